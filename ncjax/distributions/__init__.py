@@ -1,0 +1,1 @@
+"""The laws, one to a file. Import them from `ncjax`."""

@@ -1,0 +1,46 @@
+"""The ranges of parameters: an error when concrete, a mask under tracing."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(*trees: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+@dataclasses.dataclass(frozen=True)
+class Interval:
+    lower: float
+    upper: float
+    closed: bool = False
+
+    def contains(self, value: Any) -> Any:
+        if self.closed:
+            return (value >= self.lower) & (value <= self.upper)
+        return (value > self.lower) & (value < self.upper)
+
+    def check(self, name: str, value: Any) -> None:
+        if not is_traced(value):
+            value = np.asarray(value, dtype=float)
+            require(self.contains(value), f"{name} must be in {self}", value)
+
+    def __str__(self) -> str:
+        ends = f"{self.lower:g}, {self.upper:g}"
+        return f"[{ends}]" if self.closed else f"({ends})"
+
+
+def require(holds: np.ndarray, rule: str, value: np.ndarray) -> None:
+    """Raise a ValueError that shows the first value to break the rule."""
+    if not np.all(holds):
+        index = tuple(np.argwhere(~holds)[0].tolist())
+        place = f" at index {list(index)}" if index else ""
+        raise ValueError(f"{rule}, but is {np.broadcast_to(value, np.shape(holds))[index]}{place}")
+
+
+REAL = Interval(-math.inf, math.inf)
+POSITIVE = Interval(0, math.inf)
+UNIT = Interval(0, 1, closed=True)

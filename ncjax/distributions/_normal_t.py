@@ -1,0 +1,61 @@
+"""N-t: a normal density times a Student-t density."""
+
+import math
+from typing import ClassVar, final
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ncjax.distributions._constraints import POSITIVE, REAL, UNIT, Interval, is_traced, require
+from ncjax.distributions._symmetric import Symmetric
+from ncjax.special._kernels import NormalTKernel
+
+# Further down, the two modes are too narrow for the quadrature to resolve.
+DEGREES = Interval(-20, math.inf)
+
+
+def check_integrable(name: str, value: ArrayLike, above: float, beta: ArrayLike) -> None:
+    """Without the Gaussian factor, the power law must fall fast enough by itself."""
+    if not is_traced(value, beta):
+        value = np.asarray(value, dtype=float)
+        holds = (value > above) | (np.asarray(beta) > 0)
+        require(holds, f"{name} must be in ({above:g}, inf) where beta is 0", value)
+
+
+@final
+class NormalT(Symmetric):
+    """Baker's N-t law, with density ∝ exp(−βx²/2)·(1 + (1−β)x²)^(−(df+1)/2), x = (y − loc)/scale.
+
+    It contains Student's t, every NC(n) and the normal law. Prefer `NC` for a whole power
+    when each point has its own β: that normaliser needs no quadrature.
+
+    Args:
+        df: The degrees of freedom. Where β > 0 they may be zero or negative (above −20);
+            below −1 the tails are shorter than a normal's.
+        beta: From 0 (Student's t with scale `scale`/√df) to 1 (normal).
+        loc: The centre.
+        scale: The unit of x. It is not the standard deviation: see `with_moments`.
+    """
+
+    _ranges: ClassVar = {"df": DEGREES, "beta": UNIT, "loc": REAL, "scale": POSITIVE}
+    df: Array
+    beta: Array
+    scale: Array
+
+    def __init__(
+        self, df: ArrayLike, beta: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0
+    ) -> None:
+        self._store(df=df, beta=beta, loc=loc, scale=scale)
+        check_integrable("df", df, 0, beta)
+
+    def _is_valid(self) -> Array:
+        return super()._is_valid() & ((self.beta > 0) | (self.df > 0))
+
+    @property
+    def _kernel(self) -> NormalTKernel:
+        return NormalTKernel(self.beta, self.df)
+
+    @property
+    def _unit(self) -> Array:
+        return self.scale

@@ -1,0 +1,37 @@
+"""Student's t."""
+
+from typing import ClassVar, final
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ncjax.distributions._constraints import POSITIVE, REAL
+from ncjax.distributions._symmetric import Symmetric
+from ncjax.special._kernels import StudentKernel
+
+
+@final
+class StudentT(Symmetric):
+    """Student's t, parameterised as in SciPy, and differentiable in `df` throughout.
+
+    Args:
+        df: The degrees of freedom, positive and finite.
+        loc: The centre.
+        scale: The usual scale. The standard deviation is `scale`·√(df/(df−2)).
+    """
+
+    _ranges: ClassVar = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
+    df: Array
+    scale: Array
+
+    def __init__(self, df: ArrayLike, loc: ArrayLike = 0.0, scale: ArrayLike = 1.0) -> None:
+        self._store(df=df, loc=loc, scale=scale)
+
+    @property
+    def _kernel(self) -> StudentKernel:
+        return StudentKernel(jnp.zeros((), self.df.dtype), self.df)
+
+    @property
+    def _unit(self) -> Array:
+        return self.scale * jnp.sqrt(self.df)

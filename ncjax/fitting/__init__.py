@@ -1,0 +1,1 @@
+"""Maximum-likelihood fitting. Import its public names from `ncjax`."""

@@ -1,0 +1,157 @@
+"""Reading arrays, ragged lists and pandas objects as rows of observations."""
+
+import dataclasses
+import math
+import sys
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ncjax.distributions._constraints import is_traced
+
+
+def is_pandas(value: Any) -> bool:
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def _from_pandas(table: Any, name: str) -> np.ndarray:
+    types = table.dtypes.items() if table.ndim == 2 else [(table.name, table.dtype)]
+    kinds = dict(types)
+    others = [column for column, dtype in kinds.items() if dtype.kind not in "fiub"]
+    if others and table.ndim == 2:
+        raise TypeError(
+            f"{name} must hold numbers, but the columns {others} do not: "
+            "drop them, or make dates the index"
+        )
+    if others:
+        return as_numbers(table.to_numpy(na_value=np.nan, dtype=object), name)
+    single = all(dtype == np.float32 for dtype in kinds.values())
+    return table.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
+
+
+def as_numbers(value: Any, name: str) -> Any:
+    """A real NumPy or JAX array, not copied if it is one already. What is missing is NaN."""
+    if is_pandas(value):
+        return _from_pandas(value, name)
+    if isinstance(value, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(value), np.nan, as_numbers(value.data, name))
+    array = jnp.asarray(value) if isinstance(value, jax.Array) or _holds_tracers(value) else np.asarray(value)
+    if array.dtype == object and not any(isinstance(item, str | bytes) for item in array.flat):
+        try:
+            array = array.astype(float)
+        except (TypeError, ValueError):
+            raise TypeError(f"{name} must hold numbers, not {type(value).__name__}") from None
+    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+        found = "text" if array.dtype.kind in "USO" else array.dtype
+        raise TypeError(f"{name} must hold real numbers, not {found}")
+    return array
+
+
+def _holds_tracers(value: Any) -> bool:
+    return isinstance(value, list | tuple) and is_traced(value)
+
+
+def working_dtype(*arrays: Any) -> np.dtype:
+    """float32 if every array is that or narrower, and otherwise JAX's widest."""
+    narrow = all(jnp.issubdtype(a.dtype, jnp.floating) and a.dtype.itemsize <= 4 for a in arrays)
+    return np.dtype(np.float32 if narrow else jnp.result_type(float))
+
+
+@dataclasses.dataclass(frozen=True)
+class Panel:
+    """Series as the rows of a matrix or, if their lengths differ, as a list of vectors."""
+
+    rows: Any
+    batch_shape: tuple[int, ...]
+    names: tuple[Hashable, ...] | None = None
+    axis: int = -1  # Where the observations were in the caller's array.
+    index: Any = None  # Their pandas labels.
+
+    @property
+    def ragged(self) -> bool:
+        return isinstance(self.rows, list)
+
+    @property
+    def dtype(self) -> np.dtype:
+        return working_dtype(*(self.rows if self.ragged else [self.rows]))
+
+    def align(self, value: Any, name: str) -> Any:
+        """An argument with an entry for each observation, laid out like `rows`."""
+        if value is None:
+            return None
+        if self.ragged:
+            return self._align_ragged(value, name)
+        self.check_index(value, name)
+        if is_pandas(value) and value.ndim == 2 and self.index is not None:
+            labels = tuple(value.columns if self.axis == 0 else value.index)
+            if labels != self.names:
+                raise ValueError(f"{name} must have the same columns as data, in the same order")
+        array, length = as_numbers(value, name), self.rows.shape[1]
+        xp = array.__array_namespace__()
+        if array.shape == (length,):
+            return xp.broadcast_to(array[None], self.rows.shape)
+        shape = list(self.batch_shape)
+        shape.insert(self.axis % (len(shape) + 1), length)
+        fits = array.ndim in (0, len(shape)) and all(
+            size in (1, full) for size, full in zip(array.shape, shape, strict=False)
+        )
+        if not fits:
+            raise ValueError(
+                f"{name} must have the data's shape {tuple(shape)} or one entry for each of the "
+                f"{length} observations, but has shape {array.shape}"
+            )
+        return xp.moveaxis(xp.broadcast_to(array, shape), self.axis, -1).reshape(self.rows.shape)
+
+    def check_index(self, value: Any, name: str) -> None:
+        if self.index is not None and is_pandas(value):
+            labels = value.columns if value.ndim == 2 and self.axis == 1 else value.index
+            if not labels.equals(self.index):
+                raise ValueError(f"{name} must have the same index as data: reindex it first")
+
+    def _align_ragged(self, value: Any, name: str) -> list[Any]:
+        parts = [as_numbers(part, name) for part in value] if _is_list_of_series(value) else []
+        if [part.shape for part in parts] != [row.shape for row in self.rows]:
+            raise ValueError(f"{name} must be a list with the same lengths as the series in data")
+        return parts
+
+
+def _is_list_of_series(data: Any) -> bool:
+    def is_series(item: Any) -> bool:
+        return isinstance(item, list | tuple) or getattr(item, "ndim", 0) > 0
+
+    return isinstance(data, list | tuple) and any(map(is_series, data))
+
+
+def _read_list(data: Sequence[Any], axis: int) -> Panel:
+    rows = [as_numbers(series, "data") for series in data]
+    names = tuple(getattr(series, "name", None) for series in data)
+    if len({row.shape for row in rows}) == 1:
+        panel = read_panel((jnp if is_traced(rows) else np).stack(rows), axis)
+    elif axis not in (-1, 1) or any(row.ndim != 1 for row in rows):
+        raise ValueError("a ragged list must hold one-dimensional series, and takes no axis")
+    else:
+        panel = Panel(rows, (len(rows),))
+    named = None not in names and axis in (-1, 1)
+    return dataclasses.replace(panel, names=names if named else None)
+
+
+def read_panel(data: Any, axis: int) -> Panel:
+    if _is_list_of_series(data):
+        return _read_list(data, axis)
+    array, names, index = as_numbers(data, "data"), None, None
+    if array.ndim == 0:
+        raise ValueError("data must be a series or an array of series, not a single number")
+    if not isinstance(axis, int | np.integer) or not -array.ndim <= axis < array.ndim:
+        raise ValueError(f"axis must be from {-array.ndim} to {array.ndim - 1}, but is {axis!r}")
+    if is_pandas(data) and array.ndim == 1:
+        names, index = None if data.name is None else (data.name,), data.index
+    elif is_pandas(data):
+        axis = 1 if axis == 1 else 0  # The default means columns here.
+        names, index = tuple(data.axes[1 - axis]), data.axes[axis]
+    array = array.__array_namespace__().moveaxis(array, axis, -1)
+    rows = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
+    return Panel(rows, array.shape[:-1], names, axis, index)

@@ -1,0 +1,23 @@
+"""How the fit of one series ended."""
+
+import enum
+from typing import Self
+
+
+class Status(enum.IntEnum):
+    """How the fit of one series ended. Each member's `description` says what it means."""
+
+    description: str
+
+    def __new__(cls, value: int, description: str = "") -> Self:
+        member = int.__new__(cls, value)
+        member._value_ = value
+        member.description = member.__doc__ = description
+        return member
+
+    CONVERGED = 0, "an interior maximum"
+    BOUNDARY = 1, "a maximum with a parameter on its bound, whose standard error is NaN"
+    MAX_STEPS = 2, "out of steps; the estimates are the best point seen"
+    DEGENERATE = 3, "constant data, a collapse onto tied values, or collinear covariates"
+    TOO_FEW = 4, "no more observations than parameters"
+    INVALID_DATA = 5, "an infinite value, a bad weight, or a value outside the support"

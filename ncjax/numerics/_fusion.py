@@ -1,0 +1,40 @@
+"""Steering XLA's fusion on the CPU, which decides both compile time and speed."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+_once = Primitive("once")
+
+
+def once(x: Array) -> Array:
+    """`x`, computed once and stored; likewise its derivatives.
+
+    XLA copies cheap arithmetic into every consumer, which for second derivatives multiplies the
+    program tenfold. JAX 0.10 drops an `optimization_barrier` before that happens, but a
+    division is never copied, so on the CPU this divides by a one that XLA cannot see through.
+    """
+    return _once.bind(jnp.asarray(x))
+
+
+_once.def_impl(lambda x: x)
+_once.def_abstract_eval(lambda x: x)
+ad.deflinear2(_once, lambda cotangent, _: [_once.bind(cotangent)])
+batching.defvectorized(_once)
+mlir.register_lowering(_once, lambda _, x: [x])
+mlir.register_lowering(
+    _once,
+    mlir.lower_fun(lambda x: x / jax.lax.select(x != x, x, jnp.ones_like(x)), multiple_results=False),
+    platform="cpu",
+)
+
+
+@jax.custom_jvp
+def reciprocal(x: Array) -> Array:
+    """1/x, whose derivatives of every order need no further division."""
+    return 1 / x
+
+
+reciprocal.defjvps(lambda tangent, value, _: -(tangent * value) * value)

@@ -1,0 +1,65 @@
+"""Mapping a costly function over many elements in bounded memory."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+# With about 70 quadrature nodes an element, this many elements stay in a core's L2 cache.
+CPU_ELEMENTS = 512
+# An accelerator needs wide batches to fill its lanes; this many take about 150 MB a temporary.
+ACCELERATOR_ELEMENTS = 2**18
+
+
+def on_cpu() -> bool:
+    return jax.default_backend() == "cpu"
+
+
+def map_chunks(function: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
+    """`function(rows)`, for a function that treats rows alike, `chunk` rows at a time, traced once.
+
+    The last chunk is filled with copies of the last row, where `lax.map` would compile a second
+    program for the remainder.
+    """
+    count = jax.tree.leaves(rows)[0].shape[0]
+    if count <= chunk:
+        return function(rows)
+    chunks = -(-count // chunk)
+    chunk = -(-count // chunks)
+
+    def split(leaf: Array) -> Array:
+        filler = jnp.broadcast_to(leaf[-1:], (chunks * chunk - count, *leaf.shape[1:]))
+        return jnp.concatenate([leaf, filler]).reshape(chunks, chunk, *leaf.shape[1:])
+
+    results = lax.map(function, jax.tree.map(split, rows))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
+
+
+def broadcast_shape(*trees: Any) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(*(jnp.shape(leaf) for leaf in jax.tree.leaves(trees)))
+
+
+def elementwise(function: Callable[..., Any], *args: Any) -> Any:
+    """Apply a function of pytrees of scalars to pytrees of arrays that broadcast."""
+    shape = broadcast_shape(args)
+    size = math.prod(shape)
+    leaves, structure = jax.tree.flatten(args)
+    varying = {
+        index: jnp.broadcast_to(leaf, shape).ravel()
+        for index, leaf in enumerate(leaves)
+        if leaf.size != 1
+    }
+
+    def at(element: dict[int, Array]) -> Any:
+        scalars = [element[i] if i in element else a.reshape(()) for i, a in enumerate(leaves)]
+        return function(*jax.tree.unflatten(structure, scalars))
+
+    if not varying:
+        return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape), at({}))
+    chunk = CPU_ELEMENTS if on_cpu() else ACCELERATOR_ELEMENTS
+    # Reverse mode would otherwise store every node of every element.
+    results = map_chunks(jax.vmap(jax.checkpoint(at) if size > chunk else at), varying, chunk)
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), results)

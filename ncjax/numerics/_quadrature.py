@@ -1,0 +1,77 @@
+"""Gauss–Legendre panels, and the graded rule made of them.
+
+Limits are scalars and are held constant under differentiation, so autodiff differentiates
+under the integral sign.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.numerics._dtypes import is_double
+
+# Nodes in the graded rule's three panels: the fewest that keep a tenth of the accuracy
+# budget over the whole domain.
+DOUBLE_NODES = (24, 32, 24)
+SINGLE_NODES = (12, 16, 12)
+# The first panel ends this many e-folds out, just past the knee of a power law.
+KNEE_FOLDS = 2.5
+# The last panel starts at this share of the reach: one standard deviation of a Gaussian cut-off.
+CUTOFF_SHARE = 1 / 8
+
+
+class Rule(NamedTuple):
+    nodes: Array
+    weights: Array
+
+
+def depth(like: Array) -> float:
+    """How far an integrand's logarithm must fall before the rest is lost in rounding."""
+    return 34.0 if is_double(like) else 18.0
+
+
+@functools.cache
+def _unit_panel(count: int) -> tuple[np.ndarray, np.ndarray]:
+    nodes, weights = np.polynomial.legendre.leggauss(count)
+    return (nodes + 1) / 2, weights / 2
+
+
+def panels(edges: list[Array], counts: tuple[int, ...]) -> Rule:
+    """One Gauss–Legendre panel between each pair of neighbouring edges."""
+    edges = lax.stop_gradient(edges)
+    dtype = edges[0].dtype
+    units = zip(*map(_unit_panel, counts), strict=True)
+    nodes, weights = (np.concatenate(parts).astype(dtype) for parts in units)
+    panel = np.repeat(np.arange(len(counts)), counts)
+    lower, upper = edges[0], edges[1]
+    for index in range(1, len(counts)):
+        lower = jnp.where(panel == index, edges[index], lower)
+        upper = jnp.where(panel == index, edges[index + 1], upper)
+    return Rule(lower + (upper - lower) * nodes, (upper - lower) * weights)
+
+
+def graded_rule(width: Array, reach: Array, refine: int = 1) -> Rule:
+    """A rule on [0, reach] for an integrand that varies over `width` near zero.
+
+    Nodes are spread in log(1 + u/width), which makes a power law smooth over any number of
+    decades. They crowd at the knee and at the cut-off, where its singularities are.
+    """
+    width, reach = lax.stop_gradient((width, reach))
+    end = jnp.log1p(reach / width)
+    cutoff = jnp.log1p(CUTOFF_SHARE * reach / width)
+    edges = [jnp.zeros_like(end), jnp.minimum(KNEE_FOLDS, cutoff / 2), cutoff, end]
+    counts = DOUBLE_NODES if is_double(end) else SINGLE_NODES
+    folds, weights = panels(edges, tuple(refine * count for count in counts))
+    nodes = width * jnp.expm1(folds)
+    return Rule(nodes, weights * (nodes + width))
+
+
+def log_integral(log_f: Callable[[Array], Array], rule: Rule, size: Array | None = None) -> Array:
+    """log ∫ exp(log_f). `size`, a rough guess at the peak of `log_f`, saves a pass to find it."""
+    values = log_f(rule.nodes)
+    size = lax.stop_gradient(jnp.max(values) if size is None else size)
+    return size + jnp.log(jnp.sum(rule.weights * jnp.exp(values - size)))

@@ -1,0 +1,51 @@
+"""Several reductions in one pass over the data. These are not differentiable."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from jax import Array, lax
+
+# XLA's CPU back end unrolls a reduction of this length and vectorises across its outputs.
+GROUP = 8
+# The longest run that is added up in order, which bounds the rounding error in float32.
+LONGEST_RUN = 128
+
+
+def pad(values: Array, multiple: int, filler: float) -> Array:
+    """Lengthen a vector to a multiple of `multiple`."""
+    extra = -len(values) % multiple
+    return lax.pad(values, np.asarray(filler, values.dtype), [(0, extra, 0)]) if extra else values
+
+
+def reduce_together(terms: Sequence[Array], axis: int, products: int = 0) -> list[Array]:
+    """Reduce the first `products` arrays by product, and the rest by sum."""
+
+    def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
+        pairs = enumerate(zip(left, right, strict=True))
+        return [a * b if i < products else a + b for i, (a, b) in pairs]
+
+    starts = [np.asarray(i < products, term.dtype) for i, term in enumerate(terms)]
+    return lax.reduce(list(terms), starts, combine, (axis,))
+
+
+def reduce_groups(terms: Sequence[Array], products: int = 0) -> list[Array]:
+    """`reduce_together` over each group of neighbours in several vectors of one length."""
+    groups = [pad(term, GROUP, i < products).reshape(-1, GROUP) for i, term in enumerate(terms)]
+    return reduce_together(groups, 1, products)
+
+
+def add_up(terms: Sequence[Array]) -> list[Array]:
+    """The sum of each of several vectors of one length."""
+    while len(terms[0]) > LONGEST_RUN:
+        terms = reduce_groups(terms)
+    return reduce_together(terms, 0)
+
+
+def at_largest(keys: Array, values: Array) -> Array:
+    """The value with the largest key along the first axis. Keys are whole numbers from −1."""
+
+    def larger(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
+        return lax.max(left[0], right[0]), lax.select(left[0] > right[0], left[1], right[1])
+
+    nothing = np.asarray(-2, keys.dtype), np.asarray(np.nan, values.dtype)
+    return lax.reduce((keys, values), nothing, larger, (0,))[1]

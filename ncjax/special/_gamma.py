@@ -1,0 +1,38 @@
+"""A ratio of gamma functions that does not cancel."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from ncjax.numerics._fusion import once, reciprocal
+
+# Stirling's series, cut after these terms, is exact in float64 from SHIFT upward.
+STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+SHIFT = 8
+
+
+def _stirling_remainder(inverse: Array) -> Array:
+    total = STIRLING[-1] * inverse
+    for coefficient in STIRLING[-2::-1]:
+        total = (total * inverse + coefficient) * inverse
+    return total
+
+
+def log_gamma_ratio(x: Array, a: Array | float) -> Array:
+    """log Γ(x + a) − log Γ(x), for x > 0 and a ≥ 0.
+
+    The difference of two `gammaln` calls has four digits left in float32 at x = 500.
+    """
+    small = x < SHIFT
+    low, high = jnp.where(small, x, 1), jnp.where(small, x + SHIFT, x)
+    # Γ(x + 8) = Γ(x)·x(x+1)…(x+7), with the factors paired from both ends and kept near one.
+    shrink = reciprocal(SHIFT + a + jnp.zeros_like(x)) ** 2
+
+    def rising(x: Array) -> Array:
+        outer = x * (x + 7) * shrink
+        return once(outer * (outer + 6 * shrink) * (outer + 10 * shrink) * (outer + 12 * shrink))
+
+    steps = jnp.log(rising(low) * reciprocal(rising(low + a)))
+    inverse = reciprocal(high)
+    leading = (high - 0.5) * jnp.log1p(a * inverse) + a * (jnp.log(high + a) - 1)
+    remainder = _stirling_remainder(reciprocal(high + a)) - _stirling_remainder(inverse)
+    return once(leading + remainder + jnp.where(small, steps, 0))

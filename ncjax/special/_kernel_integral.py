@@ -1,0 +1,116 @@
+"""R(a), the one integral behind every constant and moment of the family."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ncjax.numerics._derivatives import infinite_slope
+from ncjax.numerics._dtypes import epsilon, promote
+from ncjax.numerics._mapping import elementwise
+from ncjax.numerics._quadrature import CUTOFF_SHARE, Rule, depth, panels
+from ncjax.numerics._roots import bisect
+from ncjax.special._gamma import log_gamma_ratio
+
+# Nodes before the knee, along the power law, and across the cut-off. Either end panel may
+# have to hold a whole Gaussian bump.
+NODES = (64, 64, 64)
+# Halvings that place an end of the range within 0.01 in log t, from a bracket of 700.
+BISECTIONS = 16
+
+
+def log_power_integral(a: Array | float, excess: Array) -> Array:
+    """log R(a) at β = 0: the beta function B(a, γ − a), or ∞. `excess` is γ − a."""
+    diverges = excess <= 0
+    log_gamma = math.lgamma(a) if isinstance(a, float) else lax.lgamma(a)
+    value = log_gamma - log_gamma_ratio(jnp.where(diverges, 1, excess), a)
+    return jnp.where(diverges, jnp.inf, value)
+
+
+def departure_from_power(a: Array | float, beta: Array, excess: Array) -> Array:
+    """Zero, with the first two one-sided derivatives of log R(a) in β at β = 0.
+
+    They come from the mean and variance of t, and are infinite where those are.
+    """
+    beta = jnp.where(beta == 0, beta, 0)
+    has_mean, has_variance = excess > 1, excess > 2
+    mean = a / jnp.where(has_mean, excess - 1, 1)
+    variance = mean * (mean + 1) / jnp.where(has_variance, excess - 2, 1)
+    smooth = beta * (a - mean / 2) + beta * beta * ((a - mean) / 2 + variance / 8)
+    slope = infinite_slope(jnp.where(has_mean, 0, beta))
+    curve = jnp.where(has_variance, 0, beta)
+    return smooth - slope + curve * infinite_slope(curve)
+
+
+def log_integrand(s: Array, a: Array, beta: Array, excess: Array) -> Array:
+    """The logarithm of R(a)'s integrand as a function of s = log t."""
+    gamma, t = a + excess, jnp.exp(s)
+    # Past the knee, a·s and γ·log(1 + (1−β)t) nearly cancel, so they are merged by hand.
+    past = (1 - beta) * t > 1
+    c = jnp.where(past, 1 - beta, 1)
+    power = jnp.where(past, -excess * s - gamma * jnp.log(c), a * s)
+    bend = jnp.log1p(jnp.where(past, jnp.exp(-jnp.where(past, s, 0)) / c, (1 - beta) * t))
+    return power - gamma * bend - beta * t / 2
+
+
+def log_peak(a: Array, beta: Array, excess: Array) -> Array:
+    """Where `log_integrand` peaks: the positive root of a quadratic in t."""
+    quadratic, linear = beta * (1 - beta) / 2, beta / 2 + excess * (1 - beta)
+    root = jnp.hypot(linear, 2 * jnp.sqrt(a * quadratic))
+    return jnp.log(jnp.where(linear > 0, 2 * a / (linear + root), (root - linear) / quadratic / 2))
+
+
+def rule_in_log_t(a: Array, beta: Array, excess: Array) -> tuple[Rule, Array]:
+    """A rule that covers `log_integrand`, and its lower limit."""
+    a, beta, excess = lax.stop_gradient((a, beta, excess))
+    gamma = jnp.abs(a + excess)
+    peak = log_peak(a, beta, excess)
+    floor = log_integrand(peak, a, beta, excess) - depth(a)
+
+    def matters(s: Array) -> Array:
+        # The second derivative in β weights the integrand by t².
+        return log_integrand(s, a, beta, excess) + 2 * jnp.maximum(s - peak, 0) > floor
+
+    pure_power = jnp.minimum(jnp.log(epsilon(a) / (1 + gamma)), peak)
+    cut_off = jnp.log(4 * (a + gamma + 2 + depth(a))) - jnp.log(beta)
+    lower, upper = bisect(
+        matters, jnp.stack([peak, peak]), jnp.stack([pure_power, cut_off]), BISECTIONS
+    )
+    cutoff = jnp.maximum(upper + 2 * math.log(CUTOFF_SHARE), (lower + upper) / 2)
+    knee = jnp.clip(-jnp.log1p(-beta), lower, cutoff)
+    return panels([lower, knee, cutoff, upper], NODES), lower
+
+
+def _by_quadrature(a: Array, beta: Array, excess: Array) -> Array:
+    rule, lower = rule_in_log_t(a, beta, excess)
+    values = log_integrand(rule.nodes, a, beta, excess)
+    size = lax.stop_gradient(jnp.max(values))
+    # Below `lower` the integrand is exp(a·s), or else is negligible.
+    head = jnp.exp(log_integrand(lower, a, beta, excess) - size) / a
+    return size + jnp.log(head + jnp.sum(rule.weights * jnp.exp(values - size)))
+
+
+@jax.jit
+def log_r(a: Array, beta: Array, excess: Array) -> Array:
+    """log R(a) for valid arguments. It takes γ − a, which callers know without rounding."""
+
+    def one(a: Array, beta: Array, excess: Array) -> Array:
+        at_zero = log_power_integral(a, excess) + departure_from_power(a, beta, excess)
+        inside = _by_quadrature(a, jnp.where(beta == 0, 1, beta), excess)
+        return jnp.where(beta == 0, at_zero, inside)
+
+    return elementwise(one, a, beta, excess)
+
+
+@jax.jit
+def log_kernel_integral(a: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Array:
+    """log R(a), where R(a) = ∫₀^∞ t^(a−1)·exp(−βt/2)·(1 + (1−β)t)^(−γ) dt.
+
+    R(1/2) is the N-t law's normaliser, and R((k+1)/2)/R(1/2) its k-th absolute moment.
+    The result is ∞ where the integral diverges, and NaN unless a > 0 and 0 ≤ β ≤ 1.
+    """
+    a, beta, gamma = jnp.broadcast_arrays(*promote(a, beta, gamma))
+    valid = (a > 0) & (beta >= 0) & (beta <= 1)
+    return jnp.where(valid, log_r(a, beta, gamma - a), jnp.nan)
