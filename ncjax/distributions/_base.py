@@ -2,7 +2,7 @@
 
 import abc
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, Self, TypeVar, cast
 
 import jax
@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ncjax.distributions._constraints import Interval
+from ncjax.distributions._constraints import POSITIVE, REAL, Interval, is_traced, require
 from ncjax.numerics._dtypes import as_real, common_rank, promote
 
 F = TypeVar("F", bound=Callable[..., Array])
@@ -22,18 +22,22 @@ class Distribution(abc.ABC):
     # The pytree's children, in order, with their ranges. Checkpoints depend on names and order.
     _ranges: ClassVar[dict[str, Interval]]
     _static: ClassVar[tuple[str, ...]] = ()
+    _parts: ClassVar[tuple[str, ...]] = ()  # Children that are laws themselves; they come first.
+    _event_ranks: ClassVar[dict[str, int]] = {}
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
 
     def _flatten(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
-        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in self._ranges]
+        names = (*self._parts, *self._ranges)
+        children = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in names]
         return children, tuple(getattr(self, name) for name in self._static)
 
     @classmethod
     def _unflatten(cls, static: tuple[Any, ...], children: Any) -> Self:
         law = object.__new__(cls)
-        vars(law).update(zip((*cls._static, *cls._ranges), (*static, *children), strict=True))
+        names = (*cls._static, *cls._parts, *cls._ranges)
+        vars(law).update(zip(names, (*static, *children), strict=True))
         return law
 
     def _store(self, **parameters: Any) -> None:
@@ -41,8 +45,20 @@ class Distribution(abc.ABC):
         arrays = {name: as_real(value, name) for name, value in parameters.items()}
         for name, value in parameters.items():
             self._ranges[name].check(name, value)
-        broadcast_or_explain({name: array.shape for name, array in arrays.items()})
-        vars(self).update(zip(arrays, common_rank(*promote(*arrays.values())), strict=True))
+        vars(self).update(zip(arrays, promote(*arrays.values()), strict=True))
+        shapes = {name: self._batch_part(name, array.shape) for name, array in arrays.items()}
+        rank = len(broadcast_or_explain(shapes))
+        for name, shape in shapes.items():
+            array = getattr(self, name)
+            vars(self)[name] = array.reshape((1,) * (rank - len(shape)) + array.shape)
+
+    def _batch_part(self, name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return shape[: len(shape) - self._event_ranks.get(name, 0)]
+
+    def _promoted(self) -> Self:
+        """The same law with floating arrays of one firm dtype, whatever it was unflattened from."""
+        leaves, structure = jax.tree.flatten(self)
+        return structure.unflatten(leaf.astype(leaf.dtype) for leaf in promote(*leaves))
 
     def _replace(self, **parameters: Any) -> Self:
         law = object.__new__(type(self))
@@ -56,12 +72,16 @@ class Distribution(abc.ABC):
         self.__setattr__(name, None)
 
     def _is_valid(self) -> Array:
-        masks = [within.contains(getattr(self, name)) for name, within in self._ranges.items()]
+        masks = []
+        for name, within in self._ranges.items():
+            event = tuple(range(-self._event_ranks.get(name, 0), 0))
+            masks.append(jnp.all(within.contains(getattr(self, name)), axis=event))
         return functools.reduce(jnp.logical_and, masks)
 
     def _batch_shapes(self) -> list[tuple[int, ...]]:
         """The batch shape of each leaf."""
-        return [jnp.shape(leaf) for leaf in jax.tree.leaves(self)]
+        leaves = jax.tree.leaves_with_path(self)
+        return [self._batch_part(path[-1].name, jnp.shape(leaf)) for path, leaf in leaves]
 
     def _map_batch(self, function: Callable[[Array, int], Array]) -> Self:
         """Apply `function(leaf, its batch rank)` to each leaf."""
@@ -104,7 +124,8 @@ class Distribution(abc.ABC):
         return (self[index] for index in range(self.batch_shape[0]))
 
     def __repr__(self) -> str:
-        fields = (f"{name}={_show(getattr(self, name))}" for name in (*self._static, *self._ranges))
+        names = (*self._static, *self._parts, *self._ranges)
+        fields = (f"{name}={_show(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({', '.join(fields)})"
 
     @abc.abstractmethod
@@ -114,6 +135,49 @@ class Distribution(abc.ABC):
     def prob(self, x: Any) -> Array:
         """The density at `x`."""
         return jnp.exp(self.log_prob(x))
+
+    @abc.abstractmethod
+    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
+        """Exact draws, differentiable in every parameter."""
+
+    @abc.abstractmethod
+    def log_mgf(self, t: Any) -> Array:
+        """The logarithm of the moment generating function."""
+
+    def mgf(self, t: Any) -> Array:
+        """The moment generating function. Use `log_mgf` where it overflows."""
+        return jnp.exp(self.log_mgf(t))
+
+    @abc.abstractmethod
+    def _spread(self) -> Array:
+        """The standard deviation of each component."""
+
+    @abc.abstractmethod
+    def _with_moments(self, mean: Array, factor: Array) -> Self:
+        """The law stretched by `factor` and moved to `mean`. Both have the result's rank."""
+
+    def with_moments(self, mean: Any = 0.0, stddev: Any = 1.0) -> Self:
+        """The law of the same shape with this mean and standard deviation, in each component."""
+        REAL.check("mean", mean)
+        POSITIVE.check("stddev", stddev)
+        leaves, structure = jax.tree.flatten(self)
+        mean, stddev, *leaves = promote(as_real(mean, "mean"), as_real(stddev, "stddev"), *leaves)
+        law = structure.unflatten(leaves)
+        spread = law._spread()
+        if not is_traced(spread, stddev):
+            shown = np.asarray(spread)
+            rule = "with_moments needs a finite standard deviation (raise beta or df)"
+            require(np.isfinite(shown) | ~np.all(law._is_valid()), rule, shown)
+        broadcast_or_explain({"the law": spread.shape, "mean": mean.shape, "stddev": stddev.shape})
+        mean, stddev, spread = common_rank(mean, stddev, spread)
+        return law._with_moments(mean, stddev / spread)
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
+    if not all(isinstance(size, int | np.integer) and size >= 0 for size in sizes):
+        raise ValueError(f"a shape must be a tuple of whole numbers >= 0, but is {shape!r}")
+    return tuple(map(int, sizes))
 
 
 def broadcast_or_explain(shapes: dict[str, tuple[int, ...]]) -> tuple[int, ...]:
@@ -147,6 +211,11 @@ def member(method: F) -> F:
         leaves = [leaf.astype(leaf.dtype) for leaf in promote(*leaves)]
         law, args, kwargs = structure.unflatten(leaves)
         event = len(law.event_shape)
+        for array in (*args, *kwargs.values()):
+            if array.shape[max(array.ndim - event, 0) :] != law.event_shape:
+                raise ValueError(
+                    f"the argument's shape must end in {law.event_shape}, but is {array.shape}"
+                )
         shapes = [a.shape[: a.ndim - event] for a in (*args, *kwargs.values())]
         named = {"the batch": law.batch_shape} | {"the argument": shape for shape in shapes}
         shape = broadcast_or_explain(named)

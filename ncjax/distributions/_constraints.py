@@ -41,6 +41,14 @@ def require(holds: np.ndarray, rule: str, value: np.ndarray) -> None:
         raise ValueError(f"{rule}, but is {np.broadcast_to(value, np.shape(holds))[index]}{place}")
 
 
+def check_integrable(name: str, value: Any, above: float, beta: Any) -> None:
+    """Without its cut-off, the power law must fall fast enough by itself."""
+    if not is_traced(value, beta):
+        value = np.asarray(value, dtype=float)
+        holds = (value > above) | (np.asarray(beta) > 0)
+        require(holds, f"{name} must be in ({above:g}, inf) where beta is 0", value)
+
+
 REAL = Interval(-math.inf, math.inf)
 POSITIVE = Interval(0, math.inf)
 UNIT = Interval(0, 1, closed=True)

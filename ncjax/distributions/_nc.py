@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE, REAL, UNIT
 from ncjax.distributions._symmetric import Symmetric
-from ncjax.special._kernels import NCKernel
+from ncjax.special._cut_off import NCKernel
 from ncjax.special._mixing_integral import check_order
 
 

@@ -3,24 +3,15 @@
 import math
 from typing import ClassVar, final
 
-import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._constraints import POSITIVE, REAL, UNIT, Interval, is_traced, require
+from ncjax.distributions._constraints import POSITIVE, REAL, UNIT, Interval, check_integrable
 from ncjax.distributions._symmetric import Symmetric
-from ncjax.special._kernels import NormalTKernel
+from ncjax.special._cut_off import NormalTKernel
 
 # Further down, the two modes are too narrow for the quadrature to resolve.
 DEGREES = Interval(-20, math.inf)
-
-
-def check_integrable(name: str, value: ArrayLike, above: float, beta: ArrayLike) -> None:
-    """Without the Gaussian factor, the power law must fall fast enough by itself."""
-    if not is_traced(value, beta):
-        value = np.asarray(value, dtype=float)
-        holds = (value > above) | (np.asarray(beta) > 0)
-        require(holds, f"{name} must be in ({above:g}, inf) where beta is 0", value)
 
 
 @final

@@ -8,7 +8,7 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE, REAL
 from ncjax.distributions._symmetric import Symmetric
-from ncjax.special._kernels import StudentKernel
+from ncjax.special._cut_off import StudentKernel
 
 
 @final

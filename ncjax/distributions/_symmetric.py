@@ -1,36 +1,50 @@
 """A law that is a kernel mirrored about a location."""
 
 import abc
-import math
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike
 
-from ncjax.distributions._base import Distribution, member
-from ncjax.special._kernels import Kernel
+from ncjax.distributions._base import member
+from ncjax.distributions._univariate import Sides, Univariate
 
 
-class Symmetric(Distribution):
+class Symmetric(Univariate):
     """The law of loc + unit·X, where X has a density proportional to k(|x|)."""
 
     loc: Array
-
-    @property
-    @abc.abstractmethod
-    def _kernel(self) -> Kernel: ...
+    # The parameters that are in the data's units.
+    _scales: ClassVar[tuple[str, ...]] = ("scale",)
 
     @property
     @abc.abstractmethod
     def _unit(self) -> Array: ...
 
-    def _log_normaliser(self) -> Array:
-        return self._kernel.log_mass() + math.log(2) + jnp.log(self._unit)
+    @property
+    def _centre(self) -> Array:
+        return self.loc
+
+    @property
+    def _units(self) -> Sides:
+        unit = self._unit
+        return Sides(unit, unit)
+
+    @property
+    def _shares(self) -> Sides:
+        half = jnp.asarray(0.5, self.loc.dtype)
+        return Sides(half, half)
+
+    def _moved(self, shift: Array, factor: Array) -> Self:
+        law = self._at_rank(factor.ndim)
+        return law._replace(loc=shift, **{name: factor * getattr(law, name) for name in self._scales})
 
     @member
-    def log_prob(self, x: ArrayLike) -> Array:
-        """The logarithm of the density at `x`."""
-        infinite = jnp.isinf(x)
-        z = (jnp.where(infinite, 0, x) - self.loc) / self._unit
-        value = self._kernel.log(z) - self._log_normaliser()
-        return jnp.where(infinite | jnp.isinf(z), -jnp.inf, value)
+    def mean(self) -> Array:
+        """The mean: `loc`. Where there is none it is ∞, as for SciPy's t."""
+        return jnp.where(self._pieces.exists(1), self.loc, jnp.inf)
+
+    @member
+    def median(self) -> Array:
+        """The median: `loc`."""
+        return self.loc

@@ -13,22 +13,15 @@ from ncjax.distributions._base import Distribution
 from ncjax.distributions._symmetric import Symmetric
 from ncjax.fitting._sample import Sample
 from ncjax.numerics._fusion import once, reciprocal
+from ncjax.numerics._logarithm import split_float
 from ncjax.numerics._sums import add_up, reduce_groups
-from ncjax.special._kernels import NormalTKernel
+from ncjax.special._cut_off import NormalTKernel
 
 
 def plain_objective(law: Distribution, sample: Sample) -> Array:
     """The objective of any law, differentiable in everything to any order."""
     values = jnp.where(jnp.isnan(sample.values), 0, sample.values)
     return -sample.average(law.log_prob(values))
-
-
-def _split_float(x: Array) -> tuple[Array, Array]:
-    """The mantissa in [1, 2) and the exponent of x ≥ 1; cheaper than `frexp`'s special cases."""
-    info = np.finfo(x.dtype)
-    bits = lax.bitcast_convert_type(x, np.dtype(f"int{info.bits}"))
-    exponent = (bits >> info.nmant) - (info.maxexp - 1)
-    return lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype), exponent
 
 
 def _five_sums(x: Array, c: Array, weights: Array | None) -> list[Array]:
@@ -43,7 +36,7 @@ def _five_sums(x: Array, c: Array, weights: Array | None) -> list[Array]:
     if weights is not None:
         return add_up([weights * term for term in (jnp.log(base), *terms)])
     # One logarithm serves 64 terms. Exponents are added apart, so no product overflows.
-    terms = [*_split_float(base), *terms]
+    terms = [*split_float(base), *terms]
     for _ in range(2):
         terms = reduce_groups(terms, products=1)
     product, exponents, *terms = terms

@@ -22,7 +22,7 @@ from ncjax.fitting._status import Status
 from ncjax.numerics._dtypes import epsilon, smallest
 from ncjax.numerics._elimination import conjugate, restrict
 from ncjax.numerics._fusion import once
-from ncjax.special._kernels import NormalTKernel
+from ncjax.special._cut_off import NormalTKernel
 
 # A law whose centre is narrower than this, in median deviations, has collapsed onto a point.
 COLLAPSED_WIDTH = 1e-5

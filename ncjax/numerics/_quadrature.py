@@ -66,6 +66,7 @@ def graded_rule(width: Array, reach: Array, refine: int = 1) -> Rule:
     edges = [jnp.zeros_like(end), jnp.minimum(KNEE_FOLDS, cutoff / 2), cutoff, end]
     counts = DOUBLE_NODES if is_double(end) else SINGLE_NODES
     folds, weights = panels(edges, tuple(refine * count for count in counts))
+    # Where the range is long, a node needs only to be right beside the width: exp is faster.
     nodes = width * jnp.expm1(folds)
     return Rule(nodes, weights * (nodes + width))
 

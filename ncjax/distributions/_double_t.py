@@ -1,0 +1,100 @@
+"""The parent family: a product of two Student-t densities."""
+
+from typing import ClassVar, final
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ncjax.distributions._constraints import POSITIVE, REAL
+from ncjax.distributions._symmetric import Symmetric
+from ncjax.numerics._logarithm import log1p
+from ncjax.special._kernel import Kernel, log1p_square, pytree
+
+
+@pytree
+class DoubleTKernel(Kernel):
+    """The product of (1 + c·x²)^(−(df+1)/2) over two pairs (c, df)."""
+
+    # The second knee may lie 2²⁰ widths out, and in the middle of the graded rule's long panel.
+    octaves: ClassVar[tuple[int, int]] = (52, 36)
+    refine: ClassVar[int] = 6
+    factors: tuple[tuple[Array, Array], ...]
+
+    def _bends(self, x: Array) -> list[tuple[Array, Array]]:
+        """Each factor's γ, and the slope of its log(1 + c·x²) against x²."""
+        return [((df + 1) / 2, c / (1 + c * x * x)) for c, df in self.factors]
+
+    def log(self, x: Array) -> Array:
+        first, second = ((df + 1) / 2 * log1p_square(c, x) for c, df in self.factors)
+        return -first - second
+
+    def log_ratio(self, x: Array, u: Array) -> Array:
+        gain = u * (2 * x + u)
+        first, second = (
+            gamma.astype(u.dtype) * log1p(bend.astype(u.dtype) * gain)
+            for gamma, bend in self._bends(x.real)
+        )
+        return -first - second
+
+    def width(self, x: Array) -> Array:
+        first, second = (2 * gamma * bend for gamma, bend in self._bends(x))
+        return 1 / ((first + second) * x + jnp.sqrt(2 * (first + second)))
+
+    @property
+    def tail_power(self) -> Array:
+        (_, df1), (_, df2) = self.factors
+        return df1 + df2 + 1
+
+
+@final
+class DoubleT(Symmetric):
+    """The law whose density is proportional to the product of two t densities with one centre.
+
+    Its tails are those of a t with df1 + df2 + 1 degrees of freedom, so it has no mgf. As `df1`
+    grows, the first factor turns Gaussian and the law tends to `NormalT`.
+
+    Args:
+        df1: The first factor's degrees of freedom.
+        df2: The second factor's.
+        loc: The centre.
+        scale1: The first factor's scale, as for `StudentT`.
+        scale2: The second factor's.
+    """
+
+    _ranges: ClassVar = {
+        "df1": POSITIVE,
+        "df2": POSITIVE,
+        "loc": REAL,
+        "scale1": POSITIVE,
+        "scale2": POSITIVE,
+    }
+    _scales = ("scale1", "scale2")
+    df1: Array
+    df2: Array
+    scale1: Array
+    scale2: Array
+
+    def __init__(
+        self,
+        df1: ArrayLike,
+        df2: ArrayLike,
+        loc: ArrayLike = 0.0,
+        scale1: ArrayLike = 1.0,
+        scale2: ArrayLike = 1.0,
+    ) -> None:
+        self._store(df1=df1, df2=df2, loc=loc, scale1=scale1, scale2=scale2)
+
+    @property
+    def _knee_ratio(self) -> Array:
+        """The square of the first factor's knee, scale·√df, over the second's."""
+        return (self.scale1 / self.scale2) ** 2 * (self.df1 / self.df2)
+
+    @property
+    def _kernel(self) -> DoubleTKernel:
+        ratio = self._knee_ratio
+        return DoubleTKernel(((1 / (1 + ratio), self.df1), (1 / (1 + 1 / ratio), self.df2)))
+
+    @property
+    def _unit(self) -> Array:
+        return self.scale1 * jnp.sqrt(self.df1 / (1 + self._knee_ratio))

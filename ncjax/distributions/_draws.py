@@ -1,0 +1,161 @@
+"""Exact draws from a kernel on x ≥ 0, without derivatives."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.numerics._dtypes import largest
+from ncjax.numerics._logarithm import log, log1p
+from ncjax.numerics._mapping import ACCELERATOR_ELEMENTS, map_chunks, on_cpu
+from ncjax.numerics._roots import bisect_in_log
+from ncjax.special._cut_off import NCKernel
+from ncjax.special._hazard import solve_hazard, uses_table
+from ncjax.special._kernel import Kernel
+
+# Every proposal here is accepted at least a third of the time, so this many fail once in 10²².
+MOST_ROUNDS = 128
+# A chunk proposes until its unluckiest element accepts, so on a CPU it is short.
+CPU_CHUNK = 256
+# The envelope's flat top ends between these distances in log x from the peak, found to 12%.
+TOP_RANGE, TOP_STEPS = (0.01, 1000.0), 7
+
+# Takes standard exponential draws of shape (3, elements); gives candidates and which to accept.
+Proposal = Callable[[Array], tuple[Array, Array]]
+
+
+def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Draws on (0, 1] that reach down to 2⁻⁶⁵, in float32 too."""
+    if dtype == np.float64:
+        return (jax.random.bits(key, shape, np.uint64).astype(dtype) + 0.5) * 2.0**-64
+    high, low = jax.random.bits(key, (2, *shape), np.uint32).astype(dtype)
+    return (high + (low + 0.5) * 2.0**-32) * 2.0**-32
+
+
+def exponential(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    return -log(uniform(key, shape, dtype))
+
+
+def _quarter_cosine(exponential: Array) -> Array:
+    """The cosine of a uniform angle in a quarter turn."""
+    return jnp.sin(math.pi / 2 * jnp.exp(-exponential))
+
+
+def mixture(kernel: Kernel) -> Proposal:
+    """NC(1) as a normal draw over a truncated normal one, itself drawn by Robert's method.
+
+    The candidates are the reciprocals of the truncated draws: see `_by_rejection`.
+    """
+    assert isinstance(kernel, NCKernel)
+    beta = kernel.beta
+    rate = (jnp.sqrt(beta) + jnp.sqrt(4 - 3 * beta)) / 2
+
+    def propose(noise: Array) -> tuple[Array, Array]:
+        step, test = noise[0] + 2.0**-64, noise[1]
+        root_precision = jnp.sqrt(beta) + (1 - beta) * step / rate
+        return 1 / root_precision, 2 * test * rate**2 >= (1 - beta) * (step - 1) ** 2
+
+    return propose
+
+
+def t_or_normal(kernel: Kernel) -> Proposal:
+    """NC(n) by proposing from one factor of its density and accepting by the other."""
+    assert isinstance(kernel, NCKernel)
+    n, beta, c = kernel.n, kernel.beta, 1 - kernel.beta
+    # The factor with the smaller mass accepts more.
+    t_mass = math.pi * (math.comb(2 * n - 2, n - 1) / 4 ** (n - 1))
+    from_t = t_mass**2 * beta < 2 * math.pi * c
+
+    def propose(noise: Array) -> tuple[Array, Array]:
+        # Both laws are one coordinate of a circular law in the plane (Bailey's polar method).
+        power = noise[0] / (2 * n - 1)
+        t_radius = jnp.exp(power) * jnp.sqrt(-jnp.expm1(-2 * power) / c)
+        x = jnp.where(from_t, t_radius, jnp.sqrt(2 * noise[0] / beta)) * _quarter_cosine(noise[1])
+        return x, noise[2] >= jnp.where(from_t, (beta / 2 * x) * x, n * log1p(c * x * x))
+
+    return propose
+
+
+def envelope(kernel: Kernel) -> Proposal:
+    """Any kernel, from a flat top with exponential sides over the density of s = log x."""
+    peak = log(kernel.peak())
+    last = math.log(largest(peak)) / 2 - 2
+
+    def height(s: Array) -> Array:
+        # Past the square root of the largest number, only a power tail has any mass.
+        beyond = jnp.where(s > last, (s - last) * kernel.tail_power, 0)
+        s = jnp.minimum(s, last)
+        return s + kernel.log(jnp.exp(s)) - beyond
+
+    top = height(peak)
+
+    def side(sign: int) -> tuple[Array, Array]:
+        """The distance to where the height has fallen by about one, and the slope to there."""
+        least, most = (jnp.full_like(top, end) for end in TOP_RANGE)
+        edge = bisect_in_log(lambda d: height(peak + sign * d) > top - 1, least, most, TOP_STEPS)
+        return edge, jnp.minimum((top - height(peak + sign * edge)) / edge, 1 / TOP_RANGE[0])
+
+    (left, left_rate), (right, right_rate) = side(-1), side(1)
+    # The height is concave, but for a short-tailed kernel's left side, which is never flatter
+    # than at zero.
+    left_fall, right_fall = left * left_rate, right * right_rate
+    left_rate = jnp.minimum(left_rate, kernel.dimension)
+    left_mass, right_mass = jnp.exp(-left_fall) / left_rate, jnp.exp(-right_fall) / right_rate
+
+    def propose(noise: Array) -> tuple[Array, Array]:
+        place = jnp.exp(-noise[0]) * (left_mass + left + right + right_mass) - left_mass - left
+        below, above = place < -left, place > right
+        outward = jnp.where(below, -left - noise[1] / left_rate, right + noise[1] / right_rate)
+        s = peak + jnp.where(below | above, outward, place)
+        fall = jnp.where(below | above, jnp.where(below, left_fall, right_fall) + noise[1], 0)
+        return jnp.exp(s), noise[2] >= top - fall - height(s)
+
+    return propose
+
+
+def by_rejection(
+    method: Callable[[Kernel], Proposal], key: Array, kernel: Kernel, shape: tuple[int, ...]
+) -> Array:
+    dtype, size = kernel.origin.dtype, math.prod(shape)
+    key, normal_key = jax.random.split(key)
+
+    def chunk(rows: tuple[Array, Kernel]) -> Array:
+        places, kernels = rows
+        propose, own_key = method(kernels), jax.random.fold_in(key, places[0])
+
+        def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            rounds, x, done = state
+            noise = exponential(jax.random.fold_in(own_key, rounds), (3, len(places)), dtype)
+            candidate, accepted = propose(noise)
+            return rounds + 1, jnp.where(done, x, candidate), done | accepted | jnp.isnan(candidate)
+
+        start = jnp.int32(0), jnp.zeros(len(places), dtype), jnp.zeros(len(places), bool)
+        return lax.while_loop(lambda s: ~jnp.all(s[2]) & (s[0] < MOST_ROUNDS), attempt, start)[1]
+
+    if size == 0:
+        return jnp.zeros(shape, dtype)
+    kernels = jax.tree.map(lambda a: jnp.broadcast_to(a, shape).ravel(), lax.stop_gradient(kernel))
+    rows = jnp.arange(size, dtype=np.uint32), kernels
+    x = map_chunks(chunk, rows, CPU_CHUNK if on_cpu() else ACCELERATOR_ELEMENTS).reshape(shape)
+    return x * jnp.abs(normal(normal_key, shape, dtype)) if method is mixture else x
+
+
+def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Standard normal draws out to 9.5, where `jax.random.normal` stops at 5.4 in float32."""
+    radius, angle = uniform(key, (2, *shape), dtype)
+    return jnp.sqrt(-2 * log(radius)) * jnp.cos(math.pi * angle)
+
+
+def draw(key: Array, kernel: Kernel, shape: tuple[int, ...]) -> Array:
+    """Draws by the fastest method: a table's inverse for many from one law, or else rejection."""
+    if uses_table(kernel, shape):
+        x = solve_hazard(kernel, exponential(key, shape, kernel.origin.dtype))
+    elif isinstance(kernel, NCKernel):
+        x = by_rejection(mixture if kernel.n == 1 else t_or_normal, key, kernel, shape)
+    else:
+        x = by_rejection(envelope, key, kernel, shape)
+    return x

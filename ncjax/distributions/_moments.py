@@ -1,0 +1,89 @@
+"""The moments of a law that is one kernel stretched by `left` below zero and `right` above."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ncjax.special._kernel import Kernel
+
+
+class Pieces(NamedTuple):
+    """A side's probability is in proportion to its stretch, so the density is continuous."""
+
+    kernel: Kernel
+    left: Array
+    right: Array
+
+    def exists(self, order: int) -> Array:
+        return self.kernel.tail_power > order
+
+    def _log_moment(self, order: int) -> Array:
+        """The kernel's, or zero where that is infinite, so that no NaN reaches a gradient."""
+        return jnp.where(self.exists(order), self.kernel.log_moment(float(order)), 0)
+
+    def _standard(self, count: int) -> tuple[Array, Array, list[Array]]:
+        """The stretches' difference and product, and the kernel's moments, all of order one."""
+        total, log_second = self.left + self.right, self._log_moment(2)
+        logs = (self._log_moment(k) - k / 2 * log_second for k in range(1, count + 1))
+        product = (self.left / total) * (self.right / total)
+        return (self.right - self.left) / total, product, [jnp.exp(log) for log in logs]
+
+    def mean(self) -> Array:
+        value = (self.right - self.left) * jnp.exp(self._log_moment(1))
+        return jnp.where(self.exists(1), value, jnp.inf)
+
+    def stddev(self) -> Array:
+        d, p, (m1,) = self._standard(1)
+        size = (self.left + self.right) * jnp.exp(self._log_moment(2) / 2)
+        square = jnp.where(self.exists(2), d * d * (1 - m1 * m1) + p, 1)
+        missing = jnp.where(self.exists(1) | (self.left == 0), jnp.inf, jnp.nan)
+        return jnp.where(self.exists(2), size * jnp.sqrt(square), missing)
+
+    def skewness(self) -> Array:
+        d, p, (m1, _, m3) = self._standard(3)
+        third = d * (d * d * (m3 - 3 * m1 + 2 * m1**3) + p * (2 * m3 - 3 * m1))
+        square = jnp.where(self.exists(3), d * d * (1 - m1 * m1) + p, 1)
+        return jnp.where(self.exists(3), third / square**1.5, jnp.nan)
+
+    def excess_kurtosis(self) -> Array:
+        d, p, (m1, _, m3) = self._standard(3)
+        mirrored = jnp.where(self.exists(4), self.kernel.mirrored_kurtosis(), 0)
+        mixed = 3 * mirrored + 3 - 8 * m1 * m3 + 12 * m1**2
+        one_sided = mirrored - 4 * m1 * m3 + 12 * m1**2 - 6 * m1**4
+        fourth = p * p * mirrored + d * d * (p * mixed + d * d * one_sided)
+        square = jnp.where(self.exists(4), d * d * (1 - m1 * m1) + p, 1)
+        missing = jnp.where(self.exists(2) & (self.left > 0), jnp.inf, jnp.nan)
+        return jnp.where(self.exists(4), fourth / square**2, missing)
+
+    def raw_moment(self, loc: Array, order: int) -> Array:
+        """E (loc + Z)^order by the binomial theorem, each term's size taken in logarithms."""
+        total = self.left + self.right
+        larger = jnp.where(self.left > self.right, self.left, self.right)
+        rank = max(loc.ndim, total.ndim)
+        shape = (order + 1,) + (1,) * rank
+        j = np.arange(order + 1).reshape(shape)
+        binomials = np.reshape([math.log(math.comb(order, i)) for i in range(order + 1)], shape)
+        columns = type(self.kernel)(**{
+            name: value.reshape((1,) * (rank + 1 - value.ndim) + value.shape)
+            if isinstance(value, Array) else value
+            for name, value in vars(self.kernel).items()
+        })
+        powers, binomials = (jnp.asarray(a, loc.dtype) for a in (j, binomials))
+        log_moments = jnp.where(self.exists(order)[None], columns.log_moment(powers), 0)
+        sizes = binomials + log_moments + powers * jnp.log(larger)[None]
+
+        # (right^(j+1) + (−1)^j·left^(j+1))/(left + right), by a recurrence that does not cancel.
+        left, right = self.left / larger, self.right / larger
+        gap = (self.right - self.left) / larger
+        shares, left_power = [jnp.ones_like(gap), gap], left
+        for i in range(2, order + 1):
+            shares.append(right * right * shares[i - 2] + (-1) ** (i - 1) * left_power * gap)
+            left_power = left_power * left
+        value = jnp.zeros_like(loc)
+        for i in range(order + 1):
+            value = value * loc + shares[i] * jnp.exp(jnp.where(shares[i] == 0, jnp.minimum(sizes[i], 80), sizes[i]))
+        infinite = (order % 2 == 0) | (order == 1) | (self.left == 0)
+        return jnp.where(self.exists(order), value, jnp.where(infinite, jnp.inf, jnp.nan))

@@ -1,0 +1,252 @@
+"""The elliptical laws: the N-t kernel of a Mahalanobis distance."""
+
+import abc
+import functools
+import math
+from collections.abc import Sequence
+from typing import ClassVar, Self, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ncjax.distributions._base import Distribution, as_shape, member, nan_unless
+from ncjax.distributions._constraints import (
+    REAL,
+    UNIT,
+    Interval,
+    check_integrable,
+    is_traced,
+    require,
+)
+from ncjax.distributions._draws import draw, normal
+from ncjax.numerics._dtypes import as_real, largest
+from ncjax.numerics._logarithm import log1p
+from ncjax.numerics._mapping import elementwise
+from ncjax.special._hazard import at_level
+from ncjax.special._mixing_integral import check_order
+from ncjax.special._radial import RadialKernel, mean_exponential
+
+# γ stays above this, as in one dimension.
+LEAST_GAMMA = -9.5
+
+
+def _check_shapes(loc: Array, scale_tril: Array) -> None:
+    if scale_tril.ndim < 2 or scale_tril.shape[-1] != scale_tril.shape[-2] or not scale_tril.shape[-1]:
+        raise ValueError(f"scale_tril must be square, of shape (..., p, p), not {scale_tril.shape}")
+    if loc.shape[-1:] != scale_tril.shape[-1:]:
+        raise ValueError(
+            f"loc must have shape (..., {scale_tril.shape[-1]}) to match scale_tril, not {loc.shape}"
+        )
+    if not is_traced(scale_tril):
+        matrix = np.asarray(scale_tril)
+        advice = "pass the Cholesky factor of the scale matrix"
+        rule = f"scale_tril must be 0 above its diagonal ({advice})"
+        require(np.triu(matrix, 1) == 0, rule, matrix)
+        diagonal = np.diagonal(matrix, axis1=-2, axis2=-1)
+        require(diagonal > 0, "scale_tril must not be singular: its diagonal must be > 0", diagonal)
+
+
+def _times(matrix: Array, vectors: Array) -> Array:
+    return jnp.einsum("...ij,...j->...i", matrix, vectors, precision=lax.Precision.HIGHEST)
+
+
+class Elliptical(Distribution):
+    """The law of loc + scale_tril·X, where X has a density proportional to k(|X|)."""
+
+    _event_ranks: ClassVar = {"loc": 1, "scale_tril": 2}
+    beta: Array
+    loc: Array
+    scale_tril: Array
+
+    def _store_all(self, loc: ArrayLike, scale_tril: ArrayLike, **shape: ArrayLike) -> None:
+        arrays = as_real(loc, "loc"), as_real(scale_tril, "scale_tril")
+        _check_shapes(arrays[0], arrays[1] if is_traced(scale_tril) else np.asarray(scale_tril))
+        self._store(**shape, loc=loc, scale_tril=scale_tril)
+
+    @property
+    @abc.abstractmethod
+    def _df(self) -> Array: ...
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """The shape of one draw: (p,)."""
+        return jnp.shape(self.loc)[-1:]
+
+    @property
+    def _kernel(self) -> RadialKernel:
+        return RadialKernel(self.beta, self._df, self.event_shape[0])
+
+    @property
+    def _factor(self) -> Array:
+        return jnp.tril(self.scale_tril)
+
+    def _is_valid(self) -> Array:
+        diagonal = jnp.diagonal(self.scale_tril, axis1=-2, axis2=-1)
+        lower = jnp.all(self._factor == self.scale_tril, axis=(-2, -1))
+        integrable = ((self.beta > 0) | (self._df > 0)) & (self._kernel.gamma > LEAST_GAMMA)
+        return super()._is_valid() & jnp.all(diagonal > 0, axis=-1) & lower & integrable
+
+    def _log_volume(self) -> Array:
+        """The logarithm of the unit sphere's area times the determinant of `scale_tril`."""
+        p, diagonal = self.event_shape[0], jnp.diagonal(self.scale_tril, axis1=-2, axis2=-1)
+        sphere = math.log(2) + p / 2 * math.log(math.pi) - math.lgamma(p / 2)
+        return sphere + jnp.sum(jnp.log(diagonal), axis=-1)
+
+    def _whiten(self, offsets: Array) -> Array:
+        """scale_tril⁻¹·offsets. Points that share a matrix are solved together, not copied to."""
+        p, own = self.event_shape[0], self.scale_tril.shape[:-2]
+        shape = jnp.broadcast_shapes(offsets.shape[:-1], own)
+        shared = [axis for axis, size in enumerate(own) if size == 1]
+        order = [axis for axis, size in enumerate(own) if size != 1] + shared
+        sets, points = math.prod(own), math.prod(shape[axis] for axis in shared)
+        rows = jnp.broadcast_to(offsets, (*shape, p)).transpose(*order, len(shape))
+        solved = lax.linalg.triangular_solve(
+            self.scale_tril.reshape(sets, p, p), rows.reshape(sets, points, p), lower=True, transpose_a=True
+        )
+        return solved.reshape(rows.shape).transpose(*np.argsort(order), len(shape))
+
+    @member
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The logarithm of the density at `x`, whose last axis has length p."""
+        infinite = jnp.isinf(x)
+        z = self._whiten(jnp.where(infinite, 0, x) - self.loc)
+        # Far points are scaled down first, since their squares would overflow.
+        size = lax.stop_gradient(jnp.max(jnp.abs(z), axis=-1))
+        huge, kernel = size > math.sqrt(largest(z)) / 64, self._kernel
+        size = jnp.where(huge, size, 1)
+        square = jnp.sum((z / size[..., None]) ** 2, axis=-1)
+        near, radius = jnp.where(huge, 0, square), size * jnp.sqrt(jnp.where(huge, square, 1))
+        value = -self.beta / 2 * near - kernel.gamma * log1p((1 - self.beta) * near)
+        value = jnp.where(huge, kernel.profile.log(radius), value)
+        value -= kernel.log_mass() + self._log_volume()
+        return jnp.where(jnp.any(infinite, axis=-1) & ~jnp.isnan(value), -jnp.inf, value)
+
+    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
+        """Exact draws of shape `sample_shape + batch_shape + (p,)`, differentiable throughout."""
+        return _sample(self, key, as_shape(sample_shape))
+
+    @member
+    def mean(self) -> Array:
+        """The mean: `loc`, or NaN if there is none."""
+        return jnp.where(self._kernel.tail_power[..., None] > 1, self.loc, jnp.nan)
+
+    @member
+    def covariance(self) -> Array:
+        """The covariance matrix: infinite if it diverges, and NaN if there is no mean either."""
+        kernel, factor = self._kernel, self._factor
+        power = kernel.tail_power[..., None, None]
+        log_ratio = jnp.where(power > 2, kernel.log_moment(2.0)[..., None, None], 0)
+        matrix = jnp.matmul(factor, factor.mT, precision=lax.Precision.HIGHEST)
+        missing = lax.stop_gradient(matrix) * jnp.where(power > 1, jnp.inf, jnp.nan)
+        return jnp.where(power > 2, matrix * jnp.exp(log_ratio) / self.event_shape[0], missing)
+
+    @member
+    def entropy(self) -> Array:
+        """The differential entropy, in nats."""
+        return self._kernel.entropy() + self._log_volume()
+
+    def _projected(self, t: ArrayLike) -> tuple[Array, Array, Array]:
+        """t·loc, |scale_trilᵀ·t|², and whether t is infinite."""
+        infinite = jnp.isinf(t)
+        t = jnp.where(infinite, 0, t)
+        square = jnp.sum(_times(self._factor.mT, t) ** 2, axis=-1)
+        infinite = (jnp.any(infinite, axis=-1) & ~jnp.isnan(square)) | jnp.isinf(square)
+        return jnp.sum(t * self.loc, axis=-1), jnp.where(infinite, 0, square), infinite
+
+    @member
+    def log_mgf(self, t: ArrayLike) -> Array:
+        """log E[exp(t·X)]. At β = 0 it is ∞ unless t = 0."""
+        shift, square, infinite = self._projected(t)
+        diverges = infinite | ((self.beta == 0) & (square > 0))
+        size, factor = elementwise(mean_exponential, self._kernel, jnp.where(diverges, 0, square))
+        return jnp.where(diverges, jnp.inf, shift + size + jnp.log(factor))
+
+    @member
+    def characteristic_function(self, t: ArrayLike) -> Array:
+        """E[exp(it·X)], a complex array."""
+        shift, square, infinite = self._projected(t)
+        size, factor = elementwise(mean_exponential, self._kernel, -square)
+        value = jnp.where(infinite, 0, jnp.exp(size) * factor)
+        return lax.complex(value * jnp.cos(shift), value * jnp.sin(shift))
+
+    def _spread(self) -> Array:
+        return jnp.sqrt(jnp.diagonal(self.covariance(), axis1=-2, axis2=-1))
+
+    def _with_moments(self, mean: Array, factor: Array) -> Self:
+        law = self._at_rank(factor.ndim - 1)
+        loc = jnp.broadcast_to(mean, mean.shape[:-1] + self.event_shape)
+        return law._replace(loc=loc, scale_tril=factor[..., None] * law.scale_tril)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(law: Elliptical, key: Array, sample_shape: tuple[int, ...]) -> Array:
+    shape = sample_shape + law.batch_shape
+    law = law._promoted()._at_rank(len(shape))
+    kernel, (key, direction_key) = law._kernel, jax.random.split(key)
+    radius = at_level(kernel, kernel.origin, draw(key, kernel, shape))
+    direction = normal(direction_key, shape + law.event_shape, radius.dtype)
+    length = jnp.linalg.norm(direction, axis=-1, keepdims=True)
+    direction = jnp.where(length > 0, direction / length, law.event_shape[0] ** -0.5)
+    draws = law.loc + radius[..., None] * _times(law._factor, direction)
+    return nan_unless(law._is_valid(), draws, shape)
+
+
+@final
+class MultivariateNC(Elliptical):
+    """The law with density ∝ exp(−βq/2)·(1 + (1−β)q)^(−n), where q = |scale_tril⁻¹(y − loc)|².
+
+    Its marginals are not in the family. In many dimensions prefer `MultivariateNormalT`, whose
+    power grows with p.
+
+    Args:
+        n: The power, a Python int of at least 1; the paper's law has n = 1.
+        beta: From 0 (a multivariate t, which needs 2n > p) to 1 (normal).
+        loc: The centre, of shape (..., p).
+        scale_tril: The lower Cholesky factor of the scale matrix, of shape (..., p, p). That
+            matrix is a multiple of the covariance.
+    """
+
+    _static = ("n",)
+    _ranges: ClassVar = {"beta": UNIT, "loc": REAL, "scale_tril": REAL}
+    n: int
+
+    def __init__(self, n: int, beta: ArrayLike, loc: ArrayLike, scale_tril: ArrayLike) -> None:
+        vars(self)["n"] = check_order(n)
+        self._store_all(loc, scale_tril, beta=beta)
+        p = self.event_shape[0]
+        if 2 * n <= p:
+            Interval(0, math.inf).check(f"with n = {n} in {p} dimensions, beta", beta)
+
+    @property
+    def _df(self) -> Array:
+        return jnp.full((1,) * self.beta.ndim, 2 * self.n - self.event_shape[0], self.beta.dtype)
+
+
+@final
+class MultivariateNormalT(Elliptical):
+    """The law with density ∝ exp(−βq/2)·(1 + (1−β)q)^(−(df+p)/2), q = |scale_tril⁻¹(y − loc)|².
+
+    Args:
+        df: The degrees of freedom. Where β > 0 they may be zero or negative (above −19 − p).
+        beta: From 0 (a multivariate t with the factor `scale_tril`/√df) to 1 (normal).
+        loc: The centre, of shape (..., p).
+        scale_tril: The lower Cholesky factor of the scale matrix, of shape (..., p, p). That
+            matrix is a multiple of the covariance.
+    """
+
+    _ranges: ClassVar = {"df": REAL, "beta": UNIT, "loc": REAL, "scale_tril": REAL}
+    df: Array
+
+    def __init__(
+        self, df: ArrayLike, beta: ArrayLike, loc: ArrayLike, scale_tril: ArrayLike
+    ) -> None:
+        self._store_all(loc, scale_tril, df=df, beta=beta)
+        Interval(2 * LEAST_GAMMA - self.event_shape[0], math.inf).check("df", df)
+        check_integrable("df", df, 0, beta)
+
+    @property
+    def _df(self) -> Array:
+        return self.df

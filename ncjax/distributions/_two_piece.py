@@ -1,0 +1,68 @@
+"""The two-piece law: a symmetric law with its halves stretched apart."""
+
+from typing import Any, ClassVar, Self, final
+
+import jax
+from jax import Array
+from jax.typing import ArrayLike
+
+from ncjax.distributions._base import broadcast_or_explain
+from ncjax.distributions._constraints import POSITIVE
+from ncjax.distributions._symmetric import Symmetric
+from ncjax.distributions._univariate import Sides, Univariate
+from ncjax.numerics._dtypes import common_rank, promote
+from ncjax.special._kernel import Kernel
+
+
+@final
+class TwoPiece(Univariate):
+    """A skewed law: `base`, stretched by one factor below `base.loc` and by another above.
+
+    The density is continuous, so the probability below `base.loc` is left/(left + right).
+
+    Args:
+        base: An `NC`, `NormalT`, `StudentT` or `DoubleT`.
+        left_scale: The stretch below `base.loc`. It multiplies the base's own scale.
+        right_scale: The stretch above it.
+    """
+
+    _parts = ("base",)
+    _ranges: ClassVar = {"left_scale": POSITIVE, "right_scale": POSITIVE}
+    base: Symmetric
+    left_scale: Array
+    right_scale: Array
+
+    def __init__(
+        self, base: Any, left_scale: ArrayLike = 1.0, right_scale: ArrayLike = 1.0
+    ) -> None:
+        if not isinstance(base, Symmetric):
+            raise TypeError(f"base must be an NC, NormalT, StudentT or DoubleT, not {base!r}")
+        self._store(left_scale=left_scale, right_scale=right_scale)
+        shapes = {"left_scale": self.left_scale.shape, "right_scale": self.right_scale.shape}
+        broadcast_or_explain({"base": base.batch_shape} | shapes)
+        leaves, structure = jax.tree.flatten(self._replace(base=base))
+        vars(self).update(vars(structure.unflatten(common_rank(*promote(*leaves)))))
+
+    def _is_valid(self) -> Array:
+        return super()._is_valid() & self.base._is_valid()
+
+    @property
+    def _kernel(self) -> Kernel:
+        return self.base._kernel
+
+    @property
+    def _centre(self) -> Array:
+        return self.base.loc
+
+    @property
+    def _units(self) -> Sides:
+        return Sides(self.base._unit * self.left_scale, self.base._unit * self.right_scale)
+
+    @property
+    def _shares(self) -> Sides:
+        total = self.left_scale + self.right_scale
+        return Sides(self.left_scale / total, self.right_scale / total)
+
+    def _moved(self, shift: Array, factor: Array) -> Self:
+        law = self._at_rank(factor.ndim)
+        return law._replace(base=law.base._moved(shift, factor))

@@ -1,0 +1,271 @@
+"""Every member of a law on the line, from one kernel stretched either side of a location."""
+
+import abc
+import functools
+import numbers
+from collections.abc import Sequence
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ncjax.distributions._base import Distribution, as_shape, member, nan_unless
+from ncjax.distributions._draws import draw, uniform
+from ncjax.distributions._moments import Pieces
+from ncjax.numerics._derivatives import fold, with_value
+from ncjax.numerics._logarithm import log, log1p, one_minus_exp
+from ncjax.numerics._mapping import elementwise
+from ncjax.special._hazard import at_level, cumulative_hazard, solve_hazard
+from ncjax.special._kernel import Kernel
+from ncjax.special._partial_means import capped_mean, mean_minimum
+from ncjax.special._tilting import fourier_integral, log_add
+
+
+class Sides(NamedTuple):
+    """A quantity below the location and above it."""
+
+    left: Array
+    right: Array
+
+    def pick(self, below: Array) -> Array:
+        return self.right if self.left is self.right else jnp.where(below, self.left, self.right)
+
+
+class Place(NamedTuple):
+    """A point's side, and its distance from the location in that side's unit, if finite."""
+
+    below: Array
+    distance: Array
+    infinite: Array
+
+
+class Univariate(Distribution):
+    """The law of loc − left·X or loc + right·X, where X ≥ 0 has a density ∝ k."""
+
+    @property
+    @abc.abstractmethod
+    def _kernel(self) -> Kernel: ...
+
+    @property
+    @abc.abstractmethod
+    def _centre(self) -> Array: ...
+
+    @property
+    @abc.abstractmethod
+    def _units(self) -> Sides: ...
+
+    @property
+    @abc.abstractmethod
+    def _shares(self) -> Sides:
+        """The probability of each side."""
+
+    @property
+    def _pieces(self) -> Pieces:
+        return Pieces(self._kernel, *self._units)
+
+    def _log_normaliser(self) -> Array:
+        return self._kernel.log_mass() + log(self._units.right / self._shares.right)
+
+    def _place(self, x: Array) -> Place:
+        below, unit = x < self._centre, self._units.pick(x < self._centre)
+        infinite = jnp.isinf((x - self._centre) / unit)
+        offset = jnp.where(infinite, 0, x - self._centre)
+        return Place(below, fold(offset) / unit, infinite)
+
+    @member
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The logarithm of the density at `x`."""
+        _, distance, infinite = self._place(jnp.asarray(x))
+        return jnp.where(infinite, -jnp.inf, self._kernel.log(distance) - self._log_normaliser())
+
+    def _tail(self, x: ArrayLike, lower: ArrayLike, logarithm: bool) -> Array:
+        """The probability below `x` where `lower`, and elsewhere above it."""
+        below, distance, infinite = self._place(jnp.asarray(x))
+        level = jnp.where(infinite, jnp.inf, cumulative_hazard(self._kernel, distance))
+        own, other = self._shares.pick(below), self._shares.pick(~below)
+        outer, outward = own * jnp.exp(-level), below == lower
+        inner = 1 - outer
+        if self._shares.left is not self._shares.right:
+            inner = jnp.where(outer < 0.5, inner, other + own * one_minus_exp(level))
+        if not logarithm:
+            return jnp.where(outward, outer, inner)
+        small, large = ~outward & (outer < 0.5), ~outward & ~(outer < 0.5)
+        log_inner = log1p(-jnp.where(small, outer, 0)) + log(jnp.where(large, inner, 1))
+        return jnp.where(outward, log(own) - level, log_inner)
+
+    @member
+    def cdf(self, x: ArrayLike) -> Array:
+        """P(X ≤ x)."""
+        return self._tail(x, lower=True, logarithm=False)
+
+    @member
+    def log_cdf(self, x: ArrayLike) -> Array:
+        """log P(X ≤ x), accurate long after the probability underflows."""
+        return self._tail(x, lower=True, logarithm=True)
+
+    @member
+    def survival_function(self, x: ArrayLike) -> Array:
+        """P(X > x). Use it in the upper tail, where `1 - cdf(x)` rounds to zero."""
+        return self._tail(x, lower=False, logarithm=False)
+
+    @member
+    def log_survival_function(self, x: ArrayLike) -> Array:
+        """log P(X > x), accurate long after the probability underflows."""
+        return self._tail(x, lower=False, logarithm=True)
+
+    def _from_distance(self, below: Array, distance: Array) -> Array:
+        infinite = jnp.isinf(distance)
+        offset = self._units.pick(below) * jnp.where(infinite, 0, distance)
+        offset = jnp.where(infinite, jnp.inf, offset)
+        return self._centre + jnp.where(below, -offset, offset)
+
+    def _quantile(self, p: Array, lower: bool) -> Array:
+        near, far = self._shares if lower else self._shares[::-1]
+        inside = (p < near) | (far == 0)
+        share = jnp.where(inside, near, far)
+        tail = jnp.where(inside, p, 1 - p) / share
+        head = jnp.where(inside, near - p, p - near) / share
+        central, extreme = head < 0.5, tail == 0
+        level = -log1p(-jnp.where(central, head, 0)) - log(jnp.where(central | extreme, 1, tail))
+        level = jnp.where((p < 0) | (p > 1), jnp.nan, level)
+        distance = at_level(self._kernel, level, solve_hazard(self._kernel, level))
+        return self._from_distance(inside == lower, jnp.where(extreme, jnp.inf, distance))
+
+    @member
+    def icdf(self, p: ArrayLike) -> Array:
+        """The quantile: the x with P(X ≤ x) = p. It is NaN unless 0 ≤ p ≤ 1."""
+        return self._quantile(jnp.asarray(p), lower=True)
+
+    @member
+    def inverse_survival_function(self, p: ArrayLike) -> Array:
+        """The x with P(X > x) = p. Use it in the upper tail, where `1 - p` loses p."""
+        return self._quantile(jnp.asarray(p), lower=False)
+
+    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
+        """Exact draws of shape `sample_shape + batch_shape`, differentiable in every parameter."""
+        return _sample(self, key, as_shape(sample_shape))
+
+    @member
+    def mean(self) -> Array:
+        """The mean. Where there is none it is ∞, as for SciPy's t."""
+        return self._centre + self._pieces.mean()
+
+    @member
+    def median(self) -> Array:
+        """The point with half of the probability on each side."""
+        return self._quantile(jnp.full_like(self._centre, 0.5), lower=True)
+
+    @member
+    def mode(self) -> Array:
+        """Where the density is largest; of two such points, the upper."""
+        return self._centre + self._units.right * self._kernel.mode()
+
+    @member
+    def variance(self) -> Array:
+        """The variance: ∞ if it diverges, and NaN if a two-sided law has no mean either."""
+        stddev = self._pieces.stddev()
+        return jnp.where(jnp.isfinite(stddev), jnp.where(jnp.isfinite(stddev), stddev, 0) ** 2, stddev)
+
+    @member
+    def stddev(self) -> Array:
+        """The standard deviation."""
+        return self._pieces.stddev()
+
+    @member
+    def skewness(self) -> Array:
+        """The third standardised moment, or NaN if there is none."""
+        return self._pieces.skewness()
+
+    @member
+    def excess_kurtosis(self) -> Array:
+        """The fourth standardised moment less 3, or ∞ or NaN if there is none."""
+        return self._pieces.excess_kurtosis()
+
+    def moment(self, k: int) -> Array:
+        """The raw moment E[Xᵏ], for a Python int k ≥ 0; ∞ or NaN if there is none."""
+        if isinstance(k, bool) or not isinstance(k, numbers.Integral) or k < 0:
+            raise ValueError(f"k must be a Python int >= 0, but is {k!r}")
+        return _moment(self, int(k))
+
+    @member
+    def entropy(self) -> Array:
+        """The differential entropy, in nats."""
+        return self._kernel.entropy() + log(self._units.right / self._shares.right)
+
+    def _log_tilted_side(self, t: Array, below: Array, distance: Array) -> Array:
+        """log E[exp(t·(X − loc))] over the X beyond `distance` on one side."""
+        tilt = jnp.where(below, -t, t) * self._units.pick(below)
+        share = self._shares.pick(below)
+        integral = self._kernel.log_tilted_tail(tilt, distance) - self._kernel.log_mass()
+        return jnp.where(share == 0, -jnp.inf, log(share) + integral)
+
+    def _log_central_mgf(self, t: Array) -> Array:
+        origin = self._kernel.origin
+        sides = jax.vmap(lambda below: self._log_tilted_side(t, below, origin))
+        value = log_add(*sides(jnp.array([True, False])))
+        return jnp.where(t == 0, with_value(origin, jnp.where(jnp.isinf(value), 0, value)), value)
+
+    @member
+    def log_mgf(self, t: ArrayLike) -> Array:
+        """log E[exp(tX)]. It stays finite where `mgf` overflows; a power tail makes it ∞."""
+        infinite = jnp.isinf(t)
+        finite = jnp.where(infinite, 0, t)
+        limit = jnp.where(self._shares.pick(jnp.less(t, 0)) == 0, -jnp.inf, jnp.inf)
+        return jnp.where(infinite, limit, finite * self._centre + self._log_central_mgf(finite))
+
+    @member
+    def characteristic_function(self, t: ArrayLike) -> Array:
+        """E[exp(itX)], a complex array."""
+        infinite, kernel = jnp.isinf(t), self._kernel
+        t = jnp.where(infinite, 0, t)
+
+        def side(unit: Array, share: Array) -> tuple[Array, Array]:
+            value = elementwise(fourier_integral, kernel, kernel.log_mass(), fold(t) * unit)
+            return share * value.real, share * jnp.where(t < 0, -value.imag, value.imag)
+
+        right = side(self._units.right, self._shares.right)
+        mirrored = self._shares.left is self._shares.right
+        left = right if mirrored else side(self._units.left, self._shares.left)
+        real = left[0] + right[0]
+        real = jnp.where(t == 0, with_value(jnp.ones_like(real), real), real)
+        turn = lax.complex(jnp.cos(t * self._centre), jnp.sin(t * self._centre))
+        return jnp.where(infinite, 0, turn * lax.complex(real, right[1] - left[1]))
+
+    @member
+    def crps(self, y: ArrayLike) -> Array:
+        """The continuous ranked probability score of the outcome `y`: lower is better."""
+        below, distance, infinite = self._place(jnp.asarray(y))
+        units, shares = self._units, self._shares
+        spread = units.left * shares.left**2 + units.right * shares.right**2
+        shortened = distance - 2 * shares.pick(below) * capped_mean(self._kernel, distance)
+        score = spread * mean_minimum(self._kernel) + units.pick(below) * shortened
+        return jnp.where(infinite, jnp.inf, score)
+
+    def _spread(self) -> Array:
+        return self.stddev()
+
+    @abc.abstractmethod
+    def _moved(self, shift: Array, factor: Array) -> Self:
+        """The law of shift + factor·(X − loc)."""
+
+    def _with_moments(self, mean: Array, factor: Array) -> Self:
+        return self._moved(mean - factor * self._moved(0 * mean, 1 + 0 * factor).mean(), factor)
+
+
+@functools.partial(jax.jit, static_argnums=2)
+def _sample(law: Univariate, key: Array, sample_shape: tuple[int, ...]) -> Array:
+    shape = sample_shape + law.batch_shape
+    law = law._promoted()._at_rank(len(shape))
+    kernel, (key, side_key) = law._kernel, jax.random.split(key)
+    below = uniform(side_key, shape, kernel.origin.dtype) <= law._shares.left
+    # Holding the draw's tail probability fixed also accounts for the choice of side.
+    distance = at_level(kernel, log(law._shares.pick(below)), draw(key, kernel, shape))
+    return nan_unless(law._is_valid(), law._from_distance(below, distance), shape)
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _moment(law: Univariate, order: int) -> Array:
+    law = law._promoted()._at_rank(0)
+    return nan_unless(law._is_valid(), law._pieces.raw_moment(law._centre, order), law.batch_shape)

@@ -1,0 +1,55 @@
+"""Logarithms that vectorise. For float64 on a CPU, XLA calls libm one element at a time."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.numerics._dtypes import is_double
+from ncjax.numerics._mapping import on_cpu
+
+# Terms of the series for atanh that are exact in float64 on a mantissa in [√½, √2).
+SERIES_TERMS = 10
+
+
+def split_float(x: Array, least: float = 1.0) -> tuple[Array, Array]:
+    """The mantissa in [least, 2·least) and the exponent of a positive, finite x."""
+    info = np.finfo(x.dtype)
+    integer = np.dtype(f"int{info.bits}")
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.asarray(least, x.dtype).view(integer)) >> info.nmant
+    return lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype), exponent
+
+
+def _by_series(x: Array, above_one: Array) -> Array:
+    mantissa, exponent = split_float(x, math.sqrt(0.5))
+    offset = jnp.where(exponent == 0, above_one, mantissa - 1)
+    ratio = offset * (1 / (2 + offset))
+    square, total = ratio * ratio, 2 / (2 * SERIES_TERMS - 1)
+    for k in range(SERIES_TERMS - 2, -1, -1):
+        total = total * square + 2 / (2 * k + 1)
+    value = ratio * total + math.log(2) * exponent.astype(np.int32).astype(x.dtype)
+    edge = jnp.where(x > 0, x, jnp.where(x == 0, -jnp.inf, jnp.nan))
+    return jnp.where((x > 0) & (x < jnp.inf), value, edge)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    return _by_series(x, x - 1) if is_double(x) and on_cpu() else jnp.log(x)
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    return _by_series(1 + x, x) if is_double(x) and on_cpu() else jnp.log1p(x)
+
+
+log.defjvps(lambda tangent, _, x: tangent / x)
+log1p.defjvps(lambda tangent, _, x: tangent / (1 + x))
+
+
+def one_minus_exp(x: Array) -> Array:
+    """1 − exp(−x), with a slope that stays accurate for large x."""
+    large = x > 1
+    return jnp.where(large, 1 - jnp.exp(-x), -jnp.expm1(-jnp.where(large, 0, x)))

@@ -1,0 +1,59 @@
+"""The paper's two samplers, in standard form. A law's `sample` chooses among these and others."""
+
+import functools
+from collections.abc import Callable, Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ncjax.distributions import _draws
+from ncjax.distributions._base import as_shape, broadcast_or_explain, nan_unless
+from ncjax.distributions._nc import NC
+from ncjax.special._hazard import at_level
+
+__all__ = ["nc1_mixture", "nc_rejection"]
+
+
+def nc1_mixture(key: Array, beta: ArrayLike, shape: int | Sequence[int] | None = None) -> Array:
+    """Draws of NC(1, β), each a normal draw over a truncated normal one (Robert's method).
+
+    At least 76% of the proposals are accepted, for every β.
+
+    Args:
+        key: A JAX random key.
+        beta: In [0, 1]. The draws are differentiable in it, and have its dtype.
+        shape: The result's shape, to which `beta` must broadcast; by default that of `beta`.
+    """
+    return _checked(_draws.mixture, key, NC(1, beta), shape)
+
+
+def nc_rejection(
+    key: Array, n: int, beta: ArrayLike, shape: int | Sequence[int] | None = None
+) -> Array:
+    """Draws of NC(n, β) by rejection, from a t or a normal proposal, whichever accepts more.
+
+    Args:
+        key: A JAX random key.
+        n: The power, a Python int of at least 1.
+        beta: In [0, 1]. The draws are differentiable in it, and have its dtype.
+        shape: The result's shape, to which `beta` must broadcast; by default that of `beta`.
+    """
+    return _checked(_draws.t_or_normal, key, NC(n, beta), shape)
+
+
+def _checked(method: Callable, key: Array, law: NC, shape: int | Sequence[int] | None) -> Array:
+    shape = law.batch_shape if shape is None else as_shape(shape)
+    if broadcast_or_explain({"beta": law.batch_shape, "shape": shape}) != shape:
+        raise ValueError(f"beta of shape {law.batch_shape} must broadcast to the shape {shape}")
+    return _sample(method, key, law, shape)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 3))
+def _sample(method: Callable, key: Array, law: NC, shape: tuple[int, ...]) -> Array:
+    law, (key, side_key) = law._promoted()._at_rank(len(shape)), jax.random.split(key)
+    kernel = law._kernel
+    size = at_level(kernel, kernel.origin, _draws.by_rejection(method, key, kernel, shape))
+    draws = jnp.where(jax.random.bernoulli(side_key, shape=shape), size, -size)
+    return nan_unless(law._is_valid(), draws, shape)
