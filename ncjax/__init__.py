@@ -17,7 +17,12 @@ __version__ = "0.1.0"
 
 __all__ = [
     "NC",
-"DoubleT","ExpLomax","MultivariateNC","MultivariateNormalT","TwoPiece","random",
+    "DoubleT",
+    "ExpLomax",
+    "MultivariateNC",
+    "MultivariateNormalT",
+    "TwoPiece",
+    "random",
     "FitResult",
     "NormalT",
     "Status",

@@ -52,7 +52,10 @@ def _checked(method: Callable, key: Array, law: NC, shape: int | Sequence[int] |
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
 def _sample(method: Callable, key: Array, law: NC, shape: tuple[int, ...]) -> Array:
-    law, (key, side_key) = law._promoted()._at_rank(len(shape)), jax.random.split(key)
+    law, (key, side_key) = (
+        law._promoted()._at_rank(len(shape)),
+        jax.random.split(_draws.fast_key(key)),
+    )
     kernel = law._kernel
     size = at_level(kernel, kernel.origin, _draws.by_rejection(method, key, kernel, shape))
     draws = jnp.where(jax.random.bernoulli(side_key, shape=shape), size, -size)

@@ -66,7 +66,9 @@ class Distribution(abc.ABC):
         return law
 
     def __setattr__(self, name: str, value: Any) -> None:
-        raise AttributeError(f"{type(self).__name__} is immutable: build a new one to change {name}")
+        raise AttributeError(
+            f"{type(self).__name__} is immutable: build a new one to change {name}"
+        )
 
     def __delattr__(self, name: str) -> None:
         self.__setattr__(name, None)
@@ -194,7 +196,9 @@ def _show(value: Any) -> str:
     if value.size == 1:
         return f"{value.item():.6g}"
     if value.size <= 6:
-        text = np.array2string(np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format})
+        text = np.array2string(
+            np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format}
+        )
         return " ".join(text.split())
     return f"<{value.dtype}{list(value.shape)}>"
 

@@ -10,39 +10,47 @@ import numpy as np
 from jax import Array, lax
 
 from ncjax.numerics._dtypes import largest
-from ncjax.numerics._logarithm import log, log1p
+from ncjax.numerics._fusion import once
+from ncjax.numerics._logarithm import log
 from ncjax.numerics._mapping import ACCELERATOR_ELEMENTS, map_chunks, on_cpu
 from ncjax.numerics._roots import bisect_in_log
 from ncjax.special._cut_off import NCKernel
-from ncjax.special._hazard import solve_hazard, uses_table
 from ncjax.special._kernel import Kernel
 
 # Every proposal here is accepted at least a third of the time, so this many fail once in 10²².
 MOST_ROUNDS = 128
 # A chunk proposes until its unluckiest element accepts, so on a CPU it is short.
-CPU_CHUNK = 256
+CPU_CHUNK = 1024
 # The envelope's flat top ends between these distances in log x from the peak, found to 12%.
 TOP_RANGE, TOP_STEPS = (0.01, 1000.0), 7
 
-# Takes standard exponential draws of shape (3, elements); gives candidates and which to accept.
+# Taylor terms that make the sine exact in float64 over a quarter turn.
+SINE_TERMS = 11
+
+# Takes uniform draws of shape (3, elements); gives candidates and which of them to accept.
 Proposal = Callable[[Array], tuple[Array, Array]]
 
 
-def uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Draws on (0, 1] that reach down to 2⁻⁶⁵, in float32 too."""
+def fast_key(key: Array) -> Array:
+    """A key derived from `key` for Philox, which a CPU runs three times as fast as Threefry."""
+    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="philox4x32")
+
+
+def signed_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Draws on [−1, 1] that come within 2⁻⁶⁴ of zero, in float32 too, but never reach it."""
     if dtype == np.float64:
-        return (jax.random.bits(key, shape, np.uint64).astype(dtype) + 0.5) * 2.0**-64
-    high, low = jax.random.bits(key, (2, *shape), np.uint32).astype(dtype)
-    return (high + (low + 0.5) * 2.0**-32) * 2.0**-32
+        bits = lax.bitcast_convert_type(jax.random.bits(key, shape, np.uint64), np.int64)
+        return (bits.astype(dtype) + 0.5) * 2.0**-63
+    high, low = lax.bitcast_convert_type(jax.random.bits(key, (2, *shape), np.uint32), np.int32)
+    return (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-31
 
 
-def exponential(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    return -log(uniform(key, shape, dtype))
-
-
-def _quarter_cosine(exponential: Array) -> Array:
-    """The cosine of a uniform angle in a quarter turn."""
-    return jnp.sin(math.pi / 2 * jnp.exp(-exponential))
+def _quarter_sine(u: Array) -> Array:
+    """sin(πu/2) on [−1, 1]. XLA's float64 sine does not vectorise."""
+    angle, total = math.pi / 2 * u, jnp.zeros_like(u)
+    for k in range(SINE_TERMS - 1, -1, -1):
+        total = 1 / math.factorial(2 * k + 1) - total * (angle * angle)
+    return angle * total
 
 
 def mixture(kernel: Kernel) -> Proposal:
@@ -55,9 +63,9 @@ def mixture(kernel: Kernel) -> Proposal:
     rate = (jnp.sqrt(beta) + jnp.sqrt(4 - 3 * beta)) / 2
 
     def propose(noise: Array) -> tuple[Array, Array]:
-        step, test = noise[0] + 2.0**-64, noise[1]
+        step, test = 2.0**-64 - log(noise[0]), noise[1]
         root_precision = jnp.sqrt(beta) + (1 - beta) * step / rate
-        return 1 / root_precision, 2 * test * rate**2 >= (1 - beta) * (step - 1) ** 2
+        return 1 / root_precision, test <= jnp.exp((beta - 1) / (2 * rate**2) * (step - 1) ** 2)
 
     return propose
 
@@ -69,13 +77,15 @@ def t_or_normal(kernel: Kernel) -> Proposal:
     # The factor with the smaller mass accepts more.
     t_mass = math.pi * (math.comb(2 * n - 2, n - 1) / 4 ** (n - 1))
     from_t = t_mass**2 * beta < 2 * math.pi * c
+    unit = lax.rsqrt(jnp.where(from_t, c, beta))
 
     def propose(noise: Array) -> tuple[Array, Array]:
         # Both laws are one coordinate of a circular law in the plane (Bailey's polar method).
-        power = noise[0] / (2 * n - 1)
-        t_radius = jnp.exp(power) * jnp.sqrt(-jnp.expm1(-2 * power) / c)
-        x = jnp.where(from_t, t_radius, jnp.sqrt(2 * noise[0] / beta)) * _quarter_cosine(noise[1])
-        return x, noise[2] >= jnp.where(from_t, (beta / 2 * x) * x, n * log1p(c * x * x))
+        level = once(-log(noise[0]))
+        square = jnp.where(from_t, jnp.expm1(level * (2 / (2 * n - 1))), 2 * level)
+        x = once(jnp.sqrt(square) * (unit * _quarter_sine(noise[1])))
+        chance = jnp.where(from_t, jnp.exp(-(beta / 2 * x) * x), (1 + c * x * x) ** -n)
+        return x, noise[2] <= chance
 
     return propose
 
@@ -107,12 +117,12 @@ def envelope(kernel: Kernel) -> Proposal:
     left_mass, right_mass = jnp.exp(-left_fall) / left_rate, jnp.exp(-right_fall) / right_rate
 
     def propose(noise: Array) -> tuple[Array, Array]:
-        place = jnp.exp(-noise[0]) * (left_mass + left + right + right_mass) - left_mass - left
-        below, above = place < -left, place > right
-        outward = jnp.where(below, -left - noise[1] / left_rate, right + noise[1] / right_rate)
-        s = peak + jnp.where(below | above, outward, place)
-        fall = jnp.where(below | above, jnp.where(below, left_fall, right_fall) + noise[1], 0)
-        return jnp.exp(s), noise[2] >= top - fall - height(s)
+        place = noise[0] * (left_mass + left + right + right_mass) - left_mass - left
+        below, above, step = place < -left, place > right, once(-log(noise[1]))
+        outward = jnp.where(below, -left - step / left_rate, right + step / right_rate)
+        s = once(peak + jnp.where(below | above, outward, place))
+        fall = jnp.where(below | above, jnp.where(below, left_fall, right_fall) + step, 0)
+        return jnp.exp(s), noise[2] <= jnp.exp(height(s) - top + fall)
 
     return propose
 
@@ -129,8 +139,8 @@ def by_rejection(
 
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rounds, x, done = state
-            noise = exponential(jax.random.fold_in(own_key, rounds), (3, len(places)), dtype)
-            candidate, accepted = propose(noise)
+            noise = signed_uniform(jax.random.fold_in(own_key, rounds), (3, len(places)), dtype)
+            candidate, accepted = propose(once(jnp.abs(noise)))
             return rounds + 1, jnp.where(done, x, candidate), done | accepted | jnp.isnan(candidate)
 
         start = jnp.int32(0), jnp.zeros(len(places), dtype), jnp.zeros(len(places), bool)
@@ -146,16 +156,12 @@ def by_rejection(
 
 def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
     """Standard normal draws out to 9.5, where `jax.random.normal` stops at 5.4 in float32."""
-    radius, angle = uniform(key, (2, *shape), dtype)
-    return jnp.sqrt(-2 * log(radius)) * jnp.cos(math.pi * angle)
+    radius, angle = signed_uniform(key, (2, *shape), dtype)
+    return jnp.sqrt(-2 * log(jnp.abs(radius))) * _quarter_sine(angle)
 
 
 def draw(key: Array, kernel: Kernel, shape: tuple[int, ...]) -> Array:
-    """Draws by the fastest method: a table's inverse for many from one law, or else rejection."""
-    if uses_table(kernel, shape):
-        x = solve_hazard(kernel, exponential(key, shape, kernel.origin.dtype))
-    elif isinstance(kernel, NCKernel):
-        x = by_rejection(mixture if kernel.n == 1 else t_or_normal, key, kernel, shape)
-    else:
-        x = by_rejection(envelope, key, kernel, shape)
-    return x
+    """Draws by the rejection method that suits the kernel."""
+    if isinstance(kernel, NCKernel):
+        return by_rejection(mixture if kernel.n == 1 else t_or_normal, key, kernel, shape)
+    return by_rejection(envelope, key, kernel, shape)

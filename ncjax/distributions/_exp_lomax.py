@@ -43,7 +43,9 @@ class LomaxKernel(CutOffKernel):
     def mode(self) -> Array:
         pull = -self.gamma * (1 - self.beta)
         apart = pull > self.beta
-        return jnp.where(apart, (pull - self.beta) / jnp.where(apart, self.beta * (1 - self.beta), 1), 0)
+        return jnp.where(
+            apart, (pull - self.beta) / jnp.where(apart, self.beta * (1 - self.beta), 1), 0
+        )
 
     def log_tilted_mills(self, t: Array, x: Array) -> Array:
         """log ∫₀^∞ exp(tu)·k(x + u)/k(x) du: shifted and tilted, the kernel is still R(1)'s."""

@@ -66,11 +66,14 @@ class Pieces(NamedTuple):
         shape = (order + 1,) + (1,) * rank
         j = np.arange(order + 1).reshape(shape)
         binomials = np.reshape([math.log(math.comb(order, i)) for i in range(order + 1)], shape)
-        columns = type(self.kernel)(**{
-            name: value.reshape((1,) * (rank + 1 - value.ndim) + value.shape)
-            if isinstance(value, Array) else value
-            for name, value in vars(self.kernel).items()
-        })
+        columns = type(self.kernel)(
+            **{
+                name: value.reshape((1,) * (rank + 1 - value.ndim) + value.shape)
+                if isinstance(value, Array)
+                else value
+                for name, value in vars(self.kernel).items()
+            }
+        )
         powers, binomials = (jnp.asarray(a, loc.dtype) for a in (j, binomials))
         log_moments = jnp.where(self.exists(order)[None], columns.log_moment(powers), 0)
         sizes = binomials + log_moments + powers * jnp.log(larger)[None]
@@ -84,6 +87,8 @@ class Pieces(NamedTuple):
             left_power = left_power * left
         value = jnp.zeros_like(loc)
         for i in range(order + 1):
-            value = value * loc + shares[i] * jnp.exp(jnp.where(shares[i] == 0, jnp.minimum(sizes[i], 80), sizes[i]))
+            value = value * loc + shares[i] * jnp.exp(
+                jnp.where(shares[i] == 0, jnp.minimum(sizes[i], 80), sizes[i])
+            )
         infinite = (order % 2 == 0) | (order == 1) | (self.left == 0)
         return jnp.where(self.exists(order), value, jnp.where(infinite, jnp.inf, jnp.nan))

@@ -21,7 +21,7 @@ from ncjax.distributions._constraints import (
     is_traced,
     require,
 )
-from ncjax.distributions._draws import draw, normal
+from ncjax.distributions._draws import draw, fast_key, normal
 from ncjax.numerics._dtypes import as_real, largest
 from ncjax.numerics._logarithm import log1p
 from ncjax.numerics._mapping import elementwise
@@ -34,7 +34,11 @@ LEAST_GAMMA = -9.5
 
 
 def _check_shapes(loc: Array, scale_tril: Array) -> None:
-    if scale_tril.ndim < 2 or scale_tril.shape[-1] != scale_tril.shape[-2] or not scale_tril.shape[-1]:
+    if (
+        scale_tril.ndim < 2
+        or scale_tril.shape[-1] != scale_tril.shape[-2]
+        or not scale_tril.shape[-1]
+    ):
         raise ValueError(f"scale_tril must be square, of shape (..., p, p), not {scale_tril.shape}")
     if loc.shape[-1:] != scale_tril.shape[-1:]:
         raise ValueError(
@@ -104,7 +108,10 @@ class Elliptical(Distribution):
         sets, points = math.prod(own), math.prod(shape[axis] for axis in shared)
         rows = jnp.broadcast_to(offsets, (*shape, p)).transpose(*order, len(shape))
         solved = lax.linalg.triangular_solve(
-            self.scale_tril.reshape(sets, p, p), rows.reshape(sets, points, p), lower=True, transpose_a=True
+            self.scale_tril.reshape(sets, p, p),
+            rows.reshape(sets, points, p),
+            lower=True,
+            transpose_a=True,
         )
         return solved.reshape(rows.shape).transpose(*np.argsort(order), len(shape))
 
@@ -185,7 +192,7 @@ class Elliptical(Distribution):
 def _sample(law: Elliptical, key: Array, sample_shape: tuple[int, ...]) -> Array:
     shape = sample_shape + law.batch_shape
     law = law._promoted()._at_rank(len(shape))
-    kernel, (key, direction_key) = law._kernel, jax.random.split(key)
+    kernel, (key, direction_key) = law._kernel, jax.random.split(fast_key(key))
     radius = at_level(kernel, kernel.origin, draw(key, kernel, shape))
     direction = normal(direction_key, shape + law.event_shape, radius.dtype)
     length = jnp.linalg.norm(direction, axis=-1, keepdims=True)

@@ -37,7 +37,9 @@ class Symmetric(Univariate):
 
     def _moved(self, shift: Array, factor: Array) -> Self:
         law = self._at_rank(factor.ndim)
-        return law._replace(loc=shift, **{name: factor * getattr(law, name) for name in self._scales})
+        return law._replace(
+            loc=shift, **{name: factor * getattr(law, name) for name in self._scales}
+        )
 
     @member
     def mean(self) -> Array:

@@ -12,12 +12,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ncjax.distributions._base import Distribution, as_shape, member, nan_unless
-from ncjax.distributions._draws import draw, uniform
+from ncjax.distributions._draws import draw, fast_key, signed_uniform
 from ncjax.distributions._moments import Pieces
 from ncjax.numerics._derivatives import fold, with_value
-from ncjax.numerics._logarithm import log, log1p, one_minus_exp
+from ncjax.numerics._fusion import once
+from ncjax.numerics._logarithm import log, log_near_one, one_minus_exp
 from ncjax.numerics._mapping import elementwise
-from ncjax.special._hazard import at_level, cumulative_hazard, solve_hazard
+from ncjax.special._hazard import at_level, cumulative_hazard, solve_hazard, uses_table
 from ncjax.special._kernel import Kernel
 from ncjax.special._partial_means import capped_mean, mean_minimum
 from ncjax.special._tilting import fourier_integral, log_add
@@ -29,7 +30,7 @@ class Sides(NamedTuple):
     left: Array
     right: Array
 
-    def pick(self, below: Array) -> Array:
+    def pick(self, below: ArrayLike) -> Array:
         return self.right if self.left is self.right else jnp.where(below, self.left, self.right)
 
 
@@ -91,9 +92,8 @@ class Univariate(Distribution):
             inner = jnp.where(outer < 0.5, inner, other + own * one_minus_exp(level))
         if not logarithm:
             return jnp.where(outward, outer, inner)
-        small, large = ~outward & (outer < 0.5), ~outward & ~(outer < 0.5)
-        log_inner = log1p(-jnp.where(small, outer, 0)) + log(jnp.where(large, inner, 1))
-        return jnp.where(outward, log(own) - level, log_inner)
+        inner, outer = jnp.where(outward, 1, inner), jnp.where(outward, 0, outer)
+        return jnp.where(outward, log(own) - level, log_near_one(inner, -outer))
 
     @member
     def cdf(self, x: ArrayLike) -> Array:
@@ -121,15 +121,15 @@ class Univariate(Distribution):
         offset = jnp.where(infinite, jnp.inf, offset)
         return self._centre + jnp.where(below, -offset, offset)
 
-    def _quantile(self, p: Array, lower: bool) -> Array:
-        near, far = self._shares if lower else self._shares[::-1]
+    def _quantile(self, p: Array, lower: ArrayLike) -> Array:
+        near, far = self._shares.pick(lower), self._shares.pick(jnp.logical_not(lower))
         inside = (p < near) | (far == 0)
         share = jnp.where(inside, near, far)
         tail = jnp.where(inside, p, 1 - p) / share
         head = jnp.where(inside, near - p, p - near) / share
-        central, extreme = head < 0.5, tail == 0
-        level = -log1p(-jnp.where(central, head, 0)) - log(jnp.where(central | extreme, 1, tail))
-        level = jnp.where((p < 0) | (p > 1), jnp.nan, level)
+        extreme = tail == 0
+        level = -log_near_one(jnp.where(extreme, 1, tail), -jnp.where(extreme, 0, head))
+        level = once(jnp.where((p < 0) | (p > 1), jnp.nan, level))
         distance = at_level(self._kernel, level, solve_hazard(self._kernel, level))
         return self._from_distance(inside == lower, jnp.where(extreme, jnp.inf, distance))
 
@@ -166,7 +166,9 @@ class Univariate(Distribution):
     def variance(self) -> Array:
         """The variance: ∞ if it diverges, and NaN if a two-sided law has no mean either."""
         stddev = self._pieces.stddev()
-        return jnp.where(jnp.isfinite(stddev), jnp.where(jnp.isfinite(stddev), stddev, 0) ** 2, stddev)
+        return jnp.where(
+            jnp.isfinite(stddev), jnp.where(jnp.isfinite(stddev), stddev, 0) ** 2, stddev
+        )
 
     @member
     def stddev(self) -> Array:
@@ -258,11 +260,16 @@ class Univariate(Distribution):
 def _sample(law: Univariate, key: Array, sample_shape: tuple[int, ...]) -> Array:
     shape = sample_shape + law.batch_shape
     law = law._promoted()._at_rank(len(shape))
-    kernel, (key, side_key) = law._kernel, jax.random.split(key)
-    below = uniform(side_key, shape, kernel.origin.dtype) <= law._shares.left
-    # Holding the draw's tail probability fixed also accounts for the choice of side.
-    distance = at_level(kernel, log(law._shares.pick(below)), draw(key, kernel, shape))
-    return nan_unless(law._is_valid(), law._from_distance(below, distance), shape)
+    kernel, (key, side_key) = law._kernel, jax.random.split(fast_key(key))
+    noise = once(signed_uniform(side_key, shape, kernel.origin.dtype))
+    if uses_table(kernel, shape):
+        draws = law._quantile(jnp.abs(noise) / 2, lower=noise < 0)
+    else:
+        below = jnp.abs(noise) <= law._shares.left
+        # Holding the draw's tail probability fixed also accounts for the choice of side.
+        distance = at_level(kernel, log(law._shares.pick(below)), draw(key, kernel, shape))
+        draws = law._from_distance(below, distance)
+    return nan_unless(law._is_valid(), draws, shape)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -4,49 +4,43 @@ import concurrent.futures
 import functools
 import os
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
 
 from ncjax.distributions._constraints import is_traced
-from ncjax.fitting._narrowing import host_units
-from ncjax.fitting._sample import LENGTH_STEP
-from ncjax.fitting._solver import Estimate, Limits, Plan, Series, from_units, in_units, solve
-from ncjax.numerics._mapping import map_chunks, on_cpu
+from ncjax.fitting._compiled import by_series, chunk_size, solve_at_top_level, solve_on_device
+from ncjax.fitting._narrowing import narrow
+from ncjax.fitting._progress import Progress
+from ncjax.fitting._records import Constraints, Estimate, Limits, Plan
+from ncjax.fitting._sample import LENGTH_STEP, Data
+from ncjax.numerics._mapping import on_cpu
 
-# A chunk's data and temporaries fit in a core's L2 cache. It steps until its slowest series
-# is done, which is why short series are capped too.
-CPU_CHUNK_VALUES, CPU_CHUNK_SERIES = 40_960, 64
 # Enough chunks to a call that Python's share of the time is small.
 CPU_CHUNKS_PER_BLOCK = 8
-# An accelerator takes this many values at once: 256 MB of float32.
-ACCELERATOR_CHUNK_VALUES = 2**26
 # Shorter series get a compilation of their own once it saves this many padded values.
 PADDING_WORTH_A_COMPILATION = 5e7
 
 
-def _chunk_size(length: int) -> int:
-    if on_cpu():
-        return min(max(CPU_CHUNK_VALUES // max(length, 1), 1), CPU_CHUNK_SERIES)
-    return max(ACCELERATOR_CHUNK_VALUES // max(length, 1), 1)
+class Job(NamedTuple):
+    """A whole call. Each field of `data` is an array of series, or a list of them, or None."""
+
+    plan: Plan
+    limits: Limits
+    data: Data
+    constraints: Constraints
+    dtype: np.dtype
+    mesh: Mesh | None
 
 
-def _solve_in_chunks(plan: Plan, limits: Limits, batch: Series) -> Estimate:
-    chunk = _chunk_size(batch.values.shape[1])
-    return map_chunks(functools.partial(solve, plan, limits), batch, chunk)
+def _stays_on_device(tree: Any) -> bool:
+    def stays(leaf: Any) -> bool:
+        return isinstance(leaf, jax.Array) and not (on_cpu() and leaf.is_fully_addressable)
 
-
-_solve_traced = jax.jit(_solve_in_chunks, static_argnums=0)
-
-
-@functools.cache
-def _solver_for_blocks() -> Any:
-    """JAX 0.10 compiles the fit twice as fast with its older CPU emitters; later ones lack them."""
-    older = on_cpu() and jax.__version_info__ < (0, 11)
-    options = {"xla_cpu_use_fusion_emitters": False} if older else None
-    return jax.jit(_solve_in_chunks, static_argnums=0, compiler_options=options)
+    return is_traced(tree) or any(map(stays, jax.tree.leaves(tree)))
 
 
 def _padded_length(length: int) -> int:
@@ -69,16 +63,28 @@ def _groups_by_length(rows: Any) -> Iterator[tuple[np.ndarray, int]]:
         order = order[count:]
 
 
-def _gather(rows: Any, chosen: np.ndarray, shape: tuple[int, int], dtype: Any) -> Any:
+def _block_shape(rows: Any, shape: tuple[int, int]) -> tuple[int, ...]:
+    return shape + (rows[0].shape[1:] if isinstance(rows, list) else rows.shape[2:])
+
+
+def _gather(
+    rows: Any, chosen: np.ndarray, shape: tuple[int, int], dtype: Any, resident: bool
+) -> Any:
     """The chosen rows, in the corner of a block of NaN."""
     if rows is None:
         return None
-    if is_traced(rows):
-        picked = [rows[i][None] for i in chosen] if isinstance(rows, list) else [rows]
-        widen = lambda part: ((0, 0), (0, shape[1] - part.shape[1]))  # noqa: E731
-        parts = [jnp.pad(jnp.asarray(p, dtype), widen(p), constant_values=jnp.nan) for p in picked]
-        return jnp.concatenate(parts)
-    block = np.full(shape, np.nan, dtype)
+    if resident:
+
+        def widen(part: Any) -> Any:
+            extra = [(0, 0), (0, shape[1] - part.shape[1])] + [(0, 0)] * (part.ndim - 2)
+            return jnp.pad(jnp.asarray(part).astype(dtype), extra, constant_values=jnp.nan)
+
+        return (
+            jnp.concatenate([widen(rows[i][None]) for i in chosen])
+            if isinstance(rows, list)
+            else widen(rows)
+        )
+    block = np.full(_block_shape(rows, shape), np.nan, dtype)
     if isinstance(rows, list):
         for place, index in enumerate(chosen):
             block[place, : len(rows[index])] = rows[index]
@@ -87,59 +93,79 @@ def _gather(rows: Any, chosen: np.ndarray, shape: tuple[int, int], dtype: Any) -
     return block
 
 
-def _solve_block(
-    solver: Callable[[Series], Estimate],
-    plan: Plan,
-    batch: Series,
-    dtype: np.dtype,
-    shape: tuple[int, int],
-    chosen: np.ndarray,
-) -> Estimate:
-    """Fit the chosen series. Wider data are centred and scaled before they are narrowed."""
-    rows = batch.values if isinstance(batch.values, list) else [batch.values]
-    wider = not is_traced(rows) and dtype == np.float32 and rows[0].dtype != np.float32
-    filled = np.resize(chosen, shape[0])
-    block = Series(
-        _gather(batch.values, chosen, shape, np.float64 if wider else dtype),
-        _gather(batch.weights, chosen, shape, dtype),
-        *(table[filled] if len(chosen) else np.ones((shape[0], table.shape[1])) for table in batch[2:]),
-    )
-    if wider:
-        weighed = block.values
-        if block.weights is not None and not is_traced(block.weights):
-            weighed = np.where(block.weights == 0, np.nan, weighed)
-        centre, spread = host_units(weighed)
-        block = in_units(plan.family, block, centre, spread)
-        block = block._replace(values=(block.values - centre[:, None]) / spread[:, None])
-    estimate = solver(jax.tree.map(lambda leaf: leaf.astype(dtype, copy=False), block))
-    if wider:
-        estimate = from_units(plan.family, estimate, centre, spread)
-    return jax.tree.map(lambda leaf: leaf[: len(chosen)], estimate)
-
-
-def _stream(
-    plan: Plan, limits: Limits, batch: Series, dtype: np.dtype, group: np.ndarray, length: int
-) -> Iterator[Estimate]:
-    """Fit a group a block at a time, with one compilation and, on a CPU, a thread for each core."""
-    most = _chunk_size(length) * (CPU_CHUNKS_PER_BLOCK if on_cpu() else 1)
-    shape = min(max(len(group), 1), most), length
-    rows = jax.ShapeDtypeStruct(shape, dtype)
-    table = jax.ShapeDtypeStruct((shape[0], batch.lower.shape[1]), dtype)
-    layout = Series(rows, None if batch.weights is None else rows, table, table, table)
-    compiled = _solver_for_blocks().lower(plan, limits, layout).compile()
+def _block_solver(
+    job: Job, solver: Callable[[Data, Constraints], Estimate], shape: tuple[int, int]
+) -> Callable[[np.ndarray], Estimate]:
+    """A function that fits the chosen series. Wide data are standardised before they are narrowed."""
+    resident = Data(*map(_stays_on_device, job.data))
+    measured = jax.tree.leaves((job.data.values, job.data.covariates))
+    wide = any(leaf.dtype != np.float32 for leaf in measured)
+    narrowed = wide and job.dtype == np.float32 and not resident.values
 
     def solve_block(chosen: np.ndarray) -> Estimate:
-        def solver(block: Series) -> Estimate:
-            return jax.device_get(compiled(limits, block))
+        data = Data(
+            *(
+                _gather(
+                    rows, chosen, shape, np.float64 if narrowed and not stays else job.dtype, stays
+                )
+                for rows, stays in zip(job.data, resident, strict=True)
+            )
+        )
+        filled = np.resize(chosen, shape[0])
+        constraints = Constraints(
+            *(
+                table[filled] if len(chosen) else np.ones((shape[0], table.shape[1]))
+                for table in job.constraints
+            )
+        )
+        # Bad series overflow on their way to a status.
+        with np.errstate(all="ignore"):
+            if narrowed:
+                data, units = narrow(job.plan, data)
+                constraints = units.standard(constraints)
+            cast = jax.tree.map(
+                lambda a: a if a.dtype == job.dtype else a.astype(job.dtype), (data, constraints)
+            )
+            estimate = units.restore(solver(*cast)) if narrowed else solver(*cast)
+        return jax.tree.map(lambda leaf: leaf[: len(chosen)], estimate)
 
-        # Settings belong to threads. Bad series overflow on their way to a status.
-        with jax.enable_x64(dtype == np.float64), np.errstate(all="ignore"):
-            return _solve_block(solver, plan, batch, dtype, shape, chosen)
+    return solve_block
 
-    blocks = [group[start : start + shape[0]] for start in range(0, max(len(group), 1), shape[0])]
-    pool = concurrent.futures.ThreadPoolExecutor(_cores() if on_cpu() else 2)
+
+def _stream(job: Job, group: np.ndarray, length: int, progress: Progress) -> Iterator[Estimate]:
+    """Fit a group a block at a time, with one compilation and, on a CPU, a thread for each core."""
+    devices, sharding = (1, None) if job.mesh is None else (job.mesh.size, by_series(job.mesh))
+
+    def outline(count: int) -> tuple[Data, Constraints]:
+        shapes = (None if a is None else _block_shape(a, (count, length)) for a in job.data)
+        shapes = (*shapes, *((count, table.shape[1]) for table in job.constraints))
+        parts = [s and jax.ShapeDtypeStruct(s, job.dtype, sharding=sharding) for s in shapes]
+        return Data(*parts[:4]), Constraints(*parts[4:])
+
+    most = chunk_size(outline(devices)[0]) * (CPU_CHUNKS_PER_BLOCK if on_cpu() else 1)
+    count = devices * min(max(-(-len(group) // devices), 1), most)
+    compiled = solve_at_top_level().lower(job.plan, job.mesh, job.limits, *outline(count)).compile()
+    x64 = jax.config.jax_enable_x64
+
+    def place(block: np.ndarray) -> Any:
+        return (
+            jax.make_array_from_callback(block.shape, sharding, block.__getitem__)
+            if sharding
+            else block
+        )
+
+    def solver(data: Data, constraints: Constraints) -> Estimate:
+        with jax.enable_x64(x64):  # Settings belong to threads.
+            return jax.device_get(compiled(job.limits, *jax.tree.map(place, (data, constraints))))
+
+    blocks = [group[start : start + count] for start in range(0, max(len(group), 1), count)]
+    # Every process of a mesh must launch the blocks in the same order.
+    pool = concurrent.futures.ThreadPoolExecutor(1 if sharding else _cores() if on_cpu() else 2)
+    progress.begin()
     try:
-        yield from pool.map(solve_block, blocks)
+        for estimate in pool.map(_block_solver(job, solver, (count, length)), blocks):
+            progress.advance(len(estimate.status))
+            yield estimate
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -149,23 +175,25 @@ def _cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
-def solve_all(plan: Plan, limits: Limits, batch: Series, dtype: np.dtype) -> Estimate:
-    """Fit every series. `batch.values` and `batch.weights` are matrices or lists of vectors."""
-    traced = is_traced(batch, limits)
-    if not traced:
-        batch = jax.device_get(batch)
+def solve_all(job: Job, show_progress: bool) -> Estimate:
+    """Fit every series."""
+    resident = _stays_on_device((job.data, job.constraints, job.limits))
+    if not resident:
+        job = job._replace(
+            data=jax.device_get(job.data), constraints=jax.device_get(job.constraints)
+        )
     parts: list[Estimate] = []
-    groups = list(_groups_by_length(batch.values))
+    groups = list(_groups_by_length(job.data.values))
+    progress = Progress(job.plan.family.name, len(job.data.values), show_progress and not resident)
     for group, length in groups:
-        if traced:
-            solver = functools.partial(_solve_traced, plan, limits)
-            with np.errstate(all="ignore"):
-                parts.append(_solve_block(solver, plan, batch, dtype, (len(group), length), group))
+        if resident:
+            solver = functools.partial(solve_on_device, job.plan, job.mesh, job.limits)
+            parts.append(_block_solver(job, solver, (len(group), length))(group))
         else:
-            parts.extend(_stream(plan, limits, batch, dtype, group, length))
-    xp: Any = jnp if traced else np
+            parts.extend(_stream(job, group, length, progress))
+    xp: Any = jnp if resident else np
     estimate = jax.tree.map(lambda *leaves: xp.concatenate(leaves), *parts)
-    if not isinstance(batch.values, list):
+    if not isinstance(job.data.values, list):
         return estimate
     places = np.argsort(np.concatenate([group for group, _ in groups]))
     return jax.tree.map(lambda leaf: leaf[places], estimate)

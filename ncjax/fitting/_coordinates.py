@@ -97,44 +97,48 @@ class Chart:
 
     family: Family
     scales_follow: bool
-    axes: list[Line | Shape]
+    axes: dict[str, Line | Shape]
     free: Array
     scale: Array
 
-    def _log_sharpness(self, values: list[Array]) -> Array | float:
-        """Half the log of about β + 2γ(1−β), the kernel's curvature at its centre; never −∞."""
-        named = dict(zip(self.family.names, values, strict=True))
+    def _log_sharpness(self, named: dict[str, Array]) -> Array | float:
+        """About the logarithm of the reciprocal of the kernel's central width; never −∞."""
         if "beta" not in named or not self.scales_follow:
             return 0.0
-        beta, weight = named["beta"], named.get("df", self.family.beta_warp) + 1
-        return jnp.log((beta + (1 - beta) * weight) ** 2 + (1 - beta) ** 2) / 4
+        beta = named["beta"]
+        weight, degree = named.get("df", self.family.beta_warp) + 1, 2
+        if "gamma" in named:
+            weight, degree = named["gamma"], 1
+        return jnp.log((beta + (1 - beta) * weight) ** 2 + (1 - beta) ** 2) / (2 * degree)
 
-    def at(self, position: Array) -> list[Array]:
+    def at(self, position: Array) -> dict[str, Array]:
         """The parameters at `position`."""
-        position = jnp.where(self.free, position, 0)
-        values = [axis.at(position[index]) for index, axis in enumerate(self.axes)]
+        coordinates = self.family.layout.unpack(jnp.where(self.free, position, 0))
+        values = {name: axis.at(coordinates[name]) for name, axis in self.axes.items()}
         # A free scale follows the shape so that the centre's width stays put. That straightens
         # the likelihood's valley.
-        starts = [axis.start for axis in self.axes]
+        starts = {name: axis.start for name, axis in self.axes.items()}
         following = self._log_sharpness(values) - self._log_sharpness(starts)
-        for index, parameter in enumerate(self.family.parameters):
-            if parameter.kind is Kind.LOCATION:
-                values[index] = starts[index] + self.scale * values[index]
-            elif parameter.kind is Kind.SCALE:
-                values[index] = once(starts[index] * jnp.exp(values[index] + following))
+        for name in self.family.layout.named(Kind.LOCATION, Kind.SLOPE):
+            values[name] = starts[name] + self.scale * values[name]
+        for name in self.family.layout.named(Kind.SCALE):
+            values[name] = once(starts[name] * jnp.exp(values[name] + following))
         return values
+
+    def vector_at(self, position: Array) -> Array:
+        return self.family.layout.pack(self.at(position), jnp)
 
     def nearest_bound(self, position: Array) -> tuple[Array, Array]:
         """Which bound of each parameter is nearer (−1 or 1), and about how far in coordinates."""
-        signed = []
-        for index, axis in enumerate(self.axes):
-            if axis.fold is None:
-                signed.append(jnp.full_like(self.scale, jnp.inf))
+        signed = {}
+        for name, coordinate in self.family.layout.unpack(position).items():
+            if (fold := self.axes[name].fold) is None:
+                signed[name] = jnp.full_like(self.scale, jnp.inf)
                 continue
-            below, above, _ = map(jnp.abs, axis.fold.turned(position[index]))
-            distance = jnp.minimum(below, above) / (jnp.maximum(below, above) * axis.fold.turn)
-            signed.append(jnp.where(below < above, -distance, distance))
-        both = jnp.stack(signed)
+            below, above, _ = map(jnp.abs, fold.turned(coordinate))
+            distance = jnp.minimum(below, above) / (jnp.maximum(below, above) * fold.turn)
+            signed[name] = jnp.where(below < above, -distance, distance)
+        both = self.family.layout.pack(signed, jnp)
         return jnp.where(jnp.signbit(both), -1, 1), jnp.abs(both)
 
 
@@ -146,8 +150,10 @@ def chart_about(
     upper: Array,
     mean_square: Array,
 ) -> Chart:
-    scales = [p.name for p in family.parameters if p.kind is Kind.SCALE]
-    scale, one = start[family.names.index(scales[0])], jnp.ones((), start.dtype)
+    layout = family.layout
+    ends = [layout.unpack(vector) for vector in (start, lower, upper)]
+    scales = layout.named(Kind.SCALE)
+    scale, one = functools.reduce(jnp.minimum, map(ends[0].get, scales)), jnp.ones((), start.dtype)
 
     def axis(kind: Kind, bounded: bool, start: Array, lower: Array, upper: Array) -> Line | Shape:
         if kind is Kind.BETA:
@@ -163,8 +169,7 @@ def chart_about(
             return _line(start, jnp.log(start / lower), jnp.log(upper / start))
         return _line(start, (start - lower) / scale, (upper - start) / scale)
 
-    axes = [
-        axis(parameter.kind, parameter.name in constrained, start[i], lower[i], upper[i])
-        for i, parameter in enumerate(family.parameters)
-    ]
+    axes = {
+        p.name: axis(p.kind, p.name in constrained, *(end[p.name] for end in ends)) for p in layout
+    }
     return Chart(family, constrained.isdisjoint(scales), axes, lower != upper, scale)

@@ -39,7 +39,11 @@ def as_numbers(value: Any, name: str) -> Any:
         return _from_pandas(value, name)
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, as_numbers(value.data, name))
-    array = jnp.asarray(value) if isinstance(value, jax.Array) or _holds_tracers(value) else np.asarray(value)
+    array = (
+        jnp.asarray(value)
+        if isinstance(value, jax.Array) or _holds_tracers(value)
+        else np.asarray(value)
+    )
     if array.dtype == object and not any(isinstance(item, str | bytes) for item in array.flat):
         try:
             array = array.astype(float)
@@ -70,10 +74,16 @@ class Panel:
     names: tuple[Hashable, ...] | None = None
     axis: int = -1  # Where the observations were in the caller's array.
     index: Any = None  # Their pandas labels.
+    components: tuple[Hashable, ...] | None = None  # The names of a multivariate series' columns.
 
     @property
     def ragged(self) -> bool:
         return isinstance(self.rows, list)
+
+    @property
+    def dimension(self) -> int | None:
+        shape = self.rows[0].shape[1:] if self.ragged else self.rows.shape[2:]
+        return shape[0] if shape else None
 
     @property
     def dtype(self) -> np.dtype:
@@ -93,7 +103,7 @@ class Panel:
         array, length = as_numbers(value, name), self.rows.shape[1]
         xp = array.__array_namespace__()
         if array.shape == (length,):
-            return xp.broadcast_to(array[None], self.rows.shape)
+            return xp.broadcast_to(array[None], self.rows.shape[:2])
         shape = list(self.batch_shape)
         shape.insert(self.axis % (len(shape) + 1), length)
         fits = array.ndim in (0, len(shape)) and all(
@@ -104,7 +114,39 @@ class Panel:
                 f"{name} must have the data's shape {tuple(shape)} or one entry for each of the "
                 f"{length} observations, but has shape {array.shape}"
             )
-        return xp.moveaxis(xp.broadcast_to(array, shape), self.axis, -1).reshape(self.rows.shape)
+        return xp.moveaxis(xp.broadcast_to(array, shape), self.axis, -1).reshape(
+            self.rows.shape[:2]
+        )
+
+    def align_covariates(self, value: Any) -> tuple[Any, tuple[Hashable, ...] | None]:
+        """The covariates laid out like `rows` with a last axis of k, and their names if any."""
+        first = value[0] if self.ragged and _is_list_of_series(value) else value
+        names = None
+        if is_pandas(first):
+            names = tuple(first.columns) if first.ndim == 2 else first.name and (first.name,)
+            if names and len(set(names)) < len(names):
+                raise ValueError(f"the columns of covariates must have distinct names: {names}")
+        if self.ragged:
+            parts = [as_numbers(part, "covariates") for part in value] if first is not value else []
+            parts = [part[:, None] if part.ndim == 1 else part for part in parts]
+            lengths = [part.shape[:-1] for part in parts]
+            if lengths != [row.shape for row in self.rows] or len({p.shape[-1] for p in parts}) > 1:
+                raise ValueError(
+                    "covariates must be a list of (observations, k) arrays, one a series"
+                )
+            return parts, names or None
+        if is_pandas(value) and self.index is not None and not value.index.equals(self.index):
+            raise ValueError("covariates must have the same index as data: reindex it first")
+        array, (count, length) = as_numbers(value, "covariates"), self.rows.shape
+        array = array[:, None] if array.ndim == 1 else array
+        if array.shape[:-1] not in ((length,), (*self.batch_shape, length)) or not array.shape[-1]:
+            raise ValueError(
+                f"covariates must have shape ({length}, k), or the batch's shape "
+                f"{self.batch_shape} in front of that, but has shape {array.shape}"
+            )
+        shape = (count, length, array.shape[-1])
+        shared = array.__array_namespace__().broadcast_to(array, shape) if array.ndim == 2 else None
+        return array.reshape(shape) if shared is None else shared, names or None
 
     def check_index(self, value: Any, name: str) -> None:
         if self.index is not None and is_pandas(value):
@@ -114,7 +156,7 @@ class Panel:
 
     def _align_ragged(self, value: Any, name: str) -> list[Any]:
         parts = [as_numbers(part, name) for part in value] if _is_list_of_series(value) else []
-        if [part.shape for part in parts] != [row.shape for row in self.rows]:
+        if [part.shape for part in parts] != [row.shape[:1] for row in self.rows]:
             raise ValueError(f"{name} must be a list with the same lengths as the series in data")
         return parts
 
@@ -155,3 +197,28 @@ def read_panel(data: Any, axis: int) -> Panel:
     array = array.__array_namespace__().moveaxis(array, axis, -1)
     rows = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
     return Panel(rows, array.shape[:-1], names, axis, index)
+
+
+def read_multivariate_panel(data: Any, axis: int) -> Panel:
+    """Rows of shape (observations, p)."""
+    if axis not in (-1, -2):
+        raise ValueError(
+            "multivariate data must have shape (..., observations, p), and takes no axis"
+        )
+    if _is_list_of_series(data) and _is_list_of_series(data[0]) | (np.ndim(data[0]) == 2):
+        rows = [as_numbers(series, "data") for series in data]
+        if len({row.shape for row in rows}) > 1:
+            if any(row.ndim != 2 or row.shape[1] != rows[0].shape[1] for row in rows):
+                raise ValueError(
+                    "a ragged list must hold arrays of shape (observations, p), with one p"
+                )
+            return Panel(rows, (len(rows),))
+    array = as_numbers(data, "data")
+    if array.ndim < 2 or not array.shape[-1]:
+        raise ValueError(
+            f"multivariate data must have shape (..., observations, p), not {array.shape}"
+        )
+    rows = array.reshape(math.prod(array.shape[:-2]), *array.shape[-2:])
+    if is_pandas(data):
+        return Panel(rows, (), index=data.index, components=tuple(data.columns))
+    return Panel(rows, array.shape[:-2])

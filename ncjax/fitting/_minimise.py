@@ -1,6 +1,5 @@
 """The one loop that drives every optimiser."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -10,7 +9,6 @@ from jax import Array, lax
 
 from ncjax.fitting._newton import improves, noise, trust_step, usable
 from ncjax.numerics._elimination import conjugate
-from ncjax.numerics._fusion import once
 
 # After this many steps without progress, rounding is in the way, and a fit is accepted if it
 # is within STALLED_TOLERANCE times the tolerance.
@@ -27,21 +25,6 @@ class Minimum(NamedTuple):
     steps: Array
     converged: Array
     abandoned: Array
-
-
-def expand(objective: Callable, position: Array, inner: Callable) -> tuple[Array, ...]:
-    """The value, gradient, Hessian and auxiliary output; `inner` is `jacfwd` or `grad`."""
-
-    def with_value(position: Array) -> tuple[Array, Any]:
-        value, extra = objective(position)
-        return value, (value, extra)
-
-    def with_gradient(position: Array) -> tuple[Array, Any]:
-        gradient, rest = inner(with_value, has_aux=True)(position)
-        return gradient, (gradient, rest)
-
-    hessian, (gradient, (value, extra)) = jax.jacfwd(with_gradient, has_aux=True)(position)
-    return once(value), once(gradient), once(hessian), extra
 
 
 class Problem(Protocol):
@@ -75,8 +58,13 @@ def minimise(
 
     def begin(problem: Problem) -> _State:
         origin, no, zero = problem.origin, jnp.bool(False), jnp.int32(0)
-        value, hessian = jnp.full((), jnp.inf, origin.dtype), jnp.zeros(origin.shape * 2, origin.dtype)
-        return _State(Minimum(origin, value, hessian, zero - 1, no, no), origin, optimizer.init(origin), zero)
+        value, hessian = (
+            jnp.full((), jnp.inf, origin.dtype),
+            jnp.zeros(origin.shape * 2, origin.dtype),
+        )
+        return _State(
+            Minimum(origin, value, hessian, zero - 1, no, no), origin, optimizer.init(origin), zero
+        )
 
     def unfinished(best: Minimum) -> Array:
         return ~best.converged & ~best.abandoned & (best.steps < max_steps)

@@ -88,7 +88,9 @@ def _update(
             raise TypeError("newton needs value_fn= or hessian= to find the curvature")
         hessian = jax.hessian(lambda flat: value_fn(unravel(flat)))(position)
     # `fit` has factored the Hessian already, to test for convergence.
-    model = hessian if isinstance(hessian, Conjugate) else conjugate(ravel_pytree(updates)[0], hessian)
+    model = (
+        hessian if isinstance(hessian, Conjugate) else conjugate(ravel_pytree(updates)[0], hessian)
+    )
     value = usable(jnp.asarray(value, position.dtype), model)
     moved = improves(value, state.value)
 

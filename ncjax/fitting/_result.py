@@ -2,23 +2,31 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any, final
+from typing import Any, NamedTuple, final
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ncjax._extras import import_extra
-from ncjax.distributions._base import Distribution
+from ncjax.distributions._base import broadcast_or_explain
+from ncjax.fitting._families import find_family
+from ncjax.fitting._inputs import as_numbers, is_pandas
 from ncjax.fitting._status import Status
-from ncjax.fitting._tables import layout, with_error
-
-# A summary of more series than this shows the first and the last.
-SUMMARY_ROWS = 20
+from ncjax.fitting._tables import frame_of, layout, series_labels, with_error
+from ncjax.numerics._dtypes import common_rank
 
 
 def static() -> Any:
     return dataclasses.field(metadata={"static": True})
+
+
+class Setting(NamedTuple):
+    """What it takes to use or repeat a fit, beyond its arrays."""
+
+    constrained: frozenset[str]
+    censored: bool
+    covariate_names: tuple[Hashable, ...] | None
 
 
 @final
@@ -28,7 +36,8 @@ class FitResult:
     """The fits of a batch of series: a pytree whose arrays have the batch's shape in front.
 
     Attributes:
-        distribution: The fitted laws, as one batched distribution.
+        distribution: The fitted laws, as one batched distribution. For a regression they are
+            the laws where every covariate is zero.
         params: The estimates by parameter name, in the data's units.
         stderr: Their standard errors, from the observed information. That of a parameter
             which is fixed, on a bound, or without effect (df at β = 1) is NaN.
@@ -37,15 +46,15 @@ class FitResult:
         aic: Akaike's criterion. Fixed parameters are not counted.
         bic: Schwarz's criterion.
         n_obs: The number of observations used or, with weights, their sum.
-        steps: The optimiser's steps from its start.
+        steps: The optimiser's steps from its last start.
         status: Integers that compare equal to the members of `Status`.
         converged: Whether the status is `CONVERGED` or `BOUNDARY`.
         family: The family's name.
-        parameter_names: The parameters, in order.
+        parameter_names: The rows of `covariance`. An entry of a vector is named like `coef[0]`.
         series_names: The names that pandas input gave the series, or None.
     """
 
-    distribution: Distribution
+    distribution: Any
     params: dict[str, Array]
     stderr: dict[str, Array]
     covariance: Array
@@ -56,52 +65,88 @@ class FitResult:
     steps: Array
     status: Array
     converged: Array
+    _bounds: tuple[Array, Array]
     family: str = static()
     parameter_names: tuple[str, ...] = static()
     series_names: tuple[Hashable, ...] | None = static()
+    # For each of `parameter_names`, the parameter and the index within it.
+    _entries: tuple[tuple[str, tuple[int, ...]], ...] = static()
+    _setting: Setting = static()
 
-    def _labels(self) -> list[Any]:
-        if self.series_names is not None and len(self.series_names) == self.status.size:
-            return list(self.series_names)
-        shape = self.status.shape
-        return list(np.ndindex(shape)) if len(shape) > 1 else list(range(self.status.size))
+    def predict(self, covariates: Any) -> Any:
+        """The fitted laws at new rows, with the batch shape `(*batch, rows)`.
+
+        Args:
+            covariates: An array of shape `(rows, k)`, or with the batch's shape in front.
+                A DataFrame's columns are matched by name to those that were fitted.
+        """
+        if "coef" not in self.params:
+            raise ValueError("predict needs a fit with covariates: use .distribution for this one")
+        slopes, names = self.params["coef"], self._setting.covariate_names
+        if names and is_pandas(covariates) and covariates.ndim == 2:
+            if missing := [name for name in names if name not in covariates.columns]:
+                raise ValueError(f"covariates lacks the columns {missing} of the fit")
+            covariates = covariates[list(names)]
+        x, k = as_numbers(covariates, "covariates"), slopes.shape[-1]
+        x = x[:, None] if x.ndim == 1 and k == 1 else x
+        if x.ndim < 2 or x.shape[-1] != k:
+            raise ValueError(f"covariates must have shape (rows, {k}), not {x.shape}")
+        broadcast_or_explain({"the batch": self.status.shape, "that of covariates": x.shape[:-2]})
+        x, slopes = common_rank(jnp.asarray(x).astype(slopes.dtype), slopes[..., None, :])
+        return _shifted(self.family, self.params, jnp.sum(x * slopes, axis=-1))
 
     def _columns(self) -> dict[str, np.ndarray]:
         """One entry a series, under the names that `to_frame` gives."""
+        host = jax.device_get(self)
         names = np.array([status.name.lower() for status in Status])
-        columns: dict[str, Any] = {"n_obs": self.n_obs, "status": names[np.asarray(self.status)]}
-        columns |= {"log_likelihood": self.log_likelihood, "aic": self.aic, "bic": self.bic}
-        for name in self.parameter_names:
-            columns |= {name: self.params[name], f"{name}_stderr": self.stderr[name]}
-        columns |= {"steps": self.steps, "converged": self.converged}
-        return {name: np.ravel(np.asarray(column)) for name, column in columns.items()}
+        columns: dict[str, Any] = {"n_obs": host.n_obs, "status": names[host.status]}
+        columns |= {"log_likelihood": host.log_likelihood, "aic": host.aic, "bic": host.bic}
+        for label, (name, index) in zip(self.parameter_names, self._entries, strict=True):
+            columns[label] = host.params[name][..., *index]
+            columns[f"{label}_stderr"] = host.stderr[name][..., *index]
+        columns |= {"steps": host.steps, "converged": host.converged}
+        return {name: np.ravel(column) for name, column in columns.items()}
+
+    def _labels(self) -> list[Any]:
+        return series_labels(self.series_names, self.status.shape)
 
     def to_frame(self) -> Any:
         """A pandas DataFrame with a row for each series, and each error in `<name>_stderr`."""
-        pandas = import_extra("pandas", "pandas")
-        index = pandas.Index(self._labels())
-        return pandas.DataFrame(self._columns(), index.rename("series") if index.nlevels == 1 else index)
+        return frame_of(self._columns(), self._labels())
 
     def summary(self) -> str:
         """A text table of the estimates and their errors, with a count of each status."""
-        columns, labels = self._columns(), self._labels()
+        columns, labels, names = self._columns(), self._labels(), self.parameter_names
 
         def row(i: int) -> list[str]:
-            estimates = [
-                with_error(columns[name][i], columns[f"{name}_stderr"][i])
-                for name in self.parameter_names
-            ]
-            count, likelihood = columns["n_obs"][i], columns["log_likelihood"][i]
-            return [str(labels[i]), f"{count:.10g}", *estimates, f"{likelihood:.3f}", columns["status"][i]]
+            estimates = (with_error(columns[n][i], columns[f"{n}_stderr"][i]) for n in names)
+            count, likelihood, status = (
+                columns[n][i] for n in ("n_obs", "log_likelihood", "status")
+            )
+            return [str(labels[i]), f"{count:.10g}", *estimates, f"{likelihood:.3f}", status]
 
-        header = ["series", "n_obs", *self.parameter_names, "log_likelihood", "status"]
-        lines = [f"{self.family} fit of {len(labels)} series", layout(header, row, len(labels), SUMMARY_ROWS)]
-        for code, count in zip(*np.unique(np.asarray(self.status), return_counts=True), strict=True):
+        header = ["series", "n_obs", *names, "log_likelihood", "status"]
+        lines = [f"{self.family} fit of {len(labels)} series", layout(header, row, len(labels))]
+        for code, count in zip(
+            *np.unique(np.asarray(self.status), return_counts=True), strict=True
+        ):
             lines.append(f"{count} {Status(code).name.lower()}: {Status(code).description}")
         return "\n".join(lines)
 
     def __repr__(self) -> str:
-        leaves = jax.tree.leaves(self)
-        if any(isinstance(x, jax.core.Tracer) or not isinstance(x, Array | np.ndarray) for x in leaves):
-            return f"FitResult(family={self.family!r}, params={self.params!r})"
-        return self.summary()
+        if is_printable(self):
+            return self.summary()
+        return f"FitResult(family={self.family!r}, params={self.params!r})"
+
+
+def is_printable(tree: Any) -> bool:
+    leaves = jax.tree.leaves(tree)
+    arrays = all(isinstance(leaf, Array | np.ndarray | np.generic) for leaf in leaves)
+    return bool(leaves) and arrays and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
+
+
+@jax.jit(static_argnums=0)
+def _shifted(family: str, params: dict[str, Array], shift: Array) -> Any:
+    """Compiled, so that a failed series or a missing row gives NaN and does not raise."""
+    named = {name: value[..., None] for name, value in params.items() if name != "coef"}
+    return find_family(family).law(named | {"loc": jnp.add(*common_rank(named["loc"], shift))})

@@ -1,7 +1,8 @@
 """One series, standardised and summarised for the fit."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -15,6 +16,15 @@ FINALISTS = 64
 LENGTH_STEP = GROUP * GROUP
 # The farthest a value may lie, in median deviations, for sums of squares to stay finite.
 DOUBLE_RANGE, SINGLE_RANGE = 1e100, 1e15
+
+
+class Data(NamedTuple):
+    """Arrays with an entry for each observation; all but `values` may be None."""
+
+    values: Any
+    weights: Any = None
+    censored: Any = None
+    covariates: Any = None
 
 
 def rough_median(values: Array) -> Array:
@@ -35,9 +45,9 @@ def rough_median(values: Array) -> Array:
     return at_largest(jnp.where(below < rest, below, -1), values)
 
 
-def centre_and_spread(values: Array) -> tuple[Array, Array]:
+def centre_and_spread(values: Array, one_sided: bool) -> tuple[Array, Array]:
     """A robust centre and the typical non-zero distance from it, or 0 and 1 if there are none."""
-    centre = rough_median(values)
+    centre = jnp.zeros((), values.dtype) if one_sided else rough_median(values)
     centre = jnp.where(jnp.isfinite(centre), centre, 0)
     distances = jnp.abs(values - centre)
     spread = rough_median(jnp.where(distances > 0, distances, jnp.nan))
@@ -45,46 +55,70 @@ def centre_and_spread(values: Array) -> tuple[Array, Array]:
 
 
 class Sample(NamedTuple):
-    """A series in units of `spread` about `centre`. NaN marks what is left out."""
+    """A standardised series. NaN marks the values left out, whose other entries are zero."""
 
-    values: Array
-    weights: Array | None
-    centre: Array
-    spread: Array
+    data: Data
     count: Array
     mean: Array
     mean_size: Array
     mean_square: Array
     tied_share: Array
+    degenerate: Array
     invalid: Array
-
-    def average(self, terms: Array) -> Array:
-        """The weighted mean of `terms` over the observations that are present."""
-        weighted = terms if self.weights is None else terms * self.weights
-        return jnp.sum(jnp.where(jnp.isnan(self.values), 0, weighted)) / self.count
 
     def mean_square_about(self, loc: Array) -> Array:
         return self.mean_square + loc * (loc - 2 * self.mean)
 
 
-def standardise(values: Array, weights: Array | None) -> Sample:
-    values = pad(values, LENGTH_STEP, np.nan)
+def with_gaps(data: Data) -> Data:
+    """Mark every observation that is left out, for any reason, in the same way."""
+    values, weights, censored, covariates = data
+    missing = jnp.any(jnp.isnan(values), axis=tuple(range(1, values.ndim)))
     if weights is not None:
-        weights = pad(weights, LENGTH_STEP, 0)
-        values = jnp.where(weights == 0, jnp.nan, values)
-        weights = jnp.where(jnp.isnan(values), 0, weights)
-    # The estimates do not depend on the choice of units, so neither do their derivatives.
-    centre, spread = centre_and_spread(lax.stop_gradient(values))
-    values = (values - centre) / spread
+        missing |= weights == 0
+    if covariates is not None:
+        missing |= jnp.any(jnp.isnan(covariates), axis=1)
 
-    present = ~jnp.isnan(values)
-    z = jnp.where(present, values, 0)
-    bad = jnp.abs(z) > (DOUBLE_RANGE if is_double(z) else SINGLE_RANGE)
+    def mark(array: Array, filler: float) -> Array:
+        return jnp.where(missing.reshape((-1,) + (1,) * (array.ndim - 1)), filler, array)
+
+    rest = jax.tree.map(lambda array: mark(array, 0), (weights, censored, covariates))
+    return Data(mark(values, jnp.nan), *rest)
+
+
+def frequencies(data: Data) -> Array:
+    present = ~jnp.isnan(data.values if data.values.ndim == 1 else data.values[:, 0])
+    return present.astype(data.values.dtype) if data.weights is None else data.weights
+
+
+def out_of_range(z: Array) -> Array:
+    return jnp.abs(z) > (DOUBLE_RANGE if is_double(z) else SINGLE_RANGE)
+
+
+def bad_weights(weights: Array) -> Array:
+    return ~((weights >= 0) & (weights < jnp.inf))
+
+
+def standardise(data: Data, one_sided: bool) -> tuple[Sample, Array, Array]:
+    """The sample, and the centre and spread that are its units. `data` has its gaps marked."""
+    # The estimates do not depend on the choice of units, so neither do their derivatives.
+    centre, spread = centre_and_spread(lax.stop_gradient(data.values), one_sided)
+    data = data._replace(values=(data.values - centre) / spread)
+
+    values, weights, censored, _ = fixed = lax.stop_gradient(data)
+    z, w = jnp.where(jnp.isnan(values), 0, values), frequencies(fixed)
+    bad, tied = out_of_range(z) | (one_sided & (z < 0)), z == 0
     if weights is not None:
-        bad |= ~((weights >= 0) & (weights < jnp.inf))
-    w = present.astype(z.dtype) if weights is None else weights
-    terms = [w, w * z, w * jnp.abs(z), w * z * z, jnp.where(z == 0, w, 0), bad.astype(z.dtype)]
-    count, *sums, faults = add_up(lax.stop_gradient(terms))
+        bad |= bad_weights(weights)
+    degenerate = jnp.all((z == 1) | (w == 0)) if one_sided else jnp.bool(False)
+    if censored is not None:
+        bad |= ((censored != 0) & (jnp.abs(censored) != 1)) | (one_sided & (censored < 0) & tied)
+        tied &= censored == 0
+        # With nothing but bounds on one side, the law could move away for ever.
+        degenerate |= jnp.all((censored > 0) | (w == 0)) | jnp.all((censored < 0) | (w == 0))
+    terms = [w, w * z, w * jnp.abs(z), w * z * z, jnp.where(tied, w, 0), bad.astype(z.dtype)]
+    count, *sums, faults = add_up(terms)
     inverse = 1 / count
-    mean, size, square, tied = (total * inverse for total in sums)
-    return Sample(values, weights, centre, spread, count, mean, size, square, tied, faults > 0)
+    mean, size, square, ties = (total * inverse for total in sums)
+    sample = Sample(data, count, mean, size, square, ties, degenerate | (size == 0), faults > 0)
+    return sample, centre, spread

@@ -6,6 +6,7 @@ samples with tails as long as t(3)'s.
 
 import functools
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
@@ -22,6 +23,8 @@ LARGEST_MEAN_DEVIATION = 4.0
 WILD_MEAN_SQUARE = 10.0
 # The density at the centre times E|X|: 0.32 for a normal law, 0.41 for t(3).
 PEAK_DENSITY = 0.35
+# A factor this many times as wide as the root of the sum of squares costs 10⁻⁴ in likelihood.
+FLAT_SCALE = 100.0
 
 
 def _mean_size(sample: Sample) -> Array:
@@ -78,3 +81,45 @@ def normal_t_start(gamma: float, sample: Sample) -> Start:
 def student_as_normal_t(sample: Sample) -> Start:
     start = student_start(sample)
     return start | {"scale": start["scale"] * jnp.sqrt(start["df"]), "beta": 0.0}
+
+
+def short_tailed_start(sample: Sample) -> Start:
+    return normal_start(sample) | {"beta": 0.8, "df": -3.0}
+
+
+def two_piece_start(symmetric: Callable[[Sample], Start], sample: Sample) -> Start:
+    start = symmetric(sample)
+    return start | {"left_scale": start["scale"], "right_scale": start["scale"]}
+
+
+def double_t_start(gamma: float, df1: float, sample: Sample) -> Start:
+    """The N-t start, with a t of `df1` degrees of freedom in place of its Gaussian factor."""
+    start = normal_t_start(gamma, sample)
+    beta, scale, df2 = jnp.clip(start["beta"], 1e-4, 0.9), start["scale"], 2 * gamma - 1
+    scales = {"scale1": scale / jnp.sqrt(beta), "scale2": scale / jnp.sqrt((1 - beta) * df2)}
+    return {"loc": start["loc"], "df1": df1, "df2": df2} | scales
+
+
+def student_as_double_t(sample: Sample) -> Start:
+    """A t, times a factor that is flat far beyond the data."""
+    start = student_start(sample)
+    flat = {"df1": 1.0, "scale1": FLAT_SCALE * jnp.sqrt(sample.count * sample.mean_square)}
+    return {"loc": start["loc"], "df2": start["df"], "scale2": start["scale"]} | flat
+
+
+def exp_lomax_start(gamma: float, beta: float, sample: Sample) -> Start:
+    """The scale that roughly matches the median, which is 1 in a standardised sample."""
+    rate = max(beta + (1 - beta) * gamma, beta / 2)
+    return {"gamma": gamma, "beta": beta, "scale": rate / math.log(2) * 0.8}
+
+
+def radius_start(name: str, dimension: int, sample: Sample) -> Start:
+    """For distances whose median is 1."""
+    scale = dimension**-0.5
+    if name == "t":
+        return {"scale": scale, "df": 5.0}
+    if name == "normal-t":
+        return {"scale": math.sqrt(5) * scale, "beta": 0.0, "df": 5.0}
+    df = 2 * int(name[2:]) - dimension
+    beta = jnp.minimum(0.3, 1 / sample.mean_square)
+    return {"scale": scale * jnp.sqrt(beta + (1 - beta) * max(df, 0.5)), "beta": beta}

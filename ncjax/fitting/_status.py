@@ -1,7 +1,10 @@
 """How the fit of one series ended."""
 
 import enum
-from typing import Self
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array
 
 
 class Status(enum.IntEnum):
@@ -21,3 +24,11 @@ class Status(enum.IntEnum):
     DEGENERATE = 3, "constant data, a collapse onto tied values, or collinear covariates"
     TOO_FEW = 4, "no more observations than parameters"
     INVALID_DATA = 5, "an infinite value, a bad weight, or a value outside the support"
+
+
+def first_status(*cases: tuple[Any, Any]) -> Array:
+    """The status of the first (status, condition) that holds, or else CONVERGED."""
+    status = jnp.int32(Status.CONVERGED)
+    for candidate, condition in reversed(cases):
+        status = jnp.where(condition, jnp.int32(candidate), status)
+    return status

@@ -1,7 +1,27 @@
-"""Plain-text tables of estimates."""
+"""Tables of estimates, as text and as DataFrames."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from ncjax._extras import import_extra
+
+# A table of more rows than this shows the first and the last.
+MOST_ROWS = 20
+
+
+def series_labels(names: tuple[Hashable, ...] | None, shape: tuple[int, ...]) -> list[Any]:
+    if names is not None and len(names) == math.prod(shape):
+        return list(names)
+    return list(np.ndindex(shape)) if len(shape) > 1 else list(range(math.prod(shape)))
+
+
+def frame_of(columns: dict[str, Any], labels: list[Any]) -> Any:
+    pandas = import_extra("pandas", "pandas")
+    index = pandas.Index(labels)
+    return pandas.DataFrame(columns, index.rename("series") if index.nlevels == 1 else index)
 
 
 def with_error(value: float, error: float) -> str:
@@ -12,7 +32,9 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{min(digits, 16)}g} ± {error:.3g}"
 
 
-def layout(header: list[str], row: Callable[[int], list[str]], count: int, most: int) -> str:
+def layout(
+    header: list[str], row: Callable[[int], list[str]], count: int, most: int = MOST_ROWS
+) -> str:
     """Aligned columns. Of more than `most` rows, the middle is left out."""
     if count <= most:
         rows = [row(i) for i in range(count)]

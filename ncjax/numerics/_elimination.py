@@ -53,4 +53,6 @@ def conjugate(gradient: Array, hessian: Array) -> Conjugate:
 
 def restrict(hessian: Array, free: Array) -> Array:
     """The Hessian with the rows and columns that are not `free` replaced by the identity's."""
-    return jnp.where(free[:, None] & free[None, :], hessian, jnp.eye(len(free), dtype=hessian.dtype))
+    return jnp.where(
+        free[:, None] & free[None, :], hessian, jnp.eye(len(free), dtype=hessian.dtype)
+    )

@@ -26,7 +26,9 @@ batching.defvectorized(_once)
 mlir.register_lowering(_once, lambda _, x: [x])
 mlir.register_lowering(
     _once,
-    mlir.lower_fun(lambda x: x / jax.lax.select(x != x, x, jnp.ones_like(x)), multiple_results=False),
+    mlir.lower_fun(
+        lambda x: x / jax.lax.select(x != x, x, jnp.ones_like(x)), multiple_results=False
+    ),
     platform="cpu",
 )
 

@@ -8,10 +8,13 @@ from jax import Array, lax
 
 from ncjax.numerics._dtypes import is_double
 from ncjax.numerics._fusion import once
+from ncjax.numerics._mapping import map_chunks, on_cpu
 
 # The log₂ of the pieces in an octave, and the degree: rounding error for a function that is
 # analytic within an eighth of a turn of the positive axis.
 DOUBLE_PIECES, SINGLE_PIECES = (4, 7), (3, 4)
+# Points searched together on a CPU: all the passes over them stay in cache.
+CPU_SEARCHES = 8192
 
 
 class Grid(NamedTuple):
@@ -60,14 +63,26 @@ class Table(NamedTuple):
             value = value * place + _take(coefficient, piece)
         return value
 
-    def search(self, first: Array, count: int, x: Array) -> Array:
-        """The last of `count` pieces from `first` that starts at or below x."""
-        piece = first
+    def search_at(self, first: Array, count: int, x: Array) -> Array:
+        """The value at x, in the last of the `count` pieces from `first` that starts by x."""
+        strides = []
         while count > 1:
-            middle = piece + count // 2
-            piece = jnp.where(_take(self.starts, middle) <= x, middle, piece)
+            strides.append(count // 2)
             count -= count // 2
-        return piece
+
+        def chunk(points: tuple[Array, Array]) -> Array:
+            first, x = points
+
+            def narrow(piece: Array, stride: Array) -> tuple[Array, None]:
+                return jnp.where(
+                    _take(self.starts, piece + stride) <= x, piece + stride, piece
+                ), None
+
+            return self.at(lax.scan(narrow, first, np.array(strides, np.int32))[0], x)
+
+        first, x = jnp.broadcast_arrays(first, x)
+        size = CPU_SEARCHES if on_cpu() else x.size
+        return map_chunks(chunk, (first.ravel(), x.ravel()), size).reshape(x.shape)
 
 
 def interpolate(grid: Grid, arguments: Array, values: Array) -> Table:

@@ -36,6 +36,17 @@ def _by_series(x: Array, above_one: Array) -> Array:
 
 
 @jax.custom_jvp
+def log_near_one(x: Array, above_one: Array) -> Array:
+    """log x, given also x − 1, which may be the more accurate of the two."""
+    if is_double(x) and on_cpu():
+        return _by_series(x, above_one)
+    return jnp.where(x > 0.5, jnp.log1p(above_one), jnp.log(x))
+
+
+log_near_one.defjvps(lambda tangent, _, x, above_one: tangent / x, None)
+
+
+@jax.custom_jvp
 def log(x: Array) -> Array:
     return _by_series(x, x - 1) if is_double(x) and on_cpu() else jnp.log(x)
 

@@ -28,6 +28,8 @@ def map_chunks(function: Callable[[Any], Any], rows: Any, chunk: int) -> Any:
     if count <= chunk:
         return function(rows)
     chunks = -(-count // chunk)
+    # An exact split saves a copy.
+    chunks = next((n for n in range(chunks, chunks + chunks // 4) if count % n == 0), chunks)
     chunk = -(-count // chunks)
 
     def split(leaf: Array) -> Array:

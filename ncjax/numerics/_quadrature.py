@@ -60,14 +60,13 @@ def graded_rule(width: Array, reach: Array, refine: int = 1) -> Rule:
     Nodes are spread in log(1 + u/width), which makes a power law smooth over any number of
     decades. They crowd at the knee and at the cut-off, where its singularities are.
     """
-    width, reach = lax.stop_gradient((width, reach))
+    width, reach = lax.stop_gradient((jnp.minimum(width, reach), reach))
     end = jnp.log1p(reach / width)
     cutoff = jnp.log1p(CUTOFF_SHARE * reach / width)
     edges = [jnp.zeros_like(end), jnp.minimum(KNEE_FOLDS, cutoff / 2), cutoff, end]
     counts = DOUBLE_NODES if is_double(end) else SINGLE_NODES
     folds, weights = panels(edges, tuple(refine * count for count in counts))
-    # Where the range is long, a node needs only to be right beside the width: exp is faster.
-    nodes = width * jnp.expm1(folds)
+    nodes = width * (jnp.exp(folds) - 1)
     return Rule(nodes, weights * (nodes + width))
 
 

@@ -1,7 +1,8 @@
-"""Several reductions in one pass over the data. These are not differentiable."""
+"""Sums. Those that take several reductions in one pass over the data are not differentiable."""
 
 from collections.abc import Sequence
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
@@ -9,6 +10,11 @@ from jax import Array, lax
 GROUP = 8
 # The longest run that is added up in order, which bounds the rounding error in float32.
 LONGEST_RUN = 128
+
+
+def dot(a: Array, b: Array) -> Array:
+    """`a @ b` at full precision: by default an accelerator would round the inputs."""
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def pad(values: Array, multiple: int, filler: float) -> Array:

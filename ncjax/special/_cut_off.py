@@ -112,7 +112,9 @@ class NormalTKernel(CutOffKernel):
 
     def log_ratio(self, x: Array, u: Array) -> Array:
         gain = u * (2 * x + u)
-        beta, gamma, bend = (a.astype(gain.dtype) for a in (self.beta, self.gamma, self._bend(x.real)))
+        beta, gamma, bend = (
+            a.astype(gain.dtype) for a in (self.beta, self.gamma, self._bend(x.real))
+        )
         return -beta / 2 * gain - gamma * log1p(bend * gain)
 
     def width(self, x: Array) -> Array:
@@ -148,7 +150,9 @@ class NormalTKernel(CutOffKernel):
         plain = super().mirrored_kurtosis()
         curvature = self.beta + 2 * self.gamma * c
         small = (jnp.abs(plain) < SMALL_KURTOSIS) & (curvature * jnp.exp(log_variance) > 0.5)
-        fourth, sixth, log_variance = (jnp.where(small, a, 0) for a in (fourth, sixth, log_variance))
+        fourth, sixth, log_variance = (
+            jnp.where(small, a, 0) for a in (fourth, sixth, log_variance)
+        )
         difference = jnp.exp(sixth - 2 * log_variance) - 3 * jnp.exp(fourth - log_variance)
         careful = 2 * self.gamma * c * c * difference / jnp.where(small, curvature, 1)
         return jnp.where(small, careful, plain)

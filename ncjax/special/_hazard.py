@@ -103,7 +103,7 @@ def solve_hazard(kernel: Kernel, level: Array) -> Array:
         return elementwise(lambda one, level: solve_rising(one.plain, level, one.peak), half, level)
     grid, nodes, values, first = half.tabulate()
     table = interpolate(grid, values, nodes)
-    x = jnp.where(level == 0, 0, table.at(table.search(first, grid.pieces, level), level))
+    x = jnp.where(level == 0, 0, table.search_at(first, grid.pieces, level))
     beyond = level > values[:, -1].reshape(first.shape)
 
     def with_far_points() -> Array:

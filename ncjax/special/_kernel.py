@@ -174,4 +174,6 @@ def _log_weighted_mass(kernel: Kernel, order: Array, exponent: Array) -> Array:
 
     head, tail = integrand(ends)
     beyond = head / (order + 1) + tail / jnp.where(fall > 0, fall, 1)
-    return jnp.where(fall > 0, size + jnp.log(jnp.sum(weights * integrand(nodes)) + beyond), jnp.inf)
+    return jnp.where(
+        fall > 0, size + jnp.log(jnp.sum(weights * integrand(nodes)) + beyond), jnp.inf
+    )

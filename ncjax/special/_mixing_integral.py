@@ -77,7 +77,14 @@ def _by_midpoints(n: int, order: int, inverse_alpha: Array) -> Array:
     y = np.linspace(0.01, 0.99, 99) * math.sqrt(alpha)
     step = np.max(2 * np.pi * y / (digits + y**2 / 2 - n * np.log1p(-(y**2) / alpha)))
     squares = np.arange(step / 2, math.sqrt(2 * digits) + step, step) ** 2
-    weights = 2 * step * np.exp(-squares / 2) * (-squares) ** order * math.perm(n + order - 1, order)
+    weights = (
+        2 * step * np.exp(-squares / 2) * (-squares) ** order * math.perm(n + order - 1, order)
+    )
+    if inverse_alpha.size > len(squares):
+        # Written out, the sum is one loop over the elements and stores nothing.
+        pairs = zip(squares.tolist(), weights.tolist(), strict=True)
+        terms = (w / (1 + square * inverse_alpha) ** (n + order) for square, w in pairs)
+        return functools.reduce(jnp.add, terms)
     shape = squares.shape + (1,) * inverse_alpha.ndim
     squares, weights = (a.astype(inverse_alpha.dtype).reshape(shape) for a in (squares, weights))
     return jnp.sum(weights / (1 + squares * inverse_alpha[None]) ** (n + order), axis=0)
@@ -96,7 +103,9 @@ def _log_normaliser(n: int, beta: Array, complement: Array) -> Array:
     large, zero = beta > _recurrence_until(beta) * complement, beta == 0
     inverse = reciprocal(jnp.where(large, beta, complement))
     odds = jnp.where(large, complement, jnp.where(zero, 1, beta)) * inverse
-    integral = jnp.where(large, _by_midpoints(n, 0, odds), _by_recurrence(n, jnp.where(large, 1, odds)))
+    integral = jnp.where(
+        large, _by_midpoints(n, 0, odds), _by_recurrence(n, jnp.where(large, 1, odds))
+    )
     inside = jnp.log(once(integral * integral * inverse)) / 2
     student = math.log(math.pi * (math.comb(2 * n - 2, n - 1) / 4 ** (n - 1)))
     departure = departure_from_power(0.5, beta, jnp.asarray(n - 0.5, beta.dtype))

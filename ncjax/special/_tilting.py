@@ -37,7 +37,9 @@ def log_tilted_tail(kernel: Kernel, convex: tuple[Array, Array], t: Array, x: Ar
         return tilt * step + fixed.log_ratio(u, step)
 
     def log_bump(lower: Array, upper: Array) -> Array:
-        peak = jnp.clip(bisect_in_log(rising, lower + least, upper + least, PEAK_STEPS), lower, upper)
+        peak = jnp.clip(
+            bisect_in_log(rising, lower + least, upper + least, PEAK_STEPS), lower, upper
+        )
         finest = least + 4 * epsilon(x) * peak
 
         def matters_before(step: Array) -> Array:

@@ -1,0 +1,1 @@
+"""True values from mpmath, and the errors of ncjax against them."""
