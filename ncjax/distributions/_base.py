@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from ncjax.distributions._constraints import POSITIVE, REAL, Interval, is_traced, require
+from ncjax.distributions._draws import fast_key
 from ncjax.numerics._dtypes import as_real, common_rank, promote
 
 F = TypeVar("F", bound=Callable[..., Array])
@@ -139,8 +140,22 @@ class Distribution(abc.ABC):
         return jnp.exp(self.log_prob(x))
 
     @abc.abstractmethod
+    def _unchecked_draws(self, key: Array, side_key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws from a law of promoted parameters at the rank of `shape`."""
+
+    @jax.jit(static_argnums=2)
+    def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
+        """Draws for a `shape` to which the batch's broadcasts."""
+        law = self._promoted()._at_rank(len(shape))
+        draws = law._unchecked_draws(*jax.random.split(fast_key(key)), shape)
+        return nan_unless(law._is_valid(), draws, shape)
+
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Exact draws, differentiable in every parameter."""
+        """Exact draws of shape `sample_shape + batch_shape + event_shape`.
+
+        They are differentiable in every parameter, and their gradients are unbiased.
+        """
+        return self._draw(key, as_shape(sample_shape) + self.batch_shape)
 
     @abc.abstractmethod
     def log_mgf(self, t: Any) -> Array:
@@ -221,8 +236,8 @@ def member(method: F) -> F:
                     f"the argument's shape must end in {law.event_shape}, but is {array.shape}"
                 )
         shapes = [a.shape[: a.ndim - event] for a in (*args, *kwargs.values())]
-        named = {"the batch": law.batch_shape} | {"the argument": shape for shape in shapes}
-        shape = broadcast_or_explain(named)
+        named = {f"argument {i + 1}": shape for i, shape in enumerate(shapes)}
+        shape = broadcast_or_explain({"the batch": law.batch_shape} | named)
         law = law._at_rank(len(shape))
         args, kwargs = jax.tree.map(
             lambda a: a.reshape((1,) * (len(shape) + event - a.ndim) + a.shape), (args, kwargs)

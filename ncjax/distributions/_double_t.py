@@ -41,6 +41,14 @@ class DoubleTKernel(Kernel):
         first, second = (2 * gamma * bend for gamma, bend in self._bends(x))
         return 1 / ((first + second) * x + jnp.sqrt(2 * (first + second)))
 
+    def steepened(self) -> tuple[Array, list[tuple[Array, Kernel]]]:
+        pulls = [(df + 1) * c for c, df in self.factors]
+        pairs = zip(pulls, self.factors, self.factors[::-1], strict=True)
+        steeper = [
+            (pull * c, DoubleTKernel(((c, df + 2), other))) for pull, (c, df), other in pairs
+        ]
+        return pulls[0] + pulls[1], [*steeper]
+
     @property
     def tail_power(self) -> Array:
         (_, df1), (_, df2) = self.factors

@@ -27,6 +27,10 @@ class LomaxKernel(CutOffKernel):
     octaves: ClassVar[tuple[int, int]] = (72, 60)
     refine: ClassVar[int] = 3
 
+    @property
+    def tilt_limit(self) -> Array:
+        return self.beta
+
     def _bend(self, x: Array) -> Array:
         return (1 - self.beta) / (1 + (1 - self.beta) * x)
 

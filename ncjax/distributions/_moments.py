@@ -3,10 +3,12 @@
 import math
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ncjax.numerics._dtypes import largest
 from ncjax.special._kernel import Kernel
 
 
@@ -24,12 +26,19 @@ class Pieces(NamedTuple):
         """The kernel's, or zero where that is infinite, so that no NaN reaches a gradient."""
         return jnp.where(self.exists(order), self.kernel.log_moment(float(order)), 0)
 
-    def _standard(self, count: int) -> tuple[Array, Array, list[Array]]:
+    def _standard(self, *orders: int) -> tuple[Array, Array, list[Array]]:
         """The stretches' difference and product, and the kernel's moments, all of order one."""
-        total, log_second = self.left + self.right, self._log_moment(2)
-        logs = (self._log_moment(k) - k / 2 * log_second for k in range(1, count + 1))
+        if self.left is self.right:
+            zero = jnp.zeros_like(self.left)
+            return zero, zero + 0.25, [zero] * len(orders)
+        logs = {
+            k: jnp.where(self.exists(k), self.kernel.log_shape_moment(float(k)), 0)
+            for k in {2, *orders}
+        }
+        total = self.left + self.right
         product = (self.left / total) * (self.right / total)
-        return (self.right - self.left) / total, product, [jnp.exp(log) for log in logs]
+        moments = [jnp.exp(logs[k] - k / 2 * logs[2]) for k in orders]
+        return (self.right - self.left) / total, product, moments
 
     def mean(self) -> Array:
         value = (self.right - self.left) * jnp.exp(self._log_moment(1))
@@ -43,13 +52,13 @@ class Pieces(NamedTuple):
         return jnp.where(self.exists(2), size * jnp.sqrt(square), missing)
 
     def skewness(self) -> Array:
-        d, p, (m1, _, m3) = self._standard(3)
+        d, p, (m1, m3) = self._standard(1, 3)
         third = d * (d * d * (m3 - 3 * m1 + 2 * m1**3) + p * (2 * m3 - 3 * m1))
         square = jnp.where(self.exists(3), d * d * (1 - m1 * m1) + p, 1)
         return jnp.where(self.exists(3), third / square**1.5, jnp.nan)
 
     def excess_kurtosis(self) -> Array:
-        d, p, (m1, _, m3) = self._standard(3)
+        d, p, (m1, m3) = self._standard(1, 3)
         mirrored = jnp.where(self.exists(4), self.kernel.mirrored_kurtosis(), 0)
         mixed = 3 * mirrored + 3 - 8 * m1 * m3 + 12 * m1**2
         one_sided = mirrored - 4 * m1 * m3 + 12 * m1**2 - 6 * m1**4
@@ -66,13 +75,8 @@ class Pieces(NamedTuple):
         shape = (order + 1,) + (1,) * rank
         j = np.arange(order + 1).reshape(shape)
         binomials = np.reshape([math.log(math.comb(order, i)) for i in range(order + 1)], shape)
-        columns = type(self.kernel)(
-            **{
-                name: value.reshape((1,) * (rank + 1 - value.ndim) + value.shape)
-                if isinstance(value, Array)
-                else value
-                for name, value in vars(self.kernel).items()
-            }
+        columns = jax.tree.map(
+            lambda a: a.reshape((1,) * (rank + 1 - a.ndim) + a.shape), self.kernel
         )
         powers, binomials = (jnp.asarray(a, loc.dtype) for a in (j, binomials))
         log_moments = jnp.where(self.exists(order)[None], columns.log_moment(powers), 0)
@@ -85,10 +89,9 @@ class Pieces(NamedTuple):
         for i in range(2, order + 1):
             shares.append(right * right * shares[i - 2] + (-1) ** (i - 1) * left_power * gap)
             left_power = left_power * left
-        value = jnp.zeros_like(loc)
-        for i in range(order + 1):
-            value = value * loc + shares[i] * jnp.exp(
-                jnp.where(shares[i] == 0, jnp.minimum(sizes[i], 80), sizes[i])
-            )
+        value, most = jnp.zeros_like(loc), math.log(largest(loc)) - 1
+        for share, size in zip(shares, sizes, strict=False):
+            # A term that symmetry removes must not overflow.
+            value = value * loc + share * jnp.exp(jnp.where((share == 0) & (size > most), 0, size))
         infinite = (order % 2 == 0) | (order == 1) | (self.left == 0)
         return jnp.where(self.exists(order), value, jnp.where(infinite, jnp.inf, jnp.nan))

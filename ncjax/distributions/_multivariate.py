@@ -1,18 +1,15 @@
 """The elliptical laws: the N-t kernel of a Mahalanobis distance."""
 
 import abc
-import functools
 import math
-from collections.abc import Sequence
 from typing import ClassVar, Self, final
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ncjax.distributions._base import Distribution, as_shape, member, nan_unless
+from ncjax.distributions._base import Distribution, member
 from ncjax.distributions._constraints import (
     REAL,
     UNIT,
@@ -21,7 +18,7 @@ from ncjax.distributions._constraints import (
     is_traced,
     require,
 )
-from ncjax.distributions._draws import draw, fast_key, normal
+from ncjax.distributions._draws import draw, normal
 from ncjax.numerics._dtypes import as_real, largest
 from ncjax.numerics._logarithm import log1p
 from ncjax.numerics._mapping import elementwise
@@ -131,9 +128,13 @@ class Elliptical(Distribution):
         value -= kernel.log_mass() + self._log_volume()
         return jnp.where(jnp.any(infinite, axis=-1) & ~jnp.isnan(value), -jnp.inf, value)
 
-    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Exact draws of shape `sample_shape + batch_shape + (p,)`, differentiable throughout."""
-        return _sample(self, key, as_shape(sample_shape))
+    def _unchecked_draws(self, key: Array, side_key: Array, shape: tuple[int, ...]) -> Array:
+        kernel = self._kernel
+        radius = at_level(kernel, kernel.origin, draw(key, kernel, shape))
+        direction = normal(side_key, shape + self.event_shape, radius.dtype)
+        length = jnp.linalg.norm(direction, axis=-1, keepdims=True)
+        direction = jnp.where(length > 0, direction / length, self.event_shape[0] ** -0.5)
+        return self.loc + radius[..., None] * _times(self._factor, direction)
 
     @member
     def mean(self) -> Array:
@@ -186,19 +187,6 @@ class Elliptical(Distribution):
         law = self._at_rank(factor.ndim - 1)
         loc = jnp.broadcast_to(mean, mean.shape[:-1] + self.event_shape)
         return law._replace(loc=loc, scale_tril=factor[..., None] * law.scale_tril)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _sample(law: Elliptical, key: Array, sample_shape: tuple[int, ...]) -> Array:
-    shape = sample_shape + law.batch_shape
-    law = law._promoted()._at_rank(len(shape))
-    kernel, (key, direction_key) = law._kernel, jax.random.split(fast_key(key))
-    radius = at_level(kernel, kernel.origin, draw(key, kernel, shape))
-    direction = normal(direction_key, shape + law.event_shape, radius.dtype)
-    length = jnp.linalg.norm(direction, axis=-1, keepdims=True)
-    direction = jnp.where(length > 0, direction / length, law.event_shape[0] ** -0.5)
-    draws = law.loc + radius[..., None] * _times(law._factor, direction)
-    return nan_unless(law._is_valid(), draws, shape)
 
 
 @final

@@ -47,6 +47,11 @@ class Symmetric(Univariate):
         return jnp.where(self._pieces.exists(1), self.loc, jnp.inf)
 
     @member
+    def skewness(self) -> Array:
+        """Zero, or NaN if there is no third moment."""
+        return jnp.where(self._pieces.exists(3), 0 * self.loc, jnp.nan)
+
+    @member
     def median(self) -> Array:
         """The median: `loc`."""
         return self.loc

@@ -3,7 +3,6 @@
 import abc
 import functools
 import numbers
-from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import jax
@@ -11,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ncjax.distributions._base import Distribution, as_shape, member, nan_unless
-from ncjax.distributions._draws import draw, fast_key, signed_uniform
+from ncjax.distributions._base import Distribution, member, nan_unless
+from ncjax.distributions._draws import draw, signed_uniform
 from ncjax.distributions._moments import Pieces
 from ncjax.numerics._derivatives import fold, with_value
 from ncjax.numerics._fusion import once
@@ -143,9 +142,15 @@ class Univariate(Distribution):
         """The x with P(X > x) = p. Use it in the upper tail, where `1 - p` loses p."""
         return self._quantile(jnp.asarray(p), lower=False)
 
-    def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Exact draws of shape `sample_shape + batch_shape`, differentiable in every parameter."""
-        return _sample(self, key, as_shape(sample_shape))
+    def _unchecked_draws(self, key: Array, side_key: Array, shape: tuple[int, ...]) -> Array:
+        kernel = self._kernel
+        noise = once(signed_uniform(side_key, shape, kernel.origin.dtype))
+        if uses_table(kernel, shape):
+            return self._quantile(jnp.abs(noise) / 2, lower=noise < 0)
+        below = jnp.abs(noise) <= self._shares.left
+        # Holding the draw's tail probability fixed also accounts for the choice of side.
+        distance = at_level(kernel, log(self._shares.pick(below)), draw(key, kernel, shape))
+        return self._from_distance(below, distance)
 
     @member
     def mean(self) -> Array:
@@ -254,22 +259,6 @@ class Univariate(Distribution):
 
     def _with_moments(self, mean: Array, factor: Array) -> Self:
         return self._moved(mean - factor * self._moved(0 * mean, 1 + 0 * factor).mean(), factor)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _sample(law: Univariate, key: Array, sample_shape: tuple[int, ...]) -> Array:
-    shape = sample_shape + law.batch_shape
-    law = law._promoted()._at_rank(len(shape))
-    kernel, (key, side_key) = law._kernel, jax.random.split(fast_key(key))
-    noise = once(signed_uniform(side_key, shape, kernel.origin.dtype))
-    if uses_table(kernel, shape):
-        draws = law._quantile(jnp.abs(noise) / 2, lower=noise < 0)
-    else:
-        below = jnp.abs(noise) <= law._shares.left
-        # Holding the draw's tail probability fixed also accounts for the choice of side.
-        distance = at_level(kernel, log(law._shares.pick(below)), draw(key, kernel, shape))
-        draws = law._from_distance(below, distance)
-    return nan_unless(law._is_valid(), draws, shape)
 
 
 @functools.partial(jax.jit, static_argnums=1)

@@ -25,8 +25,6 @@ from ncjax.special._tilting import log_tilted_tail
 # Derivatives in β weight the integrand by up to x⁴. It is followed for their sake to this x,
 # which is past the cut-off for the smallest β of the domain.
 DERIVATIVE_REACH = 1e7
-# Below this excess kurtosis, the ratio of moments cancels too much.
-SMALL_KURTOSIS = 0.25
 
 
 @pytree
@@ -65,6 +63,12 @@ class CutOffKernel(Kernel):
         """The exponent leaves x^(dimension−1) alone, as the entropy in that dimension needs."""
         a, beta, excess, stretch = self._as_r(order, exponent)
         return log_r(a, beta, excess) - a * jnp.log(stretch) - math.log(self.degree)
+
+    def log_shape_moment(self, order: float) -> Array:
+        a, beta, excess, _ = self._as_r(0.0, 1.0)
+        shift = lax.stop_gradient(jnp.where(excess < 0, log_peak(a, beta, excess), 0))
+        step = order / self.degree
+        return log_r(a + step, beta, excess - step, shift) - log_r(a, beta, excess, shift)
 
     def peak(self, order: Array | float = 0.0) -> Array:
         *arguments, stretch = self._as_r(order, 1.0)
@@ -140,22 +144,12 @@ class NormalTKernel(CutOffKernel):
         square = (pull - self.beta) / jnp.where(apart, self.beta * (1 - self.beta), 1)
         return jnp.where(apart, jnp.sqrt(jnp.where(apart, square, 1)), 0)
 
-    def mirrored_kurtosis(self) -> Array:
-        # Integrating by parts twice leaves the factor γ(1−β)² outside the difference.
-        log_variance, c = self.log_moment(2.0), 1 - self.beta
-        steeper, log_mass = NormalTKernel(self.beta, self.df + 2), self.log_mass()
-        fourth, sixth = (
-            steeper.log_weighted_mass(self.origin + k, self.origin + 1) - log_mass for k in (4, 6)
-        )
-        plain = super().mirrored_kurtosis()
-        curvature = self.beta + 2 * self.gamma * c
-        small = (jnp.abs(plain) < SMALL_KURTOSIS) & (curvature * jnp.exp(log_variance) > 0.5)
-        fourth, sixth, log_variance = (
-            jnp.where(small, a, 0) for a in (fourth, sixth, log_variance)
-        )
-        difference = jnp.exp(sixth - 2 * log_variance) - 3 * jnp.exp(fourth - log_variance)
-        careful = 2 * self.gamma * c * c * difference / jnp.where(small, curvature, 1)
-        return jnp.where(small, careful, plain)
+    def steepened(self) -> tuple[Array, list[tuple[Array, Kernel]]]:
+        pull, c = 2 * self.gamma * (1 - self.beta), 1 - self.beta
+        return self.beta + pull, [(pull * c, self._steeper())]
+
+    def _steeper(self) -> Kernel:
+        return NormalTKernel(self.beta, self.df + 2)
 
     def _inflections(self) -> tuple[Array, Array]:
         """The ends of the one interval on which log k is convex, which may be empty."""
@@ -195,6 +189,12 @@ class StudentKernel(NormalTKernel):
     def log_weighted_mass(self, order: Array, exponent: Array) -> Array:
         a, _, excess, _ = self._as_r(order, exponent)
         return log_power_integral(a, excess) - math.log(2)
+
+    def log_shape_moment(self, order: float) -> Array:
+        return self.log_moment(order)
+
+    def _steeper(self) -> Kernel:
+        return StudentKernel(self.beta, self.df + 2)
 
     def log_tilted_tail(self, t: Array, x: Array) -> Array:
         return Kernel.log_tilted_tail(self, t, x)

@@ -25,6 +25,8 @@ T = TypeVar("T")
 END_STEPS, PEAK_STEPS = 12, 36
 # Equal panels in log x for a moment: enough for two knees and a cut-off anywhere in the range.
 MOMENT_PANELS = (32,) * 16
+# Below this excess kurtosis, the ratio of moments cancels too much.
+SMALL_KURTOSIS = 0.25
 
 
 @dataclass_transform(frozen_default=True)
@@ -69,6 +71,11 @@ class Kernel(abc.ABC):
     @abc.abstractmethod
     def tail_power(self) -> Array:
         """The order from which moments are infinite, or ∞."""
+
+    @property
+    def tilt_limit(self) -> Array:
+        """The t beyond which exp(tx)·k(x) has no integral."""
+        return jnp.where(self.tail_power == jnp.inf, jnp.inf, self.origin)
 
     @property
     def origin(self) -> Array:
@@ -143,9 +150,30 @@ class Kernel(abc.ABC):
         log_mass, mean_log = jax.jvp(at_exponent, (one,), (one,))
         return log_mass - mean_log
 
+    def log_shape_moment(self, order: float) -> Array:
+        """`log_moment` in any one unit, for ratios that have none."""
+        return self.log_moment(order)
+
+    def steepened(self) -> tuple[Array, list[tuple[Array, "Kernel"]]]:
+        """A and the pairs (b, h) for which −k′(x) = x·(A·k − x²·Σ b·h), if there are any."""
+        return self.origin, []
+
     def mirrored_kurtosis(self) -> Array:
         """The excess kurtosis of ±x."""
-        return jnp.exp(self.log_moment(4.0) - 2 * self.log_moment(2.0)) - 3
+        plain = jnp.exp(self.log_shape_moment(4.0) - 2 * self.log_shape_moment(2.0)) - 3
+        curvature, steeper = self.steepened()
+        if not steeper:
+            return plain
+        # Near a normal law that cancels. Integration by parts takes the small factor b outside.
+        log_variance, log_mass, origin = self.log_moment(2.0), self.log_mass(), self.origin
+        small = (jnp.abs(plain) < SMALL_KURTOSIS) & (curvature * jnp.exp(log_variance) > 0.5)
+
+        def scaled(kernel: Kernel, order: int) -> Array:
+            value = kernel.log_weighted_mass(origin + order, origin + 1) - log_mass
+            return jnp.exp(jnp.where(small, value - (order / 2 - 1) * log_variance, 0))
+
+        careful = sum(b * (scaled(h, 6) - 3 * scaled(h, 4)) for b, h in steeper)
+        return jnp.where(small, careful / jnp.where(small, curvature, 1), plain)
 
     def log_tilted_tail(self, t: Array, x: Array) -> Array:
         """log ∫ₓ^∞ exp(t·u)·k(u) du. A power tail gives ∞: the law has one on either side."""

@@ -44,13 +44,15 @@ def departure_from_power(a: Array | float, beta: Array, excess: Array) -> Array:
     return smooth - slope + curve * infinite_slope(curve)
 
 
-def log_integrand(s: Array, a: Array, beta: Array, excess: Array) -> Array:
+def log_integrand(
+    s: Array, a: Array, beta: Array, excess: Array, shift: Array | float = 0.0
+) -> Array:
     """The logarithm of R(a)'s integrand as a function of s = log t."""
     gamma, t = a + excess, jnp.exp(s)
     # Past the knee, a·s and γ·log(1 + (1−β)t) nearly cancel, so they are merged by hand.
     past = (1 - beta) * t > 1
     c = jnp.where(past, 1 - beta, 1)
-    power = jnp.where(past, -excess * s - gamma * jnp.log(c), a * s)
+    power = jnp.where(past, excess * (shift - s) - gamma * jnp.log(c), a * s + excess * shift)
     bend = jnp.log1p(jnp.where(past, jnp.exp(-jnp.where(past, s, 0)) / c, (1 - beta) * t))
     return power - gamma * bend - beta * t / 2
 
@@ -83,25 +85,29 @@ def rule_in_log_t(a: Array, beta: Array, excess: Array) -> tuple[Rule, Array]:
     return panels([lower, knee, cutoff, upper], NODES), lower
 
 
-def _by_quadrature(a: Array, beta: Array, excess: Array) -> Array:
+def _by_quadrature(a: Array, beta: Array, excess: Array, shift: Array) -> Array:
     rule, lower = rule_in_log_t(a, beta, excess)
-    values = log_integrand(rule.nodes, a, beta, excess)
+    values = log_integrand(rule.nodes, a, beta, excess, shift)
     size = lax.stop_gradient(jnp.max(values))
     # Below `lower` the integrand is exp(a·s), or else is negligible.
-    head = jnp.exp(log_integrand(lower, a, beta, excess) - size) / a
+    head = jnp.exp(log_integrand(lower, a, beta, excess, shift) - size) / a
     return size + jnp.log(head + jnp.sum(rule.weights * jnp.exp(values - size)))
 
 
 @jax.jit
-def log_r(a: Array, beta: Array, excess: Array) -> Array:
-    """log R(a) for valid arguments. It takes γ − a, which callers know without rounding."""
+def log_r(a: Array, beta: Array, excess: Array, shift: Array | None = None) -> Array:
+    """log R(a) + excess·shift, for valid arguments.
 
-    def one(a: Array, beta: Array, excess: Array) -> Array:
+    It takes `excess` = γ − a, which callers know without rounding. A `shift` to where the mass
+    is, in log t, keeps the result small and so its rounding error too.
+    """
+
+    def one(a: Array, beta: Array, excess: Array, shift: Array) -> Array:
         at_zero = log_power_integral(a, excess) + departure_from_power(a, beta, excess)
-        inside = _by_quadrature(a, jnp.where(beta == 0, 1, beta), excess)
-        return jnp.where(beta == 0, at_zero, inside)
+        inside = _by_quadrature(a, jnp.where(beta == 0, 1, beta), excess, shift)
+        return jnp.where(beta == 0, at_zero + excess * shift, inside)
 
-    return elementwise(one, a, beta, excess)
+    return elementwise(one, a, beta, excess, jnp.zeros((), beta.dtype) if shift is None else shift)
 
 
 @jax.jit

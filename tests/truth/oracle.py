@@ -157,12 +157,13 @@ def double_t(df1, df2, scale1, scale2):
 
 
 def log_r(a, beta, gamma):
-    """R(a), by x = t^a near zero, where the integrand may be singular."""
+    """R(a), with the closed form of a power near zero, where the integrand may be singular."""
 
     def log_k(t):
         return -beta * t / 2 - gamma * mp.log(1 + (1 - beta) * t)
 
     start = mp.mpf(10) ** -25
-    nodes = rule(lambda t: (a - 1) * mp.log(t) + log_k(t), start, mp.mpf(10) ** 2000, start)
+    marks = [mp.exp(s) for s in range(-12, 36)]
+    nodes = rule(lambda t: (a - 1) * mp.log(t) + log_k(t), start, mp.mpf(10) ** 2000, start, marks)
     total = mp.fsum(w * t ** (a - 1) * mp.exp(log_k(t)) for t, w in nodes)
     return mp.log(total + start**a / a)

@@ -1,0 +1,3 @@
+from ncjax.cli import main
+
+raise SystemExit(main())

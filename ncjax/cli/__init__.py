@@ -1,0 +1,31 @@
+"""The command `ncjax`. It needs the extra `cli`; only its flags and its output are public."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from ncjax._extras import import_extra
+from ncjax.cli._arguments import parser
+from ncjax.cli._errors import InputError, printable
+
+__all__ = ["main"]
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command. It returns 0, or 1 if no series could be fitted, or 2 for bad input."""
+    options = parser().parse_args(argv)
+    try:
+        for module in ("pandas", "rich", *(["matplotlib"] if options.plot else [])):
+            import_extra(module, "cli")
+        from ncjax.cli._run import run
+
+        return run(options)
+    except (InputError, ImportError) as error:
+        print(f"ncjax: error: {printable(str(error))}", file=sys.stderr)
+        return 2
+    except BrokenPipeError:
+        # The reader, such as `head`, has had enough. Python would complain again at exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 0
+    except KeyboardInterrupt:
+        return 130

@@ -1,0 +1,91 @@
+"""The command's flags."""
+
+import argparse
+import codecs
+
+import ncjax
+from ncjax.fitting._families import is_multivariate
+
+SIZE_LIMIT, CELL_LIMIT = 256 * 2**20, 30_000_000
+
+
+def _family(name: str) -> str:
+    try:
+        if is_multivariate(name.lower()):
+            raise ValueError(f"the command fits each column alone: use ncjax.fit for {name!r}")
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+    return name.lower()
+
+
+def _encoding(name: str) -> str:
+    try:
+        b"\0\0\0\0".decode(name)
+    except (LookupError, UnicodeError):
+        raise argparse.ArgumentTypeError(f"unknown encoding {name!r}") from None
+    return codecs.lookup(name).name
+
+
+def _delimiter(text: str) -> str:
+    letter = {"tab": "\t", "\\t": "\t", "space": " "}.get(text, text)
+    if len(letter) != 1 or letter in '"\r\n':
+        raise argparse.ArgumentTypeError("give one character, or 'tab' or 'space'")
+    return letter
+
+
+def _add_shared(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument
+    add(
+        "file",
+        metavar="FILE",
+        help=f"CSV, TSV, a column of numbers, xlsx, Parquet or .npy, of up to {SIZE_LIMIT >> 20} MB; - is standard input",
+    )
+    add("--column", action="append", metavar="NAME", help="fit only this column; repeatable")
+    add("--prices", action="store_true", help="turn prices into 100 x log returns, oldest first")
+    add("--format", choices=("table", "csv", "json"), default="table", help="default: table")
+    add("--plot", metavar="OUT.png", help="save density, Q-Q and tail plots of the first series")
+    add = command.add_argument_group("for a file that does not explain itself").add_argument
+    add(
+        "--delimiter",
+        type=_delimiter,
+        metavar="CHAR",
+        help="between fields: a character, tab or space",
+    )
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", type=_encoding, help="such as cp1250 or shift_jis")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add(
+        "--header",
+        type=int,
+        metavar="ROW",
+        help="the row that names the columns, from 1; 0 for none",
+    )
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read a date such as 01/02/03")
+    add(
+        "--order",
+        choices=("oldest-first", "newest-first"),
+        help="take the rows of prices as they stand, and ignore their dates",
+    )
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(
+        prog="ncjax",
+        description="Fit fat-tailed distributions to the numeric columns of a file.",
+        epilog="Exit status: 0, or 1 if no series could be fitted, or 2 for bad input.",
+    )
+    top.add_argument("--version", action="version", version=f"ncjax {ncjax.__version__}")
+    commands = top.add_subparsers(dest="command", required=True)
+    names = "nc1 to nc100, normal-t or t, each also after two-piece-; normal, double-t or exp-lomax"
+    fit = commands.add_parser("fit", help="fit one family to each series")
+    fit.add_argument("--family", type=_family, action="append", help=f"{names} (default: nc2)")
+    compare = commands.add_parser("compare", help="fit several families to each series")
+    compare.add_argument(
+        "--family",
+        type=_family,
+        action="append",
+        help=f"repeatable: {names} (default: t, nc1, nc2, normal-t)",
+    )
+    _add_shared(fit)
+    _add_shared(compare)
+    return top

@@ -1,0 +1,118 @@
+"""Numbers as people and spreadsheets write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from ncjax.cli._errors import InputError
+
+MISSING = {
+    "",
+    ".",
+    "..",
+    "-",
+    "--",
+    "–",
+    "—",
+    "?",
+    "na",
+    "n/a",
+    "#n/a",
+    "n.a.",
+    "nan",
+    "<na>",
+    "nat",
+    "nd",
+    "null",
+    "none",
+    "#nv",
+}
+SUFFIXES = {"K": 1e3, "M": 1e6, "B": 1e9}
+_CURRENCY = re.compile(r"(?:[A-Z]{1,2})?[$€£¥₹₩₽]|\b(?:USD|EUR|GBP|JPY|CHF)\b|%")
+_FORMS = {
+    mark: re.compile(
+        rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{2}})*(?:[{group} '’]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+    )
+    for mark, group in (".,", ",.")
+}
+
+
+def is_missing(cell: str) -> bool:
+    return cell.lower() in MISSING
+
+
+def parse(cell: str, mark: str) -> float | None:
+    """The number in a cell with this decimal mark, or None."""
+    text = (
+        unicodedata.normalize("NFKC", cell)
+        .replace("−", "-")
+        .replace("–", "-")
+        .lstrip("='")
+        .strip('"\u200b\u200e')
+    )
+    text = re.sub(r"^([-+(]) +", r"\1", _CURRENCY.sub("", text).strip())
+    if text.endswith("-") or (text.startswith("(") and text.endswith(")")):
+        text = "-" + text.removesuffix("-").strip("() ")
+    factor = SUFFIXES.get(text[-1:], 1)
+    text = text[:-1] if factor > 1 else text
+    if not _FORMS[mark].fullmatch(text):
+        return None
+    return factor * float(re.sub(rf"[^\d{mark}eE+-]", "", text).replace(",", "."))
+
+
+def is_number(cell: str) -> bool:
+    return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def evident_mark(cells: Iterable[str]) -> str | None:
+    """The decimal mark that most of the cells need, if any needs one."""
+    votes = sum((parse(cell, ",") is None) - (parse(cell, ".") is None) for cell in cells)
+    return "." if votes > 0 else "," if votes < 0 else None
+
+
+def _plain(cells: np.ndarray) -> np.ndarray | None:
+    """The fast path, for a column of plain numbers and blanks."""
+    try:
+        values = np.where(cells == "", "nan", cells).astype(float)
+    except ValueError:
+        return None
+    return None if np.isinf(values).any() or "_" in "".join(cells) else values
+
+
+def read_column(
+    name: str, cells: pd.Series, given: str | None, fallback: str | None, points_group: bool
+) -> np.ndarray:
+    """The numbers of a column, with NaN for the missing ones.
+
+    The decimal mark is the one `given`, or the column's own, or else the `fallback`.
+    `points_group` says whether 1.234 might mean a thousand in a file like this one.
+    """
+    texts = cells.to_numpy()
+    if (given or (None if points_group or fallback == "," else ".")) == "." and (
+        values := _plain(texts)
+    ) is not None:
+        return values
+    mark = given or evident_mark(texts) or fallback
+    numbers = []
+    for row, cell in zip(cells.index, texts, strict=True):
+        value = math.nan if is_missing(cell) else parse(cell, mark or ".")
+        if value is None or math.isinf(value):
+            advice = (
+                f" with the decimal mark {mark!r} (see --decimal)"
+                if value is None and is_number(cell)
+                else ""
+            )
+            raise InputError(
+                f"row {row}, column {name!r}: {cell[:40]!r} is not a finite number{advice}"
+            )
+        if mark is None and ("," in cell or points_group) and parse(cell, ",") not in (None, value):
+            raise InputError(
+                f"row {row}, column {name!r}: {cell!r} could have a decimal mark or a thousands "
+                "separator: give --decimal . or --decimal ,"
+            )
+        numbers.append(value)
+    return np.array(numbers)

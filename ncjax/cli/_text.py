@@ -1,0 +1,136 @@
+"""Decoding a text file and splitting it into cells."""
+
+import argparse
+import codecs
+import collections
+import csv
+import io
+import re
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import pandas as pd
+
+from ncjax.cli._arguments import CELL_LIMIT
+from ncjax.cli._errors import InputError, say
+
+# Lines that are read to find the delimiter.
+SAMPLE_LINES = 200
+# UTF-32's marks come first, since one of them starts with one of UTF-16's.
+MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+NUMBER_WITH_COMMAS = re.compile(
+    r"[-+$€£]*(\d+(\.\d{3})*,\d+([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d+)?)%?"
+)
+
+
+class Grid(NamedTuple):
+    """Cells of text, indexed by the row numbers that the user sees."""
+
+    cells: pd.DataFrame
+    header: list[list[str]] | None = None  # Where the format itself names the columns.
+    delimiter: str | None = None
+
+
+def check_cells(count: int) -> None:
+    if count > CELL_LIMIT:
+        raise InputError(f"the table has more than the limit of {CELL_LIMIT:,} cells")
+
+
+def _decode(content: bytes, encoding: str | None) -> str:
+    start = content[:4096]
+    found = next((name for mark, name in MARKS.items() if start.startswith(mark)), "utf-8")
+    if found == "utf-8" and start.count(0) > len(start) / 4:
+        found = "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
+    try:
+        text = content.decode(encoding or found)
+    except UnicodeError as error:
+        if encoding or found != "utf-8":
+            raise InputError(
+                f"cannot decode the input ({error}): name its encoding with --encoding"
+            ) from None
+        # The code page changes only names and signs, so this guess cannot change a number.
+        say(
+            "The input is not UTF-8, so it is read as Windows-1252. Use --encoding if names look wrong."
+        )
+        text = content.decode("cp1252", "replace")
+    text = text.replace("\ufeff", "").rstrip("\x1a\0")
+    if "\0" in text:
+        raise InputError("the input is not text, xlsx, Parquet or .npy")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _rows(text: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
+    """Each row's number and cells. Without a delimiter there is one column."""
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter or "\0", skipinitialspace=True)
+    number = 1
+    try:
+        for row in reader:
+            cells = list(map(str.strip, row))
+            if number < reader.line_num - 5:
+                raise InputError(f"row {number} opens a quotation mark that it does not close")
+            if any(cells):
+                yield number, cells[:-1] if delimiter == " " and not cells[-1] else cells
+            number = reader.line_num + 1
+    except csv.Error as error:
+        raise InputError(
+            f"cannot split row {number} into fields ({error}): try --delimiter"
+        ) from None
+
+
+def _splits(lines: list[str], delimiter: str) -> bool:
+    """Whether most lines have the same number of fields, and more than one."""
+    widths = collections.Counter(len(cells) for _, cells in _rows("\n".join(lines), delimiter))
+    return sum(count for width, count in widths.items() if width > 1) > len(lines) / 2
+
+
+def _find_delimiter(text: str, decimal: str | None) -> str | None:
+    lines = [
+        line.strip(" ")
+        for line in text[: 2**22].split("\n", SAMPLE_LINES)[:SAMPLE_LINES]
+        if line.strip()
+    ]
+    for delimiter in "\t;|":
+        if _splits(lines, delimiter):
+            return delimiter
+    numeric = [line for line in lines if not re.search(r"[^\W\deE]", line)]
+    with_commas = [line for line in numeric if "," in line]
+    if with_commas and all(NUMBER_WITH_COMMAS.fullmatch(line) for line in with_commas):
+        words = [line for line in lines[: lines.index(numeric[0])] if not line.startswith("#")]
+        if (
+            decimal
+            or (words and "," not in words[-1])
+            or any(re.match(r"-?0,0\d|.*,0\d", line) for line in with_commas)
+        ):
+            return None if not (words and "," in words[-1]) or decimal == "," else ","
+        if not words:
+            raise InputError(
+                f"{with_commas[0]!r} could be one number or two: give --decimal , or --decimal . "
+                "for one column, or --delimiter , for two"
+            )
+    spaced_numbers = all(re.fullmatch(r"-?\d{1,3}( \d{3})*([.,]\d+)?", line) for line in numeric)
+    if _splits(lines, ",") and not (
+        with_commas
+        and all(re.fullmatch(r"[^,]*\d,\d+( +-?\d+,\d+)+", line) for line in with_commas)
+    ):
+        return ","
+    return " " if _splits(lines, " ") and not (numeric and spaced_numbers) else None
+
+
+def read_text(content: bytes, options: argparse.Namespace) -> Grid:
+    text, delimiter = _decode(content, options.encoding), options.delimiter
+    if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint.
+        text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
+    delimiter = delimiter or _find_delimiter(text, options.decimal)
+    check_cells(text.count("\n") + text.count(delimiter or "\0"))
+    rows = dict(_rows(text, delimiter))
+    if not rows:
+        raise InputError("the input is empty")
+    width = max(map(len, rows.values()))
+    check_cells(width * len(rows))
+    cells = [row + [""] * (width - len(row)) for row in rows.values()]
+    return Grid(pd.DataFrame(cells, index=list(rows), dtype=object), None, delimiter)

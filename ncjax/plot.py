@@ -1,0 +1,129 @@
+"""Pictures of laws against data, with matplotlib (the extra `plot`).
+
+Each function takes one series, and either a law, a fit of that series, a comparison, or a dict
+of laws by label. It draws on `ax`, or on a new figure, and returns the axes.
+"""
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ncjax._extras import import_extra
+from ncjax.distributions._univariate import Univariate
+from ncjax.fitting._compare import Comparison
+from ncjax.fitting._inputs import as_numbers
+from ncjax.fitting._result import FitResult
+from ncjax.interop._host import HostLaw
+
+__all__ = ["density", "qq", "tails"]
+
+_CURVE_POINTS = 256
+# Of more observations than this, the crowded middle is thinned out.
+_MOST_MARKERS = 1000
+_DATA_COLOUR = "0.3"
+
+
+def _series(data: Any) -> np.ndarray:
+    values = np.squeeze(np.asarray(as_numbers(data, "data"), float))
+    if values.ndim != 1:
+        raise ValueError(f"data must be one series, but has shape {values.shape}")
+    values = np.sort(values[~np.isnan(values)])
+    if len(values) < 2 or values[0] == values[-1] or np.isinf(values).any():
+        raise ValueError("data must be finite, with at least two different values")
+    return values
+
+
+def _laws(laws: Any) -> Iterator[tuple[str, HostLaw]]:
+    if isinstance(laws, Comparison):
+        laws = {family: laws.fits[family] for family in laws.families}
+    elif not isinstance(laws, Mapping):
+        laws = {laws.family if isinstance(laws, FitResult) else type(laws).__name__: laws}
+    for label, law in laws.items():
+        law = law.distribution if isinstance(law, FitResult) else law
+        if not isinstance(law, Univariate):
+            raise TypeError(f"a plot needs a univariate law or its fit, not {type(law).__name__}")
+        if np.prod(law.batch_shape) != 1:
+            raise ValueError(
+                f"a plot needs one law, not a batch {law.batch_shape}: pick one, as in dist[0]"
+            )
+        yield str(label), HostLaw(law[(0,) * len(law.batch_shape)])
+
+
+def _axes(ax: Any) -> Any:
+    return (
+        import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
+        if ax is None
+        else ax
+    )
+
+
+def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    handles = [*ax.patches, *ax.lines]
+    handles = [handle for handle in handles if not handle.get_label().startswith("_child")]
+    for text in ax.legend(
+        handles, [handle.get_label() for handle in handles], frameon=False
+    ).get_texts():
+        text.set_parse_math(False)
+    return ax
+
+
+def _extreme_ranks(count: int) -> np.ndarray:
+    """Ranks from zero: all of the first, and ever fewer of the later ones."""
+    if count <= _MOST_MARKERS:
+        return np.arange(count)
+    return np.unique(np.geomspace(1, count, _MOST_MARKERS).round().astype(int)) - 1
+
+
+def density(data: Any, laws: Any, ax: Any = None) -> Any:
+    """The density of each law over a histogram of the data's central 99%."""
+    values, named, ax = _series(data), list(_laws(laws)), _axes(ax)
+    ends = np.quantile(values, [0.005, 0.995], method="nearest")
+    edges = np.linspace(
+        *(ends if ends[0] < ends[1] else values[[0, -1]]),
+        min(int(1.2 * len(values) ** 0.5), 80) + 2,
+    )
+    heights = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
+    ax.stairs(heights, edges, fill=True, color="0.85", label="data")
+    x = np.linspace(edges[0], edges[-1], _CURVE_POINTS)
+    for label, law in named:
+        ax.plot(x, law.at("prob", x), label=label)
+    return _finish(ax, "value", "density")
+
+
+def qq(data: Any, laws: Any, ax: Any = None) -> Any:
+    """The sorted data against each law's quantiles. A good law follows the diagonal."""
+    values, named, ax = _series(data), list(_laws(laws)), _axes(ax)
+    half = _extreme_ranks((len(values) + 1) // 2)
+    ranks = np.union1d(half, len(values) - 1 - half)
+    ax.axline((values[0],) * 2, slope=1, color=_DATA_COLOUR, linewidth=0.8)
+    for label, law in named:
+        ax.plot(
+            law.at("icdf", (ranks + 0.5) / len(values)),
+            values[ranks],
+            ".",
+            markersize=4,
+            label=label,
+        )
+    return _finish(ax, "quantile of the law", "quantile of the data")
+
+
+def tails(data: Any, laws: Any, ax: Any = None) -> Any:
+    """The chance of a larger distance from the data's median, on logarithmic axes.
+
+    A power tail is a straight line here, and an NC law bends away below it.
+    """
+    values, named, ax = _series(data), list(_laws(laws)), _axes(ax)
+    centre = np.median(values)
+    distances = np.sort(np.abs(values - centre))[::-1]
+    ranks = _extreme_ranks(min(np.count_nonzero(distances), int(0.8 * len(values))))
+    shares = (ranks + 0.5) / len(values)
+    ax.loglog(distances[ranks], shares, ".", markersize=4, color=_DATA_COLOUR, label="data")
+    x = np.geomspace(distances[ranks[-1]], 2 * distances[0], _CURVE_POINTS)
+    for label, law in named:
+        ax.loglog(
+            x, law.at("cdf", centre - x) + law.at("survival_function", centre + x), label=label
+        )
+    ax.set_ylim(shares[0] / 30, 1.2)
+    return _finish(ax, "distance from the median", "chance of a larger distance")
