@@ -16,7 +16,7 @@ from ncjax.numerics._dtypes import is_double
 
 # Nodes in the graded rule's three panels: the fewest that keep a tenth of the accuracy
 # budget over the whole domain.
-DOUBLE_NODES = (20, 24, 20)
+DOUBLE_NODES = (20, 24, 24)
 SINGLE_NODES = (12, 16, 12)
 # The first panel ends this many e-folds out, just past the knee of a power law.
 KNEE_FOLDS = 2.5

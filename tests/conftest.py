@@ -1,0 +1,56 @@
+import importlib.metadata
+import os
+
+# Tests spend their time compiling, so XLA is asked to hurry. The thorough run keeps its defaults.
+FLAGS = "--xla_force_host_platform_device_count=3"
+if not os.environ.get("NCJAX_TEST_OPTIMISED"):
+    FLAGS += " --xla_backend_optimization_level=0"
+    if tuple(map(int, importlib.metadata.version("jax").split(".")[:2])) < (0, 11):
+        FLAGS += " --xla_cpu_use_fusion_emitters=false"
+os.environ["XLA_FLAGS"] = FLAGS
+os.environ["MPLBACKEND"] = "Agg"
+
+import hypothesis  # noqa: E402
+import jax  # noqa: E402
+import numpy as np  # noqa: E402
+import pytest  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+hypothesis.settings.register_profile(
+    "seeded", derandomize=True, deadline=None, max_examples=40, database=None
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
+def dtype(request):
+    """Each precision, with x64 set as its users would have it, and no implicit promotion."""
+    with jax.enable_x64(request.param == np.float64), jax.numpy_dtype_promotion("strict"):
+        yield request.param
+
+
+@pytest.fixture
+def lenient():
+    """JAX's defaults, for code that is not ours."""
+    with jax.numpy_rank_promotion("allow"), jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(20240131)
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an entry whenever XLA compiles."""
+    events = []
+
+    def listen(name, *_, **__):
+        if name.endswith("backend_compile_duration"):
+            events.append(name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield events
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,73 @@
+import itertools
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from flax import nnx
+
+import ncjax
+
+pytestmark = pytest.mark.usefixtures("lenient")
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        "nc1",
+        "nc2",
+        "nc100",
+        "normal-t",
+        "t",
+        "normal",
+        "double-t",
+        "exp-lomax",
+        "two-piece-nc1",
+        "two-piece-normal-t",
+        "two-piece-t",
+    ],
+)
+def test_extreme_outputs_keep_the_loss_finite(family):
+    corners = list(itertools.product([0, -120, 120], repeat=ncjax.num_parameters(family)))
+    both = jax.value_and_grad(lambda raw: -ncjax.from_unconstrained(family, raw).log_prob(0.7))
+    losses, gradients = jax.jit(jax.vmap(both))(jnp.array(corners, jnp.bfloat16))
+    assert losses.dtype == np.float32
+    assert np.isfinite(losses).all()
+    assert np.isfinite(np.asarray(gradients, np.float32)).all()
+    assert 0.5 < losses[0] < 20
+
+
+def test_the_wrong_width_is_explained():
+    with pytest.raises(ValueError, match="each of loc, scale, beta"):
+        ncjax.from_unconstrained("nc2", np.zeros((5, 2)))
+    with pytest.raises(ValueError, match="univariate"):
+        ncjax.num_parameters("mv-t")
+
+
+def start():
+    return ncjax.NC(2, jnp.array(0.5), jnp.array(0.0), jnp.array(1.0))
+
+
+def test_a_law_is_a_trainable_field_in_equinox(tmp_path):
+    class Model(eqx.Module):
+        noise: ncjax.NC
+
+    gradients = eqx.filter_jit(eqx.filter_grad(lambda m: m.noise.log_prob(1.0)))(Model(start()))
+    model = eqx.apply_updates(Model(start()), jax.tree.map(lambda g: 0.1 * g, gradients))
+    eqx.tree_serialise_leaves(tmp_path / "model.eqx", model)
+    assert eqx.tree_deserialise_leaves(
+        tmp_path / "model.eqx", Model(start())
+    ).noise.loc == pytest.approx(7 / 60)
+
+
+def test_a_law_is_a_trainable_field_in_flax():
+    class Model(nnx.Module):
+        def __init__(self):
+            self.noise = nnx.Param(start())
+
+    model = Model()
+    optimizer = nnx.Optimizer(model, optax.sgd(0.1), wrt=nnx.Param)
+    optimizer.update(model, nnx.jit(nnx.grad(lambda m: -m.noise.get_value().log_prob(1.0)))(model))
+    assert model.noise.get_value().loc == pytest.approx(7 / 60)

@@ -1,0 +1,91 @@
+"""The fast path against autodiff of `log_prob`, and against closed forms."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special
+
+import ncjax
+from ncjax.fitting._families import find_family
+from ncjax.fitting._likelihood import log_likelihood, objective
+from ncjax.fitting._sample import Data, standardise, with_gaps
+from ncjax.fitting._taylor import expand
+
+
+def sample_of(data):
+    return jax.jit(lambda data: standardise(with_gaps(data), False)[0])(data)
+
+
+def fast(family, sample, point):
+    def function(vector):
+        named = family.layout.unpack(vector)
+        return -sample.count * objective(family.law(named), named.get("coef"), sample), None
+
+    return jax.jit(lambda vector: expand(function, vector)[:3])(jnp.array(point))
+
+
+@pytest.mark.parametrize(
+    ("name", "point", "weighted", "slopes"),
+    [
+        ("nc2", [0.2, 1.3, 0.1], False, 0),
+        ("normal-t", [0.2, 1.3, 0.9, -0.5], True, 0),
+        ("t", [0.2, 1.3, 4.0, 0.3, -0.2], True, 2),
+        ("two-piece-nc1", [0.2, 1.3, 0.6, 0.1], False, 0),
+    ],
+)
+def test_five_sums_equal_autodiff(name, point, weighted, slopes, rng):
+    values = np.append(rng.standard_t(3, 300), np.nan)
+    weights, covariates = rng.integers(0, 4, 301).astype(float), rng.normal(size=(301, slopes))
+    sample = sample_of(
+        Data(values, weights if weighted else None, None, covariates if slopes else None)
+    )
+    family = find_family(name).with_slopes(slopes) if slopes else find_family(name)
+
+    def plain(vector):
+        return log_likelihood(family, family.layout.unpack(vector), sample.data)
+
+    true = jax.jit(lambda v: (plain(v), jax.grad(plain)(v), jax.hessian(plain)(v)))(
+        jnp.array(point)
+    )
+    for got, expected in zip(fast(family, sample, point), true, strict=True):
+        assert_allclose(got, expected, rtol=1e-9, atol=1e-9)
+
+
+def test_the_papers_nc1_derivatives(rng):
+    sample, (loc, s, b) = sample_of(Data(rng.standard_t(3, 200))), (0.2, 1.3, 0.4)
+    x, n, c = (np.asarray(sample.data.values) - loc) / s, 200, 1 - b
+    r = 1 / (1 + c * x * x)
+    hazard = np.exp(-b / c / 2) / (np.sqrt(2 * np.pi) * special.ndtr(-np.sqrt(b / c)))
+    first = -1 / (2 * c) - 1 / (2 * c * c) + hazard / (2 * np.sqrt(b) * c**1.5)
+    braces = b**-0.5 * c**-3.5 + b**-1.5 * c**-1.5 - 3 * b**-0.5 * c**-2.5
+    second = -1 / (2 * c * c) - 1 / c**3 + hazard**2 / (4 * b * c**3) - hazard * braces / 4
+    _, gradient, hessian = fast(find_family("nc1"), sample, [loc, s, b])
+    pull = b + 2 * c * r
+    assert_allclose(
+        gradient,
+        [sum(x * pull) / s, (sum(x * x * pull) - n) / s, n * first + sum(x * x * (r - 0.5))],
+    )
+    mixed = sum(x * x - 2 * x * x * r + 2 * c * x**4 * r * r) / s
+    assert_allclose(hessian[2], [sum(x - 2 * x * r * r) / s, mixed, n * second + sum(x**4 * r * r)])
+
+
+def test_newton_is_an_optax_transformation():
+    def rosenbrock(p):
+        return (1 - p["x"]) ** 2 + 100 * (p["y"] - p["x"] ** 2) ** 2
+
+    optimizer = optax.chain(ncjax.newton())
+
+    @jax.jit
+    def step(params, state):
+        value, grad = jax.value_and_grad(rosenbrock)(params)
+        updates, state = optimizer.update(grad, state, params, value=value, value_fn=rosenbrock)
+        return optax.apply_updates(params, updates), state
+
+    params = {"x": jnp.float64(-1.2), "y": jnp.float64(1.0)}
+    state = optimizer.init(params)
+    for _ in range(50):
+        params, state = step(params, state)
+    assert_allclose([params["x"], params["y"]], 1, atol=1e-9)

@@ -1,0 +1,150 @@
+"""Covariates, censoring, and gradients through the fit."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import ncjax
+from ncjax import Status
+
+
+@pytest.mark.parametrize("x64", [True, False])
+def test_normal_regression_is_least_squares(x64, rng):
+    x = pd.DataFrame({"year": 1e6 + np.arange(200.0), "small": 1e-7 * rng.normal(size=200)})
+    y = pd.Series(3 + 0.5 * np.arange(200) + 2e7 * x["small"] + rng.normal(size=200), name="y")
+    x.iloc[7, 1] = np.nan
+    with jax.enable_x64(x64):
+        result = ncjax.fit(y, "normal", covariates=x)
+    rows = x.dropna()
+    design = np.column_stack([np.ones(199), (rows["year"] - 1e6), rows["small"] * 1e7])
+    line, (squares,), *_ = np.linalg.lstsq(design, y[rows.index])
+    to_units = np.array([[1, -1e6, 0], [0, 1, 0], [0, 0, 1e7]])
+    covariance = to_units @ np.linalg.inv(design.T @ design) @ to_units.T * squares / 199
+    tolerance = 1e-7 if x64 else 1e-3
+    assert_allclose([result.params["loc"], *result.params["coef"]], to_units @ line, rtol=tolerance)
+    assert_allclose(
+        [result.stderr["loc"], *result.stderr["coef"]], np.sqrt(np.diag(covariance)), rtol=1e-3
+    )
+    assert result.n_obs == 199
+    assert "coef[year]" in result.summary()
+    if x64:
+        assert_allclose(result.predict(rows[["small", "year"]]).loc, design @ line, rtol=1e-7)
+
+
+def test_robust_regression_in_a_batch(rng):
+    x = rng.normal(size=(4, 150, 2))
+    x[2, :, 1], x[3, 0, 0] = 2 * x[2, :, 0] + 1, np.inf
+    y = 1 + np.nan_to_num(x, posinf=0) @ [2, -1] + rng.standard_t(3, (4, 150))
+    y[1, 0] = 1e12
+    with pytest.warns(RuntimeWarning):
+        result = ncjax.fit(y, "t", covariates=x)
+    assert list(result.status) == [0, 0, Status.DEGENERATE, Status.INVALID_DATA]
+    for i in range(2):
+
+        def loss(p, i=i):
+            return -stats.t.logpdf(y[i], np.exp(p[0]), p[1] + x[i] @ p[2:4], np.exp(p[4])).sum()
+
+        best = optimize.minimize(loss, [1, 1, 2, -1, 0])
+        assert -result.log_likelihood[i] <= best.fun + 1e-7
+        assert_allclose(result.params["coef"][i], best.x[2:4], atol=1e-4)
+    assert result.predict(x[0, :5]).batch_shape == (4, 5)
+
+
+@pytest.mark.thorough
+def test_constrained_regression_and_its_bootstrap(rng):
+    x = rng.normal(size=(120, 2)) + 5
+    y = x @ [2, -1] + rng.normal(size=120)
+    result = ncjax.fit(
+        y, "normal", covariates=x, fixed={"loc": 0}, bounds={"coef": ([-9, -0.5], 9)}
+    )
+    slope = x[:, 0] @ (y + 0.5 * x[:, 1]) / (x[:, 0] @ x[:, 0])
+    assert_allclose(result.params["coef"], [slope, -0.5], rtol=1e-6)
+    intervals = ncjax.bootstrap(result, jax.random.key(0), 200, covariates=x)
+    assert (intervals.lower["coef"][1], intervals.upper["loc"]) == (-0.5, 0)
+
+
+def test_censored_t_against_scipy(rng):
+    y = np.append(rng.standard_t(4, 120), 50.0)
+    codes = np.where(y > 1.2, 1, np.where(y < -1.5, -1, 0))
+    y[:-1] = np.clip(y[:-1], -1.5, 1.2)
+    result = ncjax.fit(y, "t", censored=codes)
+
+    def likelihood(*parameters):
+        law = stats.t(*parameters)
+        return np.choose(codes + 1, [law.logcdf(y), law.logpdf(y), law.logsf(y)]).sum()
+
+    assert_allclose(
+        result.log_likelihood, likelihood(*(result.params[n] for n in ("df", "loc", "scale")))
+    )
+    peer = stats.t.fit(stats.CensoredData(y[codes == 0], left=y[codes < 0], right=y[codes > 0]))
+    assert result.log_likelihood >= likelihood(*peer) - 1e-8
+
+
+@pytest.mark.thorough
+def test_a_point_censored_fifty_scales_out_counts(rng):
+    y = np.append(rng.normal(size=100), 50.0)
+    result = ncjax.fit(y, "normal", censored=y == 50, fixed={"scale": 1.0})
+    law = stats.norm(float(result.params["loc"]))
+    assert_allclose(result.log_likelihood, law.logpdf(y[:-1]).sum() + law.logsf(50), rtol=1e-10)
+
+
+@pytest.mark.thorough
+def test_censored_exp_lomax_recovers_its_parameters(rng):
+    truth = {"gamma": 1.2, "beta": 0.1, "scale": 2.0}
+    life, limit = (
+        np.asarray(ncjax.ExpLomax(**truth).sample(jax.random.key(0), 4000)),
+        rng.exponential(9, 4000),
+    )
+    assert 0.27 < np.mean(life > limit) < 0.35
+    result = ncjax.fit(np.minimum(life, limit), "exp-lomax", censored=life > limit)
+    assert all(
+        abs(result.params[name] - value) < 3 * result.stderr[name] for name, value in truth.items()
+    )
+
+
+@pytest.mark.parametrize(
+    "family",
+    ["nc2", *(pytest.param(f, marks=pytest.mark.thorough) for f in ("normal-t", "two-piece-t"))],
+)
+@pytest.mark.filterwarnings("ignore:1 of 3 series failed")
+def test_gradients_match_differences(family, rng):
+    """Series 1 is on a bound, and series 2 fails: neither may spoil the shared gradients."""
+    x = rng.normal(size=(200, 1))
+    noise = np.stack([stats.t.ppf((np.arange(200) + 0.5) / 200, df) for df in (5, 1, 5)])
+    y, weights = noise + x[:, 0], rng.uniform(0.5, 1.5, 200)
+    y[2, 0], y[0, 5] = np.inf, np.nan
+
+    def figures(y, weights, x):
+        result = ncjax.fit(y, family, weights=weights, covariates=x)
+        shape = result.params["beta" if family == "nc2" else "df"]
+        parts = [result.params["coef"][:, 0], shape, result.log_likelihood, result.stderr["loc"]]
+        return jnp.stack([*parts, result.distribution.log_prob(2.0)])
+
+    arguments = y, weights, x
+    directions = tuple(rng.normal(size=a.shape) for a in arguments)
+    values, pull = jax.vjp(figures, *arguments)
+    moved = [figures_of(figures, arguments, directions, step) for step in (1e-4, -1e-4)]
+    for index in np.ndindex(5, 2):
+        gradients = pull(jnp.zeros_like(values).at[index].set(1))
+        assert all(np.isfinite(gradient).all() for gradient in gradients)
+        slope = sum(np.sum(g * d) for g, d in zip(gradients, directions, strict=True))
+        assert slope == pytest.approx((moved[0] - moved[1])[index] / 2e-4, rel=1e-4, abs=1e-6)
+    assert family != "nc2" or values[1, 1] == 0
+
+
+def figures_of(figures, arguments, directions, step):
+    return np.asarray(
+        jax.vjp(figures, *(a + step * d for a, d in zip(arguments, directions, strict=True)))[0]
+    )
+
+
+@pytest.mark.thorough
+def test_gradient_of_a_fitted_quantile(rng):
+    y, direction = rng.standard_t(3, 300), rng.normal(size=300)
+    both = jax.jit(jax.value_and_grad(lambda y: ncjax.fit(y, "nc1").distribution.icdf(0.01)))
+    difference = (both(y + 1e-4 * direction)[0] - both(y - 1e-4 * direction)[0]) / 2e-4
+    assert both(y)[1] @ direction == pytest.approx(difference, rel=1e-4)

@@ -1,0 +1,109 @@
+"""Meshes, processes, streaming and ragged groups."""
+
+import json
+import os
+import socket
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from numpy.testing import assert_allclose
+
+import ncjax
+from ncjax.fitting import _batching
+
+pytestmark = pytest.mark.xdist_group("scale")
+DATA = np.random.default_rng(2).standard_t(3, (7, 100))
+
+WORKER = """
+import json, sys, jax, numpy as np
+jax.config.update("jax_enable_x64", True)
+address, process = sys.argv[1], int(sys.argv[2])
+jax.distributed.initialize(address, 2, process, coordinator_bind_address=address, cluster_detection_method="deactivate")
+import ncjax
+mesh, data = jax.make_mesh((2,), ("series",)), np.random.default_rng(2).standard_t(3, (7, 100))
+if sys.argv[3] == "sharded":
+    data = np.vstack([data, data[:1]])
+    data = jax.make_array_from_callback(data.shape, jax.NamedSharding(mesh, jax.P("series")), data.__getitem__)
+print(json.dumps(np.asarray(ncjax.fit(data, mesh=mesh).params["scale"])[:7].tolist()))
+"""
+
+
+def test_a_mesh_that_does_not_divide_the_series():
+    result = ncjax.fit(DATA, mesh=jax.make_mesh((3,), ("series",)))
+    assert_allclose(result.params["scale"], ncjax.fit(DATA).params["scale"], rtol=1e-10)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("explicit", [True, False])
+def test_a_mesh_under_jit(explicit):
+    mesh = jax.make_mesh((3, 1), ("a", "b")) if explicit else Mesh(np.array(jax.devices()), ("a",))
+    scales = jax.jit(lambda data: ncjax.fit(data, mesh=mesh).params["scale"])
+    expected = ncjax.fit(DATA).params["scale"]
+    assert_allclose(scales(DATA), expected, rtol=1e-10)
+    assert_allclose(
+        scales(jax.device_put(DATA[:6], NamedSharding(mesh, PartitionSpec("a")))),
+        expected[:6],
+        rtol=1e-10,
+    )
+
+
+@pytest.mark.parametrize("form", ["numpy", pytest.param("sharded", marks=pytest.mark.thorough)])
+def test_two_processes(form):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    environment["XLA_FLAGS"] = environment["XLA_FLAGS"].replace("device_count=3", "device_count=1")
+    commands = [[sys.executable, "-c", WORKER, address, str(i), form] for i in range(2)]
+    workers = [
+        subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment)
+        for command in commands
+    ]
+    try:
+        outputs = [worker.communicate(timeout=240)[0] for worker in workers]
+    finally:
+        for worker in workers:
+            worker.kill()
+    for output in outputs:
+        assert_allclose(
+            json.loads(output.splitlines()[-1]), ncjax.fit(DATA).params["scale"], rtol=1e-10
+        )
+
+
+def test_a_memory_map_is_streamed_with_one_compilation(tmp_path, capsys):
+    np.save(tmp_path / "panel.npy", np.tile(DATA, (200, 1)).astype(np.float32))
+    mapped, programs = np.load(tmp_path / "panel.npy", mmap_mode="r"), []
+
+    def listen(name, *_, fun_name="", **__):
+        if name.endswith("backend_compile_duration") and "solve" in fun_name:
+            programs.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    result = ncjax.fit(mapped, progress=True)
+    jax.monitoring.unregister_event_duration_listener(listen)
+    assert (len(programs), result.aic.dtype) == (1, np.float32)
+    assert_allclose(result.log_likelihood, np.tile(ncjax.fit(DATA).log_likelihood, 200), atol=1e-3)
+    assert "1,400/1,400" in (bar := capsys.readouterr().err)
+    assert "series/s, 0:00 left" in bar
+
+
+def test_one_long_series_does_not_pad_many_short_ones():
+    rows = [np.empty(100)] * 10_000 + [np.empty(100_000)]
+    assert [(len(group), length) for group, length in _batching._groups_by_length(rows)] == [
+        (1, 100_032),
+        (10_000, 128),
+    ]
+
+
+def test_ragged_groups_keep_their_order(monkeypatch):
+    monkeypatch.setattr(_batching, "PADDING_WORTH_A_COMPILATION", 10)
+    result = ncjax.fit([*DATA[:3], np.tile(DATA[0], 4), *DATA[3:]])
+    assert_allclose(
+        result.params["scale"],
+        np.asarray(ncjax.fit(DATA).params["scale"])[[0, 1, 2, 0, 3, 4, 5, 6]],
+        rtol=1e-6,
+    )

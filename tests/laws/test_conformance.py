@@ -1,0 +1,220 @@
+"""What every law does, in both precisions. Each law is a batch of three."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import ncjax
+
+TRIL = [[1.5, 0.0], [-0.5, 0.8]]
+UNIVARIATE = {
+    "NC": (lambda *p: ncjax.NC(2, *p), [[0, 0.3, 1], [0.5, -1, 0], [2, 0.7, 1]]),
+    "NormalT": (ncjax.NormalT, [[-4, 0.5, 7], [0.3, 1e-4, 0], [0.5, -1, 0], [2, 0.7, 1]]),
+    "StudentT": (ncjax.StudentT, [[1, 4, 300], [0.5, -1, 0], [2, 0.7, 1]]),
+    "DoubleT": (ncjax.DoubleT, [[1, 4, 300], [2, 0.5, 1], [0.5, -1, 0], [1, 9, 3], [2, 0.7, 1]]),
+    "TwoPiece": (
+        lambda beta, loc, *sides: ncjax.TwoPiece(ncjax.NC(1, beta, loc), *sides),
+        [[0.01, 0.3, 1], [0.5, -1, 0], [2, 0.1, 1], [0.5, 3, 1]],
+    ),
+    "ExpLomax": (ncjax.ExpLomax, [[-1.5, 0.8, 3], [0.3, 1e-3, 0], [2, 0.7, 1]]),
+}
+MULTIVARIATE = {
+    "MultivariateNC": (
+        lambda *p: ncjax.MultivariateNC(1, *p),
+        [[0.05, 0.3, 1], [[0, 1]] * 3, [TRIL] * 3],
+    ),
+    "MultivariateNormalT": (
+        ncjax.MultivariateNormalT,
+        [[-4, 1, 7], [0.3, 0.05, 0], [[0, 1]] * 3, [TRIL] * 3],
+    ),
+}
+LAWS = UNIVARIATE | MULTIVARIATE
+DRAWS = 4000
+
+
+def each(names):
+    """One worker takes all of a law's tests, and so compiles its members once."""
+    cases = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
+    return pytest.mark.parametrize("name", cases)
+
+
+def parameters(name, dtype):
+    return [jnp.asarray(np.array(column, dtype)) for column in LAWS[name][1]]
+
+
+def build(name, dtype):
+    return LAWS[name][0](*parameters(name, dtype))
+
+
+def close(got, true, dtype, double=1e-10, single=1e-4, atol=0):
+    tolerance = double if dtype == np.float64 else single
+    np.testing.assert_allclose(got, true, rtol=tolerance, atol=atol * tolerance)
+
+
+def column(values, dtype):
+    """Values for every law of the batch, always of one shape, so that nothing compiles twice."""
+    return np.resize(np.array(values, dtype), 12)[:, None] * np.ones((1, 3), dtype)
+
+
+def half_line(step=0.02):
+    s = np.arange(-4.2, 4.2, step)
+    x = np.exp(np.sinh(s))
+    return x, x * np.cosh(s) * step
+
+
+@each(UNIVARIATE)
+def test_integrates_to_one(name, dtype):
+    law, (x, weights) = build(name, dtype), half_line()
+    centre = np.asarray(law._centre)
+    sides = (law.prob((centre + sign * x[:, None]).astype(dtype)) for sign in (-1, 1))
+    close(sum(weights @ np.asarray(side) for side in sides), 1, dtype)
+
+
+@each(MULTIVARIATE)
+def test_integrates_to_one_in_the_plane(name, dtype):
+    (radius, weights), angle = half_line(), np.linspace(0, 2 * np.pi, 96, endpoint=False)
+    points = radius[:, None, None] * np.stack([np.cos(angle), np.sin(angle)], axis=-1) + [0, 1]
+    density = np.asarray(build(name, dtype).prob(points[:, :, None].astype(dtype)))
+    close((weights * radius) @ density.mean(axis=1) * 2 * np.pi, 1, dtype)
+
+
+@each(UNIVARIATE)
+def test_quantiles_invert(name, dtype):
+    law = build(name, dtype)
+    p = column([1e-250 if dtype == np.float64 else 1e-25, 1e-9, 0.01, 0.3, 0.5, 0.6, 0.999], dtype)
+    close(law.cdf(law.icdf(p)), p, dtype, single=3e-4)
+    lowest = 0 if name == "ExpLomax" else -np.inf
+    limits = law.icdf(column([0, 1, -0.1, 2, np.nan], dtype))
+    np.testing.assert_array_equal(limits, column([lowest, np.inf, np.nan, np.nan, np.nan], dtype))
+    x = column([-np.inf, np.inf, np.nan], dtype)
+    np.testing.assert_array_equal(law.cdf(x), column([0, 1, np.nan], dtype))
+    np.testing.assert_array_equal(law.log_prob(x), column([-np.inf, -np.inf, np.nan], dtype))
+
+
+@each(UNIVARIATE)
+def test_the_slope_of_the_cdf_is_the_density(name, dtype):
+    law = build(name, dtype)
+    x = column([-30, -2, -1, 0, 0.5, 1e-3, 3, 12], dtype)
+    slope = jax.jit(lambda x: jax.jvp(law.cdf, (x,), (jnp.ones_like(x),))[1])(x)
+    close(slope, law.prob(x), dtype, 1e-8, 2e-3, atol=1e-25)
+
+
+@each(LAWS)
+def test_a_law_from_vmap_gives_independent_draws_that_fit(name, dtype):
+    law = jax.vmap(LAWS[name][0])(*parameters(name, dtype))
+    draws = law.sample(jax.random.key(1), (DRAWS,))
+    assert (draws.shape, draws.dtype) == ((DRAWS, 3, *law.event_shape), dtype)
+    if name in UNIVARIATE:
+        shares = np.concatenate(
+            [law.cdf(part) for part in np.asarray(draws)[:3996].reshape(-1, 12, 3)]
+        )
+    else:
+        z = np.linalg.solve(TRIL, (np.asarray(draws) - [0, 1])[..., None])[..., 0]
+        radius, weights = half_line(0.002)
+        ray = (radius[:, None] * np.array(TRIL)[:, 0] + [0, 1])[:, None].astype(dtype)
+        mass = np.asarray(law.prob(ray)) * (weights * radius)[:, None]
+        below = (np.cumsum(mass, axis=0) - mass / 2) / mass.sum(axis=0)
+        radial = [np.interp(np.linalg.norm(z[:, i], axis=1), radius, below[:, i]) for i in range(3)]
+        shares = np.column_stack([*radial, np.arctan2(z[..., 0], z[..., 1]) / (2 * np.pi) + 0.5])
+    assert min(stats.kstest(series, "uniform").pvalue for series in shares.T) > 1e-3
+    assert np.abs(np.corrcoef(shares.T) - np.eye(shares.shape[1])).max() < 4 / np.sqrt(DRAWS)
+
+
+@each(LAWS)
+def test_gradients_match_differences_under_jit_and_vmap(name, dtype):
+    def total(*values):
+        law = LAWS[name][0](*values)
+        return law.log_prob(jnp.full(law.event_shape, 1.3, values[0].dtype))
+
+    values = [value[1] for value in parameters(name, dtype)]
+    both = jax.jit(jax.vmap(jax.value_and_grad(total, tuple(range(len(values))))))
+    steps = [(1e-5 if dtype == np.float64 else 1e-2) * np.asarray(value) for value in values]
+    signs = np.concatenate([np.zeros((1, len(values))), np.eye(len(values)), -np.eye(len(values))])
+    moved = [
+        np.asarray(value) + np.multiply.outer(signs[:, i], steps[i])
+        for i, value in enumerate(values)
+    ]
+    totals, gradients = both(*(value.astype(dtype) for value in moved))
+    differences = np.subtract(*np.split(np.asarray(totals)[1:], 2)) / 2
+    predicted = [
+        np.sum(np.asarray(gradient)[0] * step)
+        for gradient, step in zip(gradients, steps, strict=True)
+    ]
+    close(predicted, differences, dtype, 1e-6, 2e-3, atol=1e-8 if dtype == np.float64 else 2e-3)
+
+
+@each(LAWS)
+def test_lowers_for_accelerators(name, dtype):
+    def use(law, key):
+        draws = law.sample(key, (2,))
+        return law.log_prob(draws), law.entropy() if law.event_shape else law.cdf(draws)
+
+    exported = jax.export.export(jax.jit(use), platforms=["cuda", "tpu"])(
+        build(name, dtype), jax.random.key(0)
+    )
+    assert "callback" not in exported.mlir_module()
+
+
+@each(LAWS)
+def test_structure(name):
+    law = build(name, np.float64)
+    assert (law.batch_shape, law[1:].batch_shape, law[None, 0].batch_shape) == ((3,), (2,), (1,))
+    assert law[0].event_shape == law.event_shape
+    assert repr(law).startswith(f"{name}(")
+    assert all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(law))
+    assert jax.tree.leaves(jax.tree.map(lambda _: "anything", law))[0] == "anything"
+    with pytest.raises(AttributeError, match="immutable"):
+        law.beta = 0.5
+    with pytest.raises(IndexError):
+        law[3]
+
+
+@pytest.mark.thorough
+@each(LAWS)
+def test_gradients_of_draws_are_unbiased(name, dtype):
+    """The mean of d cos(X)/dθ is the slope of the characteristic function."""
+
+    def sides(*values):
+        law = LAWS[name][0](*(value[1] for value in values))
+        draws = law.sample(jax.random.key(2), (DRAWS,)).reshape(DRAWS, -1)
+        return jnp.cos(draws.sum(axis=1)), law.characteristic_function(
+            jnp.ones(law.event_shape, dtype)
+        ).real
+
+    values = parameters(name, dtype)
+    # Only along directions in which the law stays valid.
+    slopes = jax.jit(jax.jacfwd(lambda factors: sides(*map(jnp.multiply, factors, values))))
+    drawn, exact = map(np.asarray, slopes(jnp.ones(len(values), dtype)))
+    assert np.all(
+        np.abs(drawn.mean(axis=0) - exact) <= 4 * drawn.std(axis=0) / np.sqrt(DRAWS) + 1e-6
+    )
+
+
+@pytest.mark.thorough
+@each(UNIVARIATE)
+def test_tables_agree_with_quadrature(name, dtype):
+    """In values and in derivatives, with respect to the argument and every parameter."""
+
+    def quantile_and_tail(values, p):
+        law = LAWS[name][0](*values)
+        quantile = law.inverse_survival_function(p)
+        return jnp.stack(
+            [quantile, law.log_survival_function(jax.lax.stop_gradient(quantile) * 1.5)]
+        )
+
+    values, p = parameters(name, dtype), column([1e-18, 1e-4, 0.2, 0.5, 0.9], dtype)
+    with_slope = jax.jit(lambda *args: jax.jvp(quantile_and_tail, args, args))
+    for plain, tabled in zip(
+        with_slope(values, p), with_slope(values, np.tile(p, (700, 1))), strict=True
+    ):
+        close(tabled[:, :12], plain, dtype, 1e-9, 2e-3, atol=1)
+
+
+@pytest.mark.thorough
+@each([name for name in LAWS if name != "ExpLomax"])
+def test_with_moments(name):
+    law = build(name, np.float64)[1].with_moments(mean=np.array([2.0, -1.0]), stddev=3.0)
+    variance = jnp.diagonal(law.covariance()) if law.event_shape else law.variance()
+    np.testing.assert_allclose([law.mean(), variance], [[2, -1], [9, 9]], rtol=1e-12)
