@@ -51,7 +51,7 @@ def expected_shortfall(dist: Any, level: ArrayLike = 0.99) -> Array:
 
 
 @member
-def _shortfall(law: Univariate, level: Array) -> Array:
+def _shortfall(law: Univariate, level: Any) -> Array:
     quantile = law._quantile(level, lower=False)
     below, distance, _ = law._place(quantile)
     kernel, units, shares = law._kernel, law._units, law._shares
@@ -115,9 +115,7 @@ def _check_forward(law: Univariate) -> None:
 
 
 @member
-def _price(
-    law: Univariate, spot: Array, strike: Array, rate: Array, maturity: Array, sign: Array
-) -> Array:
+def _price(law: Univariate, spot: Any, strike: Any, rate: Any, maturity: Any, sign: Any) -> Array:
     one, free = jnp.ones_like(spot), strike == 0
     log_growth = law._log_central_mgf(one.ravel()[0])
     present = strike * jnp.exp(-rate * maturity)

@@ -80,10 +80,8 @@ def density(data: Any, laws: Any, ax: Any = None) -> Any:
     """The density of each law over a histogram of the data's central 99%."""
     values, named, ax = _series(data), list(_laws(laws)), _axes(ax)
     ends = np.quantile(values, [0.005, 0.995], method="nearest")
-    edges = np.linspace(
-        *(ends if ends[0] < ends[1] else values[[0, -1]]),
-        min(int(1.2 * len(values) ** 0.5), 80) + 2,
-    )
+    first, last = ends if ends[0] < ends[1] else values[[0, -1]]
+    edges = np.linspace(first, last, min(int(1.2 * len(values) ** 0.5), 80) + 2)
     heights = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
     ax.stairs(heights, edges, fill=True, color="0.85", label="data")
     x = np.linspace(edges[0], edges[-1], _CURVE_POINTS)
@@ -117,7 +115,7 @@ def tails(data: Any, laws: Any, ax: Any = None) -> Any:
     values, named, ax = _series(data), list(_laws(laws)), _axes(ax)
     centre = np.median(values)
     distances = np.sort(np.abs(values - centre))[::-1]
-    ranks = _extreme_ranks(min(np.count_nonzero(distances), int(0.8 * len(values))))
+    ranks = _extreme_ranks(min(int(np.count_nonzero(distances)), int(0.8 * len(values))))
     shares = (ranks + 0.5) / len(values)
     ax.loglog(distances[ranks], shares, ".", markersize=4, color=_DATA_COLOUR, label="data")
     x = np.geomspace(distances[ranks[-1]], 2 * distances[0], _CURVE_POINTS)

@@ -38,7 +38,8 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     add(
         "file",
         metavar="FILE",
-        help=f"CSV, TSV, a column of numbers, xlsx, Parquet or .npy, of up to {SIZE_LIMIT >> 20} MB; - is standard input",
+        help="CSV, TSV, a column of numbers, xlsx, Parquet or .npy, "
+        f"of up to {SIZE_LIMIT >> 20} MB; - is standard input",
     )
     add("--column", action="append", metavar="NAME", help="fit only this column; repeatable")
     add("--prices", action="store_true", help="turn prices into 100 x log returns, oldest first")

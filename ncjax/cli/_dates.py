@@ -12,7 +12,8 @@ from ncjax.cli._numbers import is_missing, parse
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NUMERIC = r"^(\d{1,4})([-/.年]) ?(\d{1,2})(?:\2|月) ?(\d{1,4})[.日]?(?:[ T,]+(\d{1,2}:\d\d.*))?$"
-_OTHER = rf"(?:\d{{4}}[-/ ]?[QM]\d\d?|\d{{4}}[-/]\d\d?|\d\d?/\d{{4}}|(?=.*\d\d).*(?<![a-z]){_MONTH}(?![a-z]).*)"
+_PERIOD = r"\d{4}[-/ ]?[QM]\d\d?|\d{4}[-/]\d\d?|\d\d?/\d{4}"
+_OTHER = rf"(?:{_PERIOD}|(?=.*\d\d).*(?<![a-z]){_MONTH}(?![a-z]).*)"
 _DATE = re.compile(rf"{_NUMERIC}|^{_OTHER}$", re.IGNORECASE)
 _WORDS = re.compile(
     rf"{_MONTH}|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|[ap]m|utc|gmt|st|nd|rd|th|[tzqm]",

@@ -27,7 +27,7 @@ UNREADABLE = {
 
 def _content(path: str) -> bytes:
     too_large = InputError(
-        f"the input is larger than the limit of {SIZE_LIMIT >> 20} MB: use ncjax.fit on a memory map"
+        f"the input is over the limit of {SIZE_LIMIT >> 20} MB: use ncjax.fit on a memory map"
     )
     try:
         if path == "-":
@@ -105,7 +105,8 @@ def _read_npy(content: bytes) -> Grid:
     check_cells(array.size)
     if array.ndim not in (1, 2) or array.dtype.kind == "c":
         raise InputError(
-            f"the array must be real, with a column for each series, but is {array.dtype}{list(array.shape)}"
+            "the array must be real, with a column for each series, "
+            f"but is {array.dtype}{list(array.shape)}"
         )
     frame = pd.DataFrame(array.astype(array.dtype.newbyteorder("=")))
     return _with_names(

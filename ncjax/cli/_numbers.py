@@ -35,7 +35,8 @@ SUFFIXES = {"K": 1e3, "M": 1e6, "B": 1e9}
 _CURRENCY = re.compile(r"(?:[A-Z]{1,2})?[$€£¥₹₩₽]|\b(?:USD|EUR|GBP|JPY|CHF)\b|%")
 _FORMS = {
     mark: re.compile(
-        rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{2}})*(?:[{group} '’]\d{{3}})+|\d+)(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
+        rf"[-+]?(?:(?:[1-9]\d{{0,2}}(?:[{group} '’]\d{{2}})*(?:[{group} '’]\d{{3}})+|\d+)"
+        rf"(?:[{mark}]\d*)?|[{mark}]\d+)(?:[eE][-+]?\d+)?"
     )
     for mark, group in (".,", ",.")
 }

@@ -23,7 +23,7 @@ LONG_WORK = 5_000_000
 
 def _keep_compilations() -> None:
     """Use JAX's own cache setting if there is one, and otherwise the user's cache folder."""
-    if not jax.config.jax_compilation_cache_dir:
+    if not jax.config.values["jax_compilation_cache_dir"]:
         try:
             folder = pathlib.Path(
                 os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache", "ncjax"

@@ -107,44 +107,38 @@ def _looks_like_prices(values: np.ndarray) -> bool:
     return bool(np.mean(np.diff(logs) ** 2) < 2 * (1 - PRICE_LIKE_CORRELATION) * np.var(logs))
 
 
-def read_series(table: Table, options: argparse.Namespace) -> dict[str, np.ndarray]:
-    """The series by name, without gaps. It says on standard error what it read and skipped."""
-    chosen = _choose(table, options)
-    frame = pd.DataFrame(
-        {
-            c.name: read_column(c.name, c.cells, options.decimal, table.decimal, table.points_group)
-            for c in chosen
-        },
-        index=chosen[0].cells.index,
-    )
-    say(
-        f"Read {len(frame):,} rows of {len(chosen):,} column{'s' * (len(chosen) > 1)}: {listing(list(frame.columns))}."
-    )
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def _report(table: Table, frame: pd.DataFrame, noun: str) -> None:
+    rows, columns = _counted(len(frame), "row"), _counted(frame.shape[1], "column")
+    say(f"Read {rows} of {columns}: {listing(list(frame.columns))}.")
     unused = [
-        c for c in table.columns if c.name not in frame and (c.kind != "empty" or any(c.levels))
+        column.name + f" ({column.kind})" * (column.kind != "numbers")
+        for column in table.columns
+        if column.name not in frame and (column.kind != "empty" or any(column.levels))
     ]
     if unused:
-        say(
-            f"Skipped columns: {listing([c.name + f' ({c.kind})' * (c.kind != 'numbers') for c in unused])}."
-        )
+        say(f"Skipped columns: {listing(unused)}.")
     if table.skipped_rows:
-        say(
-            f"Skipped rows that are titles or notes: {listing(list(map(str, table.skipped_rows)))}."
-        )
+        say(f"Skipped rows that are titles or notes: {listing([*map(str, table.skipped_rows)])}.")
     if gaps := int(frame.isna().to_numpy().sum()):
-        say(
-            f"Skipped {gaps:,} {'row' if len(chosen) == 1 else 'cell'}{'s' * (gaps > 1)} without a {'price' if options.prices else 'value'}."
-        )
+        say(f"Skipped {_counted(gaps, 'row' if frame.shape[1] == 1 else 'cell')} without a {noun}.")
+
+
+def read_series(table: Table, options: argparse.Namespace) -> dict[str, np.ndarray]:
+    """The series by name, without gaps. It says on standard error what it read and skipped."""
+    chosen, marks = _choose(table, options), (options.decimal, table.decimal, table.points_group)
+    columns = {column.name: read_column(column.name, column.cells, *marks) for column in chosen}
+    frame = pd.DataFrame(columns, index=chosen[0].cells.index)
+    _report(table, frame, "price" if options.prices else "value")
     if options.prices:
         series = _returns(frame, table, options)
-        say(
-            f"Turned the prices into {sum(map(len, series.values())):,} returns, as 100 x log ratios."
-        )
+        count = _counted(sum(map(len, series.values())), "return")
+        say(f"Turned the prices into {count}, as 100 x log ratios.")
         return series
-    series = {
-        str(name): column[~np.isnan(column)]
-        for name, column in zip(frame.columns, frame.to_numpy().T, strict=True)
-    }
+    series = {name: column[~np.isnan(column)] for name, column in columns.items()}
     if priced := [name for name, values in series.items() if _looks_like_prices(values)]:
         say(f"Hint: these look like prices: {listing(priced)}. Add --prices to fit their returns.")
     return series

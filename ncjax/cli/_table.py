@@ -15,7 +15,8 @@ from ncjax.cli._text import Grid
 # Cells of a column that are read to tell its kind.
 SAMPLE_CELLS = 15
 DATE_NAME = re.compile(
-    r"(.*[ _.])?(date|datetime|timestamp|datum|fecha)([ _.(].*)?|tradedate|year|month|day|week|quarter|period|time|unix|epoch|yyyymm(dd)?",
+    r"(.*[ _.])?(date|datetime|timestamp|datum|fecha)([ _.(].*)?"
+    r"|tradedate|year|month|day|week|quarter|period|time|unix|epoch|yyyymm(dd)?",
     re.IGNORECASE,
 )
 COUNTER_NAME = re.compile(
@@ -165,7 +166,8 @@ def read_table(grid: Grid, header_row: int | None) -> Table:
     dates, numbers = kinds == "dates", kinds == "numbers"
     if not numbers.any() and not len(rows):
         raise InputError("the input is empty")
-    start, end, used = 0, len(rows), []
+    start, end = 0, len(rows)
+    used: list[int] = []
     if header is None:
         if header_row is None:
             start = _body_start(rows, dates, numbers)

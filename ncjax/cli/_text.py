@@ -54,9 +54,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
                 f"cannot decode the input ({error}): name its encoding with --encoding"
             ) from None
         # The code page changes only names and signs, so this guess cannot change a number.
-        say(
-            "The input is not UTF-8, so it is read as Windows-1252. Use --encoding if names look wrong."
-        )
+        say("The input is not UTF-8, so it is read as Windows-1252 (see --encoding).")
         text = content.decode("cp1252", "replace")
     text = text.replace("\ufeff", "").rstrip("\x1a\0")
     if "\0" in text:

@@ -59,7 +59,7 @@ class Distribution(abc.ABC):
     def _promoted(self) -> Self:
         """The same law with floating arrays of one firm dtype, whatever it was unflattened from."""
         leaves, structure = jax.tree.flatten(self)
-        return structure.unflatten(leaf.astype(leaf.dtype) for leaf in promote(*leaves))
+        return jax.tree.unflatten(structure, [a.astype(a.dtype) for a in promote(*leaves)])
 
     def _replace(self, **parameters: Any) -> Self:
         law = object.__new__(type(self))
@@ -90,7 +90,7 @@ class Distribution(abc.ABC):
         """Apply `function(leaf, its batch rank)` to each leaf."""
         leaves, structure = jax.tree.flatten(self)
         ranks = map(len, self._batch_shapes())
-        return structure.unflatten(map(function, leaves, ranks))
+        return jax.tree.unflatten(structure, map(function, leaves, ranks))
 
     def _at_rank(self, rank: int) -> Self:
         """The same law with at least `rank` batch axes."""
@@ -147,7 +147,8 @@ class Distribution(abc.ABC):
     def _draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         """Draws for a `shape` to which the batch's broadcasts."""
         law = self._promoted()._at_rank(len(shape))
-        draws = law._unchecked_draws(*jax.random.split(fast_key(key)), shape)
+        key, side_key = jax.random.split(fast_key(key))
+        draws = law._unchecked_draws(key, side_key, shape)
         return nan_unless(law._is_valid(), draws, shape)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
@@ -179,7 +180,7 @@ class Distribution(abc.ABC):
         POSITIVE.check("stddev", stddev)
         leaves, structure = jax.tree.flatten(self)
         mean, stddev, *leaves = promote(as_real(mean, "mean"), as_real(stddev, "stddev"), *leaves)
-        law = structure.unflatten(leaves)
+        law = jax.tree.unflatten(structure, leaves)
         spread = law._spread()
         if not is_traced(spread, stddev):
             shown = np.asarray(spread)
@@ -228,7 +229,7 @@ def member(method: F) -> F:
     def compiled(law: Distribution, *args: Array, **kwargs: Array) -> Array:
         leaves, structure = jax.tree.flatten((law, args, kwargs))
         leaves = [leaf.astype(leaf.dtype) for leaf in promote(*leaves)]
-        law, args, kwargs = structure.unflatten(leaves)
+        law, args, kwargs = jax.tree.unflatten(structure, leaves)
         event = len(law.event_shape)
         for array in (*args, *kwargs.values()):
             if array.shape[max(array.ndim - event, 0) :] != law.event_shape:

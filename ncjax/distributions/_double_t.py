@@ -2,6 +2,7 @@
 
 from typing import ClassVar, final
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
@@ -94,15 +95,16 @@ class DoubleT(Symmetric):
         self._store(df1=df1, df2=df2, loc=loc, scale1=scale1, scale2=scale2)
 
     @property
-    def _knee_ratio(self) -> Array:
-        """The square of the first factor's knee, scale·√df, over the second's."""
-        return (self.scale1 / self.scale2) ** 2 * (self.df1 / self.df2)
+    def _log_knee_ratio(self) -> Array:
+        """The log of the square of the first factor's knee, scale·√df, over the second's."""
+        return 2 * jnp.log(self.scale1 / self.scale2) + jnp.log(self.df1 / self.df2)
 
     @property
     def _kernel(self) -> DoubleTKernel:
-        ratio = self._knee_ratio
-        return DoubleTKernel(((1 / (1 + ratio), self.df1), (1 / (1 + 1 / ratio), self.df2)))
+        first, second = (jnp.exp(jax.nn.log_sigmoid(s * self._log_knee_ratio)) for s in (-1, 1))
+        return DoubleTKernel(((first, self.df1), (second, self.df2)))
 
     @property
     def _unit(self) -> Array:
-        return self.scale1 * jnp.sqrt(self.df1 / (1 + self._knee_ratio))
+        shrink = jnp.exp(jax.nn.log_sigmoid(-self._log_knee_ratio) / 2)
+        return self.scale1 * jnp.sqrt(self.df1) * shrink

@@ -74,11 +74,11 @@ class Pieces(NamedTuple):
         rank = max(loc.ndim, total.ndim)
         shape = (order + 1,) + (1,) * rank
         j = np.arange(order + 1).reshape(shape)
-        binomials = np.reshape([math.log(math.comb(order, i)) for i in range(order + 1)], shape)
+        logs = np.reshape([math.log(math.comb(order, i)) for i in range(order + 1)], shape)
         columns = jax.tree.map(
             lambda a: a.reshape((1,) * (rank + 1 - a.ndim) + a.shape), self.kernel
         )
-        powers, binomials = (jnp.asarray(a, loc.dtype) for a in (j, binomials))
+        powers, binomials = (jnp.asarray(a, loc.dtype) for a in (j, logs))
         log_moments = jnp.where(self.exists(order)[None], columns.log_moment(powers), 0)
         sizes = binomials + log_moments + powers * jnp.log(larger)[None]
 

@@ -30,7 +30,7 @@ from ncjax.special._radial import RadialKernel, mean_exponential
 LEAST_GAMMA = -9.5
 
 
-def _check_shapes(loc: Array, scale_tril: Array) -> None:
+def _check_shapes(loc: Array, scale_tril: Array | np.ndarray) -> None:
     if (
         scale_tril.ndim < 2
         or scale_tril.shape[-1] != scale_tril.shape[-2]
@@ -39,7 +39,8 @@ def _check_shapes(loc: Array, scale_tril: Array) -> None:
         raise ValueError(f"scale_tril must be square, of shape (..., p, p), not {scale_tril.shape}")
     if loc.shape[-1:] != scale_tril.shape[-1:]:
         raise ValueError(
-            f"loc must have shape (..., {scale_tril.shape[-1]}) to match scale_tril, not {loc.shape}"
+            f"loc must have shape (..., {scale_tril.shape[-1]}) to match scale_tril, "
+            f"not {loc.shape}"
         )
     if not is_traced(scale_tril):
         matrix = np.asarray(scale_tril)

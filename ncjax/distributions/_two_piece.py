@@ -41,7 +41,7 @@ class TwoPiece(Univariate):
         shapes = {"left_scale": self.left_scale.shape, "right_scale": self.right_scale.shape}
         broadcast_or_explain({"base": base.batch_shape} | shapes)
         leaves, structure = jax.tree.flatten(self._replace(base=base))
-        vars(self).update(vars(structure.unflatten(common_rank(*promote(*leaves)))))
+        vars(self).update(vars(jax.tree.unflatten(structure, common_rank(*promote(*leaves)))))
 
     def _is_valid(self) -> Array:
         return super()._is_valid() & self.base._is_valid()

@@ -96,7 +96,7 @@ def _gather(
 def _block_solver(
     job: Job, solver: Callable[[Data, Constraints], Estimate], shape: tuple[int, int]
 ) -> Callable[[np.ndarray], Estimate]:
-    """A function that fits the chosen series. Wide data are standardised before they are narrowed."""
+    """A function that fits the chosen series. It standardises wide data before narrowing them."""
     resident = Data(*map(_stays_on_device, job.data))
     measured = jax.tree.leaves((job.data.values, job.data.covariates))
     wide = any(leaf.dtype != np.float32 for leaf in measured)
@@ -137,15 +137,15 @@ def _stream(job: Job, group: np.ndarray, length: int, progress: Progress) -> Ite
     devices, sharding = (1, None) if job.mesh is None else (job.mesh.size, by_series(job.mesh))
 
     def outline(count: int) -> tuple[Data, Constraints]:
-        shapes = (None if a is None else _block_shape(a, (count, length)) for a in job.data)
-        shapes = (*shapes, *((count, table.shape[1]) for table in job.constraints))
+        shapes = [None if a is None else _block_shape(a, (count, length)) for a in job.data]
+        shapes += [(count, table.shape[1]) for table in job.constraints]
         parts = [s and jax.ShapeDtypeStruct(s, job.dtype, sharding=sharding) for s in shapes]
         return Data(*parts[:4]), Constraints(*parts[4:])
 
     most = chunk_size(outline(devices)[0]) * (CPU_CHUNKS_PER_BLOCK if on_cpu() else 1)
     count = devices * min(max(-(-len(group) // devices), 1), most)
     compiled = solve_at_top_level().lower(job.plan, job.mesh, job.limits, *outline(count)).compile()
-    x64 = jax.config.jax_enable_x64
+    x64 = jnp.result_type(float) == np.float64
 
     def place(block: np.ndarray) -> Any:
         return (

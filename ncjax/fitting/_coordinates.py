@@ -153,7 +153,8 @@ def chart_about(
     layout = family.layout
     ends = [layout.unpack(vector) for vector in (start, lower, upper)]
     scales = layout.named(Kind.SCALE)
-    scale, one = functools.reduce(jnp.minimum, map(ends[0].get, scales)), jnp.ones((), start.dtype)
+    scale = jnp.min(jnp.stack([ends[0][name] for name in scales]))
+    one = jnp.ones((), start.dtype)
 
     def axis(kind: Kind, bounded: bool, start: Array, lower: Array, upper: Array) -> Line | Shape:
         if kind is Kind.BETA:

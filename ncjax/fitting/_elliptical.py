@@ -119,11 +119,11 @@ def _climb(plan: Plan, limits: Limits, data: Data, bounds: Constraints, screened
         squares = jnp.sum(z * z, axis=1)
         bend = (1 - kernel.beta) / (unit**2 + (1 - kernel.beta) * squares)
         weights = frequencies(data) * (kernel.beta / unit**2 + 2 * kernel.gamma * bend)
-        moved, gain = frame.reweighted(z, weights, found.count)
+        moved, gain = frame.reweighted(z, weights, found.n_obs)
 
         typical = rough_median(jnp.where(frequencies(data) > 0, squares, jnp.nan)) / z.shape[1]
         thinnest = jnp.min(jnp.diagonal(moved.factor)) ** 2 * typical
-        close = GAIN_TO_COME * gain * found.count < limits.tolerance
+        close = GAIN_TO_COME * gain * found.n_obs < limits.tolerance
         close |= gain < (FLAT_WIDTH * epsilon(gain) * z.shape[1]) ** 2
         status = first_status(
             (Status.DEGENERATE, found.status > Status.MAX_STEPS),
@@ -152,7 +152,7 @@ def _climb(plan: Plan, limits: Limits, data: Data, bounds: Constraints, screened
     status = jnp.where(screened == Status.CONVERGED, jnp.int32(Status.MAX_STEPS), screened)
     steps, zeros = jnp.zeros_like(status), jnp.zeros_like(init)
     root, zero = zeros[:, None] * zeros[..., None], zeros[:, 0]
-    blank = Estimate(init, zeros.astype(jnp.int8), zeros > 0, root, zero, zero, steps, status)
+    blank = Estimate(init, zeros.astype(jnp.int8), zeros > 0, root, zero, zero, zero, steps, status)
     start = _State(frames, blank, steps, status)
     return lax.while_loop(lambda state: jnp.any(unfinished(state)), step, start)
 
@@ -168,7 +168,7 @@ def _report(family: Family, state: _State, data: Data) -> Estimate:
         log_likelihood(family, family.layout.unpack(values), data),
         jnp.sum(frequencies(data)),
     )
-    return Estimate(values, side, interior, root, value, count, state.steps, state.status)
+    return Estimate(values, side, interior, root, value, count, count, state.steps, state.status)
 
 
 def solve_elliptical(plan: Plan, limits: Limits, data: Data, constraints: Constraints) -> Estimate:

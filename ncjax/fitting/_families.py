@@ -125,9 +125,12 @@ _NORMAL_T_STAGES = (
     _at_power(2, "df"),
     Stage(_starts.short_tailed_start, ("df",), only_below=-1),
 )
+# The double t's likelihood has several maxima, which differ in the wider factor's power.
 _DOUBLE_T_STAGES = (
-    Stage(functools.partial(_starts.double_t_start, 1, 1000.0), ("df1",)),
-    Stage(functools.partial(_starts.double_t_start, 1, 3.0), ("df1", "df2")),
+    Stage(functools.partial(_starts.double_t_start, 1, 1000.0)),
+    Stage(functools.partial(_starts.double_t_start, 1, 3.0)),
+    Stage(functools.partial(_starts.double_t_start, 0.6, 3.0)),
+    Stage(functools.partial(_starts.double_t_start, 2, 0.5)),
     Stage(_starts.student_as_double_t, ("df1", "scale1")),
 )
 _EXP_LOMAX_STAGES = (

@@ -45,7 +45,7 @@ def _mean_log_term(
     (values, weights, *_), loc0, unit0, c0 = lax.stop_gradient((sample.data, loc, unit, c))
     inverse, inverse0 = reciprocal(unit), reciprocal(unit0)
     x = jnp.where(jnp.isnan(values), 0, (values - loc0) * inverse0)
-    logs, x2r, x4r2, xr, xr2 = (total * (1 / sample.count) for total in _five_sums(x, c0, weights))
+    logs, x2r, x4r2, xr, xr2 = (total * (1 / sample.n_obs) for total in _five_sums(x, c0, weights))
     shift, growth = (
         once((loc - loc0) * inverse0),
         once(c * (1 + (unit0 - unit) * inverse) ** 2 - c0),
@@ -68,7 +68,7 @@ def _one_side(kernel: CutOffKernel, sample: Sample, loc: Array, unit: Array, bel
     here = (data.values < loc0) if below else (data.values >= loc0)
     weights, offsets = jnp.where(here, frequencies(data), 0), jnp.where(here, data.values - loc0, 0)
     sums = add_up([weights, weights * offsets, weights * offsets * offsets])
-    share, first, second = (total * (1 / sample.count) for total in sums)
+    share, first, second = (total * (1 / sample.n_obs) for total in sums)
     side = sample._replace(data=data._replace(values=jnp.where(here, data.values, jnp.nan)))
     mean_square = second + (loc - loc0) * (share * (loc - loc0) - 2 * first)
     return _data_term(

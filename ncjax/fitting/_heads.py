@@ -22,14 +22,14 @@ def num_parameters(family: str) -> int:
     return len(find_family(family).parameters)
 
 
-def _constrain(parameter: Parameter, raw: Array) -> Array:
+def _constrain(parameter: Parameter, raw: Array, middle_scale: float) -> Array:
     if parameter.kind is Kind.LOCATION:
         return raw
     if parameter.kind is Kind.BETA:
         return LEAST_BETA + (1 - LEAST_BETA) * jax.nn.sigmoid(raw)
     positive = jax.nn.softplus(raw) / math.log(2)
     if parameter.kind is Kind.SCALE:
-        return LEAST_SCALE + positive
+        return LEAST_SCALE + middle_scale * positive
     return parameter.bounds[0] + MIDDLE_DEGREES * positive
 
 
@@ -38,7 +38,7 @@ def from_unconstrained(family: str, raw: ArrayLike) -> Any:
 
     The outputs are in the order of a fit's `parameter_names`: the location, the scales, β, and
     the degrees of freedom. Scales and degrees of freedom go through a softplus, and β through a
-    sigmoid. Zeros give loc 0, scale 1, β = ½ and about 4 degrees of freedom (3 for the N-t).
+    sigmoid. Zeros give loc 0, scale 1 (√(n/2) past NC(2)), β = ½ and about 4 degrees of freedom.
 
     Scales cannot go below 1e-6, so standardise the targets. Half-precision input is promoted
     to float32.
@@ -49,4 +49,7 @@ def from_unconstrained(family: str, raw: ArrayLike) -> Any:
             f"raw must have shape (..., {len(model.parameters)}) for {family!r}, one output for "
             f"each of {', '.join(model.layout.names)}, but has shape {raw.shape}"
         )
-    return model.law({p.name: _constrain(p, raw[..., i]) for i, p in enumerate(model.parameters)})
+    # NC(n) narrows as n grows, which a larger scale makes up for.
+    middle = math.sqrt(max((model.beta_warp + 1) / 4, 1))
+    named = {p.name: _constrain(p, raw[..., i], middle) for i, p in enumerate(model.parameters)}
+    return model.law(named)

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +19,8 @@ from ncjax.numerics._sums import dot
 # Preconditioned conjugate gradients need about twenty steps.
 MOST_SOLVER_STEPS = 200
 
-# The estimates, the root of their covariance, the log-likelihood and the count.
-Smooth = tuple[Array, Array, Array, Array]
+# The estimates, the root of their covariance, and the log-likelihood.
+Smooth = tuple[Array, Array, Array]
 
 
 def with_implicit_derivatives(
@@ -28,11 +29,16 @@ def with_implicit_derivatives(
     """The same estimates, now differentiable. Those of a series that failed are constant."""
 
     def one(estimate: Estimate, data: Data, lower: Array, upper: Array) -> Estimate:
-        found = estimate.values, estimate.root, estimate.log_likelihood, estimate.count
+        found = estimate.values, estimate.root, estimate.log_likelihood
         held = jnp.where(estimate.side == 0, 0, jnp.where(estimate.side < 0, lower, upper))
         good = estimate.status <= Status.BOUNDARY
-        values, root, value, count = _attach(family, found, estimate.interior, good, data, held)
-        return estimate._replace(values=values, root=root, log_likelihood=value, count=count)
+        values, root, value = _attach(family, found, estimate.interior, good, data, held)
+        estimate = estimate._replace(values=values, root=root, log_likelihood=value)
+        if data.weights is None and data.censored is None:
+            return estimate
+        weights = frequencies(data)
+        exact = weights if data.censored is None else jnp.where(data.censored == 0, weights, 0)
+        return estimate._replace(n_obs=jnp.sum(weights), n_exact=jnp.sum(exact))
 
     return jax.vmap(one)(estimates, data, constraints.lower, constraints.upper)
 
@@ -73,12 +79,15 @@ def _attach_jvp(family: Family, primals: tuple, tangents: tuple) -> tuple[Smooth
         return -jax.jvp(lambda values: score(values, data), (values,), (step,))[1]
 
     pull = jax.jvp(score, (values, data), (held_change, data_change))[1]
-    step = _solve(information, _preconditioner(family, values, root, interior, found[3]), pull)
+    step = _solve(
+        information,
+        _preconditioner(family, values, root, interior, jnp.sum(frequencies(data))),
+        pull,
+    )
     changes = jnp.where(interior, step, held_change), data_change
     root_change = dot(root, jax.jvp(curvature, (values, data), changes)[1]) / 2
     value_change = jax.jvp(total, (values, data), (held_change, data_change))[1]
-    count_change = jax.jvp(lambda data: jnp.sum(frequencies(data)), (data,), (data_change,))[1]
-    return found, if_good((changes[0], root_change, value_change, count_change))
+    return found, if_good((changes[0], root_change, value_change))
 
 
 def _preconditioner(
@@ -107,7 +116,7 @@ def _solve(
     """Conjugate gradients, stopped in the norm of the rough `inverse`, which has no units."""
 
     def run(matrix: Callable[[Array], Array], right: Array) -> Array:
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(state: Any) -> Any:
             steps, solution, residual, direction, size = state
             image = matrix(direction)
             length = size / dot(direction, image)

@@ -39,7 +39,7 @@ def as_numbers(value: Any, name: str) -> Any:
         return _from_pandas(value, name)
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, as_numbers(value.data, name))
-    array = (
+    array: Any = (
         jnp.asarray(value)
         if isinstance(value, jax.Array) or _holds_tracers(value)
         else np.asarray(value)

@@ -38,7 +38,7 @@ def _without_slopes(law: Univariate, sample: Sample) -> Array:
     if has_five_sums(law, sample):
         return five_sums_objective(law, sample)
     data = sample.data
-    shares = frequencies(data) / sample.count
+    shares = frequencies(data) / sample.n_obs
     return to_second_order(
         lambda law: -jnp.sum(shares * _terms(law, data.values, data.censored)), law
     )
@@ -49,7 +49,7 @@ def objective(law: Univariate, slopes: Array | None, sample: Sample) -> Array:
     if slopes is None:
         return _without_slopes(law, sample)
     data, fixed = sample.data, lax.stop_gradient(slopes)
-    residuals, shares = _residuals(data, fixed), frequencies(data) / sample.count
+    residuals, shares = _residuals(data, fixed), frequencies(data) / sample.n_obs
     present = jnp.where(jnp.isnan(residuals), 0, residuals)
     mean, mean_square = add_up([shares * present, shares * present * present])
     sample = sample._replace(

@@ -104,7 +104,7 @@ def _update(
         lambda new, old: once(jnp.where(moved, new, old)), (position, value, model), state[:3]
     )
     step, promised = trust_step(best[2], radius)
-    return unravel((best[0] - position) + step), NewtonState(*best, radius, promised)
+    return unravel((best[0] - position) + step), NewtonState._make([*best, radius, promised])
 
 
 @functools.cache

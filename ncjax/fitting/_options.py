@@ -68,7 +68,7 @@ def _check_together(family: Family, fixed: dict[str, Any], init: dict[str, Any])
         p.name: np.eye(p.shape[0]) if len(p.shape) == 2 else np.full(p.shape, 0.5)
         for p in family.parameters
     }
-    plain |= {name: np.float64(3) for name in family.layout.named(Kind.DEGREES)}
+    plain |= {name: np.array(3.0) for name in family.layout.named(Kind.DEGREES)}
     matrices = {name: init[name] for name in init if name == "scale_tril"}
     for given in (fixed, matrices):
         if given and not is_traced(given):

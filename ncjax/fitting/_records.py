@@ -43,6 +43,7 @@ class Estimate(NamedTuple):
     interior: Any
     root: Any
     log_likelihood: Any
-    count: Any
+    n_obs: Any
+    n_exact: Any  # Those that are not censored, whose densities change with the units.
     steps: Any
     status: Any

@@ -71,7 +71,7 @@ class FitResult:
     series_names: tuple[Hashable, ...] | None = static()
     # For each of `parameter_names`, the parameter and the index within it.
     _entries: tuple[tuple[str, tuple[int, ...]], ...] = static()
-    _setting: Setting = static()
+    _setting: Setting = dataclasses.field(metadata={"static": True})
 
     def predict(self, covariates: Any) -> Any:
         """The fitted laws at new rows, with the batch shape `(*batch, rows)`.

@@ -58,7 +58,7 @@ class Sample(NamedTuple):
     """A standardised series. NaN marks the values left out, whose other entries are zero."""
 
     data: Data
-    count: Array
+    n_obs: Array
     mean: Array
     mean_size: Array
     mean_square: Array

@@ -68,7 +68,7 @@ class _Problem(NamedTuple):
 
 def _with_positive_beta(family: Family, sample: Sample, bounds: Constraints) -> Constraints:
     """β stays just above zero, where its derivatives are finite. The data cannot tell."""
-    least = epsilon(sample.mean) ** 2 / (sample.count * sample.mean_square)
+    least = epsilon(sample.mean) ** 2 / (sample.n_obs * sample.mean_square)
     least = jnp.maximum(least, 100 * smallest(sample.mean))
     least = jnp.where(family.layout.mask(Kind.BETA), least, -jnp.inf)
     return Constraints(
@@ -105,7 +105,7 @@ def search(
         charts = jax.vmap(pose, (0, 0, 0, None))(samples, bounds, starts, held)
         problems = _Problem(samples, charts, may_collapse)
         return charts, minimise(
-            problems, plan.optimizer, limits.max_steps, tolerance / samples.count
+            problems, plan.optimizer, limits.max_steps, tolerance / samples.n_obs
         )
 
     starts = [
@@ -115,7 +115,7 @@ def search(
     if len(starts) == 1:
         return run(starts[0], layout.mask(), limits.tolerance)
 
-    def next_stage(best: tuple[Array, Array], stage: tuple[Array, ...]) -> tuple[Any, Any]:
+    def next_stage(best: tuple[Array, Array], stage: Any) -> tuple[Any, Any]:
         (best_value, best_values), (start, held, last) = best, stage
         tolerance = jnp.maximum(limits.tolerance, jnp.where(last, 0, STAGE_TOLERANCE))
         charts, minima = run(jnp.where(last, best_values, start), held, tolerance)

@@ -23,7 +23,7 @@ def _flat(result: FitResult, array: Any) -> np.ndarray:
     return np.reshape(np.asarray(array), (result.status.size, *array.shape[result.status.ndim :]))
 
 
-def _constraints(result: FitResult, rows: np.ndarray) -> dict[str, dict[str, Any]]:
+def _constraints(result: FitResult, rows: np.ndarray) -> dict[str, Any]:
     """The `fixed` and `bounds` of a fit, for a batch of shape (draws, rows)."""
     family = find_family(result.family, *result.distribution.event_shape)
     if "coef" in result.params:

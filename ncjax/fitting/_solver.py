@@ -29,7 +29,8 @@ def solve(plan: Plan, limits: Limits, data: Data, constraints: Constraints) -> E
     """It never raises or stalls: each status says what happened."""
     family, slopes = plan.family, None
     free = constraints.lower != constraints.upper
-    data, degenerate, invalid = jax.vmap(with_gaps)(data), False, False
+    data = jax.vmap(with_gaps)(data)
+    degenerate = invalid = jnp.bool(False)
     if data.covariates is not None:
         data, slopes, degenerate, invalid = jax.vmap(functools.partial(remove_pilot, plan))(
             data, constraints
@@ -39,7 +40,7 @@ def solve(plan: Plan, limits: Limits, data: Data, constraints: Constraints) -> E
     constraints = units.standard(constraints)
     screened = first_status(
         (Status.INVALID_DATA, invalid | samples.invalid | has_bad_bounds(constraints)),
-        (Status.TOO_FEW, samples.count <= jnp.sum(free, axis=1, dtype=samples.count.dtype)),
+        (Status.TOO_FEW, samples.n_obs <= jnp.sum(free, axis=1, dtype=samples.n_obs.dtype)),
         (Status.DEGENERATE, degenerate | samples.degenerate),
     )
 
@@ -81,7 +82,7 @@ def _report(
 ) -> Estimate:
     side, distance = chart.nearest_bound(point.position)
     curvatures = jnp.sum(jnp.where(np.eye(len(free), dtype=bool), point.hessian, 0), axis=1)
-    cost = sample.count * curvatures * distance**2 / 2
+    cost = sample.n_obs * curvatures * distance**2 / 2
     on_bound = free & (distance < SNAP_DISTANCE) & (cost < SNAP_COST * tolerance)
     side = jnp.where(on_bound, side, jnp.where(free, 0, -1)).astype(jnp.int8)
     values = chart.vector_at(point.position)
@@ -94,5 +95,15 @@ def _report(
         (Status.MAX_STEPS, ~point.converged),
         (Status.BOUNDARY, jnp.any(on_bound)),
     )
-    root, log_likelihood = root * lax.rsqrt(sample.count), -sample.count * point.value
-    return Estimate(values, side, interior, root, log_likelihood, sample.count, point.steps, status)
+    root, log_likelihood = root * lax.rsqrt(sample.n_obs), -sample.n_obs * point.value
+    return Estimate(
+        values,
+        side,
+        interior,
+        root,
+        log_likelihood,
+        sample.n_obs,
+        sample.n_obs,
+        point.steps,
+        status,
+    )

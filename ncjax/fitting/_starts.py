@@ -103,7 +103,7 @@ def double_t_start(gamma: float, df1: float, sample: Sample) -> Start:
 def student_as_double_t(sample: Sample) -> Start:
     """A t, times a factor that is flat far beyond the data."""
     start = student_start(sample)
-    flat = {"df1": 1.0, "scale1": FLAT_SCALE * jnp.sqrt(sample.count * sample.mean_square)}
+    flat: Start = {"df1": 1.0, "scale1": FLAT_SCALE * jnp.sqrt(sample.n_obs * sample.mean_square)}
     return {"loc": start["loc"], "df2": start["df"], "scale2": start["scale"]} | flat
 
 

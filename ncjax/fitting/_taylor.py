@@ -44,7 +44,7 @@ def about(tree: Any) -> tuple[Callable[[Array], Any], Array]:
     is_beta = jnp.array([getattr(path[-1], "name", None) == "beta" for path, _ in paths])
     units = jnp.where(is_beta, jnp.sqrt(jnp.abs(fixed)), 1)
     step = (leaves - fixed) * jnp.where(units > 0, 1 / units, 0)
-    return lambda step: structure.unflatten(list(fixed + units * step)), step
+    return lambda step: jax.tree.unflatten(structure, list(fixed + units * step)), step
 
 
 def to_second_order(function: Callable[[Any], Array], tree: Any) -> Array:

@@ -15,7 +15,7 @@ class Slopes(NamedTuple):
 
 
 class Units(NamedTuple):
-    """A parameter is offset + factor·(its standard value); the intercept then loses shear·slopes."""
+    """A parameter is offset + factor·(its standard value). The intercept also loses shear·coef."""
 
     offset: Any
     factor: Any
@@ -43,7 +43,7 @@ class Units(NamedTuple):
             root = root - intercept[..., None] * (self.shear[..., None] * root).sum(
                 1, keepdims=True
             )
-        log_likelihood = estimate.log_likelihood - estimate.count * self.log_volume
+        log_likelihood = estimate.log_likelihood - estimate.n_exact * self.log_volume
         return estimate._replace(values=values, root=root, log_likelihood=log_likelihood)
 
 

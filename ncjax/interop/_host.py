@@ -46,8 +46,7 @@ class HostLaw:
         self, generator: np.random.Generator | np.random.RandomState, shape: tuple[int, ...]
     ) -> Any:
         """`shape` includes the batch's."""
-        key = jax.random.wrap_key_data(
-            np.frombuffer(generator.bytes(8), np.uint32), impl="threefry2x32"
-        )
+        words: Any = np.frombuffer(generator.bytes(8), np.uint32)
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
         with jax.enable_x64(True):
             return np.array(self.law._draw(key, shape))[()]

@@ -56,7 +56,8 @@ class Innovation(univariate.Distribution):
         names = find_family(family).layout.names
         if not re.fullmatch(r"(two-piece-)?(nc\d+|normal-t)", family):
             raise ValueError(
-                f"family must be 'nc<n>' or 'normal-t', or either after 'two-piece-', not {family!r}"
+                "family must be 'nc<n>' or 'normal-t', or either after 'two-piece-', "
+                f"not {family!r}"
             )
         self._family, self._name = family, f"Standardized {family}"
         self._names = [name for name in names if name in _RANGES] + ["skew"] * (

@@ -78,7 +78,7 @@ class Table(NamedTuple):
                     _take(self.starts, piece + stride) <= x, piece + stride, piece
                 ), None
 
-            return self.at(lax.scan(narrow, first, np.array(strides, np.int32))[0], x)
+            return self.at(lax.scan(narrow, first, jnp.array(strides, np.int32))[0], x)
 
         first, x = jnp.broadcast_arrays(first, x)
         size = CPU_SEARCHES if on_cpu() else x.size

@@ -27,7 +27,7 @@ def _by_series(x: Array, above_one: Array) -> Array:
     mantissa, exponent = split_float(x, math.sqrt(0.5))
     offset = jnp.where(exponent == 0, above_one, mantissa - 1)
     ratio = offset * (1 / (2 + offset))
-    square, total = ratio * ratio, 2 / (2 * SERIES_TERMS - 1)
+    square, total = ratio * ratio, jnp.full_like(ratio, 2 / (2 * SERIES_TERMS - 1))
     for k in range(SERIES_TERMS - 2, -1, -1):
         total = total * square + 2 / (2 * k + 1)
     value = ratio * total + math.log(2) * exponent.astype(np.int32).astype(x.dtype)

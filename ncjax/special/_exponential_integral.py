@@ -31,7 +31,7 @@ def _fraction(x: Array) -> Array:
     def climb(below: Array, k: Array) -> tuple[Array, None]:
         return x + (2 * k - 1) - k * k / below, None
 
-    terms = np.arange(FRACTION_TERMS, 0, -1, dtype=x.dtype)
+    terms = jnp.arange(FRACTION_TERMS, 0, -1, dtype=x.dtype)
     return 1 / jax.lax.scan(climb, x + (2 * FRACTION_TERMS + 1), terms, unroll=8)[0]
 
 

@@ -49,14 +49,16 @@ def _by_recurrence(n: int, alpha: Array) -> Array:
     # The pair is (α·zₖ₋₁, zₖ), since z₀ alone is infinite at α = 0.
     pair = (2 * math.sqrt(math.pi) * root, math.pi * jnp.exp(alpha / 2) * lax.erfc(root))
     if n > UNROLLED_TERMS:
-        return lax.scan(step, pair, np.arange(2, n + 1, dtype=alpha.dtype))[0][1]
+        return lax.scan(step, pair, jnp.arange(2, n + 1, dtype=alpha.dtype))[0][1]
     for k in range(2, n + 1):
         pair, _ = step(pair, k)
     return pair[1]
 
 
 @_by_recurrence.defjvp
-def _by_recurrence_jvp(n: int, primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, ...]:
+def _by_recurrence_jvp(
+    n: int, primals: tuple[Array], tangents: tuple[Array]
+) -> tuple[Array, Array]:
     # Autodiff would go through √α, whose singular derivatives cancel only in exact arithmetic.
     (alpha,), (tangent,) = primals, tangents
     value = _by_recurrence(n, alpha)
@@ -86,8 +88,8 @@ def _by_midpoints(n: int, order: int, inverse_alpha: Array) -> Array:
         terms = (w / (1 + square * inverse_alpha) ** (n + order) for square, w in pairs)
         return functools.reduce(jnp.add, terms)
     shape = squares.shape + (1,) * inverse_alpha.ndim
-    squares, weights = (a.astype(inverse_alpha.dtype).reshape(shape) for a in (squares, weights))
-    return jnp.sum(weights / (1 + squares * inverse_alpha[None]) ** (n + order), axis=0)
+    columns = [a.astype(inverse_alpha.dtype).reshape(shape) for a in (squares, weights)]
+    return jnp.sum(columns[1] / (1 + columns[0] * inverse_alpha[None]) ** (n + order), axis=0)
 
 
 @_by_midpoints.defjvp

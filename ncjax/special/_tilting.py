@@ -73,7 +73,7 @@ def log_add(a: Array, b: Array) -> Array:
 
 
 def fourier_integral(kernel: Kernel, log_mass: Array, t: Array) -> Array:
-    """∫₀^∞ exp(itx)·k(x) dx / exp(log_mass), for t ≥ 0, along a ray on which it hardly oscillates."""
+    """∫₀^∞ exp(itx)·k(x) dx / exp(log_mass) for t ≥ 0, along a ray where it hardly oscillates."""
     fixed, frequency, origin = *lax.stop_gradient((kernel, t)), kernel.origin
     # The margins cover the slower fall off the real axis, and a kernel that rises at first.
     reach = jnp.minimum(1.3 * fixed.reach(origin), 1.5 * depth(t) / (RAY.imag * frequency))

@@ -36,7 +36,7 @@ def test_extreme_outputs_keep_the_loss_finite(family):
     assert losses.dtype == np.float32
     assert np.isfinite(losses).all()
     assert np.isfinite(np.asarray(gradients, np.float32)).all()
-    assert 0.5 < losses[0] < 20
+    assert 0.5 < losses[0] < 2
 
 
 def test_the_wrong_width_is_explained():
@@ -59,7 +59,7 @@ def test_a_law_is_a_trainable_field_in_equinox(tmp_path):
     eqx.tree_serialise_leaves(tmp_path / "model.eqx", model)
     assert eqx.tree_deserialise_leaves(
         tmp_path / "model.eqx", Model(start())
-    ).noise.loc == pytest.approx(7 / 60)
+    ).noise.loc == pytest.approx(11 / 60)
 
 
 def test_a_law_is_a_trainable_field_in_flax():
@@ -70,4 +70,4 @@ def test_a_law_is_a_trainable_field_in_flax():
     model = Model()
     optimizer = nnx.Optimizer(model, optax.sgd(0.1), wrt=nnx.Param)
     optimizer.update(model, nnx.jit(nnx.grad(lambda m: -m.noise.get_value().log_prob(1.0)))(model))
-    assert model.noise.get_value().loc == pytest.approx(7 / 60)
+    assert model.noise.get_value().loc == pytest.approx(11 / 60)

@@ -67,7 +67,7 @@ def test_mv_t_is_stationary_for_scipy_with_the_observed_information():
             result.params["df"],
         ]
     )
-    assert scipy_loss(data, best, 2) == pytest.approx(-result.log_likelihood, abs=1e-8)
+    assert scipy_loss(data, best, 2) == pytest.approx(-float(result.log_likelihood), abs=1e-8)
     for axis in np.linalg.cholesky(result.covariance).T:
         rises = [
             scipy_loss(data, best + step * axis, 2) + result.log_likelihood
@@ -100,4 +100,4 @@ def test_gradients_match_differences(p, rng):
 
     both = jax.jit(jax.value_and_grad(figure))
     difference = (both(data + 1e-3 * direction)[0] - both(data - 1e-3 * direction)[0]) / 2e-3
-    assert np.sum(both(data)[1] * direction) == pytest.approx(difference, rel=1e-4)
+    assert np.sum(both(data)[1] * direction) == pytest.approx(float(difference), rel=1e-4)

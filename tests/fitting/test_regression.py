@@ -147,4 +147,4 @@ def test_gradient_of_a_fitted_quantile(rng):
     y, direction = rng.standard_t(3, 300), rng.normal(size=300)
     both = jax.jit(jax.value_and_grad(lambda y: ncjax.fit(y, "nc1").distribution.icdf(0.01)))
     difference = (both(y + 1e-4 * direction)[0] - both(y - 1e-4 * direction)[0]) / 2e-4
-    assert both(y)[1] @ direction == pytest.approx(difference, rel=1e-4)
+    assert both(y)[1] @ direction == pytest.approx(float(difference), rel=1e-4)

@@ -22,12 +22,15 @@ WORKER = """
 import json, sys, jax, numpy as np
 jax.config.update("jax_enable_x64", True)
 address, process = sys.argv[1], int(sys.argv[2])
-jax.distributed.initialize(address, 2, process, coordinator_bind_address=address, cluster_detection_method="deactivate")
+jax.distributed.initialize(
+    address, 2, process, coordinator_bind_address=address, cluster_detection_method="deactivate"
+)
 import ncjax
 mesh, data = jax.make_mesh((2,), ("series",)), np.random.default_rng(2).standard_t(3, (7, 100))
 if sys.argv[3] == "sharded":
     data = np.vstack([data, data[:1]])
-    data = jax.make_array_from_callback(data.shape, jax.NamedSharding(mesh, jax.P("series")), data.__getitem__)
+    sharding = jax.NamedSharding(mesh, jax.P("series"))
+    data = jax.make_array_from_callback(data.shape, sharding, data.__getitem__)
 print(json.dumps(np.asarray(ncjax.fit(data, mesh=mesh).params["scale"])[:7].tolist()))
 """
 

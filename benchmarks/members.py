@@ -1,0 +1,88 @@
+"""The laws' members on a million float64 points, against Student's t elsewhere."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+import ncjax
+from benchmarks.timing import heading, race, row
+
+jax.config.update("jax_enable_x64", True)
+POINTS = 10**6
+rng, key = np.random.default_rng(0), jax.random.key(0)
+host_x, host_p, host_df = rng.standard_t(4.3, POINTS), rng.random(POINTS), rng.uniform(3, 8, POINTS)
+x, p, dfs, betas = map(jnp.asarray, (host_x, host_p, host_df, rng.uniform(0.01, 0.99, POINTS)))
+LAWS = {"NC(2)": lambda beta: ncjax.NC(2, beta), "N-t": lambda beta: ncjax.NormalT(2.7, beta)}
+
+
+def versus(task, peer_name, peer, ours):
+    best = race({"peer": peer} | ours)
+    for name in ours:
+        row(
+            task,
+            name,
+            f"{best[name] * 1e9 / POINTS:,.1f}",
+            f"`{peer_name}`",
+            f"{best['peer'] * 1e9 / POINTS:,.1f}",
+            f"{best['peer'] / best[name]:.2f}×",
+        )
+
+
+def calls(member, beta, *args):
+    return {
+        name: jax.tree_util.Partial(getattr(make(beta), member), *args)
+        for name, make in LAWS.items()
+    }
+
+
+def with_gradient(log_prob, shapes):
+    both = jax.jit(jax.value_and_grad(lambda shapes, x: log_prob(shapes, x).sum()))
+    return lambda: both(shapes, x)
+
+
+logpdf, random_t = jax.jit(jax.scipy.stats.t.logpdf), jax.jit(jax.random.t)
+heading("Task", "Law", "ns a point", "Peer", "Peer's ns", "Speed-up")
+versus(
+    "`log_prob`, shared",
+    "jax.scipy.stats.t.logpdf",
+    lambda: logpdf(x, 4.3),
+    calls("log_prob", 0.3, x),
+)
+versus("`cdf`, shared", "stdtr", lambda: special.stdtr(4.3, host_x), calls("cdf", 0.3, x))
+versus("`icdf`, shared", "stdtrit", lambda: special.stdtrit(4.3, host_p), calls("icdf", 0.3, p))
+for beta in (1e-6, 0.3, 0.999999):
+    versus(
+        f"`sample`, β = {beta:g}",
+        "standard_t",
+        lambda: rng.standard_t(4.3, POINTS),
+        calls("sample", beta, key, POINTS),
+    )
+versus(
+    "`sample`, a β each", "jax.random.t", lambda: random_t(key, dfs), calls("sample", betas, key)
+)
+versus("`cdf`, a β each", "stdtr", lambda: special.stdtr(host_df, host_x), calls("cdf", betas, x))
+versus(
+    "`log_prob` and gradient, a β each",
+    "jax.scipy.stats.t.logpdf",
+    with_gradient(lambda df, x: jax.scipy.stats.t.logpdf(x, df), dfs),
+    {
+        f"NC({n})": with_gradient(lambda beta, x, n=n: ncjax.NC(n, beta).log_prob(x), betas)
+        for n in (1, 2)
+    },
+)
+
+heading("β", "Mixture, ns", "Rejection, ns", "Mixture's time as a share")
+for beta in (0.01, 0.3, 0.9):
+    mixture, rejection = race(
+        {
+            "mixture": lambda beta=beta: ncjax.random.nc1_mixture(key, beta, POINTS),
+            "rejection": lambda beta=beta: ncjax.random.nc_rejection(key, 1, beta, POINTS),
+        }
+    ).values()
+    row(
+        f"{beta:g}",
+        f"{mixture * 1e9 / POINTS:.0f}",
+        f"{rejection * 1e9 / POINTS:.0f}",
+        f"{mixture / rejection:.0%}",
+    )

@@ -1,0 +1,42 @@
+"""Timing that is fair on a noisy machine."""
+
+import os
+import platform
+import time
+
+import jax
+import numpy as np
+import scipy
+
+
+def seconds(function):
+    start = time.perf_counter()
+    jax.block_until_ready(function())
+    return time.perf_counter() - start
+
+
+def race(functions, rounds=7):
+    """The best time of each function, warmed up and run in turn so that all meet the same noise."""
+    for function in functions.values():
+        seconds(function)
+    times = [[seconds(function) for function in functions.values()] for _ in range(rounds)]
+    return dict(zip(functions, np.min(times, axis=0), strict=True))
+
+
+def heading(*columns):
+    print(
+        f"\n{os.cpu_count()} cores, {platform.machine()}, "
+        f"JAX {jax.__version__}, SciPy {scipy.__version__}\n"
+    )
+    row(*columns)
+    print("|---" * len(columns) + "|")
+
+
+def row(*cells):
+    print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def t_series(count, length, seed=0):
+    """Series of t draws, with 3 to 8 degrees of freedom."""
+    rng = np.random.default_rng(seed)
+    return rng.standard_t(rng.uniform(3, 8, (count, 1)), (count, length))
