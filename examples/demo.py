@@ -9,7 +9,7 @@ import ncjax
 
 jax.config.update("jax_enable_x64", True)
 
-# Minus the log-likelihood in Baker's Table 1, to within 0.01, for the athletes and for Manaus.
+# Minus the log-likelihood in Baker's Table 1, for the athletes and for Manaus.
 PAPER = {
     "t": (349.36, 1974.45),
     "nc1": (348.77, 1975.46),

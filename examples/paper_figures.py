@@ -55,8 +55,8 @@ nearest.legend(frameon=False)
 betas = np.linspace(0.01, 1, 200)
 kurtosis.plot(
     betas,
-    ncjax.NormalT(np.array([1, 3]), betas[:, None]).excess_kurtosis(),
-    label=["NC(1)", "NC(2)"],
+    ncjax.NormalT(np.array([1, 3, 5]), betas[:, None]).excess_kurtosis(),
+    label=["NC(1)", "NC(2)", "NC(3)"],
 )
 kurtosis.set(title="Kurtosis against β", xlabel="β", ylabel="excess kurtosis")
 kurtosis.legend(frameon=False)

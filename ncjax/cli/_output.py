@@ -16,7 +16,7 @@ from ncjax.cli._errors import printable
 from ncjax.fitting._compare import Comparison
 from ncjax.fitting._result import FitResult
 from ncjax.fitting._status import Status
-from ncjax.fitting._tables import with_error
+from ncjax.fitting._tables import layout, with_error
 
 Record = dict[str, Any]
 
@@ -25,6 +25,8 @@ SHARED_FIELDS = ("n_obs", "status", "log_likelihood", "aic")
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # Wide enough never to cut a number short; a table takes only the width that it needs.
 TABLE_WIDTH = 1000
+# Rich takes a millisecond a row, so a longer table is aligned without it.
+MOST_RICH_ROWS = 200
 
 
 def records(names: list[str], fits: list[FitResult]) -> list[Record]:
@@ -67,6 +69,9 @@ def write_csv(rows: list[Record]) -> None:
 
 
 def _print(header: list[str], lines: list[list[str]]) -> None:
+    if len(lines) > MOST_RICH_ROWS:
+        print(layout(header, lambda i: [*map(printable, lines[i])], len(lines), len(lines)))
+        return
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name in header:
         table.add_column(
@@ -78,7 +83,8 @@ def _print(header: list[str], lines: list[list[str]]) -> None:
 
 
 def write_table(rows: list[Record], comparison: Comparison | None) -> None:
-    parameters = [field for field in _fields(rows) if f"{field}_stderr" in _fields(rows)]
+    fields = _fields(rows)
+    parameters = [field for field in fields if f"{field}_stderr" in fields]
     header = ["series", "family", "n_obs", *parameters, "log_likelihood", "aic", "status"]
     lines = [
         [row["series"], row["family"], str(row["n_obs"])]

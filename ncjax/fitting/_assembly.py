@@ -4,7 +4,6 @@ from collections.abc import Hashable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,50 +12,56 @@ from ncjax.fitting._families import Family
 from ncjax.fitting._records import Constraints, Estimate
 from ncjax.fitting._result import FitResult, Setting
 from ncjax.fitting._status import Status
+from ncjax.numerics._sums import dot
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@jax.jit(static_argnums=0)
+def _law(family: Family, params: dict[str, Array]) -> Any:
+    """Compiled, so that the NaN of a failed series does not raise."""
+    return family.law(params)
+
+
 def _arrays(
-    family: Family,
-    batch_shape: tuple[int, ...],
-    weighted: bool,
-    bounds: tuple[Array, Array],
-    estimate: Estimate,
+    family: Family, batch_shape: tuple[int, ...], weighted: bool, bounds: Any, estimate: Estimate
 ) -> dict[str, Any]:
+    """It takes NumPy arrays too, for which no new batch shape needs a compilation."""
     (lower, upper), estimate = jax.tree.map(
         lambda leaf: leaf.reshape(batch_shape + leaf.shape[1:]), (bounds, estimate)
     )
-    layout, failed = family.layout, estimate.status > Status.MAX_STEPS
+    xp = estimate.values.__array_namespace__()
+    layout, failed = family.layout, xp.asarray(estimate.status > Status.MAX_STEPS)
     # A bound is returned as it was given, not as it comes back from other units.
-    values = jnp.where(
-        estimate.side == 0, estimate.values, jnp.where(estimate.side < 0, lower, upper)
+    values = xp.where(
+        estimate.side == 0, estimate.values, xp.where(estimate.side < 0, lower, upper)
     )
-    params = layout.unpack(jnp.where(failed[..., None], jnp.nan, values))
+    params = layout.unpack(xp.where(failed[..., None], xp.nan, values))
 
     reported = reported_entries(family)
     known = estimate.interior & ~failed[..., None] & reported.reshape((1,) * failed.ndim + (-1,))
-    root = jnp.where(known[..., None], estimate.root, 1)
-    size = jax.lax.stop_gradient(jnp.max(jnp.abs(root), axis=-1))  # Tiny squares would underflow.
-    stderr = size * jnp.sqrt(jnp.sum((root / size[..., None]) ** 2, axis=-1))
+    root = xp.where(known[..., None], estimate.root, 1)
+    size = xp.max(xp.abs(root), axis=-1)  # The squares of tiny errors would underflow.
+    stderr = size * xp.sqrt(xp.sum((root / size[..., None]) ** 2, axis=-1))
     root, shown = root[..., reported, :], known[..., reported]
-    covariance = jnp.matmul(root, root.mT, precision=jax.lax.Precision.HIGHEST)
+    covariance = root @ root.mT if xp is np else dot(root, root.mT)
 
-    log_likelihood = jnp.where(failed, jnp.nan, estimate.log_likelihood)
-    free = jnp.sum(lower != upper, axis=-1, dtype=values.dtype)
+    log_likelihood = xp.where(failed, xp.nan, estimate.log_likelihood)
+    free = xp.sum(lower != upper, axis=-1, dtype=values.dtype)
     return {
-        "distribution": family.law(params),
         "params": params,
-        "stderr": layout.unpack(jnp.where(known, stderr, jnp.nan)),
-        "covariance": jnp.where(shown[..., None] & shown[..., None, :], covariance, jnp.nan),
+        "stderr": layout.unpack(xp.where(known, stderr, xp.nan)),
+        "covariance": xp.where(shown[..., None] & shown[..., None, :], covariance, xp.nan),
         "log_likelihood": log_likelihood,
         "aic": 2 * free - 2 * log_likelihood,
-        "bic": jnp.log(jnp.where(failed, 1, estimate.n_obs)) * free - 2 * log_likelihood,
+        "bic": xp.log(xp.where(failed, 1, estimate.n_obs)) * free - 2 * log_likelihood,
         "n_obs": estimate.n_obs if weighted else estimate.n_obs.astype(int),
         "steps": estimate.steps,
         "status": estimate.status,
         "converged": estimate.status <= Status.BOUNDARY,
         "_bounds": (lower, upper),
     }
+
+
+_arrays_on_device = jax.jit(_arrays, static_argnums=(0, 1, 2))
 
 
 def assemble(
@@ -71,11 +76,13 @@ def assemble(
     setting: Setting,
 ) -> FitResult:
     """`component_names` label the entries of vector parameters: the covariates or the columns."""
-    bounds, estimate = jax.tree.map(
-        lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf,
-        (constraints[:2], estimate),
-    )
-    arrays = _arrays(family, batch_shape, weighted, tuple(bounds), estimate)
+    with np.errstate(all="ignore"):
+        bounds, estimate = jax.tree.map(
+            lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf,
+            (constraints[:2], estimate),
+        )
+        build = _arrays if isinstance(estimate.values, np.ndarray) else _arrays_on_device
+        arrays = jax.device_put(build(family, batch_shape, weighted, bounds, estimate))
     for name in ("params", "stderr"):  # JAX sorts a dict's keys.
         arrays[name] = {key: arrays[name][key] for key in family.layout.names}
     every = [(p.name, index) for p in family.parameters for index in np.ndindex(p.shape)]
@@ -87,6 +94,7 @@ def assemble(
 
     return FitResult(
         **arrays,
+        distribution=_law(family, arrays["params"]),
         family=family.name,
         parameter_names=tuple(label(*entry) for entry in entries),
         series_names=series_names,

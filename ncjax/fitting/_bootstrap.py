@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from ncjax.distributions._constraints import Interval
-from ncjax.fitting._result import FitResult, static
+from ncjax.fitting._result import STATIC, FitResult
 from ncjax.fitting._simulation import refit_simulated
 
 
@@ -33,7 +33,7 @@ class BootstrapResult:
     stderr: dict[str, np.ndarray]
     n_converged: np.ndarray
     estimates: dict[str, np.ndarray] = dataclasses.field(repr=False)
-    level: float = static()
+    level: float = dataclasses.field(metadata=STATIC)
 
 
 def bootstrap(

@@ -13,7 +13,7 @@ from ncjax.distributions._constraints import is_traced
 from ncjax.fitting._families import find_family, is_multivariate
 from ncjax.fitting._fit import fit
 from ncjax.fitting._inputs import read_panel
-from ncjax.fitting._result import FitResult, is_printable, static
+from ncjax.fitting._result import STATIC, FitResult, is_printable
 from ncjax.fitting._simulation import refit_simulated
 from ncjax.fitting._tables import frame_of, layout
 
@@ -53,7 +53,7 @@ class Comparison:
     sample_excess_kurtosis: Array
     likelihood_ratio: Array | None
     p_value: Array | None
-    families: tuple[str, ...] = static()
+    families: tuple[str, ...] = dataclasses.field(metadata=STATIC)
 
     @property
     def best_family(self) -> Any:

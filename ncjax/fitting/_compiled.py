@@ -73,7 +73,13 @@ solve_on_device = jax.jit(_solve, static_argnums=(0, 1))
 
 @functools.cache
 def solve_at_top_level() -> Any:
-    """JAX 0.10 compiles the fit twice as fast with its older CPU emitters; later ones lack them."""
-    older = on_cpu() and jax.__version_info__ < (0, 11)
-    options = {"xla_cpu_use_fusion_emitters": False} if older else None
+    """The options halve the time to compile on a CPU, at little cost in speed.
+
+    JAX takes them only outside any other trace, and only JAX 0.10 has the older emitters.
+    """
+    older = jax.__version_info__ < (0, 11)
+    quick = (
+        {"xla_cpu_use_fusion_emitters": False} if older else {"xla_backend_optimization_level": 1}
+    )
+    options = quick if on_cpu() else None
     return jax.jit(_solve, static_argnums=(0, 1), compiler_options=options)

@@ -16,9 +16,8 @@ from ncjax.fitting._status import Status
 from ncjax.fitting._tables import frame_of, layout, series_labels, with_error
 from ncjax.numerics._dtypes import common_rank
 
-
-def static() -> Any:
-    return dataclasses.field(metadata={"static": True})
+# Marks a field as a part of the pytree's structure, not a leaf.
+STATIC = {"static": True}
 
 
 class Setting(NamedTuple):
@@ -66,12 +65,12 @@ class FitResult:
     status: Array
     converged: Array
     _bounds: tuple[Array, Array]
-    family: str = static()
-    parameter_names: tuple[str, ...] = static()
-    series_names: tuple[Hashable, ...] | None = static()
+    family: str = dataclasses.field(metadata=STATIC)
+    parameter_names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+    series_names: tuple[Hashable, ...] | None = dataclasses.field(metadata=STATIC)
     # For each of `parameter_names`, the parameter and the index within it.
-    _entries: tuple[tuple[str, tuple[int, ...]], ...] = static()
-    _setting: Setting = dataclasses.field(metadata={"static": True})
+    _entries: tuple[tuple[str, tuple[int, ...]], ...] = dataclasses.field(metadata=STATIC)
+    _setting: Setting = dataclasses.field(metadata=STATIC)
 
     def predict(self, covariates: Any) -> Any:
         """The fitted laws at new rows, with the batch shape `(*batch, rows)`.
