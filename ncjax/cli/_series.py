@@ -32,8 +32,10 @@ def _closes(columns: list[Column]) -> list[Column]:
     """The best closing price of each instrument, or every column if this is no such export."""
     ranked = [[column for column in columns if _has_field(column, pattern)] for pattern in CLOSES]
     found = [group for group in ranked if group]
-    export = len(found) > 1 or any(_has_field(column, COMPANIONS) for column in columns)
-    return found[0] if found and export else columns
+    companions = sum(_has_field(column, COMPANIONS) for column in columns)
+    if not found and companions > 2:
+        raise InputError("this export has no closing price: choose a column with --column")
+    return found[0] if len(found) > 1 or (found and companions) else columns
 
 
 def _named(table: Table, name: str) -> Column:

@@ -23,6 +23,7 @@ COUNTER_NAME = re.compile(
     r"|#|id|idx|index|row|rownames|n|no\.?|nr\.?|obs|t|unnamed: \d+", re.IGNORECASE
 )
 FOOTER = re.compile(r"(grand )?totals?:?|sum|summe|mean|average", re.IGNORECASE)
+FAILED_NUMBER = re.compile(r"[-+]?inf(inity)?|#[a-z/0]+[!?]", re.IGNORECASE)
 LEVEL_NAMES = {"price", "ticker", "attributes", "symbols"}
 
 
@@ -59,19 +60,22 @@ def _kind(cells: np.ndarray) -> str:
     return "numbers" if 3 * numbers >= len(sample) else "text"
 
 
-def _is_body(row: np.ndarray, dates: np.ndarray, numbers: np.ndarray) -> bool:
-    if row[0].startswith("#") and not is_missing(row[0]):
+def _is_body(row: np.ndarray, before: np.ndarray, dates: np.ndarray, numbers: np.ndarray) -> bool:
+    if row[0].startswith("# "):
         return False
-    cells = [cell for cell in row[numbers] if not is_missing(cell)]
     if dates.any():
         return any(map(is_date, row[dates])) and any(row[numbers])
-    return 2 * sum(map(is_number, cells)) > len(cells) or (
-        not cells and any(row[numbers]) and all(map(is_missing, row[:1]))
-    )
+    cells = [cell for cell in row[numbers] if not is_missing(cell)]
+    if not cells:
+        return any(row[numbers]) and is_missing(row[0])
+    # A stray word in the first row must be reported, and not be taken for a header.
+    found = sum(is_number(cell) or bool(FAILED_NUMBER.fullmatch(cell)) for cell in cells)
+    return 2 * found > len(cells) or (found > 0 and all(before[numbers]))
 
 
 def _body_start(rows: np.ndarray, dates: np.ndarray, numbers: np.ndarray) -> int:
-    start = next((i for i, row in enumerate(rows) if _is_body(row, dates, numbers)), len(rows))
+    pairs = enumerate(zip(rows, [np.full(rows.shape[1], ""), *rows[:-1]], strict=True))
+    start = next((i for i, pair in pairs if _is_body(*pair, dates, numbers)), len(rows))
     if start == len(rows):
         return start
     # pandas names unnamed columns 0, 1, 2 and so on; a name such as "date" marks numeric names.
@@ -164,7 +168,7 @@ def read_table(grid: Grid, header_row: int | None) -> Table:
     # The kinds come from the later rows, where no title or header is.
     kinds = np.array([_kind(column) for column in rows[min(len(rows) // 4, 20) :].T], str)
     dates, numbers = kinds == "dates", kinds == "numbers"
-    if not numbers.any() and not len(rows):
+    if not len(rows):
         raise InputError("the input is empty")
     start, end = 0, len(rows)
     used: list[int] = []
@@ -182,6 +186,8 @@ def read_table(grid: Grid, header_row: int | None) -> Table:
         keep &= ~(rows == rows[used[0]]).all(axis=1)
     keep &= ~np.array([row[0].startswith("# ") for row in rows])
     body = cells[keep]
+    if body.empty:
+        raise InputError("the input has no rows of numbers")
     _check_width(body, header, grid)
 
     columns = []

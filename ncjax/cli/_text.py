@@ -71,7 +71,7 @@ def _rows(text: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
             cells = list(map(str.strip, row))
             if number < reader.line_num - 5:
                 raise InputError(f"row {number} opens a quotation mark that it does not close")
-            if any(cells):
+            if any(cells) and not cells[0].startswith("```"):
                 yield number, cells[:-1] if delimiter == " " and not cells[-1] else cells
             number = reader.line_num + 1
     except csv.Error as error:

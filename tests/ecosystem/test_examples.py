@@ -1,0 +1,90 @@
+"""The examples, and the code blocks of the README and the manual."""
+
+import pathlib
+import re
+import runpy
+import sys
+
+import jax
+import matplotlib.pyplot as plt
+import pytest
+
+pytestmark = pytest.mark.usefixtures("lenient")
+ROOT = pathlib.Path(__file__).parents[2]
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text()
+]
+
+
+@pytest.fixture(autouse=True)
+def scratch(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", ["example"])
+    yield
+    plt.close("all")
+
+
+def run(name):
+    path = ROOT / "examples" / f"{name}.py"
+    with jax.enable_x64("jax_enable_x64" in path.read_text()):
+        return runpy.run_path(str(path))
+
+
+def test_neural_head():
+    scores = run("neural_head")["scores"]
+    assert scores["nc2"] > scores["normal"] + 0.05
+
+
+def test_bayesian_athletes():
+    mcmc = run("bayesian_athletes")["mcmc"]
+    assert not mcmc.get_extra_fields()["diverging"].any()
+    assert mcmc.get_samples()["loc"].mean() == pytest.approx(175.1, abs=0.3)
+
+
+def test_with_scipy():
+    assert run("with_scipy")["correlation"] > 0.995
+
+
+def test_garch():
+    found = run("garch")
+    assert found["normal_t"].loglikelihood >= found["student"].loglikelihood
+
+
+def test_option_smile(capsys):
+    run("option_smile")
+    assert "beta 0.100, scale 0.150" in capsys.readouterr().out
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [
+        ("demo", "4,096 converged"),
+        ("paper_table", "-1974.09"),
+        ("paper_figures", "beta 0.2413, scale 1.046, kurtosis 1.503"),
+    ],
+)
+def test_the_papers_results(name, printed, capsys):
+    run(name)
+    assert printed in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(
+            page, id=page.name, marks=() if page.name == "README.md" else pytest.mark.thorough
+        )
+        for page in PAGES
+    ],
+)
+def test_code_blocks_print_what_their_comments_say(page, capsys):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    with jax.enable_x64("jax_enable_x64" in code):
+        exec(compile(code, page.name, "exec"), {})
+    printed = capsys.readouterr().out
+    promised = re.findall(r"print\(.*  # (.*)", code)
+    assert promised
+    assert [text for text in promised if text.removesuffix("…") not in printed] == []
