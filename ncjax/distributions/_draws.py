@@ -56,7 +56,8 @@ def _quarter_sine(u: Array) -> Array:
 def mixture(kernel: Kernel) -> Proposal:
     """NC(1) as a normal draw over a truncated normal one, itself drawn by Robert's method.
 
-    The candidates are the reciprocals of the truncated draws: see `_by_rejection`.
+    The candidates are the reciprocals of the truncated draws: `by_rejection` multiplies
+    those that it keeps by normal draws.
     """
     assert isinstance(kernel, NCKernel)
     beta = kernel.beta

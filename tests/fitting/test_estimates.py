@@ -188,7 +188,9 @@ def test_no_search_from_the_truth_does_better(family, truth):
 
     def loss(vector):
         law = structure.unflatten(map(np.asarray, vector))
-        return np.nan_to_num(-float(law.log_prob(data).sum()), nan=np.inf)
+        # The fit keeps degrees of freedom to 1000, and so must its rival.
+        value = -float(law.log_prob(data).sum()) if max(vector) <= 1000 else np.inf
+        return np.inf if np.isnan(value) else value
 
     best = optimize.minimize(loss, np.array(leaves), method="Nelder-Mead", options={"maxfev": 600})
     assert -result.log_likelihood <= best.fun + 1e-6 or family == "normal"

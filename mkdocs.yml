@@ -1,0 +1,34 @@
+site_name: ncjax
+site_description: Fat-tailed distributions with Gaussian far tails, in pure JAX
+theme:
+  name: material
+  font: false
+nav:
+  - Home: index.md
+  - Choosing a law: laws.md
+  - Fitting: fitting.md
+  - In your models: models.md
+  - Finance: finance.md
+  - The command: command.md
+  - API reference: api.md
+  - Accuracy: accuracy.md
+  - Benchmarks: benchmarks.md
+  - Mathematics: mathematics.md
+  - Contributing: contributing.md
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            merge_init_into_class: true
+            members_order: source
+            filters: ["!^_"]
+            docstring_options:
+              warn_missing_types: false
