@@ -81,8 +81,9 @@ def assemble(
             lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf,
             (constraints[:2], estimate),
         )
-        build = _arrays if isinstance(estimate.values, np.ndarray) else _arrays_on_device
-        arrays = jax.device_put(build(family, batch_shape, weighted, bounds, estimate))
+        arguments = family, batch_shape, weighted, bounds, estimate
+        on_host = isinstance(estimate.values, np.ndarray)
+        arrays = jax.device_put(_arrays(*arguments)) if on_host else _arrays_on_device(*arguments)
     for name in ("params", "stderr"):  # JAX sorts a dict's keys.
         arrays[name] = {key: arrays[name][key] for key in family.layout.names}
     every = [(p.name, index) for p in family.parameters for index in np.ndindex(p.shape)]

@@ -2,6 +2,7 @@
 
 import concurrent.futures
 import functools
+import math
 import os
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -23,6 +24,7 @@ from ncjax.numerics._mapping import on_cpu
 CPU_CHUNKS_PER_BLOCK = 8
 # Shorter series get a compilation of their own once it saves this many padded values.
 PADDING_WORTH_A_COMPILATION = 5e7
+ALIGNMENT = 64
 
 
 class Job(NamedTuple):
@@ -67,6 +69,13 @@ def _block_shape(rows: Any, shape: tuple[int, int]) -> tuple[int, ...]:
     return shape + (rows[0].shape[1:] if isinstance(rows, list) else rows.shape[2:])
 
 
+def _aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """An empty array that XLA can use on a CPU without copying it."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    return memory[-memory.ctypes.data % ALIGNMENT :][:size].view(dtype).reshape(shape)
+
+
 def _gather(
     rows: Any, chosen: np.ndarray, shape: tuple[int, int], dtype: Any, resident: bool
 ) -> Any:
@@ -84,7 +93,8 @@ def _gather(
             if isinstance(rows, list)
             else widen(rows)
         )
-    block = np.full(_block_shape(rows, shape), np.nan, dtype)
+    block = _aligned(_block_shape(rows, shape), dtype)
+    block[len(chosen) :] = block[:, 0 if isinstance(rows, list) else rows.shape[1] :] = np.nan
     if isinstance(rows, list):
         for place, index in enumerate(chosen):
             block[place, : len(rows[index])] = rows[index]

@@ -11,7 +11,7 @@ from ncjax.fitting._sample import Sample, frequencies
 from ncjax.fitting._taylor import log_mass_to_second_order
 from ncjax.numerics._fusion import once, reciprocal
 from ncjax.numerics._logarithm import log, split_float
-from ncjax.numerics._sums import add_up, reduce_groups
+from ncjax.numerics._sums import add_up, in_blocks, reduce_groups
 from ncjax.special._cut_off import CutOffKernel
 
 
@@ -44,8 +44,11 @@ def _mean_log_term(
     """
     (values, weights, *_), loc0, unit0, c0 = lax.stop_gradient((sample.data, loc, unit, c))
     inverse, inverse0 = reciprocal(unit), reciprocal(unit0)
-    x = jnp.where(jnp.isnan(values), 0, (values - loc0) * inverse0)
-    logs, x2r, x4r2, xr, xr2 = (total * (1 / sample.n_obs) for total in _five_sums(x, c0, weights))
+
+    def sums(values: Array, weights: Array | None) -> list[Array]:
+        return _five_sums(jnp.where(jnp.isnan(values), 0, (values - loc0) * inverse0), c0, weights)
+
+    logs, x2r, x4r2, xr, xr2 = (s * (1 / sample.n_obs) for s in in_blocks(sums, values, weights))
     shift, growth = (
         once((loc - loc0) * inverse0),
         once(c * (1 + (unit0 - unit) * inverse) ** 2 - c0),

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ncjax.distributions._univariate import Univariate
@@ -12,7 +13,8 @@ from ncjax.fitting._families import Family
 from ncjax.fitting._five_sums import five_sums_objective, has_five_sums
 from ncjax.fitting._sample import Data, Sample, frequencies
 from ncjax.fitting._taylor import about, to_second_order
-from ncjax.numerics._sums import add_up, dot
+from ncjax.numerics._fusion import reciprocal
+from ncjax.numerics._sums import add_up, dot, gram
 
 
 def _terms(law: Any, values: Array, censored: Array | None) -> Array:
@@ -60,13 +62,23 @@ def objective(law: Univariate, slopes: Array | None, sample: Sample) -> Array:
     moved, step = about(law)
     ones, origin = jnp.ones_like(residuals), jnp.zeros_like(step)
 
-    def scores(step: Array, at: Array) -> Array:
-        return jax.jvp(lambda at: _terms(moved(step), at, data.censored), (at,), (ones,))[1]
+    def log_kernel(law: Univariate, at: Array) -> Array:
+        if data.censored is not None:
+            return _terms(law, at, data.censored)
+        # The normaliser does not move with the residuals.
+        at = at - law._centre
+        return law._kernel.log(at * reciprocal(law._units.pick(at < 0)))
 
-    score, along = jax.linearize(scores, origin, residuals)
-    directions = jnp.eye(len(step) + 1, dtype=step.dtype)
-    changes = jax.vmap(lambda d: along(d[1:], d[0] * ones))(directions)
-    weighted, shift = data.covariates * shares[:, None], slopes - fixed
-    gradient = dot(score, weighted) + dot(step, dot(changes[1:], weighted))
-    curvature = dot(weighted.T * changes[:1], data.covariates)
+    def scores(step: Array, at: Array) -> Array:
+        return jax.jvp(lambda at: log_kernel(moved(step), at), (at,), (ones,))[1]
+
+    score, along = jax.linearize(scores, origin, present)
+    directions = np.eye(len(step) + 1, dtype=step.dtype)
+    steepness, *changes = (along(d[1:], d[0] * ones) for d in directions)
+    weighted, shift = data.covariates.T * shares[None], slopes - fixed
+    totals = jax.vmap(lambda column: jnp.stack(add_up([column * a for a in (score, *changes)])))(
+        weighted
+    )
+    gradient = totals[:, 0] + jnp.sum(totals[:, 1:] * step[None], axis=1)
+    curvature = gram(weighted * steepness[None], data.covariates.T)
     return _without_slopes(law, sample) + dot(shift, gradient - dot(curvature, shift) / 2)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from ncjax.fitting._newton import improves, noise, trust_step, usable
+from ncjax.fitting._newton import improves, newton, noise, trust_step, usable
 from ncjax.numerics._elimination import conjugate
 
 # After this many steps without progress, rounding is in the way, and a fit is accepted if it
@@ -54,6 +54,8 @@ def minimise(
     A problem with `max_steps` below zero is left alone. The loop is batched by hand, because
     `vmap` would trace its body several times.
     """
+    # A line search would pass an argument that it does not know on to the objective.
+    takes_hessian = optimizer is newton()
     optimizer = optax.with_extra_args_support(optimizer)
 
     def begin(problem: Problem) -> _State:
@@ -79,8 +81,8 @@ def minimise(
             position,
             value=value,
             grad=gradient,
-            hessian=model,
             value_fn=problem.objective,
+            **({"hessian": model} if takes_hessian else {}),
         )
         value = usable(value, model)
         moved = active & improves(value, best.value)

@@ -9,10 +9,10 @@ from ncjax.fitting._sample import Data, centre_and_spread, frequencies, rough_me
 from ncjax.fitting._units import Slopes
 from ncjax.numerics._dtypes import epsilon
 from ncjax.numerics._elimination import conjugate, restrict
-from ncjax.numerics._sums import dot
+from ncjax.numerics._sums import dot, gram
 
 # Rounds of reweighted least squares: enough to be rid of outliers, not to converge.
-PILOT_ROUNDS = 4
+PILOT_ROUNDS = 3
 # A residual of this many median deviations gets half weight.
 PILOT_WIDTH = 3.0
 # What is smaller than this many roundings of a quantity is nothing.
@@ -26,11 +26,11 @@ def remove_pilot(
     y, _, _, x = fixed = lax.stop_gradient(data)
     lower, upper, _ = lax.stop_gradient(constraints)
     w, noise = frequencies(fixed), ROUNDINGS * epsilon(y)
-    share = (w / jnp.sum(w))[:, None]
+    share = w / jnp.sum(w)
     # Centring would mix the slopes into an intercept that the caller has constrained.
-    centre = jnp.sum(share * x, axis=0) * ("loc" not in plan.constrained)
+    centre = dot(share, x) * ("loc" not in plan.constrained)
     size = jnp.max(jnp.abs(x - centre[None]), axis=0)
-    spread = size * jnp.sqrt(jnp.sum(share * ((x - centre[None]) / size[None]) ** 2, axis=0))
+    spread = size * jnp.sqrt(dot(share, ((x - centre[None]) / size[None]) ** 2))
     constant = ~(spread > noise * jnp.abs(centre))
     centre, spread = jnp.nan_to_num(centre, posinf=0, neginf=0), jnp.where(constant, 1, spread)
     covariates = jnp.where(w[:, None] == 0, 0, (data.covariates - centre[None]) / spread[None])
@@ -42,22 +42,25 @@ def remove_pilot(
     middle = centre_and_spread(y, one_sided=False)[0]
     start = jnp.where(free, jnp.zeros_like(units).at[0].set(middle), lower[linear] * units)
 
-    def gram(weights: Array) -> Array:
-        return restrict(dot(design.T * weights[None], design) / jnp.sum(weights), free)
+    def information(weights: Array) -> tuple[Array, Array]:
+        """The weighted mean of the design's outer products, and the sum of the weights."""
+        products = gram(design.T * weights[None], design.T)
+        return restrict(products / products[0, 0], free), products[0, 0]
 
     def reweight(_: Array, line: Array) -> Array:
         residuals = y - dot(design, line)
         typical = rough_median(jnp.where(residuals == 0, jnp.nan, jnp.abs(residuals)))
         residuals = jnp.where(w == 0, 0, residuals)
         weights = w / (1 + (residuals / (PILOT_WIDTH * typical)) ** 2)
-        pull = jnp.where(free, dot(weights * residuals, design) / jnp.sum(weights), 0)
-        model = conjugate(pull, gram(weights))
+        matrix, total = information(weights)
+        pull = gram((weights * residuals)[None], design.T)[0] / total
+        model = conjugate(jnp.where(free, pull, 0), matrix)
         step = dot(model.slopes / model.curvatures, model.directions)
         return jnp.where(jnp.all(jnp.isfinite(step)), line + step, line)
 
     line = lax.fori_loop(0, PILOT_ROUNDS, reweight, start)
     line = jnp.where(jnp.all(jnp.isfinite(line)), line, 0)
-    collinear = ~jnp.all(conjugate(0 * line, gram(w)).curvatures > noise)
+    collinear = ~jnp.all(conjugate(0 * line, information(w)[0]).curvatures > noise)
     exact = jnp.abs(y - dot(design, line)) <= noise * dot(jnp.abs(design), jnp.abs(line)) / 8
     degenerate = collinear | jnp.any(constant & free[1:]) | jnp.all(exact | (w == 0))
     residuals = data._replace(values=data.values - dot(covariates, line[1:]), covariates=covariates)

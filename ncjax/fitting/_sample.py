@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 
 from ncjax.numerics._dtypes import is_double
-from ncjax.numerics._sums import GROUP, add_up, at_largest, pad, reduce_together
+from ncjax.numerics._sums import GROUP, add_up, at_largest, in_blocks, pad, reduce_together
 
 # The median of this many values is precise enough for a start, and cheap by counting.
 FINALISTS = 64
@@ -73,6 +73,8 @@ class Sample(NamedTuple):
 def with_gaps(data: Data) -> Data:
     """Mark every observation that is left out, for any reason, in the same way."""
     values, weights, censored, covariates = data
+    if values.ndim == 1 and all(array is None for array in data[1:]):
+        return data
     missing = jnp.any(jnp.isnan(values), axis=tuple(range(1, values.ndim)))
     if weights is not None:
         missing |= weights == 0
@@ -105,19 +107,25 @@ def standardise(data: Data, one_sided: bool) -> tuple[Sample, Array, Array]:
     centre, spread = centre_and_spread(lax.stop_gradient(data.values), one_sided)
     data = data._replace(values=(data.values - centre) / spread)
 
-    values, weights, censored, _ = fixed = lax.stop_gradient(data)
-    z, w = jnp.where(jnp.isnan(values), 0, values), frequencies(fixed)
-    bad, tied = out_of_range(z) | (one_sided & (z < 0)), z == 0
-    if weights is not None:
-        bad |= bad_weights(weights)
-    degenerate = jnp.all((z == 1) | (w == 0)) if one_sided else jnp.bool(False)
+    def totals(values: Array, weights: Array | None, censored: Array | None) -> list[Array]:
+        z, w = jnp.where(jnp.isnan(values), 0, values), frequencies(Data(values, weights))
+        bad, tied = out_of_range(z) | (one_sided & (z < 0)), z == 0
+        if weights is not None:
+            bad |= bad_weights(weights)
+        if censored is not None:
+            bad |= (censored != 0) & (jnp.abs(censored) != 1)
+            bad |= one_sided & (censored < 0) & tied
+            tied &= censored == 0
+        terms = [w, w * z, w * jnp.abs(z), w * z * z, jnp.where(tied, w, 0), bad.astype(z.dtype)]
+        return add_up(terms)
+
+    values, weights, censored, _ = lax.stop_gradient(data)
+    count, *sums, faults = in_blocks(totals, values, weights, censored)
+    absent = jnp.isnan(values)
+    degenerate = jnp.all((values == 1) | absent) if one_sided else jnp.bool(False)
     if censored is not None:
-        bad |= ((censored != 0) & (jnp.abs(censored) != 1)) | (one_sided & (censored < 0) & tied)
-        tied &= censored == 0
         # With nothing but bounds on one side, the law could move away for ever.
-        degenerate |= jnp.all((censored > 0) | (w == 0)) | jnp.all((censored < 0) | (w == 0))
-    terms = [w, w * z, w * jnp.abs(z), w * z * z, jnp.where(tied, w, 0), bad.astype(z.dtype)]
-    count, *sums, faults = add_up(terms)
+        degenerate |= jnp.all((censored > 0) | absent) | jnp.all((censored < 0) | absent)
     inverse = 1 / count
     mean, size, square, ties = (total * inverse for total in sums)
     sample = Sample(data, count, mean, size, square, ties, degenerate | (size == 0), faults > 0)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ncjax.distributions._two_piece import TwoPiece
 from ncjax.distributions._univariate import Univariate
 from ncjax.fitting._coordinates import Chart, chart_about
 from ncjax.fitting._families import Family, Stage
@@ -26,19 +27,23 @@ from ncjax.special._cut_off import CutOffKernel
 COLLAPSED_WIDTH = 1e-5
 # With this share of ties, and enough of them for a pole, it is doomed much sooner.
 MANY_TIES, DOOMED_WIDTH = 0.1, 0.03
+# A two-piece law that expects fewer observations than this on one side has lost that side.
+EMPTY_SIDE = 0.05
 # Stages only choose where the full fit starts, so they stop this close to their maxima.
 STAGE_TOLERANCE = 1e-4
 
 
-def _has_collapsed(law: Univariate, sample: Sample) -> Array:
-    kernel, ties = law._kernel, sample.tied_share
-    widths = jnp.stack(law._units) * kernel.central_width
-    collapsed = jnp.min(widths) < COLLAPSED_WIDTH
+def _has_collapsed(law: Univariate, sample: Sample, free_scales: bool) -> Array:
+    kernel, ties, units = law._kernel, sample.tied_share, jnp.stack(law._units)
+    width = jnp.max(units) * kernel.central_width
+    collapsed = width < COLLAPSED_WIDTH
+    if free_scales and isinstance(law, TwoPiece):
+        collapsed |= sample.n_obs * jnp.min(units) < EMPTY_SIDE * jnp.sum(units)
     if not isinstance(kernel, CutOffKernel):
         return collapsed
     # The likelihood grows without limit as the width shrinks if ties outweigh the rest's tails.
     pole = (ties > MANY_TIES) & (ties > (1 - ties) * kernel.df)
-    return collapsed | (pole & (jnp.max(widths) < DOOMED_WIDTH))
+    return collapsed | (pole & (width < DOOMED_WIDTH))
 
 
 class _Problem(NamedTuple):
@@ -55,8 +60,8 @@ class _Problem(NamedTuple):
     def _objective_and_collapse(self, position: Array) -> tuple[Array, Array]:
         named = self.chart.at(position)
         law = self.chart.family.law(named)
-        collapsed = self.may_collapse & _has_collapsed(lax.stop_gradient(law), self.sample)
-        return objective(law, named.get("coef"), self.sample), collapsed
+        collapsed = _has_collapsed(lax.stop_gradient(law), self.sample, self.chart.scales_follow)
+        return objective(law, named.get("coef"), self.sample), self.may_collapse & collapsed
 
     def objective(self, position: Array) -> Array:
         return self._objective_and_collapse(position)[0]

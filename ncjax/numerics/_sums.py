@@ -1,20 +1,34 @@
 """Sums. Those that take several reductions in one pass over the data are not differentiable."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from ncjax.numerics._mapping import on_cpu
 
 # XLA's CPU back end unrolls a reduction of this length and vectorises across its outputs.
 GROUP = 8
 # The longest run that is added up in order, which bounds the rounding error in float32.
 LONGEST_RUN = 128
+# Values whose temporaries fit in a core's L2 cache.
+BLOCK = 32_768
+# Up to this many dot products are faster as sums in one pass.
+FEW_PRODUCTS = 9
 
 
 def dot(a: Array, b: Array) -> Array:
     """`a @ b` at full precision: by default an accelerator would round the inputs."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+
+
+def gram(a: Array, b: Array) -> Array:
+    """`dot(a, b.T)` for long rows."""
+    if not 1 < len(a) * len(b) <= FEW_PRODUCTS:
+        return dot(a, b.T)
+    return jnp.stack(add_up([row * other for row in a for other in b])).reshape(len(a), len(b))
 
 
 def pad(values: Array, multiple: int, filler: float) -> Array:
@@ -45,6 +59,19 @@ def add_up(terms: Sequence[Array]) -> list[Array]:
     while len(terms[0]) > LONGEST_RUN:
         terms = reduce_groups(terms)
     return reduce_together(terms, 0)
+
+
+def in_blocks(sums: Callable[..., list[Array]], *vectors: Array | None) -> list[Array]:
+    """`sums(*vectors)`, a block at a time if they are long, so that no temporary leaves cache."""
+    count, rest = divmod(len(jax.tree.leaves(vectors)[0]), BLOCK)
+    if count < 2 or not on_cpu():
+        return sums(*vectors)
+
+    def of_block(start: Array | int, size: int = BLOCK) -> list[Array]:
+        return sums(*jax.tree.map(lambda v: lax.dynamic_slice_in_dim(v, start, size), vectors))
+
+    totals = add_up(lax.map(of_block, BLOCK * jnp.arange(count)))
+    return list(map(jnp.add, totals, of_block(count * BLOCK, rest))) if rest else totals
 
 
 def at_largest(keys: Array, values: Array) -> Array:

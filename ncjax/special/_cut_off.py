@@ -165,8 +165,12 @@ class NormalTKernel(CutOffKernel):
     def log_tilted_tail(self, t: Array, x: Array) -> Array:
         zero = self.beta == 0
         safe = NormalTKernel(jnp.where(zero, 1, self.beta), self.df)
+        # So far out, all but the Gaussian factor's share is lost in rounding.
+        huge = t > safe.beta * (math.sqrt(largest(t)) / 16)
+        far, near = jnp.where(huge, t, 0), jnp.where(huge, 0, t)
         convex = lax.stop_gradient(safe)._inflections()
-        return jnp.where(zero, jnp.inf, elementwise(log_tilted_tail, safe, convex, t, x))
+        value = elementwise(log_tilted_tail, safe, convex, near, x)
+        return jnp.where(zero, jnp.inf, jnp.where(huge, far / 2 * (far / safe.beta), value))
 
 
 @pytree

@@ -24,7 +24,8 @@ RAY = cmath.exp(1j * math.pi / 8)
 def log_tilted_tail(kernel: Kernel, convex: tuple[Array, Array], t: Array, x: Array) -> Array:
     """log ∫ₓ^∞ exp(t·u)·k(u) du, for a log k that is concave outside the interval `convex`.
 
-    The integrand can peak twice: near zero, and near t/β. Each peak gets a rule of its own.
+    The integrand can peak twice: near zero, and near t/β. Each peak gets a rule of its own,
+    and must lie well below the square root of the largest number.
     """
     fixed, tilt, start = lax.stop_gradient((kernel, t, x))
     width, most = fixed.central_width, math.sqrt(largest(x)) / 8
@@ -61,7 +62,7 @@ def log_tilted_tail(kernel: Kernel, convex: tuple[Array, Array], t: Array, x: Ar
     valley = bisect_in_log(lambda u: ~rising(u), convex[0] + least, convex[1] + least, END_STEPS)
     valley = jnp.maximum(valley, start)
     near, far = jax.vmap(log_bump)(jnp.stack([start, valley]), jnp.stack([valley, valley + most]))
-    return jnp.where(rising(valley + most), jnp.inf, log_add(near, far))
+    return log_add(near, far)
 
 
 def log_add(a: Array, b: Array) -> Array:

@@ -152,6 +152,8 @@ def test_two_piece_manaus():
     got = -result.log_likelihood, result.params["left_scale"], result.params["right_scale"]
     assert_allclose(got, [1961.998, 1.632, 1.063], atol=0.002, rtol=0)
     assert result.distribution.base.scale == 1
+    with pytest.warns(RuntimeWarning, match="DEGENERATE"):
+        ncjax.fit(stats.expon.ppf((np.arange(1080) + 0.5) / 1080), "two-piece-nc1", tol=1e-4)
 
 
 @pytest.mark.thorough

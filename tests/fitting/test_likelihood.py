@@ -89,3 +89,18 @@ def test_newton_is_an_optax_transformation():
     for _ in range(50):
         params, state = step(params, state)
     assert_allclose([params["x"], params["y"]], 1, atol=1e-9)
+
+
+def test_a_long_series_in_blocks_equals_the_plain_sum(rng):
+    sample, family, point = (
+        sample_of(Data(rng.standard_t(3, 70_001))),
+        find_family("nc2"),
+        [0.2, 1.3, 0.1],
+    )
+    plain = jax.value_and_grad(
+        lambda v: log_likelihood(family, family.layout.unpack(v), sample.data)
+    )
+    for got, true in zip(
+        fast(family, sample, point), jax.jit(plain)(jnp.array(point)), strict=False
+    ):
+        assert_allclose(got, true, rtol=1e-10)

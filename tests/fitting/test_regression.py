@@ -97,7 +97,7 @@ def test_censored_exp_lomax_recovers_its_parameters(rng):
     truth = {"gamma": 1.2, "beta": 0.1, "scale": 2.0}
     life, limit = (
         np.asarray(ncjax.ExpLomax(**truth).sample(jax.random.key(0), 4000)),
-        rng.exponential(9, 4000),
+        rng.exponential(12, 4000),
     )
     assert 0.27 < np.mean(life > limit) < 0.35
     result = ncjax.fit(np.minimum(life, limit), "exp-lomax", censored=life > limit)
@@ -119,7 +119,7 @@ def test_gradients_match_differences(family, rng):
     y[2, 0], y[0, 5] = np.inf, np.nan
 
     def figures(y, weights, x):
-        result = ncjax.fit(y, family, weights=weights, covariates=x)
+        result = ncjax.fit(y, family, weights=weights, covariates=x, tol=1e-14)
         shape = result.params["beta" if family == "nc2" else "df"]
         parts = [result.params["coef"][:, 0], shape, result.log_likelihood, result.stderr["loc"]]
         return jnp.stack([*parts, result.distribution.log_prob(2.0)])
@@ -127,19 +127,16 @@ def test_gradients_match_differences(family, rng):
     arguments = y, weights, x
     directions = tuple(rng.normal(size=a.shape) for a in arguments)
     values, pull = jax.vjp(figures, *arguments)
-    moved = [figures_of(figures, arguments, directions, step) for step in (1e-4, -1e-4)]
+    pairs = list(zip(arguments, directions, strict=True))
+    moved = [jax.vjp(figures, *(a + h * d for a, d in pairs))[0] for h in (1e-4, -1e-4)]
     for index in np.ndindex(5, 2):
         gradients = pull(jnp.zeros_like(values).at[index].set(1))
         assert all(np.isfinite(gradient).all() for gradient in gradients)
         slope = sum(np.sum(g * d) for g, d in zip(gradients, directions, strict=True))
-        assert slope == pytest.approx((moved[0] - moved[1])[index] / 2e-4, rel=1e-4, abs=1e-6)
+        assert slope == pytest.approx(
+            float((moved[0] - moved[1])[index]) / 2e-4, rel=1e-4, abs=1e-6
+        )
     assert family != "nc2" or values[1, 1] == 0
-
-
-def figures_of(figures, arguments, directions, step):
-    return np.asarray(
-        jax.vjp(figures, *(a + step * d for a, d in zip(arguments, directions, strict=True)))[0]
-    )
 
 
 @pytest.mark.thorough

@@ -196,3 +196,8 @@ def test_one_dimension_is_normal_t():
         assert_allclose(
             getattr(many, member)(t[..., None]), getattr(one, member)(t), rtol=1e-11, atol=1e-11
         )
+
+
+def test_log_mgf_of_a_huge_argument(dtype):
+    t = np.sqrt(np.finfo(dtype).max) * np.array([1e-15, 1e-10, 1e-7], dtype)
+    assert_allclose(ncjax.NC(2, 1e-12).log_mgf(t), t.astype(float) ** 2 / 2e-12, rtol=1e-6)
