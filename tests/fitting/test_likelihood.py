@@ -22,7 +22,7 @@ def sample_of(data):
 def fast(family, sample, point):
     def function(vector):
         named = family.layout.unpack(vector)
-        return -sample.count * objective(family.law(named), named.get("coef"), sample), None
+        return -sample.n_obs * objective(family.law(named), named.get("coef"), sample), None
 
     return jax.jit(lambda vector: expand(function, vector)[:3])(jnp.array(point))
 
