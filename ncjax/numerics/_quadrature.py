@@ -16,7 +16,9 @@ from ncjax.numerics._dtypes import is_double
 
 # Nodes in the graded rule's three panels: the fewest that keep a tenth of the accuracy
 # budget over the whole domain.
-DOUBLE_NODES = (20, 24, 24)
+DOUBLE_NODES = (20, 32, 24)
+# A tail's budget is a hundred times a normaliser's, and it is paid for at every point.
+TAIL_NODES = (18, 24, 18)
 SINGLE_NODES = (12, 16, 12)
 # The first panel ends this many e-folds out, just past the knee of a power law.
 KNEE_FOLDS = 2.5
@@ -54,7 +56,7 @@ def panels(edges: list[Array], counts: tuple[int, ...]) -> Rule:
     return Rule(lower + (upper - lower) * nodes, (upper - lower) * weights)
 
 
-def graded_rule(width: Array, reach: Array, refine: int = 1) -> Rule:
+def graded_rule(width: Array, reach: Array, refine: int = 1, for_tail: bool = False) -> Rule:
     """A rule on [0, reach] for an integrand that varies over `width` near zero.
 
     Nodes are spread in log(1 + u/width), which makes a power law smooth over any number of
@@ -64,7 +66,7 @@ def graded_rule(width: Array, reach: Array, refine: int = 1) -> Rule:
     end = jnp.log1p(reach / width)
     cutoff = jnp.log1p(CUTOFF_SHARE * reach / width)
     edges = [jnp.zeros_like(end), jnp.minimum(KNEE_FOLDS, cutoff / 2), cutoff, end]
-    counts = DOUBLE_NODES if is_double(end) else SINGLE_NODES
+    counts = (TAIL_NODES if for_tail else DOUBLE_NODES) if is_double(end) else SINGLE_NODES
     folds, weights = panels(edges, tuple(refine * count for count in counts))
     nodes = width * (jnp.exp(folds) - 1)
     return Rule(nodes, weights * (nodes + width))

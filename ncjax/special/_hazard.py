@@ -41,7 +41,8 @@ class Half(NamedTuple):
         length = jnp.where(near, jnp.maximum(point, fixed.central_width), reach)
         start, stretch = jnp.where(near, 0, x), jnp.where(near, x / length, 1)
         size = jnp.where(near, log_mass - log(self.peak), 0)
-        nodes, weights = graded_rule(fixed.width(lax.stop_gradient(start)), length, kernel.refine)
+        width = fixed.width(lax.stop_gradient(start))
+        nodes, weights = graded_rule(width, length, kernel.refine, for_tail=True)
         total = jnp.sum(weights * jnp.exp(kernel.log_ratio(start, stretch * nodes) - size))
 
         head = jnp.where(near, stretch * total * jnp.exp(size - self.log_mass), 0)
@@ -128,8 +129,6 @@ def _at_level_jvp(
 ) -> tuple[Array, Array]:
     kernel, x = primals[0], at_level(*primals)
     finite = jnp.where(x == jnp.inf, 1, x)
-    # A tangent of the size of x keeps the hazard of a far power tail from underflowing.
-    size = lax.stop_gradient(jnp.maximum(finite, 1))
-    hazard = jax.jvp(lambda x: cumulative_hazard(kernel, x), (finite,), (size,))[1]
-    change = jax.jvp(lambda kernel: cumulative_hazard(kernel, finite), (kernel,), tangents[:1])[1]
-    return x, jnp.where(x == jnp.inf, 0, (tangents[1] - change) * (size / hazard))
+    value, change = jax.jvp(lambda k: cumulative_hazard(k, finite), (kernel,), tangents[:1])
+    mills_ratio = jnp.exp(kernel.log_mass() - kernel.log(finite) - value)
+    return x, jnp.where(x == jnp.inf, 0, (tangents[1] - change) * mills_ratio)
