@@ -14,7 +14,7 @@ from benchmarks.timing import heading, race, row, seconds, t_series
 
 jax.config.update("jax_enable_x64", True)
 SERIES, LENGTH = 4096, 2500
-# The peers get a part of the series: SciPy for time, and L-BFGS as it is faster a series so.
+# The peers are timed on a part of the series, or a round would take minutes.
 FOR_SCIPY, FOR_LBFGS = 32, 256
 FAMILIES = ("nc1", "nc2", "t", "normal-t", "two-piece-nc1", "two-piece-nc2")
 
