@@ -33,7 +33,8 @@ def heights(tmp_path, monkeypatch):
 def test_json(heights, capsys):
     assert main(["fit", heights, "--format", "json"]) == 0
     good, constant = json.loads(capsys.readouterr().out)
-    fields = "series family n_obs status log_likelihood aic loc loc_stderr scale scale_stderr beta beta_stderr"
+    fields = "series family n_obs status log_likelihood aic"
+    fields += " loc loc_stderr scale scale_stderr beta beta_stderr"
     assert " ".join(good) == fields
     assert (good["series"], good["n_obs"], round(good["log_likelihood"], 3)) == (
         NAMES[0],
