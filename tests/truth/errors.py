@@ -145,4 +145,6 @@ if __name__ == "__main__":
                     peaks[name][column] = max(peaks[name][column], error)
     print("| Quantity | float64 | float32 |\n|---|---|---|")
     for name, (double, single) in peaks.items():
-        print(f"| `{name}` | {double:.0e} | {single:.0e} |")
+        member, _, order = name.partition(":")
+        label = f"`{member}`" + f",{order} derivatives" * bool(order)
+        print(f"| {label} | {double:.0e} | {single:.0e} |")
