@@ -44,13 +44,6 @@ class LomaxKernel(CutOffKernel):
     def width(self, x: Array) -> Array:
         return 1 / (self.beta + (jnp.abs(self.gamma) + 1) * self._bend(x))
 
-    def mode(self) -> Array:
-        pull = -self.gamma * (1 - self.beta)
-        apart = pull > self.beta
-        return jnp.where(
-            apart, (pull - self.beta) / jnp.where(apart, self.beta * (1 - self.beta), 1), 0
-        )
-
     def log_tilted_mills(self, t: Array, x: Array) -> Array:
         """log ∫₀^∞ exp(tu)·k(x + u)/k(x) du: shifted and tilted, the kernel is still R(1)'s."""
         rate, bend = self.beta - t, self._bend(x)

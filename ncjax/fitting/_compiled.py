@@ -48,24 +48,21 @@ def _solve(
         return on_one_device(limits, (data, constraints))
     count, spec, whole = len(data.values), by_series(mesh).spec, PartitionSpec()
 
-    def sharded(limits: Limits, rows: tuple[Data, Constraints]) -> Estimate:
-        def lengthen(leaf: Any) -> Any:
-            extra = [(0, -count % mesh.size)] + [(0, 0)] * (leaf.ndim - 1)
-            return jnp.pad(leaf, extra, constant_values=jnp.nan)
+    def lengthen(leaf: Any) -> Any:
+        extra = [(0, -count % mesh.size)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, extra, constant_values=jnp.nan)
 
-        def gathered(limits: Limits, rows: tuple[Data, Constraints]) -> Estimate:
-            return jax.lax.all_gather(on_one_device(limits, rows), mesh.axis_names, tiled=True)
+    def gathered(limits: Limits, rows: tuple[Data, Constraints]) -> Estimate:
+        return jax.lax.all_gather(on_one_device(limits, rows), mesh.axis_names, tiled=True)
 
-        # Every process gets every estimate: they are small beside the data.
-        mapped = jax.shard_map(
-            gathered, mesh=mesh, in_specs=(whole, spec), out_specs=whole, check_vma=False
-        )
-        rows = jax.tree.map(lengthen, rows)
-        if mesh.explicit_axes:
-            rows = jax.sharding.reshard(rows, by_series(mesh))
-        return jax.tree.map(lambda leaf: leaf[:count], mapped(limits, rows))
-
-    return sharded(limits, (data, constraints))
+    # Every process gets every estimate: they are small beside the data.
+    mapped = jax.shard_map(
+        gathered, mesh=mesh, in_specs=(whole, spec), out_specs=whole, check_vma=False
+    )
+    rows = jax.tree.map(lengthen, (data, constraints))
+    if mesh.explicit_axes:
+        rows = jax.sharding.reshard(rows, by_series(mesh))
+    return jax.tree.map(lambda leaf: leaf[:count], mapped(limits, rows))
 
 
 solve_on_device = jax.jit(_solve, static_argnums=(0, 1))

@@ -46,6 +46,13 @@ class CutOffKernel(Kernel):
     def tail_power(self) -> Array:
         return jnp.where(self.beta == 0, self.df, jnp.inf)
 
+    def mode(self) -> Array:
+        """In one dimension."""
+        pull = -self.degree * self.gamma * (1 - self.beta)
+        apart = pull > self.beta
+        power = (pull - self.beta) / jnp.where(apart, self.beta * (1 - self.beta), 1)
+        return jnp.where(apart, jnp.where(apart, power, 1) ** (1 / self.degree), 0)
+
     def regular(self) -> tuple[Self, Array]:
         singular = (self.beta == 0) & (self.df <= self.degree)
         kernel = dataclasses.replace(self, beta=jnp.where(singular, 0, self.beta))
@@ -137,12 +144,6 @@ class NormalTKernel(CutOffKernel):
         gain = jnp.minimum(2 * fall / self.beta, jnp.maximum(by_power(self.df), for_derivatives))
         gain = jnp.minimum(gain, largest(x) / 16)
         return gain / (x + jnp.sqrt(x * x + gain))
-
-    def mode(self) -> Array:
-        pull = -2 * self.gamma * (1 - self.beta)
-        apart = pull > self.beta
-        square = (pull - self.beta) / jnp.where(apart, self.beta * (1 - self.beta), 1)
-        return jnp.where(apart, jnp.sqrt(jnp.where(apart, square, 1)), 0)
 
     def steepened(self) -> tuple[Array, list[tuple[Array, Kernel]]]:
         pull, c = 2 * self.gamma * (1 - self.beta), 1 - self.beta

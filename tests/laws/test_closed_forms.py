@@ -43,6 +43,7 @@ def test_reference_values():
     assert_allclose(law.prob(0)[3], peak, rtol=1e-13)
     assert_allclose(law.mode(), [0, 0, 0, 0, 0, 0, 0])
     assert_allclose(ncjax.NormalT(-5, 0.5).mode(), np.sqrt(6))
+    assert_allclose(ncjax.ExpLomax([2, -3], 0.1).mode(), [0, 3 / 0.1 - 1 / 0.9])
 
 
 def test_nc1_formulas():
