@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ncjax._extras import import_extra
-from ncjax.distributions._univariate import Univariate
+from ncjax.distributions._kernel_distribution import KernelDistribution
 from ncjax.fitting._compare import Comparison
 from ncjax.fitting._inputs import as_numbers
 from ncjax.fitting._result import FitResult
@@ -41,7 +41,7 @@ def _laws(laws: Any) -> Iterator[tuple[str, HostLaw]]:
         laws = {laws.family if isinstance(laws, FitResult) else type(laws).__name__: laws}
     for label, law in laws.items():
         law = law.distribution if isinstance(law, FitResult) else law
-        if not isinstance(law, Univariate):
+        if not isinstance(law, KernelDistribution):
             raise TypeError(f"a plot needs a univariate law or its fit, not {type(law).__name__}")
         if np.prod(law.batch_shape) != 1:
             raise ValueError(

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions import _draws
 from ncjax.distributions._base import as_shape, broadcast_or_explain, nan_unless
 from ncjax.distributions._nc import NC
-from ncjax.special._hazard import at_level
+from ncjax.kernels import _draws
+from ncjax.kernels._hazard import reparameterise
 
 __all__ = ["nc1_mixture", "nc_rejection"]
 
@@ -56,7 +56,7 @@ def _sample(method: Callable, key: Array, law: NC, shape: tuple[int, ...]) -> Ar
         law._promoted()._at_rank(len(shape)),
         jax.random.split(_draws.fast_key(key)),
     )
-    kernel = law._kernel
-    size = at_level(kernel, kernel.origin, _draws.by_rejection(method, key, kernel, shape))
+    kernel = law.kernel
+    size = reparameterise(kernel, kernel.origin, _draws.by_rejection(method, key, kernel, shape))
     draws = jnp.where(jax.random.bernoulli(side_key, shape=shape), size, -size)
     return nan_unless(law._is_valid(), draws, shape)

@@ -11,9 +11,9 @@ import jax
 
 from ncjax.cli import _output
 from ncjax.cli._errors import InputError, say
-from ncjax.cli._files import read_grid
-from ncjax.cli._series import read_series
-from ncjax.cli._table import read_table
+from ncjax.cli.reader._files import read_grid
+from ncjax.cli.reader._series import read_series
+from ncjax.cli.reader._table import read_table
 from ncjax.fitting._compare import DEFAULT_FAMILIES, compare
 from ncjax.fitting._fit import fit
 

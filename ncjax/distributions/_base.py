@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ncjax.distributions._constraints import POSITIVE, REAL, Interval, is_traced, require
-from ncjax.distributions._draws import fast_key
-from ncjax.numerics._dtypes import as_real, common_rank, promote
+from ncjax.distributions._constraints import POSITIVE, REAL, Interval, require
+from ncjax.kernels._draws import fast_key
+from ncjax.runtime._dtypes import as_real, common_rank, promote
+from ncjax.runtime._trees import is_traced
 
 F = TypeVar("F", bound=Callable[..., Array])
 
@@ -219,7 +220,7 @@ def _show(value: Any) -> str:
     return f"<{value.dtype}{list(value.shape)}>"
 
 
-def member(method: F) -> F:
+def law_method(method: F) -> F:
     """Make a public method of a formula that takes valid arrays of one dtype and rank.
 
     The method is compiled, takes anything array-like, and is NaN where a parameter is invalid.

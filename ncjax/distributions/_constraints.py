@@ -4,12 +4,9 @@ import dataclasses
 import math
 from typing import Any
 
-import jax
 import numpy as np
 
-
-def is_traced(*trees: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+from ncjax.runtime._trees import is_traced
 
 
 @dataclasses.dataclass(frozen=True)

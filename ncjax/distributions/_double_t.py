@@ -8,9 +8,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE, REAL
-from ncjax.distributions._symmetric import Symmetric
-from ncjax.numerics._logarithm import log1p
-from ncjax.special._kernel import Kernel, log1p_square, pytree
+from ncjax.distributions._symmetric import SymmetricDistribution
+from ncjax.kernels._kernel import Kernel, log1p_square
+from ncjax.runtime._logarithm import log1p
+from ncjax.runtime._trees import pytree
 
 
 @pytree
@@ -57,7 +58,7 @@ class DoubleTKernel(Kernel):
 
 
 @final
-class DoubleT(Symmetric):
+class DoubleT(SymmetricDistribution):
     """The law whose density is proportional to the product of two t densities with one centre.
 
     Its tails are those of a t with df1 + df2 + 1 degrees of freedom, so it has no mgf. As `df1`
@@ -100,11 +101,11 @@ class DoubleT(Symmetric):
         return 2 * jnp.log(self.scale1 / self.scale2) + jnp.log(self.df1 / self.df2)
 
     @property
-    def _kernel(self) -> DoubleTKernel:
+    def kernel(self) -> DoubleTKernel:
         first, second = (jnp.exp(jax.nn.log_sigmoid(s * self._log_knee_ratio)) for s in (-1, 1))
         return DoubleTKernel(((first, self.df1), (second, self.df2)))
 
     @property
-    def _unit(self) -> Array:
+    def unit(self) -> Array:
         shrink = jnp.exp(jax.nn.log_sigmoid(-self._log_knee_ratio) / 2)
         return self.scale1 * jnp.sqrt(self.df1) * shrink

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._base import member
+from ncjax.distributions._base import law_method
 from ncjax.distributions._constraints import POSITIVE, REAL, UNIT, check_integrable
-from ncjax.distributions._moments import Pieces
-from ncjax.distributions._univariate import Sides, Univariate
-from ncjax.numerics._dtypes import smallest
-from ncjax.numerics._logarithm import log1p
-from ncjax.special._cut_off import CutOffKernel
-from ncjax.special._kernel import pytree
+from ncjax.distributions._kernel_distribution import KernelDistribution, Sides
+from ncjax.distributions._moments import TwoPieceMoments
+from ncjax.kernels._cut_off import CutOffKernel
+from ncjax.runtime._dtypes import smallest
+from ncjax.runtime._logarithm import log1p
+from ncjax.runtime._trees import pytree
 from ncjax.special._kernel_integral import log_r
 
 
@@ -58,7 +58,7 @@ class LomaxKernel(CutOffKernel):
 
 
 @final
-class ExpLomax(Univariate):
+class ExpLomax(KernelDistribution):
     """Baker's survival law on y ≥ 0, with density ∝ exp(−βx)·(1 + (1−β)x)^(−γ), x = y/scale.
 
     Its tail is a power law until x nears 1/β, and exponential beyond. The mgf is finite for
@@ -83,26 +83,26 @@ class ExpLomax(Univariate):
         return super()._is_valid() & ((self.beta > 0) | (self.gamma > 1))
 
     @property
-    def _kernel(self) -> LomaxKernel:
+    def kernel(self) -> LomaxKernel:
         return LomaxKernel(self.beta, self.gamma - 1)
 
     @property
-    def _centre(self) -> Array:
+    def centre(self) -> Array:
         return jnp.zeros((1,) * self.scale.ndim, self.scale.dtype)
 
     @property
-    def _units(self) -> Sides:
+    def units(self) -> Sides:
         return Sides(self.scale, self.scale)
 
     @property
-    def _shares(self) -> Sides:
-        return Sides(self._centre, self._centre + 1)
+    def shares(self) -> Sides:
+        return Sides(self.centre, self.centre + 1)
 
     @property
-    def _pieces(self) -> Pieces:
-        return Pieces(self._kernel, self._centre, self.scale)
+    def _pieces(self) -> TwoPieceMoments:
+        return TwoPieceMoments(self.kernel, self.centre, self.scale)
 
-    @member
+    @law_method
     def log_prob(self, x: ArrayLike) -> Array:
         """The logarithm of the density at `x`, which is −∞ below zero."""
         return jnp.where(jnp.less(x, 0), -jnp.inf, super().log_prob(x))
@@ -117,11 +117,11 @@ class ExpLomax(Univariate):
         linear = jnp.where(jnp.greater(x, 0), linear, -jnp.inf)
         return jnp.where(flat, linear, super()._tail(jnp.where(flat, self.scale, x), lower, True))
 
-    @member
+    @law_method
     def log_hazard(self, x: ArrayLike) -> Array:
         """The logarithm of `hazard`."""
         below, distance, infinite = self._place(jnp.asarray(x))
-        value = -self._kernel.log_tilted_mills(self._centre, distance)
+        value = -self.kernel.log_tilted_mills(self.centre, distance)
         limit = jnp.where(infinite, jnp.log(jnp.where(infinite, self.beta, 1)), value)
         return jnp.where(below, -jnp.inf, limit - jnp.log(self.scale))
 

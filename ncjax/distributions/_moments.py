@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ncjax.numerics._dtypes import largest
-from ncjax.special._kernel import Kernel
+from ncjax.kernels._kernel import Kernel
+from ncjax.runtime._dtypes import largest
 
 
-class Pieces(NamedTuple):
+class TwoPieceMoments(NamedTuple):
     """A side's probability is in proportion to its stretch, so the density is continuous."""
 
     kernel: Kernel

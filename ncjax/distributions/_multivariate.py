@@ -9,22 +9,16 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ncjax.distributions._base import Distribution, member
-from ncjax.distributions._constraints import (
-    REAL,
-    UNIT,
-    Interval,
-    check_integrable,
-    is_traced,
-    require,
-)
-from ncjax.distributions._draws import draw, normal
-from ncjax.numerics._dtypes import as_real, largest
-from ncjax.numerics._logarithm import log1p
-from ncjax.numerics._mapping import elementwise
-from ncjax.special._hazard import at_level
+from ncjax.distributions._base import Distribution, law_method
+from ncjax.distributions._constraints import REAL, UNIT, Interval, check_integrable, require
+from ncjax.kernels._draws import draw, normal
+from ncjax.kernels._hazard import reparameterise
+from ncjax.kernels._radial import RadialKernel, mean_exponential
+from ncjax.runtime._dtypes import as_real, largest
+from ncjax.runtime._logarithm import log1p
+from ncjax.runtime._mapping import elementwise
+from ncjax.runtime._trees import is_traced
 from ncjax.special._mixing_integral import check_order
-from ncjax.special._radial import RadialKernel, mean_exponential
 
 # γ stays above this, as in one dimension.
 LEAST_GAMMA = -9.5
@@ -78,7 +72,7 @@ class Elliptical(Distribution):
         return jnp.shape(self.loc)[-1:]
 
     @property
-    def _kernel(self) -> RadialKernel:
+    def kernel(self) -> RadialKernel:
         return RadialKernel(self.beta, self._df, self.event_shape[0])
 
     @property
@@ -88,7 +82,7 @@ class Elliptical(Distribution):
     def _is_valid(self) -> Array:
         diagonal = jnp.diagonal(self.scale_tril, axis1=-2, axis2=-1)
         lower = jnp.all(self._factor == self.scale_tril, axis=(-2, -1))
-        integrable = ((self.beta > 0) | (self._df > 0)) & (self._kernel.gamma > LEAST_GAMMA)
+        integrable = ((self.beta > 0) | (self._df > 0)) & (self.kernel.gamma > LEAST_GAMMA)
         return super()._is_valid() & jnp.all(diagonal > 0, axis=-1) & lower & integrable
 
     def _log_volume(self) -> Array:
@@ -113,14 +107,14 @@ class Elliptical(Distribution):
         )
         return solved.reshape(rows.shape).transpose(*np.argsort(order), len(shape))
 
-    @member
+    @law_method
     def log_prob(self, x: ArrayLike) -> Array:
         """The logarithm of the density at `x`, whose last axis has length p."""
         infinite = jnp.isinf(x)
         z = self._whiten(jnp.where(infinite, 0, x) - self.loc)
         # Far points are scaled down first, since their squares would overflow.
         size = lax.stop_gradient(jnp.max(jnp.abs(z), axis=-1))
-        huge, kernel = size > math.sqrt(largest(z)) / 64, self._kernel
+        huge, kernel = size > math.sqrt(largest(z)) / 64, self.kernel
         size = jnp.where(huge, size, 1)
         square = jnp.sum((z / size[..., None]) ** 2, axis=-1)
         near, radius = jnp.where(huge, 0, square), size * jnp.sqrt(jnp.where(huge, square, 1))
@@ -130,32 +124,32 @@ class Elliptical(Distribution):
         return jnp.where(jnp.any(infinite, axis=-1) & ~jnp.isnan(value), -jnp.inf, value)
 
     def _unchecked_draws(self, key: Array, side_key: Array, shape: tuple[int, ...]) -> Array:
-        kernel = self._kernel
-        radius = at_level(kernel, kernel.origin, draw(key, kernel, shape))
+        kernel = self.kernel
+        radius = reparameterise(kernel, kernel.origin, draw(key, kernel, shape))
         direction = normal(side_key, shape + self.event_shape, radius.dtype)
         length = jnp.linalg.norm(direction, axis=-1, keepdims=True)
         direction = jnp.where(length > 0, direction / length, self.event_shape[0] ** -0.5)
         return self.loc + radius[..., None] * _times(self._factor, direction)
 
-    @member
+    @law_method
     def mean(self) -> Array:
         """The mean: `loc`, or NaN if there is none."""
-        return jnp.where(self._kernel.tail_power[..., None] > 1, self.loc, jnp.nan)
+        return jnp.where(self.kernel.tail_power[..., None] > 1, self.loc, jnp.nan)
 
-    @member
+    @law_method
     def covariance(self) -> Array:
         """The covariance matrix: infinite if it diverges, and NaN if there is no mean either."""
-        kernel, factor = self._kernel, self._factor
+        kernel, factor = self.kernel, self._factor
         power = kernel.tail_power[..., None, None]
         log_ratio = jnp.where(power > 2, kernel.log_moment(2.0)[..., None, None], 0)
         matrix = jnp.matmul(factor, factor.mT, precision=lax.Precision.HIGHEST)
         missing = lax.stop_gradient(matrix) * jnp.where(power > 1, jnp.inf, jnp.nan)
         return jnp.where(power > 2, matrix * jnp.exp(log_ratio) / self.event_shape[0], missing)
 
-    @member
+    @law_method
     def entropy(self) -> Array:
         """The differential entropy, in nats."""
-        return self._kernel.entropy() + self._log_volume()
+        return self.kernel.entropy() + self._log_volume()
 
     def _projected(self, t: ArrayLike) -> tuple[Array, Array, Array]:
         """t·loc, |scale_trilᵀ·t|², and whether t is infinite."""
@@ -165,19 +159,19 @@ class Elliptical(Distribution):
         infinite = (jnp.any(infinite, axis=-1) & ~jnp.isnan(square)) | jnp.isinf(square)
         return jnp.sum(t * self.loc, axis=-1), jnp.where(infinite, 0, square), infinite
 
-    @member
+    @law_method
     def log_mgf(self, t: ArrayLike) -> Array:
         """log E[exp(t·X)]. At β = 0 it is ∞ unless t = 0."""
         shift, square, infinite = self._projected(t)
         diverges = infinite | ((self.beta == 0) & (square > 0))
-        size, factor = elementwise(mean_exponential, self._kernel, jnp.where(diverges, 0, square))
+        size, factor = elementwise(mean_exponential, self.kernel, jnp.where(diverges, 0, square))
         return jnp.where(diverges, jnp.inf, shift + size + jnp.log(factor))
 
-    @member
+    @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
         """E[exp(it·X)], a complex array."""
         shift, square, infinite = self._projected(t)
-        size, factor = elementwise(mean_exponential, self._kernel, -square)
+        size, factor = elementwise(mean_exponential, self.kernel, -square)
         value = jnp.where(infinite, 0, jnp.exp(size) * factor)
         return lax.complex(value * jnp.cos(shift), value * jnp.sin(shift))
 

@@ -7,13 +7,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE, REAL, UNIT
-from ncjax.distributions._symmetric import Symmetric
-from ncjax.special._cut_off import NCKernel
+from ncjax.distributions._symmetric import SymmetricDistribution
+from ncjax.kernels._cut_off import NCKernel
 from ncjax.special._mixing_integral import check_order
 
 
 @final
-class NC(Symmetric):
+class NC(SymmetricDistribution):
     """Baker's NC(n) law, with density ∝ exp(−βx²/2)·(1 + (1−β)x²)^(−n), x = (y − loc)/scale.
 
     It looks like Student's t with 2n − 1 degrees of freedom until |x| nears 1/√β, and is
@@ -39,9 +39,9 @@ class NC(Symmetric):
         self._store(beta=beta, loc=loc, scale=scale)
 
     @property
-    def _kernel(self) -> NCKernel:
+    def kernel(self) -> NCKernel:
         return NCKernel(self.beta, jnp.asarray(2 * self.n - 1, self.beta.dtype), self.n)
 
     @property
-    def _unit(self) -> Array:
+    def unit(self) -> Array:
         return self.scale

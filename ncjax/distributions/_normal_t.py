@@ -7,15 +7,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE, REAL, UNIT, Interval, check_integrable
-from ncjax.distributions._symmetric import Symmetric
-from ncjax.special._cut_off import NormalTKernel
+from ncjax.distributions._symmetric import SymmetricDistribution
+from ncjax.kernels._cut_off import NormalTKernel
 
 # Further down, the two modes are too narrow for the quadrature to resolve.
 DEGREES = Interval(-20, math.inf)
 
 
 @final
-class NormalT(Symmetric):
+class NormalT(SymmetricDistribution):
     """Baker's N-t law, with density ∝ exp(−βx²/2)·(1 + (1−β)x²)^(−(df+1)/2), x = (y − loc)/scale.
 
     It contains Student's t, every NC(n) and the normal law. Prefer `NC` for a whole power
@@ -44,9 +44,9 @@ class NormalT(Symmetric):
         return super()._is_valid() & ((self.beta > 0) | (self.df > 0))
 
     @property
-    def _kernel(self) -> NormalTKernel:
+    def kernel(self) -> NormalTKernel:
         return NormalTKernel(self.beta, self.df)
 
     @property
-    def _unit(self) -> Array:
+    def unit(self) -> Array:
         return self.scale

@@ -7,12 +7,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE, REAL
-from ncjax.distributions._symmetric import Symmetric
-from ncjax.special._cut_off import StudentKernel
+from ncjax.distributions._symmetric import SymmetricDistribution
+from ncjax.kernels._cut_off import StudentKernel
 
 
 @final
-class StudentT(Symmetric):
+class StudentT(SymmetricDistribution):
     """Student's t, parameterised as in SciPy, and differentiable in `df` throughout.
 
     Args:
@@ -29,9 +29,9 @@ class StudentT(Symmetric):
         self._store(df=df, loc=loc, scale=scale)
 
     @property
-    def _kernel(self) -> StudentKernel:
+    def kernel(self) -> StudentKernel:
         return StudentKernel(jnp.zeros((), self.df.dtype), self.df)
 
     @property
-    def _unit(self) -> Array:
+    def unit(self) -> Array:
         return self.scale * jnp.sqrt(self.df)

@@ -6,11 +6,11 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array
 
-from ncjax.distributions._base import member
-from ncjax.distributions._univariate import Sides, Univariate
+from ncjax.distributions._base import law_method
+from ncjax.distributions._kernel_distribution import KernelDistribution, Sides
 
 
-class Symmetric(Univariate):
+class SymmetricDistribution(KernelDistribution):
     """The law of loc + unit·X, where X has a density proportional to k(|x|)."""
 
     loc: Array
@@ -19,19 +19,19 @@ class Symmetric(Univariate):
 
     @property
     @abc.abstractmethod
-    def _unit(self) -> Array: ...
+    def unit(self) -> Array: ...
 
     @property
-    def _centre(self) -> Array:
+    def centre(self) -> Array:
         return self.loc
 
     @property
-    def _units(self) -> Sides:
-        unit = self._unit
+    def units(self) -> Sides:
+        unit = self.unit
         return Sides(unit, unit)
 
     @property
-    def _shares(self) -> Sides:
+    def shares(self) -> Sides:
         half = jnp.asarray(0.5, self.loc.dtype)
         return Sides(half, half)
 
@@ -41,17 +41,17 @@ class Symmetric(Univariate):
             loc=shift, **{name: factor * getattr(law, name) for name in self._scales}
         )
 
-    @member
+    @law_method
     def mean(self) -> Array:
         """The mean: `loc`. Where there is none it is ∞, as for SciPy's t."""
         return jnp.where(self._pieces.exists(1), self.loc, jnp.inf)
 
-    @member
+    @law_method
     def skewness(self) -> Array:
         """Zero, or NaN if there is no third moment."""
         return jnp.where(self._pieces.exists(3), 0 * self.loc, jnp.nan)
 
-    @member
+    @law_method
     def median(self) -> Array:
         """The median: `loc`."""
         return self.loc

@@ -8,14 +8,14 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._base import broadcast_or_explain
 from ncjax.distributions._constraints import POSITIVE
-from ncjax.distributions._symmetric import Symmetric
-from ncjax.distributions._univariate import Sides, Univariate
-from ncjax.numerics._dtypes import common_rank, promote
-from ncjax.special._kernel import Kernel
+from ncjax.distributions._kernel_distribution import KernelDistribution, Sides
+from ncjax.distributions._symmetric import SymmetricDistribution
+from ncjax.kernels._kernel import Kernel
+from ncjax.runtime._dtypes import common_rank, promote
 
 
 @final
-class TwoPiece(Univariate):
+class TwoPiece(KernelDistribution):
     """A skewed law: `base`, stretched by one factor below `base.loc` and by another above.
 
     The density is continuous, so the probability below `base.loc` is left/(left + right).
@@ -28,14 +28,14 @@ class TwoPiece(Univariate):
 
     _parts = ("base",)
     _ranges: ClassVar = {"left_scale": POSITIVE, "right_scale": POSITIVE}
-    base: Symmetric
+    base: SymmetricDistribution
     left_scale: Array
     right_scale: Array
 
     def __init__(
         self, base: Any, left_scale: ArrayLike = 1.0, right_scale: ArrayLike = 1.0
     ) -> None:
-        if not isinstance(base, Symmetric):
+        if not isinstance(base, SymmetricDistribution):
             raise TypeError(f"base must be an NC, NormalT, StudentT or DoubleT, not {base!r}")
         self._store(left_scale=left_scale, right_scale=right_scale)
         shapes = {"left_scale": self.left_scale.shape, "right_scale": self.right_scale.shape}
@@ -47,19 +47,19 @@ class TwoPiece(Univariate):
         return super()._is_valid() & self.base._is_valid()
 
     @property
-    def _kernel(self) -> Kernel:
-        return self.base._kernel
+    def kernel(self) -> Kernel:
+        return self.base.kernel
 
     @property
-    def _centre(self) -> Array:
+    def centre(self) -> Array:
         return self.base.loc
 
     @property
-    def _units(self) -> Sides:
-        return Sides(self.base._unit * self.left_scale, self.base._unit * self.right_scale)
+    def units(self) -> Sides:
+        return Sides(self.base.unit * self.left_scale, self.base.unit * self.right_scale)
 
     @property
-    def _shares(self) -> Sides:
+    def shares(self) -> Sides:
         total = self.left_scale + self.right_scale
         return Sides(self.left_scale / total, self.right_scale / total)
 

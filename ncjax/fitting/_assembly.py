@@ -12,7 +12,7 @@ from ncjax.fitting._families import Family
 from ncjax.fitting._records import Constraints, Estimate
 from ncjax.fitting._result import FitResult, Setting
 from ncjax.fitting._status import Status
-from ncjax.numerics._sums import dot
+from ncjax.runtime._sums import dot
 
 
 @jax.jit(static_argnums=0)

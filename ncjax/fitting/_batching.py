@@ -12,13 +12,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
-from ncjax.distributions._constraints import is_traced
 from ncjax.fitting._compiled import by_series, chunk_size, solve_at_top_level, solve_on_device
 from ncjax.fitting._narrowing import narrow
 from ncjax.fitting._progress import Progress
 from ncjax.fitting._records import Constraints, Estimate, Limits, Plan
 from ncjax.fitting._sample import LENGTH_STEP, Data
-from ncjax.numerics._mapping import on_cpu
+from ncjax.runtime._mapping import on_cpu
+from ncjax.runtime._trees import is_traced
 
 # Enough chunks to a call that Python's share of the time is small.
 CPU_CHUNKS_PER_BLOCK = 8

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ncjax.distributions._constraints import is_traced
 from ncjax.fitting._families import find_family, is_multivariate
 from ncjax.fitting._fit import fit
 from ncjax.fitting._inputs import read_panel
 from ncjax.fitting._result import STATIC, FitResult, is_printable
 from ncjax.fitting._simulation import refit_simulated
 from ncjax.fitting._tables import frame_of, layout
+from ncjax.runtime._trees import is_traced
 
 DEFAULT_FAMILIES = ("t", "nc1", "nc2", "normal-t")
 # A ratio this small is the optimiser's tolerance: the N-t fit is the t.

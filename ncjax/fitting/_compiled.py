@@ -12,7 +12,7 @@ from ncjax.fitting._elliptical import solve_elliptical
 from ncjax.fitting._records import Constraints, Estimate, Limits, Plan
 from ncjax.fitting._sample import Data
 from ncjax.fitting._solver import solve
-from ncjax.numerics._mapping import map_chunks, on_cpu
+from ncjax.runtime._mapping import map_chunks, on_cpu
 
 # A chunk's data and temporaries fit in a core's L2 cache. It steps until its slowest series
 # is done, which is why short series are capped too.

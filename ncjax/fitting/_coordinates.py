@@ -16,7 +16,7 @@ from jax import Array
 
 from ncjax.fitting._families import Family
 from ncjax.fitting._parameters import Kind
-from ncjax.numerics._fusion import once, reciprocal
+from ncjax.runtime._fusion import materialise, reciprocal
 
 # Stands in for an infinite bound, in scales for a location and in e-folds for a scale.
 FAR = 1e12
@@ -48,7 +48,7 @@ class Line(NamedTuple):
     fold: Fold | None
 
     def at(self, coordinate: Array) -> Array:
-        return coordinate if self.fold is None else once(self.fold.turned(coordinate)[2])
+        return coordinate if self.fold is None else materialise(self.fold.turned(coordinate)[2])
 
 
 def _line(start: Array, to_lower: Array, to_upper: Array) -> Line:
@@ -72,7 +72,7 @@ class Shape(NamedTuple):
         below, above, _ = self.fold.turned(coordinate)
         odds, above = self.warp * below**2, jnp.abs(above)
         rest = above * jnp.where(self.reflected, 1 + above, above)
-        return once(self.lower + self.span * (odds * reciprocal(odds + rest)))
+        return materialise(self.lower + self.span * (odds * reciprocal(odds + rest)))
 
 
 def _shape(
@@ -122,7 +122,7 @@ class Chart:
         for name in self.family.layout.named(Kind.LOCATION, Kind.SLOPE):
             values[name] = starts[name] + self.scale * values[name]
         for name in self.family.layout.named(Kind.SCALE):
-            values[name] = once(starts[name] * jnp.exp(values[name] + following))
+            values[name] = materialise(starts[name] * jnp.exp(values[name] + following))
         return values
 
     def vector_at(self, position: Array) -> Array:

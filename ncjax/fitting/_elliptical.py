@@ -29,8 +29,8 @@ from ncjax.fitting._sample import (
 from ncjax.fitting._solver import has_bad_bounds, solve
 from ncjax.fitting._status import Status, first_status
 from ncjax.fitting._units import units_of
-from ncjax.numerics._dtypes import epsilon
-from ncjax.numerics._sums import dot
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import dot
 
 # Steps with the weights of a t, which make a robust start.
 PILOT_STEPS, PILOT_DF = 3, 4.0
@@ -114,7 +114,7 @@ def _climb(plan: Plan, limits: Limits, data: Data, bounds: Constraints, screened
     def advance(state: _State, found: Estimate, z: Array, data: Data) -> _State:
         scale = found.values[0]
         law = radial.law(radial.layout.unpack(found.values.at[0].set(1)))
-        kernel, unit, frame = law._kernel, law._unit, state.frame
+        kernel, unit, frame = law.kernel, law.unit, state.frame
         frame, z = frame._replace(factor=frame.factor * scale), z / scale
         squares = jnp.sum(z * z, axis=1)
         bend = (1 - kernel.beta) / (unit**2 + (1 - kernel.beta) * squares)

@@ -10,8 +10,8 @@ from ncjax.fitting._parameters import Kind
 from ncjax.fitting._sample import Data, frequencies
 from ncjax.fitting._taylor import log_mass_to_second_order
 from ncjax.numerics._elimination import restrict
-from ncjax.numerics._logarithm import log1p
-from ncjax.numerics._sums import dot
+from ncjax.runtime._logarithm import log1p
+from ncjax.runtime._sums import dot
 
 # Up to this dimension, the information is a dense Hessian over every parameter.
 DENSE_DIMENSION = 10
@@ -44,7 +44,7 @@ def covariance_root(
 
     def radius_at(shape: Array) -> tuple:
         law = radial.law(radial.layout.unpack(jnp.append(jnp.ones(1, shape.dtype), shape)))
-        return law._kernel, law._unit
+        return law.kernel, law.unit
 
     if p > DENSE_DIMENSION:
         # The centre, the shape of the matrix and the radial law are asymptotically independent.

@@ -10,7 +10,7 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from ncjax.distributions._constraints import POSITIVE, is_traced
+from ncjax.distributions._constraints import POSITIVE
 from ncjax.fitting._assembly import assemble
 from ncjax.fitting._batching import Job, solve_all
 from ncjax.fitting._families import Family, find_family, is_multivariate
@@ -22,6 +22,7 @@ from ncjax.fitting._records import Constraints, Limits, Plan
 from ncjax.fitting._result import FitResult, Setting
 from ncjax.fitting._sample import Data
 from ncjax.fitting._status import Status
+from ncjax.runtime._trees import is_traced
 
 # Newton's method needs about four steps, and some tens on a flat ridge; others need far more.
 NEWTON_STEPS, OTHER_STEPS = 200, 5000

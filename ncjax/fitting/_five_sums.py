@@ -5,14 +5,14 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ncjax.distributions._symmetric import Symmetric
-from ncjax.distributions._univariate import Univariate
+from ncjax.distributions._kernel_distribution import KernelDistribution
+from ncjax.distributions._symmetric import SymmetricDistribution
 from ncjax.fitting._sample import Sample, frequencies
 from ncjax.fitting._taylor import log_mass_to_second_order
-from ncjax.numerics._fusion import once, reciprocal
-from ncjax.numerics._logarithm import log, split_float
-from ncjax.numerics._sums import add_up, in_blocks, reduce_groups
-from ncjax.special._cut_off import CutOffKernel
+from ncjax.kernels._cut_off import CutOffKernel
+from ncjax.runtime._fusion import materialise, reciprocal
+from ncjax.runtime._logarithm import log, split_float
+from ncjax.runtime._sums import add_up, in_blocks, reduce_groups
 
 
 def _five_sums(x: Array, c: Array, weights: Array | None) -> list[Array]:
@@ -50,8 +50,8 @@ def _mean_log_term(
 
     logs, x2r, x4r2, xr, xr2 = (s * (1 / sample.n_obs) for s in in_blocks(sums, values, weights))
     shift, growth = (
-        once((loc - loc0) * inverse0),
-        once(c * (1 + (unit0 - unit) * inverse) ** 2 - c0),
+        materialise((loc - loc0) * inverse0),
+        materialise(c * (1 + (unit0 - unit) * inverse) ** 2 - c0),
     )
     shift_curve = c0 * (share - c0 * (3 * x2r - 2 * c0 * x4r2))
     return (
@@ -63,7 +63,7 @@ def _mean_log_term(
 
 def _data_term(kernel: CutOffKernel, mean_square: Array, unit: Array, mean_log: Array) -> Array:
     gaussian = kernel.beta * mean_square * reciprocal(unit) * reciprocal(unit) / 2
-    return once(gaussian) + once(kernel.gamma * mean_log)
+    return materialise(gaussian) + materialise(kernel.gamma * mean_log)
 
 
 def _one_side(kernel: CutOffKernel, sample: Sample, loc: Array, unit: Array, below: bool) -> Array:
@@ -79,16 +79,16 @@ def _one_side(kernel: CutOffKernel, sample: Sample, loc: Array, unit: Array, bel
     )
 
 
-def has_five_sums(law: Univariate, sample: Sample) -> bool:
-    kernel = law._kernel
+def has_five_sums(law: KernelDistribution, sample: Sample) -> bool:
+    kernel = law.kernel
     return isinstance(kernel, CutOffKernel) and kernel.degree == 2 and sample.data.censored is None
 
 
-def five_sums_objective(law: Univariate, sample: Sample) -> Array:
+def five_sums_objective(law: KernelDistribution, sample: Sample) -> Array:
     """Right to second order in the law's parameters, for β > 0."""
-    kernel, loc, (left, right) = law._kernel, law._centre, law._units
+    kernel, loc, (left, right) = law.kernel, law.centre, law.units
     assert isinstance(kernel, CutOffKernel)
-    if isinstance(law, Symmetric):
+    if isinstance(law, SymmetricDistribution):
         mean_log = _mean_log_term(sample, 1.0, loc, right, 1 - kernel.beta)
         data_term = _data_term(kernel, sample.mean_square_about(loc), right, mean_log)
     else:
@@ -96,7 +96,7 @@ def five_sums_objective(law: Univariate, sample: Sample) -> Array:
             kernel, sample, loc, right, False
         )
     return (
-        once(log_mass_to_second_order(kernel))
+        materialise(log_mass_to_second_order(kernel))
         + kernel.dimension * jnp.log(left + right)
         + data_term
     )

@@ -9,7 +9,7 @@ from jax.typing import ArrayLike
 
 from ncjax.fitting._families import find_family
 from ncjax.fitting._parameters import Kind, Parameter
-from ncjax.numerics._dtypes import as_real, promote
+from ncjax.runtime._dtypes import as_real, promote
 
 # The floors keep a float32 loss and its gradient finite. β's is also the edge of the domain.
 LEAST_SCALE, LEAST_BETA = 1e-6, 1e-12

@@ -13,8 +13,8 @@ from ncjax.fitting._likelihood import log_likelihood
 from ncjax.fitting._records import Constraints, Estimate
 from ncjax.fitting._sample import Data, frequencies
 from ncjax.fitting._status import Status
-from ncjax.numerics._dtypes import epsilon
-from ncjax.numerics._sums import dot
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import dot
 
 # Preconditioned conjugate gradients need about twenty steps.
 MOST_SOLVER_STEPS = 200

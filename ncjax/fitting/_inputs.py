@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ncjax.distributions._constraints import is_traced
+from ncjax.runtime._trees import is_traced
 
 
 def is_pandas(value: Any) -> bool:

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ncjax.distributions._univariate import Univariate
+from ncjax.distributions._kernel_distribution import KernelDistribution
 from ncjax.fitting._families import Family
 from ncjax.fitting._five_sums import five_sums_objective, has_five_sums
 from ncjax.fitting._sample import Data, Sample, frequencies
 from ncjax.fitting._taylor import about, to_second_order
-from ncjax.numerics._fusion import reciprocal
-from ncjax.numerics._sums import add_up, dot, gram
+from ncjax.runtime._fusion import reciprocal
+from ncjax.runtime._sums import add_up, dot, gram
 
 
 def _terms(law: Any, values: Array, censored: Array | None) -> Array:
@@ -36,7 +36,7 @@ def log_likelihood(family: Family, named: Mapping[str, Array], data: Data) -> Ar
     return jnp.sum(frequencies(data) * terms)
 
 
-def _without_slopes(law: Univariate, sample: Sample) -> Array:
+def _without_slopes(law: KernelDistribution, sample: Sample) -> Array:
     if has_five_sums(law, sample):
         return five_sums_objective(law, sample)
     data = sample.data
@@ -46,7 +46,7 @@ def _without_slopes(law: Univariate, sample: Sample) -> Array:
     )
 
 
-def objective(law: Univariate, slopes: Array | None, sample: Sample) -> Array:
+def objective(law: KernelDistribution, slopes: Array | None, sample: Sample) -> Array:
     """Minus the mean log-likelihood, right to second order in the parameters."""
     if slopes is None:
         return _without_slopes(law, sample)
@@ -62,12 +62,12 @@ def objective(law: Univariate, slopes: Array | None, sample: Sample) -> Array:
     moved, step = about(law)
     ones, origin = jnp.ones_like(residuals), jnp.zeros_like(step)
 
-    def log_kernel(law: Univariate, at: Array) -> Array:
+    def log_kernel(law: KernelDistribution, at: Array) -> Array:
         if data.censored is not None:
             return _terms(law, at, data.censored)
         # The normaliser does not move with the residuals.
-        at = at - law._centre
-        return law._kernel.log(at * reciprocal(law._units.pick(at < 0)))
+        at = at - law.centre
+        return law.kernel.log(at * reciprocal(law.units.pick(at < 0)))
 
     def scores(step: Array, at: Array) -> Array:
         return jax.jvp(lambda at: log_kernel(moved(step), at), (at,), (ones,))[1]

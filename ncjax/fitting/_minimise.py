@@ -8,7 +8,7 @@ import optax
 from jax import Array, lax
 
 from ncjax.fitting._newton import improves, newton, noise, trust_step, usable
-from ncjax.numerics._elimination import conjugate
+from ncjax.numerics._elimination import factor_quadratic
 
 # After this many steps without progress, rounding is in the way, and a fit is accepted if it
 # is within STALLED_TOLERANCE times the tolerance.
@@ -74,7 +74,7 @@ def minimise(
     def advance(state: _State, problem: Problem, tolerance: Array, active: Array) -> _State:
         best, position = state.best, state.position
         value, gradient, hessian, hopeless = problem.evaluate(position)
-        model = conjugate(gradient, hessian)
+        model = factor_quadratic(gradient, hessian)
         update, memory = optimizer.update(
             gradient,
             state.memory,

@@ -10,9 +10,9 @@ import optax
 from jax import Array
 from jax.flatten_util import ravel_pytree
 
-from ncjax.numerics._dtypes import epsilon
-from ncjax.numerics._elimination import Conjugate, conjugate
-from ncjax.numerics._fusion import once
+from ncjax.numerics._elimination import FactoredQuadratic, factor_quadratic
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._fusion import materialise
 
 # Rounding error in an objective or its gradient, in units of the machine epsilon.
 NOISE = 8.0
@@ -29,12 +29,12 @@ def noise(value: Array) -> Array:
     return NOISE * epsilon(value) * (1 + jnp.abs(value))
 
 
-def usable(value: Array, model: Conjugate) -> Array:
+def usable(value: Array, model: FactoredQuadratic) -> Array:
     """`value`, or NaN if its derivatives are not finite."""
-    return once(value + 0 * jnp.sum(model.table))
+    return materialise(value + 0 * jnp.sum(model.table))
 
 
-def trust_step(model: Conjugate, radius: Array | float) -> tuple[Array, Array]:
+def trust_step(model: FactoredQuadratic, radius: Array | float) -> tuple[Array, Array]:
     """A step of at most `radius` along each direction, and the fall that `model` predicts.
 
     It is Newton's where the curvature is positive. Where that is negative it goes the whole
@@ -57,7 +57,7 @@ class NewtonState(NamedTuple):
 
     position: Array
     value: Array
-    model: Conjugate
+    model: FactoredQuadratic
     radius: Array
     promised: Array
 
@@ -66,7 +66,7 @@ def _init(params: Any) -> NewtonState:
     position = ravel_pytree(params)[0]
     size, dtype = len(position), position.dtype
     value, radius, promised = (jnp.full((), number, dtype) for number in (jnp.inf, 1, 0))
-    model = Conjugate(jnp.eye(size, size + 2, dtype=dtype))
+    model = FactoredQuadratic(jnp.eye(size, size + 2, dtype=dtype))
     return NewtonState(position.astype(dtype), value, model, radius, promised)
 
 
@@ -77,7 +77,7 @@ def _update(
     *,
     value: Array | None = None,
     value_fn: Callable[[Any], Array] | None = None,
-    hessian: Array | Conjugate | None = None,
+    hessian: Array | FactoredQuadratic | None = None,
     **_: Any,
 ) -> tuple[Any, NewtonState]:
     if params is None or value is None:
@@ -89,7 +89,9 @@ def _update(
         hessian = jax.hessian(lambda flat: value_fn(unravel(flat)))(position)
     # `fit` has factored the Hessian already, to test for convergence.
     model = (
-        hessian if isinstance(hessian, Conjugate) else conjugate(ravel_pytree(updates)[0], hessian)
+        hessian
+        if isinstance(hessian, FactoredQuadratic)
+        else factor_quadratic(ravel_pytree(updates)[0], hessian)
     )
     value = usable(jnp.asarray(value, position.dtype), model)
     moved = improves(value, state.value)
@@ -98,10 +100,12 @@ def _update(
     fall = jnp.where(moved, state.value - value + noise(state.value), -1)
     grown = jnp.maximum(state.radius, jnp.where(fall > 0.75 * state.promised, 2 * length, 0))
     shrunk = jnp.where(length > 0, length / 4, state.radius)
-    radius = once(jnp.where(fall < 0.1 * state.promised, shrunk, grown))
+    radius = materialise(jnp.where(fall < 0.1 * state.promised, shrunk, grown))
 
     best = jax.tree.map(
-        lambda new, old: once(jnp.where(moved, new, old)), (position, value, model), state[:3]
+        lambda new, old: materialise(jnp.where(moved, new, old)),
+        (position, value, model),
+        state[:3],
     )
     step, promised = trust_step(best[2], radius)
     return unravel((best[0] - position) + step), NewtonState._make([*best, radius, promised])

@@ -7,11 +7,12 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from ncjax.distributions._constraints import Interval, is_traced, require
+from ncjax.distributions._constraints import Interval, require
 from ncjax.fitting._families import Family
 from ncjax.fitting._inputs import as_numbers
 from ncjax.fitting._parameters import Kind, Parameter
 from ncjax.fitting._records import Constraints
+from ncjax.runtime._trees import is_traced
 
 
 def by_name(family: Family, option: str, given: Mapping[str, Any] | None) -> dict[str, Any]:

@@ -7,12 +7,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE, REAL, UNIT
-from ncjax.distributions._symmetric import Symmetric
-from ncjax.special._radial import RadialKernel
+from ncjax.distributions._symmetric import SymmetricDistribution
+from ncjax.kernels._radial import RadialKernel
 
 
 @final
-class Radius(Symmetric):
+class Radius(SymmetricDistribution):
     _static = ("dimension",)
     _ranges: ClassVar = {"df": REAL, "beta": UNIT, "loc": REAL, "scale": POSITIVE}
     dimension: int
@@ -25,9 +25,9 @@ class Radius(Symmetric):
         self._store(df=df, beta=beta, loc=jnp.zeros_like(scale), scale=scale)
 
     @property
-    def _kernel(self) -> RadialKernel:
+    def kernel(self) -> RadialKernel:
         return RadialKernel(self.beta, self.df, self.dimension)
 
     @property
-    def _unit(self) -> Array:
+    def unit(self) -> Array:
         return self.scale

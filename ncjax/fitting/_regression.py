@@ -7,9 +7,9 @@ from ncjax.fitting._parameters import Kind
 from ncjax.fitting._records import Constraints, Plan
 from ncjax.fitting._sample import Data, centre_and_spread, frequencies, rough_median
 from ncjax.fitting._units import Slopes
-from ncjax.numerics._dtypes import epsilon
-from ncjax.numerics._elimination import conjugate, restrict
-from ncjax.numerics._sums import dot, gram
+from ncjax.numerics._elimination import factor_quadratic, restrict
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import dot, gram
 
 # Rounds of reweighted least squares: enough to be rid of outliers, not to converge.
 PILOT_ROUNDS = 3
@@ -54,13 +54,13 @@ def remove_pilot(
         weights = w / (1 + (residuals / (PILOT_WIDTH * typical)) ** 2)
         matrix, total = information(weights)
         pull = gram((weights * residuals)[None], design.T)[0] / total
-        model = conjugate(jnp.where(free, pull, 0), matrix)
+        model = factor_quadratic(jnp.where(free, pull, 0), matrix)
         step = dot(model.slopes / model.curvatures, model.directions)
         return jnp.where(jnp.all(jnp.isfinite(step)), line + step, line)
 
     line = lax.fori_loop(0, PILOT_ROUNDS, reweight, start)
     line = jnp.where(jnp.all(jnp.isfinite(line)), line, 0)
-    collinear = ~jnp.all(conjugate(0 * line, information(w)[0]).curvatures > noise)
+    collinear = ~jnp.all(factor_quadratic(0 * line, information(w)[0]).curvatures > noise)
     exact = jnp.abs(y - dot(design, line)) <= noise * dot(jnp.abs(design), jnp.abs(line)) / 8
     degenerate = collinear | jnp.any(constant & free[1:]) | jnp.all(exact | (w == 0))
     residuals = data._replace(values=data.values - dot(covariates, line[1:]), covariates=covariates)

@@ -14,7 +14,7 @@ from ncjax.fitting._families import find_family
 from ncjax.fitting._inputs import as_numbers, is_pandas
 from ncjax.fitting._status import Status
 from ncjax.fitting._tables import frame_of, layout, series_labels, with_error
-from ncjax.numerics._dtypes import common_rank
+from ncjax.runtime._dtypes import common_rank
 
 # Marks a field as a part of the pytree's structure, not a leaf.
 STATIC = {"static": True}

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ncjax.numerics._dtypes import is_double
-from ncjax.numerics._sums import GROUP, add_up, at_largest, in_blocks, pad, reduce_together
+from ncjax.runtime._dtypes import is_double
+from ncjax.runtime._sums import GROUP, add_up, at_largest, in_blocks, pad, reduce_together
 
 # The median of this many values is precise enough for a start, and cheap by counting.
 FINALISTS = 64

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ncjax.distributions._kernel_distribution import KernelDistribution
 from ncjax.distributions._two_piece import TwoPiece
-from ncjax.distributions._univariate import Univariate
 from ncjax.fitting._coordinates import Chart, chart_about
 from ncjax.fitting._families import Family, Stage
 from ncjax.fitting._likelihood import objective
@@ -18,10 +18,10 @@ from ncjax.fitting._parameters import Kind
 from ncjax.fitting._records import Constraints, Limits, Plan
 from ncjax.fitting._sample import Sample
 from ncjax.fitting._taylor import expand
-from ncjax.numerics._dtypes import epsilon, smallest
+from ncjax.kernels._cut_off import CutOffKernel
 from ncjax.numerics._elimination import restrict
-from ncjax.numerics._fusion import once
-from ncjax.special._cut_off import CutOffKernel
+from ncjax.runtime._dtypes import epsilon, smallest
+from ncjax.runtime._fusion import materialise
 
 # A law whose centre is narrower than this, in median deviations, has collapsed onto a point.
 COLLAPSED_WIDTH = 1e-5
@@ -33,8 +33,8 @@ EMPTY_SIDE = 0.05
 STAGE_TOLERANCE = 1e-4
 
 
-def _has_collapsed(law: Univariate, sample: Sample, free_scales: bool) -> Array:
-    kernel, ties, units = law._kernel, sample.tied_share, jnp.stack(law._units)
+def _has_collapsed(law: KernelDistribution, sample: Sample, free_scales: bool) -> Array:
+    kernel, ties, units = law.kernel, sample.tied_share, jnp.stack(law.units)
     width = jnp.max(units) * kernel.central_width
     collapsed = width < COLLAPSED_WIDTH
     if free_scales and isinstance(law, TwoPiece):
@@ -87,7 +87,7 @@ def _first_values(family: Family, stage: Stage, sample: Sample, bounds: Constrai
         {k: jnp.asarray(v, sample.mean.dtype) for k, v in start.items()}, jnp
     )
     values = jnp.where(jnp.isnan(bounds.init), values, bounds.init)
-    return once(jnp.clip(values, bounds.lower, bounds.upper))
+    return materialise(jnp.clip(values, bounds.lower, bounds.upper))
 
 
 def search(

@@ -9,11 +9,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from ncjax.distributions._constraints import is_traced
 from ncjax.fitting._families import find_family
 from ncjax.fitting._fit import fit
 from ncjax.fitting._inputs import Panel
 from ncjax.fitting._result import FitResult
+from ncjax.runtime._trees import is_traced
 
 # Values simulated at once: 64 MB of float64.
 BLOCK_VALUES = 2**23

@@ -17,8 +17,8 @@ from ncjax.fitting._sample import Data, Sample, standardise, with_gaps
 from ncjax.fitting._search import search
 from ncjax.fitting._status import Status, first_status
 from ncjax.fitting._units import units_of
-from ncjax.numerics._dtypes import smallest
-from ncjax.numerics._elimination import conjugate, restrict
+from ncjax.numerics._elimination import factor_quadratic, restrict
+from ncjax.runtime._dtypes import smallest
 
 # A parameter is on its bound if it is this near in coordinates, and the log-likelihood would
 # change by less than SNAP_COST times the tolerance.
@@ -63,7 +63,9 @@ def _without_effect(layout: Layout, values: Array) -> Array:
 
 
 def _covariance_root(jacobian: Array, point: Minimum, interior: Array) -> Array:
-    model = conjugate(jnp.zeros(len(interior), jacobian.dtype), restrict(point.hessian, interior))
+    model = factor_quadratic(
+        jnp.zeros(len(interior), jacobian.dtype), restrict(point.hessian, interior)
+    )
     # Along a flat ridge, rounding may leave a maximum's curvature just below zero.
     flat = jnp.maximum(jnp.abs(model.curvatures), smallest(jacobian) ** 0.5)
     axes = model.directions * lax.rsqrt(jnp.where(point.converged, flat, model.curvatures))[:, None]

@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ncjax.numerics._fusion import once
-from ncjax.numerics._sums import add_up
-from ncjax.special._cut_off import NCKernel, NormalTKernel, StudentKernel
-from ncjax.special._kernel import Kernel
+from ncjax.kernels._cut_off import NCKernel, NormalTKernel, StudentKernel
+from ncjax.kernels._kernel import Kernel
+from ncjax.runtime._fusion import materialise
+from ncjax.runtime._sums import add_up
 
 
 def expand(function: Callable[[Array], tuple[Array, Any]], position: Array) -> tuple[Any, ...]:
@@ -30,7 +30,7 @@ def expand(function: Callable[[Array], tuple[Array, Any]], position: Array) -> t
         return gradient, (gradient, rest)
 
     hessian, (gradient, (value, extra)) = jax.jacfwd(with_gradient, has_aux=True)(position)
-    return once(value), once(gradient), once(hessian), extra
+    return materialise(value), materialise(gradient), materialise(hessian), extra
 
 
 def about(tree: Any) -> tuple[Callable[[Array], Any], Array]:

@@ -121,7 +121,7 @@ class Innovation(univariate.Distribution):
         law = self._checked(parameters)
         if n < 0:
             return math.nan
-        centre, width = float(law.law._centre), float(min(law.law._units))
+        centre, width = float(law.law.centre), float(min(law.law.units))
 
         def integrand(s: float) -> float:
             x = centre + width * math.sinh(s)

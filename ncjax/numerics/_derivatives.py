@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ncjax.numerics._dtypes import largest
+from ncjax.runtime._dtypes import largest
 
 
 @jax.custom_jvp
@@ -25,6 +25,6 @@ def with_value(value: Array, smooth: Array) -> Array:
     return lax.stop_gradient(value) + (smooth - lax.stop_gradient(smooth))
 
 
-def fold(x: Array) -> Array:
+def absolute(x: Array) -> Array:
     """|x|, with slope 1 at zero, so that a formula chosen by `x < 0` stays differentiable."""
     return jnp.where(x < 0, -x, x)

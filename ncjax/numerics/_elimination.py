@@ -5,14 +5,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ncjax.numerics._dtypes import epsilon, smallest
-from ncjax.numerics._fusion import once
+from ncjax.runtime._dtypes import epsilon, smallest
+from ncjax.runtime._fusion import materialise
 
 # Eliminations up to this size are written out; a loop compiles faster beyond it.
 UNROLLED_SIZE = 6
 
 
-class Conjugate(NamedTuple):
+class FactoredQuadratic(NamedTuple):
     """A quadratic as a sum of independent parabolas, one along each of `directions`."""
 
     table: Array
@@ -30,7 +30,7 @@ class Conjugate(NamedTuple):
         return self.table[:, -1]
 
 
-def conjugate(gradient: Array, hessian: Array) -> Conjugate:
+def factor_quadratic(gradient: Array, hessian: Array) -> FactoredQuadratic:
     """Factor the Hessian as LDLᵀ; the directions are the rows of L⁻¹."""
     size = len(gradient)
     later, identity = jnp.arange(size)[:, None], jnp.eye(size, dtype=hessian.dtype)
@@ -39,16 +39,16 @@ def conjugate(gradient: Array, hessian: Array) -> Conjugate:
         column, pivot = table[:, j, None], table[j, j]
         least = epsilon(table) * jnp.abs(column) + smallest(table)
         multipliers = column / jnp.where(jnp.abs(pivot) > least, pivot, least)
-        return once(jnp.where(later > j, table - multipliers * table[j, None], table))
+        return materialise(jnp.where(later > j, table - multipliers * table[j, None], table))
 
-    table = once(jnp.concatenate([hessian, identity, gradient[:, None]], axis=1))
+    table = materialise(jnp.concatenate([hessian, identity, gradient[:, None]], axis=1))
     if size > UNROLLED_SIZE:
         table = lax.fori_loop(0, size - 1, eliminate, table)
     else:
         for j in range(size - 1):
             table = eliminate(j, table)
     pivots = jnp.sum(jnp.where(identity == 1, table[:, :size], 0), axis=1, keepdims=True)
-    return Conjugate(jnp.concatenate([table[:, size:], pivots], axis=1))
+    return FactoredQuadratic(jnp.concatenate([table[:, size:], pivots], axis=1))
 
 
 def restrict(hessian: Array, free: Array) -> Array:

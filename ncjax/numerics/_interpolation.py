@@ -6,9 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ncjax.numerics._dtypes import is_double
-from ncjax.numerics._fusion import once
-from ncjax.numerics._mapping import map_chunks, on_cpu
+from ncjax.runtime._dtypes import is_double
+from ncjax.runtime._fusion import materialise
+from ncjax.runtime._mapping import map_chunks, on_cpu
 
 # The log₂ of the pieces in an octave, and the degree: rounding error for a function that is
 # analytic within an eighth of a turn of the positive axis.
@@ -97,7 +97,7 @@ def interpolate(grid: Grid, arguments: Array, values: Array) -> Table:
 
     arguments, values = by_node(arguments), by_node(values)
     inverse_widths = 1 / (arguments[-1] - arguments[0])
-    places = once((arguments - arguments[:1]) * inverse_widths[None])
+    places = materialise((arguments - arguments[:1]) * inverse_widths[None])
     differences = [values[0]]
     for order in range(1, grid.degree + 1):
         values = (values[1:] - values[:-1]) / (places[order:] - places[:-order])
@@ -106,5 +106,5 @@ def interpolate(grid: Grid, arguments: Array, values: Array) -> Table:
     powers = differences.pop()[None]
     for node in range(grid.degree - 1, -1, -1):
         lowered = jnp.pad(powers * places[node][None], ((0, 1), (0, 0)))
-        powers = once(jnp.concatenate([differences[node][None], powers]) - lowered)
+        powers = materialise(jnp.concatenate([differences[node][None], powers]) - lowered)
     return Table(arguments[0], inverse_widths, list(powers))

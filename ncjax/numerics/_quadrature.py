@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ncjax.numerics._dtypes import is_double
+from ncjax.runtime._dtypes import is_double
 
 # Nodes in the graded rule's three panels: the fewest that keep a tenth of the accuracy
 # budget over the whole domain.

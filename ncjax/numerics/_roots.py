@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ncjax.numerics._dtypes import epsilon, largest, smallest
+from ncjax.runtime._dtypes import epsilon, largest, smallest
 
 # Newton's method is trusted for this many steps; after that every other step bisects.
 TRUSTED_STEPS = 12

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.numerics._dtypes import promote
+from ncjax.runtime._dtypes import promote
 
 # The series loses a digit to cancellation here, and the fraction is still short.
 SERIES_UNTIL = 1.5

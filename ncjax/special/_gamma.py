@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array
 
-from ncjax.numerics._fusion import once, reciprocal
+from ncjax.runtime._fusion import materialise, reciprocal
 
 # Stirling's series, cut after these terms, is exact in float64 from SHIFT upward.
 STIRLING = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
@@ -29,10 +29,12 @@ def log_gamma_ratio(x: Array, a: Array | float) -> Array:
 
     def rising(x: Array) -> Array:
         outer = x * (x + 7) * shrink
-        return once(outer * (outer + 6 * shrink) * (outer + 10 * shrink) * (outer + 12 * shrink))
+        return materialise(
+            outer * (outer + 6 * shrink) * (outer + 10 * shrink) * (outer + 12 * shrink)
+        )
 
     steps = jnp.log(rising(low) * reciprocal(rising(low + a)))
     inverse = reciprocal(high)
     leading = (high - 0.5) * jnp.log1p(a * inverse) + a * (jnp.log(high + a) - 1)
     remainder = _stirling_remainder(reciprocal(high + a)) - _stirling_remainder(inverse)
-    return once(leading + remainder + jnp.where(small, steps, 0))
+    return materialise(leading + remainder + jnp.where(small, steps, 0))

@@ -8,10 +8,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ncjax.numerics._derivatives import infinite_slope
-from ncjax.numerics._dtypes import epsilon, promote
-from ncjax.numerics._mapping import elementwise
 from ncjax.numerics._quadrature import CUTOFF_SHARE, Rule, depth, panels
 from ncjax.numerics._roots import bisect
+from ncjax.runtime._dtypes import epsilon, promote
+from ncjax.runtime._mapping import elementwise
 from ncjax.special._gamma import log_gamma_ratio
 
 # Nodes before the knee, along the power law, and across the cut-off. Either end panel may

@@ -14,8 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ncjax.numerics._dtypes import is_double, promote
-from ncjax.numerics._fusion import once, reciprocal
+from ncjax.runtime._dtypes import is_double, promote
+from ncjax.runtime._fusion import materialise, reciprocal
 from ncjax.special._kernel_integral import departure_from_power
 
 # Run forward, the recurrence magnifies rounding errors by up to exp(α/2), whatever n is.
@@ -108,7 +108,7 @@ def _log_normaliser(n: int, beta: Array, complement: Array) -> Array:
     integral = jnp.where(
         large, _by_midpoints(n, 0, odds), _by_recurrence(n, jnp.where(large, 1, odds))
     )
-    inside = jnp.log(once(integral * integral * inverse)) / 2
+    inside = jnp.log(materialise(integral * integral * inverse)) / 2
     student = math.log(math.pi * (math.comb(2 * n - 2, n - 1) / 4 ** (n - 1)))
     departure = departure_from_power(0.5, beta, jnp.asarray(n - 0.5, beta.dtype))
     return jnp.where(zero, student + departure, inside)

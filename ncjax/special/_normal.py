@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.numerics._dtypes import promote
+from ncjax.runtime._dtypes import promote
 
 # JAX's erfcx is right below here. Beyond, its derivative rule cancels, and it can return zero.
 FRACTION_FROM = 3.0

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ncjax.cli import _files
 from ncjax.cli._arguments import parser
 from ncjax.cli._errors import InputError
-from ncjax.cli._series import read_series
-from ncjax.cli._table import read_table
+from ncjax.cli.reader import _files
+from ncjax.cli.reader._series import read_series
+from ncjax.cli.reader._table import read_table
 
 PRICES = [1010.5, 1022.25, 998.75, 1003.5, 1041.25]
 DATES = pd.to_datetime(["2023-12-27", "2023-12-29", "2024-01-02", "2024-01-03", "2024-02-01"])

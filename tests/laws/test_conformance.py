@@ -67,7 +67,7 @@ def half_line(step=0.02):
 @each(UNIVARIATE)
 def test_integrates_to_one(name, dtype):
     law, (x, weights) = build(name, dtype), half_line()
-    centre = np.asarray(law._centre)
+    centre = np.asarray(law.centre)
     sides = (law.prob((centre + sign * x[:, None]).astype(dtype)) for sign in (-1, 1))
     close(sum(weights @ np.asarray(side) for side in sides), 1, dtype)
 

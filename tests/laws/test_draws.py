@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import ncjax
-from ncjax.distributions import _draws
+from ncjax.kernels import _draws
 
 KEY = jax.random.key(7)
 BETAS = np.array([0, 1e-6, 0.3, 0.9999, 1])

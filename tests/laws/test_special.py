@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from ncjax import special
-from ncjax.numerics._logarithm import log, log1p
+from ncjax.runtime._logarithm import log, log1p
 
 POSITIVE = [1e-10, 0.01, 0.7, 1.49, 1.51, 2.99, 3.01, 9.3, 26.6, 80.0]
 

@@ -6,10 +6,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from ncjax.cli._dates import oldest_first
 from ncjax.cli._errors import InputError, listing, say
-from ncjax.cli._numbers import read_column
-from ncjax.cli._table import DATE_NAME, Column, Table
+from ncjax.cli.reader._dates import oldest_first
+from ncjax.cli.reader._numbers import read_column
+from ncjax.cli.reader._table import DATE_NAME, Column, Table
 
 # The price of a one-instrument export, best first, and the columns that come with it.
 CLOSES = (

@@ -6,26 +6,26 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-_once = Primitive("once")
+_materialise = Primitive("materialise")
 
 
-def once(x: Array) -> Array:
+def materialise(x: Array) -> Array:
     """`x`, computed once and stored; likewise its derivatives.
 
     XLA copies cheap arithmetic into every consumer, which for second derivatives multiplies the
     program tenfold. JAX 0.10 drops an `optimization_barrier` before that happens, but a
     division is never copied, so on the CPU this divides by a one that XLA cannot see through.
     """
-    return _once.bind(jnp.asarray(x))
+    return _materialise.bind(jnp.asarray(x))
 
 
-_once.def_impl(lambda x: x)
-_once.def_abstract_eval(lambda x: x)
-ad.deflinear2(_once, lambda cotangent, _: [_once.bind(cotangent)])
-batching.defvectorized(_once)
-mlir.register_lowering(_once, lambda _, x: [x])
+_materialise.def_impl(lambda x: x)
+_materialise.def_abstract_eval(lambda x: x)
+ad.deflinear2(_materialise, lambda cotangent, _: [_materialise.bind(cotangent)])
+batching.defvectorized(_materialise)
+mlir.register_lowering(_materialise, lambda _, x: [x])
 mlir.register_lowering(
-    _once,
+    _materialise,
     mlir.lower_fun(
         lambda x: x / jax.lax.select(x != x, x, jnp.ones_like(x)), multiple_results=False
     ),

@@ -10,17 +10,17 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ncjax.distributions._base import Distribution, member, nan_unless
-from ncjax.distributions._draws import draw, signed_uniform
-from ncjax.distributions._moments import Pieces
-from ncjax.numerics._derivatives import fold, with_value
-from ncjax.numerics._fusion import once
-from ncjax.numerics._logarithm import log, log_near_one, one_minus_exp
-from ncjax.numerics._mapping import elementwise
-from ncjax.special._hazard import at_level, cumulative_hazard, solve_hazard, uses_table
-from ncjax.special._kernel import Kernel
-from ncjax.special._partial_means import capped_mean, mean_minimum
-from ncjax.special._tilting import fourier_integral, log_add
+from ncjax.distributions._base import Distribution, law_method, nan_unless
+from ncjax.distributions._moments import TwoPieceMoments
+from ncjax.kernels._draws import draw, signed_uniform
+from ncjax.kernels._hazard import cumulative_hazard, reparameterise, solve_hazard, uses_table
+from ncjax.kernels._kernel import Kernel
+from ncjax.kernels._partial_means import capped_mean, mean_minimum
+from ncjax.kernels._tilting import fourier_integral, log_add
+from ncjax.numerics._derivatives import absolute, with_value
+from ncjax.runtime._fusion import materialise
+from ncjax.runtime._logarithm import log, log_near_one, one_minus_exp
+from ncjax.runtime._mapping import elementwise
 
 
 class Sides(NamedTuple):
@@ -33,7 +33,7 @@ class Sides(NamedTuple):
         return self.right if self.left is self.right else jnp.where(below, self.left, self.right)
 
 
-class Place(NamedTuple):
+class StandardPoint(NamedTuple):
     """A point's side, and its distance from the location in that side's unit, if finite."""
 
     below: Array
@@ -41,133 +41,133 @@ class Place(NamedTuple):
     infinite: Array
 
 
-class Univariate(Distribution):
+class KernelDistribution(Distribution):
     """The law of loc − left·X or loc + right·X, where X ≥ 0 has a density ∝ k."""
 
     @property
     @abc.abstractmethod
-    def _kernel(self) -> Kernel: ...
+    def kernel(self) -> Kernel: ...
 
     @property
     @abc.abstractmethod
-    def _centre(self) -> Array: ...
+    def centre(self) -> Array: ...
 
     @property
     @abc.abstractmethod
-    def _units(self) -> Sides: ...
+    def units(self) -> Sides: ...
 
     @property
     @abc.abstractmethod
-    def _shares(self) -> Sides:
+    def shares(self) -> Sides:
         """The probability of each side."""
 
     @property
-    def _pieces(self) -> Pieces:
-        return Pieces(self._kernel, *self._units)
+    def _pieces(self) -> TwoPieceMoments:
+        return TwoPieceMoments(self.kernel, *self.units)
 
     def _log_normaliser(self) -> Array:
-        return self._kernel.log_mass() + log(self._units.right / self._shares.right)
+        return self.kernel.log_mass() + log(self.units.right / self.shares.right)
 
-    def _place(self, x: Array) -> Place:
-        below, unit = x < self._centre, self._units.pick(x < self._centre)
-        infinite = jnp.isinf((x - self._centre) / unit)
-        offset = jnp.where(infinite, 0, x - self._centre)
-        return Place(below, fold(offset) / unit, infinite)
+    def _place(self, x: Array) -> StandardPoint:
+        below, unit = x < self.centre, self.units.pick(x < self.centre)
+        infinite = jnp.isinf((x - self.centre) / unit)
+        offset = jnp.where(infinite, 0, x - self.centre)
+        return StandardPoint(below, absolute(offset) / unit, infinite)
 
-    @member
+    @law_method
     def log_prob(self, x: ArrayLike) -> Array:
         """The logarithm of the density at `x`."""
         _, distance, infinite = self._place(jnp.asarray(x))
-        return jnp.where(infinite, -jnp.inf, self._kernel.log(distance) - self._log_normaliser())
+        return jnp.where(infinite, -jnp.inf, self.kernel.log(distance) - self._log_normaliser())
 
     def _tail(self, x: ArrayLike, lower: ArrayLike, logarithm: bool) -> Array:
         """The probability below `x` where `lower`, and elsewhere above it."""
         below, distance, infinite = self._place(jnp.asarray(x))
-        level = jnp.where(infinite, jnp.inf, cumulative_hazard(self._kernel, distance))
-        own, other = self._shares.pick(below), self._shares.pick(~below)
+        level = jnp.where(infinite, jnp.inf, cumulative_hazard(self.kernel, distance))
+        own, other = self.shares.pick(below), self.shares.pick(~below)
         outer, outward = own * jnp.exp(-level), below == lower
         inner = 1 - outer
-        if self._shares.left is not self._shares.right:
+        if self.shares.left is not self.shares.right:
             inner = jnp.where(outer < 0.5, inner, other + own * one_minus_exp(level))
         if not logarithm:
             return jnp.where(outward, outer, inner)
         inner, outer = jnp.where(outward, 1, inner), jnp.where(outward, 0, outer)
         return jnp.where(outward, log(own) - level, log_near_one(inner, -outer))
 
-    @member
+    @law_method
     def cdf(self, x: ArrayLike) -> Array:
         """P(X ≤ x)."""
         return self._tail(x, lower=True, logarithm=False)
 
-    @member
+    @law_method
     def log_cdf(self, x: ArrayLike) -> Array:
         """log P(X ≤ x), accurate long after the probability underflows."""
         return self._tail(x, lower=True, logarithm=True)
 
-    @member
+    @law_method
     def survival_function(self, x: ArrayLike) -> Array:
         """P(X > x). Use it in the upper tail, where `1 - cdf(x)` rounds to zero."""
         return self._tail(x, lower=False, logarithm=False)
 
-    @member
+    @law_method
     def log_survival_function(self, x: ArrayLike) -> Array:
         """log P(X > x), accurate long after the probability underflows."""
         return self._tail(x, lower=False, logarithm=True)
 
     def _from_distance(self, below: Array, distance: Array) -> Array:
         infinite = jnp.isinf(distance)
-        offset = self._units.pick(below) * jnp.where(infinite, 0, distance)
+        offset = self.units.pick(below) * jnp.where(infinite, 0, distance)
         offset = jnp.where(infinite, jnp.inf, offset)
-        return self._centre + jnp.where(below, -offset, offset)
+        return self.centre + jnp.where(below, -offset, offset)
 
     def _quantile(self, p: Array, lower: ArrayLike) -> Array:
-        near, far = self._shares.pick(lower), self._shares.pick(jnp.logical_not(lower))
+        near, far = self.shares.pick(lower), self.shares.pick(jnp.logical_not(lower))
         inside = (p < near) | (far == 0)
         share = jnp.where(inside, near, far)
         tail = jnp.where(inside, p, 1 - p) / share
         head = jnp.where(inside, near - p, p - near) / share
         extreme = tail == 0
         level = -log_near_one(jnp.where(extreme, 1, tail), -jnp.where(extreme, 0, head))
-        level = once(jnp.where((p < 0) | (p > 1), jnp.nan, level))
-        distance = at_level(self._kernel, level, solve_hazard(self._kernel, level))
+        level = materialise(jnp.where((p < 0) | (p > 1), jnp.nan, level))
+        distance = reparameterise(self.kernel, level, solve_hazard(self.kernel, level))
         return self._from_distance(inside == lower, jnp.where(extreme, jnp.inf, distance))
 
-    @member
+    @law_method
     def icdf(self, p: ArrayLike) -> Array:
         """The quantile: the x with P(X ≤ x) = p. It is NaN unless 0 ≤ p ≤ 1."""
         return self._quantile(jnp.asarray(p), lower=True)
 
-    @member
+    @law_method
     def inverse_survival_function(self, p: ArrayLike) -> Array:
         """The x with P(X > x) = p. Use it in the upper tail, where `1 - p` loses p."""
         return self._quantile(jnp.asarray(p), lower=False)
 
     def _unchecked_draws(self, key: Array, side_key: Array, shape: tuple[int, ...]) -> Array:
-        kernel = self._kernel
-        noise = once(signed_uniform(side_key, shape, kernel.origin.dtype))
+        kernel = self.kernel
+        noise = materialise(signed_uniform(side_key, shape, kernel.origin.dtype))
         if uses_table(kernel, shape):
             return self._quantile(jnp.abs(noise) / 2, lower=noise < 0)
-        below = jnp.abs(noise) <= self._shares.left
+        below = jnp.abs(noise) <= self.shares.left
         # Holding the draw's tail probability fixed also accounts for the choice of side.
-        distance = at_level(kernel, log(self._shares.pick(below)), draw(key, kernel, shape))
+        distance = reparameterise(kernel, log(self.shares.pick(below)), draw(key, kernel, shape))
         return self._from_distance(below, distance)
 
-    @member
+    @law_method
     def mean(self) -> Array:
         """The mean. Where there is none it is ∞, as for SciPy's t."""
-        return self._centre + self._pieces.mean()
+        return self.centre + self._pieces.mean()
 
-    @member
+    @law_method
     def median(self) -> Array:
         """The point with half of the probability on each side."""
-        return self._quantile(jnp.full_like(self._centre, 0.5), lower=True)
+        return self._quantile(jnp.full_like(self.centre, 0.5), lower=True)
 
-    @member
+    @law_method
     def mode(self) -> Array:
         """Where the density is largest; of two such points, the upper."""
-        return self._centre + self._units.right * self._kernel.mode()
+        return self.centre + self.units.right * self.kernel.mode()
 
-    @member
+    @law_method
     def variance(self) -> Array:
         """The variance: ∞ if it diverges, and NaN if a two-sided law has no mean either."""
         stddev = self._pieces.stddev()
@@ -175,17 +175,17 @@ class Univariate(Distribution):
             jnp.isfinite(stddev), jnp.where(jnp.isfinite(stddev), stddev, 0) ** 2, stddev
         )
 
-    @member
+    @law_method
     def stddev(self) -> Array:
         """The standard deviation."""
         return self._pieces.stddev()
 
-    @member
+    @law_method
     def skewness(self) -> Array:
         """The third standardised moment, or NaN if there is none."""
         return self._pieces.skewness()
 
-    @member
+    @law_method
     def excess_kurtosis(self) -> Array:
         """The fourth standardised moment less 3, or ∞ or NaN if there is none."""
         return self._pieces.excess_kurtosis()
@@ -196,58 +196,58 @@ class Univariate(Distribution):
             raise ValueError(f"k must be a Python int >= 0, but is {k!r}")
         return _moment(self, int(k))
 
-    @member
+    @law_method
     def entropy(self) -> Array:
         """The differential entropy, in nats."""
-        return self._kernel.entropy() + log(self._units.right / self._shares.right)
+        return self.kernel.entropy() + log(self.units.right / self.shares.right)
 
     def _log_tilted_side(self, t: Array, below: Array, distance: Array) -> Array:
         """log E[exp(t·(X − loc))] over the X beyond `distance` on one side."""
-        tilt = jnp.where(below, -t, t) * self._units.pick(below)
-        share = self._shares.pick(below)
-        integral = self._kernel.log_tilted_tail(tilt, distance) - self._kernel.log_mass()
+        tilt = jnp.where(below, -t, t) * self.units.pick(below)
+        share = self.shares.pick(below)
+        integral = self.kernel.log_tilted_tail(tilt, distance) - self.kernel.log_mass()
         return jnp.where(share == 0, -jnp.inf, log(share) + integral)
 
     def _log_central_mgf(self, t: Array) -> Array:
-        origin = self._kernel.origin
+        origin = self.kernel.origin
         sides = jax.vmap(lambda below: self._log_tilted_side(t, below, origin))
         value = log_add(*sides(jnp.array([True, False])))
         return jnp.where(t == 0, with_value(origin, jnp.where(jnp.isinf(value), 0, value)), value)
 
-    @member
+    @law_method
     def log_mgf(self, t: ArrayLike) -> Array:
         """log E[exp(tX)]. It stays finite where `mgf` overflows; a power tail makes it ∞."""
         infinite = jnp.isinf(t)
         finite = jnp.where(infinite, 0, t)
-        limit = jnp.where(self._shares.pick(jnp.less(t, 0)) == 0, -jnp.inf, jnp.inf)
-        return jnp.where(infinite, limit, finite * self._centre + self._log_central_mgf(finite))
+        limit = jnp.where(self.shares.pick(jnp.less(t, 0)) == 0, -jnp.inf, jnp.inf)
+        return jnp.where(infinite, limit, finite * self.centre + self._log_central_mgf(finite))
 
-    @member
+    @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
         """E[exp(itX)], a complex array."""
-        infinite, kernel = jnp.isinf(t), self._kernel
+        infinite, kernel = jnp.isinf(t), self.kernel
         t = jnp.where(infinite, 0, t)
 
         def side(unit: Array, share: Array) -> tuple[Array, Array]:
-            value = elementwise(fourier_integral, kernel, kernel.log_mass(), fold(t) * unit)
+            value = elementwise(fourier_integral, kernel, kernel.log_mass(), absolute(t) * unit)
             return share * value.real, share * jnp.where(t < 0, -value.imag, value.imag)
 
-        right = side(self._units.right, self._shares.right)
-        mirrored = self._shares.left is self._shares.right
-        left = right if mirrored else side(self._units.left, self._shares.left)
+        right = side(self.units.right, self.shares.right)
+        mirrored = self.shares.left is self.shares.right
+        left = right if mirrored else side(self.units.left, self.shares.left)
         real = left[0] + right[0]
         real = jnp.where(t == 0, with_value(jnp.ones_like(real), real), real)
-        turn = lax.complex(jnp.cos(t * self._centre), jnp.sin(t * self._centre))
+        turn = lax.complex(jnp.cos(t * self.centre), jnp.sin(t * self.centre))
         return jnp.where(infinite, 0, turn * lax.complex(real, right[1] - left[1]))
 
-    @member
+    @law_method
     def crps(self, y: ArrayLike) -> Array:
         """The continuous ranked probability score of the outcome `y`: lower is better."""
         below, distance, infinite = self._place(jnp.asarray(y))
-        units, shares = self._units, self._shares
+        units, shares = self.units, self.shares
         spread = units.left * shares.left**2 + units.right * shares.right**2
-        shortened = distance - 2 * shares.pick(below) * capped_mean(self._kernel, distance)
-        score = spread * mean_minimum(self._kernel) + units.pick(below) * shortened
+        shortened = distance - 2 * shares.pick(below) * capped_mean(self.kernel, distance)
+        score = spread * mean_minimum(self.kernel) + units.pick(below) * shortened
         return jnp.where(infinite, jnp.inf, score)
 
     def _spread(self) -> Array:
@@ -262,6 +262,6 @@ class Univariate(Distribution):
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _moment(law: Univariate, order: int) -> Array:
+def _moment(law: KernelDistribution, order: int) -> Array:
     law = law._promoted()._at_rank(0)
-    return nan_unless(law._is_valid(), law._pieces.raw_moment(law._centre, order), law.batch_shape)
+    return nan_unless(law._is_valid(), law._pieces.raw_moment(law.centre, order), law.batch_shape)

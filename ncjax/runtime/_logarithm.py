@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ncjax.numerics._dtypes import is_double
-from ncjax.numerics._mapping import on_cpu
+from ncjax.runtime._dtypes import is_double
+from ncjax.runtime._mapping import on_cpu
 
 # Terms of the series for atanh that are exact in float64 on a mantissa in [√½, √2).
 SERIES_TERMS = 10

@@ -14,7 +14,7 @@ import pandas as pd
 from ncjax._extras import import_extra
 from ncjax.cli._arguments import SIZE_LIMIT
 from ncjax.cli._errors import InputError, listing
-from ncjax.cli._text import Grid, check_cells, read_text
+from ncjax.cli.reader._text import Grid, check_cells, read_text
 
 # A workbook's XML takes about this many times the space of the same table as text.
 XML_EXPANSION = 4

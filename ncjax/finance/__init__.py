@@ -12,11 +12,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._base import member
-from ncjax.distributions._constraints import POSITIVE, REAL, Interval, is_traced
-from ncjax.distributions._univariate import Univariate
-from ncjax.numerics._logarithm import one_minus_exp
-from ncjax.special._partial_means import capped_mean, mean_excess
+from ncjax.distributions._base import law_method
+from ncjax.distributions._constraints import POSITIVE, REAL, Interval
+from ncjax.distributions._kernel_distribution import KernelDistribution
+from ncjax.kernels._partial_means import capped_mean, mean_excess
+from ncjax.runtime._logarithm import one_minus_exp
+from ncjax.runtime._trees import is_traced
 
 __all__ = ["european_option", "expected_return", "expected_shortfall", "value_at_risk"]
 
@@ -25,7 +26,7 @@ _NOT_NEGATIVE = Interval(0, np.inf, closed=True)
 
 
 def _check_law(dist: Any) -> None:
-    if not isinstance(dist, Univariate):
+    if not isinstance(dist, KernelDistribution):
         raise TypeError(
             "dist must be a univariate ncjax law, such as a fit's .distribution, "
             f"not {type(dist).__name__}"
@@ -50,11 +51,11 @@ def expected_shortfall(dist: Any, level: ArrayLike = 0.99) -> Array:
     return _shortfall(dist, level)
 
 
-@member
-def _shortfall(law: Univariate, level: Any) -> Array:
+@law_method
+def _shortfall(law: KernelDistribution, level: Any) -> Array:
     quantile = law._quantile(level, lower=False)
     below, distance, _ = law._place(quantile)
-    kernel, units, shares = law._kernel, law._units, law._shares
+    kernel, units, shares = law.kernel, law.units, law.shares
     excess = units.left * mean_excess(kernel, jnp.where(below, distance, 0))
     # Past the centre, the shortfall takes in the whole left side and a part of the right.
     left = shares.left * jnp.where(below | (shares.left == 0), 0, excess)
@@ -102,9 +103,9 @@ def european_option(
     return _price(dist, spot, strike, rate, maturity, 1.0 if kind == "call" else -1.0)
 
 
-def _check_forward(law: Univariate) -> None:
+def _check_forward(law: KernelDistribution) -> None:
     with jax.ensure_compile_time_eval():
-        infinite = np.asarray((law._kernel.tilt_limit < law._units.right) & law._is_valid())
+        infinite = np.asarray((law.kernel.tilt_limit < law.units.right) & law._is_valid())
     if infinite.any():
         place = f" at index {np.argwhere(infinite)[0].tolist()}" if infinite.ndim else ""
         raise ValueError(
@@ -114,12 +115,14 @@ def _check_forward(law: Univariate) -> None:
         )
 
 
-@member
-def _price(law: Univariate, spot: Any, strike: Any, rate: Any, maturity: Any, sign: Any) -> Array:
+@law_method
+def _price(
+    law: KernelDistribution, spot: Any, strike: Any, rate: Any, maturity: Any, sign: Any
+) -> Array:
     one, free = jnp.ones_like(spot), strike == 0
     log_growth = law._log_central_mgf(one.ravel()[0])
     present = strike * jnp.exp(-rate * maturity)
-    boundary = law._centre + log_growth + jnp.log(jnp.where(free, spot, present) / spot)
+    boundary = law.centre + log_growth + jnp.log(jnp.where(free, spot, present) / spot)
     below, distance, _ = law._place(boundary)
     # The option on the far side of the centre is priced from its own tail, the other by parity.
     chance = law._tail(boundary, lower=below, logarithm=False)

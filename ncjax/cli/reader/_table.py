@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ncjax.cli._dates import is_date
 from ncjax.cli._errors import InputError
-from ncjax.cli._numbers import evident_mark, is_missing, is_number
-from ncjax.cli._text import Grid
+from ncjax.cli.reader._dates import is_date
+from ncjax.cli.reader._numbers import evident_mark, is_missing, is_number
+from ncjax.cli.reader._text import Grid
 
 # Cells of a column that are read to tell its kind.
 SAMPLE_CELLS = 15

@@ -5,10 +5,10 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ncjax.numerics._mapping import elementwise
+from ncjax.kernels._hazard import NormalisedKernel, cumulative_hazard
+from ncjax.kernels._kernel import Kernel
 from ncjax.numerics._quadrature import graded_rule
-from ncjax.special._hazard import Half, cumulative_hazard
-from ncjax.special._kernel import Kernel
+from ncjax.runtime._mapping import elementwise
 
 
 def _reach(kernel: Kernel, x: Array) -> Array:
@@ -55,13 +55,15 @@ def mean_excess(kernel: Kernel, x: Array) -> Array:
 def mean_minimum(kernel: Kernel) -> Array:
     """∫₀^∞ S², the mean of the lesser of two draws; ∞ for a tail's power of ½ or less."""
 
-    def one(half: Half) -> Array:
+    def one(half: NormalisedKernel) -> Array:
         kernel, end = half.kernel, _reach(half.kernel, half.kernel.origin)
         # S² is cut off more sharply than k.
         nodes, weights = graded_rule(kernel.central_width, end, math.ceil(1.5 * kernel.refine))
-        squares = jnp.exp(-2 * elementwise(Half.by_quadrature, half, jnp.append(nodes, end)))
+        squares = jnp.exp(
+            -2 * elementwise(NormalisedKernel.by_quadrature, half, jnp.append(nodes, end))
+        )
         power = kernel.tail_power
         rest = squares[-1] * end / (2 * jnp.where((power > 0.5) & (power < jnp.inf), power, 1) - 1)
         return jnp.where(power > 0.5, jnp.sum(weights * squares[:-1]) + rest, jnp.inf)
 
-    return elementwise(one, Half.of(kernel))
+    return elementwise(one, NormalisedKernel.of(kernel))

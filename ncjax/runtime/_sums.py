@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ncjax.numerics._mapping import on_cpu
+from ncjax.runtime._mapping import on_cpu
 
 # XLA's CPU back end unrolls a reduction of this length and vectorises across its outputs.
 GROUP = 8

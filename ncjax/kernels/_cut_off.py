@@ -7,12 +7,14 @@ from typing import ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ncjax.kernels._kernel import Kernel, log1p_square
+from ncjax.kernels._tilting import log_tilted_tail
 from ncjax.numerics._derivatives import infinite_slope
-from ncjax.numerics._dtypes import epsilon, largest
-from ncjax.numerics._logarithm import log, log1p
-from ncjax.numerics._mapping import elementwise
 from ncjax.numerics._quadrature import depth, log_integral
-from ncjax.special._kernel import Kernel, log1p_square, pytree
+from ncjax.runtime._dtypes import epsilon, largest
+from ncjax.runtime._logarithm import log, log1p
+from ncjax.runtime._mapping import elementwise
+from ncjax.runtime._trees import pytree
 from ncjax.special._kernel_integral import (
     departure_from_power,
     log_peak,
@@ -20,7 +22,6 @@ from ncjax.special._kernel_integral import (
     log_r,
 )
 from ncjax.special._mixing_integral import log_nc_normaliser
-from ncjax.special._tilting import log_tilted_tail
 
 # Derivatives in β weight the integrand by up to x⁴. It is followed for their sake to this x,
 # which is past the cut-off for the smallest β of the domain.

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ncjax.numerics._dtypes import largest
-from ncjax.numerics._fusion import once
-from ncjax.numerics._logarithm import log
-from ncjax.numerics._mapping import ACCELERATOR_ELEMENTS, map_chunks, on_cpu
+from ncjax.kernels._cut_off import NCKernel
+from ncjax.kernels._kernel import Kernel
 from ncjax.numerics._roots import bisect_in_log
-from ncjax.special._cut_off import NCKernel
-from ncjax.special._kernel import Kernel
+from ncjax.runtime._dtypes import largest
+from ncjax.runtime._fusion import materialise
+from ncjax.runtime._logarithm import log
+from ncjax.runtime._mapping import ACCELERATOR_ELEMENTS, map_chunks, on_cpu
 
 # Every proposal here is accepted at least a third of the time, so this many fail once in 10²².
 MOST_ROUNDS = 128
@@ -82,9 +82,9 @@ def t_or_normal(kernel: Kernel) -> Proposal:
 
     def propose(noise: Array) -> tuple[Array, Array]:
         # Both laws are one coordinate of a circular law in the plane (Bailey's polar method).
-        level = once(-log(noise[0]))
+        level = materialise(-log(noise[0]))
         square = jnp.where(from_t, jnp.expm1(level * (2 / (2 * n - 1))), 2 * level)
-        x = once(jnp.sqrt(square) * (unit * _quarter_sine(noise[1])))
+        x = materialise(jnp.sqrt(square) * (unit * _quarter_sine(noise[1])))
         chance = jnp.where(from_t, jnp.exp(-(beta / 2 * x) * x), (1 + c * x * x) ** -n)
         return x, noise[2] <= chance
 
@@ -119,9 +119,9 @@ def envelope(kernel: Kernel) -> Proposal:
 
     def propose(noise: Array) -> tuple[Array, Array]:
         place = noise[0] * (left_mass + left + right + right_mass) - left_mass - left
-        below, above, step = place < -left, place > right, once(-log(noise[1]))
+        below, above, step = place < -left, place > right, materialise(-log(noise[1]))
         outward = jnp.where(below, -left - step / left_rate, right + step / right_rate)
-        s = once(peak + jnp.where(below | above, outward, place))
+        s = materialise(peak + jnp.where(below | above, outward, place))
         fall = jnp.where(below | above, jnp.where(below, left_fall, right_fall) + step, 0)
         return jnp.exp(s), noise[2] <= jnp.exp(height(s) - top + fall)
 
@@ -141,7 +141,7 @@ def by_rejection(
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rounds, x, done = state
             noise = signed_uniform(jax.random.fold_in(own_key, rounds), (3, len(places)), dtype)
-            candidate, accepted = propose(once(jnp.abs(noise)))
+            candidate, accepted = propose(materialise(jnp.abs(noise)))
             return rounds + 1, jnp.where(done, x, candidate), done | accepted | jnp.isnan(candidate)
 
         start = jnp.int32(0), jnp.zeros(len(places), dtype), jnp.zeros(len(places), bool)

@@ -11,18 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ncjax.kernels._kernel import Kernel
 from ncjax.numerics._interpolation import Grid, grid_for, interpolate
-from ncjax.numerics._logarithm import log, log1p
-from ncjax.numerics._mapping import broadcast_shape, elementwise
 from ncjax.numerics._quadrature import graded_rule
 from ncjax.numerics._roots import solve_rising
-from ncjax.special._kernel import Kernel
+from ncjax.runtime._logarithm import log, log1p
+from ncjax.runtime._mapping import broadcast_shape, elementwise
 
 # A table pays once each set of parameters serves this many points: about twice its nodes.
 POINTS_FOR_A_TABLE = 8192
 
 
-class Half(NamedTuple):
+class NormalisedKernel(NamedTuple):
     """A kernel, with what each of its points would otherwise compute again."""
 
     kernel: Kernel
@@ -30,7 +30,7 @@ class Half(NamedTuple):
     peak: Array
 
     @classmethod
-    def of(cls, kernel: Kernel) -> "Half":
+    def of(cls, kernel: Kernel) -> "NormalisedKernel":
         return cls(kernel, kernel.log_mass(), lax.stop_gradient(kernel).peak())
 
     def by_quadrature(self, x: Array) -> Array:
@@ -72,7 +72,12 @@ class Half(NamedTuple):
         column = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).reshape(-1, 1), self)
         nodes = column.kernel.central_width * grid.nodes().astype(origin.dtype)[None]
         first = grid.pieces * np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-        return grid, nodes, elementwise(Half.by_quadrature, column, nodes), jnp.asarray(first)
+        return (
+            grid,
+            nodes,
+            elementwise(NormalisedKernel.by_quadrature, column, nodes),
+            jnp.asarray(first),
+        )
 
 
 def uses_table(kernel: Kernel, shape: tuple[int, ...]) -> bool:
@@ -85,21 +90,21 @@ def uses_table(kernel: Kernel, shape: tuple[int, ...]) -> bool:
 def cumulative_hazard(kernel: Kernel, x: Array) -> Array:
     """Λ(x) for finite x ≥ 0."""
     kernel, singular = kernel.regular()
-    half = Half.of(kernel)
+    half = NormalisedKernel.of(kernel)
     if uses_table(kernel, broadcast_shape(kernel, x)):
         grid, nodes, values, first = half.tabulate()
         inside = half.clamped(x)
         piece = first + grid.piece_of(inside * (1 / kernel.central_width))
         value = half.joined(interpolate(grid, nodes, values).at(piece, inside), x)
     else:
-        value = elementwise(Half.plain, half, x)
+        value = elementwise(NormalisedKernel.plain, half, x)
     return value + jnp.where(x > 0, singular, 0)
 
 
 def solve_hazard(kernel: Kernel, level: Array) -> Array:
     """The x at which Λ(x) = `level`, without derivatives."""
     kernel, level = lax.stop_gradient((kernel, level))
-    half = Half.of(kernel)
+    half = NormalisedKernel.of(kernel)
     if not uses_table(kernel, broadcast_shape(kernel, level)):
         return elementwise(lambda one, level: solve_rising(one.plain, level, one.peak), half, level)
     grid, nodes, values, first = half.tabulate()
@@ -115,7 +120,7 @@ def solve_hazard(kernel: Kernel, level: Array) -> Array:
 
 
 @jax.custom_jvp
-def at_level(kernel: Kernel, level: Array, x: Array) -> Array:
+def reparameterise(kernel: Kernel, level: Array, x: Array) -> Array:
     """`x`, with the derivatives that it has as the solution of Λ(x) = `level`.
 
     Only the level's derivatives are read, so a draw that was made in another way can use this.
@@ -123,11 +128,11 @@ def at_level(kernel: Kernel, level: Array, x: Array) -> Array:
     return x
 
 
-@at_level.defjvp
-def _at_level_jvp(
+@reparameterise.defjvp
+def _reparameterise_jvp(
     primals: tuple[Kernel, Array, Array], tangents: tuple[Kernel, Array, Array]
 ) -> tuple[Array, Array]:
-    kernel, x = primals[0], at_level(*primals)
+    kernel, x = primals[0], reparameterise(*primals)
     finite = jnp.where(x == jnp.inf, 1, x)
     value, change = jax.jvp(lambda k: cumulative_hazard(k, finite), (kernel,), tangents[:1])
     mills_ratio = jnp.exp(kernel.log_mass() - kernel.log(finite) - value)

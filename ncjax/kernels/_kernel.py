@@ -5,21 +5,18 @@ which a kernel overrides where it knows a closed form.
 """
 
 import abc
-import dataclasses
 import math
-from typing import ClassVar, Self, TypeVar, dataclass_transform
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ncjax.numerics._dtypes import epsilon, is_double, largest
-from ncjax.numerics._logarithm import log, log1p
-from ncjax.numerics._mapping import elementwise
 from ncjax.numerics._quadrature import CUTOFF_SHARE, Rule, depth, graded_rule, panels
 from ncjax.numerics._roots import bisect, bisect_in_log
-
-T = TypeVar("T")
+from ncjax.runtime._dtypes import epsilon, is_double, largest
+from ncjax.runtime._logarithm import log, log1p
+from ncjax.runtime._mapping import elementwise
 
 # Halvings that place the end of a range within 2%, and a peak within rounding of its height.
 END_STEPS, PEAK_STEPS = 12, 36
@@ -27,11 +24,6 @@ END_STEPS, PEAK_STEPS = 12, 36
 MOMENT_PANELS = (32,) * 16
 # Below this excess kurtosis, the ratio of moments cancels too much.
 SMALL_KURTOSIS = 0.25
-
-
-@dataclass_transform(frozen_default=True)
-def pytree(cls: type[T]) -> type[T]:
-    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
 
 
 def log1p_square(c: Array, x: Array) -> Array:

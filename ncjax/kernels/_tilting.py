@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ncjax.numerics._dtypes import epsilon, largest
-from ncjax.numerics._logarithm import log1p
+from ncjax.kernels._kernel import END_STEPS, Kernel
 from ncjax.numerics._quadrature import depth, graded_rule, log_integral
 from ncjax.numerics._roots import bisect_in_log
-from ncjax.special._kernel import END_STEPS, Kernel
+from ncjax.runtime._dtypes import epsilon, largest
+from ncjax.runtime._logarithm import log1p
 
 # The graded rule's last panel must hold a whole bump, or a dozen oscillations.
 REFINE = 3

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError
-from ncjax.cli._numbers import is_missing, parse
+from ncjax.cli.reader._numbers import is_missing, parse
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NUMERIC = r"^(\d{1,4})([-/.年]) ?(\d{1,2})(?:\2|月) ?(\d{1,4})[.日]?(?:[ T,]+(\d{1,2}:\d\d.*))?$"

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ncjax.numerics._dtypes import is_double, smallest
-from ncjax.numerics._logarithm import log, log1p
+from ncjax.kernels._cut_off import CutOffKernel, NormalTKernel
 from ncjax.numerics._quadrature import depth
-from ncjax.special._cut_off import CutOffKernel, NormalTKernel
-from ncjax.special._kernel import pytree
+from ncjax.runtime._dtypes import is_double, smallest
+from ncjax.runtime._logarithm import log, log1p
+from ncjax.runtime._trees import pytree
 
 # Trapezoid nodes in the log of the mixing variable: the range can be 110 long, a bump 0.045 wide.
 MIXING_NODES = 4096
