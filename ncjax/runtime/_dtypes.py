@@ -1,6 +1,8 @@
-"""Choosing one floating dtype for mixed inputs."""
+"""Choosing one floating dtype for mixed inputs, and reading that dtype's limits.
 
-from typing import Any
+A public function promotes its arguments once, and all below it works in their dtype. The limits are
+Python floats, which adapt to any array, so that a constant never widens a float32 result.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import numpy as np
 from jax import Array
 
 
-def as_real(value: Any, name: str = "the argument") -> Array:
+def as_real(value: object, name: str = "the argument") -> Array:
     """`value` as a JAX array, or a TypeError if it does not hold real numbers."""
     if not isinstance(value, Array | int | float | list | tuple):
         value = np.asarray(value)
@@ -21,7 +23,7 @@ def as_real(value: Any, name: str = "the argument") -> Array:
     return array
 
 
-def promote(*values: Any) -> list[Array]:
+def promote(*values: object) -> list[Array]:
     """Cast to the widest floating dtype among `values`, and at least float32.
 
     Python numbers and integers adapt to the others. Alone, Python numbers stay weakly typed,
@@ -46,14 +48,17 @@ def common_rank(*arrays: Array) -> list[Array]:
 
 
 def is_double(array: Array) -> bool:
+    """Whether the array is float64. After `promote`, any other is float32."""
     return array.dtype == np.float64
 
 
 def epsilon(array: Array) -> float:
+    """The gap between 1 and the next number of the array's dtype."""
     return float(jnp.finfo(array.dtype).eps)
 
 
 def largest(array: Array) -> float:
+    """The largest finite number of the array's dtype."""
     return float(jnp.finfo(array.dtype).max)
 
 

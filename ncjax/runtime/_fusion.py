@@ -1,4 +1,9 @@
-"""Steering XLA's fusion on the CPU, which decides both compile time and speed."""
+"""Steering XLA's fusion on the CPU, which decides both compile time and speed.
+
+XLA fuses elementwise operations into loops, and recomputes a shared term in each loop that reads it
+unless it thinks the term costly. A division counts as costly. So `materialise` adds one where a
+term should be stored, and `reciprocal` avoids them where terms should fuse. Both are elementwise.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +24,8 @@ def materialise(x: Array) -> Array:
     return _materialise.bind(jnp.asarray(x))
 
 
+# To every transformation it is the identity. Being a linear primitive, it also marks tangents and
+# cotangents, and only its lowering for the CPU does anything.
 _materialise.def_impl(lambda x: x)
 _materialise.def_abstract_eval(lambda x: x)
 ad.deflinear2(_materialise, lambda cotangent, _: [_materialise.bind(cotangent)])
@@ -27,7 +34,9 @@ mlir.register_lowering(_materialise, lambda _, x: [x])
 mlir.register_lowering(
     _materialise,
     mlir.lower_fun(
-        lambda x: x / jax.lax.select(x != x, x, jnp.ones_like(x)), multiple_results=False
+        # The divisor is 1 unless x is NaN, which XLA cannot rule out.
+        lambda x: x / jax.lax.select(x != x, x, jnp.ones_like(x)),
+        multiple_results=False,
     ),
     platform="cpu",
 )
@@ -39,4 +48,5 @@ def reciprocal(x: Array) -> Array:
     return 1 / x
 
 
+# d(1/x) = −dx·(1/x)², from the value already computed.
 reciprocal.defjvps(lambda tangent, value, _: -(tangent * value) * value)

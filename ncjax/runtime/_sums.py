@@ -1,4 +1,9 @@
-"""Sums. Those that take several reductions in one pass over the data are not differentiable."""
+"""Sums. Those that take several reductions in one pass over the data are not differentiable.
+
+Separate calls of `jnp.sum` each read the data, and recompute or store the terms that they share.
+One variadic `lax.reduce` does neither. It adds in order, though, so a long vector is reduced as a
+tree: neighbours in groups, then groups of those, until a short run is left.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -25,7 +30,7 @@ def dot(a: Array, b: Array) -> Array:
 
 
 def gram(a: Array, b: Array) -> Array:
-    """`dot(a, b.T)` for long rows."""
+    """`dot(a, b.T)` for long rows: shapes (m, length) and (n, length) give (m, n)."""
     if not 1 < len(a) * len(b) <= FEW_PRODUCTS:
         return dot(a, b.T)
     return jnp.stack(add_up([row * other for row in a for other in b])).reshape(len(a), len(b))
@@ -38,31 +43,42 @@ def pad(values: Array, multiple: int, filler: float) -> Array:
 
 
 def reduce_together(terms: Sequence[Array], axis: int, products: int = 0) -> list[Array]:
-    """Reduce the first `products` arrays by product, and the rest by sum."""
+    """Reduce the first `products` arrays by product, and the rest by sum.
+
+    The arrays have one shape, and each result has that shape without `axis`.
+    """
 
     def combine(left: Sequence[Array], right: Sequence[Array]) -> list[Array]:
         pairs = enumerate(zip(left, right, strict=True))
         return [a * b if i < products else a + b for i, (a, b) in pairs]
 
+    # Each reduction starts from its identity: 1 for a product, 0 for a sum.
     starts = [np.asarray(i < products, term.dtype) for i, term in enumerate(terms)]
     return lax.reduce(list(terms), starts, combine, (axis,))
 
 
 def reduce_groups(terms: Sequence[Array], products: int = 0) -> list[Array]:
-    """`reduce_together` over each group of neighbours in several vectors of one length."""
+    """`reduce_together` over each group of neighbours in several vectors of one length.
+
+    Each result has shape (⌈length / GROUP⌉,).
+    """
     groups = [pad(term, GROUP, i < products).reshape(-1, GROUP) for i, term in enumerate(terms)]
     return reduce_together(groups, 1, products)
 
 
 def add_up(terms: Sequence[Array]) -> list[Array]:
-    """The sum of each of several vectors of one length."""
+    """The scalar sum of each of several vectors of one length."""
     while len(terms[0]) > LONGEST_RUN:
         terms = reduce_groups(terms)
     return reduce_together(terms, 0)
 
 
 def in_blocks(sums: Callable[..., list[Array]], *vectors: Array | None) -> list[Array]:
-    """`sums(*vectors)`, a block at a time if they are long, so that no temporary leaves cache."""
+    """`sums(*vectors)`, a block at a time if they are long, so that no temporary leaves cache.
+
+    The vectors have one length, and a None is passed on as it is. `sums` must return scalars that
+    add up over blocks.
+    """
     count, rest = divmod(len(jax.tree.leaves(vectors)[0]), BLOCK)
     if count < 2 or not on_cpu():
         return sums(*vectors)
@@ -75,10 +91,15 @@ def in_blocks(sums: Callable[..., list[Array]], *vectors: Array | None) -> list[
 
 
 def at_largest(keys: Array, values: Array) -> Array:
-    """The value with the largest key along the first axis. Keys are whole numbers from −1."""
+    """The value with the largest key along the first axis. Keys are whole numbers from −1.
+
+    Both arrays have shape (count, ...), and the result (...). It takes one pass, where `argmax` and
+    a gather would take two.
+    """
 
     def larger(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
         return lax.max(left[0], right[0]), lax.select(left[0] > right[0], left[1], right[1])
 
+    # The reduction's identity has a key that loses to every real one.
     nothing = np.asarray(-2, keys.dtype), np.asarray(np.nan, values.dtype)
     return lax.reduce((keys, values), nothing, larger, (0,))[1]
