@@ -1,4 +1,8 @@
-"""Derivative rules that plain autodiff cannot express."""
+"""Derivative rules that plain autodiff cannot express.
+
+At the edge of a domain, a value and its derivatives often come from different formulas. These
+elementwise functions let a caller state the two separately.
+"""
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +13,11 @@ from ncjax.runtime._dtypes import largest
 
 @jax.custom_jvp
 def infinite_slope(x: Array) -> Array:
-    """Zero, with derivative +∞, such that a zero tangent gives zero and not NaN."""
+    """Zero, with derivative +∞, such that a zero tangent gives zero and not NaN.
+
+    Adding it to a result gives one parameter an infinite derivative. A plain factor of ∞ would also
+    turn every other parameter's into 0·∞.
+    """
     return jnp.zeros_like(x)
 
 

@@ -1,4 +1,13 @@
-"""Symmetric elimination for tiny matrices, where a LAPACK call would cost more than the work."""
+"""Symmetric elimination for tiny matrices, where a LAPACK call would cost more than the work.
+
+With H = LDLᵀ, L unit lower triangular and D diagonal, the step p = L⁻ᵀy separates a quadratic:
+
+    gᵀp + pᵀHp/2 = Σᵢ (L⁻¹g)ᵢ·yᵢ + Dᵢ·yᵢ²/2.
+
+Unlike Cholesky's factors, these can hold an indefinite H, and D has as many negative entries as H
+has negative eigenvalues (Sylvester's law of inertia). So a caller can treat each parabola on its
+own. Everything here takes one problem; a batch comes from `vmap`.
+"""
 
 from typing import NamedTuple
 
@@ -13,33 +22,45 @@ UNROLLED_SIZE = 6
 
 
 class FactoredQuadratic(NamedTuple):
-    """A quadratic as a sum of independent parabolas, one along each of `directions`."""
+    """A quadratic as a sum of independent parabolas, one along each of `directions`.
+
+    Attributes:
+        table: Shape (size, size + 2): the columns of L⁻¹, then L⁻¹g, then D's diagonal.
+    """
 
     table: Array
 
     @property
     def directions(self) -> Array:
+        """Shape (size, size): the rows of L⁻¹, which are conjugate under H."""
         return self.table[:, :-2]
 
     @property
     def slopes(self) -> Array:
+        """Shape (size,): the first derivative along each direction."""
         return self.table[:, -2]
 
     @property
     def curvatures(self) -> Array:
+        """Shape (size,): the second derivative along each direction."""
         return self.table[:, -1]
 
 
 def factor_quadratic(gradient: Array, hessian: Array) -> FactoredQuadratic:
-    """Factor the Hessian as LDLᵀ; the directions are the rows of L⁻¹."""
+    """Factor a quadratic with a gradient g of shape (size,) and a Hessian H of (size, size).
+
+    Gaussian elimination without row exchanges multiplies by L⁻¹ from the left, so it takes the
+    table [H | I | g] to [DLᵀ | L⁻¹ | L⁻¹g].
+    """
     size = len(gradient)
-    later, identity = jnp.arange(size)[:, None], jnp.eye(size, dtype=hessian.dtype)
+    row, identity = jnp.arange(size)[:, None], jnp.eye(size, dtype=hessian.dtype)
 
     def eliminate(j: Array | int, table: Array) -> Array:
         column, pivot = table[:, j, None], table[j, j]
+        # A vanishing pivot is raised until no multiplier exceeds 1/ε, which keeps all finite.
         least = epsilon(table) * jnp.abs(column) + smallest(table)
         multipliers = column / jnp.where(jnp.abs(pivot) > least, pivot, least)
-        return materialise(jnp.where(later > j, table - multipliers * table[j, None], table))
+        return materialise(jnp.where(row > j, table - multipliers * table[j, None], table))
 
     table = materialise(jnp.concatenate([hessian, identity, gradient[:, None]], axis=1))
     if size > UNROLLED_SIZE:
@@ -48,11 +69,15 @@ def factor_quadratic(gradient: Array, hessian: Array) -> FactoredQuadratic:
         for j in range(size - 1):
             table = eliminate(j, table)
     pivots = jnp.sum(jnp.where(identity == 1, table[:, :size], 0), axis=1, keepdims=True)
-    return FactoredQuadratic(jnp.concatenate([table[:, size:], pivots], axis=1))
+    return FactoredQuadratic(table=jnp.concatenate([table[:, size:], pivots], axis=1))
 
 
 def restrict(hessian: Array, free: Array) -> Array:
-    """The Hessian with the rows and columns that are not `free` replaced by the identity's."""
+    """The Hessian with the rows and columns that are not `free` replaced by the identity's.
+
+    `free` is a mask of shape (size,). Given a zero gradient there, a Newton step leaves the other
+    coordinates where they are.
+    """
     return jnp.where(
         free[:, None] & free[None, :], hessian, jnp.eye(len(free), dtype=hessian.dtype)
     )

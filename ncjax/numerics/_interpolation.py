@@ -1,4 +1,12 @@
-"""Piecewise polynomials on [0, 2^octaves − 1], with the same number of pieces to each octave."""
+"""Piecewise polynomials on [0, 2^octaves − 1], with the same number of pieces to each octave.
+
+An octave is a doubling of 1 + x, so pieces grow with x, as suits a power law. That is also how
+floats are spaced, so a point's piece can be read from its bits with no logarithm or search.
+
+A caller evaluates its function at a `Grid`'s nodes, and `interpolate` makes a `Table` of them. With
+arguments and values exchanged, the table is the inverse of a rising function. Its pieces are then
+irregular, and are found by binary search.
+"""
 
 from typing import NamedTuple
 
@@ -18,6 +26,14 @@ CPU_SEARCHES = 8192
 
 
 class Grid(NamedTuple):
+    """The static layout of a table.
+
+    Attributes:
+        octaves: The doublings of 1 + x that it covers.
+        bits: Each octave is cut into 2^bits equal pieces.
+        degree: The degree of each piece's polynomial.
+    """
+
     octaves: int
     bits: int
     degree: int
@@ -27,36 +43,53 @@ class Grid(NamedTuple):
         return self.octaves << self.bits
 
     def nodes(self) -> np.ndarray:
-        """The Chebyshev–Lobatto points of every piece, in order. Neighbours share their ends."""
+        """The Chebyshev–Lobatto points of every piece, in order. Neighbours share their ends.
+
+        On [0, 1] they are sin²(πj / (2·degree)). The result has shape (pieces·degree + 1,).
+        """
         octave, step = np.divmod(np.arange(self.pieces + 1), 1 << self.bits)
         edges = 2.0**octave * (1 + step / (1 << self.bits)) - 1
         inner = np.sin(np.pi / 2 * np.arange(self.degree) / self.degree) ** 2
         return np.append(edges[:-1, None] + np.diff(edges)[:, None] * inner, edges[-1])
 
     def piece_of(self, x: Array) -> Array:
-        """The piece that holds x, read from the leading bits of 1 + x."""
+        """The index of the piece that holds each x, read from the leading bits of 1 + x."""
         info = np.finfo(x.dtype)
         bits = lax.bitcast_convert_type(1 + lax.stop_gradient(x), np.dtype(f"int{info.bits}"))
-        piece = (bits >> (info.nmant - self.bits)) - ((info.maxexp - 1) << self.bits)
+        # The exponent, less its bias, is the octave; the mantissa's top bits are the piece in it.
+        bias = info.maxexp - 1
+        piece = (bits >> (info.nmant - self.bits)) - (bias << self.bits)
         return jnp.clip(piece.astype(np.int32), 0, self.pieces - 1)
 
 
 def grid_for(like: Array, octaves: int) -> Grid:
-    return Grid(octaves, *(DOUBLE_PIECES if is_double(like) else SINGLE_PIECES))
+    """A grid that is fine enough for the dtype of `like`."""
+    bits, degree = DOUBLE_PIECES if is_double(like) else SINGLE_PIECES
+    return Grid(octaves=octaves, bits=bits, degree=degree)
 
 
 def _take(column: Array, index: Array) -> Array:
+    """`column[index]`, without the cost of handling indices that are out of range."""
     return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 class Table(NamedTuple):
-    """Polynomials in the place within a piece. The pieces of several functions lie end to end."""
+    """Polynomials in the place within a piece, which runs from 0 to 1.
+
+    The pieces of several functions lie end to end, so each array has shape (functions·pieces,).
+
+    Attributes:
+        starts: The argument at which each piece begins.
+        inverse_widths: One over each piece's length.
+        coefficients: One array for each power of the place, from the constant upward.
+    """
 
     starts: Array
     inverse_widths: Array
     coefficients: list[Array]
 
     def at(self, piece: Array, x: Array) -> Array:
+        """The value at x of the polynomial with index `piece`. The two broadcast."""
         place = (x - _take(self.starts, piece)) * _take(self.inverse_widths, piece)
         value = _take(self.coefficients[-1], piece)
         for coefficient in self.coefficients[-2::-1]:
@@ -64,7 +97,11 @@ class Table(NamedTuple):
         return value
 
     def search_at(self, first: Array, count: int, x: Array) -> Array:
-        """The value at x, in the last of the `count` pieces from `first` that starts by x."""
+        """The value at x, in the last of the `count` pieces from `first` that starts by x.
+
+        `first` and x broadcast. The binary search takes the same strides for every point, so it has
+        no branch.
+        """
         strides = []
         while count > 1:
             strides.append(count // 2)
@@ -73,12 +110,12 @@ class Table(NamedTuple):
         def chunk(points: tuple[Array, Array]) -> Array:
             first, x = points
 
-            def narrow(piece: Array, stride: Array) -> tuple[Array, None]:
-                return jnp.where(
-                    _take(self.starts, piece + stride) <= x, piece + stride, piece
-                ), None
+            def advance(piece: Array, stride: Array) -> tuple[Array, None]:
+                has_started = _take(self.starts, piece + stride) <= x
+                return jnp.where(has_started, piece + stride, piece), None
 
-            return self.at(lax.scan(narrow, first, jnp.array(strides, np.int32))[0], x)
+            piece, _ = lax.scan(advance, first, jnp.array(strides, np.int32))
+            return self.at(piece, x)
 
         first, x = jnp.broadcast_arrays(first, x)
         size = CPU_SEARCHES if on_cpu() else x.size
@@ -86,12 +123,19 @@ class Table(NamedTuple):
 
 
 def interpolate(grid: Grid, arguments: Array, values: Array) -> Table:
-    """The table through `values` at `arguments`, both with the grid's nodes on their last axis.
+    """The table through `values` at `arguments`, both of shape (..., the grid's nodes).
 
-    Each polynomial starts from its piece's first value, so f(0) = 0 keeps relative accuracy.
+    Through the places z₀ = 0, z₁, … of a piece, Newton's form of the polynomial is
+
+        f[z₀] + (z − z₀)·(f[z₀, z₁] + (z − z₁)·(f[z₀, z₁, z₂] + …)),
+
+    with the divided differences f[zᵢ … zⱼ] = (f[zᵢ₊₁ … zⱼ] − f[zᵢ … zⱼ₋₁]) / (zⱼ − zᵢ). They allow
+    any spacing, as an inverse's table needs. Each polynomial starts from its piece's first value,
+    so f(0) = 0 keeps relative accuracy.
     """
 
     def by_node(array: Array) -> Array:
+        """Shape (degree + 1, functions·pieces): a column for each piece, with both its ends."""
         inner = array[..., :-1].reshape(-1, grid.degree).T
         return jnp.concatenate([inner, array[..., grid.degree :: grid.degree].reshape(1, -1)])
 
@@ -102,9 +146,10 @@ def interpolate(grid: Grid, arguments: Array, values: Array) -> Table:
     for order in range(1, grid.degree + 1):
         values = (values[1:] - values[:-1]) / (places[order:] - places[:-order])
         differences.append(values[0])
-    # Newton's form, multiplied out from the inside.
+    # Multiplied out from the inside, p becomes difference + z·p − place·p. Row i of `powers` is
+    # the coefficient of zⁱ, so the product with z moves the rows down by one.
     powers = differences.pop()[None]
     for node in range(grid.degree - 1, -1, -1):
         lowered = jnp.pad(powers * places[node][None], ((0, 1), (0, 0)))
         powers = materialise(jnp.concatenate([differences[node][None], powers]) - lowered)
-    return Table(arguments[0], inverse_widths, list(powers))
+    return Table(starts=arguments[0], inverse_widths=inverse_widths, coefficients=list(powers))

@@ -1,5 +1,8 @@
 """Gauss–Legendre panels, and the graded rule made of them.
 
+The integrands are flat near zero, bend at a knee into a power law, and end in a cut-off that may
+lie many decades out. A rule has a fixed number of nodes, and adapts by where it puts them.
+
 Limits are scalars and are held constant under differentiation, so autodiff differentiates
 under the integral sign.
 """
@@ -19,31 +22,42 @@ from ncjax.runtime._dtypes import is_double
 DOUBLE_NODES = (20, 32, 24)
 # A tail's budget is a hundred times a normaliser's, and it is paid for at every point.
 TAIL_NODES = (18, 24, 18)
+# In float32 one rule serves both.
 SINGLE_NODES = (12, 16, 12)
 # The first panel ends this many e-folds out, just past the knee of a power law.
 KNEE_FOLDS = 2.5
 # The last panel starts at this share of the reach: one standard deviation of a Gaussian cut-off.
 CUTOFF_SHARE = 1 / 8
+# Falls in an integrand's logarithm that leave about a rounding error: 2e-15 and 2e-8 of the peak.
+DOUBLE_DEPTH, SINGLE_DEPTH = 34.0, 18.0
 
 
 class Rule(NamedTuple):
+    """A rule for one integral: ∫ f ≈ Σ weights·f(nodes).
+
+    Attributes:
+        nodes: Shape (nodes,): where to evaluate f.
+        weights: Shape (nodes,), with the Jacobian of any change of variable included.
+    """
+
     nodes: Array
     weights: Array
 
 
 def depth(like: Array) -> float:
     """How far an integrand's logarithm must fall before the rest is lost in rounding."""
-    return 34.0 if is_double(like) else 18.0
+    return DOUBLE_DEPTH if is_double(like) else SINGLE_DEPTH
 
 
 @functools.cache
 def _unit_panel(count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes and weights of the Gauss–Legendre rule on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
 
 def panels(edges: list[Array], counts: tuple[int, ...]) -> Rule:
-    """One Gauss–Legendre panel between each pair of neighbouring edges."""
+    """A Gauss–Legendre panel of `counts[i]` nodes between the scalar edges i and i + 1."""
     edges = lax.stop_gradient(edges)
     dtype = edges[0].dtype
     units = zip(*map(_unit_panel, counts), strict=True)
@@ -53,14 +67,21 @@ def panels(edges: list[Array], counts: tuple[int, ...]) -> Rule:
     for index in range(1, len(counts)):
         lower = jnp.where(panel == index, edges[index], lower)
         upper = jnp.where(panel == index, edges[index + 1], upper)
-    return Rule(lower + (upper - lower) * nodes, (upper - lower) * weights)
+    return Rule(nodes=lower + (upper - lower) * nodes, weights=(upper - lower) * weights)
 
 
 def graded_rule(width: Array, reach: Array, refine: int = 1, for_tail: bool = False) -> Rule:
     """A rule on [0, reach] for an integrand that varies over `width` near zero.
 
-    Nodes are spread in log(1 + u/width), which makes a power law smooth over any number of
-    decades. They crowd at the knee and at the cut-off, where its singularities are.
+    Nodes are spread in v = log(1 + u/width), which makes a power law smooth over any number of
+    decades, and du = (u + width)·dv. Three panels, for the knee, the power law and the cut-off,
+    crowd the nodes where the integrand's singularities are.
+
+    Args:
+        width: A positive scalar.
+        reach: A positive scalar.
+        refine: A multiplier on the number of nodes.
+        for_tail: Whether the smaller rule, `TAIL_NODES`, is accurate enough.
     """
     width, reach = lax.stop_gradient((jnp.minimum(width, reach), reach))
     end = jnp.log1p(reach / width)
@@ -69,11 +90,15 @@ def graded_rule(width: Array, reach: Array, refine: int = 1, for_tail: bool = Fa
     counts = (TAIL_NODES if for_tail else DOUBLE_NODES) if is_double(end) else SINGLE_NODES
     folds, weights = panels(edges, tuple(refine * count for count in counts))
     nodes = width * (jnp.exp(folds) - 1)
-    return Rule(nodes, weights * (nodes + width))
+    return Rule(nodes=nodes, weights=weights * (nodes + width))
 
 
 def log_integral(log_f: Callable[[Array], Array], rule: Rule, size: Array | None = None) -> Array:
-    """log ∫ exp(log_f). `size`, a rough guess at the peak of `log_f`, saves a pass to find it."""
+    """The scalar log ∫ exp(log_f), where `log_f` maps shape (nodes,) to (nodes,).
+
+    The terms are divided by exp(size) against overflow. `size`, a rough guess at the peak of
+    `log_f`, saves a pass to find it.
+    """
     values = log_f(rule.nodes)
     size = lax.stop_gradient(jnp.max(values) if size is None else size)
     return size + jnp.log(jnp.sum(rule.weights * jnp.exp(values - size)))
