@@ -1,4 +1,13 @@
-"""Special functions of arrays, each of fixed cost and right with its first two derivatives."""
+"""Special functions of arrays, each of fixed cost and right with its first two derivatives.
+
+Two are the family's own. `log_kernel_integral` is R(a), which gives every normaliser and moment,
+and `log_mixing_integral` is the Iₙ of Baker's paper, which gives NC(n)'s normaliser more cheaply.
+`erfcx`, `log_ndtr`, `exp1` and `scaled_exp1` serve the closed forms, where JAX's versions lose
+digits or time. Array arguments broadcast, and the result has their floating dtype.
+"""
+
+# Each file holds one function or pair, beside the unchecked forms that `kernels` calls. `_gamma`
+# gives R(a) its value at β = 0. The package imports only `numerics` and `runtime`.
 
 from ncjax.special._exponential_integral import exp1, scaled_exp1
 from ncjax.special._kernel_integral import log_kernel_integral

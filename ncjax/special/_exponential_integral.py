@@ -1,4 +1,7 @@
-"""The exponential integral E₁."""
+"""The exponential integral E₁: a power series near zero, and a continued fraction beyond.
+
+Both have a fixed length and run on every element, so the cost does not depend on the input.
+"""
 
 import math
 
@@ -15,10 +18,12 @@ SERIES_UNTIL = 1.5
 # Terms for full float64 precision at SERIES_UNTIL.
 SERIES_TERMS = 22
 FRACTION_TERMS = 64
+# Terms to a pass of the fraction's loop: XLA fuses them, and the program stays short.
+UNROLLED_TERMS = 8
 
 
 def _series(x: Array) -> Array:
-    """E₁(x) for small x."""
+    """E₁(x) = −γ − log x − Σₖ (−x)ᵏ/(k·k!) for small x, with k from 1 and Euler's γ."""
     total = jnp.zeros_like(x)
     for k in range(SERIES_TERMS, 0, -1):
         total = (1 / (k * math.factorial(k)) - total) * x
@@ -26,17 +31,17 @@ def _series(x: Array) -> Array:
 
 
 def _fraction(x: Array) -> Array:
-    """exp(x)·E₁(x) for large x."""
+    """exp(x)·E₁(x) = 1/(x + 1 − 1²/(x + 3 − 2²/(x + 5 − …))) for large x, from the bottom up."""
 
     def climb(below: Array, k: Array) -> tuple[Array, None]:
         return x + (2 * k - 1) - k * k / below, None
 
     terms = jnp.arange(FRACTION_TERMS, 0, -1, dtype=x.dtype)
-    return 1 / jax.lax.scan(climb, x + (2 * FRACTION_TERMS + 1), terms, unroll=8)[0]
+    return 1 / jax.lax.scan(climb, x + (2 * FRACTION_TERMS + 1), terms, unroll=UNROLLED_TERMS)[0]
 
 
 def _split(x: ArrayLike) -> tuple[Array, Array, Array]:
-    """Which method each x takes, and a safe argument for both."""
+    """Whether each x takes the fraction, and safe arguments for the fraction and the series."""
     (x,) = promote(x)
     far = x > SERIES_UNTIL
     return far, jnp.where(far, x, SERIES_UNTIL), jnp.where(far, SERIES_UNTIL, x)
@@ -44,13 +49,29 @@ def _split(x: ArrayLike) -> tuple[Array, Array, Array]:
 
 @jax.jit
 def exp1(x: ArrayLike) -> Array:
-    """E₁(x) = ∫ₓ^∞ exp(−t)/t dt. It is ∞ at 0, and NaN for x < 0."""
+    """The exponential integral, E₁(x) = ∫ₓ^∞ exp(−t)/t dt.
+
+    Returns:
+        E₁(x), with the shape of x. It is ∞ at 0, and NaN for x < 0.
+
+    Examples:
+        >>> print(f"{ncjax.special.exp1(1.0):.4f}")
+        0.2194
+    """
     far, large, small = _split(x)
     return jnp.where(far, jnp.exp(-large) * _fraction(large), _series(small))
 
 
 @jax.jit
 def scaled_exp1(x: ArrayLike) -> Array:
-    """exp(x)·E₁(x), which stays representable where E₁ underflows."""
+    """exp(x)·E₁(x), which stays representable where E₁ underflows.
+
+    Returns:
+        An array with the shape of x. It is ∞ at 0, near 1/x for large x, and NaN for x < 0.
+
+    Examples:
+        >>> print(f"{ncjax.special.scaled_exp1(1000.0):.3e}")
+        9.990e-04
+    """
     far, large, small = _split(x)
     return jnp.where(far, _fraction(large), jnp.exp(small) * _series(small))

@@ -1,4 +1,9 @@
-"""A ratio of gamma functions that does not cancel."""
+"""A ratio of gamma functions that does not cancel.
+
+It subtracts two of Stirling's series by hand, term from term. With Bernoulli's numbers B,
+
+    log Γ(z) = (z − ½)·log z − z + log(2π)/2 + Σₖ B₂ₖ / (2k·(2k − 1)·z^(2k−1)).
+"""
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,6 +16,7 @@ SHIFT = 8
 
 
 def _stirling_remainder(inverse: Array) -> Array:
+    """The sum over k in Stirling's series, given 1/z."""
     total = STIRLING[-1] * inverse
     for coefficient in STIRLING[-2::-1]:
         total = (total * inverse + coefficient) * inverse
@@ -18,16 +24,18 @@ def _stirling_remainder(inverse: Array) -> Array:
 
 
 def log_gamma_ratio(x: Array, a: Array | float) -> Array:
-    """log Γ(x + a) − log Γ(x), for x > 0 and a ≥ 0.
+    """log Γ(x + a) − log Γ(x), for x > 0 and a ≥ 0, which broadcast.
 
     The difference of two `gammaln` calls has four digits left in float32 at x = 500.
     """
     small = x < SHIFT
     low, high = jnp.where(small, x, 1), jnp.where(small, x + SHIFT, x)
-    # Γ(x + 8) = Γ(x)·x(x+1)…(x+7), with the factors paired from both ends and kept near one.
+    # A small x is raised by Γ(x + 8) = Γ(x)·x(x+1)…(x+7). `shrink` keeps that product from
+    # overflowing, and cancels in the ratio of two of them.
     shrink = reciprocal(SHIFT + a + jnp.zeros_like(x)) ** 2
 
     def rising(x: Array) -> Array:
+        # Paired from both ends, with q = x(x+7), the factors are q, q + 6, q + 10 and q + 12.
         outer = x * (x + 7) * shrink
         return materialise(
             outer * (outer + 6 * shrink) * (outer + 10 * shrink) * (outer + 12 * shrink)

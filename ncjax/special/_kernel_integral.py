@@ -1,4 +1,14 @@
-"""R(a), the one integral behind every constant and moment of the family."""
+"""R(a), the one integral behind every constant and moment of the family.
+
+    R(a) = ∫₀^∞ t^(a−1)·exp(−βt/2)·(1 + (1−β)t)^(−γ) dt
+
+Against s = log t the integrand has one peak. It rises as exp(a·s) up to a knee at t = 1/(1−β), goes
+on as exp(−(γ − a)·s), and is cut off near t = 2/β. For β > 0 each of the three stretches gets a
+Gauss–Legendre panel. At β = 0 there is no cut-off, and R is a beta function.
+
+The functions here take `excess` = γ − a in place of γ. It decides whether the integral converges at
+β = 0, and a subtraction would lose its digits just where it is small.
+"""
 
 import math
 
@@ -19,10 +29,12 @@ from ncjax.special._gamma import log_gamma_ratio
 NODES = (64, 64, 64)
 # Halvings that place an end of the range within 0.01 in log t, from a bracket of 700.
 BISECTIONS = 16
+# At βt = this·(a + |γ| + 2 + depth), exp(−βt/2) has outrun every power of t in the integrand.
+CUT_OFF_BRACKET = 4
 
 
 def log_power_integral(a: Array | float, excess: Array) -> Array:
-    """log R(a) at β = 0: the beta function B(a, γ − a), or ∞. `excess` is γ − a."""
+    """log R(a) at β = 0: the beta function B(a, γ − a), or ∞. The arguments broadcast."""
     diverges = excess <= 0
     log_gamma = math.lgamma(a) if isinstance(a, float) else lax.lgamma(a)
     value = log_gamma - log_gamma_ratio(jnp.where(diverges, 1, excess), a)
@@ -32,8 +44,15 @@ def log_power_integral(a: Array | float, excess: Array) -> Array:
 def departure_from_power(a: Array | float, beta: Array, excess: Array) -> Array:
     """Zero, with the first two one-sided derivatives of log R(a) in β at β = 0.
 
-    They come from the mean and variance of t, and are infinite where those are.
+    Substituting u = (1−β)t gives R = B(a, γ − a)·(1−β)^(−a)·E exp(−αu/2), where α = β/(1−β) and u
+    has the beta prime law with shapes a and γ − a. In terms of u's mean m and variance v,
+
+        log R − log B = β·(a − m/2) + β²·((a − m)/2 + v/8) + o(β²).
+
+    Where m is infinite the first derivative is −∞, and where v is, the second is +∞. The arguments
+    broadcast.
     """
+    # This is zero everywhere, and carries β's tangent only where β is zero.
     beta = jnp.where(beta == 0, beta, 0)
     has_mean, has_variance = excess > 1, excess > 2
     mean = a / jnp.where(has_mean, excess - 1, 1)
@@ -47,9 +66,13 @@ def departure_from_power(a: Array | float, beta: Array, excess: Array) -> Array:
 def log_integrand(
     s: Array, a: Array, beta: Array, excess: Array, shift: Array | float = 0.0
 ) -> Array:
-    """The logarithm of R(a)'s integrand as a function of s = log t."""
+    """The logarithm of R(a)'s integrand against s = log t, plus excess·shift. All broadcast.
+
+    a·s − γ·log(1 + (1−β)t) − βt/2 + excess·shift
+    """
     gamma, t = a + excess, jnp.exp(s)
-    # Past the knee, a·s and γ·log(1 + (1−β)t) nearly cancel, so they are merged by hand.
+    # Past the knee, a·s and γ·log(1 + (1−β)t) nearly cancel, so they are merged by hand,
+    # through log(1 + ct) = log c + s + log(1 + 1/(ct)) with c = 1 − β.
     past = (1 - beta) * t > 1
     c = jnp.where(past, 1 - beta, 1)
     power = jnp.where(past, excess * (shift - s) - gamma * jnp.log(c), a * s + excess * shift)
@@ -58,14 +81,20 @@ def log_integrand(
 
 
 def log_peak(a: Array, beta: Array, excess: Array) -> Array:
-    """Where `log_integrand` peaks: the positive root of a quadratic in t."""
+    """The s = log t at which `log_integrand` peaks. The arguments broadcast.
+
+    Its slope, a − γ(1−β)t/(1 + (1−β)t) − βt/2, vanishes at the positive root of
+
+        β(1−β)/2·t² + (β/2 + (γ − a)(1−β))·t − a = 0.
+    """
     quadratic, linear = beta * (1 - beta) / 2, beta / 2 + excess * (1 - beta)
     root = jnp.hypot(linear, 2 * jnp.sqrt(a * quadratic))
+    # Of the root's two forms, take the one that adds terms of one sign.
     return jnp.log(jnp.where(linear > 0, 2 * a / (linear + root), (root - linear) / quadratic / 2))
 
 
 def rule_in_log_t(a: Array, beta: Array, excess: Array) -> tuple[Rule, Array]:
-    """A rule that covers `log_integrand`, and its lower limit."""
+    """For scalars with β > 0: a rule in s that covers `log_integrand`, and its lower limit."""
     a, beta, excess = lax.stop_gradient((a, beta, excess))
     gamma = jnp.abs(a + excess)
     peak = log_peak(a, beta, excess)
@@ -75,17 +104,20 @@ def rule_in_log_t(a: Array, beta: Array, excess: Array) -> tuple[Rule, Array]:
         # The second derivative in β weights the integrand by t².
         return log_integrand(s, a, beta, excess) + 2 * jnp.maximum(s - peak, 0) > floor
 
+    # Below this, the factors other than t^a are 1 to within rounding.
     pure_power = jnp.minimum(jnp.log(epsilon(a) / (1 + gamma)), peak)
-    cut_off = jnp.log(4 * (a + gamma + 2 + depth(a))) - jnp.log(beta)
+    negligible = jnp.log(CUT_OFF_BRACKET * (a + gamma + 2 + depth(a))) - jnp.log(beta)
     lower, upper = bisect(
-        matters, jnp.stack([peak, peak]), jnp.stack([pure_power, cut_off]), BISECTIONS
+        matters, jnp.stack([peak, peak]), jnp.stack([pure_power, negligible]), BISECTIONS
     )
+    # The share is one of x = √t, hence the 2.
     cutoff = jnp.maximum(upper + 2 * math.log(CUTOFF_SHARE), (lower + upper) / 2)
     knee = jnp.clip(-jnp.log1p(-beta), lower, cutoff)
     return panels([lower, knee, cutoff, upper], NODES), lower
 
 
 def _by_quadrature(a: Array, beta: Array, excess: Array, shift: Array) -> Array:
+    """`log_r` for scalars with β > 0."""
     rule, lower = rule_in_log_t(a, beta, excess)
     values = log_integrand(rule.nodes, a, beta, excess, shift)
     size = lax.stop_gradient(jnp.max(values))
@@ -96,7 +128,7 @@ def _by_quadrature(a: Array, beta: Array, excess: Array, shift: Array) -> Array:
 
 @jax.jit
 def log_r(a: Array, beta: Array, excess: Array, shift: Array | None = None) -> Array:
-    """log R(a) + excess·shift, for valid arguments.
+    """log R(a) + excess·shift, for valid arguments, which broadcast.
 
     It takes `excess` = γ − a, which callers know without rounding. A `shift` to where the mass
     is, in log t, keeps the result small and so its rounding error too.
@@ -115,7 +147,15 @@ def log_kernel_integral(a: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Arra
     """log R(a), where R(a) = ∫₀^∞ t^(a−1)·exp(−βt/2)·(1 + (1−β)t)^(−γ) dt.
 
     R(1/2) is the N-t law's normaliser, and R((k+1)/2)/R(1/2) its k-th absolute moment.
-    The result is ∞ where the integral diverges, and NaN unless a > 0 and 0 ≤ β ≤ 1.
+
+    Returns:
+        log R(a), with the arguments' broadcast shape. It is ∞ where the integral diverges, and
+        NaN unless a > 0 and 0 ≤ β ≤ 1.
+
+    Examples:
+        >>> log_z = ncjax.special.log_kernel_integral(0.5, beta=0.0, gamma=1.0)  # Cauchy's
+        >>> print(f"{jnp.exp(log_z):.3f}")
+        3.142
     """
     a, beta, gamma = jnp.broadcast_arrays(*promote(a, beta, gamma))
     valid = (a > 0) & (beta >= 0) & (beta <= 1)

@@ -1,4 +1,8 @@
-"""The normal law's tail."""
+"""The normal law's tail, with its Gaussian factor taken out so that nothing underflows.
+
+Each branch of a `where` is given an argument that is safe for it: a NaN or ∞ in the branch not
+taken would still spoil the gradient.
+"""
 
 import math
 
@@ -17,10 +21,19 @@ FRACTION_TERMS = 36
 
 @jax.jit
 def erfcx(x: ArrayLike) -> Array:
-    """The scaled complementary error function, exp(x²)·erfc(x)."""
+    """The scaled complementary error function, exp(x²)·erfc(x).
+
+    Returns:
+        An array with the shape of x. For large x it is near 1/(x·√π).
+
+    Examples:
+        >>> print(f"{ncjax.special.erfcx(26.6):.5f}")
+        0.02120
+    """
     (x,) = promote(x)
     far = x > FRACTION_FROM
     far_x = jnp.where(far, x, FRACTION_FROM)
+    # Laplace's fraction: √π·erfcx(x) = 1/(x + (1/2)/(x + (2/2)/(x + (3/2)/(x + …)))).
     fraction = far_x
     for k in range(FRACTION_TERMS, 0, -1):
         fraction = far_x + (k / 2) / fraction
@@ -30,8 +43,17 @@ def erfcx(x: ArrayLike) -> Array:
 
 @jax.jit
 def log_ndtr(x: ArrayLike) -> Array:
-    """log Φ(x), the logarithm of the standard normal distribution function."""
+    """log Φ(x), the logarithm of the standard normal distribution function.
+
+    Returns:
+        An array with the shape of x, accurate in relative terms in both tails.
+
+    Examples:
+        >>> print(f"{ncjax.special.log_ndtr(-40.0):.1f}")
+        -804.6
+    """
     (x,) = promote(x)
+    # Φ(x) is erfcx(−x/√2)·exp(−x²/2)/2 on the left, and 1 − erfc(x/√2)/2 on the right.
     left, right = jnp.where(x < 0, x, 0), jnp.where(x < 0, 0, x)
     return jnp.where(
         x < 0,
