@@ -1,4 +1,13 @@
-"""The family's kernels: a power law with an exponential or a Gaussian cut-off."""
+"""The family's kernels: a power law with an exponential or a Gaussian cut-off.
+
+`CutOffKernel` has what does not depend on the cut-off's degree: every moment is the integral R(a)
+of `special`, and the far tail has one closed form. `NormalTKernel` is the Gaussian case, and
+`NCKernel` and `StudentKernel` override it where they have cheaper formulas.
+
+At β = 0 the cut-off vanishes, and the formulas change. Both cases are computed and one is selected,
+each from arguments that are safe for it, so that no NaN reaches a gradient. In the formulas, c is 1
+− β.
+"""
 
 import dataclasses
 import math
@@ -26,13 +35,19 @@ from ncjax.special._mixing_integral import log_nc_normaliser
 # Derivatives in β weight the integrand by up to x⁴. It is followed for their sake to this x,
 # which is past the cut-off for the smallest β of the domain.
 DERIVATIVE_REACH = 1e7
+# Lengths stay this factor below overflow, so that sums and small multiples of them are finite.
+HEADROOM = 16
 
 
 @pytree
 class CutOffKernel(Kernel):
     """x^(dimension−1)·exp(−βxⁿ/n)·(1 + (1−β)xⁿ)^(−γ), where n is the `degree`.
 
-    It holds df = nγ − dimension, the tail's power at β = 0, so that a small df keeps its digits.
+    Attributes:
+        degree: 2 for a Gaussian cut-off, and 1 for an exponential one.
+        beta: The cut-off's weight, in [0, 1].
+        df: nγ − dimension, the tail's power at β = 0. It is held in place of γ so that a small
+            df keeps its digits. It broadcasts with `beta`.
     """
 
     degree: ClassVar[int]
@@ -48,19 +63,33 @@ class CutOffKernel(Kernel):
         return jnp.where(self.beta == 0, self.df, jnp.inf)
 
     def mode(self) -> Array:
-        """In one dimension."""
+        """Where k is largest, in one dimension.
+
+        The slope of log k vanishes where β·(1 + c·xⁿ) = −nγc. That has a positive root only for a
+        short tail, with −nγc > β; otherwise the mode is zero.
+        """
         pull = -self.degree * self.gamma * (1 - self.beta)
         apart = pull > self.beta
         power = (pull - self.beta) / jnp.where(apart, self.beta * (1 - self.beta), 1)
         return jnp.where(apart, jnp.where(apart, power, 1) ** (1 / self.degree), 0)
 
     def regular(self) -> tuple[Self, Array]:
+        # A derivative in β brings down xⁿ, which at β = 0 has no mean unless df > n.
         singular = (self.beta == 0) & (self.df <= self.degree)
         kernel = dataclasses.replace(self, beta=jnp.where(singular, 0, self.beta))
         return kernel, infinite_slope(jnp.where(singular, self.beta, 0))
 
-    def _as_r(self, order: Array | float, exponent: Array | float) -> tuple[Array, ...]:
-        """R's arguments for ∫ x^order·k^exponent, and the μ of the substitution t = μ·xⁿ."""
+    def _as_r(
+        self, order: Array | float, exponent: Array | float
+    ) -> tuple[Array, Array, Array, Array]:
+        """R's arguments (a, β′, γ′ − a) for ∫ x^order·kᵉ, and the μ of the substitution t = μ·xⁿ.
+
+        With e the exponent, kᵉ has R's form if β′t/2 = eβxⁿ/n and (1 − β′)t = c·xⁿ. So
+
+            μ = c + 2eβ/n,    β′ = 2eβ/(nμ),    γ′ = eγ,    a = (order + dimension)/n,
+
+        and the integral is R(a)/(n·μᵃ).
+        """
         n, beta = self.degree, self.beta
         stretch = 1 + (2 * exponent / n - 1) * beta
         a = self.origin + (order + self.dimension) / n
@@ -74,24 +103,41 @@ class CutOffKernel(Kernel):
 
     def log_shape_moment(self, order: float) -> Array:
         a, beta, excess, _ = self._as_r(0.0, 1.0)
+        # If γ < a the mass lies out at the cut-off, and log R is large. Measuring t in units of its
+        # peak keeps both logarithms small, so that their difference keeps its digits.
         shift = lax.stop_gradient(jnp.where(excess < 0, log_peak(a, beta, excess), 0))
         step = order / self.degree
         return log_r(a + step, beta, excess - step, shift) - log_r(a, beta, excess, shift)
 
     def peak(self, order: Array | float = 0.0) -> Array:
-        *arguments, stretch = self._as_r(order, 1.0)
-        return jnp.exp((log_peak(*arguments) - log(stretch)) / self.degree)
+        a, beta, excess, stretch = self._as_r(order, 1.0)
+        return jnp.exp((log_peak(a, beta, excess) - log(stretch)) / self.degree)
 
     def log_far_mills(self, x: Array) -> Array:
+        """The logarithm of Mills' ratio far past the knee, where k ∝ x^(−df−1)·exp(−w/n), w = βxⁿ.
+
+        Write the ratio as x/H, so that H is the hazard against log x. It obeys x·H′ = H·(H − df −
+        w). Far past the cut-off H is near w and x·H′ near n·w, which leaves
+
+            H² − (df + w)·H − n·w = 0.
+
+        The positive root is right as w → ∞, and for df > 0 as w → 0. It is only rough near w = 1,
+        but beyond `far` every β > 0 of the domain has a large w. For df ≤ 0 and w < 1 the result is
+        NaN.
+
+        At β = 0 the ratio is x/df. A small β multiplies it by E exp(−(w/n)·(Yⁿ − 1)), where Y has a
+        Pareto law of index df. So the first two derivatives in β come from the mean and the
+        variance of Yⁿ − 1.
+        """
         n, df, zero = self.degree, self.df, self.beta == 0
         # Past this much cut-off, the ratio is lost in the rounding of log k.
         most = lax.stop_gradient((epsilon(x) ** -2 / jnp.where(zero, 1, self.beta)) ** (1 / n))
-        near = jnp.where(zero, x, jnp.minimum(x, most))
-        cut = self.beta * near if n == 1 else (self.beta * near) * near
+        capped = jnp.where(zero, x, jnp.minimum(x, most))
+        cut = self.beta * capped if n == 1 else (self.beta * capped) * capped
         total = df + jnp.where(zero, 1, cut)
         hazard = (total + jnp.sqrt(total**2 + 4 * n * jnp.where(zero, 1, cut))) / 2
         hazard = jnp.where((df <= 0) & (cut < 1), jnp.nan, hazard)
-        # At β = 0, the derivatives in β come from the mean and variance of a Pareto law.
+        # From here on `cut` is zero, and carries β's tangent only where β is zero.
         cut = jnp.where(zero, cut / n, 0)
         mean = n / jnp.where(df > n, df - n, 1)
         variance = mean**2 * df / jnp.where(df > 2 * n, df - 2 * n, 1)
@@ -108,6 +154,8 @@ class NormalTKernel(CutOffKernel):
         return -(self.beta / 2 * x) * x - self.gamma * log1p_square(1 - self.beta, x)
 
     def log_mass(self) -> Array:
+        """log(R(½)/2), by the graded rule, which has fewer nodes than `log_r`'s."""
+
         def inside(kernel: Kernel) -> Array:
             origin = kernel.origin
             rule, size = kernel.rule_from(origin, lax.stop_gradient(kernel).reach(origin))
@@ -115,7 +163,7 @@ class NormalTKernel(CutOffKernel):
 
         zero, excess = self.beta == 0, self.df / 2
         at_zero = log_power_integral(0.5, excess) + departure_from_power(0.5, self.beta, excess)
-        safe = NormalTKernel(jnp.where(zero, 1, self.beta), self.df)
+        safe = NormalTKernel(beta=jnp.where(zero, 1, self.beta), df=self.df)
         return jnp.where(zero, at_zero - math.log(2), elementwise(inside, safe))
 
     def _bend(self, x: Array) -> Array:
@@ -123,6 +171,7 @@ class NormalTKernel(CutOffKernel):
         return (1 - self.beta) / (1 + (1 - self.beta) * x * x)
 
     def log_ratio(self, x: Array, u: Array) -> Array:
+        # (x + u)² − x², which is complex along the Fourier integral's ray.
         gain = u * (2 * x + u)
         beta, gamma, bend = (
             a.astype(gain.dtype) for a in (self.beta, self.gamma, self._bend(x.real))
@@ -130,54 +179,78 @@ class NormalTKernel(CutOffKernel):
         return -beta / 2 * gain - gamma * log1p(bend * gain)
 
     def width(self, x: Array) -> Array:
+        """1/(slope + √curvature), from the sizes of the first two derivatives of log k at x."""
         power = 2 * jnp.abs(self.gamma) * self._bend(x)
         return 1 / ((self.beta + power) * x + jnp.sqrt(self.beta + power + self._bend(x)))
 
     def reach(self, x: Array) -> Array:
+        """The u at which either factor has made the tail beyond x negligible.
+
+        In terms of the gain g = (x + u)² − x², the cut-off has fallen by exp(−βg/2), and the power
+        law's tail by about (1 + bend·g)^(−df/2). Each is solved for a fall of exp(−fall).
+        """
+        # For γ < 0 the power grows, and the cut-off has further to fall.
         fall = depth(x) + 2 * jnp.maximum(-self.gamma, 0)
 
         def by_power(df: Array) -> Array:
+            """The gain that a tail of this power needs; ∞ if df ≤ 0, or if it would overflow."""
             # Past overflow, JAX 0.12's expm1 gives NaN.
             finite = df * math.log(largest(x) / 4) > 2 * fall
             return jnp.where(finite, jnp.expm1(2 * fall / df) / self._bend(x), jnp.inf)
 
         for_derivatives = jnp.minimum(by_power(self.df - 4), DERIVATIVE_REACH**2)
         gain = jnp.minimum(2 * fall / self.beta, jnp.maximum(by_power(self.df), for_derivatives))
-        gain = jnp.minimum(gain, largest(x) / 16)
+        gain = jnp.minimum(gain, largest(x) / HEADROOM)
+        # √(x² + g) − x, without its cancellation.
         return gain / (x + jnp.sqrt(x * x + gain))
 
     def steepened(self) -> tuple[Array, list[tuple[Array, Kernel]]]:
+        """−k′/k = x·(β + P/(1 + cx²)) = x·(β + P − x²·Pc/(1 + cx²)), with the pull P = 2γc."""
         pull, c = 2 * self.gamma * (1 - self.beta), 1 - self.beta
         return self.beta + pull, [(pull * c, self._steeper())]
 
     def _steeper(self) -> Kernel:
-        return NormalTKernel(self.beta, self.df + 2)
+        """k/(1 + cx²): the same kernel with γ one larger."""
+        return NormalTKernel(beta=self.beta, df=self.df + 2)
 
-    def _inflections(self) -> tuple[Array, Array]:
-        """The ends of the one interval on which log k is convex, which may be empty."""
+    def inflections(self) -> tuple[Array, Array]:
+        """The ends of the one interval on which log k is convex, which may be empty.
+
+        With y = cx² and P = 2γc, the second derivative is −β − P·(1 − y)/(1 + y)². It vanishes at
+
+            β·y² − (P − 2β)·y + β + P = 0,
+
+        whose discriminant is P·(P − 8β). A root that is negative or complex gives an end at zero.
+        """
         beta, c = self.beta, 1 - self.beta
         pull = 2 * self.gamma * c
         root = jnp.sqrt(pull * (pull - 8 * beta))
-        half_sum = pull / 2 - beta + jnp.copysign(root, pull) / 2
-        ends = (beta + pull) / half_sum, half_sum / beta
+        # β times one root. The other comes from their product, (β + P)/β, and does not cancel.
+        scaled_root = pull / 2 - beta + jnp.copysign(root, pull) / 2
+        ends = (beta + pull) / scaled_root, scaled_root / beta
         ends = jnp.minimum(*ends) / c, jnp.maximum(*ends) / c
         lower, upper = (jnp.sqrt(jnp.where((end > 0) & (c > 0), end, 0)) for end in ends)
         return lower, upper
 
     def log_tilted_tail(self, t: Array, x: Array) -> Array:
         zero = self.beta == 0
-        safe = NormalTKernel(jnp.where(zero, 1, self.beta), self.df)
-        # So far out, all but the Gaussian factor's share is lost in rounding.
-        huge = t > safe.beta * (math.sqrt(largest(t)) / 16)
+        safe = NormalTKernel(beta=jnp.where(zero, 1, self.beta), df=self.df)
+        # The integrand peaks near t/β. Where the square of that nears overflow, all but the
+        # Gaussian factor's share, t²/(2β), is lost in rounding.
+        huge = t > safe.beta * (math.sqrt(largest(t)) / HEADROOM)
         far, near = jnp.where(huge, t, 0), jnp.where(huge, 0, t)
-        convex = lax.stop_gradient(safe)._inflections()
+        convex = lax.stop_gradient(safe).inflections()
         value = elementwise(log_tilted_tail, safe, convex, near, x)
         return jnp.where(zero, jnp.inf, jnp.where(huge, far / 2 * (far / safe.beta), value))
 
 
 @pytree
 class NCKernel(NormalTKernel):
-    """The N-t kernel for the whole number γ = n, whose mass has a closed form."""
+    """The N-t kernel for the whole number γ = n, whose mass has a closed form.
+
+    Attributes:
+        n: A static int of at least 1. `df` must be 2n − 1.
+    """
 
     n: int = dataclasses.field(metadata={"static": True})
 
@@ -200,7 +273,7 @@ class StudentKernel(NormalTKernel):
         return self.log_moment(order)
 
     def _steeper(self) -> Kernel:
-        return StudentKernel(self.beta, self.df + 2)
+        return StudentKernel(beta=self.beta, df=self.df + 2)
 
     def log_tilted_tail(self, t: Array, x: Array) -> Array:
         return Kernel.log_tilted_tail(self, t, x)

@@ -1,13 +1,19 @@
-"""Exact draws from a kernel on x ≥ 0, without derivatives."""
+"""Exact draws from a kernel on x ≥ 0, without derivatives.
+
+Every method is rejection. `mixture`, `t_or_normal` and `envelope` each take a kernel whose fields
+have shape (elements,), and return a `Proposal`. `by_rejection` repeats that until every element has
+accepted, and `draw` chooses the method. Autodiff through rejection would be biased, so a caller
+attaches derivatives with `reparameterise`.
+"""
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from ncjax.kernels._cut_off import NCKernel
 from ncjax.kernels._kernel import Kernel
@@ -21,13 +27,16 @@ from ncjax.runtime._mapping import ACCELERATOR_ELEMENTS, map_chunks, on_cpu
 MOST_ROUNDS = 128
 # A chunk proposes until its unluckiest element accepts, so on a CPU it is short.
 CPU_CHUNK = 1024
-# The envelope's flat top ends between these distances in log x from the peak, found to 12%.
+# The envelope's flat top ends between these distances in log x from the peak, found to 10%.
 TOP_RANGE, TOP_STEPS = (0.01, 1000.0), 7
 
 # Taylor terms that make the sine exact in float64 over a quarter turn.
 SINE_TERMS = 11
+# A uniform draw can round to 1. This keeps its exponential draw, and so a precision, above zero.
+LEAST_EXPONENTIAL = 2.0**-64
 
-# Takes uniform draws of shape (3, elements); gives candidates and which of them to accept.
+# Takes uniform draws on (0, 1] of shape (3, elements). Gives candidates and which of them to
+# accept, both of shape (elements,).
 Proposal = Callable[[Array], tuple[Array, Array]]
 
 
@@ -36,8 +45,12 @@ def fast_key(key: Array) -> Array:
     return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="philox4x32")
 
 
-def signed_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Draws on [−1, 1] that come within 2⁻⁶⁴ of zero, in float32 too, but never reach it."""
+def signed_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Draws on [−1, 1] that come within 2⁻⁶⁴ of zero, in float32 too, but never reach it.
+
+    Each is (i + ½)/2⁶³ for a random signed 64-bit i. Floats are densest near zero, so that end is
+    the one to map to a tail. float32 builds i from two words, since JAX may have no 64-bit types.
+    """
     if dtype == np.float64:
         bits = lax.bitcast_convert_type(jax.random.bits(key, shape, np.uint64), np.int64)
         return (bits.astype(dtype) + 0.5) * 2.0**-63
@@ -46,7 +59,7 @@ def signed_uniform(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
 
 
 def _quarter_sine(u: Array) -> Array:
-    """sin(πu/2) on [−1, 1]. XLA's float64 sine does not vectorise."""
+    """sin(πu/2) on [−1, 1], by its Taylor series. XLA's float64 sine does not vectorise."""
     angle, total = math.pi / 2 * u, jnp.zeros_like(u)
     for k in range(SINE_TERMS - 1, -1, -1):
         total = 1 / math.factorial(2 * k + 1) - total * (angle * angle)
@@ -56,34 +69,49 @@ def _quarter_sine(u: Array) -> Array:
 def mixture(kernel: Kernel) -> Proposal:
     """NC(1) as a normal draw over a truncated normal one, itself drawn by Robert's method.
 
-    The candidates are the reciprocals of the truncated draws: `by_rejection` multiplies
-    those that it keeps by normal draws.
+    As 1/(1 + (1−β)x²) = ∫₀^∞ exp(−w·(1 + (1−β)x²)) dw, NC(1) is a normal law with a random
+    precision. Its root is √(1−β)·Z, for a standard normal Z beyond √α, where α = β/(1−β).
+
+    Robert (1995, "Simulation of truncated normal variables") proposes Z = √α + E/λ, with E standard
+    exponential and λ = (√α + √(α + 4))/2. He accepts with the chance exp(−(Z − λ)²/2), and Z − λ =
+    (E − 1)/λ. Here `rate` is √(1−β)·λ, which is finite at β = 1.
+
+    The candidates are the reciprocals of the root precision: `by_rejection` multiplies those that
+    it keeps by normal draws.
     """
     assert isinstance(kernel, NCKernel)
     beta = kernel.beta
     rate = (jnp.sqrt(beta) + jnp.sqrt(4 - 3 * beta)) / 2
 
     def propose(noise: Array) -> tuple[Array, Array]:
-        step, test = 2.0**-64 - log(noise[0]), noise[1]
-        root_precision = jnp.sqrt(beta) + (1 - beta) * step / rate
-        return 1 / root_precision, test <= jnp.exp((beta - 1) / (2 * rate**2) * (step - 1) ** 2)
+        exponential, uniform = LEAST_EXPONENTIAL - log(noise[0]), noise[1]
+        root_precision = jnp.sqrt(beta) + (1 - beta) * exponential / rate
+        candidate = 1 / root_precision
+        chance = jnp.exp((beta - 1) / (2 * rate**2) * (exponential - 1) ** 2)
+        return candidate, uniform <= chance
 
     return propose
 
 
 def t_or_normal(kernel: Kernel) -> Proposal:
-    """NC(n) by proposing from one factor of its density and accepting by the other."""
+    """NC(n) by proposing from one factor of its density and accepting by the other.
+
+    Each factor is at most 1, so it serves as a chance. Each is also one coordinate of a circular
+    law in the plane, so it is drawn as a radius times the sine of a uniform angle. With E standard
+    exponential, the squared radius is 2E for exp(−x²/2), as in Box and Muller's method. For (1 +
+    x²)^(−n) it is exp(2E/(2n − 1)) − 1 (Bailey, 1994, "Polar generation of random variates with the
+    t-distribution").
+    """
     assert isinstance(kernel, NCKernel)
     n, beta, c = kernel.n, kernel.beta, 1 - kernel.beta
-    # The factor with the smaller mass accepts more.
+    # The factor with the smaller mass accepts more. The masses are t_mass/√c and √(2π/β).
     t_mass = math.pi * (math.comb(2 * n - 2, n - 1) / 4 ** (n - 1))
     from_t = t_mass**2 * beta < 2 * math.pi * c
     unit = lax.rsqrt(jnp.where(from_t, c, beta))
 
     def propose(noise: Array) -> tuple[Array, Array]:
-        # Both laws are one coordinate of a circular law in the plane (Bailey's polar method).
-        level = materialise(-log(noise[0]))
-        square = jnp.where(from_t, jnp.expm1(level * (2 / (2 * n - 1))), 2 * level)
+        exponential = materialise(-log(noise[0]))
+        square = jnp.where(from_t, jnp.expm1(exponential * (2 / (2 * n - 1))), 2 * exponential)
         x = materialise(jnp.sqrt(square) * (unit * _quarter_sine(noise[1])))
         chance = jnp.where(from_t, jnp.exp(-(beta / 2 * x) * x), (1 + c * x * x) ** -n)
         return x, noise[2] <= chance
@@ -92,14 +120,19 @@ def t_or_normal(kernel: Kernel) -> Proposal:
 
 
 def envelope(kernel: Kernel) -> Proposal:
-    """Any kernel, from a flat top with exponential sides over the density of s = log x."""
+    """Any kernel, from a flat top with exponential sides over the density of s = log x.
+
+    That density's logarithm is the height s + log k(eˢ). The envelope is level with its peak, out
+    to an edge on each side where the height has fallen by about one. Beyond an edge it follows the
+    chord from the peak through that edge, which a concave height stays below.
+    """
     peak = log(kernel.peak())
-    last = math.log(largest(peak)) / 2 - 2
+    last_safe = math.log(largest(peak)) / 2 - 2
 
     def height(s: Array) -> Array:
         # Past the square root of the largest number, only a power tail has any mass.
-        beyond = jnp.where(s > last, (s - last) * kernel.tail_power, 0)
-        s = jnp.minimum(s, last)
+        beyond = jnp.where(s > last_safe, (s - last_safe) * kernel.tail_power, 0)
+        s = jnp.minimum(s, last_safe)
         return s + kernel.log(jnp.exp(s)) - beyond
 
     top = height(peak)
@@ -108,6 +141,7 @@ def envelope(kernel: Kernel) -> Proposal:
         """The distance to where the height has fallen by about one, and the slope to there."""
         least, most = (jnp.full_like(top, end) for end in TOP_RANGE)
         edge = bisect_in_log(lambda d: height(peak + sign * d) > top - 1, least, most, TOP_STEPS)
+        # A gentler slope only raises the envelope, so the cap, which keeps it finite, is safe.
         return edge, jnp.minimum((top - height(peak + sign * edge)) / edge, 1 / TOP_RANGE[0])
 
     (left, left_rate), (right, right_rate) = side(-1), side(1)
@@ -118,11 +152,17 @@ def envelope(kernel: Kernel) -> Proposal:
     left_mass, right_mass = jnp.exp(-left_fall) / left_rate, jnp.exp(-right_fall) / right_rate
 
     def propose(noise: Array) -> tuple[Array, Array]:
+        # The envelope's area is laid out as [left side | top | right side], with zero at the peak.
+        # A place on the top is the offset itself. On a side, an exponential draw gives the offset.
         place = noise[0] * (left_mass + left + right + right_mass) - left_mass - left
-        below, above, step = place < -left, place > right, materialise(-log(noise[1]))
-        outward = jnp.where(below, -left - step / left_rate, right + step / right_rate)
+        below, above = place < -left, place > right
+        exponential = materialise(-log(noise[1]))
+        outward = jnp.where(
+            below, -left - exponential / left_rate, right + exponential / right_rate
+        )
         s = materialise(peak + jnp.where(below | above, outward, place))
-        fall = jnp.where(below | above, jnp.where(below, left_fall, right_fall) + step, 0)
+        # The envelope's logarithm at s is top − fall.
+        fall = jnp.where(below | above, jnp.where(below, left_fall, right_fall) + exponential, 0)
         return jnp.exp(s), noise[2] <= jnp.exp(height(s) - top + fall)
 
     return propose
@@ -131,21 +171,31 @@ def envelope(kernel: Kernel) -> Proposal:
 def by_rejection(
     method: Callable[[Kernel], Proposal], key: Array, kernel: Kernel, shape: tuple[int, ...]
 ) -> Array:
+    """Draws of the given shape, to which the kernel broadcasts, from `method`'s proposals.
+
+    Each round proposes for a whole chunk, and an element keeps the first candidate that it accepts.
+    A NaN candidate also ends its search, so an invalid parameter does not hold up the others.
+    """
     dtype, size = kernel.origin.dtype, math.prod(shape)
     key, normal_key = jax.random.split(key)
 
     def chunk(rows: tuple[Array, Kernel]) -> Array:
-        places, kernels = rows
-        propose, own_key = method(kernels), jax.random.fold_in(key, places[0])
+        indices, kernels = rows
+        propose, own_key = method(kernels), jax.random.fold_in(key, indices[0])
+
+        def unfinished(state: tuple[Array, Array, Array]) -> Array:
+            rounds, _, done = state
+            return ~jnp.all(done) & (rounds < MOST_ROUNDS)
 
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rounds, x, done = state
-            noise = signed_uniform(jax.random.fold_in(own_key, rounds), (3, len(places)), dtype)
+            noise = signed_uniform(jax.random.fold_in(own_key, rounds), (3, len(indices)), dtype)
             candidate, accepted = propose(materialise(jnp.abs(noise)))
             return rounds + 1, jnp.where(done, x, candidate), done | accepted | jnp.isnan(candidate)
 
-        start = jnp.int32(0), jnp.zeros(len(places), dtype), jnp.zeros(len(places), bool)
-        return lax.while_loop(lambda s: ~jnp.all(s[2]) & (s[0] < MOST_ROUNDS), attempt, start)[1]
+        start = jnp.int32(0), jnp.zeros(len(indices), dtype), jnp.zeros(len(indices), bool)
+        _, x, _ = lax.while_loop(unfinished, attempt, start)
+        return x
 
     if size == 0:
         return jnp.zeros(shape, dtype)
@@ -155,14 +205,17 @@ def by_rejection(
     return x * jnp.abs(normal(normal_key, shape, dtype)) if method is mixture else x
 
 
-def normal(key: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Standard normal draws out to 9.5, where `jax.random.normal` stops at 5.4 in float32."""
+def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
+    """Standard normal draws out to 9.4, where `jax.random.normal` stops at 5.4 in float32.
+
+    It is Box and Muller's method, and the limit is √(−2·log 2⁻⁶⁴).
+    """
     radius, angle = signed_uniform(key, (2, *shape), dtype)
     return jnp.sqrt(-2 * log(jnp.abs(radius))) * _quarter_sine(angle)
 
 
 def draw(key: Array, kernel: Kernel, shape: tuple[int, ...]) -> Array:
-    """Draws by the rejection method that suits the kernel."""
+    """Draws of `shape`, to which the kernel broadcasts, by the method that suits the kernel."""
     if isinstance(kernel, NCKernel):
         return by_rejection(mixture if kernel.n == 1 else t_or_normal, key, kernel, shape)
     return by_rejection(envelope, key, kernel, shape)

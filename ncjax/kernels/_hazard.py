@@ -1,6 +1,11 @@
 """A kernel's cumulative hazard Λ(x) = −log(the share of its mass beyond x), and the inverse.
 
 Λ is accurate in relative terms, so it carries both the far tail and the mass near zero.
+
+Up to the kernel's `far`, Λ comes from a quadrature at each point. When many points share their
+parameters, the quadrature is done at a grid's nodes instead, and the points are interpolated.
+Beyond `far` there is a closed form. The inverse reads the same table backward or uses Newton's
+method, and in both cases gets its derivatives afterwards from `reparameterise`.
 """
 
 import math
@@ -22,8 +27,30 @@ from ncjax.runtime._mapping import broadcast_shape, elementwise
 POINTS_FOR_A_TABLE = 8192
 
 
+class TabulatedHazard(NamedTuple):
+    """Λ on a grid, for each of a batch's sets of parameters.
+
+    Attributes:
+        grid: The layout, in units of each set's central width.
+        nodes: Shape (sets, nodes): the x at which Λ was computed.
+        values: Shape (sets, nodes): Λ there.
+        first_piece: With the batch's shape: where each set's pieces begin in a joint table.
+    """
+
+    grid: Grid
+    nodes: Array
+    values: Array
+    first_piece: Array
+
+
 class NormalisedKernel(NamedTuple):
-    """A kernel, with what each of its points would otherwise compute again."""
+    """A kernel, with what each of its points would otherwise compute again.
+
+    Attributes:
+        kernel: One kernel or a batch.
+        log_mass: log ∫₀^∞ k, which broadcasts with the kernel's fields.
+        peak: Where x·k(x) is largest, likewise, and without derivatives.
+    """
 
     kernel: Kernel
     log_mass: Array
@@ -31,15 +58,26 @@ class NormalisedKernel(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Kernel) -> "NormalisedKernel":
-        return cls(kernel, kernel.log_mass(), lax.stop_gradient(kernel).peak())
+        return cls(kernel=kernel, log_mass=kernel.log_mass(), peak=lax.stop_gradient(kernel).peak())
 
     def by_quadrature(self, x: Array) -> Array:
-        """Λ for scalars up to `far`. It integrates the side of x that does not hold the peak."""
+        """Λ for scalars up to `far`. It integrates the side of x that does not hold the peak.
+
+        That side's share of the mass M is never near one, so nothing cancels:
+
+            below the peak,  Λ = −log(1 − ∫₀ˣ k / M);
+            from the peak,   Λ = log M − log k(x) − log ∫₀^∞ k(x + u)/k(x) du.
+
+        One rule serves both, with its start and length selected, so a point pays for one.
+        """
         kernel, near = self.kernel, x < self.peak
         fixed, point, log_mass = lax.stop_gradient((kernel, x, self.log_mass))
         reach = jnp.minimum(fixed.reach(jnp.maximum(point, self.peak)), fixed.far)
         length = jnp.where(near, jnp.maximum(point, fixed.central_width), reach)
+        # A rule's limits have no derivatives. Stretching it onto [0, x] restores those in x, and
+        # allows x = 0.
         start, stretch = jnp.where(near, 0, x), jnp.where(near, x / length, 1)
+        # M/peak is a typical height of k, which in many dimensions could overflow.
         size = jnp.where(near, log_mass - log(self.peak), 0)
         width = fixed.width(lax.stop_gradient(start))
         nodes, weights = graded_rule(width, length, kernel.refine, for_tail=True)
@@ -47,36 +85,38 @@ class NormalisedKernel(NamedTuple):
 
         head = jnp.where(near, stretch * total * jnp.exp(size - self.log_mass), 0)
         x = jnp.where(near, self.peak, x)
+        # A power tail may have mass left beyond the reach, which Mills' ratio supplies.
         rest = jnp.exp(kernel.log_ratio(x, reach) + kernel.log_far_mills(x + reach))
         tail = kernel.log(x) + log(jnp.where(near, 1, total) + rest)
         return jnp.where(near, -log1p(-head), self.log_mass - tail)
 
     def far_out(self, x: Array) -> Array:
-        """Λ beyond `far`."""
+        """Λ beyond `far`, where the tail's mass is k(x) times Mills' ratio."""
         return self.log_mass - self.kernel.log(x) - self.kernel.log_far_mills(x)
 
-    def joined(self, inside: Array, x: Array) -> Array:
+    def with_far_tail(self, inside: Array, x: Array) -> Array:
+        """Λ at any x, given its value `inside` at `clamped(x)`."""
         beyond = x > self.kernel.far
         return jnp.where(beyond, self.far_out(jnp.where(beyond, x, self.kernel.far)), inside)
 
     def clamped(self, x: Array) -> Array:
+        """min(x, far), which at a tie keeps all of x's derivative, as `jnp.minimum` does not."""
         return jnp.where(x > self.kernel.far, self.kernel.far, x)
 
-    def plain(self, x: Array) -> Array:
-        return self.joined(self.by_quadrature(self.clamped(x)), x)
+    def at(self, x: Array) -> Array:
+        """Λ for scalars, at any finite x ≥ 0, with no table."""
+        return self.with_far_tail(self.by_quadrature(self.clamped(x)), x)
 
-    def tabulate(self) -> tuple[Grid, Array, Array, Array]:
-        """A grid, its nodes and Λ there for each set of parameters, and each set's first piece."""
+    def tabulate(self) -> TabulatedHazard:
+        """Λ from zero to `far`, for each set of parameters."""
         shape, origin = broadcast_shape(self), self.kernel.origin
         grid = grid_for(origin, self.kernel.doublings)
         column = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).reshape(-1, 1), self)
         nodes = column.kernel.central_width * grid.nodes().astype(origin.dtype)[None]
         first = grid.pieces * np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
-        return (
-            grid,
-            nodes,
-            elementwise(NormalisedKernel.by_quadrature, column, nodes),
-            jnp.asarray(first),
+        values = elementwise(NormalisedKernel.by_quadrature, column, nodes)
+        return TabulatedHazard(
+            grid=grid, nodes=nodes, values=values, first_piece=jnp.asarray(first)
         )
 
 
@@ -88,34 +128,37 @@ def uses_table(kernel: Kernel, shape: tuple[int, ...]) -> bool:
 
 
 def cumulative_hazard(kernel: Kernel, x: Array) -> Array:
-    """Λ(x) for finite x ≥ 0."""
+    """Λ(x) for finite x ≥ 0, with the broadcast shape of the kernel and x."""
     kernel, singular = kernel.regular()
-    half = NormalisedKernel.of(kernel)
+    normalised = NormalisedKernel.of(kernel)
     if uses_table(kernel, broadcast_shape(kernel, x)):
-        grid, nodes, values, first = half.tabulate()
-        inside = half.clamped(x)
+        grid, nodes, values, first = normalised.tabulate()
+        inside = normalised.clamped(x)
         piece = first + grid.piece_of(inside * (1 / kernel.central_width))
-        value = half.joined(interpolate(grid, nodes, values).at(piece, inside), x)
+        value = normalised.with_far_tail(interpolate(grid, nodes, values).at(piece, inside), x)
     else:
-        value = elementwise(NormalisedKernel.plain, half, x)
+        value = elementwise(NormalisedKernel.at, normalised, x)
     return value + jnp.where(x > 0, singular, 0)
 
 
 def solve_hazard(kernel: Kernel, level: Array) -> Array:
-    """The x at which Λ(x) = `level`, without derivatives."""
+    """The x at which Λ(x) = `level`, without derivatives. The kernel and `level` broadcast."""
     kernel, level = lax.stop_gradient((kernel, level))
-    half = NormalisedKernel.of(kernel)
+    normalised = NormalisedKernel.of(kernel)
     if not uses_table(kernel, broadcast_shape(kernel, level)):
-        return elementwise(lambda one, level: solve_rising(one.plain, level, one.peak), half, level)
-    grid, nodes, values, first = half.tabulate()
+        return elementwise(
+            lambda one, level: solve_rising(one.at, level, one.peak), normalised, level
+        )
+    grid, nodes, values, first = normalised.tabulate()
     table = interpolate(grid, values, nodes)
     x = jnp.where(level == 0, 0, table.search_at(first, grid.pieces, level))
     beyond = level > values[:, -1].reshape(first.shape)
 
     def with_far_points() -> Array:
-        found = solve_rising(half.far_out, jnp.where(beyond, level, 0), kernel.far)
+        found = solve_rising(normalised.far_out, jnp.where(beyond, level, 0), kernel.far)
         return jnp.where(beyond, found, x)
 
+    # Points beyond the table are rare, so their search is skipped when there are none.
     return lax.cond(jnp.any(beyond), with_far_points, lambda: x)
 
 
@@ -123,7 +166,13 @@ def solve_hazard(kernel: Kernel, level: Array) -> Array:
 def reparameterise(kernel: Kernel, level: Array, x: Array) -> Array:
     """`x`, with the derivatives that it has as the solution of Λ(x) = `level`.
 
-    Only the level's derivatives are read, so a draw that was made in another way can use this.
+    Differentiating Λ(x; θ) = level, where θ is the kernel's parameters, gives
+
+        dx = (d level − ∂Λ/∂θ·dθ) / Λ′(x),
+
+    and 1/Λ′ is Mills' ratio, exp(−Λ)·∫k / k(x). Only the level's derivatives are read, so a draw
+    that was made in another way can use this. That is implicit reparameterisation (Figurnov,
+    Mohamed and Mnih, 2018). The kernel and the level broadcast to the shape of `x`.
     """
     return x
 
@@ -132,8 +181,10 @@ def reparameterise(kernel: Kernel, level: Array, x: Array) -> Array:
 def _reparameterise_jvp(
     primals: tuple[Kernel, Array, Array], tangents: tuple[Kernel, Array, Array]
 ) -> tuple[Array, Array]:
+    # x comes through `reparameterise` again, so that higher derivatives follow the same rule.
     kernel, x = primals[0], reparameterise(*primals)
+    kernel_tangent, level_tangent, _ = tangents
     finite = jnp.where(x == jnp.inf, 1, x)
-    value, change = jax.jvp(lambda k: cumulative_hazard(k, finite), (kernel,), tangents[:1])
+    value, change = jax.jvp(lambda k: cumulative_hazard(k, finite), (kernel,), (kernel_tangent,))
     mills_ratio = jnp.exp(kernel.log_mass() - kernel.log(finite) - value)
-    return x, jnp.where(x == jnp.inf, 0, (tangents[1] - change) * mills_ratio)
+    return x, jnp.where(x == jnp.inf, 0, (level_tangent - change) * mills_ratio)

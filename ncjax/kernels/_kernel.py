@@ -2,6 +2,10 @@
 
 A new kernel states `log`, `log_ratio`, `width` and `tail_power`. The rest has general methods,
 which a kernel overrides where it knows a closed form.
+
+Three distances guide every quadrature. The `width` is the scale on which k varies, the `reach` is
+where the rest of the tail stops mattering, and past `far` the tail has its limiting form. They only
+place nodes, so they are computed from a copy of the kernel under `stop_gradient`, called `fixed`.
 """
 
 import abc
@@ -24,10 +28,17 @@ END_STEPS, PEAK_STEPS = 12, 36
 MOMENT_PANELS = (32,) * 16
 # Below this excess kurtosis, the ratio of moments cancels too much.
 SMALL_KURTOSIS = 0.25
+# The kurtosis identity divides by A. A·variance is 1 for a normal law, and must be at least this.
+LEAST_CURVATURE = 0.5
+# The search for a peak starts at the central width over this, where k is still nearly flat.
+FLAT_DIVISOR = 16
 
 
 def log1p_square(c: Array, x: Array) -> Array:
-    """log(1 + c·x²) with one logarithm, also where x² overflows."""
+    """log(1 + c·x²) with one logarithm, also where x² overflows. c ≥ 0 and x broadcast.
+
+    For a huge x it is 2·log(1 + √c·|x|), since the 1 is lost in rounding either way.
+    """
     size = jnp.abs(x)
     huge = (size > math.sqrt(largest(x)) / 4) & (c > 0)
     root = jnp.sqrt(jnp.where(c > 0, c, 1))
@@ -37,7 +48,12 @@ def log1p_square(c: Array, x: Array) -> Array:
 
 
 class Kernel(abc.ABC):
-    """A positive k on x ≥ 0 with k(0) = 1, such that x·k(x) has one peak. Its fields broadcast."""
+    """A positive k on x ≥ 0 with k(0) = 1, such that x·k(x) has one peak.
+
+    A subclass is a pytree whose fields broadcast, so it stands for a batch of kernels. Unless a
+    method says that it takes scalars, its arguments broadcast with the fields, and so does its
+    result. X is the variable whose density is proportional to k.
+    """
 
     # The tail takes its limiting form this many doublings beyond the central width, in float64
     # and in float32.
@@ -71,14 +87,17 @@ class Kernel(abc.ABC):
 
     @property
     def origin(self) -> Array:
+        """A scalar zero of the kernel's dtype."""
         return jnp.zeros((), jax.tree.leaves(self)[0].dtype)
 
     @property
     def doublings(self) -> int:
+        """The entry of `octaves` for the kernel's dtype."""
         return self.octaves[0 if is_double(self.origin) else 1]
 
     @property
     def central_width(self) -> Array:
+        """The width at zero, without derivatives."""
         return lax.stop_gradient(self).width(self.origin)
 
     @property
@@ -87,32 +106,45 @@ class Kernel(abc.ABC):
         return self.central_width * (2.0**self.doublings - 1)
 
     def log_far_mills(self, x: Array) -> Array:
-        """The logarithm of Mills' ratio, ∫ₓ^∞ k / k(x), in its limiting form."""
+        """The logarithm of Mills' ratio, ∫ₓ^∞ k / k(x), in its limiting form.
+
+        For a power tail, k ∝ x^(−p−1), the ratio is x/p.
+        """
         return log(x) - log(self.tail_power)
 
     def log_slope(self, x: Array) -> Array:
+        """The derivative of log k, at an x that has the full broadcast shape."""
         return jax.jvp(self.log, (x,), (jnp.ones_like(x),))[1]
 
     def mode(self) -> Array:
+        """Where k is largest."""
         return self.origin
 
     def regular(self) -> tuple[Self, Array]:
-        """The kernel without its infinite derivatives, and a zero that has those of −log tail."""
+        """The kernel without its infinite derivatives, and a zero that has those of −log tail.
+
+        Quadrature cannot give an infinite derivative, so a caller integrates the first and adds the
+        second.
+        """
         return self, self.origin
 
     def peak(self, order: Array | float = 0.0) -> Array:
-        """Where x^(order + 1)·k(x) is largest. The mass on each side of it is not small."""
+        """Where x^(order + 1)·k(x) is largest. The mass on each side of it is not small.
+
+        It is the peak of the integrand of a moment of that order, taken against log x.
+        """
 
         def rising(x: Array) -> Array:
             return order + 1 + x * self.log_slope(x) > 0
 
-        return bisect_in_log(rising, self.central_width / 16, self.far, PEAK_STEPS)
+        return bisect_in_log(rising, self.central_width / FLAT_DIVISOR, self.far, PEAK_STEPS)
 
     def reach(self, x: Array) -> Array:
         """The distance from x beyond which the rest of the tail is negligible."""
         width = self.width(x)
 
         def matters(u: Array) -> Array:
+            # One factor of u is from integrating against log u, and one allows for a mean.
             return self.log_ratio(x, u) + 2 * log1p(u / width) > -depth(x)
 
         return bisect_in_log(matters, width, self.far + width, END_STEPS)
@@ -133,10 +165,16 @@ class Kernel(abc.ABC):
         return elementwise(_log_weighted_mass, self, order, exponent)
 
     def log_moment(self, order: Array | float) -> Array:
+        """log E[X^order], or ∞."""
         order = self.origin + order
         return self.log_weighted_mass(order, self.origin + 1) - self.log_mass()
 
     def entropy(self) -> Array:
+        """X's entropy, log ∫k − E[log k(X)].
+
+        The second term is the derivative of log ∫kᵉ in the exponent at e = 1, so one `jvp` gives
+        both.
+        """
         one = self.origin + 1
         at_exponent = jax.tree_util.Partial(self.log_weighted_mass, self.origin)
         log_mass, mean_log = jax.jvp(at_exponent, (one,), (one,))
@@ -147,25 +185,41 @@ class Kernel(abc.ABC):
         return self.log_moment(order)
 
     def steepened(self) -> tuple[Array, list[tuple[Array, "Kernel"]]]:
-        """A and the pairs (b, h) for which −k′(x) = x·(A·k − x²·Σ b·h), if there are any."""
+        """A and the pairs (b, h) for which −k′(x) = x·(A·k − x²·Σ b·h), if there are any.
+
+        A is the curvature of −log k at zero, and each h is a kernel that falls faster than k. The b
+        measure the departure from a normal law, for `mirrored_kurtosis`.
+        """
         return self.origin, []
 
     def mirrored_kurtosis(self) -> Array:
-        """The excess kurtosis of ±x."""
-        plain = jnp.exp(self.log_shape_moment(4.0) - 2 * self.log_shape_moment(2.0)) - 3
+        """The excess kurtosis of ±X, which is m₄/m₂² − 3 with mⱼ = E[Xʲ].
+
+        Near a normal law that difference cancels. Let hⱼ = ∫xʲ·h / ∫k for each pair of `steepened`.
+        Integrating −x·k′ and −x³·k′ by parts gives
+
+            1 = A·m₂ − Σ b·h₄    and    3·m₂ = A·m₄ − Σ b·h₆.
+
+        Subtracting 3·m₂ times the first from the second takes the small factors b outside:
+
+            m₄/m₂² − 3 = Σ b·(h₆/m₂² − 3·h₄/m₂) / A.
+        """
+        direct = jnp.exp(self.log_shape_moment(4.0) - 2 * self.log_shape_moment(2.0)) - 3
         curvature, steeper = self.steepened()
         if not steeper:
-            return plain
-        # Near a normal law that cancels. Integration by parts takes the small factor b outside.
+            return direct
         log_variance, log_mass, origin = self.log_moment(2.0), self.log_mass(), self.origin
-        small = (jnp.abs(plain) < SMALL_KURTOSIS) & (curvature * jnp.exp(log_variance) > 0.5)
+        small = (jnp.abs(direct) < SMALL_KURTOSIS) & (
+            curvature * jnp.exp(log_variance) > LEAST_CURVATURE
+        )
 
         def scaled(kernel: Kernel, order: int) -> Array:
+            """h₆/m₂² or h₄/m₂."""
             value = kernel.log_weighted_mass(origin + order, origin + 1) - log_mass
             return jnp.exp(jnp.where(small, value - (order / 2 - 1) * log_variance, 0))
 
-        careful = sum(b * (scaled(h, 6) - 3 * scaled(h, 4)) for b, h in steeper)
-        return jnp.where(small, careful / jnp.where(small, curvature, 1), plain)
+        by_parts = sum(b * (scaled(h, 6) - 3 * scaled(h, 4)) for b, h in steeper)
+        return jnp.where(small, by_parts / jnp.where(small, curvature, 1), direct)
 
     def log_tilted_tail(self, t: Array, x: Array) -> Array:
         """log ∫ₓ^∞ exp(t·u)·k(u) du. A power tail gives ∞: the law has one on either side."""
@@ -173,8 +227,13 @@ class Kernel(abc.ABC):
 
 
 def _log_weighted_mass(kernel: Kernel, order: Array, exponent: Array) -> Array:
-    """Quadrature in s = log x, with a power law's closed form beyond each end."""
-    fall = exponent * (kernel.tail_power + 1) - (order + 1)
+    """`log_weighted_mass` for scalars, by quadrature in s = log x.
+
+    Beyond each end of the rule the integrand is an exponential in s, whose integral is its value at
+    that end over its rate: order + 1 below, and `tail_rate` above. It diverges unless the second is
+    positive.
+    """
+    tail_rate = exponent * (kernel.tail_power + 1) - (order + 1)
     fixed, fixed_order = lax.stop_gradient((kernel, order))
 
     def height(s: Array) -> Array:
@@ -182,6 +241,7 @@ def _log_weighted_mass(kernel: Kernel, order: Array, exponent: Array) -> Array:
 
     peak = jnp.log(fixed.peak(fixed_order))
     size = height(peak)
+    # Below √ε widths, a kernel that is smooth in x² is 1 to within rounding.
     limits = jnp.log(jnp.stack([fixed.central_width * math.sqrt(epsilon(peak)), fixed.far]))
     inside = jnp.stack([peak, peak])
     ends = bisect(lambda s: height(s) > size - depth(s), inside, limits, END_STEPS)
@@ -193,7 +253,7 @@ def _log_weighted_mass(kernel: Kernel, order: Array, exponent: Array) -> Array:
         return jnp.exp((order + 1) * s + exponent * kernel.log(jnp.exp(s)) - size)
 
     head, tail = integrand(ends)
-    beyond = head / (order + 1) + tail / jnp.where(fall > 0, fall, 1)
+    beyond = head / (order + 1) + tail / jnp.where(tail_rate > 0, tail_rate, 1)
     return jnp.where(
-        fall > 0, size + jnp.log(jnp.sum(weights * integrand(nodes)) + beyond), jnp.inf
+        tail_rate > 0, size + jnp.log(jnp.sum(weights * integrand(nodes)) + beyond), jnp.inf
     )

@@ -1,4 +1,9 @@
-"""The Laplace and Fourier integrals of a kernel. Both take scalars."""
+"""The Laplace and Fourier integrals of a kernel, for the mgf and the characteristic function.
+
+Tilting k by exp(tx) can move its mass far out, so the Laplace integral first searches for where the
+mass is. The Fourier integral leaves the real axis, so that its oscillation turns into decay. Both
+take scalars and return a scalar; `elementwise` maps them over arrays.
+"""
 
 import cmath
 import math
@@ -19,42 +24,53 @@ REFINE = 3
 PEAK_STEPS = 60
 # Along this ray exp(itx) decays, and so do a Gaussian and a power of 1 + x².
 RAY = cmath.exp(1j * math.pi / 8)
+# On the ray a Gaussian needs cos(π/4)^(−½) = 1.19 times its reach on the real axis.
+RAY_REACH_MARGIN = 1.3
+# exp(itx) is followed to this many times the usual depth, for a kernel that rises at first.
+RAY_DEPTH_MARGIN = 1.5
+# Second derivatives weight the integrand by up to u⁴, and there is a factor du.
+WEIGHT_POWER = 5
 
 
 def log_tilted_tail(kernel: Kernel, convex: tuple[Array, Array], t: Array, x: Array) -> Array:
     """log ∫ₓ^∞ exp(t·u)·k(u) du, for a log k that is concave outside the interval `convex`.
 
-    The integrand can peak twice: near zero, and near t/β. Each peak gets a rule of its own,
-    and must lie well below the square root of the largest number.
+    The integrand can peak twice: near zero, and near t/β. Any valley between the two lies in
+    `convex`, where the slope of log k rises. The range is split there, and each peak gets a rule of
+    its own. Both must lie well below the square root of the largest number.
     """
     fixed, tilt, start = lax.stop_gradient((kernel, t, x))
     width, most = fixed.central_width, math.sqrt(largest(x)) / 8
+    # A negligible length, which keeps the ends of a bisection in log u positive.
     least = epsilon(x) * jnp.minimum(width, 1 / jnp.abs(tilt))
 
     def rising(u: Array) -> Array:
         return tilt + fixed.log_slope(u) > 0
 
     def gain(u: Array, step: Array) -> Array:
+        """The rise in the integrand's logarithm from u to u + step."""
         return tilt * step + fixed.log_ratio(u, step)
 
     def log_bump(lower: Array, upper: Array) -> Array:
+        """The log of the integral over a range with one peak; −∞ if the range is empty."""
         peak = jnp.clip(
             bisect_in_log(rising, lower + least, upper + least, PEAK_STEPS), lower, upper
         )
+        # The shortest step that rounding does not lose beside the peak.
         finest = least + 4 * epsilon(x) * peak
 
         def matters_before(step: Array) -> Array:
             return gain(peak - step, step) < depth(x)
 
         def matters_after(step: Array) -> Array:
-            # Second derivatives weight the integrand by up to u⁴, and there is a factor du.
-            return gain(peak, step) + 5 * log1p(step / (peak + width)) > -depth(x)
+            return gain(peak, step) + WEIGHT_POWER * log1p(step / (peak + width)) > -depth(x)
 
         before = bisect_in_log(matters_before, finest, peak - lower + finest, END_STEPS)
         after = bisect_in_log(matters_after, finest, upper - peak + finest, END_STEPS + 2)
         first = jnp.maximum(peak - before, lower)
         length = jnp.minimum(peak + after, upper) - first
         rule = graded_rule(first + width, jnp.where(length > 0, length, finest), REFINE)
+        # This adds zero, but moves the rule with x, which gives the derivatives in x.
         first += x - start
         inner = log_integral(lambda u: t * u + kernel.log_ratio(first, u), rule)
         return jnp.where(length > 0, t * first + kernel.log(first) + inner, -jnp.inf)
@@ -74,10 +90,18 @@ def log_add(a: Array, b: Array) -> Array:
 
 
 def fourier_integral(kernel: Kernel, log_mass: Array, t: Array) -> Array:
-    """∫₀^∞ exp(itx)·k(x) dx / exp(log_mass) for t ≥ 0, along a ray where it hardly oscillates."""
-    fixed, frequency, origin = *lax.stop_gradient((kernel, t)), kernel.origin
-    # The margins cover the slower fall off the real axis, and a kernel that rises at first.
-    reach = jnp.minimum(1.3 * fixed.reach(origin), 1.5 * depth(t) / (RAY.imag * frequency))
+    """∫₀^∞ exp(itx)·k(x) dx / exp(log_mass) for t ≥ 0, along a ray where it hardly oscillates.
+
+    The kernels are singular only on the imaginary and the negative axes, and the integrand decays
+    between the positive axis and `RAY`. So by Cauchy's theorem both paths give the same complex
+    number.
+    """
+    fixed, frequency = lax.stop_gradient((kernel, t))
+    origin = kernel.origin
+    # The integrand ends with the kernel, or with |exp(itx)| = exp(−t·Im x) if that is sooner.
+    reach = jnp.minimum(
+        RAY_REACH_MARGIN * fixed.reach(origin), RAY_DEPTH_MARGIN * depth(t) / (RAY.imag * frequency)
+    )
     nodes, weights = graded_rule(fixed.central_width, reach, max(REFINE, kernel.refine))
 
     def as_complex(real: Array) -> Array:
