@@ -5,26 +5,44 @@ of laws by label. It draws on `ax`, or on a new figure, and returns the axes.
 """
 
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ncjax._extras import import_extra
-from ncjax.distributions._kernel_distribution import KernelDistribution
+from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.fitting._compare import Comparison
 from ncjax.fitting._inputs import as_numbers
 from ncjax.fitting._result import FitResult
 from ncjax.interop._host import HostLaw
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 __all__ = ["density", "qq", "tails"]
 
+_Law = UnivariateDistribution | FitResult
+_Laws = _Law | Comparison | Mapping[str, _Law]
+
+# Enough for a smooth curve, and a size that `HostLaw` need not pad.
 _CURVE_POINTS = 256
 # Of more observations than this, the crowded middle is thinned out.
 _MOST_MARKERS = 1000
-_DATA_COLOUR = "0.3"
+# Greys, which leave the colours to the laws.
+_DATA_COLOUR, _HISTOGRAM_COLOUR = "0.3", "0.85"
+# A histogram spans these quantiles, since a fat tail's extremes would squeeze it into one bar.
+_HISTOGRAM_RANGE = (0.005, 0.995)
+# The bars grow in number as the root of the count, until they would be too thin to see.
+_BARS_PER_ROOT, _MOST_BARS = 1.2, 80
+# The share of the data in a tail plot. The nearest points would stretch its axis for nothing.
+_TAIL_SHARE = 0.8
+# Its axis runs this factor below the rarest point, to show where the laws part.
+_TAIL_MARGIN = 30
 
 
-def _series(data: Any) -> np.ndarray:
+def _series(data: ArrayLike) -> np.ndarray:
+    """The values that are not missing, sorted, of shape (observations,)."""
     values = np.squeeze(np.asarray(as_numbers(data, "data"), float))
     if values.ndim != 1:
         raise ValueError(f"data must be one series, but has shape {values.shape}")
@@ -34,14 +52,15 @@ def _series(data: Any) -> np.ndarray:
     return values
 
 
-def _laws(laws: Any) -> Iterator[tuple[str, HostLaw]]:
+def _laws(laws: _Laws) -> Iterator[tuple[str, HostLaw]]:
+    """Each law with its label, and without batch axes."""
     if isinstance(laws, Comparison):
         laws = {family: laws.fits[family] for family in laws.families}
     elif not isinstance(laws, Mapping):
         laws = {laws.family if isinstance(laws, FitResult) else type(laws).__name__: laws}
     for label, law in laws.items():
         law = law.distribution if isinstance(law, FitResult) else law
-        if not isinstance(law, KernelDistribution):
+        if not isinstance(law, UnivariateDistribution):
             raise TypeError(f"a plot needs a univariate law or its fit, not {type(law).__name__}")
         if np.prod(law.batch_shape) != 1:
             raise ValueError(
@@ -50,7 +69,7 @@ def _laws(laws: Any) -> Iterator[tuple[str, HostLaw]]:
         yield str(label), HostLaw(law[(0,) * len(law.batch_shape)])
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: "Axes | None") -> "Axes":
     return (
         import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
         if ax is None
@@ -58,13 +77,17 @@ def _axes(ax: Any) -> Any:
     )
 
 
-def _finish(ax: Any, xlabel: str, ylabel: str) -> Any:
+def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
+    """Label the axes and add a legend that shows each label as it was written.
+
+    Left to itself, matplotlib drops a label that starts with "_" and reads "$" as mathematics.
+    It names an artist that has no label "_child<n>".
+    """
     ax.set(xlabel=xlabel, ylabel=ylabel)
     handles = [*ax.patches, *ax.lines]
-    handles = [handle for handle in handles if not handle.get_label().startswith("_child")]
-    for text in ax.legend(
-        handles, [handle.get_label() for handle in handles], frameon=False
-    ).get_texts():
+    handles = [handle for handle in handles if not str(handle.get_label()).startswith("_child")]
+    labels = [str(handle.get_label()) for handle in handles]
+    for text in ax.legend(handles, labels, frameon=False).get_texts():
         text.set_parse_math(False)
     return ax
 
@@ -76,22 +99,30 @@ def _extreme_ranks(count: int) -> np.ndarray:
     return np.unique(np.geomspace(1, count, _MOST_MARKERS).round().astype(int)) - 1
 
 
-def density(data: Any, laws: Any, ax: Any = None) -> Any:
-    """The density of each law over a histogram of the data's central 99%."""
+def density(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
+    """The density of each law over a histogram of the data's central 99%.
+
+    Returns:
+        The axes drawn on.
+    """
     values, named, ax = _series(data), list(_laws(laws)), _axes(ax)
-    ends = np.quantile(values, [0.005, 0.995], method="nearest")
+    ends = np.quantile(values, _HISTOGRAM_RANGE, method="nearest")
     first, last = ends if ends[0] < ends[1] else values[[0, -1]]
-    edges = np.linspace(first, last, min(int(1.2 * len(values) ** 0.5), 80) + 2)
+    edges = np.linspace(first, last, min(int(_BARS_PER_ROOT * len(values) ** 0.5), _MOST_BARS) + 2)
     heights = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
-    ax.stairs(heights, edges, fill=True, color="0.85", label="data")
+    ax.stairs(heights, edges, fill=True, color=_HISTOGRAM_COLOUR, label="data")
     x = np.linspace(edges[0], edges[-1], _CURVE_POINTS)
     for label, law in named:
         ax.plot(x, law.at("prob", x), label=label)
     return _finish(ax, "value", "density")
 
 
-def qq(data: Any, laws: Any, ax: Any = None) -> Any:
-    """The sorted data against each law's quantiles. A good law follows the diagonal."""
+def qq(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
+    """The sorted data against each law's quantiles. A good law follows the diagonal.
+
+    Returns:
+        The axes drawn on. Of n values, the i-th smallest is at the law's quantile (i − ½)/n.
+    """
     values, named, ax = _series(data), list(_laws(laws)), _axes(ax)
     half = _extreme_ranks((len(values) + 1) // 2)
     ranks = np.union1d(half, len(values) - 1 - half)
@@ -107,15 +138,18 @@ def qq(data: Any, laws: Any, ax: Any = None) -> Any:
     return _finish(ax, "quantile of the law", "quantile of the data")
 
 
-def tails(data: Any, laws: Any, ax: Any = None) -> Any:
+def tails(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
     """The chance of a larger distance from the data's median, on logarithmic axes.
 
     A power tail is a straight line here, and an NC law bends away below it.
+
+    Returns:
+        The axes drawn on.
     """
     values, named, ax = _series(data), list(_laws(laws)), _axes(ax)
     centre = np.median(values)
     distances = np.sort(np.abs(values - centre))[::-1]
-    ranks = _extreme_ranks(min(int(np.count_nonzero(distances)), int(0.8 * len(values))))
+    ranks = _extreme_ranks(min(int(np.count_nonzero(distances)), int(_TAIL_SHARE * len(values))))
     shares = (ranks + 0.5) / len(values)
     ax.loglog(distances[ranks], shares, ".", markersize=4, color=_DATA_COLOUR, label="data")
     x = np.geomspace(distances[ranks[-1]], 2 * distances[0], _CURVE_POINTS)
@@ -123,5 +157,5 @@ def tails(data: Any, laws: Any, ax: Any = None) -> Any:
         ax.loglog(
             x, law.at("cdf", centre - x) + law.at("survival_function", centre + x), label=label
         )
-    ax.set_ylim(shares[0] / 30, 1.2)
+    ax.set_ylim(shares[0] / _TAIL_MARGIN, 1.2)
     return _finish(ax, "distance from the median", "chance of a larger distance")

@@ -8,12 +8,22 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._base import as_shape, broadcast_or_explain, nan_unless
+from ncjax.distributions._law_method import (
+    as_shape,
+    at_rank,
+    broadcast_or_explain,
+    nan_unless,
+    promoted,
+)
 from ncjax.distributions._nc import NC
 from ncjax.kernels import _draws
 from ncjax.kernels._hazard import reparameterise
+from ncjax.kernels._kernel import Kernel
 
 __all__ = ["nc1_mixture", "nc_rejection"]
+
+# A rejection sampler: it makes the proposal for a kernel.
+_Method = Callable[[Kernel], _draws.Proposal]
 
 
 def nc1_mixture(key: Array, beta: ArrayLike, shape: int | Sequence[int] | None = None) -> Array:
@@ -25,6 +35,13 @@ def nc1_mixture(key: Array, beta: ArrayLike, shape: int | Sequence[int] | None =
         key: A JAX random key.
         beta: In [0, 1]. The draws are differentiable in it, and have its dtype.
         shape: The result's shape, to which `beta` must broadcast; by default that of `beta`.
+
+    Returns:
+        Independent draws of that shape, with location 0 and scale 1.
+
+    Examples:
+        >>> ncjax.random.nc1_mixture(jax.random.key(0), 0.3, shape=(4,)).shape
+        (4,)
     """
     return _checked(_draws.mixture, key, NC(1, beta), shape)
 
@@ -39,11 +56,18 @@ def nc_rejection(
         n: The power, a Python int of at least 1.
         beta: In [0, 1]. The draws are differentiable in it, and have its dtype.
         shape: The result's shape, to which `beta` must broadcast; by default that of `beta`.
+
+    Returns:
+        Independent draws of that shape, with location 0 and scale 1.
+
+    Examples:
+        >>> ncjax.random.nc_rejection(jax.random.key(0), 2, jnp.array([0.1, 0.9])).shape
+        (2,)
     """
     return _checked(_draws.t_or_normal, key, NC(n, beta), shape)
 
 
-def _checked(method: Callable, key: Array, law: NC, shape: int | Sequence[int] | None) -> Array:
+def _checked(method: _Method, key: Array, law: NC, shape: int | Sequence[int] | None) -> Array:
     shape = law.batch_shape if shape is None else as_shape(shape)
     if broadcast_or_explain({"beta": law.batch_shape, "shape": shape}) != shape:
         raise ValueError(f"beta of shape {law.batch_shape} must broadcast to the shape {shape}")
@@ -51,12 +75,14 @@ def _checked(method: Callable, key: Array, law: NC, shape: int | Sequence[int] |
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
-def _sample(method: Callable, key: Array, law: NC, shape: tuple[int, ...]) -> Array:
-    law, (key, side_key) = (
-        law._promoted()._at_rank(len(shape)),
-        jax.random.split(_draws.fast_key(key)),
-    )
+def _sample(method: _Method, key: Array, law: NC, shape: tuple[int, ...]) -> Array:
+    """A size by rejection, with a random sign.
+
+    Autodiff through rejection is biased, so a size takes the derivative of the quantile that it is.
+    """
+    law = at_rank(promoted(law), len(shape))
+    key, side_key = jax.random.split(_draws.fast_key(key))
     kernel = law.kernel
     size = reparameterise(kernel, kernel.origin, _draws.by_rejection(method, key, kernel, shape))
     draws = jnp.where(jax.random.bernoulli(side_key, shape=shape), size, -size)
-    return nan_unless(law._is_valid(), draws, shape)
+    return nan_unless(law.is_valid(), draws, shape)

@@ -2,25 +2,39 @@
 
 import dataclasses
 import math
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
 
 from ncjax.runtime._trees import is_traced
+
+Values = TypeVar("Values", Array, np.ndarray)
 
 
 @dataclasses.dataclass(frozen=True)
 class Interval:
+    """A range of real numbers. NaN lies in none.
+
+    Attributes:
+        lower: The lower end, which may be −∞.
+        upper: The upper end, which may be ∞.
+        closed: Whether both ends belong to the range; otherwise neither does.
+    """
+
     lower: float
     upper: float
     closed: bool = False
 
-    def contains(self, value: Any) -> Any:
+    def contains(self, value: Values) -> Values:
+        """A mask of the shape of `value`, in NumPy for a NumPy array."""
         if self.closed:
             return (value >= self.lower) & (value <= self.upper)
         return (value > self.lower) & (value < self.upper)
 
-    def check(self, name: str, value: Any) -> None:
+    def check(self, name: str, value: ArrayLike) -> None:
+        """Raise a ValueError if a concrete value is outside. A traced one cannot be read."""
         if not is_traced(value):
             value = np.asarray(value, dtype=float)
             require(self.contains(value), f"{name} must be in {self}", value)
@@ -38,8 +52,8 @@ def require(holds: np.ndarray, rule: str, value: np.ndarray) -> None:
         raise ValueError(f"{rule}, but is {np.broadcast_to(value, np.shape(holds))[index]}{place}")
 
 
-def check_integrable(name: str, value: Any, above: float, beta: Any) -> None:
-    """Without its cut-off, the power law must fall fast enough by itself."""
+def check_integrable(name: str, value: ArrayLike, above: float, beta: ArrayLike) -> None:
+    """Require `value` > `above` where β = 0: with no cut-off, the power must fall fast enough."""
     if not is_traced(value, beta):
         value = np.asarray(value, dtype=float)
         holds = (value > above) | (np.asarray(beta) > 0)

@@ -1,4 +1,10 @@
-"""The parent family: a product of two Student-t densities."""
+"""The parent family: a product of two Student-t densities.
+
+Factor i is (1 + (y − loc)²/aᵢ²)^(−(dfᵢ+1)/2), which bends at its knee aᵢ = scaleᵢ·√dfᵢ. The
+kernel's unit u is given by 1/u² = 1/a₁² + 1/a₂², so that it is smooth in both knees and near the
+smaller. In that unit the factors are powers of 1 + cᵢ·x², with cᵢ = u²/aᵢ² and c₁ + c₂ = 1.
+With L = log(a₁²/a₂²), c₁ = sigmoid(−L) and c₂ = sigmoid(L), which cannot overflow.
+"""
 
 from typing import ClassVar, final
 
@@ -16,7 +22,11 @@ from ncjax.runtime._trees import pytree
 
 @pytree
 class DoubleTKernel(Kernel):
-    """The product of (1 + c·x²)^(−(df+1)/2) over two pairs (c, df)."""
+    """The product of (1 + c·x²)^(−(df+1)/2) over two pairs (c, df).
+
+    Attributes:
+        factors: The two pairs. All four arrays broadcast against the batch.
+    """
 
     # The second knee may lie 2²⁰ widths out, and in the middle of the graded rule's long panel.
     octaves: ClassVar[tuple[int, int]] = (52, 36)
@@ -32,6 +42,7 @@ class DoubleTKernel(Kernel):
         return -first - second
 
     def log_ratio(self, x: Array, u: Array) -> Array:
+        # Each factor changes by (1 + c·(x + u)²)/(1 + c·x²) = 1 + bend·u·(2x + u).
         gain = u * (2 * x + u)
         first, second = (
             gamma.astype(u.dtype) * log1p(bend.astype(u.dtype) * gain)
@@ -40,10 +51,13 @@ class DoubleTKernel(Kernel):
         return -first - second
 
     def width(self, x: Array) -> Array:
+        # With b = Σ 2γ·bend, the slope of −log k is b·x, and its curvature is at most b.
         first, second = (2 * gamma * bend for gamma, bend in self._bends(x))
         return 1 / ((first + second) * x + jnp.sqrt(2 * (first + second)))
 
     def steepened(self) -> tuple[Array, list[tuple[Array, Kernel]]]:
+        # −k′/(x·k) = Σ pull/(1 + c·x²) = Σ pull − x²·Σ pull·c/(1 + c·x²), and to divide k by
+        # 1 + c·x² raises that factor's df by 2.
         pulls = [(df + 1) * c for c, df in self.factors]
         pairs = zip(pulls, self.factors, self.factors[::-1], strict=True)
         steeper = [
@@ -70,6 +84,11 @@ class DoubleT(SymmetricDistribution):
         loc: The centre.
         scale1: The first factor's scale, as for `StudentT`.
         scale2: The second factor's.
+
+    Examples:
+        >>> law = ncjax.DoubleT(df1=1.0, df2=1.0)  # A squared Cauchy density: 2/π at zero.
+        >>> print(f"{law.prob(0.0):.4f}")
+        0.6366
     """
 
     _ranges: ClassVar = {
@@ -97,15 +116,16 @@ class DoubleT(SymmetricDistribution):
 
     @property
     def _log_knee_ratio(self) -> Array:
-        """The log of the square of the first factor's knee, scale·√df, over the second's."""
+        """L = log(a₁²/a₂²)."""
         return 2 * jnp.log(self.scale1 / self.scale2) + jnp.log(self.df1 / self.df2)
 
     @property
     def kernel(self) -> DoubleTKernel:
         first, second = (jnp.exp(jax.nn.log_sigmoid(s * self._log_knee_ratio)) for s in (-1, 1))
-        return DoubleTKernel(((first, self.df1), (second, self.df2)))
+        return DoubleTKernel(factors=((first, self.df1), (second, self.df2)))
 
     @property
     def unit(self) -> Array:
+        # u = a₁·√c₁.
         shrink = jnp.exp(jax.nn.log_sigmoid(-self._log_knee_ratio) / 2)
         return self.scale1 * jnp.sqrt(self.df1) * shrink

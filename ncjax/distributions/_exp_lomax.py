@@ -1,15 +1,18 @@
-"""The survival law: an exponential density times a Lomax density."""
+"""The survival law: an exponential density times a Lomax density.
+
+It is a kernel law whose centre is zero and whose left side has no probability.
+"""
 
 import math
-from typing import Any, ClassVar, NoReturn, final
+from typing import ClassVar, NoReturn, final
 
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._base import law_method
 from ncjax.distributions._constraints import POSITIVE, REAL, UNIT, check_integrable
-from ncjax.distributions._kernel_distribution import KernelDistribution, Sides
+from ncjax.distributions._kernel_distribution import EqualSides, KernelDistribution, Sides
+from ncjax.distributions._law_method import law_method
 from ncjax.distributions._moments import TwoPieceMoments
 from ncjax.kernels._cut_off import CutOffKernel
 from ncjax.runtime._dtypes import smallest
@@ -32,6 +35,7 @@ class LomaxKernel(CutOffKernel):
         return self.beta
 
     def _bend(self, x: Array) -> Array:
+        """The slope of log(1 + (1−β)x)."""
         return (1 - self.beta) / (1 + (1 - self.beta) * x)
 
     def log(self, x: Array) -> Array:
@@ -45,7 +49,11 @@ class LomaxKernel(CutOffKernel):
         return 1 / (self.beta + (jnp.abs(self.gamma) + 1) * self._bend(x))
 
     def log_tilted_mills(self, t: Array, x: Array) -> Array:
-        """log ∫₀^∞ exp(tu)·k(x + u)/k(x) du: shifted and tilted, the kernel is still R(1)'s."""
+        """log ∫₀^∞ exp(tu)·k(x + u)/k(x) du, which is Mills' ratio at t = 0.
+
+        The integrand is exp(−rate·u)·(1 + bend·u)^(−γ). With v = (bend + 2·rate)·u it becomes
+        exp(−bv/2)·(1 + (1−b)v)^(−γ) for b = 2·rate/(bend + 2·rate), whose integral is R(1).
+        """
         rate, bend = self.beta - t, self._bend(x)
         diverges = (rate < 0) | (rate + bend == 0)
         rate = jnp.where(diverges, 1, rate)
@@ -68,6 +76,11 @@ class ExpLomax(KernelDistribution):
         gamma: The power. At β = 0 it must exceed 1; a negative one makes the hazard rise.
         beta: From 0 (Lomax, with shape γ − 1) to 1 (exponential).
         scale: The unit of x.
+
+    Examples:
+        >>> law = ncjax.ExpLomax(gamma=3.0, beta=0.0)  # Lomax: the hazard is 2/(1 + y).
+        >>> print(f"{law.hazard(3.0):.4f}")
+        0.5000
     """
 
     _ranges: ClassVar = {"gamma": REAL, "beta": UNIT, "scale": POSITIVE}
@@ -79,12 +92,17 @@ class ExpLomax(KernelDistribution):
         self._store(gamma=gamma, beta=beta, scale=scale)
         check_integrable("gamma", gamma, 1, beta)
 
-    def _is_valid(self) -> Array:
-        return super()._is_valid() & ((self.beta > 0) | (self.gamma > 1))
+    def is_valid(self) -> Array:
+        return super().is_valid() & ((self.beta > 0) | (self.gamma > 1))
+
+    @property
+    def support(self) -> tuple[float, float]:
+        """The ends (low, high) of the range of X: 0 and ∞."""
+        return 0.0, math.inf
 
     @property
     def kernel(self) -> LomaxKernel:
-        return LomaxKernel(self.beta, self.gamma - 1)
+        return LomaxKernel(beta=self.beta, df=self.gamma - 1)
 
     @property
     def centre(self) -> Array:
@@ -92,15 +110,18 @@ class ExpLomax(KernelDistribution):
 
     @property
     def units(self) -> Sides:
-        return Sides(self.scale, self.scale)
+        # The empty side has a unit too, so that a negative point has a finite distance.
+        return EqualSides(left=self.scale, right=self.scale)
 
     @property
     def shares(self) -> Sides:
-        return Sides(self.centre, self.centre + 1)
+        return Sides(left=self.centre, right=self.centre + 1)
 
     @property
-    def _pieces(self) -> TwoPieceMoments:
-        return TwoPieceMoments(self.kernel, self.centre, self.scale)
+    def _moments(self) -> TwoPieceMoments:
+        return TwoPieceMoments(
+            kernel=self.kernel, left=self.centre, right=self.scale, symmetric=False
+        )
 
     @law_method
     def log_prob(self, x: ArrayLike) -> Array:
@@ -110,7 +131,7 @@ class ExpLomax(KernelDistribution):
     def _tail(self, x: ArrayLike, lower: ArrayLike, logarithm: bool) -> Array:
         if not logarithm:
             return super()._tail(x, lower, logarithm)
-        # So near zero the density is flat, and the probability may underflow.
+        # So near zero the density is flat, and P(X ≤ x) = x·p(0) may underflow: add their logs.
         near = math.sqrt(smallest(self.scale)) * self.scale
         flat = jnp.logical_and(lower, x < near)
         linear = jnp.log(jnp.where(flat & jnp.greater(x, 0), x, 1)) - self._log_normaliser()
@@ -120,19 +141,21 @@ class ExpLomax(KernelDistribution):
     @law_method
     def log_hazard(self, x: ArrayLike) -> Array:
         """The logarithm of `hazard`."""
-        below, distance, infinite = self._place(jnp.asarray(x))
+        below, distance, infinite = self._standardise(x)
+        # The hazard is the reciprocal of Mills' ratio, in which the normaliser cancels.
         value = -self.kernel.log_tilted_mills(self.centre, distance)
         limit = jnp.where(infinite, jnp.log(jnp.where(infinite, self.beta, 1)), value)
         return jnp.where(below, -jnp.inf, limit - jnp.log(self.scale))
 
+    @law_method
     def hazard(self, x: ArrayLike) -> Array:
         """The density over the survival function at `x`. It tends to β/scale."""
         return jnp.exp(self.log_hazard(x))
 
-    def _moved(self, shift: Array, factor: Array) -> NoReturn:
+    def moved(self, shift: Array, factor: Array) -> NoReturn:
         raise NotImplementedError
 
-    def with_moments(self, mean: Any = 0.0, stddev: Any = 1.0) -> NoReturn:
+    def with_moments(self, mean: ArrayLike = 0.0, stddev: ArrayLike = 1.0) -> NoReturn:
         """Raises `TypeError`: one scale cannot set both moments."""
         raise TypeError(
             "ExpLomax has no location, so it cannot match both a mean and a standard deviation: "

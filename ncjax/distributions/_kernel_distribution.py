@@ -1,8 +1,21 @@
-"""Every member of a law on the line, from one kernel stretched either side of a location."""
+"""The univariate interface for a law that is one kernel, stretched either side of a centre.
+
+Let D ≥ 0 have the density k/M, for a kernel k of mass M, the survival function S and the
+cumulative hazard Λ = −log S. Then
+
+    X = centre − units.left·D     with probability shares.left,
+    X = centre + units.right·D    with probability shares.right.
+
+Every member finds a point's side and its distance d in that side's unit, and asks `kernels` about
+D. The tail that points away from the centre is share·S(d), accurate however small it is, and the
+other follows from it.
+
+Formulas here often mask an input as well as the result. A branch that `where` drops still
+reaches the gradient, as 0·∞ = NaN, unless it was computed from a harmless value.
+"""
 
 import abc
-import functools
-import numbers
+import math
 from typing import NamedTuple, Self
 
 import jax
@@ -10,12 +23,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ncjax.distributions._base import Distribution, law_method, nan_unless
+from ncjax.distributions._law_method import law_method
 from ncjax.distributions._moments import TwoPieceMoments
+from ncjax.distributions._univariate import ExponentialTail, UnivariateDistribution
 from ncjax.kernels._draws import draw, signed_uniform
-from ncjax.kernels._hazard import cumulative_hazard, reparameterise, solve_hazard, uses_table
+from ncjax.kernels._hazard import (
+    NormalisedKernel,
+    cumulative_hazard,
+    reparameterise,
+    solve_hazard,
+    uses_table,
+)
 from ncjax.kernels._kernel import Kernel
-from ncjax.kernels._partial_means import capped_mean, mean_minimum
+from ncjax.kernels._partial_means import capped_mean, mean_excess, mean_minimum
 from ncjax.kernels._tilting import fourier_integral, log_add
 from ncjax.numerics._derivatives import absolute, with_value
 from ncjax.runtime._fusion import materialise
@@ -24,143 +44,186 @@ from ncjax.runtime._mapping import elementwise
 
 
 class Sides(NamedTuple):
-    """A quantity below the location and above it."""
+    """A quantity below the centre and above it. Both broadcast against the batch."""
 
     left: Array
     right: Array
 
     def pick(self, below: ArrayLike) -> Array:
-        return self.right if self.left is self.right else jnp.where(below, self.left, self.right)
+        """`left` where `below` holds, and elsewhere `right`."""
+        return jnp.where(below, self.left, self.right)
+
+
+class EqualSides(Sides):
+    """Sides that are one array. Picking keeps its shape, so work on it is not done per point."""
+
+    def pick(self, below: ArrayLike) -> Array:
+        return self.right
 
 
 class StandardPoint(NamedTuple):
-    """A point's side, and its distance from the location in that side's unit, if finite."""
+    """Points as the kernel sees them. Each field has the shape of the points and the batch.
+
+    Attributes:
+        below: Whether the point lies below the centre.
+        distance: From the centre, in that side's unit; zero if it is infinite.
+        infinite: Whether it is, so that the caller puts in the limit.
+    """
 
     below: Array
     distance: Array
     infinite: Array
 
 
-class KernelDistribution(Distribution):
-    """The law of loc − left·X or loc + right·X, where X ≥ 0 has a density ∝ k."""
+class KernelDistribution(UnivariateDistribution):
+    """A law that states a `kernel`, a `centre`, and each side's unit and probability.
+
+    `kernel`, `centre`, `units`, `shares` and `moved` are for implementers, and outside the
+    public contract.
+    """
 
     @property
     @abc.abstractmethod
-    def kernel(self) -> Kernel: ...
+    def kernel(self) -> Kernel:
+        """For implementers: the unnormalised density of the distance from the centre."""
 
     @property
     @abc.abstractmethod
-    def centre(self) -> Array: ...
+    def centre(self) -> Array:
+        """For implementers: where the two sides meet."""
 
     @property
     @abc.abstractmethod
-    def units(self) -> Sides: ...
+    def units(self) -> Sides:
+        """For implementers: the length, in the data's units, of one of the kernel's."""
 
     @property
     @abc.abstractmethod
     def shares(self) -> Sides:
-        """The probability of each side."""
+        """For implementers: each side's probability. Unless zero, it is proportional to its unit."""
+
+    @abc.abstractmethod
+    def moved(self, shift: Array, factor: Array) -> Self:
+        """For implementers: the law of shift + factor·(X − centre), at the rank of both."""
+
+    def _with_mean(self, mean: Array, factor: Array) -> Self:
+        # Taken at a centre of zero, the mean's offset loses no digits to a large location.
+        offset = self.moved(0 * mean, 1 + 0 * factor).mean()
+        return self.moved(mean - factor * offset, factor)
 
     @property
-    def _pieces(self) -> TwoPieceMoments:
-        return TwoPieceMoments(self.kernel, *self.units)
+    def support(self) -> tuple[float, float]:
+        """The ends (low, high) of the range of X: the whole line."""
+        return -math.inf, math.inf
 
-    def _log_normaliser(self) -> Array:
-        return self.kernel.log_mass() + log(self.units.right / self.shares.right)
+    def _centre_and_width(self) -> tuple[Array, Array]:
+        return self.centre, jnp.minimum(*self.units) * self.kernel.central_width
 
-    def _place(self, x: Array) -> StandardPoint:
-        below, unit = x < self.centre, self.units.pick(x < self.centre)
+    def _standardise(self, x: ArrayLike) -> StandardPoint:
+        x = jnp.asarray(x)
+        below = x < self.centre
+        unit = self.units.pick(below)
         infinite = jnp.isinf((x - self.centre) / unit)
         offset = jnp.where(infinite, 0, x - self.centre)
-        return StandardPoint(below, absolute(offset) / unit, infinite)
-
-    @law_method
-    def log_prob(self, x: ArrayLike) -> Array:
-        """The logarithm of the density at `x`."""
-        _, distance, infinite = self._place(jnp.asarray(x))
-        return jnp.where(infinite, -jnp.inf, self.kernel.log(distance) - self._log_normaliser())
-
-    def _tail(self, x: ArrayLike, lower: ArrayLike, logarithm: bool) -> Array:
-        """The probability below `x` where `lower`, and elsewhere above it."""
-        below, distance, infinite = self._place(jnp.asarray(x))
-        level = jnp.where(infinite, jnp.inf, cumulative_hazard(self.kernel, distance))
-        own, other = self.shares.pick(below), self.shares.pick(~below)
-        outer, outward = own * jnp.exp(-level), below == lower
-        inner = 1 - outer
-        if self.shares.left is not self.shares.right:
-            inner = jnp.where(outer < 0.5, inner, other + own * one_minus_exp(level))
-        if not logarithm:
-            return jnp.where(outward, outer, inner)
-        inner, outer = jnp.where(outward, 1, inner), jnp.where(outward, 0, outer)
-        return jnp.where(outward, log(own) - level, log_near_one(inner, -outer))
-
-    @law_method
-    def cdf(self, x: ArrayLike) -> Array:
-        """P(X ≤ x)."""
-        return self._tail(x, lower=True, logarithm=False)
-
-    @law_method
-    def log_cdf(self, x: ArrayLike) -> Array:
-        """log P(X ≤ x), accurate long after the probability underflows."""
-        return self._tail(x, lower=True, logarithm=True)
-
-    @law_method
-    def survival_function(self, x: ArrayLike) -> Array:
-        """P(X > x). Use it in the upper tail, where `1 - cdf(x)` rounds to zero."""
-        return self._tail(x, lower=False, logarithm=False)
-
-    @law_method
-    def log_survival_function(self, x: ArrayLike) -> Array:
-        """log P(X > x), accurate long after the probability underflows."""
-        return self._tail(x, lower=False, logarithm=True)
+        return StandardPoint(below=below, distance=absolute(offset) / unit, infinite=infinite)
 
     def _from_distance(self, below: Array, distance: Array) -> Array:
+        """The inverse of `_standardise`. The distance may be infinite."""
         infinite = jnp.isinf(distance)
         offset = self.units.pick(below) * jnp.where(infinite, 0, distance)
         offset = jnp.where(infinite, jnp.inf, offset)
         return self.centre + jnp.where(below, -offset, offset)
 
+    # The density, tails, quantiles and draws.
+
+    def _log_normaliser(self) -> Array:
+        """The density is k(d)·share/(M·unit), and share/unit is the same on both sides."""
+        return self.kernel.log_mass() + log(self.units.right / self.shares.right)
+
+    @law_method
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The logarithm of the density at `x`.
+
+        Examples:
+            >>> print(f"{ncjax.NC(1, 0.3).log_prob(1.0):.4f}")
+            -1.5499
+        """
+        _, distance, infinite = self._standardise(x)
+        return jnp.where(infinite, -jnp.inf, self.kernel.log(distance) - self._log_normaliser())
+
+    def _tail(self, x: ArrayLike, lower: ArrayLike, logarithm: bool) -> Array:
+        """P(X ≤ x) where `lower` and elsewhere P(X > x), or its logarithm.
+
+        With `own` the share of x's side, the outer tail is own·exp(−Λ), and the inner tail, which
+        holds the centre, is 1 − outer = other + own·(1 − exp(−Λ)). The second form keeps the
+        digits of a small inner tail, which a symmetric law never has.
+        """
+        below, distance, infinite = self._standardise(x)
+        hazard = jnp.where(infinite, jnp.inf, cumulative_hazard(self.kernel, distance))
+        own, other = self.shares.pick(below), self.shares.pick(~below)
+        outer, outward = own * jnp.exp(-hazard), below == lower
+        inner = 1 - outer
+        if not self.symmetric:
+            inner = jnp.where(outer < 0.5, inner, other + own * one_minus_exp(hazard))
+        if not logarithm:
+            return jnp.where(outward, outer, inner)
+        inner, outer = jnp.where(outward, 1, inner), jnp.where(outward, 0, outer)
+        return jnp.where(outward, log(own) - hazard, log_near_one(inner, -outer))
+
+    def _log_tail(self, x: Array, lower: ArrayLike) -> Array:
+        return self._tail(x, lower, logarithm=True)
+
+    def _tail_probability(self, x: Array, lower: ArrayLike) -> Array:
+        return self._tail(x, lower, logarithm=False)
+
     def _quantile(self, p: Array, lower: ArrayLike) -> Array:
+        """Solve Λ(d) = −log S for the side on which the quantile lies.
+
+        Let `near` be the share of the side from which p is counted, and `far` the other's.
+
+            p < near:   S = p/near,         1 − S = (near − p)/near,
+            otherwise:  S = (1 − p)/far,    1 − S = (p − near)/far.
+
+        Both are formed from p, so that Λ keeps its digits near the centre as well as far out.
+        """
         near, far = self.shares.pick(lower), self.shares.pick(jnp.logical_not(lower))
-        inside = (p < near) | (far == 0)
-        share = jnp.where(inside, near, far)
-        tail = jnp.where(inside, p, 1 - p) / share
-        head = jnp.where(inside, near - p, p - near) / share
-        extreme = tail == 0
-        level = -log_near_one(jnp.where(extreme, 1, tail), -jnp.where(extreme, 0, head))
-        level = materialise(jnp.where((p < 0) | (p > 1), jnp.nan, level))
-        distance = reparameterise(self.kernel, level, solve_hazard(self.kernel, level))
-        return self._from_distance(inside == lower, jnp.where(extreme, jnp.inf, distance))
+        on_near_side = (p < near) | (far == 0)
+        share = jnp.where(on_near_side, near, far)
+        survival = jnp.where(on_near_side, p, 1 - p) / share
+        head = jnp.where(on_near_side, near - p, p - near) / share
+        at_end = survival == 0
+        hazard = -log_near_one(jnp.where(at_end, 1, survival), -jnp.where(at_end, 0, head))
+        hazard = materialise(jnp.where((p < 0) | (p > 1), jnp.nan, hazard))
+        distance = reparameterise(self.kernel, hazard, solve_hazard(self.kernel, hazard))
+        return self._from_distance(on_near_side == lower, jnp.where(at_end, jnp.inf, distance))
 
-    @law_method
-    def icdf(self, p: ArrayLike) -> Array:
-        """The quantile: the x with P(X ≤ x) = p. It is NaN unless 0 ≤ p ≤ 1."""
-        return self._quantile(jnp.asarray(p), lower=True)
+    def _draws(self, key: Array, side_key: Array, shape: tuple[int, ...]) -> Array:
+        """By inversion where many draws share a table of Λ, and otherwise by rejection.
 
-    @law_method
-    def inverse_survival_function(self, p: ArrayLike) -> Array:
-        """The x with P(X > x) = p. Use it in the upper tail, where `1 - p` loses p."""
-        return self._quantile(jnp.asarray(p), lower=False)
-
-    def _unchecked_draws(self, key: Array, side_key: Array, shape: tuple[int, ...]) -> Array:
+        A choice of side has no derivative, so autodiff would miss the shares' part. A draw is
+        instead given the derivative of the quantile at its own tail probability, u = share·S(d).
+        With u held fixed, Λ(d) = log share − log u changes as log share does.
+        """
         kernel = self.kernel
-        noise = materialise(signed_uniform(side_key, shape, kernel.origin.dtype))
         if uses_table(kernel, shape):
-            return self._quantile(jnp.abs(noise) / 2, lower=noise < 0)
+            return super()._draws(key, side_key, shape)
+        noise = materialise(signed_uniform(side_key, shape, kernel.origin.dtype))
         below = jnp.abs(noise) <= self.shares.left
-        # Holding the draw's tail probability fixed also accounts for the choice of side.
         distance = reparameterise(kernel, log(self.shares.pick(below)), draw(key, kernel, shape))
         return self._from_distance(below, distance)
+
+    # Summaries.
+
+    @property
+    def _moments(self) -> TwoPieceMoments:
+        """Those of X − centre."""
+        left, right = self.units
+        return TwoPieceMoments(kernel=self.kernel, left=left, right=right, symmetric=self.symmetric)
 
     @law_method
     def mean(self) -> Array:
         """The mean. Where there is none it is ∞, as for SciPy's t."""
-        return self.centre + self._pieces.mean()
-
-    @law_method
-    def median(self) -> Array:
-        """The point with half of the probability on each side."""
-        return self._quantile(jnp.full_like(self.centre, 0.5), lower=True)
+        return self.centre + self._moments.mean()
 
     @law_method
     def mode(self) -> Array:
@@ -170,98 +233,141 @@ class KernelDistribution(Distribution):
     @law_method
     def variance(self) -> Array:
         """The variance: ∞ if it diverges, and NaN if a two-sided law has no mean either."""
-        stddev = self._pieces.stddev()
-        return jnp.where(
-            jnp.isfinite(stddev), jnp.where(jnp.isfinite(stddev), stddev, 0) ** 2, stddev
-        )
+        stddev = self._moments.stddev()
+        finite = jnp.isfinite(stddev)
+        return jnp.where(finite, jnp.where(finite, stddev, 0) ** 2, stddev)
 
     @law_method
     def stddev(self) -> Array:
         """The standard deviation."""
-        return self._pieces.stddev()
+        return self._moments.stddev()
 
     @law_method
     def skewness(self) -> Array:
         """The third standardised moment, or NaN if there is none."""
-        return self._pieces.skewness()
+        return self._moments.skewness()
 
     @law_method
     def excess_kurtosis(self) -> Array:
         """The fourth standardised moment less 3, or ∞ or NaN if there is none."""
-        return self._pieces.excess_kurtosis()
+        return self._moments.excess_kurtosis()
 
-    def moment(self, k: int) -> Array:
-        """The raw moment E[Xᵏ], for a Python int k ≥ 0; ∞ or NaN if there is none."""
-        if isinstance(k, bool) or not isinstance(k, numbers.Integral) or k < 0:
-            raise ValueError(f"k must be a Python int >= 0, but is {k!r}")
-        return _moment(self, int(k))
+    @law_method
+    def _raw_moment(self, *, order: int) -> Array:
+        return self._moments.raw_moment(self.centre, order)
 
     @law_method
     def entropy(self) -> Array:
         """The differential entropy, in nats."""
+        # −log p(X) = −log(k(D)/M) + log(unit/share), whose last term is the same on both sides.
         return self.kernel.entropy() + log(self.units.right / self.shares.right)
-
-    def _log_tilted_side(self, t: Array, below: Array, distance: Array) -> Array:
-        """log E[exp(t·(X − loc))] over the X beyond `distance` on one side."""
-        tilt = jnp.where(below, -t, t) * self.units.pick(below)
-        share = self.shares.pick(below)
-        integral = self.kernel.log_tilted_tail(tilt, distance) - self.kernel.log_mass()
-        return jnp.where(share == 0, -jnp.inf, log(share) + integral)
-
-    def _log_central_mgf(self, t: Array) -> Array:
-        origin = self.kernel.origin
-        sides = jax.vmap(lambda below: self._log_tilted_side(t, below, origin))
-        value = log_add(*sides(jnp.array([True, False])))
-        return jnp.where(t == 0, with_value(origin, jnp.where(jnp.isinf(value), 0, value)), value)
-
-    @law_method
-    def log_mgf(self, t: ArrayLike) -> Array:
-        """log E[exp(tX)]. It stays finite where `mgf` overflows; a power tail makes it ∞."""
-        infinite = jnp.isinf(t)
-        finite = jnp.where(infinite, 0, t)
-        limit = jnp.where(self.shares.pick(jnp.less(t, 0)) == 0, -jnp.inf, jnp.inf)
-        return jnp.where(infinite, limit, finite * self.centre + self._log_central_mgf(finite))
-
-    @law_method
-    def characteristic_function(self, t: ArrayLike) -> Array:
-        """E[exp(itX)], a complex array."""
-        infinite, kernel = jnp.isinf(t), self.kernel
-        t = jnp.where(infinite, 0, t)
-
-        def side(unit: Array, share: Array) -> tuple[Array, Array]:
-            value = elementwise(fourier_integral, kernel, kernel.log_mass(), absolute(t) * unit)
-            return share * value.real, share * jnp.where(t < 0, -value.imag, value.imag)
-
-        right = side(self.units.right, self.shares.right)
-        mirrored = self.shares.left is self.shares.right
-        left = right if mirrored else side(self.units.left, self.shares.left)
-        real = left[0] + right[0]
-        real = jnp.where(t == 0, with_value(jnp.ones_like(real), real), real)
-        turn = lax.complex(jnp.cos(t * self.centre), jnp.sin(t * self.centre))
-        return jnp.where(infinite, 0, turn * lax.complex(real, right[1] - left[1]))
 
     @law_method
     def crps(self, y: ArrayLike) -> Array:
-        """The continuous ranked probability score of the outcome `y`: lower is better."""
-        below, distance, infinite = self._place(jnp.asarray(y))
+        """The continuous ranked probability score of the outcome `y`: lower is better.
+
+        It is ∫(F(x) − 1{x ≥ y})² dx, in the data's units.
+
+        Examples:
+            >>> print(f"{ncjax.NC(1, 1.0).crps(0.0):.4f}")
+            0.2337
+        """
+        # The integrand is (1 − share·S)² between the centre and y, and elsewhere (share·S)². So
+        #     crps = Σ unit·share²·∫₀^∞ S²  +  unit·(d − 2·share·∫₀^d S),
+        # with the sum over both sides, and the second term on y's.
+        below, distance, infinite = self._standardise(y)
         units, shares = self.units, self.shares
         spread = units.left * shares.left**2 + units.right * shares.right**2
         shortened = distance - 2 * shares.pick(below) * capped_mean(self.kernel, distance)
         score = spread * mean_minimum(self.kernel) + units.pick(below) * shortened
         return jnp.where(infinite, jnp.inf, score)
 
-    def _spread(self) -> Array:
-        return self.stddev()
+    # Transforms.
 
-    @abc.abstractmethod
-    def _moved(self, shift: Array, factor: Array) -> Self:
-        """The law of shift + factor·(X − loc)."""
+    def _log_tilted_tail(self, t: Array, below: Array, distance: Array, log_mass: Array) -> Array:
+        """log E[exp(t·(X − centre)); X lies beyond `distance` on one side].
 
-    def _with_moments(self, mean: Array, factor: Array) -> Self:
-        return self._moved(mean - factor * self._moved(0 * mean, 1 + 0 * factor).mean(), factor)
+        The expectation is share·∫ exp(±t·unit·u)·k(u) du / M, from `distance` to ∞.
+        """
+        tilt = jnp.where(below, -t, t) * self.units.pick(below)
+        share = self.shares.pick(below)
+        integral = self.kernel.log_tilted_tail(tilt, distance) - log_mass
+        return jnp.where(share == 0, -jnp.inf, log(share) + integral)
 
+    def _log_central_mgf(self, t: Array, log_mass: Array) -> Array:
+        """log E[exp(t·(X − centre))]. At t = 0 it is exactly 0, and keeps its derivatives."""
+        origin = self.kernel.origin
+        sides = jax.vmap(lambda below: self._log_tilted_tail(t, below, origin, log_mass))
+        value = log_add(*sides(jnp.array([True, False])))
+        return jnp.where(t == 0, with_value(origin, jnp.where(jnp.isinf(value), 0, value)), value)
 
-@functools.partial(jax.jit, static_argnums=1)
-def _moment(law: KernelDistribution, order: int) -> Array:
-    law = law._promoted()._at_rank(0)
-    return nan_unless(law._is_valid(), law._pieces.raw_moment(law.centre, order), law.batch_shape)
+    @law_method
+    def log_mgf(self, t: ArrayLike) -> Array:
+        """log E[exp(tX)]. It stays finite where `mgf` overflows; a power tail makes it ∞.
+
+        Examples:
+            >>> print(f"{ncjax.NC(1, 0.3).log_mgf(0.5):.4f}")
+            0.1696
+        """
+        infinite = jnp.isinf(t)
+        finite = jnp.where(infinite, 0, t)
+        limit = jnp.where(self.shares.pick(jnp.less(t, 0)) == 0, -jnp.inf, jnp.inf)
+        central = self._log_central_mgf(finite, self.kernel.log_mass())
+        return jnp.where(infinite, limit, finite * self.centre + central)
+
+    @law_method
+    def mgf_limit(self) -> Array:
+        """For implementers: the t ≥ 0 above which E[exp(tX)] is infinite."""
+        return self.kernel.tilt_limit / self.units.right
+
+    @law_method
+    def characteristic_function(self, t: ArrayLike) -> Array:
+        """E[exp(itX)], a complex array."""
+        # With φ that of D, it is exp(it·centre) times the sum over sides of share·φ(±t·unit),
+        # and φ(−t) is the conjugate of φ(t).
+        infinite, kernel = jnp.isinf(t), self.kernel
+        t, log_mass = jnp.where(infinite, 0, t), kernel.log_mass()
+
+        def side(unit: Array, share: Array) -> tuple[Array, Array]:
+            value = elementwise(fourier_integral, kernel, log_mass, absolute(t) * unit)
+            return share * value.real, share * jnp.where(t < 0, -value.imag, value.imag)
+
+        right = side(self.units.right, self.shares.right)
+        left = right if self.symmetric else side(self.units.left, self.shares.left)
+        real = left[0] + right[0]
+        real = jnp.where(t == 0, with_value(jnp.ones_like(real), real), real)
+        phase = lax.complex(jnp.cos(t * self.centre), jnp.sin(t * self.centre))
+        return jnp.where(infinite, 0, phase * lax.complex(real, right[1] - left[1]))
+
+    # The partial means that `finance` needs.
+
+    @law_method
+    def lower_tail_mean(self, level: ArrayLike) -> Array:
+        """For implementers: E[X | X ≤ q], where P(X > q) = `level`; −∞ if there is no mean."""
+        # It is q − ∫F/F(q), with F integrated up to q. Below the centre, that ratio is the left
+        # unit times D's mean excess over d. Above it, F(q) = 1 − level, and
+        #     ∫F = shares.left·units.left·E[D] + units.right·(d − shares.right·∫₀^d S).
+        level = jnp.asarray(level)
+        quantile = self._quantile(level, lower=False)
+        below, distance, _ = self._standardise(quantile)
+        kernel, units, shares = self.kernel, self.units, self.shares
+        excess = units.left * mean_excess(kernel, jnp.where(below, distance, 0))
+        left = shares.left * jnp.where(below | (shares.left == 0), 0, excess)
+        right = units.right * (distance - shares.right * capped_mean(kernel, distance))
+        return quantile - jnp.where(below, excess, (left + right) / (1 - level))
+
+    @law_method
+    def exponential_tail(self, log_cut: ArrayLike) -> ExponentialTail:
+        """For implementers: the tail of Y = exp(X)/E[exp X] on one side of log Y = `log_cut`."""
+        # The tail is the outer one, and the kernel's mass is computed once for all three results.
+        normalised, one = NormalisedKernel.of(self.kernel), self.kernel.origin + 1
+        log_mean = self._log_central_mgf(one, normalised.log_mass)
+        below, distance, infinite = self._standardise(self.centre + log_mean + log_cut)
+        hazard = elementwise(NormalisedKernel.plain, normalised, distance)
+        log_tilted = self._log_tilted_tail(one, below, distance, normalised.log_mass)
+        partial_mean = jnp.where(infinite, 0, jnp.exp(log_tilted - log_mean))
+        return ExponentialTail(
+            side=jnp.where(below, -1, 1).astype(distance.dtype),
+            probability=jnp.where(infinite, 0, self.shares.pick(below) * jnp.exp(-hazard)),
+            partial_mean=jnp.where(log_mean < jnp.inf, partial_mean, jnp.nan),
+        )

@@ -1,4 +1,16 @@
-"""The moments of a law that is one kernel stretched by `left` below zero and `right` above."""
+"""The moments of a law that is one kernel stretched by `left` below zero and `right` above.
+
+Z is −l·D with probability l/(l + r), and otherwise r·D. With mₖ = E[Dᵏ] from the kernel,
+
+    E[Zᵏ] = cₖ·mₖ,    cₖ = (r^(k+1) + (−1)ᵏ·l^(k+1))/(l + r).
+
+Central moments taken from these would cancel. So they are expanded in d = r − l and p = l·r, in
+units that make l + r = 1 and m₂ = 1, where
+
+    c₁ = d,    c₂ = d² + p,    c₃ = d·(d² + 2p),    c₄ = d⁴ + 3p·d² + p².
+
+A moment that does not exist is ∞ or NaN as for SciPy's t, or its Lomax law when l = 0.
+"""
 
 import math
 from typing import NamedTuple
@@ -13,13 +25,22 @@ from ncjax.runtime._dtypes import largest
 
 
 class TwoPieceMoments(NamedTuple):
-    """A side's probability is in proportion to its stretch, so the density is continuous."""
+    """A side's probability is in proportion to its stretch, so the density is continuous.
+
+    Attributes:
+        kernel: The unnormalised density of D.
+        left: The stretch l, which is zero for a one-sided law. It broadcasts against the batch.
+        right: The stretch r, likewise.
+        symmetric: Whether the law's class has l = r, so that no odd moment of D is needed.
+    """
 
     kernel: Kernel
     left: Array
     right: Array
+    symmetric: bool
 
     def exists(self, order: int) -> Array:
+        """Whether E|Z|^order is finite."""
         return self.kernel.tail_power > order
 
     def _log_moment(self, order: int) -> Array:
@@ -27,8 +48,8 @@ class TwoPieceMoments(NamedTuple):
         return jnp.where(self.exists(order), self.kernel.log_moment(float(order)), 0)
 
     def _standard(self, *orders: int) -> tuple[Array, Array, list[Array]]:
-        """The stretches' difference and product, and the kernel's moments, all of order one."""
-        if self.left is self.right:
+        """d, p and the mₖ of these orders, in the units that make l + r = 1 and m₂ = 1."""
+        if self.symmetric:
             zero = jnp.zeros_like(self.left)
             return zero, zero + 0.25, [zero] * len(orders)
         logs = {
@@ -41,34 +62,46 @@ class TwoPieceMoments(NamedTuple):
         return (self.right - self.left) / total, product, moments
 
     def mean(self) -> Array:
+        """(r − l)·m₁."""
         value = (self.right - self.left) * jnp.exp(self._log_moment(1))
         return jnp.where(self.exists(1), value, jnp.inf)
 
     def stddev(self) -> Array:
+        """The variance is c₂ − (c₁m₁)² = d²·(1 − m₁²) + p, in units of (l + r)²·m₂."""
         d, p, (m1,) = self._standard(1)
         size = (self.left + self.right) * jnp.exp(self._log_moment(2) / 2)
-        square = jnp.where(self.exists(2), d * d * (1 - m1 * m1) + p, 1)
+        variance = jnp.where(self.exists(2), d * d * (1 - m1 * m1) + p, 1)
         missing = jnp.where(self.exists(1) | (self.left == 0), jnp.inf, jnp.nan)
-        return jnp.where(self.exists(2), size * jnp.sqrt(square), missing)
+        return jnp.where(self.exists(2), size * jnp.sqrt(variance), missing)
 
     def skewness(self) -> Array:
+        """The third cumulant is c₃m₃ − 3c₂·c₁m₁ + 2(c₁m₁)³, here by powers of d."""
         d, p, (m1, m3) = self._standard(1, 3)
         third = d * (d * d * (m3 - 3 * m1 + 2 * m1**3) + p * (2 * m3 - 3 * m1))
-        square = jnp.where(self.exists(3), d * d * (1 - m1 * m1) + p, 1)
-        return jnp.where(self.exists(3), third / square**1.5, jnp.nan)
+        variance = jnp.where(self.exists(3), d * d * (1 - m1 * m1) + p, 1)
+        return jnp.where(self.exists(3), third / variance**1.5, jnp.nan)
 
     def excess_kurtosis(self) -> Array:
+        """The fourth cumulant is c₄m₄ − 4c₃m₃·c₁m₁ − 3c₂² + 12c₂·(c₁m₁)² − 6(c₁m₁)⁴.
+
+        By powers of d, m₄ enters only as m₄ − 3: the excess kurtosis of ±D, which the kernel
+        gives without cancellation near a normal law.
+        """
         d, p, (m1, m3) = self._standard(1, 3)
         mirrored = jnp.where(self.exists(4), self.kernel.mirrored_kurtosis(), 0)
         mixed = 3 * mirrored + 3 - 8 * m1 * m3 + 12 * m1**2
         one_sided = mirrored - 4 * m1 * m3 + 12 * m1**2 - 6 * m1**4
         fourth = p * p * mirrored + d * d * (p * mixed + d * d * one_sided)
-        square = jnp.where(self.exists(4), d * d * (1 - m1 * m1) + p, 1)
+        variance = jnp.where(self.exists(4), d * d * (1 - m1 * m1) + p, 1)
         missing = jnp.where(self.exists(2) & (self.left > 0), jnp.inf, jnp.nan)
-        return jnp.where(self.exists(4), fourth / square**2, missing)
+        return jnp.where(self.exists(4), fourth / variance**2, missing)
 
     def raw_moment(self, loc: Array, order: int) -> Array:
-        """E (loc + Z)^order by the binomial theorem, each term's size taken in logarithms."""
+        """E[(loc + Z)ⁿ] = Σⱼ C(n, j)·cⱼ·mⱼ·loc^(n−j), for n = `order`, by Horner's rule in loc.
+
+        A term's size is taken in logarithms, since its factors can overflow where it does not.
+        `sizes` has the shape (n + 1, *batch), and cⱼ is in units of the larger stretch.
+        """
         total = self.left + self.right
         larger = jnp.where(self.left > self.right, self.left, self.right)
         rank = max(loc.ndim, total.ndim)
@@ -82,16 +115,18 @@ class TwoPieceMoments(NamedTuple):
         log_moments = jnp.where(self.exists(order)[None], columns.log_moment(powers), 0)
         sizes = binomials + log_moments + powers * jnp.log(larger)[None]
 
-        # (right^(j+1) + (−1)^j·left^(j+1))/(left + right), by a recurrence that does not cancel.
+        # cⱼ = r²·cⱼ₋₂ + (−l)^(j−1)·(r − l), which keeps the factor r − l of an odd j exact.
         left, right = self.left / larger, self.right / larger
         gap = (self.right - self.left) / larger
-        shares, left_power = [jnp.ones_like(gap), gap], left
+        coefficients, left_power = [jnp.ones_like(gap), gap], left
         for i in range(2, order + 1):
-            shares.append(right * right * shares[i - 2] + (-1) ** (i - 1) * left_power * gap)
+            coefficients.append(
+                right * right * coefficients[i - 2] + (-1) ** (i - 1) * left_power * gap
+            )
             left_power = left_power * left
         value, most = jnp.zeros_like(loc), math.log(largest(loc)) - 1
-        for share, size in zip(shares, sizes, strict=False):
+        for c, size in zip(coefficients, sizes, strict=False):
             # A term that symmetry removes must not overflow.
-            value = value * loc + share * jnp.exp(jnp.where((share == 0) & (size > most), 0, size))
+            value = value * loc + c * jnp.exp(jnp.where((c == 0) & (size > most), 0, size))
         infinite = (order % 2 == 0) | (order == 1) | (self.left == 0)
         return jnp.where(self.exists(order), value, jnp.where(infinite, jnp.inf, jnp.nan))

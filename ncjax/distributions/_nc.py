@@ -24,6 +24,11 @@ class NC(SymmetricDistribution):
         beta: From 0 (Student's t with scale `scale`/√(2n−1)) to 1 (normal).
         loc: The centre.
         scale: The unit of x. It is not the standard deviation: see `with_moments`.
+
+    Examples:
+        >>> law = ncjax.NC(2, beta=0.05)
+        >>> print(f"{law.log_prob(1.0):.4f} {law.stddev():.4f}")
+        -1.8169 0.8684
     """
 
     _static = ("n",)
@@ -40,7 +45,7 @@ class NC(SymmetricDistribution):
 
     @property
     def kernel(self) -> NCKernel:
-        return NCKernel(self.beta, jnp.asarray(2 * self.n - 1, self.beta.dtype), self.n)
+        return NCKernel(beta=self.beta, df=jnp.asarray(2 * self.n - 1, self.beta.dtype), n=self.n)
 
     @property
     def unit(self) -> Array:

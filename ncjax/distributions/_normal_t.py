@@ -27,6 +27,10 @@ class NormalT(SymmetricDistribution):
         beta: From 0 (Student's t with scale `scale`/√df) to 1 (normal).
         loc: The centre.
         scale: The unit of x. It is not the standard deviation: see `with_moments`.
+
+    Examples:
+        >>> print(f"{ncjax.NormalT(df=0.0, beta=0.5).variance():.4f}")
+        1.4308
     """
 
     _ranges: ClassVar = {"df": DEGREES, "beta": UNIT, "loc": REAL, "scale": POSITIVE}
@@ -40,12 +44,12 @@ class NormalT(SymmetricDistribution):
         self._store(df=df, beta=beta, loc=loc, scale=scale)
         check_integrable("df", df, 0, beta)
 
-    def _is_valid(self) -> Array:
-        return super()._is_valid() & ((self.beta > 0) | (self.df > 0))
+    def is_valid(self) -> Array:
+        return super().is_valid() & ((self.beta > 0) | (self.df > 0))
 
     @property
     def kernel(self) -> NormalTKernel:
-        return NormalTKernel(self.beta, self.df)
+        return NormalTKernel(beta=self.beta, df=self.df)
 
     @property
     def unit(self) -> Array:

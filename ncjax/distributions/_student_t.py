@@ -19,6 +19,10 @@ class StudentT(SymmetricDistribution):
         df: The degrees of freedom, positive and finite.
         loc: The centre.
         scale: The usual scale. The standard deviation is `scale`·√(df/(df−2)).
+
+    Examples:
+        >>> print(f"{ncjax.StudentT(df=1.0).cdf(1.0):.4f}")
+        0.7500
     """
 
     _ranges: ClassVar = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
@@ -30,8 +34,9 @@ class StudentT(SymmetricDistribution):
 
     @property
     def kernel(self) -> StudentKernel:
-        return StudentKernel(jnp.zeros((), self.df.dtype), self.df)
+        return StudentKernel(beta=jnp.zeros((), self.df.dtype), df=self.df)
 
     @property
     def unit(self) -> Array:
+        # The kernel is a power of 1 + x², where the usual density has 1 + x²/df.
         return self.scale * jnp.sqrt(self.df)

@@ -1,14 +1,14 @@
 """The two-piece law: a symmetric law with its halves stretched apart."""
 
-from typing import Any, ClassVar, Self, final
+from typing import ClassVar, Self, final
 
 import jax
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._base import broadcast_or_explain
 from ncjax.distributions._constraints import POSITIVE
 from ncjax.distributions._kernel_distribution import KernelDistribution, Sides
+from ncjax.distributions._law_method import at_rank, broadcast_or_explain, replace
 from ncjax.distributions._symmetric import SymmetricDistribution
 from ncjax.kernels._kernel import Kernel
 from ncjax.runtime._dtypes import common_rank, promote
@@ -24,6 +24,11 @@ class TwoPiece(KernelDistribution):
         base: An `NC`, `NormalT`, `StudentT` or `DoubleT`.
         left_scale: The stretch below `base.loc`. It multiplies the base's own scale.
         right_scale: The stretch above it.
+
+    Examples:
+        >>> law = ncjax.TwoPiece(ncjax.NC(2, 0.1), left_scale=3.0, right_scale=1.0)
+        >>> print(f"{law.cdf(0.0):.4f}")
+        0.7500
     """
 
     _parts = ("base",)
@@ -33,18 +38,16 @@ class TwoPiece(KernelDistribution):
     right_scale: Array
 
     def __init__(
-        self, base: Any, left_scale: ArrayLike = 1.0, right_scale: ArrayLike = 1.0
+        self, base: SymmetricDistribution, left_scale: ArrayLike = 1.0, right_scale: ArrayLike = 1.0
     ) -> None:
         if not isinstance(base, SymmetricDistribution):
             raise TypeError(f"base must be an NC, NormalT, StudentT or DoubleT, not {base!r}")
         self._store(left_scale=left_scale, right_scale=right_scale)
         shapes = {"left_scale": self.left_scale.shape, "right_scale": self.right_scale.shape}
         broadcast_or_explain({"base": base.batch_shape} | shapes)
-        leaves, structure = jax.tree.flatten(self._replace(base=base))
+        # The base's parameters are leaves of this law too, so all share one dtype and rank.
+        leaves, structure = jax.tree.flatten(replace(self, base=base))
         vars(self).update(vars(jax.tree.unflatten(structure, common_rank(*promote(*leaves)))))
-
-    def _is_valid(self) -> Array:
-        return super()._is_valid() & self.base._is_valid()
 
     @property
     def kernel(self) -> Kernel:
@@ -56,13 +59,13 @@ class TwoPiece(KernelDistribution):
 
     @property
     def units(self) -> Sides:
-        return Sides(self.base.unit * self.left_scale, self.base.unit * self.right_scale)
+        return Sides(left=self.base.unit * self.left_scale, right=self.base.unit * self.right_scale)
 
     @property
     def shares(self) -> Sides:
         total = self.left_scale + self.right_scale
-        return Sides(self.left_scale / total, self.right_scale / total)
+        return Sides(left=self.left_scale / total, right=self.right_scale / total)
 
-    def _moved(self, shift: Array, factor: Array) -> Self:
-        law = self._at_rank(factor.ndim)
-        return law._replace(base=law.base._moved(shift, factor))
+    def moved(self, shift: Array, factor: Array) -> Self:
+        law = at_rank(self, factor.ndim)
+        return replace(law, base=law.base.moved(shift, factor))

@@ -1,4 +1,10 @@
-"""Adapters to other libraries: `numpyro`, `scipy` and `arch`. Each needs the extra of its name."""
+"""Adapters to other libraries: `numpyro`, `scipy` and `arch`. Each needs the extra of its name.
+
+An adapter gives a law another library's method names, and uses only the members of `Distribution`
+and `UnivariateDistribution`. NumPyro is JAX code, so its adapter passes calls straight on. SciPy
+and arch expect NumPy arrays in float64, and `_host` makes that crossing for both. Each adapter is
+imported on first use, so that importing ncjax needs none of these libraries.
+"""
 
 import importlib
 from types import ModuleType

@@ -1,24 +1,30 @@
 """A law for NumPy code: float64 in and out, whatever JAX's setting."""
 
-from typing import Any
+from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
+from numpy.typing import ArrayLike
 
 from ncjax.distributions._base import Distribution
 
 # Arguments are padded to a power of this, so that few of their lengths need a compilation.
 PADDING_BASE = 4
+# The size of a Threefry key.
+KEY_BYTES = 8
 
 
-def check_law(dist: Any) -> None:
+def check_law(dist: object) -> None:
+    """Raise a TypeError for anything else, most often a fit in place of its law."""
     if not isinstance(dist, Distribution):
         raise TypeError(
             f"dist must be an ncjax law, such as a fit's .distribution, not {type(dist).__name__}"
         )
 
 
-def _widen(leaf: Any) -> np.ndarray:
+def _widen(leaf: Array | np.ndarray) -> np.ndarray:
     array = np.asarray(leaf)
     # A Python number such as 0.3 was rounded to float32; its shortest decimal brings it back.
     typed = getattr(leaf, "weak_type", False) and array.size == 1
@@ -26,14 +32,22 @@ def _widen(leaf: Any) -> np.ndarray:
 
 
 class HostLaw:
-    def __init__(self, law: Any) -> None:
-        self.law = jax.tree.map(_widen, law)
+    """Calls a law's members by name, in float64. A result without axes is a NumPy scalar.
 
-    def call(self, member: str, *args: Any) -> Any:
+    Attributes:
+        law: The law, with NumPy leaves, which stay float64 while JAX's 64-bit mode is off.
+    """
+
+    def __init__(self, law: Distribution) -> None:
+        self.law: Distribution = jax.tree.map(_widen, law)
+
+    def call(self, member: str, *args: object) -> np.ndarray:
+        """The member's result for these arguments."""
         with jax.enable_x64(True):
             return np.array(getattr(self.law, member)(*args))[()]
 
-    def at(self, member: str, x: Any) -> Any:
+    def at(self, member: str, x: ArrayLike) -> np.ndarray:
+        """`call`, for a member that acts on each point of `x` alone, so that `x` can be padded."""
         x = np.asarray(x, np.float64)
         if self.law.batch_shape or self.law.event_shape or not x.size:
             return self.call(member, x)
@@ -42,11 +56,12 @@ class HostLaw:
             size *= PADDING_BASE
         return self.call(member, np.resize(x, size))[: x.size].reshape(x.shape)[()]
 
-    def draw(
-        self, generator: np.random.Generator | np.random.RandomState, shape: tuple[int, ...]
-    ) -> Any:
-        """`shape` includes the batch's."""
-        words: Any = np.frombuffer(generator.bytes(8), np.uint32)
+    def draw(self, random_bytes: Callable[[int], bytes], shape: tuple[int, ...]) -> np.ndarray:
+        """Draws of shape (*shape, *event), where `shape` includes the batch's.
+
+        The key comes from a NumPy generator's `bytes`, so that its seed governs the draws.
+        """
+        words = jnp.asarray(np.frombuffer(random_bytes(KEY_BYTES), np.uint32))
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
         with jax.enable_x64(True):
-            return np.array(self.law._draw(key, shape))[()]
+            return np.array(self.law.draw(key, shape))[()]

@@ -1,37 +1,57 @@
-"""ncjax's laws as the innovations of an `arch` volatility model."""
+"""ncjax's laws as the innovations of an `arch` volatility model.
+
+arch fits the mean and the variance itself, and asks a distribution only for its shape. So each
+call builds the family's law from the shape parameters, and gives it mean 0 and variance 1.
+"""
 
 import math
 import re
-from collections.abc import Callable
-from typing import TYPE_CHECKING, Any, final
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, NamedTuple, final
 
 import jax
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
 from ncjax._extras import import_extra
-from ncjax.distributions._base import as_shape
+from ncjax.distributions._base import Distribution
+from ncjax.distributions._law_method import as_shape
 from ncjax.fitting._families import find_family
 from ncjax.interop._host import HostLaw
 
 if TYPE_CHECKING:
     from arch import univariate
-    from scipy import integrate
 else:
     univariate = import_extra("arch.univariate", "arch")
-    integrate = import_extra("scipy.integrate", "arch")
 
 __all__ = ["Innovation"]
 
-# Each parameter's lower bound, upper bound and start. β > 0 keeps the variance finite, and df
-# goes as high as for arch's own t.
-_RANGES = {"beta": (1e-12, 1.0, 0.2), "df": (-1.0, 500.0, 4.0), "skew": (-0.99, 0.99, 0.0)}
-# The inverse hyperbolic sine of a distance beyond the cut-off for the smallest β.
-_FARTHEST = 30.0
+# The shape parameters, in the order of `parameter_names`, or None for a law without any.
+_Parameters = Sequence[float] | ArrayLike | None
+
+
+class _Range(NamedTuple):
+    """A shape parameter's bounds, and where arch's optimiser starts it."""
+
+    lower: float
+    upper: float
+    start: float
+
+
+_RANGES = {
+    # β > 0 keeps the variance finite, and this is the least β of the accurate domain.
+    "beta": _Range(lower=1e-12, upper=1.0, start=0.2),
+    # df goes as high as for arch's own t.
+    "df": _Range(lower=-1.0, upper=500.0, start=4.0),
+    # At ±1 one side would vanish.
+    "skew": _Range(lower=-0.99, upper=0.99, start=0.0),
+}
 
 
 @jax.jit(static_argnums=0)
-def _standard_law(family: str, shape: dict[str, Array]) -> Any:
+def _standard_law(family: str, shape: dict[str, Array]) -> Distribution:
+    """The family's law with these scalar shape parameters, mean 0 and variance 1."""
     named = {"loc": 0.0, "scale": 1.0} | shape
     if "skew" in shape:
         named |= {"left_scale": 1 - shape["skew"], "right_scale": 1 + shape["skew"]}
@@ -49,9 +69,19 @@ class Innovation(univariate.Distribution):
     Args:
         family: `"nc<n>"` or `"normal-t"`, or either after `"two-piece-"`.
         seed: As for arch's own distributions.
+
+    Examples:
+        >>> from ncjax.interop.arch import Innovation
+        >>> Innovation("two-piece-nc2").parameter_names()
+        ['beta', 'skew']
     """
 
-    def __init__(self, family: str = "nc2", *, seed: Any = None) -> None:
+    def __init__(
+        self,
+        family: str = "nc2",
+        *,
+        seed: int | np.random.Generator | np.random.RandomState | None = None,
+    ) -> None:
         super().__init__(seed=seed)
         names = find_family(family).layout.names
         if not re.fullmatch(r"(two-piece-)?(nc\d+|normal-t)", family):
@@ -65,72 +95,73 @@ class Innovation(univariate.Distribution):
         )
         self.num_params = len(self._names)
 
-    def _law(self, parameters: Any) -> HostLaw:
+    def _law(self, parameters: _Parameters) -> HostLaw:
         with jax.enable_x64(True):
             shape = dict(zip(self._names, np.asarray(parameters, np.float64), strict=True))
             return HostLaw(_standard_law(self._family, shape))
 
-    def _checked(self, parameters: Any) -> HostLaw:
+    def _checked(self, parameters: _Parameters) -> HostLaw:
         return self._law(self._check_constraints(parameters))
 
-    def _column(self, index: int) -> np.ndarray:
-        return np.array([_RANGES[name][index] for name in self._names])
+    def _column(self, field: str) -> np.ndarray:
+        """One field of `_Range`, of shape (parameters,)."""
+        return np.array([getattr(_RANGES[name], field) for name in self._names])
 
     def parameter_names(self) -> list[str]:
         return list(self._names)
 
-    def bounds(self, resids: Any) -> list[tuple[float, float]]:
-        return [_RANGES[name][:2] for name in self._names]
+    def bounds(self, resids: ArrayLike) -> list[tuple[float, float]]:
+        return [(_RANGES[name].lower, _RANGES[name].upper) for name in self._names]
 
-    def constraints(self) -> tuple[Any, Any]:
+    def constraints(self) -> tuple[np.ndarray, np.ndarray]:
+        """The bounds as A and b, for arch's rule A·parameters ≥ b."""
         identity = np.eye(self.num_params)
-        return np.vstack([identity, -identity]), np.concatenate([self._column(0), -self._column(1)])
+        return np.vstack([identity, -identity]), np.concatenate(
+            [self._column("lower"), -self._column("upper")]
+        )
 
-    def starting_values(self, std_resid: Any) -> Any:
-        return self._column(2)
+    def starting_values(self, std_resid: ArrayLike) -> np.ndarray:
+        return self._column("start")
 
     def loglikelihood(
-        self, parameters: Any, resids: Any, sigma2: Any, individual: bool = False
-    ) -> Any:
+        self,
+        parameters: _Parameters,
+        resids: ArrayLike,
+        sigma2: ArrayLike,
+        individual: bool = False,
+    ) -> float | np.ndarray:
+        """The sum of log p(resid/σ) − log σ over the days, or with `individual` its terms."""
         # The optimiser and its finite differences step over the bounds.
         law = self._law(
-            np.clip(np.asarray(parameters, np.float64), self._column(0), self._column(1))
+            np.clip(
+                np.asarray(parameters, np.float64), self._column("lower"), self._column("upper")
+            )
         )
         resids, sigma2 = np.asarray(resids, np.float64), np.asarray(sigma2, np.float64)
         with np.errstate(all="ignore"):
             terms = law.call("log_prob", resids / np.sqrt(sigma2)) - np.log(sigma2) / 2
         return terms if individual else float(np.sum(terms))
 
-    def simulate(self, parameters: Any) -> Callable[[Any], Any]:
-        self._parameters = self._check_constraints(np.atleast_1d(parameters))
+    def simulate(self, parameters: _Parameters) -> Callable[[int | tuple[int, ...]], np.ndarray]:
+        """A function from a size to draws of that size."""
+        self._parameters = self._check_constraints(np.atleast_1d(np.asarray(parameters)))
         return self._simulator
 
-    def _simulator(self, size: Any) -> Any:
-        return self._law(self._parameters).draw(self._generator, as_shape(size))
+    def _simulator(self, size: int | tuple[int, ...]) -> np.ndarray:
+        return self._law(self._parameters).draw(self._generator.bytes, as_shape(size))
 
-    def cdf(self, resids: Any, parameters: Any = None) -> Any:
+    def cdf(self, resids: ArrayLike, parameters: _Parameters = None) -> np.ndarray:
         return self._checked(parameters).at("cdf", resids)
 
-    def ppf(self, pits: Any, parameters: Any = None) -> Any:
+    def ppf(self, pits: ArrayLike, parameters: _Parameters = None) -> np.ndarray:
         return self._checked(parameters).at("icdf", pits)
 
-    def moment(self, n: int, parameters: Any = None) -> float:
+    def moment(self, n: int, parameters: _Parameters = None) -> float:
         return math.nan if n < 0 else float(self._checked(parameters).call("moment", n))
 
-    def partial_moment(self, n: int, z: float = 0.0, parameters: Any = None) -> float:
+    def partial_moment(self, n: int, z: float = 0.0, parameters: _Parameters = None) -> float:
+        """E[Xⁿ; X ≤ z], which arch needs for the forecasts of asymmetric models."""
         law = self._checked(parameters)
         if n < 0:
             return math.nan
-        centre, width = float(law.law.centre), float(min(law.law.units))
-
-        def integrand(s: float) -> float:
-            x = centre + width * math.sinh(s)
-            density = float(law.at("prob", x))
-            return x**n * density * width * math.cosh(s) if density else 0.0
-
-        end = min(math.asinh((z - centre) / width), _FARTHEST)
-        edges = [s for s in np.arange(-_FARTHEST, _FARTHEST, 2.0) if s < end]
-        pairs = zip(edges, [*edges[1:], end], strict=False)
-        return sum(
-            (integrate.quad(integrand, a, b, epsabs=1e-13, epsrel=1e-10)[0] for a, b in pairs), 0.0
-        )
+        return float(law.call("partial_expect", lambda x: x**n, -math.inf, float(z)))
