@@ -100,7 +100,7 @@ class KernelDistribution(UnivariateDistribution):
     @property
     @abc.abstractmethod
     def shares(self) -> Sides:
-        """For implementers: each side's probability. Unless zero, it is proportional to its unit."""
+        """For implementers: each side's probability, which is zero or in proportion to its unit."""
 
     @abc.abstractmethod
     def moved(self, shift: Array, factor: Array) -> Self:
@@ -363,7 +363,11 @@ class KernelDistribution(UnivariateDistribution):
         normalised, one = NormalisedKernel.of(self.kernel), self.kernel.origin + 1
         log_mean = self._log_central_mgf(one, normalised.log_mass)
         below, distance, infinite = self._standardise(self.centre + log_mean + log_cut)
-        hazard = elementwise(NormalisedKernel.plain, normalised, distance)
+        if uses_table(self.kernel, distance.shape):
+            # Among so many points, a table saves far more than its own normaliser costs.
+            hazard = cumulative_hazard(self.kernel, distance)
+        else:
+            hazard = elementwise(NormalisedKernel.at, normalised, distance)
         log_tilted = self._log_tilted_tail(one, below, distance, normalised.log_mass)
         partial_mean = jnp.where(infinite, 0, jnp.exp(log_tilted - log_mean))
         return ExponentialTail(
