@@ -65,7 +65,7 @@ class UnivariateDistribution(Distribution):
     Examples:
         >>> law = ncjax.NC(1, 0.3)
         >>> print(f"{law.cdf(-2.0):.4f} {law.icdf(0.99):.4f} {law.variance():.4f}")
-        0.0431 2.9606 1.3124
+        0.0423 2.9606 1.3124
     """
 
     # Whether every law of the class is its own mirror image, so that one side's work serves both.

@@ -1,5 +1,6 @@
 """The univariate interface: a law without a kernel works everywhere, and `expect` is accurate."""
 
+import inspect
 import math
 import pickle
 import pickletools
@@ -215,6 +216,20 @@ def test_expect_broadcasts_and_owns_up():
     assert np.isnan(law.expect(lambda x: jnp.exp(0.99 * x / SCALE)))
     means = jax.jit(lambda scale: Logistic(LOC, scale).expect(lambda x: x))(jnp.array([1.0, -1]))
     assert_allclose(means, [LOC, np.nan])
+
+
+@pytest.mark.parametrize(
+    "cls", [Logistic, ncjax.NC, ncjax.TwoPiece, ncjax.ExpLomax, ncjax.MultivariateNC]
+)
+def test_members_that_compute_an_array_are_law_methods(cls):
+    # These take a key, a function or an order, or do not return the batch's values.
+    others = {"sample", "expect", "partial_expect", "moment", "with_moments", "moved", "is_valid"}
+    if cls is Logistic:
+        others |= {"mode", "characteristic_function"}  # They only raise.
+    wrapper = law_method(lambda law: law).__code__
+    members = inspect.getmembers(cls, inspect.isfunction)
+    bare = {name for name, member in members if member.__code__ is not wrapper}
+    assert {name for name in bare if not name.startswith("_")} <= others
 
 
 def test_an_option_takes_one_normaliser(monkeypatch):
