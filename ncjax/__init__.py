@@ -1,6 +1,7 @@
 """Fat-tailed distributions with Gaussian far tails, in pure JAX."""
 
-from ncjax import datasets, finance, interop, plot, random, special
+from ncjax import _compat, datasets, finance, interop, plot, random, special
+from ncjax.distributions._base import Distribution
 from ncjax.distributions._double_t import DoubleT
 from ncjax.distributions._exp_lomax import ExpLomax
 from ncjax.distributions._multivariate import MultivariateNC, MultivariateNormalT
@@ -8,13 +9,14 @@ from ncjax.distributions._nc import NC
 from ncjax.distributions._normal_t import NormalT
 from ncjax.distributions._student_t import StudentT
 from ncjax.distributions._two_piece import TwoPiece
-from ncjax.fitting._bootstrap import BootstrapResult, bootstrap
-from ncjax.fitting._compare import Comparison, compare
+from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.fitting._fit import fit
-from ncjax.fitting._heads import from_unconstrained, num_parameters
-from ncjax.fitting._newton import newton
 from ncjax.fitting._result import FitResult
-from ncjax.fitting._status import Status
+from ncjax.inference._bootstrap import BootstrapResult, bootstrap
+from ncjax.inference._compare import Comparison, compare
+from ncjax.models._heads import from_unconstrained, num_parameters
+from ncjax.optimize._newton import newton
+from ncjax.optimize._status import Status
 
 __version__ = "0.1.0"
 
@@ -22,6 +24,7 @@ __all__ = [
     "NC",
     "BootstrapResult",
     "Comparison",
+    "Distribution",
     "DoubleT",
     "ExpLomax",
     "FitResult",
@@ -31,6 +34,7 @@ __all__ = [
     "Status",
     "StudentT",
     "TwoPiece",
+    "UnivariateDistribution",
     "bootstrap",
     "compare",
     "datasets",
@@ -44,3 +48,9 @@ __all__ = [
     "random",
     "special",
 ]
+
+# A pickle names an object by its module. With the public one, files can move freely.
+for _name in __all__:
+    if callable(globals()[_name]):
+        globals()[_name].__module__ = __name__
+_compat.restore_old_paths()

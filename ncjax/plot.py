@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 
 from ncjax._extras import import_extra
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.fitting._compare import Comparison
 from ncjax.fitting._inputs import as_numbers
 from ncjax.fitting._result import FitResult
+from ncjax.inference._compare import Comparison
 from ncjax.interop._host import HostLaw
 
 if TYPE_CHECKING:

@@ -4,14 +4,14 @@ import argparse
 import codecs
 
 import ncjax
-from ncjax.fitting._families import is_multivariate
+from ncjax.models._registry import find_model
 
 SIZE_LIMIT, CELL_LIMIT = 256 * 2**20, 30_000_000
 
 
 def _family(name: str) -> str:
     try:
-        if is_multivariate(name.lower()):
+        if find_model(name.lower()).event_rank:
             raise ValueError(f"the command fits each column alone: use ncjax.fit for {name!r}")
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None

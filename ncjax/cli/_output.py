@@ -13,10 +13,10 @@ from rich.table import Table
 from rich.text import Text
 
 from ncjax.cli._errors import printable
-from ncjax.fitting._compare import Comparison
-from ncjax.fitting._result import FitResult
-from ncjax.fitting._status import Status
-from ncjax.fitting._tables import layout, with_error
+from ncjax.fitting._result import FitResult, columns_of
+from ncjax.fitting._tables import text_table, with_error
+from ncjax.inference._compare import Comparison, comparison_columns
+from ncjax.optimize._status import Status
 
 Record = dict[str, Any]
 
@@ -33,7 +33,7 @@ def records(names: list[str], fits: list[FitResult]) -> list[Record]:
     """One for each series and family."""
     tables = []
     for result in fits:
-        columns = result._columns()
+        columns = columns_of(result)
         fields = [name + suffix for name in result.parameter_names for suffix in ("", "_stderr")]
         tables.append({field: columns[field].tolist() for field in (*SHARED_FIELDS, *fields)})
     return [
@@ -70,7 +70,7 @@ def write_csv(rows: list[Record]) -> None:
 
 def _print(header: list[str], lines: list[list[str]]) -> None:
     if len(lines) > MOST_RICH_ROWS:
-        print(layout(header, lambda i: [*map(printable, lines[i])], len(lines), len(lines)))
+        print(text_table(header, lambda i: [*map(printable, lines[i])], len(lines), len(lines)))
         return
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
     for name in header:
@@ -101,7 +101,7 @@ def write_table(rows: list[Record], comparison: Comparison | None) -> None:
         if any(row["status"] == status.name.lower() for row in rows)
     ]
     if comparison is not None:
-        columns = comparison._columns()[0]
+        columns = comparison_columns(comparison)[0]
         header.insert(-1, "kurtosis")
         for line, best, kurtosis in zip(
             lines, columns["best"], columns["excess_kurtosis"], strict=True

@@ -14,8 +14,8 @@ from ncjax.cli._errors import InputError, say
 from ncjax.cli.reader._files import read_grid
 from ncjax.cli.reader._series import read_series
 from ncjax.cli.reader._table import read_table
-from ncjax.fitting._compare import DEFAULT_FAMILIES, compare
 from ncjax.fitting._fit import fit
+from ncjax.inference._compare import DEFAULT_FAMILIES, compare
 
 # Off a terminal, progress is shown only for more values than this: about a second's work.
 LONG_WORK = 5_000_000

@@ -10,14 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax.sharding import Mesh
 
 from ncjax.fitting._compiled import by_series, chunk_size, solve_at_top_level, solve_on_device
-from ncjax.fitting._narrowing import narrow
 from ncjax.fitting._progress import Progress
-from ncjax.fitting._records import Constraints, Estimate, Limits, Plan
-from ncjax.fitting._sample import LENGTH_STEP, Data
+from ncjax.models._model import Model
+from ncjax.models._observations import Data
+from ncjax.models._parameters import Constraints
+from ncjax.models._units import ChangeOfUnits, Estimate
+from ncjax.optimize._minimise import Limits
 from ncjax.runtime._mapping import on_cpu
+from ncjax.runtime._tiles import Window
 from ncjax.runtime._trees import is_traced
 
 # Enough chunks to a call that Python's share of the time is small.
@@ -30,7 +34,8 @@ ALIGNMENT = 64
 class Job(NamedTuple):
     """A whole call. Each field of `data` is an array of series, or a list of them, or None."""
 
-    plan: Plan
+    model: Model
+    optimizer: optax.GradientTransformation
     limits: Limits
     data: Data
     constraints: Constraints
@@ -46,7 +51,7 @@ def _stays_on_device(tree: Any) -> bool:
 
 
 def _padded_length(length: int) -> int:
-    return max(-(-length // LENGTH_STEP), 1) * LENGTH_STEP
+    return Window.covering(length).length
 
 
 def _groups_by_length(rows: Any) -> Iterator[tuple[np.ndarray, int]]:
@@ -116,27 +121,30 @@ def _block_solver(
         data = Data(
             *(
                 _gather(
-                    rows, chosen, shape, np.float64 if narrowed and not stays else job.dtype, stays
+                    rows,
+                    chosen,
+                    shape,
+                    np.float64 if narrowed and not stays else job.dtype,
+                    bool(stays),
                 )
                 for rows, stays in zip(job.data, resident, strict=True)
             )
         )
         filled = np.resize(chosen, shape[0])
-        constraints = Constraints(
-            *(
-                table[filled] if len(chosen) else np.ones((shape[0], table.shape[1]))
-                for table in job.constraints
-            )
+        constraints = Constraints._make(
+            table[filled] if len(chosen) else np.ones((shape[0], table.shape[1]))
+            for table in job.constraints
         )
         # Bad series overflow on their way to a status.
         with np.errstate(all="ignore"):
             if narrowed:
-                data, units = narrow(job.plan, data)
-                constraints = units.standard(constraints)
+                data, units = job.model.standardise_on_host(data)
+                change = ChangeOfUnits.of(job.model.layout, units)
+                constraints = change.to_standard(constraints)
             cast = jax.tree.map(
                 lambda a: a if a.dtype == job.dtype else a.astype(job.dtype), (data, constraints)
             )
-            estimate = units.restore(solver(*cast)) if narrowed else solver(*cast)
+            estimate = change.from_standard(solver(*cast)) if narrowed else solver(*cast)
         return jax.tree.map(lambda leaf: leaf[: len(chosen)], estimate)
 
     return solve_block
@@ -150,11 +158,15 @@ def _stream(job: Job, group: np.ndarray, length: int, progress: Progress) -> Ite
         shapes = [None if a is None else _block_shape(a, (count, length)) for a in job.data]
         shapes += [(count, table.shape[1]) for table in job.constraints]
         parts = [s and jax.ShapeDtypeStruct(s, job.dtype, sharding=sharding) for s in shapes]
-        return Data(*parts[:4]), Constraints(*parts[4:])
+        return Data(*parts[:4]), Constraints._make(parts[4:])
 
     most = chunk_size(outline(devices)[0]) * (CPU_CHUNKS_PER_BLOCK if on_cpu() else 1)
     count = devices * min(max(-(-len(group) // devices), 1), most)
-    compiled = solve_at_top_level().lower(job.plan, job.mesh, job.limits, *outline(count)).compile()
+    compiled = (
+        solve_at_top_level()
+        .lower(job.model, job.optimizer, job.mesh, job.limits, *outline(count))
+        .compile()
+    )
     x64 = jnp.result_type(float) == np.float64
 
     def place(block: np.ndarray) -> Any:
@@ -174,7 +186,7 @@ def _stream(job: Job, group: np.ndarray, length: int, progress: Progress) -> Ite
     progress.begin()
     try:
         for estimate in pool.map(_block_solver(job, solver, (count, length)), blocks):
-            progress.advance(len(estimate.status))
+            progress.advance(len(estimate.n_obs))
             yield estimate
     finally:
         pool.shutdown(cancel_futures=True)
@@ -194,10 +206,12 @@ def solve_all(job: Job, show_progress: bool) -> Estimate:
         )
     parts: list[Estimate] = []
     groups = list(_groups_by_length(job.data.values))
-    progress = Progress(job.plan.family.name, len(job.data.values), show_progress and not resident)
+    progress = Progress(job.model.name, len(job.data.values), show_progress and not resident)
     for group, length in groups:
         if resident:
-            solver = functools.partial(solve_on_device, job.plan, job.mesh, job.limits)
+            solver = functools.partial(
+                solve_on_device, job.model, job.optimizer, job.mesh, job.limits
+            )
             parts.append(_block_solver(job, solver, (len(group), length))(group))
         else:
             parts.extend(_stream(job, group, length, progress))

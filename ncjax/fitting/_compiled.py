@@ -2,17 +2,21 @@
 
 import functools
 import math
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
+from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ncjax.fitting._elliptical import solve_elliptical
-from ncjax.fitting._records import Constraints, Estimate, Limits, Plan
-from ncjax.fitting._sample import Data
-from ncjax.fitting._solver import solve
+from ncjax.models._model import Model
+from ncjax.models._observations import Data, Observations
+from ncjax.models._parameters import Constraints
+from ncjax.models._solve import solve
+from ncjax.models._units import Estimate
+from ncjax.optimize._minimise import Limits
 from ncjax.runtime._mapping import map_chunks, on_cpu
+from ncjax.runtime._tiles import Window
 
 # A chunk's data and temporaries fit in a core's L2 cache. It steps until its slowest series
 # is done, which is why short series are capped too.
@@ -37,18 +41,27 @@ def by_series(mesh: Mesh) -> NamedSharding:
 
 
 def _solve(
-    plan: Plan, mesh: Mesh | None, limits: Limits, data: Data, constraints: Constraints
+    model: Model,
+    optimizer: optax.GradientTransformation,
+    mesh: Mesh | None,
+    limits: Limits,
+    data: Data,
+    constraints: Constraints,
 ) -> Estimate:
-    solver = solve if plan.family.radial is None else solve_elliptical
+    window = Window.covering(data.values.shape[1])
 
     def on_one_device(limits: Limits, rows: tuple[Data, Constraints]) -> Estimate:
-        return map_chunks(lambda rows: solver(plan, limits, *rows), rows, chunk_size(data))
+        def chunk(rows: tuple[Data, Constraints]) -> Estimate:
+            observations = Observations(arrays=rows[0], window=window)
+            return solve(model, optimizer, limits, observations, rows[1])
+
+        return map_chunks(chunk, rows, chunk_size(data))
 
     if mesh is None:
         return on_one_device(limits, (data, constraints))
     count, spec, whole = len(data.values), by_series(mesh).spec, PartitionSpec()
 
-    def lengthen(leaf: Any) -> Any:
+    def lengthen(leaf: Array) -> Array:
         extra = [(0, -count % mesh.size)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(leaf, extra, constant_values=jnp.nan)
 
@@ -65,11 +78,11 @@ def _solve(
     return jax.tree.map(lambda leaf: leaf[:count], mapped(limits, rows))
 
 
-solve_on_device = jax.jit(_solve, static_argnums=(0, 1))
+solve_on_device = jax.jit(_solve, static_argnums=(0, 1, 2))
 
 
 @functools.cache
-def solve_at_top_level() -> Any:
+def solve_at_top_level() -> jax.stages.Wrapped:
     """The options halve the time to compile on a CPU, at little cost in speed.
 
     JAX takes them only outside any other trace, and only JAX 0.10 has the older emitters.
@@ -79,4 +92,4 @@ def solve_at_top_level() -> Any:
         {"xla_cpu_use_fusion_emitters": False} if older else {"xla_backend_optimization_level": 1}
     )
     options = quick if on_cpu() else None
-    return jax.jit(_solve, static_argnums=(0, 1), compiler_options=options)
+    return jax.jit(_solve, static_argnums=(0, 1, 2), compiler_options=options)

@@ -2,45 +2,36 @@
 
 import warnings
 from collections.abc import Mapping
-from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from ncjax.distributions._constraints import POSITIVE
 from ncjax.fitting._assembly import assemble
 from ncjax.fitting._batching import Job, solve_all
-from ncjax.fitting._families import Family, find_family, is_multivariate
-from ncjax.fitting._inputs import read_multivariate_panel, read_panel
-from ncjax.fitting._newton import newton
-from ncjax.fitting._options import by_name, read_constraints
-from ncjax.fitting._parameters import Kind
-from ncjax.fitting._records import Constraints, Limits, Plan
-from ncjax.fitting._result import FitResult, Setting
-from ncjax.fitting._sample import Data
-from ncjax.fitting._status import Status
+from ncjax.fitting._inputs import DataLike, read_multivariate_panel, read_panel
+from ncjax.fitting._options import Pair, by_name, read_constraints, read_search
+from ncjax.fitting._recipe import Recipe
+from ncjax.fitting._result import FitResult
+from ncjax.models._model import Design
+from ncjax.models._observations import Data
+from ncjax.models._registry import find_model
+from ncjax.optimize._status import Status
 from ncjax.runtime._trees import is_traced
-
-# Newton's method needs about four steps, and some tens on a flat ridge; others need far more.
-NEWTON_STEPS, OTHER_STEPS = 200, 5000
-# In units of the log-likelihood: far below any statistical meaning, and above rounding.
-DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-8, 1e-4
 
 
 def fit(
-    data: Any,
+    data: DataLike,
     family: str = "nc2",
     *,
     axis: int = -1,
-    weights: Any = None,
-    fixed: Mapping[str, Any] | None = None,
-    bounds: Mapping[str, Any] | None = None,
-    init: Mapping[str, Any] | None = None,
-    covariates: Any = None,
-    censored: Any = None,
+    weights: DataLike | None = None,
+    fixed: Mapping[str, DataLike] | None = None,
+    bounds: Mapping[str, Pair] | None = None,
+    init: Mapping[str, DataLike] | None = None,
+    covariates: DataLike | None = None,
+    censored: DataLike | None = None,
     optimizer: optax.GradientTransformation | None = None,
     max_steps: int | None = None,
     tol: float | None = None,
@@ -76,78 +67,54 @@ def fit(
             1e-8 in float64 and 1e-4 in float32.
         mesh: A `jax.sharding.Mesh` over whose devices to share out the series.
         progress: Show a bar on standard error, with the rate and the time left.
+
+    Returns:
+        The estimates, their errors and each series' status, with the batch's shape in front.
+
+    Examples:
+        >>> returns = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0)
+        >>> result = ncjax.fit(returns, "t", axis=0)
+        >>> print(np.round(np.asarray(result.params["df"]), 1), result.converged.all())
+        [4.2 4.3 6.5 6.7] True
     """
-    panel = (read_multivariate_panel if is_multivariate(family) else read_panel)(data, axis)
-    model, covariate_names = find_family(family, panel.dimension), None
-    if model.radial is not None and not (covariates is None and censored is None):
-        raise ValueError("covariates and censored need a univariate family")
-    if covariates is not None:
-        if model.one_sided:
-            raise ValueError(f"{family!r} has no location for covariates to move")
-        covariates, covariate_names = panel.align_covariates(covariates)
-        model = model.with_slopes(jax.tree.leaves(covariates)[0].shape[-1])
+    panel = (read_multivariate_panel if find_model(family).event_rank else read_panel)(data, axis)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-    fixed, bounds, init = (
-        by_name(model, *option) for option in (("fixed", fixed), ("bounds", bounds), ("init", init))
+    if covariates is not None:  # A model that takes none says so before their shape is judged.
+        find_model(family, Design(event_shape=panel.event_shape, covariates=1))
+    regressors, covariate_names = panel.align_covariates(covariates)
+    design = Design(
+        event_shape=panel.event_shape,
+        covariates=0 if regressors is None else jax.tree.leaves(regressors)[0].shape[-1],
+        censored=censored is not None,
     )
+    model = find_model(family, design)
+
+    fixed, bounds = by_name(model, "fixed", fixed), by_name(model, "bounds", bounds)
+    init, constrained = by_name(model, "init", init), frozenset({*fixed, *bounds})
     constraints = read_constraints(model, panel.batch_shape, fixed, bounds, init)
-    constrained, dtype = frozenset(fixed | bounds), panel.dtype
-    plan = make_plan(model, optimizer, constraints, constrained, frozenset(init))
-    arrays = Data(
-        panel.rows, panel.align(weights, "weights"), panel.align(censored, "censored"), covariates
+    search = read_search(optimizer, max_steps, tol, panel.dtype)
+    job = Job(
+        model=model.for_constraints(constraints, constrained, frozenset(init)),
+        optimizer=search.optimizer,
+        limits=search.limits,
+        data=Data(
+            values=panel.rows,
+            weights=panel.align(weights, "weights"),
+            censored=panel.align(censored, "censored"),
+            covariates=regressors,
+        ),
+        constraints=constraints,
+        dtype=panel.dtype,
+        mesh=mesh,
     )
-    job = Job(plan, make_limits(plan, max_steps, tol, dtype), arrays, constraints, dtype, mesh)
     estimate = solve_all(job, progress)
-    if not is_traced(estimate.status):
-        _warn_of_failures(np.asarray(estimate.status))
-    return assemble(
-        model,
-        estimate,
-        constraints,
-        dtype,
-        panel.batch_shape,
-        weights is not None,
-        panel.names,
-        covariate_names or panel.components,
-        Setting(constrained, censored is not None, covariate_names),
+    if not is_traced(estimate.solution.status):
+        _warn_of_failures(np.asarray(estimate.solution.status))
+    recipe = Recipe(
+        design=design, constrained=constrained, covariate_names=covariate_names, search=search.given
     )
-
-
-def make_plan(
-    family: Family,
-    optimizer: optax.GradientTransformation | None,
-    constraints: Constraints,
-    constrained: frozenset[str],
-    initialised: frozenset[str],
-) -> Plan:
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
-        raise TypeError(
-            f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r}"
-        )
-    stages, layout = family.stages, family.layout
-    if constrained.isdisjoint(layout.named(Kind.DEGREES)):
-        stages = tuple(stage for stage in stages if stage.only_below == np.inf)
-    elif not is_traced(constraints.lower):
-        least = np.min(constraints.lower[:, layout.mask(Kind.DEGREES)], initial=0)
-        stages = tuple(stage for stage in stages if least < stage.only_below)
-    shapes = set(layout.named(Kind.BETA, Kind.DEGREES))
-    if shapes and shapes <= initialised:
-        stages = stages[:1]
-    return Plan(family, stages, newton() if optimizer is None else optimizer, constrained - shapes)
-
-
-def make_limits(plan: Plan, max_steps: int | None, tol: float | None, dtype: np.dtype) -> Limits:
-    if max_steps is None:
-        max_steps = NEWTON_STEPS if plan.optimizer is newton() else OTHER_STEPS
-    if tol is None:
-        tol = DOUBLE_TOLERANCE if dtype == np.float64 else SINGLE_TOLERANCE
-    if is_traced(max_steps, tol):
-        return Limits(jnp.asarray(max_steps, np.int32), jnp.asarray(tol, dtype))
-    if not isinstance(max_steps, int | np.integer) or max_steps < 0:
-        raise ValueError(f"max_steps must be a whole number of at least 0, but is {max_steps!r}")
-    POSITIVE.check("tol", tol)
-    return Limits(np.int32(min(max_steps, 2**30)), dtype.type(tol))
+    return assemble(model, estimate, constraints.bounds, panel, weights is not None, recipe)
 
 
 def _warn_of_failures(status: np.ndarray) -> None:

@@ -4,7 +4,7 @@ import dataclasses
 import math
 import sys
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any, TypeAlias, TypeGuard
 
 import jax
 import jax.numpy as jnp
@@ -12,13 +12,25 @@ import numpy as np
 
 from ncjax.runtime._trees import is_traced
 
+if TYPE_CHECKING:
+    import pandas
 
-def is_pandas(value: Any) -> bool:
+# Whatever a caller passes for numbers: any array, nested lists, or a pandas object.
+DataLike: TypeAlias = Any
+# NumPy's or JAX's. Code that takes both asks the array for its `__array_namespace__`.
+Numbers: TypeAlias = Any
+# An array of (series, observations, ...), or a list with an array for each series.
+Rows: TypeAlias = Any
+Names: TypeAlias = tuple[Hashable, ...]
+
+
+def is_pandas(value: object) -> TypeGuard["pandas.Series | pandas.DataFrame"]:
+    """Whether it is a Series or a DataFrame. This never imports pandas."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
-def _from_pandas(table: Any, name: str) -> np.ndarray:
+def _from_pandas(table: "pandas.Series | pandas.DataFrame", name: str) -> np.ndarray:
     types = table.dtypes.items() if table.ndim == 2 else [(table.name, table.dtype)]
     kinds = dict(types)
     others = [column for column, dtype in kinds.items() if dtype.kind not in "fiub"]
@@ -33,13 +45,13 @@ def _from_pandas(table: Any, name: str) -> np.ndarray:
     return table.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
 
 
-def as_numbers(value: Any, name: str) -> Any:
+def as_numbers(value: DataLike, name: str) -> Numbers:
     """A real NumPy or JAX array, not copied if it is one already. What is missing is NaN."""
     if is_pandas(value):
         return _from_pandas(value, name)
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, as_numbers(value.data, name))
-    array: Any = (
+    array: Numbers = (
         jnp.asarray(value)
         if isinstance(value, jax.Array) or _holds_tracers(value)
         else np.asarray(value)
@@ -55,11 +67,11 @@ def as_numbers(value: Any, name: str) -> Any:
     return array
 
 
-def _holds_tracers(value: Any) -> bool:
+def _holds_tracers(value: object) -> bool:
     return isinstance(value, list | tuple) and is_traced(value)
 
 
-def working_dtype(*arrays: Any) -> np.dtype:
+def working_dtype(*arrays: Numbers) -> np.dtype:
     """float32 if every array is that or narrower, and otherwise JAX's widest."""
     narrow = all(jnp.issubdtype(a.dtype, jnp.floating) and a.dtype.itemsize <= 4 for a in arrays)
     return np.dtype(np.float32 if narrow else jnp.result_type(float))
@@ -67,35 +79,46 @@ def working_dtype(*arrays: Any) -> np.dtype:
 
 @dataclasses.dataclass(frozen=True)
 class Panel:
-    """Series as the rows of a matrix or, if their lengths differ, as a list of vectors."""
+    """The caller's batch of series, flattened, with what it takes to read other arguments alike.
 
-    rows: Any
+    Attributes:
+        rows: The series.
+        batch_shape: The batch's shape before it was flattened.
+        names: The series' pandas labels.
+        axis: Where the observations were in the caller's array.
+        index: The observations' pandas labels.
+        components: The labels of a multivariate series' columns.
+    """
+
+    rows: Rows
     batch_shape: tuple[int, ...]
-    names: tuple[Hashable, ...] | None = None
-    axis: int = -1  # Where the observations were in the caller's array.
-    index: Any = None  # Their pandas labels.
-    components: tuple[Hashable, ...] | None = None  # The names of a multivariate series' columns.
+    names: Names | None = None
+    axis: int = -1
+    index: "pandas.Index | None" = None
+    components: Names | None = None
 
     @property
     def ragged(self) -> bool:
+        """Whether the lengths differ, so that `rows` is a list."""
         return isinstance(self.rows, list)
 
     @property
-    def dimension(self) -> int | None:
-        shape = self.rows[0].shape[1:] if self.ragged else self.rows.shape[2:]
-        return shape[0] if shape else None
+    def event_shape(self) -> tuple[int, ...]:
+        """The shape of one observation."""
+        return self.rows[0].shape[1:] if self.ragged else self.rows.shape[2:]
 
     @property
     def dtype(self) -> np.dtype:
+        """The floating type of the fit."""
         return working_dtype(*(self.rows if self.ragged else [self.rows]))
 
-    def align(self, value: Any, name: str) -> Any:
+    def align(self, value: DataLike | None, name: str) -> Rows | None:
         """An argument with an entry for each observation, laid out like `rows`."""
         if value is None:
             return None
         if self.ragged:
             return self._align_ragged(value, name)
-        self.check_index(value, name)
+        self._check_index(value, name)
         if is_pandas(value) and value.ndim == 2 and self.index is not None:
             labels = tuple(value.columns if self.axis == 0 else value.index)
             if labels != self.names:
@@ -118,8 +141,10 @@ class Panel:
             self.rows.shape[:2]
         )
 
-    def align_covariates(self, value: Any) -> tuple[Any, tuple[Hashable, ...] | None]:
+    def align_covariates(self, value: DataLike | None) -> tuple[Rows | None, Names | None]:
         """The covariates laid out like `rows` with a last axis of k, and their names if any."""
+        if value is None:
+            return None, None
         first = value[0] if self.ragged and _is_list_of_series(value) else value
         names = None
         if is_pandas(first):
@@ -148,27 +173,27 @@ class Panel:
         shared = array.__array_namespace__().broadcast_to(array, shape) if array.ndim == 2 else None
         return array.reshape(shape) if shared is None else shared, names or None
 
-    def check_index(self, value: Any, name: str) -> None:
+    def _check_index(self, value: DataLike, name: str) -> None:
         if self.index is not None and is_pandas(value):
             labels = value.columns if value.ndim == 2 and self.axis == 1 else value.index
             if not labels.equals(self.index):
                 raise ValueError(f"{name} must have the same index as data: reindex it first")
 
-    def _align_ragged(self, value: Any, name: str) -> list[Any]:
+    def _align_ragged(self, value: DataLike, name: str) -> list[Numbers]:
         parts = [as_numbers(part, name) for part in value] if _is_list_of_series(value) else []
         if [part.shape for part in parts] != [row.shape[:1] for row in self.rows]:
             raise ValueError(f"{name} must be a list with the same lengths as the series in data")
         return parts
 
 
-def _is_list_of_series(data: Any) -> bool:
-    def is_series(item: Any) -> bool:
+def _is_list_of_series(data: object) -> bool:
+    def is_series(item: object) -> bool:
         return isinstance(item, list | tuple) or getattr(item, "ndim", 0) > 0
 
     return isinstance(data, list | tuple) and any(map(is_series, data))
 
 
-def _read_list(data: Sequence[Any], axis: int) -> Panel:
+def _read_list(data: Sequence[DataLike], axis: int) -> Panel:
     rows = [as_numbers(series, "data") for series in data]
     names = tuple(getattr(series, "name", None) for series in data)
     if len({row.shape for row in rows}) == 1:
@@ -176,12 +201,13 @@ def _read_list(data: Sequence[Any], axis: int) -> Panel:
     elif axis not in (-1, 1) or any(row.ndim != 1 for row in rows):
         raise ValueError("a ragged list must hold one-dimensional series, and takes no axis")
     else:
-        panel = Panel(rows, (len(rows),))
+        panel = Panel(rows=rows, batch_shape=(len(rows),))
     named = None not in names and axis in (-1, 1)
     return dataclasses.replace(panel, names=names if named else None)
 
 
-def read_panel(data: Any, axis: int) -> Panel:
+def read_panel(data: DataLike, axis: int) -> Panel:
+    """Univariate series, whose observations lie along `axis`."""
     if _is_list_of_series(data):
         return _read_list(data, axis)
     array, names, index = as_numbers(data, "data"), None, None
@@ -196,10 +222,10 @@ def read_panel(data: Any, axis: int) -> Panel:
         names, index = tuple(data.axes[1 - axis]), data.axes[axis]
     array = array.__array_namespace__().moveaxis(array, axis, -1)
     rows = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
-    return Panel(rows, array.shape[:-1], names, axis, index)
+    return Panel(rows=rows, batch_shape=array.shape[:-1], names=names, axis=axis, index=index)
 
 
-def read_multivariate_panel(data: Any, axis: int) -> Panel:
+def read_multivariate_panel(data: DataLike, axis: int) -> Panel:
     """Rows of shape (observations, p)."""
     if axis not in (-1, -2):
         raise ValueError(
@@ -212,7 +238,7 @@ def read_multivariate_panel(data: Any, axis: int) -> Panel:
                 raise ValueError(
                     "a ragged list must hold arrays of shape (observations, p), with one p"
                 )
-            return Panel(rows, (len(rows),))
+            return Panel(rows=rows, batch_shape=(len(rows),))
     array = as_numbers(data, "data")
     if array.ndim < 2 or not array.shape[-1]:
         raise ValueError(
@@ -220,5 +246,5 @@ def read_multivariate_panel(data: Any, axis: int) -> Panel:
         )
     rows = array.reshape(math.prod(array.shape[:-2]), *array.shape[-2:])
     if is_pandas(data):
-        return Panel(rows, (), index=data.index, components=tuple(data.columns))
-    return Panel(rows, array.shape[:-2])
+        return Panel(rows=rows, batch_shape=(), index=data.index, components=tuple(data.columns))
+    return Panel(rows=rows, batch_shape=array.shape[:-2])

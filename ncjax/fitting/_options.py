@@ -1,35 +1,98 @@
-"""Checking `fixed`, `bounds` and `init`, and laying them out by series."""
+"""Checking `fixed`, `bounds`, `init` and the search's options, and laying them out by series."""
 
 import math
 from collections.abc import Mapping
-from typing import Any
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+import optax
 
-from ncjax.distributions._constraints import Interval, require
-from ncjax.fitting._families import Family
-from ncjax.fitting._inputs import as_numbers
-from ncjax.fitting._parameters import Kind, Parameter
-from ncjax.fitting._records import Constraints
+from ncjax.distributions._constraints import POSITIVE, Interval, require
+from ncjax.fitting._inputs import DataLike, Numbers, as_numbers
+from ncjax.fitting._recipe import SearchOptions
+from ncjax.models._model import Model
+from ncjax.models._parameters import Constraints, Kind, Parameter
+from ncjax.optimize._minimise import Limits
+from ncjax.optimize._newton import newton
 from ncjax.runtime._trees import is_traced
 
+Value = TypeVar("Value")
+# (lower, upper), with None for no bound.
+Pair: TypeAlias = DataLike
 
-def by_name(family: Family, option: str, given: Mapping[str, Any] | None) -> dict[str, Any]:
+# Newton's method needs about four steps, and some tens on a flat ridge; others need far more.
+NEWTON_STEPS, OTHER_STEPS = 200, 5000
+# In units of the log-likelihood: far below any statistical meaning, and above rounding.
+DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-8, 1e-4
+# A count of steps is an int32, with room to add one.
+MOST_STEPS = 2**30
+
+
+class Search(NamedTuple):
+    """How a call seeks its maxima.
+
+    Attributes:
+        optimizer: The caller's, or the default.
+        limits: Likewise.
+        given: The caller's own choices, bar any that are being traced.
+    """
+
+    optimizer: optax.GradientTransformation
+    limits: Limits
+    given: SearchOptions
+
+
+def read_search(
+    optimizer: optax.GradientTransformation | None,
+    max_steps: int | None,
+    tol: float | None,
+    dtype: np.dtype,
+) -> Search:
+    """Check the three arguments of `fit`, and fill in their defaults."""
+    given = SearchOptions()
+    if optimizer is not None and optimizer is not newton():
+        if not isinstance(optimizer, optax.GradientTransformation):
+            raise TypeError(
+                f"optimizer must be an optax optimiser such as optax.adam(0.05), not {optimizer!r}"
+            )
+        given["optimizer"] = optimizer
+    if max_steps is not None and not is_traced(max_steps):
+        if not isinstance(max_steps, int | np.integer) or max_steps < 0:
+            raise ValueError(
+                f"max_steps must be a whole number of at least 0, but is {max_steps!r}"
+            )
+        max_steps = given["max_steps"] = min(int(max_steps), MOST_STEPS)
+    if tol is not None and not is_traced(tol):
+        POSITIVE.check("tol", tol)
+        given["tol"] = float(tol)
+
+    if max_steps is None:
+        max_steps = OTHER_STEPS if "optimizer" in given else NEWTON_STEPS
+    if tol is None:
+        tol = DOUBLE_TOLERANCE if dtype == np.float64 else SINGLE_TOLERANCE
+    xp = jnp if is_traced(max_steps, tol) else np
+    limits = Limits(max_steps=xp.asarray(max_steps, np.int32), tolerance=xp.asarray(tol, dtype))
+    return Search(optimizer=given.get("optimizer", newton()), limits=limits, given=given)
+
+
+def by_name(model: Model, option: str, given: Mapping[str, Value] | None) -> dict[str, Value]:
+    """`fixed`, `bounds` or `init` as a dict, once its names have been checked."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{option} must be a dict by parameter name, not {type(given).__name__}")
     for name in given or {}:
-        if name not in family.layout.names:
+        if name not in model.layout.names:
             raise ValueError(
-                f"{option} names {name!r}, but the parameters of {family.name!r} are "
-                f"{', '.join(family.layout.names)}"
+                f"{option} names {name!r}, but the parameters of {model.name!r} are "
+                f"{', '.join(model.layout.names)}"
             )
-        if option == "bounds" and family.radial is not None and name in ("loc", "scale_tril"):
+        if option == "bounds" and not model.layout[model.layout.names.index(name)].boundable:
             raise ValueError(f"a multivariate {name} can be fixed, but not bounded")
     return dict(given or {})
 
 
-def _per_series(value: Any, label: str, shape: tuple[int, ...]) -> Any:
+def _per_series(value: DataLike, label: str, shape: tuple[int, ...]) -> Numbers:
+    """A scalar, or an array of this shape. What is not traced stays on the host, in float64."""
     array = as_numbers(value, label)
     array = array.astype(float) if is_traced(array) else np.asarray(array, dtype=float)
     try:
@@ -40,17 +103,17 @@ def _per_series(value: Any, label: str, shape: tuple[int, ...]) -> Any:
         ) from None
 
 
-def _within(interval: Interval, value: Any, label: str) -> Any:
+def _within(interval: Interval, value: Numbers, label: str) -> Numbers:
     """`value`, which raises if it is outside the interval, or under tracing becomes NaN."""
     interval.check(label, value)
     return jnp.where(interval.contains(value), value, jnp.nan) if is_traced(value) else value
 
 
-def _bounds(parameter: Parameter, pair: Any, shape: tuple[int, ...]) -> list[Any]:
+def _bounds(parameter: Parameter, pair: Pair, shape: tuple[int, ...]) -> list[Numbers]:
     label = f"bounds[{parameter.name!r}]"
     if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
         raise TypeError(f"{label} must be a pair (lower, upper), not {pair!r}")
-    if parameter.kind is Kind.TRIANGLE:
+    if parameter.kind is Kind.SCALE_MATRIX:  # The entries above the diagonal are fixed at 0.
         return [np.tril(np.full(parameter.shape, end)) for end in pair]
     closure = Interval(parameter.allowed.lower, parameter.allowed.upper, closed=True)
     widest = parameter.widest or parameter.bounds
@@ -63,31 +126,35 @@ def _bounds(parameter: Parameter, pair: Any, shape: tuple[int, ...]) -> list[Any
     return [end.clip(*widest) for end in ends]
 
 
-def _check_together(family: Family, fixed: dict[str, Any], init: dict[str, Any]) -> None:
+def _plain_value(parameter: Parameter) -> np.ndarray:
+    """A value that is valid whatever the other parameters are."""
+    if parameter.kind is Kind.SCALE_MATRIX:
+        return np.eye(parameter.shape[0])
+    by_kind = {Kind.DEGREES: 3.0, Kind.SHAPE: sum(parameter.bounds) / 2}
+    return np.full(parameter.shape, by_kind.get(parameter.kind, 0.5))
+
+
+def _check_together(model: Model, fixed: dict[str, DataLike], init: dict[str, DataLike]) -> None:
     """The law's constructor knows which values have no density."""
-    plain = {
-        p.name: np.eye(p.shape[0]) if len(p.shape) == 2 else np.full(p.shape, 0.5)
-        for p in family.parameters
-    }
-    plain |= {name: np.array(3.0) for name in family.layout.named(Kind.DEGREES)}
-    matrices = {name: init[name] for name in init if name == "scale_tril"}
+    matrices = {name: init[name] for name in model.layout.named(Kind.SCALE_MATRIX) if name in init}
     for given in (fixed, matrices):
         if given and not is_traced(given):
-            family.law(
-                plain | {k: as_numbers(v, k) + np.zeros(plain[k].shape) for k, v in given.items()}
-            )
+            params: dict[str, Numbers] = {p.name: _plain_value(p) for p in model.layout}
+            for name, value in given.items():
+                params[name] = as_numbers(value, name) + np.zeros(params[name].shape)
+            model.distribution(params)
 
 
 def read_constraints(
-    family: Family,
+    model: Model,
     batch_shape: tuple[int, ...],
-    fixed: dict[str, Any],
-    bounds: dict[str, Any],
-    init: dict[str, Any],
+    fixed: dict[str, DataLike],
+    bounds: dict[str, Pair],
+    init: dict[str, DataLike],
 ) -> Constraints:
-    """Arrays of (series, entries)."""
-    tables: tuple[dict[str, Any], ...] = ({}, {}, {})
-    for parameter in family.parameters:
+    """The three options as tables. A value that is not allowed raises, unless it is traced."""
+    tables: tuple[dict[str, Numbers], ...] = ({}, {}, {})
+    for parameter in model.layout:
         name, shape = parameter.name, batch_shape + parameter.shape
         lower, upper = _bounds(parameter, bounds.get(name, parameter.bounds), shape)
         start = _per_series(init.get(name, np.nan), f"init[{name!r}]", shape)
@@ -105,13 +172,13 @@ def read_constraints(
             require(inside | np.isnan(start), f"init[{name!r}] must be valid and in {ends}", start)
         for table, value in zip(tables, (lower, upper, start), strict=True):
             table[name] = value
-    _check_together(family, fixed, init)
+    _check_together(model, fixed, init)
 
-    def pack(table: dict[str, Any]) -> Any:
-        xp: Any = jnp if is_traced(table) else np
-        shared = all(table[p.name].ndim <= len(p.shape) for p in family.parameters)
-        vectors = family.layout.pack(table, xp, () if shared else batch_shape)
+    def pack(table: dict[str, Numbers]) -> Numbers:
+        xp = jnp if is_traced(table) else np
+        shared = all(table[p.name].ndim <= len(p.shape) for p in model.layout)
+        vectors = model.layout.pack(table, () if shared else batch_shape, xp)
         size = vectors.shape[-1]
         return xp.broadcast_to(vectors.reshape(-1, size), (math.prod(batch_shape), size))
 
-    return Constraints(*map(pack, tables))
+    return Constraints._make(map(pack, tables))

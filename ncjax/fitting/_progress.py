@@ -9,6 +9,8 @@ TERMINAL_INTERVAL, LOG_INTERVAL = 0.1, 5.0
 
 
 class Progress:
+    """Counts series towards a `total`. Unless it is `shown`, it prints nothing."""
+
     def __init__(self, label: str, total: int, shown: bool) -> None:
         self.label, self.total, self.shown = label, total, shown
         self.done, self.terminal = 0, shown and sys.stderr.isatty()
@@ -21,6 +23,7 @@ class Progress:
             self.start = time.monotonic()
 
     def advance(self, count: int) -> None:
+        """Count this many more series as done."""
         self.done += count
         now = time.monotonic()
         interval = TERMINAL_INTERVAL if self.terminal else LOG_INTERVAL

@@ -2,30 +2,25 @@
 
 import dataclasses
 from collections.abc import Hashable
-from typing import Any, NamedTuple, final
+from typing import TYPE_CHECKING, Any, final
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ncjax.distributions._base import broadcast_or_explain
-from ncjax.fitting._families import find_family
-from ncjax.fitting._inputs import as_numbers, is_pandas
-from ncjax.fitting._status import Status
-from ncjax.fitting._tables import frame_of, layout, series_labels, with_error
-from ncjax.runtime._dtypes import common_rank
+from ncjax.distributions._law_method import broadcast_or_explain
+from ncjax.fitting._inputs import DataLike, as_numbers, is_pandas
+from ncjax.fitting._recipe import Entries, Recipe
+from ncjax.fitting._tables import frame_of, series_labels, text_table, with_error
+from ncjax.models._model import Model
+from ncjax.models._registry import find_model
+from ncjax.optimize._coordinates import Bounds
+from ncjax.optimize._status import Status
+from ncjax.runtime._trees import STATIC, is_traced
 
-# Marks a field as a part of the pytree's structure, not a leaf.
-STATIC = {"static": True}
-
-
-class Setting(NamedTuple):
-    """What it takes to use or repeat a fit, beyond its arrays."""
-
-    constrained: frozenset[str]
-    censored: bool
-    covariate_names: tuple[Hashable, ...] | None
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 
 @final
@@ -68,54 +63,44 @@ class FitResult:
     family: str = dataclasses.field(metadata=STATIC)
     parameter_names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     series_names: tuple[Hashable, ...] | None = dataclasses.field(metadata=STATIC)
-    # For each of `parameter_names`, the parameter and the index within it.
-    _entries: tuple[tuple[str, tuple[int, ...]], ...] = dataclasses.field(metadata=STATIC)
-    _setting: Setting = dataclasses.field(metadata=STATIC)
+    _entries: Entries = dataclasses.field(metadata=STATIC)
+    _setting: Recipe = dataclasses.field(metadata=STATIC)
 
-    def predict(self, covariates: Any) -> Any:
+    def __post_init__(self) -> None:
+        vars(self)["_setting"] = Recipe.restore(self._setting, self._entries)
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        self.__post_init__()
+
+    def predict(self, covariates: DataLike) -> Any:
         """The fitted laws at new rows, with the batch shape `(*batch, rows)`.
 
         Args:
             covariates: An array of shape `(rows, k)`, or with the batch's shape in front.
                 A DataFrame's columns are matched by name to those that were fitted.
         """
-        if "coef" not in self.params:
+        if not (k := self._setting.design.covariates):
             raise ValueError("predict needs a fit with covariates: use .distribution for this one")
-        slopes, names = self.params["coef"], self._setting.covariate_names
+        names = self._setting.covariate_names
         if names and is_pandas(covariates) and covariates.ndim == 2:
             if missing := [name for name in names if name not in covariates.columns]:
                 raise ValueError(f"covariates lacks the columns {missing} of the fit")
             covariates = covariates[list(names)]
-        x, k = as_numbers(covariates, "covariates"), slopes.shape[-1]
+        x = as_numbers(covariates, "covariates")
         x = x[:, None] if x.ndim == 1 and k == 1 else x
         if x.ndim < 2 or x.shape[-1] != k:
             raise ValueError(f"covariates must have shape (rows, {k}), not {x.shape}")
         broadcast_or_explain({"the batch": self.status.shape, "that of covariates": x.shape[:-2]})
-        x, slopes = common_rank(jnp.asarray(x).astype(slopes.dtype), slopes[..., None, :])
-        return _shifted(self.family, self.params, jnp.sum(x * slopes, axis=-1))
+        return model_of(self).predict(self.params, jnp.asarray(x).astype(self.aic.dtype))
 
-    def _columns(self) -> dict[str, np.ndarray]:
-        """One entry a series, under the names that `to_frame` gives."""
-        host = jax.device_get(self)
-        names = np.array([status.name.lower() for status in Status])
-        columns: dict[str, Any] = {"n_obs": host.n_obs, "status": names[host.status]}
-        columns |= {"log_likelihood": host.log_likelihood, "aic": host.aic, "bic": host.bic}
-        for label, (name, index) in zip(self.parameter_names, self._entries, strict=True):
-            columns[label] = host.params[name][..., *index]
-            columns[f"{label}_stderr"] = host.stderr[name][..., *index]
-        columns |= {"steps": host.steps, "converged": host.converged}
-        return {name: np.ravel(column) for name, column in columns.items()}
-
-    def _labels(self) -> list[Any]:
-        return series_labels(self.series_names, self.status.shape)
-
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with a row for each series, and each error in `<name>_stderr`."""
-        return frame_of(self._columns(), self._labels())
+        return frame_of(columns_of(self), labels_of(self))
 
     def summary(self) -> str:
         """A text table of the estimates and their errors, with a count of each status."""
-        columns, labels, names = self._columns(), self._labels(), self.parameter_names
+        columns, labels, names = columns_of(self), labels_of(self), self.parameter_names
 
         def row(i: int) -> list[str]:
             estimates = (with_error(columns[n][i], columns[f"{n}_stderr"][i]) for n in names)
@@ -125,7 +110,7 @@ class FitResult:
             return [str(labels[i]), f"{count:.10g}", *estimates, f"{likelihood:.3f}", status]
 
         header = ["series", "n_obs", *names, "log_likelihood", "status"]
-        lines = [f"{self.family} fit of {len(labels)} series", layout(header, row, len(labels))]
+        lines = [f"{self.family} fit of {len(labels)} series", text_table(header, row, len(labels))]
         for code, count in zip(
             *np.unique(np.asarray(self.status), return_counts=True), strict=True
         ):
@@ -138,14 +123,44 @@ class FitResult:
         return f"FitResult(family={self.family!r}, params={self.params!r})"
 
 
-def is_printable(tree: Any) -> bool:
+# What the rest of ncjax may know of a result. As methods, these would be promises to users.
+
+
+def recipe_of(result: FitResult) -> Recipe:
+    """The static part of the call that gave the result."""
+    return result._setting
+
+
+def model_of(result: FitResult) -> Model:
+    """The model that was fitted."""
+    return find_model(result.family, result._setting.design)
+
+
+def bounds_of(result: FitResult) -> Bounds:
+    """The bounds of the search, (*batch, entries)."""
+    return Bounds._make(result._bounds)
+
+
+def labels_of(result: FitResult) -> list[Hashable]:
+    """A label for each series."""
+    return series_labels(result.series_names, result.status.shape)
+
+
+def columns_of(result: FitResult) -> dict[str, np.ndarray]:
+    """Vectors with an entry for each series, under the names that `to_frame` gives."""
+    host = jax.device_get(result)
+    names = np.array([status.name.lower() for status in Status])
+    columns = {"n_obs": host.n_obs, "status": names[host.status]}
+    columns |= {"log_likelihood": host.log_likelihood, "aic": host.aic, "bic": host.bic}
+    for label, (name, index) in zip(result.parameter_names, result._entries, strict=True):
+        columns[label] = host.params[name][..., *index]
+        columns[f"{label}_stderr"] = host.stderr[name][..., *index]
+    columns |= {"steps": host.steps, "converged": host.converged}
+    return {name: np.ravel(column) for name, column in columns.items()}
+
+
+def is_printable(tree: object) -> bool:
+    """Whether every leaf is an array with a value. JAX also fills pytrees with placeholders."""
     leaves = jax.tree.leaves(tree)
     arrays = all(isinstance(leaf, Array | np.ndarray | np.generic) for leaf in leaves)
-    return bool(leaves) and arrays and not any(isinstance(leaf, jax.core.Tracer) for leaf in leaves)
-
-
-@jax.jit(static_argnums=0)
-def _shifted(family: str, params: dict[str, Array], shift: Array) -> Any:
-    """Compiled, so that a failed series or a missing row gives NaN and does not raise."""
-    named = {name: value[..., None] for name, value in params.items() if name != "coef"}
-    return find_family(family).law(named | {"loc": jnp.add(*common_rank(named["loc"], shift))})
+    return bool(leaves) and arrays and not is_traced(leaves)

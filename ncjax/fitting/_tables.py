@@ -2,23 +2,28 @@
 
 import math
 from collections.abc import Callable, Hashable
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from ncjax._extras import import_extra
 
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
 # A table of more rows than this shows the first and the last.
 MOST_ROWS = 20
 
 
-def series_labels(names: tuple[Hashable, ...] | None, shape: tuple[int, ...]) -> list[Any]:
+def series_labels(names: tuple[Hashable, ...] | None, shape: tuple[int, ...]) -> list[Hashable]:
+    """The series' names or, without any, their indices in the batch."""
     if names is not None and len(names) == math.prod(shape):
         return list(names)
     return list(np.ndindex(shape)) if len(shape) > 1 else list(range(math.prod(shape)))
 
 
-def frame_of(columns: dict[str, Any], labels: list[Any]) -> Any:
+def frame_of(columns: dict[str, np.ndarray], labels: list[Hashable]) -> "DataFrame":
+    """A row for each label."""
     pandas = import_extra("pandas", "pandas")
     index = pandas.Index(labels)
     return pandas.DataFrame(columns, index.rename("series") if index.nlevels == 1 else index)
@@ -32,7 +37,7 @@ def with_error(value: float, error: float) -> str:
     return f"{value:.{min(digits, 16)}g} ± {error:.3g}"
 
 
-def layout(
+def text_table(
     header: list[str], row: Callable[[int], list[str]], count: int, most: int = MOST_ROWS
 ) -> str:
     """Aligned columns. Of more than `most` rows, the middle is left out."""

@@ -10,6 +10,7 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, final
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
@@ -17,8 +18,8 @@ from numpy.typing import ArrayLike
 from ncjax._extras import import_extra
 from ncjax.distributions._base import Distribution
 from ncjax.distributions._law_method import as_shape
-from ncjax.fitting._families import find_family
 from ncjax.interop._host import HostLaw
+from ncjax.models._registry import find_univariate_model
 
 if TYPE_CHECKING:
     from arch import univariate
@@ -55,8 +56,10 @@ def _standard_law(family: str, shape: dict[str, Array]) -> Distribution:
     named = {"loc": 0.0, "scale": 1.0} | shape
     if "skew" in shape:
         named |= {"left_scale": 1 - shape["skew"], "right_scale": 1 + shape["skew"]}
-    model = find_family(family)
-    return model.law({name: named[name] for name in model.layout.names}).with_moments()
+    model = find_univariate_model(family)
+    return model.distribution(
+        {name: jnp.asarray(named[name]) for name in model.layout.names}
+    ).with_moments()
 
 
 @final
@@ -83,7 +86,7 @@ class Innovation(univariate.Distribution):
         seed: int | np.random.Generator | np.random.RandomState | None = None,
     ) -> None:
         super().__init__(seed=seed)
-        names = find_family(family).layout.names
+        names = find_univariate_model(family).layout.names
         if not re.fullmatch(r"(two-piece-)?(nc\d+|normal-t)", family):
             raise ValueError(
                 "family must be 'nc<n>' or 'normal-t', or either after 'two-piece-', "

@@ -5,26 +5,21 @@ One variadic `lax.reduce` does neither. It adds in order, though, so a long vect
 tree: neighbours in groups, then groups of those, until a short run is left.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-
-from ncjax.runtime._mapping import on_cpu
 
 # XLA's CPU back end unrolls a reduction of this length and vectorises across its outputs.
 GROUP = 8
 # The longest run that is added up in order, which bounds the rounding error in float32.
 LONGEST_RUN = 128
-# Values whose temporaries fit in a core's L2 cache.
-BLOCK = 32_768
 # Up to this many dot products are faster as sums in one pass.
 FEW_PRODUCTS = 9
 
 
-def dot(a: Array, b: Array) -> Array:
+def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     """`a @ b` at full precision: by default an accelerator would round the inputs."""
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
@@ -71,35 +66,3 @@ def add_up(terms: Sequence[Array]) -> list[Array]:
     while len(terms[0]) > LONGEST_RUN:
         terms = reduce_groups(terms)
     return reduce_together(terms, 0)
-
-
-def in_blocks(sums: Callable[..., list[Array]], *vectors: Array | None) -> list[Array]:
-    """`sums(*vectors)`, a block at a time if they are long, so that no temporary leaves cache.
-
-    The vectors have one length, and a None is passed on as it is. `sums` must return scalars that
-    add up over blocks.
-    """
-    count, rest = divmod(len(jax.tree.leaves(vectors)[0]), BLOCK)
-    if count < 2 or not on_cpu():
-        return sums(*vectors)
-
-    def of_block(start: Array | int, size: int = BLOCK) -> list[Array]:
-        return sums(*jax.tree.map(lambda v: lax.dynamic_slice_in_dim(v, start, size), vectors))
-
-    totals = add_up(lax.map(of_block, BLOCK * jnp.arange(count)))
-    return list(map(jnp.add, totals, of_block(count * BLOCK, rest))) if rest else totals
-
-
-def at_largest(keys: Array, values: Array) -> Array:
-    """The value with the largest key along the first axis. Keys are whole numbers from −1.
-
-    Both arrays have shape (count, ...), and the result (...). It takes one pass, where `argmax` and
-    a gather would take two.
-    """
-
-    def larger(left: tuple[Array, Array], right: tuple[Array, Array]) -> tuple[Array, Array]:
-        return lax.max(left[0], right[0]), lax.select(left[0] > right[0], left[1], right[1])
-
-    # The reduction's identity has a key that loses to every real one.
-    nothing = np.asarray(-2, keys.dtype), np.asarray(np.nan, values.dtype)
-    return lax.reduce((keys, values), nothing, larger, (0,))[1]

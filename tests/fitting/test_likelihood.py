@@ -9,22 +9,38 @@ from numpy.testing import assert_allclose
 from scipy import special
 
 import ncjax
-from ncjax.fitting._families import find_family
-from ncjax.fitting._likelihood import log_likelihood, objective
-from ncjax.fitting._sample import Data, standardise, with_gaps
-from ncjax.fitting._taylor import expand
+from ncjax.models._model import Design
+from ncjax.models._observations import Data, Observations
+from ncjax.models._registry import find_model
+from ncjax.models._series import standardise
+from ncjax.optimize._coordinates import Bounds
+from ncjax.optimize._taylor import expand
+from ncjax.runtime._tiles import Window
 
 
-def sample_of(data):
-    return jax.jit(lambda data: standardise(with_gaps(data), False)[0])(data)
+def problem_of(name, data):
+    """The family's problem for one series, with its values standardised and its covariates not."""
+    slopes = 0 if data.covariates is None else data.covariates.shape[1]
+    model, window = find_model(name, Design(covariates=slopes)), Window.covering(len(data.values))
+
+    def pad(array):
+        extra = [(0, window.length - len(array))] + [(0, 0)] * (array.ndim - 1)
+        return np.pad(array, extra, constant_values=np.nan)
+
+    series = jax.jit(standardise)(Observations(arrays=jax.tree.map(pad, data), window=window))
+    far = np.full(len(model.reported), np.inf)
+    return model.problem(series, Bounds(-far, far))
 
 
-def fast(family, sample, point):
-    def function(vector):
-        named = family.layout.unpack(vector)
-        return -sample.n_obs * objective(family.law(named), named.get("coef"), sample), None
+def standard_values(problem, length):
+    return np.asarray(problem.series.observations.stored(lambda tile: tile).arrays.values[:length])
 
-    return jax.jit(lambda vector: expand(function, vector)[:3])(jnp.array(point))
+
+def fast(problem, point):
+    def log_likelihood(vector):
+        return -problem.count * problem.local_objective(vector)
+
+    return jax.jit(lambda vector: expand(log_likelihood, vector))(jnp.array(point))
 
 
 @pytest.mark.parametrize(
@@ -34,35 +50,35 @@ def fast(family, sample, point):
         ("normal-t", [0.2, 1.3, 0.9, -0.5], True, 0),
         ("t", [0.2, 1.3, 4.0, 0.3, -0.2], True, 2),
         ("two-piece-nc1", [0.2, 1.3, 0.6, 0.1], False, 0),
+        ("double-t", [0.2, 1.3, 0.6, 4.0, 2.0], True, 0),
     ],
 )
 def test_five_sums_equal_autodiff(name, point, weighted, slopes, rng):
     values = np.append(rng.standard_t(3, 300), np.nan)
     weights, covariates = rng.integers(0, 4, 301).astype(float), rng.normal(size=(301, slopes))
-    sample = sample_of(
-        Data(values, weights if weighted else None, None, covariates if slopes else None)
+    problem = problem_of(
+        name, Data(values, weights if weighted else None, None, covariates if slopes else None)
     )
-    family = find_family(name).with_slopes(slopes) if slopes else find_family(name)
 
     def plain(vector):
-        return log_likelihood(family, family.layout.unpack(vector), sample.data)
+        return -problem.objective(vector)
 
     true = jax.jit(lambda v: (plain(v), jax.grad(plain)(v), jax.hessian(plain)(v)))(
         jnp.array(point)
     )
-    for got, expected in zip(fast(family, sample, point), true, strict=True):
+    for got, expected in zip(fast(problem, point), true, strict=True):
         assert_allclose(got, expected, rtol=1e-9, atol=1e-9)
 
 
 def test_the_papers_nc1_derivatives(rng):
-    sample, (loc, s, b) = sample_of(Data(rng.standard_t(3, 200))), (0.2, 1.3, 0.4)
-    x, n, c = (np.asarray(sample.data.values) - loc) / s, 200, 1 - b
+    problem, (loc, s, b) = problem_of("nc1", Data(rng.standard_t(3, 200))), (0.2, 1.3, 0.4)
+    x, n, c = (standard_values(problem, 200) - loc) / s, 200, 1 - b
     r = 1 / (1 + c * x * x)
     hazard = np.exp(-b / c / 2) / (np.sqrt(2 * np.pi) * special.ndtr(-np.sqrt(b / c)))
     first = -1 / (2 * c) - 1 / (2 * c * c) + hazard / (2 * np.sqrt(b) * c**1.5)
     braces = b**-0.5 * c**-3.5 + b**-1.5 * c**-1.5 - 3 * b**-0.5 * c**-2.5
     second = -1 / (2 * c * c) - 1 / c**3 + hazard**2 / (4 * b * c**3) - hazard * braces / 4
-    _, gradient, hessian = fast(find_family("nc1"), sample, [loc, s, b])
+    _, gradient, hessian = fast(problem, [loc, s, b])
     pull = b + 2 * c * r
     assert_allclose(
         gradient,
@@ -92,15 +108,8 @@ def test_newton_is_an_optax_transformation():
 
 
 def test_a_long_series_in_blocks_equals_the_plain_sum(rng):
-    sample, family, point = (
-        sample_of(Data(rng.standard_t(3, 70_001))),
-        find_family("nc2"),
-        [0.2, 1.3, 0.1],
-    )
-    plain = jax.value_and_grad(
-        lambda v: log_likelihood(family, family.layout.unpack(v), sample.data)
-    )
-    for got, true in zip(
-        fast(family, sample, point), jax.jit(plain)(jnp.array(point)), strict=False
-    ):
+    problem, point = problem_of("nc2", Data(rng.standard_t(3, 70_001))), [0.2, 1.3, 0.1]
+    z = standard_values(problem, 70_001)
+    plain = jax.value_and_grad(lambda v: ncjax.NC(2, v[2], v[0], v[1]).log_prob(z).sum())
+    for got, true in zip(fast(problem, point), jax.jit(plain)(jnp.array(point)), strict=False):
         assert_allclose(got, true, rtol=1e-10)

@@ -160,3 +160,19 @@ def test_bootstrap_matches_the_errors_and_respects_a_boundary():
     assert intervals.estimates["beta"].shape == (4, 400)
     with pytest.raises(ValueError, match="only for one"):
         ncjax.bootstrap(result, jax.random.key(0), covariates=np.ones(250))
+
+
+def test_a_refit_keeps_the_search_of_its_fit(rng):
+    data, key = rng.standard_t(3, 100), jax.random.key(0)
+    best = ncjax.fit(data, "t")
+    exact = ncjax.bootstrap(best, key, 8)
+    assert exact.n_converged == 8
+
+    # Started at its maximum, the fit itself needs no step. The refits are not started there.
+    for options in ({"max_steps": 0}, {"optimizer": optax.sgd(0.0), "max_steps": 20}):
+        result = ncjax.fit(data, "t", init=best.params, **options)
+        assert result.converged
+        assert jax.tree.structure(result) == jax.tree.structure(best)
+        assert ncjax.bootstrap(result, key, 8).n_converged == 0
+    rough = ncjax.bootstrap(ncjax.fit(data, "t", init=best.params, tol=50.0), key, 8)
+    assert np.max(np.abs(rough.estimates["df"] / exact.estimates["df"] - 1)) > 0.01

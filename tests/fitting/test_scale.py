@@ -97,7 +97,7 @@ def test_a_memory_map_is_streamed_with_one_compilation(tmp_path, capsys):
 def test_one_long_series_does_not_pad_many_short_ones():
     rows = [np.empty(100)] * 10_000 + [np.empty(100_000)]
     assert [(len(group), length) for group, length in _batching._groups_by_length(rows)] == [
-        (1, 100_032),
+        (1, 100_096),
         (10_000, 128),
     ]
 

@@ -1,0 +1,36 @@
+"""The private paths that stored pickles name, for the things that have since moved.
+
+A pickle names a class by its module. Version 1 of the stored format named private modules, so
+those paths must resolve for good. Today's pickles name `ncjax` itself, and need nothing here.
+"""
+
+import importlib
+import sys
+import types
+
+from ncjax.fitting._recipe import RecipeVersion1
+from ncjax.inference._bootstrap import BootstrapResult
+from ncjax.inference._compare import Comparison
+from ncjax.numerics._elimination import FactoredQuadratic
+from ncjax.optimize._newton import NewtonState
+from ncjax.optimize._status import Status
+
+MOVED: dict[str, type] = {
+    "ncjax.fitting._bootstrap.BootstrapResult": BootstrapResult,
+    "ncjax.fitting._compare.Comparison": Comparison,
+    "ncjax.fitting._newton.NewtonState": NewtonState,
+    "ncjax.fitting._result.Setting": RecipeVersion1,
+    "ncjax.fitting._status.Status": Status,
+    "ncjax.numerics._elimination.Conjugate": FactoredQuadratic,
+}
+
+
+def restore_old_paths() -> None:
+    """Put each moved class under its old name, in an empty module if the old one is gone."""
+    for path, moved in MOVED.items():
+        module_name, name = path.rsplit(".", 1)
+        try:
+            module = importlib.import_module(module_name)
+        except ModuleNotFoundError:
+            module = sys.modules[module_name] = types.ModuleType(module_name)
+        setattr(module, name, moved)

@@ -1,0 +1,92 @@
+"""What a result remembers of its call, so that the fit can be used and repeated."""
+
+import dataclasses
+import warnings
+from collections.abc import Hashable
+from typing import NamedTuple, Self, TypedDict
+
+import optax
+
+from ncjax.models._model import Design
+
+# For each row of a covariance, the parameter's name and the index within that parameter.
+Entries = tuple[tuple[str, tuple[int, ...]], ...]
+
+
+class SearchOptions(TypedDict, total=False):
+    """Those arguments of `fit` that steer the search, where the caller gave them."""
+
+    optimizer: optax.GradientTransformation
+    max_steps: int
+    tol: float
+
+
+class RecipeVersion1(NamedTuple):
+    """A recipe as version 1 of the stored format holds it."""
+
+    constrained: frozenset[str]
+    censored: bool
+    covariate_names: tuple[Hashable, ...] | None
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The static part of a call of `fit`. It is pickled as plain tuples.
+
+    The last two fields are not compared, so that fits which differ only in their search have one
+    pytree structure, and can be stacked or subtracted.
+
+    Attributes:
+        design: What the data consisted of.
+        constrained: The parameters that were fixed or bounded.
+        covariate_names: The covariates' pandas labels, if they had any.
+        search: How the maximum was sought.
+        lost_optimizer: Whether the caller's optimiser was left out of a pickle.
+    """
+
+    design: Design
+    constrained: frozenset[str]
+    covariate_names: tuple[Hashable, ...] | None
+    search: SearchOptions = dataclasses.field(default_factory=SearchOptions, compare=False)
+    lost_optimizer: bool = dataclasses.field(default=False, compare=False)
+
+    def search_options(self) -> SearchOptions:
+        """The arguments for a refit."""
+        if self.lost_optimizer:
+            message = "a pickle cannot hold the fit's optimizer, so the refits use ncjax.newton()"
+            warnings.warn(message, RuntimeWarning, stacklevel=2)
+        return self.search
+
+    def __reduce__(self) -> tuple[type, tuple]:
+        # An optax optimiser is a pair of closures, which pickle refuses.
+        fields = {
+            "design": tuple(self.design),
+            "constrained": self.constrained,
+            "covariate_names": self.covariate_names,
+            "search": tuple(item for item in self.search.items() if item[0] != "optimizer"),
+            "lost_optimizer": self.lost_optimizer or "optimizer" in self.search,
+        }
+        return tuple, (tuple(fields.items()),)
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self
+
+    @classmethod
+    def restore(cls, stored: "Recipe | tuple", entries: Entries) -> "Recipe":
+        """The recipe of a result with these entries, from whichever form was stored."""
+        if isinstance(stored, Recipe):
+            return stored
+        if isinstance(stored, RecipeVersion1):
+            slopes, components = (
+                sum(name == wanted and bool(index) for name, index in entries)
+                for wanted in ("coef", "loc")
+            )
+            event_shape = (components,) if components else ()
+            return cls(
+                design=Design(event_shape=event_shape, covariates=slopes, censored=stored.censored),
+                constrained=stored.constrained,
+                covariate_names=stored.covariate_names,
+            )
+        fields = dict(stored)
+        fields.update(design=Design._make(fields["design"]), search=dict(fields["search"]))
+        return cls(**fields)

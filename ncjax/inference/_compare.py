@@ -1,0 +1,252 @@
+"""The paper's sensitivity analysis: several families on the same series."""
+
+import dataclasses
+from collections.abc import Hashable, Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.fitting._fit import fit
+from ncjax.fitting._inputs import DataLike, Numbers, Rows, read_panel
+from ncjax.fitting._result import FitResult, columns_of, is_printable, labels_of, model_of
+from ncjax.fitting._tables import frame_of, text_table
+from ncjax.inference._simulation import refit_simulated
+from ncjax.models._observations import Data
+from ncjax.models._registry import find_model, parameter_names
+from ncjax.runtime._trees import STATIC, is_traced
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+DEFAULT_FAMILIES = ("t", "nc1", "nc2", "normal-t")
+# A ratio this small is the optimiser's tolerance: the N-t fit is the t.
+ZERO_RATIO = 1e-3
+# Values whose kurtosis is taken at once.
+BLOCK_VALUES = 2**20
+
+
+@final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, repr=False, eq=False)
+class Comparison:
+    """Several families fitted to each series. Dicts are by family; arrays have the batch's shape.
+
+    Attributes:
+        fits: Each family's `FitResult`.
+        log_likelihood: Each family's log-likelihood.
+        aic: Akaike's criterion.
+        bic: Schwarz's criterion.
+        best: The index in `families` of the converged fit with the least AIC, or −1.
+        excess_kurtosis: What each fitted law predicts; NaN for multivariate families.
+        sample_excess_kurtosis: That of the data or, with covariates, of the first family's
+            residuals. It is NaN for censored or multivariate data.
+        likelihood_ratio: Twice the gain of `normal-t` over `t`; None unless both were fitted.
+        p_value: The ratio's simulated p-value under the fitted t; None without a key.
+        families: The families, in order.
+    """
+
+    fits: dict[str, FitResult]
+    log_likelihood: dict[str, Array]
+    aic: dict[str, Array]
+    bic: dict[str, Array]
+    best: Array
+    excess_kurtosis: dict[str, Array]
+    sample_excess_kurtosis: Array
+    likelihood_ratio: Array | None
+    p_value: Array | None
+    families: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+
+    @property
+    def best_family(self) -> str | np.ndarray | None:
+        """The name of the best family (None if no fit converged), or an array of them."""
+        return np.array([*self.families, None])[np.asarray(self.best)]
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas DataFrame with a row for each series and family."""
+        return frame_of(*comparison_columns(self))
+
+    def summary(self) -> str:
+        """A text table, in which a star marks the best family of each series."""
+        columns, labels = comparison_columns(self)
+        shown = ["log_likelihood", "aic", "bic", "excess_kurtosis", "sample_excess_kurtosis"]
+        tests = [name for name in ("likelihood_ratio", "p_value") if name in columns]
+
+        def row(i: int) -> list[str]:
+            family = columns["family"][i]
+            figures = [f"{columns[name][i]:.3f}" for name in shown]
+            figures += [f"{columns[name][i]:.3f}" if family == "normal-t" else "" for name in tests]
+            return [
+                str(labels[i]),
+                family + " *" * int(columns["best"][i]),
+                *figures,
+                columns["status"][i],
+            ]
+
+        return text_table(["series", "family", *shown, *tests, "status"], row, len(labels))
+
+    def __repr__(self) -> str:
+        return self.summary() if is_printable(self) else f"Comparison(families={self.families!r})"
+
+
+def comparison_columns(comparison: Comparison) -> tuple[dict[str, np.ndarray], list[Hashable]]:
+    """Vectors with an entry for each series and family, and each entry's series' label."""
+    fits = [comparison.fits[name] for name in comparison.families]
+    tables, labels = [columns_of(result) for result in fits], labels_of(fits[0])
+    shared = {
+        name: getattr(comparison, name)
+        for name in ("sample_excess_kurtosis", "likelihood_ratio", "p_value")
+    }
+    for index, (family, table) in enumerate(zip(comparison.families, tables, strict=True)):
+        table["family"] = np.full(len(labels), family)
+        table["best"] = np.ravel(comparison.best) == index
+        table["excess_kurtosis"] = np.ravel(comparison.excess_kurtosis[family])
+        table |= {name: np.ravel(value) for name, value in shared.items() if value is not None}
+        del table["steps"], table["converged"]
+    parameters = [name for result in fits for name in result.parameter_names]
+    names = ["family", "best", "n_obs", "status", "log_likelihood", "aic", "bic"]
+    names += [name + suffix for name in parameters for suffix in ("", "_stderr")] + list(tables[0])
+    missing = np.full(len(labels), np.nan)
+    columns = {name: np.stack([t.get(name, missing) for t in tables], 1).ravel() for name in names}
+    return columns, [label for label in labels for _ in tables]
+
+
+def _kurtosis(values: Numbers, weights: Numbers, xp: ModuleType) -> Numbers:
+    """The excess kurtosis along the last axis."""
+    weights = xp.where(xp.isnan(values), 0.0, weights)
+    values, shares = xp.where(weights == 0, 0.0, values), weights / weights.sum(-1, keepdims=True)
+    values = xp.where(weights == 0, 0.0, values - (shares * values).sum(-1, keepdims=True))
+    squares = (values / xp.abs(values).max(-1, keepdims=True, initial=0)) ** 2
+    return (shares * squares * squares).sum(-1) / (shares * squares).sum(-1) ** 2 - 3
+
+
+def _sample_kurtosis(
+    data: DataLike, first: FitResult, axis: int, weights: DataLike, covariates: DataLike
+) -> Numbers:
+    """That of the residuals of the fit `first`, in blocks of series."""
+    panel, model = read_panel(data, axis), model_of(first)
+    whole = Data(
+        values=panel.rows,
+        weights=panel.align(weights, "weights"),
+        covariates=panel.align_covariates(covariates)[0],
+    )
+    xp = jnp if is_traced(whole, first) else np
+    count, rank = len(panel.rows), len(panel.batch_shape)
+    params = {k: xp.asarray(v).reshape(count, *v.shape[rank:]) for k, v in first.params.items()}
+    step = 1 if panel.ragged else max(BLOCK_VALUES // max(panel.rows.shape[1], 1), 1)
+
+    def block(start: int) -> Numbers:
+        def part(rows: Rows | None) -> Numbers:
+            return None if rows is None else xp.asarray(rows[start : start + step], dtype=float)
+
+        some: Data[Numbers] = Data._make(map(part, whole))
+        residuals = model.residuals({name: part(value) for name, value in params.items()}, some)
+        return _kurtosis(residuals, 1.0 if some.weights is None else some.weights, xp)
+
+    with np.errstate(all="ignore"):
+        parts = [block(start) for start in range(0, max(count, 1), step)]
+    return xp.concatenate(parts).reshape(panel.batch_shape)
+
+
+def _ratio(student: FitResult, normal_t: FitResult) -> Array:
+    """The likelihood ratio statistic, or NaN unless both fits converged."""
+    gain = jnp.maximum(2 * (normal_t.log_likelihood - student.log_likelihood), 0)
+    return jnp.where(student.converged & normal_t.converged, gain, jnp.nan)
+
+
+def _p_value(pair: list[FitResult], key: Array, draws: int, covariates: DataLike) -> Array:
+    """The Monte Carlo p-value. Counting the observed ratio among the draws makes it valid."""
+    observed = np.asarray(_ratio(*pair))
+    simulated = refit_simulated(pair[0], pair, key, draws, covariates, _ratio)
+    extreme = np.sum(simulated >= observed[..., None] - ZERO_RATIO, axis=-1)
+    share = (1 + extreme) / (1 + np.sum(~np.isnan(simulated), axis=-1))
+    return jnp.asarray(np.where(np.isnan(observed), np.nan, share), observed.dtype)
+
+
+def _options_by_family(
+    families: tuple[str, ...], options: dict[str, Any]
+) -> dict[str, dict[str, Any]]:
+    """Each family takes the entries of `fixed`, `bounds` and `init` that name its parameters."""
+    names = {family: parameter_names(family) for family in families}
+    own = {family: dict(options) for family in families}
+    for option in ("fixed", "bounds", "init"):
+        given = options.get(option)
+        # Anything else goes to `fit` unchanged, which says what is wrong with it.
+        if isinstance(given, Mapping) and set(given) <= set().union(*names.values()):
+            for family in families:
+                own[family][option] = {name: given[name] for name in given if name in names[family]}
+    return own
+
+
+def compare(
+    data: DataLike,
+    families: Sequence[str] = DEFAULT_FAMILIES,
+    *,
+    key: Array | None = None,
+    draws: int = 1000,
+    **options: Any,
+) -> Comparison:
+    """Fit several families to each series, and set them side by side.
+
+    The t is the N-t at β = 0. That null lies on a boundary, and the usual half-χ² law for the
+    likelihood ratio needs a fourth moment that a t with df ≤ 4 lacks. So the p-value is simulated.
+
+    Args:
+        data: As for `fit`.
+        families: Names as for `fit`: all univariate, or all multivariate.
+        key: A JAX random key, to simulate the p-value of `normal-t` against `t`.
+        draws: The number of series to simulate for each p-value.
+        **options: Any other argument of `fit`. An entry of `fixed`, `bounds` or `init` applies
+            to every family that has that parameter.
+
+    Returns:
+        Every fit, with the criteria, the kurtosis that each predicts, and the likelihood ratio.
+
+    Examples:
+        >>> dax = np.diff(np.log(ncjax.datasets.eu_stock_markets()[:, 0]))
+        >>> print(ncjax.compare(dax, ["normal", "t"]).best_family)
+        t
+    """
+    families = (families,) if isinstance(families, str) else tuple(dict.fromkeys(families))
+    if len({find_model(name).event_rank for name in families}) != 1:
+        raise ValueError(f"families must be all univariate or all multivariate, but is {families}")
+    nested = {"t", "normal-t"} <= set(families)
+    if key is not None and not nested:
+        raise ValueError("a key simulates the p-value of 'normal-t' against 't': include both")
+    fits = {
+        name: fit(data, name, **own) for name, own in _options_by_family(families, options).items()
+    }
+
+    first, multivariate = fits[families[0]], find_model(families[0]).event_rank > 0
+    sample = unknown = jnp.full_like(first.aic, jnp.nan)
+    covariates = options.get("covariates")
+    if not multivariate and options.get("censored") is None:
+        found = _sample_kurtosis(
+            data, first, options.get("axis", -1), options.get("weights"), covariates
+        )
+        sample = jnp.asarray(found, unknown.dtype)
+    scores = jnp.stack(
+        [jnp.where(result.converged, result.aic, jnp.inf) for result in fits.values()]
+    )
+    pair = [fits["t"], fits["normal-t"]] if nested else []
+    return Comparison(
+        fits=fits,
+        log_likelihood={name: result.log_likelihood for name, result in fits.items()},
+        aic={name: result.aic for name, result in fits.items()},
+        bic={name: result.bic for name, result in fits.items()},
+        best=jnp.where(scores.min(axis=0) < jnp.inf, scores.argmin(axis=0), -1),
+        excess_kurtosis={
+            name: result.distribution.excess_kurtosis()
+            if isinstance(result.distribution, UnivariateDistribution)
+            else unknown
+            for name, result in fits.items()
+        },
+        sample_excess_kurtosis=sample,
+        likelihood_ratio=_ratio(*pair) if nested else None,
+        p_value=None if key is None else _p_value(pair, key, draws, covariates),
+        families=families,
+    )

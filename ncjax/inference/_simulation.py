@@ -1,0 +1,127 @@
+"""Refitting series that are drawn from fitted laws."""
+
+import math
+import warnings
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import numpy as np
+from jax import Array
+
+from ncjax.fitting._fit import fit
+from ncjax.fitting._inputs import DataLike, Numbers, Panel
+from ncjax.fitting._result import FitResult, bounds_of, model_of, recipe_of
+from ncjax.runtime._trees import is_traced
+
+Kept = TypeVar("Kept")
+
+# Values simulated at once: 64 MB of float64.
+BLOCK_VALUES = 2**23
+
+
+def _flat(result: FitResult, array: Array) -> np.ndarray:
+    """One of the result's arrays, with its batch axes merged."""
+    return np.reshape(np.asarray(array), (result.status.size, *array.shape[result.status.ndim :]))
+
+
+def _refitter(
+    result: FitResult,
+) -> Callable[[np.ndarray, np.ndarray | None, np.ndarray], FitResult]:
+    """A function that fits data, (draws, rows, length, ...), as those rows of `result` were."""
+    layout, recipe = model_of(result).layout, recipe_of(result)
+    search, names = recipe.search_options(), recipe.constrained
+
+    def refit(data: np.ndarray, covariates: np.ndarray | None, rows: np.ndarray) -> FitResult:
+        lower, upper = (layout.unpack(_flat(result, end)[rows]) for end in bounds_of(result))
+        fixed = {name: lower[name] for name in names if np.all(lower[name] == upper[name])}
+        bounds = {name: (lower[name], upper[name]) for name in names - set(fixed)}
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".* series failed to fit", RuntimeWarning)
+            return fit(
+                data, result.family, covariates=covariates, fixed=fixed, bounds=bounds, **search
+            )
+
+    return refit
+
+
+def _covariates(source: FitResult, covariates: DataLike, counts: np.ndarray) -> np.ndarray | None:
+    """Those of each series, (series, length, k), checked against the fit."""
+    k = recipe_of(source).design.covariates
+    if bool(k) != (covariates is not None):
+        raise ValueError("covariates must be given for a regression, and only for one")
+    if covariates is None:
+        return None
+    rows = np.broadcast_to(0.0, (len(counts), np.shape(covariates)[-min(2, np.ndim(covariates))]))
+    panel = Panel(rows=rows, batch_shape=source.status.shape)
+    design = np.asarray(panel.align_covariates(covariates)[0], float)
+    complete = np.sum(~np.isnan(design).any(axis=2), axis=1)
+    if design.shape[2] != k or np.any(complete != counts):
+        raise ValueError(
+            "covariates must hold just the columns and rows that the fit used: "
+            "put NaN in the rows that were left out, and repeat those with weights"
+        )
+    return design
+
+
+def refit_simulated(
+    source: FitResult,
+    fits: Sequence[FitResult],
+    key: Array,
+    draws: int,
+    covariates: DataLike | None,
+    keep: Callable[..., Kept],
+) -> Kept:
+    """Fit each of `fits` anew to draws from `source`, in bounded memory.
+
+    `keep` takes their results and returns arrays. These come back with shape (*batch, draws, ...).
+    """
+    if is_traced(source, key):
+        raise TypeError("simulation works in blocks from the host, so it cannot be traced")
+    if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
+        raise ValueError(f"draws must be a whole number of at least 1, but is {draws!r}")
+    if recipe_of(source).design.censored:
+        raise ValueError(
+            "a censored fit cannot be simulated, since it does not model the censoring"
+        )
+    if not source.status.size:
+        raise ValueError("there are no series to simulate")
+    counts = np.nan_to_num(np.round(_flat(source, source.n_obs)), posinf=0).astype(int)
+    design = _covariates(source, covariates, counts)
+    counts = np.where(_flat(source, source.converged), counts, 0)
+    length = max(int(counts.max()), 1) if design is None else design.shape[1]
+    # A block is `deep` draws from each of `wide` series. All blocks have one shape.
+    room = max(BLOCK_VALUES // (length * math.prod(recipe_of(source).design.event_shape)), 1)
+    deep = math.ceil(draws / math.ceil(draws / room))
+    wide = min(max(room // deep, 1), len(counts))
+    model, refitters = model_of(source), [_refitter(result) for result in fits]
+
+    def block(first: int, key: Array) -> Kept:
+        rows = np.arange(first, first + wide) % len(counts)
+        params: dict[str, Numbers] = {
+            name: _flat(source, value)[rows] for name, value in source.params.items()
+        }
+        x = None if design is None else design[rows]
+        data = model.simulate(params, key, deep, length, x)
+        if x is None:
+            data[:, np.arange(length) >= counts[rows, None]] = np.nan
+        else:
+            data[:, counts[rows] == 0] = np.nan
+            x = np.broadcast_to(x, (deep, *x.shape))
+        return jax.device_get(keep(*(refit(data, x, rows) for refit in refitters)))
+
+    def join(axis: int, parts: list[Kept]) -> Kept:
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *parts)
+
+    firsts = range(0, len(counts), wide)
+    keys = jax.random.split(key, (len(firsts), math.ceil(draws / deep)))
+    kept = join(
+        1,
+        [join(0, [block(first, k) for k in row]) for first, row in zip(firsts, keys, strict=True)],
+    )
+
+    def arrange(leaf: np.ndarray) -> np.ndarray:
+        leaf = leaf[:draws, : len(counts)].swapaxes(0, 1)
+        return leaf.reshape(source.status.shape + leaf.shape[1:])
+
+    return jax.tree.map(arrange, kept)

@@ -1,0 +1,66 @@
+"""Units in which float64 data survive being narrowed to float32.
+
+Values such as 10⁶ ± 1 would lose their shape to rounding, so the host first centres and scales them
+roughly, in NumPy. The compiled program then chooses its own units as usual.
+"""
+
+import numpy as np
+
+from ncjax.models._observations import CovariateUnits, Data, StandardUnits
+
+# Observations sampled from each series. Any value in the bulk serves as a centre.
+SAMPLED = 32
+# A sample with fewer values than this off its centre is too thin, and the whole series is read.
+FEWEST_APART = SAMPLED // 4
+
+
+def _lower_median(rows: np.ndarray) -> np.ndarray:
+    """That of each row, leaving out NaN."""
+    present = np.sum(~np.isnan(rows), axis=1)
+    return np.sort(rows, axis=1)[np.arange(len(rows)), np.maximum(present - 1, 0) // 2]
+
+
+def _centre_and_spread(rows: np.ndarray, centred: bool) -> tuple[np.ndarray, ...]:
+    """Those of each row, and how many of its values lie off the centre."""
+    centre = _lower_median(rows) if centred else np.zeros(len(rows))
+    distances = np.abs(rows - centre[:, None])
+    apart = distances > 0
+    return centre, _lower_median(np.where(apart, distances, np.nan)), apart.sum(axis=1)
+
+
+def _standardise(
+    array: np.ndarray, unused: np.ndarray | None, centred: bool
+) -> tuple[np.ndarray, ...]:
+    """An array of (series, observations, ...) in standard units, and its centre and spread."""
+    rows = np.moveaxis(array, 1, -1)
+    if unused is not None:
+        rows = np.where(unused if rows.ndim == 2 else unused[:, None], np.nan, rows)
+    shape, rows = rows.shape[:-1], rows.reshape(-1, rows.shape[-1])
+    sample = rows[:, :: max(rows.shape[1] // SAMPLED, 1)]
+    centre, spread, apart = _centre_and_spread(sample, centred)
+    if (thin := apart < FEWEST_APART).any():
+        centre[thin], spread[thin], _ = _centre_and_spread(rows[thin], centred)
+    centre = np.where(np.isfinite(centre), centre, 0).reshape(shape)
+    spread = np.where(np.isfinite(spread), spread, 1).reshape(shape)
+    return (array - centre[:, None]) / spread[:, None], centre, spread
+
+
+def standardise_on_host(
+    data: Data, *, centre_values: bool, centre_covariates: bool
+) -> tuple[Data, StandardUnits]:
+    """A batch with NumPy values in rough standard units, and those units.
+
+    Covariates that are being traced stay as they are.
+    """
+    unused = data.weights == 0 if isinstance(data.weights, np.ndarray) else None
+    values, *units = _standardise(data.values, unused, centre_values)
+    data = data._replace(values=values)
+    if data.covariates is None:
+        return data, StandardUnits._make([*units, None])
+    if isinstance(data.covariates, np.ndarray):
+        covariates, centre, spread = _standardise(data.covariates, unused, centre_covariates)
+        data = data._replace(covariates=covariates)
+    else:
+        centre = np.zeros((len(values), data.covariates.shape[2]))
+        spread = centre + 1
+    return data, StandardUnits._make([*units, CovariateUnits._make([centre, spread, 0 * centre])])

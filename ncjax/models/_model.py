@@ -1,0 +1,170 @@
+"""The interface between `fit` and whatever is fitted."""
+
+import abc
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from ncjax.models._host_units import standardise_on_host
+from ncjax.models._observations import Data, Observations, StandardUnits
+from ncjax.models._parameters import Constraints, Kind, Layout, Params
+from ncjax.models._series import Series, standardise
+from ncjax.optimize._coordinates import Bounds
+from ncjax.optimize._minimise import Limits
+from ncjax.optimize._problem import Problem
+from ncjax.optimize._search import Stage, solve
+from ncjax.optimize._solution import Solution
+from ncjax.runtime._trees import STATIC, pytree
+
+
+class Design(NamedTuple):
+    """What a call's data consist of, whatever their size.
+
+    Attributes:
+        event_shape: The shape of one observation.
+        covariates: How many covariates there are.
+        censored: Whether there are censoring codes.
+    """
+
+    event_shape: tuple[int, ...] = ()
+    covariates: int = 0
+    censored: bool = False
+
+
+@pytree
+class Start:
+    """Where a search starts, for one series.
+
+    Attributes:
+        params: Every parameter, in the series' standard units.
+        held: With several starts, the parameters that stay put until the best has been chosen.
+    """
+
+    params: Mapping[str, ArrayLike]
+    held: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
+
+
+@dataclasses.dataclass(frozen=True)
+class Model(abc.ABC):
+    """Something to fit by maximum likelihood.
+
+    A model holds no data, and is hashable: equal models share a compiled program. A new one states
+    `distribution`, `starts` and `problem`. The other methods default to those of independent draws
+    whose parameters follow a change of the data's units as their kinds say.
+
+    Attributes:
+        name: The `family` that `fit` knows it by.
+        layout: Its parameters, in order.
+    """
+
+    # The rank of one observation: 0 for numbers and 1 for vectors.
+    event_rank: ClassVar[int] = 0
+    name: str
+    layout: Layout
+
+    # The parameters.
+
+    def for_design(self, design: Design) -> "Model":
+        """The model for such data, with any parameters that they add; or a ValueError."""
+        if design.covariates or design.censored:
+            raise ValueError(f"{self.name!r} takes neither covariates nor censored")
+        return self
+
+    def for_constraints(
+        self, constraints: Constraints, constrained: frozenset[str], initialised: frozenset[str]
+    ) -> Self:
+        """The model without the work that a call's constraints make needless.
+
+        `constrained` names what the caller fixed or bounded, and `initialised` what they started.
+        """
+        return self
+
+    @property
+    def reported(self) -> np.ndarray:
+        """Which entries have a row in the covariance, (entries,)."""
+        return ~self.layout.mask()
+
+    @abc.abstractmethod
+    def distribution(self, params: Params) -> Any:
+        """A result's `distribution`, which is any pytree. The parameters may have batch axes."""
+
+    # The fit. `_solve.py` calls these in order, under `jit`.
+
+    def prepare(self, observations: Observations, bounds: Bounds) -> Series:
+        """One series in standard units. Its `bounds` are still in the caller's."""
+        return standardise(observations, one_sided=not self.layout.named(Kind.LOCATION))
+
+    def has_too_few(self, n_obs: Array, free: Array) -> Array:
+        """Whether so few observations cannot determine this many free entries."""
+        return n_obs <= free
+
+    @abc.abstractmethod
+    def problem(self, series: Series, bounds: Bounds) -> Problem:
+        """Minus the log-likelihood of one series. Both arguments are in standard units."""
+
+    @abc.abstractmethod
+    def starts(self, series: Series) -> list[Start]:
+        """One start or more, for one series. The caller's `init` overrides their values."""
+
+    def maximise(
+        self,
+        series: Series,
+        problems: Problem,
+        constraints: Constraints,
+        screened: Array,
+        optimizer: optax.GradientTransformation,
+        limits: Limits,
+    ) -> Solution:
+        """The solutions for a batch, in standard units and without derivatives.
+
+        A series whose status in `screened`, (series,), is not CONVERGED must keep it.
+        """
+        init = constraints.init
+
+        def packed(start: Start) -> Stage:
+            params = {name: jnp.asarray(value, init.dtype) for name, value in start.params.items()}
+            values = jax.vmap(self.layout.pack)(params)
+            held = self.layout.mask(*start.held)
+            return Stage(start=jnp.where(jnp.isnan(init), values, init), held=held)
+
+        stages = [packed(start) for start in jax.vmap(self.starts)(series)]
+        return solve(problems, constraints.bounds, stages, screened, optimizer, limits)
+
+    def standardise_on_host(self, data: Data) -> tuple[Data, StandardUnits]:
+        """A batch of float64 data in units in which float32 can hold them, and those units."""
+        centred = bool(self.layout.named(Kind.LOCATION))
+        return standardise_on_host(data, centre_values=centred, centre_covariates=False)
+
+    # After the fit. These take a flat batch of estimates in the caller's units, with NaN for a
+    # series that failed, and covariates of shape (series, length, k).
+
+    def simulate(
+        self, params: Params, key: Array, draws: int, length: int, covariates: np.ndarray | None
+    ) -> np.ndarray:
+        """New data from each estimate, of shape (draws, series, length, *event)."""
+        drawn = fitted_distribution(self, params).sample(key, (draws, length))
+        return np.moveaxis(np.array(drawn), 1, 2)
+
+    def residuals(self, params: Params, data: Data) -> Array:
+        """The values, (series, length), less what makes them differ from draws of `distribution`.
+
+        It takes NumPy and JAX arrays alike.
+        """
+        return data.values
+
+    def predict(self, params: Params, covariates: Array) -> Any:
+        """The laws at new rows: `covariates` is (..., rows, k), and the batch has any shape."""
+        raise NotImplementedError(f"{self.name!r} has no covariates")
+
+
+@jax.jit(static_argnums=0)
+def fitted_distribution(model: Model, params: Params) -> Any:
+    """`model.distribution(params)`, traced so that the NaN of a failed series does not raise."""
+    return model.distribution(params)

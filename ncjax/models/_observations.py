@@ -1,0 +1,175 @@
+"""One series' data, as a model reads them: a tile at a time, in standard units."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Generic, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ncjax.runtime._sums import dot
+from ncjax.runtime._tiles import Window
+from ncjax.runtime._trees import STATIC, pytree
+
+Column = TypeVar("Column")
+Result = TypeVar("Result")
+
+
+class Data(NamedTuple, Generic[Column]):
+    """All that has an entry for each observation. The shapes are a tile's; a batch has more.
+
+    Attributes:
+        values: (width, *event). NaN is a missing value.
+        weights: Frequencies, (width,), or None for ones.
+        censored: (width,): 1 where the true value is larger, −1 where smaller, and 0 where exact.
+        covariates: (width, k).
+    """
+
+    values: Column
+    weights: Column | None = None
+    censored: Column | None = None
+    covariates: Column | None = None
+
+
+# In a tile, every observation that is left out has NaN values, and zeros in its other fields.
+Tile = Data[Array]
+
+
+def is_missing(tile: Tile) -> Array:
+    """Which observations are left out, (width,)."""
+    return jnp.isnan(tile.values if tile.values.ndim == 1 else tile.values[:, 0])
+
+
+def frequencies(tile: Tile) -> Array:
+    """How many times each observation counts, (width,): zero if it is left out."""
+    return (~is_missing(tile)).astype(tile.values.dtype) if tile.weights is None else tile.weights
+
+
+def filled(tile: Tile, filler: float = 1.0) -> Array:
+    """The values, with `filler` for the missing ones. A NaN times zero would spoil a sum."""
+    return jnp.where(jnp.isnan(tile.values), filler, tile.values)
+
+
+def leave_out(tile: Tile, unwanted: Array) -> Tile:
+    """The tile without the observations that are `unwanted`, (width,)."""
+
+    def mark(array: Array, filler: float) -> Array:
+        return jnp.where(unwanted.reshape((-1,) + (1,) * (array.ndim - 1)), filler, array)
+
+    marked = jax.tree.map(lambda array: mark(array, 0), tile)
+    return marked._replace(values=mark(tile.values, jnp.nan))
+
+
+def _with_gaps(raw: Tile) -> Tile:
+    """Leave out whatever has a missing component, a missing covariate or no weight."""
+    if raw.values.ndim == 1 and all(array is None for array in raw[1:]):
+        return raw
+    missing = jnp.any(jnp.isnan(raw.values), axis=tuple(range(1, raw.values.ndim)))
+    if raw.weights is not None:
+        missing |= raw.weights == 0
+    if raw.covariates is not None:
+        missing |= jnp.any(jnp.isnan(raw.covariates), axis=1)
+    return leave_out(raw, missing)
+
+
+class CovariateUnits(NamedTuple):
+    """Standard covariates are (x − centre)/spread. Every field is (k,).
+
+    Attributes:
+        centre: What is taken from each covariate.
+        spread: What it is then divided by.
+        removed: Rough slopes on x − centre, whose part is taken out of the values.
+    """
+
+    centre: Array
+    spread: Array
+    removed: Array
+
+
+class StandardUnits(NamedTuple):
+    """Standard values are (y − centre)/spread, once the covariates' rough part has left y.
+
+    Attributes:
+        centre: Of the event's shape.
+        spread: Likewise.
+        covariates: Their units, if there are any.
+    """
+
+    centre: Array
+    spread: Array
+    covariates: CovariateUnits | None = None
+
+    def applied_to(self, tile: Tile) -> Tile:
+        """The tile in these units."""
+        values = tile.values
+        if self.covariates is not None and tile.covariates is not None:
+            centre, spread, removed = self.covariates
+            offsets = jnp.where(is_missing(tile)[:, None], 0, tile.covariates - centre[None])
+            values = values - dot(offsets, removed)
+            tile = tile._replace(covariates=offsets * (1 / spread)[None])
+        return tile._replace(values=(values - self.centre[None]) * (1 / self.spread)[None])
+
+
+@pytree
+class Observations:
+    """The data of one series. Every pass over them goes through `total`, `fold` or `stored`.
+
+    No standardised copy is kept: each tile is converted as it is read.
+
+    Attributes:
+        arrays: The data as they were given, padded with NaN. Only the window's part is this
+            series', so read them through the methods.
+        window: Which tiles to read.
+        units: The units in which tiles are given, or None for the caller's.
+        view: A last change to each tile.
+    """
+
+    arrays: Tile
+    window: Window = dataclasses.field(metadata=STATIC)
+    units: StandardUnits | None = None
+    view: Callable[[Tile], Tile] | None = dataclasses.field(default=None, metadata=STATIC)
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        """The floating type of the whole fit."""
+        return self.arrays.values.dtype
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """The shape of one observation."""
+        return self.arrays.values.shape[1:]
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether the tiles have censoring codes."""
+        return self.arrays.censored is not None
+
+    def _read(self, raw: Tile) -> Tile:
+        tile = _with_gaps(raw)
+        tile = tile if self.units is None else self.units.applied_to(tile)
+        return tile if self.view is None else self.view(tile)
+
+    def in_units(self, units: StandardUnits) -> Self:
+        """The same observations, read in these units."""
+        return dataclasses.replace(self, units=units)
+
+    def viewed(self, view: Callable[[Tile], Tile]) -> Self:
+        """The observations whose tiles are `view(tile)`, computed whenever they are read."""
+        first = self.view
+        return dataclasses.replace(self, view=view if first is None else lambda t: view(first(t)))
+
+    def stored(self, function: Callable[[Tile], Tile]) -> "Observations":
+        """The observations whose tiles are `function(tile)`, computed now and kept."""
+        arrays = self.window.map(lambda raw: function(self._read(raw)), self.arrays)
+        return Observations(arrays=arrays, window=self.window)
+
+    def total(self, function: Callable[[Tile], Result]) -> Result:
+        """The sum over the tiles of `function(tile)`, leaf by leaf; for booleans, whether any."""
+        return self.window.total(lambda raw: function(self._read(raw)), self.arrays)
+
+    def fold(self, step: Callable[[Result, Tile, Array], Result], carry: Result) -> Result:
+        """Apply `step(carry, tile, the index of its first observation)` to the tiles in order."""
+        return self.window.fold(
+            lambda carry, raw, start: step(carry, self._read(raw), start), carry, self.arrays
+        )

@@ -1,0 +1,129 @@
+"""A model's parameters, and their layout as one vector."""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Mapping
+from types import ModuleType
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ncjax.distributions._constraints import POSITIVE, REAL, UNIT, Interval
+from ncjax.optimize._coordinates import Bounds
+
+# Parameters by name. Each has its own shape, after any batch axes.
+Params = dict[str, Array]
+
+
+class Kind(enum.Enum):
+    """What a parameter does, which decides its units and the coordinates of its search."""
+
+    LOCATION = enum.auto()  # It moves and stretches with the data.
+    SLOPE = enum.auto()  # In the data's units over a covariate's.
+    SCALE = enum.auto()  # Positive, in the data's units.
+    SCALE_MATRIX = enum.auto()  # Lower triangular, each row in its component's units.
+    CUT_OFF = enum.auto()  # β: no units, and the likelihood is smooth only in its root at zero.
+    DEGREES = enum.auto()  # The power of a tail: no units, and it matters less as it grows.
+    SHAPE = enum.auto()  # Any other number without units, between finite bounds.
+
+
+@dataclasses.dataclass(frozen=True)
+class Parameter:
+    """One named parameter.
+
+    Attributes:
+        name: Its key in `params`, `fixed`, `bounds` and `init`.
+        kind: What it does.
+        allowed: The values at which it may be fixed.
+        bounds: The default bounds of the search.
+        widest: What a bound of None stands for, if that is wider than `bounds`.
+        shape: Its shape for one series.
+        boundable: Whether the search can keep it within bounds. Any parameter can be fixed.
+    """
+
+    name: str
+    kind: Kind
+    allowed: Interval = REAL
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    widest: tuple[float, float] | None = None
+    shape: tuple[int, ...] = ()
+    boundable: bool = True
+
+    @property
+    def size(self) -> int:
+        """How many entries of the vector it takes."""
+        return math.prod(self.shape)
+
+
+def scale_parameter(name: str) -> Parameter:
+    """A positive number in the data's units."""
+    return Parameter(name, Kind.SCALE, allowed=POSITIVE, bounds=(0, math.inf))
+
+
+def shape_parameter(name: str, lower: float, upper: float) -> Parameter:
+    """A number without units, for which the likelihood is smooth between these finite bounds."""
+    allowed = Interval(lower, upper, closed=True)
+    return Parameter(name, Kind.SHAPE, allowed=allowed, bounds=(lower, upper))
+
+
+LOC = Parameter("loc", Kind.LOCATION)
+SCALE = scale_parameter("scale")
+BETA = Parameter("beta", Kind.CUT_OFF, allowed=UNIT, bounds=(0, 1))
+
+
+class Layout(tuple[Parameter, ...]):
+    """Parameters whose entries lie end to end along the last axis of an array."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The parameters' names, in order."""
+        return tuple(parameter.name for parameter in self)
+
+    def named(self, *kinds: Kind) -> list[str]:
+        """The names of the parameters of these kinds."""
+        return [parameter.name for parameter in self if parameter.kind in kinds]
+
+    def mask(self, *wanted: Kind | str) -> np.ndarray:
+        """Which entries belong to the parameters with these kinds or names, (entries,)."""
+        chosen = [parameter.kind in wanted or parameter.name in wanted for parameter in self]
+        return np.repeat(chosen, [parameter.size for parameter in self])
+
+    def unpack(self, vector: Array) -> Params:
+        """The parameters in an array of shape (..., entries), NumPy's or JAX's."""
+        ends = np.cumsum([parameter.size for parameter in self]).tolist()
+        return {
+            p.name: vector[..., end - p.size : end].reshape(vector.shape[:-1] + p.shape)
+            for p, end in zip(self, ends, strict=True)
+        }
+
+    def pack(
+        self, params: Mapping[str, ArrayLike], batch: tuple[int, ...] = (), xp: ModuleType = jnp
+    ) -> Array:
+        """The array of shape (*batch, entries), of the library `xp`, to which they broadcast."""
+        parts = [
+            xp.broadcast_to(params[p.name], batch + p.shape).reshape(*batch, p.size) for p in self
+        ]
+        return xp.concatenate(parts, axis=-1)
+
+
+class Constraints(NamedTuple):
+    """The caller's `fixed`, `bounds` and `init` for a batch. Every field is (series, entries).
+
+    Attributes:
+        lower: The lower bounds.
+        upper: The upper bounds. They equal the lower for a fixed entry.
+        init: The starts, or NaN where the model is to choose.
+    """
+
+    lower: Array
+    upper: Array
+    init: Array
+
+    @property
+    def bounds(self) -> Bounds:
+        """The two bounds alone."""
+        return Bounds(lower=self.lower, upper=self.upper)

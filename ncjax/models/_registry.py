@@ -1,0 +1,45 @@
+"""The models that `fit` knows, by their families' names."""
+
+import contextlib
+
+from ncjax.models._model import Design, Model
+from ncjax.models.elliptical._model import ELLIPTICAL_MODELS
+from ncjax.models.independent._families import INDEPENDENT_MODELS, LARGEST_ORDER
+
+_MODELS: dict[str, Model] = {model.name: model for model in INDEPENDENT_MODELS + ELLIPTICAL_MODELS}
+_BUILT_IN = frozenset(_MODELS)
+
+
+def register(model: Model) -> None:
+    """Let `fit` and all that follows it take `model.name` as a family."""
+    if model.name in _BUILT_IN:
+        raise ValueError(f"{model.name!r} is one of ncjax's own families: choose another name")
+    _MODELS[model.name] = model
+
+
+def find_model(family: str, design: Design | None = None) -> Model:
+    """The family's model, adapted to a `design` if one is given. An unknown name raises."""
+    if not isinstance(family, str) or family not in _MODELS:
+        others = "".join(f"{name!r}, " for name in _MODELS if name not in _BUILT_IN)
+        raise ValueError(
+            f"unknown family {family!r}: use 'nc1' to 'nc{LARGEST_ORDER}', 'normal-t', 't', "
+            f"'normal', 'double-t', 'exp-lomax', {others}or 'two-piece-' or 'mv-' before an "
+            "'nc<n>', 'normal-t' or 't'"
+        )
+    return _MODELS[family] if design is None else _MODELS[family].for_design(design)
+
+
+def parameter_names(family: str) -> set[str]:
+    """The names of the parameters that the family has, with or without covariates."""
+    model = find_model(family)
+    with contextlib.suppress(ValueError):
+        model = model.for_design(Design(event_shape=(1,) * model.event_rank, covariates=1))
+    return set(model.layout.names)
+
+
+def find_univariate_model(family: str) -> Model:
+    """The family's model, or a ValueError if it is multivariate."""
+    model = find_model(family)
+    if model.event_rank:
+        raise ValueError(f"this needs a univariate family, not {family!r}")
+    return model

@@ -1,0 +1,183 @@
+"""Choosing standard units for one series, and summarising it in them."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.models._observations import (
+    CovariateUnits,
+    Observations,
+    StandardUnits,
+    Tile,
+    filled,
+    frequencies,
+    is_missing,
+)
+from ncjax.runtime._dtypes import is_double
+from ncjax.runtime._sums import GROUP, add_up, reduce_together
+from ncjax.runtime._tiles import WIDTH_STEP
+
+# The median of this many values is precise enough for a start, and cheap by counting.
+FINALISTS = WIDTH_STEP
+# 2³²/φ, for Fibonacci hashing (Knuth, TAOCP 3, §6.4): it spreads neighbouring indices evenly.
+GOLDEN_MULTIPLIER = 0x9E3779B1
+# The farthest a value may lie, in median deviations, for sums of squares to stay finite.
+DOUBLE_RANGE, SINGLE_RANGE = 1e100, 1e15
+
+
+class _Ranked(NamedTuple):
+    """Values with whole priorities of the same shape, which are negative for no value."""
+
+    priorities: Array
+    values: Array
+
+    def best(self) -> "_Ranked":
+        """Those of the highest priority along the first axis."""
+        nothing = _Ranked._make([np.asarray(-2, np.int32), np.asarray(np.nan, self.values.dtype)])
+        return lax.reduce(self, nothing, _higher, (0,))
+
+
+def _higher(one: _Ranked, other: _Ranked) -> _Ranked:
+    values = lax.select(one.priorities > other.priorities, one.values, other.values)
+    return _Ranked(priorities=lax.max(one.priorities, other.priorities), values=values)
+
+
+def _finalists(values: Array, start: Array) -> _Ranked:
+    """One value that is not NaN from each class of indices modulo FINALISTS, as if at random."""
+    index = (start + lax.broadcasted_iota(np.int32, values.shape, 0)).astype(np.uint32)
+    hashed = ((index * np.uint32(GOLDEN_MULTIPLIER)) >> 1).astype(np.int32)
+    ranked = _Ranked(priorities=jnp.where(jnp.isnan(values), -1, hashed), values=values)
+    # XLA vectorises only a short reduction, so a wide tile takes several rounds.
+    while (rows := len(ranked.values) // FINALISTS) > 1:
+        group = min(GROUP, rows)
+
+        def grouped(array: Array, extra: int = -rows % group, group: int = group) -> Array:
+            padding = [(0, extra * FINALISTS)] + [(0, 0)] * (array.ndim - 1)
+            return jnp.pad(array, padding, constant_values=-2).reshape(group, -1, *array.shape[1:])
+
+        ranked = jax.tree.map(grouped, ranked).best()
+    return ranked
+
+
+def rough_median(
+    observations: Observations, function: Callable[[Tile], Array], shape: tuple[int, ...] = ()
+) -> Array:
+    """The median of a spread-out selection of `function(tile)`, (width, *shape), bar its NaN.
+
+    Sorting would cost more than the whole fit. The result is always one of the values, so tied
+    values centre to exactly zero, and it does not depend on how the data are tiled.
+    """
+    nothing = _Ranked(
+        priorities=jnp.full((FINALISTS, *shape), -1, np.int32),
+        values=jnp.full((FINALISTS, *shape), jnp.nan, observations.dtype),
+    )
+    values = observations.fold(
+        lambda best, tile, start: _higher(_finalists(function(tile), start), best), nothing
+    ).values
+    # The lower median is the largest value with more finalists at or above it than below.
+    others, own = values[:, None], values[None, :]
+    sides = [(others < own).astype(np.int32), (others >= own).astype(np.int32)]
+    below, rest = reduce_together(sides, 0)
+    return _Ranked(priorities=jnp.where(below < rest, below, -1), values=values).best().values
+
+
+def rough_centre(observations: Observations) -> Array:
+    """A median of each component, or 0 if there is no finite one."""
+    centre = rough_median(observations, lambda tile: tile.values, observations.event_shape)
+    return jnp.where(jnp.isfinite(centre), centre, 0)
+
+
+def _rough_spread(observations: Observations, centre: Array) -> Array:
+    """The typical non-zero distance from `centre`, or 1 if there is none."""
+
+    def distances(tile: Tile) -> Array:
+        distance = jnp.abs(tile.values - centre[None])
+        return jnp.where(distance > 0, distance, jnp.nan)
+
+    spread = rough_median(observations, distances, observations.event_shape)
+    return jnp.where(jnp.isfinite(spread), spread, 1)
+
+
+class Series(NamedTuple):
+    """One series in standard units z, with its summaries: scalars without derivatives.
+
+    The means are weighted. Those of a multivariate series are of its first component.
+
+    Attributes:
+        observations: The data, which stay differentiable.
+        n_obs: The sum of the frequencies.
+        mean: The mean of z.
+        mean_size: The mean of |z|.
+        mean_square: The mean of z².
+        tied_share: The share of exact values that equal the centre.
+        degenerate: Whether the data are such that the likelihood has no maximum.
+        invalid: Whether a value, a weight or a censoring code is not allowed.
+    """
+
+    observations: Observations
+    n_obs: Array
+    mean: Array
+    mean_size: Array
+    mean_square: Array
+    tied_share: Array
+    degenerate: Array
+    invalid: Array
+
+    def mean_square_about(self, loc: Array) -> Array:
+        """The mean of (z − loc)²."""
+        return self.mean_square + loc * (loc - 2 * self.mean)
+
+
+def standardise(
+    observations: Observations, *, one_sided: bool = False, covariates: CovariateUnits | None = None
+) -> Series:
+    """The series about its median, in median deviations. A `one_sided` one keeps its zero.
+
+    The estimates do not depend on the choice of units, so the units need no derivatives.
+    """
+    raw = lax.stop_gradient(observations)
+    zero = jnp.zeros(raw.event_shape, raw.dtype)
+    if covariates is not None:
+        raw = raw.in_units(StandardUnits(centre=zero, spread=zero + 1, covariates=covariates))
+    centre = zero if one_sided else rough_centre(raw)
+    units = StandardUnits(centre=centre, spread=_rough_spread(raw, centre), covariates=covariates)
+    reach = DOUBLE_RANGE if is_double(zero) else SINGLE_RANGE
+
+    def totals(tile: Tile) -> dict[str, Array]:
+        z, w = filled(tile, 0).reshape(len(tile.values), -1), frequencies(tile)
+        bad, z = jnp.any(jnp.abs(z) > reach, axis=1), z[:, 0]
+        tied = z == 0
+        terms = {"count": w, "sum": w * z, "size": w * jnp.abs(z), "square": w * z * z}
+        if one_sided:
+            bad |= z < 0
+            # The spread is one of the values, so a constant series is 1 but for rounding.
+            terms["varied"] = jnp.where(z == units.spread * (1 / units.spread), 0, w)
+        if tile.weights is not None:
+            bad |= ~((w >= 0) & (w < jnp.inf))
+        if (codes := tile.censored) is not None:
+            bad |= ((codes != 0) & (jnp.abs(codes) != 1)) | (one_sided & (codes < 0) & tied)
+            tied &= codes == 0
+            terms["capped"], terms["floored"] = (
+                (~is_missing(tile) & (sign * codes <= 0)).astype(z.dtype) for sign in (1, -1)
+            )
+        terms |= {"ties": jnp.where(tied, w, 0), "faults": bad.astype(z.dtype)}
+        return dict(zip(terms, add_up(list(terms.values())), strict=True))
+
+    sums = raw.in_units(units).total(totals)
+    # With nothing but bounds on one side, the law could move away for ever.
+    needed = [sums[name] for name in ("size", "varied", "capped", "floored") if name in sums]
+    inverse = 1 / sums["count"]
+    return Series(
+        observations=observations.in_units(units),
+        n_obs=sums["count"],
+        mean=sums["sum"] * inverse,
+        mean_size=sums["size"] * inverse,
+        mean_square=sums["square"] * inverse,
+        tied_share=sums["ties"] * inverse,
+        degenerate=jnp.any(jnp.stack(needed) == 0),
+        invalid=sums["faults"] > 0,
+    )

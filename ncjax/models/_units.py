@@ -1,0 +1,103 @@
+"""Carrying a batch's parameters between the caller's units and standard ones.
+
+Everything here takes NumPy and JAX arrays alike, with a leading axis of series.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from jax import Array
+
+from ncjax.models._observations import StandardUnits
+from ncjax.models._parameters import Constraints, Kind, Layout
+from ncjax.optimize._solution import Solution
+
+
+class Estimate(NamedTuple):
+    """The fits of a batch.
+
+    Attributes:
+        solution: What the optimiser found. Its objective is minus the log-likelihood.
+        n_obs: The sum of the frequencies, (series,).
+        n_exact: That of the values that are not censored, whose densities change with the units.
+    """
+
+    solution: Solution
+    n_obs: Array
+    n_exact: Array
+
+
+class ChangeOfUnits(NamedTuple):
+    """An entry is offset + factor·(its standard value), and an intercept is sheared as well.
+
+    Centring the covariates at c turns a + b·x into (a + b·c) + b·(x − c). So the caller's
+    intercept is the standard model's less b·c.
+
+    Attributes:
+        offset: (series, entries).
+        factor: (series, entries).
+        shear: c in the slopes' entries and zero elsewhere, (series, entries); None without slopes.
+        is_intercept: (1, entries).
+        log_volume: The logarithm of the product of the components' spreads, (series,). A standard
+            density is larger by that factor.
+    """
+
+    offset: Array
+    factor: Array
+    shear: Array | None
+    is_intercept: np.ndarray
+    log_volume: Array
+
+    @classmethod
+    def of(cls, layout: Layout, units: StandardUnits) -> Self:
+        """The change that goes with putting the data in `units`."""
+        centre, spread, covariates = units
+        xp, batch = centre.__array_namespace__(), centre.shape[:1]
+        zero = xp.zeros(batch, dtype=centre.dtype)
+        offsets, factors, shears = {}, {}, {}
+        for parameter in layout:
+            name, nothing = parameter.name, zero.reshape(batch + (1,) * len(parameter.shape))
+            offsets[name], factors[name], shears[name] = nothing, nothing + 1, nothing
+            if parameter.kind is Kind.LOCATION:
+                offsets[name], factors[name] = centre, spread
+            elif parameter.kind is Kind.SCALE:
+                factors[name] = spread
+            elif parameter.kind is Kind.SCALE_MATRIX:
+                factors[name] = spread[..., None]
+            elif parameter.kind is Kind.SLOPE and covariates is not None:
+                offsets[name], shears[name] = covariates.removed, covariates.centre
+                factors[name] = spread[:, None] / covariates.spread
+        return cls(
+            offset=layout.pack(offsets, batch, xp),
+            factor=layout.pack(factors, batch, xp),
+            shear=None if covariates is None else layout.pack(shears, batch, xp),
+            is_intercept=layout.mask(Kind.LOCATION)[None],
+            log_volume=xp.log(spread).sum(axis=tuple(range(1, spread.ndim))),
+        )
+
+    def to_standard(self, constraints: Constraints) -> Constraints:
+        """The constraints in standard units.
+
+        Covariates are centred only if the intercept has no bounds, so only its start is sheared.
+        """
+        lower, upper, init = constraints
+        if self.shear is not None:
+            xp = (init + self.offset).__array_namespace__()
+            slopes = xp.where(xp.isnan(init), self.offset, init)
+            shift = (self.shear * slopes).sum(1, keepdims=True)
+            init = init + xp.where(self.is_intercept, shift, 0)
+        return Constraints._make((end - self.offset) / self.factor for end in (lower, upper, init))
+
+    def from_standard(self, estimate: Estimate) -> Estimate:
+        """The estimate in the caller's units."""
+        solution = estimate.solution
+        values = self.offset + self.factor * solution.values
+        root = self.factor[..., None] * solution.covariance_root
+        if self.shear is not None:
+            intercept = self.is_intercept.astype(values.dtype)
+            values = values - intercept * (self.shear * values).sum(1, keepdims=True)
+            shift = (self.shear[..., None] * root).sum(1, keepdims=True)
+            root = root - intercept[..., None] * shift
+        objective = solution.objective + estimate.n_exact * self.log_volume
+        solution = solution._replace(values=values, covariance_root=root, objective=objective)
+        return estimate._replace(solution=solution)

@@ -1,0 +1,93 @@
+"""The centre and the scale matrix of one series, and the step that improves them.
+
+With the pull w of `_radius.py` at each observation x, the likelihood is stationary where
+
+    centre = Σ w·x / Σ w        and        scale matrix = Σ w·(x − centre)(x − centre)ᵀ / n.
+
+Iterating these is a minorise-maximise algorithm, and for a t it is EM (Lange, Little and Taylor,
+1989). It climbs whenever w falls with the distance, which is so for γ ≥ 0. The step is taken in the
+frame's own axes, where the scale matrix is near the identity however correlated the data are.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ncjax.models._observations import (
+    Observations,
+    Tile,
+    filled,
+    frequencies,
+    is_missing,
+    leave_out,
+)
+from ncjax.runtime._sums import dot
+
+
+def squared_distances(tile: Tile) -> Array:
+    """Those of a whitened tile, (width,); zero where an observation is missing."""
+    return jnp.sum(filled(tile, 0) ** 2, axis=1)
+
+
+class Frame(NamedTuple):
+    """The axes in which a law is spherical.
+
+    Attributes:
+        loc: The centre, (p,).
+        factor: The lower Cholesky factor of the scale matrix, (p, p).
+        moves: Whether the centre is free.
+        turns: Whether the factor is free.
+    """
+
+    loc: Array
+    factor: Array
+    moves: Array
+    turns: Array
+
+    def whiten(self, observations: Observations) -> Observations:
+        """The observations as z = factor⁻¹·(x − loc)."""
+
+        def whitened(tile: Tile) -> Tile:
+            offsets = tile.values - self.loc[None]
+            offsets = jnp.where(jnp.isnan(offsets), 0, offsets)
+            z = lax.linalg.triangular_solve(self.factor, offsets, lower=True, transpose_a=True)
+            return leave_out(tile._replace(values=z), is_missing(tile))
+
+        return observations.stored(whitened)
+
+    def reweighted(
+        self, whitened: Observations, pull: Callable[[Array], Array], n_obs: Array | None
+    ) -> tuple["Frame", Array]:
+        """The next frame, and the gain in log-likelihood per observation that the step predicts.
+
+        Without `n_obs` the scatter is divided by Σw, which for a t has the same fixed point and
+        needs no scale to be known (Kent, Tyler and Vardi, 1994).
+        """
+
+        def weights(tile: Tile) -> Array:
+            return frequencies(tile) * pull(squared_distances(tile))
+
+        total, first = whitened.total(
+            lambda tile: (jnp.sum(weights(tile)), dot(weights(tile), filled(tile, 0)))
+        )
+        shift = jnp.where(self.moves, first / total, 0)
+
+        def outer_products(tile: Tile) -> Array:
+            offsets = filled(tile, 0) - shift[None]
+            return dot(offsets.T, offsets * weights(tile)[:, None])
+
+        divisor, identity = (
+            total if n_obs is None else n_obs,
+            jnp.eye(len(shift), dtype=shift.dtype),
+        )
+        scatter = jnp.where(self.turns, whitened.total(outer_products) / divisor, identity)
+        # The minorant's gain, to second order. The overall scale is the radial fit's to judge.
+        anisotropy = scatter - identity * jnp.mean(jnp.diagonal(scatter))
+        gain = total / divisor * jnp.sum(shift**2) / 2 + jnp.sum(anisotropy**2) / 4
+        moved = self._replace(
+            loc=self.loc + dot(self.factor, shift),
+            factor=dot(self.factor, jnp.linalg.cholesky(scatter)),
+        )
+        return moved, gain

@@ -1,0 +1,164 @@
+"""The search for a multivariate law, at O(observations·p²) a step.
+
+Each step fits the shape and the overall scale to the Mahalanobis distances with the univariate
+fitter, and then reweights the frame. Maximising the likelihood itself in those few parameters, as
+in ECME (Liu and Rubin, 1994), removes the slowest directions of plain reweighting.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from ncjax.models._observations import Observations, Tile, is_missing
+from ncjax.models._parameters import Constraints, Layout
+from ncjax.models._series import rough_median
+from ncjax.models._solve import solve
+from ncjax.models._units import Estimate
+from ncjax.models.elliptical._frame import Frame, squared_distances
+from ncjax.models.elliptical._radius import pull
+from ncjax.models.independent._model import IndependentModel
+from ncjax.optimize._minimise import Limits
+from ncjax.optimize._solution import Solution
+from ncjax.optimize._status import Status, first_status
+from ncjax.runtime._dtypes import epsilon
+
+# Steps with the weights of a t, which make a robust start.
+PILOT_STEPS, PILOT_DF = 3, 4.0
+# Convergence is linear, so what is left to gain is this many times what a step gains.
+GAIN_TO_COME = 10.0
+# Thinner than this many √ε in some direction, the data lie in a subspace.
+FLAT_WIDTH = 8.0
+
+
+class Climb(NamedTuple):
+    """The search of one series. `climb` returns a batch of them.
+
+    Attributes:
+        frame: The centre and the scale matrix.
+        radial: The last fit to the distances in that frame. Its scale has been moved into the
+            frame, and so is 1.
+        steps: How many such fits there have been.
+        status: MAX_STEPS while the search goes on.
+    """
+
+    frame: Frame
+    radial: Solution
+    steps: Array
+    status: Array
+
+
+def _pilot(layout: Layout, observations: Observations, constraints: Constraints) -> Frame:
+    """The caller's centre and factor where they gave them, and elsewhere robust ones."""
+    lower, upper, init = map(layout.unpack, constraints)
+    moves, turns = (jnp.any(lower[name] != upper[name]) for name in ("loc", "scale_tril"))
+    loc = jnp.where(moves, init["loc"], lower["loc"])
+    factor = jnp.tril(jnp.where(turns, init["scale_tril"], lower["scale_tril"]))
+    no_loc, no_factor = jnp.any(jnp.isnan(loc)), jnp.any(jnp.isnan(factor))
+    start = Frame(
+        loc=jnp.where(no_loc, 0, loc),
+        factor=jnp.where(no_factor, jnp.eye(len(loc), dtype=loc.dtype), factor),
+        moves=no_loc,
+        turns=no_factor,
+    )
+
+    def step(_: Array, frame: Frame) -> Frame:
+        return frame.reweighted(frame.whiten(observations), lambda s: 1 / (PILOT_DF + s), None)[0]
+
+    return lax.fori_loop(0, PILOT_STEPS, step, start)._replace(moves=moves, turns=turns)
+
+
+def _radial_constraints(layout: Layout, constraints: Constraints, turns: Array) -> Constraints:
+    """Those of the overall scale, which is 1 if the factor was given, and then of the shapes."""
+    guessed = turns & jnp.isnan(layout.unpack(constraints.init)["scale_tril"][0, 0])
+    scale = Constraints(
+        lower=jnp.where(turns, 0, 1),
+        upper=jnp.where(turns, jnp.inf, 1),
+        init=jnp.where(guessed, jnp.nan, 1),
+    )
+    shapes = ~layout.mask("loc", "scale_tril")
+    return jax.tree.map(lambda a, b: jnp.append(a.astype(b.dtype), b[shapes]), scale, constraints)
+
+
+def _distances(whitened: Observations, wanted: Array) -> Observations:
+    """A finished series has none, so the radial fit does not wait for it."""
+
+    def lengths(tile: Tile) -> Tile:
+        kept = wanted & ~is_missing(tile)
+        return tile._replace(values=jnp.where(kept, jnp.sqrt(squared_distances(tile)), jnp.nan))
+
+    return whitened.stored(lengths)
+
+
+def _advance(
+    radial: IndependentModel, limits: Limits, state: Climb, found: Estimate, whitened: Observations
+) -> Climb:
+    """Move the scale that the radial fit `found` into the frame, and reweight unless it is done."""
+    solution, p = found.solution, len(state.frame.loc)
+    scale, values = solution.values[0], solution.values.at[0].set(1)
+    frame = state.frame._replace(factor=state.frame.factor * scale)
+    whitened = whitened.viewed(lambda tile: tile._replace(values=tile.values / scale))
+    moved, gain = frame.reweighted(whitened, functools.partial(pull, radial, values), found.n_obs)
+
+    typical = rough_median(whitened, lambda tile: jnp.sum(tile.values**2, axis=1)) / p
+    thinnest = jnp.min(jnp.diagonal(moved.factor)) ** 2 * typical
+    close = GAIN_TO_COME * gain * found.n_obs < limits.tolerance
+    close |= gain < (FLAT_WIDTH * epsilon(gain) * p) ** 2
+    status = first_status(
+        (Status.DEGENERATE, solution.status > Status.MAX_STEPS),
+        (Status.DEGENERATE, frame.turns & ~(thinnest > FLAT_WIDTH**2 * epsilon(gain))),
+        (Status.MAX_STEPS, ~close),
+        (solution.status, True),
+    )
+    going = (status == Status.MAX_STEPS) & (state.steps + 1 < limits.max_steps)
+    root = solution.covariance_root.at[0].divide(scale)
+    return Climb(
+        frame=jax.tree.map(functools.partial(jnp.where, going), moved, frame),
+        radial=solution._replace(values=values, covariance_root=root),
+        steps=state.steps + 1,
+        status=status,
+    )
+
+
+def climb(
+    layout: Layout,
+    radial: IndependentModel,
+    observations: Observations,
+    constraints: Constraints,
+    screened: Array,
+    optimizer: optax.GradientTransformation,
+    limits: Limits,
+) -> Climb:
+    """Search a batch in standard units until every series is done. See `Model.maximise`."""
+    frames = jax.vmap(functools.partial(_pilot, layout))(observations, constraints)
+    bounds = jax.vmap(functools.partial(_radial_constraints, layout))(constraints, frames.turns)
+
+    def unfinished(state: Climb) -> Array:
+        return (state.status == Status.MAX_STEPS) & (state.steps < jnp.maximum(limits.max_steps, 1))
+
+    def step(state: Climb) -> Climb:
+        active = unfinished(state)
+        whitened = jax.vmap(Frame.whiten)(state.frame, observations)
+        distances = jax.vmap(_distances)(whitened, active)
+        found = solve(
+            radial, optimizer, limits, distances, bounds._replace(init=state.radial.values)
+        )
+        new = jax.vmap(functools.partial(_advance, radial, limits))(state, found, whitened)
+        return jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: active, new), new, state)
+
+    status = jnp.where(screened == Status.CONVERGED, jnp.int32(Status.MAX_STEPS), screened)
+    steps, zeros = jnp.zeros_like(status), jnp.zeros_like(bounds.init)
+    unfitted = Solution(
+        values=bounds.init,
+        side=zeros.astype(jnp.int8),
+        interior=zeros.astype(bool),
+        covariance_root=zeros[:, None] * zeros[..., None],
+        objective=zeros[:, 0],
+        steps=steps,
+        status=status,
+    )
+    start = Climb(frame=frames, radial=unfitted, steps=steps, status=status)
+    return lax.while_loop(lambda state: jnp.any(unfinished(state)), step, start)

@@ -1,0 +1,109 @@
+"""The law of a Mahalanobis distance, through which the one fitter fits a multivariate shape."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import ClassVar, final
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from ncjax.distributions._constraints import POSITIVE, REAL, UNIT
+from ncjax.distributions._symmetric import SymmetricDistribution
+from ncjax.kernels._radial import RadialKernel
+from ncjax.models._parameters import SCALE, Layout, Parameter
+from ncjax.models._series import Series
+from ncjax.models.independent._families import NC_MODELS, NORMAL_T, STUDENT
+from ncjax.models.independent._kernel_problem import FiveSumsProblem
+from ncjax.models.independent._model import IndependentModel, StartRule
+from ncjax.models.independent._starts import Guess
+
+# The degrees of freedom and the largest β at which a search starts: typical of daily returns.
+FIRST_DF, FIRST_BETA = 5.0, 0.3
+# NC(n) has df = 2n − p, which may be negative. Its start takes the scale as if df were this.
+LEAST_DF_FOR_SCALE = 0.5
+
+
+@final
+class Radius(SymmetricDistribution):
+    """The distance from the centre in `dimension` dimensions. Only the five sums read it."""
+
+    _static = ("dimension",)
+    _ranges: ClassVar = {"df": REAL, "beta": UNIT, "loc": REAL, "scale": POSITIVE}
+    dimension: int
+    df: Array
+    beta: Array
+    scale: Array
+
+    def __init__(self, dimension: int, df: ArrayLike, beta: ArrayLike, scale: ArrayLike) -> None:
+        vars(self)["dimension"] = dimension
+        self._store(df=df, beta=beta, loc=jnp.zeros_like(scale), scale=scale)
+
+    @property
+    def kernel(self) -> RadialKernel:
+        return RadialKernel(beta=self.beta, df=self.df, dimension=self.dimension)
+
+    @property
+    def unit(self) -> Array:
+        return self.scale
+
+
+def pull(radial: IndependentModel, values: Array, squares: Array) -> Array:
+    """w(s) = −2·∂ log f/∂s at the squared distances s, for the radial parameters `values`.
+
+    It is an observation's weight in the estimates of the centre and the scale matrix. In the
+    kernel's unit u, it is β/u² + 2γ·(1−β)/(u² + (1−β)·s).
+    """
+    law = radial.distribution(radial.layout.unpack(values))
+    assert isinstance(law, Radius)
+    beta, unit_square = law.beta, law.unit**2
+    power_law = 2 * law.kernel.gamma * (1 - beta) / (unit_square + (1 - beta) * squares)
+    return beta / unit_square + power_law
+
+
+def _radial_model(
+    base: IndependentModel,
+    shapes: tuple[Parameter, ...],
+    law: Callable[..., Radius],
+    start: Callable[[Series], Guess],
+) -> IndependentModel:
+    return IndependentModel(
+        name=f"radial-{base.name}",
+        layout=Layout((SCALE, *shapes)),
+        constructor=law,
+        start_rules=(StartRule(start),),
+        problem_type=FiveSumsProblem,
+        typical_df=base.typical_df,
+        log_sharpness=base.log_sharpness,
+    )
+
+
+# In standard units the median distance is 1, so each of p components is about 1/√p.
+
+
+def student_radius(p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
+    """The model of the distances of a multivariate t."""
+
+    def law(scale: Array, df: Array) -> Radius:
+        return Radius(p, df, 0.0, scale * jnp.sqrt(df))
+
+    return _radial_model(STUDENT, shapes, law, lambda _: {"scale": p**-0.5, "df": FIRST_DF})
+
+
+def normal_t_radius(p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
+    """The model of the distances of a multivariate N-t. It starts as a t."""
+    start: Guess = {"scale": math.sqrt(FIRST_DF / p), "beta": 0.0, "df": FIRST_DF}
+    return _radial_model(NORMAL_T, shapes, functools.partial(Radius, p), lambda _: start)
+
+
+def nc_radius(n: int, p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
+    """The model of the distances of a multivariate NC(n)."""
+    df = 2.0 * n - p
+
+    def start(series: Series) -> Guess:
+        beta = jnp.minimum(FIRST_BETA, 1 / series.mean_square)
+        sharpness = beta + (1 - beta) * max(df, LEAST_DF_FOR_SCALE)
+        return {"scale": jnp.sqrt(sharpness / p), "beta": beta}
+
+    return _radial_model(NC_MODELS[n], shapes, functools.partial(Radius, p, df), start)

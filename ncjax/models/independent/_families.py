@@ -1,0 +1,186 @@
+"""The univariate laws that can be fitted."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from ncjax.distributions._constraints import POSITIVE, REAL
+from ncjax.distributions._double_t import DoubleT
+from ncjax.distributions._exp_lomax import ExpLomax
+from ncjax.distributions._nc import NC
+from ncjax.distributions._normal_t import DEGREES, NormalT
+from ncjax.distributions._student_t import StudentT
+from ncjax.distributions._symmetric import SymmetricDistribution
+from ncjax.distributions._two_piece import TwoPiece
+from ncjax.models._parameters import (
+    BETA,
+    LOC,
+    SCALE,
+    Kind,
+    Layout,
+    Parameter,
+    Params,
+    scale_parameter,
+    shape_parameter,
+)
+from ncjax.models.independent import _starts
+from ncjax.models.independent._kernel_problem import FiveSumsProblem, KernelProblem
+from ncjax.models.independent._model import IndependentModel, StartRule
+
+# The end of the accuracy budget's domain.
+LARGEST_ORDER = 100
+# The t's upper bound is the N-t's, so that the N-t contains every t that a fit can return.
+STUDENT_DF = Parameter("df", Kind.DEGREES, POSITIVE, bounds=(0.05, 200), widest=(1e-3, 1e6))
+NORMAL_T_DF = Parameter("df", Kind.DEGREES, DEGREES, bounds=(-1, 200), widest=(-19, 1e6))
+GAMMA = Parameter("gamma", Kind.DEGREES, REAL, bounds=(0, 200), widest=(-100, 1e6))
+# At its upper bound a factor of the double t is as good as Gaussian.
+FACTOR_DF = dataclasses.replace(STUDENT_DF, bounds=(0.05, 1000))
+
+
+def symmetric_model(
+    name: str, law: Callable[..., SymmetricDistribution], **shapes: tuple[float, float, float]
+) -> IndependentModel:
+    """The model of `law(loc=, scale=, **shapes)`, given each shape's (lower, start, upper)."""
+    parameters = [shape_parameter(key, lower, upper) for key, (lower, _, upper) in shapes.items()]
+    starts = {key: start for key, (_, start, _) in shapes.items()}
+    return IndependentModel(
+        name=name,
+        layout=Layout((LOC, SCALE, *parameters)),
+        constructor=law,
+        start_rules=(StartRule(functools.partial(_starts.plain_start, starts)),),
+        problem_type=KernelProblem,
+    )
+
+
+def _log_sharpness(beta: Array, weight: Array | float, degree: int) -> Array:
+    """Near zero, −log k is (β + (1−β)·weight)·x^degree/degree; this is that factor's log root.
+
+    The factor can vanish for short tails. Adding (1−β) to it in quadrature keeps this finite.
+    """
+    return jnp.log((beta + (1 - beta) * weight) ** 2 + (1 - beta) ** 2) / (2 * degree)
+
+
+def _nc_sharpness(n: int, params: Params) -> Array:
+    return _log_sharpness(params["beta"], 2 * n, degree=2)
+
+
+def _normal_t_sharpness(params: Params) -> Array:
+    return _log_sharpness(params["beta"], params["df"] + 1, degree=2)
+
+
+def _exp_lomax_sharpness(params: Params) -> Array:
+    return _log_sharpness(params["beta"], params["gamma"], degree=1)
+
+
+def _at_power(gamma: float, *held: str) -> StartRule:
+    return StartRule(functools.partial(_starts.normal_t_start, gamma), held)
+
+
+def _nc(n: int) -> IndependentModel:
+    return IndependentModel(
+        name=f"nc{n}",
+        layout=Layout((LOC, SCALE, BETA)),
+        constructor=functools.partial(NC, n),
+        start_rules=(_at_power(n),),
+        problem_type=FiveSumsProblem,
+        typical_df=2 * n - 1,
+        log_sharpness=functools.partial(_nc_sharpness, n),
+    )
+
+
+def _two_piece(base: IndependentModel) -> IndependentModel:
+    """The base's scale is held at 1, and the two sides' take its place."""
+
+    def law(left_scale: Array, right_scale: Array, **others: Array) -> TwoPiece:
+        symmetric = base.constructor(scale=1.0, **others)
+        assert isinstance(symmetric, SymmetricDistribution)
+        return TwoPiece(symmetric, left_scale, right_scale)
+
+    scales = scale_parameter("left_scale"), scale_parameter("right_scale")
+    return dataclasses.replace(
+        base,
+        name=f"two-piece-{base.name}",
+        layout=Layout((LOC, *scales, *base.layout[2:])),
+        constructor=law,
+        start_rules=tuple(
+            dataclasses.replace(rule, guess=functools.partial(_starts.two_piece_start, rule.guess))
+            for rule in base.start_rules
+        ),
+    )
+
+
+NC_MODELS = {n: _nc(n) for n in range(1, LARGEST_ORDER + 1)}
+NORMAL_T = IndependentModel(
+    name="normal-t",
+    layout=Layout((LOC, SCALE, BETA, NORMAL_T_DF)),
+    constructor=NormalT,
+    # The fits of the t, NC(1) and NC(2), so that the N-t's is never worse than theirs.
+    start_rules=(
+        StartRule(_starts.student_as_normal_t, held=("beta",)),
+        _at_power(1, "df"),
+        _at_power(2, "df"),
+        StartRule(_starts.short_tailed_start, held=("df",), only_below=-1),
+    ),
+    problem_type=FiveSumsProblem,
+    typical_df=3,
+    log_sharpness=_normal_t_sharpness,
+)
+STUDENT = IndependentModel(
+    name="t",
+    layout=Layout((LOC, SCALE, STUDENT_DF)),
+    constructor=StudentT,
+    start_rules=(StartRule(_starts.student_start),),
+    problem_type=FiveSumsProblem,
+)
+_NORMAL = IndependentModel(
+    name="normal",
+    layout=Layout((LOC, SCALE)),
+    constructor=functools.partial(NC, 1, 1.0),
+    start_rules=(StartRule(_starts.normal_start),),
+    problem_type=FiveSumsProblem,
+    has_poles=False,
+)
+_DOUBLE_T = IndependentModel(
+    name="double-t",
+    layout=Layout(
+        (
+            LOC,
+            scale_parameter("scale1"),
+            scale_parameter("scale2"),
+            dataclasses.replace(FACTOR_DF, name="df1"),
+            dataclasses.replace(FACTOR_DF, name="df2"),
+        )
+    ),
+    constructor=DoubleT,
+    # The likelihood has several maxima, which differ in the wider factor's power.
+    start_rules=(
+        StartRule(functools.partial(_starts.double_t_start, 1, 1000.0)),
+        StartRule(functools.partial(_starts.double_t_start, 1, 3.0)),
+        StartRule(functools.partial(_starts.double_t_start, 0.6, 3.0)),
+        StartRule(functools.partial(_starts.double_t_start, 2, 0.5)),
+        StartRule(_starts.student_as_double_t, held=("df1", "scale1")),
+    ),
+    problem_type=KernelProblem,
+)
+_EXP_LOMAX = IndependentModel(
+    name="exp-lomax",
+    layout=Layout((SCALE, BETA, GAMMA)),
+    constructor=ExpLomax,
+    # A Lomax law, one with a cut-off, and one whose hazard rises.
+    start_rules=(
+        StartRule(functools.partial(_starts.exp_lomax_start, 3.0, 0.0), held=("beta",)),
+        StartRule(functools.partial(_starts.exp_lomax_start, 1.0, 0.3), held=("gamma",)),
+        StartRule(
+            functools.partial(_starts.exp_lomax_start, -1.0, 0.5), held=("gamma",), only_below=0
+        ),
+    ),
+    problem_type=KernelProblem,
+    typical_df=2,
+    log_sharpness=_exp_lomax_sharpness,
+)
+
+_BASES = (*NC_MODELS.values(), NORMAL_T, STUDENT)
+INDEPENDENT_MODELS = (*_BASES, *map(_two_piece, _BASES), _NORMAL, _DOUBLE_T, _EXP_LOMAX)

@@ -1,0 +1,97 @@
+"""The model of independent draws from one univariate law."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Mapping
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.models._model import Design, Model, Start
+from ncjax.models._parameters import Constraints, Kind, Params
+from ncjax.models._series import Series
+from ncjax.models.independent._problem import IndependentProblem
+from ncjax.models.independent._regression import RegressionModel
+from ncjax.optimize._coordinates import Bounds
+from ncjax.runtime._trees import is_traced
+
+
+@dataclasses.dataclass(frozen=True)
+class StartRule:
+    """How to make a `Start` from a series.
+
+    Attributes:
+        guess: The parameters, in the series' standard units.
+        held: Those that stay put until the best start has been chosen.
+        only_below: The rule is used only if the bounds let the degrees of freedom go below this.
+    """
+
+    guess: Callable[[Series], Mapping[str, ArrayLike]]
+    held: tuple[str, ...] = ()
+    only_below: float = math.inf
+
+
+@dataclasses.dataclass(frozen=True)
+class IndependentModel(Model):
+    """Independent draws from the law `constructor(**params)`.
+
+    Attributes:
+        constructor: Builds the law from its parameters, by name.
+        start_rules: With several, the full search starts from the best point that they lead to.
+        problem_type: The likelihood: the plain one, or a fast path that suits the law.
+        has_poles: Whether the likelihood can grow without limit as the scale vanishes.
+        typical_df: About the power law's degrees of freedom. The larger they are, the larger the
+            β at which the cut-off shows, and the search spaces β accordingly.
+        log_sharpness: If the law's centre narrows with its shape, about minus the logarithm of
+            its width at a scale of one. A free scale follows that as the shape moves, which
+            straightens the likelihood's valley.
+        constrained: The locations and scales that the caller fixed or bounded.
+    """
+
+    constructor: Callable[..., UnivariateDistribution]
+    start_rules: tuple[StartRule, ...]
+    problem_type: type[IndependentProblem] = IndependentProblem
+    has_poles: bool = True
+    typical_df: float = 1.0
+    log_sharpness: Callable[[Params], Array] | None = None
+    constrained: frozenset[str] = frozenset()
+
+    @property
+    def has_free_scales(self) -> bool:
+        """Whether the caller left every scale alone."""
+        return self.constrained.isdisjoint(self.layout.named(Kind.SCALE))
+
+    def for_design(self, design: Design) -> Model:
+        return RegressionModel.of(self, design.covariates) if design.covariates else self
+
+    def for_constraints(
+        self, constraints: Constraints, constrained: frozenset[str], initialised: frozenset[str]
+    ) -> Self:
+        rules, layout = self.start_rules, self.layout
+        if constrained.isdisjoint(layout.named(Kind.DEGREES)):
+            rules = tuple(rule for rule in rules if rule.only_below == math.inf)
+        elif not is_traced(constraints.lower):
+            least = np.min(constraints.lower[:, layout.mask(Kind.DEGREES)], initial=0)
+            rules = tuple(rule for rule in rules if least < rule.only_below)
+        # Shapes always have bounds, so constraining them needs no other program.
+        shapes = set(layout.named(Kind.CUT_OFF, Kind.DEGREES, Kind.SHAPE))
+        if shapes and shapes <= initialised:
+            rules = rules[:1]
+        return dataclasses.replace(self, start_rules=rules, constrained=constrained - shapes)
+
+    def distribution(self, params: Params) -> UnivariateDistribution:
+        return self.constructor(**params)
+
+    def problem(self, series: Series, bounds: Bounds) -> IndependentProblem:
+        # A positive lower bound on every scale, or on β, removes the poles.
+        positive = bounds.lower > 0
+        scales, cut_off = (self.layout.mask(kind) for kind in (Kind.SCALE, Kind.CUT_OFF))
+        guarded = jnp.all(positive | ~scales) | jnp.any(positive & cut_off)
+        return self.problem_type(model=self, series=series, may_collapse=self.has_poles & ~guarded)
+
+    def starts(self, series: Series) -> list[Start]:
+        return [Start(params=rule.guess(series), held=rule.held) for rule in self.start_rules]

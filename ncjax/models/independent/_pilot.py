@@ -1,0 +1,145 @@
+"""Standard units for the covariates, and a robust line that the fit then refines.
+
+The line is taken out of the values before they are standardised. Otherwise a strong slope would set
+their spread, and the errors' scale would be far from one.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ncjax.models._observations import (
+    CovariateUnits,
+    Observations,
+    StandardUnits,
+    Tile,
+    frequencies,
+    is_missing,
+)
+from ncjax.models._series import rough_centre, rough_median
+from ncjax.numerics._elimination import factor_quadratic, restrict
+from ncjax.optimize._coordinates import Bounds
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import dot, gram
+
+# Rounds of reweighted least squares: enough to be rid of outliers, not to converge.
+PILOT_ROUNDS = 3
+# A residual of this many median deviations gets half weight.
+PILOT_WIDTH = 3.0
+# A spread or a pivot smaller than this many roundings is nothing.
+ROUNDINGS = 64.0
+# Residuals within this many roundings of the line's terms are an exact fit.
+EXACT_ROUNDINGS = 8.0
+
+
+class Pilot(NamedTuple):
+    """The first look at one regression.
+
+    Attributes:
+        units: The covariates' units, and the line's slopes.
+        degenerate: Whether the covariates are collinear, or the line fits exactly.
+        invalid: Whether a covariate is infinite.
+    """
+
+    units: CovariateUnits
+    degenerate: Array
+    invalid: Array
+
+
+def covariates_of(tile: Tile) -> Array:
+    """Those of a regression's tile, (width, k)."""
+    assert tile.covariates is not None
+    return tile.covariates
+
+
+def _design(tile: Tile) -> Array:
+    """A row of ones above the covariates, (1 + k, width)."""
+    return jnp.concatenate([jnp.ones_like(tile.values)[None], covariates_of(tile).T])
+
+
+def _mean_and_deviation(observations: Observations, centred: bool) -> tuple[Array, Array, Array]:
+    """The covariates' centre and root mean square about it, both (k,); and whether any is ∞."""
+
+    def first_pass(tile: Tile) -> tuple[Array, Array, Array]:
+        weights, x = frequencies(tile), covariates_of(tile)
+        return jnp.sum(weights), dot(weights, x), jnp.any(jnp.isinf(x))
+
+    count, total, infinite = observations.total(first_pass)
+    centre = total / count * centred
+
+    def second_pass(carry: tuple[Array, Array], tile: Tile, _: Array) -> tuple[Array, Array]:
+        # Squares are taken in units of the largest offset so far, so that they cannot overflow.
+        (size, mean_square), offsets = carry, covariates_of(tile) - centre[None]
+        larger = jnp.maximum(size, jnp.max(jnp.abs(offsets), axis=0))
+        divisor = jnp.where(larger > 0, larger, 1)
+        added = dot(frequencies(tile) / count, (offsets / divisor[None]) ** 2)
+        return larger, mean_square * (size / divisor) ** 2 + added
+
+    size, mean_square = observations.fold(second_pass, (jnp.zeros_like(centre),) * 2)
+    return centre, size * jnp.sqrt(mean_square), infinite
+
+
+def _reweighted(observations: Observations, line: Array, free: Array) -> Array:
+    """The line, (1 + k,), after one step of least squares with Cauchy weights."""
+
+    def residuals(tile: Tile) -> Array:
+        return tile.values - dot(line, _design(tile))
+
+    typical = rough_median(
+        observations,
+        lambda tile: jnp.where(residuals(tile) == 0, jnp.nan, jnp.abs(residuals(tile))),
+    )
+
+    def normal_equations(tile: Tile) -> tuple[Array, Array]:
+        design, errors = _design(tile), jnp.where(is_missing(tile), 0, residuals(tile))
+        weights = frequencies(tile) / (1 + (errors / (PILOT_WIDTH * typical)) ** 2)
+        return gram(design * weights[None], design), gram((weights * errors)[None], design)[0]
+
+    products, pull = observations.total(normal_equations)
+    total = products[0, 0]
+    model = factor_quadratic(jnp.where(free, pull / total, 0), restrict(products / total, free))
+    step = dot(model.slopes / model.curvatures, model.directions)
+    return jnp.where(jnp.all(jnp.isfinite(step)), line + step, line)
+
+
+def _is_degenerate(observations: Observations, line: Array, free: Array) -> Array:
+    """Whether the free covariates are collinear, or no observation lies off the line."""
+    eps = epsilon(line)
+
+    def totals(tile: Tile) -> tuple[Array, Array]:
+        design = _design(tile)
+        rounding = EXACT_ROUNDINGS * eps * dot(jnp.abs(line), jnp.abs(design))
+        on_line = jnp.abs(tile.values - dot(line, design)) <= rounding
+        return gram(design * frequencies(tile)[None], design), jnp.any(~on_line & ~is_missing(tile))
+
+    products, scattered = observations.total(totals)
+    pivots = factor_quadratic(0 * line, restrict(products / products[0, 0], free)).curvatures
+    return ~jnp.all(pivots > ROUNDINGS * eps) | ~scattered
+
+
+def fit_pilot(observations: Observations, bounds: Bounds, centred: bool) -> Pilot:
+    """The pilot of one series, without derivatives.
+
+    Args:
+        observations: In the caller's units.
+        bounds: Those of the intercept and then the slopes, (1 + k,). Only fixed ones are kept to.
+        centred: Whether the covariates may be centred.
+    """
+    observations, free = lax.stop_gradient(observations), bounds.free
+    centre, spread, infinite = _mean_and_deviation(observations, centred)
+    constant = ~(spread > ROUNDINGS * epsilon(spread) * jnp.abs(centre))
+    centre, spread = jnp.nan_to_num(centre, posinf=0, neginf=0), jnp.where(constant, 1, spread)
+    units = CovariateUnits(centre=centre, spread=spread, removed=jnp.zeros_like(centre))
+    one = jnp.ones((), spread.dtype)
+    standard = observations.in_units(StandardUnits(centre=0 * one, spread=one, covariates=units))
+
+    flat = jnp.append(rough_centre(observations), jnp.zeros_like(spread))
+    line = jnp.where(free, flat, bounds.lower * jnp.append(one, spread))
+    line = lax.fori_loop(0, PILOT_ROUNDS, lambda _, line: _reweighted(standard, line, free), line)
+    line = jnp.where(jnp.all(jnp.isfinite(line)), line, 0)
+    return Pilot(
+        units=units._replace(removed=line[1:] / spread),
+        degenerate=_is_degenerate(standard, line, free) | jnp.any(constant & free[1:]),
+        invalid=infinite,
+    )

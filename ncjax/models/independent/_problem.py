@@ -1,0 +1,175 @@
+"""The plain likelihood of independent draws, and the coordinates in which it is searched."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.models._observations import Tile, filled, frequencies
+from ncjax.models._parameters import Kind, Parameter, Params
+from ncjax.models._series import Series
+from ncjax.optimize._coordinates import Axis, Bounds, Coordinates, LinearAxis, LogAxis, OddsAxis
+from ncjax.optimize._problem import Problem
+from ncjax.optimize._taylor import Neighbourhood
+from ncjax.runtime._dtypes import epsilon, smallest
+from ncjax.runtime._trees import STATIC, pytree
+
+if TYPE_CHECKING:
+    from ncjax.models.independent._model import IndependentModel
+
+# Degrees of freedom move as 1/(df − lower + this), in which the likelihood is nearly quadratic.
+DEGREES_KNEE = 2.0
+# A unit step turns a shape's angle by this much: a third of its range.
+SHAPE_RATE = 0.5
+# Data whose root mean square exceeds this many scales slow β's angle down in proportion.
+OUTLIER_SCALES = 4.0
+# β stays this many times above the smallest number, so that products with it do not vanish.
+UNDERFLOW_MARGIN = 100.0
+
+
+@pytree
+class LawCoordinates(Coordinates):
+    """Coordinates in which the scales follow the shape, so that the centre's width stays put.
+
+    Attributes:
+        unit: The least of the starting scales: a unit step of a location.
+        names: Those of the first axes' parameters.
+        log_sharpness: As for `IndependentModel`, or None if the scales do not follow.
+    """
+
+    unit: Array
+    names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
+    log_sharpness: Callable[[Params], Array] | None = dataclasses.field(metadata=STATIC)
+
+    def parameters_at(self, coordinates: list[Array]) -> list[Array]:
+        if self.log_sharpness is None:
+            return Coordinates.parameters_at(self, coordinates)
+        pairs = list(zip(self.axes, coordinates, strict=True))
+        starts = [axis.start for axis in self.axes]
+        others = [axis.start if isinstance(axis, LogAxis) else axis.at(u) for axis, u in pairs]
+        now, before = (dict(zip(self.names, each, strict=False)) for each in (others, starts))
+        following = self.log_sharpness(now) - self.log_sharpness(before)
+        return [
+            axis.at(u, following) if isinstance(axis, LogAxis) else other
+            for (axis, u), other in zip(pairs, others, strict=True)
+        ]
+
+
+def log_likelihood_terms(law: UnivariateDistribution, tile: Tile) -> Array:
+    """Each observation's log-likelihood, (width,); something finite where it is missing."""
+    values, codes = filled(tile), tile.censored
+    if codes is None:
+        return law.log_prob(values)
+    tails = law.log_tail(jnp.where(codes == 0, 1, values), codes < 0)
+    return jnp.where(codes == 0, law.log_prob(values), tails)
+
+
+@pytree
+class IndependentProblem(Problem):
+    """Minus the log-likelihood of one series, through the law's interface alone.
+
+    Attributes:
+        model: The model.
+        series: The data.
+        may_collapse: Whether the bounds leave the likelihood's poles within reach.
+    """
+
+    model: "IndependentModel" = dataclasses.field(metadata=STATIC)
+    series: Series
+    may_collapse: Array
+
+    @property
+    def count(self) -> Array:
+        return self.series.n_obs
+
+    def law(self, values: Array) -> UnivariateDistribution:
+        """The law at a vector of parameters."""
+        return self.model.distribution(self.model.layout.unpack(values))
+
+    def objective(self, values: Array) -> Array:
+        law = self.law(values)
+        return -self.series.observations.total(
+            lambda tile: jnp.sum(frequencies(tile) * log_likelihood_terms(law, tile))
+        )
+
+    def data_terms(self, law: UnivariateDistribution, tile: Tile) -> Array:
+        """`log_likelihood_terms`, less any part that does not depend on the values."""
+        return log_likelihood_terms(law, tile)
+
+    def neighbourhood(self, values: Array) -> Neighbourhood:
+        """β moves in units of √β, in which no derivative overflows or underflows as β → 0."""
+        is_cut_off = self.model.layout.mask(Kind.CUT_OFF)
+        return Neighbourhood.of(values, jnp.where(is_cut_off, jnp.sqrt(jnp.abs(values)), 1))
+
+    def local_objective(self, values: Array) -> Array:
+        return self.local_mean(log_likelihood_terms, values)
+
+    def local_mean(
+        self, terms: Callable[[UnivariateDistribution, Tile], Array], values: Array
+    ) -> Array:
+        """Minus the mean of `terms(law, tile)`, to second order, by autodiff of each tile."""
+        near = self.neighbourhood(values)
+
+        def minus_share(tile: Tile, values: Array) -> Array:
+            return -jnp.sum(frequencies(tile) / self.count * terms(self.law(values), tile))
+
+        expansion = lax.stop_gradient(self.series.observations).total(
+            lambda tile: near.expand(lambda values: minus_share(tile, values))
+        )
+        return expansion.at(near.step)
+
+    def search_bounds(self, bounds: Bounds) -> Bounds:
+        """β stays just above zero, where its derivatives are finite.
+
+        The likelihood changes by about β·Σz² through the data, and as √β through the normaliser.
+        At β = ε²/Σz² both are lost in rounding.
+        """
+        series = self.series
+        least = epsilon(series.mean) ** 2 / (series.n_obs * series.mean_square)
+        least = jnp.maximum(least, UNDERFLOW_MARGIN * smallest(series.mean))
+        least = jnp.where(self.model.layout.mask(Kind.CUT_OFF), least, -jnp.inf)
+        return Bounds._make(jnp.maximum(end, least) for end in bounds)
+
+    def coordinates(self, start: Array, bounds: Bounds) -> LawCoordinates:
+        model, layout = self.model, self.model.layout
+        starts, lower, upper = (layout.unpack(vector) for vector in (start, *bounds))
+        unit = jnp.min(jnp.stack([starts[name] for name in layout.named(Kind.SCALE)]))
+        return LawCoordinates(
+            axes=tuple(
+                self._axis(p, starts[p.name], Bounds(lower[p.name], upper[p.name]), unit)
+                for p in layout
+            ),
+            free=bounds.free,
+            unit=unit,
+            names=layout.names,
+            log_sharpness=model.log_sharpness if model.has_free_scales else None,
+        )
+
+    def _axis(self, parameter: Parameter, start: Array, bounds: Bounds, unit: Array) -> Axis:
+        one = jnp.ones((), start.dtype)
+        given = bounds if parameter.name in self.model.constrained else None
+        if parameter.kind is Kind.LOCATION:
+            return LinearAxis.about(start, unit, given)
+        if parameter.kind is Kind.SCALE:
+            return LogAxis.about(start, given)
+        if parameter.kind is Kind.SHAPE:
+            return LinearAxis.about(start, one, bounds)
+        if parameter.kind is Kind.DEGREES:
+            # With this warp, sin²θ is linear in 1/(df − lower + DEGREES_KNEE).
+            warp = DEGREES_KNEE / (DEGREES_KNEE + bounds.upper - bounds.lower)
+            rate, reflected = SHAPE_RATE * one, jnp.bool(False)
+        else:
+            # An outlier confines β to values of order scale²/E[z²].
+            slowing = OUTLIER_SCALES * unit * lax.rsqrt(self.series.mean_square)
+            warp, rate = self.model.typical_df * one, SHAPE_RATE * jnp.minimum(1, slowing)
+            # Near β = 1 a change of β only rescales, so the likelihood is stationary there.
+            reflected = bounds.upper == 1
+        return OddsAxis.about(start, bounds, warp=warp, rate=rate, reflected=reflected)
+
+    def without_effect(self, values: Array) -> Array:
+        """At β = 1 the power law is gone, whatever its degrees of freedom."""
+        layout = self.model.layout
+        return jnp.any(layout.mask(Kind.CUT_OFF) & (values == 1)) & layout.mask(Kind.DEGREES)

@@ -1,0 +1,207 @@
+"""Regression: the residuals y − x·coef are independent draws from another model's law."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.models._host_units import standardise_on_host
+from ncjax.models._model import Model, Start, fitted_distribution
+from ncjax.models._observations import (
+    Data,
+    Observations,
+    StandardUnits,
+    Tile,
+    filled,
+    frequencies,
+)
+from ncjax.models._parameters import LOC, Constraints, Kind, Layout, Parameter, Params
+from ncjax.models._series import Series, standardise
+from ncjax.models.independent._pilot import covariates_of, fit_pilot
+from ncjax.models.independent._problem import IndependentProblem
+from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
+from ncjax.optimize._problem import Problem
+from ncjax.runtime._dtypes import common_rank
+from ncjax.runtime._sums import add_up, dot, gram
+from ncjax.runtime._trees import STATIC, pytree
+
+if TYPE_CHECKING:
+    from ncjax.models.independent._model import IndependentModel
+
+SLOPES = "coef"
+
+
+@pytree
+class RegressionProblem(Problem):
+    """Minus the log-likelihood of one regression. The last k entries are the slopes.
+
+    Attributes:
+        errors: The problem of the other entries, as it is when the slopes are zero.
+        k: How many covariates there are.
+        bounded: Whether the caller fixed or bounded the slopes.
+    """
+
+    errors: IndependentProblem
+    k: int = dataclasses.field(metadata=STATIC)
+    bounded: bool = dataclasses.field(metadata=STATIC)
+
+    @property
+    def count(self) -> Array:
+        return self.errors.count
+
+    def _split(self, vector: Array) -> tuple[Array, Array]:
+        return vector[: -self.k], vector[-self.k :]
+
+    def _split_bounds(self, bounds: Bounds) -> tuple[Bounds, Bounds]:
+        law, slopes = zip(*map(self._split, bounds), strict=True)
+        return Bounds._make(law), Bounds._make(slopes)
+
+    def _residuals(self, slopes: Array) -> Observations:
+        return self.errors.series.observations.viewed(
+            lambda tile: tile._replace(values=tile.values - dot(covariates_of(tile), slopes))
+        )
+
+    def _errors_with(self, series: Series) -> IndependentProblem:
+        return dataclasses.replace(self.errors, series=series)
+
+    def objective(self, values: Array) -> Array:
+        values, slopes = self._split(values)
+        series = self.errors.series._replace(observations=self._residuals(slopes))
+        return self._errors_with(series).objective(values)
+
+    def local_objective(self, values: Array) -> Array:
+        """The errors' own, at the present slopes, plus the terms in the slopes' change Δ.
+
+        The slopes act through each residual e alone. With ψ = ∂ℓ/∂e for one term ℓ, and s the
+        step in the law's parameters, those terms are
+
+            Δ·mean(x·(ψ + s·∂ψ/∂s)) − Δᵀ·mean(xxᵀ·∂ψ/∂e)·Δ/2,
+
+        at O(observations·k²), where autodiff would take every term along every pair of entries.
+        """
+        values, slopes = self._split(values)
+        errors, present = self.errors, lax.stop_gradient(slopes)
+        residuals, near = lax.stop_gradient(self._residuals(present)), errors.neighbourhood(values)
+
+        def totals(tile: Tile) -> tuple[list[Array], Array, Array]:
+            def scores(step: Array, at: Array) -> Array:
+                law = errors.law(near.at(step))
+                return jax.jvp(
+                    lambda at: errors.data_terms(law, tile._replace(values=at)), (at,), (ones,)
+                )[1]
+
+            e, shares, x = filled(tile, 0), frequencies(tile) / self.count, covariates_of(tile).T
+            ones = jnp.ones_like(e)
+            score, along = jax.linearize(scores, jnp.zeros_like(near.centre), e)
+            directions = np.eye(1 + len(near.centre), dtype=e.dtype)
+            by_residual, *by_step = (along(each[1:], each[0] * ones) for each in directions)
+            weighted = x * shares[None]
+            pulls = jax.vmap(lambda row: jnp.stack(add_up([row * a for a in (score, *by_step)])))
+            moments = add_up([shares * e, shares * e * e])
+            return moments, pulls(weighted), gram(weighted * by_residual[None], x)
+
+        (mean, mean_square), pulls, curvature = residuals.total(totals)
+        series = errors.series._replace(observations=residuals, mean=mean, mean_square=mean_square)
+        gradient = pulls[:, 0] + jnp.sum(pulls[:, 1:] * near.step[None], axis=1)
+        change = slopes - present
+        own = self._errors_with(series).local_objective(values)
+        return own + dot(change, gradient - dot(curvature, change) / 2)
+
+    def search_bounds(self, bounds: Bounds) -> Bounds:
+        law, slopes = self._split_bounds(bounds)
+        return jax.tree.map(jnp.append, self.errors.search_bounds(law), slopes)
+
+    def coordinates(self, start: Array, bounds: Bounds) -> Coordinates:
+        (start, slopes), (law_bounds, slope_bounds) = self._split(start), self._split_bounds(bounds)
+        law = self.errors.coordinates(start, law_bounds)
+        axis = LinearAxis.about(slopes, law.unit, slope_bounds if self.bounded else None)
+        return dataclasses.replace(law, axes=(*law.axes, axis), free=bounds.free)
+
+    def is_hopeless(self, values: Array) -> Array:
+        return self.errors.is_hopeless(self._split(values)[0])
+
+    def without_effect(self, values: Array) -> Array:
+        values, slopes = self._split(values)
+        return jnp.append(self.errors.without_effect(values), jnp.zeros(slopes.shape, bool))
+
+
+@dataclasses.dataclass(frozen=True)
+class RegressionModel(Model):
+    """The model `errors`, with its location moved by k covariates.
+
+    Its `distribution` is the law where every covariate is zero.
+    """
+
+    errors: "IndependentModel"
+    k: int
+
+    @classmethod
+    def of(cls, errors: "IndependentModel", k: int) -> Self:
+        """The regression on k covariates, or a ValueError if `errors` has no location."""
+        if LOC not in errors.layout:
+            raise ValueError(f"{errors.name!r} has no location for covariates to move")
+        layout = Layout((*errors.layout, Parameter(SLOPES, Kind.SLOPE, shape=(k,))))
+        return cls(name=errors.name, layout=layout, errors=errors, k=k)
+
+    @property
+    def _centres_covariates(self) -> bool:
+        """Centring would mix the slopes into an intercept that the caller has constrained."""
+        return LOC.name not in self.errors.constrained
+
+    def _of_errors(self, params: Params) -> Params:
+        return {name: params[name] for name in self.errors.layout.names}
+
+    def for_constraints(
+        self, constraints: Constraints, constrained: frozenset[str], initialised: frozenset[str]
+    ) -> Self:
+        own = Constraints._make(table[:, : -self.k] for table in constraints)
+        errors = self.errors.for_constraints(own, constrained, initialised)
+        return dataclasses.replace(self, errors=errors)
+
+    def distribution(self, params: Params) -> UnivariateDistribution:
+        return self.errors.distribution(self._of_errors(params))
+
+    def prepare(self, observations: Observations, bounds: Bounds) -> Series:
+        line = self.layout.mask(Kind.LOCATION, Kind.SLOPE)
+        line_bounds = Bounds._make(end[line] for end in bounds)
+        pilot = fit_pilot(observations, line_bounds, self._centres_covariates)
+        series = standardise(observations, covariates=pilot.units)
+        return series._replace(
+            degenerate=series.degenerate | pilot.degenerate, invalid=series.invalid | pilot.invalid
+        )
+
+    def problem(self, series: Series, bounds: Bounds) -> RegressionProblem:
+        errors = self.errors.problem(series, Bounds._make(end[: -self.k] for end in bounds))
+        return RegressionProblem(errors=errors, k=self.k, bounded=SLOPES in self.errors.constrained)
+
+    def starts(self, series: Series) -> list[Start]:
+        # In standard units the pilot's slopes are already out of the values.
+        return [
+            Start(params={**start.params, SLOPES: 0.0}, held=start.held)
+            for start in self.errors.starts(series)
+        ]
+
+    def standardise_on_host(self, data: Data) -> tuple[Data, StandardUnits]:
+        centred = self._centres_covariates
+        return standardise_on_host(data, centre_values=True, centre_covariates=centred)
+
+    def simulate(
+        self, params: Params, key: Array, draws: int, length: int, covariates: np.ndarray | None
+    ) -> np.ndarray:
+        assert covariates is not None
+        data = self.errors.simulate(self._of_errors(params), key, draws, length, None)
+        data += np.einsum("snk,sk->sn", covariates, params[SLOPES])
+        return data
+
+    def residuals(self, params: Params, data: Data) -> Array:
+        return data.values - (covariates_of(data) * params[SLOPES][:, None]).sum(-1)
+
+    def predict(self, params: Params, covariates: Array) -> UnivariateDistribution:
+        x, slopes = common_rank(covariates, params[SLOPES][..., None, :])
+        at_rows = {name: value[..., None] for name, value in self._of_errors(params).items()}
+        intercept, shift = common_rank(at_rows[LOC.name], (x * slopes).sum(-1))
+        return fitted_distribution(self.errors, at_rows | {LOC.name: intercept + shift})

@@ -1,0 +1,164 @@
+"""The one loop that drives every optimiser.
+
+Each round evaluates every problem of a batch to second order, keeps its best point, and asks the
+optimiser for the next. Whatever the optimiser, a problem has converged once the quadratic model
+at its best point promises less than the tolerance within a unit step. Where the Hessian is
+positive, that is half the square of the Newton decrement, gᵀH⁻¹g/2, which has no units.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from ncjax.numerics._elimination import factor_quadratic, restrict
+from ncjax.optimize._coordinates import Coordinates
+from ncjax.optimize._newton import (
+    if_derivatives_finite,
+    improves,
+    newton,
+    rounding_error,
+    trust_step,
+)
+from ncjax.optimize._problem import Problem
+from ncjax.optimize._taylor import expand_with_extra
+
+# After this many steps without progress, rounding is in the way, and a point is accepted if it
+# is within STALLED_TOLERANCE times the tolerance.
+PATIENCE = 10
+STALLED_TOLERANCE = 100.0
+# The last Newton step is not evaluated, so it is taken only if it is shorter than this.
+POLISH_LENGTH = 1e-2
+
+
+class Limits(NamedTuple):
+    """When to stop. Both are scalars, and a new value needs no compilation.
+
+    Attributes:
+        max_steps: The most steps from one start.
+        tolerance: The least fall in `Problem.objective` that is worth another step.
+    """
+
+    max_steps: Array
+    tolerance: Array
+
+
+class Minimum(NamedTuple):
+    """The best point of one problem. `minimise` returns a batch of them.
+
+    Attributes:
+        position: Its coordinates, (entries,).
+        value: `Problem.local_objective` there; ∞ if there was no usable point.
+        hessian: That function's Hessian in the coordinates, (entries, entries).
+        evaluations: How many points were evaluated, the start among them.
+        converged: Whether the tolerance was met.
+        abandoned: Whether the best point is hopeless, or the start was not usable.
+    """
+
+    position: Array
+    value: Array
+    hessian: Array
+    evaluations: Array
+    converged: Array
+    abandoned: Array
+
+    @property
+    def steps(self) -> Array:
+        """The steps taken from the start."""
+        return jnp.maximum(self.evaluations - 1, 0)
+
+
+class _State(NamedTuple):
+    """One problem between rounds.
+
+    Attributes:
+        best: The best point so far.
+        trial: The coordinates to evaluate next, (entries,).
+        memory: The optimiser's own state.
+        idle: The rounds since the value last fell by more than rounding.
+    """
+
+    best: Minimum
+    trial: Array
+    memory: optax.OptState
+    idle: Array
+
+
+def minimise(
+    problems: Problem,
+    coordinates: Coordinates,
+    wanted: Array,
+    optimizer: optax.GradientTransformation,
+    limits: Limits,
+) -> Minimum:
+    """Step a batch of problems, each from the origin of its coordinates, until all are done.
+
+    Those that are not `wanted`, (series,), hold up no other. The loop is batched by hand,
+    because `vmap` of a loop would trace its body several times.
+    """
+    # A line search would pass an argument that it does not know on to the objective.
+    takes_hessian = optimizer is newton()
+    optimizer = optax.with_extra_args_support(optimizer)
+    dtype = limits.tolerance.dtype
+
+    def begin(free: Array) -> _State:
+        origin = jnp.zeros(free.shape, dtype)
+        nothing = Minimum(
+            position=origin,
+            value=jnp.full((), jnp.inf, dtype),
+            hessian=jnp.zeros(free.shape * 2, dtype),
+            evaluations=jnp.int32(0),
+            converged=jnp.bool(False),
+            abandoned=jnp.bool(False),
+        )
+        return _State(best=nothing, trial=origin, memory=optimizer.init(origin), idle=jnp.int32(0))
+
+    def unfinished(best: Minimum) -> Array:
+        return wanted & ~best.converged & ~best.abandoned & (best.evaluations <= limits.max_steps)
+
+    def advance(state: _State, problem: Problem, coordinates: Coordinates, active: Array) -> _State:
+        def evaluate(position: Array) -> tuple[Array, Array]:
+            values = coordinates.at(position)
+            return problem.local_objective(values), problem.is_hopeless(lax.stop_gradient(values))
+
+        best, trial = state.best, state.trial
+        (value, gradient, hessian), hopeless = expand_with_extra(evaluate, trial)
+        hessian = restrict(hessian, coordinates.free)
+        model = factor_quadratic(gradient, hessian)
+        update, memory = optimizer.update(
+            gradient,
+            state.memory,
+            trial,
+            value=value,
+            grad=gradient,
+            value_fn=lambda position: evaluate(position)[0],
+            **({"hessian": model} if takes_hessian else {}),
+        )
+
+        value = if_derivatives_finite(value, model)
+        moved = active & improves(value, best.value)
+        idle = jnp.where(value + rounding_error(value) < best.value, 0, state.idle + 1)
+        abandoned = jnp.where(moved, hopeless, best.abandoned | (best.evaluations == 0))
+        last_step, fall = trust_step(model, 1.0)
+        tolerance = limits.tolerance / problem.count
+        close = fall < jnp.where(idle < PATIENCE, tolerance, STALLED_TOLERANCE * tolerance)
+        converged = best.converged | (moved & close & ~abandoned)
+        polished = converged & (jnp.max(jnp.abs(last_step)) < POLISH_LENGTH)
+        best = Minimum(
+            position=jnp.where(moved, trial + jnp.where(polished, last_step, 0), best.position),
+            value=jnp.where(moved, value, best.value),
+            hessian=jnp.where(moved, hessian, best.hessian),
+            evaluations=best.evaluations + active.astype(jnp.int32),
+            converged=converged,
+            abandoned=abandoned,
+        )
+        trial = jnp.where(active, trial + update, trial)
+        return _State(best=best, trial=trial, memory=memory, idle=idle)
+
+    return lax.while_loop(
+        lambda state: jnp.any(unfinished(state.best)),
+        lambda state: jax.vmap(advance)(state, problems, coordinates, unfinished(state.best)),
+        jax.vmap(begin)(coordinates.free),
+    ).best

@@ -1,0 +1,65 @@
+"""The interface between the optimiser and whatever is fitted."""
+
+import abc
+
+import jax.numpy as jnp
+from jax import Array
+
+from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
+
+
+class Problem(abc.ABC):
+    """An objective of one vector, `values`, of shape (entries,).
+
+    A problem is a pytree whose leaves are its data, and its methods are written for one series.
+    The optimiser stacks many and applies `vmap`. Only `count` and `objective` must be stated;
+    the rest make the search faster or safer. It works best if the values are of order one.
+    """
+
+    @property
+    @abc.abstractmethod
+    def count(self) -> Array:
+        """How many terms the objective adds up. Divided by this, it is of order one."""
+
+    @abc.abstractmethod
+    def objective(self, values: Array) -> Array:
+        """The scalar to minimise: minus a log-likelihood, so that its Hessian is an information.
+
+        This is the plain form, differentiable to any order in the values and in the data.
+        """
+
+    def local_objective(self, values: Array) -> Array:
+        """`objective / count`, of which only the value, gradient and Hessian need be right.
+
+        The search calls this alone, and never differentiates it in the data. So a fast path may
+        read the data once, outside autodiff, and return a Taylor polynomial about `values`.
+        """
+        return self.objective(values) / self.count
+
+    def search_bounds(self, bounds: Bounds) -> Bounds:
+        """The bounds, drawn in from any end at which the derivatives are not finite.
+
+        They must move by too little for the objective to tell, since a search that stops there
+        is reported as lying on the bound itself.
+        """
+        return bounds
+
+    def coordinates(self, start: Array, bounds: Bounds) -> Coordinates:
+        """Coordinates about `start` that keep the values within `bounds`."""
+        axis = LinearAxis.about(start, jnp.ones((), start.dtype), bounds)
+        return Coordinates(axes=(axis,), free=bounds.free)
+
+    def is_hopeless(self, values: Array) -> Array:
+        """Whether a search that gets here is falling into a pole, and should be abandoned."""
+        return jnp.bool(False)
+
+    def without_effect(self, values: Array) -> Array:
+        """Which entries the objective does not depend on here. They get no standard error."""
+        return jnp.zeros(values.shape, bool)
+
+    def unreported_covariance(self, values: Array, vector: Array) -> Array:
+        """Roughly the covariance that a solution leaves out of its root, times `vector`.
+
+        It only preconditions the implicit derivative, for a problem too large for a dense Hessian.
+        """
+        return jnp.zeros_like(vector)

@@ -1,0 +1,95 @@
+"""What a search found: the values, which of them lie on a bound, their covariance, the status."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.numerics._elimination import factor_quadratic, restrict
+from ncjax.optimize._coordinates import Bounds, Coordinates
+from ncjax.optimize._minimise import Minimum
+from ncjax.optimize._problem import Problem
+from ncjax.optimize._status import Status, first_status
+from ncjax.runtime._dtypes import smallest
+
+# An entry is on its bound if it is this near in coordinates, and going there would change the
+# objective by less than SNAP_COST times the tolerance.
+SNAP_DISTANCE, SNAP_COST = 0.03, 10.0
+
+
+class Solution(NamedTuple):
+    """The outcome for one problem. In a batch, every field has `series` in front.
+
+    Attributes:
+        values: The best point, (entries,).
+        side: −1 for an entry that is fixed or on its lower bound, 1 on its upper, and otherwise 0.
+        interior: The entries that have a standard error: they are off their bounds and have effect.
+        covariance_root: A matrix, (entries, any), that times its transpose is the inverse Hessian
+            in the interior entries. Its other rows are zero. Unlike the covariance, it does not
+            underflow in small units.
+        objective: `Problem.objective` at the values.
+        steps: The steps from the last start.
+        status: A `Status`, as an integer.
+    """
+
+    values: Array
+    side: Array
+    interior: Array
+    covariance_root: Array
+    objective: Array
+    steps: Array
+    status: Array
+
+
+def _covariance_root(jacobian: Array, minimum: Minimum, interior: Array) -> Array:
+    """A root of J·H⁻¹·Jᵀ, for the Hessian H in the coordinates and J = ∂values/∂coordinates.
+
+    That is the inverse Hessian in the values, since the gradient vanishes. With H = LDLᵀ, the
+    root is J·L⁻ᵀ·D^(−1/2).
+    """
+    no_slope = jnp.zeros(len(interior), jacobian.dtype)
+    model = factor_quadratic(no_slope, restrict(minimum.hessian, interior))
+    # Along a flat ridge, rounding may leave a minimum's curvature just below zero.
+    positive = jnp.maximum(jnp.abs(model.curvatures), smallest(jacobian) ** 0.5)
+    curvatures = jnp.where(minimum.converged, positive, model.curvatures)
+    axes = model.directions * lax.rsqrt(curvatures)[:, None]
+    root = jnp.sum(jnp.where(interior[None], jacobian, 0)[:, None, :] * axes[None], axis=-1)
+    return jnp.where(interior[:, None], root, 0)
+
+
+def report(
+    tolerance: Array,
+    problem: Problem,
+    bounds: Bounds,
+    screened: Array,
+    coordinates: Coordinates,
+    minimum: Minimum,
+) -> Solution:
+    """The solution of one problem. This is the one rule for a status."""
+    side, distance = coordinates.nearest_bound(minimum.position)
+    diagonal = np.eye(len(side), dtype=bool)
+    curvatures = jnp.sum(jnp.where(diagonal, minimum.hessian, 0), axis=1)
+    cost = problem.count * curvatures * distance**2 / 2
+    on_bound = bounds.free & (distance < SNAP_DISTANCE) & (cost < SNAP_COST * tolerance)
+    side = jnp.where(on_bound, side, jnp.where(bounds.free, 0, -1)).astype(jnp.int8)
+
+    values = coordinates.at(minimum.position)
+    values = jnp.where(side == 0, values, jnp.where(side < 0, bounds.lower, bounds.upper))
+    interior = (side == 0) & ~problem.without_effect(values)
+    root = _covariance_root(jax.jacfwd(coordinates.at)(minimum.position), minimum, interior)
+    return Solution(
+        values=values,
+        side=side,
+        interior=interior,
+        covariance_root=root * lax.rsqrt(problem.count),
+        objective=problem.count * minimum.value,
+        steps=minimum.steps,
+        status=first_status(
+            (screened, screened != Status.CONVERGED),
+            (Status.DEGENERATE, minimum.abandoned),
+            (Status.MAX_STEPS, ~minimum.converged),
+            (Status.BOUNDARY, jnp.any(on_bound)),
+        ),
+    )
