@@ -12,7 +12,7 @@ test: $(VENV)/.test
 	$(BIN)/pytest -n 2 -q -m "not thorough"
 
 test-thorough: $(VENV)/.test
-	NCJAX_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -q -m thorough
+	NCJAX_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -q
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
