@@ -53,17 +53,17 @@ def fitted(family, x64=True):
 @pytest.mark.parametrize(
     ("family", "athletes", "manaus", "name", "estimates", "errors"),
     [
-        ("t", 349.364, 1974.447, "df", [4.243, 6.434], [np.nan, 1.238]),
+        ("t", 349.364, 1974.447, "df", [4.243, 6.434], [2.084, 1.238]),
         ("nc1", 348.774, 1975.455, "beta", [0.1799, 0.3226], [0.129, 0.066]),
         ("nc2", 349.089, 1974.158, "beta", [0.1746, 0.3372], [0.227, 0.091]),
-        ("normal-t", 348.764, 1974.099, "df", [0.750, 3.822], [np.nan, np.nan]),
+        ("normal-t", 348.764, 1974.099, "df", [0.750, 3.822], [1.677, 2.643]),
     ],
 )
 def test_table_one(family, athletes, manaus, name, estimates, errors):
     result = fitted(family)
     assert_allclose(-result.log_likelihood[:2], [athletes, manaus], atol=0.002, rtol=0)
     assert_allclose(result.params[name][:2], estimates, rtol=1e-3)
-    assert np.all(~(np.abs(result.stderr[name][:2] / errors - 1) > 0.02))
+    assert_allclose(result.stderr[name][:2], errors, rtol=0.02, equal_nan=False)
     assert_allclose(result.aic, 2 * len(result.params) - 2 * result.log_likelihood)
 
 

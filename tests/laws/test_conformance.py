@@ -206,10 +206,14 @@ def test_tables_agree_with_quadrature(name, dtype):
 
     values, p = parameters(name, dtype), column([1e-18, 1e-4, 0.2, 0.5, 0.9], dtype)
     with_slope = jax.jit(lambda *args: jax.jvp(quantile_and_tail, args, args))
-    for plain, tabled in zip(
-        with_slope(values, p), with_slope(values, np.tile(p, (700, 1))), strict=True
-    ):
-        close(tabled[:, :12], plain, dtype, 1e-9, 2e-3, atol=1)
+    (quantile, tail), slopes = jax.device_get(with_slope(values, p))
+    (tabled_quantile, tabled_tail), tabled_slopes = (
+        np.asarray(part)[:, :12] for part in with_slope(values, np.tile(p, (700, 1)))
+    )
+    # The accuracy budget, in its own measures. It would allow the slopes 1e-8 in float64.
+    close(tabled_quantile, quantile, dtype)
+    close((tabled_tail - tail) / np.maximum(1, np.abs(tail)), 0, dtype, atol=1)
+    close((tabled_slopes - slopes) / np.maximum(1, np.abs(slopes)), 0, dtype, 1e-9, 2e-3, atol=1)
 
 
 @pytest.mark.thorough

@@ -50,7 +50,9 @@ def test_values_and_two_derivatives(name, dtype):
     for order, (values, tolerance) in enumerate(zip(got, tolerances, strict=True)):
         with mp.workdps(40):
             true = [float(mp.diff(truth, mp.mpf(float(point)), order)) for point in x]
-        absolute = tolerance if order or name[0] in "lI" else 0
+        # log Iₙ passes through zero. log Φ only tends to it, and must keep its digits on the way.
+        relative = name == "log_ndtr" or (order == 0 and not name.startswith("I"))
+        absolute = 0 if relative else tolerance
         np.testing.assert_allclose(values, true, rtol=tolerance, atol=absolute)
 
 
