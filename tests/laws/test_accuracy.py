@@ -4,7 +4,12 @@ import pytest
 
 from tests.truth import errors
 
-CHEAP = ("log_prob", "log_prob derivatives", "log_kernel_integral")
+CHEAP = (
+    "log_prob",
+    "log_prob derivatives",
+    "log_kernel_integral",
+    "log_kernel_integral derivatives",
+)
 
 
 def case(law, member, table):

@@ -16,10 +16,30 @@ BUDGETS = {"log_prob": (1e-12, 2e-5), "first": (1e-8, 2e-3), "second": (1e-6, 1e
 OTHER_BUDGET = (1e-10, 1e-4)
 # Enough points to a law that the tails are read from a table.
 MANY = 8192
+# The table has their upper tails alone. They are centred on zero, so cdf(−x) is the same number.
+SYMMETRIC = ("NormalT", "DoubleT")
 
 
 def budget(name, dtype):
     return BUDGETS.get(name.split(":")[-1].strip(), OTHER_BUDGET)[dtype == np.float32]
+
+
+def special_cases(law, parameters, member):
+    """The other laws that a row holds for. A name ends with its static sizes: n, then p."""
+    name, *sizes = law.split()
+    if name == "NormalT":
+        df, beta = parameters
+        if beta == 0:
+            yield "StudentT"
+        # Each n compiles anew, and differs from the N-t in its normaliser alone.
+        normalised = member in ("log_prob", "log_prob derivatives", "log_survival_function")
+        if df == 3 or (df in (1, 199) and normalised):
+            yield f"NC {(int(df) + 1) // 2}"
+    if name == "MultivariateNormalT":
+        p = int(sizes[0])
+        n = (parameters[0] + p) / 2
+        if (n, p) in ((1, 3), (52, 100)):
+            yield f"MultivariateNC {int(n)} {p}"
 
 
 @functools.cache
@@ -28,12 +48,13 @@ def groups():
     rows = collections.defaultdict(list)
     for line in TABLE.read_text().splitlines():
         law, parameters, member, argument, value = json.loads(line)
-        row = parameters, argument, value
-        rows[law, member].append(row)
-        if law == "NormalT" and parameters[1] == 0:
-            rows["StudentT", member].append(row)
-        if law == "NormalT" and parameters[0] in (1, 3, 199) and member.startswith("log_prob"):
-            rows[f"NC {(int(parameters[0]) + 1) // 2}", member].append(row)
+        for name in (law, *special_cases(law, parameters, member)):
+            rows[name, member].append((parameters, argument, value))
+            if member == "survival_function" and law in SYMMETRIC:
+                rows[name, "cdf"] += [
+                    (parameters, -argument, value),
+                    (parameters, argument, 1 - value),
+                ]
     return {
         key: [np.array(column) for column in zip(*found, strict=True)]
         for key, found in rows.items()
@@ -41,14 +62,17 @@ def groups():
 
 
 def build(law, parameters):
-    name, _, size = law.partition(" ")
+    name, *sizes = law.split()
     if name == "NC":
-        return ncjax.NC(int(size), parameters[1])
+        return ncjax.NC(int(sizes[0]), parameters[1])
     if name == "StudentT":
         return ncjax.StudentT(parameters[0], scale=parameters[0] ** -0.5)
-    if name == "MultivariateNormalT":
-        identity = np.eye(int(size), dtype=parameters[0].dtype)
-        return ncjax.MultivariateNormalT(*parameters, 0 * identity[0], identity)
+    if name == "TwoPiece":
+        return ncjax.TwoPiece(ncjax.NormalT(*parameters[:4]), *parameters[4:])
+    if name.startswith("Multivariate"):
+        identity = np.eye(int(sizes[-1]), dtype=parameters[0].dtype)
+        power = int(sizes[0]) if name == "MultivariateNC" else parameters[0]
+        return getattr(ncjax, name)(power, parameters[1], 0 * identity[0], identity)
     return getattr(ncjax, name)(*parameters)
 
 
@@ -96,6 +120,23 @@ def derivative_errors(law, member, parameters, argument, true, dtype):
     }
 
 
+def special_derivative_errors(member, arguments, true):
+    """For a special function: its gradient, then its Hessian's upper triangle by rows."""
+
+    def function(point):
+        return getattr(ncjax.special, member)(*point)
+
+    def both(point):
+        return jax.grad(function)(point), jax.hessian(function)(point)[np.triu_indices(len(point))]
+
+    got = jax.jit(jax.vmap(both))(arguments.T)
+    parts = zip(("first", "second"), got, np.split(true, [len(arguments)], axis=1), strict=True)
+    return {
+        f"{member}: {order}": scaled(np.asarray(values), truth, relative=False).max(axis=1)
+        for order, values, truth in parts
+    }
+
+
 def measure(law, member, dtype, table=False):
     """Each quantity's peak error, with the row at which it occurs."""
     parameters, argument, true = groups()[law, member]
@@ -112,7 +153,9 @@ def measure(law, member, dtype, table=False):
     if table:  # A table for each row is costly, and one in five still meets every law.
         keep &= np.arange(len(keep)) % 5 == 0
     parameters, argument, true = parameters[keep].T.astype(dtype), argument[keep], true[keep]
-    if member.endswith("derivatives"):
+    if member.endswith("derivatives") and law == "special":
+        errors = special_derivative_errors(member.split()[0], parameters, true)
+    elif member.endswith("derivatives"):
         errors = derivative_errors(law, member.split()[0], parameters, argument, true, dtype)
     else:
         got = np.asarray(evaluate(law, member, parameters, argument, dtype, table))

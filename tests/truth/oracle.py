@@ -156,8 +156,8 @@ def double_t(df1, df2, scale1, scale2):
     return Half(log_k, unit, df1 + df2 + 1)
 
 
-def log_r(a, beta, gamma):
-    """R(a), with the closed form of a power near zero, where the integrand may be singular."""
+def _r_masses(a, beta, gamma):
+    """A start near zero, where R(a)'s integrand may be singular, and nodes and masses beyond it."""
 
     def log_k(t):
         return -beta * t / 2 - gamma * mp.log(1 + (1 - beta) * t)
@@ -165,5 +165,33 @@ def log_r(a, beta, gamma):
     start = mp.mpf(10) ** -25
     marks = [mp.exp(s) for s in range(-12, 36)]
     nodes = rule(lambda t: (a - 1) * mp.log(t) + log_k(t), start, mp.mpf(10) ** 2000, start, marks)
-    total = mp.fsum(w * t ** (a - 1) * mp.exp(log_k(t)) for t, w in nodes)
-    return mp.log(total + start**a / a)
+    return start, [(t, w * t ** (a - 1) * mp.exp(log_k(t))) for t, w in nodes]
+
+
+def log_r(a, beta, gamma):
+    """log R(a), with the closed form of a power below the start."""
+    start, masses = _r_masses(a, beta, gamma)
+    return mp.log(mp.fsum(mass for _, mass in masses) + start**a / a)
+
+
+def log_r_derivatives(a, beta, gamma):
+    """The gradient of log R in (a, β, γ), then its Hessian's upper triangle by rows.
+
+    With g the logarithm of the integrand, they are E[∇g] and Cov[∇g] + E[∇²g].
+    """
+    start, masses = _r_masses(a, beta, gamma)
+    # Below the start, log t is log(start) less an exponential variable of mean 1/a. Two equal
+    # masses, at 0 and 2/a below, have that mean and variance.
+    masses += [(start * mp.exp(-depth / a), start**a / a / 2) for depth in (0, 2)]
+    pairs = list(itertools.combinations_with_replacement(range(3), 2))
+
+    def terms(t):
+        base = 1 + (1 - beta) * t
+        first = [mp.log(t), t * (gamma / base - 0.5), -mp.log(base)]
+        second = {(1, 1): gamma * (t / base) ** 2, (1, 2): t / base}
+        return [*first, *(first[i] * first[j] + second.get((i, j), 0) for i, j in pairs)]
+
+    weights = [mass for _, mass in masses]
+    columns = zip(*(terms(t) for t, _ in masses), strict=True)
+    means = [mp.fdot(weights, column) / mp.fsum(weights) for column in columns]
+    return means[:3] + [means[3 + k] - means[i] * means[j] for k, (i, j) in enumerate(pairs)]
