@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := fitting members models scale
+BENCHMARKS := waiting fitting members models scale
 
 .PHONY: demo test test-thorough lint docs benchmarks
 

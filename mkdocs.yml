@@ -10,6 +10,7 @@ nav:
   - In your models: models.md
   - Finance: finance.md
   - The command: command.md
+  - Compiling and the cache: compiling.md
   - API reference: api.md
   - Accuracy: accuracy.md
   - Benchmarks: benchmarks.md

@@ -25,7 +25,7 @@ __all__ = ["density", "qq", "tails"]
 _Law = UnivariateDistribution | FitResult
 _Laws = _Law | Comparison | Mapping[str, _Law]
 
-# Enough for a smooth curve, and a size that `HostLaw` need not pad.
+# Enough for a smooth curve.
 _CURVE_POINTS = 256
 # Of more observations than this, the crowded middle is thinned out.
 _MOST_MARKERS = 1000

@@ -1,21 +1,14 @@
 """The paper's two samplers, in standard form. A law's `sample` chooses among these and others."""
 
-import functools
 from collections.abc import Callable, Sequence
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._law_method import (
-    as_shape,
-    at_rank,
-    broadcast_or_explain,
-    nan_unless,
-    promoted,
-)
+from ncjax.distributions._law_method import as_shape, broadcast_or_explain
 from ncjax.distributions._nc import NC
+from ncjax.distributions._sampling import draws_of
 from ncjax.kernels import _draws
 from ncjax.kernels._hazard import reparameterise
 from ncjax.kernels._kernel import Kernel
@@ -71,18 +64,14 @@ def _checked(method: _Method, key: Array, law: NC, shape: int | Sequence[int] | 
     shape = law.batch_shape if shape is None else as_shape(shape)
     if broadcast_or_explain({"beta": law.batch_shape, "shape": shape}) != shape:
         raise ValueError(f"beta of shape {law.batch_shape} must broadcast to the shape {shape}")
-    return _sample(method, key, law, shape)
+    return draws_of(_sample, (method,), law, key, shape)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 3))
-def _sample(method: _Method, key: Array, law: NC, shape: tuple[int, ...]) -> Array:
+def _sample(method: _Method, law: NC, keys: Array) -> Array:
     """A size by rejection, with a random sign.
 
     Autodiff through rejection is biased, so a size takes the derivative of the quantile that it is.
     """
-    law = at_rank(promoted(law), len(shape))
-    key, side_key = jax.random.split(_draws.fast_key(key))
     kernel = law.kernel
-    size = reparameterise(kernel, kernel.origin, _draws.by_rejection(method, key, kernel, shape))
-    draws = jnp.where(jax.random.bernoulli(side_key, shape=shape), size, -size)
-    return nan_unless(law.is_valid(), draws, shape)
+    size = reparameterise(kernel, kernel.origin, _draws.by_rejection(method, keys, kernel))
+    return jnp.where(_draws.signed_uniform(keys, size.dtype) > 0, size, -size)

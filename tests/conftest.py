@@ -1,5 +1,8 @@
+import atexit
 import importlib.metadata
 import os
+import shutil
+import tempfile
 
 # Tests spend their time compiling, so XLA is asked to hurry. The thorough run keeps its defaults.
 FLAGS = "--xla_force_host_platform_device_count=3"
@@ -9,6 +12,10 @@ if not os.environ.get("NCJAX_TEST_OPTIMISED"):
         FLAGS += " --xla_cpu_use_fusion_emitters=false"
 os.environ["XLA_FLAGS"] = FLAGS
 os.environ["MPLBACKEND"] = "Agg"
+# A run has a new folder for compiled programs, which its workers inherit and share.
+if "PYTEST_XDIST_WORKER" not in os.environ:
+    os.environ["NCJAX_CACHE_DIR"] = tempfile.mkdtemp(prefix="ncjax-tests-")
+    atexit.register(shutil.rmtree, os.environ["NCJAX_CACHE_DIR"], ignore_errors=True)
 
 import hypothesis  # noqa: E402
 import jax  # noqa: E402

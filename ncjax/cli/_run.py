@@ -2,8 +2,6 @@
 
 import argparse
 import io
-import os
-import pathlib
 import sys
 import warnings
 
@@ -16,23 +14,10 @@ from ncjax.cli.reader._series import read_series
 from ncjax.cli.reader._table import read_table
 from ncjax.fitting._fit import fit
 from ncjax.inference._compare import DEFAULT_FAMILIES, compare
+from ncjax.runtime.eager._store import default_parent
 
 # Off a terminal, progress is shown only for more values than this: about a second's work.
 LONG_WORK = 5_000_000
-
-
-def _keep_compilations() -> None:
-    """Use JAX's own cache setting if there is one, and otherwise the user's cache folder."""
-    if not jax.config.values["jax_compilation_cache_dir"]:
-        try:
-            folder = pathlib.Path(
-                os.environ.get("XDG_CACHE_HOME") or pathlib.Path.home() / ".cache", "ncjax"
-            )
-            folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return
-        jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -51,9 +36,9 @@ def run(options: argparse.Namespace) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
 
-    _keep_compilations()
-    with jax.enable_x64(True), warnings.catch_warnings():
-        # The output shows each status, and a cache that cannot be used only costs time.
+    folder = default_parent(jax.config.values["jax_compilation_cache_dir"])
+    with folder, jax.enable_x64(True), warnings.catch_warnings():
+        # The output shows each status, and a cache of JAX's that cannot be used only costs time.
         warnings.filterwarnings("ignore", ".* series failed to fit|.*persistent compilation cache")
         comparison = None
         if options.command == "compare" and options.format == "table":

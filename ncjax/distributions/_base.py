@@ -22,18 +22,17 @@ from jax.typing import ArrayLike
 from ncjax.distributions._constraints import POSITIVE, REAL, Interval, require
 from ncjax.distributions._law_method import (
     as_shape,
-    at_rank,
     batch_part,
     broadcast_or_explain,
     law_method,
     leaf_batch_shapes,
     map_leaves,
-    nan_unless,
-    promoted,
 )
-from ncjax.kernels._draws import fast_key
-from ncjax.runtime._dtypes import as_real, common_rank, promote
+from ncjax.distributions._sampling import draws_of
+from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
+from ncjax.runtime._dtypes import common_rank, with_leading_axes
 from ncjax.runtime._trees import is_traced
+from ncjax.runtime.eager._arrays import Workbench
 
 AxisIndex = ArrayLike | slice | list | EllipsisType | None
 
@@ -47,7 +46,8 @@ class Distribution(abc.ABC):
     A law is a batch, of shape `batch_shape`. An argument has the shape (..., *event_shape), and
     its leading axes broadcast against the batch to give the result's shape.
 
-    `event_ranks`, `is_valid` and `draw` are for implementers, and outside the public contract.
+    `event_ranks`, `placement`, `is_valid` and `draw` are for implementers, and outside the public
+    contract.
 
     Examples:
         >>> law = ncjax.NC(2, beta=[0.1, 0.5, 1.0])
@@ -66,6 +66,11 @@ class Distribution(abc.ABC):
     _parts: ClassVar[tuple[str, ...]] = ()
     # How many last axes of a parameter are not batch axes: 1 for a vector, 2 for a matrix.
     event_ranks: ClassVar[dict[str, int]] = {}
+    # The parameters that only move or stretch the law. An eager call does the costly work on the
+    # others once for each of their values. This affects speed alone.
+    placement: ClassVar[frozenset[str]] = frozenset({"loc", "scale", "left_scale", "right_scale"})
+    # From this many draws with one shape, sampling changes its method.
+    _draws_set_width: ClassVar[int] = POINTS_FOR_A_TABLE
 
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
@@ -85,15 +90,14 @@ class Distribution(abc.ABC):
 
     def _store(self, **parameters: ArrayLike) -> None:
         """For `__init__`: check the parameters, and keep them in one dtype and at one rank."""
-        arrays = {name: as_real(value, name) for name, value in parameters.items()}
+        bench = Workbench.for_values(parameters)
         for name, value in parameters.items():
             self._ranges[name].check(name, value)
-        vars(self).update(zip(arrays, promote(*arrays.values()), strict=True))
+        arrays = dict(zip(parameters, bench.arrays, strict=True))
         shapes = {name: batch_part(self, name, array.shape) for name, array in arrays.items()}
         rank = len(broadcast_or_explain(shapes))
-        for name, shape in shapes.items():
-            array = getattr(self, name)
-            vars(self)[name] = array.reshape((1,) * (rank - len(shape)) + array.shape)
+        ranked = [with_leading_axes(arrays[name], rank - len(shapes[name])) for name in arrays]
+        vars(self).update(zip(arrays, bench.finished(ranked), strict=True))
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(
@@ -118,7 +122,8 @@ class Distribution(abc.ABC):
     @property
     def batch_shape(self) -> tuple[int, ...]:
         """The shape to which the parameters broadcast."""
-        return jnp.broadcast_shapes(*leaf_batch_shapes(self))
+        shapes = set(leaf_batch_shapes(self))
+        return shapes.pop() if len(shapes) == 1 else jnp.broadcast_shapes(*shapes)
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -130,14 +135,17 @@ class Distribution(abc.ABC):
         shape = self.batch_shape
         given = index if isinstance(index, tuple) else (index,)
         axes: tuple = tuple(np.asarray(part) if isinstance(part, list) else part for part in given)
-        if not any(isinstance(part, jax.core.Tracer) for part in axes):
+        leaves, structure = jax.tree.flatten(self)
+        if not is_traced(axes):
+            axes = tuple(np.asarray(part) if isinstance(part, Array) else part for part in axes)
             np.broadcast_to(False, shape)[axes]  # JAX would clamp an index that is out of range.
+        bench = Workbench.for_values(dict(enumerate(leaves)), also=axes)
 
         def pick(leaf: Array, rank: int) -> Array:
             event = leaf.shape[rank:]
-            return jnp.broadcast_to(leaf, shape + event)[axes + (slice(None),) * len(event)]
+            return bench.xp.broadcast_to(leaf, shape + event)[axes + (slice(None),) * len(event)]
 
-        return map_leaves(pick, self)
+        return bench.finished(map_leaves(pick, jax.tree.unflatten(structure, bench.arrays)))
 
     def __iter__(self) -> Iterator[Self]:
         if not self.batch_shape:
@@ -176,19 +184,13 @@ class Distribution(abc.ABC):
         return jnp.exp(self.log_mgf(t))
 
     @abc.abstractmethod
-    def _draws(self, key: Array, side_key: Array, shape: tuple[int, ...]) -> Array:
-        """Draws of shape (*shape, *event), from parameters at the rank of `shape`.
+    def _draws(self, keys: Array) -> Array:
+        """A draw for each key, (*keys.shape, *event), from parameters at the keys' rank."""
 
-        The keys are independent: one for a draw's size, and one for its side or direction.
-        """
-
-    @jax.jit(static_argnums=2)
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
         """For implementers: `sample`, for a `shape` to which the batch's own broadcasts."""
-        law: Distribution = at_rank(promoted(self), len(shape))
-        key, side_key = jax.random.split(fast_key(key))
-        draws = law._draws(key, side_key, shape)
-        return nan_unless(law.is_valid(), draws, shape)
+        sampler = type(self)._draws  # noqa: SLF001
+        return draws_of(sampler, (), self, key, shape, self._draws_set_width)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
         """Exact draws of shape `sample_shape + batch_shape + event_shape`.
@@ -206,7 +208,10 @@ class Distribution(abc.ABC):
         """The standard deviation of each component, of shape (*batch, *event)."""
 
     def _with_mean(self, mean: Array, factor: Array) -> Self:
-        """The law of mean + factor·(X − E X). Both arrays have the result's rank."""
+        """The law of mean + factor·(X − E X).
+
+        Both arrays have the result's rank. They and the leaves are all NumPy's, or all JAX's.
+        """
         raise NotImplementedError(f"{type(self).__name__} cannot be moved or stretched")
 
     def with_moments(self, mean: ArrayLike = 0.0, stddev: ArrayLike = 1.0) -> Self:
@@ -219,16 +224,19 @@ class Distribution(abc.ABC):
         REAL.check("mean", mean)
         POSITIVE.check("stddev", stddev)
         leaves, structure = jax.tree.flatten(self)
-        mean, stddev, *leaves = promote(as_real(mean, "mean"), as_real(stddev, "stddev"), *leaves)
+        bench = Workbench.for_values({"mean": mean, "stddev": stddev} | dict(enumerate(leaves)))
+        mean, stddev, *leaves = bench.arrays
         law: Self = jax.tree.unflatten(structure, leaves)
-        spread = law._component_stddev()
+        spread = bench.xp.asarray(law._component_stddev())
         if not is_traced(spread, stddev):
             shown = np.asarray(spread)
             rule = "with_moments needs a finite standard deviation (raise beta or df)"
-            require(np.isfinite(shown) | ~np.all(law.is_valid()), rule, shown)
+            if not np.isfinite(shown).all():
+                require(np.isfinite(shown) | ~np.all(law.is_valid()), rule, shown)
         broadcast_or_explain({"the law": spread.shape, "mean": mean.shape, "stddev": stddev.shape})
         mean, stddev, spread = common_rank(mean, stddev, spread)
-        return law._with_mean(mean, stddev / spread)
+        with np.errstate(all="ignore"):
+            return bench.finished(law._with_mean(mean, stddev / spread), weak=False)
 
 
 def _show(value: object) -> str:

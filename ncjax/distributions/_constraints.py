@@ -1,7 +1,10 @@
 """The ranges of parameters: an error when concrete, a mask under tracing."""
 
+import contextlib
+import contextvars
 import dataclasses
 import math
+from collections.abc import Iterator
 from typing import TypeVar
 
 import numpy as np
@@ -11,6 +14,20 @@ from jax.typing import ArrayLike
 from ncjax.runtime._trees import is_traced
 
 Values = TypeVar("Values", Array, np.ndarray)
+
+
+_checking = contextvars.ContextVar("checking", default=True)
+
+
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """Meanwhile, let a concrete invalid parameter pass as a traced one does, to give NaN."""
+    token = _checking.set(False)
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    finally:
+        _checking.reset(token)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,9 +52,10 @@ class Interval:
 
     def check(self, name: str, value: ArrayLike) -> None:
         """Raise a ValueError if a concrete value is outside. A traced one cannot be read."""
-        if not is_traced(value):
+        if _checking.get() and not is_traced(value):
             value = np.asarray(value, dtype=float)
-            require(self.contains(value), f"{name} must be in {self}", value)
+            if not (inside := self.contains(value)).all():
+                require(inside, f"{name} must be in {self}", value)
 
     def __str__(self) -> str:
         ends = f"{self.lower:g}, {self.upper:g}"
@@ -46,7 +64,7 @@ class Interval:
 
 def require(holds: np.ndarray, rule: str, value: np.ndarray) -> None:
     """Raise a ValueError that shows the first value to break the rule."""
-    if not np.all(holds):
+    if _checking.get() and not np.all(holds):
         index = tuple(np.argwhere(~holds)[0].tolist())
         place = f" at index {list(index)}" if index else ""
         raise ValueError(f"{rule}, but is {np.broadcast_to(value, np.shape(holds))[index]}{place}")

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 from ncjax.distributions._constraints import POSITIVE, REAL
 from ncjax.distributions._symmetric import SymmetricDistribution
 from ncjax.kernels._kernel import Kernel, log1p_square
-from ncjax.runtime._logarithm import log1p
+from ncjax.runtime._logarithm import log, log1p
 from ncjax.runtime._trees import pytree
 
 
@@ -64,6 +64,9 @@ class DoubleTKernel(Kernel):
             (pull * c, DoubleTKernel(((c, df + 2), other))) for pull, (c, df), other in pairs
         ]
         return pulls[0] + pulls[1], [*steeper]
+
+    def log_far_mills(self, x: Array) -> Array:
+        return log(x) - log(self.tail_power)
 
     @property
     def tail_power(self) -> Array:

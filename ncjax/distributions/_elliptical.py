@@ -24,7 +24,7 @@ from ncjax.distributions._law_method import at_rank, law_method, replace
 from ncjax.kernels._draws import draw, normal
 from ncjax.kernels._hazard import reparameterise
 from ncjax.kernels._radial import RadialKernel, mean_exponential
-from ncjax.runtime._dtypes import as_real, largest
+from ncjax.runtime._dtypes import as_real, as_real_on_host, largest
 from ncjax.runtime._logarithm import log1p
 from ncjax.runtime._mapping import elementwise
 from ncjax.runtime._trees import is_traced
@@ -33,9 +33,11 @@ from ncjax.runtime._trees import is_traced
 LEAST_GAMMA = -9.5
 # Components this far below the root of the largest number can be squared and summed, 4,096 at once.
 SQUARE_MARGIN = 64
+# From this many points for each law, an eager call stops copying the matrix to every point.
+POINTS_FOR_ONE_MATRIX = 256
 
 
-def _check_shapes(loc: Array, scale_tril: Array | np.ndarray) -> None:
+def _check_shapes(loc: Array | np.ndarray, scale_tril: Array | np.ndarray) -> None:
     """Raise unless the shapes agree and a concrete `scale_tril` is a Cholesky factor."""
     if (
         scale_tril.ndim < 2
@@ -69,14 +71,17 @@ class Elliptical(Distribution):
     """
 
     event_ranks: ClassVar = {"loc": 1, "scale_tril": 2}
+    _draws_set_width = POINTS_FOR_ONE_MATRIX
     beta: Array
     loc: Array
     scale_tril: Array
 
     def _store_all(self, loc: ArrayLike, scale_tril: ArrayLike, **shape: ArrayLike) -> None:
         """`_store`, after checking the vector and the matrix against each other."""
-        arrays = as_real(loc, "loc"), as_real(scale_tril, "scale_tril")
-        _check_shapes(arrays[0], arrays[1] if is_traced(scale_tril) else np.asarray(scale_tril))
+        named = {"loc": loc, "scale_tril": scale_tril}
+        _check_shapes(
+            *((as_real if is_traced(v) else as_real_on_host)(v, k) for k, v in named.items())
+        )
         self._store(**shape, loc=loc, scale_tril=scale_tril)
 
     @property
@@ -128,7 +133,7 @@ class Elliptical(Distribution):
         )
         return solved.reshape(rows.shape).transpose(*np.argsort(order), len(shape))
 
-    @law_method
+    @law_method(set_width=POINTS_FOR_ONE_MATRIX)
     def log_prob(self, x: ArrayLike) -> Array:
         """The logarithm of the density at `x`, whose last axis has length p."""
         infinite = jnp.isinf(x)
@@ -144,11 +149,16 @@ class Elliptical(Distribution):
         value -= kernel.log_mass() + self._log_volume()
         return jnp.where(jnp.any(infinite, axis=-1) & ~jnp.isnan(value), -jnp.inf, value)
 
-    def _draws(self, key: Array, side_key: Array, shape: tuple[int, ...]) -> Array:
+    @law_method(set_width=POINTS_FOR_ONE_MATRIX)
+    def prob(self, x: ArrayLike) -> Array:
+        """The density at `x`, whose last axis has length p."""
+        return jnp.exp(self.log_prob(x))
+
+    def _draws(self, keys: Array) -> Array:
         kernel = self.kernel
-        radius = reparameterise(kernel, kernel.origin, draw(key, kernel, shape))
+        radius = reparameterise(kernel, kernel.origin, draw(keys, kernel))
         # A normal vector over its length is uniform on the sphere.
-        direction = normal(side_key, shape + self.event_shape, radius.dtype)
+        direction = normal(keys, radius.dtype, self.event_shape)
         length = jnp.linalg.norm(direction, axis=-1, keepdims=True)
         direction = jnp.where(length > 0, direction / length, self.event_shape[0] ** -0.5)
         return self.loc + radius[..., None] * _times(self._factor, direction)
@@ -205,9 +215,10 @@ class Elliptical(Distribution):
         return lax.complex(value * jnp.cos(shift), value * jnp.sin(shift))
 
     def _component_stddev(self) -> Array:
-        return jnp.sqrt(jnp.diagonal(self.covariance(), axis1=-2, axis2=-1))
+        xp = self.loc.__array_namespace__()
+        return xp.sqrt(xp.diagonal(xp.asarray(self.covariance()), axis1=-2, axis2=-1))
 
     def _with_mean(self, mean: Array, factor: Array) -> Self:
         law = at_rank(self, factor.ndim - 1)
-        loc = jnp.broadcast_to(mean, mean.shape[:-1] + self.event_shape)
+        loc = mean.__array_namespace__().broadcast_to(mean, mean.shape[:-1] + self.event_shape)
         return replace(law, loc=loc, scale_tril=factor[..., None] * law.scale_tril)

@@ -23,7 +23,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ncjax.distributions._law_method import law_method
+from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.distributions._moments import TwoPieceMoments
 from ncjax.distributions._univariate import ExponentialTail, UnivariateDistribution
 from ncjax.kernels._draws import draw, signed_uniform
@@ -109,6 +109,7 @@ class KernelDistribution(UnivariateDistribution):
     def _with_mean(self, mean: Array, factor: Array) -> Self:
         # Taken at a centre of zero, the mean's offset loses no digits to a large location.
         offset = self.moved(0 * mean, 1 + 0 * factor).mean()
+        offset = factor.__array_namespace__().asarray(offset)
         return self.moved(mean - factor * offset, factor)
 
     @property
@@ -197,7 +198,7 @@ class KernelDistribution(UnivariateDistribution):
         distance = reparameterise(self.kernel, hazard, solve_hazard(self.kernel, hazard))
         return self._from_distance(on_near_side == lower, jnp.where(at_end, jnp.inf, distance))
 
-    def _draws(self, key: Array, side_key: Array, shape: tuple[int, ...]) -> Array:
+    def _draws(self, keys: Array) -> Array:
         """By inversion where many draws share a table of Λ, and otherwise by rejection.
 
         A choice of side has no derivative, so autodiff would miss the shares' part. A draw is
@@ -205,11 +206,11 @@ class KernelDistribution(UnivariateDistribution):
         With u held fixed, Λ(d) = log share − log u changes as log share does.
         """
         kernel = self.kernel
-        if uses_table(kernel, shape):
-            return super()._draws(key, side_key, shape)
-        noise = materialise(signed_uniform(side_key, shape, kernel.origin.dtype))
+        if uses_table(kernel, keys.shape):
+            return super()._draws(keys)
+        noise = materialise(signed_uniform(keys, kernel.origin.dtype))
         below = jnp.abs(noise) <= self.shares.left
-        distance = reparameterise(kernel, log(self.shares.pick(below)), draw(key, kernel, shape))
+        distance = reparameterise(kernel, log(self.shares.pick(below)), draw(keys, kernel))
         return self._from_distance(below, distance)
 
     # Summaries.
@@ -341,7 +342,7 @@ class KernelDistribution(UnivariateDistribution):
 
     # The partial means that `finance` needs.
 
-    @law_method
+    @tail_method
     def lower_tail_mean(self, level: ArrayLike) -> Array:
         """For implementers: E[X | X ≤ q], where P(X > q) = `level`; −∞ if there is no mean."""
         # It is q − ∫F/F(q), with F integrated up to q. Below the centre, that ratio is the left
@@ -356,7 +357,7 @@ class KernelDistribution(UnivariateDistribution):
         right = units.right * (distance - shares.right * capped_mean(kernel, distance))
         return quantile - jnp.where(below, excess, (left + right) / (1 - level))
 
-    @law_method
+    @tail_method
     def exponential_tail(self, log_cut: ArrayLike) -> ExponentialTail:
         """For implementers: the tail of Y = exp(X)/E[exp X] on one side of log Y = `log_cut`."""
         # The tail is the outer one, and the kernel's mass is computed once for all three results.

@@ -2,13 +2,14 @@
 
 A user passes numbers, lists or arrays of any dtype and rank, to a law that JAX may have rebuilt
 from any leaves. A formula wants floating arrays of one dtype and one rank, and valid parameters.
-`law_method` converts the first to the second and compiles, so that no formula has to.
+`law_method` converts the first to the second and compiles, so that no formula has to. A traced call
+goes through `jit`, and an eager one through the programs of `runtime.eager`, which suit any shape.
 """
 
 import functools
 import inspect
 from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, TypeVar, cast
+from typing import TYPE_CHECKING, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,11 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.runtime._dtypes import as_real, promote
+from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
+from ncjax.runtime._dtypes import as_real, promote, promote_on_host
+from ncjax.runtime.eager._buffers import to_device
+from ncjax.runtime.eager._host import is_eager
+from ncjax.runtime.eager._sweeps import Operand, sweep
 
 if TYPE_CHECKING:
     from ncjax.distributions._base import Distribution
@@ -27,7 +32,11 @@ Method = TypeVar("Method", bound=Callable[..., object])
 Tree = TypeVar("Tree")
 
 
-def law_method(formula: Method) -> Method:
+@overload
+def law_method(formula: Method) -> Method: ...
+@overload
+def law_method(*, set_width: int) -> Callable[[Method], Method]: ...
+def law_method(formula: Callable | None = None, *, set_width: int | None = None) -> Callable:
     """Make a compiled member of a formula whose first argument is a law.
 
     The formula receives the law and its arguments in one floating dtype and with one number of
@@ -35,34 +44,76 @@ def law_method(formula: Method) -> Method:
     arrives as 0.0 or 1.0. Keyword-only arguments are static, and arrive untouched.
 
     It returns an array, or a record of arrays, of shape (*batch, ...). The member broadcasts
-    each to the whole batch, and makes it NaN where the law's parameters are invalid.
-    """
-    parameters = inspect.signature(formula).parameters.values()
-    static_names = [each.name for each in parameters if each.kind is each.KEYWORD_ONLY]
+    each to the whole batch, and makes it NaN where the law's parameters are invalid. The formula
+    must treat each element of the batch alone.
 
-    @jax.jit(static_argnums=0)
-    def compiled(
-        static: tuple[tuple[str, Hashable], ...], law: "Distribution", *args: Array, **kwargs: Array
-    ) -> object:
-        law, args, kwargs = promoted((law, args, kwargs))
-        shape = _common_batch(law, [*args, *kwargs.values()])
-        law, rank = at_rank(law, len(shape)), len(shape) + len(law.event_shape)
-        args, kwargs = jax.tree.map(
-            lambda array: array.reshape((1,) * (rank - array.ndim) + array.shape), (args, kwargs)
-        )
-        valid, result = law.is_valid(), formula(law, *args, **kwargs, **dict(static))
-        return jax.tree.map(lambda array: nan_unless(valid, array, shape), result)
+    A formula that changes its method once `set_width` points share their shape parameters, as by
+    building a table, says so. Without that, an eager call would never use the faster method.
+    """
+    if formula is None:
+        return functools.partial(law_method, set_width=set_width)
+    signature = inspect.signature(formula)
+    static_names = [p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY]
+    positional = len(signature.parameters) - len(static_names)
 
     @functools.wraps(formula)
-    def member(law: "Distribution", *args: ArrayLike, **kwargs: ArrayLike) -> object:
-        static = tuple((name, kwargs.pop(name)) for name in static_names)
-        arrays = {name: as_real(value, name) for name, value in kwargs.items()}
-        return compiled(static, law, *map(as_real, args), **arrays)
+    def member(law: "Distribution", *args: ArrayLike, **kwargs: Hashable) -> object:
+        if kwargs or 1 + len(args) != positional:
+            bound = signature.bind(law, *args, **kwargs)
+            bound.apply_defaults()
+            args, kwargs = bound.args[1:], bound.kwargs
+        static = tuple((name, kwargs[name]) for name in static_names)
+        leaves, structure = jax.tree.flatten(law)
+        if not is_eager(leaves, args):
+            return _compiled(formula, static, structure, *leaves, *map(as_real, args))
+        arrays = promote_on_host(*leaves, *args)
+        points = arrays[len(leaves) :]
+        _common_batch(law, points)
+        point = Operand(event_shape=law.event_shape, dtype=arrays[0].dtype)
+        operands = (*operands_of(law, arrays[: len(leaves)]), *[point] * len(points))
+        results = sweep(_apply, (formula, static, structure), arrays, operands, set_width)
+        return to_device(results)
 
-    return cast(Method, member)
+    return member
 
 
-def _common_batch(law: "Distribution", arguments: list[Array]) -> Shape:
+def tail_method(formula: Method) -> Method:
+    """`law_method` for a formula that takes tails or quantiles, which a law may tabulate."""
+    return law_method(set_width=POINTS_FOR_A_TABLE)(formula)
+
+
+def _apply(
+    formula: Callable[..., object],
+    static: tuple[tuple[str, Hashable], ...],
+    structure: jax.tree_util.PyTreeDef,
+    *arrays: Array,
+) -> object:
+    """The formula, for the law of this structure. The arrays are its leaves, then the arguments."""
+    arrays, count = promoted(arrays), structure.num_leaves
+    law, args = jax.tree.unflatten(structure, arrays[:count]), arrays[count:]
+    shape = _common_batch(law, args)
+    law, rank = at_rank(law, len(shape)), len(shape) + len(law.event_shape)
+    args = tuple(array.reshape((1,) * (rank - array.ndim) + array.shape) for array in args)
+    valid, result = law.is_valid(), formula(law, *args, **dict(static))
+    return jax.tree.map(lambda array: nan_unless(valid, array, shape), result)
+
+
+_compiled = jax.jit(_apply, static_argnums=(0, 1, 2))
+
+
+def operands_of(law: "Distribution", leaves: list[np.ndarray]) -> list[Operand]:
+    """The law's leaves, as `sweep` must know them."""
+    return [
+        Operand(
+            event_shape=leaf.shape[leaf.ndim - law.event_ranks.get(name, 0) :],
+            dtype=leaf.dtype,
+            early=name not in law.placement,
+        )
+        for name, leaf in zip(_leaf_names(jax.tree.structure(law)), leaves, strict=True)
+    ]
+
+
+def _common_batch(law: "Distribution", arguments: Sequence[Array | np.ndarray]) -> Shape:
     """The batch shape of a call, whose arguments each have the shape (*batch, *event)."""
     event_rank, shapes = len(law.event_shape), {"the batch": law.batch_shape}
     for position, array in enumerate(arguments, start=1):
@@ -94,10 +145,18 @@ def batch_part(law: "Distribution", name: str, shape: Shape) -> Shape:
     return shape[: len(shape) - law.event_ranks.get(name, 0)]
 
 
+@functools.cache
+def _leaf_names(structure: jax.tree_util.PyTreeDef) -> list[str]:
+    """Each leaf's attribute, in the law or in the part that holds it."""
+    law = jax.tree.unflatten(structure, range(structure.num_leaves))
+    return [path[-1].name for path, _ in jax.tree.leaves_with_path(law)]
+
+
 def leaf_batch_shapes(law: "Distribution") -> list[Shape]:
     """The batch shape of each leaf, in the pytree's order."""
-    leaves = jax.tree.leaves_with_path(law)
-    return [batch_part(law, path[-1].name, jnp.shape(leaf)) for path, leaf in leaves]
+    leaves, structure = jax.tree.flatten(law)
+    pairs = zip(_leaf_names(structure), leaves, strict=True)
+    return [batch_part(law, name, np.shape(leaf)) for name, leaf in pairs]
 
 
 def map_leaves(function: Callable[[Array, int], Array], law: Law) -> Law:
@@ -129,8 +188,10 @@ def as_shape(shape: int | Sequence[int]) -> Shape:
 
 def broadcast_or_explain(shapes: dict[str, Shape]) -> Shape:
     """The shape to which all broadcast, or a ValueError that lists them by name."""
+    if len(distinct := set(shapes.values()) - {()}) <= 1:
+        return next(iter(distinct), ())
     try:
-        return np.broadcast_shapes(*shapes.values())
+        return np.broadcast_shapes(*distinct)
     except ValueError:
         listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
         raise ValueError(f"these shapes must broadcast together, but do not: {listing}") from None

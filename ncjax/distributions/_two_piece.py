@@ -11,7 +11,8 @@ from ncjax.distributions._kernel_distribution import KernelDistribution, Sides
 from ncjax.distributions._law_method import at_rank, broadcast_or_explain, replace
 from ncjax.distributions._symmetric import SymmetricDistribution
 from ncjax.kernels._kernel import Kernel
-from ncjax.runtime._dtypes import common_rank, promote
+from ncjax.runtime._dtypes import common_rank
+from ncjax.runtime.eager._arrays import Workbench
 
 
 @final
@@ -47,7 +48,9 @@ class TwoPiece(KernelDistribution):
         broadcast_or_explain({"base": base.batch_shape} | shapes)
         # The base's parameters are leaves of this law too, so all share one dtype and rank.
         leaves, structure = jax.tree.flatten(replace(self, base=base))
-        vars(self).update(vars(jax.tree.unflatten(structure, common_rank(*promote(*leaves)))))
+        bench = Workbench.for_values(dict(enumerate(leaves)))
+        law = jax.tree.unflatten(structure, bench.finished(common_rank(*bench.arrays)))
+        vars(self).update(vars(law))
 
     @property
     def kernel(self) -> Kernel:

@@ -33,7 +33,7 @@ from ncjax.distributions._expectation import (
     integrate,
     normalised,
 )
-from ncjax.distributions._law_method import law_method
+from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.kernels._draws import signed_uniform
 from ncjax.runtime._fusion import materialise
 
@@ -97,7 +97,7 @@ class UnivariateDistribution(Distribution):
     def _tail_probability(self, x: Array, lower: ArrayLike) -> Array:
         return jnp.exp(self._log_tail(x, lower))
 
-    @law_method
+    @tail_method
     def log_tail(self, x: ArrayLike, lower: ArrayLike) -> Array:
         """For implementers: log P(X ≤ x) where `lower` holds, and elsewhere log P(X > x).
 
@@ -105,22 +105,22 @@ class UnivariateDistribution(Distribution):
         """
         return self._log_tail(jnp.asarray(x), jnp.not_equal(lower, 0))
 
-    @law_method
+    @tail_method
     def cdf(self, x: ArrayLike) -> Array:
         """P(X ≤ x)."""
         return self._tail_probability(jnp.asarray(x), lower=True)
 
-    @law_method
+    @tail_method
     def log_cdf(self, x: ArrayLike) -> Array:
         """log P(X ≤ x), accurate long after the probability underflows."""
         return self._log_tail(jnp.asarray(x), lower=True)
 
-    @law_method
+    @tail_method
     def survival_function(self, x: ArrayLike) -> Array:
         """P(X > x). Use it in the upper tail, where `1 - cdf(x)` rounds to zero."""
         return self._tail_probability(jnp.asarray(x), lower=False)
 
-    @law_method
+    @tail_method
     def log_survival_function(self, x: ArrayLike) -> Array:
         """log P(X > x), accurate long after the probability underflows.
 
@@ -130,12 +130,12 @@ class UnivariateDistribution(Distribution):
         """
         return self._log_tail(jnp.asarray(x), lower=False)
 
-    @law_method
+    @tail_method
     def icdf(self, p: ArrayLike) -> Array:
         """The quantile: the x with P(X ≤ x) = p. It is NaN unless 0 ≤ p ≤ 1."""
         return self._quantile(jnp.asarray(p), lower=True)
 
-    @law_method
+    @tail_method
     def inverse_survival_function(self, p: ArrayLike) -> Array:
         """The x with P(X > x) = p. Use it in the upper tail, where `1 - p` loses p."""
         return self._quantile(jnp.asarray(p), lower=False)
@@ -144,9 +144,9 @@ class UnivariateDistribution(Distribution):
         """A constant in the parameters' dtype and at the batch's rank."""
         return jnp.full((1,) * len(self.batch_shape), value, jax.tree.leaves(self)[0].dtype)
 
-    def _draws(self, key: Array, side_key: Array, shape: tuple[int, ...]) -> Array:
+    def _draws(self, keys: Array) -> Array:
         """By inversion. The noise's sign picks the tail, so that both are resolved as finely."""
-        noise = materialise(signed_uniform(side_key, shape, self._filled(0).dtype))
+        noise = materialise(signed_uniform(keys, self._filled(0).dtype))
         return self._quantile(jnp.abs(noise) / 2, lower=noise < 0)
 
     # Expectations.

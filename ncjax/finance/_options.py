@@ -19,7 +19,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE, REAL, Interval
-from ncjax.distributions._law_method import law_method
+from ncjax.distributions._law_method import tail_method
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.finance._risk import check_univariate
 from ncjax.runtime._trees import is_traced
@@ -82,7 +82,7 @@ def _check_forward(law: UnivariateDistribution) -> None:
         )
 
 
-@law_method
+@tail_method
 def _price(
     law: UnivariateDistribution,
     spot: ArrayLike,

@@ -5,7 +5,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import Interval
-from ncjax.distributions._law_method import law_method
+from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.runtime._logarithm import one_minus_exp
 
@@ -44,7 +44,7 @@ def value_at_risk(dist: UnivariateDistribution, level: ArrayLike = 0.99) -> Arra
     return _value_at_risk(dist, level)
 
 
-@law_method
+@tail_method
 def _value_at_risk(law: UnivariateDistribution, level: ArrayLike) -> Array:
     return -law.inverse_survival_function(level)
 
@@ -69,7 +69,7 @@ def expected_shortfall(dist: UnivariateDistribution, level: ArrayLike = 0.99) ->
     return _expected_shortfall(dist, level)
 
 
-@law_method
+@tail_method
 def _expected_shortfall(law: UnivariateDistribution, level: ArrayLike) -> Array:
     return -law.lower_tail_mean(level)
 

@@ -6,6 +6,7 @@ import jax
 import numpy as np
 
 from ncjax.fitting._inputs import Panel
+from ncjax.fitting._job import Job
 from ncjax.fitting._recipe import Recipe
 from ncjax.fitting._result import FitResult
 from ncjax.models._model import Model, fitted_distribution
@@ -13,6 +14,7 @@ from ncjax.models._units import Estimate
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._status import Status
 from ncjax.runtime._sums import dot
+from ncjax.runtime.eager._buffers import as_jax
 
 
 def _arrays(
@@ -59,18 +61,19 @@ def _arrays(
 _arrays_on_device = jax.jit(_arrays, static_argnums=(0, 1, 2))
 
 
-def assemble(
-    model: Model, estimate: Estimate, bounds: Bounds, panel: Panel, weighted: bool, recipe: Recipe
-) -> FitResult:
-    """The result for `panel`, from arrays with one leading axis of series."""
-    dtype = panel.dtype
+def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitResult:
+    """The job's result, from arrays with one leading axis of series."""
+    model, dtype, weighted = job.model, job.dtype, job.data.weights is not None
+    bounds = job.constraints.bounds
     with np.errstate(all="ignore"):
         bounds, estimate = jax.tree.map(
             lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, (bounds, estimate)
         )
         arguments = model, panel.batch_shape, weighted, bounds, estimate
         on_host = isinstance(estimate.n_obs, np.ndarray)
-        arrays = jax.device_put(_arrays(*arguments)) if on_host else _arrays_on_device(*arguments)
+        arrays = (_arrays if on_host else _arrays_on_device)(*arguments)
+    distribution = fitted_distribution(model, arrays["params"])
+    arrays = as_jax(arrays) if on_host else arrays
     for name in ("params", "stderr"):  # JAX sorts a dict's keys.
         arrays[name] = {key: arrays[name][key] for key in model.layout.names}
     every = [(p.name, index) for p in model.layout for index in np.ndindex(p.shape)]
@@ -83,7 +86,7 @@ def assemble(
 
     return FitResult(
         **arrays,
-        distribution=fitted_distribution(model, arrays["params"]),
+        distribution=distribution,
         family=model.name,
         parameter_names=tuple(label(*entry) for entry in entries),
         series_names=panel.names,

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -9,8 +10,9 @@ import optax
 from jax.sharding import Mesh
 
 from ncjax.fitting._assembly import assemble
-from ncjax.fitting._batching import Job, solve_all
-from ncjax.fitting._inputs import DataLike, read_multivariate_panel, read_panel
+from ncjax.fitting._batching import solve_all
+from ncjax.fitting._inputs import DataLike, Panel, read_multivariate_panel, read_panel
+from ncjax.fitting._job import Job
 from ncjax.fitting._options import Pair, by_name, read_constraints, read_search
 from ncjax.fitting._recipe import Recipe
 from ncjax.fitting._result import FitResult
@@ -77,6 +79,62 @@ def fit(
         >>> print(np.round(np.asarray(result.params["df"]), 1), result.converged.all())
         [4.2 4.3 6.5 6.7] True
     """
+    call = read_call(
+        data,
+        family,
+        axis=axis,
+        weights=weights,
+        fixed=fixed,
+        bounds=bounds,
+        init=init,
+        covariates=covariates,
+        censored=censored,
+        optimizer=optimizer,
+        max_steps=max_steps,
+        tol=tol,
+        mesh=mesh,
+    )
+    return call.result(progress)
+
+
+class Call(NamedTuple):
+    """A call of `fit` that has been checked.
+
+    Attributes:
+        job: What is to be computed.
+        panel: The data's shape and labels.
+        recipe: What the result will remember.
+    """
+
+    job: Job
+    panel: Panel
+    recipe: Recipe
+
+    def result(self, progress: bool) -> FitResult:
+        """Run the job. The warning of failed series points at the caller's caller."""
+        estimate = solve_all(self.job, progress)
+        if not is_traced(estimate.solution.status):
+            _warn_of_failures(np.asarray(estimate.solution.status))
+        return assemble(self.job, estimate, self.panel, self.recipe)
+
+
+def read_call(
+    data: DataLike,
+    family: str,
+    *,
+    axis: int = -1,
+    weights: DataLike | None = None,
+    fixed: Mapping[str, DataLike] | None = None,
+    bounds: Mapping[str, Pair] | None = None,
+    init: Mapping[str, DataLike] | None = None,
+    covariates: DataLike | None = None,
+    censored: DataLike | None = None,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    tol: float | None = None,
+    mesh: Mesh | None = None,
+) -> Call:
+    """Check the arguments of `fit`, and lay them out by series."""
     panel = (read_multivariate_panel if find_model(family).event_rank else read_panel)(data, axis)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
@@ -108,18 +166,15 @@ def fit(
         dtype=panel.dtype,
         mesh=mesh,
     )
-    estimate = solve_all(job, progress)
-    if not is_traced(estimate.solution.status):
-        _warn_of_failures(np.asarray(estimate.solution.status))
     recipe = Recipe(
         design=design, constrained=constrained, covariate_names=covariate_names, search=search.given
     )
-    return assemble(model, estimate, constraints.bounds, panel, weights is not None, recipe)
+    return Call(job=job, panel=panel, recipe=recipe)
 
 
 def _warn_of_failures(status: np.ndarray) -> None:
-    codes, counts = np.unique(status[status > Status.BOUNDARY], return_counts=True)
-    if len(codes):
+    if len(failed := status[status > Status.BOUNDARY]):
+        codes, counts = np.unique(failed, return_counts=True)
         kinds = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
         message = f"{counts.sum()} of {status.size} series failed to fit ({kinds}): see the status"
-        warnings.warn(message, RuntimeWarning, stacklevel=3)
+        warnings.warn(message, RuntimeWarning, stacklevel=4)

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ncjax.runtime._mapping import on_cpu
 from ncjax.runtime._trees import is_traced
 
 if TYPE_CHECKING:
@@ -45,23 +46,29 @@ def _from_pandas(table: "pandas.Series | pandas.DataFrame", name: str) -> np.nda
     return table.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
 
 
+def stays_on_device(tree: object) -> bool:
+    """Whether any array is traced, or lies where the host cannot read it in place."""
+
+    def stays(leaf: object) -> bool:
+        return isinstance(leaf, jax.Array) and not (on_cpu() and leaf.is_fully_addressable)
+
+    return is_traced(tree) or any(map(stays, jax.tree.leaves(tree)))
+
+
 def as_numbers(value: DataLike, name: str) -> Numbers:
     """A real NumPy or JAX array, not copied if it is one already. What is missing is NaN."""
     if is_pandas(value):
         return _from_pandas(value, name)
     if isinstance(value, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(value), np.nan, as_numbers(value.data, name))
-    array: Numbers = (
-        jnp.asarray(value)
-        if isinstance(value, jax.Array) or _holds_tracers(value)
-        else np.asarray(value)
-    )
+    on_device = isinstance(value, jax.Array) and stays_on_device(value)
+    array: Numbers = jnp.asarray(value) if on_device or _holds_tracers(value) else np.asarray(value)
     if array.dtype == object and not any(isinstance(item, str | bytes) for item in array.flat):
         try:
             array = array.astype(float)
         except (TypeError, ValueError):
             raise TypeError(f"{name} must hold numbers, not {type(value).__name__}") from None
-    if not any(jnp.issubdtype(array.dtype, kind) for kind in (jnp.floating, jnp.integer, bool)):
+    if array.dtype.kind not in "fiub" and not jnp.issubdtype(array.dtype, jnp.floating):
         found = "text" if array.dtype.kind in "USO" else array.dtype
         raise TypeError(f"{name} must hold real numbers, not {found}")
     return array
@@ -220,7 +227,8 @@ def read_panel(data: DataLike, axis: int) -> Panel:
     elif is_pandas(data):
         axis = 1 if axis == 1 else 0  # The default means columns here.
         names, index = tuple(data.axes[1 - axis]), data.axes[axis]
-    array = array.__array_namespace__().moveaxis(array, axis, -1)
+    if axis % array.ndim != array.ndim - 1:
+        array = array.__array_namespace__().moveaxis(array, axis, -1)
     rows = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
     return Panel(rows=rows, batch_shape=array.shape[:-1], names=names, axis=axis, index=index)
 

@@ -1,5 +1,6 @@
 """Checking `fixed`, `bounds`, `init` and the search's options, and laying them out by series."""
 
+import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias, TypeVar
@@ -153,6 +154,26 @@ def read_constraints(
     init: dict[str, DataLike],
 ) -> Constraints:
     """The three options as tables. A value that is not allowed raises, unless it is traced."""
+    if fixed or bounds or init:
+        return _read(model, batch_shape, fixed, bounds, init)
+    defaults = _defaults(model)
+    shape = len(defaults), math.prod(batch_shape), defaults.shape[-1]
+    return Constraints._make(np.broadcast_to(defaults, shape))
+
+
+@functools.lru_cache
+def _defaults(model: Model) -> np.ndarray:
+    """The tables of one series that has no options, (3, 1, entries)."""
+    return np.array(_read(model, (), {}, {}, {}))
+
+
+def _read(
+    model: Model,
+    batch_shape: tuple[int, ...],
+    fixed: dict[str, DataLike],
+    bounds: dict[str, Pair],
+    init: dict[str, DataLike],
+) -> Constraints:
     tables: tuple[dict[str, Numbers], ...] = ({}, {}, {})
     for parameter in model.layout:
         name, shape = parameter.name, batch_shape + parameter.shape

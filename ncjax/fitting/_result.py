@@ -18,6 +18,7 @@ from ncjax.models._registry import find_model
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._status import Status
 from ncjax.runtime._trees import STATIC, is_traced
+from ncjax.runtime.eager._host import is_eager
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -92,7 +93,10 @@ class FitResult:
         if x.ndim < 2 or x.shape[-1] != k:
             raise ValueError(f"covariates must have shape (rows, {k}), not {x.shape}")
         broadcast_or_explain({"the batch": self.status.shape, "that of covariates": x.shape[:-2]})
-        return model_of(self).predict(self.params, jnp.asarray(x).astype(self.aic.dtype))
+        xp = np if is_eager(self.params, x) else jnp
+        params = {name: xp.asarray(value) for name, value in self.params.items()}
+        with np.errstate(all="ignore"):
+            return model_of(self).predict(params, xp.asarray(x).astype(self.aic.dtype))
 
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with a row for each series, and each error in `<name>_stderr`."""

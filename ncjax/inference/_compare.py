@@ -10,8 +10,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ncjax.distributions._constraints import unchecked
+from ncjax.distributions._nc import NC
+from ncjax.distributions._normal_t import NormalT
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.fitting._fit import fit
+from ncjax.fitting._batching import start_compiling
+from ncjax.fitting._fit import read_call
 from ncjax.fitting._inputs import DataLike, Numbers, Rows, read_panel
 from ncjax.fitting._result import FitResult, columns_of, is_printable, labels_of, model_of
 from ncjax.fitting._tables import frame_of, text_table
@@ -19,6 +23,8 @@ from ncjax.inference._simulation import refit_simulated
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_model, parameter_names
 from ncjax.runtime._trees import STATIC, is_traced
+from ncjax.runtime.eager._buffers import as_jax
+from ncjax.runtime.eager._host import is_eager
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -152,10 +158,20 @@ def _sample_kurtosis(
     return xp.concatenate(parts).reshape(panel.batch_shape)
 
 
+def _law_kurtosis(law: UnivariateDistribution) -> Array:
+    """Every NC law is an N-t law, and as one it needs no program of its own."""
+    if isinstance(law, NC):
+        with unchecked():
+            law = NormalT(2 * law.n - 1, law.beta, law.loc, law.scale)
+    return law.excess_kurtosis()
+
+
 def _ratio(student: FitResult, normal_t: FitResult) -> Array:
     """The likelihood ratio statistic, or NaN unless both fits converged."""
-    gain = jnp.maximum(2 * (normal_t.log_likelihood - student.log_likelihood), 0)
-    return jnp.where(student.converged & normal_t.converged, gain, jnp.nan)
+    xp = np if is_eager(student.aic, normal_t.aic) else jnp
+    gain = xp.maximum(2 * xp.subtract(normal_t.log_likelihood, student.log_likelihood), 0)
+    both = xp.logical_and(student.converged, normal_t.converged)
+    return as_jax(xp.where(both, gain, np.nan))
 
 
 def _p_value(pair: list[FitResult], key: Array, draws: int, covariates: DataLike) -> Array:
@@ -164,7 +180,7 @@ def _p_value(pair: list[FitResult], key: Array, draws: int, covariates: DataLike
     simulated = refit_simulated(pair[0], pair, key, draws, covariates, _ratio)
     extreme = np.sum(simulated >= observed[..., None] - ZERO_RATIO, axis=-1)
     share = (1 + extreme) / (1 + np.sum(~np.isnan(simulated), axis=-1))
-    return jnp.asarray(np.where(np.isnan(observed), np.nan, share), observed.dtype)
+    return as_jax(np.where(np.isnan(observed), np.nan, share).astype(observed.dtype))
 
 
 def _options_by_family(
@@ -217,30 +233,36 @@ def compare(
     nested = {"t", "normal-t"} <= set(families)
     if key is not None and not nested:
         raise ValueError("a key simulates the p-value of 'normal-t' against 't': include both")
-    fits = {
-        name: fit(data, name, **own) for name, own in _options_by_family(families, options).items()
-    }
+    progress = options.pop("progress", False)
+    by_family = _options_by_family(families, options)
+    calls = [read_call(data, name, **own) for name, own in by_family.items()]
+    for call in calls:
+        start_compiling(call.job)
+    fits = {}
+    for name, call in zip(families, calls, strict=True):
+        fits[name] = call.result(progress)
 
     first, multivariate = fits[families[0]], find_model(families[0]).event_rank > 0
-    sample = unknown = jnp.full_like(first.aic, jnp.nan)
+    xp = np if is_eager(fits) else jnp
+    sample = unknown = xp.full(first.aic.shape, np.nan, first.aic.dtype)
     covariates = options.get("covariates")
     if not multivariate and options.get("censored") is None:
         found = _sample_kurtosis(
             data, first, options.get("axis", -1), options.get("weights"), covariates
         )
-        sample = jnp.asarray(found, unknown.dtype)
-    scores = jnp.stack(
-        [jnp.where(result.converged, result.aic, jnp.inf) for result in fits.values()]
-    )
+        sample = xp.asarray(found, unknown.dtype)
+    scores = xp.stack([xp.where(result.converged, result.aic, np.inf) for result in fits.values()])
+    best = xp.where(scores.min(axis=0) < np.inf, scores.argmin(axis=0), -1)
+    best, sample, unknown = as_jax((best, sample, unknown))
     pair = [fits["t"], fits["normal-t"]] if nested else []
     return Comparison(
         fits=fits,
         log_likelihood={name: result.log_likelihood for name, result in fits.items()},
         aic={name: result.aic for name, result in fits.items()},
         bic={name: result.bic for name, result in fits.items()},
-        best=jnp.where(scores.min(axis=0) < jnp.inf, scores.argmin(axis=0), -1),
+        best=best,
         excess_kurtosis={
-            name: result.distribution.excess_kurtosis()
+            name: _law_kurtosis(result.distribution)
             if isinstance(result.distribution, UnivariateDistribution)
             else unknown
             for name, result in fits.items()

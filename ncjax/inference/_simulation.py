@@ -96,13 +96,13 @@ def refit_simulated(
     wide = min(max(room // deep, 1), len(counts))
     model, refitters = model_of(source), [_refitter(result) for result in fits]
 
-    def block(first: int, key: Array) -> Kept:
+    def block(first: int, number: int) -> Kept:
         rows = np.arange(first, first + wide) % len(counts)
         params: dict[str, Numbers] = {
             name: _flat(source, value)[rows] for name, value in source.params.items()
         }
         x = None if design is None else design[rows]
-        data = model.simulate(params, key, deep, length, x)
+        data = model.simulate(params, jax.random.fold_in(key, number), deep, length, x)
         if x is None:
             data[:, np.arange(length) >= counts[rows, None]] = np.nan
         else:
@@ -114,10 +114,13 @@ def refit_simulated(
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *parts)
 
     firsts = range(0, len(counts), wide)
-    keys = jax.random.split(key, (len(firsts), math.ceil(draws / deep)))
+    numbers = np.arange(len(firsts) * math.ceil(draws / deep)).reshape(len(firsts), -1).tolist()
     kept = join(
         1,
-        [join(0, [block(first, k) for k in row]) for first, row in zip(firsts, keys, strict=True)],
+        [
+            join(0, [block(first, n) for n in row])
+            for first, row in zip(firsts, numbers, strict=True)
+        ],
     )
 
     def arrange(leaf: np.ndarray) -> np.ndarray:

@@ -3,15 +3,12 @@
 from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import ArrayLike
 
 from ncjax.distributions._base import Distribution
 
-# Arguments are padded to a power of this, so that few of their lengths need a compilation.
-PADDING_BASE = 4
 # The size of a Threefry key.
 KEY_BYTES = 8
 
@@ -47,21 +44,15 @@ class HostLaw:
             return np.array(getattr(self.law, member)(*args))[()]
 
     def at(self, member: str, x: ArrayLike) -> np.ndarray:
-        """`call`, for a member that acts on each point of `x` alone, so that `x` can be padded."""
-        x = np.asarray(x, np.float64)
-        if self.law.batch_shape or self.law.event_shape or not x.size:
-            return self.call(member, x)
-        size = 1
-        while size < x.size:
-            size *= PADDING_BASE
-        return self.call(member, np.resize(x, size))[: x.size].reshape(x.shape)[()]
+        """`call`, for a member that takes points."""
+        return self.call(member, np.asarray(x, np.float64))
 
     def draw(self, random_bytes: Callable[[int], bytes], shape: tuple[int, ...]) -> np.ndarray:
         """Draws of shape (*shape, *event), where `shape` includes the batch's.
 
         The key comes from a NumPy generator's `bytes`, so that its seed governs the draws.
         """
-        words = jnp.asarray(np.frombuffer(random_bytes(KEY_BYTES), np.uint32))
+        words = jax.device_put(np.frombuffer(random_bytes(KEY_BYTES), np.uint32))
         key = jax.random.wrap_key_data(words, impl="threefry2x32")
         with jax.enable_x64(True):
             return np.array(self.law.draw(key, shape))[()]

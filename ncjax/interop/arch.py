@@ -10,14 +10,14 @@ from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, NamedTuple, final
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from numpy.typing import ArrayLike
 
 from ncjax._extras import import_extra
 from ncjax.distributions._base import Distribution
+from ncjax.distributions._constraints import unchecked
 from ncjax.distributions._law_method import as_shape
+from ncjax.fitting._inputs import Numbers
 from ncjax.interop._host import HostLaw
 from ncjax.models._registry import find_univariate_model
 
@@ -50,16 +50,14 @@ _RANGES = {
 }
 
 
-@jax.jit(static_argnums=0)
-def _standard_law(family: str, shape: dict[str, Array]) -> Distribution:
+def _standard_law(family: str, shape: dict[str, Numbers]) -> Distribution:
     """The family's law with these scalar shape parameters, mean 0 and variance 1."""
-    named = {"loc": 0.0, "scale": 1.0} | shape
+    named: dict[str, Numbers] = {"loc": 0.0, "scale": 1.0} | shape
     if "skew" in shape:
         named |= {"left_scale": 1 - shape["skew"], "right_scale": 1 + shape["skew"]}
     model = find_univariate_model(family)
-    return model.distribution(
-        {name: jnp.asarray(named[name]) for name in model.layout.names}
-    ).with_moments()
+    with unchecked():  # arch's optimiser may pass NaN, and expects NaN back.
+        return model.distribution({name: named[name] for name in model.layout.names}).with_moments()
 
 
 @final

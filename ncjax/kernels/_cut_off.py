@@ -101,7 +101,7 @@ class CutOffKernel(Kernel):
         a, beta, excess, stretch = self._as_r(order, exponent)
         return log_r(a, beta, excess) - a * jnp.log(stretch) - math.log(self.degree)
 
-    def log_shape_moment(self, order: float) -> Array:
+    def log_shape_moment(self, order: Array | float) -> Array:
         a, beta, excess, _ = self._as_r(0.0, 1.0)
         # If γ < a the mass lies out at the cut-off, and log R is large. Measuring t in units of its
         # peak keeps both logarithms small, so that their difference keeps its digits.
@@ -269,7 +269,7 @@ class StudentKernel(NormalTKernel):
         a, _, excess, _ = self._as_r(order, exponent)
         return log_power_integral(a, excess) - math.log(2)
 
-    def log_shape_moment(self, order: float) -> Array:
+    def log_shape_moment(self, order: Array | float) -> Array:
         return self.log_moment(order)
 
     def _steeper(self) -> Kernel:

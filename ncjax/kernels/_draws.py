@@ -4,6 +4,10 @@ Every method is rejection. `mixture`, `t_or_normal` and `envelope` each take a k
 have shape (elements,), and return a `Proposal`. `by_rejection` repeats that until every element has
 accepted, and `draw` chooses the method. Autodiff through rejection would be biased, so a caller
 attaches derivatives with `reparameterise`.
+
+Each element has its own key. The key's own bits are one uniform draw, which is left to the caller.
+Further draws come from `_substream`: those of rejection from the even numbers, and normal draws
+from the odd ones.
 """
 
 import math
@@ -35,27 +39,40 @@ SINE_TERMS = 11
 # A uniform draw can round to 1. This keeps its exponential draw, and so a precision, above zero.
 LEAST_EXPONENTIAL = 2.0**-64
 
-# Takes uniform draws on (0, 1] of shape (3, elements). Gives candidates and which of them to
-# accept, both of shape (elements,).
-Proposal = Callable[[Array], tuple[Array, Array]]
+# A proposal takes this many uniform draws on (0, 1]. It gives candidates and which of them to
+# accept. All have the shape (elements,).
+NOISES = 3
+Proposal = Callable[[list[Array]], tuple[Array, Array]]
 
 
-def fast_key(key: Array) -> Array:
-    """A key derived from `key` for Philox, which a CPU runs three times as fast as Threefry."""
-    return jax.random.wrap_key_data(jax.random.bits(key, (2,), np.uint32), impl="philox4x32")
+def seed_from(key: Array) -> Array:
+    """Two words for `keys_for`, from a key of any kind."""
+    return jax.random.bits(key, (2,), np.uint32)
 
 
-def signed_uniform(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Draws on [−1, 1] that come within 2⁻⁶⁴ of zero, in float32 too, but never reach it.
+def keys_for(seed: Array, places: Array) -> Array:
+    """A key for each place. They are Philox's, which a CPU runs three times as fast as Threefry."""
+    return _substream(jax.random.wrap_key_data(seed, impl="philox4x32"), places)
 
-    Each is (i + ½)/2⁶³ for a random signed 64-bit i. Floats are densest near zero, so that end is
-    the one to map to a tail. float32 builds i from two words, since JAX may have no 64-bit types.
+
+def _substream(keys: Array, numbers: Array) -> Array:
+    """`fold_in`, for keys and uint32 numbers that broadcast."""
+    shape = jnp.broadcast_shapes(keys.shape, numbers.shape)
+    flat = (jnp.broadcast_to(array, shape).reshape(-1) for array in (keys, numbers))
+    return jax.vmap(jax.random.fold_in)(*flat).reshape(shape)
+
+
+def signed_uniform(keys: Array, dtype: DTypeLike) -> Array:
+    """Each key's bits as a draw on [−1, 1], which comes within 2⁻⁶⁴ of zero but never reaches it.
+
+    It is (i + ½)/2⁶³ for a random signed 64-bit i, which is built from two words since JAX may have
+    no 64-bit types. Floats are densest near zero, so that end is the one to map to a tail.
     """
-    if dtype == np.float64:
-        bits = lax.bitcast_convert_type(jax.random.bits(key, shape, np.uint64), np.int64)
-        return (bits.astype(dtype) + 0.5) * 2.0**-63
-    high, low = lax.bitcast_convert_type(jax.random.bits(key, (2, *shape), np.uint32), np.int32)
-    return (high.astype(dtype) + (low.astype(dtype) + 0.5) * 2.0**-32) * 2.0**-31
+    words = lax.bitcast_convert_type(jax.random.key_data(keys), np.int32)
+    high, low = words[..., 0].astype(dtype), words[..., 1].astype(dtype)
+    # In float32 the low word stays signed, or it would cancel against a high word of −1.
+    offset = 2.0**31 + 0.5 if dtype == np.float64 else 0.5
+    return (high + (low + offset) * 2.0**-32) * 2.0**-31
 
 
 def _quarter_sine(u: Array) -> Array:
@@ -83,7 +100,7 @@ def mixture(kernel: Kernel) -> Proposal:
     beta = kernel.beta
     rate = (jnp.sqrt(beta) + jnp.sqrt(4 - 3 * beta)) / 2
 
-    def propose(noise: Array) -> tuple[Array, Array]:
+    def propose(noise: list[Array]) -> tuple[Array, Array]:
         exponential, uniform = LEAST_EXPONENTIAL - log(noise[0]), noise[1]
         root_precision = jnp.sqrt(beta) + (1 - beta) * exponential / rate
         candidate = 1 / root_precision
@@ -109,7 +126,7 @@ def t_or_normal(kernel: Kernel) -> Proposal:
     from_t = t_mass**2 * beta < 2 * math.pi * c
     unit = lax.rsqrt(jnp.where(from_t, c, beta))
 
-    def propose(noise: Array) -> tuple[Array, Array]:
+    def propose(noise: list[Array]) -> tuple[Array, Array]:
         exponential = materialise(-log(noise[0]))
         square = jnp.where(from_t, jnp.expm1(exponential * (2 / (2 * n - 1))), 2 * exponential)
         x = materialise(jnp.sqrt(square) * (unit * _quarter_sine(noise[1])))
@@ -151,7 +168,7 @@ def envelope(kernel: Kernel) -> Proposal:
     left_rate = jnp.minimum(left_rate, kernel.dimension)
     left_mass, right_mass = jnp.exp(-left_fall) / left_rate, jnp.exp(-right_fall) / right_rate
 
-    def propose(noise: Array) -> tuple[Array, Array]:
+    def propose(noise: list[Array]) -> tuple[Array, Array]:
         # The envelope's area is laid out as [left side | top | right side], with zero at the peak.
         # A place on the top is the offset itself. On a side, an exponential draw gives the offset.
         place = noise[0] * (left_mass + left + right + right_mass) - left_mass - left
@@ -168,20 +185,17 @@ def envelope(kernel: Kernel) -> Proposal:
     return propose
 
 
-def by_rejection(
-    method: Callable[[Kernel], Proposal], key: Array, kernel: Kernel, shape: tuple[int, ...]
-) -> Array:
-    """Draws of the given shape, to which the kernel broadcasts, from `method`'s proposals.
+def by_rejection(method: Callable[[Kernel], Proposal], keys: Array, kernel: Kernel) -> Array:
+    """A draw for each key, from `method`'s proposals. The kernel broadcasts to the keys' shape.
 
     Each round proposes for a whole chunk, and an element keeps the first candidate that it accepts.
     A NaN candidate also ends its search, so an invalid parameter does not hold up the others.
     """
-    dtype, size = kernel.origin.dtype, math.prod(shape)
-    key, normal_key = jax.random.split(key)
+    dtype, shape = kernel.origin.dtype, keys.shape
 
     def chunk(rows: tuple[Array, Kernel]) -> Array:
-        indices, kernels = rows
-        propose, own_key = method(kernels), jax.random.fold_in(key, indices[0])
+        keys, kernels = rows
+        propose = method(kernels)
 
         def unfinished(state: tuple[Array, Array, Array]) -> Array:
             rounds, _, done = state
@@ -189,33 +203,38 @@ def by_rejection(
 
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rounds, x, done = state
-            noise = signed_uniform(jax.random.fold_in(own_key, rounds), (3, len(indices)), dtype)
-            candidate, accepted = propose(materialise(jnp.abs(noise)))
+            numbers = (2 * (NOISES * rounds + i) for i in range(NOISES))
+            noise = [
+                materialise(jnp.abs(signed_uniform(_substream(keys, n), dtype))) for n in numbers
+            ]
+            candidate, accepted = propose(noise)
             return rounds + 1, jnp.where(done, x, candidate), done | accepted | jnp.isnan(candidate)
 
-        start = jnp.int32(0), jnp.zeros(len(indices), dtype), jnp.zeros(len(indices), bool)
+        start = jnp.uint32(0), jnp.zeros(len(keys), dtype), jnp.zeros(len(keys), bool)
         _, x, _ = lax.while_loop(unfinished, attempt, start)
         return x
 
-    if size == 0:
+    if keys.size == 0:
         return jnp.zeros(shape, dtype)
     kernels = jax.tree.map(lambda a: jnp.broadcast_to(a, shape).ravel(), lax.stop_gradient(kernel))
-    rows = jnp.arange(size, dtype=np.uint32), kernels
+    rows = keys.reshape(-1), kernels
     x = map_chunks(chunk, rows, CPU_CHUNK if on_cpu() else ACCELERATOR_ELEMENTS).reshape(shape)
-    return x * jnp.abs(normal(normal_key, shape, dtype)) if method is mixture else x
+    return x * jnp.abs(normal(keys, dtype)) if method is mixture else x
 
 
-def normal(key: Array, shape: tuple[int, ...], dtype: DTypeLike) -> Array:
-    """Standard normal draws out to 9.4, where `jax.random.normal` stops at 5.4 in float32.
+def normal(keys: Array, dtype: DTypeLike, each: tuple[int, ...] = ()) -> Array:
+    """Standard normal draws, of shape (*keys.shape, *each), by Box and Muller's method.
 
-    It is Box and Muller's method, and the limit is √(−2·log 2⁻⁶⁴).
+    They reach √(−2·log 2⁻⁶⁴) = 9.4, where `jax.random.normal` stops at 5.4 in float32.
     """
-    radius, angle = signed_uniform(key, (2, *shape), dtype)
+    keys = keys.reshape(keys.shape + (1,) * len(each))
+    numbers = 4 * jnp.arange(math.prod(each), dtype=np.uint32).reshape(each)
+    radius, angle = (signed_uniform(_substream(keys, numbers + odd), dtype) for odd in (1, 3))
     return jnp.sqrt(-2 * log(jnp.abs(radius))) * _quarter_sine(angle)
 
 
-def draw(key: Array, kernel: Kernel, shape: tuple[int, ...]) -> Array:
-    """Draws of `shape`, to which the kernel broadcasts, by the method that suits the kernel."""
+def draw(keys: Array, kernel: Kernel) -> Array:
+    """A draw for each key, by the method that suits the kernel."""
     if isinstance(kernel, NCKernel):
-        return by_rejection(mixture if kernel.n == 1 else t_or_normal, key, kernel, shape)
-    return by_rejection(envelope, key, kernel, shape)
+        return by_rejection(mixture if kernel.n == 1 else t_or_normal, keys, kernel)
+    return by_rejection(envelope, keys, kernel)

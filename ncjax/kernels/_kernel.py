@@ -1,7 +1,8 @@
 """A kernel: an unnormalised density on x ≥ 0, with what it takes to integrate it.
 
 A new kernel states `log`, `log_ratio`, `width` and `tail_power`. The rest has general methods,
-which a kernel overrides where it knows a closed form.
+which a kernel overrides where it knows a closed form. The exception is the mgf of a tail that is
+lighter than any power, which is NaN until the kernel states `log_tilted_tail`.
 
 Three distances guide every quadrature. The `width` is the scale on which k varies, the `reach` is
 where the rest of the tail stops mattering, and past `far` the tail has its limiting form. They only
@@ -20,7 +21,7 @@ from ncjax.numerics._quadrature import CUTOFF_SHARE, Rule, depth, graded_rule, p
 from ncjax.numerics._roots import bisect, bisect_in_log
 from ncjax.runtime._dtypes import epsilon, is_double, largest
 from ncjax.runtime._logarithm import log, log1p
-from ncjax.runtime._mapping import elementwise
+from ncjax.runtime._mapping import broadcast_shape, elementwise
 
 # Halvings that place the end of a range within 2%, and a peak within rounding of its height.
 END_STEPS, PEAK_STEPS = 12, 36
@@ -88,7 +89,9 @@ class Kernel(abc.ABC):
     @property
     def origin(self) -> Array:
         """A scalar zero of the kernel's dtype."""
-        return jnp.zeros((), jax.tree.leaves(self)[0].dtype)
+        if not (fields := jax.tree.leaves(self)):
+            raise TypeError(f"{type(self).__name__} needs an array field, which sets its dtype")
+        return jnp.zeros((), fields[0].dtype)
 
     @property
     def doublings(self) -> int:
@@ -108,9 +111,14 @@ class Kernel(abc.ABC):
     def log_far_mills(self, x: Array) -> Array:
         """The logarithm of Mills' ratio, ∫ₓ^∞ k / k(x), in its limiting form.
 
-        For a power tail, k ∝ x^(−p−1), the ratio is x/p.
+        For a power tail, k ∝ x^(−p−1), the ratio is x/p. For a lighter one it is −k/k′.
         """
-        return log(x) - log(self.tail_power)
+        is_power = self.tail_power < jnp.inf
+        x = jnp.broadcast_to(x, jnp.broadcast_shapes(x.shape, broadcast_shape(self)))
+        fall = jnp.where(is_power, 1, -self.log_slope(jnp.where(is_power, 1, x)))
+        return jnp.where(
+            is_power, log(x) - log(jnp.where(is_power, self.tail_power, 1)), -log(fall)
+        )
 
     def log_slope(self, x: Array) -> Array:
         """The derivative of log k, at an x that has the full broadcast shape."""
@@ -180,7 +188,7 @@ class Kernel(abc.ABC):
         log_mass, mean_log = jax.jvp(at_exponent, (one,), (one,))
         return log_mass - mean_log
 
-    def log_shape_moment(self, order: float) -> Array:
+    def log_shape_moment(self, order: Array | float) -> Array:
         """`log_moment` in any one unit, for ratios that have none."""
         return self.log_moment(order)
 
@@ -204,7 +212,10 @@ class Kernel(abc.ABC):
 
             m₄/m₂² − 3 = Σ b·(h₆/m₂² − 3·h₄/m₂) / A.
         """
-        direct = jnp.exp(self.log_shape_moment(4.0) - 2 * self.log_shape_moment(2.0)) - 3
+        # Under `vmap`, two moments are one quadrature to compile.
+        orders = jnp.array([2, 4], self.origin.dtype)
+        second, fourth = jax.vmap(self.log_shape_moment)(orders)
+        direct = jnp.exp(fourth - 2 * second) - 3
         curvature, steeper = self.steepened()
         if not steeper:
             return direct
@@ -213,17 +224,22 @@ class Kernel(abc.ABC):
             curvature * jnp.exp(log_variance) > LEAST_CURVATURE
         )
 
-        def scaled(kernel: Kernel, order: int) -> Array:
-            """h₆/m₂² or h₄/m₂."""
-            value = kernel.log_weighted_mass(origin + order, origin + 1) - log_mass
-            return jnp.exp(jnp.where(small, value - (order / 2 - 1) * log_variance, 0))
+        def bracket(kernel: Kernel) -> Array:
+            """h₆/m₂² − 3·h₄/m₂."""
+            h4, h6 = jax.vmap(kernel.log_weighted_mass, (0, None))(orders + 2, origin + 1)
+            logs = h6 - log_mass - 2 * log_variance, h4 - log_mass - log_variance
+            high, low = (jnp.exp(jnp.where(small, value, 0)) for value in logs)
+            return high - 3 * low
 
-        by_parts = sum(b * (scaled(h, 6) - 3 * scaled(h, 4)) for b, h in steeper)
+        by_parts = sum(b * bracket(h) for b, h in steeper)
         return jnp.where(small, by_parts / jnp.where(small, curvature, 1), direct)
 
     def log_tilted_tail(self, t: Array, x: Array) -> Array:
-        """log ∫ₓ^∞ exp(t·u)·k(u) du. A power tail gives ∞: the law has one on either side."""
-        return jnp.full_like(t * x, jnp.inf)
+        """log ∫ₓ^∞ exp(t·u)·k(u) du. A power tail gives ∞: the law has one on either side.
+
+        A kernel with a lighter tail must state this and `tilt_limit`, or it gives NaN.
+        """
+        return jnp.where(self.tail_power == jnp.inf, jnp.nan, jnp.full_like(t * x, jnp.inf))
 
 
 def _log_weighted_mass(kernel: Kernel, order: Array, exponent: Array) -> Array:

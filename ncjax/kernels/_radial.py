@@ -18,6 +18,7 @@ from ncjax.numerics._quadrature import depth
 from ncjax.runtime._dtypes import is_double, smallest
 from ncjax.runtime._logarithm import log, log1p
 from ncjax.runtime._trees import pytree
+from ncjax.special._kernel_integral import log_power_integral
 
 # Trapezoid nodes in the log of the mixing variable: the range can be 110 long, a bump 0.045 wide.
 MIXING_NODES = 4096
@@ -64,6 +65,14 @@ class RadialKernel(CutOffKernel):
         return 1 / (
             1 / self.profile.width(x) - jnp.minimum(slope, MOST_CANCELLED / self.profile.width(x))
         )
+
+
+@pytree
+class RadialStudentKernel(RadialKernel):
+    """The radial kernel at β = 0, whose mass is a beta function."""
+
+    def log_mass(self) -> Array:
+        return log_power_integral(self.dimension / 2, self.df / 2) - math.log(2)
 
 
 def _cubic_mean(kernel: RadialKernel, precision: Array, square: Array) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 A `Model` (`_model.py`) names its parameters (`_parameters.py`), prepares a series, gives starts
 and a `Problem` for the optimiser, and can simulate. `_registry.py` finds one by its family's name.
-`_solve.py` fits any of them to a batch, and is the only caller of those steps.
+`_solve.py` fits any of them to a batch.
 
 A model reads its data a tile at a time through `Observations` (`_observations.py`), in the standard
 units that `_series.py` chooses, so that every parameter is of order one. `_units.py` carries bounds

@@ -3,14 +3,16 @@
 import math
 
 import jax
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.models._parameters import Kind, Parameter
+from ncjax.models._parameters import Kind, Layout, Parameter, Params
 from ncjax.models._registry import find_univariate_model
 from ncjax.models.independent._model import IndependentModel
-from ncjax.runtime._dtypes import as_real, promote
+from ncjax.runtime.eager._arrays import Workbench
+from ncjax.runtime.eager._sweeps import Operand, sweep
 
 # The floors keep a float32 loss and its gradient finite. β's is also the edge of the domain.
 LEAST_SCALE, LEAST_BETA = 1e-6, 1e-12
@@ -49,6 +51,10 @@ def _constrain(parameter: Parameter, raw: Array, middle_scale: float) -> Array:
     return lower + MIDDLE_DEGREES * positive
 
 
+def _parameters(layout: Layout, middle_scale: float, outputs: Array) -> Params:
+    return {p.name: _constrain(p, outputs[..., i], middle_scale) for i, p in enumerate(layout)}
+
+
 def from_unconstrained(family: str, raw: ArrayLike) -> UnivariateDistribution:
     """The law whose parameters are a network's outputs.
 
@@ -68,8 +74,8 @@ def from_unconstrained(family: str, raw: ArrayLike) -> UnivariateDistribution:
         >>> ncjax.from_unconstrained("nc2", jnp.zeros((32, 3)))[0]
         NC(n=2, beta=0.5, loc=0, scale=1)
     """
-    model, (outputs,) = _find_law(family), promote(as_real(raw, "raw"))
-    layout = model.layout
+    model, bench = _find_law(family), Workbench.for_values({"raw": raw})
+    layout, (outputs,) = model.layout, bench.arrays
     if outputs.shape[-1:] != (len(layout),):
         raise ValueError(
             f"raw must have shape (..., {len(layout)}) for {family!r}, one output for "
@@ -77,5 +83,9 @@ def from_unconstrained(family: str, raw: ArrayLike) -> UnivariateDistribution:
         )
     # NC(n) narrows as n grows, which a larger scale makes up for.
     middle = math.sqrt(max((model.typical_df + 1) / 4, 1))
-    params = {p.name: _constrain(p, outputs[..., i], middle) for i, p in enumerate(layout)}
+    if bench.xp is np:
+        operand = Operand(event_shape=(len(layout),), dtype=outputs.dtype)
+        params = sweep(_parameters, (layout, middle), [outputs], (operand,))
+    else:
+        params = _parameters(layout, middle, outputs)
     return model.distribution(params)

@@ -12,6 +12,7 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
+from ncjax.distributions._constraints import unchecked
 from ncjax.models._host_units import standardise_on_host
 from ncjax.models._observations import Data, Observations, StandardUnits
 from ncjax.models._parameters import Constraints, Kind, Layout, Params
@@ -62,12 +63,14 @@ class Model(abc.ABC):
     Attributes:
         name: The `family` that `fit` knows it by.
         layout: Its parameters, in order.
+        one_sided: Whether it is for values of at least zero, so that a negative one is invalid.
     """
 
     # The rank of one observation: 0 for numbers and 1 for vectors.
     event_rank: ClassVar[int] = 0
     name: str
     layout: Layout
+    one_sided: bool = dataclasses.field(default=False, kw_only=True)
 
     # The parameters.
 
@@ -86,6 +89,22 @@ class Model(abc.ABC):
         """
         return self
 
+    def template(self) -> tuple["Model", tuple[float, ...]]:
+        """A model and the numbers with which its `with_constants` fits as this one does.
+
+        Models with one template share an eager program, to which the numbers are arguments.
+        """
+        return self, ()
+
+    def with_constants(self, constants: Array) -> "Model":
+        """The model that a template stands for. It holds the traced numbers, (count,)."""
+        return self
+
+    @property
+    def is_centred(self) -> bool:
+        """Whether standard units move the data's zero, which takes a location to move with it."""
+        return bool(self.layout.named(Kind.LOCATION))
+
     @property
     def reported(self) -> np.ndarray:
         """Which entries have a row in the covariance, (entries,)."""
@@ -93,13 +112,16 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def distribution(self, params: Params) -> Any:
-        """A result's `distribution`, which is any pytree. The parameters may have batch axes."""
+        """A result's `distribution`: any pytree, though the default `simulate` calls its `sample`.
 
-    # The fit. `_solve.py` calls these in order, under `jit`.
+        The parameters are NumPy's or JAX's arrays, and may have batch axes.
+        """
+
+    # The fit. All but the last are traced: by `_solve.py`, and `starts` by `maximise`.
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
         """One series in standard units. Its `bounds` are still in the caller's."""
-        return standardise(observations, one_sided=not self.layout.named(Kind.LOCATION))
+        return standardise(observations, centred=self.is_centred, one_sided=self.one_sided)
 
     def has_too_few(self, n_obs: Array, free: Array) -> Array:
         """Whether so few observations cannot determine this many free entries."""
@@ -139,8 +161,7 @@ class Model(abc.ABC):
 
     def standardise_on_host(self, data: Data) -> tuple[Data, StandardUnits]:
         """A batch of float64 data in units in which float32 can hold them, and those units."""
-        centred = bool(self.layout.named(Kind.LOCATION))
-        return standardise_on_host(data, centre_values=centred, centre_covariates=False)
+        return standardise_on_host(data, centre_values=self.is_centred, centre_covariates=False)
 
     # After the fit. These take a flat batch of estimates in the caller's units, with NaN for a
     # series that failed, and covariates of shape (series, length, k).
@@ -164,7 +185,7 @@ class Model(abc.ABC):
         raise NotImplementedError(f"{self.name!r} has no covariates")
 
 
-@jax.jit(static_argnums=0)
 def fitted_distribution(model: Model, params: Params) -> Any:
-    """`model.distribution(params)`, traced so that the NaN of a failed series does not raise."""
-    return model.distribution(params)
+    """`model.distribution(params)`, in which the NaN of a failed series does not raise."""
+    with unchecked():
+        return model.distribution(params)

@@ -161,8 +161,8 @@ class Observations:
 
     def stored(self, function: Callable[[Tile], Tile]) -> "Observations":
         """The observations whose tiles are `function(tile)`, computed now and kept."""
-        arrays = self.window.map(lambda raw: function(self._read(raw)), self.arrays)
-        return Observations(arrays=arrays, window=self.window)
+        arrays, window = self.window.map(lambda raw: function(self._read(raw)), self.arrays)
+        return Observations(arrays=arrays, window=window)
 
     def total(self, function: Callable[[Tile], Result]) -> Result:
         """The sum over the tiles of `function(tile)`, leaf by leaf; for booleans, whether any."""

@@ -23,6 +23,8 @@ from ncjax.runtime._tiles import WIDTH_STEP
 
 # The median of this many values is precise enough for a start, and cheap by counting.
 FINALISTS = WIDTH_STEP
+# A spread is trusted if this many of the finalists' distances are smaller, and not zero.
+FEWEST_CLOSER = FINALISTS // 8
 # 2³²/φ, for Fibonacci hashing (Knuth, TAOCP 3, §6.4): it spreads neighbouring indices evenly.
 GOLDEN_MULTIPLIER = 0x9E3779B1
 # The farthest a value may lie, in median deviations, for sums of squares to stay finite.
@@ -63,6 +65,30 @@ def _finalists(values: Array, start: Array) -> _Ranked:
     return ranked
 
 
+def _selection(
+    observations: Observations, function: Callable[[Tile], Array], shape: tuple[int, ...]
+) -> Array:
+    """FINALISTS of the values `function(tile)`, (width, *shape); NaN where a class has none."""
+    nothing = _Ranked(
+        priorities=jnp.full((FINALISTS, *shape), -1, np.int32),
+        values=jnp.full((FINALISTS, *shape), jnp.nan, observations.dtype),
+    )
+    return observations.fold(
+        lambda best, tile, start: _higher(_finalists(function(tile), start), best), nothing
+    ).values
+
+
+def _lower_median(values: Array) -> _Ranked:
+    """Along the first axis: the largest value with more at or above it than below, bar NaN.
+
+    Its priority is how many are below it.
+    """
+    others, own = values[:, None], values[None, :]
+    sides = [(others < own).astype(np.int32), (others >= own).astype(np.int32)]
+    below, rest = reduce_together(sides, 0)
+    return _Ranked(priorities=jnp.where(below < rest, below, -1), values=values).best()
+
+
 def rough_median(
     observations: Observations, function: Callable[[Tile], Array], shape: tuple[int, ...] = ()
 ) -> Array:
@@ -71,18 +97,7 @@ def rough_median(
     Sorting would cost more than the whole fit. The result is always one of the values, so tied
     values centre to exactly zero, and it does not depend on how the data are tiled.
     """
-    nothing = _Ranked(
-        priorities=jnp.full((FINALISTS, *shape), -1, np.int32),
-        values=jnp.full((FINALISTS, *shape), jnp.nan, observations.dtype),
-    )
-    values = observations.fold(
-        lambda best, tile, start: _higher(_finalists(function(tile), start), best), nothing
-    ).values
-    # The lower median is the largest value with more finalists at or above it than below.
-    others, own = values[:, None], values[None, :]
-    sides = [(others < own).astype(np.int32), (others >= own).astype(np.int32)]
-    below, rest = reduce_together(sides, 0)
-    return _Ranked(priorities=jnp.where(below < rest, below, -1), values=values).best().values
+    return _lower_median(_selection(observations, function, shape)).values
 
 
 def rough_centre(observations: Observations) -> Array:
@@ -91,15 +106,30 @@ def rough_centre(observations: Observations) -> Array:
     return jnp.where(jnp.isfinite(centre), centre, 0)
 
 
-def _rough_spread(observations: Observations, centre: Array) -> Array:
-    """The typical non-zero distance from `centre`, or 1 if there is none."""
+def _centre_and_spread(observations: Observations, centred: bool) -> tuple[Array, Array]:
+    """`rough_centre` or 0, and the typical non-zero distance from it, or 1 if there is none.
 
-    def distances(tile: Tile) -> Array:
-        distance = jnp.abs(tile.values - centre[None])
-        return jnp.where(distance > 0, distance, jnp.nan)
+    One selection serves both, unless most of it is tied. Then a second leaves the ties out.
+    """
+    shape, dtype = observations.event_shape, observations.dtype
 
-    spread = rough_median(observations, distances, observations.event_shape)
-    return jnp.where(jnp.isfinite(spread), spread, 1)
+    def look(state: tuple[Array, Array, Array, Array]) -> tuple[Array, Array, Array, Array]:
+        is_first, _, centre, _ = state
+
+        def candidates(tile: Tile) -> Array:
+            return jnp.where(is_first | (tile.values != centre[None]), tile.values, jnp.nan)
+
+        values = _selection(observations, candidates, shape)
+        if centred:
+            median = _lower_median(values).values
+            centre = jnp.where(is_first & jnp.isfinite(median), median, centre)
+        distances = jnp.abs(values - centre[None])
+        closer, spread = _lower_median(jnp.where(distances > 0, distances, jnp.nan))
+        return jnp.bool(False), is_first & jnp.any(closer < FEWEST_CLOSER), centre, spread
+
+    start = jnp.bool(True), jnp.bool(True), jnp.zeros(shape, dtype), jnp.zeros(shape, dtype)
+    _, _, centre, spread = lax.while_loop(lambda state: state[1], look, start)
+    return centre, jnp.where(jnp.isfinite(spread), spread, 1)
 
 
 class Series(NamedTuple):
@@ -133,18 +163,23 @@ class Series(NamedTuple):
 
 
 def standardise(
-    observations: Observations, *, one_sided: bool = False, covariates: CovariateUnits | None = None
+    observations: Observations,
+    *,
+    centred: bool = True,
+    one_sided: bool = False,
+    covariates: CovariateUnits | None = None,
 ) -> Series:
-    """The series about its median, in median deviations. A `one_sided` one keeps its zero.
+    """The series about its median, in median deviations.
 
-    The estimates do not depend on the choice of units, so the units need no derivatives.
+    One that is not `centred` keeps its zero. If it is also `one_sided`, a negative value is
+    invalid. The estimates do not depend on the choice of units, so those need no derivatives.
     """
     raw = lax.stop_gradient(observations)
     zero = jnp.zeros(raw.event_shape, raw.dtype)
     if covariates is not None:
         raw = raw.in_units(StandardUnits(centre=zero, spread=zero + 1, covariates=covariates))
-    centre = zero if one_sided else rough_centre(raw)
-    units = StandardUnits(centre=centre, spread=_rough_spread(raw, centre), covariates=covariates)
+    centre, spread = _centre_and_spread(raw, centred=centred)
+    units = StandardUnits(centre=centre, spread=spread, covariates=covariates)
     reach = DOUBLE_RANGE if is_double(zero) else SINGLE_RANGE
 
     def totals(tile: Tile) -> dict[str, Array]:

@@ -15,16 +15,18 @@ from ncjax.optimize._minimise import Limits
 from ncjax.optimize._status import Status, first_status
 
 
-def solve(
+def estimate_batch(
     model: Model,
     optimizer: optax.GradientTransformation,
     limits: Limits,
     observations: Observations,
     constraints: Constraints,
+    differentiable: bool = True,
 ) -> Estimate:
-    """The estimates of a batch, in the caller's units, differentiable in the data and the bounds.
+    """The estimates of a batch, in the caller's units.
 
-    It never raises or stalls: each status says what happened.
+    It never raises or stalls: each status says what happened. If it is to be `differentiable` in
+    the data and the bounds, their window must be static.
     """
     free = jnp.sum(constraints.bounds.free, axis=1, dtype=observations.dtype)
     series = jax.vmap(model.prepare)(observations, lax.stop_gradient(constraints.bounds))
@@ -42,7 +44,8 @@ def solve(
     problems = jax.vmap(model.problem)(series, constraints.bounds)
     constant = lax.stop_gradient((series, problems, constraints))
     solutions = model.maximise(*constant, screened, optimizer, lax.stop_gradient(limits))
-    solutions = jax.vmap(with_implicit_derivatives)(problems, constraints.bounds, solutions)
+    if differentiable:
+        solutions = jax.vmap(with_implicit_derivatives)(problems, constraints.bounds, solutions)
     n_obs, n_exact = jax.vmap(_counts)(series)
     return change.from_standard(Estimate(solution=solutions, n_obs=n_obs, n_exact=n_exact))
 

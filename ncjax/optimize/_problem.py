@@ -3,9 +3,10 @@
 import abc
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
+from ncjax.optimize._taylor import expand
 
 
 class Problem(abc.ABC):
@@ -34,7 +35,9 @@ class Problem(abc.ABC):
         The search calls this alone, and never differentiates it in the data. So a fast path may
         read the data once, outside autodiff, and return a Taylor polynomial about `values`.
         """
-        return self.objective(values) / self.count
+        # An eager call's loops have no reverse mode, which a line search would ask for.
+        problem, present = lax.stop_gradient((self, values))
+        return expand(problem.objective, present).at(values - present) / self.count
 
     def search_bounds(self, bounds: Bounds) -> Bounds:
         """The bounds, drawn in from any end at which the derivatives are not finite.

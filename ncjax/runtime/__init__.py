@@ -5,5 +5,6 @@ can transform. `_mapping` runs a function of scalars over arrays, in chunks that
 `_tiles` passes over long series likewise. The other three work round XLA's CPU back end: `_fusion`
 stops it from recomputing shared terms, `_logarithm` has logarithms that it can vectorise, and
 `_sums` has reductions that share one pass over the data. They change speed and rounding, never
-meaning. This is the lowest layer: it imports nothing else from ncjax.
+meaning. `eager/` runs eager calls without a compilation for each shape. This is the lowest layer:
+it imports nothing else from ncjax.
 """

@@ -4,10 +4,19 @@ A public function promotes its arguments once, and all below it works in their d
 Python floats, which adapt to any array, so that a constant never widens a float32 result.
 """
 
+from typing import TypeVar
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+Values = TypeVar("Values", Array, np.ndarray)
+
+
+def has_x64() -> bool:
+    """Whether JAX's 64-bit mode is on, in this thread."""
+    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
 
 
 def as_real(value: object, name: str = "the argument") -> Array:
@@ -21,6 +30,32 @@ def as_real(value: object, name: str = "the argument") -> Array:
     if jnp.iscomplexobj(array):
         raise TypeError(f"{name} must hold real numbers, not complex ones")
     return array
+
+
+def as_real_on_host(value: object, name: str = "the argument") -> np.ndarray:
+    """`as_real` for a concrete value, as a NumPy array that may share its memory."""
+    try:
+        array = np.asarray(float(value) if isinstance(value, int) else value)
+        if array.dtype.kind in "fiub":
+            return array
+    except ValueError:
+        pass
+    return np.asarray(as_real(value, name))  # Another kind of float, or else the usual error.
+
+
+def adapts(value: object) -> bool:
+    """Whether it is a Python number, or an array that is weakly typed as they are."""
+    return type(value) in (float, int, bool) or getattr(value, "weak_type", False)
+
+
+def promote_on_host(*values: object) -> list[np.ndarray]:
+    """`promote` for concrete values, in NumPy, which has no weak types."""
+    arrays = [as_real_on_host(value) for value in values]
+    pairs = zip(values, arrays, strict=True)
+    widths = [a.itemsize for value, a in pairs if a.dtype.kind not in "iub" and not adapts(value)]
+    dtype = np.float64 if max(widths, default=8) >= 8 and has_x64() else np.float32
+    with np.errstate(over="ignore"):
+        return [array.astype(dtype, copy=False) for array in arrays]
 
 
 def promote(*values: object) -> list[Array]:
@@ -41,10 +76,15 @@ def promote(*values: object) -> list[Array]:
     return [a if a.dtype == default else jax.lax.convert_element_type(a, float) for a in arrays]
 
 
-def common_rank(*arrays: Array) -> list[Array]:
+def with_leading_axes(array: Values, count: int) -> Values:
+    """The array behind this many new axes of length one."""
+    return array.reshape((1,) * count + array.shape) if count else array
+
+
+def common_rank(*arrays: Values) -> list[Values]:
     """Add leading axes of length one until all the arrays have one rank."""
     rank = max(array.ndim for array in arrays)
-    return [array.reshape((1,) * (rank - array.ndim) + array.shape) for array in arrays]
+    return [with_leading_axes(array, rank - array.ndim) for array in arrays]
 
 
 def is_double(array: Array) -> bool:

@@ -7,11 +7,13 @@ term should be stored, and `reciprocal` avoids them where terms should fuse. Bot
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 _materialise = Primitive("materialise")
+_PROBE = np.zeros((), np.float32)
 
 
 def materialise(x: Array) -> Array:
@@ -22,6 +24,11 @@ def materialise(x: Array) -> Array:
     division is never copied, so on the CPU this divides by a one that XLA cannot see through.
     """
     return _materialise.bind(jnp.asarray(x))
+
+
+def is_staging() -> bool:
+    """Whether a caller's `jit` or loop is being traced. It takes even concrete operations."""
+    return isinstance(_materialise.bind(_PROBE), jax.core.Tracer)
 
 
 # To every transformation it is the identity. Being a linear primitive, it also marks tangents and

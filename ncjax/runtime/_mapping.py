@@ -53,6 +53,18 @@ def map_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> Re
     return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], results)
 
 
+@jax.custom_batching.custom_vmap
+def largest_in_batch(count: Array) -> Array:
+    """`count` or, under `vmap`, its largest value.
+
+    As a loop's trip count it keeps the index unbatched, which spares the body a second batching.
+    """
+    return count
+
+
+largest_in_batch.def_vmap(lambda _, batched, counts: (largest_in_batch(jnp.max(counts)), False))
+
+
 def broadcast_shape(*trees: PyTree) -> tuple[int, ...]:
     """The shape to which all the leaves of all the trees broadcast."""
     return jnp.broadcast_shapes(*(jnp.shape(leaf) for leaf in jax.tree.leaves(trees)))

@@ -1,7 +1,8 @@
 """Passes over long arrays, a tile at a time.
 
 A tile's temporaries stay in a core's cache, which matters more than the arithmetic. A `Window`
-says which tiles of an array hold the data.
+says which tiles of an array hold the data. In a traced call that is the whole array, and is static.
+In an eager one it is a part of a buffer, and is known only at run time.
 """
 
 import dataclasses
@@ -10,6 +11,7 @@ from typing import Self, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ncjax.runtime._mapping import on_cpu
@@ -24,17 +26,74 @@ WIDTH_STEP = GROUP * GROUP
 WIDEST_CPU_TILE = 32_768
 
 
+def _zeros_like(outline: Result, count: tuple[int, ...] = ()) -> Result:
+    return jax.tree.map(lambda leaf: jnp.zeros(count + leaf.shape, leaf.dtype), outline)
+
+
+def stack_results(function: Callable[[Array], Result], count: Array, room: int | Result) -> Result:
+    """`function(i)` for each i below a run-time `count`, along a new first axis.
+
+    `room` is that axis's length, or else the arrays to write into.
+    """
+    if isinstance(room, int):
+        function = jax.jit(function)  # It is traced once, though it is called twice.
+        room = _zeros_like(function.eval_shape(count), (room,))
+
+    def step(index: Array, stacked: Result) -> Result:
+        return jax.tree.map(
+            lambda leaves, leaf: lax.dynamic_update_index_in_dim(
+                leaves, leaf, index, 0, allow_negative_indices=False
+            ),
+            stacked,
+            function(index),
+        )
+
+    return lax.fori_loop(np.int32(0), count, step, room)
+
+
+def total_of(function: Callable[[Array], Result], count: Array) -> Result:
+    """The sum of `function(i)` for each i below a run-time `count`; for booleans, whether any.
+
+    Float32 is added by Kahan's method, so that the rounding error does not grow with the count.
+    """
+    function = jax.jit(function)
+    outlines, structure = jax.tree.flatten(function.eval_shape(count))
+    dtype = np.result_type(np.float32, *(o.dtype for o in outlines if o.dtype.kind == "f"))
+    ends = np.cumsum([outline.size for outline in outlines])
+
+    def add(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        # In one vector, all the sums are one operation to compile and to run.
+        terms = [leaf.astype(dtype).ravel() for leaf in jax.tree.leaves(function(index))]
+        (total, lost), term = state, jnp.concatenate(terms)
+        if dtype == np.float64:
+            return total + term, lost
+        new = total + (term := term + lost)
+        return new, jnp.where(jnp.isfinite(new), term - (new - total), 0)
+
+    zeros = jnp.zeros(ends[-1], dtype)
+    total, _ = lax.fori_loop(np.int32(0), count, add, (zeros, zeros))
+    pairs = zip(outlines, ends, strict=True)
+    leaves = [total[end - o.size : end].reshape(o.shape).astype(o.dtype) for o, end in pairs]
+    return jax.tree.unflatten(structure, leaves)
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class Window:
     """The tiles that hold the data, along the first axis of each array of a pytree.
 
+    It is static in a pytree even if it holds tracers. So `vmap` never batches it, and a tile of a
+    batch stays one slice, where a batched start would make it a gather.
+
     Attributes:
         width: The length of a tile.
-        count: How many tiles there are.
+        count: How many tiles there are. With a Python int they are the whole array. With an int32
+            array, a pass has derivatives in forward mode only.
+        start: For such an array, where the first tile begins.
     """
 
     width: int
-    count: int
+    count: int | Array
+    start: int | Array = 0
 
     @classmethod
     def covering(cls, length: int) -> Self:
@@ -44,16 +103,30 @@ class Window:
 
     @property
     def length(self) -> int:
-        """The length to which the arrays must be padded."""
-        return self.width * self.count
+        """The length to which the arrays of a static window must be padded."""
+        return self.width * int(self.count)
 
     def _stacked(self, arrays: Arrays) -> Arrays:
         return jax.tree.map(lambda a: a.reshape(self.count, self.width, *a.shape[1:]), arrays)
+
+    def _tile(self, arrays: Arrays, index: Array) -> Arrays:
+        start = self.start + self.width * index
+        return jax.tree.map(
+            lambda a: lax.dynamic_slice_in_dim(a, start, self.width, allow_negative_indices=False),
+            arrays,
+        )
 
     def fold(
         self, step: Callable[[Result, Arrays, Array], Result], carry: Result, arrays: Arrays
     ) -> Result:
         """Apply `step(carry, tile, the index of the tile's first entry)` to the tiles in order."""
+        if not isinstance(self.count, int):
+            return lax.fori_loop(
+                np.int32(0),
+                self.count,
+                lambda index, carry: step(carry, self._tile(arrays, index), self.width * index),
+                carry,
+            )
         if self.count == 1:
             return step(carry, arrays, jnp.int32(0))
         starts = self.width * jnp.arange(self.count, dtype=jnp.int32)
@@ -62,14 +135,21 @@ class Window:
 
     def total(self, function: Callable[[Arrays], Result], arrays: Arrays) -> Result:
         """The sum over the tiles of `function(tile)`, leaf by leaf; for booleans, whether any."""
+        if not isinstance(self.count, int):
+            return total_of(lambda index: function(self._tile(arrays, index)), self.count)
         if self.count == 1:
             return function(arrays)
         parts = lax.map(function, self._stacked(arrays))
         return jax.tree.map(lambda part: jnp.sum(part, axis=0, dtype=part.dtype), parts)
 
-    def map(self, function: Callable[[Arrays], Result], arrays: Arrays) -> Result:
-        """Arrays for the same window, whose tiles are `function(tile)`."""
-        if self.count == 1:
-            return function(arrays)
-        parts = lax.map(function, self._stacked(arrays))
-        return jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), parts)
+    def map(self, function: Callable[[Arrays], Result], arrays: Arrays) -> tuple[Result, "Window"]:
+        """Arrays whose tiles are `function(tile)`, and their window."""
+        if not isinstance(self.count, int):
+            most = len(jax.tree.leaves(arrays)[0]) // self.width
+            parts = stack_results(lambda i: function(self._tile(arrays, i)), self.count, most)
+        elif self.count == 1:
+            return function(arrays), self
+        else:
+            parts = lax.map(function, self._stacked(arrays))
+        flat = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), parts)
+        return flat, Window(width=self.width, count=self.count)

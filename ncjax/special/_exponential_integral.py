@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.runtime._dtypes import promote
+from ncjax.runtime.eager._sweeps import elementwise_function
 
 # The series loses a digit to cancellation here, and the fraction is still short.
 SERIES_UNTIL = 1.5
@@ -47,7 +48,7 @@ def _split(x: ArrayLike) -> tuple[Array, Array, Array]:
     return far, jnp.where(far, x, SERIES_UNTIL), jnp.where(far, SERIES_UNTIL, x)
 
 
-@jax.jit
+@elementwise_function
 def exp1(x: ArrayLike) -> Array:
     """The exponential integral, E₁(x) = ∫ₓ^∞ exp(−t)/t dt.
 
@@ -62,7 +63,7 @@ def exp1(x: ArrayLike) -> Array:
     return jnp.where(far, jnp.exp(-large) * _fraction(large), _series(small))
 
 
-@jax.jit
+@elementwise_function
 def scaled_exp1(x: ArrayLike) -> Array:
     """exp(x)·E₁(x), which stays representable where E₁ underflows.
 

@@ -22,6 +22,7 @@ from ncjax.numerics._quadrature import CUTOFF_SHARE, Rule, depth, panels
 from ncjax.numerics._roots import bisect
 from ncjax.runtime._dtypes import epsilon, promote
 from ncjax.runtime._mapping import elementwise
+from ncjax.runtime.eager._sweeps import elementwise_function
 from ncjax.special._gamma import log_gamma_ratio
 
 # Nodes before the knee, along the power law, and across the cut-off. Either end panel may
@@ -142,7 +143,7 @@ def log_r(a: Array, beta: Array, excess: Array, shift: Array | None = None) -> A
     return elementwise(one, a, beta, excess, jnp.zeros((), beta.dtype) if shift is None else shift)
 
 
-@jax.jit
+@elementwise_function
 def log_kernel_integral(a: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Array:
     """log R(a), where R(a) = ∫₀^∞ t^(a−1)·exp(−βt/2)·(1 + (1−β)t)^(−γ) dt.
 

@@ -20,6 +20,7 @@ from jax.typing import ArrayLike
 
 from ncjax.runtime._dtypes import is_double, promote
 from ncjax.runtime._fusion import materialise, reciprocal
+from ncjax.runtime.eager._sweeps import elementwise_call
 from ncjax.special._kernel_integral import departure_from_power
 
 # Run forward, the recurrence magnifies rounding errors by up to exp(α/2), whatever n is.
@@ -161,10 +162,9 @@ def log_mixing_integral(n: int, alpha: ArrayLike) -> Array:
         >>> print(f"{jnp.exp(log_i):.4f}")
         1.2533
     """
-    return _log_mixing_integral(check_order(n), alpha)
+    return elementwise_call(_log_mixing_integral, (check_order(n),), alpha)
 
 
-@functools.partial(jax.jit, static_argnums=0)
 def _log_mixing_integral(n: int, alpha: ArrayLike) -> Array:
     (alpha,) = promote(alpha)
     finite = jnp.where(alpha == jnp.inf, 1, alpha)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.runtime._dtypes import promote
+from ncjax.runtime.eager._sweeps import elementwise_function
 
 # JAX's erfcx is right below here. Beyond, its derivative rule cancels, and it can return zero.
 FRACTION_FROM = 3.0
@@ -19,7 +20,7 @@ FRACTION_FROM = 3.0
 FRACTION_TERMS = 36
 
 
-@jax.jit
+@elementwise_function
 def erfcx(x: ArrayLike) -> Array:
     """The scaled complementary error function, exp(x²)·erfc(x).
 
@@ -41,7 +42,7 @@ def erfcx(x: ArrayLike) -> Array:
     return jnp.where(far, 1 / math.sqrt(math.pi) / fraction, near)
 
 
-@jax.jit
+@elementwise_function
 def log_ndtr(x: ArrayLike) -> Array:
     """log Φ(x), the logarithm of the standard normal distribution function.
 

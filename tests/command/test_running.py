@@ -1,10 +1,10 @@
 import csv
 import io
 import json
+import os
 import subprocess
 import sys
 
-import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -18,11 +18,7 @@ NAMES = ["=1+1", "[bold]$x^$[/bold]"]
 
 
 @pytest.fixture
-def heights(tmp_path, monkeypatch):
-    monkeypatch.setattr(
-        jax.config, "update", lambda *_: None
-    )  # Keeps the cache setting out of other tests.
-    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+def heights(tmp_path):
     path = tmp_path / "heights.csv"
     path.write_text(
         ",".join(NAMES) + "\n" + "".join(f"{h},5.5\n" for h in ncjax.datasets.athletes())
@@ -91,14 +87,19 @@ def test_exit_statuses(heights, capsys, monkeypatch):
 
 
 @pytest.mark.thorough
-def test_a_second_run_compiles_nothing(heights, tmp_path):
-    listings = []
-    for _ in range(2):
-        subprocess.run(
-            [sys.executable, "-m", "ncjax", "fit", heights], check=True, capture_output=True
-        )
-        listings.append(sorted((tmp_path / "ncjax").glob("*-cache")))
-    assert listings[0] == listings[1] != []
+@pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
+def test_a_second_run_compiles_nothing(variable, heights, tmp_path):
+    environment = os.environ | {variable: str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    del environment["NCJAX_CACHE_DIR"]
+    command = [sys.executable, "-m", "ncjax", "fit", heights]
+    first, second = (
+        subprocess.run(command, check=True, capture_output=True, text=True, env=environment)
+        for _ in range(2)
+    )
+    assert "XLA compilation" in first.stderr
+    assert "XLA compilation" not in second.stderr
+    assert first.stdout == second.stdout
+    assert list((tmp_path / "ncjax").glob("*.program"))
 
 
 def test_plots_draw_the_right_curves():

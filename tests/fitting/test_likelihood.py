@@ -27,7 +27,8 @@ def problem_of(name, data):
         extra = [(0, window.length - len(array))] + [(0, 0)] * (array.ndim - 1)
         return np.pad(array, extra, constant_values=np.nan)
 
-    series = jax.jit(standardise)(Observations(arrays=jax.tree.map(pad, data), window=window))
+    observations = Observations(arrays=jax.tree.map(pad, data), window=window)
+    series = jax.jit(lambda each: standardise(each, centred=model.is_centred))(observations)
     far = np.full(len(model.reported), np.inf)
     return model.problem(series, Bounds(-far, far))
 
@@ -68,6 +69,25 @@ def test_five_sums_equal_autodiff(name, point, weighted, slopes, rng):
     )
     for got, expected in zip(fast(problem, point), true, strict=True):
         assert_allclose(got, expected, rtol=1e-9, atol=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("name", "point", "slopes"),
+    [
+        ("t", [0.2, 1.3, 0.4, 0.3], 1),
+        pytest.param("two-piece-normal-t", [0.2, 1.3, 0.6, 0.1, -3], 0, marks=pytest.mark.thorough),
+        pytest.param("exp-lomax", [0.7, 0.2, 1.5], 0, marks=pytest.mark.thorough),
+    ],
+)
+def test_censored_tails_equal_autodiff(name, point, slopes, rng):
+    values, codes = rng.standard_t(3, 100), rng.integers(-1, 2, 100).astype(float)
+    covariates = rng.normal(size=(100, slopes)) if slopes else None
+    if name == "exp-lomax":
+        values, codes[0] = np.append(1e-9, np.abs(values[1:])), -1
+    problem = problem_of(name, Data(values, rng.uniform(0, 2, 100), codes, covariates))
+    true = jax.jit(lambda v: expand(lambda v: -problem.objective(v), v))(jnp.array(point))
+    for got, expected in zip(fast(problem, point), true, strict=True):
+        assert_allclose(got, expected, rtol=1e-8, atol=1e-8)
 
 
 def test_the_papers_nc1_derivatives(rng):

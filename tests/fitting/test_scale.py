@@ -13,7 +13,9 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import ncjax
-from ncjax.fitting import _batching
+from ncjax.fitting import _shaped
+from ncjax.fitting._fit import read_call
+from ncjax.fitting._tiled import TiledRunner
 
 pytestmark = pytest.mark.xdist_group("scale")
 DATA = np.random.default_rng(2).standard_t(3, (7, 100))
@@ -82,29 +84,33 @@ def test_a_memory_map_is_streamed_with_one_compilation(tmp_path, capsys):
     mapped, programs = np.load(tmp_path / "panel.npy", mmap_mode="r"), []
 
     def listen(name, *_, fun_name="", **__):
-        if name.endswith("backend_compile_duration") and "solve" in fun_name:
+        if name.endswith("backend_compile_duration") and "fit_block" in fun_name:
             programs.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     result = ncjax.fit(mapped, progress=True)
     jax.monitoring.unregister_event_duration_listener(listen)
-    assert (len(programs), result.aic.dtype) == (1, np.float32)
+    assert len(programs) <= 1  # An earlier fit may have left the program.
+    assert result.aic.dtype == np.float32
     assert_allclose(result.log_likelihood, np.tile(ncjax.fit(DATA).log_likelihood, 200), atol=1e-3)
     assert "1,400/1,400" in (bar := capsys.readouterr().err)
     assert "series/s, 0:00 left" in bar
 
 
 def test_one_long_series_does_not_pad_many_short_ones():
-    rows = [np.empty(100)] * 10_000 + [np.empty(100_000)]
-    assert [(len(group), length) for group, length in _batching._groups_by_length(rows)] == [
-        (1, 100_096),
-        (10_000, 128),
-    ]
+    lengths = np.array([100] * 10_000 + [100_000])
+    groups = [(len(group.series), group.length) for group in _shaped.groups_by_length(lengths)]
+    assert groups == [(1, 100_000), (10_000, 100)]
+    blocks = TiledRunner(read_call([np.empty(length) for length in lengths], "nc2").job).blocks
+    assert [block.length for block in blocks] == [100_000] + [100] * (len(blocks) - 1)
+    assert len(blocks[0].series) == 1
 
 
-def test_ragged_groups_keep_their_order(monkeypatch):
-    monkeypatch.setattr(_batching, "PADDING_WORTH_A_COMPILATION", 10)
-    result = ncjax.fit([*DATA[:3], np.tile(DATA[0], 4), *DATA[3:]])
+@pytest.mark.parametrize("devices", [None, 1])
+def test_ragged_groups_keep_their_order(devices, monkeypatch):
+    monkeypatch.setattr(_shaped, "PADDING_WORTH_A_COMPILATION", 10)
+    mesh = devices and jax.make_mesh((devices,), ("series",))
+    result = ncjax.fit([*DATA[:3], np.tile(DATA[0], 4), *DATA[3:]], mesh=mesh)
     assert_allclose(
         result.params["scale"],
         np.asarray(ncjax.fit(DATA).params["scale"])[[0, 1, 2, 0, 3, 4, 5, 6]],

@@ -38,12 +38,13 @@ def test_a_million_float32_draws():
     assert 4.2 < np.abs(draws).max() < 6
 
 
-@pytest.mark.parametrize("word", [0, 1, 2**31, 2**32 - 1])
-def test_no_bits_make_a_uniform_of_zero(word, dtype, monkeypatch):
-    monkeypatch.setattr(
-        jax.random, "bits", lambda _, shape, kind: jnp.full(shape, np.array(word, kind))
-    )
-    assert 0 < abs(float(_draws.signed_uniform(KEY, (), dtype))) <= 1
+def test_no_bits_make_a_uniform_of_zero(dtype):
+    ends = [0, 1, 2**31 - 1, 2**31, 2**32 - 1]
+    words = np.array([[high, low] for high in ends for low in ends], np.uint32)
+    keys = jax.random.wrap_key_data(words, impl="philox4x32")
+    sizes = np.abs(_draws.signed_uniform(keys, dtype))
+    assert sizes.min() == 2.0**-64
+    assert sizes.max() <= 1
 
 
 def test_the_slope_of_the_mean_square():

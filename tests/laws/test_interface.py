@@ -223,7 +223,16 @@ def test_expect_broadcasts_and_owns_up():
 )
 def test_members_that_compute_an_array_are_law_methods(cls):
     # These take a key, a function or an order, or do not return the batch's values.
-    others = {"sample", "expect", "partial_expect", "moment", "with_moments", "moved", "is_valid"}
+    others = {
+        "sample",
+        "draw",
+        "expect",
+        "partial_expect",
+        "moment",
+        "with_moments",
+        "moved",
+        "is_valid",
+    }
     if cls is Logistic:
         others |= {"mode", "characteristic_function"}  # They only raise.
     wrapper = law_method(lambda law: law).__code__

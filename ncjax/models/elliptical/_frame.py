@@ -55,7 +55,7 @@ class Frame(NamedTuple):
             z = lax.linalg.triangular_solve(self.factor, offsets, lower=True, transpose_a=True)
             return leave_out(tile._replace(values=z), is_missing(tile))
 
-        return observations.stored(whitened)
+        return observations.viewed(whitened)
 
     def reweighted(
         self, whitened: Observations, pull: Callable[[Array], Array], n_obs: Array | None

@@ -16,7 +16,7 @@ from jax import Array, lax
 from ncjax.models._observations import Observations, Tile, is_missing
 from ncjax.models._parameters import Constraints, Layout
 from ncjax.models._series import rough_median
-from ncjax.models._solve import solve
+from ncjax.models._solve import estimate_batch
 from ncjax.models._units import Estimate
 from ncjax.models.elliptical._frame import Frame, squared_distances
 from ncjax.models.elliptical._radius import pull
@@ -83,27 +83,32 @@ def _radial_constraints(layout: Layout, constraints: Constraints, turns: Array) 
     return jax.tree.map(lambda a, b: jnp.append(a.astype(b.dtype), b[shapes]), scale, constraints)
 
 
-def _distances(whitened: Observations, wanted: Array) -> Observations:
+def _distances(frame: Frame, observations: Observations, wanted: Array) -> Observations:
     """A finished series has none, so the radial fit does not wait for it."""
 
     def lengths(tile: Tile) -> Tile:
         kept = wanted & ~is_missing(tile)
         return tile._replace(values=jnp.where(kept, jnp.sqrt(squared_distances(tile)), jnp.nan))
 
-    return whitened.stored(lengths)
+    return frame.whiten(observations).stored(lengths)
 
 
 def _advance(
-    radial: IndependentModel, limits: Limits, state: Climb, found: Estimate, whitened: Observations
+    radial: IndependentModel,
+    limits: Limits,
+    state: Climb,
+    found: Estimate,
+    observations: Observations,
+    distances: Observations,
 ) -> Climb:
     """Move the scale that the radial fit `found` into the frame, and reweight unless it is done."""
     solution, p = found.solution, len(state.frame.loc)
     scale, values = solution.values[0], solution.values.at[0].set(1)
     frame = state.frame._replace(factor=state.frame.factor * scale)
-    whitened = whitened.viewed(lambda tile: tile._replace(values=tile.values / scale))
+    whitened = frame.whiten(observations)
     moved, gain = frame.reweighted(whitened, functools.partial(pull, radial, values), found.n_obs)
 
-    typical = rough_median(whitened, lambda tile: jnp.sum(tile.values**2, axis=1)) / p
+    typical = (rough_median(distances, lambda tile: tile.values) / scale) ** 2 / p
     thinnest = jnp.min(jnp.diagonal(moved.factor)) ** 2 * typical
     close = GAIN_TO_COME * gain * found.n_obs < limits.tolerance
     close |= gain < (FLAT_WIDTH * epsilon(gain) * p) ** 2
@@ -141,12 +146,11 @@ def climb(
 
     def step(state: Climb) -> Climb:
         active = unfinished(state)
-        whitened = jax.vmap(Frame.whiten)(state.frame, observations)
-        distances = jax.vmap(_distances)(whitened, active)
-        found = solve(
-            radial, optimizer, limits, distances, bounds._replace(init=state.radial.values)
-        )
-        new = jax.vmap(functools.partial(_advance, radial, limits))(state, found, whitened)
+        distances = jax.vmap(_distances)(state.frame, observations, active)
+        warm = bounds._replace(init=state.radial.values)
+        found = estimate_batch(radial, optimizer, limits, distances, warm, differentiable=False)
+        advance = jax.vmap(functools.partial(_advance, radial, limits))
+        new = advance(state, found, observations, distances)
         return jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: active, new), new, state)
 
     status = jnp.where(screened == Status.CONVERGED, jnp.int32(Status.MAX_STEPS), screened)

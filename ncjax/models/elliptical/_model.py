@@ -159,7 +159,7 @@ def _layout(p: int, shapes: tuple[Parameter, ...]) -> Layout:
 
 def _multivariate_t(df: Array, loc: Array, scale_tril: Array) -> MultivariateNormalT:
     """The N-t at β = 0 is the t whose factor is smaller by √df."""
-    return MultivariateNormalT(df, 0.0, loc, scale_tril * jnp.sqrt(df)[..., None, None])
+    return MultivariateNormalT(df, 0.0, loc, scale_tril * df[..., None, None] ** 0.5)
 
 
 ELLIPTICAL_MODELS = (

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import ClassVar, final
+from typing import ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE, REAL, UNIT
 from ncjax.distributions._symmetric import SymmetricDistribution
-from ncjax.kernels._radial import RadialKernel
+from ncjax.kernels._radial import RadialKernel, RadialStudentKernel
 from ncjax.models._parameters import SCALE, Layout, Parameter
 from ncjax.models._series import Series
 from ncjax.models.independent._families import NC_MODELS, NORMAL_T, STUDENT
@@ -25,7 +25,6 @@ FIRST_DF, FIRST_BETA = 5.0, 0.3
 LEAST_DF_FOR_SCALE = 0.5
 
 
-@final
 class Radius(SymmetricDistribution):
     """The distance from the centre in `dimension` dimensions. Only the five sums read it."""
 
@@ -47,6 +46,14 @@ class Radius(SymmetricDistribution):
     @property
     def unit(self) -> Array:
         return self.scale
+
+
+class StudentRadius(Radius):
+    """The same, where β is known to be 0."""
+
+    @property
+    def kernel(self) -> RadialKernel:
+        return RadialStudentKernel(beta=self.beta, df=self.df, dimension=self.dimension)
 
 
 def pull(radial: IndependentModel, values: Array, squares: Array) -> Array:
@@ -86,7 +93,7 @@ def student_radius(p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
     """The model of the distances of a multivariate t."""
 
     def law(scale: Array, df: Array) -> Radius:
-        return Radius(p, df, 0.0, scale * jnp.sqrt(df))
+        return StudentRadius(p, df, 0.0, scale * jnp.sqrt(df))
 
     return _radial_model(STUDENT, shapes, law, lambda _: {"scale": p**-0.5, "df": FIRST_DF})
 

@@ -29,9 +29,8 @@ from ncjax.models._parameters import (
 from ncjax.models.independent import _starts
 from ncjax.models.independent._kernel_problem import FiveSumsProblem, KernelProblem
 from ncjax.models.independent._model import IndependentModel, StartRule
+from ncjax.models.independent._starts import LARGEST_ORDER
 
-# The end of the accuracy budget's domain.
-LARGEST_ORDER = 100
 # The t's upper bound is the N-t's, so that the N-t contains every t that a fit can return.
 STUDENT_DF = Parameter("df", Kind.DEGREES, POSITIVE, bounds=(0.05, 200), widest=(1e-3, 1e6))
 NORMAL_T_DF = Parameter("df", Kind.DEGREES, DEGREES, bounds=(-1, 200), widest=(-19, 1e6))
@@ -63,7 +62,7 @@ def _log_sharpness(beta: Array, weight: Array | float, degree: int) -> Array:
     return jnp.log((beta + (1 - beta) * weight) ** 2 + (1 - beta) ** 2) / (2 * degree)
 
 
-def _nc_sharpness(n: int, params: Params) -> Array:
+def _nc_sharpness(n: int | Array, params: Params) -> Array:
     return _log_sharpness(params["beta"], 2 * n, degree=2)
 
 
@@ -75,20 +74,35 @@ def _exp_lomax_sharpness(params: Params) -> Array:
     return _log_sharpness(params["beta"], params["gamma"], degree=1)
 
 
-def _at_power(gamma: float, *held: str) -> StartRule:
+def _at_power(gamma: int | Array, *held: str) -> StartRule:
     return StartRule(functools.partial(_starts.normal_t_start, gamma), held)
 
 
-def _nc(n: int) -> IndependentModel:
+def _with_power(n: int | Array) -> IndependentModel:
+    """NC(n) as an N-t, whose normaliser does not need to know n when it is compiled."""
     return IndependentModel(
-        name=f"nc{n}",
+        name="nc",
         layout=Layout((LOC, SCALE, BETA)),
-        constructor=functools.partial(NC, n),
+        constructor=functools.partial(NormalT, 2 * n - 1),
         start_rules=(_at_power(n),),
         problem_type=FiveSumsProblem,
         typical_df=2 * n - 1,
         log_sharpness=functools.partial(_nc_sharpness, n),
     )
+
+
+def _nc(n: int) -> IndependentModel:
+    return dataclasses.replace(
+        _with_power(n), name=f"nc{n}", constructor=functools.partial(NC, n), order=(_nc_of_order, n)
+    )
+
+
+def _nc_of_order(n: int | Array) -> IndependentModel:
+    return NC_MODELS[n] if isinstance(n, int) else _with_power(n)
+
+
+def _two_piece_nc_of_order(n: int | Array) -> IndependentModel:
+    return _TWO_PIECE_NC_MODELS[n] if isinstance(n, int) else _two_piece(_with_power(n))
 
 
 def _two_piece(base: IndependentModel) -> IndependentModel:
@@ -105,6 +119,7 @@ def _two_piece(base: IndependentModel) -> IndependentModel:
         name=f"two-piece-{base.name}",
         layout=Layout((LOC, *scales, *base.layout[2:])),
         constructor=law,
+        order=base.order and (_two_piece_nc_of_order, base.order[1]),
         start_rules=tuple(
             dataclasses.replace(rule, guess=functools.partial(_starts.two_piece_start, rule.guess))
             for rule in base.start_rules
@@ -113,6 +128,7 @@ def _two_piece(base: IndependentModel) -> IndependentModel:
 
 
 NC_MODELS = {n: _nc(n) for n in range(1, LARGEST_ORDER + 1)}
+_TWO_PIECE_NC_MODELS = {n: _two_piece(model) for n, model in NC_MODELS.items()}
 NORMAL_T = IndependentModel(
     name="normal-t",
     layout=Layout((LOC, SCALE, BETA, NORMAL_T_DF)),
@@ -168,6 +184,7 @@ _DOUBLE_T = IndependentModel(
 _EXP_LOMAX = IndependentModel(
     name="exp-lomax",
     layout=Layout((SCALE, BETA, GAMMA)),
+    one_sided=True,
     constructor=ExpLomax,
     # A Lomax law, one with a cut-off, and one whose hazard rises.
     start_rules=(
@@ -182,5 +199,9 @@ _EXP_LOMAX = IndependentModel(
     log_sharpness=_exp_lomax_sharpness,
 )
 
-_BASES = (*NC_MODELS.values(), NORMAL_T, STUDENT)
-INDEPENDENT_MODELS = (*_BASES, *map(_two_piece, _BASES), _NORMAL, _DOUBLE_T, _EXP_LOMAX)
+INDEPENDENT_MODELS = (
+    *NC_MODELS.values(),
+    *_TWO_PIECE_NC_MODELS.values(),
+    *(NORMAL_T, STUDENT, _two_piece(NORMAL_T), _two_piece(STUDENT)),
+    *(_NORMAL, _DOUBLE_T, _EXP_LOMAX),
+)

@@ -4,19 +4,25 @@ Their log density is log k(|z − centre|/unit) plus a constant, so the normalis
 taken once a step and not in the pass over the data. The kernel also shows when a fit collapses.
 """
 
+import dataclasses
+import functools
+from collections.abc import Callable
 from typing import cast
 
+import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ncjax.distributions._kernel_distribution import KernelDistribution
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.kernels._cut_off import CutOffKernel
-from ncjax.models._observations import Tile, filled
+from ncjax.models._observations import Tile, filled, frequencies
+from ncjax.models.independent._censoring import censored_terms, exact_values, total_over_censored
 from ncjax.models.independent._five_sums import five_sums_objective
-from ncjax.models.independent._problem import IndependentProblem
+from ncjax.models.independent._problem import IndependentProblem, Result, Terms
 from ncjax.numerics._derivatives import absolute
 from ncjax.runtime._fusion import reciprocal
+from ncjax.runtime._sums import add_up
 from ncjax.runtime._trees import pytree
 
 # A law whose centre is narrower than this, in median deviations, has collapsed onto a point.
@@ -27,6 +33,12 @@ MANY_TIES, DOOMED_WIDTH = 0.1, 0.03
 EMPTY_SIDE = 0.05
 
 
+def _log_kernel(law: UnivariateDistribution, tile: Tile) -> Array:
+    assert isinstance(law, KernelDistribution)
+    offsets = filled(tile) - law.centre
+    return law.kernel.log(absolute(offsets) * reciprocal(law.units.pick(offsets < 0)))
+
+
 @pytree
 class KernelProblem(IndependentProblem):
     """The likelihood of any `KernelDistribution`."""
@@ -34,23 +46,45 @@ class KernelProblem(IndependentProblem):
     def law(self, values: Array) -> KernelDistribution:
         return cast(KernelDistribution, IndependentProblem.law(self, values))
 
-    def data_terms(self, law: UnivariateDistribution, tile: Tile) -> Array:
-        if tile.censored is not None:
-            return IndependentProblem.data_terms(self, law, tile)
-        assert isinstance(law, KernelDistribution)
-        offsets = filled(tile) - law.centre
-        return law.kernel.log(absolute(offsets) * reciprocal(law.units.pick(offsets < 0)))
+    def total(self, function: Callable[[Terms, Tile], Result]) -> Result:
+        observations = self.series.observations
+        if not observations.is_censored:
+            return observations.total(functools.partial(function, _log_kernel))
+        exact = exact_values(observations).total(functools.partial(function, _log_kernel))
+        censored = total_over_censored(observations, functools.partial(function, censored_terms))
+        return jax.tree.map(jnp.add, exact, censored)
 
-    def local_objective(self, values: Array) -> Array:
-        if self.series.observations.is_censored:
-            return IndependentProblem.local_objective(self, values)
+    def exact_objective(self, values: Array) -> Array:
+        """`local_objective`, for a series of which no value is censored."""
 
         def log_constant(values: Array) -> Array:
             law = self.law(values)
             return law.log_prob(law.centre)  # As k(0) = 1.
 
-        near = self.neighbourhood(values)
-        return self.local_mean(self.data_terms, values) - near.expand(log_constant).at(near.step)
+        near, observations = self.neighbourhood(values), lax.stop_gradient(self.series.observations)
+        data_term = observations.total(functools.partial(self.expanded_share, near, _log_kernel))
+        return data_term.at(near.step) - near.expand(log_constant).at(near.step)
+
+    def local_objective(self, values: Array) -> Array:
+        if not self.series.observations.is_censored:
+            return self.exact_objective(values)
+        series, near = lax.stop_gradient(self.series), self.neighbourhood(values)
+        tails = total_over_censored(
+            series.observations, functools.partial(self.expanded_share, near, censored_terms)
+        )
+
+        def moments(tile: Tile) -> list[Array]:
+            weights, z = frequencies(tile), filled(tile, 0)
+            return add_up([weights, weights * z, weights * z * z])
+
+        observations = exact_values(series.observations)
+        count, first, second = observations.total(moments)
+        n_obs = jnp.where(count > 0, count, 1)
+        series = series._replace(
+            observations=observations, n_obs=n_obs, mean=first / n_obs, mean_square=second / n_obs
+        )
+        exact = dataclasses.replace(self, series=series).exact_objective(values)
+        return count / self.count * exact + tails.at(near.step)
 
     def is_hopeless(self, values: Array) -> Array:
         """Whether the law has collapsed onto a point, or has lost one of its sides."""
@@ -71,7 +105,5 @@ class KernelProblem(IndependentProblem):
 class FiveSumsProblem(KernelProblem):
     """The likelihood of a law with the N-t kernel, from five sums over the data."""
 
-    def local_objective(self, values: Array) -> Array:
-        if self.series.observations.is_censored:
-            return KernelProblem.local_objective(self, values)
+    def exact_objective(self, values: Array) -> Array:
         return five_sums_objective(self.law(values), self.series)

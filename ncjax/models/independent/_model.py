@@ -50,15 +50,18 @@ class IndependentModel(Model):
             its width at a scale of one. A free scale follows that as the shape moves, which
             straightens the likelihood's valley.
         constrained: The locations and scales that the caller fixed or bounded.
+        order: For one of a sequence of families such as NC(n), the function from n to its model,
+            and n. The function must take a traced n too, so that all can share a program.
     """
 
     constructor: Callable[..., UnivariateDistribution]
     start_rules: tuple[StartRule, ...]
     problem_type: type[IndependentProblem] = IndependentProblem
     has_poles: bool = True
-    typical_df: float = 1.0
+    typical_df: float | Array = 1.0
     log_sharpness: Callable[[Params], Array] | None = None
     constrained: frozenset[str] = frozenset()
+    order: tuple[Callable[[int | Array], "IndependentModel"], int] | None = None
 
     @property
     def has_free_scales(self) -> bool:
@@ -82,6 +85,17 @@ class IndependentModel(Model):
         if shapes and shapes <= initialised:
             rules = rules[:1]
         return dataclasses.replace(self, start_rules=rules, constrained=constrained - shapes)
+
+    def template(self) -> tuple["IndependentModel", tuple[float, ...]]:
+        if self.order is None:
+            return self, ()
+        of_order, n = self.order
+        return dataclasses.replace(of_order(1), constrained=self.constrained), (n,)
+
+    def with_constants(self, constants: Array) -> "IndependentModel":
+        if self.order is None:
+            return self
+        return dataclasses.replace(self.order[0](constants[0]), constrained=self.constrained)
 
     def distribution(self, params: Params) -> UnivariateDistribution:
         return self.constructor(**params)

@@ -1,46 +1,54 @@
 """The logarithm of an N-t kernel's mass, to second order in β and df."""
 
-import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ncjax.kernels._cut_off import CutOffKernel, NCKernel, NormalTKernel, StudentKernel
-from ncjax.optimize._taylor import Expansion, Neighbourhood
+from ncjax.kernels._cut_off import CutOffKernel, NCKernel, StudentKernel
+from ncjax.kernels._radial import RadialStudentKernel
 from ncjax.runtime._logarithm import log1p
 from ncjax.runtime._sums import add_up
+from ncjax.special._kernel_integral import log_integrand, rule_in_log_t
 
 
 def local_log_mass(kernel: CutOffKernel) -> Array:
-    """`kernel.log_mass()` of a scalar kernel with β > 0, right to second order."""
-    if isinstance(kernel, NCKernel | StudentKernel):
+    """`kernel.log_mass()` of a scalar kernel of degree 2, right to second order."""
+    if isinstance(kernel, NCKernel | StudentKernel | RadialStudentKernel):
         return kernel.log_mass()  # A closed form, which is cheap as it is.
-    shape = jnp.stack([kernel.beta, kernel.df])
-    # In units of √β, no derivative overflows or underflows as β → 0.
-    near = Neighbourhood.of(shape, jnp.stack([jnp.sqrt(kernel.beta), jnp.ones_like(kernel.df)]))
-    if isinstance(kernel, NormalTKernel):
-        return _by_moments(lax.stop_gradient(kernel), near.units[0]).at(near.step)
-
-    def log_mass(shape: Array) -> Array:
-        return dataclasses.replace(kernel, beta=shape[0], df=shape[1]).log_mass()
-
-    return near.expand(log_mass).at(near.step)
+    return _by_moments(kernel)
 
 
-def _by_moments(kernel: NormalTKernel, unit: Array) -> Expansion:
-    """The expansion in β/unit and df, from six sums in one pass over the quadrature's nodes.
+def _masses(kernel: CutOffKernel) -> tuple[Array, Array, Array]:
+    """The x² of a quadrature's nodes, their masses over exp(size), and that size. β is not 0."""
+    beta, origin = kernel.beta, kernel.origin
+    if kernel.dimension == 1:
+        rule, size = kernel.rule_from(origin, kernel.reach(origin))
+        squares = rule.nodes * rule.nodes
+        logs = -beta / 2 * squares - kernel.gamma * log1p((1 - beta) * squares)
+        return squares, rule.weights * jnp.exp(logs - size), size
+    # The mass is R(p/2)/2, by the rule of `log_r`. All below its lower limit is one more node.
+    a, excess = origin + kernel.dimension / 2, kernel.df / 2
+    rule, lower = rule_in_log_t(a, beta, excess)
+    nodes, weights = jnp.append(rule.nodes, lower), jnp.append(rule.weights, 1 / a)
+    logs = log_integrand(nodes, a, beta, excess)
+    size = jnp.max(logs)
+    return jnp.exp(nodes), weights * jnp.exp(logs - size), size - math.log(2)
+
+
+def _by_moments(moving: CutOffKernel) -> Array:
+    """The Taylor polynomial in β and df, from six sums in one pass over the quadrature's nodes.
 
     With ℓ = log k, and means taken under the law itself, the gradient of log ∫k is E[∇ℓ] and its
     Hessian is E[∇²ℓ] + Cov[∇ℓ]. With q = x²/(1 + (1−β)x²),
 
         ∂ℓ/∂β = γq − x²/2     ∂ℓ/∂df = −log(1 + (1−β)x²)/2     ∂²ℓ/∂β² = γq²     ∂²ℓ/∂β∂df = q/2
     """
-    origin = kernel.origin
-    rule, size = kernel.rule_from(origin, kernel.reach(origin))
-    squares = rule.nodes * rule.nodes
+    kernel = lax.stop_gradient(moving)
+    # β moves in units of √β, in which no derivative overflows or underflows as β → 0.
+    (squares, mass, size), unit = _masses(kernel), jnp.sqrt(kernel.beta)
     log_base = log1p((1 - kernel.beta) * squares)
-    mass = rule.weights * jnp.exp(-kernel.beta / 2 * squares - kernel.gamma * log_base - size)
     q = unit * squares / (1 + (1 - kernel.beta) * squares)
     by_beta, by_df = kernel.gamma * q - unit * squares / 2, -log_base / 2
     # The mass comes first in each product: far out it is tiny, and the squares are huge.
@@ -53,9 +61,6 @@ def _by_moments(kernel: NormalTKernel, unit: Array) -> Expansion:
     ]
     total, *sums = add_up([mass, *terms])
     b, d, bb, bd, dd = jax.tree.map(lambda each: each * (1 / total), sums)
-    mixed = bd - b * d
-    return Expansion(
-        value=size + jnp.log(total),
-        gradient=jnp.stack([b, d]),
-        hessian=jnp.array([[bb - b * b, mixed], [mixed, dd - d * d]]),
-    )
+    u, v = (moving.beta - kernel.beta) * lax.rsqrt(kernel.beta), moving.df - kernel.df
+    in_beta = u * (b + u * ((bb - b * b) / 2) + v * (bd - b * d))
+    return size + jnp.log(total) + in_beta + v * (d + v * ((dd - d * d) / 2))

@@ -1,8 +1,9 @@
 """The plain likelihood of independent draws, and the coordinates in which it is searched."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, TypeVar
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -13,12 +14,16 @@ from ncjax.models._parameters import Kind, Parameter, Params
 from ncjax.models._series import Series
 from ncjax.optimize._coordinates import Axis, Bounds, Coordinates, LinearAxis, LogAxis, OddsAxis
 from ncjax.optimize._problem import Problem
-from ncjax.optimize._taylor import Neighbourhood
+from ncjax.optimize._taylor import Expansion, Neighbourhood
 from ncjax.runtime._dtypes import epsilon, smallest
 from ncjax.runtime._trees import STATIC, pytree
 
 if TYPE_CHECKING:
     from ncjax.models.independent._model import IndependentModel
+
+Result = TypeVar("Result")
+# A number for each observation of a tile, under a law.
+Terms = Callable[[UnivariateDistribution, Tile], Array]
 
 # Degrees of freedom move as 1/(df − lower + this), in which the likelihood is nearly quadratic.
 DEGREES_KNEE = 2.0
@@ -95,9 +100,12 @@ class IndependentProblem(Problem):
             lambda tile: jnp.sum(frequencies(tile) * log_likelihood_terms(law, tile))
         )
 
-    def data_terms(self, law: UnivariateDistribution, tile: Tile) -> Array:
-        """`log_likelihood_terms`, less any part that does not depend on the values."""
-        return log_likelihood_terms(law, tile)
+    def total(self, function: Callable[[Terms, Tile], Result]) -> Result:
+        """The sum of `function(terms, tile)` over tiles that hold each observation once.
+
+        To second order, `terms` is `log_likelihood_terms`, less any part that the values leave be.
+        """
+        return self.series.observations.total(lambda tile: function(log_likelihood_terms, tile))
 
     def neighbourhood(self, values: Array) -> Neighbourhood:
         """β moves in units of √β, in which no derivative overflows or underflows as β → 0."""
@@ -105,21 +113,15 @@ class IndependentProblem(Problem):
         return Neighbourhood.of(values, jnp.where(is_cut_off, jnp.sqrt(jnp.abs(values)), 1))
 
     def local_objective(self, values: Array) -> Array:
-        return self.local_mean(log_likelihood_terms, values)
-
-    def local_mean(
-        self, terms: Callable[[UnivariateDistribution, Tile], Array], values: Array
-    ) -> Array:
-        """Minus the mean of `terms(law, tile)`, to second order, by autodiff of each tile."""
         near = self.neighbourhood(values)
+        observations = lax.stop_gradient(self.series.observations)
+        share = functools.partial(self.expanded_share, near, log_likelihood_terms)
+        return observations.total(share).at(near.step)
 
-        def minus_share(tile: Tile, values: Array) -> Array:
-            return -jnp.sum(frequencies(tile) / self.count * terms(self.law(values), tile))
-
-        expansion = lax.stop_gradient(self.series.observations).total(
-            lambda tile: near.expand(lambda values: minus_share(tile, values))
-        )
-        return expansion.at(near.step)
+    def expanded_share(self, near: Neighbourhood, terms: Terms, tile: Tile) -> Expansion:
+        """A tile's share of minus the mean of the `terms`, expanded by autodiff."""
+        shares = frequencies(tile) / self.count
+        return near.expand(lambda values: -jnp.sum(shares * terms(self.law(values), tile)))
 
     def search_bounds(self, bounds: Bounds) -> Bounds:
         """β stays just above zero, where its derivatives are finite.

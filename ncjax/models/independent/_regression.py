@@ -22,7 +22,7 @@ from ncjax.models._observations import (
 from ncjax.models._parameters import LOC, Constraints, Kind, Layout, Parameter, Params
 from ncjax.models._series import Series, standardise
 from ncjax.models.independent._pilot import covariates_of, fit_pilot
-from ncjax.models.independent._problem import IndependentProblem
+from ncjax.models.independent._problem import IndependentProblem, Terms
 from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
 from ncjax.optimize._problem import Problem
 from ncjax.runtime._dtypes import common_rank
@@ -87,12 +87,10 @@ class RegressionProblem(Problem):
         errors, present = self.errors, lax.stop_gradient(slopes)
         residuals, near = lax.stop_gradient(self._residuals(present)), errors.neighbourhood(values)
 
-        def totals(tile: Tile) -> tuple[list[Array], Array, Array]:
+        def totals(terms: Terms, tile: Tile) -> tuple[list[Array], Array, Array]:
             def scores(step: Array, at: Array) -> Array:
                 law = errors.law(near.at(step))
-                return jax.jvp(
-                    lambda at: errors.data_terms(law, tile._replace(values=at)), (at,), (ones,)
-                )[1]
+                return jax.jvp(lambda at: terms(law, tile._replace(values=at)), (at,), (ones,))[1]
 
             e, shares, x = filled(tile, 0), frequencies(tile) / self.count, covariates_of(tile).T
             ones = jnp.ones_like(e)
@@ -104,8 +102,9 @@ class RegressionProblem(Problem):
             moments = add_up([shares * e, shares * e * e])
             return moments, pulls(weighted), gram(weighted * by_residual[None], x)
 
-        (mean, mean_square), pulls, curvature = residuals.total(totals)
-        series = errors.series._replace(observations=residuals, mean=mean, mean_square=mean_square)
+        series = errors.series._replace(observations=residuals)
+        (mean, mean_square), pulls, curvature = self._errors_with(series).total(totals)
+        series = series._replace(mean=mean, mean_square=mean_square)
         gradient = pulls[:, 0] + jnp.sum(pulls[:, 1:] * near.step[None], axis=1)
         change = slopes - present
         own = self._errors_with(series).local_objective(values)
@@ -161,6 +160,13 @@ class RegressionModel(Model):
         own = Constraints._make(table[:, : -self.k] for table in constraints)
         errors = self.errors.for_constraints(own, constrained, initialised)
         return dataclasses.replace(self, errors=errors)
+
+    def template(self) -> tuple[Model, tuple[float, ...]]:
+        errors, constants = self.errors.template()
+        return self.of(errors, self.k), constants
+
+    def with_constants(self, constants: Array) -> Model:
+        return self.of(self.errors.with_constants(constants), self.k)
 
     def distribution(self, params: Params) -> UnivariateDistribution:
         return self.errors.distribution(self._of_errors(params))

@@ -18,6 +18,8 @@ from ncjax.models._series import Series
 
 Guess = dict[str, Array | float]
 
+# The largest n of NC(n): the end of the accuracy budget's domain.
+LARGEST_ORDER = 100
 # An outlier can inflate the mean deviation without limit, so it counts for at most this many
 # median deviations: about the ratio in Cauchy samples.
 LARGEST_MEAN_DEVIATION = 4.0
@@ -87,12 +89,17 @@ def _moment_table(gamma: float) -> np.ndarray:
     return np.stack([second / first**2, beta[:, 0], first])
 
 
-def normal_t_start(gamma: float, series: Series) -> Guess:
+def normal_t_start(gamma: float | Array, series: Series) -> Guess:
     """The N-t law of this power that has the series' Geary ratio and mean deviation."""
-    ratios, *rows = _moment_table(gamma).astype(series.mean.dtype)
+    if isinstance(gamma, Array):  # A whole number that is known only at run time.
+        tables = np.stack([_moment_table(n + 1) for n in range(LARGEST_ORDER)])
+        table = jnp.asarray(tables, gamma.dtype)[gamma.astype(np.int32) - 1]
+    else:
+        table = jnp.asarray(_moment_table(gamma), series.mean.dtype)
+    ratios, *rows = table
     # Linear interpolation as a sum of ramps, which needs no search.
-    passed = jnp.clip((_geary_ratio(series) - ratios[:-1]) / np.diff(ratios), 0, 1)
-    beta, deviation = (row[0] + jnp.sum(passed * np.diff(row)) for row in rows)
+    passed = jnp.clip((_geary_ratio(series) - ratios[:-1]) / jnp.diff(ratios), 0, 1)
+    beta, deviation = (row[0] + jnp.sum(passed * jnp.diff(row)) for row in rows)
     scale = _mean_deviation(series) / deviation
     # At any maximum with γ ≥ 0, β·E[X²] is at most 1.
     beta = jnp.minimum(beta, scale**2 / series.mean_square_about(series.mean))

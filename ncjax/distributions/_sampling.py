@@ -1,0 +1,89 @@
+"""What lies between a user's key and a law's draws.
+
+Each draw gets a key of its own, from the user's and its place in the result. So a draw does not
+depend on how the result is cut into tiles, and an eager call gives the same ones as a traced call.
+"""
+
+import math
+from collections.abc import Callable, Hashable
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ncjax.distributions._law_method import Shape, at_rank, nan_unless, operands_of, promoted
+from ncjax.kernels._draws import keys_for, seed_from
+from ncjax.runtime._dtypes import promote_on_host
+from ncjax.runtime.eager._buffers import to_device
+from ncjax.runtime.eager._host import is_eager
+from ncjax.runtime.eager._programs import Program, built
+from ncjax.runtime.eager._sweeps import Operand, sweep
+
+if TYPE_CHECKING:
+    from ncjax.distributions._base import Distribution
+
+# Takes any static arguments, a law at the keys' rank, and a key for each draw.
+Sampler = Callable[..., Array]
+
+# A draw's place is a uint32.
+MOST_DRAWS = 2**32
+
+
+def draws_of(
+    sampler: Sampler,
+    static: tuple[Hashable, ...],
+    law: "Distribution",
+    key: Array,
+    shape: Shape,
+    set_width: int | None = None,
+) -> Array:
+    """Draws of shape (*shape, *event), to which the law's batch broadcasts. NaN if it is invalid.
+
+    `set_width` is as for `sweep`.
+    """
+    if math.prod(shape) > MOST_DRAWS:
+        raise ValueError(f"one key gives at most 2**32 draws, not {shape}: split the key")
+    if not is_eager(law, key):
+        return _compiled(sampler, static, shape, law, key)
+    leaves, structure = jax.tree.flatten(law)
+    arrays = promote_on_host(*leaves)
+    words = jax.random.key_data(key)
+    seed = built(_seed_program, jax.random.key_impl(key), words.shape)(words)
+    places = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+    operands = (
+        Operand(event_shape=seed.shape, dtype=seed.dtype, early=True),
+        Operand(event_shape=(), dtype=places.dtype),
+        *operands_of(law, arrays),
+    )
+    arrays = [np.asarray(seed), places, *arrays]
+    return to_device(sweep(_at, (sampler, static, structure), arrays, operands, set_width))
+
+
+def _seed_program(impl: str, shape: Shape) -> Program:
+    return Program(
+        lambda words: seed_from(jax.random.wrap_key_data(words, impl=impl)),
+        np.zeros(shape, np.uint32),
+    )
+
+
+def _at(
+    sampler: Sampler,
+    static: tuple[Hashable, ...],
+    structure: jax.tree_util.PyTreeDef,
+    seed: Array,
+    places: Array,
+    *leaves: Array,
+) -> Array:
+    law = at_rank(promoted(jax.tree.unflatten(structure, leaves)), places.ndim)
+    return nan_unless(law.is_valid(), sampler(*static, law, keys_for(seed, places)), places.shape)
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _compiled(
+    sampler: Sampler, static: tuple[Hashable, ...], shape: Shape, law: "Distribution", key: Array
+) -> Array:
+    leaves, structure = jax.tree.flatten(law)
+    places = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
+    return _at(sampler, static, structure, seed_from(key), places, *leaves)

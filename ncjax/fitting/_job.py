@@ -1,0 +1,84 @@
+"""A call of `fit` once it has been read, and what it takes to run a part of one."""
+
+from typing import NamedTuple, Protocol
+
+import numpy as np
+import optax
+from jax.sharding import Mesh
+
+from ncjax.fitting._inputs import Rows
+from ncjax.models._model import Model
+from ncjax.models._observations import Data
+from ncjax.models._parameters import Constraints
+from ncjax.models._units import Estimate
+from ncjax.optimize._minimise import Limits
+
+
+class Job(NamedTuple):
+    """A whole batch.
+
+    Attributes:
+        model: What is fitted.
+        optimizer: The caller's, or `newton()`.
+        limits: When each search stops.
+        data: Each field is an array of series, a list of them, or None. They have the caller's
+            dtypes, and may be memory maps.
+        constraints: (series, entries).
+        dtype: The floating type of the fit.
+        mesh: The devices that share the series, or None.
+    """
+
+    model: Model
+    optimizer: optax.GradientTransformation
+    limits: Limits
+    data: Data[Rows]
+    constraints: Constraints
+    dtype: np.dtype
+    mesh: Mesh | None
+
+    @property
+    def lengths(self) -> np.ndarray:
+        """Each series' length, missing values included."""
+        rows = self.data.values
+        if isinstance(rows, list):
+            return np.array([len(row) for row in rows])
+        return np.broadcast_to(rows.shape[1], len(rows))
+
+    @property
+    def event_shapes(self) -> Data:
+        """The shape of one observation's entry in each field of `data` that is there."""
+
+        def of(rows: Rows | None) -> tuple[int, ...] | None:
+            if rows is None:
+                return None
+            return rows[0].shape[1:] if isinstance(rows, list) else rows.shape[2:]
+
+        return Data._make(map(of, self.data))
+
+
+class Block(NamedTuple):
+    """Series that go to the device together.
+
+    Attributes:
+        series: Their indices in the job. In an array of series they are consecutive.
+        length: The length of the longest.
+        room: How many series the program expects, which is at least as many as there are.
+    """
+
+    series: np.ndarray
+    length: int
+    room: int
+
+
+class Runner(Protocol):
+    """A way to fit a job's series from the host: `_tiled.py` or `_shaped.py`."""
+
+    blocks: list[Block]
+    # How many blocks may run at once; None for one on each core.
+    threads: int | None
+
+    def compile(self, wait: bool) -> None:
+        """Get the programs that the blocks need or, without `wait`, only begin to."""
+
+    def run(self, block: Block, data: Data, constraints: Constraints) -> Estimate:
+        """Fit NumPy arrays of (series, length, ...)."""

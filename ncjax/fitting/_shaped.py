@@ -1,0 +1,189 @@
+"""The fit as a program for one shape: under tracing, on a mesh, or on an accelerator."""
+
+import functools
+import math
+from collections.abc import Iterator
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ncjax.fitting._inputs import Numbers
+from ncjax.fitting._job import Block, Job
+from ncjax.models._model import Model
+from ncjax.models._observations import Data, Observations
+from ncjax.models._parameters import Constraints
+from ncjax.models._solve import estimate_batch
+from ncjax.models._units import Estimate
+from ncjax.optimize._minimise import Limits
+from ncjax.runtime._mapping import map_chunks, on_cpu
+from ncjax.runtime._tiles import Window
+from ncjax.runtime.eager._buffers import aligned
+from ncjax.runtime.eager._naming import settings
+from ncjax.runtime.eager._programs import MOST_IN_MEMORY, quick_compilation
+
+# A chunk's data and temporaries fit in a core's L2 cache. It steps until its slowest series
+# is done, which is why short series are capped too.
+CPU_CHUNK_VALUES, CPU_CHUNK_SERIES = 40_960, 64
+# An accelerator takes this many values at once: 256 MB of float32.
+ACCELERATOR_CHUNK_VALUES = 2**26
+# The plain likelihood takes a quadrature at every value of a censored series, which needs the
+# memory of this many values.
+CENSORED_COST = 256
+# Enough chunks to a call that Python's share of the time is small.
+CPU_CHUNKS_PER_BLOCK = 8
+# Shorter series get a compilation of their own once it saves this many padded values.
+PADDING_WORTH_A_COMPILATION = 5e7
+
+
+def _chunk_size(data: Data) -> int:
+    """How many series are stepped together. It reads only shapes."""
+    values = sum(math.prod(a.shape[1:]) for a in (data.values, data.covariates) if a is not None)
+    values *= 1 if data.censored is None else CENSORED_COST
+    if on_cpu():
+        return min(max(CPU_CHUNK_VALUES // values, 1), CPU_CHUNK_SERIES)
+    return max(ACCELERATOR_CHUNK_VALUES // values, 1)
+
+
+def _by_series(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+
+def _solve(
+    model: Model,
+    optimizer: optax.GradientTransformation,
+    mesh: Mesh | None,
+    limits: Limits,
+    data: Data,
+    constraints: Constraints,
+) -> Estimate:
+    """The data have been padded to the length of the window that covers them."""
+    window = Window.covering(data.values.shape[1])
+
+    def on_one_device(limits: Limits, rows: tuple[Data, Constraints]) -> Estimate:
+        def chunk(rows: tuple[Data, Constraints]) -> Estimate:
+            observations = Observations(arrays=rows[0], window=window)
+            return estimate_batch(model, optimizer, limits, observations, rows[1])
+
+        return map_chunks(chunk, rows, _chunk_size(data))
+
+    if mesh is None:
+        return on_one_device(limits, (data, constraints))
+    count, spec, whole = len(data.values), _by_series(mesh).spec, PartitionSpec()
+
+    def lengthen(leaf: Array) -> Array:
+        extra = [(0, -count % mesh.size)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(leaf, extra, constant_values=jnp.nan)
+
+    def gathered(limits: Limits, rows: tuple[Data, Constraints]) -> Estimate:
+        return jax.lax.all_gather(on_one_device(limits, rows), mesh.axis_names, tiled=True)
+
+    # Every process gets every estimate: they are small beside the data.
+    mapped = jax.shard_map(
+        gathered, mesh=mesh, in_specs=(whole, spec), out_specs=whole, check_vma=False
+    )
+    rows = jax.tree.map(lengthen, (data, constraints))
+    if mesh.explicit_axes:
+        rows = jax.sharding.reshard(rows, _by_series(mesh))
+    return jax.tree.map(lambda leaf: leaf[:count], mapped(limits, rows))
+
+
+_jitted = jax.jit(_solve, static_argnums=(0, 1, 2))
+
+
+def groups_by_length(lengths: np.ndarray) -> Iterator[Block]:
+    """The series that are padded to one length, and so share a compilation."""
+    order = np.argsort(-lengths, kind="stable")
+    while True:
+        sizes = lengths[order]
+        longest = int(sizes.max(initial=0))
+        saved = (longest - sizes) * np.arange(len(order), 0, -1)
+        worthwhile = (saved > PADDING_WORTH_A_COMPILATION) & (2 * sizes <= longest)
+        count = int(np.argmax(worthwhile)) if worthwhile.any() else len(order)
+        yield Block(series=order[:count], length=longest, room=count)
+        if not len(order := order[count:]):
+            return
+
+
+def run_in_place(job: Job, block: Block, data: Data, constraints: Constraints) -> Estimate:
+    """`Runner.run` for arrays that are traced, or that lie on a device already."""
+    length = Window.covering(block.length).length
+
+    def lengthen(rows: Numbers) -> Array:
+        extra = [(0, 0), (0, length - rows.shape[1])] + [(0, 0)] * (rows.ndim - 2)
+        return jnp.pad(rows, extra, constant_values=jnp.nan)
+
+    data, constraints = jax.tree.map(lambda a: a.astype(job.dtype), (data, constraints))
+    padded = jax.tree.map(lengthen, data)
+    return _jitted(job.model, job.optimizer, job.mesh, job.limits, padded, constraints)
+
+
+@functools.lru_cache(MOST_IN_MEMORY)
+def _compiled(
+    model: Model,
+    optimizer: optax.GradientTransformation,
+    mesh: Mesh | None,
+    data: Data,
+    constraints: Constraints,
+    settings: tuple,
+) -> jax.stages.Compiled:
+    """The program for these outlines. JAX's `settings` are there to key the cache."""
+    limits = Limits._make([np.int32(0), np.zeros((), data.values.dtype)])
+    lowered = _jitted.lower(model, optimizer, mesh, limits, data, constraints)
+    return lowered.compile(quick_compilation() if on_cpu() else None)
+
+
+class ShapedRunner:
+    """A `Runner` that compiles once for each group of series of like lengths."""
+
+    def __init__(self, job: Job) -> None:
+        self._job = job
+        self._sharding = None if job.mesh is None else _by_series(job.mesh)
+        # Every process of a mesh must launch the blocks in the same order. On an accelerator, one
+        # thread fills a block while another's is running.
+        self.threads: int | None = 1 if job.mesh else None if on_cpu() else 2
+        self.blocks = [
+            block for group in groups_by_length(job.lengths) for block in self._cut(group)
+        ]
+
+    def _outlines(self, room: int, length: int) -> tuple[Data, Constraints]:
+        def outline(*shape: int) -> jax.ShapeDtypeStruct:
+            return jax.ShapeDtypeStruct((room, *shape), self._job.dtype, sharding=self._sharding)
+
+        length, events = Window.covering(length).length, self._job.event_shapes
+        data: Data = Data._make(
+            None if event is None else outline(length, *event) for event in events
+        )
+        return data, Constraints._make(outline(table.shape[1]) for table in self._job.constraints)
+
+    def _cut(self, group: Block) -> list[Block]:
+        devices = 1 if self._job.mesh is None else self._job.mesh.size
+        chunk = _chunk_size(self._outlines(devices, group.length)[0])
+        most = chunk * (CPU_CHUNKS_PER_BLOCK if on_cpu() else 1)
+        room = devices * min(max(-(-group.room // devices), 1), most)
+        starts = range(0, max(group.room, 1), room)
+        return [group._replace(series=group.series[i : i + room], room=room) for i in starts]
+
+    def compile(self, wait: bool) -> None:
+        job, sizes = self._job, {(block.room, block.length) for block in self.blocks if wait}
+        self._programs = {
+            size: _compiled(job.model, job.optimizer, job.mesh, *self._outlines(*size), settings())
+            for size in sizes
+        }
+
+    def run(self, block: Block, data: Data, constraints: Constraints) -> Estimate:
+        def place(rows: np.ndarray, outline: jax.ShapeDtypeStruct) -> Numbers:
+            padded = aligned(outline.shape, outline.dtype)
+            padded[len(rows) :] = padded[:, rows.shape[1] :] = np.nan
+            padded[: len(rows), : rows.shape[1]] = rows
+            if self._sharding is None:
+                return padded
+            return jax.make_array_from_callback(padded.shape, self._sharding, padded.__getitem__)
+
+        size = block.room, block.length
+        arguments = jax.tree.map(place, (data, constraints), self._outlines(*size))
+        estimate = jax.device_get(self._programs[size](self._job.limits, *arguments))
+        return jax.tree.map(lambda leaf: leaf[: len(block.series)], estimate)

@@ -1,0 +1,228 @@
+"""The eager fit on a CPU: one program for any number of series, of any lengths.
+
+The program reads buffers of shape (lanes, capacity). A chunk is one series in each lane, and the
+lanes step together. The chunks lie end to end along the second axis, each padded with NaN to a
+whole number of tiles. How many chunks there are, and how many tiles each has, are arguments.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from ncjax.fitting._job import Block, Job
+from ncjax.models._model import Model
+from ncjax.models._observations import Data, Observations
+from ncjax.models._parameters import Constraints
+from ncjax.models._solve import estimate_batch
+from ncjax.models._units import Estimate
+from ncjax.optimize._minimise import Limits
+from ncjax.optimize._newton import newton
+from ncjax.runtime._tiles import Window, stack_results
+from ncjax.runtime.eager._buffers import borrow_inlet, give_back
+from ncjax.runtime.eager._programs import Program, built, start_building
+
+# One program takes every series up to this length. A longer one goes to the first of the further
+# size classes that holds it, each this many times the last.
+FIRST_CAPACITY, GROWTH = 32_768, 8
+# More lanes share a step's fixed cost, but one series alone pays for all of them.
+MOST_LANES = 8
+# Observations with many numbers each get fewer lanes, so that a row of them has about this many.
+LANE_NUMBERS = 16
+# The observations in a tile, over all lanes: few enough to waste little on a short series.
+TILE_OBSERVATIONS = 2048
+# A long series has one lane, and wider tiles.
+LONG_TILE = 8192
+# The results of a call have room for about this many numbers.
+RESULT_NUMBERS = 2**15
+# A block of a ragged list ends where the series have shrunk to this share of its first.
+LEAST_FILL = 0.7
+
+
+class _Geometry(NamedTuple):
+    """The sizes for which a program is compiled.
+
+    Attributes:
+        lanes: The series in a chunk.
+        width: A tile's observations in each lane.
+        capacity: The observations that a lane can hold.
+        most_chunks: The chunks for whose results there is room.
+    """
+
+    lanes: int
+    width: int
+    capacity: int
+    most_chunks: int
+
+    @classmethod
+    def for_length(cls, model: Model, event_shapes: Data, length: int) -> "_Geometry":
+        capacity = FIRST_CAPACITY
+        while capacity < length:
+            capacity *= GROWTH
+        if capacity > FIRST_CAPACITY:
+            return cls(lanes=1, width=LONG_TILE, capacity=capacity, most_chunks=1)
+        numbers = math.prod(event_shapes.values) + math.prod(event_shapes.covariates or (0,))
+        lanes = min(2 ** int(math.log2(max(LANE_NUMBERS // numbers, 1))), MOST_LANES)
+        width = min(TILE_OBSERVATIONS // lanes, 512)
+        room = RESULT_NUMBERS // (lanes * sum(parameter.size for parameter in model.layout) ** 2)
+        most_chunks = min(max(room, 1), capacity // width)
+        return cls(lanes=lanes, width=width, capacity=capacity, most_chunks=most_chunks)
+
+    def tiles(self, length: int) -> int:
+        """How many a series of this length takes."""
+        return max(-(-length // self.width), 1)
+
+    def series_in_a_block(self, length: int) -> int:
+        return self.lanes * min(self.capacity // self.width // self.tiles(length), self.most_chunks)
+
+    @property
+    def buffer_shape(self) -> tuple[int, int]:
+        """With one tile more, the lanes do not all fall in the same sets of a cache."""
+        return self.lanes, self.capacity + self.width
+
+
+class _Fitter(NamedTuple):
+    """A program for blocks.
+
+    Attributes:
+        program: It returns one array, (chunks, lanes, numbers): a series' estimate, flattened.
+        estimate: The shape and dtype of each leaf of one series' estimate.
+    """
+
+    program: Program
+    estimate: Estimate
+
+    def unflatten(self, rows: np.ndarray) -> Estimate:
+        """The estimates in the rows of a matrix."""
+        outlines, structure = jax.tree.flatten(self.estimate)
+        leaves, start = [], 0
+        for outline in outlines:
+            columns = rows[:, start : (start := start + outline.size)]
+            leaves.append(columns.astype(outline.dtype).reshape(len(rows), *outline.shape))
+        return jax.tree.unflatten(structure, leaves)
+
+
+def _build(
+    model: Model,
+    optimizer: optax.GradientTransformation | None,
+    geometry: _Geometry,
+    event_shapes: Data,
+    dtype: np.dtype,
+) -> _Fitter:
+    outlines = []
+
+    def fit_block(counts: Array, constants: Array, data: Data, tables: Array) -> Array:
+        chunks, tiles, max_steps = counts
+        limits = Limits(max_steps=max_steps, tolerance=constants[0])
+        chosen = model.with_constants(constants[1:])
+
+        def fit_chunk(index: Array) -> Array:
+            window = Window(width=geometry.width, count=tiles, start=index * tiles * geometry.width)
+            rows = Constraints._make(lax.dynamic_index_in_dim(tables, index, 2, keepdims=False))
+            observations = Observations(arrays=data, window=window)
+            estimate = estimate_batch(
+                chosen, optimizer or newton(), limits, observations, rows, differentiable=False
+            )
+            outlines.append(
+                jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), estimate)
+            )
+            leaves = [a.astype(dtype).reshape(len(a), -1) for a in jax.tree.leaves(estimate)]
+            return jnp.concatenate(leaves, axis=1)
+
+        return stack_results(fit_chunk, chunks, geometry.most_chunks)
+
+    def outline(*shape: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(shape, dtype)
+
+    buffers = [None if e is None else outline(*geometry.buffer_shape, *e) for e in event_shapes]
+    entries = sum(parameter.size for parameter in model.layout)
+    tables = outline(len(Constraints._fields), geometry.lanes, geometry.most_chunks, entries)
+    constants = outline(1 + len(model.template()[1]))
+    counts = np.zeros(3, np.int32)
+    program = Program(fit_block, counts, constants, Data._make(buffers), tables, hurried=True)
+    return _Fitter(program=program, estimate=outlines[0])
+
+
+def _deal(rows: np.ndarray, places: np.ndarray, filler: float) -> None:
+    """Put series i in `places[i % lanes, i // lanes]`, and `filler` in the last chunk's rest."""
+    lanes = len(places)
+    whole, rest = divmod(len(rows), lanes)
+    if whole:
+        dealt = rows[: whole * lanes].reshape(whole, lanes, *rows.shape[1:])
+        places[:, :whole] = dealt.swapaxes(0, 1)
+    if rest:
+        places[:rest, whole], places[rest:, whole] = rows[whole * lanes :], filler
+
+
+class TiledRunner:
+    """A `Runner` whose programs do not depend on the job's shape."""
+
+    threads: int | None = None
+
+    def __init__(self, job: Job) -> None:
+        self._job, event_shapes = job, job.event_shapes
+        model, constants = job.model.template()
+        self._constants = np.array([job.limits.tolerance, *constants], job.dtype)
+        self._geometry = functools.partial(_Geometry.for_length, model, event_shapes)
+        optimizer = None if job.optimizer is newton() else job.optimizer
+        self.blocks = self._cut(job.lengths)
+        self._recipes = {
+            geometry: (model, optimizer, geometry, event_shapes, job.dtype)
+            for geometry in map(self._geometry, {block.length for block in self.blocks})
+        }
+        self._fitters: dict[_Geometry, _Fitter] = {}
+
+    def _cut(self, lengths: np.ndarray) -> list[Block]:
+        """Blocks of like lengths, the longest first. An empty job has one empty block."""
+        order = np.argsort(-lengths, kind="stable")
+        blocks: list[Block] = []
+        while len(order) or not blocks:
+            length = int(lengths[order[0]]) if len(order) else 0
+            geometry = self._geometry(length)
+            series = order[: geometry.series_in_a_block(length)]
+            # A chunk costs as much with one series as when full, so a block ends with a full one.
+            leaders = lengths[series[:: geometry.lanes]] + geometry.width
+            series = series[: geometry.lanes * np.sum(leaders >= LEAST_FILL * length)]
+            blocks.append(Block(series=series, length=length, room=len(series)))
+            order = order[len(series) :]
+        return blocks
+
+    def compile(self, wait: bool) -> None:
+        if not wait or len(self._recipes) > 1:
+            for recipe in self._recipes.values():
+                start_building(_build, *recipe)
+        if wait:
+            self._fitters = {key: built(_build, *recipe) for key, recipe in self._recipes.items()}
+
+    def run(self, block: Block, data: Data, constraints: Constraints) -> Estimate:
+        geometry, dtype, limits = self._geometry(block.length), self._job.dtype, self._job.limits
+        lanes, tiles = geometry.lanes, geometry.tiles(block.length)
+        chunks, padded = -(-len(block.series) // lanes), tiles * geometry.width
+
+        inlets = []
+
+        def buffer_of(rows: np.ndarray) -> Array | np.ndarray:
+            length, event = rows.shape[1], rows.shape[2:]
+            inlets.append(inlet := borrow_inlet((*geometry.buffer_shape, *event), dtype))
+            places = inlet.host[:, : chunks * padded].reshape(lanes, chunks, padded, *event)
+            _deal(rows, places[:, :, :length], np.nan)
+            places[:, :, length:] = np.nan
+            return inlet.argument
+
+        shape = len(constraints), lanes, geometry.most_chunks, constraints.lower.shape[1]
+        inlets.append(tables := borrow_inlet(shape, dtype))
+        for table, places in zip(constraints, tables.host, strict=True):
+            _deal(np.asarray(table), places, 1)
+        counts, fitter = (
+            np.array([chunks, tiles, limits.max_steps], np.int32),
+            self._fitters[geometry],
+        )
+        buffers = jax.tree.map(buffer_of, data)
+        flat = np.asarray(fitter.program(counts, self._constants, buffers, tables.argument))
+        give_back(inlets, [])
+        return fitter.unflatten(flat.reshape(-1, flat.shape[-1])[: len(block.series)])

@@ -1,0 +1,54 @@
+"""Light work on a few arrays, such as reshaping a law's parameters, without compiling any of it.
+
+Each eager JAX operation is compiled for its shapes. So concrete values are handled in NumPy, by
+the same code that handles traced ones in JAX.
+"""
+
+from collections.abc import Mapping
+from types import ModuleType
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ncjax.runtime._dtypes import adapts, as_real, as_real_on_host, promote, promote_on_host
+from ncjax.runtime.eager._buffers import to_device
+from ncjax.runtime.eager._host import is_eager
+
+Tree = TypeVar("Tree")
+
+
+class Workbench(NamedTuple):
+    """Values in one floating dtype, in whichever library suits them.
+
+    Attributes:
+        xp: `numpy` or `jax.numpy`.
+        arrays: The values, as that library's arrays.
+        weak: Whether all were Python numbers, whose dtype can still adapt to a later argument's.
+    """
+
+    xp: ModuleType
+    arrays: list[Any]
+    weak: bool
+
+    @classmethod
+    def for_values(cls, values: Mapping[Any, object], also: object = None) -> Self:
+        """The bench for values by name, and for work that will `also` involve other things."""
+        given = list(values.values())
+        weak = all(map(adapts, given))
+        if not is_eager(given, also):
+            arrays = promote(*(as_real(value, str(name)) for name, value in values.items()))
+            return cls(xp=jnp, arrays=arrays, weak=weak)
+        for name, value in values.items():
+            as_real_on_host(value, str(name))  # Its error has the name.
+        return cls(xp=np, arrays=promote_on_host(*given), weak=weak)
+
+    def finished(self, tree: Tree, weak: bool = True) -> Tree:
+        """The work, in JAX arrays that share no memory with the caller's.
+
+        They are weakly typed if the values were, unless `weak` is false.
+        """
+        if self.xp is jnp:
+            return tree
+        return to_device(jax.tree.map(np.array, tree), weak and self.weak)

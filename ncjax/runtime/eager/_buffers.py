@@ -1,0 +1,130 @@
+"""Moving arrays between NumPy and XLA's CPU, which share their memory.
+
+A small call's time is all overhead: `jax.device_put` takes tens of microseconds an array, and fresh
+memory takes a page fault every few thousand bytes. So buffers are kept, and lent to one call after
+another.
+"""
+
+import collections
+import functools
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from ncjax.runtime._mapping import PyTree
+from ncjax.runtime.eager._host import host_device, is_eager
+
+Shape = tuple[int, ...]
+
+# XLA reads a NumPy array in place if its address is a multiple of this, and otherwise copies it.
+ALIGNMENT = 64
+# A larger buffer is not kept: its work dwarfs the cost of making it.
+MOST_KEPT_BYTES = 2**22
+
+
+def aligned(shape: Shape, dtype: DTypeLike) -> np.ndarray:
+    """An empty array that XLA can use in place. The pages that nobody touches cost nothing."""
+    dtype = np.dtype(dtype)
+    memory = np.empty(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
+    return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % ALIGNMENT)
+
+
+def _public_put(array: np.ndarray, weak: bool) -> Array:
+    if weak and array.size == 1:
+        return jnp.full(array.shape, array.item())
+    return jax.device_put(array)
+
+
+@functools.lru_cache(1024)
+def _abstract(shape: Shape, dtype: np.dtype, weak: bool) -> jax.core.ShapedArray:
+    return jax.core.ShapedArray(shape, dtype, weak_type=weak)
+
+
+@functools.cache
+def _quickest_put(device: jax.Device) -> Callable[[np.ndarray, bool], Array]:
+    """The call to jaxlib that `device_put` ends in, which is ten times as quick without the rest.
+
+    It is not a public function. So it is tried first, and left alone if it has changed.
+    """
+    try:
+        from jaxlib.xla_client import batched_device_put
+
+        sharding = jax.device_put(np.int32(0), device).sharding
+
+        def put(array: np.ndarray, weak: bool) -> Array:
+            abstract = _abstract(array.shape, array.dtype, weak)
+            return batched_device_put(abstract, sharding, [array], [device], False, enable_x64=True)
+
+        trial = put(np.arange(3, dtype=np.float32), True)
+        if trial.tolist() == [0, 1, 2] and trial.weak_type and not trial.committed:
+            return put
+    except Exception:
+        pass
+    return _public_put
+
+
+def to_device(tree: PyTree, weak: bool = False) -> PyTree:
+    """JAX arrays for the NumPy arrays of an eager call. They may share their memory."""
+    put = _quickest_put(host_device())
+
+    def one(leaf: np.ndarray) -> Array:
+        leaf = np.asarray(leaf)
+        return put(leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False), weak)
+
+    return jax.tree.map(one, tree)
+
+
+def as_jax(tree: PyTree) -> PyTree:
+    """`jax.device_put`, by the quick way where that means the same."""
+    return to_device(tree) if is_eager(tree) else jax.device_put(tree)
+
+
+class Inlet(NamedTuple):
+    """A buffer that the host fills, and that a program reads.
+
+    Attributes:
+        host: The memory.
+        argument: What to pass to the program: a JAX array over that memory, or else `host` itself.
+    """
+
+    host: np.ndarray
+    argument: Array | np.ndarray
+
+
+# Lists are safe to pop from and append to in several threads.
+_inlets: dict[tuple[Shape, np.dtype], list[Inlet]] = collections.defaultdict(list)
+_outlets: dict[tuple[Shape, np.dtype], list[Array]] = collections.defaultdict(list)
+
+
+def borrow_inlet(shape: Shape, dtype: np.dtype) -> Inlet:
+    """An inlet with anything in it."""
+    try:
+        return _inlets[shape, dtype].pop()
+    except IndexError:
+        host = aligned(shape, dtype)
+    alias = to_device(host)
+    is_shared = alias.unsafe_buffer_pointer() == host.__array_interface__["data"][0]
+    return Inlet(host=host, argument=alias if is_shared else host)
+
+
+def borrow_outlet(shape: Shape, dtype: np.dtype) -> Array:
+    """An array to donate to a program, which then writes its result there and need not clear it."""
+    try:
+        return _outlets[shape, dtype].pop()
+    except IndexError:
+        return to_device(np.zeros(shape, dtype))
+
+
+def give_back(inlets: list[Inlet], outlets: list[Array]) -> None:
+    """Keep buffers for the next call. The program must have finished, and no view may remain."""
+    for inlet in inlets:
+        if inlet.host.nbytes <= MOST_KEPT_BYTES:
+            _inlets[inlet.host.shape, inlet.host.dtype].append(inlet)
+    for outlet in outlets:
+        _outlets[outlet.shape, outlet.dtype].append(outlet)

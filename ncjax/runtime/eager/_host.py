@@ -1,0 +1,74 @@
+"""The host's side of an eager call: whether it is one, and its threads."""
+
+import concurrent.futures
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, TypeVar
+
+import jax
+
+from ncjax.runtime._dtypes import has_x64
+from ncjax.runtime._fusion import is_staging
+from ncjax.runtime._mapping import on_cpu
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_thread = threading.local()
+
+
+def host_device() -> jax.Device:
+    """The device on which eager programs run."""
+    return jax.local_devices()[0]
+
+
+def has_eager_programs() -> bool:
+    """Whether JAX's settings leave a call to the default CPU, compiled and unchecked."""
+    settings: Any = jax.config  # Its attributes are made at run time.
+    return (
+        on_cpu()
+        and settings.jax_default_device in (None, "cpu", host_device())
+        and not (settings.jax_disable_jit or settings.jax_debug_nans or settings.jax_debug_infs)
+        and jax.sharding.get_abstract_mesh().empty
+    )
+
+
+def is_eager(*trees: object) -> bool:
+    """Whether a call on these values can be made from the host, with no change in its meaning.
+
+    It cannot if one is traced or lies on another device, or if a caller's `jit` is being staged.
+    """
+    for leaf in jax.tree.leaves(trees):
+        if isinstance(leaf, jax.core.Tracer):
+            return False
+        if isinstance(leaf, jax.Array) and leaf.committed and leaf.devices() != {host_device()}:
+            return False
+    return not is_staging() and has_eager_programs()
+
+
+def cores() -> int:
+    """How many this process may use."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
+def in_threads(
+    function: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
+) -> Iterator[Result]:
+    """`map(function, items)`, by default with a thread for each core. One item starts none."""
+    if len(items) <= 1 or threads == 1 or getattr(_thread, "is_worker", False):
+        yield from map(function, items)
+        return
+    x64 = has_x64()
+
+    def work(item: Item) -> Result:
+        _thread.is_worker = True
+        with jax.enable_x64(x64):  # Settings belong to threads.
+            return function(item)
+
+    pool = concurrent.futures.ThreadPoolExecutor(threads or cores())
+    try:
+        yield from pool.map(work, items)
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,0 +1,126 @@
+"""A name for a program that is the same in every process in which the program would be."""
+
+import dataclasses
+import enum
+import functools
+import hashlib
+import itertools
+import os
+import pathlib
+import platform
+import sys
+import types
+
+import jax
+import jaxlib
+import numpy as np
+import optax
+
+from ncjax.runtime.eager._host import host_device
+
+PACKAGE = pathlib.Path(__file__).parents[2]
+# JAX's settings that change what is traced or how it is compiled. Not every version has them all.
+SETTINGS = (
+    "jax_enable_x64",
+    "jax_explicit_x64_dtypes",
+    "jax_numpy_dtype_promotion",
+    "jax_numpy_rank_promotion",
+    "jax_default_matmul_precision",
+    "jax_default_prng_impl",
+    "jax_threefry_partitionable",
+    "jax_random_seed_offset",
+    "jax_disable_most_optimizations",
+    "jax_optimization_level",
+    "jax_memory_fitting_level",
+    "jax_exec_time_optimization_effort",
+    "jax_memory_fitting_effort",
+    "jax_use_shardy_partitioner",
+    "jax_use_simplified_jaxpr_constants",
+)
+# The lines of /proc/cpuinfo that say which instructions there are, on x86 and on ARM.
+PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
+
+
+class Foreign(Exception):
+    """A program holds code from outside ncjax, whose changes a name could not follow."""
+
+
+def _source_digest() -> str | None:
+    """A digest of every source file, or None if there are none to read, as in a frozen program."""
+    digest, paths = hashlib.sha256(), sorted(PACKAGE.rglob("*.py"))
+    try:
+        for path in paths:
+            digest.update(f"{path.relative_to(PACKAGE)}\0".encode() + path.read_bytes())
+    except OSError:
+        return None
+    return digest.hexdigest() if paths else None
+
+
+# Taken now: by the first call, a checkout may no longer hold the code that is running.
+_SOURCE = _source_digest()
+
+
+@functools.cache
+def _processor() -> str:
+    """The CPU's features or, where they cannot be read, the machine's own name."""
+    try:
+        with open("/proc/cpuinfo", encoding="ascii", errors="replace") as file:
+            first = itertools.takewhile(str.strip, file)
+            features = "".join(line for line in first if line.startswith(PROCESSOR_LINES))
+    except OSError:
+        features = ""
+    return f"{sys.platform} {platform.machine()} {features or platform.node()}"
+
+
+def settings() -> tuple[object, ...]:
+    """The present values of SETTINGS, in this thread."""
+    return tuple([getattr(jax.config, name, None) for name in SETTINGS])
+
+
+def _own_name(thing: type | types.FunctionType) -> str:
+    if thing.__module__.partition(".")[0] != "ncjax":
+        raise Foreign(thing)
+    return f"{thing.__module__}.{thing.__qualname__}"
+
+
+def _spelled(thing: object) -> object:
+    """`thing` as nested lists of strings. Code is named, and the source's digest stands for it."""
+    if thing is None or type(thing) in (bool, int, float, str) or isinstance(thing, np.dtype):
+        return repr(thing)
+    if thing is tuple or thing is list or thing is dict:
+        return repr(thing)
+    if isinstance(thing, type):
+        return _own_name(thing)
+    if isinstance(thing, types.FunctionType):
+        if not pathlib.Path(thing.__code__.co_filename).is_relative_to(PACKAGE):
+            raise Foreign(thing)  # A wrapper may have taken the name of one of ours.
+        enclosed = [cell.cell_contents for cell in thing.__closure__ or ()]
+        return [_own_name(thing), str(thing.__code__.co_firstlineno), *map(_spelled, enclosed)]
+    if isinstance(thing, functools.partial):
+        return _spelled((thing.func, thing.args, thing.keywords))
+    if isinstance(thing, jax.tree_util.PyTreeDef):
+        return _spelled((thing.node_data(), thing.children()))
+    if isinstance(thing, frozenset):
+        return sorted(repr(_spelled(item)) for item in thing)
+    if isinstance(thing, enum.Enum):
+        parts: list[object] = [thing.name]
+    elif dataclasses.is_dataclass(thing):
+        parts = [getattr(thing, field.name) for field in dataclasses.fields(thing)]
+    elif isinstance(thing, tuple | list | dict):
+        parts = list(thing.items() if isinstance(thing, dict) else thing)
+    else:
+        raise Foreign(thing)
+    return [_spelled(type(thing)), *map(_spelled, parts)]
+
+
+def stored_name(identity: object) -> str | None:
+    """A digest of `identity` and of all else that decides a program; None if it is not ours."""
+    try:
+        spelled = _spelled(identity)
+    except Foreign:
+        return None
+    device = host_device()
+    versions = [module.__version__ for module in (jax, jaxlib, np, optax)]
+    backend = [device.platform, device.id, device.client.platform_version, _processor()]
+    parts = [_SOURCE, sys.version, versions, backend, os.environ.get("XLA_FLAGS"), settings()]
+    return _SOURCE and hashlib.sha256(repr([parts, spelled]).encode()).hexdigest()

@@ -1,0 +1,160 @@
+"""Compiled programs: made once, and kept in memory and on disk.
+
+A caller describes what it needs as `build(*arguments)`: a function that returns a `Program`, or a
+record that holds several. `built` finds that in memory, or else on disk, or else calls it. So the
+arguments must be hashable, and must be all that the programs depend on.
+"""
+
+import concurrent.futures
+import contextlib
+import contextvars
+import functools
+import gc
+import logging
+import pickle
+import uuid
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any, Generic, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import serialize_executable
+
+from ncjax.runtime.eager import _store
+from ncjax.runtime.eager._host import cores, host_device
+from ncjax.runtime.eager._naming import settings, stored_name
+
+Built = TypeVar("Built")
+
+# More than any program uses, and a limit on one that makes a new optimiser for every fit.
+MOST_IN_MEMORY = 1024
+
+_logger = logging.getLogger("ncjax")
+_is_to_be_stored = contextvars.ContextVar("is_to_be_stored", default=False)
+
+
+def quick_compilation(hurried: bool = False) -> dict[str, Any]:
+    """XLA's options that halve the time to compile on a CPU, at little cost in speed.
+
+    A large program of many small operations gains another quarter by being `hurried`.
+    """
+    # Each further module costs LLVM time to set up, and helps only if a core is idle.
+    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32)}
+    has_older_emitters = jax.__version_info__ < (0, 11)
+    if has_older_emitters:
+        options["xla_cpu_use_fusion_emitters"] = False
+    if hurried or not has_older_emitters:
+        options["xla_backend_optimization_level"] = 1
+    if hurried:  # Each operation that is moved out of a loop is a kernel more.
+        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
+    return options
+
+
+@contextlib.contextmanager
+def _without_garbage_collection() -> Iterator[None]:
+    """Tracing makes many objects and no garbage. Looking for some takes a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
+class Program:
+    """`function`, compiled for arguments like these.
+
+    It is traced at once, and compiled in another thread, so that the next can be traced meanwhile.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Any],
+        *outlines: object,
+        donate: int | tuple[int, ...] = (),
+        hurried: bool = False,
+    ) -> None:
+        if _is_to_be_stored.get():
+            # An executable that came out of JAX's own cache serialises without its machine code,
+            # and fails only when it is run. That cache cannot know a name that is new.
+            name = f"{function.__name__}_{uuid.uuid4().hex[:12]}"
+            function = functools.partial(function)
+            vars(function)["__name__"] = name
+        with _without_garbage_collection():
+            lowered = jax.jit(function, donate_argnums=donate).lower(*outlines)
+        pool = concurrent.futures.ThreadPoolExecutor(1)
+        self._compiled = pool.submit(lowered.compile, quick_compilation(hurried))
+        pool.shutdown(wait=False)
+
+    def wait(self) -> jax.stages.Compiled:
+        """The executable, once it has been compiled."""
+        return self._compiled.result()
+
+    def __call__(self, *arguments: object) -> Any:
+        return self._compiled.result()(*arguments)
+
+    def __getstate__(self) -> tuple:
+        return serialize_executable.serialize(self.wait())
+
+    def __setstate__(self, state: tuple) -> None:
+        code, takes, gives = state
+        if b"lapack_" in code:
+            # JAX finds LAPACK when it lowers a call to it. Without that, this program would crash.
+            jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+        self._compiled = concurrent.futures.Future()
+        self._compiled.set_result(
+            serialize_executable.deserialize_and_load(
+                code, takes, gives, execution_devices=[host_device()]
+            )
+        )
+
+
+class _Entry(Generic[Built]):
+    """What a builder returned. JAX's API for storing it is experimental, so any error is caught."""
+
+    def __init__(self, build: Callable[..., Built], arguments: tuple[Hashable, ...]) -> None:
+        self._name, self._is_ready = stored_name((build, arguments)), False
+        try:
+            if self._name and (contents := _store.read(self._name)):
+                self._value: Built = pickle.loads(contents)
+                self._is_ready = True
+                return
+        except Exception as error:
+            _logger.debug("a stored program did not load: %r", error)
+        self._name = self._name if self._name and _store.can_write() else None
+        token = _is_to_be_stored.set(self._name is not None)
+        try:
+            self._value = build(*arguments)
+        finally:
+            _is_to_be_stored.reset(token)
+
+    def ready(self) -> Built:
+        """The value, with all its programs compiled and stored."""
+        if not self._is_ready:
+            for leaf in jax.tree.leaves(self._value):
+                if isinstance(leaf, Program):
+                    leaf.wait()
+            self._is_ready = True
+            try:
+                if self._name:
+                    _store.write(self._name, pickle.dumps(self._value))
+            except Exception as error:
+                _logger.debug("a program could not be stored: %r", error)
+        return self._value
+
+
+@functools.lru_cache(MOST_IN_MEMORY)
+def _entry(build: Callable[..., Built], arguments: tuple, settings: tuple) -> _Entry[Built]:
+    return _Entry(build, arguments)
+
+
+def start_building(build: Callable[..., object], *arguments: Hashable) -> None:
+    """Begin what `built` will need, without waiting for XLA."""
+    _entry(build, arguments, settings())
+
+
+def built(build: Callable[..., Built], *arguments: Hashable) -> Built:
+    """`build(*arguments)`, which is called only if no process has left its result."""
+    return _entry(build, arguments, settings()).ready()

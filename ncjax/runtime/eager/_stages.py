@@ -1,0 +1,201 @@
+"""Splitting a function into the work that depends on some of its arguments alone, and the rest.
+
+Under `jit`, a normaliser is computed once for each β, because broadcasting says that points share
+it. A loop over tiles has lost that knowledge. So the function is traced, and its operations are
+sorted into an early stage, which runs once for each set of the early arguments, and a late one,
+which runs for each point. This is partial evaluation, and no formula needs to know of it.
+"""
+
+import dataclasses
+import enum
+import math
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+from jax import Array
+from jax.extend import core
+
+# Primitives that only wrap another function. They are opened, since they may mix the two stages.
+WRAPPERS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
+# It is quicker to repeat these at every point than to carry their results there.
+CHEAP = {
+    *("add", "sub", "mul", "neg", "abs", "max", "min", "integer_pow", "select_n"),
+    *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "reduce_and"),
+    *("broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "stop_gradient"),
+}
+
+
+class When(enum.IntEnum):
+    """The first time at which a value can be known."""
+
+    ALWAYS = 0
+    EARLY = 1
+    LATE = 2
+
+
+# No repr: it would spell out every path through the graph.
+@dataclasses.dataclass(eq=False, repr=False)
+class Value:
+    """An array in the traced function.
+
+    Attributes:
+        outline: JAX's abstract value, with its shape and dtype.
+        when: The latest of the arguments that it depends on.
+        step: The operation that gives it; None for an argument or a constant.
+        costly: Whether any operation on the way to it is not CHEAP.
+        constant: Its value, if it is a constant.
+    """
+
+    outline: Any
+    when: When
+    step: "Step | None" = None
+    costly: bool = False
+    constant: object = None
+
+
+@dataclasses.dataclass(eq=False, repr=False)
+class Step:
+    """One operation. `order` is its place among them all."""
+
+    order: int
+    equation: core.JaxprEqn
+    inputs: list[Value]
+    outputs: list[Value]
+
+
+def _inner_functions(equation: core.JaxprEqn) -> Iterator[Any]:
+    for parameter in equation.params.values():
+        for part in parameter if isinstance(parameter, tuple) else (parameter,):
+            if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
+                yield part
+
+
+def _record(function: Any, arguments: Sequence[Value], steps: list[Step]) -> list[Value]:
+    """The results of a jaxpr, closed or open. Its operations are added to `steps`."""
+    jaxpr = getattr(function, "jaxpr", function)
+    known = dict(zip(jaxpr.invars, arguments, strict=False))
+    for variable, constant in zip(jaxpr.constvars, getattr(function, "consts", ()), strict=True):
+        known[variable] = Value(outline=variable.aval, when=When.ALWAYS, constant=constant)
+
+    def read(atom: Any) -> Value:
+        if isinstance(atom, core.Literal):
+            return Value(outline=atom.aval, when=When.ALWAYS, constant=atom.val)
+        return known[atom]
+
+    for equation in jaxpr.eqns:
+        inputs, name = [read(atom) for atom in equation.invars], equation.primitive.name
+        if name in WRAPPERS:
+            outputs = _record(next(_inner_functions(equation)), inputs, steps)
+        else:
+            when = max((value.when for value in inputs), default=When.ALWAYS)
+            costly = when != When.ALWAYS and (name not in CHEAP or any(v.costly for v in inputs))
+            steps.append(step := Step(len(steps), equation, inputs, outputs=[]))
+            outputs = step.outputs = [Value(v.aval, when, step, costly) for v in equation.outvars]
+        known.update(zip(equation.outvars, outputs, strict=True))
+    return [read(atom) for atom in jaxpr.outvars]
+
+
+def _largest_array(equation: core.JaxprEqn) -> int:
+    sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars]
+    for function in _inner_functions(equation):
+        sizes += map(_largest_array, getattr(function, "jaxpr", function).eqns)
+    return max(sizes, default=1)
+
+
+class Stage(NamedTuple):
+    """A part of a traced function, which can be called like one.
+
+    Attributes:
+        inputs: What it is called with.
+        steps: Its operations, in order.
+        outputs: What it returns.
+    """
+
+    inputs: list[Value]
+    steps: list[Step]
+    outputs: list[Value]
+
+    @classmethod
+    def giving(cls, outputs: Iterable[Value], is_input: Callable[[Value], bool]) -> "Stage":
+        """All that lies between `outputs` and the nearest values that are to be inputs."""
+        outputs = list(outputs)
+        # Dicts serve as sets that keep their order.
+        inputs: dict[Value, None] = {}
+        steps: dict[Step, None] = {}
+        waiting = outputs[::-1]
+        while waiting:
+            value = waiting.pop()
+            if is_input(value):
+                inputs[value] = None
+            elif value.step is not None and value.step not in steps:
+                steps[value.step] = None
+                waiting += value.step.inputs
+        return cls(list(inputs), sorted(steps, key=lambda step: step.order), outputs)
+
+    @property
+    def largest_array(self) -> int:
+        """The size of the largest value that it computes, which is a guide to its cost."""
+        varying = (step for step in self.steps if step.outputs[0].when != When.ALWAYS)
+        return max((_largest_array(step.equation) for step in varying), default=1)
+
+    def __call__(self, *arguments: Array) -> list[Array]:
+        known: dict[Value, Any] = dict(zip(self.inputs, arguments, strict=True))
+        for step in self.steps:
+            primitive, inputs = step.equation.primitive, step.inputs
+            results = primitive.bind(
+                *(known.get(value, value.constant) for value in inputs), **step.equation.params
+            )
+            results = results if primitive.multiple_results else [results]
+            known.update(zip(step.outputs, results, strict=True))
+        return [known.get(value, value.constant) for value in self.outputs]
+
+
+class Split(NamedTuple):
+    """A function in two stages.
+
+    Attributes:
+        arguments: The function's own.
+        early: From early arguments, to what `late` needs of their costly work.
+        late: From arguments and the outputs of `early`, to the leaves of the result.
+        structure: The result's.
+    """
+
+    arguments: list[Value]
+    early: Stage
+    late: Stage
+    structure: jax.tree_util.PyTreeDef
+
+
+def split(
+    function: Callable[..., object],
+    outlines: Sequence[jax.ShapeDtypeStruct],
+    early: Sequence[bool],
+    scalars_only: bool,
+) -> Split:
+    """Trace `function` and split it.
+
+    With `scalars_only`, an early array such as a quadrature's nodes is not handed on, but computed
+    again. That is for results which must be copied to every point.
+    """
+    traced, result = jax.make_jaxpr(function, return_shape=True)(*outlines)
+    arguments = [
+        Value(outline=outline, when=When.EARLY if is_early else When.LATE)
+        for outline, is_early in zip(traced.in_avals, early, strict=True)
+    ]
+
+    def is_argument(value: Value) -> bool:
+        return value.step is None and value.when != When.ALWAYS
+
+    def is_handed_on(value: Value) -> bool:
+        fits = value.outline.size == 1 or not scalars_only
+        is_key = jax.dtypes.issubdtype(value.outline.dtype, jax.dtypes.extended)
+        return value.when == When.EARLY and value.costly and fits and not is_key
+
+    late = Stage.giving(_record(traced, arguments, []), lambda v: is_argument(v) or is_handed_on(v))
+    return Split(
+        arguments=arguments,
+        early=Stage.giving(filter(is_handed_on, late.inputs), is_argument),
+        late=late,
+        structure=jax.tree.structure(result),
+    )

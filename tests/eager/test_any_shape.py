@@ -1,0 +1,181 @@
+"""An eager call compiles nothing for a new shape, and gives what a traced call does."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+
+import ncjax
+from ncjax import finance
+from ncjax.interop.arch import Innovation
+from ncjax.interop.scipy import to_scipy
+from ncjax.runtime.eager import _buffers
+
+KEY = jax.random.key(3)
+RNG = np.random.default_rng(5)
+thorough = pytest.mark.thorough
+
+
+def draws(*shape):
+    return RNG.standard_t(4, shape)
+
+
+def shares(*shape):
+    return RNG.uniform(0.05, 0.95, shape)
+
+
+def after_first(compilations, function, first, *others):
+    """Call it with each, and check that only the first call compiled."""
+    function(*first)
+    compilations.clear()
+    for arguments in others:
+        function(*arguments)
+    assert compilations == []
+
+
+def test_a_fit_of_any_size_or_order(compilations):
+    ragged = [draws(length) for length in (40, 700, 41, 9000, 300)]
+    after_first(
+        compilations,
+        lambda data, family="nc2": ncjax.fit(data, family).summary(),
+        [draws(100)],
+        *([draws(*shape)] for shape in [(101,), (32_768,), (3, 50), (2, 3, 257), (2500, 30)]),
+        [ragged],
+        [jax.device_put(draws(4, 90))],
+        [pd.DataFrame(draws(70, 3))],
+        [draws(77), "nc7"],
+    )
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda y: ncjax.fit(y, "t", covariates=(x := draws(y.shape[-1], 2))).predict(x[::2]),
+        lambda y: ncjax.compare(y).summary(),
+        lambda y: ncjax.bootstrap(ncjax.fit(y), KEY, y.shape[-1] // 10),
+        pytest.param(
+            lambda y: ncjax.fit(y, "normal", censored=y > 1, weights=y**2), marks=thorough
+        ),
+        pytest.param(
+            lambda y: ncjax.fit(np.stack([y, draws(*y.shape)], -1), "mv-t"), marks=thorough
+        ),
+        pytest.param(lambda y: ncjax.compare(y, key=KEY, draws=y.shape[-1] // 9), marks=thorough),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*series failed")
+def test_what_goes_with_a_fit(call, compilations):
+    after_first(compilations, call, [draws(100)], [draws(3, 130)], [draws(2, 2, 700)])
+
+
+MEMBERS = {
+    "log_prob": lambda law, p: law.log_prob(p),
+    "cdf": lambda law, p: law.cdf(p),
+    "sample": lambda law, p: law.sample(KEY, p.shape[:1]),
+    "variance": lambda law, p: law.variance(),
+    "with_moments": lambda law, p: law.with_moments(p, 2.0)[None, ...].scale,
+    "two_piece": lambda law, p: ncjax.TwoPiece(law, p).log_prob(1.0),
+    "special": lambda law, p: ncjax.special.log_kernel_integral(p, law.beta, 2.0),
+    "head": lambda law, p: (
+        ncjax.from_unconstrained("nc2", p[..., None] * np.ones((1,) * p.ndim + (3,))).beta
+    ),
+}
+COSTLY_MEMBERS = {
+    "icdf": lambda law, p: law.icdf(p),
+    "log_mgf": lambda law, p: law.log_mgf(p),
+    "characteristic_function": lambda law, p: law.characteristic_function(p),
+    "crps": lambda law, p: law.crps(p),
+    "shortfall": lambda law, p: finance.expected_shortfall(law, p),
+    "option": lambda law, p: finance.european_option(law, 1.0, p, 0.01, 1.0),
+    "random": lambda law, p: ncjax.random.nc1_mixture(KEY, law.beta, (2, *p.shape)),
+}
+# The shapes of β, of the location, and of the points. The last two have a table for each β.
+SHAPES = [((), (), ()), ((5, 1), (3,), (5, 3)), ((), (9000,), (9000,)), ((2,), (), (8200, 2))]
+
+
+@pytest.mark.parametrize(
+    "name", [*MEMBERS, *(pytest.param(name, marks=thorough) for name in COSTLY_MEMBERS)]
+)
+def test_a_member_of_any_shape(name, compilations):
+    def member(beta, loc, p):
+        return (MEMBERS | COSTLY_MEMBERS)[name](ncjax.NC(2, beta, loc, 0.7), p)
+
+    cases = [[shares(*shape) for shape in shapes] for shapes in SHAPES]
+    after_first(compilations, member, *cases, [shares(0), 0.0, shares(0)])
+    for case in cases[1::2]:
+        assert_allclose(member(*case), jax.jit(member)(*case), rtol=1e-10, atol=1e-13)
+
+
+@pytest.mark.parametrize("name", ["log_prob", "sample"])
+def test_a_multivariate_member_of_any_shape(name, compilations):
+    def member(factor, x):
+        law = ncjax.MultivariateNormalT(3.0, 0.2, np.zeros(2), factor)
+        return law.log_prob(x) if name == "log_prob" else law.sample(KEY, len(x))
+
+    factors = np.tril(shares(3, 2, 2))
+    cases = [(factors[0], draws(1, 2)), (factors, draws(4, 3, 2)), (factors, draws(300, 1, 2))]
+    after_first(compilations, member, *cases)
+    assert_allclose(member(*cases[-1]), jax.jit(member)(*cases[-1]), rtol=1e-10)
+
+
+def test_many_blocks_keep_their_places():
+    loc, x = draws(3, 1, 1), draws(2, 150_001)
+    got = ncjax.NC(1, 1.0, loc).log_prob(x)
+    assert_allclose(got, -((x[None] - loc) ** 2 + np.log(2 * np.pi)) / 2, rtol=1e-13)
+
+
+def test_the_adapters_and_plots(compilations):
+    def use(y):
+        law, innovation = ncjax.NC(2, float(shares())), Innovation("nc2", seed=0)
+        frozen = to_scipy(law)
+        frozen.logpdf(y), frozen.cdf(y), frozen.rvs(len(y), 0)
+        innovation.loglikelihood(shares(1), y, np.ones(len(y)))
+        innovation.simulate(shares(1))(len(y))
+        for draw in (ncjax.plot.density, ncjax.plot.qq, ncjax.plot.tails):
+            draw(y, law, Figure().subplots())
+
+    after_first(compilations, use, [draws(50)], [draws(51)], [draws(20_000)])
+
+
+@pytest.mark.parametrize(
+    ("family", "shape"),
+    [
+        ("nc2", (11, 700)),
+        pytest.param("nc100", (3, 300), marks=thorough),
+        pytest.param("two-piece-nc1", (3, 300), marks=thorough),
+        pytest.param("t", (2, 70_001), marks=thorough),
+        pytest.param("mv-normal-t", (5, 1100, 3), marks=thorough),
+    ],
+)
+def test_a_fit_is_the_traced_one(family, shape):
+    data = np.where(shares(*shape) < 0.1, np.nan, draws(*shape))
+    eager, traced = ncjax.fit(data, family), jax.jit(lambda data: ncjax.fit(data, family))(data)
+    assert jax.tree.structure(eager) == jax.tree.structure(traced)
+    for got, expected in zip(jax.tree.leaves(eager), jax.tree.leaves(traced), strict=True):
+        assert got.dtype == expected.dtype
+        assert_allclose(got, expected, rtol=1e-7, atol=1e-12, strict=True)
+
+
+def test_a_series_is_fitted_alike_wherever_it_lies():
+    series = draws(300)
+    alone, among = ncjax.fit(series), ncjax.fit([*draws(12, 5000), series, draws(20)])
+    assert_allclose(among.params["beta"][12], alone.params["beta"], rtol=1e-12)
+
+
+def test_a_law_and_a_result_own_their_memory():
+    loc = _buffers.aligned((64,), float)
+    loc[:] = 0
+    law = ncjax.NC(1, 1.0, loc)
+    first = law.log_prob(0.0)
+    loc[:] = 5
+    law.log_prob(3.0)
+    assert_array_equal(law.loc, 0)
+    assert_allclose(first, -np.log(2 * np.pi) / 2)
+
+
+def test_without_the_quick_way_to_the_device(monkeypatch):
+    monkeypatch.setattr(_buffers, "_quickest_put", lambda _: _buffers._public_put)
+    got = ncjax.NC(1, 1.0).log_prob(np.zeros(3, np.float32))
+    assert got.dtype == np.float32
+    assert_allclose(got, -np.log(2 * np.pi) / 2, rtol=1e-6)

@@ -1,0 +1,230 @@
+"""Compiled programs on disk. Whatever is wrong with the folder, the answer is right."""
+
+import functools
+import json
+import os
+import pathlib
+import shutil
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import optax
+import pytest
+from jax.experimental import serialize_executable
+from numpy.testing import assert_allclose
+from scipy import special
+
+import ncjax
+from ncjax.models._model import Design
+from ncjax.models._registry import _BUILT_IN, find_model
+from ncjax.runtime.eager import _naming, _programs, _store
+
+pytestmark = pytest.mark.xdist_group("store")
+
+SCRIPT = """
+import json, sys, jax, numpy as np, ncjax
+count = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda name, *_, **__: count.append(1) if name.endswith("backend_compile_duration") else None
+)
+before = dict(jax.config.values)
+value = float(eval(sys.argv[1]))
+assert all(jax.config.values[name] == setting for name, setting in before.items())
+print(json.dumps([value, len(count)]))
+"""
+EXP1 = "ncjax.special.exp1(1.0)"
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A folder that does not exist yet. Nothing is kept in memory, so each call is as if first."""
+    monkeypatch.setenv("NCJAX_CACHE_DIR", str(tmp_path / "programs"))
+    monkeypatch.setattr(_programs, "_entry", _programs._entry.__wrapped__)
+    return tmp_path / "programs"
+
+
+@pytest.fixture
+def compiles(compilations):
+    """Makes a call, checks its answer, and says whether it compiled."""
+
+    def call():
+        compilations.clear()
+        assert_allclose(ncjax.special.exp1([0.5, 7.0]), special.exp1([0.5, 7.0]), rtol=1e-6)
+        return bool(compilations)
+
+    return call
+
+
+def start(expression=EXP1, cwd=None, **variables):
+    command = [sys.executable, "-c", SCRIPT, expression]
+    return subprocess.Popen(command, stdout=subprocess.PIPE, env=os.environ | variables, cwd=cwd)
+
+
+def finish(process):
+    """The value, and how many programs were compiled."""
+    return json.loads(process.communicate(timeout=240)[0])
+
+
+def test_a_program_is_kept_in_a_private_folder(folder, compiles):
+    assert [compiles(), compiles()] == [True, False]
+    (entry,) = folder.iterdir()
+    assert (folder.stat().st_mode & 0o777, entry.stat().st_mode & 0o777) == (0o700, 0o600)
+
+
+@pytest.mark.parametrize(
+    "damage",
+    [lambda b: b"", lambda b: b[: len(b) // 2], lambda b: b[:-99] + bytes([b[-99] ^ 1]) + b[-98:]],
+    ids=["empty", "truncated", "flipped"],
+)
+def test_a_damaged_entry_is_replaced(damage, folder, compiles):
+    compiles()
+    (entry,) = folder.iterdir()
+    entry.write_bytes(damage(entry.read_bytes()))
+    assert [compiles(), compiles()] == [True, False]
+
+
+def test_one_entry_cannot_stand_in_for_another(folder, compiles):
+    ncjax.special.erfcx(1.0)
+    (other,) = folder.iterdir()
+    compiles()
+    (entry,) = set(folder.iterdir()) - {other}
+    shutil.copy(other, entry)
+    assert compiles()
+
+
+@pytest.mark.parametrize("fault", ["group", "world", "file", "owner"])
+def test_what_another_user_could_write_is_not_used(fault, folder, compiles, monkeypatch, caplog):
+    compiles()
+    if fault == "owner":
+        monkeypatch.setattr(os, "getuid", lambda: folder.stat().st_uid + 1)
+    elif fault == "file":
+        next(folder.iterdir()).chmod(0o666)
+    else:
+        folder.chmod(0o770 if fault == "group" else 0o707)
+    assert compiles()
+    if fault != "file":
+        ncjax.special.erfcx(1.0)
+        assert len(list(folder.iterdir())) == 1
+        assert caplog.text.count("chmod 700") == 1
+
+
+@pytest.mark.parametrize(
+    ("module", "name"),
+    [
+        (_store.tempfile, "mkstemp"),  # A read-only disk.
+        (os, "replace"),  # A full one.
+        (serialize_executable, "serialize"),
+        (serialize_executable, "deserialize_and_load"),
+    ],
+)
+def test_a_failure_only_costs_a_compilation(module, name, folder, compiles, monkeypatch):
+    def fail(*_, **__):
+        raise OSError("it failed")
+
+    monkeypatch.setattr(module, name, fail)
+    assert [compiles(), compiles()] == [True, True]
+    assert not list(folder.glob("draft*"))
+
+
+def test_the_folder_can_be_turned_off_or_be_impossible(folder, compiles, monkeypatch, tmp_path):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    for setting in ("", str(tmp_path / "file" / "programs")):
+        monkeypatch.setenv("NCJAX_CACHE_DIR", setting)
+        assert [compiles(), compiles()] == [True, True]
+    assert [path.name for path in tmp_path.iterdir()] == ["file"]
+    monkeypatch.delenv("NCJAX_CACHE_DIR")
+    compiles()
+    assert len(list((tmp_path / "ncjax").iterdir())) == 1
+
+
+def test_those_used_longest_ago_go_first(folder, monkeypatch):
+    monkeypatch.setattr(_store, "MOST_BYTES", 3500)
+    for age, name in enumerate("abc"):
+        _store.write(name, bytes(1000))
+        os.utime(folder / f"{name}.program", (age, age))
+    (folder / "notes.txt").write_bytes(bytes(5000))
+    assert _store.read("a") == bytes(1000)
+    _store.write("d", bytes(1000))
+    assert sorted(path.stem for path in folder.iterdir()) == ["a", "c", "d", "notes"]
+
+
+def test_a_name_covers_all_that_changes_a_program(monkeypatch):
+    names = [_naming.stored_name("x"), _naming.stored_name("y")]
+    with jax.enable_x64(False):
+        names.append(_naming.stored_name("x"))
+    with jax.default_matmul_precision("bfloat16"):
+        names.append(_naming.stored_name("x"))
+    for change in (
+        functools.partial(monkeypatch.setenv, "XLA_FLAGS", "--xla_cpu_enable_fast_math=true"),
+        functools.partial(monkeypatch.setattr, _naming, "_processor", lambda: "another"),
+        functools.partial(monkeypatch.setattr, jax, "__version__", "99"),
+        functools.partial(monkeypatch.setattr, _naming.jaxlib, "__version__", "99"),
+    ):
+        change()
+        names.append(_naming.stored_name("x"))
+    assert len(set(names) - {None}) == len(names)
+
+
+def test_every_model_of_ours_has_its_own_name():
+    templates = set()
+    for family in _BUILT_IN:
+        designs = [Design(), Design(covariates=1), Design(covariates=2)][
+            : 1 if "lomax" in family else 3
+        ]
+        if family.startswith("mv-"):
+            designs = [Design(event_shape=(2,)), Design(event_shape=(3,))]
+        templates |= {find_model(family, design).template()[0] for design in designs}
+    assert len({_naming.stored_name(model) for model in templates} - {None}) == len(templates)
+
+
+def test_a_users_code_is_never_stored(folder):
+    class Doubled(ncjax.NC):
+        @property
+        def unit(self):
+            return 2 * self.scale
+
+    assert Doubled(1, 1.0).log_prob(0.0) == pytest.approx(-np.log(8 * np.pi) / 2)
+    assert ncjax.fit(ncjax.datasets.athletes(), "normal", optimizer=optax.adam(0.1)).converged
+    assert not folder.exists()
+
+
+def test_two_processes_at_once_then_an_edited_checkout(folder, tmp_path):
+    truth = pytest.approx(special.exp1(1.0), rel=1e-6)
+    assert finish(start("0"))[1] == 0
+    assert not folder.exists()  # Importing writes nothing.
+    assert [finish(process)[0] for process in [start(), start()]] == [truth] * 2
+    assert finish(start()) == [truth, 0]
+
+    copy = shutil.copytree(pathlib.Path(ncjax.__file__).parent, tmp_path / "checkout" / "ncjax")
+    source = copy / "special" / "_exponential_integral.py"
+    source.write_bytes(source.read_bytes().replace(b"_series(small))", b"2 * _series(small))"))
+    assert finish(start(cwd=copy.parent))[0] / 2 == truth
+
+
+@pytest.mark.parametrize(
+    "expression",
+    [
+        # LAPACK must be found before this is run.
+        "ncjax.MultivariateNC(1, 0.5, [0, 0], np.eye(2)).log_prob(np.ones((300, 2))).item(0)",
+        pytest.param(
+            "ncjax.compare(ncjax.datasets.athletes()).aic['nc2']", marks=pytest.mark.thorough
+        ),
+    ],
+)
+def test_a_new_process_compiles_nothing(expression, folder):
+    (value, first), (again, second) = (finish(start(expression)) for _ in range(2))
+    assert (again, first > 0, second) == (value, True, 0)
+
+
+def test_a_program_from_jaxs_own_cache(folder, tmp_path):
+    variables = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    value, _ = finish(start(**variables))
+    shutil.rmtree(folder)
+    assert finish(start(**variables))[0] == value
+    assert finish(start()) == [value, 0]
