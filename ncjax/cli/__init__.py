@@ -5,6 +5,7 @@ them, and hands the results to `_output.py` and `_figure.py`. Bad input raises t
 `_errors.py`, which `main` prints as one line.
 """
 
+import gc
 import os
 import sys
 from collections.abc import Sequence
@@ -24,6 +25,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             import_extra(module, "cli")
         from ncjax.cli._run import run
 
+        if argv is None:  # The process is ours. This spares it a tenth of its time, most at exit.
+            gc.freeze()
         return run(options)
     except (InputError, ImportError) as error:
         print(f"ncjax: error: {printable(str(error))}", file=sys.stderr)

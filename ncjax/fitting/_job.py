@@ -74,7 +74,7 @@ class Runner(Protocol):
     """A way to fit a job's series from the host: `_tiled.py` or `_shaped.py`."""
 
     blocks: list[Block]
-    # How many blocks may run at once; None for one on each core.
+    # How many blocks may run at once; None for enough to fill the cores.
     threads: int | None
 
     def compile(self, wait: bool) -> None:

@@ -23,7 +23,7 @@ from ncjax.runtime._mapping import map_chunks, on_cpu
 from ncjax.runtime._tiles import Window
 from ncjax.runtime.eager._buffers import aligned
 from ncjax.runtime.eager._naming import settings
-from ncjax.runtime.eager._programs import MOST_IN_MEMORY, quick_compilation
+from ncjax.runtime.eager._programs import MOST_IN_MEMORY, Haste
 
 # A chunk's data and temporaries fit in a core's L2 cache. It steps until its slowest series
 # is done, which is why short series are capped too.
@@ -133,7 +133,7 @@ def _compiled(
     """The program for these outlines. JAX's `settings` are there to key the cache."""
     limits = Limits._make([np.int32(0), np.zeros((), data.values.dtype)])
     lowered = _jitted.lower(model, optimizer, mesh, limits, data, constraints)
-    return lowered.compile(quick_compilation() if on_cpu() else None)
+    return lowered.compile(Haste.SOME.options if on_cpu() else None)
 
 
 class ShapedRunner:

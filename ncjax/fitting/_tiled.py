@@ -25,17 +25,18 @@ from ncjax.optimize._minimise import Limits
 from ncjax.optimize._newton import newton
 from ncjax.runtime._tiles import Window, stack_results
 from ncjax.runtime.eager._buffers import borrow_inlet, give_back
-from ncjax.runtime.eager._programs import Program, built, start_building
+from ncjax.runtime.eager._programs import Haste, Program, built, start_building
 
 # One program takes every series up to this length. A longer one goes to the first of the further
 # size classes that holds it, each this many times the last.
 FIRST_CAPACITY, GROWTH = 32_768, 8
-# More lanes share a step's fixed cost, but one series alone pays for all of them.
-MOST_LANES = 8
-# Observations with many numbers each get fewer lanes, so that a row of them has about this many.
-LANE_NUMBERS = 16
-# The observations in a tile, over all lanes: few enough to waste little on a short series.
-TILE_OBSERVATIONS = 2048
+# More lanes share a step's fixed cost, but one series alone pays for all of them. So they are as
+# many as fill this many bytes with one number each: 8 in float64, and 16 in float32.
+LANE_BYTES = 64
+# Observations with more numbers than this get fewer lanes in proportion.
+FEW_NUMBERS = 2
+# A tile's observations in each lane. Fewer would spare a short series little, and slow a long one.
+TILE = 512
 # A long series has one lane, and wider tiles.
 LONG_TILE = 8192
 # The results of a call have room for about this many numbers.
@@ -60,18 +61,19 @@ class _Geometry(NamedTuple):
     most_chunks: int
 
     @classmethod
-    def for_length(cls, model: Model, event_shapes: Data, length: int) -> "_Geometry":
+    def for_length(
+        cls, model: Model, event_shapes: Data, dtype: np.dtype, length: int
+    ) -> "_Geometry":
         capacity = FIRST_CAPACITY
         while capacity < length:
             capacity *= GROWTH
         if capacity > FIRST_CAPACITY:
             return cls(lanes=1, width=LONG_TILE, capacity=capacity, most_chunks=1)
         numbers = math.prod(event_shapes.values) + math.prod(event_shapes.covariates or (0,))
-        lanes = min(2 ** int(math.log2(max(LANE_NUMBERS // numbers, 1))), MOST_LANES)
-        width = min(TILE_OBSERVATIONS // lanes, 512)
+        lanes = max(LANE_BYTES // dtype.itemsize // math.ceil(numbers / FEW_NUMBERS), 1)
         room = RESULT_NUMBERS // (lanes * sum(parameter.size for parameter in model.layout) ** 2)
-        most_chunks = min(max(room, 1), capacity // width)
-        return cls(lanes=lanes, width=width, capacity=capacity, most_chunks=most_chunks)
+        most_chunks = min(max(room, 1), capacity // TILE)
+        return cls(lanes=lanes, width=TILE, capacity=capacity, most_chunks=most_chunks)
 
     def tiles(self, length: int) -> int:
         """How many a series of this length takes."""
@@ -144,7 +146,7 @@ def _build(
     tables = outline(len(Constraints._fields), geometry.lanes, geometry.most_chunks, entries)
     constants = outline(1 + len(model.template()[1]))
     counts = np.zeros(3, np.int32)
-    program = Program(fit_block, counts, constants, Data._make(buffers), tables, hurried=True)
+    program = Program(fit_block, counts, constants, Data._make(buffers), tables, haste=Haste.MOST)
     return _Fitter(program=program, estimate=outlines[0])
 
 
@@ -168,7 +170,7 @@ class TiledRunner:
         self._job, event_shapes = job, job.event_shapes
         model, constants = job.model.template()
         self._constants = np.array([job.limits.tolerance, *constants], job.dtype)
-        self._geometry = functools.partial(_Geometry.for_length, model, event_shapes)
+        self._geometry = functools.partial(_Geometry.for_length, model, event_shapes, job.dtype)
         optimizer = None if job.optimizer is newton() else job.optimizer
         self.blocks = self._cut(job.lengths)
         self._recipes = {

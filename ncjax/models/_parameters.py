@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import itertools
 import math
 from collections.abc import Mapping
 from types import ModuleType
@@ -89,12 +90,11 @@ class Layout(tuple[Parameter, ...]):
 
     def mask(self, *wanted: Kind | str) -> np.ndarray:
         """Which entries belong to the parameters with these kinds or names, (entries,)."""
-        chosen = [parameter.kind in wanted or parameter.name in wanted for parameter in self]
-        return np.repeat(chosen, [parameter.size for parameter in self])
+        return np.array([p.kind in wanted or p.name in wanted for p in self for _ in range(p.size)])
 
     def unpack(self, vector: Array) -> Params:
         """The parameters in an array of shape (..., entries), NumPy's or JAX's."""
-        ends = np.cumsum([parameter.size for parameter in self]).tolist()
+        ends = itertools.accumulate(parameter.size for parameter in self)
         return {
             p.name: vector[..., end - p.size : end].reshape(vector.shape[:-1] + p.shape)
             for p, end in zip(self, ends, strict=True)

@@ -56,7 +56,10 @@ def cores() -> int:
 def in_threads(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
 ) -> Iterator[Result]:
-    """`map(function, items)`, by default with a thread for each core. One item starts none."""
+    """`map(function, items)`, in threads unless there is only one item.
+
+    By default there is one more than there are cores, which keeps them busy while it runs Python.
+    """
     if len(items) <= 1 or threads == 1 or getattr(_thread, "is_worker", False):
         yield from map(function, items)
         return
@@ -67,7 +70,7 @@ def in_threads(
         with jax.enable_x64(x64):  # Settings belong to threads.
             return function(item)
 
-    pool = concurrent.futures.ThreadPoolExecutor(threads or cores())
+    pool = concurrent.futures.ThreadPoolExecutor(threads or cores() + 1)
     try:
         yield from pool.map(work, items)
     finally:

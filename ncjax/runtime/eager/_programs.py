@@ -8,6 +8,7 @@ arguments must be hashable, and must be all that the programs depend on.
 import concurrent.futures
 import contextlib
 import contextvars
+import enum
 import functools
 import gc
 import logging
@@ -34,21 +35,29 @@ _logger = logging.getLogger("ncjax")
 _is_to_be_stored = contextvars.ContextVar("is_to_be_stored", default=False)
 
 
-def quick_compilation(hurried: bool = False) -> dict[str, Any]:
-    """XLA's options that halve the time to compile on a CPU, at little cost in speed.
+class Haste(enum.Enum):
+    """How far XLA is to trade a program's speed for the time that it takes to compile."""
 
-    A large program of many small operations gains another quarter by being `hurried`.
-    """
-    # Each further module costs LLVM time to set up, and helps only if a core is idle.
-    options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32)}
-    has_older_emitters = jax.__version_info__ < (0, 11)
-    if has_older_emitters:
-        options["xla_cpu_use_fusion_emitters"] = False
-    if hurried or not has_older_emitters:
-        options["xla_backend_optimization_level"] = 1
-    if hurried:  # Each operation that is moved out of a loop is a kernel more.
-        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
-    return options
+    NONE = enum.auto()  # For a short loop that runs over many points.
+    SOME = enum.auto()  # It halves the time, and costs most programs little.
+    MOST = enum.auto()  # A quarter less again, for a large program of many small operations.
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """XLA's options, for the CPU."""
+        # Each further module costs LLVM time to set up, and helps only if a core is idle.
+        options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32)}
+        if self is Haste.NONE:
+            return options
+        if has_older_emitters := jax.__version_info__ < (0, 11):
+            options["xla_cpu_use_fusion_emitters"] = False
+        if self is Haste.MOST or not has_older_emitters:
+            options["xla_backend_optimization_level"] = 1
+        if self is Haste.MOST:
+            # Each operation that is moved out of a loop is a kernel more, and the cores are busy.
+            passes = "while-loop-invariant-code-motion", "cpu-parallel-task-assigner"
+            options["xla_disable_hlo_passes"] = ",".join(passes)
+        return options
 
 
 @contextlib.contextmanager
@@ -74,7 +83,7 @@ class Program:
         function: Callable[..., Any],
         *outlines: object,
         donate: int | tuple[int, ...] = (),
-        hurried: bool = False,
+        haste: Haste = Haste.SOME,
     ) -> None:
         if _is_to_be_stored.get():
             # An executable that came out of JAX's own cache serialises without its machine code,
@@ -85,7 +94,7 @@ class Program:
         with _without_garbage_collection():
             lowered = jax.jit(function, donate_argnums=donate).lower(*outlines)
         pool = concurrent.futures.ThreadPoolExecutor(1)
-        self._compiled = pool.submit(lowered.compile, quick_compilation(hurried))
+        self._compiled = pool.submit(lowered.compile, haste.options)
         pool.shutdown(wait=False)
 
     def wait(self) -> jax.stages.Compiled:

@@ -24,7 +24,7 @@ from ncjax.runtime._dtypes import as_real, promote_on_host
 from ncjax.runtime._tiles import stack_results
 from ncjax.runtime.eager._buffers import aligned, borrow_inlet, borrow_outlet, give_back, to_device
 from ncjax.runtime.eager._host import in_threads, is_eager
-from ncjax.runtime.eager._programs import Program, built
+from ncjax.runtime.eager._programs import Haste, Program, built
 from ncjax.runtime.eager._stages import Split, Stage, split
 
 Shape = tuple[int, ...]
@@ -92,6 +92,7 @@ class Sweep(NamedTuple):
         inputs: list[Operand],
         outputs: list[Operand],
         width: int,
+        haste: Haste = Haste.SOME,
     ) -> "Sweep":
         """The sweep of `function(shared arrays, a tile of each input)`."""
         largest = max(math.prod(operand.event_shape) for operand in inputs + outputs)
@@ -112,7 +113,7 @@ class Sweep(NamedTuple):
             for operands in (inputs, outputs)
         )
         schedule = np.zeros(1 + len(inputs), np.int32)
-        program = Program(sweep, schedule, shared, inlets, outlets, donate=3)
+        program = Program(sweep, schedule, shared, inlets, outlets, donate=3, haste=haste)
         return cls(program, width, tiles * width, tuple(inputs), tuple(outputs))
 
     def results(self, shape: Shape) -> list[np.ndarray]:
@@ -224,6 +225,7 @@ def _by_set(
         [points[value] for value in tiled],
         [Operand(value.outline.shape[1:], value.outline.dtype) for value in stages.late.outputs],
         width,
+        Haste.NONE,
     )
     return _Route.of(stages, early, late)
 
