@@ -10,7 +10,7 @@ import optax
 from scipy import stats
 
 import ncjax
-from benchmarks.timing import heading, race, row, seconds, t_series
+from benchmarks.timing import heading, race, row, t_series
 
 jax.config.update("jax_enable_x64", True)
 SERIES, LENGTH = 4096, 2500
@@ -45,7 +45,6 @@ data = t_series(SERIES, LENGTH)
 spoiled = data.copy()
 spoiled[::100, :1500] = 0
 fits = {family: functools.partial(ncjax.fit, data, family) for family in FAMILIES}
-first = {family: seconds(function) for family, function in fits.items()}
 assert all(function().converged.all() for function in fits.values())
 peers = {
     "scipy": lambda: [stats.t.fit(y) for y in data[:FOR_SCIPY]],
@@ -58,9 +57,7 @@ with warnings.catch_warnings(action="ignore"):
     best = race(fits | peers | spoiled_fits, rounds=4)
 
 by_scipy, by_lbfgs = best["scipy"] / FOR_SCIPY, best["lbfgs"] / FOR_LBFGS
-heading(
-    "Family", "µs a series", "Against SciPy", "Against L-BFGS", "First call", "With 1% degenerate"
-)
+heading("Family", "µs a series", "Against SciPy", "Against L-BFGS", "With 1% degenerate")
 for family in FAMILIES:
     each, slowdown = best[family] / SERIES, best[family, "spoiled"] / best[family]
     row(
@@ -68,7 +65,6 @@ for family in FAMILIES:
         f"{each * 1e6:.0f}",
         f"{by_scipy / each:,.0f}×",
         f"{by_lbfgs / each:.0f}×",
-        f"{first[family]:.1f} s",
         f"{slowdown:.2f}× the time",
     )
 print(f"\nSciPy: {by_scipy * 1e6:,.0f} µs a series. L-BFGS: {by_lbfgs * 1e6:,.0f} µs.")

@@ -1,5 +1,7 @@
 """The laws' members on a million float64 points, against Student's t elsewhere."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,21 +19,24 @@ LAWS = {"NC(2)": lambda beta: ncjax.NC(2, beta), "N-t": lambda beta: ncjax.Norma
 
 
 def versus(task, peer_name, peer, ours):
-    best = race({"peer": peer} | ours)
+    """`ours` has, by law, a function under `jit`, and perhaps the same call made eagerly."""
+    flat = {(name, i): f for name, pair in ours.items() for i, f in enumerate(pair)}
+    best = race({"peer": peer} | flat, rounds=5)
     for name in ours:
-        row(
-            task,
-            name,
-            f"{best[name] * 1e9 / POINTS:,.1f}",
-            f"`{peer_name}`",
-            f"{best['peer'] * 1e9 / POINTS:,.1f}",
-            f"{best['peer'] / best[name]:.2f}×",
-        )
+        times = [best.get((name, i)) for i in (0, 1)]
+        cells = [
+            f"{time * 1e9 / POINTS:,.1f} ({best['peer'] / time:.2g}×)" if time else ""
+            for time in times
+        ]
+        row(task, name, *cells, f"`{peer_name}`", f"{best['peer'] * 1e9 / POINTS:,.1f}")
 
 
-def calls(member, beta, *args):
+def calls(member, beta, points, *static):
+    def call(law, points):
+        return getattr(law, member)(points, *static)
+
     return {
-        name: jax.tree_util.Partial(getattr(make(beta), member), *args)
+        name: [functools.partial(f, make(beta), points) for f in (jax.jit(call), call)]
         for name, make in LAWS.items()
     }
 
@@ -42,7 +47,7 @@ def with_gradient(log_prob, shapes):
 
 
 logpdf, random_t = jax.jit(jax.scipy.stats.t.logpdf), jax.jit(jax.random.t)
-heading("Task", "Law", "ns a point", "Peer", "Peer's ns", "Speed-up")
+heading("Task", "Law", "Under `jit`, ns", "Eager, ns", "Peer", "Peer's ns")
 versus(
     "`log_prob`, shared",
     "jax.scipy.stats.t.logpdf",
@@ -67,7 +72,7 @@ versus(
     "jax.scipy.stats.t.logpdf",
     with_gradient(lambda df, x: jax.scipy.stats.t.logpdf(x, df), dfs),
     {
-        f"NC({n})": with_gradient(lambda beta, x, n=n: ncjax.NC(n, beta).log_prob(x), betas)
+        f"NC({n})": [with_gradient(lambda beta, x, n=n: ncjax.NC(n, beta).log_prob(x), betas)]
         for n in (1, 2)
     },
 )

@@ -99,7 +99,7 @@ def first_calls(calls, baseline, work, rounds):
                 cached, warm = run(call), statistics.median(run(call) for _ in range(15))
             return before, cold, cold / before, cached, 1e3 * warm, 1e3 * warm_before
 
-        units = "{:.1f} s|{:.1f} s|{:.2f}×|{:.2f} s|{:.2g} ms|{:.2g} ms"
+        units = "{:.1f} s|{:.1f} s|{:.2f}×|{:.2f} s|{:.3g} ms|{:.3g} ms"
         row(name, *units.format(*medians(measure, rounds)).split("|"))
 
 

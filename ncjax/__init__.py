@@ -17,6 +17,7 @@ from ncjax.inference._compare import Comparison, compare
 from ncjax.models._heads import from_unconstrained, num_parameters
 from ncjax.optimize._newton import newton
 from ncjax.optimize._status import Status
+from ncjax.runtime.eager import _source
 
 __version__ = "0.1.0"
 
@@ -54,3 +55,4 @@ for _name in __all__:
     if callable(globals()[_name]):
         globals()[_name].__module__ = __name__
 _compat.restore_old_paths()
+_source.record_namespaces()

@@ -168,7 +168,9 @@ class ShapedRunner:
         return [group._replace(series=group.series[i : i + room], room=room) for i in starts]
 
     def compile(self, wait: bool) -> None:
-        job, sizes = self._job, {(block.room, block.length) for block in self.blocks if wait}
+        if not wait:
+            return  # These programs are compiled in the caller's thread.
+        job, sizes = self._job, {(block.room, block.length) for block in self.blocks}
         self._programs = {
             size: _compiled(job.model, job.optimizer, job.mesh, *self._outlines(*size), settings())
             for size in sizes
@@ -185,5 +187,6 @@ class ShapedRunner:
 
         size = block.room, block.length
         arguments = jax.tree.map(place, (data, constraints), self._outlines(*size))
-        estimate = jax.device_get(self._programs[size](self._job.limits, *arguments))
+        with jax.transfer_guard_host_to_device("allow"):  # The caller gave us data on the host.
+            estimate = jax.device_get(self._programs[size](self._job.limits, *arguments))
         return jax.tree.map(lambda leaf: leaf[: len(block.series)], estimate)

@@ -116,7 +116,7 @@ def _build(
     event_shapes: Data,
     dtype: np.dtype,
 ) -> _Fitter:
-    outlines = []
+    outlines = []  # Tracing finds the shapes of an estimate, and leaves them here.
 
     def fit_block(counts: Array, constants: Array, data: Data, tables: Array) -> Array:
         chunks, tiles, max_steps = counts
@@ -220,10 +220,8 @@ class TiledRunner:
         inlets.append(tables := borrow_inlet(shape, dtype))
         for table, places in zip(constraints, tables.host, strict=True):
             _deal(np.asarray(table), places, 1)
-        counts, fitter = (
-            np.array([chunks, tiles, limits.max_steps], np.int32),
-            self._fitters[geometry],
-        )
+        counts = np.array([chunks, tiles, limits.max_steps], np.int32)
+        fitter = self._fitters[geometry]
         buffers = jax.tree.map(buffer_of, data)
         flat = np.asarray(fitter.program(counts, self._constants, buffers, tables.argument))
         give_back(inlets, [])

@@ -36,11 +36,11 @@ def as_real_on_host(value: object, name: str = "the argument") -> np.ndarray:
     """`as_real` for a concrete value, as a NumPy array that may share its memory."""
     try:
         array = np.asarray(float(value) if isinstance(value, int) else value)
-        if array.dtype.kind in "fiub":
+        if array.dtype.kind in "fiub" or jnp.issubdtype(array.dtype, jnp.floating):
             return array
     except ValueError:
         pass
-    return np.asarray(as_real(value, name))  # Another kind of float, or else the usual error.
+    return np.asarray(as_real(value, name))  # For its error.
 
 
 def adapts(value: object) -> bool:

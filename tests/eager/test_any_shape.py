@@ -174,6 +174,25 @@ def test_a_law_and_a_result_own_their_memory():
     assert_allclose(first, -np.log(2 * np.pi) / 2)
 
 
+def test_a_guard_against_transfers_is_not_tripped():
+    law, data = ncjax.NC(1, 1.0), jax.device_put(draws(50))
+    with jax.transfer_guard("disallow"):
+        density, result = law.log_prob(data), ncjax.fit(data)
+    assert_allclose(density, -(np.square(data) + np.log(2 * np.pi)) / 2)
+    assert result.converged
+
+
+def test_kept_buffers_may_be_deleted():
+    ncjax.special.erfcx(1.0)
+    for kept in _buffers._outlets.values():
+        for outlet in kept:
+            outlet.delete()
+    for kept in _buffers._inlets.values():
+        for inlet in kept:
+            inlet.argument.delete()
+    assert ncjax.special.erfcx(0.0) == 1
+
+
 def test_without_the_quick_way_to_the_device(monkeypatch):
     monkeypatch.setattr(_buffers, "_quickest_put", lambda _: _buffers._public_put)
     got = ncjax.NC(1, 1.0).log_prob(np.zeros(3, np.float32))

@@ -19,7 +19,7 @@ from scipy import special
 import ncjax
 from ncjax.models._model import Design
 from ncjax.models._registry import _BUILT_IN, find_model
-from ncjax.runtime.eager import _naming, _programs, _store
+from ncjax.runtime.eager import _naming, _programs, _source, _store
 
 pytestmark = pytest.mark.xdist_group("store")
 
@@ -35,6 +35,12 @@ assert all(jax.config.values[name] == setting for name, setting in before.items(
 print(json.dumps([value, len(count)]))
 """
 EXP1 = "ncjax.special.exp1(1.0)"
+
+
+@pytest.fixture(autouse=True)
+def as_if_never_patched(monkeypatch):
+    """Other tests patch ncjax, and undo that."""
+    monkeypatch.setattr(_source, "_digest", _source._digest_of_files())
 
 
 @pytest.fixture
@@ -188,6 +194,23 @@ def test_a_users_code_is_never_stored(folder):
 
     assert Doubled(1, 1.0).log_prob(0.0) == pytest.approx(-np.log(8 * np.pi) / 2)
     assert ncjax.fit(ncjax.datasets.athletes(), "normal", optimizer=optax.adam(0.1)).converged
+    assert not folder.exists()
+
+
+@pytest.mark.parametrize("change", ["function", "code", "constant", "override"])
+def test_patched_code_is_not_stored(change, folder, compiles):
+    module = sys.modules["ncjax.special._gamma"]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(
+            *{
+                "function": (module, "log_gamma_ratio", lambda x, a: x),
+                "code": (module.log_gamma_ratio, "__code__", (lambda x, a: x).__code__),
+                "constant": (sys.modules["ncjax.numerics._quadrature"], "DOUBLE_DEPTH", 3.0),
+                "override": (ncjax.StudentT, "_log_normaliser", lambda self: 0.0),
+            }[change]
+        )
+        assert compiles()
+    assert compiles()
     assert not folder.exists()
 
 

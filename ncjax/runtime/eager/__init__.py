@@ -6,9 +6,9 @@ fills those buffers in NumPy (`_host.py`, `_buffers.py`), where a new shape cost
 light work such as reshaping there too (`_arrays.py`).
 
 `_programs.py` compiles such a program once, and keeps it in memory and in the folder of
-`_store.py`, under the name that `_naming.py` gives it. `_sweeps.py` makes any elementwise function
-into programs of that kind, after `_stages.py` has set apart the work that its elements share. The
-fit builds its own, on `runtime._tiles`.
+`_store.py`, under a name that `_naming.py` makes from the digest of `_source.py`. `_sweeps.py`
+makes any elementwise function into programs of that kind, after `_stages.py` has set apart the work
+that its elements share. The fit builds its own, on `runtime._tiles`.
 
 The functions that are traced here are the ones that `jit` and `grad` see. Only the loops differ.
 """

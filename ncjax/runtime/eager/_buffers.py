@@ -6,6 +6,7 @@ another.
 """
 
 import collections
+import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -77,7 +78,8 @@ def to_device(tree: PyTree, weak: bool = False) -> PyTree:
         leaf = np.asarray(leaf)
         return put(leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False), weak)
 
-    return jax.tree.map(one, tree)
+    with jax.transfer_guard_host_to_device("allow"):  # On a CPU nothing is transferred.
+        return jax.tree.map(one, tree)
 
 
 def as_jax(tree: PyTree) -> PyTree:
@@ -102,12 +104,17 @@ _inlets: dict[tuple[Shape, np.dtype], list[Inlet]] = collections.defaultdict(lis
 _outlets: dict[tuple[Shape, np.dtype], list[Array]] = collections.defaultdict(list)
 
 
+def _is_deleted(array: Array | np.ndarray) -> bool:
+    """People free memory by deleting all of `jax.live_arrays()`."""
+    return not isinstance(array, np.ndarray) and array.is_deleted()
+
+
 def borrow_inlet(shape: Shape, dtype: np.dtype) -> Inlet:
     """An inlet with anything in it."""
-    try:
-        return _inlets[shape, dtype].pop()
-    except IndexError:
-        host = aligned(shape, dtype)
+    with contextlib.suppress(IndexError):
+        if not _is_deleted((kept := _inlets[shape, dtype].pop()).argument):
+            return kept
+    host = aligned(shape, dtype)
     alias = to_device(host)
     is_shared = alias.unsafe_buffer_pointer() == host.__array_interface__["data"][0]
     return Inlet(host=host, argument=alias if is_shared else host)
@@ -115,10 +122,10 @@ def borrow_inlet(shape: Shape, dtype: np.dtype) -> Inlet:
 
 def borrow_outlet(shape: Shape, dtype: np.dtype) -> Array:
     """An array to donate to a program, which then writes its result there and need not clear it."""
-    try:
-        return _outlets[shape, dtype].pop()
-    except IndexError:
-        return to_device(np.zeros(shape, dtype))
+    with contextlib.suppress(IndexError):
+        if not _is_deleted(kept := _outlets[shape, dtype].pop()):
+            return kept
+    return to_device(np.zeros(shape, dtype))
 
 
 def give_back(inlets: list[Inlet], outlets: list[Array]) -> None:

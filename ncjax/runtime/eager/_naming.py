@@ -5,6 +5,7 @@ import enum
 import functools
 import hashlib
 import itertools
+import logging
 import os
 import pathlib
 import platform
@@ -17,8 +18,8 @@ import numpy as np
 import optax
 
 from ncjax.runtime.eager._host import host_device
+from ncjax.runtime.eager._source import PACKAGE, source_digest
 
-PACKAGE = pathlib.Path(__file__).parents[2]
 # JAX's settings that change what is traced or how it is compiled. Not every version has them all.
 SETTINGS = (
     "jax_enable_x64",
@@ -40,24 +41,11 @@ SETTINGS = (
 # The lines of /proc/cpuinfo that say which instructions there are, on x86 and on ARM.
 PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
 
+_logger = logging.getLogger("ncjax")
+
 
 class Foreign(Exception):
     """A program holds code from outside ncjax, whose changes a name could not follow."""
-
-
-def _source_digest() -> str | None:
-    """A digest of every source file, or None if there are none to read, as in a frozen program."""
-    digest, paths = hashlib.sha256(), sorted(PACKAGE.rglob("*.py"))
-    try:
-        for path in paths:
-            digest.update(f"{path.relative_to(PACKAGE)}\0".encode() + path.read_bytes())
-    except OSError:
-        return None
-    return digest.hexdigest() if paths else None
-
-
-# Taken now: by the first call, a checkout may no longer hold the code that is running.
-_SOURCE = _source_digest()
 
 
 @functools.cache
@@ -95,7 +83,8 @@ def _spelled(thing: object) -> object:
         if not pathlib.Path(thing.__code__.co_filename).is_relative_to(PACKAGE):
             raise Foreign(thing)  # A wrapper may have taken the name of one of ours.
         enclosed = [cell.cell_contents for cell in thing.__closure__ or ()]
-        return [_own_name(thing), str(thing.__code__.co_firstlineno), *map(_spelled, enclosed)]
+        bound = enclosed, thing.__defaults__, thing.__kwdefaults__
+        return [_own_name(thing), str(thing.__code__.co_firstlineno), _spelled(bound)]
     if isinstance(thing, functools.partial):
         return _spelled((thing.func, thing.args, thing.keywords))
     if isinstance(thing, jax.tree_util.PyTreeDef):
@@ -114,13 +103,17 @@ def _spelled(thing: object) -> object:
 
 
 def stored_name(identity: object) -> str | None:
-    """A digest of `identity` and of all else that decides a program; None if it is not ours."""
+    """A digest of `identity` and of all else that decides a program; None if there can be none."""
+    if (source := source_digest()) is None:
+        _logger.debug("a program is not kept: ncjax was patched or reloaded, or has no source")
+        return None
     try:
         spelled = _spelled(identity)
-    except Foreign:
+    except Foreign as foreign:
+        _logger.debug("a program is not kept: it holds %s, from outside ncjax", foreign)
         return None
     device = host_device()
     versions = [module.__version__ for module in (jax, jaxlib, np, optax)]
     backend = [device.platform, device.id, device.client.platform_version, _processor()]
-    parts = [_SOURCE, sys.version, versions, backend, os.environ.get("XLA_FLAGS"), settings()]
-    return _SOURCE and hashlib.sha256(repr([parts, spelled]).encode()).hexdigest()
+    parts = [source, sys.version, versions, backend, os.environ.get("XLA_FLAGS"), settings()]
+    return hashlib.sha256(repr([parts, spelled]).encode()).hexdigest()

@@ -62,7 +62,7 @@ class Haste(enum.Enum):
 
 @contextlib.contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """Tracing makes many objects and no garbage. Looking for some takes a tenth of its time."""
+    """Tracing makes many objects and little garbage. Looking for it takes a tenth of its time."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -102,7 +102,9 @@ class Program:
         return self._compiled.result()
 
     def __call__(self, *arguments: object) -> Any:
-        return self._compiled.result()(*arguments)
+        # On a CPU nothing is transferred, whatever guard the caller has set against that.
+        with jax.transfer_guard_host_to_device("allow"):
+            return self._compiled.result()(*arguments)
 
     def __getstate__(self) -> tuple:
         return serialize_executable.serialize(self.wait())
@@ -124,16 +126,16 @@ class _Entry(Generic[Built]):
     """What a builder returned. JAX's API for storing it is experimental, so any error is caught."""
 
     def __init__(self, build: Callable[..., Built], arguments: tuple[Hashable, ...]) -> None:
-        self._name, self._is_ready = stored_name((build, arguments)), False
+        name = stored_name((build, arguments))
         try:
-            if self._name and (contents := _store.read(self._name)):
+            if name and (contents := _store.read(name)):
                 self._value: Built = pickle.loads(contents)
                 self._is_ready = True
                 return
         except Exception as error:
             _logger.debug("a stored program did not load: %r", error)
-        self._name = self._name if self._name and _store.can_write() else None
-        token = _is_to_be_stored.set(self._name is not None)
+        self._is_ready, self._store_as = False, name if name and _store.can_write() else None
+        token = _is_to_be_stored.set(self._store_as is not None)
         try:
             self._value = build(*arguments)
         finally:
@@ -147,8 +149,8 @@ class _Entry(Generic[Built]):
                     leaf.wait()
             self._is_ready = True
             try:
-                if self._name:
-                    _store.write(self._name, pickle.dumps(self._value))
+                if self._store_as:
+                    _store.write(self._store_as, pickle.dumps(self._value))
             except Exception as error:
                 _logger.debug("a program could not be stored: %r", error)
         return self._value

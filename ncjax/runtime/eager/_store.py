@@ -96,7 +96,10 @@ def read(name: str) -> bytes | None:
 def can_write() -> bool:
     """Whether there is a folder to keep entries in. This creates it."""
     folder = _private_folder(create=True)
-    return folder is not None and os.access(folder, os.W_OK)
+    if folder is not None and not os.access(folder, os.W_OK):
+        _logger.debug("a program is not kept: %s is read-only", folder)
+        return False
+    return folder is not None
 
 
 def write(name: str, contents: bytes) -> None:

@@ -161,7 +161,8 @@ class _Route(NamedTuple):
     """The programs for one way of running a function.
 
     Attributes:
-        early: The early stage, or None if there is nothing costly to share.
+        early: The early stage: a `Sweep` by element, or a `Program` for one set. It is None if
+            there is nothing costly to share.
         early_reads: The arguments that it takes, by position.
         late: The late stage.
         late_reads: What that takes, by position among the arguments and then the early outputs.
