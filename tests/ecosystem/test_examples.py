@@ -78,6 +78,7 @@ def test_the_papers_results(name, printed, capsys):
             page, id=page.name, marks=() if page.name == "README.md" else pytest.mark.thorough
         )
         for page in PAGES
+        if page.name != "contributing.md"  # It registers families, and has tests of its own.
     ],
 )
 def test_code_blocks_print_what_their_comments_say(page, capsys):

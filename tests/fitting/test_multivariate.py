@@ -99,5 +99,5 @@ def test_gradients_match_differences(p, rng):
         return params["scale_tril"][1, 0] + params["df"] / 10 + params["loc"][0]
 
     both = jax.jit(jax.value_and_grad(figure))
-    difference = (both(data + 1e-3 * direction)[0] - both(data - 1e-3 * direction)[0]) / 2e-3
+    difference = (both(data + 1e-4 * direction)[0] - both(data - 1e-4 * direction)[0]) / 2e-4
     assert np.sum(both(data)[1] * direction) == pytest.approx(float(difference), rel=1e-4)

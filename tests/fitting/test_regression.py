@@ -95,15 +95,16 @@ def test_a_point_censored_fifty_scales_out_counts(rng):
 @pytest.mark.thorough
 def test_censored_exp_lomax_recovers_its_parameters(rng):
     truth = {"gamma": 1.2, "beta": 0.1, "scale": 2.0}
-    life, limit = (
-        np.asarray(ncjax.ExpLomax(**truth).sample(jax.random.key(0), 4000)),
-        rng.exponential(12, 4000),
-    )
-    assert 0.27 < np.mean(life > limit) < 0.35
-    result = ncjax.fit(np.minimum(life, limit), "exp-lomax", censored=life > limit)
-    assert all(
-        abs(result.params[name] - value) < 3 * result.stderr[name] for name, value in truth.items()
-    )
+    law, shape = ncjax.ExpLomax(**truth), (100, 4000)
+    life, limit = np.asarray(law.sample(jax.random.key(0), shape)), rng.exponential(12, shape)
+    seen, censored = np.minimum(life, limit), life > limit
+    assert 0.27 < np.mean(censored) < 0.35
+    result = ncjax.fit(seen, "exp-lomax", censored=censored)
+    for name, value in truth.items():  # The median size of a standard normal draw is 0.674.
+        assert 0.7 < np.median(abs(result.params[name] - value) / result.stderr[name]) / 0.674 < 1.3
+    # The estimates are skewed, so their ratios have long tails. The likelihood ratio has its law.
+    at_truth = np.where(censored, law.log_survival_function(seen), law.log_prob(seen)).sum(axis=1)
+    assert stats.kstest(2 * (result.log_likelihood - at_truth), stats.chi2(3).cdf).pvalue > 0.01
 
 
 @pytest.mark.parametrize(
