@@ -166,26 +166,26 @@ class _Route(NamedTuple):
         early_reads: The arguments that it takes, by position.
         late: The late stage.
         late_reads: What that takes, by position among the arguments and then the early outputs.
+        structure: That of the function's result.
     """
 
     early: Any
     early_reads: list[int]
     late: Sweep
     late_reads: list[int]
+    structure: jax.tree_util.PyTreeDef
 
     @classmethod
     def of(cls, stages: Split, early: Sweep | Program | None, late: Sweep) -> "_Route":
         position = [*stages.arguments, *stages.early.outputs].index
         early_reads, late_reads = ([*map(position, s.inputs)] for s in (stages.early, stages.late))
-        return cls(early=early, early_reads=early_reads, late=late, late_reads=late_reads)
-
-
-class _Routes(NamedTuple):
-    """Both ways of running a function, and the structure of its result."""
-
-    by_element: _Route
-    by_set: _Route | None
-    structure: jax.tree_util.PyTreeDef
+        return cls(
+            early=early,
+            early_reads=early_reads,
+            late=late,
+            late_reads=late_reads,
+            structure=stages.structure,
+        )
 
 
 def _vectorised(stage: Stage) -> Sweep:
@@ -201,9 +201,13 @@ def _vectorised(stage: Stage) -> Sweep:
 
 
 def _by_set(
-    function: Callable[..., object], operands: Sequence[Operand], width: int
+    function: Callable[..., object],
+    static: tuple[Hashable, ...],
+    operands: tuple[Operand, ...],
+    width: int,
 ) -> _Route | None:
     """The route for a function that, given one set and `width` points, shares work among them."""
+    function = functools.partial(function, *static)
     outlines = [
         jax.ShapeDtypeStruct(o.event_shape if o.early else (width, *o.event_shape), o.dtype)
         for o in operands
@@ -231,22 +235,21 @@ def _by_set(
     return _Route.of(stages, early, late)
 
 
-def _build(
+def _by_element(
     function: Callable[..., object],
     static: tuple[Hashable, ...],
     operands: tuple[Operand, ...],
     set_width: int | None,
-) -> _Routes:
-    function = functools.partial(function, *static)
+) -> _Route:
+    """The route for any shapes. The other is compiled with it, but loaded only when it is used."""
     outlines = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
-    stages = split(function, outlines, [o.early for o in operands], scalars_only=True)
+    is_early = [o.early for o in operands]
+    stages = split(functools.partial(function, *static), outlines, is_early, scalars_only=True)
     late = _vectorised(stages.late)
     early = _vectorised(stages.early) if stages.early.outputs else None
-    return _Routes(
-        by_element=_Route.of(stages, early, late),
-        by_set=None if set_width is None else _by_set(function, operands, set_width),
-        structure=stages.structure,
-    )
+    if set_width is not None:
+        built(_by_set, function, static, operands, set_width)
+    return _Route.of(stages, early, late)
 
 
 @functools.lru_cache(REMEMBERED_SETS)
@@ -309,15 +312,16 @@ def sweep(
         set_width: If the function is faster with one set of early arguments and a vector of many
             points, how many that takes.
     """
-    routes = built(_build, function, static, operands, set_width)
+    route = built(_by_element, function, static, operands, set_width)
     batches = [_batch_shape(a, o.event_shape) for a, o in zip(arrays, operands, strict=True)]
     sets = _broadcast([batch for batch, o in zip(batches, operands, strict=True) if o.early])
     shape = _broadcast(batches)
-    if routes.by_set and set_width and math.prod(shape) >= set_width * math.prod(sets) > 0:
-        results = _run_by_set(routes.by_set, arrays, operands, sets, shape)
+    is_shared = set_width is not None and math.prod(shape) >= set_width * math.prod(sets) > 0
+    if is_shared and (by_set := built(_by_set, function, static, operands, set_width)):
+        results = _run_by_set(by_set, arrays, operands, sets, shape)
     else:
-        results = _run_by_element(routes.by_element, arrays, sets, shape)
-    return jax.tree.unflatten(routes.structure, results)
+        results = _run_by_element(route, arrays, sets, shape)
+    return jax.tree.unflatten(route.structure, results)
 
 
 def _broadcast(shapes: list[Shape]) -> Shape:
