@@ -90,7 +90,8 @@ class Layout(tuple[Parameter, ...]):
 
     def mask(self, *wanted: Kind | str) -> np.ndarray:
         """Which entries belong to the parameters with these kinds or names, (entries,)."""
-        return np.array([p.kind in wanted or p.name in wanted for p in self for _ in range(p.size)])
+        chosen = np.array([p.kind in wanted or p.name in wanted for p in self])
+        return chosen.repeat([parameter.size for parameter in self])
 
     def unpack(self, vector: Array) -> Params:
         """The parameters in an array of shape (..., entries), NumPy's or JAX's."""

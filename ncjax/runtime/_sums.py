@@ -26,9 +26,12 @@ def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
 
 def gram(a: Array, b: Array) -> Array:
     """`dot(a, b.T)` for long rows: shapes (m, length) and (n, length) give (m, n)."""
-    if not 1 < len(a) * len(b) <= FEW_PRODUCTS:
+    if len(a) * len(b) > FEW_PRODUCTS:
         return dot(a, b.T)
-    return jnp.stack(add_up([row * other for row in a for other in b])).reshape(len(a), len(b))
+    products = [row * other for row in a for other in b]
+    # XLA hands a lone sum to a library, whose call costs more than a tile's work.
+    sums = add_up(products if len(products) > 1 else [*products, a[0]])
+    return jnp.stack(sums[: len(products)]).reshape(len(a), len(b))
 
 
 def pad(values: Array, multiple: int, filler: float) -> Array:

@@ -55,16 +55,13 @@ def test_a_fit_of_any_size_or_order(compilations):
         lambda y: ncjax.fit(y, "t", covariates=(x := draws(y.shape[-1], 2))).predict(x[::2]),
         lambda y: ncjax.compare(y).summary(),
         lambda y: ncjax.bootstrap(ncjax.fit(y), KEY, y.shape[-1] // 10),
-        pytest.param(
-            lambda y: ncjax.fit(y, "normal", censored=y > 1, weights=y**2), marks=thorough
-        ),
-        pytest.param(
-            lambda y: ncjax.fit(np.stack([y, draws(*y.shape)], -1), "mv-t"), marks=thorough
-        ),
-        pytest.param(lambda y: ncjax.compare(y, key=KEY, draws=y.shape[-1] // 9), marks=thorough),
+        lambda y: ncjax.fit(y, "normal", censored=y > 1, weights=y**2),
+        lambda y: ncjax.fit(np.stack([y, draws(*y.shape)], -1), "mv-t"),
+        lambda y: ncjax.compare(y, key=KEY, draws=y.shape[-1] // 9),
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*series failed")
+@thorough
 def test_what_goes_with_a_fit(call, compilations):
     after_first(compilations, call, [draws(100)], [draws(3, 130)], [draws(2, 2, 700)])
 
@@ -108,6 +105,7 @@ def test_a_member_of_any_shape(name, compilations):
 
 
 @pytest.mark.parametrize("name", ["log_prob", "sample"])
+@thorough
 def test_a_multivariate_member_of_any_shape(name, compilations):
     def member(factor, x):
         law = ncjax.MultivariateNormalT(3.0, 0.2, np.zeros(2), factor)
@@ -125,6 +123,7 @@ def test_many_blocks_keep_their_places():
     assert_allclose(got, -((x[None] - loc) ** 2 + np.log(2 * np.pi)) / 2, rtol=1e-13)
 
 
+@thorough
 def test_the_adapters_and_plots(compilations):
     def use(y):
         law, innovation = ncjax.NC(2, float(shares())), Innovation("nc2", seed=0)

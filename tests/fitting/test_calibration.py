@@ -66,6 +66,7 @@ def rejections(p, level):
 
 @pytest.mark.parametrize("level", LEVELS)
 @pytest.mark.parametrize("dfs", [*((df,) for df in NULL_DFS), NULL_DFS], ids=str)
+@pytest.mark.thorough
 def test_a_true_t_is_rejected_as_often_as_the_level_says(dfs, level):
     """Only small p-values are uniform: a fit that ends at β = 0 has a p-value of 1."""
     p = fitted(*dfs)
@@ -73,6 +74,7 @@ def test_a_true_t_is_rejected_as_often_as_the_level_says(dfs, level):
     assert least <= rejections(p, level) <= most
 
 
+@pytest.mark.thorough
 def test_a_cut_off_tail_is_detected():
     """With so few values and draws, the power is about 0.5 at the level 0.05, and 0.85 at 0.2."""
     p = fitted("cut off")

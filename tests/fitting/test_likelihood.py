@@ -74,7 +74,7 @@ def test_five_sums_equal_autodiff(name, point, weighted, slopes, rng):
 @pytest.mark.parametrize(
     ("name", "point", "slopes"),
     [
-        ("t", [0.2, 1.3, 0.4, 0.3], 1),
+        pytest.param("t", [0.2, 1.3, 0.4, 0.3], 1, marks=pytest.mark.thorough),
         pytest.param("two-piece-normal-t", [0.2, 1.3, 0.6, 0.1, -3], 0, marks=pytest.mark.thorough),
         pytest.param("exp-lomax", [0.7, 0.2, 1.5], 0, marks=pytest.mark.thorough),
     ],

@@ -188,6 +188,7 @@ def test_expect_against_mpmath():
     ],
     ids=["ExpLomax", "DoubleT", "NC"],
 )
+@pytest.mark.thorough
 def test_expect_agrees_with_the_closed_forms(make):
     law = make()
     assert_allclose(law.expect(jnp.square), law.moment(2), rtol=1e-9)

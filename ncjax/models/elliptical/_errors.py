@@ -90,9 +90,9 @@ def covariance_root(
     def in_parameters(step: Array) -> Array:
         shift, stretch, along = jnp.split(jnp.where(free, step, 0), [p, p + len(basis)])
         change = dot(axes, along)
-        matrix = (
-            dot(frame.factor, dot(stretch, flat_basis).reshape(p, p)) + change[0] * frame.factor
-        )
+        matrix = change[0] * frame.factor
+        if len(basis):
+            matrix += dot(frame.factor, dot(stretch, flat_basis).reshape(p, p))
         return jnp.concatenate([dot(frame.factor, shift), matrix.ravel(), change[1:]])
 
     return jax.vmap(in_parameters, 1, 1)(_inverse_root(restrict(information, free)))

@@ -48,11 +48,14 @@ class Frame(NamedTuple):
 
     def whiten(self, observations: Observations) -> Observations:
         """The observations as z = factor⁻¹·(x − loc)."""
+        # A product with the inverse is several times as fast as a solve for each tile.
+        identity = jnp.eye(len(self.loc), dtype=self.loc.dtype)
+        inverse = lax.linalg.triangular_solve(self.factor, identity, lower=True, transpose_a=True)
 
         def whitened(tile: Tile) -> Tile:
             offsets = tile.values - self.loc[None]
             offsets = jnp.where(jnp.isnan(offsets), 0, offsets)
-            z = lax.linalg.triangular_solve(self.factor, offsets, lower=True, transpose_a=True)
+            z = dot(offsets, inverse)
             return leave_out(tile._replace(values=z), is_missing(tile))
 
         return observations.viewed(whitened)

@@ -12,6 +12,7 @@ import enum
 import functools
 import gc
 import logging
+import os
 import pickle
 import uuid
 from collections.abc import Callable, Hashable, Iterator
@@ -44,7 +45,11 @@ class Haste(enum.Enum):
 
     @property
     def options(self) -> dict[str, Any]:
-        """XLA's options, for the CPU."""
+        """XLA's options for the CPU, bar any that the user has set in XLA_FLAGS."""
+        flags = os.environ.get("XLA_FLAGS", "")
+        return {name: value for name, value in self._wanted().items() if name not in flags}
+
+    def _wanted(self) -> dict[str, Any]:
         # Each further module costs LLVM time to set up, and helps only if a core is idle.
         options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32)}
         if self is Haste.NONE:
