@@ -5,6 +5,7 @@ One variadic `lax.reduce` does neither. It adds in order, though, so a long vect
 tree: neighbours in groups, then groups of those, until a short run is left.
 """
 
+import functools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ GROUP = 8
 # The longest run that is added up in order, which bounds the rounding error in float32.
 LONGEST_RUN = 128
 # Up to this many dot products are faster as sums in one pass.
-FEW_PRODUCTS = 9
+FEW_PRODUCTS = 24
 
 
 def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
@@ -24,14 +25,18 @@ def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def gram(a: Array, b: Array) -> Array:
-    """`dot(a, b.T)` for long rows: shapes (m, length) and (n, length) give (m, n)."""
+def gram(a: Sequence[Array], b: Sequence[Array]) -> Array:
+    """The dot product of each of m vectors with each of n others, as an (m, n) matrix."""
     if len(a) * len(b) > FEW_PRODUCTS:
-        return dot(a, b.T)
-    products = [row * other for row in a for other in b]
-    # XLA hands a lone sum to a library, whose call costs more than a tile's work.
-    sums = add_up(products if len(products) > 1 else [*products, a[0]])
-    return jnp.stack(sums[: len(products)]).reshape(len(a), len(b))
+        return dot(jnp.stack(a), jnp.stack(b, axis=1))
+    return jnp.stack(add_up([row * other for row in a for other in b])).reshape(len(a), len(b))
+
+
+def combination(weights: Array, vectors: Sequence[Array]) -> Array:
+    """Σ weights[i]·vectors[i]. With few vectors it fuses with its neighbours, as `dot` cannot."""
+    if len(vectors) ** 2 > FEW_PRODUCTS:
+        return dot(weights, jnp.stack(vectors))
+    return functools.reduce(jnp.add, [weights[i] * vector for i, vector in enumerate(vectors)])
 
 
 def pad(values: Array, multiple: int, filler: float) -> Array:

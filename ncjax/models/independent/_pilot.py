@@ -21,7 +21,7 @@ from ncjax.models._series import rough_centre, rough_median
 from ncjax.numerics._elimination import factor_quadratic, restrict
 from ncjax.optimize._coordinates import Bounds
 from ncjax.runtime._dtypes import epsilon
-from ncjax.runtime._sums import dot, gram
+from ncjax.runtime._sums import combination, dot, gram
 
 # Rounds of reweighted least squares: enough to be rid of outliers, not to converge.
 PILOT_ROUNDS = 3
@@ -53,17 +53,22 @@ def covariates_of(tile: Tile) -> Array:
     return tile.covariates
 
 
-def _design(tile: Tile) -> Array:
-    """A row of ones above the covariates, (1 + k, width)."""
-    return jnp.concatenate([jnp.ones_like(tile.values)[None], covariates_of(tile).T])
+def columns(tile: Tile) -> list[Array]:
+    """Each covariate of a tile, (width,)."""
+    return list(jnp.unstack(covariates_of(tile), axis=1))
+
+
+def _design(tile: Tile) -> list[Array]:
+    """A column of ones, and then the covariates."""
+    return [jnp.ones_like(tile.values), *columns(tile)]
 
 
 def _mean_and_deviation(observations: Observations, centred: bool) -> tuple[Array, Array, Array]:
     """The covariates' centre and root mean square about it, both (k,); and whether any is ∞."""
 
     def first_pass(tile: Tile) -> tuple[Array, Array, Array]:
-        weights, x = frequencies(tile), covariates_of(tile)
-        return jnp.sum(weights), dot(weights, x), jnp.any(jnp.isinf(x))
+        totals = gram([frequencies(tile)], _design(tile))[0]
+        return totals[0], totals[1:], jnp.any(jnp.isinf(covariates_of(tile)))
 
     count, total, infinite = observations.total(first_pass)
     centre = total / count * centred
@@ -84,19 +89,20 @@ def _reweighted(observations: Observations, line: Array, free: Array) -> Array:
     """The line, (1 + k,), after one step of least squares with Cauchy weights."""
 
     def residuals(tile: Tile) -> Array:
-        return tile.values - dot(line, _design(tile))
+        return tile.values - combination(line, _design(tile))
 
     typical = rough_median(
         observations,
         lambda tile: jnp.where(residuals(tile) == 0, jnp.nan, jnp.abs(residuals(tile))),
     )
 
-    def normal_equations(tile: Tile) -> tuple[Array, Array]:
+    def normal_equations(tile: Tile) -> Array:
         design, errors = _design(tile), jnp.where(is_missing(tile), 0, residuals(tile))
         weights = frequencies(tile) / (1 + (errors / (PILOT_WIDTH * typical)) ** 2)
-        return gram(design * weights[None], design), gram((weights * errors)[None], design)[0]
+        return gram([weights * column for column in design], [*design, errors])
 
-    products, pull = observations.total(normal_equations)
+    equations = observations.total(normal_equations)
+    products, pull = equations[:, :-1], equations[:, -1]
     total = products[0, 0]
     model = factor_quadratic(jnp.where(free, pull / total, 0), restrict(products / total, free))
     step = dot(model.slopes / model.curvatures, model.directions)
@@ -109,9 +115,10 @@ def _is_degenerate(observations: Observations, line: Array, free: Array) -> Arra
 
     def totals(tile: Tile) -> tuple[Array, Array]:
         design = _design(tile)
-        rounding = EXACT_ROUNDINGS * eps * dot(jnp.abs(line), jnp.abs(design))
-        on_line = jnp.abs(tile.values - dot(line, design)) <= rounding
-        return gram(design * frequencies(tile)[None], design), jnp.any(~on_line & ~is_missing(tile))
+        rounding = EXACT_ROUNDINGS * eps * combination(jnp.abs(line), [*map(jnp.abs, design)])
+        on_line = jnp.abs(tile.values - combination(line, design)) <= rounding
+        weighted = [frequencies(tile) * column for column in design]
+        return gram(weighted, design), jnp.any(~on_line & ~is_missing(tile))
 
     products, scattered = observations.total(totals)
     pivots = factor_quadratic(0 * line, restrict(products / products[0, 0], free)).curvatures

@@ -21,12 +21,12 @@ from ncjax.models._observations import (
 )
 from ncjax.models._parameters import LOC, Constraints, Kind, Layout, Parameter, Params
 from ncjax.models._series import Series, standardise
-from ncjax.models.independent._pilot import covariates_of, fit_pilot
+from ncjax.models.independent._pilot import columns, covariates_of, fit_pilot
 from ncjax.models.independent._problem import IndependentProblem, Terms
 from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
 from ncjax.optimize._problem import Problem
 from ncjax.runtime._dtypes import common_rank
-from ncjax.runtime._sums import add_up, dot, gram
+from ncjax.runtime._sums import add_up, combination, dot, gram
 from ncjax.runtime._trees import STATIC, pytree
 
 if TYPE_CHECKING:
@@ -62,7 +62,7 @@ class RegressionProblem(Problem):
 
     def _residuals(self, slopes: Array) -> Observations:
         return self.errors.series.observations.viewed(
-            lambda tile: tile._replace(values=tile.values - dot(covariates_of(tile), slopes))
+            lambda tile: tile._replace(values=tile.values - combination(slopes, columns(tile)))
         )
 
     def _errors_with(self, series: Series) -> IndependentProblem:
@@ -87,23 +87,23 @@ class RegressionProblem(Problem):
         errors, present = self.errors, lax.stop_gradient(slopes)
         residuals, near = lax.stop_gradient(self._residuals(present)), errors.neighbourhood(values)
 
-        def totals(terms: Terms, tile: Tile) -> tuple[list[Array], Array, Array]:
+        def totals(terms: Terms, tile: Tile) -> tuple[list[Array], Array]:
             def scores(step: Array, at: Array) -> Array:
                 law = errors.law(near.at(step))
                 return jax.jvp(lambda at: terms(law, tile._replace(values=at)), (at,), (ones,))[1]
 
-            e, shares, x = filled(tile, 0), frequencies(tile) / self.count, covariates_of(tile).T
+            e, shares, x = filled(tile, 0), frequencies(tile) / self.count, columns(tile)
             ones = jnp.ones_like(e)
             score, along = jax.linearize(scores, jnp.zeros_like(near.centre), e)
             directions = np.eye(1 + len(near.centre), dtype=e.dtype)
             by_residual, *by_step = (along(each[1:], each[0] * ones) for each in directions)
-            weighted = x * shares[None]
-            pulls = jax.vmap(lambda row: jnp.stack(add_up([row * a for a in (score, *by_step)])))
+            factors = [score, *by_step, *(by_residual * column for column in x)]
             moments = add_up([shares * e, shares * e * e])
-            return moments, pulls(weighted), gram(weighted * by_residual[None], x)
+            return moments, gram([shares * column for column in x], factors)
 
         series = errors.series._replace(observations=residuals)
-        (mean, mean_square), pulls, curvature = self._errors_with(series).total(totals)
+        (mean, mean_square), means = self._errors_with(series).total(totals)
+        pulls, curvature = means[:, : -self.k], means[:, -self.k :]
         series = series._replace(mean=mean, mean_square=mean_square)
         gradient = pulls[:, 0] + jnp.sum(pulls[:, 1:] * near.step[None], axis=1)
         change = slopes - present
