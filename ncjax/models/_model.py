@@ -157,7 +157,8 @@ class Model(abc.ABC):
             return Stage(start=jnp.where(jnp.isnan(init), values, init), held=held)
 
         stages = [packed(start) for start in jax.vmap(self.starts)(series)]
-        return solve(problems, constraints.bounds, stages, screened, optimizer, limits)
+        unguided = jnp.all(jnp.isnan(init), axis=1)  # A caller's start chooses the maximum.
+        return solve(problems, constraints.bounds, stages, screened, unguided, optimizer, limits)
 
     def standardise_on_host(self, data: Data) -> tuple[Data, StandardUnits]:
         """A batch of float64 data in units in which float32 can hold them, and those units."""

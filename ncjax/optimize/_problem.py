@@ -56,6 +56,19 @@ class Problem(abc.ABC):
         """Whether a search that gets here is falling into a pole, and should be abandoned."""
         return jnp.bool(False)
 
+    @property
+    def restarts(self) -> int:
+        """How many further starts `restart` offers. It must not depend on the data."""
+        return 0
+
+    def is_doubtful(self, values: Array) -> Array:
+        """Whether a search that ends here may have missed a lower minimum, and should restart."""
+        return jnp.bool(False)
+
+    def restart(self, index: Array, bounds: Bounds) -> Array:
+        """One of the further starts, within the bounds."""
+        raise NotImplementedError(f"{type(self).__name__} has no restarts")
+
     def without_effect(self, values: Array) -> Array:
         """Which entries the objective does not depend on here. They get no standard error."""
         return jnp.zeros(values.shape, bool)

@@ -25,7 +25,8 @@ class Solution(NamedTuple):
     Attributes:
         values: The best point, (entries,).
         side: −1 for an entry that is fixed or on its lower bound, 1 on its upper, and otherwise 0.
-        interior: The entries that have a standard error: they are off their bounds and have effect.
+        interior: The entries that have a standard error: they moved, are off their bounds and have
+            effect.
         covariance_root: A matrix, (entries, any), that times its transpose is the inverse Hessian
             in the interior entries. Its other rows are zero. Unlike the covariance, it does not
             underflow in small units.
@@ -41,6 +42,20 @@ class Solution(NamedTuple):
     objective: Array
     steps: Array
     status: Array
+
+
+def blank_solutions(values: Array, status: Array) -> Solution:
+    """A batch that has not been searched yet, with these values, (series, entries)."""
+    zeros = jnp.zeros_like(values)
+    return Solution(
+        values=values,
+        side=zeros.astype(jnp.int8),
+        interior=zeros.astype(bool),
+        covariance_root=zeros[:, None] * zeros[..., None],
+        objective=zeros[:, 0],
+        steps=jnp.zeros_like(status),
+        status=status,
+    )
 
 
 def _covariance_root(jacobian: Array, minimum: Minimum, interior: Array) -> Array:
@@ -73,11 +88,13 @@ def report(
     curvatures = jnp.sum(jnp.where(diagonal, minimum.hessian, 0), axis=1)
     cost = problem.count * curvatures * distance**2 / 2
     on_bound = bounds.free & (distance < SNAP_DISTANCE) & (cost < SNAP_COST * tolerance)
+    # An entry that the search held lies on the boundary of what was searched, wherever it is.
+    values, held = coordinates.at(minimum.position), bounds.free & ~coordinates.free
+    on_bound &= ~held | (values <= problem.search_bounds(bounds).lower)
     side = jnp.where(on_bound, side, jnp.where(bounds.free, 0, -1)).astype(jnp.int8)
 
-    values = coordinates.at(minimum.position)
     values = jnp.where(side == 0, values, jnp.where(side < 0, bounds.lower, bounds.upper))
-    interior = (side == 0) & ~problem.without_effect(values)
+    interior = (side == 0) & ~held & ~problem.without_effect(values)
     root = _covariance_root(jax.jacfwd(coordinates.at)(minimum.position), minimum, interior)
     return Solution(
         values=values,
@@ -90,6 +107,6 @@ def report(
             (screened, screened != Status.CONVERGED),
             (Status.DEGENERATE, minimum.abandoned),
             (Status.MAX_STEPS, ~minimum.converged),
-            (Status.BOUNDARY, jnp.any(on_bound)),
+            (Status.BOUNDARY, jnp.any(on_bound | held)),
         ),
     )

@@ -22,7 +22,7 @@ from ncjax.models.elliptical._frame import Frame, squared_distances
 from ncjax.models.elliptical._radius import pull
 from ncjax.models.independent._model import IndependentModel
 from ncjax.optimize._minimise import Limits
-from ncjax.optimize._solution import Solution
+from ncjax.optimize._solution import Solution, blank_solutions
 from ncjax.optimize._status import Status, first_status
 from ncjax.runtime._dtypes import epsilon
 
@@ -154,15 +154,6 @@ def climb(
         return jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: active, new), new, state)
 
     status = jnp.where(screened == Status.CONVERGED, jnp.int32(Status.MAX_STEPS), screened)
-    steps, zeros = jnp.zeros_like(status), jnp.zeros_like(bounds.init)
-    unfitted = Solution(
-        values=bounds.init,
-        side=zeros.astype(jnp.int8),
-        interior=zeros.astype(bool),
-        covariance_root=zeros[:, None] * zeros[..., None],
-        objective=zeros[:, 0],
-        steps=steps,
-        status=status,
-    )
-    start = Climb(frame=frames, radial=unfitted, steps=steps, status=status)
+    unfitted = blank_solutions(bounds.init, status)
+    start = Climb(frame=frames, radial=unfitted, steps=unfitted.steps, status=status)
     return lax.while_loop(lambda state: jnp.any(unfinished(state)), step, start)

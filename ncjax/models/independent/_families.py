@@ -29,6 +29,7 @@ from ncjax.models._parameters import (
 from ncjax.models.independent import _starts
 from ncjax.models.independent._kernel_problem import FiveSumsProblem, KernelProblem
 from ncjax.models.independent._model import IndependentModel, StartRule
+from ncjax.models.independent._restarts import SYMMETRIC_RESTARTS, TWO_PIECE_RESTARTS
 from ncjax.models.independent._starts import LARGEST_ORDER
 
 # The t's upper bound is the N-t's, so that the N-t contains every t that a fit can return.
@@ -85,6 +86,7 @@ def _with_power(n: int | Array) -> IndependentModel:
         layout=Layout((LOC, SCALE, BETA)),
         constructor=functools.partial(NormalT, 2 * n - 1),
         start_rules=(_at_power(n),),
+        restarts=SYMMETRIC_RESTARTS,
         problem_type=FiveSumsProblem,
         typical_df=2 * n - 1,
         log_sharpness=functools.partial(_nc_sharpness, n),
@@ -124,6 +126,7 @@ def _two_piece(base: IndependentModel) -> IndependentModel:
             dataclasses.replace(rule, guess=functools.partial(_starts.two_piece_start, rule.guess))
             for rule in base.start_rules
         ),
+        restarts=TWO_PIECE_RESTARTS,
     )
 
 
@@ -140,6 +143,7 @@ NORMAL_T = IndependentModel(
         _at_power(2, "df"),
         StartRule(_starts.short_tailed_start, held=("df",), only_below=-1),
     ),
+    restarts=SYMMETRIC_RESTARTS,
     problem_type=FiveSumsProblem,
     typical_df=3,
     log_sharpness=_normal_t_sharpness,
@@ -149,6 +153,7 @@ STUDENT = IndependentModel(
     layout=Layout((LOC, SCALE, STUDENT_DF)),
     constructor=StudentT,
     start_rules=(StartRule(_starts.student_start),),
+    restarts=SYMMETRIC_RESTARTS,
     problem_type=FiveSumsProblem,
 )
 _NORMAL = IndependentModel(

@@ -16,6 +16,7 @@ from ncjax.models._parameters import Constraints, Kind, Params
 from ncjax.models._series import Series
 from ncjax.models.independent._problem import IndependentProblem
 from ncjax.models.independent._regression import RegressionModel
+from ncjax.models.independent._restarts import Restart
 from ncjax.optimize._coordinates import Bounds
 from ncjax.runtime._trees import is_traced
 
@@ -42,6 +43,7 @@ class IndependentModel(Model):
     Attributes:
         constructor: Builds the law from its parameters, by name.
         start_rules: With several, the full search starts from the best point that they lead to.
+        restarts: Further starts, for a series that may have several maxima.
         problem_type: The likelihood: the plain one, or a fast path that suits the law.
         has_poles: Whether the likelihood can grow without limit as the scale vanishes.
         typical_df: About the power law's degrees of freedom. The larger they are, the larger the
@@ -56,6 +58,7 @@ class IndependentModel(Model):
 
     constructor: Callable[..., UnivariateDistribution]
     start_rules: tuple[StartRule, ...]
+    restarts: tuple[Restart, ...] = ()
     problem_type: type[IndependentProblem] = IndependentProblem
     has_poles: bool = True
     typical_df: float | Array = 1.0

@@ -12,6 +12,7 @@ from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.models._observations import Tile, filled, frequencies
 from ncjax.models._parameters import Kind, Parameter, Params
 from ncjax.models._series import Series
+from ncjax.models.independent._restarts import may_have_other_maxima, restart_values
 from ncjax.optimize._coordinates import Axis, Bounds, Coordinates, LinearAxis, LogAxis, OddsAxis
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._taylor import Expansion, Neighbourhood
@@ -170,6 +171,16 @@ class IndependentProblem(Problem):
             # Near β = 1 a change of β only rescales, so the likelihood is stationary there.
             reflected = bounds.upper == 1
         return OddsAxis.about(start, bounds, warp=warp, rate=rate, reflected=reflected)
+
+    @property
+    def restarts(self) -> int:
+        return len(self.model.restarts)
+
+    def is_doubtful(self, values: Array) -> Array:
+        return may_have_other_maxima(self.series, values[self.model.layout.mask(Kind.SCALE)])
+
+    def restart(self, index: Array, bounds: Bounds) -> Array:
+        return restart_values(self.model, self.series, index, bounds)
 
     def without_effect(self, values: Array) -> Array:
         """At β = 1 the power law is gone, whatever its degrees of freedom."""

@@ -123,6 +123,17 @@ class RegressionProblem(Problem):
     def is_hopeless(self, values: Array) -> Array:
         return self.errors.is_hopeless(self._split(values)[0])
 
+    @property
+    def restarts(self) -> int:
+        return self.errors.restarts
+
+    def is_doubtful(self, values: Array) -> Array:
+        return self.errors.is_doubtful(self._split(values)[0])
+
+    def restart(self, index: Array, bounds: Bounds) -> Array:
+        law, slopes = self._split_bounds(bounds)
+        return jnp.append(self.errors.restart(index, law), jnp.clip(0, *slopes))
+
     def without_effect(self, values: Array) -> Array:
         values, slopes = self._split(values)
         return jnp.append(self.errors.without_effect(values), jnp.zeros(slopes.shape, bool))
