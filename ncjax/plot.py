@@ -1,9 +1,11 @@
 """Pictures of laws against data, with matplotlib (the extra `plot`).
 
 Each function takes one series, and either a law, a fit of that series, a comparison, or a dict
-of laws by label. It draws on `ax`, or on a new figure, and returns the axes.
+of laws by label. It draws on `ax`, or on a new figure, and returns the axes. A regression and a
+censored fit are refused, since their data are no sample of one law.
 """
 
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING
 
@@ -12,8 +14,8 @@ from numpy.typing import ArrayLike
 
 from ncjax._extras import import_extra
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.fitting._inputs import as_numbers
-from ncjax.fitting._result import FitResult
+from ncjax.fitting._result import FitResult, recipe_of
+from ncjax.fitting.inputs._numbers import as_numbers
 from ncjax.inference._compare import Comparison
 from ncjax.interop._host import HostLaw
 
@@ -52,14 +54,34 @@ def _series(data: ArrayLike) -> np.ndarray:
     return values
 
 
-def _laws(laws: _Laws) -> Iterator[tuple[str, HostLaw]]:
+def _fitted_law(result: FitResult, count: int) -> object:
+    """The law of a fit's `count` values, if they are a plain sample of one."""
+    design = recipe_of(result).design
+    if design.covariates:
+        raise ValueError(
+            "a regression has another law at each row: plot data - covariates @ params['coef'] "
+            "against the fit's .distribution"
+        )
+    if design.censored:
+        raise ValueError(
+            "censored values would be drawn as if they were exact: "
+            "plot only an uncensored sample, against the fit's .distribution"
+        )
+    totals = np.asarray(result.n_obs)
+    if totals.dtype.kind == "f" and not np.allclose(totals, count):  # Only weights make it a float.
+        message = "the fit has weights and the plot has none: repeat each value by its weight"
+        warnings.warn(message, stacklevel=4)
+    return result.distribution
+
+
+def _laws(laws: _Laws, count: int) -> Iterator[tuple[str, HostLaw]]:
     """Each law with its label, and without batch axes."""
     if isinstance(laws, Comparison):
         laws = {family: laws.fits[family] for family in laws.families}
     elif not isinstance(laws, Mapping):
         laws = {laws.family if isinstance(laws, FitResult) else type(laws).__name__: laws}
-    for label, law in laws.items():
-        law = law.distribution if isinstance(law, FitResult) else law
+    for label, given in laws.items():
+        law = _fitted_law(given, count) if isinstance(given, FitResult) else given
         if not isinstance(law, UnivariateDistribution):
             raise TypeError(f"a plot needs a univariate law or its fit, not {type(law).__name__}")
         if np.prod(law.batch_shape) != 1:
@@ -105,7 +127,8 @@ def density(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
     Returns:
         The axes drawn on.
     """
-    values, named, ax = _series(data), list(_laws(laws)), _axes(ax)
+    values = _series(data)
+    named, ax = list(_laws(laws, len(values))), _axes(ax)
     ends = np.quantile(values, _HISTOGRAM_RANGE, method="nearest")
     first, last = ends if ends[0] < ends[1] else values[[0, -1]]
     edges = np.linspace(first, last, min(int(_BARS_PER_ROOT * len(values) ** 0.5), _MOST_BARS) + 2)
@@ -123,7 +146,8 @@ def qq(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
     Returns:
         The axes drawn on. Of n values, the i-th smallest is at the law's quantile (i − ½)/n.
     """
-    values, named, ax = _series(data), list(_laws(laws)), _axes(ax)
+    values = _series(data)
+    named, ax = list(_laws(laws, len(values))), _axes(ax)
     half = _extreme_ranks((len(values) + 1) // 2)
     ranks = np.union1d(half, len(values) - 1 - half)
     ax.axline((values[0],) * 2, slope=1, color=_DATA_COLOUR, linewidth=0.8)
@@ -146,7 +170,8 @@ def tails(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
     Returns:
         The axes drawn on.
     """
-    values, named, ax = _series(data), list(_laws(laws)), _axes(ax)
+    values = _series(data)
+    named, ax = list(_laws(laws, len(values))), _axes(ax)
     centre = np.median(values)
     distances = np.sort(np.abs(values - centre))[::-1]
     ranks = _extreme_ranks(min(int(np.count_nonzero(distances)), int(_TAIL_SHARE * len(values))))

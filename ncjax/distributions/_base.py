@@ -23,13 +23,13 @@ from ncjax.distributions._constraints import POSITIVE, REAL, Interval, require
 from ncjax.distributions._law_method import (
     as_shape,
     batch_part,
-    broadcast_or_explain,
     law_method,
     leaf_batch_shapes,
     map_leaves,
 )
 from ncjax.distributions._sampling import draws_of
 from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
+from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._dtypes import common_rank, with_leading_axes
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._arrays import Workbench

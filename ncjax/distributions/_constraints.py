@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ncjax.runtime._missing import with_nan
 from ncjax.runtime._trees import is_traced
 
 Values = TypeVar("Values", Array, np.ndarray)
@@ -53,7 +54,7 @@ class Interval:
     def check(self, name: str, value: ArrayLike) -> None:
         """Raise a ValueError if a concrete value is outside. A traced one cannot be read."""
         if _checking.get() and not is_traced(value):
-            value = np.asarray(value, dtype=float)
+            value = np.asarray(with_nan(value), dtype=float)
             if not (inside := self.contains(value)).all():
                 require(inside, f"{name} must be in {self}", value)
 

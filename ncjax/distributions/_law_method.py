@@ -18,6 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
+from ncjax.runtime._arguments import argument_names, broadcast_or_explain
 from ncjax.runtime._dtypes import as_real, promote, promote_on_host
 from ncjax.runtime.eager._buffers import to_device
 from ncjax.runtime.eager._host import is_eager
@@ -68,7 +69,7 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
             return _compiled(formula, static, structure, *leaves, *map(as_real, args))
         arrays = promote_on_host(*leaves, *args)
         points = arrays[len(leaves) :]
-        _common_batch(law, points)
+        _common_batch(formula, law, points)
         point = Operand(event_shape=law.event_shape, dtype=arrays[0].dtype)
         operands = (*operands_of(law, arrays[: len(leaves)]), *[point] * len(points))
         results = sweep(_apply, (formula, static, structure), arrays, operands, set_width)
@@ -91,7 +92,7 @@ def _apply(
     """The formula, for the law of this structure. The arrays are its leaves, then the arguments."""
     arrays, count = promoted(arrays), structure.num_leaves
     law, args = jax.tree.unflatten(structure, arrays[:count]), arrays[count:]
-    shape = _common_batch(law, args)
+    shape = _common_batch(formula, law, args)
     law, rank = at_rank(law, len(shape)), len(shape) + len(law.event_shape)
     args = tuple(array.reshape((1,) * (rank - array.ndim) + array.shape) for array in args)
     valid, result = law.is_valid(), formula(law, *args, **dict(static))
@@ -113,15 +114,17 @@ def operands_of(law: "Distribution", leaves: list[np.ndarray]) -> list[Operand]:
     ]
 
 
-def _common_batch(law: "Distribution", arguments: Sequence[Array | np.ndarray]) -> Shape:
+def _common_batch(
+    formula: Callable, law: "Distribution", arguments: Sequence[Array | np.ndarray]
+) -> Shape:
     """The batch shape of a call, whose arguments each have the shape (*batch, *event)."""
-    event_rank, shapes = len(law.event_shape), {"the batch": law.batch_shape}
-    for position, array in enumerate(arguments, start=1):
+    event_rank, shapes = len(law.event_shape), {"the law's batch": law.batch_shape}
+    for name, array in zip(argument_names(formula)[1:], arguments, strict=False):
         if array.shape[max(array.ndim - event_rank, 0) :] != law.event_shape:
             raise ValueError(
-                f"the argument's shape must end in {law.event_shape}, but is {array.shape}"
+                f"the shape of {name} must end in {law.event_shape}, but is {array.shape}"
             )
-        shapes[f"argument {position}"] = array.shape[: array.ndim - event_rank]
+        shapes[name] = array.shape[: array.ndim - event_rank]
     return broadcast_or_explain(shapes)
 
 
@@ -184,14 +187,3 @@ def as_shape(shape: int | Sequence[int]) -> Shape:
     if not all(isinstance(size, int | np.integer) and size >= 0 for size in sizes):
         raise ValueError(f"a shape must be a tuple of whole numbers >= 0, but is {shape!r}")
     return tuple(map(int, sizes))
-
-
-def broadcast_or_explain(shapes: dict[str, Shape]) -> Shape:
-    """The shape to which all broadcast, or a ValueError that lists them by name."""
-    if len(distinct := set(shapes.values()) - {()}) <= 1:
-        return next(iter(distinct), ())
-    try:
-        return np.broadcast_shapes(*distinct)
-    except ValueError:
-        listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items())
-        raise ValueError(f"these shapes must broadcast together, but do not: {listing}") from None

@@ -8,9 +8,10 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE
 from ncjax.distributions._kernel_distribution import KernelDistribution, Sides
-from ncjax.distributions._law_method import at_rank, broadcast_or_explain, replace
+from ncjax.distributions._law_method import at_rank, replace
 from ncjax.distributions._symmetric import SymmetricDistribution
 from ncjax.kernels._kernel import Kernel
+from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._dtypes import common_rank
 from ncjax.runtime.eager._arrays import Workbench
 

@@ -1,6 +1,9 @@
 """Value at risk, expected shortfall and expected return. X is a gain, so a loss is −X."""
 
+import warnings
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -8,6 +11,7 @@ from ncjax.distributions._constraints import Interval
 from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.runtime._logarithm import one_minus_exp
+from ncjax.runtime._trees import is_traced
 
 LEVELS = Interval(0, 1)
 
@@ -23,6 +27,12 @@ def check_univariate(dist: object) -> None:
 
 def _check_level(level: ArrayLike) -> None:
     LEVELS.check("level, a probability such as 0.99,", level)
+    if not is_traced(level) and (least := np.min(np.asarray(level), initial=1)) < 0.5:
+        message = (
+            f"level is a confidence, and {least:g} gives a loss that is exceeded more often than "
+            f"not: for the worst {least:.3g} of outcomes, pass {1 - least:g}"
+        )
+        warnings.warn(message, stacklevel=3)
 
 
 def value_at_risk(dist: UnivariateDistribution, level: ArrayLike = 0.99) -> Array:
@@ -30,7 +40,7 @@ def value_at_risk(dist: UnivariateDistribution, level: ArrayLike = 0.99) -> Arra
 
     Args:
         dist: The law of the gain X.
-        level: A probability strictly between 0 and 1.
+        level: A probability strictly between 0 and 1. One below ½ is likely a slip, and warns.
 
     Returns:
         An array of the shape of `level` broadcast against the law's batch. A loss is positive.
@@ -54,7 +64,7 @@ def expected_shortfall(dist: UnivariateDistribution, level: ArrayLike = 0.99) ->
 
     Args:
         dist: The law of the gain X.
-        level: A probability strictly between 0 and 1.
+        level: A probability strictly between 0 and 1. One below ½ is likely a slip, and warns.
 
     Returns:
         An array of the shape of `level` broadcast against the law's batch. It is ∞ if the lower

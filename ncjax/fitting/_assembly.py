@@ -5,10 +5,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from ncjax.fitting._inputs import Panel
 from ncjax.fitting._job import Job
 from ncjax.fitting._recipe import Recipe
 from ncjax.fitting._result import FitResult
+from ncjax.fitting.inputs._panel import Panel
 from ncjax.models._model import Model, fitted_distribution
 from ncjax.models._units import Estimate
 from ncjax.optimize._coordinates import Bounds

@@ -7,11 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ncjax.fitting._inputs import Numbers, Rows, stays_on_device
 from ncjax.fitting._job import Block, Job, Runner
 from ncjax.fitting._progress import Progress
 from ncjax.fitting._shaped import ShapedRunner, groups_by_length, run_in_place
 from ncjax.fitting._tiled import TiledRunner
+from ncjax.fitting.inputs._numbers import Numbers, stays_on_device
+from ncjax.fitting.inputs._panel import Rows
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints
 from ncjax.models._units import ChangeOfUnits, Estimate

@@ -11,11 +11,15 @@ from jax.sharding import Mesh
 
 from ncjax.fitting._assembly import assemble
 from ncjax.fitting._batching import solve_all
-from ncjax.fitting._inputs import DataLike, Panel, read_multivariate_panel, read_panel
 from ncjax.fitting._job import Job
-from ncjax.fitting._options import Pair, by_name, read_constraints, read_search
+from ncjax.fitting._options import Pair, by_name, in_order, read_constraints, read_search
 from ncjax.fitting._recipe import Recipe
+from ncjax.fitting._remedies import describe_failures
 from ncjax.fitting._result import FitResult
+from ncjax.fitting.inputs._alignment import align, align_covariates
+from ncjax.fitting.inputs._containers import DataLike
+from ncjax.fitting.inputs._panel import Panel
+from ncjax.fitting.inputs._reading import read_multivariate_panel, read_panel
 from ncjax.models._model import Design
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_model
@@ -43,18 +47,20 @@ def fit(
     """Fit a law to each series by maximum likelihood.
 
     A bad series never raises and never affects its neighbours: read `result.status`. Outside
-    `jit`, one `RuntimeWarning` counts the series that failed. The result is differentiable with
+    `jit`, one `RuntimeWarning` counts the series that failed, and names a likely remedy. Labels,
+    where an argument has them, are matched to the data's. The result is differentiable with
     respect to the data, the weights, the covariates and any fixed values.
 
     Args:
-        data: An array with observations along `axis`, a list of series of any lengths, or a
-            pandas Series or DataFrame, whose columns are the series. NaN is a missing value.
-            Multivariate data is `(..., observations, p)`, or a DataFrame of p columns.
+        data: An array with observations along `axis`; a list, a dict or a pandas groupby of series
+            of any lengths; or any data frame, whose columns are the series. NaN is a missing value.
+            Multivariate data is `(..., observations, p)`, or a data frame of p columns.
         family: `"nc1"` to `"nc100"`, `"normal-t"` or `"t"`, each also after `"two-piece-"` or
             `"mv-"`; or `"normal"`, `"double-t"` or `"exp-lomax"`.
         axis: The axis of an array that holds the observations.
         weights: Frequencies, shaped like `data` or with one entry for each observation.
-        fixed: Values at which to hold parameters, by name: numbers, or arrays over the batch.
+        fixed: Values at which to hold parameters, by name: numbers, arrays over the batch, or
+            dicts or pandas objects by label.
         bounds: `(lower, upper)` by name, with None for no bound. By default β is in [0, 1],
             the N-t's df in [−1, 200] and the t's in [0.05, 200].
         init: Starting values by name. The default starts are usually better.
@@ -114,7 +120,10 @@ class Call(NamedTuple):
         """Run the job. The warning of failed series points at the caller's caller."""
         estimate = solve_all(self.job, progress)
         if not is_traced(estimate.solution.status):
-            _warn_of_failures(np.asarray(estimate.solution.status))
+            status = np.asarray(estimate.solution.status)
+            if np.any(status > Status.BOUNDARY):
+                message = describe_failures(status, self.job, self.panel, self.recipe)
+                warnings.warn(message, RuntimeWarning, stacklevel=3)
         return assemble(self.job, estimate, self.panel, self.recipe)
 
 
@@ -140,7 +149,7 @@ def read_call(
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
     if covariates is not None:  # A model that takes none says so before their shape is judged.
         find_model(family, Design(event_shape=panel.event_shape, covariates=1))
-    regressors, covariate_names = panel.align_covariates(covariates)
+    regressors, covariate_names = align_covariates(panel, covariates)
     design = Design(
         event_shape=panel.event_shape,
         covariates=0 if regressors is None else jax.tree.leaves(regressors)[0].shape[-1],
@@ -150,7 +159,8 @@ def read_call(
 
     fixed, bounds = by_name(model, "fixed", fixed), by_name(model, "bounds", bounds)
     init, constrained = by_name(model, "init", init), frozenset({*fixed, *bounds})
-    constraints = read_constraints(model, panel.batch_shape, fixed, bounds, init)
+    options = in_order(model, panel, covariate_names, fixed, bounds, init)
+    constraints = read_constraints(model, panel.batch_shape, *options)
     search = read_search(optimizer, max_steps, tol, panel.dtype)
     job = Job(
         model=model.for_constraints(constraints, constrained, frozenset(init)),
@@ -158,8 +168,8 @@ def read_call(
         limits=search.limits,
         data=Data(
             values=panel.rows,
-            weights=panel.align(weights, "weights"),
-            censored=panel.align(censored, "censored"),
+            weights=align(panel, weights, "weights"),
+            censored=align(panel, censored, "censored"),
             covariates=regressors,
         ),
         constraints=constraints,
@@ -170,11 +180,3 @@ def read_call(
         design=design, constrained=constrained, covariate_names=covariate_names, search=search.given
     )
     return Call(job=job, panel=panel, recipe=recipe)
-
-
-def _warn_of_failures(status: np.ndarray) -> None:
-    if len(failed := status[status > Status.BOUNDARY]):
-        codes, counts = np.unique(failed, return_counts=True)
-        kinds = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
-        message = f"{counts.sum()} of {status.size} series failed to fit ({kinds}): see the status"
-        warnings.warn(message, RuntimeWarning, stacklevel=4)

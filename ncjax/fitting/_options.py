@@ -10,8 +10,11 @@ import numpy as np
 import optax
 
 from ncjax.distributions._constraints import POSITIVE, Interval, require
-from ncjax.fitting._inputs import DataLike, Numbers, as_numbers
 from ncjax.fitting._recipe import SearchOptions
+from ncjax.fitting.inputs._containers import DataLike, Names
+from ncjax.fitting.inputs._labels import read_labelled
+from ncjax.fitting.inputs._numbers import Numbers, as_numbers
+from ncjax.fitting.inputs._panel import Panel
 from ncjax.models._model import Model
 from ncjax.models._parameters import Constraints, Kind, Parameter
 from ncjax.optimize._minimise import Limits
@@ -92,6 +95,40 @@ def by_name(model: Model, option: str, given: Mapping[str, Value] | None) -> dic
     return dict(given or {})
 
 
+def _is_pair(pair: Pair) -> bool:
+    return not isinstance(pair, str | Mapping) and hasattr(pair, "__len__") and len(pair) == 2
+
+
+def in_order(
+    model: Model,
+    panel: Panel,
+    covariate_names: Names | None,
+    fixed: dict[str, DataLike],
+    bounds: dict[str, Pair],
+    init: dict[str, DataLike],
+) -> tuple[dict[str, DataLike], dict[str, Pair], dict[str, DataLike]]:
+    """The three options as arrays, in the order of the series and of the covariates or components.
+
+    A value's axes stand for the parameter's last ones, as in broadcasting.
+    """
+
+    def arranged(option: str, name: str, value: DataLike) -> Numbers:
+        parameter, label = model.layout[model.layout.names.index(name)], f"{option}[{name!r}]"
+        own = (covariate_names or panel.components,) * len(parameter.shape)
+        return read_labelled(value, label).arranged(panel.batch_labels + own, label)
+
+    def ends(name: str, pair: Pair) -> Pair:
+        if not _is_pair(pair):
+            raise TypeError(f"bounds[{name!r}] must be a pair (lower, upper), not {pair!r}")
+        return [None if end is None else arranged("bounds", name, end) for end in pair]
+
+    return (
+        {name: arranged("fixed", name, value) for name, value in fixed.items()},
+        {name: ends(name, pair) for name, pair in bounds.items()},
+        {name: arranged("init", name, value) for name, value in init.items()},
+    )
+
+
 def _per_series(value: DataLike, label: str, shape: tuple[int, ...]) -> Numbers:
     """A scalar, or an array of this shape. What is not traced stays on the host, in float64."""
     array = as_numbers(value, label)
@@ -112,8 +149,6 @@ def _within(interval: Interval, value: Numbers, label: str) -> Numbers:
 
 def _bounds(parameter: Parameter, pair: Pair, shape: tuple[int, ...]) -> list[Numbers]:
     label = f"bounds[{parameter.name!r}]"
-    if isinstance(pair, str) or not hasattr(pair, "__len__") or len(pair) != 2:
-        raise TypeError(f"{label} must be a pair (lower, upper), not {pair!r}")
     if parameter.kind is Kind.SCALE_MATRIX:  # The entries above the diagonal are fixed at 0.
         return [np.tril(np.full(parameter.shape, end)) for end in pair]
     closure = Interval(parameter.allowed.lower, parameter.allowed.upper, closed=True)

@@ -39,7 +39,7 @@ class Recipe:
     Attributes:
         design: What the data consisted of.
         constrained: The parameters that were fixed or bounded.
-        covariate_names: The covariates' pandas labels, if they had any.
+        covariate_names: The covariates' labels, if they had any.
         search: How the maximum was sought.
         lost_optimizer: Whether the caller's optimiser was left out of a pickle.
     """

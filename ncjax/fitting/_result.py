@@ -1,7 +1,7 @@
 """What a fit returns."""
 
 import dataclasses
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import TYPE_CHECKING, Any, final
 
 import jax
@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ncjax.distributions._law_method import broadcast_or_explain
-from ncjax.fitting._inputs import DataLike, as_numbers, is_pandas
 from ncjax.fitting._recipe import Entries, Recipe
 from ncjax.fitting._tables import frame_of, series_labels, text_table, with_error
+from ncjax.fitting.inputs._containers import DataLike
+from ncjax.fitting.inputs._labels import read_labelled
 from ncjax.models._model import Model
 from ncjax.models._registry import find_model
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._status import Status
+from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._trees import STATIC, is_traced
 from ncjax.runtime.eager._host import is_eager
 
@@ -46,7 +47,7 @@ class FitResult:
         converged: Whether the status is `CONVERGED` or `BOUNDARY`.
         family: The family's name.
         parameter_names: The rows of `covariance`. An entry of a vector is named like `coef[0]`.
-        series_names: The names that pandas input gave the series, or None.
+        series_names: The names that the data gave the series, or None.
     """
 
     distribution: Any
@@ -79,17 +80,15 @@ class FitResult:
 
         Args:
             covariates: An array of shape `(rows, k)`, or with the batch's shape in front.
-                A DataFrame's columns are matched by name to those that were fitted.
+                The columns of a data frame or a dict are matched by name to those that were fitted.
         """
         if not (k := self._setting.design.covariates):
             raise ValueError("predict needs a fit with covariates: use .distribution for this one")
-        names = self._setting.covariate_names
-        if names and is_pandas(covariates) and covariates.ndim == 2:
-            if missing := [name for name in names if name not in covariates.columns]:
-                raise ValueError(f"covariates lacks the columns {missing} of the fit")
-            covariates = covariates[list(names)]
-        x = as_numbers(covariates, "covariates")
-        x = x[:, None] if x.ndim == 1 and k == 1 else x
+        table = read_labelled(covariates, "covariates")
+        if table.values.ndim == 1 and k == 1 and not isinstance(covariates, Mapping):
+            x = table.values[:, None]
+        else:
+            x = table.arranged((self._setting.covariate_names,), "covariates")
         if x.ndim < 2 or x.shape[-1] != k:
             raise ValueError(f"covariates must have shape (rows, {k}), not {x.shape}")
         broadcast_or_explain({"the batch": self.status.shape, "that of covariates": x.shape[:-2]})

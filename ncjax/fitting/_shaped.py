@@ -11,8 +11,8 @@ import optax
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ncjax.fitting._inputs import Numbers
 from ncjax.fitting._job import Block, Job
+from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.models._model import Model
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints

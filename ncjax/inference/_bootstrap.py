@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array
 
 from ncjax.distributions._constraints import Interval
-from ncjax.fitting._inputs import DataLike
 from ncjax.fitting._result import FitResult
+from ncjax.fitting.inputs._containers import DataLike
 from ncjax.inference._simulation import refit_simulated
 from ncjax.runtime._trees import STATIC
 

@@ -16,9 +16,21 @@ from ncjax.distributions._normal_t import NormalT
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.fitting._batching import start_compiling
 from ncjax.fitting._fit import read_call
-from ncjax.fitting._inputs import DataLike, Numbers, Rows, read_panel
-from ncjax.fitting._result import FitResult, columns_of, is_printable, labels_of, model_of
+from ncjax.fitting._result import (
+    FitResult,
+    bounds_of,
+    columns_of,
+    is_printable,
+    labels_of,
+    model_of,
+    recipe_of,
+)
 from ncjax.fitting._tables import frame_of, text_table
+from ncjax.fitting.inputs._alignment import align, align_covariates
+from ncjax.fitting.inputs._containers import DataLike
+from ncjax.fitting.inputs._numbers import Numbers
+from ncjax.fitting.inputs._panel import Rows
+from ncjax.fitting.inputs._reading import read_panel
 from ncjax.inference._simulation import refit_simulated
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_model, parameter_names
@@ -32,6 +44,8 @@ if TYPE_CHECKING:
 DEFAULT_FAMILIES = ("t", "nc1", "nc2", "normal-t")
 # A ratio this small is the optimiser's tolerance: the N-t fit is the t.
 ZERO_RATIO = 1e-3
+# The error of a log-likelihood, in units in the last place of its terms' total size.
+ROUNDING = 32
 # Values whose kurtosis is taken at once.
 BLOCK_VALUES = 2**20
 
@@ -51,8 +65,10 @@ class Comparison:
         excess_kurtosis: What each fitted law predicts; NaN for multivariate families.
         sample_excess_kurtosis: That of the data or, with covariates, of the first family's
             residuals. It is NaN for censored or multivariate data.
-        likelihood_ratio: Twice the gain of `normal-t` over `t`; None unless both were fitted.
-        p_value: The ratio's simulated p-value under the fitted t; None without a key.
+        likelihood_ratio: Twice the gain of `normal-t` over `t`; None unless both were fitted. It
+            is NaN if either failed, or if bounds or a start keep the N-t from reaching the t.
+        p_value: The ratio's simulated p-value under the fitted t; None without a key, and NaN
+            where the ratio is.
         families: The families, in order.
     """
 
@@ -137,8 +153,8 @@ def _sample_kurtosis(
     panel, model = read_panel(data, axis), model_of(first)
     whole = Data(
         values=panel.rows,
-        weights=panel.align(weights, "weights"),
-        covariates=panel.align_covariates(covariates)[0],
+        weights=align(panel, weights, "weights"),
+        covariates=align_covariates(panel, covariates)[0],
     )
     xp = jnp if is_traced(whole, first) else np
     count, rank = len(panel.rows), len(panel.batch_shape)
@@ -166,12 +182,27 @@ def _law_kurtosis(law: UnivariateDistribution) -> Array:
     return law.excess_kurtosis()
 
 
+def _contains(normal_t: FitResult, student: FitResult, xp: ModuleType) -> Numbers:
+    """Whether the N-t's bounds allow the fitted t, which is the N-t at β = 0 and scale·√df.
+
+    Both fits have the same bounds on the other parameters.
+    """
+    layout, (scale, df) = model_of(normal_t).layout, (student.params[n] for n in ("scale", "df"))
+    lower, upper = (layout.unpack(xp.asarray(end)) for end in bounds_of(normal_t))
+    scale = xp.multiply(scale, xp.sqrt(df))
+    return (lower["beta"] == 0) & (lower["scale"] <= scale) & (scale <= upper["scale"])
+
+
 def _ratio(student: FitResult, normal_t: FitResult) -> Array:
-    """The likelihood ratio statistic, or NaN unless both fits converged."""
+    """The likelihood ratio statistic. It is NaN unless the t is nested, and both found maxima."""
     xp = np if is_eager(student.aic, normal_t.aic) else jnp
-    gain = xp.maximum(2 * xp.subtract(normal_t.log_likelihood, student.log_likelihood), 0)
+    ratio = 2 * xp.subtract(normal_t.log_likelihood, student.log_likelihood)
+    size = xp.add(xp.abs(student.log_likelihood), xp.asarray(student.n_obs).astype(ratio.dtype))
+    slack = ZERO_RATIO + 4 * recipe_of(normal_t).search.get("tol", 0)
+    slack += ROUNDING * np.finfo(ratio.dtype).eps * size
     both = xp.logical_and(student.converged, normal_t.converged)
-    return as_jax(xp.where(both, gain, np.nan))
+    is_valid = both & _contains(normal_t, student, xp) & (ratio > -slack)
+    return as_jax(xp.where(is_valid, xp.maximum(ratio, 0), np.nan))
 
 
 def _p_value(pair: list[FitResult], key: Array, draws: int, covariates: DataLike) -> Array:

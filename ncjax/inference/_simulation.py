@@ -1,5 +1,6 @@
 """Refitting series that are drawn from fitted laws."""
 
+import dataclasses
 import math
 import warnings
 from collections.abc import Callable, Sequence
@@ -10,8 +11,11 @@ import numpy as np
 from jax import Array
 
 from ncjax.fitting._fit import fit
-from ncjax.fitting._inputs import DataLike, Numbers, Panel
 from ncjax.fitting._result import FitResult, bounds_of, model_of, recipe_of
+from ncjax.fitting.inputs._alignment import align_covariates, covariates_of_each, read_covariates
+from ncjax.fitting.inputs._containers import DataLike
+from ncjax.fitting.inputs._numbers import Numbers
+from ncjax.fitting.inputs._panel import Panel
 from ncjax.runtime._trees import is_traced
 
 Kept = TypeVar("Kept")
@@ -45,6 +49,26 @@ def _refitter(
     return refit
 
 
+def _design(source: FitResult, covariates: DataLike) -> np.ndarray:
+    """The covariates, padded with NaN, in the fit's order of series and of columns."""
+    count, columns = source.status.size, (recipe_of(source).covariate_names,)
+    panel = Panel(
+        rows=np.empty((count, 0)),
+        batch_shape=source.status.shape,
+        names=source.series_names,
+        indices=[None] * count,
+    )
+    if tables := covariates_of_each(panel, covariates):
+        arrays = [table.arranged(columns, "covariates") for table in tables]
+        design = np.full((count, max(map(len, arrays)), arrays[0].shape[-1]), np.nan)
+        for rows, array in zip(design, arrays, strict=True):
+            rows[: len(array)] = array
+        return design
+    array = read_covariates(covariates).arranged(columns, "covariates")
+    panel = dataclasses.replace(panel, rows=np.broadcast_to(0.0, (count, array.shape[-2])))
+    return np.asarray(align_covariates(panel, array)[0], float)
+
+
 def _covariates(source: FitResult, covariates: DataLike, counts: np.ndarray) -> np.ndarray | None:
     """Those of each series, (series, length, k), checked against the fit."""
     k = recipe_of(source).design.covariates
@@ -52,9 +76,7 @@ def _covariates(source: FitResult, covariates: DataLike, counts: np.ndarray) -> 
         raise ValueError("covariates must be given for a regression, and only for one")
     if covariates is None:
         return None
-    rows = np.broadcast_to(0.0, (len(counts), np.shape(covariates)[-min(2, np.ndim(covariates))]))
-    panel = Panel(rows=rows, batch_shape=source.status.shape)
-    design = np.asarray(panel.align_covariates(covariates)[0], float)
+    design = _design(source, covariates)
     complete = np.sum(~np.isnan(design).any(axis=2), axis=1)
     if design.shape[2] != k or np.any(complete != counts):
         raise ValueError(

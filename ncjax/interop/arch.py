@@ -17,7 +17,7 @@ from ncjax._extras import import_extra
 from ncjax.distributions._base import Distribution
 from ncjax.distributions._constraints import unchecked
 from ncjax.distributions._law_method import as_shape
-from ncjax.fitting._inputs import Numbers
+from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.interop._host import HostLaw
 from ncjax.models._registry import find_univariate_model
 

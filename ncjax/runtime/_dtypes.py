@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ncjax.runtime._missing import is_real, with_nan
+
 Values = TypeVar("Values", Array, np.ndarray)
 
 
@@ -21,10 +23,8 @@ def has_x64() -> bool:
 
 def as_real(value: object, name: str = "the argument") -> Array:
     """`value` as a JAX array, or a TypeError if it does not hold real numbers."""
-    if not isinstance(value, Array | int | float | list | tuple):
-        value = np.asarray(value)
     try:
-        array = jnp.asarray(float(value) if isinstance(value, int) else value)
+        array = jnp.asarray(float(value) if isinstance(value, int) else with_nan(value))
     except (TypeError, ValueError) as error:
         raise TypeError(f"{name} must hold real numbers, not {value!r}") from error
     if jnp.iscomplexobj(array):
@@ -35,8 +35,8 @@ def as_real(value: object, name: str = "the argument") -> Array:
 def as_real_on_host(value: object, name: str = "the argument") -> np.ndarray:
     """`as_real` for a concrete value, as a NumPy array that may share its memory."""
     try:
-        array = np.asarray(float(value) if isinstance(value, int) else value)
-        if array.dtype.kind in "fiub" or jnp.issubdtype(array.dtype, jnp.floating):
+        array = np.asarray(float(value) if isinstance(value, int) else with_nan(value))
+        if is_real(array):
             return array
     except ValueError:
         pass

@@ -20,6 +20,7 @@ import jax
 import numpy as np
 from jax import Array, lax
 
+from ncjax.runtime._arguments import argument_names, broadcast_or_explain
 from ncjax.runtime._dtypes import as_real, promote_on_host
 from ncjax.runtime._tiles import stack_results
 from ncjax.runtime.eager._buffers import aligned, borrow_inlet, borrow_outlet, give_back, to_device
@@ -331,9 +332,12 @@ def _broadcast(shapes: list[Shape]) -> Shape:
 
 def elementwise_call(function: Callable[..., Array], static: tuple, *values: object) -> Array:
     """`function(*static, *values)`, compiled, for a function of real numbers that broadcast."""
-    if not is_eager(values):
-        return _jitted(function, static, *map(as_real, values))
-    arrays = promote_on_host(*values)
+    eager = is_eager(values)
+    arrays: list[Any] = promote_on_host(*values) if eager else list(map(as_real, values))
+    names = argument_names(function)[len(static) :]
+    broadcast_or_explain({name: array.shape for name, array in zip(names, arrays, strict=False)})
+    if not eager:
+        return _jitted(function, static, *arrays)
     operands = (Operand(event_shape=(), dtype=arrays[0].dtype),) * len(arrays)
     return to_device(sweep(function, static, arrays, operands))
 

@@ -1,0 +1,116 @@
+"""The warning of failed series, with the likeliest remedy for each way that they failed.
+
+Only the first series with each status is looked at, so the cost does not grow with the batch.
+"""
+
+import numpy as np
+
+from ncjax.fitting._job import Job
+from ncjax.fitting._recipe import Recipe
+from ncjax.fitting.inputs._containers import Names
+from ncjax.fitting.inputs._numbers import stays_on_device
+from ncjax.fitting.inputs._panel import Panel
+from ncjax.models._observations import Data
+from ncjax.models._parameters import Kind
+from ncjax.optimize._status import Status
+
+# More series than observations, and no more observations than this, suggest a table read sideways.
+SIDEWAYS_LENGTH = 12
+# Ties that hold this share of a series are the likeliest place for its scale to collapse.
+TIED_SHARE = 0.1
+
+
+def describe_failures(status: np.ndarray, job: Job, panel: Panel, recipe: Recipe) -> str:
+    """Count the failures among these flat statuses, and say what to do about them."""
+    codes, counts = np.unique(status[status > Status.BOUNDARY], return_counts=True)
+    kinds = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
+    summary = f"{counts.sum()} of {status.size} series failed to fit ({kinds}): see the status"
+    if _is_sideways(panel):
+        count, length = panel.rows.shape
+        return (
+            f"{summary}. The data were read as {count} series of length {length}: "
+            "if the columns are the series, pass an array with axis=0."
+        )
+    if stays_on_device(job.data):
+        return summary
+    remedies = []
+    for code in codes:
+        first = int(np.argmax(status == code))
+        series: Data = Data._make(
+            None if rows is None else np.asarray(rows[first]) for rows in job.data
+        )
+        remedies.append(_remedy(Status(code), series, job, recipe))
+    return ". ".join(filter(None, [summary, *remedies])) + "."
+
+
+def _is_sideways(panel: Panel) -> bool:
+    if panel.ragged or panel.event_shape or len(panel.batch_shape) != 1 or panel.axis == 0:
+        return False
+    count, length = panel.rows.shape
+    return 0 < length < count and length <= SIDEWAYS_LENGTH
+
+
+def _remedy(status: Status, series: Data, job: Job, recipe: Recipe) -> str | None:
+    if status is Status.MAX_STEPS:
+        return "Raise max_steps, or go on from the estimates with init"
+    if status is Status.INVALID_DATA:
+        return _for_invalid_data(series, job)
+    used = _used(series)
+    if status is Status.TOO_FEW:
+        if series.weights is not None and 0 < (total := series.weights[used].sum()) < used.sum():
+            return (
+                f"Weights are frequencies, and these sum to {total:.3g}: "
+                "scale them to sum to the number of observations"
+            )
+        return "A series needs more complete observations than there are parameters"
+    if series.covariates is not None and (
+        remedy := _for_collinearity(series.covariates[used], recipe.covariate_names)
+    ):
+        return remedy
+    if series.censored is not None and np.all(series.censored[used] != 0):
+        return "Every value is censored: mark the exact ones with 0 or False"
+    return _for_collapse(series.values[used], job)
+
+
+def _used(series: Data) -> np.ndarray:
+    """Which observations count."""
+    used = np.ones(len(series.values), bool) if series.weights is None else series.weights > 0
+    for field in series:
+        if field is not None:
+            used &= ~np.isnan(field).any(axis=tuple(range(1, field.ndim)))
+    return used
+
+
+def _for_invalid_data(series: Data, job: Job) -> str | None:
+    if any(field is not None and np.isinf(field).any() for field in series):
+        return "Replace infinite values with NaN, to leave them out"
+    if series.weights is not None and not np.all(series.weights >= 0):
+        return "Weights must be at least 0"
+    if series.censored is not None and not np.isin(series.censored, (-1, 0, 1)).all():
+        return "The codes of censored are -1, 0 and 1"
+    if job.model.one_sided and np.any(series.values < 0):
+        return f"{job.model.name!r} takes no negative values"
+    return None
+
+
+def _for_collinearity(covariates: np.ndarray, names: Names | None) -> str | None:
+    offsets = np.subtract(covariates, covariates[:1], dtype=float)
+    spreads = np.abs(offsets).max(axis=0, initial=0)
+    if len(constant := np.flatnonzero(spreads == 0)):
+        label = names[constant[0]] if names else int(constant[0])
+        return f"Column {label!r} of covariates is constant: drop it, since loc is the intercept"
+    if np.linalg.matrix_rank(offsets / spreads) < len(spreads):
+        return "The covariates are collinear with each other or with a constant: drop one"
+    return None
+
+
+def _for_collapse(values: np.ndarray, job: Job) -> str | None:
+    commonest = np.unique(values, axis=0, return_counts=True)[1].max(initial=0)
+    if commonest == len(values):
+        return "A constant series has no scale"
+    if values.ndim > 1:
+        return "Drop constant or collinear columns, and rows that repeat"
+    scales = " and ".join(job.model.layout.named(Kind.SCALE))
+    is_tied = commonest > max(1, TIED_SHARE * len(values))
+    cause = f"{commonest} of {len(values)} values are tied" if is_tied else "A scale collapsed"
+    return f"{cause}: give {scales} a positive lower bound, in bounds"

@@ -1,0 +1,8 @@
+"""Reading what a caller passes for numbers, with its labels.
+
+`_containers.py` recognises data frames, dicts and groups, without importing their libraries.
+`_numbers.py` makes an array of any of them, and `_labels.py` keeps its labels beside it.
+`_reading.py` turns the data into a `Panel` (`_panel.py`) of flat rows, and `_alignment.py` lays out
+the other arguments to match. Where both sides have labels, they are matched by label or refused,
+and never by position.
+"""

@@ -1,0 +1,164 @@
+"""Laying out `weights`, `censored` and `covariates` like the data's rows."""
+
+from collections.abc import Mapping
+
+from ncjax.fitting.inputs._containers import (
+    DataLike,
+    Names,
+    Parts,
+    columns_of_frame,
+    is_pandas,
+    name_of,
+    series_in,
+)
+from ncjax.fitting.inputs._labels import Labelled, Labels, positions, read_labelled, shared_columns
+from ncjax.fitting.inputs._numbers import Numbers, stack
+from ncjax.fitting.inputs._panel import Panel, Rows
+from ncjax.fitting.inputs._reading import split_frames
+
+
+def _indices(panel: Panel) -> list[Labels]:
+    return panel.indices or [panel.index] * len(panel.rows)
+
+
+def _lengths(panel: Panel) -> list[int]:
+    return (
+        [len(row) for row in panel.rows]
+        if panel.ragged
+        else [panel.rows.shape[1]] * len(panel.rows)
+    )
+
+
+def _items_by_series(panel: Panel, parts: Parts, name: str) -> list[DataLike]:
+    order = positions(parts.names, panel.batch_labels[0], name)
+    items = parts.items if order is None else [parts.items[i] for i in order]
+    if len(items) != len(panel.rows):
+        raise ValueError(
+            f"{name} must have an item for each of the {len(panel.rows)} series, not {len(items)}"
+        )
+    return items
+
+
+def _has_items_by_series(panel: Panel, parts: Parts) -> bool:
+    """Whether the items go one to a series, and are not the rows of a plain array."""
+    if len(panel.batch_shape) != 1:
+        return False
+    if parts.names is not None or panel.ragged:
+        return True
+    first = parts.items[0]
+    is_own = columns_of_frame(first) or (panel.indices and hasattr(first, "shape"))
+    return bool(is_own) and len(parts.items) == len(panel.rows)
+
+
+def _has_own_indices(panel: Panel) -> bool:
+    """Whether the series' observations have different labels, so that each needs its own order."""
+    return panel.index is None and any(index is not None for index in panel.indices or ())
+
+
+def _like_rows(panel: Panel, arrays: list[Numbers]) -> Rows:
+    return arrays if panel.ragged else stack(arrays)
+
+
+def _align_items(panel: Panel, items: list[DataLike], name: str) -> Rows:
+    pairs = zip(items, _indices(panel), strict=True)
+    arrays = [read_labelled(item, name).arranged((index,), name) for item, index in pairs]
+    if [array.shape for array in arrays] != [(length,) for length in _lengths(panel)]:
+        raise ValueError(f"{name} must be a list with the same lengths as the series in data")
+    return _like_rows(panel, arrays)
+
+
+def _align_array(panel: Panel, array: Numbers, name: str) -> Rows:
+    xp, rows_shape = array.__array_namespace__(), panel.rows.shape[:2]
+    length = rows_shape[1]
+    if array.shape == (length,):
+        return xp.broadcast_to(array[None], rows_shape)
+    shape = list(panel.batch_shape)
+    shape.insert(panel.axis % (len(shape) + 1), length)
+    fits = array.ndim in (0, len(shape)) and all(
+        size in (1, full) for size, full in zip(array.shape, shape, strict=False)
+    )
+    if not fits:
+        raise ValueError(
+            f"{name} must have the data's shape {tuple(shape)} or one entry for each of the "
+            f"{length} observations, but has shape {array.shape}"
+        )
+    return xp.moveaxis(xp.broadcast_to(array, shape), panel.axis, -1).reshape(rows_shape)
+
+
+def align(panel: Panel, value: DataLike | None, name: str) -> Rows | None:
+    """An argument with an entry for each observation."""
+    if value is None:
+        return None
+    if (parts := series_in(value)) and _has_items_by_series(panel, parts):
+        return _align_items(panel, _items_by_series(panel, split_frames(parts), name), name)
+    if panel.indices and (frame := columns_of_frame(value)):
+        is_transposed = not panel.ragged and len(frame.items) != len(panel.rows) == len(value)
+        if (
+            is_transposed
+            and is_pandas(value)
+            and set(frame.names or ()).isdisjoint(panel.names or ())
+        ):
+            frame = columns_of_frame(value.T) or frame
+        return _align_items(panel, _items_by_series(panel, frame, name), name)
+    if panel.ragged or (_has_own_indices(panel) and is_pandas(value)):
+        return _align_items(panel, [value] * len(panel.rows), name)
+    table = read_labelled(value, name)
+    labels = list(panel.batch_labels) if table.values.ndim > 1 else []
+    labels.insert(panel.axis % (len(labels) + 1), panel.index)
+    return _align_array(panel, table.arranged(labels, name), name)
+
+
+def read_covariates(value: DataLike) -> Labelled:
+    """With a last axis for the regressors, even if there is only one."""
+    table = read_labelled(value, "covariates")
+    if table.values.ndim == 0:
+        raise ValueError("covariates must have a row for each observation, not be a single number")
+    if table.values.ndim == 1:
+        name = name_of(value)
+        table = Labelled(table.values[:, None], (table.axes[0], None if name is None else (name,)))
+    names = table.axes[-1]
+    if names is not None and len(set(names)) < len(names):
+        raise ValueError(f"the columns of covariates must have distinct names: {tuple(names)}")
+    return table
+
+
+def covariates_of_each(panel: Panel, value: DataLike) -> list[Labelled] | None:
+    """Each series' own, if they were given one by one."""
+    if isinstance(value, Mapping) and set(value).isdisjoint(panel.names or ()):
+        return None  # Its keys name regressors, and not series.
+    if (parts := series_in(value)) and _has_items_by_series(panel, parts):
+        return list(map(read_covariates, _items_by_series(panel, parts, "covariates")))
+    return None
+
+
+def _covariates_by_series(panel: Panel, tables: list[Labelled]) -> tuple[Rows, Names | None]:
+    tables = [
+        Labelled(table.arranged((index, None), "covariates"), (None, table.axes[-1]))
+        for table, index in zip(tables, _indices(panel), strict=True)
+    ]
+    shapes = [table.values.shape for table in tables]
+    if not shapes[0][-1] or shapes != [(length, shapes[0][-1]) for length in _lengths(panel)]:
+        raise ValueError("covariates must be a list of (observations, k) arrays, one a series")
+    arrays, names = shared_columns(tables, "covariates")
+    return _like_rows(panel, arrays), names
+
+
+def align_covariates(panel: Panel, value: DataLike | None) -> tuple[Rows | None, Names | None]:
+    """The covariates with a last axis of k, and their names if they have any."""
+    if value is None:
+        return None, None
+    if tables := covariates_of_each(panel, value):
+        return _covariates_by_series(panel, tables)
+    table = read_covariates(value)
+    if panel.ragged or (_has_own_indices(panel) and table.axes[0] is not None):
+        return _covariates_by_series(panel, [table] * len(panel.rows))
+    array, (count, length) = table.arranged((panel.index, None), "covariates"), panel.rows.shape
+    if array.shape[:-1] not in ((length,), (*panel.batch_shape, length)) or not array.shape[-1]:
+        raise ValueError(
+            f"covariates must have shape ({length}, k), or the batch's shape "
+            f"{panel.batch_shape} in front of that, but has shape {array.shape}"
+        )
+    shape, names = (count, length, array.shape[-1]), table.axes[-1]
+    if array.ndim == 2:
+        array = array.__array_namespace__().broadcast_to(array, shape)
+    return array.reshape(shape), None if names is None else tuple(names)

@@ -1,0 +1,93 @@
+"""Recognising the containers whose parts have names. No library is imported to tell its own."""
+
+import sys
+from collections.abc import Hashable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, TypeGuard
+
+from ncjax._extras import import_extra
+
+if TYPE_CHECKING:
+    import pandas
+
+# Whatever a caller passes for numbers: any array, nested lists, or one of these containers.
+DataLike: TypeAlias = Any
+Names: TypeAlias = tuple[Hashable, ...]
+
+
+class Parts(NamedTuple):
+    """A container, taken apart.
+
+    Attributes:
+        names: One for each item, or None if they go by position.
+        items: Its columns, values or groups, as they were.
+    """
+
+    names: Names | None
+    items: list[DataLike]
+
+
+def is_pandas(value: object) -> TypeGuard["pandas.Series | pandas.DataFrame"]:
+    """Whether it is a Series or a DataFrame."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
+
+
+def name_of(series: DataLike) -> Hashable:
+    """A series' own name, or None. polars gives one that has none the name ""."""
+    name = getattr(series, "name", None)
+    return None if isinstance(name, str) and not name else name
+
+
+def columns_of_frame(value: DataLike) -> Parts | None:
+    """The columns of any library's data frame, or of a record array. None for anything else."""
+    kind = type(value)  # An instance may invent attributes, or compute them.
+    if is_pandas(value):
+        return Parts(tuple(value), [part for _, part in value.items()]) if value.ndim == 2 else None
+    if hasattr(kind, "collect_schema") and hasattr(kind, "collect"):  # A lazy frame of polars.
+        return columns_of_frame(value.collect())
+    if hasattr(kind, "column_names") and hasattr(kind, "itercolumns"):  # Arrow.
+        return Parts(tuple(value.column_names), list(value.itercolumns()))
+    if hasattr(kind, "columns") and hasattr(kind, "__array__"):
+        return Parts(tuple(value.columns), [value[name] for name in value.columns])
+    if fields := getattr(getattr(value, "dtype", None), "names", None):
+        return Parts(fields, [value[name] for name in fields])
+    if hasattr(kind, "__arrow_c_stream__") and not hasattr(kind, "__array__"):
+        return columns_of_frame(import_extra("pyarrow", "cli").table(value))
+    if hasattr(kind, "__dataframe__"):
+        return columns_of_frame(import_extra("pyarrow.interchange", "cli").from_dataframe(value))
+    return None
+
+
+def _is_grouped(value: object) -> bool:
+    if (pandas := sys.modules.get("pandas")) is None:
+        return False
+    kinds = pandas.api.typing
+    return isinstance(value, kinds.SeriesGroupBy | kinds.DataFrameGroupBy | kinds.Resampler)
+
+
+def _groups(grouped: DataLike) -> Parts:
+    """Each group, without the columns that it was grouped by."""
+    keys, names, items = list(grouped.exclusions), [], []
+    for name, group in grouped:
+        names.append(name[0] if isinstance(name, tuple) and len(name) == 1 else name)
+        items.append(group.drop(columns=keys, errors="ignore") if group.ndim == 2 else group)
+    return Parts(tuple(names), items)
+
+
+def is_list_of_series(value: object) -> bool:
+    """Whether it is a list or a tuple, and not one of plain numbers."""
+
+    def is_series(item: object) -> bool:
+        is_sized = hasattr(item, "__len__") and not isinstance(item, str | bytes)
+        return is_sized and getattr(item, "ndim", None) != 0
+
+    return isinstance(value, list | tuple) and any(map(is_series, value))
+
+
+def series_in(value: DataLike) -> Parts | None:
+    """The items of a dict, a pandas groupby or a list of series. None for anything else."""
+    if isinstance(value, Mapping):
+        return Parts(tuple(value), list(value.values()))
+    if _is_grouped(value):
+        return _groups(value)
+    return Parts(None, list(value)) if is_list_of_series(value) else None

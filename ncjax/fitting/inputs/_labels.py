@@ -1,0 +1,119 @@
+"""Arrays with labels on their axes, and putting one in the order of another."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+
+import numpy as np
+
+from ncjax.fitting.inputs._containers import DataLike, Names, Parts, columns_of_frame, is_pandas
+from ncjax.fitting.inputs._numbers import Numbers, as_numbers, side_by_side
+
+if TYPE_CHECKING:
+    import pandas
+
+# Those of one axis. An index of dates stays an index, since a tuple of them is slow to make.
+Labels: TypeAlias = "pandas.Index | Names | None"
+
+# An error lists this many labels.
+SHOWN = 5
+
+
+class Labelled(NamedTuple):
+    """An array that remembers its container.
+
+    Attributes:
+        values: The numbers.
+        axes: The labels of each of their axes.
+    """
+
+    values: Numbers
+    axes: tuple[Labels, ...]
+
+    def arranged(self, wanted: Sequence[Labels], name: str) -> Numbers:
+        """The values in the order of these labels, which are those of the last axes."""
+        values = self.values
+        for axis in range(-min(len(wanted), values.ndim), 0):
+            if (order := positions(self.axes[axis], wanted[axis], name)) is not None:
+                values = values.take(order, axis=axis)
+        return values
+
+
+def read_labelled(value: DataLike, name: str) -> Labelled:
+    """Any container of numbers. A dict gives a last axis, which its keys label."""
+    if isinstance(value, Mapping):
+        # pandas lines up the indices of its own series.
+        if value and all(is_pandas(item) and item.ndim == 1 for item in value.values()):
+            return read_labelled(sys.modules["pandas"].DataFrame(dict(value)), name)
+        values = side_by_side(Parts(tuple(value), list(value.values())), name)
+        return Labelled(values, (None,) * (values.ndim - 1) + (tuple(value),))
+    if is_pandas(value):
+        return Labelled(as_numbers(value, name), tuple(value.axes))
+    if columns := columns_of_frame(value):
+        return Labelled(side_by_side(columns, name), (None, columns.names))
+    if isinstance(value, list | tuple) and (rows := [row for row in value if is_pandas(row)]):
+        if not all(all(map(same_labels, row.axes, rows[0].axes)) for row in rows):
+            raise ValueError(f"the items of {name} must all have the same labels, in one order")
+        values = as_numbers(value, name)
+        return Labelled(values, (None, *rows[0].axes))
+    values = as_numbers(value, name)
+    return Labelled(values, (None,) * values.ndim)
+
+
+def same_labels(first: Labels, second: Labels) -> bool:
+    """Whether they are the same ones, in the same order."""
+    if first is None or second is None:
+        return first is second
+    if not isinstance(first, tuple) and not isinstance(second, tuple):
+        return first.equals(second)
+    return tuple(first) == tuple(second)
+
+
+def _are_integers(labels: "pandas.Index | Names") -> bool:
+    if isinstance(labels, tuple):
+        return all(isinstance(label, int | np.integer) for label in labels)
+    return labels.dtype.kind in "iu"
+
+
+def _look_up(own: "pandas.Index | Names", wanted: "pandas.Index | Names") -> np.ndarray:
+    """Each wanted label's position among distinct ones, or −1."""
+    if not isinstance(own, tuple) and not isinstance(wanted, tuple):
+        return own.get_indexer(wanted)
+    places = {label: place for place, label in enumerate(own)}
+    return np.array([places.get(label, -1) for label in wanted], int)
+
+
+def positions(own: Labels, wanted: Labels, name: str) -> np.ndarray | None:
+    """Where the argument `name` has each wanted label, or None if it goes by position.
+
+    It does if either side has no labels. The 0, 1, 2… that pandas gives to what had none count as
+    none, unless the wanted labels are integers too.
+    """
+    if own is None or wanted is None or same_labels(own, wanted):
+        return None
+    if _are_integers(own) and not _are_integers(wanted) and list(own) == list(range(len(own))):
+        return None
+    remedy = "relabel it, or pass a plain array to go by position"
+    if not (len(set(own)) == len(own) if isinstance(own, tuple) else own.is_unique):
+        raise ValueError(f"{name} repeats labels, so they must be in the data's order: {remedy}")
+    order = _look_up(own, wanted)
+    if len(lacking := np.flatnonzero(order < 0)):
+        shown = ", ".join(str(wanted[i]) for i in lacking[:SHOWN]) + ", …" * (len(lacking) > SHOWN)
+        raise ValueError(f"{name} is matched by label, and lacks {shown}: {remedy}")
+    return order
+
+
+def shared_columns(tables: list[Labelled], name: str) -> tuple[list[Numbers], Names | None]:
+    """Several tables with their columns in one order, and those columns' names if they agree.
+
+    Tables may each name their columns in their own way, as long as no name changes its place.
+    """
+    named = [tuple(table.axes[-1]) for table in tables if table.axes[-1] is not None]
+    if len(set(map(frozenset, named))) == 1:
+        rest = (None,) * (tables[0].values.ndim - 1)
+        return [table.arranged((*rest, named[0]), name) for table in tables], named[0]
+    places = {pair for names in named for pair in enumerate(names)}
+    if len(places) > len({label for _, label in places}):
+        kinds = list(dict.fromkeys(named))[:SHOWN]
+        raise ValueError(f"the items of {name} must have the same columns, not {kinds}")
+    return [table.values for table in tables], None

@@ -1,0 +1,82 @@
+"""Any container of numbers as one array."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ncjax.fitting.inputs._containers import DataLike, Parts, columns_of_frame, is_pandas
+from ncjax.runtime._mapping import on_cpu
+from ncjax.runtime._missing import is_real, with_nan
+from ncjax.runtime._trees import is_traced
+
+# NumPy's or JAX's. Code that takes both asks the array for its `__array_namespace__`.
+Numbers: TypeAlias = Any
+
+
+def stays_on_device(tree: object) -> bool:
+    """Whether any array is traced, or lies where the host cannot read it in place."""
+
+    def stays(leaf: object) -> bool:
+        return isinstance(leaf, jax.Array) and not (on_cpu() and leaf.is_fully_addressable)
+
+    return is_traced(tree) or any(map(stays, jax.tree.leaves(tree)))
+
+
+def as_numbers(value: DataLike, name: str) -> Numbers:
+    """A real NumPy or JAX array, not copied if it is one already. What is missing is NaN.
+
+    A data frame gives (rows, columns).
+    """
+    if is_pandas(value):
+        types = set(value.dtypes) if value.ndim == 2 else {value.dtype}
+        if all(dtype.kind in "fiub" for dtype in types):
+            single = all(dtype.kind == "f" and _width(dtype) == 4 for dtype in types)
+            return value.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
+    if columns := columns_of_frame(value):
+        return side_by_side(columns, name)
+    plain = with_nan(value)
+    on_device = isinstance(plain, jax.Array) and stays_on_device(plain)
+    holds_tracers = isinstance(plain, list | tuple) and is_traced(plain)
+    array: Numbers = jnp.asarray(plain) if on_device or holds_tracers else np.asarray(plain)
+    if is_real(array):
+        return array
+    first = next((item for item in array.flat if not isinstance(item, float | int)), None)
+    found = "text" if isinstance(first, str | bytes) else type(first).__name__
+    raise TypeError(f"{name} must hold real numbers, not {found}")
+
+
+def _width(dtype: object) -> int | None:
+    """In bytes. A sparse type of pandas does not say."""
+    return getattr(dtype, "itemsize", None)
+
+
+def stack(arrays: list[Numbers], axis: int = 0) -> Numbers:
+    """On the host, unless one is traced."""
+    return (jnp if is_traced(arrays) else np).stack(arrays, axis)
+
+
+def side_by_side(columns: Parts, name: str) -> Numbers:
+    """Named columns as an array of (rows, columns)."""
+    arrays, others = [], []
+    for label, column in zip(columns.names or (), columns.items, strict=True):
+        try:
+            arrays.append(as_numbers(column, name))
+        except TypeError:
+            others.append(label)
+    if others:
+        raise TypeError(
+            f"{name} must hold numbers, but the columns {others} do not: "
+            "drop them or, in pandas, make dates the index"
+        )
+    if len(shapes := {array.shape for array in arrays}) != 1 or arrays[0].ndim > 1:
+        raise ValueError(f"{name} must have columns of one length, not the shapes {sorted(shapes)}")
+    # A series is contiguous this way, as it is in pandas.
+    return stack(arrays).T
+
+
+def working_dtype(*arrays: Numbers) -> np.dtype:
+    """float32 if every array is that or narrower, and otherwise JAX's widest."""
+    narrow = all(jnp.issubdtype(a.dtype, jnp.floating) and a.dtype.itemsize <= 4 for a in arrays)
+    return np.dtype(np.float32 if narrow else jnp.result_type(float))

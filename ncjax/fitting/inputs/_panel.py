@@ -1,0 +1,57 @@
+"""The caller's batch of series, flattened."""
+
+import dataclasses
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ncjax.fitting.inputs._containers import Names
+from ncjax.fitting.inputs._labels import Labels
+from ncjax.fitting.inputs._numbers import working_dtype
+
+# An array of (series, observations, ...), or a list with an array for each series.
+Rows: TypeAlias = Any
+
+
+@dataclasses.dataclass(frozen=True)
+class Panel:
+    """The series, with what it takes to read other arguments alike.
+
+    Attributes:
+        rows: The series.
+        batch_shape: The batch's shape before it was flattened.
+        names: The series' labels.
+        axis: Where the observations were in the caller's array.
+        index: The observations' labels, if the series share them.
+        indices: Each series' own, if they came one by one: in a list, a dict or a groupby.
+        components: The labels of a multivariate series' columns.
+    """
+
+    rows: Rows
+    batch_shape: tuple[int, ...]
+    names: Names | None = None
+    axis: int = -1
+    index: Labels = None
+    indices: list[Labels] | None = None
+    components: Names | None = None
+
+    @property
+    def ragged(self) -> bool:
+        """Whether the lengths differ, so that `rows` is a list."""
+        return isinstance(self.rows, list)
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """The shape of one observation."""
+        return self.rows[0].shape[1:] if self.ragged else self.rows.shape[2:]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The floating type of the fit."""
+        return working_dtype(*(self.rows if self.ragged else [self.rows]))
+
+    @property
+    def batch_labels(self) -> tuple[Labels, ...]:
+        """Those of the batch's axes. Names that repeat tell no series from another."""
+        distinct = self.names is not None and len(set(self.names)) == len(self.names)
+        return (self.names if distinct else None,) * len(self.batch_shape)

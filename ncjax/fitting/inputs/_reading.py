@@ -1,0 +1,146 @@
+"""Reading the data as rows of observations."""
+
+import math
+from collections.abc import Hashable
+
+import numpy as np
+
+from ncjax.fitting.inputs._containers import (
+    DataLike,
+    Names,
+    Parts,
+    columns_of_frame,
+    is_list_of_series,
+    name_of,
+    series_in,
+)
+from ncjax.fitting.inputs._labels import (
+    Labelled,
+    Labels,
+    read_labelled,
+    same_labels,
+    shared_columns,
+)
+from ncjax.fitting.inputs._numbers import Numbers, stack
+from ncjax.fitting.inputs._panel import Panel
+
+
+def _names(labels: Labels) -> Names | None:
+    return None if labels is None else tuple(labels)
+
+
+def _panel_of_items(
+    rows: list[Numbers], indices: list[Labels], names: Names | None, components: Names | None = None
+) -> Panel:
+    """Series that came one by one. Those of one length become an array, which runs faster."""
+    if not rows:
+        raise ValueError("data must hold at least one series")
+    is_even = len({row.shape for row in rows}) == 1
+    is_shared = is_even and all(same_labels(index, indices[0]) for index in indices)
+    return Panel(
+        rows=stack(rows) if is_even else rows,
+        batch_shape=(len(rows),),
+        names=names,
+        index=indices[0] if is_shared else None,
+        indices=indices,
+        components=components,
+    )
+
+
+def split_frames(parts: Parts) -> Parts:
+    """Each column of a named frame as a series: by (name, column), or by name if it is alone."""
+    frames = [columns_of_frame(item) for item in parts.items]
+    if parts.names is None or not any(frames):
+        return parts
+    names: list[Hashable] = []
+    items = []
+    for name, item, frame in zip(parts.names, parts.items, frames, strict=True):
+        columns = frame or Parts(None, [item])
+        names += [(name, column) for column in columns.names or ()] if columns.items[1:] else [name]
+        items += columns.items
+    return Parts(tuple(names), items)
+
+
+def _read_named(parts: Parts, axis: int) -> Panel:
+    if axis not in (-1, 0):
+        raise ValueError("a dict or a groupby holds one series for each name, and takes no axis")
+    names, items = split_frames(parts)
+    series = [
+        read_labelled(item, f"data[{name!r}]")
+        for name, item in zip(names or (), items, strict=True)
+    ]
+    if others := [
+        name for name, one in zip(names or (), series, strict=True) if len(one.axes) != 1
+    ]:
+        raise ValueError(f"data must hold one-dimensional series, but data[{others[0]!r}] is not")
+    return _panel_of_items([one.values for one in series], [one.axes[0] for one in series], names)
+
+
+def _read_list(items: list[DataLike], axis: int) -> Panel:
+    series = [read_labelled(item, "data") for item in items]
+    if axis in (-1, 1) and all(one.values.ndim == 1 for one in series):
+        names = tuple(map(name_of, items))
+        rows, indices = [one.values for one in series], [one.axes[0] for one in series]
+        return _panel_of_items(rows, indices, None if None in names else names)
+    if len({one.values.shape for one in series}) > 1:
+        raise ValueError("a ragged list must hold one-dimensional series, and takes no axis")
+    return _read_array(read_labelled(items, "data"), axis)
+
+
+def _read_array(table: Labelled, axis: int, names: Names | None = None) -> Panel:
+    array = table.values
+    if array.ndim == 0:
+        raise ValueError("data must be a series or an array of series, not a single number")
+    if not isinstance(axis, int | np.integer) or not -array.ndim <= axis < array.ndim:
+        raise ValueError(f"axis must be from {-array.ndim} to {array.ndim - 1}, but is {axis!r}")
+    if axis % array.ndim != array.ndim - 1:
+        array = array.__array_namespace__().moveaxis(array, axis, -1)
+    rows = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
+    index = table.axes[axis]
+    return Panel(rows=rows, batch_shape=array.shape[:-1], names=names, axis=axis, index=index)
+
+
+def read_panel(data: DataLike, axis: int) -> Panel:
+    """Univariate series, whose observations lie along `axis`."""
+    if parts := series_in(data):
+        return _read_list(parts.items, axis) if parts.names is None else _read_named(parts, axis)
+    table = read_labelled(data, "data")
+    if table.values.ndim == 2 and table.axes[1] is not None:  # A data frame.
+        axis = 0 if axis in (-1, -2) else axis  # The default means columns here.
+        return _read_array(table, axis, _names(table.axes[1 if axis == 0 else 0]))
+    name = name_of(data) if table.values.ndim == 1 else None
+    return _read_array(table, axis, None if name is None else (name,))
+
+
+def _is_table(item: DataLike) -> bool:
+    return is_list_of_series(item) or len(getattr(item, "shape", ())) == 2
+
+
+def read_multivariate_panel(data: DataLike, axis: int) -> Panel:
+    """Rows of shape (observations, p)."""
+    if axis not in (-1, -2):
+        raise ValueError(
+            "multivariate data must have shape (..., observations, p), and takes no axis"
+        )
+    parts = series_in(data)
+    if parts and parts.items and _is_table(parts.items[0]):
+        tables = [read_labelled(item, "data") for item in parts.items]
+        shapes = {table.values.shape for table in tables}
+        if len({shape[1:] for shape in shapes}) == 1 and {len(shape) for shape in shapes} == {2}:
+            rows, components = shared_columns(tables, "data")
+            return _panel_of_items(rows, [t.axes[0] for t in tables], parts.names, components)
+        if len(shapes) > 1:
+            raise ValueError(
+                "a ragged list must hold arrays of shape (observations, p), with one p"
+            )
+    # Named series are the components.
+    named = dict(zip(parts.names, parts.items, strict=True)) if parts and parts.names else data
+    array, axes = read_labelled(named, "data")
+    if array.ndim < 2 or not array.shape[-1]:
+        raise ValueError(
+            f"multivariate data must have shape (..., observations, p), not {array.shape}"
+        )
+    rows = array.reshape(math.prod(array.shape[:-2]), *array.shape[-2:])
+    return Panel(
+        rows=rows, batch_shape=array.shape[:-2], index=axes[-2], components=_names(axes[-1])
+    )
