@@ -19,14 +19,15 @@ from ncjax.models._model import Model
 from ncjax.models._parameters import Constraints, Kind, Parameter
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._newton import newton
+from ncjax.optimize._search import NEWTON_STEPS
 from ncjax.runtime._trees import is_traced
 
 Value = TypeVar("Value")
 # (lower, upper), with None for no bound.
 Pair: TypeAlias = DataLike
 
-# Newton's method needs about four steps, and some tens on a flat ridge; others need far more.
-NEWTON_STEPS, OTHER_STEPS = 200, 5000
+# Other optimisers need far more steps than Newton's method.
+OTHER_STEPS = 5000
 # In units of the log-likelihood: far below any statistical meaning, and above rounding.
 DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-8, 1e-4
 # A count of steps is an int32, with room to add one.

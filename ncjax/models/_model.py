@@ -20,7 +20,8 @@ from ncjax.models._series import Series, standardise
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._problem import Problem
-from ncjax.optimize._search import Stage, solve
+from ncjax.optimize._schedule import Stage
+from ncjax.optimize._search import solve
 from ncjax.optimize._solution import Solution
 from ncjax.runtime._trees import STATIC, pytree
 
@@ -46,10 +47,12 @@ class Start:
     Attributes:
         params: Every parameter, in the series' standard units.
         held: With several starts, the parameters that stay put until the best has been chosen.
+        is_last_resort: Whether a long series tries it only if the others lead to no full maximum.
     """
 
     params: Mapping[str, ArrayLike]
     held: tuple[str, ...] = dataclasses.field(default=(), metadata=STATIC)
+    is_last_resort: bool = dataclasses.field(default=False, metadata=STATIC)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -154,7 +157,7 @@ class Model(abc.ABC):
             params = {name: jnp.asarray(value, init.dtype) for name, value in start.params.items()}
             values = jax.vmap(self.layout.pack)(params)
             held = self.layout.mask(*start.held)
-            return Stage(start=jnp.where(jnp.isnan(init), values, init), held=held)
+            return Stage(jnp.where(jnp.isnan(init), values, init), held, start.is_last_resort)
 
         stages = [packed(start) for start in jax.vmap(self.starts)(series)]
         unguided = jnp.all(jnp.isnan(init), axis=1)  # A caller's start chooses the maximum.

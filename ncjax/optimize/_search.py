@@ -1,19 +1,12 @@
 """From several starts to one solution, for a batch of problems.
 
-Searches take turns in one loop, so that the search is compiled once:
+The searches of `_schedule.py` take turns in one loop, so that a search is compiled once. The loop
+skips a turn that no problem of the batch needs, and a problem's solution is the same whatever its
+neighbours need.
 
-    1. Each stage, with its entries held.
-    2. A release: a search in all the free entries, from the best point so far.
-    3. Each of the problem's restarts, once for each stage, if a stage ended at a doubtful point.
-    4. Another release, if the best point still has entries held.
-    5. The search that found the best point, again, since only the last turn's solution is kept.
-
-A single stage holds nothing and needs no release. The loop ends at the first full search if that
-settles every problem of the batch, as it usually does. A problem's solution is the same whether or
-not its neighbours keep the loop going.
-
-If a release falls into a pole, the best point stays a stage's. So a model is never worse than
-those that its stages fit.
+Two points are kept. The lead is where the next release starts. The solution is the lowest minimum
+of any full search, so if a release falls into a pole it stays a stage's, and a model is never worse
+than those that its stages fit.
 """
 
 import functools
@@ -28,53 +21,37 @@ from jax import Array, lax
 
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._minimise import Limits, minimise
-from ncjax.optimize._newton import rounding_error
+from ncjax.optimize._newton import newton, rounding_error
 from ncjax.optimize._problem import Problem
+from ncjax.optimize._schedule import Need, Stage, Turn, turns_of
 from ncjax.optimize._solution import Solution, blank_solutions, report
 from ncjax.optimize._status import Status
 from ncjax.runtime._fusion import materialise
 
-# Stages and restarts only choose where a full search starts, so they stop this near their minima.
-STAGE_TOLERANCE = 1e-4
-# A restart that gains less than this many times its tolerance has found the same minimum.
+# A rough search only chooses where a full one starts, so it stops this near its minimum.
+ROUGH_TOLERANCE = 1e-4
+# A search that gains less than this many times its tolerance has found the same minimum.
 SAME_MINIMUM = 2.0
+# Newton's method needs about four steps, and some tens on a flat ridge. If it has taken this many,
+# it is creeping towards a pole.
+NEWTON_STEPS = 200
+# With fewer terms than this, chance can give a last resort the lower minimum. It does so in two of a
+# thousand windows of 60 daily returns, and in one of a thousand years.
+SMALL_COUNT = 1000
 
 
-class Stage(NamedTuple):
-    """A first search, for a batch.
-
-    Attributes:
-        start: Where it starts, (series, entries). It is moved inside the bounds.
-        held: The entries that stay at the start, (entries,).
-    """
-
-    start: Array
-    held: np.ndarray
-
-
-class _Schedule(NamedTuple):
-    """The turns of the loop. Each field has an entry for each turn.
+class _Lead(NamedTuple):
+    """Where each problem's next release starts.
 
     Attributes:
-        stage: The stage whose start and held entries it takes, or −1 to take the best point.
-        restart: The restart that replaces that start, or −1.
-        is_full: Whether it runs to the caller's tolerance.
+        values: (series, entries).
+        objective: There, or ∞.
+        is_new: Whether no release has started from it yet.
     """
 
-    stage: np.ndarray
-    restart: np.ndarray
-    is_full: np.ndarray
-
-    @classmethod
-    def of(cls, stages: int, restarts: int) -> "_Schedule":
-        from_best = [(-1, -1, True)]
-        release = from_best if stages > 1 else []
-        turns = [(stage, -1, stages == 1) for stage in range(stages)] + release
-        if restarts:
-            turns += [(stage, i, False) for i in range(restarts) for stage in range(stages)]
-            turns += release
-        stage, restart, is_full = np.array(turns + from_best, np.int32).T
-        return cls(stage=stage, restart=restart, is_full=is_full.astype(bool))
+    values: Array
+    objective: Array
+    is_new: Array
 
 
 class _State(NamedTuple):
@@ -82,19 +59,19 @@ class _State(NamedTuple):
 
     Attributes:
         turn: The next one.
-        least: The least objective so far, or ∞.
-        start: Where to start, to find that point again.
-        held: The entries to hold in doing so.
-        doubtful: Whether a stage ended where another minimum may be lower.
-        solution: That of the last turn.
+        wanted: The problems that need it.
+        lead: See `_Lead`.
+        solution: The best so far.
+        held: How many entries its search held.
+        doubtful: Whether a search ended where another minimum may be lower.
     """
 
     turn: Array
-    least: Array
-    start: Array
+    wanted: Array
+    lead: _Lead
+    solution: Solution
     held: Array
     doubtful: Array
-    solution: Solution
 
 
 def solve(
@@ -120,67 +97,92 @@ def solve(
     inner = jax.vmap(lambda problem, bounds: problem.search_bounds(bounds))(problems, bounds)
     starts = [materialise(jnp.clip(stage.start, *inner)) for stage in stages]
     usable, is_staged = screened == Status.CONVERGED, len(stages) > 1
+    turns = turns_of(stages, problems.restarts)
 
-    def holding(start: Array, held: Array) -> Bounds:
-        return Bounds._make(jnp.where(held, start, end) for end in inner) if is_staged else inner
+    def holding(start: Array, held: Array | np.ndarray) -> Bounds:
+        if not is_staged:
+            return inner
+        return Bounds._make(jnp.where(held[None], start, end) for end in inner)
 
-    def search(start: Array, ends: Bounds, wanted: Array, limits: Limits) -> Solution:
+    def search(start: Array, turn: Turn, wanted: Array) -> Solution:
+        ends = holding(start, turn.held)
         coordinates = jax.vmap(lambda own, *rest: own.coordinates(*rest))(problems, start, ends)
-        minima = minimise(problems, coordinates, wanted, optimizer, limits)
+        tolerance = jnp.maximum(limits.tolerance, jnp.where(turn.is_rough, ROUGH_TOLERANCE, 0))
+        own_limits = limits._replace(tolerance=tolerance)
+        minima = minimise(problems, coordinates, wanted, optimizer, own_limits)
         solution_of = functools.partial(report, limits.tolerance)
         return jax.vmap(solution_of)(problems, bounds, screened, coordinates, minima)
 
-    if not is_staged and not problems.restarts:
-        return search(starts[0], inner, usable, limits)
+    if len(turns) == 1:
+        return search(starts[0], turns[0], usable)
 
-    schedule = _Schedule.of(len(stages), problems.restarts)
-    first_full, last = np.argmax(schedule.is_full), len(schedule.stage) - 1
-    held_by_stage = jnp.asarray(np.array([stage.held & is_staged for stage in stages]))
+    table = Turn._make(jnp.asarray(np.array(column)) for column in zip(*turns, strict=True))
+    first_full = next(i for i, turn in enumerate(turns) if not turn.is_rough)
     count = jax.vmap(lambda problem: problem.count)(problems)
 
-    def restarted(index: Array, start: Array, held: Array) -> Array:
-        return jax.vmap(lambda own, ends: own.restart(index, ends))(problems, holding(start, held))
+    def start_of(turn: Turn, lead: _Lead) -> Array:
+        start = jnp.where(turn.stage < 0, lead.values, jnp.stack(starts)[turn.stage])
+        if not problems.restarts:
+            return start
+        restart = jax.vmap(lambda own, ends: own.restart(turn.restart, ends))
+        ends = holding(start, turn.held)
+        return lax.cond(turn.restart < 0, lambda: start, lambda: restart(problems, ends))
+
+    def stands(solution: Solution) -> Array:
+        """Whether only a lower point may replace it."""
+        is_lost = solution.steps >= NEWTON_STEPS if optimizer is newton() else False
+        return solution.status <= jnp.where(is_lost, Status.BOUNDARY, Status.MAX_STEPS)
+
+    def next_lead(lead: _Lead, found: Solution, turn: Turn, wanted: Array, noise: Array) -> _Lead:
+        is_release, least = turn.stage < 0, jnp.where(turn.is_opening, jnp.inf, lead.objective)
+        margin = jnp.where(turn.is_rough, 0, noise + SAME_MINIMUM * ROUGH_TOLERANCE)
+        worst = jnp.where(turn.is_rough, Status.MAX_STEPS, Status.BOUNDARY)
+        leads = wanted & ~is_release & (found.status <= worst) & (found.objective + margin < least)
+        return _Lead(
+            values=jnp.where(leads[:, None], jnp.clip(found.values, *inner), lead.values),
+            objective=jnp.where(leads, found.objective, least),
+            is_new=leads | (lead.is_new & ~is_release),
+        )
 
     def take_turn(state: _State) -> _State:
-        stage, restart, is_full = (jnp.asarray(column)[state.turn] for column in schedule)
-        is_restart, from_best, is_last = restart >= 0, stage < 0, state.turn == last
-        start = jnp.where(from_best, state.start, jnp.stack(starts)[stage])
-        held = jnp.where(from_best, state.held & is_last, held_by_stage[stage][None])
-        if problems.restarts:
-            start = lax.cond(is_restart, lambda: restarted(restart, start, held), lambda: start)
-        pending = jnp.where(is_restart, state.doubtful, jnp.any(state.held, axis=1))
-        wanted = usable & (pending | is_last | (state.turn <= first_full))
-        tolerance = jnp.maximum(limits.tolerance, jnp.where(is_full, 0, STAGE_TOLERANCE))
-        found = search(start, holding(start, held), wanted, limits._replace(tolerance=tolerance))
-
-        margin = SAME_MINIMUM * tolerance + count * rounding_error(found.objective / count)
-        wins = wanted & jnp.where(
-            is_restart,
-            (found.status <= Status.BOUNDARY) & (found.objective + margin < state.least),
-            (found.status <= Status.MAX_STEPS) & (from_best | (found.objective < state.least)),
-        )
-        # A release goes on from where a stage ended. A full search is repeated from its start.
-        resume = jnp.where(from_best, start, jnp.clip(found.values, *inner)) if is_staged else start
-        held, doubtful = jnp.where(wins[:, None], held, state.held), state.doubtful
+        turn, best = Turn._make(jnp.asarray(column)[state.turn] for column in table), state.solution
+        found = search(start_of(turn, state.lead), turn, state.wanted)
+        noise = count * rounding_error(found.objective / count) + SAME_MINIMUM * limits.tolerance
+        held = jnp.sum(turn.held[None] & bounds.free, axis=1, dtype=jnp.int32)
+        # Of two searches that reach one minimum, that which held less has more to report.
+        is_lower = found.objective + jnp.where(held < state.held, -noise, noise) < best.objective
+        wins = state.wanted & (found.status <= Status.BOUNDARY) & (is_lower | ~stands(best))
+        wins |= state.turn <= first_full
+        best = jax.tree.map(lambda new, old: jax.vmap(jnp.where)(wins, new, old), found, best)
+        held, lead, doubtful = jnp.where(wins, held, state.held), state.lead, state.doubtful
+        if is_staged:
+            lead = next_lead(lead, found, turn, state.wanted, noise)
         if problems.restarts:
             doubts = jax.vmap(lambda own, values: own.is_doubtful(values))(problems, found.values)
-            doubtful |= wanted & may_restart & doubts & (state.turn < len(stages))
-        is_settled = (state.turn == first_full) & ~jnp.any(doubtful[:, None] | held)
-        return _State(
-            turn=jnp.where(is_settled, last, state.turn) + 1,
-            least=jnp.where(wins, found.objective, state.least),
-            start=jnp.where(wins[:, None], resume, state.start),
-            held=held,
-            doubtful=doubtful,
-            solution=found,
-        )
+            doubtful |= may_restart & doubts & (turn.need == Need.ALWAYS)
 
+        is_unsolved = ~stands(best) | (held > 0)
+        needs = {
+            Need.ALWAYS: usable,
+            Need.DOUBTFUL_OR_UNSOLVED: doubtful | is_unsolved,
+            Need.DOUBTFUL: doubtful,
+            Need.NEW_LEAD: lead.is_new,
+            Need.UNSOLVED_OR_SMALL: is_unsolved | (may_restart & (count < SMALL_COUNT)),
+        }
+        wanted = usable[None] & jnp.stack([needs[need] for need in Need])
+        places = jnp.arange(len(turns), dtype=jnp.int32)
+        is_due = (places > state.turn) & jnp.any(wanted, axis=1)[table.need]
+        following = jnp.min(jnp.where(is_due, places, len(turns)))
+        wanted = wanted[jnp.asarray(table.need)[following]]
+        return _State(following, wanted, lead, best, held, doubtful)
+
+    nowhere = jnp.zeros_like(usable)
     first = _State(
         turn=jnp.int32(0),
-        least=jnp.full_like(count, jnp.inf),
-        start=starts[0],
-        held=jnp.zeros(starts[0].shape, bool),
-        doubtful=jnp.zeros_like(usable),
+        wanted=usable,
+        lead=_Lead(values=starts[0], objective=jnp.full_like(count, jnp.inf), is_new=nowhere),
         solution=blank_solutions(starts[0], screened),
+        held=jnp.zeros_like(screened),
+        doubtful=nowhere,
     )
-    return lax.while_loop(lambda state: state.turn <= last, take_turn, first).solution
+    return lax.while_loop(lambda state: state.turn < len(turns), take_turn, first).solution

@@ -94,8 +94,12 @@ def report(
     side = jnp.where(on_bound, side, jnp.where(bounds.free, 0, -1)).astype(jnp.int8)
 
     values = jnp.where(side == 0, values, jnp.where(side < 0, bounds.lower, bounds.upper))
-    interior = (side == 0) & ~held & ~problem.without_effect(values)
-    root = _covariance_root(jax.jacfwd(coordinates.at)(minimum.position), minimum, interior)
+    jacobian = jax.jacfwd(coordinates.at)(minimum.position)
+    # A held entry may still be tied to a free one. The root's columns then span just the tie, and
+    # so do the implicit derivatives, which it preconditions.
+    moved = ~held | jnp.any(jacobian != 0, axis=1)
+    interior = (side == 0) & moved & ~problem.without_effect(values)
+    root = _covariance_root(jacobian, minimum, interior)
     return Solution(
         values=values,
         side=side,

@@ -122,8 +122,12 @@ def test_options_are_matched_by_label():
     for data in (FRAME, [A, B, FRAME.c], dict(FRAME), pl.DataFrame(WITH_NONE)):
         for given in (centres, dict(centres)):
             assert_allclose(normal(data, fixed={"loc": given}).params["loc"], [1, 51, 8])
-            assert_allclose(normal(data, init={"loc": given}, max_steps=0, tol=1e9).params["loc"], [1, 51, 8])
-        assert_allclose(normal(data, bounds={"loc": (centres + 3, None)}).params["loc"], [4, 54, 11])
+            assert_allclose(
+                normal(data, init={"loc": given}, max_steps=0, tol=1e9).params["loc"], [1, 51, 8]
+            )
+        assert_allclose(
+            normal(data, bounds={"loc": (centres + 3, None)}).params["loc"], [4, 54, 11]
+        )
     assert_allclose(normal(A, covariates=X, fixed={"coef": line}).params["coef"], [1, 0])
     table = pd.DataFrame(rng.normal(size=(3, 2)), ["a", "b", "c"], ["x", "z"])
     held = normal(FRAME, covariates=X, fixed={"coef": backwards(table)})
@@ -133,7 +137,9 @@ def test_options_are_matched_by_label():
 
 def test_what_has_no_labels_goes_by_position():
     assert_allclose(normal(FRAME, fixed={"loc": pd.Series([1, 2, 3])}).params["loc"], [1, 2, 3])
-    assert_allclose(normal([A, A], fixed={"loc": pd.Series({"p": 1, "q": 2})}).params["loc"], [1, 2])
+    assert_allclose(
+        normal([A, A], fixed={"loc": pd.Series({"p": 1, "q": 2})}).params["loc"], [1, 2]
+    )
     mean = np.average(A, weights=WEIGHTS)
     assert_allclose(normal([A], weights=WEIGHTS.reset_index(drop=True)).params["loc"], [mean])
     own = [X.add_prefix("a_"), X.add_prefix("b_")[10:60]]

@@ -130,6 +130,15 @@ def _two_piece(base: IndependentModel) -> IndependentModel:
     )
 
 
+def _with_equal_sides(model: IndependentModel) -> IndependentModel:
+    """A two-piece model that falls back on the fits of its base."""
+    tied = (
+        dataclasses.replace(rule, held=(*rule.held, "right_scale"), is_last_resort=True)
+        for rule in model.start_rules
+    )
+    return dataclasses.replace(model, start_rules=(*model.start_rules, *tied))
+
+
 NC_MODELS = {n: _nc(n) for n in range(1, LARGEST_ORDER + 1)}
 _TWO_PIECE_NC_MODELS = {n: _two_piece(model) for n, model in NC_MODELS.items()}
 NORMAL_T = IndependentModel(
@@ -207,6 +216,6 @@ _EXP_LOMAX = IndependentModel(
 INDEPENDENT_MODELS = (
     *NC_MODELS.values(),
     *_TWO_PIECE_NC_MODELS.values(),
-    *(NORMAL_T, STUDENT, _two_piece(NORMAL_T), _two_piece(STUDENT)),
+    *(NORMAL_T, STUDENT, _with_equal_sides(_two_piece(NORMAL_T)), _two_piece(STUDENT)),
     *(_NORMAL, _DOUBLE_T, _EXP_LOMAX),
 )

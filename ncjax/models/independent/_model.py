@@ -29,11 +29,13 @@ class StartRule:
         guess: The parameters, in the series' standard units.
         held: Those that stay put until the best start has been chosen.
         only_below: The rule is used only if the bounds let the degrees of freedom go below this.
+        is_last_resort: As for `Start`.
     """
 
     guess: Callable[[Series], Mapping[str, ArrayLike]]
     held: tuple[str, ...] = ()
     only_below: float = math.inf
+    is_last_resort: bool = False
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,6 +73,13 @@ class IndependentModel(Model):
         """Whether the caller left every scale alone."""
         return self.constrained.isdisjoint(self.layout.named(Kind.SCALE))
 
+    @property
+    def tied_sides(self) -> tuple[int, int] | None:
+        """The places of the two scales, if a start holds the right one: it is then the left's."""
+        if not any("right_scale" in rule.held for rule in self.start_rules):
+            return None
+        return self.layout.names.index("left_scale"), self.layout.names.index("right_scale")
+
     def for_design(self, design: Design) -> Model:
         return RegressionModel.of(self, design.covariates) if design.covariates else self
 
@@ -83,6 +92,8 @@ class IndependentModel(Model):
         elif not is_traced(constraints.lower):
             least = np.min(constraints.lower[:, layout.mask(Kind.DEGREES)], initial=0)
             rules = tuple(rule for rule in rules if least < rule.only_below)
+        if not constrained.isdisjoint(layout.named(Kind.SCALE)):
+            rules = tuple(rule for rule in rules if not rule.is_last_resort)
         # Shapes always have bounds, so constraining them needs no other program.
         shapes = set(layout.named(Kind.CUT_OFF, Kind.DEGREES, Kind.SHAPE))
         if shapes and shapes <= initialised:
@@ -111,4 +122,6 @@ class IndependentModel(Model):
         return self.problem_type(model=self, series=series, may_collapse=self.has_poles & ~guarded)
 
     def starts(self, series: Series) -> list[Start]:
-        return [Start(params=rule.guess(series), held=rule.held) for rule in self.start_rules]
+        return [
+            Start(rule.guess(series), rule.held, rule.is_last_resort) for rule in self.start_rules
+        ]

@@ -44,13 +44,18 @@ class LawCoordinates(Coordinates):
         unit: The least of the starting scales: a unit step of a location.
         names: Those of the first axes' parameters.
         log_sharpness: As for `IndependentModel`, or None if the scales do not follow.
+        tie: Two axes, of which the second moves with the first while it is held; or None.
     """
 
     unit: Array
     names: tuple[str, ...] = dataclasses.field(metadata=STATIC)
     log_sharpness: Callable[[Params], Array] | None = dataclasses.field(metadata=STATIC)
+    tie: tuple[int, int] | None = dataclasses.field(metadata=STATIC)
 
     def parameters_at(self, coordinates: list[Array]) -> list[Array]:
+        if self.tie is not None:
+            (first, second), coordinates = self.tie, list(coordinates)
+            coordinates[second] += jnp.where(self.free[second], 0, coordinates[first])
         if self.log_sharpness is None:
             return Coordinates.parameters_at(self, coordinates)
         pairs = list(zip(self.axes, coordinates, strict=True))
@@ -149,6 +154,7 @@ class IndependentProblem(Problem):
             unit=unit,
             names=layout.names,
             log_sharpness=model.log_sharpness if model.has_free_scales else None,
+            tie=model.tied_sides,
         )
 
     def _axis(self, parameter: Parameter, start: Array, bounds: Bounds, unit: Array) -> Axis:

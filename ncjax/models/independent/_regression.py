@@ -198,7 +198,7 @@ class RegressionModel(Model):
     def starts(self, series: Series) -> list[Start]:
         # In standard units the pilot's slopes are already out of the values.
         return [
-            Start(params={**start.params, SLOPES: 0.0}, held=start.held)
+            dataclasses.replace(start, params={**start.params, SLOPES: 0.0})
             for start in self.errors.starts(series)
         ]
 
