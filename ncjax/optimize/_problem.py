@@ -61,6 +61,10 @@ class Problem(abc.ABC):
         """How many further starts `restart` offers. It must not depend on the data."""
         return 0
 
+    def may_have_several_minima(self) -> Array:
+        """Whether to restart, wherever the first search ends."""
+        return jnp.bool(False)
+
     def is_doubtful(self, values: Array) -> Array:
         """Whether a search that ends here may have missed a lower minimum, and should restart."""
         return jnp.bool(False)

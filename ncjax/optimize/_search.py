@@ -35,8 +35,8 @@ SAME_MINIMUM = 2.0
 # Newton's method needs about four steps, and some tens on a flat ridge. If it has taken this many,
 # it is creeping towards a pole.
 NEWTON_STEPS = 200
-# With fewer terms than this, chance can give a last resort the lower minimum. It does so in two of a
-# thousand windows of 60 daily returns, and in one of a thousand years.
+# With fewer terms than this, chance can give a last resort the lower minimum. It does so in two of
+# a thousand windows of 60 daily returns, and in one of a thousand years.
 SMALL_COUNT = 1000
 
 
@@ -63,7 +63,7 @@ class _State(NamedTuple):
         lead: See `_Lead`.
         solution: The best so far.
         held: How many entries its search held.
-        doubtful: Whether a search ended where another minimum may be lower.
+        doubtful: Whether there may be a lower minimum than the first that is found.
     """
 
     turn: Array
@@ -176,13 +176,14 @@ def solve(
         wanted = wanted[jnp.asarray(table.need)[following]]
         return _State(following, wanted, lead, best, held, doubtful)
 
-    nowhere = jnp.zeros_like(usable)
     first = _State(
         turn=jnp.int32(0),
         wanted=usable,
-        lead=_Lead(values=starts[0], objective=jnp.full_like(count, jnp.inf), is_new=nowhere),
+        lead=_Lead(
+            values=starts[0], objective=jnp.full_like(count, jnp.inf), is_new=jnp.zeros_like(usable)
+        ),
         solution=blank_solutions(starts[0], screened),
         held=jnp.zeros_like(screened),
-        doubtful=nowhere,
+        doubtful=may_restart & jax.vmap(lambda own: own.may_have_several_minima())(problems),
     )
     return lax.while_loop(lambda state: state.turn < len(turns), take_turn, first).solution

@@ -22,9 +22,6 @@ FALSE_ALARM = 1e-3
 # the ratio's usual half-χ² law does not hold.
 NULL_SERIES, NULL_DFS = 150, (2, 5)
 CUT_OFF_SERIES = 30
-# A short series may have no regular N-t maximum, and so no p-value. This is the share of such
-# series among 3,000 from t(5).
-UNFITTED_SHARE = 0.013
 
 
 def cut_off_cauchy(rng, beta, shape):
@@ -51,10 +48,8 @@ def p_values():
 
 
 def fitted(*laws):
-    """The p-values that exist, for the series from these laws."""
+    """The p-values of the series from these laws."""
     p = np.concatenate([p_values()[law] for law in laws])
-    assert np.isnan(p).sum() <= stats.binom.isf(FALSE_ALARM, len(p), UNFITTED_SHARE)
-    p = p[~np.isnan(p)]
     # The observed series counts as one of the draws.
     assert np.all((p >= 1 / (DRAWS + 1)) & (p <= 1))
     return p

@@ -12,7 +12,7 @@ from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.models._observations import Tile, filled, frequencies
 from ncjax.models._parameters import Kind, Parameter, Params
 from ncjax.models._series import Series
-from ncjax.models.independent._restarts import may_have_other_maxima, restart_values
+from ncjax.models.independent._restarts import has_lopsided_sides, may_have_clusters, restart_values
 from ncjax.optimize._coordinates import Axis, Bounds, Coordinates, LinearAxis, LogAxis, OddsAxis
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._taylor import Expansion, Neighbourhood
@@ -182,8 +182,11 @@ class IndependentProblem(Problem):
     def restarts(self) -> int:
         return len(self.model.restarts)
 
+    def may_have_several_minima(self) -> Array:
+        return may_have_clusters(self.series)
+
     def is_doubtful(self, values: Array) -> Array:
-        return may_have_other_maxima(self.series, values[self.model.layout.mask(Kind.SCALE)])
+        return has_lopsided_sides(values[self.model.layout.mask(Kind.SCALE)])
 
     def restart(self, index: Array, bounds: Bounds) -> Array:
         return restart_values(self.model, self.series, index, bounds)

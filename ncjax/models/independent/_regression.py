@@ -127,6 +127,9 @@ class RegressionProblem(Problem):
     def restarts(self) -> int:
         return self.errors.restarts
 
+    def may_have_several_minima(self) -> Array:
+        return self.errors.may_have_several_minima()
+
     def is_doubtful(self, values: Array) -> Array:
         return self.errors.is_doubtful(self._split(values)[0])
 

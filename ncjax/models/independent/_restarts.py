@@ -12,27 +12,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ncjax.models._observations import Tile
+from ncjax.models._observations import Tile, filled, frequencies
 from ncjax.models._parameters import Kind
 from ncjax.models._series import Series
-from ncjax.models.independent._starts import geary_ratio, mean_deviation
+from ncjax.models.independent._starts import mean_deviation
 from ncjax.optimize._coordinates import Bounds
+from ncjax.runtime._sums import add_up
 
 if TYPE_CHECKING:
     from ncjax.models.independent._model import IndependentModel
 
 # In fewer observations than this, chance makes clusters.
 SHORT = 50
-# Geary's ratio is 1.57 for a normal law, 1.33 for a uniform one and less for two equal clusters.
+# E[X²]/E[|X|]² is 1.57 for a normal law, 1.33 for a uniform one and less for two equal clusters.
 SHORT_TAILED_RATIO = 1.48
-# Unequal clusters put the mean this many mean deviations from the median. Chance does not.
-LOPSIDED_MEAN = 0.6
+# Unequal clusters put more than this share of the values on one side of the mean.
+LOPSIDED_SHARE = 0.65
 # Daily returns have sides within a factor of 1.5 of each other.
 LOPSIDED_SIDES = 2.0
 # The shapes of a narrow law with long tails, and of a wide one that is nearly normal.
 NARROW = {Kind.DEGREES: 1.0, Kind.CUT_OFF: 0.01}
 WIDE = {Kind.DEGREES: 30.0, Kind.CUT_OFF: 0.9}
-# A normal law's standard deviation, in mean deviations.
+# A narrow law's width, in median deviations, and a normal law's, in mean deviations.
+NARROW_WIDTH = 0.5
 WIDE_WIDTH = math.sqrt(math.pi / 2)
 
 
@@ -40,7 +42,8 @@ class Restart(NamedTuple):
     """A start, whatever the series and the law.
 
     Attributes:
-        place: The mode's: 0 at the median, −1 at the least value and 1 at the greatest.
+        place: The mode's, with 0 for the median. Any other counts mean deviations from the mean
+            or, for a two-piece law, is a share of the way to the farthest value on that side.
         is_narrow: Whether the shape is NARROW or WIDE.
     """
 
@@ -48,7 +51,11 @@ class Restart(NamedTuple):
     is_narrow: bool
 
 
-SYMMETRIC_RESTARTS = (Restart(place=0, is_narrow=True), Restart(place=0, is_narrow=False))
+# The larger of two clusters lies between 0.6 and 1 mean deviation from the mean.
+SYMMETRIC_RESTARTS = (
+    Restart(place=0, is_narrow=False),
+    *(Restart(place=place, is_narrow=True) for place in (0, -0.8, 0.8)),
+)
 # These places are evenly spaced in the log odds of the two sides.
 TWO_PIECE_RESTARTS = (
     *(Restart(place=math.tanh(odds / 2), is_narrow=False) for odds in np.linspace(-4.5, 4.5, 19)),
@@ -56,14 +63,26 @@ TWO_PIECE_RESTARTS = (
 )
 
 
-def may_have_other_maxima(series: Series, scales: Array) -> Array:
-    """Whether to restart a fit that found these scales, (sides,)."""
-    return (
-        (series.n_obs < SHORT)
-        | (geary_ratio(series) < SHORT_TAILED_RATIO)
-        | (jnp.abs(series.mean) > LOPSIDED_MEAN * series.mean_size)
-        | (jnp.max(scales) > LOPSIDED_SIDES * jnp.min(scales))
-    )
+def may_have_clusters(series: Series) -> Array:
+    """Whether the series is short, short-tailed or lopsided.
+
+    This takes a pass of its own. The series' summaries are about a rough median, which can lie
+    anywhere between two clusters.
+    """
+
+    def about_the_mean(tile: Tile) -> list[Array]:
+        offsets, shares = filled(tile) - series.mean, frequencies(tile) / series.n_obs
+        return add_up([shares * jnp.abs(offsets), jnp.where(offsets > 0, shares, 0)])
+
+    deviation, above = series.observations.total(about_the_mean)
+    is_short_tailed = series.mean_square_about(series.mean) < SHORT_TAILED_RATIO * deviation**2
+    is_lopsided = jnp.maximum(above, 1 - above) > LOPSIDED_SHARE
+    return (series.n_obs < SHORT) | is_short_tailed | is_lopsided
+
+
+def has_lopsided_sides(scales: Array) -> Array:
+    """Whether a fit's scales, (sides,), differ so much that its mode may be the wrong one."""
+    return jnp.max(scales) > LOPSIDED_SIDES * jnp.min(scales)
 
 
 def _reach(series: Series, side: Array) -> Array:
@@ -92,11 +111,12 @@ def restart_values(
         for p in layout
         if p.kind in NARROW
     }
-    scale = jnp.where(is_narrow == 1, 1, WIDE_WIDTH * mean_deviation(series))
+    scale = jnp.where(is_narrow == 1, NARROW_WIDTH, WIDE_WIDTH * mean_deviation(series))
     if model.log_sharpness is not None:
         scale *= jnp.exp(model.log_sharpness(params))
     if "scale" in layout.names:
-        params |= {"loc": place, "scale": scale}
+        loc = jnp.where(place == 0, 0, series.mean + place * mean_deviation(series))
+        params |= {"loc": loc, "scale": scale}
     else:
         # Each side's scale is in proportion to its share of the data.
         params |= {"left_scale": scale * (1 + place), "right_scale": scale * (1 - place)}

@@ -45,7 +45,7 @@ def _mean_size(series: Series) -> Array:
     return series.mean_size * (1 - jnp.minimum(correction, LARGEST_CORRECTION))
 
 
-def geary_ratio(series: Series) -> Array:
+def _geary_ratio(series: Series) -> Array:
     """E[X²]/E[|X|]², about the mean."""
     return series.mean_square_about(series.mean) / _mean_size(series) ** 2
 
@@ -71,7 +71,7 @@ def normal_start(series: Series) -> Guess:
 
 def student_start(series: Series) -> Guess:
     """For a t, Geary's ratio is near (π/2)·(1 + 1/(2df − 4)), and E|X| near the divisor here."""
-    df = 2 + 0.5 / jnp.maximum(geary_ratio(series) * (2 / math.pi) - 1, LEAST_EXCESS_RATIO)
+    df = 2 + 0.5 / jnp.maximum(_geary_ratio(series) * (2 / math.pi) - 1, LEAST_EXCESS_RATIO)
     scale = mean_deviation(series) / (math.sqrt(2 / math.pi) * (1 + 0.75 / (df - 1)))
     return {"loc": _location(series), "scale": scale, "df": df}
 
@@ -100,7 +100,7 @@ def normal_t_start(gamma: float | Array, series: Series) -> Guess:
         table = jnp.asarray(_moment_table(gamma), series.mean.dtype)
     ratios, *rows = table
     # Linear interpolation as a sum of ramps, which needs no search.
-    passed = jnp.clip((geary_ratio(series) - ratios[:-1]) / jnp.diff(ratios), 0, 1)
+    passed = jnp.clip((_geary_ratio(series) - ratios[:-1]) / jnp.diff(ratios), 0, 1)
     beta, deviation = (row[0] + jnp.sum(passed * jnp.diff(row)) for row in rows)
     scale = mean_deviation(series) / deviation
     # At any maximum with γ ≥ 0, β·E[X²] is at most 1.
