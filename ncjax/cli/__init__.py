@@ -11,7 +11,7 @@ import sys
 from collections.abc import Sequence
 
 from ncjax._extras import import_extra
-from ncjax.cli._arguments import parser
+from ncjax.cli._arguments import parse_options
 from ncjax.cli._errors import InputError, printable
 
 __all__ = ["main"]
@@ -19,7 +19,7 @@ __all__ = ["main"]
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command. It returns 0, or 1 if no series could be fitted, or 2 for bad input."""
-    options = parser().parse_args(argv)
+    options = parse_options(sys.argv[1:] if argv is None else argv)
     try:
         for module in ("pandas", "rich", *(["matplotlib"] if options.plot else [])):
             import_extra(module, "cli")

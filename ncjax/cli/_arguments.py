@@ -2,6 +2,7 @@
 
 import argparse
 import codecs
+from collections.abc import Sequence
 
 import ncjax
 from ncjax.models._registry import find_model
@@ -38,7 +39,7 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     add(
         "file",
         metavar="FILE",
-        help="CSV, TSV, a column of numbers, xlsx, Parquet or .npy, "
+        help="CSV, TSV, a column of numbers, JSON, xlsx, Parquet or .npy, also in .gz or .zip, "
         f"of up to {SIZE_LIMIT >> 20} MB; - is standard input",
     )
     add("--column", action="append", metavar="NAME", help="fit only this column; repeatable")
@@ -53,8 +54,22 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
         help="between fields: a character, tab or space",
     )
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add(
+        "--na",
+        action="append",
+        default=[],
+        type=str.strip,
+        metavar="VALUE",
+        help="a number or word that marks a missing value; repeatable",
+    )
+    add(
+        "--by",
+        action="append",
+        metavar="NAME",
+        help="the column that names each row's series, or none; repeatable",
+    )
     add("--encoding", type=_encoding, help="such as cp1250 or shift_jis")
-    add("--sheet", metavar="NAME", help="the sheet of a workbook")
+    add("--sheet", metavar="NAME", help="the sheet of a workbook, or the key of a table in JSON")
     add(
         "--header",
         type=int,
@@ -69,7 +84,18 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     )
 
 
-def parser() -> argparse.ArgumentParser:
+def parse_options(argv: Sequence[str]) -> argparse.Namespace:
+    words: list[str] = []
+    for word in argv:
+        # argparse would take a code such as -1e30, -99,9 or -inf for a flag.
+        if words[-1:] == ["--na"] and not word.startswith("--"):
+            words[-1] += f"={word}"
+        else:
+            words.append(word)
+    return _parser().parse_args(words)
+
+
+def _parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="ncjax",
         description="Fit fat-tailed distributions to the numeric columns of a file.",

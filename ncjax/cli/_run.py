@@ -9,9 +9,7 @@ import jax
 
 from ncjax.cli import _output
 from ncjax.cli._errors import InputError, say
-from ncjax.cli.reader._files import read_grid
 from ncjax.cli.reader._series import read_series
-from ncjax.cli.reader._table import read_table
 from ncjax.fitting._fit import fit
 from ncjax.inference._compare import DEFAULT_FAMILIES, compare
 from ncjax.runtime.eager._store import default_parent
@@ -30,7 +28,7 @@ def run(options: argparse.Namespace) -> int:
         from ncjax.cli import _figure
 
         _figure.check_target(options.plot)
-    series = read_series(read_table(read_grid(options), options.header), options)
+    series = read_series(options)
     data = list(series.values())
     progress = sys.stderr.isatty() or len(families) * sum(map(len, data)) > LONG_WORK
     if isinstance(sys.stdout, io.TextIOWrapper):

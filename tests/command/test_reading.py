@@ -6,11 +6,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from ncjax.cli._arguments import parser
 from ncjax.cli._errors import InputError
-from ncjax.cli.reader import _files
-from ncjax.cli.reader._series import read_series
-from ncjax.cli.reader._table import read_table
+from ncjax.cli.reader.formats import _files
 
 PRICES = [1010.5, 1022.25, 998.75, 1003.5, 1041.25]
 DATES = pd.to_datetime(["2023-12-27", "2023-12-29", "2024-01-02", "2024-01-03", "2024-02-01"])
@@ -71,17 +68,6 @@ FILES = {
     "parquet": saved(FRAME[::-1].to_parquet),
     "npy": saved(lambda buffer: np.save(buffer, np.array(PRICES, ">f4"))),
 }
-
-
-@pytest.fixture
-def read(tmp_path):
-    def read(content, *flags):
-        path = tmp_path / "input"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        options = parser().parse_args(["fit", str(path), *flags])
-        return read_series(read_table(_files.read_grid(options), options.header), options)
-
-    return read
 
 
 @pytest.mark.parametrize("name", FILES)

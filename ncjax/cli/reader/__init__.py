@@ -1,6 +1,14 @@
 """From a file, as people save it, to named series of numbers.
 
-`_files.py` opens each format as a grid of cells, with `_text.py` for delimited text. `_table.py`
-finds the header and the columns in the grid, reading cells by the rules of `_numbers.py` and
-`_dates.py`. `_series.py` picks the columns to fit and, for prices, orders them and takes returns.
+The reader never drops, pools or reorders data on a guess. Each step acts on evidence that its
+module states, says what it left out, and otherwise stops with the flag that settles the matter.
+
+1. `formats/` opens the file as a grid of text.
+2. `_cells.py` tells what each cell holds, by the rules of `_numbers.py` and `_dates.py`.
+3. `_layout.py` finds the table: the first run of rows that are records.
+4. `_header.py` picks the row above it that names the columns.
+5. `_roles.py` gives each column a role, with `_calendar.py` for numbers that are dates.
+   `_table.py` runs steps 2 to 5.
+6. `_series.py` makes the series. `_closes.py` picks the price of an export, `_panel.py` splits a
+   long panel, and `_clock.py` puts the rows in order.
 """

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError
-from ncjax.cli.reader._numbers import is_missing, parse
+from ncjax.cli.reader._numbers import is_missing
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NUMERIC = r"^(\d{1,4})([-/.年]) ?(\d{1,2})(?:\2|月) ?(\d{1,4})[.日]?(?:[ T,]+(\d{1,2}:\d\d.*))?$"
@@ -20,6 +20,8 @@ _WORDS = re.compile(
     re.IGNORECASE,
 )
 _POSITIONS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
+# Two-digit years that lie this close on both sides of today are one run.
+RUN_YEARS = 5
 
 
 def is_date(cell: str) -> bool:
@@ -28,11 +30,21 @@ def is_date(cell: str) -> bool:
     )
 
 
-def _in_the_past(times: pd.Series) -> pd.Series:
-    """With a two-digit year, 65 is 1965."""
-    return times.where(
-        times.dt.year <= datetime.date.today().year + 1, times - pd.DateOffset(years=100)
-    )
+def _with_centuries(times: pd.Series, short: pd.Series) -> pd.Series:
+    """Two-digit years lie in the past, so 65 is 1965, unless they run on into the future."""
+    short = short & times.notna()
+    if not short.any():
+        return times
+    latest = datetime.date.today().year + 1
+    years = times[short].dt.year
+    past = np.unique(latest - (latest - years) % 100)
+    gaps = np.diff(past, append=past[0] + 100)
+    if gaps[-1] <= RUN_YEARS < gaps.max():
+        latest = past[gaps.argmax()] + 100
+    shifts = (latest - (latest - years) % 100 - years).reindex(times.index, fill_value=0)
+    for shift in set(shifts) - {0}:
+        times = times.where(shifts != shift, times + pd.DateOffset(years=int(shift)))
+    return times
 
 
 def _by_pandas(cells: pd.Series) -> pd.Series:
@@ -40,7 +52,11 @@ def _by_pandas(cells: pd.Series) -> pd.Series:
     text = text.str.replace(r"^([A-Za-z]+)[- ](\d\d)$", r"1 \1 \2", regex=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return _in_the_past(pd.to_datetime(text, errors="coerce", utc=True, format="mixed"))
+        return pd.to_datetime(text, errors="coerce", utc=True, format="mixed")
+
+
+def times_of_day(cells: pd.Series) -> pd.Series:
+    return _by_pandas("2000-01-01 " + cells.astype(str)).where(cells != "")
 
 
 def _reading(cells: pd.Series, order: str) -> pd.Series:
@@ -60,29 +76,37 @@ def _reading(cells: pd.Series, order: str) -> pd.Series:
         + day.str.zfill(2)
     )
     times = pd.to_datetime(text, errors="coerce", utc=True, format="%Y-%m-%d")
-    times = times.where(year.str.len() > 2, _in_the_past(times))
     timed = times.notna() & parts[4].notna()
     if timed.any():
         times = times.where(
             ~timed, _by_pandas(times[timed].dt.strftime("%Y-%m-%d ") + parts[4][timed])
         )
-    return times if numeric.all() else times.where(numeric, _by_pandas(cells[~numeric]))
+    if not numeric.all():
+        times = times.where(numeric, _by_pandas(cells[~numeric]))
+    # Four digits after a time of day are its fraction or its zone.
+    dates = cells.str.replace(r"\d\d?:\d\d[\d:.]*( ?[-+]\d{4})?", "", regex=True)
+    return _with_centuries(times, ~dates.str.contains(r"\d{4}"))
 
 
-def _is_sorted(times: pd.Series) -> bool:
-    return times.is_monotonic_increasing or times.is_monotonic_decreasing
+def are_sorted(times: pd.Series, groups: np.ndarray) -> bool:
+    """Whether the times only rise or only fall within each of the groups, which come in blocks."""
+    steps = np.diff(times.rank().to_numpy())[np.diff(groups) == 0]
+    return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
-def _times(name: str, cells: pd.Series, date_order: str | None) -> pd.Series:
-    numbers = pd.Series([parse(cell, ".") for cell in cells], cells.index, dtype=float)
-    if numbers.notna().all():  # Serial numbers, timestamps, years and 20240131 all sort as numbers.
-        return numbers
-    readings = [
-        _reading(cells, order) for order in ([date_order] if date_order else ["dmy", "mdy"])
-    ]
+def to_times(name: str, cells: pd.Series, groups: np.ndarray, date_order: str | None) -> pd.Series:
+    """The times in a column. Of two readings of 01/02/03, one that leaves the rows sorted wins."""
+    codes, distinct = pd.factorize(cells)
+
+    def read(order: str) -> pd.Series:
+        return _reading(pd.Series(distinct, dtype=str), order).iloc[codes].set_axis(cells.index)
+
+    readings = [read(order) for order in ([date_order] if date_order else ["dmy", "mdy"])]
     whole = [times for times in readings if times.notna().all()]
-    if not whole and not date_order:
-        whole = [times for times in [_reading(cells, "ymd")] if times.notna().all()]
+    if not date_order and not any(are_sorted(times, groups) for times in whole):
+        times = read("ymd")
+        if times.notna().all() and (not whole or are_sorted(times, groups)):
+            whole = [times]
     if not whole:
         row = max(readings, key=lambda times: times.count()).isna().idxmax()
         found = (
@@ -95,22 +119,10 @@ def _times(name: str, cells: pd.Series, date_order: str | None) -> pd.Series:
         )
     if len(whole) == 2 and not whole[0].rank().equals(whole[1].rank()):
         row = (whole[0] != whole[1]).idxmax()
-        whole = [times for times in whole if _is_sorted(times)]
+        whole = [times for times in whole if are_sorted(times, groups)]
         if len(whole) != 1:
             raise InputError(
                 f"row {row}, column {name!r}: {cells[row]!r} could start with the day or the "
                 "month: give --date-order dmy or --date-order mdy"
             )
     return whole[0]
-
-
-def oldest_first(name: str, cells: pd.Series, date_order: str | None) -> np.ndarray:
-    """The positions that sort a column of dates."""
-    times = _times(name, cells.astype(str), date_order)
-    if (repeated := times.duplicated()).any():
-        row = repeated.idxmax()
-        raise InputError(
-            f"rows {(times == times[row]).idxmax()} and {row} have the same date, {cells[row]!r}: "
-            "give each instrument a column of its own, or take the rows as they stand with --order"
-        )
-    return np.asarray(times.argsort())

@@ -2,8 +2,10 @@
 
 import math
 import re
+import shlex
 import unicodedata
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -42,6 +44,18 @@ _FORMS = {
 }
 
 
+# The most codes for a missing value that one message suggests.
+SUGGESTED_CODES = 6
+
+
+class Notation(NamedTuple):
+    """What is known of a file's decimal mark."""
+
+    given: str | None
+    evident: str | None  # The mark that the file as a whole shows.
+    points_group: bool  # Whether 1.234 might mean a thousand in a file like this one.
+
+
 def is_missing(cell: str) -> bool:
     return cell.lower() in MISSING
 
@@ -76,39 +90,38 @@ def evident_mark(cells: Iterable[str]) -> str | None:
 
 
 def _plain(cells: np.ndarray) -> np.ndarray | None:
-    """The fast path, for a column of plain numbers and blanks."""
+    """The fast path, for plain numbers."""
     try:
-        values = np.where(cells == "", "nan", cells).astype(float)
+        values = cells.astype(float)
     except ValueError:
         return None
     return None if np.isinf(values).any() or "_" in "".join(cells) else values
 
 
-def read_column(
-    name: str, cells: pd.Series, given: str | None, fallback: str | None, points_group: bool
-) -> np.ndarray:
-    """The numbers of a column, with NaN for the missing ones.
+def _advice(cell: str, cells: np.ndarray, mark: str | None) -> str:
+    if is_number(cell):
+        wrong_mark = parse(cell, mark or ".") is None
+        return f" with the decimal mark {mark!r} (see --decimal)" if wrong_mark else ""
+    if re.search(r"\d", cell) and not cell.startswith("#"):
+        return ""  # It holds a value, which --na would lose.
+    words = (text for text in dict.fromkeys(cells) if text[0] == "#" or not re.search(r"\d", text))
+    flags = [f"--na {shlex.quote(word[:40])}" for word in words][:SUGGESTED_CODES]
+    return f"; if it marks a missing value, give {' '.join(flags)}"
 
-    The decimal mark is the one `given`, or the column's own, or else the `fallback`.
-    `points_group` says whether 1.234 might mean a thousand in a file like this one.
-    """
-    texts = cells.to_numpy()
-    if (given or (None if points_group or fallback == "," else ".")) == "." and (
-        values := _plain(texts)
-    ) is not None:
+
+def _read_cells(name: str, rows: pd.Index, texts: np.ndarray, notation: Notation) -> np.ndarray:
+    given, evident, points_group = notation
+    pointed = given == "." or not (given or points_group or evident == ",")
+    if pointed and (values := _plain(texts)) is not None:
         return values
-    mark = given or evident_mark(texts) or fallback
+    mark = given or evident_mark(texts) or evident
     numbers = []
-    for row, cell in zip(cells.index, texts, strict=True):
-        value = math.nan if is_missing(cell) else parse(cell, mark or ".")
+    for row, cell in zip(rows, texts, strict=True):
+        value = parse(cell, mark or ".")
         if value is None or math.isinf(value):
-            advice = (
-                f" with the decimal mark {mark!r} (see --decimal)"
-                if value is None and is_number(cell)
-                else ""
-            )
             raise InputError(
-                f"row {row}, column {name!r}: {cell[:40]!r} is not a finite number{advice}"
+                f"row {row}, column {name!r}: {cell[:40]!r} is not a finite number"
+                + _advice(cell, texts, mark)
             )
         if mark is None and ("," in cell or points_group) and parse(cell, ",") not in (None, value):
             raise InputError(
@@ -117,3 +130,15 @@ def read_column(
             )
         numbers.append(value)
     return np.array(numbers)
+
+
+def read_column(name: str, cells: pd.Series, missing: np.ndarray, notation: Notation) -> np.ndarray:
+    """The numbers of a column, with NaN for the `missing` ones.
+
+    The decimal mark is the one given, or the column's own, or else the file's.
+    """
+    values = np.full(len(cells), np.nan)
+    values[~missing] = _read_cells(
+        name, cells.index[~missing], cells.to_numpy()[~missing], notation
+    )
+    return values

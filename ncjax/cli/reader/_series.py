@@ -1,105 +1,135 @@
-"""Choosing the series of a table, and turning prices into returns."""
+"""From a table to its series: the columns to fit, their instruments and, for prices, returns."""
 
 import argparse
-import re
 
 import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, listing, say
-from ncjax.cli.reader._dates import oldest_first
+from ncjax.cli.reader._clock import Clock, find_clock, oldest_first
+from ncjax.cli.reader._closes import closing_prices
+from ncjax.cli.reader._missing import blank_codes
 from ncjax.cli.reader._numbers import read_column
-from ncjax.cli.reader._table import DATE_NAME, Column, Table
+from ncjax.cli.reader._panel import Split, find_split, have_repeats, label_columns, split_by
+from ncjax.cli.reader._roles import Column, Role
+from ncjax.cli.reader._table import Table, read_table
+from ncjax.cli.reader.formats._files import read_grid
 
-# The price of a one-instrument export, best first, and the columns that come with it.
-CLOSES = (
-    r"adj(usted)?clos(e|ing)(price)?|closeadj(usted)?|adjusted",
-    r"clos(e|ing)(last|price)?|schluss(kurs)?",
-    r"(px)?last(price)?|price|zuletzt",
-)
-COMPANIONS = r"(adj)?(open|high|low|vol|volume)(price)?|change|eröffnung|erster|hoch|tief|volumen"
 # Prices wander, so each is close to the one before.
 PRICE_LIKE_CORRELATION = 0.9
 
 
-def _has_field(column: Column, pattern: str) -> bool:
-    fields = (re.sub(r"[\W\d_]|\(.*\)", "", level.lower()) for level in column.levels)
-    suffixes = (level.lower().rpartition(".")[2] for level in column.levels)  # As in AAPL.Close.
-    return any(re.fullmatch(pattern, field) for field in (*fields, *suffixes))
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
-def _closes(columns: list[Column]) -> list[Column]:
-    """The best closing price of each instrument, or every column if this is no such export."""
-    ranked = [[column for column in columns if _has_field(column, pattern)] for pattern in CLOSES]
-    found = [group for group in ranked if group]
-    companions = sum(_has_field(column, COMPANIONS) for column in columns)
-    if not found and companions > 2:
-        raise InputError("this export has no closing price: choose a column with --column")
-    return found[0] if len(found) > 1 or (found and companions) else columns
+def _without(columns: list[Column], others: list[Column]) -> list[Column]:
+    names = {column.name for column in others}
+    return [column for column in columns if column.name not in names]
 
 
-def _named(table: Table, name: str) -> Column:
-    for same in (str.__eq__, lambda a, b: a.casefold() == b.casefold().strip()):
-        if matches := [column for column in table.columns if same(column.name, name)]:
-            return matches[0]
-    names = [repr(column.name) for column in table.columns]
-    raise InputError(f"there is no column {name!r}: the columns are {listing(names, 20)}")
+def _named(table: Table, names: list[str]) -> list[Column]:
+    return list({column.name: column for column in map(table.named, names)}.values())
 
 
-def _choose(table: Table, options: argparse.Namespace) -> list[Column]:
-    if options.column:
-        return list(
-            {
-                column.name: column for column in (_named(table, name) for name in options.column)
-            }.values()
-        )
-    numeric = [column for column in table.columns if column.kind == "numbers"]
+def _split(
+    table: Table, free: list[Column], clock: Clock | None, options: argparse.Namespace
+) -> Split | None:
+    if options.by == ["none"] and all(column.name != "none" for column in table.columns):
+        return None
+    if options.by:
+        return split_by(_named(table, options.by))
+    moments = clock.moments() if clock else None
+    spare = bool(options.column) or sum(column.role is Role.SERIES for column in free) > 1
+    split = find_split(free, moments, spare)
+    if not split and not options.prices and have_repeats(moments):
+        say("Some dates appear twice, but no column tells their rows apart (see --by).")
+    return split
+
+
+def _choose(table: Table, free: list[Column], prices: bool) -> list[Column]:
+    numeric = [column for column in free if column.role is Role.SERIES]
     if not numeric:
-        kinds = listing([f"{column.name[:30]!r} ({column.kind})" for column in table.columns])
+        roles = listing([f"{column.name[:30]!r} ({column.role.value})" for column in table.columns])
         raise InputError(
-            f"no column holds a series of numbers: found {kinds}; see --column and --delimiter"
+            f"no column holds a series of numbers: found {roles}; "
+            "see --column, --delimiter and --na"
         )
-    return _closes(numeric) if options.prices else numeric
+    return closing_prices(numeric, table.notation) if prices else numeric
 
 
-def _in_time_order(prices: pd.DataFrame, table: Table, options: argparse.Namespace) -> pd.DataFrame:
-    if options.order:
-        return prices if options.order == "oldest-first" else prices[::-1]
-    others = [
-        column for column in table.columns if column.name not in prices and column.kind != "empty"
+def _values(table: Table, chosen: list[Column], options: argparse.Namespace) -> pd.DataFrame:
+    columns = {c.name: read_column(c.name, c.cells, c.missing, table.notation) for c in chosen}
+    blank_codes(columns, options.na, table.notation)
+    filled = {name: values for name, values in columns.items() if not np.isnan(values).all()}
+    return pd.DataFrame(columns if options.column else filled or columns, chosen[0].cells.index)
+
+
+def _report(table: Table, frame: pd.DataFrame, split: Split | None, noun: str) -> None:
+    rows, columns = _counted(len(frame), "row"), _counted(frame.shape[1], "column")
+    say(f"Read {rows} of {columns}: {listing(list(frame.columns))}.")
+    unused = [
+        column.describe()
+        for column in _without(table.columns, split.keys if split else [])
+        if column.name not in frame and (column.role is not Role.EMPTY or any(column.levels))
     ]
-    dated = [c for c in others if c.kind == "dates"] or [
-        c for c in others if c.kind == "text" and DATE_NAME.fullmatch(c.name)
-    ]
-    if not dated:
-        say("There are no dates, so the rows are taken as oldest first (see --order).")
-        return prices
-    dates = max(dated, key=lambda column: column.cells.nunique())
-    cells = dates.cells
-    parts = {column.name.lower(): column.cells for column in others}
-    if {"year", "month"} <= set(parts):
-        cells = parts["year"] + "-" + parts["month"] + "-" + parts.get("day", "1")
-    elif "time" in parts and dates.name.lower() != "time":
-        cells = cells + " " + parts["time"]
-    order = oldest_first(dates.name, cells[prices.index], options.date_order)
-    if np.any(np.diff(order) < 0):
-        say(f"Sorted the rows by {dates.name!r}, oldest first.")
-    return prices.iloc[order]
+    if unused:
+        say(f"Skipped columns: {listing(unused)}.")
+    for remark in table.remarks:
+        say(remark)
+    if gaps := int(frame.isna().to_numpy().sum()):
+        say(f"Skipped {_counted(gaps, 'row' if frame.shape[1] == 1 else 'cell')} without a {noun}.")
+    if split:
+        keys = listing([repr(key.name) for key in split.keys])
+        say(f"Split the rows by {keys} into {listing(split.names())} (see --by).")
 
 
-def _returns(
-    prices: pd.DataFrame, table: Table, options: argparse.Namespace
-) -> dict[str, np.ndarray]:
+def _check_positive(prices: pd.DataFrame) -> None:
     for row, column in np.argwhere(prices.to_numpy() <= 0)[:1]:
+        values = prices.iloc[:, column]
+        price = values.iloc[row]
+        remedy = "leave out --prices if these are returns"
+        if values[values <= 0].nunique() == 1:
+            remedy = f"give --na {price:.12g} if it marks a missing price, or {remedy}"
         raise InputError(
-            f"row {prices.index[row]}, column {prices.columns[column]!r}: the price "
-            f"{prices.iat[row, column]:g} is not positive; leave out --prices if these are returns"
+            f"row {prices.index[row]}, column {values.name!r}: "
+            f"the price {price:g} is not positive; {remedy}"
         )
-    ordered = (
-        _in_time_order(prices.dropna(how="all"), table, options) if prices.count().any() else prices
-    )
-    columns = zip(ordered.columns, ordered.to_numpy().T, strict=True)
-    return {str(name): 100 * np.diff(np.log(column[~np.isnan(column)])) for name, column in columns}
+
+
+def _in_time_order(
+    rows: np.ndarray,
+    groups: np.ndarray,
+    clock: Clock | None,
+    free: list[Column],
+    options: argparse.Namespace,
+) -> np.ndarray:
+    """The `rows`, which come group by group, with each group's oldest first."""
+    if options.order == "newest-first":
+        return rows[np.lexsort((-rows, groups[rows]))]
+    if options.order or not len(rows):
+        return rows
+    if not clock:
+        say("There are no dates, so the rows are taken as oldest first (see --order).")
+        return rows
+    labels = [repr(column.name) for column in label_columns(free)]
+    ordered = oldest_first(clock, rows, groups[rows], options.date_order, labels)
+    if not np.array_equal(ordered, rows):
+        say(f"Sorted the rows by {clock.name}, oldest first.")
+    return ordered
+
+
+def _gather(frame: pd.DataFrame, rows: np.ndarray, split: Split | None) -> dict[str, np.ndarray]:
+    """Each column's values in each group, without gaps."""
+    ends = np.cumsum(np.bincount(split.groups[rows], minlength=len(split.names()))) if split else []
+    labels, series = split.names() if split else [""], {}
+    for name, values in zip(frame.columns, frame.to_numpy()[rows].T, strict=True):
+        for label, part in zip(labels, np.split(values, ends[:-1]), strict=True):
+            title = label if split and frame.shape[1] == 1 else f"{name} {label}".strip()
+            if title in series:
+                raise InputError(f"two series would be named {title!r}: rename one of them")
+            series[title] = part[~np.isnan(part)]
+    return series
 
 
 def _looks_like_prices(values: np.ndarray) -> bool:
@@ -109,38 +139,32 @@ def _looks_like_prices(values: np.ndarray) -> bool:
     return bool(np.mean(np.diff(logs) ** 2) < 2 * (1 - PRICE_LIKE_CORRELATION) * np.var(logs))
 
 
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
-
-
-def _report(table: Table, frame: pd.DataFrame, noun: str) -> None:
-    rows, columns = _counted(len(frame), "row"), _counted(frame.shape[1], "column")
-    say(f"Read {rows} of {columns}: {listing(list(frame.columns))}.")
-    unused = [
-        column.name + f" ({column.kind})" * (column.kind != "numbers")
-        for column in table.columns
-        if column.name not in frame and (column.kind != "empty" or any(column.levels))
-    ]
-    if unused:
-        say(f"Skipped columns: {listing(unused)}.")
-    if table.skipped_rows:
-        say(f"Skipped rows that are titles or notes: {listing([*map(str, table.skipped_rows)])}.")
-    if gaps := int(frame.isna().to_numpy().sum()):
-        say(f"Skipped {_counted(gaps, 'row' if frame.shape[1] == 1 else 'cell')} without a {noun}.")
-
-
-def read_series(table: Table, options: argparse.Namespace) -> dict[str, np.ndarray]:
+def read_series(options: argparse.Namespace) -> dict[str, np.ndarray]:
     """The series by name, without gaps. It says on standard error what it read and skipped."""
-    chosen, marks = _choose(table, options), (options.decimal, table.decimal, table.points_group)
-    columns = {column.name: read_column(column.name, column.cells, *marks) for column in chosen}
-    frame = pd.DataFrame(columns, index=chosen[0].cells.index)
-    _report(table, frame, "price" if options.prices else "value")
-    if options.prices:
-        series = _returns(frame, table, options)
-        count = _counted(sum(map(len, series.values())), "return")
-        say(f"Turned the prices into {count}, as 100 x log ratios.")
+    table = read_table(read_grid(options), options)
+    chosen = _named(table, options.column or [])
+    free = _without(table.columns, chosen)
+    clock = find_clock(free)
+    free = _without(free, clock.columns if clock else [])
+    split = _split(table, free, clock, options)
+    free = _without(free, split.keys if split else [])
+    frame = _values(table, chosen or _choose(table, free, options.prices), options)
+    _report(table, frame, split, "price" if options.prices else "value")
+
+    groups = split.groups if split else np.zeros(len(frame), int)
+    rows = np.flatnonzero(frame.notna().any(axis=1))
+    rows = rows[np.argsort(groups[rows], kind="stable")]
+    if not options.prices:
+        series = _gather(frame, rows, split)
+        if priced := [name for name, values in series.items() if _looks_like_prices(values)]:
+            say(
+                f"Hint: these look like prices: {listing(priced)}. "
+                "Add --prices to fit their returns."
+            )
         return series
-    series = {name: column[~np.isnan(column)] for name, column in columns.items()}
-    if priced := [name for name, values in series.items() if _looks_like_prices(values)]:
-        say(f"Hint: these look like prices: {listing(priced)}. Add --prices to fit their returns.")
+    _check_positive(frame)
+    prices = _gather(frame, _in_time_order(rows, groups, clock, free, options), split)
+    series = {name: 100 * np.diff(np.log(values)) for name, values in prices.items()}
+    count = _counted(sum(map(len, series.values())), "return")
+    say(f"Turned the prices into {count}, as 100 x log ratios.")
     return series

@@ -7,12 +7,11 @@ import csv
 import io
 import re
 from collections.abc import Iterator
-from typing import NamedTuple
 
-import pandas as pd
-
-from ncjax.cli._arguments import CELL_LIMIT
 from ncjax.cli._errors import InputError, say
+from ncjax.cli.reader.formats._grid import Grid, check_cells, padded
+from ncjax.cli.reader.formats._json import is_json, read_json
+from ncjax.cli.reader.formats._printed import check_whole, read_printed, without_boxes
 
 # Lines that are read to find the delimiter.
 SAMPLE_LINES = 200
@@ -26,19 +25,6 @@ MARKS = {
 NUMBER_WITH_COMMAS = re.compile(
     r"[-+$€£]*(\d+(\.\d{3})*,\d+([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d+)?)%?"
 )
-
-
-class Grid(NamedTuple):
-    """Cells of text, indexed by the row numbers that the user sees."""
-
-    cells: pd.DataFrame
-    header: list[list[str]] | None = None  # Where the format itself names the columns.
-    delimiter: str | None = None
-
-
-def check_cells(count: int) -> None:
-    if count > CELL_LIMIT:
-        raise InputError(f"the table has more than the limit of {CELL_LIMIT:,} cells")
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
@@ -121,14 +107,15 @@ def _find_delimiter(text: str, decimal: str | None) -> str | None:
 
 def read_text(content: bytes, options: argparse.Namespace) -> Grid:
     text, delimiter = _decode(content, options.encoding), options.delimiter
+    if not delimiter and is_json(text):
+        return read_json(text, options.sheet)
+    text = without_boxes(text)
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint.
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
     delimiter = delimiter or _find_delimiter(text, options.decimal)
     check_cells(text.count("\n") + text.count(delimiter or "\0"))
-    rows = dict(_rows(text, delimiter))
-    if not rows:
-        raise InputError("the input is empty")
-    width = max(map(len, rows.values()))
-    check_cells(width * len(rows))
-    cells = [row + [""] * (width - len(row)) for row in rows.values()]
-    return Grid(pd.DataFrame(cells, index=list(rows), dtype=object), None, delimiter)
+    if delimiter in (" ", "|", None):
+        check_whole(text)
+    if delimiter in (" ", None) and (printed := read_printed(text)):
+        return printed
+    return Grid(padded(dict(_rows(text, delimiter))), None, delimiter)

@@ -1,11 +1,13 @@
 """From a file of any kind to a grid of text cells, labelled by row number."""
 
 import argparse
+import contextlib
 import io
 import os
 import sys
 import warnings
 import zipfile
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,15 +16,27 @@ import pandas as pd
 from ncjax._extras import import_extra
 from ncjax.cli._arguments import SIZE_LIMIT
 from ncjax.cli._errors import InputError, listing
-from ncjax.cli.reader._text import Grid, check_cells, read_text
+from ncjax.cli.reader.formats._archives import GZIP, ZIP, is_workbook, unpacked
+from ncjax.cli.reader.formats._grid import Grid, check_cells
+from ncjax.cli.reader.formats._text import read_text
 
 # A workbook's XML takes about this many times the space of the same table as text.
 XML_EXPANSION = 4
 UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file: save it as xlsx or CSV",
-    b"\x1f\x8b": "compressed: unpack it first",
+    GZIP: "compressed twice: unpack it first",
     b"%PDF": "a PDF file, not a table",
 }
+
+
+@contextlib.contextmanager
+def _damage_reported(path: str) -> Iterator[None]:
+    try:
+        yield
+    except (InputError, ImportError):
+        raise
+    except Exception as error:  # Each library has its own errors for a damaged file.
+        raise InputError(f"cannot read {path}: {error}") from None
 
 
 def _content(path: str) -> bytes:
@@ -39,6 +53,9 @@ def _content(path: str) -> bytes:
                 content = file.read(SIZE_LIMIT + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if len(content) <= SIZE_LIMIT:
+        with _damage_reported(path):
+            content = unpacked(content, SIZE_LIMIT + 1)
     if len(content) > SIZE_LIMIT:
         raise too_large
     return content
@@ -61,7 +78,7 @@ def _with_names(frame: pd.DataFrame) -> Grid:
 def _read_workbook(content: bytes, sheet: str | None) -> Grid:
     import_extra("openpyxl", "cli")
     members = zipfile.ZipFile(io.BytesIO(content)).infolist()
-    if not any(member.filename.startswith("xl/") for member in members):
+    if not is_workbook(content):
         raise InputError(
             "this archive is not an xlsx workbook: unpack it, or save it as xlsx or CSV"
         )
@@ -120,18 +137,13 @@ def read_grid(options: argparse.Namespace) -> Grid:
         if content.startswith(magic):
             raise InputError(f"the input is {what}")
     readers = {
-        b"PK\x03\x04": lambda content: _read_workbook(content, options.sheet),
+        ZIP: lambda content: _read_workbook(content, options.sheet),
         b"PAR1": _read_parquet,
         b"\x93NUMPY": _read_npy,
     }
     for magic, reader in readers.items():
         if content.startswith(magic) and (magic != b"PAR1" or content.endswith(magic)):
-            try:
-                with warnings.catch_warnings():
-                    warnings.simplefilter("ignore")  # openpyxl's, about styles that it drops.
-                    return reader(content)
-            except (InputError, ImportError):
-                raise
-            except Exception as error:  # Each library has its own errors for a damaged file.
-                raise InputError(f"cannot read {options.file}: {error}") from None
+            with _damage_reported(options.file), warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # openpyxl's, about styles that it drops.
+                return reader(content)
     return read_text(content, options)

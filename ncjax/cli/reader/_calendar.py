@@ -1,0 +1,132 @@
+"""The evidence that numbers are dates, and not a series."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ncjax.cli.reader._names import DATE_PARTS, fold, is_date_name, may_name_times
+
+FIRST_YEAR, LAST_YEAR = 1800, 2199
+# Unix times from 1973 to 2103, and the units that they come in, per second.
+FIRST_SECOND, LAST_SECOND = 1e8, 4.2e9
+TICKS = (1, 1e3, 1e6, 1e9)
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+
+
+def _is_whole(values: np.ndarray) -> bool:
+    return bool(np.all(values == np.round(values)))
+
+
+def _within(values: np.ndarray, low: float, high: float) -> bool:
+    return bool(np.all((low <= values) & (values <= high)))
+
+
+def is_monotone(values: np.ndarray, strictly: bool = False) -> bool:
+    steps = np.diff(values)
+    return bool((np.all(steps >= 0) or np.all(steps <= 0)) and (not strictly or np.all(steps)))
+
+
+def _are_months(values: np.ndarray) -> bool:
+    return _within(values // 100, FIRST_YEAR, LAST_YEAR) and _within(values % 100, 1, 12)
+
+
+def are_days(values: np.ndarray) -> bool:
+    return _are_months(values // 100) and _within(values % 100, 1, 31)
+
+
+def _is_unix(values: np.ndarray, named: bool, corner: bool) -> bool:
+    """Volumes are as large as Unix times, but do not move in steps of the clock."""
+    tick = next((t for t in TICKS if _within(values / t, FIRST_SECOND, LAST_SECOND)), None)
+    if tick is None:
+        return False
+    if named or (corner and len(values) > 2 and is_monotone(values) and values[0] != values[-1]):
+        return True
+    steps = np.diff(np.unique(values)) / tick
+    if len(steps) < 2:
+        return False
+    regular = 2 * np.count_nonzero(steps == steps.min()) > len(steps)
+    return bool(np.all(steps % 3600 == 0) or (regular and np.mean(steps % 60 == 0) > 0.9))
+
+
+def date_evidence(name: str, values: np.ndarray, leads: bool) -> str | None:
+    """Why these numbers are dates, if they are. A column `leads` if it is the first of several."""
+    named, whole, corner = is_date_name(name), _is_whole(values), leads and not name
+    if _is_unix(values, may_name_times(name), corner):
+        return "Unix times"
+    steps = np.diff(np.unique(values))
+    if whole and are_days(values) and (len(values) > 2 or named or leads):
+        return "yyyymmdd"
+    monthly = len(steps) > 1 and np.median(steps) in (1, 3, 100)
+    if whole and _are_months(values) and (corner or monthly or may_name_times(name)):
+        return "yyyymm"
+    if _within(values, FIRST_YEAR, LAST_YEAR):
+        yearly = whole and len(steps) and np.all(steps == 1) and is_monotone(values, strictly=True)
+        if named or (leads and yearly) or (whole and fold(name) in DATE_PARTS["year"][1]):
+            return "years"
+    if fold(name) == "time":  # It may as well hold durations.
+        named = len(values) < 3 or is_monotone(values, strictly=True)
+    return "by its name" if named and (whole or is_monotone(values)) else None
+
+
+def part_values(cells: pd.Series) -> pd.Series:
+    """A part of a date as numbers, be it 3, March or Q3. Any other cell gives NaN."""
+    codes, texts = pd.factorize(cells)
+    plain = [
+        MONTHS.index(text[:3]) + 1 if text[:3] in MONTHS and text.isalpha() else text.lstrip("qm")
+        for text in (cell.lower().rstrip(".") for cell in texts)
+    ]
+    numbers = pd.to_numeric(pd.Series(plain, dtype=object), errors="coerce").to_numpy(float)
+    return pd.Series(numbers[codes], cells.index)
+
+
+def _fits(part: str, cells: pd.Series, greatest: int | None = None) -> bool:
+    values = part_values(cells).dropna().to_numpy()
+    in_range = _within(values, 0, greatest or DATE_PARTS[part][0])
+    return 2 * len(values) > len(cells) and _is_whole(values) and in_range
+
+
+def _named_parts(names: Sequence[str], cells: pd.DataFrame) -> dict[str, int]:
+    found: dict[str, int] = {}
+    for i, name in enumerate(map(fold, names)):
+        part = next((part for part, (_, words) in DATE_PARTS.items() if name in words), None)
+        of_year = 366 if part == "day" and "year" in found and "month" not in found else None
+        if part and part not in found and _fits(part, cells[i], of_year):
+            found[part] = i
+        elif name == "date" and _fits("day", cells[i]):
+            found["day"] = i
+    if "hour" not in found:  # Then "min" is a minimum.
+        found = {part: i for part, i in found.items() if part not in ("minute", "second")}
+    return found
+
+
+def _unnamed_parts(cells: pd.DataFrame) -> dict[str, int]:
+    """The leading columns, if they count up or down like a calendar."""
+    values = []
+    for i in range(min(3, cells.shape[1] - 1)):
+        if not cells[i].iloc[0].isdecimal() or not all(map(str.isdecimal, cells[i])):
+            break
+        values.append(part_values(cells[i]).to_numpy())
+    for places in (*itertools.permutations(range(3)), (0, 1), (1, 0)):
+        if max(places) >= len(values):
+            continue
+        year, month, *day = (values[i] for i in places)
+        days = 10_000 * year + 100 * month + (day[0] if day else 1)
+        in_range = _within(month, 1, 12) and all(_within(part, 1, 31) for part in day)
+        if (
+            in_range
+            and are_days(days)
+            and is_monotone(days, strictly=True)
+            and 2 * len(set(year)) <= len(year)
+        ):
+            return dict(zip(("year", "month", "day"), places, strict=False))
+    return {}
+
+
+def date_parts(names: Sequence[str], cells: pd.DataFrame) -> dict[int, str]:
+    """The columns that hold a part of the date each, by position."""
+    found = _named_parts(names, cells)
+    if "year" not in found or len(found) < 2:
+        found = _unnamed_parts(cells) or found
+    return {i: part for part, i in found.items() if len(found) > 1 or is_date_name(names[i])}

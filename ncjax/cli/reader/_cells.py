@@ -1,0 +1,65 @@
+"""What each cell holds, which is the evidence for every later step."""
+
+import enum
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from ncjax.cli.reader._dates import is_date
+from ncjax.cli.reader._numbers import is_missing, is_number
+
+# Cells that are classified at once. It bounds the memory.
+BLOCK_CELLS = 2**18
+_ALL_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
+_DIGIT = re.compile(r"\d")
+
+
+class Kind(enum.IntEnum):
+    BLANK = 0
+    MISSING = 1
+    NUMBER = 2
+    DATE = 3
+    WORD = 4
+
+
+def _kind(cell: str) -> Kind:
+    if not _DIGIT.search(cell):
+        return Kind.BLANK if not cell else Kind.MISSING if is_missing(cell) else Kind.WORD
+    return Kind.DATE if is_date(cell) else Kind.NUMBER if is_number(cell) else Kind.WORD
+
+
+def _block_kinds(cells: np.ndarray) -> np.ndarray:
+    """A kind does not depend on which digits a cell has, so few patterns need to be read."""
+    joined = "\0".join(cells.tolist()).encode(errors="replace").translate(_ALL_ONES)
+    patterns = joined.split(b"\0")
+    if len(patterns) != len(cells):  # A cell holds the separator.
+        return np.array([_kind(cell) for cell in cells], np.int8)
+    kinds = {pattern: int(_kind(pattern.decode())) for pattern in set(patterns)}
+    return np.fromiter(map(kinds.__getitem__, patterns), np.int8, len(cells))
+
+
+def classify(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
+    """The `Kind` of every cell. A word among the `codes` is a missing value."""
+    flat = cells.ravel()
+    blocks = (flat[start : start + BLOCK_CELLS] for start in range(0, len(flat), BLOCK_CELLS))
+    kinds = np.concatenate([_block_kinds(block) for block in blocks])
+    if codes:
+        words = np.flatnonzero(kinds == Kind.WORD)
+        folded = pd.Series(flat[words], dtype=object).str.casefold()
+        kinds[words[folded.isin([code.casefold() for code in codes])]] = Kind.MISSING
+    return kinds.reshape(cells.shape)
+
+
+def prevailing(kinds: np.ndarray) -> np.ndarray:
+    """The kind of each column. A third of numbers is enough, so that strays are reported."""
+    numbers, dates, words = (
+        np.count_nonzero(kinds == kind, axis=0) for kind in (Kind.NUMBER, Kind.DATE, Kind.WORD)
+    )
+    present = numbers + dates + words
+    return np.select(
+        [present == 0, 2 * dates >= present, 3 * numbers >= present],
+        [Kind.BLANK, Kind.DATE, Kind.NUMBER],
+        Kind.WORD,
+    )

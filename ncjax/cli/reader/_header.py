@@ -1,0 +1,129 @@
+"""Choosing the row that names the columns, among the titles and metadata above the records."""
+
+import collections
+from typing import NamedTuple
+
+import numpy as np
+
+from ncjax.cli._errors import InputError
+from ncjax.cli.reader._cells import Kind, prevailing
+from ncjax.cli.reader._layout import Profile, Rows
+from ncjax.cli.reader._names import CLOSES, LEVELS, METADATA, UNITS, fold, is_date_name
+
+# A cell of more words than this describes its column, and does not name it.
+NAME_WORDS = 3
+
+
+class Header(NamedTuple):
+    levels: list[list[str]]  # One row, or several that name each column together.
+    positions: list[int]  # The rows that it takes up.
+
+
+def has_numbers_for_names(rows: Rows, prices: bool) -> bool:
+    """Whether the first of these rows, which looks like a record, is a header such as 0, 1, 2."""
+    first, below = rows.cells[0], rows.cells[1:]
+    named = np.flatnonzero(rows.kinds[0] == Kind.NUMBER)
+    if not len(below) or not len(named) or not all(map(str.isdecimal, first[named])):
+        return False
+    if first[0] == "" and all(below[:, 0]):  # The corner above an index.
+        labels = below[:, 0]
+        if np.all(rows.kinds[1:, 0] != Kind.NUMBER) or (
+            all(map(str.isdecimal, labels)) and np.all(np.diff(labels.astype(float)) > 0)
+        ):
+            return True
+    if len(named) == 1:  # A lone 0 may well be a return, but it is no price.
+        return prices and first[named[0]] == "0" and np.count_nonzero(first) == 1
+    counts = np.all(np.diff(first[named].astype(float)) == 1)
+    whole = np.mean([cell.lstrip("-").isdecimal() for cell in below[:100, named].flat])
+    return bool(counts and (whole == 0 or (len(named) > 2 and whole < 1 / len(named))))
+
+
+def _names_dates(row: np.ndarray, profile: Profile) -> bool:
+    return any(map(is_date_name, [row[0], *row[profile.dates]]))
+
+
+def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
+    """How much a row is like a header, strongest sign first."""
+    row = above.cells[i]
+    names = row[profile.values]
+    worded = (profile.values | profile.words) & (above.kinds[i] == Kind.WORD)
+    is_key = fold(row[0]) in METADATA or row[0].endswith(":")
+    are_units = all(fold(name) in UNITS or name[:1] in "([-:" for name in names) and worded.any()
+    return (
+        _names_dates(row, profile) and all(names),
+        _names_dates(row, profile),
+        not (is_key and not profile.words[0]) and not are_units,
+        len(set(row[worded])),
+        any(fold(name) in closes for name in names for closes in CLOSES),
+        all(len(name.split()) <= NAME_WORDS for name in names),
+        # Metadata under a blank corner have keys. Otherwise titles come first and names last.
+        -i if profile.dates[0] and not row[0] else i - len(above.cells) * 2,
+    )
+
+
+def _levels(above: Rows, full: list[int], profile: Profile) -> list[int]:
+    """Two rows that name the columns together, as pandas saves fields and tickers."""
+    labelled = [i for i in full if fold(above.cells[i, 0]) in LEVELS]
+    if len(labelled) == 2:
+        return labelled
+    if len(full) < 2:
+        return []
+    upper, lower = (list(above.cells[i, profile.values]) for i in full[-2:])
+    distinct = len(set(zip(upper, lower, strict=True)))
+    return full[-2:] if len(upper) == distinct > max(len(set(upper)), len(set(lower))) else []
+
+
+def find_header(above: Rows, profile: Profile) -> Header:
+    """The header among the rows `above` the records."""
+    full = [
+        i
+        for i, row in enumerate(above.cells)
+        if 2 * np.count_nonzero(row[profile.values]) > profile.values.sum()
+        or (_names_dates(row, profile) and any(row[1:]))
+    ]
+    if not full:
+        return Header([], [])
+    if levels := _levels(above, full, profile):
+        positions = list(range(levels[0], len(above.cells)))
+        return Header([list(above.cells[i]) for i in levels], positions)
+    # A blank line parts a block of titles from the header.
+    near = max((i for i in range(full[-1] + 1) if above.follows_blank(i)), default=0)
+    rivals = [i for i in full if i >= near or _names_dates(above.cells[i], profile)]
+    best = max(rivals, key=lambda i: _evidence(above, i, profile))
+    first, *rest = above.cells[best]
+    return Header([[first.removeprefix("# "), *rest]], [best])
+
+
+def aligned(header: list[list[str]], body: Rows, delimiter: str | None) -> list[list[str]]:
+    """The header with each name above its column. A record may not be wider than it."""
+    if not header or not delimiter or not any(header[0]):
+        return header
+    names = header[0]
+    named = max(i + 1 for i, name in enumerate(names) if name)
+    if delimiter == " " and names[0] == "#" and not body.kinds[:, named - 1 :].any():
+        return [[*names[1:], ""]]
+    extra = body.kinds[:, named:].any(axis=1)
+    if not extra.any():
+        return header
+    # R writes no corner above its row names. A comma may instead be inside a number.
+    if delimiter != "," and extra.all() and not body.kinds[:, named + 1 :].any():
+        first, last = prevailing(body.kinds[:, [0, named]])
+        counts = list(body.cells[:, 0]) == [str(i + 1) for i in range(len(extra))]
+        if (first != Kind.NUMBER or counts) and last == Kind.NUMBER and not is_date_name(names[0]):
+            return [["", *names[:-1]]]
+    raise InputError(
+        f"row {body.numbers[extra.argmax()]} has more fields than the header has names: "
+        "quote any number that holds the delimiter, or see --delimiter and --header"
+    )
+
+
+def column_names(header: list[list[str]], width: int) -> list[str]:
+    """A distinct name for each column."""
+    varied = [row for row in header if len(set(row[1:])) > 1] or header[-1:]
+    seen: collections.Counter[str] = collections.Counter()
+    names = []
+    for i in range(width):
+        name = " ".join(" ".join(row[i] for row in varied).split()) or f"column {i + 1}"
+        seen[name] += 1
+        names.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return names

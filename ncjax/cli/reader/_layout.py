@@ -1,0 +1,238 @@
+"""Finding the table in a grid: where its records start and end, and which rows are notes.
+
+A record is a row that holds what most rows hold: a date where they have dates, or else numbers
+where they have numbers. A doubtful row counts as a record, so that it is reported and not dropped.
+Where other rows or blank lines interrupt the records, the table ends if a new header follows, or
+if the dates start again or change their form.
+"""
+
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ncjax.cli.reader._calendar import date_evidence
+from ncjax.cli.reader._cells import Kind, prevailing
+from ncjax.cli.reader._names import SUMMARIES, fold, is_date_name
+
+# The most rows at the top that are left out when telling what the columns hold.
+TOP_ROWS = 20
+# Dates that are written as numbers are sought in this many rows and columns.
+SAMPLE_ROWS, LEADING_COLUMNS = 200, 3
+_FAILED_NUMBER = re.compile(r"[-+]?inf(inity)?|#[a-z/0]+[!?]", re.IGNORECASE)
+_NOTE = re.compile(r"[*†].*|.*[^\W\d]{2}.* .*|.* .*[^\W\d]{2}.*", re.DOTALL)
+
+
+class Rows(NamedTuple):
+    """The rows of a grid that are not blank."""
+
+    cells: np.ndarray
+    kinds: np.ndarray
+    numbers: np.ndarray  # As the user counts them.
+
+    def take(self, which: slice | np.ndarray) -> "Rows":
+        return Rows(self.cells[which], self.kinds[which], self.numbers[which])
+
+    def follows_blank(self, i: int) -> bool:
+        return i > 0 and bool(self.numbers[i] > self.numbers[i - 1] + 1)
+
+
+class Profile(NamedTuple):
+    """Which columns hold what, as masks."""
+
+    dates: np.ndarray
+    numeric_dates: np.ndarray  # Those of the dates that are written as numbers.
+    values: np.ndarray
+    words: np.ndarray
+
+
+def _holds_numeric_dates(rows: Rows, column: int, leads: bool) -> bool:
+    """It judges the first run of numbers, since a second table may have other dates."""
+    cells, kinds = rows.cells[:SAMPLE_ROWS, column], rows.kinds[:SAMPLE_ROWS, column]
+    positions = np.flatnonzero(kinds == Kind.NUMBER)
+    runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
+    run = next((run for run in runs if len(run) > 1), None)
+    if run is None:
+        return False
+    name = next((cell for cell in cells[: run[0]] if is_date_name(cell)), "")
+    values = pd.to_numeric(cells[run], errors="coerce").astype(float)
+    return bool(np.isfinite(values).all() and date_evidence(name, values, leads))
+
+
+def profile_of(rows: Rows) -> Profile:
+    kinds = prevailing(rows.kinds[min(len(rows.kinds) // 4, TOP_ROWS) :])
+    dates, values = kinds == Kind.DATE, kinds == Kind.NUMBER
+    numeric = np.zeros_like(dates)
+    if not dates.any():
+        for column in np.flatnonzero(values)[:-1][:LEADING_COLUMNS]:
+            numeric[column] = _holds_numeric_dates(rows, column, not kinds[:column].any())
+    return Profile(dates | numeric, numeric, values & ~numeric, kinds == Kind.WORD)
+
+
+def _are_comments(rows: Rows) -> np.ndarray:
+    marked = rows.kinds[:, 0] == Kind.WORD
+    marked[marked] = [cell == "#" or cell[:2] in ("# ", "##") for cell in rows.cells[marked, 0]]
+    return marked
+
+
+def _are_dated(rows: Rows, profile: Profile) -> np.ndarray:
+    dated = (rows.kinds[:, profile.dates] == Kind.DATE).any(axis=1)
+    return dated | (rows.kinds[:, profile.numeric_dates] == Kind.NUMBER).any(axis=1)
+
+
+def _have_numbers(rows: Rows, profile: Profile) -> np.ndarray:
+    return (rows.kinds[:, profile.values] == Kind.NUMBER).any(axis=1)
+
+
+def _opens_table(rows: Rows, i: int, profile: Profile) -> bool:
+    row, kinds = rows.cells[i], rows.kinds[i, profile.values]
+    if is_date_name(row[0]):
+        return False
+    if profile.dates.any():
+        if _are_dated(rows.take(slice(i, i + 1)), profile)[0]:
+            return bool(kinds.any())
+        mistyped = any(2 * sum(map(str.isdigit, cell)) > len(cell) for cell in row[profile.dates])
+        return mistyped and bool(np.all(kinds == Kind.NUMBER))
+    present = kinds > Kind.MISSING
+    if not present.any():
+        return bool(kinds.any() and rows.kinds[i, 0] <= Kind.MISSING)
+    failed = sum(bool(_FAILED_NUMBER.fullmatch(cell)) for cell in row[profile.values])
+    found = np.count_nonzero(kinds == Kind.NUMBER) + failed
+    # Under a full header, a stray word in the first record must not make it a second header.
+    headed = i > 0 and rows.kinds[i - 1, profile.values].all()
+    return bool(2 * found > present.sum() or (found and headed))
+
+
+def _is_heading(rows: Rows, i: int, profile: Profile) -> bool:
+    """Whether a row has names where the records have numbers."""
+    kinds, cells = rows.kinds[i, profile.values], rows.cells[i, profile.values]
+    names = [cell for cell in cells[kinds == Kind.WORD] if not _FAILED_NUMBER.fullmatch(cell)]
+    return 2 * len(set(names)) > len(cells) and not np.any(kinds == Kind.NUMBER)
+
+
+def first_record(rows: Rows, profile: Profile) -> int:
+    """The position of the first record, or the count of rows if there is none."""
+    comments, count = _are_comments(rows), len(rows.cells)
+    records = (i for i in range(count) if not comments[i] and _opens_table(rows, i, profile))
+    first = next(records, count)
+    # A row or two at the very top, set off from a header, are a title with numbers in it.
+    if first == 0 and any(
+        rows.follows_blank(i) and _is_heading(rows, i, profile) for i in (1, 2) if i < count - 2
+    ):
+        return next((i for i in records if rows.kinds[i - 1].max() == Kind.WORD), first)
+    return first
+
+
+def _form(date: str) -> int:
+    """What tells years from months and days."""
+    if date.isdecimal():
+        return {4: 1, 6: 2}.get(len(date), 3)
+    return min(len(re.findall(r"\d+|[^\W\d]+", date)), 3)
+
+
+class _Labels:
+    """The dates and names of the records so far, to tell whether later ones carry on from them."""
+
+    def __init__(self, first: Rows, profile: Profile) -> None:
+        codes = np.array([cell.isdecimal() for cell in first.cells[0]])
+        codes[codes] = (first.cells[:, codes] == first.cells[0, codes]).all(axis=0)
+        self.columns = profile.dates | profile.words | (codes & (len(first.cells) > 1))
+        self.date = int(profile.dates.argmax())
+        self.form = _form(first.cells[-1, self.date])
+        self.seen = set(map(tuple, first.cells[:, self.columns]))
+
+    def carry_on(self, block: np.ndarray) -> bool:
+        labels = set(map(tuple, block[:, self.columns]))
+        start_again = len(labels) > 1 and 2 * len(labels & self.seen) > len(labels)
+        self.seen |= labels
+        date = block[0, self.date]
+        return not start_again and (not date or _form(date) == self.form)
+
+
+def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) -> np.ndarray:
+    """Which rows are not records. `above` holds the rows before the table."""
+    numeric = _have_numbers(rows, profile)
+    dated = _are_dated(rows, profile)
+    other = _are_comments(rows)
+    if profile.dates.any():
+        other |= ~dated & ~numeric
+    # Files that were joined repeat their header. One of numbers alone could as well be a record.
+    filled = profile.dates | profile.values | profile.words
+    suspects = ~dated & (rows.kinds[:, filled] != Kind.NUMBER).any(axis=1)
+    firsts = {row[0] for row in above}
+    for i in np.flatnonzero(suspects & ~other):
+        other[i] = rows.cells[i, 0] in firsts and tuple(rows.cells[i]) in above
+    if above:
+        for i in np.flatnonzero(~dated & ~numeric & ~other)[::-1]:
+            # Without a gap before it, a word among numbers is a stray and not a header.
+            titled = i > 1 and rows.follows_blank(i - 1) and not numeric[i - 1]
+            other[i] = _is_heading(rows, i, profile) and (rows.follows_blank(i) or titled)
+            if i + 1 < len(other) and other[i + 1] and rows.follows_blank(i):
+                other[i] = True
+    return other
+
+
+def _next_table(
+    rows: Rows, other: np.ndarray, profile: Profile, above: set[tuple[str, ...]]
+) -> tuple[int, int] | None:
+    """Where the first table's records end and the second's start, if there is a second."""
+    records = np.flatnonzero(~other)
+    seams = np.flatnonzero(np.diff(rows.numbers[records]) > 1) + 1
+    if not len(seams):
+        return None
+    blocks = np.split(records, seams)
+    labels = _Labels(rows.take(blocks[0]), profile) if profile.dates.any() else None
+    comments, end = _are_comments(rows), blocks[0][-1] + 1
+    for block in blocks[1:]:
+        between = [i for i in range(end, block[0]) if not comments[i]]
+        is_new = any(tuple(rows.cells[i]) not in above for i in between)
+        headed = any(
+            tuple(rows.cells[i]) in above or _is_header_like(rows, i, profile) for i in between
+        )
+        if (is_new and headed) or (labels and not labels.carry_on(rows.cells[block])):
+            return end, block[0]
+        end = block[-1] + 1
+    return None
+
+
+def _is_header_like(rows: Rows, i: int, profile: Profile) -> bool:
+    """A heading, even of a narrower table, but not a remark under one column."""
+    cells = [cell for cell in rows.cells[i] if cell]
+    if len(cells) == 1 and profile.dates.any() and _NOTE.fullmatch(cells[0]):
+        return False
+    return _is_heading(rows, i, profile) or is_date_name(rows.cells[i, 0])
+
+
+def _without_footer(rows: Rows, end: int, profile: Profile) -> int:
+    dated, numeric = _are_dated(rows, profile), _have_numbers(rows, profile)
+    last_dated = np.flatnonzero(dated[:end])[-1] if dated[:end].any() else end
+
+    def is_footer(i: int) -> bool:
+        row, kinds = rows.cells[i], rows.kinds[i]
+        if dated[i]:
+            return False
+        if kinds[0] == Kind.WORD and fold(row[0]) in SUMMARIES:
+            return True
+        if numeric[i]:  # A summary has words for a date, and stands apart.
+            worded = np.any(kinds[profile.dates] == Kind.WORD)
+            return bool(worded and i > last_dated and rows.follows_blank(last_dated + 1))
+        # One word at the end of a column of numbers is a stray, but a sentence is a note.
+        words = row[kinds == Kind.WORD]
+        return bool(profile.dates.any() or not profile.values[0] or any(map(_NOTE.match, words)))
+
+    while end and is_footer(end - 1):
+        end -= 1
+    return end
+
+
+def find_records(rows: Rows, start: int, profile: Profile) -> tuple[np.ndarray, int | None]:
+    """The positions of the first table's records from `start` on, and where a second's start."""
+    above = set(map(tuple, rows.cells[:start]))
+    rows = rows.take(slice(start, None))
+    other = _interruptions(rows, profile, above)
+    other[_without_footer(rows, len(other), profile) :] = True
+    end, second = _next_table(rows, other, profile, above) or (len(other), None)
+    if second is not None:
+        end = _without_footer(rows, end, profile)
+    return start + np.flatnonzero(~other[:end]), None if second is None else start + second

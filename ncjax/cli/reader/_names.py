@@ -1,0 +1,99 @@
+"""What the names of columns and rows say, in the major languages."""
+
+import re
+import unicodedata
+
+
+def fold(name: str) -> str:
+    """A name's letters alone, in lower case, without accents or a unit in brackets."""
+    text = re.sub(r"\(.*\)", "", unicodedata.normalize("NFKD", name).casefold())
+    return "".join(filter(str.isalpha, text.replace("%", "pct").replace("\u0131", "i")))
+
+
+def _words(text: str) -> frozenset[str]:
+    return frozenset(map(fold, text.split()))
+
+
+# The parts of a date, largest first, each with its greatest value.
+DATE_PARTS = {
+    "year": (9999, _words("year yr yyyy yy fyear jahr año année anno jaar rok год 年 年份 년")),
+    "quarter": (4, _words("quarter qtr quartal trimestre")),
+    "month": (12, _words("month mon mo mth mm monat mes mois mese maand месяц 月 月份 월")),
+    "week": (53, _words("week wk woche semana semaine")),
+    "day": (31, _words("day dd dy dom tag día jour giorno dag день 日 일")),
+    "hour": (24, _words("hour hr hh stunde hora heure")),
+    "minute": (59, _words("minute min")),
+    "second": (60, _words("second sec ss")),
+}
+_DATE = re.compile(
+    r"(.*[ _.])?(dates?|datetime|timestamp|datum|fecha)([ _.(].*)?|time period"
+    r"|tradedate|year|month|day|week|quarter|period|time|unix|epoch|(dt)?yyyymm(dd)?"
+    r"|caldt|datadate|дата|tarih|tanggal|(交易)?日期|日付|年月日|날짜|일자",
+    re.IGNORECASE,
+)
+# These name times, but also other things, so the cells must bear them out.
+_PERHAPS_TIME = re.compile(r"t|ts|dt|ym|data|zeit|时间|.*(time|stamp|date|epoch|unix).*|.*_(at|ts)")
+COUNTERS = _words("id idx index row rownames n no nr obs t unnamed")
+INSTRUMENTS = _words(
+    "ticker tickers symbol sym tic permno gvkey isin cusip sedol ric secid tscode instrument "
+    "stockcode securityid símbolo symbole тикер 代码 股票代码 证券代码 銘柄コード 종목코드"
+)
+IDENTIFIERS = INSTRUMENTS | _words("id permco code")
+# The first cells of the rows in a header of several levels, as yfinance saves it.
+LEVELS = _words("price ticker attributes symbols")
+METADATA = _words(
+    "unit units source currency frequency multiplier scale decimals description comment note notes "
+    "type title lastupdate lastupdated einheit quelle dimension dezimalstellen kommentar standvom "
+    "unité unidad unidade fuente fonte 单位 単位"
+)
+UNITS = _words("pct percent percentage points bp bps f i str float int")
+SUMMARIES = _words(
+    "total totals grandtotal sum summe mean average avg median min max minimum maximum std stdev "
+    "count"
+)
+
+# The price of an export, best first.
+CLOSES = (
+    _words(
+        "adjclose adjustedclose adjcloseprice adjustedcloseprice adjclosing adjustedclosing "
+        "adjclosingprice adjustedclosingprice closeadj closeadjusted adjusted cierreajustado "
+        "fechamentoajustado clôtureajustée chiusuraaggiustata 調整後終値 終値調整値 수정종가"
+    ),
+    _words(
+        "close closing closelast closinglast closeprice closingprice schluss schlusskurs cierre "
+        "preciodecierre fechamento fecho clôture coursdeclôture fermeture chiusura slot slotkoers "
+        "slutkurs stängningskurs zamknięcie kapanış penutupan đóngcửa закрытие ценазакрытия "
+        "收盘 收盘价 收盤 收盤價 終値 종가 إغلاق الإغلاق बंद"
+    ),
+    _words(
+        "last lastprice pxlast pxlastprice price zuletzt letzter último dernier laatste senaste "
+        "ostatnio şimdi terakhir lầncuối kurs preis precio preço prix cours prezzo koers цена "
+        "最新价 价格 價格 価格 현재가 اخرسعر"
+    ),
+)
+# The other prices of an export.
+RANGES = _words(
+    "open high low opening eröffnung eröffnungskurs erster hoch tief apertura abertura máximo "
+    "máxima mínimo mínima ouverture ouv plushaut plusbas haut bas massimo hoog laag otwarcie "
+    "najwyższy najniższy açılış yüksek düşük открытие откр максимум макс минимум мин "
+    "开盘 开盘价 開盤 開盤價 最高 最高价 最高價 最低 最低价 最低價 始値 高値 安値 시가 고가 저가"
+)
+# The columns of an export that are no prices at all.
+ACTIVITY = _words(
+    "vol volume totalvolume tickvol volumeh turnover sharestraded marketcap mktcap mcap "
+    "marketvalue marketcapitalization marketcapitalisation change changepct pctchange pctchg "
+    "varpct volumen volumi umsatz stücke marktkapitalisierung capitalisation wolumen hacim объём "
+    "成交量 成交额 成交金额 交易量 市值 总市值 涨跌幅 出来高 時価総額 거래량 시가총액"
+)
+
+
+def is_date_name(name: str) -> bool:
+    return bool(_DATE.fullmatch(name.strip("<>")))
+
+
+def may_name_times(name: str) -> bool:
+    return is_date_name(name) or bool(_PERHAPS_TIME.fullmatch(name.strip("<>").casefold()))
+
+
+def is_identifier(name: str) -> bool:
+    return fold(name) in IDENTIFIERS or name.casefold().endswith(("_id", " id"))

@@ -1,0 +1,98 @@
+"""The role of each column, from its name and its cells."""
+
+import enum
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from ncjax.cli.reader._calendar import date_evidence, date_parts, is_monotone
+from ncjax.cli.reader._cells import Kind, prevailing
+from ncjax.cli.reader._header import column_names
+from ncjax.cli.reader._layout import Rows
+from ncjax.cli.reader._names import COUNTERS, fold, is_identifier, may_name_times
+
+_TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?", re.IGNORECASE)
+_WHOLE = re.compile(r"\d+(\.0*)?")
+
+
+class Role(enum.Enum):
+    SERIES = "numbers"
+    DATES = "dates"
+    DATE_PART = "part of the date"
+    TIME_OF_DAY = "times of day"
+    ROW_NUMBERS = "row numbers"
+    IDENTIFIERS = "identifiers"
+    TEXT = "text"
+    EMPTY = "empty"
+
+
+class Column(NamedTuple):
+    name: str
+    levels: tuple[str, ...]  # The parts of a name that spans several header rows.
+    role: Role
+    evidence: str  # Why numbers are not a series, or which part of the date they are.
+    cells: pd.Series
+    missing: np.ndarray
+
+    def describe(self) -> str:
+        reason = ": ".join(filter(None, (self.role.value, self.evidence)))
+        return self.name if self.role is Role.SERIES else f"{self.name} ({reason})"
+
+
+def are_whole(cells: np.ndarray) -> bool:
+    return all(map(_WHOLE.fullmatch, cells))
+
+
+def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[Role, str]:
+    whole = are_whole(cells)
+    if not (whole or leads or may_name_times(name)):
+        return Role.SERIES, ""
+    values = pd.to_numeric(cells, errors="coerce").astype(float)
+    if not np.isfinite(values).all():
+        return Role.SERIES, ""
+    if evidence := date_evidence(name, values, leads):
+        return Role.DATES, evidence
+    if whole and len(values) > 2 and is_monotone(values, strictly=True):
+        counts = np.all(np.abs(np.diff(values)) == 1)
+        if all(map(str.isdecimal, cells)) and (counts or name in "#" or fold(name) in COUNTERS):
+            return Role.ROW_NUMBERS, ""
+    if whole and is_identifier(name):
+        return Role.IDENTIFIERS, "by its name"
+    # An index that starts again, as when frames are joined.
+    if whole and leads and not name and len(values) > 3:
+        steps = np.diff(values)
+        if np.all((steps == 1) | (values[1:] == values[0])) and np.mean(steps == 1) > 0.5:
+            return Role.ROW_NUMBERS, ""
+    return Role.SERIES, ""
+
+
+def _role(
+    name: str, kind: Kind, cells: np.ndarray, kinds: np.ndarray, leads: bool
+) -> tuple[Role, str]:
+    if kind == Kind.NUMBER:
+        return _role_of_numbers(name, cells[kinds == Kind.NUMBER], leads)
+    if kind == Kind.WORD:
+        timed = all(map(_TIME_OF_DAY.fullmatch, cells[kinds == Kind.WORD]))
+        return Role.TIME_OF_DAY if timed else Role.TEXT, ""
+    return Role.DATES if kind == Kind.DATE else Role.EMPTY, ""
+
+
+def find_columns(body: Rows, header: list[list[str]]) -> list[Column]:
+    frame = pd.DataFrame(body.cells, body.numbers, dtype=object)
+    kinds = prevailing(body.kinds)
+    levels = [tuple(row[i] for row in header) for i in range(len(kinds))]
+    given = [level[0] if level else "" for level in levels]
+    parts = date_parts(given, frame)
+    first = np.flatnonzero(kinds)[:-1][:1]
+    columns = []
+    for i, name in enumerate(column_names(header, len(kinds))):
+        role, evidence = (
+            (Role.DATE_PART, parts[i])
+            if i in parts
+            else _role(given[i], kinds[i], body.cells[:, i], body.kinds[:, i], i in first)
+        )
+        missing = body.kinds[:, i] <= Kind.MISSING
+        columns.append(Column(name, levels[i], role, evidence, frame[i], missing))
+    return columns

@@ -1,0 +1,31 @@
+"""What every format is read into."""
+
+from typing import NamedTuple
+
+import pandas as pd
+
+from ncjax.cli._arguments import CELL_LIMIT
+from ncjax.cli._errors import InputError
+
+
+class Grid(NamedTuple):
+    """Cells of text, indexed by the row numbers that the user sees."""
+
+    cells: pd.DataFrame
+    header: list[list[str]] | None = None  # Where the format itself names the columns.
+    delimiter: str | None = None
+
+
+def check_cells(count: int) -> None:
+    if count > CELL_LIMIT:
+        raise InputError(f"the table has more than the limit of {CELL_LIMIT:,} cells")
+
+
+def padded(rows: dict[int, list[str]]) -> pd.DataFrame:
+    """Numbered rows of any lengths, as a rectangle."""
+    if not any(rows.values()):
+        raise InputError("the input is empty")
+    width = max(map(len, rows.values()))
+    check_cells(width * len(rows))
+    cells = [row + [""] * (width - len(row)) for row in rows.values()]
+    return pd.DataFrame(cells, index=list(rows), dtype=object)
