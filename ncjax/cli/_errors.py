@@ -17,5 +17,9 @@ def listing(items: list[str], most: int = 8) -> str:
     return ", ".join(items[:most]) + rest
 
 
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def say(message: str) -> None:
     print(printable(message), file=sys.stderr, flush=True)

@@ -89,15 +89,18 @@ def _fits(part: str, cells: pd.Series, greatest: int | None = None) -> bool:
 
 def _named_parts(names: Sequence[str], cells: pd.DataFrame) -> dict[str, int]:
     found: dict[str, int] = {}
-    for i, name in enumerate(map(fold, names)):
+    for i, name in enumerate(names):
+        name = "" if name[:1].isdigit() else fold(name)  # "3 Mo" is a maturity.
         part = next((part for part, (_, words) in DATE_PARTS.items() if name in words), None)
         of_year = 366 if part == "day" and "year" in found and "month" not in found else None
         if part and part not in found and _fits(part, cells[i], of_year):
             found[part] = i
         elif name == "date" and _fits("day", cells[i]):
             found["day"] = i
-    if "hour" not in found:  # Then "min" is a minimum.
-        found = {part: i for part, i in found.items() if part not in ("minute", "second")}
+    # "HR" is an hour only beside a day, and "min" a minute only beside an hour.
+    for larger, smaller in itertools.pairwise(("day", "hour", "minute", "second")):
+        if larger not in found:
+            found.pop(smaller, None)
     return found
 
 

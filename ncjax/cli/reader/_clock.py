@@ -7,9 +7,8 @@ import pandas as pd
 
 from ncjax.cli._errors import InputError, listing
 from ncjax.cli.reader._calendar import are_days, part_values
-from ncjax.cli.reader._dates import are_sorted, times_of_day, to_times
+from ncjax.cli.reader._dates import are_sorted, full_years, times_of_day, to_times
 from ncjax.cli.reader._names import DATE_PARTS, fold, is_date_name
-from ncjax.cli.reader._numbers import parse
 from ncjax.cli.reader._roles import Column, Role, are_whole
 
 _SMALL_PARTS = ("hour", "minute", "second")
@@ -38,63 +37,50 @@ def joint_codes(keys: list[pd.Series] | list[np.ndarray]) -> np.ndarray:
 
 
 def _is_time_of_day(column: Column) -> bool:
-    if column.role is Role.TIME_OF_DAY:
-        return True
     if column.role is Role.DATE_PART:
         return column.evidence in _SMALL_PARTS
-    numeric = column.role is not Role.TEXT and are_whole(column.cells.to_numpy()[:1])
-    return fold(column.name) in ("time", "hour") and (numeric or column.role is Role.TEXT)
+    if column.role is Role.TIME_OF_DAY:
+        return True
+    named = fold(column.name) in ("time", "hour", "minute")
+    return named and (column.role is Role.TEXT or are_whole(column.cells[:1]))
+
+
+def _distinct(columns: list[Column]) -> int:
+    return int(joint_codes([column.cells for column in columns]).max()) + 1
 
 
 def find_clock(columns: list[Column]) -> Clock | None:
+    """The columns that tell the most rows apart. A time of day counts where dates repeat."""
     by_part = {column.evidence: column for column in columns if column.role is Role.DATE_PART}
     parts = [by_part[part] for part in DATE_PARTS if part in by_part]
-    dates = [column for column in columns if column.role is Role.DATES]
-    best = max(dates, key=lambda column: column.cells.nunique(), default=None)
-    if "year" in by_part and (best is None or len(parts) > 1):
-        whole = Clock(parts, False)
-        if best is None or whole.moments().max() >= best.cells.nunique():
-            dates, best = parts, None
-    if best is not None:
-        dates = [best]
-    elif "year" not in by_part:
-        dates = [c for c in columns if c.role is Role.TEXT and is_date_name(c.name)][:1]
-        if not dates:
-            cyclic = parts + [c for c in columns if c.role is Role.TIME_OF_DAY][:1]
-            return Clock(cyclic, True) if cyclic else None
-    clock = Clock(dates, False)
-    if clock.moments().max() + 1 == len(dates[0].cells):
-        return clock
+    rivals = [[column] for column in columns if column.role is Role.DATES]
+    rivals += [parts] if "year" in by_part else []
+    rivals = rivals or [[c] for c in columns if c.role is Role.TEXT and is_date_name(c.name)]
+    if not rivals:
+        cyclic = parts + [column for column in columns if column.role is Role.TIME_OF_DAY][:1]
+        return Clock(cyclic, True) if cyclic else None
+    dates = max(rivals, key=_distinct)
+    if _distinct(dates) == len(dates[0].cells):
+        return Clock(dates, False)
     taken = {column.name for column in dates}
-    times = [column for column in columns if column.name not in taken and _is_time_of_day(column)]
-    return Clock(dates + times, False)
-
-
-def _numeric_times(column: Column, cells: pd.Series) -> pd.Series | None:
-    """Serial numbers, Unix times, years and 20240131 all sort as numbers, but 31012024 does not."""
-    if parse(cells.iloc[0], ".") is None and column.role is not Role.DATE_PART:
-        return None
-    numbers = pd.to_numeric(cells, errors="coerce")
-    if numbers.isna().any():
-        numbers = pd.Series([parse(cell, ".") for cell in cells], cells.index, dtype=float)
-    return numbers
+    return Clock(dates + [c for c in columns if c.name not in taken and _is_time_of_day(c)], False)
 
 
 def _key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None) -> pd.Series:
+    """Values that sort as the times in a column do."""
     cells = column.cells.iloc[rows]
     if column.role is Role.DATE_PART:
         key = part_values(cells)
+        key = full_years(key) if column.evidence == "year" and key.max() < 100 else key
     elif column.role is Role.TIME_OF_DAY:
         key = times_of_day(cells)
-    elif (numbers := _numeric_times(column, cells)) is None:
+    elif column.role is Role.TEXT or (column.role is Role.DATES and not column.evidence):
         return to_times(column.name, cells, groups, order)
-    elif _end_with_years(numbers.to_numpy(float)):
-        text = cells.str.zfill(8).str.replace(r"^(..)(..)", r"\1/\2/", regex=True)
-        return to_times(column.name, text, groups, order)
-    elif numbers.isna().any() and not column.evidence:
-        return to_times(column.name, cells, groups, order)
-    else:
-        key = numbers
+    else:  # Serial numbers, Unix times and 20240131 all sort as numbers, but 31012024 does not.
+        key = pd.to_numeric(cells, errors="coerce")
+        if _end_with_years(key.to_numpy(float)):
+            text = cells.str.zfill(8).str.replace(r"^(..)(..)", r"\1/\2/", regex=True)
+            return to_times(column.name, text, groups, order)
     if key.isna().any():
         row = key.isna().idxmax()
         raise InputError(
@@ -127,7 +113,7 @@ def oldest_first(
     if clock.cyclic and not in_order:
         raise InputError(
             f"{clock.name} cannot order the rows without the rest of the date: "
-            "give --order oldest-first or --order newest-first"
+            "add it, or if they are in order, give --order oldest-first or --order newest-first"
         )
     order = np.lexsort((ranks, groups))
     repeats = np.flatnonzero((np.diff(ranks[order]) == 0) & (np.diff(groups[order]) == 0))

@@ -16,7 +16,7 @@ EXPORT_COLUMNS = 16
 SAMPLE_ROWS = 100
 _OTHER_DAY = re.compile(r"prev|prior|pre[ _]|time", re.IGNORECASE)
 
-_Fields = Callable[[Column], set[str]]
+_Fields = dict[str, set[str]]  # What each column's name may mean.
 
 
 def _whole_names(column: Column) -> set[str]:
@@ -41,8 +41,12 @@ def _is_activity(field: str) -> bool:
     return field.removeprefix("adj") in ACTIVITY
 
 
+def _having(fields: _Fields, test: Callable[[str], bool]) -> set[str]:
+    return {name for name, meanings in fields.items() if any(map(test, meanings))}
+
+
 def _ranked(columns: list[Column], fields: _Fields) -> list[list[Column]]:
-    groups = [[column for column in columns if fields(column) & names] for names in CLOSES]
+    groups = [[column for column in columns if fields[column.name] & names] for names in CLOSES]
     return [group for group in groups if group]
 
 
@@ -76,21 +80,18 @@ def closing_prices(columns: list[Column], notation: Notation) -> list[Column]:
     """The best close of each instrument, or every column if the table is no such export."""
     whole = {column.name: _whole_names(column) for column in columns}
     fields = {column.name: whole[column.name] | _affixes(column) for column in columns}
-    ranges = {name for name, words in fields.items() if any(map(_is_range, words))}
-    activity = {name for name, words in fields.items() if any(map(_is_activity, words))}
-    rest = [column for column in columns if column.name not in ranges | activity]
-    named = _ranked(columns, lambda column: whole[column.name])
-    # LOW is also a ticker, and "Low Vol" a fund, so a few such names among many prove nothing.
-    exact = [name for name in ranges | activity if any(map(_is_field, whole[name]))]
-    if named and (len(named) > 1 or exact):
+    companions = _having(whole, _is_range) | _having(whole, _is_activity)
+    named = _ranked(columns, whole)
+    if named and (len(named) > 1 or companions):
         return named[0]
-    affixed = _ranked(rest, lambda column: fields[column.name])
+    ranges, activity = _having(fields, _is_range), _having(fields, _is_activity)
+    affixed = _ranked([c for c in columns if c.name not in ranges | activity], fields)
     if affixed and (len(ranges) > 1 or activity):
         return affixed[0]
-    traded = any("volume" in field or field in ACTIVITY for name in exact for field in whole[name])
-    traded |= any("volume" in fields[name] for name in activity)
-    is_export = len(exact) > 2 or (traded and len(columns) <= EXPORT_COLUMNS)
-    if len(columns) == 1 or not (is_export or _holds_bars(columns, notation)):
+    # LOW is also a ticker, and "Low Vol" a fund, so a few such names prove nothing.
+    traded = _having(whole, _is_activity) or _having(fields, "volume".__eq__)
+    is_export = len(companions) > 2 or (traded and 1 < len(columns) <= EXPORT_COLUMNS)
+    if not (is_export or _holds_bars(columns, notation)):
         return columns
     if affixed:
         return affixed[0]
@@ -98,7 +99,3 @@ def closing_prices(columns: list[Column], notation: Notation) -> list[Column]:
         "cannot tell which column is the closing price: choose with --column, "
         f"among {listing([repr(column.name) for column in columns], 20)}"
     )
-
-
-def _is_field(field: str) -> bool:
-    return _is_range(field) or _is_activity(field)

@@ -30,18 +30,21 @@ def is_date(cell: str) -> bool:
     )
 
 
-def _with_centuries(times: pd.Series, short: pd.Series) -> pd.Series:
+def full_years(years: pd.Series) -> pd.Series:
     """Two-digit years lie in the past, so 65 is 1965, unless they run on into the future."""
-    short = short & times.notna()
-    if not short.any():
-        return times
     latest = datetime.date.today().year + 1
-    years = times[short].dt.year
     past = np.unique(latest - (latest - years) % 100)
     gaps = np.diff(past, append=past[0] + 100)
     if gaps[-1] <= RUN_YEARS < gaps.max():
         latest = past[gaps.argmax()] + 100
-    shifts = (latest - (latest - years) % 100 - years).reindex(times.index, fill_value=0)
+    return latest - (latest - years) % 100
+
+
+def _with_centuries(times: pd.Series, short: pd.Series) -> pd.Series:
+    years = times[short & times.notna()].dt.year
+    if years.empty:
+        return times
+    shifts = (full_years(years) - years).reindex(times.index, fill_value=0)
     for shift in set(shifts) - {0}:
         times = times.where(shifts != shift, times + pd.DateOffset(years=int(shift)))
     return times
@@ -83,6 +86,8 @@ def _reading(cells: pd.Series, order: str) -> pd.Series:
         )
     if not numeric.all():
         times = times.where(numeric, _by_pandas(cells[~numeric]))
+    if iso.all():
+        return times
     # Four digits after a time of day are its fraction or its zone.
     dates = cells.str.replace(r"\d\d?:\d\d[\d:.]*( ?[-+]\d{4})?", "", regex=True)
     return _with_centuries(times, ~dates.str.contains(r"\d{4}"))

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ncjax.cli._errors import InputError
+from ncjax.cli.reader._calendar import FIRST_YEAR, LAST_YEAR
 from ncjax.cli.reader._cells import Kind, prevailing
-from ncjax.cli.reader._layout import Profile, Rows
+from ncjax.cli.reader._layout import Profile, Rows, profile_of
 from ncjax.cli.reader._names import CLOSES, LEVELS, METADATA, UNITS, fold, is_date_name
 
 # A cell of more words than this describes its column, and does not name it.
@@ -33,13 +34,22 @@ def has_numbers_for_names(rows: Rows, prices: bool) -> bool:
             return True
     if len(named) == 1:  # A lone 0 may well be a return, but it is no price.
         return prices and first[named[0]] == "0" and np.count_nonzero(first) == 1
-    counts = np.all(np.diff(first[named].astype(float)) == 1)
+    values = first[named].astype(float)
+    counts = np.all(np.diff(values) == 1) and (
+        values[0] == 0 or FIRST_YEAR <= values[0] <= LAST_YEAR
+    )
     whole = np.mean([cell.lstrip("-").isdecimal() for cell in below[:100, named].flat])
     return bool(counts and (whole == 0 or (len(named) > 2 and whole < 1 / len(named))))
 
 
 def _names_dates(row: np.ndarray, profile: Profile) -> bool:
     return any(map(is_date_name, [row[0], *row[profile.dates]]))
+
+
+def _overhangs(row: np.ndarray, profile: Profile) -> bool:
+    """Whether a row runs well past the records, as a title does that is split at its spaces."""
+    last = np.flatnonzero(profile.dates | profile.values | profile.words)[-1]
+    return np.count_nonzero(row[last + 1 :]) > last
 
 
 def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
@@ -53,6 +63,7 @@ def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
         _names_dates(row, profile) and all(names),
         _names_dates(row, profile),
         not (is_key and not profile.words[0]) and not are_units,
+        not (profile.values.any() and _overhangs(row, profile)),
         len(set(row[worded])),
         any(fold(name) in closes for name in names for closes in CLOSES),
         all(len(name.split()) <= NAME_WORDS for name in names),
@@ -78,7 +89,8 @@ def find_header(above: Rows, profile: Profile) -> Header:
     full = [
         i
         for i, row in enumerate(above.cells)
-        if 2 * np.count_nonzero(row[profile.values]) > profile.values.sum()
+        # The corner above an index may be blank.
+        if 2 * np.count_nonzero(row[profile.values]) > profile.values[int(not row[0]) :].sum()
         or (_names_dates(row, profile) and any(row[1:]))
     ]
     if not full:
@@ -102,14 +114,15 @@ def aligned(header: list[list[str]], body: Rows, delimiter: str | None) -> list[
     named = max(i + 1 for i, name in enumerate(names) if name)
     if delimiter == " " and names[0] == "#" and not body.kinds[:, named - 1 :].any():
         return [[*names[1:], ""]]
-    extra = body.kinds[:, named:].any(axis=1)
+    extra = np.count_nonzero(body.kinds[:, named:], axis=1) > 0
     if not extra.any():
         return header
     # R writes no corner above its row names. A comma may instead be inside a number.
     if delimiter != "," and extra.all() and not body.kinds[:, named + 1 :].any():
         first, last = prevailing(body.kinds[:, [0, named]])
         counts = list(body.cells[:, 0]) == [str(i + 1) for i in range(len(extra))]
-        if (first != Kind.NUMBER or counts) and last == Kind.NUMBER and not is_date_name(names[0]):
+        labels = first != Kind.NUMBER or counts or profile_of(body).dates[0]
+        if labels and last == Kind.NUMBER and not is_date_name(names[0]):
             return [["", *names[:-1]]]
     raise InputError(
         f"row {body.numbers[extra.argmax()]} has more fields than the header has names: "

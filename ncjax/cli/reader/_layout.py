@@ -10,11 +10,11 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from ncjax.cli.reader._calendar import date_evidence
 from ncjax.cli.reader._cells import Kind, prevailing
-from ncjax.cli.reader._names import SUMMARIES, fold, is_date_name
+from ncjax.cli.reader._names import METADATA, SUMMARIES, fold, is_date_name
+from ncjax.cli.reader._numbers import plain_values
 
 # The most rows at the top that are left out when telling what the columns hold.
 TOP_ROWS = 20
@@ -47,6 +47,14 @@ class Profile(NamedTuple):
     words: np.ndarray
 
 
+def _same_length(dates: np.ndarray) -> int:
+    """How many dates come before a run of shorter ones, as when years follow months."""
+    lengths = np.fromiter(map(len, dates), int, len(dates))
+    count = int(np.argmax(lengths != lengths[0]))
+    shorter = lengths[0] in (6, 8) and set(lengths[count:]) < {4, 6} and dates[-1].isdecimal()
+    return count if shorter and 1 < count < len(dates) - 1 else len(dates)
+
+
 def _holds_numeric_dates(rows: Rows, column: int, leads: bool) -> bool:
     """It judges the first run of numbers, since a second table may have other dates."""
     cells, kinds = rows.cells[:SAMPLE_ROWS, column], rows.kinds[:SAMPLE_ROWS, column]
@@ -56,7 +64,7 @@ def _holds_numeric_dates(rows: Rows, column: int, leads: bool) -> bool:
     if run is None:
         return False
     name = next((cell for cell in cells[: run[0]] if is_date_name(cell)), "")
-    values = pd.to_numeric(cells[run], errors="coerce").astype(float)
+    values = plain_values(cells[run[: _same_length(cells[run])]])
     return bool(np.isfinite(values).all() and date_evidence(name, values, leads))
 
 
@@ -94,6 +102,8 @@ def _opens_table(rows: Rows, i: int, profile: Profile) -> bool:
             return bool(kinds.any())
         mistyped = any(2 * sum(map(str.isdigit, cell)) > len(cell) for cell in row[profile.dates])
         return mistyped and bool(np.all(kinds == Kind.NUMBER))
+    if profile.values[0] and (fold(row[0]) in METADATA or row[0].endswith(":")):
+        return False
     present = kinds > Kind.MISSING
     if not present.any():
         return bool(kinds.any() and rows.kinds[i, 0] <= Kind.MISSING)
@@ -157,6 +167,8 @@ def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) ->
     other = _are_comments(rows)
     if profile.dates.any():
         other |= ~dated & ~numeric
+        for i in np.flatnonzero(~dated & numeric):
+            other[i] |= fold(rows.cells[i, 0]) in SUMMARIES
     # Files that were joined repeat their header. One of numbers alone could as well be a record.
     filled = profile.dates | profile.values | profile.words
     suspects = ~dated & (rows.kinds[:, filled] != Kind.NUMBER).any(axis=1)
@@ -164,12 +176,13 @@ def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) ->
     for i in np.flatnonzero(suspects & ~other):
         other[i] = rows.cells[i, 0] in firsts and tuple(rows.cells[i]) in above
     if above:
-        for i in np.flatnonzero(~dated & ~numeric & ~other)[::-1]:
+        worded = (rows.kinds == Kind.WORD).any(axis=1)
+        for i in np.flatnonzero(worded & ~dated & ~numeric & ~other)[::-1]:
             # Without a gap before it, a word among numbers is a stray and not a header.
             titled = i > 1 and rows.follows_blank(i - 1) and not numeric[i - 1]
-            other[i] = _is_heading(rows, i, profile) and (rows.follows_blank(i) or titled)
-            if i + 1 < len(other) and other[i + 1] and rows.follows_blank(i):
-                other[i] = True
+            heading = _is_heading(rows, i, profile) and (rows.follows_blank(i) or titled)
+            is_title = i + 1 < len(other) and other[i + 1] and rows.cells[i + 1, 0][:1] != "#"
+            other[i] = heading or is_title
     return other
 
 
@@ -179,6 +192,9 @@ def _next_table(
     """Where the first table's records end and the second's start, if there is a second."""
     records = np.flatnonzero(~other)
     seams = np.flatnonzero(np.diff(rows.numbers[records]) > 1) + 1
+    if profile.numeric_dates.any() and len(records):
+        count = _same_length(rows.cells[records, profile.numeric_dates.argmax()])
+        seams = np.union1d(seams, [count]) if count < len(records) else seams
     if not len(seams):
         return None
     blocks = np.split(records, seams)
@@ -197,10 +213,10 @@ def _next_table(
 
 
 def _is_header_like(rows: Rows, i: int, profile: Profile) -> bool:
-    """A heading, even of a narrower table, but not a remark under one column."""
-    cells = [cell for cell in rows.cells[i] if cell]
+    """A heading, but not a remark among dated records."""
+    cells = [cell for cell in rows.cells[i, profile.values] if cell]
     if len(cells) == 1 and profile.dates.any() and _NOTE.fullmatch(cells[0]):
-        return False
+        return is_date_name(rows.cells[i, 0])
     return _is_heading(rows, i, profile) or is_date_name(rows.cells[i, 0])
 
 
@@ -214,12 +230,14 @@ def _without_footer(rows: Rows, end: int, profile: Profile) -> int:
             return False
         if kinds[0] == Kind.WORD and fold(row[0]) in SUMMARIES:
             return True
-        if numeric[i]:  # A summary has words for a date, and stands apart.
-            worded = np.any(kinds[profile.dates] == Kind.WORD)
-            return bool(worded and i > last_dated and rows.follows_blank(last_dated + 1))
-        # One word at the end of a column of numbers is a stray, but a sentence is a note.
+        if numeric[i]:  # A summary has no date at all, and stands apart.
+            undated = i > last_dated and not re.search(r"\d", "".join(row[profile.dates]))
+            return bool(undated and rows.follows_blank(last_dated + 1))
+        if profile.dates.any() or not profile.values[0]:
+            return True
+        # One word at the end of a lone column is a stray, but a sentence is a note.
         words = row[kinds == Kind.WORD]
-        return bool(profile.dates.any() or not profile.values[0] or any(map(_NOTE.match, words)))
+        return any(map(_NOTE.match, words)) or (len(words) == 1 and kinds[0] == Kind.BLANK)
 
     while end and is_footer(end - 1):
         end -= 1

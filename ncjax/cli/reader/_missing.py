@@ -1,11 +1,12 @@
 """Numbers that stand for a missing value."""
 
+import collections
 import re
 from collections.abc import Sequence
 
 import numpy as np
 
-from ncjax.cli._errors import listing, say
+from ncjax.cli._errors import counted, listing, say
 from ncjax.cli.reader._numbers import Notation, parse
 
 # Kenneth French's code. As a return in per cent, it would be the loss of everything.
@@ -17,6 +18,12 @@ _NINES = re.compile(r"-99+(\.9+)?|999+(\.9+)?")
 
 def _is_nines(value: float) -> bool:
     return bool(_NINES.fullmatch(f"{value:.7g}"))
+
+
+def declared_codes(titles: np.ndarray) -> list[str]:
+    """The codes in a title such as "Missing data are indicated by -99.99 or -999"."""
+    lines = [line for line in map(" ".join, titles) if "missing" in line.lower()]
+    return re.findall(r"(?<![\w.])-99+(?:\.9+)?(?!\.?\d)", " ".join(lines))
 
 
 def _given_values(codes: Sequence[str], notation: Notation) -> list[float]:
@@ -35,29 +42,35 @@ def _equal(values: np.ndarray, code: float) -> np.ndarray:
 
 
 def _suspects(values: np.ndarray) -> list[float]:
-    if np.isnan(values).all():
+    ends = [end for end in (np.fmin.reduce(values), np.fmax.reduce(values)) if _is_nines(end)]
+    if not ends:
         return []
-    ends = [end for end in (np.nanmin(values), np.nanmax(values)) if _is_nines(end)]
-    rest = np.abs(values[~np.isnan(values) & ~np.isin(values, ends)]) if ends else []
-    return [end for end in ends if len(rest) and abs(end) > OUTLYING * max(rest)]
+    rest = np.abs(values[~np.isnan(values) & ~np.isin(values, ends)])
+    return [end for end in ends if len(rest) and abs(end) > OUTLYING * rest.max()]
 
 
-def blank_codes(columns: dict[str, np.ndarray], codes: Sequence[str], notation: Notation) -> None:
-    """Put NaN in place of the `codes` that are numbers, and of the usual one."""
-    given, blanked, kept, suspects = _given_values(codes, notation), 0, [], set()
+def blank_codes(
+    columns: dict[str, np.ndarray], given: list[str], declared: list[str], notation: Notation
+) -> None:
+    """Put NaN in place of the codes that the user gave or the file declared, and the usual one."""
+    codes, stated = _given_values(given, notation), list(map(float, declared))
+    blanked: collections.Counter[float] = collections.Counter()
+    kept, suspects = [], set()
     for name, values in columns.items():
-        for code in given:
+        for code in codes:
             values[_equal(values, code)] = np.nan
-        if (usual := _equal(values, USUAL_CODE)).any():
-            # Where the data reach further down, it is a value like any other.
-            if all(map(_is_nines, np.unique(values[values < USUAL_CODE]))):
-                values[usual] = np.nan
-                blanked += int(usual.sum())
+        for code in (*stated, USUAL_CODE):
+            if not (found := _equal(values, code)).any():
+                continue
+            # Where the data reach further down, the usual code is a value like any other.
+            if code in stated or all(map(_is_nines, np.unique(values[values < code]))):
+                values[found] = np.nan
+                blanked[code] += int(found.sum())
             else:
                 kept.append(name)
         suspects.update(_suspects(values))
-    if blanked:
-        say(f"Read {USUAL_CODE} as a missing value, in {blanked:,} cell{'s' * (blanked > 1)}.")
+    for code, count in blanked.items():
+        say(f"Read {code:.7g} as a missing value, in {counted(count, 'cell')}.")
     if kept:
         say(
             f"Kept {USUAL_CODE} in {listing(kept)}, where there are lower values. "

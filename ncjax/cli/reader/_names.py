@@ -43,10 +43,11 @@ IDENTIFIERS = INSTRUMENTS | _words("id permco code")
 LEVELS = _words("price ticker attributes symbols")
 METADATA = _words(
     "unit units source currency frequency multiplier scale decimals description comment note notes "
+    "freq transform "
     "type title lastupdate lastupdated einheit quelle dimension dezimalstellen kommentar standvom "
     "unité unidad unidade fuente fonte 单位 単位"
 )
-UNITS = _words("pct percent percentage points bp bps f i str float int")
+UNITS = _words("pct percent percentage points bp bps cm mm kg f64 i64 str")
 SUMMARIES = _words(
     "total totals grandtotal sum summe mean average avg median min max minimum maximum std stdev "
     "count"

@@ -98,6 +98,12 @@ def _plain(cells: np.ndarray) -> np.ndarray | None:
     return None if np.isinf(values).any() or "_" in "".join(cells) else values
 
 
+def plain_values(cells: np.ndarray) -> np.ndarray:
+    """Numbers without signs of currency or separators, and NaN for any other cell."""
+    values = _plain(cells)
+    return pd.to_numeric(cells, errors="coerce").astype(float) if values is None else values
+
+
 def _advice(cell: str, cells: np.ndarray, mark: str | None) -> str:
     if is_number(cell):
         wrong_mark = parse(cell, mark or ".") is None

@@ -91,7 +91,9 @@ def have_repeats(moments: np.ndarray | None) -> bool:
     return moments is not None and bool(pd.Series(moments[moments >= 0]).duplicated().any())
 
 
-def find_split(columns: list[Column], moments: np.ndarray | None, spare: bool) -> Split | None:
+def find_split(
+    columns: list[Column], moments: np.ndarray | None, spare: bool, prices: bool
+) -> Split | None:
     """How the rows part into instruments, if they do.
 
     `spare` says whether a series would be left if a column of numbers were the key.
@@ -99,7 +101,12 @@ def find_split(columns: list[Column], moments: np.ndarray | None, spare: bool) -
     found = []
     if moments is not None and have_repeats(moments):
         found = _candidates(columns, moments, spare)
-    found = found or [[column] for column in label_columns(columns) if _is_instrument(column)]
+    # A few undated rows for each of many tickers are a cross-section, and no panel.
+    found = found or [
+        [column]
+        for column in label_columns([column for column in columns if _is_instrument(column)])
+        if prices or moments is not None or column.cells.nunique() ** 2 <= len(column.cells)
+    ]
     if not found:
         return None
     first, *others = (joint_codes([key.cells for key in keys]) for keys in found)

@@ -2,6 +2,7 @@
 
 import enum
 import re
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from ncjax.cli.reader._cells import Kind, prevailing
 from ncjax.cli.reader._header import column_names
 from ncjax.cli.reader._layout import Rows
 from ncjax.cli.reader._names import COUNTERS, fold, is_identifier, may_name_times
+from ncjax.cli.reader._numbers import plain_values
 
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?", re.IGNORECASE)
 _WHOLE = re.compile(r"\d+(\.0*)?")
@@ -41,7 +43,7 @@ class Column(NamedTuple):
         return self.name if self.role is Role.SERIES else f"{self.name} ({reason})"
 
 
-def are_whole(cells: np.ndarray) -> bool:
+def are_whole(cells: Iterable[str]) -> bool:
     return all(map(_WHOLE.fullmatch, cells))
 
 
@@ -49,7 +51,7 @@ def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[Role, s
     whole = are_whole(cells)
     if not (whole or leads or may_name_times(name)):
         return Role.SERIES, ""
-    values = pd.to_numeric(cells, errors="coerce").astype(float)
+    values = plain_values(cells)
     if not np.isfinite(values).all():
         return Role.SERIES, ""
     if evidence := date_evidence(name, values, leads):

@@ -5,7 +5,7 @@ import argparse
 import numpy as np
 import pandas as pd
 
-from ncjax.cli._errors import InputError, listing, say
+from ncjax.cli._errors import InputError, counted, listing, say
 from ncjax.cli.reader._clock import Clock, find_clock, oldest_first
 from ncjax.cli.reader._closes import closing_prices
 from ncjax.cli.reader._missing import blank_codes
@@ -17,10 +17,6 @@ from ncjax.cli.reader.formats._files import read_grid
 
 # Prices wander, so each is close to the one before.
 PRICE_LIKE_CORRELATION = 0.9
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def _without(columns: list[Column], others: list[Column]) -> list[Column]:
@@ -41,7 +37,7 @@ def _split(
         return split_by(_named(table, options.by))
     moments = clock.moments() if clock else None
     spare = bool(options.column) or sum(column.role is Role.SERIES for column in free) > 1
-    split = find_split(free, moments, spare)
+    split = find_split(free, moments, spare, options.prices)
     if not split and not options.prices and have_repeats(moments):
         say("Some dates appear twice, but no column tells their rows apart (see --by).")
     return split
@@ -60,13 +56,13 @@ def _choose(table: Table, free: list[Column], prices: bool) -> list[Column]:
 
 def _values(table: Table, chosen: list[Column], options: argparse.Namespace) -> pd.DataFrame:
     columns = {c.name: read_column(c.name, c.cells, c.missing, table.notation) for c in chosen}
-    blank_codes(columns, options.na, table.notation)
+    blank_codes(columns, options.na, table.codes, table.notation)
     filled = {name: values for name, values in columns.items() if not np.isnan(values).all()}
     return pd.DataFrame(columns if options.column else filled or columns, chosen[0].cells.index)
 
 
 def _report(table: Table, frame: pd.DataFrame, split: Split | None, noun: str) -> None:
-    rows, columns = _counted(len(frame), "row"), _counted(frame.shape[1], "column")
+    rows, columns = counted(len(frame), "row"), counted(frame.shape[1], "column")
     say(f"Read {rows} of {columns}: {listing(list(frame.columns))}.")
     unused = [
         column.describe()
@@ -78,7 +74,7 @@ def _report(table: Table, frame: pd.DataFrame, split: Split | None, noun: str) -
     for remark in table.remarks:
         say(remark)
     if gaps := int(frame.isna().to_numpy().sum()):
-        say(f"Skipped {_counted(gaps, 'row' if frame.shape[1] == 1 else 'cell')} without a {noun}.")
+        say(f"Skipped {counted(gaps, 'row' if frame.shape[1] == 1 else 'cell')} without a {noun}.")
     if split:
         keys = listing([repr(key.name) for key in split.keys])
         say(f"Split the rows by {keys} into {listing(split.names())} (see --by).")
@@ -89,6 +85,8 @@ def _check_positive(prices: pd.DataFrame) -> None:
         values = prices.iloc[:, column]
         price = values.iloc[row]
         remedy = "leave out --prices if these are returns"
+        if positive := [repr(name) for name in prices if prices[name].min() > 0]:
+            remedy = f"choose the prices with --column, among {listing(positive, 20)}"
         if values[values <= 0].nunique() == 1:
             remedy = f"give --na {price:.12g} if it marks a missing price, or {remedy}"
         raise InputError(
@@ -121,10 +119,12 @@ def _in_time_order(
 
 def _gather(frame: pd.DataFrame, rows: np.ndarray, split: Split | None) -> dict[str, np.ndarray]:
     """Each column's values in each group, without gaps."""
-    ends = np.cumsum(np.bincount(split.groups[rows], minlength=len(split.names()))) if split else []
-    labels, series = split.names() if split else [""], {}
+    labels = split.names() if split else [""]
+    groups = split.groups[rows] if split else np.zeros(len(rows), int)
+    starts = np.searchsorted(groups, range(1, len(labels)))
+    series: dict[str, np.ndarray] = {}
     for name, values in zip(frame.columns, frame.to_numpy()[rows].T, strict=True):
-        for label, part in zip(labels, np.split(values, ends[:-1]), strict=True):
+        for label, part in zip(labels, np.split(values, starts), strict=True):
             title = label if split and frame.shape[1] == 1 else f"{name} {label}".strip()
             if title in series:
                 raise InputError(f"two series would be named {title!r}: rename one of them")
@@ -165,6 +165,6 @@ def read_series(options: argparse.Namespace) -> dict[str, np.ndarray]:
     _check_positive(frame)
     prices = _gather(frame, _in_time_order(rows, groups, clock, free, options), split)
     series = {name: 100 * np.diff(np.log(values)) for name, values in prices.items()}
-    count = _counted(sum(map(len, series.values())), "return")
+    count = counted(sum(map(len, series.values())), "return")
     say(f"Turned the prices into {count}, as 100 x log ratios.")
     return series

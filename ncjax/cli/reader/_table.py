@@ -9,6 +9,7 @@ from ncjax.cli._errors import InputError, listing
 from ncjax.cli.reader._cells import Kind, classify
 from ncjax.cli.reader._header import Header, aligned, find_header, has_numbers_for_names
 from ncjax.cli.reader._layout import Rows, find_records, first_record, profile_of
+from ncjax.cli.reader._missing import declared_codes
 from ncjax.cli.reader._numbers import Notation, evident_mark
 from ncjax.cli.reader._roles import Column, Role, find_columns
 from ncjax.cli.reader.formats._grid import Grid
@@ -20,12 +21,16 @@ SAMPLE_COLUMNS, SAMPLE_CELLS = 50, 15
 class Table(NamedTuple):
     columns: list[Column]
     notation: Notation
+    codes: list[str]  # The numbers that its titles declare to mark a missing value.
     remarks: list[str]  # What was left out, or may have been meant otherwise.
 
     def named(self, name: str) -> Column:
         for same in (str.__eq__, lambda a, b: a.casefold() == b.casefold().strip()):
             if matches := [column for column in self.columns if same(column.name, name)]:
                 return matches[0]
+        for i, column in enumerate(self.columns, 1):
+            if name.casefold() == f"column {i}":
+                return column
         names = [repr(column.name) for column in self.columns]
         raise InputError(f"there is no column {name!r}: the columns are {listing(names, 20)}")
 
@@ -34,27 +39,39 @@ def _rows(grid: Grid, codes: list[str]) -> Rows:
     cells = grid.cells.to_numpy()
     if cells.size:
         rows = Rows(cells, classify(cells, codes), grid.cells.index.to_numpy())
-        filled = rows.kinds.any(axis=1)
+        filled = np.count_nonzero(rows.kinds, axis=1) > 0
         if filled.any():
             return rows if filled.all() else rows.take(filled)
     raise InputError("the input is empty")
 
 
 def _start(rows: Rows, options: argparse.Namespace) -> int:
-    """The position of the first record."""
+    """The position of the first record. A row that --header names is the first of the `rows`."""
     if options.header == 0:
         return 0
-    start = first_record(rows, profile_of(rows))
-    if options.header:
-        return max(start, 1) if start < len(rows.cells) and _is_dated(rows) else 1
-    headed = start and rows.kinds[start - 1].astype(bool).sum() >= rows.kinds[-1].astype(bool).sum()
-    if start < len(rows.cells) and not headed:
+    if not np.isin(rows.kinds[0], (Kind.NUMBER, Kind.DATE)).any():
+        rows.kinds[:1] = classify(rows.cells[:1], [])  # A name may equal a code of --na.
+    profile = profile_of(rows)
+    start = first_record(rows, profile)
+    found = start < len(rows.cells)
+    if options.header:  # Only dates show that the rows under it are metadata.
+        return max(start, 1) if found and profile.dates.any() else 1
+    headed = start and np.count_nonzero(rows.kinds[start - 1]) >= np.count_nonzero(rows.kinds[-1])
+    if found and not headed:
         start += has_numbers_for_names(rows.take(slice(start, None)), options.prices)
     return start
 
 
-def _is_dated(rows: Rows) -> bool:
-    return bool(profile_of(rows).dates.any())
+def _doubt(rows: Rows, start: int, header: Header) -> list[str]:
+    """A remark on a first row that could be either names or values."""
+    if not header.positions:
+        row = rows.numbers[start]
+        if list(rows.cells[start]) == ["0"]:
+            return [f"Read the 0 in row {row} as a value. If it is a name, give --header {row}."]
+    elif np.all(rows.kinds[header.positions[0]] == Kind.NUMBER):
+        row = rows.numbers[header.positions[0]]
+        return [f"Read the numbers in row {row} as names. If they are values, give --header 0."]
+    return []
 
 
 def _second_table(rows: Rows, end: int, second: int) -> str:
@@ -91,9 +108,8 @@ def _locate(rows: Rows, options: argparse.Namespace) -> tuple[Rows, list[list[st
     remarks = [] if second is None else [_second_table(rows, end, second)]
     if skipped:
         remarks.append(f"Skipped rows that are titles or notes: {listing([*map(str, skipped)])}.")
-    if options.header is None and not header.levels and list(rows.cells[start]) == ["0"]:
-        row = rows.numbers[start]
-        remarks.append(f"Read the 0 in row {row} as a value. If it is a name, give --header {row}.")
+    if options.header is None:
+        remarks += _doubt(rows, start, header)
     return rows.take(records), header.levels, remarks
 
 
@@ -110,4 +126,5 @@ def read_table(grid: Grid, options: argparse.Namespace) -> Table:
     body, header, remarks = (rows, grid.header, []) if grid.header else _locate(rows, options)
     columns = find_columns(body, aligned(header, body, grid.delimiter))
     mark = _file_mark(body, columns)
-    return Table(columns, Notation(options.decimal, mark, grid.delimiter == ";"), remarks)
+    codes = declared_codes(rows.cells[rows.numbers < body.numbers[0]])
+    return Table(columns, Notation(options.decimal, mark, grid.delimiter == ";"), codes, remarks)

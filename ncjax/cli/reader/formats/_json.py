@@ -42,7 +42,7 @@ def _cell(value: Any) -> str:
 
 
 def _fields(record: dict[str, Any], prefix: str = "") -> dict[str, str]:
-    fields = {}
+    fields: dict[str, str] = {}
     for key, value in record.items():
         nested = isinstance(value, dict)
         fields |= _fields(value, f"{prefix}{key}.") if nested else {prefix + key: _cell(value)}
@@ -81,7 +81,9 @@ def _from_mappings(parts: dict[str, dict[str, Any]]) -> Grid:
 def _find(value: Any, chosen: str | None) -> Grid:
     if isinstance(value, list):
         return _from_list(value)
-    parts = {key: part for key, part in value.items() if isinstance(part, list | dict) and part}
+    parts: dict[str, Any] = {
+        key: part for key, part in value.items() if isinstance(part, list | dict) and part
+    }
     if not parts:
         return _from_list([[key, item] for key, item in value.items()])
     if isinstance(parts.get("columns"), list) and isinstance(parts.get("data"), list):

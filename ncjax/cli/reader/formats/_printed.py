@@ -12,16 +12,24 @@ import numpy as np
 from ncjax.cli._errors import InputError
 from ncjax.cli.reader.formats._grid import Grid, check_cells, padded
 
-_ELISION = re.compile(r"^[ |]*(\.{2,3}|…)([ |]+(\.\.\.|…))+[ |]*$| (\.\.\.|…) .*\d$|  \\$", re.M)
-_RULE = re.compile(r"^[┌╞├└].*$|^shape: \([\d_]+, \d+\)$", re.M)
+_ELISION = re.compile(
+    r"^[ |]*(\.{2,3}|…)([ |]+(\.\.\.|…))+[ |]*$"  # Rows are left out.
+    r"|^ {3,}\.\.\. *$"  # The same, in a series.
+    r"|\d +\.\.\. +-?\d"  # Columns are left out.
+    r"|  \\$",
+    re.MULTILINE,
+)
+_RULE = re.compile(r"^[┌╞├└].*$|^shape: \([\d_]+, \d+\)$", re.MULTILINE)
+_SERIES_FOOTER = re.compile(r"^((Name|Freq|Length): .*)?dtype: \w+$", re.MULTILINE)
+_NUMBER = re.compile(r"[-+]?[\d.][-\d.,:/e]*")
 _TIME = re.compile(r" \d\d:\d\d")
 
 
-def without_boxes(text: str) -> str:
-    """A frame that is drawn in boxes, as polars prints it, with plain bars for delimiters."""
-    if "┆" not in text:
-        return text
-    return _RULE.sub("", text).replace("┆", "|").replace("│", "|")
+def undecorated(text: str) -> str:
+    """Without the boxes that polars draws, or the line that pandas prints under a series."""
+    if "┆" in text:
+        return _RULE.sub("", text).replace("┆", "|").replace("│", "|")
+    return _SERIES_FOOTER.sub("", text) if "dtype: " in text else text
 
 
 def check_whole(text: str) -> None:
@@ -38,11 +46,27 @@ def _column_ends(lines: list[str]) -> list[int]:
     letters = np.array(lines).view(np.uint32).reshape(len(lines), -1)
     inked = np.append((letters > ord(" ")).any(axis=0), False)
     ends = np.flatnonzero(inked[:-1] & ~inked[1:]) + 1
-    return [int(end) for end in ends if not _TIME.match(lines[0], end)]
+    return [end for end in ends.tolist() if not _TIME.match(lines[0], end)]
 
 
 def _split(line: str, ends: list[int]) -> list[str]:
     return [line[start:end].strip() for start, end in itertools.pairwise([0, *ends])]
+
+
+def _is_prose(line: str) -> bool:
+    words = line.split()
+    return 2 * sum(bool(_NUMBER.fullmatch(word)) for word in words) < len(words)
+
+
+def _ends_of_fields(header: str, body: list[str]) -> tuple[list[int], int] | None:
+    """Where the fields end, and how many of them are the index, which the header leaves blank."""
+    ends = _column_ends(body)
+    word_ends = {word.end() for word in re.finditer(r"\S+", header)}
+    index = [end for end in ends if not header[:end].strip()]
+    named = [end for end in ends if end in word_ends]
+    if not named or not (index or len(word_ends) != len(body[0].split())):
+        return None
+    return index + named, len(index)
 
 
 def read_printed(text: str) -> Grid | None:
@@ -52,29 +76,29 @@ def read_printed(text: str) -> Grid | None:
     if not widths:
         return None
     width = widths.most_common(1)[0][0]
-    top, *body = (i for i, line in lines.items() if len(line) == width)
+    top, *full = (i for i, line in lines.items() if len(line) == width)
     # Only the names of the index come between the header and the body.
-    if not body or body[0] > top + 2 or any(len(line) > width for line in lines.values()):
+    if not full or full[0] > top + 2 or not all(_is_prose(lines[i]) for i in lines if i < top):
         return None
-    header, ends = lines[top], _column_ends([lines[i] for i in body])
-    word_ends = {word.end() for word in re.finditer(r"\S+", header)}
-    index = [end for end in ends if not header[:end].strip()]
-    named = [end for end in ends if end in word_ends]
-    if not named or not (index or len(word_ends) != len(lines[body[0]].split())):
+    body = [i for place, i in enumerate(full) if i - place == full[0]]
+    found = _ends_of_fields(lines[top], [lines[i] for i in body])
+    if not found or not _is_prose(lines.get(body[-1] + 1, "end")):
         return None
-    check_cells(len(ends) * len(body))
-    rows = {i: _split(lines[i], index + named) for i in (top, *body)}
+    ends, levels = found
+    check_cells(len(ends) * len(lines))
+    rows = {i: _split(lines[i], ends) for i in (top, *body)}
     if any(re.search(r"  |^[-\d.]+ [-\d.]+$", cell) for row in rows.values() for cell in row):
         return None
-    if index and top + 1 in lines and top + 1 not in rows:
-        names = lines.pop(top + 1).split(maxsplit=len(index) - 1)
+    if levels and top + 1 in lines and top + 1 not in rows:
+        names = lines.pop(top + 1).split(maxsplit=levels - 1)
         rows[top][: len(names)] = names
-    if any(i not in rows for i in lines if top < i < body[-1]):
-        return None
     for above, row in itertools.pairwise(rows[i] for i in body):
-        for level in range(len(index) - 1):  # An outer label is printed only when it changes.
+        for level in range(levels - 1):  # An outer label is printed only when it changes.
             row[level] = row[level] or above[level]
-    notes = {i: [line] for i, line in lines.items() if i not in rows}
-    if any(i > top and not re.search(r"[^\W\d]{3}", note) for i, (note,) in notes.items()):
-        return None
-    return Grid(padded(dict(sorted((rows | notes).items()))))
+    for i, line in lines.items():  # Titles, notes and further tables.
+        if i not in rows:
+            fits = len(line) == width and all(line[end : end + 1] in " " for end in ends)
+            rows[i] = (
+                _split(line, ends) if fits else [line.strip()] if _is_prose(line) else line.split()
+            )
+    return Grid(padded(dict(sorted(rows.items()))))

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from ncjax.cli._errors import InputError, say
 from ncjax.cli.reader.formats._grid import Grid, check_cells, padded
 from ncjax.cli.reader.formats._json import is_json, read_json
-from ncjax.cli.reader.formats._printed import check_whole, read_printed, without_boxes
+from ncjax.cli.reader.formats._printed import check_whole, read_printed, undecorated
 
 # Lines that are read to find the delimiter.
 SAMPLE_LINES = 200
@@ -109,7 +109,7 @@ def read_text(content: bytes, options: argparse.Namespace) -> Grid:
     text, delimiter = _decode(content, options.encoding), options.delimiter
     if not delimiter and is_json(text):
         return read_json(text, options.sheet)
-    text = without_boxes(text)
+    text = undecorated(text)
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint.
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
     delimiter = delimiter or _find_delimiter(text, options.decimal)
