@@ -55,7 +55,7 @@ def test_days_without_a_month_are_not_sorted(follow):
         ("終値", "始値"),
         ("종가", "거래량"),
         ("Цена", "Объём"),
-        ("Kapanış", "Hacim"),  # noqa: RUF001
+        ("Kapanış", "Hacim"),
         ("price", "market_cap"),
         ("Close", "Market Value"),
         ("AA_close", "AA_volume"),
@@ -140,6 +140,12 @@ def test_order_is_offered_only_where_it_is_right(read, follow):
     with pytest.raises(InputError, match="same date") as error:
         read(table("d,A\n", "{d},{p}") + table("", "{d},{q}"), "--prices")
     assert "--order" not in str(error.value)
+
+
+def test_keys_that_look_alike(read, capsys):
+    assert_series(read(PANEL.replace("AA,2024-02", "\uff21A,2024-02"), "--prices"), BOTH)
+    assert list(read(PANEL.replace("AA,2024-02", "aa,2024-02"))) == ["AA", "aa", "NA"]
+    assert "'AA' and 'aa' apart" in capsys.readouterr().err
 
 
 def test_a_row_without_its_key_is_an_error(read):

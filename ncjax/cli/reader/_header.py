@@ -84,6 +84,16 @@ def _levels(above: Rows, full: list[int], profile: Profile) -> list[int]:
     return full[-2:] if len(upper) == distinct > max(len(set(upper)), len(set(lower))) else []
 
 
+def _without_corner(above: Rows, profile: Profile) -> Header:
+    """The last row, if it has just one name for each column after the dates."""
+    count = int(profile.values.sum())
+    if len(above.cells) and profile.dates[0] and count > 1 and profile.values[1 : count + 1].all():
+        row = above.cells[-1]
+        if all(row[:count]) and not any(row[count:]):
+            return Header([["", *row[:-1]]], [len(above.cells) - 1])
+    return Header([], [])
+
+
 def find_header(above: Rows, profile: Profile) -> Header:
     """The header among the rows `above` the records."""
     full = [
@@ -94,7 +104,7 @@ def find_header(above: Rows, profile: Profile) -> Header:
         or (_names_dates(row, profile) and any(row[1:]))
     ]
     if not full:
-        return Header([], [])
+        return _without_corner(above, profile)
     if levels := _levels(above, full, profile):
         positions = list(range(levels[0], len(above.cells)))
         return Header([list(above.cells[i]) for i in levels], positions)

@@ -4,12 +4,13 @@ The evidence is a column that makes repeated dates unique, or one that is named 
 """
 
 import itertools
+import unicodedata
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from ncjax.cli._errors import InputError, listing
+from ncjax.cli._errors import InputError, listing, say
 from ncjax.cli.reader._clock import joint_codes
 from ncjax.cli.reader._names import INSTRUMENTS, fold
 from ncjax.cli.reader._roles import Column, Role, are_whole
@@ -29,13 +30,24 @@ class Split(NamedTuple):
         return [" ".join(key.cells.iloc[row] for key in self.keys) for row in firsts]
 
 
+def _spelled_alike(cells: pd.Series) -> np.ndarray:
+    """Unicode has several ways to write the same letters."""
+    codes, names = pd.factorize(cells)
+    return np.array([unicodedata.normalize("NFKC", name) for name in names], object)[codes]
+
+
 def split_by(keys: list[Column]) -> Split:
     for key in keys:
         if (blank := key.cells == "").any():
             raise InputError(
                 f"row {blank.idxmax()} has no {key.name!r}, so its series is unknown: fill it in"
             )
-    return Split(keys, joint_codes([key.cells for key in keys]))
+    split = Split(keys, joint_codes([_spelled_alike(key.cells) for key in keys]))
+    plain: dict[str, str] = {}
+    for name in split.names():
+        if (twin := plain.setdefault(name.casefold().strip(" .*"), name)) != name:
+            say(f"Kept {twin!r} and {name!r} apart. If they are one series, spell them alike.")
+    return split
 
 
 def _recurs(column: Column) -> bool:
