@@ -18,6 +18,8 @@ CLOCKS = {
     "unknown parts": ("a,b,c", ["30,1,2024", "31,1,2024", "1,2,2024", "2,2,2024"]),
     "named months": ("Month,Year", ["Nov,2023", "Dec,2023", "Jan,2024", "Feb,2024"]),
     "quarters": ("year,quarter", ["2023,Q3", "2023,Q4", "2024,Q1", "2024,Q2"]),
+    "periods": ("Year,Period", ["2023,M11", "2023,M12", "2024,M11", "2024,M12"]),
+    "colons": ("dates", ["1950:3", "1950:4", "1951:1", "1951:2"]),
     "short years": ("yy,mm", ["99,11", "99,12", "00,1", "00,2"]),
     "hours": ("<DATE>,<TIME>", ["20240102,93000", "20240102,100000", "20240103,0", "20240103,1"]),
     "day first": ("date", ["31012024", "01022024", "28022024", "01032024"]),
@@ -40,6 +42,16 @@ def test_dates_order_the_prices_and_are_no_series(name, read):
 def test_large_counts_are_not_unix_times(read):
     people = [1_380_004_385, 1_393_409_038, 1_406_631_776, 1_417_173_173]
     assert_series(read(table("people,A\n", "{d},{p}", people)), {"people": people, "A": PRICES})
+
+
+def test_rising_numbers_are_row_numbers_only_under_a_blank_corner(read):
+    assert list(read(table(",A\n", "{d},{p}", [0, 1, 4, 9]))) == ["A"]
+    assert list(read(table("", "{d},{p}", [0, 1, 4, 9]))) == ["column 1", "column 2"]
+
+
+def test_a_name_with_a_space_among_spaces(read):
+    content = table("Date Adj Close Volume\n", "{d} {p} 70")
+    assert_series(read(content, "--prices"), {"Adj Close": RETURNS})
 
 
 def test_days_without_a_month_are_not_sorted(follow):

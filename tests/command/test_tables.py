@@ -22,6 +22,8 @@ SURROUNDED = {
     "metadata without dates": table("n,A\nMultiplier:,1\n", "{i},{p}"),
     "units": table("A\n(kg)\n", "{p}"),
     "title with a number": table("2024\n\nA\n", "{p}"),
+    "sentences": table("Two series of prices\nfrom 1982 on, in dollars\nn A\n", "{i} {p}"),
+    "a count on top": table("Rows\n4\n\nA\n", "{p}"),
     "footnote": table("Date,A\n", "{d},{p}", [2024.01, 2024.02, 2024.03, 2024.04]) + ",estimated\n",
     "footnote without dates": table("n,A\n", "{i},{p}") + ",* last value is an estimate\n",
     "summaries": "d,A\n" + BODY + "Total,43.5\nMax,12\n",

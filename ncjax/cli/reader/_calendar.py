@@ -1,6 +1,7 @@
 """The evidence that numbers are dates, and not a series."""
 
 import itertools
+import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,6 +14,7 @@ FIRST_YEAR, LAST_YEAR = 1800, 2199
 FIRST_SECOND, LAST_SECOND = 1e8, 4.2e9
 TICKS = (1, 1e3, 1e6, 1e9)
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_SEASON = re.compile(rf"q0?[1-4]|m(0[1-9]|1[0-2])|{'|'.join(MONTHS)}", re.IGNORECASE)
 
 
 def _is_whole(values: np.ndarray) -> bool:
@@ -97,6 +99,10 @@ def _named_parts(names: Sequence[str], cells: pd.DataFrame) -> dict[str, int]:
             found[part] = i
         elif name == "date" and _fits("day", cells[i]):
             found["day"] = i
+        elif _SEASON.fullmatch(cells[i].iloc[0]) and all(map(_SEASON.fullmatch, cells[i])):
+            found.setdefault("period", i)
+    if "year" not in found:  # Then periods need not repeat.
+        found.pop("period", None)
     # "HR" is an hour only beside a day, and "min" a minute only beside an hour.
     for larger, smaller in itertools.pairwise(("day", "hour", "minute", "second")):
         if larger not in found:

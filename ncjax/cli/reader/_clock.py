@@ -91,8 +91,10 @@ def _key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None
 
 
 def _end_with_years(values: np.ndarray) -> bool:
-    in_range = (values > 1e6) & (values < 3.2e7) & (np.abs(values % 10_000 - 2000) <= 100)
-    return bool(in_range.all()) and not are_days(values)
+    """Whether the numbers are dates such as 31012024, and cannot be read as yyyymmdd."""
+    if not np.all((values > 1e6) & (values < 3.2e7)) or are_days(values):
+        return False
+    return bool(np.all(np.abs(values % 10_000 - 2000) <= 100))
 
 
 def _repeat_error(clock: Clock, rows: np.ndarray, remedy: str) -> InputError:

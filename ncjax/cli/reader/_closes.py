@@ -14,6 +14,8 @@ from ncjax.cli.reader._roles import Column
 # A table of more columns than this is not searched for the four prices of a bar.
 EXPORT_COLUMNS = 16
 SAMPLE_ROWS = 100
+# A random walk's range is about two of its moves. Different instruments lie much further apart.
+BAR_MOVES = 5
 _OTHER_DAY = re.compile(r"prev|prior|pre[ _]|time", re.IGNORECASE)
 
 _Fields = dict[str, set[str]]  # What each column's name may mean.
@@ -54,9 +56,12 @@ def _is_bar(low: np.ndarray, high: np.ndarray, first: np.ndarray, second: np.nda
     """Whether two prices stay within a range, and behave as an open and a close do."""
     if not np.all((low <= np.minimum(first, second)) & (np.maximum(first, second) <= high)):
         return False
+    move = np.mean(np.abs(np.diff(second)))
+    if np.mean(high - low) > BAR_MOVES * move:
+        return False
     swaps = np.mean(np.diff(np.sign(first - second)) != 0)
     night = min(np.mean(np.abs(a[1:] - b[:-1])) for a, b in ((first, second), (second, first)))
-    return bool(swaps > 1 / 3 or 2 * night < np.mean(np.abs(np.diff(second))))
+    return bool(swaps > 1 / 3 or 2 * night < move)
 
 
 def _holds_bars(columns: list[Column], notation: Notation) -> bool:

@@ -12,7 +12,7 @@ from ncjax.cli.reader._numbers import is_missing
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NUMERIC = r"^(\d{1,4})([-/.年]) ?(\d{1,2})(?:\2|月) ?(\d{1,4})[.日]?(?:[ T,]+(\d{1,2}:\d\d.*))?$"
-_PERIOD = r"\d{4}[-/ ]?[QM]\d\d?|\d{4}[-/]\d\d?|\d\d?/\d{4}"
+_PERIOD = r"\d{4}[-/ ]?[QM]\d\d?|\d{4}[-/:]\d\d?|\d\d?/\d{4}"
 _OTHER = rf"(?:{_PERIOD}|(?=.*\d\d).*(?<![a-z]){_MONTH}(?![a-z]).*)"
 _DATE = re.compile(rf"{_NUMERIC}|^{_OTHER}$", re.IGNORECASE)
 _WORDS = re.compile(
@@ -51,7 +51,7 @@ def _with_centuries(times: pd.Series, short: pd.Series) -> pd.Series:
 
 
 def _by_pandas(cells: pd.Series) -> pd.Series:
-    text = cells.str.replace(r"^(\d{4})[- ]?M(\d+)$", r"\1-\2", regex=True)
+    text = cells.str.replace(r"^(\d{4})(?:[- ]?M|:)(\d+)$", r"\1-\2", regex=True)
     text = text.str.replace(r"^([A-Za-z]+)[- ](\d\d)$", r"1 \1 \2", regex=True)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
@@ -89,7 +89,7 @@ def _reading(cells: pd.Series, order: str) -> pd.Series:
     if iso.all():
         return times
     # Four digits after a time of day are its fraction or its zone.
-    dates = cells.str.replace(r"\d\d?:\d\d[\d:.]*( ?[-+]\d{4})?", "", regex=True)
+    dates = cells.str.replace(r"\b\d\d?:\d\d[\d:.]*( ?[-+]\d{4})?", "", regex=True)
     return _with_centuries(times, ~dates.str.contains(r"\d{4}"))
 
 

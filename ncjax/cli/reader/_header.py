@@ -9,7 +9,7 @@ from ncjax.cli._errors import InputError
 from ncjax.cli.reader._calendar import FIRST_YEAR, LAST_YEAR
 from ncjax.cli.reader._cells import Kind, prevailing
 from ncjax.cli.reader._layout import Profile, Rows, profile_of
-from ncjax.cli.reader._names import CLOSES, LEVELS, METADATA, UNITS, fold, is_date_name
+from ncjax.cli.reader._names import ACTIVITY, CLOSES, LEVELS, METADATA, UNITS, fold, is_date_name
 
 # A cell of more words than this describes its column, and does not name it.
 NAME_WORDS = 3
@@ -46,12 +46,6 @@ def _names_dates(row: np.ndarray, profile: Profile) -> bool:
     return any(map(is_date_name, [row[0], *row[profile.dates]]))
 
 
-def _overhangs(row: np.ndarray, profile: Profile) -> bool:
-    """Whether a row runs well past the records, as a title does that is split at its spaces."""
-    last = np.flatnonzero(profile.dates | profile.values | profile.words)[-1]
-    return np.count_nonzero(row[last + 1 :]) > last
-
-
 def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
     """How much a row is like a header, strongest sign first."""
     row = above.cells[i]
@@ -63,7 +57,8 @@ def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
         _names_dates(row, profile) and all(names),
         _names_dates(row, profile),
         not (is_key and not profile.words[0]) and not are_units,
-        not (profile.values.any() and _overhangs(row, profile)),
+        # A title that was split at its spaces runs well past the records.
+        np.count_nonzero(row[profile.width :]) < max(profile.width - 1, 2),
         len(set(row[worded])),
         any(fold(name) in closes for name in names for closes in CLOSES),
         all(len(name.split()) <= NAME_WORDS for name in names),
@@ -116,6 +111,18 @@ def find_header(above: Rows, profile: Profile) -> Header:
     return Header([[first.removeprefix("# "), *rest]], [best])
 
 
+def _rejoined(words: list[str]) -> list[str]:
+    """A header that was split at spaces, with names such as Adj Close made whole again."""
+    names: list[str] = []
+    for word in words:
+        phrase = f"{names[-1]} {word}" if names and fold(names[-1]) and fold(word) else ""
+        if any(fold(phrase) in known for known in (*CLOSES, ACTIVITY)):
+            names[-1] = phrase
+        else:
+            names.append(word)
+    return names + [""] * (len(words) - len(names))
+
+
 def aligned(header: list[list[str]], body: Rows, delimiter: str | None) -> list[list[str]]:
     """The header with each name above its column. A record may not be wider than it."""
     if not header or not delimiter or not any(header[0]):
@@ -124,6 +131,8 @@ def aligned(header: list[list[str]], body: Rows, delimiter: str | None) -> list[
     named = max(i + 1 for i, name in enumerate(names) if name)
     if delimiter == " " and names[0] == "#" and not body.kinds[:, named - 1 :].any():
         return [[*names[1:], ""]]
+    if delimiter == " " and not body.kinds[:, named - 1 :].any():
+        return [_rejoined(names), *header[1:]]
     extra = np.count_nonzero(body.kinds[:, named:], axis=1) > 0
     if not extra.any():
         return header

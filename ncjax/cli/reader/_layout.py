@@ -45,6 +45,7 @@ class Profile(NamedTuple):
     numeric_dates: np.ndarray  # Those of the dates that are written as numbers.
     values: np.ndarray
     words: np.ndarray
+    width: int  # Of a typical row.
 
 
 def _same_length(dates: np.ndarray) -> int:
@@ -75,7 +76,9 @@ def profile_of(rows: Rows) -> Profile:
     if not dates.any():
         for column in np.flatnonzero(values)[:-1][:LEADING_COLUMNS]:
             numeric[column] = _holds_numeric_dates(rows, column, not kinds[:column].any())
-    return Profile(dates | numeric, numeric, values & ~numeric, kinds == Kind.WORD)
+    filled = rows.kinds[:: max(len(rows.kinds) // SAMPLE_ROWS, 1), ::-1] > Kind.BLANK
+    width = len(kinds) - int(np.median(filled.argmax(axis=1)))
+    return Profile(dates | numeric, numeric, values & ~numeric, kinds == Kind.WORD, width)
 
 
 def _are_comments(rows: Rows) -> np.ndarray:
@@ -104,6 +107,9 @@ def _opens_table(rows: Rows, i: int, profile: Profile) -> bool:
         return mistyped and bool(np.all(kinds == Kind.NUMBER))
     if profile.values[0] and (fold(row[0]) in METADATA or row[0].endswith(":")):
         return False
+    words = rows.kinds[i] == Kind.WORD
+    if words[profile.width :].any() and (words & profile.values).any():
+        return False  # A sentence that was split at its spaces or commas.
     present = kinds > Kind.MISSING
     if not present.any():
         return bool(kinds.any() and rows.kinds[i, 0] <= Kind.MISSING)

@@ -19,6 +19,7 @@ DATE_PARTS = {
     "year": (9999, _words("year yr yyyy yy fyear jahr año année anno jaar rok год 年 年份 년")),
     "quarter": (4, _words("quarter qtr quartal trimestre")),
     "month": (12, _words("month mon mo mth mm monat mes mois mese maand месяц 月 月份 월")),
+    "period": (53, _words("period periode")),
     "week": (53, _words("week wk woche semana semaine")),
     "day": (31, _words("day dd dy dom tag día jour giorno dag день 日 일")),
     "hour": (24, _words("hour hr hh stunde hora heure")),

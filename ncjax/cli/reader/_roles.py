@@ -58,16 +58,20 @@ def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[Role, s
         return Role.DATES, evidence
     if whole and len(values) > 2 and is_monotone(values, strictly=True):
         counts = np.all(np.abs(np.diff(values)) == 1)
-        if all(map(str.isdecimal, cells)) and (counts or name in "#" or fold(name) in COUNTERS):
+        if all(map(str.isdecimal, cells)) and (counts or name == "#" or fold(name) in COUNTERS):
             return Role.ROW_NUMBERS, ""
     if whole and is_identifier(name):
         return Role.IDENTIFIERS, "by its name"
-    # An index that starts again, as when frames are joined.
-    if whole and leads and not name and len(values) > 3:
-        steps = np.diff(values)
-        if np.all((steps == 1) | (values[1:] == values[0])) and np.mean(steps == 1) > 0.5:
-            return Role.ROW_NUMBERS, ""
     return Role.SERIES, ""
+
+
+def _is_index(cells: np.ndarray) -> bool:
+    """Whether numbers under a blank corner count rows, as when frames are filtered or joined."""
+    if len(cells) < 3 or not all(map(str.isdecimal, cells)):
+        return False
+    values = cells.astype(float)
+    steps = np.diff(values)
+    return is_monotone(values, strictly=True) or bool(np.mean(steps == 1) > 0.5)
 
 
 def _role(
@@ -95,6 +99,8 @@ def find_columns(body: Rows, header: list[list[str]]) -> list[Column]:
             if i in parts
             else _role(given[i], kinds[i], body.cells[:, i], body.kinds[:, i], i in first)
         )
+        if role is Role.SERIES and header and not given[i] and _is_index(body.cells[:, i]):
+            role = Role.ROW_NUMBERS
         missing = body.kinds[:, i] <= Kind.MISSING
         columns.append(Column(name, levels[i], role, evidence, frame[i], missing))
     return columns

@@ -94,7 +94,10 @@ def _locate(rows: Rows, options: argparse.Namespace) -> tuple[Rows, list[list[st
         skipped = list(rows.numbers[rows.numbers < options.header])
         rows = rows.take(slice(len(skipped), None))
     start = _start(rows, options)
-    records, second = find_records(rows, start, profile_of(rows))
+    records, second = find_records(rows, start, profile := profile_of(rows))
+    while second is not None and len(records) == 1 and options.header is None:
+        start = second  # One row is no table, but a title with a number in it.
+        records, second = find_records(rows, start, profile)
     if not len(records):
         raise InputError("the input has no rows of numbers")
     end = records[-1] + 1
