@@ -58,7 +58,7 @@ def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
         _names_dates(row, profile),
         not (is_key and not profile.words[0]) and not are_units,
         # A title that was split at its spaces runs well past the records.
-        np.count_nonzero(row[profile.width :]) < max(profile.width - 1, 2),
+        sum(map(bool, row[profile.width :])) < max(profile.width - 1, 2),
         len(set(row[worded])),
         any(fold(name) in closes for name in names for closes in CLOSES),
         all(len(name.split()) <= NAME_WORDS for name in names),
