@@ -3,24 +3,32 @@
 Stored pickles name the adapter's class and its attribute `law`, so both must keep their names.
 """
 
-from collections.abc import Callable
-from typing import TYPE_CHECKING, cast, final
+import copy
+import functools
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, ClassVar, Self, cast
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from ncjax._extras import import_extra
 from ncjax.distributions._base import Distribution
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.interop._host import check_law
+from ncjax.interop._parameters import blank_law, law_from, named_parameters
 from ncjax.runtime._trees import is_traced
 
 if TYPE_CHECKING:
     from numpyro import distributions
+    from numpyro.distributions import batch_util, util
 else:
     distributions = import_extra("numpyro.distributions", "numpyro")
+    batch_util = import_extra("numpyro.distributions.batch_util", "numpyro")
+    util = import_extra("numpyro.distributions.util", "numpyro")
 
 __all__ = ["to_numpyro"]
 
@@ -37,28 +45,61 @@ def _constraint(low: ArrayLike, high: ArrayLike) -> distributions.constraints.Co
     if open_below:
         return constraints.real if open_above else constraints.less_than_eq(high)
     if open_above:
-        return constraints.nonnegative if _is_always(low, 0) else constraints.greater_than_eq(low)
+        # NumPyro's laws on the half line say `positive`, and a mixture's parts must all agree.
+        return constraints.positive if _is_always(low, 0) else constraints.greater_than_eq(low)
     return constraints.interval(low, high)
 
 
-@final
 class _Adapter(distributions.Distribution):
-    """A NumPyro distribution whose one child is the law, so that its leaves are the law's."""
+    """A NumPyro distribution whose one child is the law, so that its leaves are the law's.
+
+    Each structure of law has its own subclass, from `_adapter_class`. It is built from a law or,
+    as NumPyro's own are, from parameters by name.
+    """
 
     pytree_data_fields = ("law",)
+    pytree_aux_fields = ("_pinned",)
+    structure: ClassVar[PyTreeDef]
+    # Whether `batch_shape` is the stored one: see `expand`.
+    _pinned = False
 
-    def __init__(self, law: Distribution) -> None:
-        self.law = law
-        super().__init__(law.batch_shape, law.event_shape)
+    def __init__(self, law: Distribution | None = None, **parameters: object) -> None:
+        self.law = law_from(self.structure, parameters) if law is None else law
+        super().__init__(self.law.batch_shape, self.law.event_shape)
 
-    def __reduce__(self) -> tuple[Callable[..., object], tuple[Distribution]]:
-        """A pickle names the public function."""
-        return to_numpyro, (self.law,)
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[Distribution], dict[str, object]]:
+        """A pickle names the public function. A copy, too, is made from this."""
+        return to_numpyro, (self.law,), vars(self)
 
-    # Read from the law, so that they stay right when `vmap` or `scan` changes its leaves.
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        # The oldest pickles name the base class.
+        self.__class__ = _adapter_class(jax.tree.structure(self.law))
+
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        return self.law.batch_shape
+        """The law's, so that it stays right when `vmap` or `scan` changes the leaves."""
+        return self._batch_shape if self._pinned else self.law.batch_shape
+
+    def pinned(self) -> Self:
+        """A copy that keeps the law's present batch shape, whatever becomes of its leaves."""
+        adapter = copy.copy(self)
+        vars(adapter).update(_batch_shape=self.law.batch_shape, _pinned=True)
+        return adapter
+
+    def expand(self, batch_shape: Sequence[int]) -> distributions.Distribution:
+        """The law broadcast to `batch_shape`, as by a plate.
+
+        After `scan`, NumPyro finds the time axis of an expanded distribution by comparing its
+        base's batch shape before and after `promote_batch_shape`. So the base must keep the first.
+        """
+        if tuple(batch_shape) == self.batch_shape:
+            return self
+        return distributions.ExpandedDistribution(self.pinned(), tuple(batch_shape))
+
+    def promoted(self) -> Self:
+        """With the axes that `scan` has added to the leaves, for `promote_batch_shape`."""
+        return self.pinned() if self._pinned else copy.copy(self)
 
     @property
     def support(self) -> distributions.constraints.Constraint:
@@ -69,8 +110,16 @@ class _Adapter(distributions.Distribution):
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
         return self.law.sample(cast(Array, key), sample_shape)
 
+    @util.validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         return self.law.log_prob(value)
+
+    def _validate_sample(self, value: ArrayLike) -> ArrayLike:
+        """NumPyro's check of the support, but for zero, which `positive` lacks and the law has."""
+        value = jnp.asarray(value)
+        if self.support is distributions.constraints.positive:
+            value = jnp.where(value == 0, 1, value)
+        return super()._validate_sample(value)
 
     def cdf(self, value: ArrayLike) -> Array:
         return self._univariate().cdf(value)
@@ -102,11 +151,42 @@ class _Adapter(distributions.Distribution):
         return self.law
 
 
+batch_util.promote_batch_shape.register(_Adapter, _Adapter.promoted)
+
+
+def _parameter(name: str) -> property:
+    return property(lambda adapter: named_parameters(adapter.law)[name])
+
+
+@functools.cache
+def _adapter_class(structure: PyTreeDef) -> type[_Adapter]:
+    """The adapter for laws of this structure, with their parameters as attributes.
+
+    `LocScaleReparam` reads those, and calls `type(adapter)(loc=…, scale=…)`. So the class must
+    know which law to build.
+    """
+    names = [
+        name
+        for name in named_parameters(blank_law(structure))
+        if name != "law" and not hasattr(_Adapter, name)
+    ]
+    members = {name: _parameter(name) for name in names} | {
+        "__module__": __name__,
+        "structure": structure,
+        "pytree_data_fields": (),
+        # NumPyro does not check a `dependent` parameter. The law has checked its own.
+        "arg_constraints": dict.fromkeys(names, distributions.constraints.dependent),
+        "reparametrized_params": names,
+    }
+    return type(_Adapter.__name__, (_Adapter,), members)
+
+
 def to_numpyro(dist: Distribution) -> distributions.Distribution:
     """`dist` as a reparameterised NumPyro distribution, for use as a prior or a likelihood.
 
     Returns:
-        A `numpyro.distributions.Distribution` with the law's shapes and support.
+        A `numpyro.distributions.Distribution` with the law's shapes and support, and its
+        parameters as attributes.
 
     Examples:
         >>> from ncjax.interop.numpyro import to_numpyro
@@ -114,4 +194,4 @@ def to_numpyro(dist: Distribution) -> distributions.Distribution:
         -1.5499
     """
     check_law(dist)
-    return _Adapter(dist)
+    return _adapter_class(jax.tree.structure(dist))(dist)
