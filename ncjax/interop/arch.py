@@ -4,6 +4,7 @@ arch fits the mean and the variance itself, and asks a distribution only for its
 call builds the family's law from the shape parameters, and gives it mean 0 and variance 1.
 """
 
+import functools
 import math
 import re
 from collections.abc import Callable, Sequence
@@ -14,11 +15,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ncjax._extras import import_extra
-from ncjax.distributions._base import Distribution
 from ncjax.distributions._constraints import unchecked
 from ncjax.distributions._law_method import as_shape
 from ncjax.fitting._inputs import Numbers
 from ncjax.interop._host import HostLaw
+from ncjax.interop._partial_moments import partial_moment
 from ncjax.models._registry import find_univariate_model
 
 if TYPE_CHECKING:
@@ -48,16 +49,38 @@ _RANGES = {
     # At ±1 one side would vanish.
     "skew": _Range(lower=-0.99, upper=0.99, start=0.0),
 }
+# A parameter this little beyond a bound is on it: the optimiser's rounding, or β = 0.
+_SLACK = 1e-10
+# statsmodels' `approx_hess` goes up to 2·ε^¼·max(|x|, 0.1) from x. The wall is twice as thick,
+# and a parameter beyond it simply counts as its bound.
+_WALL_REACH = 4 * np.finfo(np.float64).eps ** 0.25
+# It must dwarf a score (to 1e9) times a mixed derivative (to 1e5), as found at β's lower bound.
+_WALL_CURVATURE = 1e20
 
 
-def _standard_law(family: str, shape: dict[str, Numbers]) -> Distribution:
-    """The family's law with these scalar shape parameters, mean 0 and variance 1."""
-    named: dict[str, Numbers] = {"loc": 0.0, "scale": 1.0} | shape
+# Most of arch's finite differences leave the shape as it was.
+@functools.lru_cache(maxsize=32)
+def _standard_law(family: str, **shape: float) -> HostLaw:
+    """The family's law with these shape parameters, mean 0 and variance 1."""
+    named = {"loc": 0.0, "scale": 1.0} | shape
     if "skew" in shape:
         named |= {"left_scale": 1 - shape["skew"], "right_scale": 1 + shape["skew"]}
     model = find_univariate_model(family)
-    with unchecked():  # arch's optimiser may pass NaN, and expects NaN back.
-        return model.distribution({name: named[name] for name in model.layout.names}).with_moments()
+    params: dict[str, Numbers] = {name: np.asarray(named[name]) for name in model.layout.names}
+    # arch's optimiser may pass NaN, and expects NaN back.
+    with jax.enable_x64(True), unchecked():
+        return HostLaw(model.distribution(params).with_moments())
+
+
+def _wall(excess: np.ndarray, bounded: np.ndarray) -> float:
+    """What a day's log-likelihood loses for parameters that lie `excess` beyond their bounds.
+
+    arch inverts a Hessian from central differences, which straddle a bound. There the likelihood
+    has no maximum, and for df < 4 no finite slope in β, which spoils every standard error. A wall
+    gives that parameter alone a vast curvature, so the others' errors are those with it held fixed.
+    """
+    reached = excess < _WALL_REACH * np.maximum(np.abs(bounded), 0.1)
+    return _WALL_CURVATURE * float(np.sum(np.where(reached & (excess > _SLACK), excess, 0) ** 2))
 
 
 @final
@@ -69,17 +92,25 @@ class Innovation(univariate.Distribution):
 
     Args:
         family: `"nc<n>"` or `"normal-t"`, or either after `"two-piece-"`.
+        prefix: Put before each parameter's name. FIGARCH has a `beta` too, and without a prefix
+            a result's `params["beta"]` then holds both.
         seed: As for arch's own distributions.
 
     Examples:
         >>> from ncjax.interop.arch import Innovation
         >>> Innovation("two-piece-nc2").parameter_names()
         ['beta', 'skew']
+        >>> Innovation("normal-t", prefix="shock_").parameter_names()
+        ['shock_beta', 'shock_df']
     """
+
+    # The oldest pickles have none.
+    _prefix = ""
 
     def __init__(
         self,
         family: str = "nc2",
+        prefix: str = "",
         *,
         seed: int | np.random.Generator | np.random.RandomState | None = None,
     ) -> None:
@@ -90,26 +121,41 @@ class Innovation(univariate.Distribution):
                 "family must be 'nc<n>' or 'normal-t', or either after 'two-piece-', "
                 f"not {family!r}"
             )
-        self._family, self._name = family, f"Standardized {family}"
+        if not isinstance(prefix, str):
+            raise TypeError(f"prefix must be a string, not {prefix!r}")
+        self._family, self._prefix, self._name = family, prefix, f"Standardized {family}"
         self._names = [name for name in names if name in _RANGES] + ["skew"] * (
             "left_scale" in names
         )
         self.num_params = len(self._names)
 
-    def _law(self, parameters: _Parameters) -> HostLaw:
-        with jax.enable_x64(True):
-            shape = dict(zip(self._names, np.asarray(parameters, np.float64), strict=True))
-            return HostLaw(_standard_law(self._family, shape))
+    def _law(self, values: np.ndarray) -> HostLaw:
+        return _standard_law(self._family, **dict(zip(self._names, values.tolist(), strict=True)))
+
+    def _with_bounded(self, parameters: _Parameters) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters as an array, and the nearest that are within bounds."""
+        values = np.atleast_1d(np.asarray(() if parameters is None else parameters, np.float64))
+        if values.shape != (self.num_params,):
+            raise ValueError(
+                f"parameters must have {self.num_params} elements, {self.parameter_names()}, "
+                f"but are {parameters!r}"
+            )
+        return values, np.clip(values, self._column("lower"), self._column("upper"))
+
+    def _valid(self, parameters: _Parameters) -> np.ndarray:
+        """The parameters, or arch's error if any is out of bounds."""
+        values, bounded = self._with_bounded(parameters)
+        return self._check_constraints(np.where(abs(values - bounded) > _SLACK, values, bounded))
 
     def _checked(self, parameters: _Parameters) -> HostLaw:
-        return self._law(self._check_constraints(parameters))
+        return self._law(self._valid(parameters))
 
     def _column(self, field: str) -> np.ndarray:
         """One field of `_Range`, of shape (parameters,)."""
         return np.array([getattr(_RANGES[name], field) for name in self._names])
 
     def parameter_names(self) -> list[str]:
-        return list(self._names)
+        return [self._prefix + name for name in self._names]
 
     def bounds(self, resids: ArrayLike) -> list[tuple[float, float]]:
         return [(_RANGES[name].lower, _RANGES[name].upper) for name in self._names]
@@ -132,24 +178,24 @@ class Innovation(univariate.Distribution):
         individual: bool = False,
     ) -> float | np.ndarray:
         """The sum of log p(resid/σ) − log σ over the days, or with `individual` its terms."""
-        # The optimiser and its finite differences step over the bounds.
-        law = self._law(
-            np.clip(
-                np.asarray(parameters, np.float64), self._column("lower"), self._column("upper")
-            )
-        )
+        values, bounded = self._with_bounded(parameters)
+        law = self._law(bounded)
         resids, sigma2 = np.asarray(resids, np.float64), np.asarray(sigma2, np.float64)
         with np.errstate(all="ignore"):
             terms = law.call("log_prob", resids / np.sqrt(sigma2)) - np.log(sigma2) / 2
+        # β = 1 needs no wall, since the likelihood is level there. One would do harm: df has no
+        # effect at that point, and only its mixed derivative with β keeps the Hessian regular.
+        level = (np.array(self._names) == "beta") & (values > 1)
+        terms -= _wall(np.where(level, 0, np.abs(values - bounded)), bounded)
         return terms if individual else float(np.sum(terms))
 
     def simulate(self, parameters: _Parameters) -> Callable[[int | tuple[int, ...]], np.ndarray]:
         """A function from a size to draws of that size."""
-        self._parameters = self._check_constraints(np.atleast_1d(np.asarray(parameters)))
+        self._parameters = self._valid(parameters)
         return self._simulator
 
     def _simulator(self, size: int | tuple[int, ...]) -> np.ndarray:
-        return self._law(self._parameters).draw(self._generator.bytes, as_shape(size))
+        return self._checked(self._parameters).draw(self._generator.bytes, as_shape(size))
 
     def cdf(self, resids: ArrayLike, parameters: _Parameters = None) -> np.ndarray:
         return self._checked(parameters).at("cdf", resids)
@@ -165,4 +211,7 @@ class Innovation(univariate.Distribution):
         law = self._checked(parameters)
         if n < 0:
             return math.nan
-        return float(law.call("partial_expect", lambda x: x**n, -math.inf, float(z)))
+        if n != int(n):
+            raise ValueError(f"n must be a whole number, but is {n!r}")
+        with jax.enable_x64(True):
+            return partial_moment(law.law, int(n), float(z))
