@@ -1,4 +1,7 @@
-"""A law for NumPy code: float64 in and out, whatever JAX's setting."""
+"""A law for NumPy code, which computes in float64 even while JAX's 64-bit mode is off.
+
+A law that was built in that state holds float32 parameters, and their lost digits stay lost.
+"""
 
 from collections.abc import Callable
 
@@ -23,7 +26,8 @@ def check_law(dist: object) -> None:
 
 def _widen(leaf: Array | np.ndarray) -> np.ndarray:
     array = np.asarray(leaf)
-    # A Python number such as 0.3 was rounded to float32; its shortest decimal brings it back.
+    # A Python number such as 0.3 was rounded to float32; its shortest decimal brings it back
+    # if it had at most six digits.
     typed = getattr(leaf, "weak_type", False) and array.size == 1
     return (array.astype(str) if typed else array).astype(np.float64)
 

@@ -4,7 +4,8 @@ Stored pickles name these classes and their attribute `_host`, so both must keep
 """
 
 from collections.abc import Callable, Sequence
-from typing import final, overload
+from types import ModuleType
+from typing import Any, final, overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,6 +13,7 @@ from numpy.typing import ArrayLike
 from ncjax.distributions._base import Distribution
 from ncjax.distributions._law_method import as_shape
 from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.interop._expectation import expectation
 from ncjax.interop._host import HostLaw, check_law
 
 __all__ = ["to_scipy"]
@@ -19,19 +21,46 @@ __all__ = ["to_scipy"]
 # The letters of SciPy's `stats`, in the order of its results.
 _STATS = {"m": "mean", "v": "variance", "s": "skewness", "k": "excess_kurtosis"}
 
+_Generator = np.random.Generator | np.random.RandomState
+# The module is `np.random`, which like None stands for NumPy's global generator.
+_Seed = int | _Generator | ModuleType | None
+# The generator that `np.random.seed` governs, whose methods are the module's functions.
+_GLOBAL: np.random.RandomState = np.random.bytes.__self__  # type: ignore[attr-defined]
+
+
+def _as_generator(seed: _Seed) -> _Generator:
+    if seed is None or seed is np.random:
+        return _GLOBAL
+    if isinstance(seed, np.random.RandomState):
+        return seed
+    return np.random.default_rng(seed)
+
 
 class _Frozen:
     """The methods that SciPy's univariate and multivariate laws share."""
 
+    _generator: _Generator = _GLOBAL
+
     def __init__(self, dist: Distribution) -> None:
         self._host = HostLaw(dist)
 
-    def __reduce__(self) -> tuple[Callable[..., object], tuple[Distribution]]:
+    def __reduce__(self) -> tuple[Callable[..., object], tuple[Distribution], dict[str, object]]:
         """A pickle names the public function. The law's NumPy leaves load as float64 anywhere."""
-        return to_scipy, (self._host.law,)
+        # A copy of the global generator would no longer follow `np.random.seed`.
+        own = self._generator is not _GLOBAL
+        return to_scipy, (self._host.law,), {"_generator": self._generator} if own else {}
 
     def __repr__(self) -> str:
         return f"to_scipy({self._host.law!r})"
+
+    @property
+    def random_state(self) -> _Generator:
+        """The generator of `rvs`, unless that is given one. It can be set to a seed."""
+        return self._generator
+
+    @random_state.setter
+    def random_state(self, seed: _Seed) -> None:
+        self._generator = _as_generator(seed)
 
     def pdf(self, x: ArrayLike) -> np.ndarray:
         return self._host.at("prob", x)
@@ -43,28 +72,26 @@ class _Frozen:
         return self._host.call("entropy")
 
     def rvs(
-        self,
-        size: int | Sequence[int] | None = None,
-        random_state: int | np.random.Generator | np.random.RandomState | None = None,
+        self, size: int | Sequence[int] | np.ndarray | None = None, random_state: _Seed = None
     ) -> np.ndarray:
         """Draws. As in SciPy, and unlike in `sample`, `size` includes the batch's shape."""
         batch = self._host.law.batch_shape
-        shape = batch if size is None else as_shape(size)
+        shape = batch if size is None else as_shape(np.asarray(size).tolist())
         if len(shape) < len(batch) or any(
             b not in (1, s) for b, s in zip(batch[::-1], shape[::-1], strict=False)
         ):
             raise ValueError(f"size must end in the parameters' shape {batch}, but is {shape}")
-        if random_state is None:
-            # As in SciPy, np.random.seed then governs the draws.
-            return self._host.draw(np.random.bytes, shape)
-        if not isinstance(random_state, np.random.RandomState):
-            random_state = np.random.default_rng(random_state)
-        return self._host.draw(random_state.bytes, shape)
+        generator = self._generator if random_state is None else _as_generator(random_state)
+        return self._host.draw(generator.bytes, shape)
 
 
 @final
 class _FrozenMultivariate(_Frozen):
     """As for `scipy.stats.multivariate_normal`, `mean` and `cov` are attributes."""
+
+    @property
+    def dim(self) -> int:
+        return self._host.law.event_shape[0]
 
     @property
     def mean(self) -> np.ndarray:
@@ -109,8 +136,25 @@ class _FrozenUnivariate(_Frozen):
     def std(self) -> np.ndarray:
         return self._host.call("stddev")
 
-    def moment(self, order: int) -> np.ndarray:
-        return self._host.call("moment", order)
+    def moment(self, order: float) -> np.ndarray:
+        if not (order >= 0 and float(order).is_integer()):
+            raise ValueError(f"order must be a whole number >= 0, but is {order!r}")
+        return self._host.call("moment", int(order))
+
+    def expect(
+        self,
+        func: Callable[[float], complex] | None = None,
+        lb: float | None = None,
+        ub: float | None = None,
+        conditional: bool = False,
+        **kwds: Any,
+    ) -> np.ndarray:
+        """E[func(X); lb < X < ub], or given that range. `kwds` go to `scipy.integrate.quad`."""
+        if batch := self._host.law.batch_shape:
+            raise ValueError(f"expect takes one law, as in SciPy, not a batch of shape {batch}")
+        limits = float(self.a if lb is None else lb), float(self.b if ub is None else ub)
+        f = float if func is None else func
+        return np.array(expectation(self._host, f, limits, conditional, kwds))[()]
 
     def stats(self, moments: str = "mv") -> np.ndarray | tuple[np.ndarray, ...]:
         if not set(moments) <= set(_STATS):
@@ -127,7 +171,15 @@ class _FrozenUnivariate(_Frozen):
         return self.ppf((1 - confidence) / 2), self.isf((1 - confidence) / 2)
 
     def support(self) -> tuple[np.ndarray, np.ndarray]:
-        return self.ppf(0.0), self.ppf(1.0)
+        return self.a, self.b
+
+    @property
+    def a(self) -> np.ndarray:
+        return self.ppf(0.0)
+
+    @property
+    def b(self) -> np.ndarray:
+        return self.ppf(1.0)
 
 
 @overload
@@ -135,13 +187,17 @@ def to_scipy(dist: UnivariateDistribution) -> _FrozenUnivariate: ...
 @overload
 def to_scipy(dist: Distribution) -> _FrozenUnivariate | _FrozenMultivariate: ...
 def to_scipy(dist: Distribution) -> _FrozenUnivariate | _FrozenMultivariate:
-    """`dist` as a frozen SciPy distribution: NumPy in and out, in float64 whatever JAX's setting.
+    """`dist` as a frozen SciPy distribution, with NumPy in and out.
+
+    It computes in float64. But a law that was built with JAX's 64-bit mode off has had its
+    parameters rounded to float32, and the results are those of the rounded law.
 
     Returns:
         An object with `pdf`, `logpdf`, `cdf`, `logcdf`, `sf`, `logsf`, `ppf`, `isf`, `rvs`,
-        `stats`, `mean`, `median`, `var`, `std`, `moment`, `entropy`, `interval` and `support`.
-        For a multivariate law it has `pdf`, `logpdf`, `rvs` and `entropy`, and the attributes
-        `mean` and `cov`.
+        `stats`, `mean`, `median`, `var`, `std`, `moment`, `entropy`, `expect`, `interval` and
+        `support`, and the attributes `a`, `b` and `random_state`. For a multivariate law it has
+        `pdf`, `logpdf`, `rvs` and `entropy`, and the attributes `mean`, `cov`, `dim` and
+        `random_state`.
 
     Examples:
         >>> from ncjax.interop.scipy import to_scipy
