@@ -69,10 +69,10 @@ class _Adapter(distributions.Distribution):
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[Distribution], dict[str, object]]:
         """A pickle names the public function. A copy, too, is made from this."""
-        return to_numpyro, (self.law,), vars(self)
+        return to_numpyro, (self.law,), dict(vars(self))
 
     def __setstate__(self, state: dict[str, object]) -> None:
-        vars(self).update(state)
+        self.__dict__.update(state)
         # The oldest pickles name the base class.
         self.__class__ = _adapter_class(jax.tree.structure(self.law))
 
@@ -84,7 +84,7 @@ class _Adapter(distributions.Distribution):
     def pinned(self) -> Self:
         """A copy that keeps the law's present batch shape, whatever becomes of its leaves."""
         adapter = copy.copy(self)
-        vars(adapter).update(_batch_shape=self.law.batch_shape, _pinned=True)
+        adapter.__dict__.update(_batch_shape=self.law.batch_shape, _pinned=True)
         return adapter
 
     def expand(self, batch_shape: Sequence[int]) -> distributions.Distribution:
