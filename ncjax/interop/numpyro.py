@@ -20,6 +20,7 @@ from ncjax.distributions._base import Distribution
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.interop._host import check_law
 from ncjax.interop._parameters import blank_law, law_from, named_parameters
+from ncjax.runtime._dtypes import as_real
 from ncjax.runtime._trees import is_traced
 
 if TYPE_CHECKING:
@@ -116,7 +117,7 @@ class _Adapter(distributions.Distribution):
 
     def _validate_sample(self, value: ArrayLike) -> ArrayLike:
         """NumPyro's check of the support, but for zero, which `positive` lacks and the law has."""
-        value = jnp.asarray(value)
+        value = as_real(value)
         if self.support is distributions.constraints.positive:
             value = jnp.where(value == 0, 1, value)
         return super()._validate_sample(value)

@@ -191,4 +191,4 @@ def test_copies_and_pickles_keep_their_structure():
     stored = pathlib.Path(__file__).parents[1] / "stored" / "version_1" / "numpyro.pickle"
     oldest = pickle.loads(stored.read_bytes())
     assert jax.tree.structure(oldest) == jax.tree.structure(our_t(0.5))
-    assert oldest.get_args() == {"df": 4.0, "loc": 0.5, "scale": 2.0}
+    assert jax.tree.map(float, oldest.get_args()) == {"df": 4.0, "loc": 0.5, "scale": 2.0}
