@@ -131,7 +131,7 @@ def test_plots_and_adapters_take_a_law_without_a_kernel():
 def test_supports():
     assert ncjax.TwoPiece(ncjax.StudentT(3.0)).support == (-np.inf, np.inf)
     assert ncjax.ExpLomax(2.0, 0.5).support == (0, np.inf)
-    assert to_numpyro(ncjax.ExpLomax(2.0, 0.5)).support is constraints.nonnegative
+    assert to_numpyro(ncjax.ExpLomax(2.0, 0.5)).support is constraints.positive
     inside = jax.jit(lambda high: to_numpyro(Uniform(high)).support(jnp.array([-1, 1, 3.0])))
     assert_array_equal(inside(2.0), [False, True, False])
 
