@@ -20,7 +20,6 @@ from ncjax.distributions._base import Distribution
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.interop._host import check_law
 from ncjax.interop._parameters import blank_law, law_from, named_parameters
-from ncjax.runtime._dtypes import as_real
 from ncjax.runtime._trees import is_traced
 
 if TYPE_CHECKING:
@@ -39,6 +38,17 @@ def _is_always(end: ArrayLike, value: float) -> bool:
     return not is_traced(end) and bool(np.all(np.asarray(end) == value))
 
 
+def _half_line() -> distributions.constraints.Constraint:
+    """NumPyro's `positive`, widened to take in zero, where a law here has a density.
+
+    A mixture wants its parts' supports to be of one class, and NumPyro's own laws have this one.
+    Its constructor would return the singleton.
+    """
+    support = object.__new__(type(distributions.constraints.positive))
+    support.lower_bound = -float(np.finfo(np.float32).tiny)
+    return support
+
+
 def _constraint(low: ArrayLike, high: ArrayLike) -> distributions.constraints.Constraint:
     """The support in NumPyro's terms, from which it picks a sampler's unconstrained variable."""
     constraints = distributions.constraints
@@ -46,8 +56,7 @@ def _constraint(low: ArrayLike, high: ArrayLike) -> distributions.constraints.Co
     if open_below:
         return constraints.real if open_above else constraints.less_than_eq(high)
     if open_above:
-        # NumPyro's laws on the half line say `positive`, and a mixture's parts must all agree.
-        return constraints.positive if _is_always(low, 0) else constraints.greater_than_eq(low)
+        return _half_line() if _is_always(low, 0) else constraints.greater_than_eq(low)
     return constraints.interval(low, high)
 
 
@@ -114,13 +123,6 @@ class _Adapter(distributions.Distribution):
     @util.validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         return self.law.log_prob(value)
-
-    def _validate_sample(self, value: ArrayLike) -> ArrayLike:
-        """NumPyro's check of the support, but for zero, which `positive` lacks and the law has."""
-        value = as_real(value)
-        if self.support is distributions.constraints.positive:
-            value = jnp.where(value == 0, 1, value)
-        return super()._validate_sample(value)
 
     def cdf(self, value: ArrayLike) -> Array:
         return self._univariate().cdf(value)

@@ -83,7 +83,7 @@ COSTLY_MEMBERS = {
     "log_mgf": lambda law, p: law.log_mgf(p),
     "characteristic_function": lambda law, p: law.characteristic_function(p),
     "crps": lambda law, p: law.crps(p),
-    "shortfall": lambda law, p: finance.expected_shortfall(law, p),
+    "shortfall": lambda law, p: finance.expected_shortfall(law, (1 + p) / 2),
     "option": lambda law, p: finance.european_option(law, 1.0, p, 0.01, 1.0),
     "random": lambda law, p: ncjax.random.nc1_mixture(KEY, law.beta, (2, *p.shape)),
 }

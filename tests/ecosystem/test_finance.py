@@ -12,7 +12,12 @@ from ncjax import finance
 def test_risk_measures():
     law, levels = ncjax.NC(1, np.array([[0.3], [1], [0]])), np.array([0.99, 0.5, 0.1])
     loss = stats.norm.ppf(levels)
-    risk, shortfall = finance.value_at_risk(law, levels), finance.expected_shortfall(law, levels)
+    with pytest.warns(UserWarning, match=r"worst 0\.1 of outcomes, pass 0\.9") as caught:
+        risk, shortfall = (
+            finance.value_at_risk(law, levels),
+            finance.expected_shortfall(law, levels),
+        )
+    assert [warning.filename for warning in caught] == [__file__] * 2
     assert_allclose([risk[0, 0], shortfall[0, 0]], [2.960603395, 3.554496815], rtol=1e-9)
     assert_allclose(
         [risk[1], shortfall[1]], [loss, stats.norm.pdf(loss) / (1 - levels)], atol=1e-12
@@ -23,6 +28,7 @@ def test_risk_measures():
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore:level is a confidence")
 def test_shortfall_of_other_laws():
     df, levels = np.array([[1.05], [2.5], [30]]), np.array([0.3, 0.99, 1 - 1e-12])
     loss = stats.t.isf(1 - levels, df)

@@ -173,6 +173,8 @@ def test_a_mixture_with_a_law_on_the_half_line():
     weights = distributions.Categorical(jnp.array([0.25, 0.75]))
     mixture = distributions.MixtureGeneral(weights, [exponential, distributions.Exponential(1.0)])
     assert_allclose(mixture.log_prob(1.0), np.log(0.5 * np.exp(-2) + 0.75 * np.exp(-1)), rtol=1e-5)
+    own = distributions.MixtureGeneral(weights, [exponential, exponential])
+    assert_allclose(own.log_prob(jnp.zeros(())), np.log(2), rtol=1e-5)
     assert_allclose(exponential.log_prob(0.0), np.log(2), rtol=1e-5)
 
 

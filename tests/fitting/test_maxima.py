@@ -87,7 +87,11 @@ def test_the_two_piece_normal_t_falls_back_on_its_base():
 
 def test_no_ratio_where_the_t_is_not_nested():
     y, key = ncjax.datasets.manaus(), jax.random.key(0)
-    for options in ({"bounds": {"beta": (0.9, 1)}}, {"bounds": {"beta": (0.01, 1)}}, {"fixed": {"scale": 1.0}}):
+    for options in (
+        {"bounds": {"beta": (0.9, 1)}},
+        {"bounds": {"beta": (0.01, 1)}},
+        {"fixed": {"scale": 1.0}},
+    ):
         result = ncjax.compare(y, ("t", "normal-t"), key=key, draws=2, **options)
         assert np.isnan([result.likelihood_ratio, result.p_value]).all()
     assert ncjax.compare(y, ("t", "normal-t"), fixed={"beta": 0}).likelihood_ratio < 1e-6

@@ -89,6 +89,7 @@ def test_the_general_methods(dtype):
     assert law.log_mgf(dtype(-1.1 / SCALE)) == np.inf
 
 
+@pytest.mark.filterwarnings("ignore:level is a confidence")
 def test_finance_takes_a_law_without_a_kernel():
     law, p = Logistic(LOC, SCALE), np.array([1e-6, 0.01, 0.7])
     assert_allclose(finance.value_at_risk(law, 1 - p), -PEER.ppf(p), rtol=1e-9)
@@ -131,7 +132,8 @@ def test_plots_and_adapters_take_a_law_without_a_kernel():
 def test_supports():
     assert ncjax.TwoPiece(ncjax.StudentT(3.0)).support == (-np.inf, np.inf)
     assert ncjax.ExpLomax(2.0, 0.5).support == (0, np.inf)
-    assert to_numpyro(ncjax.ExpLomax(2.0, 0.5)).support is constraints.positive
+    half_line = to_numpyro(ncjax.ExpLomax(2.0, 0.5)).support
+    assert_array_equal(half_line(jnp.array([-1e-30, 0, 1])), [False, True, True])
     inside = jax.jit(lambda high: to_numpyro(Uniform(high)).support(jnp.array([-1, 1, 3.0])))
     assert_array_equal(inside(2.0), [False, True, False])
 
