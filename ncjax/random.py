@@ -12,6 +12,7 @@ from ncjax.distributions._sampling import draws_of
 from ncjax.kernels import _draws
 from ncjax.kernels._hazard import reparameterise
 from ncjax.kernels._kernel import Kernel
+from ncjax.kernels._noise import Keys, signed_uniform
 from ncjax.runtime._arguments import broadcast_or_explain
 
 __all__ = ["nc1_mixture", "nc_rejection"]
@@ -68,11 +69,11 @@ def _checked(method: _Method, key: Array, law: NC, shape: int | Sequence[int] | 
     return draws_of(_sample, (method,), law, key, shape)
 
 
-def _sample(method: _Method, law: NC, keys: Array) -> Array:
+def _sample(method: _Method, law: NC, keys: Keys) -> Array:
     """A size by rejection, with a random sign.
 
     Autodiff through rejection is biased, so a size takes the derivative of the quantile that it is.
     """
     kernel = law.kernel
     size = reparameterise(kernel, kernel.origin, _draws.by_rejection(method, keys, kernel))
-    return jnp.where(_draws.signed_uniform(keys, size.dtype) > 0, size, -size)
+    return jnp.where(signed_uniform(keys, size.dtype) > 0, size, -size)

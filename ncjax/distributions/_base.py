@@ -29,6 +29,7 @@ from ncjax.distributions._law_method import (
 )
 from ncjax.distributions._sampling import draws_of
 from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
+from ncjax.kernels._noise import Keys
 from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._dtypes import common_rank, with_leading_axes
 from ncjax.runtime._trees import is_traced
@@ -184,7 +185,7 @@ class Distribution(abc.ABC):
         return jnp.exp(self.log_mgf(t))
 
     @abc.abstractmethod
-    def _draws(self, keys: Array) -> Array:
+    def _draws(self, keys: Keys) -> Array:
         """A draw for each key, (*keys.shape, *event), from parameters at the keys' rank."""
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:

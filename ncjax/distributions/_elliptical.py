@@ -21,8 +21,9 @@ from jax.typing import ArrayLike
 from ncjax.distributions._base import Distribution
 from ncjax.distributions._constraints import require
 from ncjax.distributions._law_method import at_rank, law_method, replace
-from ncjax.kernels._draws import draw, normal
+from ncjax.kernels._draws import draw
 from ncjax.kernels._hazard import reparameterise
+from ncjax.kernels._noise import Keys, normal
 from ncjax.kernels._radial import RadialKernel, mean_exponential
 from ncjax.runtime._dtypes import as_real, as_real_on_host, largest
 from ncjax.runtime._logarithm import log1p
@@ -154,7 +155,7 @@ class Elliptical(Distribution):
         """The density at `x`, whose last axis has length p."""
         return jnp.exp(self.log_prob(x))
 
-    def _draws(self, keys: Array) -> Array:
+    def _draws(self, keys: Keys) -> Array:
         kernel = self.kernel
         radius = reparameterise(kernel, kernel.origin, draw(keys, kernel))
         # A normal vector over its length is uniform on the sphere.

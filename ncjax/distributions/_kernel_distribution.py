@@ -26,7 +26,7 @@ from jax.typing import ArrayLike
 from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.distributions._moments import TwoPieceMoments
 from ncjax.distributions._univariate import ExponentialTail, UnivariateDistribution
-from ncjax.kernels._draws import draw, signed_uniform
+from ncjax.kernels._draws import draw
 from ncjax.kernels._hazard import (
     NormalisedKernel,
     cumulative_hazard,
@@ -35,6 +35,7 @@ from ncjax.kernels._hazard import (
     uses_table,
 )
 from ncjax.kernels._kernel import Kernel
+from ncjax.kernels._noise import Keys, signed_uniform
 from ncjax.kernels._partial_means import capped_mean, mean_excess, mean_minimum
 from ncjax.kernels._tilting import fourier_integral, log_add
 from ncjax.numerics._derivatives import absolute, with_value
@@ -198,7 +199,7 @@ class KernelDistribution(UnivariateDistribution):
         distance = reparameterise(self.kernel, hazard, solve_hazard(self.kernel, hazard))
         return self._from_distance(on_near_side == lower, jnp.where(at_end, jnp.inf, distance))
 
-    def _draws(self, keys: Array) -> Array:
+    def _draws(self, keys: Keys) -> Array:
         """By inversion where many draws share a table of Λ, and otherwise by rejection.
 
         A choice of side has no derivative, so autodiff would miss the shares' part. A draw is
@@ -208,7 +209,7 @@ class KernelDistribution(UnivariateDistribution):
         kernel = self.kernel
         if uses_table(kernel, keys.shape):
             return super()._draws(keys)
-        noise = materialise(signed_uniform(keys, kernel.origin.dtype))
+        noise = signed_uniform(keys, kernel.origin.dtype)
         below = jnp.abs(noise) <= self.shares.left
         distance = reparameterise(kernel, log(self.shares.pick(below)), draw(keys, kernel))
         return self._from_distance(below, distance)

@@ -19,6 +19,8 @@ from jax.typing import ArrayLike
 
 from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
 from ncjax.runtime._arguments import argument_names, broadcast_or_explain
+from ncjax.runtime._debugging import debugged_as_one_step
+from ncjax.runtime._devices import over_batch
 from ncjax.runtime._dtypes import as_real, promote, promote_on_host
 from ncjax.runtime.eager._buffers import to_device
 from ncjax.runtime.eager._host import is_eager
@@ -57,6 +59,7 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
     static_names = [p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY]
     positional = len(signature.parameters) - len(static_names)
 
+    @debugged_as_one_step
     @functools.wraps(formula)
     def member(law: "Distribution", *args: ArrayLike, **kwargs: Hashable) -> object:
         if kwargs or 1 + len(args) != positional:
@@ -95,8 +98,14 @@ def _apply(
     shape = _common_batch(formula, law, args)
     law, rank = at_rank(law, len(shape)), len(shape) + len(law.event_shape)
     args = tuple(array.reshape((1,) * (rank - array.ndim) + array.shape) for array in args)
-    valid, result = law.is_valid(), formula(law, *args, **dict(static))
-    return jax.tree.map(lambda array: nan_unless(valid, array, shape), result)
+
+    def at(*arrays: Array) -> object:
+        law, args = jax.tree.unflatten(structure, arrays[:count]), arrays[count:]
+        valid, result = law.is_valid(), formula(law, *args, **dict(static))
+        shape = _common_batch(formula, law, args)
+        return jax.tree.map(lambda array: nan_unless(valid, array, shape), result)
+
+    return over_batch(at, [*jax.tree.leaves(law), *args], len(shape))
 
 
 _compiled = jax.jit(_apply, static_argnums=(0, 1, 2))

@@ -1,9 +1,10 @@
 """What lies between a user's key and a law's draws.
 
-Each draw gets a key of its own, from the user's and its place in the result. So a draw does not
+Each draw's random numbers come from the user's key and its place in the result. So a draw does not
 depend on how the result is cut into tiles, and an eager call gives the same ones as a traced call.
 """
 
+import functools
 import math
 from collections.abc import Callable, Hashable
 from typing import TYPE_CHECKING
@@ -14,8 +15,10 @@ import numpy as np
 from jax import Array
 
 from ncjax.distributions._law_method import Shape, at_rank, nan_unless, operands_of, promoted
-from ncjax.kernels._draws import keys_for, seed_from
-from ncjax.runtime._dtypes import promote_on_host
+from ncjax.kernels._noise import Keys, seed_from
+from ncjax.runtime._debugging import debugged_as_one_step
+from ncjax.runtime._devices import over_batch
+from ncjax.runtime._dtypes import promote_on_host, with_leading_axes
 from ncjax.runtime.eager._buffers import to_device
 from ncjax.runtime.eager._host import is_eager
 from ncjax.runtime.eager._programs import Program, built
@@ -31,6 +34,7 @@ Sampler = Callable[..., Array]
 MOST_DRAWS = 2**32
 
 
+@debugged_as_one_step
 def draws_of(
     sampler: Sampler,
     static: tuple[Hashable, ...],
@@ -77,13 +81,16 @@ def _at(
     *leaves: Array,
 ) -> Array:
     law = at_rank(promoted(jax.tree.unflatten(structure, leaves)), places.ndim)
-    return nan_unless(law.is_valid(), sampler(*static, law, keys_for(seed, places)), places.shape)
+    return nan_unless(
+        law.is_valid(), sampler(*static, law, Keys(seed.reshape(2), places)), places.shape
+    )
 
 
 @jax.jit(static_argnums=(0, 1, 2))
 def _compiled(
     sampler: Sampler, static: tuple[Hashable, ...], shape: Shape, law: "Distribution", key: Array
 ) -> Array:
-    leaves, structure = jax.tree.flatten(law)
+    leaves, structure = jax.tree.flatten(at_rank(promoted(law), len(shape)))
     places = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
-    return _at(sampler, static, structure, seed_from(key), places, *leaves)
+    arrays = with_leading_axes(seed_from(key), len(shape)), places, *leaves
+    return over_batch(functools.partial(_at, sampler, static, structure), arrays, len(shape))

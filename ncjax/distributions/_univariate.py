@@ -34,8 +34,7 @@ from ncjax.distributions._expectation import (
     normalised,
 )
 from ncjax.distributions._law_method import law_method, tail_method
-from ncjax.kernels._draws import signed_uniform
-from ncjax.runtime._fusion import materialise
+from ncjax.kernels._noise import Keys, signed_uniform
 
 # This many widths out, a tail has its limiting form, and a square still fits in float32.
 FAR_WIDTHS = 2.0**40
@@ -144,9 +143,9 @@ class UnivariateDistribution(Distribution):
         """A constant in the parameters' dtype and at the batch's rank."""
         return jnp.full((1,) * len(self.batch_shape), value, jax.tree.leaves(self)[0].dtype)
 
-    def _draws(self, keys: Array) -> Array:
+    def _draws(self, keys: Keys) -> Array:
         """By inversion. The noise's sign picks the tail, so that both are resolved as finely."""
-        noise = materialise(signed_uniform(keys, self._filled(0).dtype))
+        noise = signed_uniform(keys, self._filled(0).dtype)
         return self._quantile(jnp.abs(noise) / 2, lower=noise < 0)
 
     # Expectations.

@@ -24,9 +24,11 @@ from ncjax.models._model import Design
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_model
 from ncjax.optimize._status import Status
+from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import is_traced
 
 
+@undebugged
 def fit(
     data: DataLike,
     family: str = "nc2",
@@ -123,7 +125,7 @@ class Call(NamedTuple):
             status = np.asarray(estimate.solution.status)
             if np.any(status > Status.BOUNDARY):
                 message = describe_failures(status, self.job, self.panel, self.recipe)
-                warnings.warn(message, RuntimeWarning, stacklevel=3)
+                warnings.warn(message, RuntimeWarning, stacklevel=4)
         return assemble(self.job, estimate, self.panel, self.recipe)
 
 

@@ -12,7 +12,7 @@ import optax
 from ncjax.distributions._constraints import POSITIVE, Interval, require
 from ncjax.fitting._recipe import SearchOptions
 from ncjax.fitting.inputs._containers import DataLike, Names
-from ncjax.fitting.inputs._labels import read_labelled
+from ncjax.fitting.inputs._labels import Labelled, read_labelled
 from ncjax.fitting.inputs._numbers import Numbers, as_numbers
 from ncjax.fitting.inputs._panel import Panel
 from ncjax.models._model import Model
@@ -116,11 +116,24 @@ def in_order(
     def arranged(option: str, name: str, value: DataLike) -> Numbers:
         parameter, label = model.layout[model.layout.names.index(name)], f"{option}[{name!r}]"
         own = (covariate_names or panel.components,) * len(parameter.shape)
-        return read_labelled(value, label).arranged(panel.batch_labels + own, label)
+        table, wanted = read_labelled(value, label), panel.batch_labels + own
+        if (
+            panel.names
+            and not panel.batch_shape
+            and table.values.ndim == len(own) + 1
+            and table.axes[0] is not None
+        ):
+            # One named series takes its own entry from a table of several.
+            table = Labelled(table.arranged((panel.names, *own), label)[0], (None,) * len(own))
+        if isinstance(value, Mapping) and table.values.ndim and wanted[-1:] == (None,):
+            raise ValueError(f"{label} has names, and the data have none to match: pass an array")
+        return table.arranged(wanted, label)
 
     def ends(name: str, pair: Pair) -> Pair:
         if not _is_pair(pair):
             raise TypeError(f"bounds[{name!r}] must be a pair (lower, upper), not {pair!r}")
+        if any(isinstance(end, Mapping) and None in end.values() for end in pair):
+            raise TypeError(f"within an end of bounds[{name!r}], give -inf or inf for no bound")
         return [None if end is None else arranged("bounds", name, end) for end in pair]
 
     return (

@@ -14,8 +14,9 @@ from ncjax.models._observations import Data
 from ncjax.models._parameters import Kind
 from ncjax.optimize._status import Status
 
-# More series than observations, and no more observations than this, suggest a table read sideways.
-SIDEWAYS_LENGTH = 12
+# More series than observations, and no more observations than this, suggest a table read sideways
+# if more than this share of them fail.
+SIDEWAYS_LENGTH, SIDEWAYS_SHARE = 12, 0.05
 # Ties that hold this share of a series are the likeliest place for its scale to collapse.
 TIED_SHARE = 0.1
 
@@ -25,7 +26,7 @@ def describe_failures(status: np.ndarray, job: Job, panel: Panel, recipe: Recipe
     codes, counts = np.unique(status[status > Status.BOUNDARY], return_counts=True)
     kinds = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
     summary = f"{counts.sum()} of {status.size} series failed to fit ({kinds}): see the status"
-    if _is_sideways(panel):
+    if _is_sideways(panel) and counts.sum() > SIDEWAYS_SHARE * status.size:
         count, length = panel.rows.shape
         return (
             f"{summary}. The data were read as {count} series of length {length}: "
@@ -85,7 +86,7 @@ def _for_invalid_data(series: Data, job: Job) -> str | None:
     if any(field is not None and np.isinf(field).any() for field in series):
         return "Replace infinite values with NaN, to leave them out"
     if series.weights is not None and not np.all(series.weights >= 0):
-        return "Weights must be at least 0"
+        return "Weights must be at least 0, and not NaN"
     if series.censored is not None and not np.isin(series.censored, (-1, 0, 1)).all():
         return "The codes of censored are -1, 0 and 1"
     if job.model.one_sided and np.any(series.values < 0):
@@ -113,4 +114,4 @@ def _for_collapse(values: np.ndarray, job: Job) -> str | None:
     scales = " and ".join(job.model.layout.named(Kind.SCALE))
     is_tied = commonest > max(1, TIED_SHARE * len(values))
     cause = f"{commonest} of {len(values)} values are tied" if is_tied else "A scale collapsed"
-    return f"{cause}: give {scales} a positive lower bound, in bounds"
+    return f"{cause}: give {scales} a lower bound near the data's resolution, in bounds"

@@ -11,7 +11,7 @@ from jax import Array
 
 from ncjax.fitting._recipe import Entries, Recipe
 from ncjax.fitting._tables import frame_of, series_labels, text_table, with_error
-from ncjax.fitting.inputs._containers import DataLike
+from ncjax.fitting.inputs._containers import DataLike, columns_of_frame
 from ncjax.fitting.inputs._labels import read_labelled
 from ncjax.models._model import Model
 from ncjax.models._registry import find_model
@@ -84,11 +84,14 @@ class FitResult:
         """
         if not (k := self._setting.design.covariates):
             raise ValueError("predict needs a fit with covariates: use .distribution for this one")
+        names, frame = self._setting.covariate_names, columns_of_frame(covariates)
+        if names and frame and set(names) <= set(frame.names or ()):  # Others may hold anything.
+            covariates = {name: frame.items[(frame.names or ()).index(name)] for name in names}
         table = read_labelled(covariates, "covariates")
         if table.values.ndim == 1 and k == 1 and not isinstance(covariates, Mapping):
             x = table.values[:, None]
         else:
-            x = table.arranged((self._setting.covariate_names,), "covariates")
+            x = table.arranged((names,), "covariates")
         if x.ndim < 2 or x.shape[-1] != k:
             raise ValueError(f"covariates must have shape (rows, {k}), not {x.shape}")
         broadcast_or_explain({"the batch": self.status.shape, "that of covariates": x.shape[:-2]})

@@ -2,13 +2,14 @@
 
 import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import Array
+from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ncjax.fitting._job import Block, Job
@@ -16,20 +17,25 @@ from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.models._model import Model
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
-from ncjax.models._solve import estimate_batch
+from ncjax.models._solve import Fitted, differentiable_estimate, fit_batch
 from ncjax.models._units import Estimate
+from ncjax.numerics._derivatives import with_derivatives_of
 from ncjax.optimize._minimise import Limits
-from ncjax.runtime._mapping import map_chunks, on_cpu
+from ncjax.optimize._solution import Solution
+from ncjax.runtime._devices import on_plain_arrays
+from ncjax.runtime._mapping import map_chunks
 from ncjax.runtime._tiles import Window
 from ncjax.runtime.eager._buffers import aligned
 from ncjax.runtime.eager._naming import settings
 from ncjax.runtime.eager._programs import MOST_IN_MEMORY, Haste
 
+Result = TypeVar("Result")
+
 # A chunk's data and temporaries fit in a core's L2 cache. It steps until its slowest series
 # is done, which is why short series are capped too.
 CPU_CHUNK_VALUES, CPU_CHUNK_SERIES = 40_960, 64
-# An accelerator takes this many values at once: 256 MB of float32.
-ACCELERATOR_CHUNK_VALUES = 2**26
+# An accelerator is sent this many values at once: 256 MB of float32.
+ACCELERATOR_BLOCK_VALUES = 2**26
 # The plain likelihood takes a quadrature at every value of a censored series, which needs the
 # memory of this many values.
 CENSORED_COST = 256
@@ -39,13 +45,34 @@ CPU_CHUNKS_PER_BLOCK = 8
 PADDING_WORTH_A_COMPILATION = 5e7
 
 
+def _values_in_a_series(data: Data) -> int:
+    return sum(math.prod(a.shape[1:]) for a in (data.values, data.covariates) if a is not None)
+
+
 def _chunk_size(data: Data) -> int:
-    """How many series are stepped together. It reads only shapes."""
-    values = sum(math.prod(a.shape[1:]) for a in (data.values, data.covariates) if a is not None)
-    values *= 1 if data.censored is None else CENSORED_COST
-    if on_cpu():
-        return min(max(CPU_CHUNK_VALUES // values, 1), CPU_CHUNK_SERIES)
-    return max(ACCELERATOR_CHUNK_VALUES // values, 1)
+    """How many series a CPU steps together. It reads only shapes."""
+    values = _values_in_a_series(data) * (1 if data.censored is None else CENSORED_COST)
+    return min(max(CPU_CHUNK_VALUES // values, 1), CPU_CHUNK_SERIES)
+
+
+def _is_for_cpu(mesh: Mesh | None) -> bool:
+    """Whether that is where data from the host go."""
+    settings: Any = jax.config  # Its attributes are made at run time.
+    device = settings.jax_default_device if mesh is None else mesh.devices.flat[0]
+    return getattr(device, "platform", device or jax.default_backend()) == "cpu"
+
+
+def _over_series(function: Callable[..., Result], chunk: int, shared: Any, rows: Any) -> Result:
+    """`function(shared, rows)` in chunks of series, wherever the rows lie."""
+    shared = jax.tree.map(lambda leaf: leaf[None], shared)
+    leaves, structure = jax.tree.flatten((shared, rows))
+
+    def plain(*leaves: Array) -> Result:
+        shared, rows = jax.tree.unflatten(structure, leaves)
+        shared = jax.tree.map(lambda leaf: leaf[0], shared)
+        return map_chunks(functools.partial(function, shared), rows, chunk)
+
+    return on_plain_arrays(plain, leaves, rank=1)
 
 
 def _by_series(mesh: Mesh) -> NamedSharding:
@@ -61,14 +88,22 @@ def _solve(
     constraints: Constraints,
 ) -> Estimate:
     """The data have been padded to the length of the window that covers them."""
-    window = Window.covering(data.values.shape[1])
+    window, chunk = Window.covering(data.values.shape[1]), _chunk_size(data)
+
+    def search(limits: Limits, rows: tuple[Data, Constraints]) -> Fitted:
+        observations = Observations(arrays=rows[0], window=window)
+        return fit_batch(model, optimizer, limits, observations, rows[1])
+
+    def differentiable(_: None, rows: tuple[Data, Constraints, Solution]) -> Estimate:
+        return differentiable_estimate(
+            model, Observations(arrays=rows[0], window=window), *rows[1:]
+        )
 
     def on_one_device(limits: Limits, rows: tuple[Data, Constraints]) -> Estimate:
-        def chunk(rows: tuple[Data, Constraints]) -> Estimate:
-            observations = Observations(arrays=rows[0], window=window)
-            return estimate_batch(model, optimizer, limits, observations, rows[1])
-
-        return map_chunks(chunk, rows, _chunk_size(data))
+        # The search is a pass of its own, so that a derivative need not repeat it.
+        estimate, solutions = _over_series(search, chunk, *lax.stop_gradient((limits, rows)))
+        again = functools.partial(_over_series, differentiable, chunk, None)
+        return with_derivatives_of(again, estimate, (*rows, solutions))
 
     if mesh is None:
         return on_one_device(limits, (data, constraints))
@@ -133,7 +168,7 @@ def _compiled(
     """The program for these outlines. JAX's `settings` are there to key the cache."""
     limits = Limits._make([np.int32(0), np.zeros((), data.values.dtype)])
     lowered = _jitted.lower(model, optimizer, mesh, limits, data, constraints)
-    return lowered.compile(Haste.SOME.options if on_cpu() else None)
+    return lowered.compile(Haste.SOME.options if _is_for_cpu(mesh) else None)
 
 
 class ShapedRunner:
@@ -144,7 +179,7 @@ class ShapedRunner:
         self._sharding = None if job.mesh is None else _by_series(job.mesh)
         # Every process of a mesh must launch the blocks in the same order. On an accelerator, one
         # thread fills a block while another's is running.
-        self.threads: int | None = 1 if job.mesh else None if on_cpu() else 2
+        self.threads: int | None = 1 if job.mesh else None if _is_for_cpu(None) else 2
         self.blocks = [
             block for group in groups_by_length(job.lengths) for block in self._cut(group)
         ]
@@ -161,8 +196,11 @@ class ShapedRunner:
 
     def _cut(self, group: Block) -> list[Block]:
         devices = 1 if self._job.mesh is None else self._job.mesh.size
-        chunk = _chunk_size(self._outlines(devices, group.length)[0])
-        most = chunk * (CPU_CHUNKS_PER_BLOCK if on_cpu() else 1)
+        data = self._outlines(devices, group.length)[0]
+        if _is_for_cpu(self._job.mesh):
+            most = _chunk_size(data) * CPU_CHUNKS_PER_BLOCK
+        else:
+            most = max(ACCELERATOR_BLOCK_VALUES // _values_in_a_series(data), 1)
         room = devices * min(max(-(-group.room // devices), 1), most)
         starts = range(0, max(group.room, 1), room)
         return [group._replace(series=group.series[i : i + room], room=room) for i in starts]

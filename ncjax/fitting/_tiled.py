@@ -19,7 +19,7 @@ from ncjax.fitting._job import Block, Job
 from ncjax.models._model import Model
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
-from ncjax.models._solve import estimate_batch
+from ncjax.models._solve import fit_batch
 from ncjax.models._units import Estimate
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._newton import newton
@@ -127,9 +127,7 @@ def _build(
             window = Window(width=geometry.width, count=tiles, start=index * tiles * geometry.width)
             rows = Constraints._make(lax.dynamic_index_in_dim(tables, index, 2, keepdims=False))
             observations = Observations(arrays=data, window=window)
-            estimate = estimate_batch(
-                chosen, optimizer or newton(), limits, observations, rows, differentiable=False
-            )
+            estimate, _ = fit_batch(chosen, optimizer or newton(), limits, observations, rows)
             outlines.append(
                 jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), estimate)
             )

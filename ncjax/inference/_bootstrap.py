@@ -12,6 +12,7 @@ from ncjax.distributions._constraints import Interval
 from ncjax.fitting._result import FitResult
 from ncjax.fitting.inputs._containers import DataLike
 from ncjax.inference._simulation import refit_simulated
+from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import STATIC
 
 
@@ -38,6 +39,7 @@ class BootstrapResult:
     level: float = dataclasses.field(metadata=STATIC)
 
 
+@undebugged
 def bootstrap(
     result: FitResult,
     key: Array,

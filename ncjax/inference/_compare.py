@@ -15,7 +15,7 @@ from ncjax.distributions._nc import NC
 from ncjax.distributions._normal_t import NormalT
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.fitting._batching import start_compiling
-from ncjax.fitting._fit import read_call
+from ncjax.fitting._fit import Call, read_call
 from ncjax.fitting._result import (
     FitResult,
     bounds_of,
@@ -34,6 +34,7 @@ from ncjax.fitting.inputs._reading import read_panel
 from ncjax.inference._simulation import refit_simulated
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_model, parameter_names
+from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import STATIC, is_traced
 from ncjax.runtime.eager._buffers import as_jax
 from ncjax.runtime.eager._host import is_eager
@@ -205,6 +206,18 @@ def _ratio(student: FitResult, normal_t: FitResult) -> Array:
     return as_jax(xp.where(is_valid, xp.maximum(ratio, 0), np.nan))
 
 
+def _used_covariates(call: Call) -> Numbers:
+    """In the data's order, with NaN where a value is missing: an array for each series, or None."""
+    values, covariates = call.job.data.values, call.job.data.covariates
+    if covariates is None:
+        return None
+    pairs = zip(values, covariates, strict=True)
+    rows = [np.where(np.isnan(np.asarray(y))[:, None], np.nan, x) for y, x in pairs]
+    return (
+        rows if call.panel.ragged else np.reshape(rows, (*call.panel.batch_shape, *rows[0].shape))
+    )
+
+
 def _p_value(pair: list[FitResult], key: Array, draws: int, covariates: DataLike) -> Array:
     """The Monte Carlo p-value. Counting the observed ratio among the draws makes it valid."""
     observed = np.asarray(_ratio(*pair))
@@ -229,6 +242,7 @@ def _options_by_family(
     return own
 
 
+@undebugged
 def compare(
     data: DataLike,
     families: Sequence[str] = DEFAULT_FAMILIES,
@@ -300,6 +314,6 @@ def compare(
         },
         sample_excess_kurtosis=sample,
         likelihood_ratio=_ratio(*pair) if nested else None,
-        p_value=None if key is None else _p_value(pair, key, draws, covariates),
+        p_value=None if key is None else _p_value(pair, key, draws, _used_covariates(calls[0])),
         families=families,
     )

@@ -4,10 +4,6 @@ Every method is rejection. `mixture`, `t_or_normal` and `envelope` each take a k
 have shape (elements,), and return a `Proposal`. `by_rejection` repeats that until every element has
 accepted, and `draw` chooses the method. Autodiff through rejection would be biased, so a caller
 attaches derivatives with `reparameterise`.
-
-Each element has its own key. The key's own bits are one uniform draw, which is left to the caller.
-Further draws come from `_substream`: those of rejection from the even numbers, and normal draws
-from the odd ones.
 """
 
 import math
@@ -17,15 +13,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from ncjax.kernels._cut_off import NCKernel
 from ncjax.kernels._kernel import Kernel
+from ncjax.kernels._noise import Keys, normal, quarter_sine, signed_uniform
 from ncjax.numerics._roots import bisect_in_log
 from ncjax.runtime._dtypes import largest
 from ncjax.runtime._fusion import materialise
 from ncjax.runtime._logarithm import log
-from ncjax.runtime._mapping import ACCELERATOR_ELEMENTS, map_chunks, on_cpu
+from ncjax.runtime._mapping import largest_in_batch, map_chunks
 
 # Every proposal here is accepted at least a third of the time, so this many fail once in 10²².
 MOST_ROUNDS = 128
@@ -34,8 +30,6 @@ CPU_CHUNK = 1024
 # The envelope's flat top ends between these distances in log x from the peak, found to 10%.
 TOP_RANGE, TOP_STEPS = (0.01, 1000.0), 7
 
-# Taylor terms that make the sine exact in float64 over a quarter turn.
-SINE_TERMS = 11
 # A uniform draw can round to 1. This keeps its exponential draw, and so a precision, above zero.
 LEAST_EXPONENTIAL = 2.0**-64
 
@@ -43,44 +37,6 @@ LEAST_EXPONENTIAL = 2.0**-64
 # accept. All have the shape (elements,).
 NOISES = 3
 Proposal = Callable[[list[Array]], tuple[Array, Array]]
-
-
-def seed_from(key: Array) -> Array:
-    """Two words for `keys_for`, from a key of any kind."""
-    return jax.random.bits(key, (2,), np.uint32)
-
-
-def keys_for(seed: Array, places: Array) -> Array:
-    """A key for each place. They are Philox's, which a CPU runs three times as fast as Threefry."""
-    return _substream(jax.random.wrap_key_data(seed, impl="philox4x32"), places)
-
-
-def _substream(keys: Array, numbers: Array) -> Array:
-    """`fold_in`, for keys and uint32 numbers that broadcast."""
-    shape = jnp.broadcast_shapes(keys.shape, numbers.shape)
-    flat = (jnp.broadcast_to(array, shape).reshape(-1) for array in (keys, numbers))
-    return jax.vmap(jax.random.fold_in)(*flat).reshape(shape)
-
-
-def signed_uniform(keys: Array, dtype: DTypeLike) -> Array:
-    """Each key's bits as a draw on [−1, 1], which comes within 2⁻⁶⁴ of zero but never reaches it.
-
-    It is (i + ½)/2⁶³ for a random signed 64-bit i, which is built from two words since JAX may have
-    no 64-bit types. Floats are densest near zero, so that end is the one to map to a tail.
-    """
-    words = lax.bitcast_convert_type(jax.random.key_data(keys), np.int32)
-    high, low = words[..., 0].astype(dtype), words[..., 1].astype(dtype)
-    # In float32 the low word stays signed, or it would cancel against a high word of −1.
-    offset = 2.0**31 + 0.5 if dtype == np.float64 else 0.5
-    return (high + (low + offset) * 2.0**-32) * 2.0**-31
-
-
-def _quarter_sine(u: Array) -> Array:
-    """sin(πu/2) on [−1, 1], by its Taylor series. XLA's float64 sine does not vectorise."""
-    angle, total = math.pi / 2 * u, jnp.zeros_like(u)
-    for k in range(SINE_TERMS - 1, -1, -1):
-        total = 1 / math.factorial(2 * k + 1) - total * (angle * angle)
-    return angle * total
 
 
 def mixture(kernel: Kernel) -> Proposal:
@@ -129,7 +85,7 @@ def t_or_normal(kernel: Kernel) -> Proposal:
     def propose(noise: list[Array]) -> tuple[Array, Array]:
         exponential = materialise(-log(noise[0]))
         square = jnp.where(from_t, jnp.expm1(exponential * (2 / (2 * n - 1))), 2 * exponential)
-        x = materialise(jnp.sqrt(square) * (unit * _quarter_sine(noise[1])))
+        x = materialise(jnp.sqrt(square) * (unit * quarter_sine(noise[1])))
         chance = jnp.where(from_t, jnp.exp(-(beta / 2 * x) * x), (1 + c * x * x) ** -n)
         return x, noise[2] <= chance
 
@@ -185,7 +141,7 @@ def envelope(kernel: Kernel) -> Proposal:
     return propose
 
 
-def by_rejection(method: Callable[[Kernel], Proposal], keys: Array, kernel: Kernel) -> Array:
+def by_rejection(method: Callable[[Kernel], Proposal], keys: Keys, kernel: Kernel) -> Array:
     """A draw for each key, from `method`'s proposals. The kernel broadcasts to the keys' shape.
 
     Each round proposes for a whole chunk, and an element keeps the first candidate that it accepts.
@@ -194,46 +150,32 @@ def by_rejection(method: Callable[[Kernel], Proposal], keys: Array, kernel: Kern
     dtype, shape = kernel.origin.dtype, keys.shape
 
     def chunk(rows: tuple[Array, Kernel]) -> Array:
-        keys, kernels = rows
+        places, kernels = rows
         propose = method(kernels)
 
         def unfinished(state: tuple[Array, Array, Array]) -> Array:
             rounds, _, done = state
-            return ~jnp.all(done) & (rounds < MOST_ROUNDS)
+            return largest_in_batch(~jnp.all(done)) & (rounds < MOST_ROUNDS)
 
         def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             rounds, x, done = state
-            numbers = (2 * (NOISES * rounds + i) for i in range(NOISES))
-            noise = [
-                materialise(jnp.abs(signed_uniform(_substream(keys, n), dtype))) for n in numbers
-            ]
-            candidate, accepted = propose(noise)
+            streams = 2 * (NOISES * rounds + np.arange(1, NOISES + 1, dtype=np.uint32))
+            noise = signed_uniform(Keys(keys.seed, places[None]), dtype, streams[:, None])
+            candidate, accepted = propose(list(jnp.abs(noise)))
             return rounds + 1, jnp.where(done, x, candidate), done | accepted | jnp.isnan(candidate)
 
-        start = jnp.uint32(0), jnp.zeros(len(keys), dtype), jnp.zeros(len(keys), bool)
+        start = jnp.uint32(0), jnp.zeros(len(places), dtype), jnp.zeros(len(places), bool)
         _, x, _ = lax.while_loop(unfinished, attempt, start)
         return x
 
-    if keys.size == 0:
+    if keys.places.size == 0:
         return jnp.zeros(shape, dtype)
     kernels = jax.tree.map(lambda a: jnp.broadcast_to(a, shape).ravel(), lax.stop_gradient(kernel))
-    rows = keys.reshape(-1), kernels
-    x = map_chunks(chunk, rows, CPU_CHUNK if on_cpu() else ACCELERATOR_ELEMENTS).reshape(shape)
+    x = map_chunks(chunk, (keys.places.ravel(), kernels), CPU_CHUNK).reshape(shape)
     return x * jnp.abs(normal(keys, dtype)) if method is mixture else x
 
 
-def normal(keys: Array, dtype: DTypeLike, each: tuple[int, ...] = ()) -> Array:
-    """Standard normal draws, of shape (*keys.shape, *each), by Box and Muller's method.
-
-    They reach √(−2·log 2⁻⁶⁴) = 9.4, where `jax.random.normal` stops at 5.4 in float32.
-    """
-    keys = keys.reshape(keys.shape + (1,) * len(each))
-    numbers = 4 * jnp.arange(math.prod(each), dtype=np.uint32).reshape(each)
-    radius, angle = (signed_uniform(_substream(keys, numbers + odd), dtype) for odd in (1, 3))
-    return jnp.sqrt(-2 * log(jnp.abs(radius))) * _quarter_sine(angle)
-
-
-def draw(keys: Array, kernel: Kernel) -> Array:
+def draw(keys: Keys, kernel: Kernel) -> Array:
     """A draw for each key, by the method that suits the kernel."""
     if isinstance(kernel, NCKernel):
         return by_rejection(mixture if kernel.n == 1 else t_or_normal, keys, kernel)

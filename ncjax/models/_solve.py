@@ -1,5 +1,7 @@
 """The fit of any model to a batch of series: prepare, screen, search, differentiate."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -12,42 +14,64 @@ from ncjax.models._series import Series
 from ncjax.models._units import ChangeOfUnits, Estimate
 from ncjax.optimize._implicit import with_implicit_derivatives
 from ncjax.optimize._minimise import Limits
+from ncjax.optimize._solution import Solution
 from ncjax.optimize._status import Status, first_status
 
 
-def estimate_batch(
+class Fitted(NamedTuple):
+    """The fits of a batch.
+
+    Attributes:
+        estimate: In the caller's units.
+        standard: The solutions in standard units, from which derivatives are taken.
+    """
+
+    estimate: Estimate
+    standard: Solution
+
+
+def fit_batch(
     model: Model,
     optimizer: optax.GradientTransformation,
     limits: Limits,
     observations: Observations,
     constraints: Constraints,
-    differentiable: bool = True,
-) -> Estimate:
-    """The estimates of a batch, in the caller's units.
-
-    It never raises or stalls: each status says what happened. If it is to be `differentiable` in
-    the data and the bounds, their window must be static.
-    """
+) -> Fitted:
+    """The fits, without derivatives. It never raises or stalls: each status says what happened."""
+    series, change, standard = _standardised(model, observations, constraints)
     free = jnp.sum(constraints.bounds.free, axis=1, dtype=observations.dtype)
-    series = jax.vmap(model.prepare)(observations, lax.stop_gradient(constraints.bounds))
-    assert series.observations.units is not None, "`prepare` must choose standard units"
-    change = ChangeOfUnits.of(model.layout, series.observations.units)
-    constraints = change.to_standard(constraints)
     # Under tracing, a bound that would have raised is NaN or out of order.
-    bad_bounds = ~jnp.all(constraints.lower <= constraints.upper, axis=1)
+    bad_bounds = ~jnp.all(standard.lower <= standard.upper, axis=1)
     screened = first_status(
         (Status.INVALID_DATA, series.invalid | bad_bounds),
         (Status.TOO_FEW, model.has_too_few(series.n_obs, free)),
         (Status.DEGENERATE, series.degenerate),
     )
+    problems = jax.vmap(model.problem)(series, standard.bounds)
+    solutions = model.maximise(series, problems, standard, screened, optimizer, limits)
+    return Fitted(change.from_standard(Estimate(solutions, *jax.vmap(_counts)(series))), solutions)
 
-    problems = jax.vmap(model.problem)(series, constraints.bounds)
-    constant = lax.stop_gradient((series, problems, constraints))
-    solutions = model.maximise(*constant, screened, optimizer, lax.stop_gradient(limits))
-    if differentiable:
-        solutions = jax.vmap(with_implicit_derivatives)(problems, constraints.bounds, solutions)
-    n_obs, n_exact = jax.vmap(_counts)(series)
-    return change.from_standard(Estimate(solution=solutions, n_obs=n_obs, n_exact=n_exact))
+
+def differentiable_estimate(
+    model: Model, observations: Observations, constraints: Constraints, solutions: Solution
+) -> Estimate:
+    """The estimate for `Fitted.standard`, as a function of the data and the bounds.
+
+    Their window must be static.
+    """
+    series, change, standard = _standardised(model, observations, constraints)
+    problems = jax.vmap(model.problem)(series, standard.bounds)
+    solutions = jax.vmap(with_implicit_derivatives)(problems, standard.bounds, solutions)
+    return change.from_standard(Estimate(solutions, *jax.vmap(_counts)(series)))
+
+
+def _standardised(
+    model: Model, observations: Observations, constraints: Constraints
+) -> tuple[Series, ChangeOfUnits, Constraints]:
+    series = jax.vmap(model.prepare)(observations, lax.stop_gradient(constraints.bounds))
+    assert series.observations.units is not None, "`prepare` must choose standard units"
+    change = ChangeOfUnits.of(model.layout, series.observations.units)
+    return series, change, change.to_standard(constraints)
 
 
 def _counts(series: Series) -> tuple[Array, Array]:

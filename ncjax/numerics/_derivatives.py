@@ -1,14 +1,21 @@
 """Derivative rules that plain autodiff cannot express.
 
 At the edge of a domain, a value and its derivatives often come from different formulas. These
-elementwise functions let a caller state the two separately.
+functions let a caller state the two separately.
 """
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from ncjax.runtime._dtypes import largest
+
+Tree = TypeVar("Tree")
 
 
 @jax.custom_jvp
@@ -31,6 +38,25 @@ def _infinite_slope_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[
 def with_value(value: Array, smooth: Array) -> Array:
     """`value`, with the derivatives of the finite array `smooth`."""
     return lax.stop_gradient(value) + (smooth - lax.stop_gradient(smooth))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_derivatives_of(function: Callable[[Any], Tree], value: Tree, argument: Any) -> Tree:
+    """`value`, which equals `function(argument)`. The function is traced only for a derivative."""
+    return value
+
+
+@functools.partial(with_derivatives_of.defjvp, symbolic_zeros=True)
+def _with_derivatives_of_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple:
+    leaves, structure = jax.tree.flatten(primals[1])
+    changes = dict(enumerate(structure.flatten_up_to(tangents[1])))
+    changes = {i: change for i, change in changes.items() if not isinstance(change, SymbolicZero)}
+
+    def of_moving(moving: dict[int, Array]) -> Any:
+        return function(jax.tree.unflatten(structure, (dict(enumerate(leaves)) | moving).values()))
+
+    _, change = jax.jvp(of_moving, ({i: leaves[i] for i in changes},), (changes,))
+    return with_derivatives_of(function, *primals), change
 
 
 def absolute(x: Array) -> Array:

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from ncjax.runtime._dtypes import is_double
 from ncjax.runtime._fusion import materialise
-from ncjax.runtime._mapping import map_chunks, on_cpu
+from ncjax.runtime._mapping import map_chunks
 
 # The log₂ of the pieces in an octave, and the degree: rounding error for a function that is
 # analytic within an eighth of a turn of the positive axis.
@@ -118,8 +118,7 @@ class Table(NamedTuple):
             return self.at(piece, x)
 
         first, x = jnp.broadcast_arrays(first, x)
-        size = CPU_SEARCHES if on_cpu() else x.size
-        return map_chunks(chunk, (first.ravel(), x.ravel()), size).reshape(x.shape)
+        return map_chunks(chunk, (first.ravel(), x.ravel()), CPU_SEARCHES).reshape(x.shape)
 
 
 def interpolate(grid: Grid, arguments: Array, values: Array) -> Table:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ncjax.runtime._dtypes import epsilon, largest, smallest
+from ncjax.runtime._mapping import largest_in_batch
 
 # Newton's method is trusted for this many steps; after that every other step bisects.
 TRUSTED_STEPS = 12
@@ -109,9 +110,11 @@ def solve_rising(function: Callable[[Array], Array], level: Array, guess: Array)
         upper=jnp.full_like(level, top),
         active=level > 0,
     )
-    found = lax.while_loop(
-        lambda search: jnp.any(search.active) & (search.steps < MOST_STEPS), advance, first
-    ).position
+
+    def unfinished(search: _Search) -> Array:
+        return largest_in_batch(jnp.any(search.active)) & (search.steps < MOST_STEPS)
+
+    found = lax.while_loop(unfinished, advance, first).position
     return jnp.where(
         level > 0, jnp.where(found > top - OVERFLOW_MARGIN, jnp.inf, jnp.exp(found)), level
     )

@@ -5,11 +5,14 @@
     2. Each stage again, in full.                                  that is doubtful or unsolved
     3. Each restart, once for each stage and once in full.         that is doubtful
     4. A release from the best of those.                           for which that is a new point
-    5. Each last resort, then a release from the best of them.     that is unsolved or small
+    5. Each last resort.                                           that is unsolved or small
+    6. A release from the best of those.                           that took them
 
 A stage holds some entries. A release frees them, bar those that all of its stages hold. A single
-stage holds nothing and needs no release. A problem is unsolved until it has a minimum with nothing
-held.
+stage holds nothing and needs no release. A last resort is a stage that seldom gives the answer.
+
+A problem is unsolved until it has a minimum with nothing held. It is doubtful if it says that it
+may have several minima, and small if its objective has few terms.
 """
 
 import enum

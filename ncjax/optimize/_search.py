@@ -62,7 +62,7 @@ class _State(NamedTuple):
         wanted: The problems that need it.
         lead: See `_Lead`.
         solution: The best so far.
-        held: How many entries its search held.
+        held_count: How many entries its search held.
         doubtful: Whether there may be a lower minimum than the first that is found.
     """
 
@@ -70,7 +70,7 @@ class _State(NamedTuple):
     wanted: Array
     lead: _Lead
     solution: Solution
-    held: Array
+    held_count: Array
     doubtful: Array
 
 
@@ -150,11 +150,14 @@ def solve(
         noise = count * rounding_error(found.objective / count) + SAME_MINIMUM * limits.tolerance
         held = jnp.sum(turn.held[None] & bounds.free, axis=1, dtype=jnp.int32)
         # Of two searches that reach one minimum, that which held less has more to report.
-        is_lower = found.objective + jnp.where(held < state.held, -noise, noise) < best.objective
+        is_lower = (
+            found.objective + jnp.where(held < state.held_count, -noise, noise) < best.objective
+        )
         wins = state.wanted & (found.status <= Status.BOUNDARY) & (is_lower | ~stands(best))
+        # The first full search is kept even if it fails, since it says how.
         wins |= state.turn <= first_full
         best = jax.tree.map(lambda new, old: jax.vmap(jnp.where)(wins, new, old), found, best)
-        held, lead, doubtful = jnp.where(wins, held, state.held), state.lead, state.doubtful
+        held, lead, doubtful = jnp.where(wins, held, state.held_count), state.lead, state.doubtful
         if is_staged:
             lead = next_lead(lead, found, turn, state.wanted, noise)
         if problems.restarts:
@@ -183,7 +186,7 @@ def solve(
             values=starts[0], objective=jnp.full_like(count, jnp.inf), is_new=jnp.zeros_like(usable)
         ),
         solution=blank_solutions(starts[0], screened),
-        held=jnp.zeros_like(screened),
+        held_count=jnp.zeros_like(screened),
         doubtful=may_restart & jax.vmap(lambda own: own.may_have_several_minima())(problems),
     )
     return lax.while_loop(lambda state: state.turn < len(turns), take_turn, first).solution

@@ -10,7 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+from jax.interpreters import ad, batching
+
+from ncjax.runtime._platform import lower_by_platform
 
 _materialise = Primitive("materialise")
 _PROBE = np.zeros((), np.float32)
@@ -33,20 +35,14 @@ def is_staging() -> bool:
 
 # To every transformation it is the identity. Being a linear primitive, it also marks tangents and
 # cotangents, and only its lowering for the CPU does anything.
-_materialise.def_impl(lambda x: x)
 _materialise.def_abstract_eval(lambda x: x)
 ad.deflinear2(_materialise, lambda cotangent, _: [_materialise.bind(cotangent)])
 batching.defvectorized(_materialise)
-mlir.register_lowering(_materialise, lambda _, x: [x])
-mlir.register_lowering(
-    _materialise,
-    mlir.lower_fun(
-        # The divisor is 1 unless x is NaN, which XLA cannot rule out.
-        lambda x: x / jax.lax.select(x != x, x, jnp.ones_like(x)),
-        multiple_results=False,
-    ),
-    platform="cpu",
+# The divisor is 1 unless x is NaN, which XLA cannot rule out.
+lower_by_platform(
+    _materialise, lambda on_cpu, x: x / jax.lax.select(x != x, x, jnp.ones_like(x)) if on_cpu else x
 )
+_materialise.def_impl(lambda x: x)
 
 
 @jax.custom_jvp

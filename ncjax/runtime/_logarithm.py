@@ -6,6 +6,7 @@ are elementwise.
 """
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ncjax.runtime._dtypes import is_double
-from ncjax.runtime._mapping import on_cpu
+from ncjax.runtime._platform import by_platform
 
 # Terms of the series for atanh. On a mantissa in [√½, √2) its argument r is at most 0.172, so the
 # first term left out, r²⁰/21 of the sum, is below float64's rounding.
@@ -48,15 +49,29 @@ def _by_series(x: Array, above_one: Array) -> Array:
     return jnp.where((x > 0) & (x < jnp.inf), value, edge)
 
 
+def _log_by_series(x: Array) -> Array:
+    return _by_series(x, x - 1)
+
+
+def _log1p_by_series(x: Array) -> Array:
+    return _by_series(1 + x, x)
+
+
+def _plain_near_one(x: Array, above_one: Array) -> Array:
+    return jnp.where(x > 0.5, jnp.log1p(above_one), jnp.log(x))
+
+
+def _fastest(cpu: Callable[..., Array], plain: Callable[..., Array], *arrays: Array) -> Array:
+    return by_platform(cpu, plain, *arrays) if is_double(arrays[0]) else plain(*arrays)
+
+
 @jax.custom_jvp
 def log_near_one(x: Array, above_one: Array) -> Array:
     """log x, given also x − 1, which may be the more accurate of the two.
 
     The derivative is taken through `x` alone.
     """
-    if is_double(x) and on_cpu():
-        return _by_series(x, above_one)
-    return jnp.where(x > 0.5, jnp.log1p(above_one), jnp.log(x))
+    return _fastest(_by_series, _plain_near_one, x, above_one)
 
 
 log_near_one.defjvps(lambda tangent, _, x, above_one: tangent / x, None)
@@ -65,13 +80,13 @@ log_near_one.defjvps(lambda tangent, _, x, above_one: tangent / x, None)
 @jax.custom_jvp
 def log(x: Array) -> Array:
     """`jnp.log`, faster for float64 on a CPU."""
-    return _by_series(x, x - 1) if is_double(x) and on_cpu() else jnp.log(x)
+    return _fastest(_log_by_series, jnp.log, x)
 
 
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
     """`jnp.log1p`, faster for float64 on a CPU."""
-    return _by_series(1 + x, x) if is_double(x) and on_cpu() else jnp.log1p(x)
+    return _fastest(_log1p_by_series, jnp.log1p, x)
 
 
 log.defjvps(lambda tangent, _, x: tangent / x)

@@ -2,7 +2,8 @@
 
 Separate calls of `jnp.sum` each read the data, and recompute or store the terms that they share.
 One variadic `lax.reduce` does neither. It adds in order, though, so a long vector is reduced as a
-tree: neighbours in groups, then groups of those, until a short run is left.
+tree: neighbours in groups, then groups of those, until a short run is left. An accelerator does all
+that by itself.
 """
 
 import functools
@@ -11,6 +12,8 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from ncjax.runtime._platform import by_platform
 
 # XLA's CPU back end unrolls a reduction of this length and vectorises across its outputs.
 GROUP = 8
@@ -69,8 +72,16 @@ def reduce_groups(terms: Sequence[Array], products: int = 0) -> list[Array]:
     return reduce_together(groups, 1, products)
 
 
-def add_up(terms: Sequence[Array]) -> list[Array]:
-    """The scalar sum of each of several vectors of one length."""
+def _add_as_a_tree(terms: Sequence[Array]) -> list[Array]:
     while len(terms[0]) > LONGEST_RUN:
         terms = reduce_groups(terms)
     return reduce_together(terms, 0)
+
+
+def _add_each(terms: Sequence[Array]) -> list[Array]:
+    return [jnp.sum(term, dtype=term.dtype) for term in terms]
+
+
+def add_up(terms: Sequence[Array]) -> list[Array]:
+    """The scalar sum of each of several vectors of one length."""
+    return by_platform(_add_as_a_tree, _add_each, terms)

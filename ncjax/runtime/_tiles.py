@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ncjax.runtime._mapping import on_cpu
+from ncjax.runtime._mapping import map_chunks
 from ncjax.runtime._sums import GROUP
 
 Arrays = TypeVar("Arrays")
@@ -22,8 +22,8 @@ Result = TypeVar("Result")
 
 # A tile's width is a multiple of this, so that two rounds of grouped sums need no padding.
 WIDTH_STEP = GROUP * GROUP
-# Values whose temporaries fit in a core's L2 cache.
-WIDEST_CPU_TILE = 32_768
+# Values whose temporaries fit in a core's L2 cache. An accelerator takes many tiles at once.
+WIDEST_TILE = 32_768
 
 
 def _zeros_like(outline: Result, count: tuple[int, ...] = ()) -> Result:
@@ -98,7 +98,7 @@ class Window:
     @classmethod
     def covering(cls, length: int) -> Self:
         """The fewest equal tiles that hold this many entries."""
-        count = max(-(-length // WIDEST_CPU_TILE), 1) if on_cpu() else 1
+        count = max(-(-length // WIDEST_TILE), 1)
         return cls(width=max(-(-length // (count * WIDTH_STEP)), 1) * WIDTH_STEP, count=count)
 
     @property
@@ -108,6 +108,15 @@ class Window:
 
     def _stacked(self, arrays: Arrays) -> Arrays:
         return jax.tree.map(lambda a: a.reshape(self.count, self.width, *a.shape[1:]), arrays)
+
+    def _each(self, function: Callable[[Arrays], Result], arrays: Arrays) -> Result:
+        """The results for a static window's tiles, along a new first axis."""
+
+        def one(stack: Arrays) -> Result:
+            result = function(jax.tree.map(lambda array: array[0], stack))
+            return jax.tree.map(lambda leaf: leaf[None], result)
+
+        return map_chunks(one, self._stacked(arrays), 1)
 
     def _tile(self, arrays: Arrays, index: Array) -> Arrays:
         start = self.start + self.width * index
@@ -139,7 +148,7 @@ class Window:
             return total_of(lambda index: function(self._tile(arrays, index)), self.count)
         if self.count == 1:
             return function(arrays)
-        parts = lax.map(function, self._stacked(arrays))
+        parts = self._each(function, arrays)
         return jax.tree.map(lambda part: jnp.sum(part, axis=0, dtype=part.dtype), parts)
 
     def map(self, function: Callable[[Arrays], Result], arrays: Arrays) -> tuple[Result, "Window"]:
@@ -150,6 +159,6 @@ class Window:
         elif self.count == 1:
             return function(arrays), self
         else:
-            parts = lax.map(function, self._stacked(arrays))
+            parts = self._each(function, arrays)
         flat = jax.tree.map(lambda part: part.reshape(-1, *part.shape[2:]), parts)
         return flat, Window(width=self.width, count=self.count)

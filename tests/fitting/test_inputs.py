@@ -135,6 +135,29 @@ def test_options_are_matched_by_label():
     assert_allclose(ncjax.fit(FRAME, "mv-t", fixed={"loc": centres}).params["loc"], [1, 51, 8])
 
 
+def test_dicts_records_and_spare_labels():
+    mixed = normal(A, covariates={"x": X.x[::-1], "z": X.z.to_numpy()[::-1]})
+    assert_allclose(mixed.params["coef"], slopes(A), rtol=1e-5)
+    at_x = mixed.params["loc"] + mixed.params["coef"][0]
+    for rows in ([{"z": 0, "x": 1}], pd.DataFrame({"note": ["a"], "z": [0], "x": [1]})):
+        assert_allclose(mixed.predict(rows).loc, [at_x])
+    assert normal(B, fixed={"loc": FRAME.median()}).params["loc"] == B.median()
+    nested = {"b": {"z": 1, "x": 2}, "a": {"x": 3, "z": 4}}
+    assert_allclose(
+        normal([A, B], covariates=X, fixed={"coef": nested}).params["coef"], [[3, 4], [2, 1]]
+    )
+    weighted = normal(A, weights=WEIGHTS.to_frame())
+    assert_allclose(weighted.params["loc"], np.average(A, weights=WEIGHTS), rtol=1e-6)
+
+
+@pytest.mark.thorough
+def test_compare_simulates_at_the_rows_that_it_fitted():
+    y, options = GAPS.a[10:], {"families": ("t", "normal-t"), "key": jax.random.key(0), "draws": 9}
+    by_label = ncjax.compare(y, covariates=backwards(X), **options)
+    plain = ncjax.compare(y.to_numpy(), covariates=X[10:].where(y.notna()).to_numpy(), **options)
+    assert by_label.p_value == plain.p_value
+
+
 def test_what_has_no_labels_goes_by_position():
     assert_allclose(normal(FRAME, fixed={"loc": pd.Series([1, 2, 3])}).params["loc"], [1, 2, 3])
     assert_allclose(
@@ -188,6 +211,9 @@ def test_what_follows_a_fit_matches_columns_by_label():
         ([A, backwards(B)], {"axis": 0}, "same labels"),
         (pl.DataFrame({"day": DAYS, "a": A}), {}, r"\['day'\]"),
         ({}, {}, "at least one series"),
+        (FRAME.to_numpy().T, {"fixed": {"loc": dict(FRAME.mean())}}, "none to match"),
+        ([A, B.rename(None)], {"fixed": {"loc": pd.Series({"b": 5, "a": 0})}}, "lacks None"),
+        (A, {"covariates": {"x": X.x[::-1], "z": X.z, "w": np.arange(80)}}, "one index"),
     ],
 )
 def test_labels_that_cannot_be_matched_are_refused(data, options, message):

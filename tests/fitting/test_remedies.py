@@ -24,6 +24,11 @@ WITH_CONSTANT = pd.DataFrame({"x": X[:, 0], "const": 1.0})
         ({"data": INFINITE}, "with NaN", {"data": np.r_[np.nan, Y]}),
         ({"data": Y[:3]}, "more complete observations", {"data": Y}),
         ({"data": np.ones(9)}, "constant series", {"data": Y}),
+        (
+            {"data": np.r_[rng.normal(size=(30, 10)), np.ones((1, 10))], "family": "normal"},
+            "constant series",
+            {"data": Y},
+        ),
         ({"data": TIED}, "150 of 250 .* tied: give scale", {"bounds": {"scale": (0.1, None)}}),
         ({"max_steps": 1}, "Raise max_steps", {"max_steps": 50}),
     ],

@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import ncjax
-from ncjax.kernels import _draws
+from ncjax.kernels import _noise
 
 KEY = jax.random.key(7)
 BETAS = np.array([0, 1e-6, 0.3, 0.9999, 1])
@@ -38,11 +38,17 @@ def test_a_million_float32_draws():
     assert 4.2 < np.abs(draws).max() < 6
 
 
+def test_threefry_has_its_known_answer():
+    """From the authors' Random123 library, for the digits of π."""
+    seed = np.array([0x13198A2E, 0x03707344], np.uint32)
+    words = _noise.threefry(seed, np.uint32(0x243F6A88), np.uint32(0x85A308D3))
+    assert [int(word) for word in words] == [0xC4923A9C, 0x483DF7A0]
+
+
 def test_no_bits_make_a_uniform_of_zero(dtype):
     ends = [0, 1, 2**31 - 1, 2**31, 2**32 - 1]
     words = np.array([[high, low] for high in ends for low in ends], np.uint32)
-    keys = jax.random.wrap_key_data(words, impl="philox4x32")
-    sizes = np.abs(_draws.signed_uniform(keys, dtype))
+    sizes = np.abs(_noise.uniform_from(*words.T, dtype))
     assert sizes.min() == 2.0**-64
     assert sizes.max() <= 1
 

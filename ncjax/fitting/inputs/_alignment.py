@@ -89,6 +89,8 @@ def align(panel: Panel, value: DataLike | None, name: str) -> Rows | None:
     """An argument with an entry for each observation."""
     if value is None:
         return None
+    if (frame := columns_of_frame(value)) and len(frame.items) == 1 and not panel.batch_shape:
+        value = frame.items[0]
     if (parts := series_in(value)) and _has_items_by_series(panel, parts):
         return _align_items(panel, _items_by_series(panel, split_frames(parts), name), name)
     if panel.indices and (frame := columns_of_frame(value)):

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 import numpy as np
 
 from ncjax.fitting.inputs._containers import DataLike, Names, Parts, columns_of_frame, is_pandas
-from ncjax.fitting.inputs._numbers import Numbers, as_numbers, side_by_side
+from ncjax.fitting.inputs._numbers import Numbers, as_numbers, side_by_side, stack
 
 if TYPE_CHECKING:
     import pandas
@@ -39,18 +39,34 @@ class Labelled(NamedTuple):
         return values
 
 
+def _read_dict(mapping: Mapping, name: str) -> Labelled:
+    """Items with labels are put in one order. Those without go by position."""
+    items = list(mapping.values())
+    if items and all(is_pandas(item) and item.ndim == 1 for item in items):
+        return read_labelled(sys.modules["pandas"].DataFrame(dict(mapping)), name)
+    if items and all(isinstance(item, Mapping) for item in items):  # A row for each key.
+        rows = [_read_dict(item, name) for item in items]
+        values = stack([row.arranged(rows[0].axes, name) for row in rows])
+        return Labelled(values, (tuple(mapping), *rows[0].axes))
+    indices = [item.index for item in items if is_pandas(item)]
+    if not all(same_labels(index, indices[0]) for index in indices):
+        raise ValueError(f"the Series in {name} must have one index, if arrays are beside them")
+    values = side_by_side(Parts(tuple(mapping), items), name)
+    rows_labels = (indices[0] if indices else None,) * (values.ndim - 1)
+    return Labelled(values, (*rows_labels, tuple(mapping)))
+
+
 def read_labelled(value: DataLike, name: str) -> Labelled:
     """Any container of numbers. A dict gives a last axis, which its keys label."""
     if isinstance(value, Mapping):
-        # pandas lines up the indices of its own series.
-        if value and all(is_pandas(item) and item.ndim == 1 for item in value.values()):
-            return read_labelled(sys.modules["pandas"].DataFrame(dict(value)), name)
-        values = side_by_side(Parts(tuple(value), list(value.values())), name)
-        return Labelled(values, (None,) * (values.ndim - 1) + (tuple(value),))
+        return _read_dict(value, name)
     if is_pandas(value):
         return Labelled(as_numbers(value, name), tuple(value.axes))
     if columns := columns_of_frame(value):
         return Labelled(side_by_side(columns, name), (None, columns.names))
+    if isinstance(value, list | tuple) and value and isinstance(value[0], Mapping):  # Records.
+        values, axes = _read_dict(dict(enumerate(value)), name)
+        return Labelled(values, (None, *axes[1:]))
     if isinstance(value, list | tuple) and (rows := [row for row in value if is_pandas(row)]):
         if not all(all(map(same_labels, row.axes, rows[0].axes)) for row in rows):
             raise ValueError(f"the items of {name} must all have the same labels, in one order")

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from ncjax.fitting.inputs._containers import DataLike, Parts, columns_of_frame, is_pandas
-from ncjax.runtime._mapping import on_cpu
 from ncjax.runtime._missing import is_real, with_nan
 from ncjax.runtime._trees import is_traced
 
@@ -19,7 +18,9 @@ def stays_on_device(tree: object) -> bool:
     """Whether any array is traced, or lies where the host cannot read it in place."""
 
     def stays(leaf: object) -> bool:
-        return isinstance(leaf, jax.Array) and not (on_cpu() and leaf.is_fully_addressable)
+        if not isinstance(leaf, jax.Array):
+            return False
+        return not leaf.is_fully_addressable or next(iter(leaf.devices())).platform != "cpu"
 
     return is_traced(tree) or any(map(stays, jax.tree.leaves(tree)))
 
@@ -67,8 +68,8 @@ def side_by_side(columns: Parts, name: str) -> Numbers:
             others.append(label)
     if others:
         raise TypeError(
-            f"{name} must hold numbers, but the columns {others} do not: "
-            "drop them or, in pandas, make dates the index"
+            f"{name} must hold numbers, but {others} do not: drop such columns or, if they are "
+            "dates in pandas, make them the index"
         )
     if len(shapes := {array.shape for array in arrays}) != 1 or arrays[0].ndim > 1:
         raise ValueError(f"{name} must have columns of one length, not the shapes {sorted(shapes)}")

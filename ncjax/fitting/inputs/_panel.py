@@ -24,6 +24,7 @@ class Panel:
         axis: Where the observations were in the caller's array.
         index: The observations' labels, if the series share them.
         indices: Each series' own, if they came one by one: in a list, a dict or a groupby.
+        item_names: A list's items' names, with None for each that has none.
         components: The labels of a multivariate series' columns.
     """
 
@@ -33,6 +34,7 @@ class Panel:
     axis: int = -1
     index: Labels = None
     indices: list[Labels] | None = None
+    item_names: Names | None = None
     components: Names | None = None
 
     @property
@@ -53,5 +55,6 @@ class Panel:
     @property
     def batch_labels(self) -> tuple[Labels, ...]:
         """Those of the batch's axes. Names that repeat tell no series from another."""
-        distinct = self.names is not None and len(set(self.names)) == len(self.names)
-        return (self.names if distinct else None,) * len(self.batch_shape)
+        names = self.names or self.item_names
+        given = [name for name in names or () if name is not None]
+        return (names if given and len(set(given)) == len(given) else None,) * len(self.batch_shape)

@@ -1,5 +1,6 @@
 """Reading the data as rows of observations."""
 
+import dataclasses
 import math
 from collections.abc import Hashable
 
@@ -81,7 +82,8 @@ def _read_list(items: list[DataLike], axis: int) -> Panel:
     if axis in (-1, 1) and all(one.values.ndim == 1 for one in series):
         names = tuple(map(name_of, items))
         rows, indices = [one.values for one in series], [one.axes[0] for one in series]
-        return _panel_of_items(rows, indices, None if None in names else names)
+        panel = _panel_of_items(rows, indices, None if None in names else names)
+        return dataclasses.replace(panel, item_names=names)
     if len({one.values.shape for one in series}) > 1:
         raise ValueError("a ragged list must hold one-dimensional series, and takes no axis")
     return _read_array(read_labelled(items, "data"), axis)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from ncjax.models._observations import Observations, Tile, is_missing
 from ncjax.models._parameters import Constraints, Layout
 from ncjax.models._series import rough_median
-from ncjax.models._solve import estimate_batch
+from ncjax.models._solve import fit_batch
 from ncjax.models._units import Estimate
 from ncjax.models.elliptical._frame import Frame, squared_distances
 from ncjax.models.elliptical._radius import pull
@@ -148,7 +148,7 @@ def climb(
         active = unfinished(state)
         distances = jax.vmap(_distances)(state.frame, observations, active)
         warm = bounds._replace(init=state.radial.values)
-        found = estimate_batch(radial, optimizer, limits, distances, warm, differentiable=False)
+        found = fit_batch(radial, optimizer, limits, distances, warm).estimate
         advance = jax.vmap(functools.partial(_advance, radial, limits))
         new = advance(state, found, observations, distances)
         return jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: active, new), new, state)

@@ -25,13 +25,14 @@ from ncjax.models._observations import Observations, Tile, filled, leave_out
 from ncjax.numerics._derivatives import absolute
 from ncjax.runtime._fusion import materialise
 from ncjax.runtime._logarithm import one_minus_exp
-from ncjax.runtime._mapping import largest_in_batch, on_cpu
+from ncjax.runtime._mapping import largest_in_batch
 from ncjax.runtime._tiles import total_of
 
 Result = TypeVar("Result")
 
-# Censored values are integrated this many at a time: on a CPU, few enough to waste little.
-CPU_BATCH, ACCELERATOR_BATCHES = 15, 8
+# A tile's censored values are integrated in batches of this share of it, and at least this many.
+# That wastes little, and leaves an accelerator few steps to take.
+BATCH_SHARE, LEAST_BATCH = 1 / 64, 15
 # Up to this width, comparing with every count is quicker than a binary search.
 WIDEST_COMPARISON = 1024
 
@@ -52,7 +53,7 @@ def total_over_censored(observations: Observations, function: Callable[[Tile], R
     def of_tile(tile: Tile) -> Result:
         assert tile.censored is not None
         so_far, width = jnp.cumsum(tile.censored != 0, dtype=np.int32), len(tile.values)
-        size = CPU_BATCH if on_cpu() else max(width // ACCELERATOR_BATCHES, CPU_BATCH)
+        size = max(int(BATCH_SHARE * width), LEAST_BATCH)
         method = "compare_all" if width <= WIDEST_COMPARISON else "scan"
 
         def of_batch(index: Array) -> Result:

@@ -30,6 +30,7 @@ from ncjax.models._series import Series
 from ncjax.models.independent._normaliser import local_log_mass
 from ncjax.runtime._fusion import materialise, reciprocal
 from ncjax.runtime._logarithm import log, split_float
+from ncjax.runtime._platform import by_platform
 from ncjax.runtime._sums import add_up, reduce_groups
 
 
@@ -54,15 +55,22 @@ class Moments(NamedTuple):
     second: Array
 
 
-def _five_sums(x: Array, c: Array, weights: Array | None) -> FiveSums:
-    """For one tile. A zero in x adds nothing to any of them."""
+def _terms(x: Array, c: Array) -> list[Array]:
+    """1 + cx², and the terms of the other four sums. A zero in x adds nothing to any sum."""
     base = 1 + c * x * x
     r = 1 / base
     xr = x * r
-    terms = [x * xr, (x * xr) ** 2, xr, xr * r]
-    if weights is not None:
-        return FiveSums._make(add_up([weights * term for term in (log(base), *terms)]))
-    # One logarithm serves a product of 64 mantissas. Exponents are added, so nothing overflows.
+    return [base, x * xr, (x * xr) ** 2, xr, xr * r]
+
+
+def _plain_sums(x: Array, c: Array, weights: Array | float = 1.0) -> FiveSums:
+    base, *terms = _terms(x, c)
+    return FiveSums._make(add_up([weights * term for term in (log(base), *terms)]))
+
+
+def _sums_with_few_logarithms(x: Array, c: Array) -> FiveSums:
+    """One logarithm serves a product of 64 mantissas. Exponents are added, so nothing overflows."""
+    base, *terms = _terms(x, c)
     terms = [*split_float(base), *terms]
     for _ in range(2):
         terms = reduce_groups(terms, products=1)
@@ -72,7 +80,10 @@ def _five_sums(x: Array, c: Array, weights: Array | None) -> FiveSums:
 
 
 def _sums_over(tile: Tile, chosen: Array, loc: Array, unit: Array, c: Array) -> FiveSums:
-    return _five_sums(jnp.where(chosen, (tile.values - loc) * reciprocal(unit), 0), c, tile.weights)
+    x = jnp.where(chosen, (tile.values - loc) * reciprocal(unit), 0)
+    if tile.weights is None:
+        return by_platform(_sums_with_few_logarithms, _plain_sums, x, c)
+    return _plain_sums(x, c, tile.weights)
 
 
 def _moments_over(tile: Tile, chosen: Array, loc: Array) -> Moments:

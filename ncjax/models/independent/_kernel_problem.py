@@ -96,7 +96,7 @@ class KernelProblem(IndependentProblem):
             collapsed |= self.count * jnp.min(units) < EMPTY_SIDE * jnp.sum(units)
         if isinstance(kernel, CutOffKernel):
             # As the width w shrinks, a tie's density grows as 1/w and any other's falls as w^df.
-            pole = (ties > MANY_TIES) & (ties > (1 - ties) * kernel.df)
+            pole = (ties > MANY_TIES) & (ties >= (1 - ties) * kernel.df)
             collapsed |= pole & (width < DOOMED_WIDTH)
         return self.may_collapse & collapsed
 

@@ -8,9 +8,9 @@ from typing import Any, TypeVar
 
 import jax
 
+from ncjax.runtime._debugging import is_debugging
 from ncjax.runtime._dtypes import has_x64
 from ncjax.runtime._fusion import is_staging
-from ncjax.runtime._mapping import on_cpu
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -27,9 +27,9 @@ def has_eager_programs() -> bool:
     """Whether JAX's settings leave a call to the default CPU, compiled and unchecked."""
     settings: Any = jax.config  # Its attributes are made at run time.
     return (
-        on_cpu()
+        jax.default_backend() == "cpu"
         and settings.jax_default_device in (None, "cpu", host_device())
-        and not (settings.jax_disable_jit or settings.jax_debug_nans or settings.jax_debug_infs)
+        and not is_debugging()
         and jax.sharding.get_abstract_mesh().empty
     )
 

@@ -21,7 +21,9 @@ import numpy as np
 from jax import Array, lax
 
 from ncjax.runtime._arguments import argument_names, broadcast_or_explain
-from ncjax.runtime._dtypes import as_real, promote_on_host
+from ncjax.runtime._debugging import debugged_as_one_step
+from ncjax.runtime._devices import over_batch
+from ncjax.runtime._dtypes import as_real, common_rank, promote_on_host
 from ncjax.runtime._tiles import stack_results
 from ncjax.runtime.eager._buffers import aligned, borrow_inlet, borrow_outlet, give_back, to_device
 from ncjax.runtime.eager._host import in_threads, is_eager
@@ -330,6 +332,7 @@ def _broadcast(shapes: list[Shape]) -> Shape:
     return np.broadcast_shapes(*distinct) if len(distinct) > 1 else next(iter(distinct), ())
 
 
+@debugged_as_one_step
 def elementwise_call(function: Callable[..., Array], static: tuple, *values: object) -> Array:
     """`function(*static, *values)`, compiled, for a function of real numbers that broadcast."""
     eager = is_eager(values)
@@ -344,7 +347,8 @@ def elementwise_call(function: Callable[..., Array], static: tuple, *values: obj
 
 @jax.jit(static_argnums=(0, 1))
 def _jitted(function: Callable[..., Array], static: tuple, *arrays: Array) -> Array:
-    return function(*static, *arrays)
+    ranked = common_rank(*arrays)
+    return over_batch(functools.partial(function, *static), ranked, ranked[0].ndim)
 
 
 def elementwise_function(function: Function) -> Function:

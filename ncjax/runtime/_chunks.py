@@ -1,0 +1,259 @@
+"""A loop over chunks of rows, whose width is chosen when it is lowered.
+
+A function is traced for one chunk that suits a CPU's cache, and a CPU takes the chunks in turn. An
+accelerator needs far more rows to fill its lanes, so it takes as many chunks at once, by `vmap`, as
+fit in `ACCELERATOR_BYTES`.
+
+The loop is a primitive, so that it is still there to be sized after `grad` and `vmap`, at its cost
+by then. Its derivative is another such loop that repeats the work, as under `jax.checkpoint`, so
+nothing is stored between the two.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.extend import core
+from jax.interpreters import ad, batching
+
+from ncjax.runtime._footprint import footprint
+from ncjax.runtime._platform import lower_by_platform
+
+Rows = TypeVar("Rows")
+Result = TypeVar("Result")
+
+# The footprint of an accelerator's step. Loops nest, and the whole should stay under 4 GiB.
+ACCELERATOR_BYTES = 2**30
+
+_loop = core.Primitive("chunks")
+_loop.multiple_results = True
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Body:
+    """The work on one chunk.
+
+    It takes `fresh`, (chunk,), and then the operands. The last chunk overlaps the one before, and
+    the rows that it repeats are not fresh.
+
+    Attributes:
+        jaxpr: Its constants are the first operands.
+        count: The rows in all.
+        chunk: The rows in a chunk.
+        cut: For each operand, whether it has rows; or else every chunk gets it whole.
+        joined: For each result, whether it has rows; or else it is added up over the chunks.
+    """
+
+    jaxpr: core.Jaxpr = dataclasses.field(repr=False)
+    count: int
+    chunk: int
+    cut: tuple[bool, ...]
+    joined: tuple[bool, ...]
+
+    def __call__(self, fresh: Array, *operands: Array) -> list[Array]:
+        constants = len(self.cut) + 1 - len(self.jaxpr.invars)
+        return jax.core.eval_jaxpr(self.jaxpr, operands[:constants], fresh, *operands[constants:])
+
+    @property
+    def chunks(self) -> int:
+        return -(-self.count // self.chunk)
+
+    @functools.cached_property
+    def chunk_footprint(self) -> int:
+        inputs = [variable.aval for variable in self.jaxpr.invars]
+        rows = (a for a, cut in zip(inputs[::-1], self.cut[::-1], strict=False) if cut)
+        return max(footprint(self.jaxpr) + sum(a.size * a.dtype.itemsize for a in rows), 1)
+
+    @property
+    def footprint(self) -> int:
+        """With every chunk at once: an outer loop leaves this one room to be wide."""
+        return self.chunks * self.chunk_footprint
+
+
+def _run(
+    function: Callable[..., Sequence[Array]],
+    operands: Sequence[Array],
+    cut: Sequence[bool],
+    joined: Sequence[bool] | None,
+    chunk: int,
+) -> list[Array]:
+    """Trace a body, and loop over it. By default all its results have rows."""
+    pairs = list(zip(operands, cut, strict=True))
+    outlines = [
+        jax.ShapeDtypeStruct((chunk, *a.shape[1:]) if is_cut else a.shape, a.dtype)
+        for a, is_cut in pairs
+    ]
+    traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((chunk,), bool), *outlines)
+    body = _Body(
+        jaxpr=traced.jaxpr,
+        count=next(len(a) for a, is_cut in pairs if is_cut),
+        chunk=chunk,
+        cut=(*[False] * len(traced.consts), *cut),
+        joined=tuple(joined or [True] * len(traced.out_avals)),
+    )
+    return _loop.bind(*map(jnp.asarray, traced.consts), *operands, body=body)
+
+
+def in_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> Result:
+    """`function(rows)` for a function that treats rows alike, which sees `chunk` rows at a time.
+
+    Every leaf of `rows` and of the result has shape (count, ...), where count ≥ `chunk`.
+    """
+    leaves, takes = jax.tree.flatten(rows)
+    structures = []  # Tracing finds the result's, and leaves it here.
+
+    def body(_: Array, *leaves: Array) -> list[Array]:
+        results, gives = jax.tree.flatten(function(jax.tree.unflatten(takes, leaves)))
+        structures.append(gives)
+        return results
+
+    results = _run(body, [jnp.asarray(leaf) for leaf in leaves], [True] * len(leaves), None, chunk)
+    return jax.tree.unflatten(structures[0], results)
+
+
+def _outlines(*operands: Any, body: _Body) -> list[jax.core.ShapedArray]:
+    """Within a caller's `shard_map`, the results vary among devices as the rows do."""
+    rows = operands[body.cut.index(True)]
+    like = rows.update(shape=(), sharding=rows.sharding.update(spec=jax.P()), weak_type=False)
+    return [
+        like.update(
+            shape=(body.count, *v.aval.shape[1:]) if joined else v.aval.shape, dtype=v.aval.dtype
+        )
+        for v, joined in zip(body.jaxpr.outvars, body.joined, strict=True)
+    ]
+
+
+def _pick(items: Sequence, places: Sequence[int]) -> list:
+    return [items[place] for place in places]
+
+
+def _put(items: Sequence, places: Sequence[int], others: Sequence) -> list:
+    """A copy of `items` with `others` in these places."""
+    replaced = dict(zip(places, others, strict=True))
+    return [replaced.get(place, item) for place, item in enumerate(items)]
+
+
+def _jvp(primals: Sequence[Array], tangents: Sequence, *, body: _Body) -> tuple[list, list]:
+    results = _loop.bind(*primals, body=body)
+    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
+    smooth = [i for i, result in enumerate(results) if jnp.issubdtype(result.dtype, jnp.inexact)]
+    zeros = [ad.Zero(jax.typeof(result).to_tangent_aval()) for result in results]
+    if not moving or not smooth:
+        return results, zeros
+
+    def change(fresh: Array, *operands: Array) -> list[Array]:
+        point, direction = operands[: len(primals)], operands[len(primals) :]
+
+        def function(*moved: Array) -> list[Array]:
+            return _pick(body(fresh, *_put(point, moving, moved)), smooth)
+
+        return jax.jvp(function, _pick(point, moving), list(direction))[1]
+
+    operands, cut = [*primals, *_pick(tangents, moving)], [*body.cut, *_pick(body.cut, moving)]
+    changes = _run(change, operands, cut, _pick(body.joined, smooth), body.chunk)
+    return results, _put(zeros, smooth, changes)
+
+
+def _transpose(cotangents: Sequence, *operands: Any, body: _Body) -> list:
+    linear = [i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
+    known = [i for i in range(len(operands)) if i not in linear]
+    wanted = [i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
+    nothing = [None] * len(operands)
+    if not wanted:
+        return nothing
+    outlines = [
+        jax.ShapeDtypeStruct((body.chunk, *a.shape[1:]) if body.cut[i] else a.shape, a.dtype)
+        for i, a in ((i, operands[i].aval) for i in linear)
+    ]
+
+    def pull_back(fresh: Array, *given: Array) -> Sequence[Array]:
+        point = _put(nothing, known, given[: len(known)])
+
+        def function(*direction: Array) -> list[Array]:
+            return _pick(body(fresh, *_put(point, linear, direction)), wanted)
+
+        # A repeated row must not count twice towards an operand that the chunks share.
+        weights = [
+            jnp.where(fresh.reshape(-1, *[1] * (a.ndim - 1)), a, 0) if body.joined[i] else a
+            for i, a in zip(wanted, given[len(known) :], strict=True)
+        ]
+        return jax.linear_transpose(function, *outlines)(weights)
+
+    given = _pick(operands, known) + _pick(cotangents, wanted)
+    cut = _pick(body.cut, known) + _pick(body.joined, wanted)
+    return _put(nothing, linear, _run(pull_back, given, cut, _pick(body.cut, linear), body.chunk))
+
+
+def _batch(operands: Sequence[Array], axes: Sequence, *, body: _Body) -> tuple[list, list[int]]:
+    """The batch's axis goes behind the rows."""
+    places = [None if axis is None else int(cut) for axis, cut in zip(axes, body.cut, strict=True)]
+    operands = [
+        operand if axis is None else jnp.moveaxis(operand, axis, place or 0)
+        for operand, axis, place in zip(operands, axes, places, strict=True)
+    ]
+    behind = [int(joined) for joined in body.joined]
+    batched = jax.vmap(body.__call__, (None, *places), behind)
+    return _run(batched, operands, body.cut, body.joined, body.chunk), behind
+
+
+def _side_by_side(body: _Body, group: int, fresh: Array, *operands: Array) -> list[Array]:
+    """The body for `group` chunks at once."""
+    if group == 1:
+        return body(fresh, *operands)
+    cut = (True, *body.cut)
+    grouped = [
+        a.reshape(group, body.chunk, *a.shape[1:]) if is_cut else a
+        for a, is_cut in zip((fresh, *operands), cut, strict=True)
+    ]
+    results = jax.vmap(body.__call__, tuple(0 if is_cut else None for is_cut in cut))(*grouped)
+    return [
+        a.reshape(group * body.chunk, *a.shape[2:]) if joined else a.sum(0)
+        for a, joined in zip(results, body.joined, strict=True)
+    ]
+
+
+def _lower(on_cpu: bool, *operands: Array, body: _Body) -> list[Array]:
+    most = 1 if on_cpu else max(ACCELERATOR_BYTES // body.chunk_footprint, 1)
+    steps = -(-body.chunks // most)
+    group = -(-body.chunks // steps)
+    width, pairs = group * body.chunk, list(zip(operands, body.cut, strict=True))
+    places = jnp.arange(width, dtype=np.int32)
+    if steps == 1:
+        # Copies of a real row cannot make a search any longer.
+        padded = [
+            jnp.concatenate([a, jnp.repeat(a[-1:], width - body.count, axis=0)]) if cut else a
+            for a, cut in pairs
+        ]
+        results = _side_by_side(body, group, places < body.count, *padded)
+        return [a[: body.count] if j else a for a, j in zip(results, body.joined, strict=True)]
+
+    def step(index: Array, totals: list[Array]) -> list[Array]:
+        # From the end, so that a row's last value is the one from when it was fresh.
+        due = (steps - 1 - index) * width
+        start = jnp.minimum(due, body.count - width)
+        part = [
+            lax.dynamic_slice_in_dim(a, start, width, allow_negative_indices=False) if cut else a
+            for a, cut in pairs
+        ]
+        results = _side_by_side(body, group, places >= due - start, *part)
+        return [
+            lax.dynamic_update_slice_in_dim(total, a, start, 0, allow_negative_indices=False)
+            if joined
+            else total + a
+            for total, a, joined in zip(totals, results, body.joined, strict=True)
+        ]
+
+    zeros = [jnp.zeros(a.shape, a.dtype) for a in _outlines(*map(jax.typeof, operands), body=body)]
+    return lax.fori_loop(0, steps, step, zeros)
+
+
+_loop.def_abstract_eval(_outlines)
+ad.primitive_jvps[_loop] = _jvp
+ad.primitive_transposes[_loop] = _transpose
+batching.primitive_batchers[_loop] = _batch
+lower_by_platform(_loop, _lower)

@@ -1,0 +1,117 @@
+"""Calling a function of a batch wherever the caller's arrays lie, and however many they are.
+
+The formulas are written for plain arrays on one device. JAX's types, though, carry an explicit
+mesh's sharding, and within `shard_map` the axes along which a value varies, and every loop, gather
+and reshape would have to mind them. `over_batch` settles both once, at the door.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import NamedSharding, PartitionSpec
+
+from ncjax.runtime._chunks import in_chunks
+
+Result = TypeVar("Result")
+
+# Beyond this many numbers, even plain arithmetic is done in parts, to bound its temporaries.
+MOST_AT_ONCE = 2**22
+
+
+def _batch_shape(arrays: Sequence[Array], rank: int) -> tuple[int, ...]:
+    return jnp.broadcast_shapes(*(array.shape[:rank] for array in arrays))
+
+
+def _is_explicit(array: Array) -> bool:
+    return any(part is not None for part in jax.typeof(array).sharding.spec)
+
+
+def _on_each_shard(function: Callable[..., Result], arrays: Sequence[Array], rank: int) -> Result:
+    """Each device takes its share of the batch, along the mesh's axes that split the arrays."""
+    shardings = [jax.typeof(array).sharding for array in arrays if _is_explicit(array)]
+    mesh, parts, taken = shardings[0].mesh, [], set[str]()
+    for axis in range(rank):
+        part = next(filter(None, (sharding.spec[axis] for sharding in shardings)), ())
+        names = tuple(n for n in (part if isinstance(part, tuple) else (part,)) if n not in taken)
+        parts.append(names or None)
+        taken.update(names)
+
+    def spec(array: Array) -> PartitionSpec:
+        return PartitionSpec(
+            *(p if n > 1 else None for p, n in zip(parts, array.shape, strict=False))
+        )
+
+    specs = tuple(map(spec, arrays))
+    arrays = jax.sharding.reshard(tuple(arrays), tuple(NamedSharding(mesh, s) for s in specs))
+    return jax.shard_map(
+        function,
+        mesh=mesh,
+        in_specs=specs,
+        out_specs=PartitionSpec(*parts),
+        axis_names=frozenset(mesh.explicit_axes),
+        check_vma=False,
+    )(*arrays)
+
+
+def _varying(array: Array) -> frozenset[str]:
+    return jax.typeof(array).manual_axis_type.varying
+
+
+def _as_plain(function: Callable[..., Result], arrays: Sequence[Array]) -> Result:
+    """Within `shard_map`: the body of a loop of one chunk sees plain arrays."""
+    names = frozenset().union(*map(_varying, arrays))
+    rows = [lax.pcast(a, tuple(names - _varying(a)), to="varying")[None] for a in arrays]
+
+    def body(rows: list[Array]) -> Result:
+        return jax.tree.map(lambda leaf: leaf[None], function(*(row[0] for row in rows)))
+
+    return jax.tree.map(lambda leaf: leaf[0], in_chunks(body, rows, 1))
+
+
+def _in_parts(
+    function: Callable[..., Result], arrays: Sequence[Array], rank: int, size: int
+) -> Result:
+    """Cut the first axis that is longer than one."""
+    shape = _batch_shape(arrays, rank)
+    axis = next(axis for axis, length in enumerate(shape) if length > 1)
+    rows = {i: a.reshape(a.shape[axis:]) for i, a in enumerate(arrays) if a.shape[axis] > 1}
+
+    def restored(leaf: Array) -> Array:
+        return leaf.reshape((1,) * axis + leaf.shape)
+
+    def body(rows: dict[int, Array]) -> Result:
+        part = [restored(rows[i]) if i in rows else array for i, array in enumerate(arrays)]
+        return jax.tree.map(lambda a: a.reshape(a.shape[axis:]), over_batch(function, part, rank))
+
+    parts = -(-shape[axis] // max(shape[axis] * MOST_AT_ONCE // size, 1))
+    return jax.tree.map(restored, in_chunks(body, rows, -(-shape[axis] // parts)))
+
+
+def on_plain_arrays(function: Callable[..., Result], arrays: Sequence[Array], rank: int) -> Result:
+    """`over_batch`, for a function that bounds its own memory."""
+    if any(map(_is_explicit, arrays)):
+        return _on_each_shard(lambda *shares: on_plain_arrays(function, shares, rank), arrays, rank)
+    if any(map(_varying, arrays)):
+        return _as_plain(function, arrays)
+    return function(*arrays)
+
+
+def over_batch(function: Callable[..., Result], arrays: Sequence[Array], rank: int) -> Result:
+    """`function(*arrays)`, for a function that treats each element of a batch alone.
+
+    The first `rank` axes of each array broadcast to the batch's shape, and those of each leaf of
+    the result have it. The function closes over no traced value.
+    """
+
+    def bounded(*arrays: Array) -> Result:
+        count = math.prod(_batch_shape(arrays, rank))
+        size = count * max(math.prod(array.shape[rank:][:1]) for array in arrays)
+        if count > 1 and size > MOST_AT_ONCE:
+            return _in_parts(function, arrays, rank, size)
+        return function(*arrays)
+
+    return on_plain_arrays(bounded, arrays, rank)
