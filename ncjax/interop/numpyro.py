@@ -20,6 +20,7 @@ from ncjax.distributions._base import Distribution
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.interop._host import check_law
 from ncjax.interop._parameters import blank_law, law_from, named_parameters
+from ncjax.runtime._dtypes import as_real
 from ncjax.runtime._trees import is_traced
 
 if TYPE_CHECKING:
@@ -123,6 +124,9 @@ class _Adapter(distributions.Distribution):
     @util.validate_sample
     def log_prob(self, value: ArrayLike, intermediates: object = None) -> Array:
         return self.law.log_prob(value)
+
+    def _validate_sample(self, value: ArrayLike) -> ArrayLike:
+        return super()._validate_sample(as_real(value))  # NumPyro's takes no list.
 
     def cdf(self, value: ArrayLike) -> Array:
         return self._univariate().cdf(value)

@@ -46,8 +46,10 @@ def test_a_two_piece_law_finds_its_mode_in_flat_data(rng):
     profile = 250 * (np.log(2 / np.pi * 250 / sum(roots) ** 3) - 1) / 2
     is_peak = (profile[1:-1] > profile[:-2]) & (profile[1:-1] > profile[2:])
     peaks = np.where(is_peak, profile[1:-1], -np.inf).max(axis=0)
-    assert np.isfinite(peaks).sum() >= 12
-    assert np.all(ncjax.fit(data, "two-piece-nc1").log_likelihood >= peaks - 1e-6)
+    has_peak = np.isfinite(peaks)
+    assert has_peak.sum() >= 12
+    result = ncjax.fit(data[has_peak], "two-piece-nc1")
+    assert np.all(result.log_likelihood >= peaks[has_peak] - 1e-6)
 
 
 def test_the_normal_t_falls_back_on_what_it_contains():
