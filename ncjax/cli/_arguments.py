@@ -76,6 +76,7 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
         metavar="ROW",
         help="the row that names the columns, from 1; 0 for none",
     )
+    add("--date-column", metavar="NAME", help="which of several columns dates the prices")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read a date such as 01/02/03")
     add(
         "--order",

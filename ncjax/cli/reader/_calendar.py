@@ -7,13 +7,14 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ncjax.cli.reader._names import DATE_PARTS, fold, is_date_name, may_name_times
+from ncjax.cli.reader._names import DATE_PARTS, OWN_DATES, fold, is_date_name, may_name_times
 
 FIRST_YEAR, LAST_YEAR = 1800, 2199
 # Unix times from 1973 to 2103, and the units that they come in, per second.
 FIRST_SECOND, LAST_SECOND = 1e8, 4.2e9
 TICKS = (1, 1e3, 1e6, 1e9)
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+BY_NAME, MONTH_DOT_YEAR = "by its name", "mm.yyyy"
 _SEASON = re.compile(rf"q0?[1-4]|m(0[1-9]|1[0-2])|{'|'.join(MONTHS)}", re.IGNORECASE)
 
 
@@ -36,6 +37,11 @@ def _are_months(values: np.ndarray) -> bool:
 
 def are_days(values: np.ndarray) -> bool:
     return _are_months(values // 100) and _within(values % 100, 1, 31)
+
+
+def dotted_months(values: np.ndarray) -> np.ndarray:
+    """11.2023 as 202311."""
+    return 100 * np.round(values % 1 * 10_000, 4) + values // 1
 
 
 def _is_unix(values: np.ndarray, named: bool, corner: bool) -> bool:
@@ -67,9 +73,14 @@ def date_evidence(name: str, values: np.ndarray, leads: bool) -> str | None:
         yearly = whole and len(steps) and np.all(steps == 1) and is_monotone(values, strictly=True)
         if named or (leads and yearly) or (whole and fold(name) in DATE_PARTS["year"][1]):
             return "years"
+    if (named or fold(name) in DATE_PARTS["month"][1]) and _within(values, 1, 13):
+        months = dotted_months(values)
+        if _is_whole(months) and _are_months(months):
+            return MONTH_DOT_YEAR
     if fold(name) == "time":  # It may as well hold durations.
         named = len(values) < 3 or is_monotone(values, strictly=True)
-    return "by its name" if named and (whole or is_monotone(values)) else None
+    certain = fold(name) in OWN_DATES
+    return BY_NAME if named and (certain or whole or is_monotone(values)) else None
 
 
 def part_values(cells: pd.Series) -> pd.Series:

@@ -6,10 +6,18 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, listing
-from ncjax.cli.reader._calendar import are_days, part_values
-from ncjax.cli.reader._dates import are_sorted, full_years, times_of_day, to_times
-from ncjax.cli.reader._names import DATE_PARTS, fold, is_date_name
-from ncjax.cli.reader._roles import Column, Role, are_whole
+from ncjax.cli.reader._calendar import BY_NAME, MONTH_DOT_YEAR, dotted_months, part_values
+from ncjax.cli.reader._dates import (
+    AS_THEY_STAND,
+    are_sorted,
+    digits_to_times,
+    full_years,
+    times_of_day,
+    to_times,
+    unreadable,
+)
+from ncjax.cli.reader._names import DATE_PARTS, OWN_DATES, fold, is_date_name, names_part_of_day
+from ncjax.cli.reader._roles import Column, Role, are_whole, is_cycle
 
 _SMALL_PARTS = ("hour", "minute", "second")
 
@@ -17,6 +25,7 @@ _SMALL_PARTS = ("hour", "minute", "second")
 class Clock(NamedTuple):
     columns: list[Column]  # The largest unit first.
     cyclic: bool  # As days without a month are, which cannot be sorted.
+    rivals: tuple[Column, ...] = ()  # Other dates with as good a claim, which must agree.
 
     @property
     def name(self) -> str:
@@ -41,6 +50,8 @@ def _is_time_of_day(column: Column) -> bool:
         return column.evidence in _SMALL_PARTS
     if column.role is Role.TIME_OF_DAY:
         return True
+    if names_part_of_day(column.name) and is_cycle(column):
+        return True
     named = fold(column.name) in ("time", "hour", "minute")
     return named and (column.role is Role.TEXT or are_whole(column.cells[:1]))
 
@@ -49,21 +60,63 @@ def _distinct(columns: list[Column]) -> int:
     return int(joint_codes([column.cells for column in columns]).max()) + 1
 
 
-def find_clock(columns: list[Column]) -> Clock | None:
+def _claim(column: Column) -> int:
+    """How plainly a column's name says that it dates the rows."""
+    name = fold(column.name)
+    if name in OWN_DATES or not any(column.levels):
+        return 2
+    is_part = any(name in words for _, words in DATE_PARTS.values())
+    return int(column.role is Role.DATE_PART or (is_date_name(column.name) and not is_part))
+
+
+def _sections(columns: list[Column]) -> list[list[Column]]:
+    """The columns, cut wherever dates follow a series."""
+    found: list[list[Column]] = [[]]
+    for column in columns:
+        if column.role is Role.DATES and any(c.role is Role.SERIES for c in found[-1]):
+            found.append([])
+        found[-1].append(column)
+    return found
+
+
+def side_by_side(columns: list[Column]) -> list[list[Column]]:
+    """The tables in a layout such as Date, A, Date, B, or none if the layout is another."""
+    parts = _sections(columns)
+    dates = [next((c for c in part if c.role is Role.DATES), None) for part in parts]
+    names = {column and fold("".join(column.levels[-1:])) for column in dates}
+    filled = any(column.role is Role.SERIES for column in parts[-1])
+    return parts if len(parts) > 1 and len(names) == 1 and filled else []
+
+
+def find_clock(columns: list[Column], given: Column | None = None) -> Clock | None:
     """The columns that tell the most rows apart. A time of day counts where dates repeat."""
     by_part = {column.evidence: column for column in columns if column.role is Role.DATE_PART}
     parts = [by_part[part] for part in DATE_PARTS if part in by_part]
     rivals = [[column] for column in columns if column.role is Role.DATES]
     rivals += [parts] if "year" in by_part else []
     rivals = rivals or [[c] for c in columns if c.role is Role.TEXT and is_date_name(c.name)]
+    if given:
+        is_number = given.role in (Role.SERIES, Role.IDENTIFIERS)
+        rivals = [[given._replace(role=Role.DATES, evidence=BY_NAME) if is_number else given]]
     if not rivals:
         cyclic = parts + [column for column in columns if column.role is Role.TIME_OF_DAY][:1]
         return Clock(cyclic, True) if cyclic else None
-    dates = max(rivals, key=_distinct)
-    if _distinct(dates) == len(dates[0].cells):
-        return Clock(dates, False)
+    rivals = [dates for dates in rivals if not _is_time_of_day(dates[0])] or rivals
+    dates = max(rivals, key=lambda dates: (_distinct(dates), _claim(dates[0])))
     taken = {column.name for column in dates}
-    return Clock(dates + [c for c in columns if c.name not in taken and _is_time_of_day(c)], False)
+    if _distinct(dates) < len(dates[0].cells):
+        dates = dates + [c for c in columns if c.name not in taken and _is_time_of_day(c)]
+        taken = {column.name for column in dates}
+    # Dates between two series may be those of the second, whatever their name.
+    between = {p[0].name for p in _sections(columns)[1:] if any(c.role is Role.SERIES for c in p)}
+    others = tuple(
+        column
+        for column, *rest in rivals
+        if not rest
+        and column.name not in taken
+        and (_claim(column) >= _claim(dates[0]) or column.name in between)
+    )
+    return Clock(dates, False, others)
 
 
 def _key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None) -> pd.Series:
@@ -76,25 +129,27 @@ def _key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None
         key = times_of_day(cells)
     elif column.role is Role.TEXT or (column.role is Role.DATES and not column.evidence):
         return to_times(column.name, cells, groups, order)
-    else:  # Serial numbers, Unix times and 20240131 all sort as numbers, but 31012024 does not.
+    else:
         key = pd.to_numeric(cells, errors="coerce")
-        if _end_with_years(key.to_numpy(float)):
-            text = cells.str.zfill(8).str.replace(r"^(..)(..)", r"\1/\2/", regex=True)
-            return to_times(column.name, text, groups, order)
     if key.isna().any():
-        row = key.isna().idxmax()
-        raise InputError(
-            f"row {row}, column {column.name!r}: {cells[row][:40]!r} is not a date; "
-            "mend it, or give --order"
-        )
+        raise unreadable(column.name, cells, key.isna().idxmax())
+    if column.evidence == MONTH_DOT_YEAR:
+        return pd.Series(dotted_months(key.to_numpy()))
+    if column.evidence == BY_NAME and not _is_time_of_day(column):
+        return digits_to_times(column.name, cells, groups, order)
     return key
 
 
-def _end_with_years(values: np.ndarray) -> bool:
-    """Whether the numbers are dates such as 31012024, and cannot be read as yyyymmdd."""
-    if not np.all((values > 1e6) & (values < 3.2e7)) or are_days(values):
+def _disagrees(rival: Column, rows: np.ndarray, groups: np.ndarray, order: str | None) -> bool:
+    """Whether its dates ever go back in these rows."""
+    dated = ~rival.missing[rows]
+    if not dated.any():
         return False
-    return bool(np.all(np.abs(values % 10_000 - 2000) <= 100))
+    try:
+        ranks = _key(rival, rows[dated], groups[dated], order).rank()
+    except InputError:
+        return False  # What cannot be read gives no other order.
+    return bool(np.any((np.diff(ranks) < 0) & (np.diff(groups[dated]) == 0)))
 
 
 def _repeat_error(clock: Clock, rows: np.ndarray, remedy: str) -> InputError:
@@ -115,9 +170,15 @@ def oldest_first(
     if clock.cyclic and not in_order:
         raise InputError(
             f"{clock.name} cannot order the rows without the rest of the date: "
-            "add it, or if they are in order, give --order oldest-first or --order newest-first"
+            f"add it, or {AS_THEY_STAND}"
         )
     order = np.lexsort((ranks, groups))
+    for rival in clock.rivals:
+        if _disagrees(rival, rows[order], groups[order], date_order):
+            raise InputError(
+                f"{clock.name} and {rival.name!r} order the rows differently: name the one that "
+                "dates the prices with --date-column, and if each has its own prices, add --column"
+            )
     repeats = np.flatnonzero((np.diff(ranks[order]) == 0) & (np.diff(groups[order]) == 0))
     if not len(repeats):
         return rows[order]

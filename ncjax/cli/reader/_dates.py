@@ -3,11 +3,14 @@
 import datetime
 import re
 import warnings
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError
+from ncjax.cli.reader._calendar import MONTHS
+from ncjax.cli.reader._names import month_number
 from ncjax.cli.reader._numbers import is_missing
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
@@ -19,12 +22,23 @@ _WORDS = re.compile(
     rf"{_MONTH}|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|[ap]m|utc|gmt|st|nd|rd|th|[tzqm]",
     re.IGNORECASE,
 )
+# A month's name in any language, as in "lundi 3 févr. 2024", "3 de mayo de 2024" or "out/24".
+_WORDED = re.compile(
+    r"(?:(?:[^\W\d]+[., ]+)?(?P<day>\d\d?)(?:er)?[-./ ]+(?:de )?)?(?P<month>[^\W\d]{3,})"
+    r"\.?[-/ ]+(?:de )?(?P<year>\d{4}|\d\d)(?: г\.)?(?P<time>,? \d\d?:\d\d.*)?"
+)
 _POSITIONS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 # Two-digit years that lie this close on both sides of today are one run.
 RUN_YEARS = 5
+AS_THEY_STAND = "if the rows are in order, give --order oldest-first or --order newest-first"
 
 
 def is_date(cell: str) -> bool:
+    if worded := _WORDED.fullmatch(cell):
+        day, full = worded["day"], len(worded["year"]) == 4
+        # The whole form is a date even in an unknown language, but "Set 12" is none.
+        if (day and full) or (month_number(worded["month"]) and (day or full or " " not in cell)):
+            return True
     return bool(_DATE.match(cell)) and all(
         _WORDS.fullmatch(word) for word in re.findall(r"[a-zA-Z]+", cell)
     )
@@ -50,9 +64,19 @@ def _with_centuries(times: pd.Series, short: pd.Series) -> pd.Series:
     return times
 
 
+def _in_english(cell: str) -> str:
+    worded = _WORDED.fullmatch(cell)
+    if not worded or not (month := month_number(worded["month"])):
+        return cell
+    return f"{worded['day'] or 1} {MONTHS[month - 1]} {worded['year']}{worded['time'] or ''}"
+
+
 def _by_pandas(cells: pd.Series) -> pd.Series:
-    text = cells.str.replace(r"^(\d{4})(?:[- ]?M|:)(\d+)$", r"\1-\2", regex=True)
-    text = text.str.replace(r"^([A-Za-z]+)[- ](\d\d)$", r"1 \1 \2", regex=True)
+    text = (
+        cells.map(_in_english)
+        .astype(str)
+        .str.replace(r"^(\d{4})(?:[- ]?M|:)(\d+)$", r"\1-\2", regex=True)
+    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         return pd.to_datetime(text, errors="coerce", utc=True, format="mixed")
@@ -99,35 +123,79 @@ def are_sorted(times: pd.Series, groups: np.ndarray) -> bool:
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
-def to_times(name: str, cells: pd.Series, groups: np.ndarray, date_order: str | None) -> pd.Series:
-    """The times in a column. Of two readings of 01/02/03, one that leaves the rows sorted wins."""
+def _read(cells: pd.Series, order: str) -> pd.Series:
     codes, distinct = pd.factorize(cells)
+    return _reading(pd.Series(distinct, dtype=str), order).iloc[codes].set_axis(cells.index)
 
-    def read(order: str) -> pd.Series:
-        return _reading(pd.Series(distinct, dtype=str), order).iloc[codes].set_axis(cells.index)
 
-    readings = [read(order) for order in ([date_order] if date_order else ["dmy", "mdy"])]
-    whole = [times for times in readings if times.notna().all()]
-    if not date_order and not any(are_sorted(times, groups) for times in whole):
-        times = read("ymd")
-        if times.notna().all() and (not whole or are_sorted(times, groups)):
-            whole = [times]
-    if not whole:
-        row = max(readings, key=lambda times: times.count()).isna().idxmax()
-        found = (
-            "the date is missing"
-            if is_missing(cells[row])
-            else f"{cells[row][:40]!r} is not a date"
-        )
-        raise InputError(
-            f"row {row}, column {name!r}: {found}; mend it, or give --date-order or --order"
-        )
-    if len(whole) == 2 and not whole[0].rank().equals(whole[1].rank()):
-        row = (whole[0] != whole[1]).idxmax()
-        whole = [times for times in whole if are_sorted(times, groups)]
-        if len(whole) != 1:
-            raise InputError(
-                f"row {row}, column {name!r}: {cells[row]!r} could start with the day or the "
-                "month: give --date-order dmy or --date-order mdy"
-            )
-    return whole[0]
+def unreadable(name: str, cells: pd.Series, row: int, remedy: str = "") -> InputError:
+    found = (
+        "the date is missing" if is_missing(cells[row]) else f"{cells[row][:40]!r} is not a date"
+    )
+    remedy = remedy or f"mend it, or {AS_THEY_STAND}"
+    return InputError(f"row {row}, column {name!r}: {found}; {remedy}")
+
+
+def _agreed(
+    name: str, cells: pd.Series, readings: dict[str, pd.Series], groups: np.ndarray
+) -> pd.Series:
+    """Of readings that order the rows differently, one that leaves them sorted wins."""
+    every = list(readings.values())
+    for rivals in (every, [times for times in every if are_sorted(times, groups)]):
+        if rivals and all(times.rank().equals(rivals[0].rank()) for times in rivals[1:]):
+            return rivals[0]
+    row = (every[0] != every[-1]).idxmax()
+    flags = " or ".join(f"--date-order {order}" for order in readings if order)
+    if "" in readings:
+        flags += f"; for serial numbers, sort the rows, and {AS_THEY_STAND}"
+    raise InputError(
+        f"row {row}, column {name!r}: {cells[row]!r} can be read as several dates: give {flags}"
+    )
+
+
+def _readings(cells: pd.Series, orders: Iterable[str]) -> dict[str, pd.Series]:
+    """The times in each of the orders that makes a date of every cell."""
+    readings = {order: _read(cells, order) for order in orders}
+    return {order: times for order, times in readings.items() if times.notna().all()}
+
+
+def to_times(name: str, cells: pd.Series, groups: np.ndarray, date_order: str | None) -> pd.Series:
+    """The times in a column of text. A two-digit year seldom comes first."""
+    whole = _readings(cells, [date_order] if date_order else ["dmy", "mdy"])
+    if not date_order and not any(are_sorted(times, groups) for times in whole.values()):
+        last = _readings(cells, ["ymd"])
+        if last and (not whole or are_sorted(last["ymd"], groups)):
+            whole = last
+    if whole:
+        return _agreed(name, cells, whole, groups)
+    tried = (_read(cells, order) for order in ([date_order] if date_order else _POSITIONS))
+    row = max(tried, key=lambda times: times.count()).isna().idxmax()
+    others = " or ".join(f"--date-order {order}" for order in _readings(cells, _POSITIONS))
+    raise unreadable(name, cells, row, others and f"give {others}")
+
+
+def digits_to_times(
+    name: str, cells: pd.Series, groups: np.ndarray, date_order: str | None
+) -> pd.Series:
+    """The order of numbers that only their name shows to be dates, such as 310124 or 45321."""
+    values = pd.to_numeric(cells)
+    digits = values.astype("int64").astype(str)
+    width, in_order = digits.str.len().max(), are_sorted(values, groups)
+    padded = cells.str.match(r"0\d").any()
+    width = max(width, cells.str.len().max()) if padded else width
+    whole = bool((values % 1 == 0).all())
+    counts = not padded and (width == 5 or (whole and width < 5))
+    if whole and 5 <= width <= 8 and (date_order or not (counts and in_order)):
+        text = digits.str.zfill(width + width % 2).str.replace(r"^(..)(..)", r"\1/\2/", regex=True)
+        if width < 7 or (values % 10_000).between(1900, 2100).all():
+            orders = [date_order] if date_order else list(_POSITIONS)[: 3 if width < 7 else 2]
+            if readings := _readings(text, orders):
+                serial = {"": values} if counts and not date_order else {}
+                return _agreed(name, cells, readings | serial, groups)
+    year_first = width != 6 and digits.str.match(r"(19|20)\d\d").all()
+    if in_order or counts or year_first:
+        return values
+    raise InputError(
+        f"cannot tell what date {cells.iloc[0]!r} in column {name!r} is: "
+        f"write the dates as 2024-01-31, or {AS_THEY_STAND}"
+    )

@@ -9,7 +9,16 @@ from ncjax.cli._errors import InputError
 from ncjax.cli.reader._calendar import FIRST_YEAR, LAST_YEAR
 from ncjax.cli.reader._cells import Kind, prevailing
 from ncjax.cli.reader._layout import Profile, Rows, profile_of
-from ncjax.cli.reader._names import ACTIVITY, CLOSES, LEVELS, METADATA, UNITS, fold, is_date_name
+from ncjax.cli.reader._names import (
+    ACTIVITY,
+    CLOSES,
+    LEVELS,
+    METADATA,
+    UNITS,
+    fold,
+    is_close_name,
+    is_date_name,
+)
 
 # A cell of more words than this describes its column, and does not name it.
 NAME_WORDS = 3
@@ -60,7 +69,7 @@ def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
         # A title that was split at its spaces runs well past the records.
         sum(map(bool, row[profile.width :])) < max(profile.width - 1, 2),
         len(set(row[worded])),
-        any(fold(name) in closes for name in names for closes in CLOSES),
+        any(map(is_close_name, names)),
         all(len(name.split()) <= NAME_WORDS for name in names),
         # Metadata under a blank corner have keys. Otherwise titles come first and names last.
         -i if profile.dates[0] and not row[0] else i - len(above.cells) * 2,

@@ -1,5 +1,6 @@
 """What the names of columns and rows say, in the major languages."""
 
+import functools
 import re
 import unicodedata
 
@@ -32,9 +33,32 @@ _DATE = re.compile(
     r"|caldt|datadate|дата|tarih|tanggal|(交易)?日期|日付|年月日|날짜|일자",
     re.IGNORECASE,
 )
+# These name the time of the observation itself, unlike "Maturity Date" or "Year".
+OWN_DATES = _words(
+    "date dates datetime timestamp tradedate tradingdate observationdate pricedate caldt datadate "
+    "datum fecha séance дата tarih tanggal 日期 交易日期 日付 年月日 날짜 일자"
+)
+_PART_OF_DAY = re.compile(
+    r".*(period|hour|interval|slot|stunde|heure|hora).*|he|sp|ptu|isp|(time ?)?block", re.IGNORECASE
+)
+_MONTH_NAMES = (
+    "january januar jänner janvier enero janeiro gennaio januari января январь ocak stycznia",
+    "february februar février febrero fevereiro febbraio februari февраля февраль şubat lutego",
+    "march märz maerz mrz mars marzo março maart mrt марта mart marca",
+    "april avril abril aprile апреля апрель nisan kwietnia",
+    "may mai mayo maio maggio mei maj мая май mayıs maja",
+    "june juni juin junio junho giugno июня июнь haziran czerwca",
+    "july juli juillet julio julho luglio июля июль temmuz lipca",
+    "august août agosto augustus augusti августа ağustos sierpnia",
+    "september septembre septiembre setembro settembre сентября сентябрь eylül września",
+    "october oktober octobre octubre outubro ottobre октября октябрь ekim października",
+    "november novembre noviembre novembro ноября ноябрь kasım listopada",
+    "december dezember décembre diciembre dezembro dicembre декабря декабрь aralık grudnia",
+)
+_MONTHS = [_words(names) for names in _MONTH_NAMES]
 # These name times, but also other things, so the cells must bear them out.
 _PERHAPS_TIME = re.compile(r"t|ts|dt|ym|data|zeit|时间|.*(time|stamp|date|epoch|unix).*|.*_(at|ts)")
-COUNTERS = _words("id idx index row rownames n no nr obs t unnamed")
+COUNTERS = _words("id idx index row rownames rownum n no nr num obs seq rank t unnamed")
 INSTRUMENTS = _words(
     "ticker tickers symbol sym tic permno gvkey isin cusip sedol ric secid tscode instrument "
     "stockcode securityid símbolo symbole тикер 代码 股票代码 证券代码 銘柄コード 종목코드"
@@ -95,6 +119,22 @@ def is_date_name(name: str) -> bool:
 
 def may_name_times(name: str) -> bool:
     return is_date_name(name) or bool(_PERHAPS_TIME.fullmatch(name.strip("<>").casefold()))
+
+
+def names_part_of_day(name: str) -> bool:
+    return bool(_PART_OF_DAY.fullmatch(name))
+
+
+def is_close_name(name: str) -> bool:
+    return any(fold(name) in closes for closes in CLOSES)
+
+
+@functools.lru_cache(maxsize=256)
+def month_number(word: str) -> int | None:
+    """The month that a name or its first letters stand for, if there is just one."""
+    start = fold(word)
+    found = [i for i, names in enumerate(_MONTHS, 1) if any(n.startswith(start) for n in names)]
+    return found[0] if len(found) == 1 and len(start) > 2 else None
 
 
 def is_identifier(name: str) -> bool:

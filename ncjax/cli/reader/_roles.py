@@ -12,7 +12,14 @@ from ncjax.cli.reader._calendar import date_evidence, date_parts, is_monotone
 from ncjax.cli.reader._cells import Kind, prevailing
 from ncjax.cli.reader._header import column_names
 from ncjax.cli.reader._layout import Rows
-from ncjax.cli.reader._names import COUNTERS, fold, is_identifier, may_name_times
+from ncjax.cli.reader._names import (
+    COUNTERS,
+    DATE_PARTS,
+    fold,
+    is_close_name,
+    is_identifier,
+    may_name_times,
+)
 from ncjax.cli.reader._numbers import plain_values
 
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?", re.IGNORECASE)
@@ -47,17 +54,33 @@ def are_whole(cells: Iterable[str]) -> bool:
     return all(map(_WHOLE.fullmatch, cells))
 
 
+def is_cycle(column: Column) -> bool:
+    """Whether it holds the numbers from 0 or 1 up to some limit, over and over."""
+    if not are_whole(column.cells):
+        return False
+    values = np.unique(column.cells.to_numpy(float))
+    in_turn = values[0] <= 1 and np.all(np.diff(values) == 1)
+    return bool(in_turn and 1 < len(values) < len(column.cells))
+
+
 def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[Role, str]:
     whole = are_whole(cells)
-    if not (whole or leads or may_name_times(name)):
+    timed = may_name_times(name) or fold(name) in DATE_PARTS["month"][1]
+    if not (whole or leads or timed) or (is_close_name(name) and not leads):
         return Role.SERIES, ""
     values = plain_values(cells)
     if not np.isfinite(values).all():
         return Role.SERIES, ""
-    if evidence := date_evidence(name, values, leads):
+    evidence = date_evidence(name, values, leads)
+    # pandas may write "Price" above an index of dates.
+    if is_close_name(name) and evidence in (None, "years"):
+        return Role.SERIES, ""
+    if evidence:
         return Role.DATES, evidence
     if whole and len(values) > 2 and is_monotone(values, strictly=True):
-        counts = np.all(np.abs(np.diff(values)) == 1)
+        # Under a name of its own, a count must come first or start where counts do.
+        placed = leads or not name or values.min() <= 1
+        counts = placed and np.all(np.abs(np.diff(values)) == 1)
         if all(map(str.isdecimal, cells)) and (counts or name == "#" or fold(name) in COUNTERS):
             return Role.ROW_NUMBERS, ""
     if whole and is_identifier(name):

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, counted, listing, say
-from ncjax.cli.reader._clock import Clock, find_clock, oldest_first
+from ncjax.cli.reader._clock import Clock, find_clock, oldest_first, side_by_side
 from ncjax.cli.reader._closes import closing_prices
 from ncjax.cli.reader._missing import blank_codes
 from ncjax.cli.reader._numbers import read_column
@@ -117,15 +117,26 @@ def _in_time_order(
     return ordered
 
 
-def _gather(frame: pd.DataFrame, rows: np.ndarray, split: Split | None) -> dict[str, np.ndarray]:
-    """Each column's values in each group, without gaps."""
+def _with_clocks(
+    table: Table, frame: pd.DataFrame, clock: Clock | None, options: argparse.Namespace
+) -> list[tuple[pd.DataFrame, Clock | None]]:
+    """The prices with their dates, which differ among tables that stand side by side."""
+    parts = [] if options.date_column else side_by_side(table.columns)
+    named = (([c.name for c in part if c.name in frame], part) for part in parts)
+    return [(frame[names], find_clock(part)) for names, part in named if names] or [(frame, clock)]
+
+
+def _gather(
+    frame: pd.DataFrame, rows: np.ndarray, split: Split | None, alone: bool
+) -> dict[str, np.ndarray]:
+    """Each column's values in each group, without gaps. A column `alone` needs no name."""
     labels = split.names() if split else [""]
     groups = split.groups[rows] if split else np.zeros(len(rows), int)
     starts = np.searchsorted(groups, range(1, len(labels)))
     series: dict[str, np.ndarray] = {}
     for name, values in zip(frame.columns, frame.to_numpy()[rows].T, strict=True):
         for label, part in zip(labels, np.split(values, starts), strict=True):
-            title = label if split and frame.shape[1] == 1 else f"{name} {label}".strip()
+            title = label if split and alone else f"{name} {label}".strip()
             if title in series:
                 raise InputError(f"two series would be named {title!r}: rename one of them")
             series[title] = part[~np.isnan(part)]
@@ -144,7 +155,8 @@ def read_series(options: argparse.Namespace) -> dict[str, np.ndarray]:
     table = read_table(read_grid(options), options)
     chosen = _named(table, options.column or [])
     free = _without(table.columns, chosen)
-    clock = find_clock(free)
+    given = table.named(options.date_column) if options.date_column else None
+    clock = find_clock(free, given)
     free = _without(free, clock.columns if clock else [])
     split = _split(table, free, clock, options)
     free = _without(free, split.keys if split else [])
@@ -155,7 +167,7 @@ def read_series(options: argparse.Namespace) -> dict[str, np.ndarray]:
     rows = np.flatnonzero(frame.notna().any(axis=1))
     rows = rows[np.argsort(groups[rows], kind="stable")]
     if not options.prices:
-        series = _gather(frame, rows, split)
+        series = _gather(frame, rows, split, frame.shape[1] == 1)
         if priced := [name for name, values in series.items() if _looks_like_prices(values)]:
             say(
                 f"Hint: these look like prices: {listing(priced)}. "
@@ -163,7 +175,11 @@ def read_series(options: argparse.Namespace) -> dict[str, np.ndarray]:
             )
         return series
     _check_positive(frame)
-    prices = _gather(frame, _in_time_order(rows, groups, clock, free, options), split)
+    prices: dict[str, np.ndarray] = {}
+    for part, dates in _with_clocks(table, frame, clock, options):
+        priced_rows = rows[part.notna().any(axis=1).to_numpy()[rows]]
+        ordered = _in_time_order(priced_rows, groups, dates, free, options)
+        prices |= _gather(part, ordered, split, frame.shape[1] == 1)
     series = {name: 100 * np.diff(np.log(values)) for name, values in prices.items()}
     count = counted(sum(map(len, series.values())), "return")
     say(f"Turned the prices into {count}, as 100 x log ratios.")
