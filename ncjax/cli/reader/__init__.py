@@ -8,7 +8,7 @@ module states, says what it left out, and otherwise stops with the flag that set
 3. `_layout.py` finds the table: the first run of rows that are records.
 4. `_header.py` picks the row above it that names the columns.
 5. `_roles.py` gives each column a role, with `_calendar.py` for numbers that are dates.
-   `_table.py` runs steps 2 to 5.
+   `_summaries.py` checks the rows that may be totals. `_table.py` runs steps 2 to 5.
 6. `_series.py` makes the series. `_closes.py` picks the price of an export, `_panel.py` splits a
    long panel, and `_clock.py` puts the rows in order.
 """

@@ -13,7 +13,7 @@ import numpy as np
 
 from ncjax.cli.reader._calendar import date_evidence
 from ncjax.cli.reader._cells import Kind, prevailing
-from ncjax.cli.reader._names import METADATA, SUMMARIES, fold, is_date_name
+from ncjax.cli.reader._names import METADATA, fold, is_date_name, statistic_named
 from ncjax.cli.reader._numbers import plain_values
 
 # The most rows at the top that are left out when telling what the columns hold.
@@ -166,6 +166,12 @@ class _Labels:
         return not start_again and (not date or _form(date) == self.form)
 
 
+def _is_summary(rows: Rows, i: int, profile: Profile) -> bool:
+    """Whether a label such as Total stands in place of a date or a number."""
+    misplaced = (profile.dates | profile.values)[0] and rows.kinds[i, 0] == Kind.WORD
+    return bool(misplaced and statistic_named(rows.cells[i, 0]))
+
+
 def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) -> np.ndarray:
     """Which rows are not records. `above` holds the rows before the table."""
     numeric = _have_numbers(rows, profile)
@@ -174,7 +180,10 @@ def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) ->
     if profile.dates.any():
         other |= ~dated & ~numeric
         for i in np.flatnonzero(~dated & numeric):
-            other[i] |= fold(rows.cells[i, 0]) in SUMMARIES
+            # A summary's other rows may have any label.
+            follows = i > 0 and other[i - 1] and numeric[i - 1] and rows.kinds[i, 0] == Kind.WORD
+            follows = follows and not re.search(r"\d\D+\d", rows.cells[i, 0])
+            other[i] |= follows or _is_summary(rows, i, profile)
     # Files that were joined repeat their header. One of numbers alone could as well be a record.
     filled = profile.dates | profile.values | profile.words
     suspects = ~dated & (rows.kinds[:, filled] != Kind.NUMBER).any(axis=1)
@@ -234,7 +243,7 @@ def _without_footer(rows: Rows, end: int, profile: Profile) -> int:
         row, kinds = rows.cells[i], rows.kinds[i]
         if dated[i]:
             return False
-        if kinds[0] == Kind.WORD and fold(row[0]) in SUMMARIES:
+        if _is_summary(rows, i, profile):
             return True
         if numeric[i]:  # A summary has no date at all, and stands apart.
             undated = i > last_dated and not re.search(r"\d", "".join(row[profile.dates]))

@@ -73,10 +73,19 @@ METADATA = _words(
     "unité unidad unidade fuente fonte 单位 単位"
 )
 UNITS = _words("pct percent percentage points bp bps cm mm kg f64 i64 str")
-SUMMARIES = _words(
-    "total totals grandtotal sum summe mean average avg median min max minimum maximum std stdev "
-    "count"
-)
+# The labels of the rows that sum up a table, by the statistic that they hold.
+_SUMMARIES = {
+    "sum": _words("sum summe gesamt insgesamt zwischensumme somme suma soma итого 合计 合計 합계"),
+    "mean": _words("mean average avg mittelwert durchschnitt moyenne promedio média"),
+    "median": _words("median"),
+    "min": _words("min minimum"),
+    "max": _words("max maximum"),
+    "std": _words("std sd stdev stddev stdeviation stddeviation standarddeviation"),
+    "var": _words("var variance"),
+    "count": _words("count n obs observations"),
+    "other": _words("skew skewness kurt kurtosis stderr standarderror range sharpe sharperatio"),
+}
+_TOTAL = re.compile(r"\b(sub|grand)?total[es]?\b", re.IGNORECASE)
 
 # The price of an export, best first.
 CLOSES = (
@@ -123,6 +132,13 @@ def may_name_times(name: str) -> bool:
 
 def names_part_of_day(name: str) -> bool:
     return bool(_PART_OF_DAY.fullmatch(name))
+
+
+def statistic_named(label: str) -> str | None:
+    if _TOTAL.search(label):
+        return "sum"
+    name = fold(label)
+    return next((statistic for statistic, names in _SUMMARIES.items() if name in names), None)
 
 
 def is_close_name(name: str) -> bool:

@@ -12,6 +12,7 @@ from ncjax.cli.reader._layout import Rows, find_records, first_record, profile_o
 from ncjax.cli.reader._missing import declared_codes
 from ncjax.cli.reader._numbers import Notation, evident_mark
 from ncjax.cli.reader._roles import Column, Role, find_columns
+from ncjax.cli.reader._summaries import find_summaries
 from ncjax.cli.reader.formats._grid import Grid
 
 # The decimal mark of a file is sought in this many columns, and about this many cells of each.
@@ -127,7 +128,13 @@ def _file_mark(body: Rows, columns: list[Column]) -> str | None:
 def read_table(grid: Grid, options: argparse.Namespace) -> Table:
     rows = _rows(grid, options.na)
     body, header, remarks = (rows, grid.header, []) if grid.header else _locate(rows, options)
-    columns = find_columns(body, aligned(header, body, grid.delimiter))
+    header = aligned(header, body, grid.delimiter)
+    columns = find_columns(body, header)
     mark = _file_mark(body, columns)
+    summaries, notes = find_summaries(body, columns, options.decimal or mark or ".")
+    remarks += notes
+    if summaries:
+        body = body.take(np.delete(np.arange(len(body.cells)), summaries))
+        columns = find_columns(body, header)
     codes = declared_codes(rows.cells[rows.numbers < body.numbers[0]])
     return Table(columns, Notation(options.decimal, mark, grid.delimiter == ";"), codes, remarks)
