@@ -6,6 +6,7 @@ module states, says what it left out, and otherwise stops with the flag that set
 1. `formats/` opens the file as a grid of text.
 2. `_cells.py` tells what each cell holds, by the rules of `_numbers.py` and `_dates.py`.
 3. `_layout.py` finds the table: the first run of rows that are records.
+   `_transposed.py` turns a table of prices whose dates run along its header.
 4. `_header.py` picks the row above it that names the columns.
 5. `_roles.py` gives each column a role, with `_calendar.py` for numbers that are dates.
    `_summaries.py` checks the rows that may be totals. `_table.py` runs steps 2 to 5.

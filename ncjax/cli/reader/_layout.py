@@ -13,7 +13,7 @@ import numpy as np
 
 from ncjax.cli.reader._calendar import date_evidence
 from ncjax.cli.reader._cells import Kind, prevailing
-from ncjax.cli.reader._names import METADATA, fold, is_date_name, statistic_named
+from ncjax.cli.reader._names import METADATA, fold, is_date_name, month_number, statistic_named
 from ncjax.cli.reader._numbers import plain_values
 
 # The most rows at the top that are left out when telling what the columns hold.
@@ -201,8 +201,28 @@ def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) ->
     return other
 
 
+def _names_period(title: str) -> bool:
+    word = fold(title)
+    return (
+        word in ("q", "h") or is_date_name(word) or bool(month_number(word) and not title.isupper())
+    )
+
+
+def block_titles(rows: Rows, start: int, profile: Profile) -> np.ndarray:
+    """The positions of lone words that head the first block of records and later ones too."""
+    lone = (rows.kinds[:, 0] == Kind.WORD) & ~rows.kinds[:, 1:].any(axis=1) & ~_are_comments(rows)
+    titles = np.flatnonzero(lone[:-1] & _have_numbers(rows, profile)[1:])
+    titles = titles[titles >= start - 1]
+    names = set(rows.cells[titles, 0])
+    # Where the first column holds names, a lone one is a record without its value.
+    placed = profile.dates[0] or (profile.values[0] and profile.values.sum() > 1)
+    if not placed or len(names) < 2 or titles[0] > start or all(map(_names_period, names)):
+        return titles[:0]
+    return titles
+
+
 def _next_table(
-    rows: Rows, other: np.ndarray, profile: Profile, above: set[tuple[str, ...]]
+    rows: Rows, other: np.ndarray, titles: np.ndarray, profile: Profile, above: set[tuple[str, ...]]
 ) -> tuple[int, int] | None:
     """Where the first table's records end and the second's start, if there is a second."""
     records = np.flatnonzero(~other)
@@ -217,6 +237,8 @@ def _next_table(
     comments, end = _are_comments(rows), blocks[0][-1] + 1
     for block in blocks[1:]:
         between = [i for i in range(end, block[0]) if not comments[i]]
+        if labels and block[0] - 1 in titles:
+            labels.seen.clear()  # Each titled block has its own dates.
         is_new = any(tuple(rows.cells[i]) not in above for i in between)
         headed = any(
             tuple(rows.cells[i]) in above or _is_header_like(rows, i, profile) for i in between
@@ -262,10 +284,12 @@ def _without_footer(rows: Rows, end: int, profile: Profile) -> int:
 def find_records(rows: Rows, start: int, profile: Profile) -> tuple[np.ndarray, int | None]:
     """The positions of the first table's records from `start` on, and where a second's start."""
     above = set(map(tuple, rows.cells[:start]))
+    titles = block_titles(rows, start, profile) - start
     rows = rows.take(slice(start, None))
     other = _interruptions(rows, profile, above)
+    other[titles[titles >= 0]] = True
     other[_without_footer(rows, len(other), profile) :] = True
-    end, second = _next_table(rows, other, profile, above) or (len(other), None)
+    end, second = _next_table(rows, other, titles, profile, above) or (len(other), None)
     if second is not None:
         end = _without_footer(rows, end, profile)
     return start + np.flatnonzero(~other[:end]), None if second is None else start + second

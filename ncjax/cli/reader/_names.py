@@ -63,6 +63,13 @@ INSTRUMENTS = _words(
     "ticker tickers symbol sym tic permno gvkey isin cusip sedol ric secid tscode instrument "
     "stockcode securityid símbolo symbole тикер 代码 股票代码 证券代码 銘柄コード 종목코드"
 )
+# These outlast a change of ticker.
+PERMANENT = _words("permno gvkey isin secid securityid")
+# These often name an instrument, but may also change within one series.
+HOLDINGS = _words(
+    "company companyname name stock share asset coin security fund contract pair firm issuer "
+    "currency commodity series block"
+)
 IDENTIFIERS = INSTRUMENTS | _words("id permco code")
 # The first cells of the rows in a header of several levels, as yfinance saves it.
 LEVELS = _words("price ticker attributes symbols")

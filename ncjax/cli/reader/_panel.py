@@ -1,9 +1,11 @@
 """Splitting a long panel, whose rows belong to several instruments.
 
-The evidence is a column that makes repeated dates unique, or one that is named like a ticker.
+The evidence is a column that makes repeated dates unique, one that is named like a ticker, or
+labels that come in runs.
 """
 
 import itertools
+import shlex
 import unicodedata
 from typing import NamedTuple
 
@@ -11,14 +13,18 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, listing, say
-from ncjax.cli.reader._clock import joint_codes
-from ncjax.cli.reader._names import INSTRUMENTS, fold
-from ncjax.cli.reader._roles import Column, Role, are_whole
+from ncjax.cli.reader._clock import Clock, joint_codes
+from ncjax.cli.reader._names import HOLDINGS, INSTRUMENTS, PERMANENT, fold, names_part_of_day
+from ncjax.cli.reader._roles import Column, Role, are_whole, is_cycle
 
 # Whole numbers may be counts. As keys they must fill this share of the table of keys by dates.
 DENSE = 0.8
 # Keys of two columns are sought among this many.
 PAIRED_COLUMNS = 6
+# A key may leave one date repeated, or this share of them, as when rows were entered twice.
+DOUBLED = 0.05
+# Log prices jump if they move this many times as far as ever within a series, and this far at least.
+JUMP_MOVES, LEAST_JUMP = 2, 0.1
 
 
 class Split(NamedTuple):
@@ -64,11 +70,26 @@ def _is_instrument(column: Column) -> bool:
     return fold(column.name) in INSTRUMENTS
 
 
-def _is_key(keys: list[Column], moments: np.ndarray) -> bool:
-    """Whether the keys make the dates unique, and not by chance."""
+def _is_permanent(column: Column) -> bool:
+    return fold(column.name) in PERMANENT
+
+
+def _is_constant(column: Column) -> bool:
+    return not column.missing.any() and column.cells.nunique() == 1
+
+
+def _repeats(codes: np.ndarray) -> int:
+    return len(codes) - len(np.unique(codes))
+
+
+def _is_key(keys: list[Column], moments: np.ndarray, nearly: bool) -> bool:
+    """Whether the keys make the dates unique, or `nearly` so, and not by chance."""
     dated = moments >= 0
     groups, moments = joint_codes([key.cells[dated] for key in keys]), moments[dated]
-    if joint_codes([groups, moments]).max() + 1 < len(groups):
+    left = _repeats(joint_codes([groups, moments]))
+    if left and not (
+        nearly and left <= max(1, DOUBLED * len(groups)) and 2 * left < _repeats(moments)
+    ):
         return False
     count = groups.max() + 1
     in_blocks = np.count_nonzero(np.diff(groups)) + 1 == count
@@ -88,15 +109,50 @@ def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list
         for column in columns
         if spare and column.role is Role.SERIES and are_whole(column.cells) and _recurs(column)
     ]
-    for options in (
+    ranked = (
+        [[column] for column in labels if _is_permanent(column)],
         [[column] for column in labels if _is_instrument(column)],
         [[column] for column in labels],
         [[column] for column in codes],
         list(map(list, itertools.combinations(labels[:PAIRED_COLUMNS], 2))),
-    ):
-        if found := [keys for keys in options if _is_key(keys, moments)]:
+    )
+    for nearly, options in itertools.product((False, True), ranked):
+        if nearly and options is ranked[0]:  # A row that is copied whole says nothing of the key.
+            cells = [c.cells for c in columns if c.role is not Role.ROW_NUMBERS]
+            moments = np.where(pd.Series(joint_codes([moments, *cells])).duplicated(), -1, moments)
+        if have_repeats(moments) and (found := [k for k in options if _is_key(k, moments, nearly)]):
+            if options is ranked[0]:  # A ticker that parts the rows alike names them better.
+                groups = joint_codes([found[0][0].cells])
+                found += [k for k in ranked[1] if np.array_equal(joint_codes([k[0].cells]), groups)]
             return found
     return []
+
+
+def _undecided(column: Column, other: str) -> InputError:
+    return InputError(
+        f"{column.name!r} may name several series, or {other}: "
+        f"give --by {shlex.quote(column.name)} to split the rows, or --by none to keep them together"
+    )
+
+
+def _may_be_times(column: Column) -> bool:
+    """Whether a key could as well number the parts of a day."""
+    unnamed = column.role is Role.SERIES and fold(column.name) not in HOLDINGS
+    return names_part_of_day(column.name) or (unnamed and is_cycle(column))
+
+
+def with_periods(clock: Clock, columns: list[Column]) -> Clock:
+    """The clock of rows known to be one series, where a count within each date must be the time."""
+    moments = clock.moments()
+    if have_repeats(moments) and sum(column.role is Role.SERIES for column in columns) > 1:
+        for column in columns:
+            if (
+                column.role is Role.SERIES
+                and is_cycle(column)
+                and _is_key([column], moments, False)
+            ):
+                return clock._replace(columns=[*clock.columns, column])
+    return clock
 
 
 def have_repeats(moments: np.ndarray | None) -> bool:
@@ -113,10 +169,15 @@ def find_split(
     found = []
     if moments is not None and have_repeats(moments):
         found = _candidates(columns, moments, spare)
+        for key in (key for keys in found[:1] for key in keys if _may_be_times(key)):
+            raise _undecided(key, "the parts of a day")
+    if not found and any(_is_permanent(c) and _is_constant(c) for c in columns):
+        return None
+    named = label_columns([column for column in columns if _is_instrument(column)])
     # A few undated rows for each of many tickers are a cross-section, and no panel.
     found = found or [
         [column]
-        for column in label_columns([column for column in columns if _is_instrument(column)])
+        for column in list(filter(_is_permanent, named)) or named
         if prices or moments is not None or column.cells.nunique() ** 2 <= len(column.cells)
     ]
     if not found:
@@ -129,3 +190,41 @@ def find_split(
             "choose with --by"
         )
     return split_by(min(found, key=lambda keys: keys[0].role is not Role.TEXT))
+
+
+def _jumps(groups: np.ndarray, prices: pd.DataFrame) -> np.ndarray:
+    """For each change of group, whether the prices jump there."""
+    logs = np.log(prices.where(prices > 0)).dropna(how="all")
+    groups = groups[prices.index.get_indexer(logs.index)]
+    largest = logs.groupby(groups).diff().abs().max().fillna(0)
+    jumps = logs.ffill().diff().abs() > np.maximum(JUMP_MOVES * largest, LEAST_JUMP)
+    return jumps.any(axis=1).to_numpy()[1:][np.diff(groups) != 0]
+
+
+def split_runs(
+    columns: list[Column], frame: pd.DataFrame, dated: bool, prices: bool
+) -> Split | None:
+    """The split by labels that no repeated date shows to be a key.
+
+    They may be instruments that follow one another, or the phases of one. Prices tell by jumping.
+    """
+    single = any(_is_instrument(column) and _is_constant(column) for column in columns)
+    labels = sorted(label_columns(columns), key=lambda column: fold(column.name) not in HOLDINGS)
+    unused = []
+    for column in labels:
+        groups = joint_codes([column.cells])
+        in_runs = np.count_nonzero(np.diff(groups)) == groups.max()
+        named = fold(column.name) in HOLDINGS
+        if prices and not single:
+            jumps = _jumps(groups, frame)
+            if len(jumps) and (jumps.all() or (named and jumps.any())):
+                return split_by([column])
+            if named or (in_runs and jumps.any()):
+                raise _undecided(column, "the phases of one")
+        elif named and in_runs and dated and not single:
+            return split_by([column])
+        if in_runs or named:
+            unused.append(column.name)
+    for name in unused[:1]:
+        say(f"Kept the rows together. If {name!r} names series, give --by {shlex.quote(name)}.")
+    return None

@@ -108,6 +108,22 @@ def _role(
     return Role.DATES if kind == Kind.DATE else Role.EMPTY, ""
 
 
+def _counts_steps(column: Column, columns: list[Column]) -> bool:
+    """Whether a column such as t counts the same steps for each label of another column."""
+    named = may_name_times(column.name) or fold(column.name) in ("obs", "step")
+    if column.role is not Role.SERIES or not named or not are_whole(column.cells):
+        return False
+    if any(other.role is Role.DATES for other in columns) or column.cells.is_unique:
+        return False
+    values = column.cells.astype(float)
+    for other in columns:
+        if other is not column and (other.role is Role.TEXT or are_whole(other.cells)):
+            steps = values.groupby(other.cells).diff().dropna()
+            if 2 * len(steps) >= len(values) and set(steps) in ({1}, {-1}):
+                return True
+    return False
+
+
 def find_columns(body: Rows, header: list[list[str]]) -> list[Column]:
     frame = pd.DataFrame(body.cells, body.numbers, dtype=object)
     kinds = prevailing(body.kinds)
@@ -126,4 +142,9 @@ def find_columns(body: Rows, header: list[list[str]]) -> list[Column]:
             role = Role.ROW_NUMBERS
         missing = body.kinds[:, i] <= Kind.MISSING
         columns.append(Column(name, levels[i], role, evidence, frame[i], missing))
-    return columns
+    return [
+        column._replace(role=Role.DATES, evidence="steps")
+        if _counts_steps(column, columns)
+        else column
+        for column in columns
+    ]

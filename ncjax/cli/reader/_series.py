@@ -6,11 +6,19 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, counted, listing, say
-from ncjax.cli.reader._clock import Clock, find_clock, oldest_first, side_by_side
+from ncjax.cli.reader._clock import Clock, find_clock, joint_codes, oldest_first, side_by_side
 from ncjax.cli.reader._closes import closing_prices
 from ncjax.cli.reader._missing import blank_codes
 from ncjax.cli.reader._numbers import read_column
-from ncjax.cli.reader._panel import Split, find_split, have_repeats, label_columns, split_by
+from ncjax.cli.reader._panel import (
+    Split,
+    find_split,
+    have_repeats,
+    label_columns,
+    split_by,
+    split_runs,
+    with_periods,
+)
 from ncjax.cli.reader._roles import Column, Role
 from ncjax.cli.reader._table import Table, read_table
 from ncjax.cli.reader.formats._files import read_grid
@@ -28,19 +36,26 @@ def _named(table: Table, names: list[str]) -> list[Column]:
     return list({column.name: column for column in map(table.named, names)}.values())
 
 
+def _keeps_together(table: Table, options: argparse.Namespace) -> bool:
+    return options.by == ["none"] and all(column.name != "none" for column in table.columns)
+
+
 def _split(
     table: Table, free: list[Column], clock: Clock | None, options: argparse.Namespace
 ) -> Split | None:
-    if options.by == ["none"] and all(column.name != "none" for column in table.columns):
+    if _keeps_together(table, options):
         return None
     if options.by:
         return split_by(_named(table, options.by))
     moments = clock.moments() if clock else None
     spare = bool(options.column) or sum(column.role is Role.SERIES for column in free) > 1
-    split = find_split(free, moments, spare, options.prices)
-    if not split and not options.prices and have_repeats(moments):
-        say("Some dates appear twice, but no column tells their rows apart (see --by).")
-    return split
+    return find_split(free, moments, spare, options.prices)
+
+
+def _note_repeats(clock: Clock, groups: np.ndarray) -> None:
+    moments = clock.moments()
+    if have_repeats(np.where(moments < 0, -1, joint_codes([groups, moments]))):
+        say("Some dates appear twice in one series, and both rows were kept (see --by).")
 
 
 def _choose(table: Table, free: list[Column], prices: bool) -> list[Column]:
@@ -157,16 +172,22 @@ def read_series(options: argparse.Namespace) -> dict[str, np.ndarray]:
     free = _without(table.columns, chosen)
     given = table.named(options.date_column) if options.date_column else None
     clock = find_clock(free, given)
+    if clock and _keeps_together(table, options):
+        clock = with_periods(clock, free + chosen)
     free = _without(free, clock.columns if clock else [])
     split = _split(table, free, clock, options)
     free = _without(free, split.keys if split else [])
     frame = _values(table, chosen or _choose(table, free, options.prices), options)
+    if not split and not options.by:
+        split = split_runs(free, frame, clock is not None, options.prices)
     _report(table, frame, split, "price" if options.prices else "value")
 
     groups = split.groups if split else np.zeros(len(frame), int)
     rows = np.flatnonzero(frame.notna().any(axis=1))
     rows = rows[np.argsort(groups[rows], kind="stable")]
     if not options.prices:
+        if clock and not _keeps_together(table, options):
+            _note_repeats(clock, groups)
         series = _gather(frame, rows, split, frame.shape[1] == 1)
         if priced := [name for name, values in series.items() if _looks_like_prices(values)]:
             say(

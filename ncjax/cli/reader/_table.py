@@ -4,15 +4,17 @@ import argparse
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ncjax.cli._errors import InputError, listing
 from ncjax.cli.reader._cells import Kind, classify
 from ncjax.cli.reader._header import Header, aligned, find_header, has_numbers_for_names
-from ncjax.cli.reader._layout import Rows, find_records, first_record, profile_of
+from ncjax.cli.reader._layout import Rows, block_titles, find_records, first_record, profile_of
 from ncjax.cli.reader._missing import declared_codes
 from ncjax.cli.reader._numbers import Notation, evident_mark
 from ncjax.cli.reader._roles import Column, Role, find_columns
 from ncjax.cli.reader._summaries import find_summaries
+from ncjax.cli.reader._transposed import transposed
 from ncjax.cli.reader.formats._grid import Grid
 
 # The decimal mark of a file is sought in this many columns, and about this many cells of each.
@@ -86,7 +88,34 @@ def _second_table(rows: Rows, end: int, second: int) -> str:
     return f"{remark} at row {row}. To read it, give --header {row}."
 
 
-def _locate(rows: Rows, options: argparse.Namespace) -> tuple[Rows, list[list[str]], list[str]]:
+class _Found(NamedTuple):
+    body: Rows
+    header: list[list[str]]
+    remarks: list[str]
+    titles: Rows | None = None  # Those of the blocks that the records come in.
+
+
+def _turned(rows: Rows, grid: Grid, options: argparse.Namespace) -> _Found | None:
+    """Prices need an order in time, so dates along the header make each row a series."""
+    if not options.prices or options.header == 0:
+        return None
+    if grid.header:
+        names = np.array(grid.header[-1:], object)
+        cells, kinds = np.vstack([names, rows.cells]), np.vstack([classify(names, []), rows.kinds])
+        rows = Rows(cells, kinds, np.append(0, rows.numbers))
+    elif options.header in rows.numbers:
+        rows = rows.take(rows.numbers >= options.header)
+    remark = "The dates run along the header, so rows and columns were swapped."
+    return _Found(*found, [remark]) if (found := transposed(rows)) else None
+
+
+def _title_column(titles: Rows, body: Rows) -> Column:
+    names = titles.cells[np.searchsorted(titles.numbers, body.numbers) - 1, 0]
+    cells = pd.Series(names, body.numbers, dtype=object)
+    return Column("block", ("block",), Role.TEXT, "titles", cells, np.zeros(len(cells), bool))
+
+
+def _locate(rows: Rows, options: argparse.Namespace) -> _Found:
     """The records, the header and the remarks, for a format that does not mark them."""
     skipped = []
     if options.header:
@@ -107,14 +136,19 @@ def _locate(rows: Rows, options: argparse.Namespace) -> tuple[Rows, list[list[st
     else:
         header = find_header(rows.take(slice(start)), profile_of(rows.take(slice(end))))
     unused = np.ones(len(rows.cells) if second is None else end, bool)
-    unused[records] = unused[header.positions] = False
+    titles = block_titles(rows, start, profile)
+    titles = titles[titles < end]
+    titles = titles if len(titles) > 1 else titles[:0]
+    unused[records] = unused[header.positions] = unused[titles] = False
     skipped += list(rows.numbers[np.flatnonzero(unused)])
     remarks = [] if second is None else [_second_table(rows, end, second)]
     if skipped:
         remarks.append(f"Skipped rows that are titles or notes: {listing([*map(str, skipped)])}.")
     if options.header is None:
         remarks += _doubt(rows, start, header)
-    return rows.take(records), header.levels, remarks
+    return _Found(
+        rows.take(records), header.levels, remarks, rows.take(titles) if len(titles) else None
+    )
 
 
 def _file_mark(body: Rows, columns: list[Column]) -> str | None:
@@ -127,8 +161,11 @@ def _file_mark(body: Rows, columns: list[Column]) -> str | None:
 
 def read_table(grid: Grid, options: argparse.Namespace) -> Table:
     rows = _rows(grid, options.na)
-    body, header, remarks = (rows, grid.header, []) if grid.header else _locate(rows, options)
-    header = aligned(header, body, grid.delimiter)
+    found = _turned(rows, grid, options)
+    delimiter = None if found else grid.delimiter
+    found = found or (_Found(rows, grid.header, []) if grid.header else _locate(rows, options))
+    body, header, remarks, titles = found
+    header = aligned(header, body, delimiter)
     columns = find_columns(body, header)
     mark = _file_mark(body, columns)
     summaries, notes = find_summaries(body, columns, options.decimal or mark or ".")
@@ -136,5 +173,7 @@ def read_table(grid: Grid, options: argparse.Namespace) -> Table:
     if summaries:
         body = body.take(np.delete(np.arange(len(body.cells)), summaries))
         columns = find_columns(body, header)
+    if titles:
+        columns.append(_title_column(titles, body))
     codes = declared_codes(rows.cells[rows.numbers < body.numbers[0]])
     return Table(columns, Notation(options.decimal, mark, grid.delimiter == ";"), codes, remarks)

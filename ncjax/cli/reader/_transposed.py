@@ -1,0 +1,40 @@
+"""Prices whose dates run along the header, with a row for each instrument."""
+
+import numpy as np
+
+from ncjax.cli.reader._calendar import date_evidence
+from ncjax.cli.reader._cells import Kind
+from ncjax.cli.reader._layout import TOP_ROWS, Rows
+from ncjax.cli.reader._names import is_identifier
+from ncjax.cli.reader._numbers import plain_values
+
+
+def _dates_in(cells: np.ndarray, kinds: np.ndarray) -> np.ndarray:
+    """The positions of the dates in a row. Only a row with a label may have them as numbers."""
+    numbers = np.flatnonzero(kinds == Kind.NUMBER)
+    if len(numbers) > 1 and numbers[0]:
+        values = plain_values(cells[numbers])
+        if np.isfinite(values).all() and date_evidence("", values, True):
+            return numbers
+    return np.flatnonzero(kinds == Kind.DATE)
+
+
+def transposed(rows: Rows) -> tuple[Rows, list[list[str]]] | None:
+    """The records and the header after turning the table, if its first full row holds dates."""
+    widths = np.count_nonzero(rows.kinds[:TOP_ROWS], axis=1)
+    top = int(np.argmax(widths >= max(widths.max() - 1, 2)))  # Its corner may be blank.
+    dates = _dates_in(rows.cells[top], rows.kinds[top])
+    below = rows.take(slice(top + 1, None))
+    if len(dates) < 2 or not len(below.cells) or not np.any(below.kinds[0, dates] == Kind.NUMBER):
+        return None
+    below = below.take((below.kinds[:, dates] == Kind.NUMBER).any(axis=1))
+    names = below.cells[:, 0] if dates[0] else [""] * len(below.cells)
+    # Dates above a table that has its own are maturities or the like.
+    named = np.all(below.kinds[:, 0] != Kind.DATE) and np.any(below.kinds[:, 0] == Kind.WORD)
+    if dates[0] and not (named or is_identifier(rows.cells[top, 0])):
+        return None
+    if np.any(below.kinds[:, dates] == Kind.DATE):
+        return None
+    cells = np.vstack([rows.cells[top], below.cells])[:, dates].T
+    kinds = np.vstack([rows.kinds[top], below.kinds])[:, dates].T
+    return Rows(cells, kinds, dates + 1), [["date", *names]]
