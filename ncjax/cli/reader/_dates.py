@@ -25,7 +25,7 @@ _WORDS = re.compile(
 # A month's name in any language, as in "lundi 3 févr. 2024", "3 de mayo de 2024" or "out/24".
 _WORDED = re.compile(
     r"(?:(?:[^\W\d]+[., ]+)?(?P<day>\d\d?)(?:er)?[-./ ]+(?:de )?)?(?P<month>[^\W\d]{3,})"
-    r"\.?[-/ ]+(?:de )?(?P<year>\d{4}|\d\d)(?: г\.)?(?P<time>,? \d\d?:\d\d.*)?"
+    r"\.?[-/ ]+(?:de )?(?P<year>\d{4}|\d\d)(?: г\.)?(?(day)(?P<time>,? \d\d?:\d\d.*)?)"
 )
 _POSITIONS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 # Two-digit years that lie this close on both sides of today are one run.

@@ -179,11 +179,11 @@ def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) ->
     other = _are_comments(rows)
     if profile.dates.any():
         other |= ~dated & ~numeric
-        for i in np.flatnonzero(~dated & numeric):
-            # A summary's other rows may have any label.
-            follows = i > 0 and other[i - 1] and numeric[i - 1] and rows.kinds[i, 0] == Kind.WORD
-            follows = follows and not re.search(r"\d\D+\d", rows.cells[i, 0])
-            other[i] |= follows or _is_summary(rows, i, profile)
+        # One known label makes a summary of its neighbours, unless they hold a mistyped date.
+        worded = np.flatnonzero(~dated & numeric & (rows.kinds[:, 0] == Kind.WORD))
+        worded = worded[[not re.search(r"\d\D+\d", cell) for cell in rows.cells[worded, 0]]]
+        for run in np.split(worded, np.flatnonzero(np.diff(worded) > 1) + 1):
+            other[run] |= any(_is_summary(rows, i, profile) for i in run.tolist())
     # Files that were joined repeat their header. One of numbers alone could as well be a record.
     filled = profile.dates | profile.values | profile.words
     suspects = ~dated & (rows.kinds[:, filled] != Kind.NUMBER).any(axis=1)
@@ -208,17 +208,23 @@ def _names_period(title: str) -> bool:
     )
 
 
-def block_titles(rows: Rows, start: int, profile: Profile) -> np.ndarray:
-    """The positions of lone words that head the first block of records and later ones too."""
+class Titles(NamedTuple):
+    """Lone words above blocks of records."""
+
+    positions: np.ndarray
+    are_names: bool  # Every block has one, and they are not months or the like.
+
+
+def block_titles(rows: Rows, start: int, profile: Profile) -> Titles:
     lone = (rows.kinds[:, 0] == Kind.WORD) & ~rows.kinds[:, 1:].any(axis=1) & ~_are_comments(rows)
-    titles = np.flatnonzero(lone[:-1] & _have_numbers(rows, profile)[1:])
-    titles = titles[titles >= start - 1]
-    names = set(rows.cells[titles, 0])
     # Where the first column holds names, a lone one is a record without its value.
-    placed = profile.dates[0] or (profile.values[0] and profile.values.sum() > 1)
-    if not placed or len(names) < 2 or titles[0] > start or all(map(_names_period, names)):
-        return titles[:0]
-    return titles
+    lone &= profile.dates[0] or (profile.values[0] and profile.values.sum() > 1)
+    found = np.flatnonzero(lone[:-1] & _have_numbers(rows, profile)[1:])
+    found = found[found >= start - 1]
+    names = set(rows.cells[found, 0])
+    return Titles(
+        found, len(names) > 1 and found[0] <= start and not all(map(_names_period, names))
+    )
 
 
 def _next_table(
@@ -284,7 +290,8 @@ def _without_footer(rows: Rows, end: int, profile: Profile) -> int:
 def find_records(rows: Rows, start: int, profile: Profile) -> tuple[np.ndarray, int | None]:
     """The positions of the first table's records from `start` on, and where a second's start."""
     above = set(map(tuple, rows.cells[:start]))
-    titles = block_titles(rows, start, profile) - start
+    positions, are_names = block_titles(rows, start, profile)
+    titles = positions - start if are_names else positions[:0]
     rows = rows.take(slice(start, None))
     other = _interruptions(rows, profile, above)
     other[titles[titles >= 0]] = True

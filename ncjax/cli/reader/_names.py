@@ -39,7 +39,7 @@ OWN_DATES = _words(
     "datum fecha séance дата tarih tanggal 日期 交易日期 日付 年月日 날짜 일자"
 )
 _PART_OF_DAY = re.compile(
-    r".*(period|hour|interval|slot|stunde|heure|hora).*|he|sp|ptu|isp|(time ?)?block", re.IGNORECASE
+    r".*(period|hour|interval|slot|stunde|heure|hora).*|he|sp|ptu|isp|time ?block", re.IGNORECASE
 )
 _MONTH_NAMES = (
     "january januar jänner janvier enero janeiro gennaio januari января январь ocak stycznia",
@@ -65,7 +65,7 @@ INSTRUMENTS = _words(
 )
 # These outlast a change of ticker.
 PERMANENT = _words("permno gvkey isin secid securityid")
-# These often name an instrument, but may also change within one series.
+# These often name an instrument, but may also change within one series. "block" holds titles.
 HOLDINGS = _words(
     "company companyname name stock share asset coin security fund contract pair firm issuer "
     "currency commodity series block"

@@ -23,7 +23,7 @@ DENSE = 0.8
 PAIRED_COLUMNS = 6
 # A key may leave one date repeated, or this share of them, as when rows were entered twice.
 DOUBLED = 0.05
-# Log prices jump if they move this many times as far as ever within a series, and this far at least.
+# A jump in log price is this many times the largest move within a series, and at least this large.
 JUMP_MOVES, LEAST_JUMP = 2, 0.1
 
 
@@ -131,7 +131,7 @@ def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list
 def _undecided(column: Column, other: str) -> InputError:
     return InputError(
         f"{column.name!r} may name several series, or {other}: "
-        f"give --by {shlex.quote(column.name)} to split the rows, or --by none to keep them together"
+        f"give --by {shlex.quote(column.name)} to split the rows, or --by none for one series"
     )
 
 
@@ -169,8 +169,8 @@ def find_split(
     found = []
     if moments is not None and have_repeats(moments):
         found = _candidates(columns, moments, spare)
-        for key in (key for keys in found[:1] for key in keys if _may_be_times(key)):
-            raise _undecided(key, "the parts of a day")
+        if found and (doubtful := list(filter(_may_be_times, found[0]))):
+            raise _undecided(doubtful[0], "the parts of a day")
     if not found and any(_is_permanent(c) and _is_constant(c) for c in columns):
         return None
     named = label_columns([column for column in columns if _is_instrument(column)])

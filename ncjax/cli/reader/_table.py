@@ -9,7 +9,14 @@ import pandas as pd
 from ncjax.cli._errors import InputError, listing
 from ncjax.cli.reader._cells import Kind, classify
 from ncjax.cli.reader._header import Header, aligned, find_header, has_numbers_for_names
-from ncjax.cli.reader._layout import Rows, block_titles, find_records, first_record, profile_of
+from ncjax.cli.reader._layout import (
+    Rows,
+    Titles,
+    block_titles,
+    find_records,
+    first_record,
+    profile_of,
+)
 from ncjax.cli.reader._missing import declared_codes
 from ncjax.cli.reader._numbers import Notation, evident_mark
 from ncjax.cli.reader._roles import Column, Role, find_columns
@@ -92,7 +99,7 @@ class _Found(NamedTuple):
     body: Rows
     header: list[list[str]]
     remarks: list[str]
-    titles: Rows | None = None  # Those of the blocks that the records come in.
+    titles: Column | None = None  # That of each record's block.
 
 
 def _turned(rows: Rows, grid: Grid, options: argparse.Namespace) -> _Found | None:
@@ -109,10 +116,15 @@ def _turned(rows: Rows, grid: Grid, options: argparse.Namespace) -> _Found | Non
     return _Found(*found, [remark]) if (found := transposed(rows)) else None
 
 
-def _title_column(titles: Rows, body: Rows) -> Column:
-    names = titles.cells[np.searchsorted(titles.numbers, body.numbers) - 1, 0]
-    cells = pd.Series(names, body.numbers, dtype=object)
-    return Column("block", ("block",), Role.TEXT, "titles", cells, np.zeros(len(cells), bool))
+def _title_column(rows: Rows, records: np.ndarray, titles: Titles) -> Column | None:
+    """The titles as a column of labels, to be judged like any other."""
+    blocks = np.searchsorted(titles.positions, records)
+    if blocks[0] == blocks[-1]:
+        return None
+    names = np.array(["untitled", *rows.cells[titles.positions, 0]], object)
+    cells = pd.Series(names[blocks], rows.numbers[records], dtype=object)
+    name = "block" if titles.are_names else "section"
+    return Column(name, (name,), Role.TEXT, "titles", cells, np.zeros(len(cells), bool))
 
 
 def _locate(rows: Rows, options: argparse.Namespace) -> _Found:
@@ -136,19 +148,15 @@ def _locate(rows: Rows, options: argparse.Namespace) -> _Found:
     else:
         header = find_header(rows.take(slice(start)), profile_of(rows.take(slice(end))))
     unused = np.ones(len(rows.cells) if second is None else end, bool)
-    titles = block_titles(rows, start, profile)
-    titles = titles[titles < end]
-    titles = titles if len(titles) > 1 else titles[:0]
-    unused[records] = unused[header.positions] = unused[titles] = False
+    unused[records] = unused[header.positions] = False
     skipped += list(rows.numbers[np.flatnonzero(unused)])
     remarks = [] if second is None else [_second_table(rows, end, second)]
     if skipped:
         remarks.append(f"Skipped rows that are titles or notes: {listing([*map(str, skipped)])}.")
     if options.header is None:
         remarks += _doubt(rows, start, header)
-    return _Found(
-        rows.take(records), header.levels, remarks, rows.take(titles) if len(titles) else None
-    )
+    titles = _title_column(rows, records, block_titles(rows, start, profile))
+    return _Found(rows.take(records), header.levels, remarks, titles)
 
 
 def _file_mark(body: Rows, columns: list[Column]) -> str | None:
@@ -174,6 +182,7 @@ def read_table(grid: Grid, options: argparse.Namespace) -> Table:
         body = body.take(np.delete(np.arange(len(body.cells)), summaries))
         columns = find_columns(body, header)
     if titles:
-        columns.append(_title_column(titles, body))
+        cells = titles.cells[body.numbers]
+        columns.append(titles._replace(cells=cells, missing=titles.missing[: len(cells)]))
     codes = declared_codes(rows.cells[rows.numbers < body.numbers[0]])
     return Table(columns, Notation(options.decimal, mark, grid.delimiter == ";"), codes, remarks)

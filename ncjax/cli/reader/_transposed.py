@@ -5,7 +5,7 @@ import numpy as np
 from ncjax.cli.reader._calendar import date_evidence
 from ncjax.cli.reader._cells import Kind
 from ncjax.cli.reader._layout import TOP_ROWS, Rows
-from ncjax.cli.reader._names import is_identifier
+from ncjax.cli.reader._names import is_date_name, is_identifier
 from ncjax.cli.reader._numbers import plain_values
 
 
@@ -30,8 +30,10 @@ def transposed(rows: Rows) -> tuple[Rows, list[list[str]]] | None:
     below = below.take((below.kinds[:, dates] == Kind.NUMBER).any(axis=1))
     names = below.cells[:, 0] if dates[0] else [""] * len(below.cells)
     # Dates above a table that has its own are maturities or the like.
-    named = np.all(below.kinds[:, 0] != Kind.DATE) and np.any(below.kinds[:, 0] == Kind.WORD)
-    if dates[0] and not (named or is_identifier(rows.cells[top, 0])):
+    labels, corner = below.kinds[:, 0], rows.cells[top, 0]
+    worded = np.mean(labels == Kind.WORD)
+    named = Kind.DATE not in labels and worded >= (1 if is_date_name(corner) else 0.5)
+    if dates[0] and not (named or is_identifier(corner)):
         return None
     if np.any(below.kinds[:, dates] == Kind.DATE):
         return None
