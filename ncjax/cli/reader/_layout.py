@@ -13,7 +13,7 @@ import numpy as np
 
 from ncjax.cli.reader._calendar import date_evidence
 from ncjax.cli.reader._cells import Kind, prevailing
-from ncjax.cli.reader._names import METADATA, SUMMARIES, fold, is_date_name
+from ncjax.cli.reader._names import METADATA, fold, is_date_name, month_number, statistic_named
 from ncjax.cli.reader._numbers import plain_values
 
 # The most rows at the top that are left out when telling what the columns hold.
@@ -166,6 +166,12 @@ class _Labels:
         return not start_again and (not date or _form(date) == self.form)
 
 
+def _is_summary(rows: Rows, i: int, profile: Profile) -> bool:
+    """Whether a label such as Total stands in place of a date or a number."""
+    misplaced = (profile.dates | profile.values)[0] and rows.kinds[i, 0] == Kind.WORD
+    return bool(misplaced and statistic_named(rows.cells[i, 0]))
+
+
 def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) -> np.ndarray:
     """Which rows are not records. `above` holds the rows before the table."""
     numeric = _have_numbers(rows, profile)
@@ -173,8 +179,11 @@ def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) ->
     other = _are_comments(rows)
     if profile.dates.any():
         other |= ~dated & ~numeric
-        for i in np.flatnonzero(~dated & numeric):
-            other[i] |= fold(rows.cells[i, 0]) in SUMMARIES
+        # One known label makes a summary of its neighbours, unless they hold a mistyped date.
+        worded = np.flatnonzero(~dated & numeric & (rows.kinds[:, 0] == Kind.WORD))
+        worded = worded[[not re.search(r"\d\D+\d", cell) for cell in rows.cells[worded, 0]]]
+        for run in np.split(worded, np.flatnonzero(np.diff(worded) > 1) + 1):
+            other[run] |= any(_is_summary(rows, i, profile) for i in run.tolist())
     # Files that were joined repeat their header. One of numbers alone could as well be a record.
     filled = profile.dates | profile.values | profile.words
     suspects = ~dated & (rows.kinds[:, filled] != Kind.NUMBER).any(axis=1)
@@ -192,8 +201,34 @@ def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) ->
     return other
 
 
+def _names_period(title: str) -> bool:
+    word = fold(title)
+    return (
+        word in ("q", "h") or is_date_name(word) or bool(month_number(word) and not title.isupper())
+    )
+
+
+class Titles(NamedTuple):
+    """Lone words above blocks of records."""
+
+    positions: np.ndarray
+    are_names: bool  # Every block has one, and they are not months or the like.
+
+
+def block_titles(rows: Rows, start: int, profile: Profile) -> Titles:
+    lone = (rows.kinds[:, 0] == Kind.WORD) & ~rows.kinds[:, 1:].any(axis=1) & ~_are_comments(rows)
+    # Where the first column holds names, a lone one is a record without its value.
+    lone &= profile.dates[0] or (profile.values[0] and profile.values.sum() > 1)
+    found = np.flatnonzero(lone[:-1] & _have_numbers(rows, profile)[1:])
+    found = found[found >= start - 1]
+    names = set(rows.cells[found, 0])
+    return Titles(
+        found, len(names) > 1 and found[0] <= start and not all(map(_names_period, names))
+    )
+
+
 def _next_table(
-    rows: Rows, other: np.ndarray, profile: Profile, above: set[tuple[str, ...]]
+    rows: Rows, other: np.ndarray, titles: np.ndarray, profile: Profile, above: set[tuple[str, ...]]
 ) -> tuple[int, int] | None:
     """Where the first table's records end and the second's start, if there is a second."""
     records = np.flatnonzero(~other)
@@ -208,6 +243,8 @@ def _next_table(
     comments, end = _are_comments(rows), blocks[0][-1] + 1
     for block in blocks[1:]:
         between = [i for i in range(end, block[0]) if not comments[i]]
+        if labels and block[0] - 1 in titles:
+            labels.seen.clear()  # Each titled block has its own dates.
         is_new = any(tuple(rows.cells[i]) not in above for i in between)
         headed = any(
             tuple(rows.cells[i]) in above or _is_header_like(rows, i, profile) for i in between
@@ -234,7 +271,7 @@ def _without_footer(rows: Rows, end: int, profile: Profile) -> int:
         row, kinds = rows.cells[i], rows.kinds[i]
         if dated[i]:
             return False
-        if kinds[0] == Kind.WORD and fold(row[0]) in SUMMARIES:
+        if _is_summary(rows, i, profile):
             return True
         if numeric[i]:  # A summary has no date at all, and stands apart.
             undated = i > last_dated and not re.search(r"\d", "".join(row[profile.dates]))
@@ -253,10 +290,13 @@ def _without_footer(rows: Rows, end: int, profile: Profile) -> int:
 def find_records(rows: Rows, start: int, profile: Profile) -> tuple[np.ndarray, int | None]:
     """The positions of the first table's records from `start` on, and where a second's start."""
     above = set(map(tuple, rows.cells[:start]))
+    positions, are_names = block_titles(rows, start, profile)
+    titles = positions - start if are_names else positions[:0]
     rows = rows.take(slice(start, None))
     other = _interruptions(rows, profile, above)
+    other[titles[titles >= 0]] = True
     other[_without_footer(rows, len(other), profile) :] = True
-    end, second = _next_table(rows, other, profile, above) or (len(other), None)
+    end, second = _next_table(rows, other, titles, profile, above) or (len(other), None)
     if second is not None:
         end = _without_footer(rows, end, profile)
     return start + np.flatnonzero(~other[:end]), None if second is None else start + second

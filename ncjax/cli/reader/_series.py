@@ -6,11 +6,19 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, counted, listing, say
-from ncjax.cli.reader._clock import Clock, find_clock, oldest_first
+from ncjax.cli.reader._clock import Clock, find_clock, joint_codes, oldest_first, side_by_side
 from ncjax.cli.reader._closes import closing_prices
 from ncjax.cli.reader._missing import blank_codes
 from ncjax.cli.reader._numbers import read_column
-from ncjax.cli.reader._panel import Split, find_split, have_repeats, label_columns, split_by
+from ncjax.cli.reader._panel import (
+    Split,
+    find_split,
+    have_repeats,
+    label_columns,
+    split_by,
+    split_runs,
+    with_periods,
+)
 from ncjax.cli.reader._roles import Column, Role
 from ncjax.cli.reader._table import Table, read_table
 from ncjax.cli.reader.formats._files import read_grid
@@ -28,19 +36,26 @@ def _named(table: Table, names: list[str]) -> list[Column]:
     return list({column.name: column for column in map(table.named, names)}.values())
 
 
+def _keeps_together(table: Table, options: argparse.Namespace) -> bool:
+    return options.by == ["none"] and all(column.name != "none" for column in table.columns)
+
+
 def _split(
     table: Table, free: list[Column], clock: Clock | None, options: argparse.Namespace
 ) -> Split | None:
-    if options.by == ["none"] and all(column.name != "none" for column in table.columns):
+    if _keeps_together(table, options):
         return None
     if options.by:
         return split_by(_named(table, options.by))
     moments = clock.moments() if clock else None
     spare = bool(options.column) or sum(column.role is Role.SERIES for column in free) > 1
-    split = find_split(free, moments, spare, options.prices)
-    if not split and not options.prices and have_repeats(moments):
-        say("Some dates appear twice, but no column tells their rows apart (see --by).")
-    return split
+    return find_split(free, moments, spare, options.prices)
+
+
+def _note_repeats(clock: Clock, groups: np.ndarray) -> None:
+    moments = clock.moments()
+    if have_repeats(np.where(moments < 0, -1, joint_codes([groups, moments]))):
+        say("Some dates appear twice in one series, and both rows were kept (see --by).")
 
 
 def _choose(table: Table, free: list[Column], prices: bool) -> list[Column]:
@@ -117,15 +132,26 @@ def _in_time_order(
     return ordered
 
 
-def _gather(frame: pd.DataFrame, rows: np.ndarray, split: Split | None) -> dict[str, np.ndarray]:
-    """Each column's values in each group, without gaps."""
+def _with_clocks(
+    table: Table, frame: pd.DataFrame, clock: Clock | None, options: argparse.Namespace
+) -> list[tuple[pd.DataFrame, Clock | None]]:
+    """The prices with their dates, which differ among tables that stand side by side."""
+    parts = [] if options.date_column else side_by_side(table.columns)
+    named = (([c.name for c in part if c.name in frame], part) for part in parts)
+    return [(frame[names], find_clock(part)) for names, part in named if names] or [(frame, clock)]
+
+
+def _gather(
+    frame: pd.DataFrame, rows: np.ndarray, split: Split | None, alone: bool
+) -> dict[str, np.ndarray]:
+    """Each column's values in each group, without gaps. A column `alone` needs no name."""
     labels = split.names() if split else [""]
     groups = split.groups[rows] if split else np.zeros(len(rows), int)
     starts = np.searchsorted(groups, range(1, len(labels)))
     series: dict[str, np.ndarray] = {}
     for name, values in zip(frame.columns, frame.to_numpy()[rows].T, strict=True):
         for label, part in zip(labels, np.split(values, starts), strict=True):
-            title = label if split and frame.shape[1] == 1 else f"{name} {label}".strip()
+            title = label if split and alone else f"{name} {label}".strip()
             if title in series:
                 raise InputError(f"two series would be named {title!r}: rename one of them")
             series[title] = part[~np.isnan(part)]
@@ -144,18 +170,25 @@ def read_series(options: argparse.Namespace) -> dict[str, np.ndarray]:
     table = read_table(read_grid(options), options)
     chosen = _named(table, options.column or [])
     free = _without(table.columns, chosen)
-    clock = find_clock(free)
+    given = table.named(options.date_column) if options.date_column else None
+    clock = find_clock(free, given)
+    if clock and _keeps_together(table, options):
+        clock = with_periods(clock, free + chosen)
     free = _without(free, clock.columns if clock else [])
     split = _split(table, free, clock, options)
     free = _without(free, split.keys if split else [])
     frame = _values(table, chosen or _choose(table, free, options.prices), options)
+    if not split and not options.by:
+        split = split_runs(free, frame, clock is not None, options.prices)
     _report(table, frame, split, "price" if options.prices else "value")
 
     groups = split.groups if split else np.zeros(len(frame), int)
     rows = np.flatnonzero(frame.notna().any(axis=1))
     rows = rows[np.argsort(groups[rows], kind="stable")]
     if not options.prices:
-        series = _gather(frame, rows, split)
+        if clock and not _keeps_together(table, options):
+            _note_repeats(clock, groups)
+        series = _gather(frame, rows, split, frame.shape[1] == 1)
         if priced := [name for name, values in series.items() if _looks_like_prices(values)]:
             say(
                 f"Hint: these look like prices: {listing(priced)}. "
@@ -163,7 +196,11 @@ def read_series(options: argparse.Namespace) -> dict[str, np.ndarray]:
             )
         return series
     _check_positive(frame)
-    prices = _gather(frame, _in_time_order(rows, groups, clock, free, options), split)
+    prices: dict[str, np.ndarray] = {}
+    for part, dates in _with_clocks(table, frame, clock, options):
+        priced_rows = rows[part.notna().any(axis=1).to_numpy()[rows]]
+        ordered = _in_time_order(priced_rows, groups, dates, free, options)
+        prices |= _gather(part, ordered, split, frame.shape[1] == 1)
     series = {name: 100 * np.diff(np.log(values)) for name, values in prices.items()}
     count = counted(sum(map(len, series.values())), "return")
     say(f"Turned the prices into {count}, as 100 x log ratios.")

@@ -4,14 +4,24 @@ import argparse
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from ncjax.cli._errors import InputError, listing
 from ncjax.cli.reader._cells import Kind, classify
 from ncjax.cli.reader._header import Header, aligned, find_header, has_numbers_for_names
-from ncjax.cli.reader._layout import Rows, find_records, first_record, profile_of
+from ncjax.cli.reader._layout import (
+    Rows,
+    Titles,
+    block_titles,
+    find_records,
+    first_record,
+    profile_of,
+)
 from ncjax.cli.reader._missing import declared_codes
 from ncjax.cli.reader._numbers import Notation, evident_mark
 from ncjax.cli.reader._roles import Column, Role, find_columns
+from ncjax.cli.reader._summaries import find_summaries
+from ncjax.cli.reader._transposed import transposed
 from ncjax.cli.reader.formats._grid import Grid
 
 # The decimal mark of a file is sought in this many columns, and about this many cells of each.
@@ -85,7 +95,39 @@ def _second_table(rows: Rows, end: int, second: int) -> str:
     return f"{remark} at row {row}. To read it, give --header {row}."
 
 
-def _locate(rows: Rows, options: argparse.Namespace) -> tuple[Rows, list[list[str]], list[str]]:
+class _Found(NamedTuple):
+    body: Rows
+    header: list[list[str]]
+    remarks: list[str]
+    titles: Column | None = None  # That of each record's block.
+
+
+def _turned(rows: Rows, grid: Grid, options: argparse.Namespace) -> _Found | None:
+    """Prices need an order in time, so dates along the header make each row a series."""
+    if not options.prices or options.header == 0:
+        return None
+    if grid.header:
+        names = np.array(grid.header[-1:], object)
+        cells, kinds = np.vstack([names, rows.cells]), np.vstack([classify(names, []), rows.kinds])
+        rows = Rows(cells, kinds, np.append(0, rows.numbers))
+    elif options.header in rows.numbers:
+        rows = rows.take(rows.numbers >= options.header)
+    remark = "The dates run along the header, so rows and columns were swapped."
+    return _Found(*found, [remark]) if (found := transposed(rows)) else None
+
+
+def _title_column(rows: Rows, records: np.ndarray, titles: Titles) -> Column | None:
+    """The titles as a column of labels, to be judged like any other."""
+    blocks = np.searchsorted(titles.positions, records)
+    if blocks[0] == blocks[-1]:
+        return None
+    names = np.array(["untitled", *rows.cells[titles.positions, 0]], object)
+    cells = pd.Series(names[blocks], rows.numbers[records], dtype=object)
+    name = "block" if titles.are_names else "section"
+    return Column(name, (name,), Role.TEXT, "titles", cells, np.zeros(len(cells), bool))
+
+
+def _locate(rows: Rows, options: argparse.Namespace) -> _Found:
     """The records, the header and the remarks, for a format that does not mark them."""
     skipped = []
     if options.header:
@@ -113,7 +155,8 @@ def _locate(rows: Rows, options: argparse.Namespace) -> tuple[Rows, list[list[st
         remarks.append(f"Skipped rows that are titles or notes: {listing([*map(str, skipped)])}.")
     if options.header is None:
         remarks += _doubt(rows, start, header)
-    return rows.take(records), header.levels, remarks
+    titles = _title_column(rows, records, block_titles(rows, start, profile))
+    return _Found(rows.take(records), header.levels, remarks, titles)
 
 
 def _file_mark(body: Rows, columns: list[Column]) -> str | None:
@@ -126,8 +169,20 @@ def _file_mark(body: Rows, columns: list[Column]) -> str | None:
 
 def read_table(grid: Grid, options: argparse.Namespace) -> Table:
     rows = _rows(grid, options.na)
-    body, header, remarks = (rows, grid.header, []) if grid.header else _locate(rows, options)
-    columns = find_columns(body, aligned(header, body, grid.delimiter))
+    found = _turned(rows, grid, options)
+    delimiter = None if found else grid.delimiter
+    found = found or (_Found(rows, grid.header, []) if grid.header else _locate(rows, options))
+    body, header, remarks, titles = found
+    header = aligned(header, body, delimiter)
+    columns = find_columns(body, header)
     mark = _file_mark(body, columns)
+    summaries, notes = find_summaries(body, columns, options.decimal or mark or ".")
+    remarks += notes
+    if summaries:
+        body = body.take(np.delete(np.arange(len(body.cells)), summaries))
+        columns = find_columns(body, header)
+    if titles:
+        cells = titles.cells[body.numbers]
+        columns.append(titles._replace(cells=cells, missing=titles.missing[: len(cells)]))
     codes = declared_codes(rows.cells[rows.numbers < body.numbers[0]])
     return Table(columns, Notation(options.decimal, mark, grid.delimiter == ";"), codes, remarks)
