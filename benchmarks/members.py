@@ -1,6 +1,7 @@
 """The laws' members on a million float64 points, against Student's t elsewhere."""
 
 import functools
+import itertools
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from scipy import special
 
 import ncjax
 from benchmarks.timing import heading, race, row
+from benchmarks.training import hundred_steps
 
 jax.config.update("jax_enable_x64", True)
 POINTS = 10**6
@@ -66,7 +68,22 @@ for beta in (1e-6, 0.3, 0.999999):
 versus(
     "`sample`, a β each", "jax.random.t", lambda: random_t(key, dfs), calls("sample", betas, key)
 )
-versus("`cdf`, a β each", "stdtr", lambda: special.stdtr(host_df, host_x), calls("cdf", betas, x))
+EACH = {"t": ncjax.StudentT(dfs), "NC(2)": ncjax.NC(2, betas), "N-t": ncjax.NormalT(dfs, betas)}
+
+
+def at_each_point(call, points):
+    return {
+        name: [functools.partial(f, law, points) for f in (jax.jit(call), call)]
+        for name, law in EACH.items()
+    }
+
+
+cdfs, icdfs = (
+    at_each_point(lambda law, x: law.cdf(x), x),
+    at_each_point(lambda law, p: law.icdf(p), p),
+)
+versus("`cdf`, a law each", "stdtr", lambda: special.stdtr(host_df, host_x), cdfs)
+versus("`icdf`, a law each", "stdtrit", lambda: special.stdtrit(host_df, host_p), icdfs)
 versus(
     "`log_prob` and gradient, a β each",
     "jax.scipy.stats.t.logpdf",
@@ -76,6 +93,21 @@ versus(
         for n in (1, 2)
     },
 )
+
+heading("A law at each point, under `jit`", "Law", "Time", "In units of", "Ratio")
+levels = (1 + p) / 2
+for name, (shortfall, _) in at_each_point(ncjax.finance.expected_shortfall, levels).items():
+    best = race({"shortfall": shortfall, "icdf": icdfs[name][0]}, rounds=3)
+    each, ratio = best["shortfall"] * 1e9 / POINTS, best["shortfall"] / best["icdf"]
+    row("`expected_shortfall`", name, f"{each:,.0f} ns", "`icdf`", f"{ratio:.1f}")
+for x64, family in itertools.product((False, True), ("t", "nc2")):
+    with jax.enable_x64(x64):
+        best = race({loss: hundred_steps(family, loss) for loss in ("crps", "log_prob")}, rounds=5)
+    task, ratio = (
+        f"a training step on `crps`, float{64 if x64 else 32}",
+        best["crps"] / best["log_prob"],
+    )
+    row(task, f"`{family}`", f"{10 * best['crps']:.2f} ms", "one on `log_prob`", f"{ratio:.1f}")
 
 heading("β", "Mixture, ns", "Rejection, ns", "Mixture's time as a share")
 for beta in (0.01, 0.3, 0.9):

@@ -8,16 +8,15 @@ import io
 import sys
 import warnings
 
-import equinox as eqx
 import jax
 import numpy as np
-import optax
 import pandas as pd
 from scipy import linalg, optimize, special
 from statsmodels.miscmodels.tmodel import TLinearModel
 
 import ncjax
 from benchmarks.timing import heading, race, row, t_series
+from benchmarks.training import hundred_steps
 
 FOR_STATSMODELS, DIMENSION, TOLERANCE = 10, 100, 1e-8
 rng = np.random.default_rng(0)
@@ -57,32 +56,6 @@ def by_statsmodels(stocks, market):
         return [TLinearModel(y, design).fit(method="bfgs", disp=False).params for y in stocks]
 
 
-def training_step(family):
-    x, y = jax.device_put((rng.normal(size=(512, 32)), rng.standard_t(4, 512)))
-    network, optimizer = eqx.nn.MLP(32, 3, 128, 2, key=jax.random.key(0)), optax.adam(1e-3)
-    weights, rest = eqx.partition(network, eqx.is_array)
-
-    def loss(weights):
-        return (
-            -ncjax.from_unconstrained(family, jax.vmap(eqx.combine(weights, rest))(x))
-            .log_prob(y)
-            .mean()
-        )
-
-    @jax.jit
-    def step(weights, state):
-        updates, state = optimizer.update(jax.grad(loss)(weights), state)
-        return optax.apply_updates(weights, updates), state
-
-    def hundred_steps():
-        carry = weights, optimizer.init(weights)
-        for _ in range(100):
-            carry = step(*carry)
-        return carry
-
-    return hundred_steps
-
-
 heading("Task", "ncjax", "Peer", "Peer's time", "Speed-up")
 with jax.enable_x64(True):
     returns = load_returns()
@@ -116,7 +89,7 @@ with jax.enable_x64(True):
         f"{peer / ours:.1f}×",
     )
 
-ours, peer = race({family: training_step(family) for family in ("nc2", "t")}, rounds=30).values()
+ours, peer = race({family: hundred_steps(family) for family in ("nc2", "t")}, rounds=30).values()
 row(
     "A training step with an `nc2` head",
     f"{ours * 1e4:.0f} µs",

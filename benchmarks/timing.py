@@ -24,8 +24,10 @@ def race(functions, rounds=7):
 
 
 def heading(*columns):
+    device = jax.devices()[0]
     print(
-        f"\n{os.cpu_count()} cores, {platform.machine()}, "
+        f"\nJAX on {device.device_kind} ({device.platform}); "
+        f"{os.cpu_count()} cores, {platform.machine()}, "
         f"JAX {jax.__version__}, SciPy {scipy.__version__}\n"
     )
     row(*columns)

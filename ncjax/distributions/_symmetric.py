@@ -5,9 +5,12 @@ from typing import ClassVar, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from ncjax.distributions._kernel_distribution import EqualSides, KernelDistribution, Sides
-from ncjax.distributions._law_method import at_rank, law_method, replace
+from ncjax.distributions._law_method import at_rank, law_method, replace, tail_method
+from ncjax.kernels._partial_means import upper_mean
+from ncjax.numerics._derivatives import absolute
 
 
 class SymmetricDistribution(KernelDistribution):
@@ -51,6 +54,18 @@ class SymmetricDistribution(KernelDistribution):
     def mean(self) -> Array:
         """The mean: `loc`. Where there is none it is ∞, as for SciPy's t."""
         return jnp.where(self._moments.exists(1), self.loc, jnp.inf)
+
+    @tail_method
+    def lower_tail_mean(self, level: ArrayLike) -> Array:
+        """For implementers: E[X | X ≤ q], where P(X > q) = `level`; −∞ if there is no mean."""
+        # If q is above the centre, all between it and its mirror image cancels. Taken about zero,
+        # its distance loses no digits to a large location.
+        level, centred = jnp.asarray(level), replace(self, loc=jnp.zeros_like(self.loc))
+        distance = absolute(centred.inverse_survival_function(level)) / self.unit
+        mean = upper_mean(self.kernel, distance)
+        has_mean = mean != jnp.inf
+        offset = self.unit * jnp.where(has_mean, mean, 0) / (2 * (1 - level))
+        return jnp.where(has_mean, self.loc - offset, -jnp.inf)
 
     @law_method
     def skewness(self) -> Array:

@@ -21,6 +21,7 @@ from ncjax.kernels._tilting import log_tilted_tail
 from ncjax.numerics._derivatives import infinite_slope
 from ncjax.numerics._quadrature import depth, log_integral
 from ncjax.runtime._dtypes import epsilon, largest
+from ncjax.runtime._fusion import reciprocal
 from ncjax.runtime._logarithm import log, log1p
 from ncjax.runtime._mapping import elementwise
 from ncjax.runtime._trees import pytree
@@ -37,6 +38,8 @@ from ncjax.special._mixing_integral import log_nc_normaliser
 DERIVATIVE_REACH = 1e7
 # Lengths stay this factor below overflow, so that sums and small multiples of them are finite.
 HEADROOM = 16
+# Below this, exp(x) − 1 would lose too many digits in float32.
+SMALL_FOLDS = 1e-3
 
 
 @pytree
@@ -131,7 +134,8 @@ class CutOffKernel(Kernel):
         """
         n, df, zero = self.degree, self.df, self.beta == 0
         # Past this much cut-off, the ratio is lost in the rounding of log k.
-        most = lax.stop_gradient((epsilon(x) ** -2 / jnp.where(zero, 1, self.beta)) ** (1 / n))
+        most = lax.stop_gradient(epsilon(x) ** -2 / jnp.where(zero, 1, self.beta))
+        most = most if n == 1 else jnp.sqrt(most)
         capped = jnp.where(zero, x, jnp.minimum(x, most))
         cut = self.beta * capped if n == 1 else (self.beta * capped) * capped
         total = df + jnp.where(zero, 1, cut)
@@ -184,23 +188,28 @@ class NormalTKernel(CutOffKernel):
         return 1 / ((self.beta + power) * x + jnp.sqrt(self.beta + power + self._bend(x)))
 
     def reach(self, x: Array) -> Array:
-        """The u at which either factor has made the tail beyond x negligible.
+        return self.reach_for(x, depth(x), derivatives=True)
+
+    def reach_for(self, x: Array, depth: Array | float, derivatives: bool = False) -> Array:
+        """The u at which either factor has made the tail beyond x fall by exp(−depth).
 
         In terms of the gain g = (x + u)² − x², the cut-off has fallen by exp(−βg/2), and the power
         law's tail by about (1 + bend·g)^(−df/2). Each is solved for a fall of exp(−fall).
         """
         # For γ < 0 the power grows, and the cut-off has further to fall.
-        fall = depth(x) + 2 * jnp.maximum(-self.gamma, 0)
+        fall = depth + 2 * jnp.maximum(-self.gamma, 0)
 
         def by_power(df: Array) -> Array:
             """The gain that a tail of this power needs; ∞ if df ≤ 0, or if it would overflow."""
-            # Past overflow, JAX 0.12's expm1 gives NaN.
-            finite = df * math.log(largest(x) / 4) > 2 * fall
-            return jnp.where(finite, jnp.expm1(2 * fall / df) / self._bend(x), jnp.inf)
+            finite, folds = df * math.log(largest(x) / 4) > 2 * fall, 2 * fall / df
+            # This is expm1, near enough, at a tenth of its cost.
+            grown = jnp.where(folds < SMALL_FOLDS, folds * (1 + folds), jnp.exp(folds) - 1)
+            return jnp.where(finite, grown / self._bend(x), jnp.inf)
 
-        for_derivatives = jnp.minimum(by_power(self.df - 4), DERIVATIVE_REACH**2)
-        gain = jnp.minimum(2 * fall / self.beta, jnp.maximum(by_power(self.df), for_derivatives))
-        gain = jnp.minimum(gain, largest(x) / HEADROOM)
+        gain = by_power(self.df)
+        if derivatives:
+            gain = jnp.maximum(gain, jnp.minimum(by_power(self.df - 4), DERIVATIVE_REACH**2))
+        gain = jnp.minimum(jnp.minimum(2 * fall / self.beta, gain), largest(x) / HEADROOM)
         # √(x² + g) − x, without its cancellation.
         return gain / (x + jnp.sqrt(x * x + gain))
 
@@ -253,6 +262,11 @@ class NCKernel(NormalTKernel):
     """
 
     n: int = dataclasses.field(metadata={"static": True})
+
+    def ratio(self, x: Array, u: Array) -> Array:
+        """A whole power needs no logarithm."""
+        gain = u * (2 * x + u)
+        return jnp.exp(-self.beta / 2 * gain) * reciprocal(1 + self._bend(x) * gain) ** self.n
 
     def log_mass(self) -> Array:
         return log_nc_normaliser(self.n, self.beta) - math.log(2)

@@ -2,13 +2,14 @@
 
 Λ is accurate in relative terms, so it carries both the far tail and the mass near zero.
 
-Up to the kernel's `far`, Λ comes from a quadrature at each point. When many points share their
-parameters, the quadrature is done at a grid's nodes instead, and the points are interpolated.
-Beyond `far` there is a closed form. The inverse reads the same table backward or uses Newton's
-method, and in both cases gets its derivatives afterwards from `reparameterise`.
+Up to the kernel's `far`, Λ comes from a quadrature at each point, or from `_quick`. When many
+points share their parameters, the quadrature is done at a grid's nodes instead, and the points are
+interpolated. Beyond `far` there is a closed form. The inverse reads the same table backward or uses
+Halley's method, and in both cases gets its derivatives afterwards from `reparameterise`.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -16,10 +17,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ncjax.kernels._cut_off import NormalTKernel, StudentKernel
 from ncjax.kernels._kernel import Kernel
+from ncjax.kernels._quick import (
+    BOTH_SIDES,
+    ONE_SIDE,
+    has_quick_tails,
+    quick_integral,
+    quick_reach,
+    student_hazard,
+)
+from ncjax.numerics._derivatives import with_derivatives_of
 from ncjax.numerics._interpolation import Grid, grid_for, interpolate
 from ncjax.numerics._quadrature import graded_rule
-from ncjax.numerics._roots import solve_rising
+from ncjax.numerics._roots import Expansion, solve_rising
+from ncjax.runtime._dtypes import epsilon, smallest
 from ncjax.runtime._logarithm import log, log1p
 from ncjax.runtime._mapping import broadcast_shape, elementwise
 
@@ -43,6 +55,17 @@ class TabulatedHazard(NamedTuple):
     first_piece: Array
 
 
+def _rest(kernel: Kernel, x: Array, reach: Array) -> Array:
+    """The mass beyond x + reach, over k(x). A power tail may have some left there."""
+    return jnp.exp(kernel.log_ratio(x, reach) + kernel.log_far_mills(x + reach))
+
+
+def _quick_log_mass(kernel: NormalTKernel) -> Array:
+    origin = kernel.origin
+    reach = quick_reach(kernel, origin)
+    return log(quick_integral(kernel, origin, reach, BOTH_SIDES) + _rest(kernel, origin, reach))
+
+
 class NormalisedKernel(NamedTuple):
     """A kernel, with what each of its points would otherwise compute again.
 
@@ -58,7 +81,13 @@ class NormalisedKernel(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Kernel) -> "NormalisedKernel":
-        return cls(kernel=kernel, log_mass=kernel.log_mass(), peak=lax.stop_gradient(kernel).peak())
+        fixed = lax.stop_gradient(kernel)
+        if has_quick_tails(kernel) and type(fixed) is NormalTKernel:  # Its mass has no closed form.
+            quick = elementwise(_quick_log_mass, fixed)
+            log_mass = with_derivatives_of(NormalTKernel.log_mass, quick, kernel)
+        else:
+            log_mass = kernel.log_mass()
+        return cls(kernel=kernel, log_mass=log_mass, peak=fixed.peak())
 
     def by_quadrature(self, x: Array) -> Array:
         """Λ for scalars up to `far`. It integrates the side of x that does not hold the peak.
@@ -84,11 +113,26 @@ class NormalisedKernel(NamedTuple):
         total = jnp.sum(weights * jnp.exp(kernel.log_ratio(start, stretch * nodes) - size))
 
         head = jnp.where(near, stretch * total * jnp.exp(size - self.log_mass), 0)
-        x = jnp.where(near, self.peak, x)
-        # A power tail may have mass left beyond the reach, which Mills' ratio supplies.
-        rest = jnp.exp(kernel.log_ratio(x, reach) + kernel.log_far_mills(x + reach))
-        tail = kernel.log(x) + log(jnp.where(near, 1, total) + rest)
+        return self._from_integrals(near, head, jnp.where(near, self.peak, x), reach, total)
+
+    def _from_integrals(
+        self, near: Array, head: Array, x: Array, reach: Array, total: Array
+    ) -> Array:
+        """Λ from the share `head` if `near`, and otherwise from the `total` from x to the reach."""
+        tail = self.kernel.log(x) + log(jnp.where(near, 1, total) + _rest(self.kernel, x, reach))
         return jnp.where(near, -log1p(-head), self.log_mass - tail)
+
+    def by_quick_rule(self, x: Array) -> Array:
+        """`by_quadrature`, without derivatives."""
+        kernel, near = self.kernel, x < self.peak
+        assert isinstance(kernel, NormalTKernel)
+        reach = quick_reach(kernel, x)
+        # So short a head is as flat as one of this length, whose rule cannot underflow.
+        length = jnp.maximum(x, epsilon(x) * kernel.central_width)
+        start, end = jnp.where(near, 0, x), jnp.where(near, length, reach)
+        total = quick_integral(kernel, start, end, ONE_SIDE)
+        head = total * (x / length) * jnp.exp(-self.log_mass)
+        return self._from_integrals(near, head, x, reach, total)
 
     def far_out(self, x: Array) -> Array:
         """Λ beyond `far`, where the tail's mass is k(x) times Mills' ratio."""
@@ -103,9 +147,39 @@ class NormalisedKernel(NamedTuple):
         """min(x, far), which at a tie keeps all of x's derivative, as `jnp.minimum` does not."""
         return jnp.where(x > self.kernel.far, self.kernel.far, x)
 
-    def at(self, x: Array) -> Array:
+    def plain_at(self, x: Array) -> Array:
         """Λ for scalars, at any finite x ≥ 0, with no table."""
         return self.with_far_tail(self.by_quadrature(self.clamped(x)), x)
+
+    def at(self, x: Array) -> Array:
+        """`plain_at`, with its value by a quicker method if there is one."""
+        if not has_quick_tails(self.kernel):
+            return self.plain_at(x)
+        fixed, point = lax.stop_gradient((self, x))
+        if isinstance(fixed.kernel, StudentKernel):
+            value = student_hazard(fixed.kernel, fixed.log_mass, point)
+        else:
+            value = fixed.with_far_tail(fixed.by_quick_rule(fixed.clamped(point)), point)
+        return with_derivatives_of(lambda pair: pair[0].plain_at(pair[1]), value, (self, x))
+
+    def expansion(self, hazard: Array, x: Array) -> Expansion:
+        """Λ's value there with its derivatives in log x: h = x·Λ′, and h·(1 + x·k′/k + h)."""
+        slope = jnp.exp(log(x) + self.kernel.log(x) - self.log_mass + hazard)
+        bend = 1 + x * self.kernel.log_slope(x) + slope
+        return Expansion(value=hazard, slope=slope, curvature=slope * bend)
+
+    def guess(self, level: Array) -> Array:
+        """Where to start the search for Λ(x) = `level`."""
+        if not isinstance(self.kernel, NormalTKernel):
+            return self.peak
+        # Near zero Λ is x/M. Far out, either factor of k alone would put x a little further.
+        central = jnp.exp(self.log_mass) * level * (1 + level)
+        outer = self.kernel.reach_for(self.kernel.origin, level)
+        return jnp.maximum(jnp.minimum(central, outer), smallest(level))
+
+    def inverse(self, function: Callable[[Array], Array], level: Array, guess: Array) -> Array:
+        """The x at which `function`, one of the methods for Λ, reaches `level`."""
+        return solve_rising(lambda x: self.expansion(function(x), x), level, guess)
 
     def tabulate(self) -> TabulatedHazard:
         """Λ from zero to `far`, for each set of parameters."""
@@ -147,7 +221,7 @@ def solve_hazard(kernel: Kernel, level: Array) -> Array:
     normalised = NormalisedKernel.of(kernel)
     if not uses_table(kernel, broadcast_shape(kernel, level)):
         return elementwise(
-            lambda one, level: solve_rising(one.at, level, one.peak), normalised, level
+            lambda one, level: one.inverse(one.at, level, one.guess(level)), normalised, level
         )
     grid, nodes, values, first = normalised.tabulate()
     table = interpolate(grid, values, nodes)
@@ -155,7 +229,7 @@ def solve_hazard(kernel: Kernel, level: Array) -> Array:
     beyond = level > values[:, -1].reshape(first.shape)
 
     def with_far_points() -> Array:
-        found = solve_rising(normalised.far_out, jnp.where(beyond, level, 0), kernel.far)
+        found = normalised.inverse(normalised.far_out, jnp.where(beyond, level, 0), kernel.far)
         return jnp.where(beyond, found, x)
 
     # Points beyond the table are rare, so their search is skipped when there are none.

@@ -120,6 +120,10 @@ class Kernel(abc.ABC):
             is_power, log(x) - log(jnp.where(is_power, self.tail_power, 1)), -log(fall)
         )
 
+    def ratio(self, x: Array, u: Array) -> Array:
+        """k(x + u)/k(x), for real u."""
+        return jnp.exp(self.log_ratio(x, u))
+
     def log_slope(self, x: Array) -> Array:
         """The derivative of log k, at an x that has the full broadcast shape."""
         return jax.jvp(self.log, (x,), (jnp.ones_like(x),))[1]

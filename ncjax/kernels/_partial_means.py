@@ -1,22 +1,31 @@
 """Integrals of a kernel's survival function S, for scores and shortfalls.
 
 S is itself a quadrature, so integration by parts turns each ∫S into a single integral of the
-density f. Only ∫S² needs one quadrature inside another. The kernel and x broadcast, and give the
-result its shape.
+density f. ∫S² takes S at all of a rule's nodes from one pass over k. The kernel and x broadcast,
+and give the result its shape.
 """
 
-import math
+import itertools
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from ncjax.kernels._cut_off import NormalTKernel, StudentKernel
 from ncjax.kernels._hazard import NormalisedKernel, cumulative_hazard
-from ncjax.kernels._kernel import Kernel
-from ncjax.numerics._quadrature import graded_rule
+from ncjax.kernels._kernel import Kernel, log1p_square
+from ncjax.kernels._quick import BOTH_SIDES, has_quick_tails, quick_integral, quick_reach
+from ncjax.numerics._derivatives import with_derivatives_of
+from ncjax.numerics._quadrature import graded_edges, graded_rule, in_folds, panels, shares_beyond
+from ncjax.runtime._dtypes import is_double
+from ncjax.runtime._logarithm import log
 from ncjax.runtime._mapping import elementwise
+from ncjax.runtime._sums import dot
 
-# S² is cut off more sharply than k, and needs this many times the nodes.
-SQUARE_REFINE = 1.5
+# For ∫S², the graded rule's three panels are each cut into this many, and each of those has this
+# many nodes in float64 and in float32. S² is cut off more sharply than k.
+SQUARE_PARTS = (2, 4, 2)
+DOUBLE_SQUARE_NODES, SINGLE_SQUARE_NODES = 16, 8
 
 
 def _reach(kernel: Kernel, x: Array) -> Array:
@@ -42,16 +51,17 @@ def capped_mean(kernel: Kernel, x: Array) -> Array:
     return above + elementwise(below, kernel, kernel.log_mass(), x)
 
 
+def _far_excess(kernel: Kernel, x: Array) -> Array:
+    """A Pareto law's mean excess, x/(p − 1), for the local power p = x / Mills' ratio."""
+    power = jnp.exp(log(x) - kernel.log_far_mills(x))
+    return x / jnp.where(power > 1, power - 1, 1)
+
+
 def mean_excess(kernel: Kernel, x: Array) -> Array:
     """∫ₓ^∞ S / S(x), the mean of X − x beyond x; ∞ if X has no mean.
 
     It is ∫₀^∞ u·k(x + u) du / ∫₀^∞ k(x + u) du, with both integrals from one rule.
     """
-
-    def far_out(kernel: Kernel, x: Array) -> Array:
-        """A Pareto law's mean excess, x/(p − 1), for the local power p = x / Mills' ratio."""
-        power = jnp.exp(jnp.log(x) - kernel.log_far_mills(x))
-        return x / jnp.where(power > 1, power - 1, 1)
 
     def one(kernel: Kernel, x: Array) -> Array:
         beyond = x > kernel.far
@@ -61,25 +71,64 @@ def mean_excess(kernel: Kernel, x: Array) -> Array:
         masses = weights * jnp.exp(kernel.log_ratio(x, nodes) - size)
         # The mass beyond the reach counts as one more node, placed at its own mean.
         rest = jnp.exp(kernel.log_ratio(x, reach) + kernel.log_far_mills(x + reach) - size)
-        moment = jnp.sum(masses * nodes) + rest * (reach + far_out(kernel, x + reach))
-        return jnp.where(beyond, far_out(kernel, far_x), moment / (jnp.sum(masses) + rest))
+        moment = jnp.sum(masses * nodes) + rest * (reach + _far_excess(kernel, x + reach))
+        return jnp.where(beyond, _far_excess(kernel, far_x), moment / (jnp.sum(masses) + rest))
 
     return jnp.where(kernel.tail_power > 1, elementwise(one, kernel, x), jnp.inf)
+
+
+def _plain_upper_mean(pair: tuple[Kernel, Array]) -> Array:
+    kernel, x = pair
+    excess = jnp.where(kernel.tail_power > 1, mean_excess(kernel, x), 0)
+    return jnp.exp(-cumulative_hazard(kernel, x)) * (x + excess)
+
+
+def _quick_upper_mean(kernel: NormalTKernel, log_mass: Array, x: Array) -> Array:
+    # The factor u takes one from the tail's power.
+    reach = quick_reach(NormalTKernel(beta=kernel.beta, df=kernel.df - 1), x)
+    end = x + reach
+    rest = jnp.exp(kernel.log_ratio(x, reach) + kernel.log_far_mills(end))
+    moment = quick_integral(kernel, x, reach, BOTH_SIDES, moment=True)
+    return jnp.exp(kernel.log(x) - log_mass + log(moment + rest * (end + _far_excess(kernel, end))))
+
+
+def upper_mean(kernel: Kernel, x: Array) -> Array:
+    """∫ₓ^∞ u·f(u) du, or ∞."""
+    has_mean = kernel.tail_power > 1
+    if isinstance(kernel, StudentKernel):  # It is (1 + x²)·f(x)/(df − 1).
+        log_value = (1 - kernel.gamma) * log1p_square(kernel.origin + 1, x) - kernel.log_mass()
+        mean = jnp.exp(log_value) / jnp.where(has_mean, kernel.df - 1, 1)
+    elif has_quick_tails(kernel):
+        fixed, point = lax.stop_gradient((kernel, x))
+        value = elementwise(_quick_upper_mean, fixed, NormalisedKernel.of(fixed).log_mass, point)
+        mean = with_derivatives_of(_plain_upper_mean, value, (kernel, x))
+    else:
+        mean = _plain_upper_mean((kernel, x))
+    return jnp.where(has_mean, mean, jnp.inf)
 
 
 def mean_minimum(kernel: Kernel) -> Array:
     """∫₀^∞ S², the mean of the lesser of two draws; ∞ for a tail's power of ½ or less."""
 
-    def one(normalised: NormalisedKernel) -> Array:
-        kernel, end = normalised.kernel, _reach(normalised.kernel, normalised.kernel.origin)
-        nodes, weights = graded_rule(
-            kernel.central_width, end, math.ceil(SQUARE_REFINE * kernel.refine)
-        )
-        hazards = elementwise(NormalisedKernel.by_quadrature, normalised, jnp.append(nodes, end))
-        squares = jnp.exp(-2 * hazards)
+    def one(kernel: Kernel, log_mass: Array) -> Array:
+        end = _reach(kernel, kernel.origin)
+        width = jnp.minimum(kernel.central_width, end)
+        count = DOUBLE_SQUARE_NODES if is_double(end) else SINGLE_SQUARE_NODES
+        spans = zip(itertools.pairwise(graded_edges(width, end)), SQUARE_PARTS, strict=True)
+        edges = [kernel.origin]
+        for (lower, upper), parts in spans:
+            parts *= kernel.refine
+            edges += [lower + (upper - lower) * (i / parts) for i in range(1, parts + 1)]
+        nodes, weights = in_folds(width, panels(edges, (count,) * (len(edges) - 1)))
+        masses = (weights * jnp.exp(kernel.log(nodes) - log_mass)).reshape(-1, count)
+        # S at a node is the rest of its panel, the later panels, and what lies beyond the end.
+        # That is Gauss collocation, so ∫S² has the full order of the rule.
+        last = jnp.exp(kernel.log(end) + kernel.log_far_mills(end) - log_mass)
+        later = dot(masses.sum(axis=1), np.tri(len(masses), k=-1, dtype=end.dtype))
+        tails = dot(masses, shares_beyond(count).astype(end.dtype)) + later[:, None] + last
         power = kernel.tail_power
         # Past the end, S ∝ x^(−p) leaves S(end)²·end/(2p − 1). After a cut-off that is negligible.
-        rest = squares[-1] * end / (2 * jnp.where((power > 0.5) & (power < jnp.inf), power, 1) - 1)
-        return jnp.where(power > 0.5, jnp.sum(weights * squares[:-1]) + rest, jnp.inf)
+        rest = last**2 * end / (2 * jnp.where((power > 0.5) & (power < jnp.inf), power, 1) - 1)
+        return jnp.where(power > 0.5, jnp.sum(weights * tails.ravel() ** 2) + rest, jnp.inf)
 
-    return elementwise(one, NormalisedKernel.of(kernel))
+    return elementwise(one, kernel, kernel.log_mass())

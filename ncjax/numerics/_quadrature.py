@@ -16,6 +16,7 @@ import numpy as np
 from jax import Array, lax
 
 from ncjax.runtime._dtypes import is_double
+from ncjax.runtime._logarithm import log1p
 
 # Nodes in the graded rule's three panels: the fewest that keep a tenth of the accuracy
 # budget over the whole domain.
@@ -50,7 +51,7 @@ def depth(like: Array) -> float:
 
 
 @functools.cache
-def _unit_panel(count: int) -> tuple[np.ndarray, np.ndarray]:
+def unit_panel(count: int) -> tuple[np.ndarray, np.ndarray]:
     """The nodes and weights of the Gauss–Legendre rule on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
@@ -60,7 +61,7 @@ def panels(edges: list[Array], counts: tuple[int, ...]) -> Rule:
     """A Gauss–Legendre panel of `counts[i]` nodes between the scalar edges i and i + 1."""
     edges = lax.stop_gradient(edges)
     dtype = edges[0].dtype
-    units = zip(*map(_unit_panel, counts), strict=True)
+    units = zip(*map(unit_panel, counts), strict=True)
     nodes, weights = (np.concatenate(parts).astype(dtype) for parts in units)
     panel = np.repeat(np.arange(len(counts)), counts)
     lower, upper = edges[0], edges[1]
@@ -68,6 +69,18 @@ def panels(edges: list[Array], counts: tuple[int, ...]) -> Rule:
         lower = jnp.where(panel == index, edges[index], lower)
         upper = jnp.where(panel == index, edges[index + 1], upper)
     return Rule(nodes=lower + (upper - lower) * nodes, weights=(upper - lower) * weights)
+
+
+def graded_edges(width: Array, reach: Array) -> list[Array]:
+    """The ends of the graded rule's three panels, in v = log(1 + u/width)."""
+    end, cutoff = log1p(reach / width), log1p(CUTOFF_SHARE * reach / width)
+    return [jnp.zeros_like(end), jnp.minimum(KNEE_FOLDS, cutoff / 2), cutoff, end]
+
+
+def in_folds(width: Array, rule: Rule) -> Rule:
+    """The rule in u for one in v = log(1 + u/width)."""
+    nodes = width * (jnp.exp(rule.nodes) - 1)
+    return Rule(nodes=nodes, weights=rule.weights * (nodes + width))
 
 
 def graded_rule(width: Array, reach: Array, refine: int = 1, for_tail: bool = False) -> Rule:
@@ -84,13 +97,21 @@ def graded_rule(width: Array, reach: Array, refine: int = 1, for_tail: bool = Fa
         for_tail: Whether the smaller rule, `TAIL_NODES`, is accurate enough.
     """
     width, reach = lax.stop_gradient((jnp.minimum(width, reach), reach))
-    end = jnp.log1p(reach / width)
-    cutoff = jnp.log1p(CUTOFF_SHARE * reach / width)
-    edges = [jnp.zeros_like(end), jnp.minimum(KNEE_FOLDS, cutoff / 2), cutoff, end]
-    counts = (TAIL_NODES if for_tail else DOUBLE_NODES) if is_double(end) else SINGLE_NODES
-    folds, weights = panels(edges, tuple(refine * count for count in counts))
-    nodes = width * (jnp.exp(folds) - 1)
-    return Rule(nodes=nodes, weights=weights * (nodes + width))
+    counts = (TAIL_NODES if for_tail else DOUBLE_NODES) if is_double(reach) else SINGLE_NODES
+    return in_folds(width, panels(graded_edges(width, reach), tuple(refine * n for n in counts)))
+
+
+@functools.cache
+def shares_beyond(count: int) -> np.ndarray:
+    """The share of node i's term in the integral from node j to a panel's end, at [i, j].
+
+    That is the integral of the polynomial through the nodes, as in Gauss collocation. Its Legendre
+    coefficients are (k + ½)·Σᵢ wᵢ·Pₖ(xᵢ)·f(xᵢ).
+    """
+    legendre = np.polynomial.legendre
+    nodes, _ = legendre.leggauss(count)
+    coefficients = (np.arange(count) + 0.5)[:, None] * legendre.legvander(nodes, count - 1).T
+    return -legendre.legval(nodes, legendre.legint(coefficients, lbnd=1))
 
 
 def log_integral(log_f: Callable[[Array], Array], rule: Rule, size: Array | None = None) -> Array:

@@ -10,19 +10,21 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ncjax.runtime._dtypes import epsilon, largest, smallest
+from ncjax.runtime._dtypes import is_double, largest, smallest
+from ncjax.runtime._logarithm import log
 from ncjax.runtime._mapping import largest_in_batch
 
-# Newton's method is trusted for this many steps; after that every other step bisects.
+# Halley's method is trusted for this many steps; after that every other step bisects.
 TRUSTED_STEPS = 12
 # Enough for those bisections alone to exhaust float64.
 MOST_STEPS = 128
-# A Newton step of this share of √ε is the last: the error after it is about its square.
-LAST_STEP_SHARE = 1 / 16
+# A step as short as this in log x is the last: the error after it is about its cube.
+DOUBLE_LAST_STEP, SINGLE_LAST_STEP = 3e-5, 2e-3
+# Far from the root, Halley's step is kept within this factor of Newton's.
+MOST_CORRECTION = 2.0
 # The bracket ends this far below overflow in log x, and a root as near to that end counts as ∞.
 OVERFLOW_MARGIN = 1e-3
 
@@ -49,6 +51,14 @@ def bisect_in_log(holds: Callable[[Array], Array], least: Array, most: Array, st
     return jnp.exp(bisect(lambda s: holds(jnp.exp(s)), jnp.log(least), jnp.log(most), steps))
 
 
+class Expansion(NamedTuple):
+    """A function of x, with its first two derivatives in log x."""
+
+    value: Array
+    slope: Array
+    curvature: Array
+
+
 class _Search(NamedTuple):
     """The state of `solve_rising`. All but `steps` have the level's shape.
 
@@ -67,30 +77,37 @@ class _Search(NamedTuple):
     active: Array
 
 
-def solve_rising(function: Callable[[Array], Array], level: Array, guess: Array) -> Array:
+def solve_rising(function: Callable[[Array], Expansion], level: Array, guess: Array) -> Array:
     """The x > 0 at which a positive, rising function f reaches `level`; ∞ if none is finite.
 
-    It is Newton's method for log f against s = log x, which solves a power law in one step:
+    It is Halley's method for g = log(f / level) against s = log x, which solves a power law in one
+    step:
 
-        s ← s − log(f / level)·f / (x·f′).
+        s ← s − (g/g′) / (1 − g·g″/(2g′²)).
 
     A step that would leave the bracket bisects it instead. `guess` broadcasts to the level's shape,
     which is the result's. A level that is zero or NaN is returned as it is.
     """
-    tolerance = math.sqrt(epsilon(level)) * LAST_STEP_SHARE
+    tolerance = DOUBLE_LAST_STEP if is_double(level) else SINGLE_LAST_STEP
     top = math.log(largest(level)) - OVERFLOW_MARGIN
 
     def advance(search: _Search) -> _Search:
         position, x = search.position, jnp.exp(search.position)
-        # With x as the tangent, the slope is x·f′.
-        value, slope = jax.jvp(function, (x,), (x,))
+        value, slope, curvature = function(x)
         lower = jnp.where(value < level, position, search.lower)
         upper = jnp.where(value < level, search.upper, position)
-        newton = position - jnp.log(value / level) * (value / slope)
-        settled = (jnp.abs(newton - position) < tolerance) & (slope < jnp.inf)
+        error = log(value / level)
+        # g′ = f′/f, and g″/g′² = f·f″/f′² − 1.
+        divisor = 1 - error * (value / slope * (curvature / slope) - 1) / 2
+        divisor = jnp.clip(jnp.nan_to_num(divisor, nan=1), 1 / MOST_CORRECTION, MOST_CORRECTION)
+        halley = position - error * (value / slope) / divisor
+        # A steep function may be far from its level although the step is short.
+        settled = (
+            (jnp.abs(halley - position) < tolerance) & (jnp.abs(error) < 1) & (slope < jnp.inf)
+        )
         trusted = (search.steps < TRUSTED_STEPS) | (search.steps % 2 == 0)
-        inside = trusted & (newton > lower) & (newton < upper)
-        moved = jnp.where(settled | inside, newton, (lower + upper) / 2)
+        inside = trusted & (halley > lower) & (halley < upper)
+        moved = jnp.where(settled | inside, halley, (lower + upper) / 2)
         # A midpoint that equals an end means that no number is left between them.
         done = settled | (moved == lower) | (moved == upper) | jnp.isnan(value)
         position = jnp.where(search.active, moved, position)
@@ -102,7 +119,7 @@ def solve_rising(function: Callable[[Array], Array], level: Array, guess: Array)
             active=search.active & ~done,
         )
 
-    start = jnp.log(jnp.broadcast_to(guess, level.shape))
+    start = log(jnp.broadcast_to(guess, level.shape))
     first = _Search(
         steps=jnp.int32(0),
         position=start,

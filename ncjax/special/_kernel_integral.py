@@ -21,6 +21,7 @@ from ncjax.numerics._derivatives import infinite_slope
 from ncjax.numerics._quadrature import CUTOFF_SHARE, Rule, depth, panels
 from ncjax.numerics._roots import bisect
 from ncjax.runtime._dtypes import epsilon, promote
+from ncjax.runtime._logarithm import log
 from ncjax.runtime._mapping import elementwise
 from ncjax.runtime.eager._sweeps import elementwise_function
 from ncjax.special._gamma import log_gamma_ratio
@@ -91,7 +92,7 @@ def log_peak(a: Array, beta: Array, excess: Array) -> Array:
     quadratic, linear = beta * (1 - beta) / 2, beta / 2 + excess * (1 - beta)
     root = jnp.hypot(linear, 2 * jnp.sqrt(a * quadratic))
     # Of the root's two forms, take the one that adds terms of one sign.
-    return jnp.log(jnp.where(linear > 0, 2 * a / (linear + root), (root - linear) / quadratic / 2))
+    return log(jnp.where(linear > 0, 2 * a / (linear + root), (root - linear) / quadratic / 2))
 
 
 def rule_in_log_t(a: Array, beta: Array, excess: Array) -> tuple[Rule, Array]:

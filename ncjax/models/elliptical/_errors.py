@@ -44,6 +44,12 @@ def _traceless_basis(p: int) -> np.ndarray:
     return basis
 
 
+def _traceless(weights: Array, p: int) -> Array:
+    """The sum of that basis with these weights. As a product, XLA's GPU compiler may fail on it."""
+    lower = jnp.zeros((p, p), weights.dtype).at[np.tril_indices(p)].set(jnp.pad(weights, (0, 1)))
+    return lower.at[-1, -1].set(-jnp.trace(lower))
+
+
 def covariance_root(
     radial: IndependentModel, solution: Solution, frame: Frame, observations: Observations
 ) -> Array:
@@ -92,7 +98,7 @@ def covariance_root(
         change = dot(axes, along)
         matrix = change[0] * frame.factor
         if len(basis):
-            matrix += dot(frame.factor, dot(stretch, flat_basis).reshape(p, p))
+            matrix += dot(frame.factor, _traceless(stretch, p))
         return jnp.concatenate([dot(frame.factor, shift), matrix.ravel(), change[1:]])
 
     return jax.vmap(in_parameters, 1, 1)(_inverse_root(restrict(information, free)))

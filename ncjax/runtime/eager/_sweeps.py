@@ -95,7 +95,7 @@ class Sweep(NamedTuple):
         inputs: list[Operand],
         outputs: list[Operand],
         width: int,
-        haste: Haste = Haste.SOME,
+        haste: Haste,
     ) -> "Sweep":
         """The sweep of `function(shared arrays, a tile of each input)`."""
         largest = max(math.prod(operand.event_shape) for operand in inputs + outputs)
@@ -191,7 +191,7 @@ class _Route(NamedTuple):
         )
 
 
-def _vectorised(stage: Stage) -> Sweep:
+def _vectorised(stage: Stage, haste: Haste) -> Sweep:
     """The sweep of a stage that was traced for one element."""
     width = 2 ** int(math.log2(max(TILE_NUMBERS // stage.largest_array, NARROWEST_TILE)))
     width = min(width, WIDEST_TILE)
@@ -200,7 +200,7 @@ def _vectorised(stage: Stage) -> Sweep:
         for values in (stage.inputs, stage.outputs)
     )
     each = jax.vmap(lambda *scalars: stage(*scalars), axis_size=width)
-    return Sweep.of(lambda _, tiles: each(*tiles), [], inputs, outputs, width)
+    return Sweep.of(lambda _, tiles: each(*tiles), [], inputs, outputs, width, haste)
 
 
 def _by_set(
@@ -248,8 +248,10 @@ def _by_element(
     outlines = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
     is_early = [o.early for o in operands]
     stages = split(functools.partial(function, *static), outlines, is_early, scalars_only=True)
-    late = _vectorised(stages.late)
-    early = _vectorised(stages.early) if stages.early.outputs else None
+    # In haste, XLA does not vectorise the long formulas of a tail.
+    haste = Haste.SOME if set_width is None else Haste.NONE
+    late = _vectorised(stages.late, haste)
+    early = _vectorised(stages.early, haste) if stages.early.outputs else None
     if set_width is not None:
         built(_by_set, function, static, operands, set_width)
     return _Route.of(stages, early, late)
