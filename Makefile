@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := waiting fitting members models scale
+BENCHMARKS := waiting fitting members models scale maxima
+GPU_JAX := 0.10.2
 
-.PHONY: demo test test-thorough lint docs benchmarks
+.PHONY: demo test test-thorough check-gpu lint docs benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -13,6 +14,9 @@ test: $(VENV)/.test
 
 test-thorough: $(VENV)/.test
 	NCJAX_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -q
+
+check-gpu: .venv-gpu/.compiler
+	.venv-gpu/bin/python -m benchmarks.gpu_memory
 
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
@@ -24,6 +28,12 @@ docs: $(VENV)/.docs
 
 benchmarks: $(VENV)/.test
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done
+
+# XLA's GPU compiler, without CUDA's libraries. The plugin must be of jaxlib's own version.
+.venv-gpu/.compiler: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/pip install -q -e . $(addsuffix ==$(GPU_JAX),jax jaxlib jax-cuda13-plugin jax-cuda13-pjrt) nvidia-cuda-nvcc
+	touch $@
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)

@@ -10,9 +10,9 @@ from ncjax.distributions._law_method import as_shape
 from ncjax.distributions._nc import NC
 from ncjax.distributions._sampling import draws_of
 from ncjax.kernels import _draws
-from ncjax.kernels._hazard import reparameterise
 from ncjax.kernels._kernel import Kernel
 from ncjax.kernels._noise import Keys, signed_uniform
+from ncjax.kernels._quantiles import reparameterise
 from ncjax.runtime._arguments import broadcast_or_explain
 
 __all__ = ["nc1_mixture", "nc_rejection"]

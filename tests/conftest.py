@@ -45,6 +45,13 @@ def lenient():
 
 
 @pytest.fixture
+def as_accelerator(monkeypatch):
+    """Lower for the CPU what an accelerator would get, with too little memory for one step."""
+    monkeypatch.setattr("ncjax.runtime._platform.TUNE_FOR_CPU", False)
+    monkeypatch.setattr("ncjax.runtime._chunks.ACCELERATOR_BYTES", 2**23)
+
+
+@pytest.fixture
 def rng():
     return np.random.default_rng(20240131)
 

@@ -22,8 +22,8 @@ from ncjax.distributions._base import Distribution
 from ncjax.distributions._constraints import require
 from ncjax.distributions._law_method import at_rank, law_method, replace
 from ncjax.kernels._draws import draw
-from ncjax.kernels._hazard import reparameterise
 from ncjax.kernels._noise import Keys, normal
+from ncjax.kernels._quantiles import reparameterise
 from ncjax.kernels._radial import RadialKernel, mean_exponential
 from ncjax.runtime._dtypes import as_real, as_real_on_host, largest
 from ncjax.runtime._logarithm import log1p

@@ -27,19 +27,13 @@ from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.distributions._moments import TwoPieceMoments
 from ncjax.distributions._univariate import ExponentialTail, UnivariateDistribution
 from ncjax.kernels._draws import draw
-from ncjax.kernels._hazard import (
-    NormalisedKernel,
-    cumulative_hazard,
-    reparameterise,
-    solve_hazard,
-    uses_table,
-)
+from ncjax.kernels._hazard import NormalisedKernel, cumulative_hazard, uses_table
 from ncjax.kernels._kernel import Kernel
 from ncjax.kernels._noise import Keys, signed_uniform
 from ncjax.kernels._partial_means import capped_mean, mean_excess, mean_minimum
+from ncjax.kernels._quantiles import reparameterise, solve_hazard
 from ncjax.kernels._tilting import fourier_integral, log_add
 from ncjax.numerics._derivatives import absolute, with_value
-from ncjax.runtime._fusion import materialise
 from ncjax.runtime._logarithm import log, log_near_one, one_minus_exp
 from ncjax.runtime._mapping import elementwise
 
@@ -194,9 +188,11 @@ class KernelDistribution(UnivariateDistribution):
         survival = jnp.where(on_near_side, p, 1 - p) / share
         head = jnp.where(on_near_side, near - p, p - near) / share
         at_end = survival == 0
-        hazard = -log_near_one(jnp.where(at_end, 1, survival), -jnp.where(at_end, 0, head))
-        hazard = materialise(jnp.where((p < 0) | (p > 1), jnp.nan, hazard))
-        distance = reparameterise(self.kernel, hazard, solve_hazard(self.kernel, hazard))
+        survival, head = jnp.where(at_end, 1, survival), jnp.where(at_end, 0, head)
+        outside = (p < 0) | (p > 1)
+        hazard = jnp.where(outside, jnp.nan, -log_near_one(survival, -head))
+        distance = solve_hazard(self.kernel, jnp.where(outside, jnp.nan, head / survival))
+        distance = reparameterise(self.kernel, hazard, distance)
         return self._from_distance(on_near_side == lower, jnp.where(at_end, jnp.inf, distance))
 
     def _draws(self, keys: Keys) -> Array:

@@ -1,11 +1,10 @@
-"""A kernel's cumulative hazard Λ(x) = −log(the share of its mass beyond x), and the inverse.
+"""A kernel's cumulative hazard Λ(x) = −log(the share of its mass beyond x).
 
 Λ is accurate in relative terms, so it carries both the far tail and the mass near zero.
 
 Up to the kernel's `far`, Λ comes from a quadrature at each point, or from `_quick`. When many
 points share their parameters, the quadrature is done at a grid's nodes instead, and the points are
-interpolated. Beyond `far` there is a closed form. The inverse reads the same table backward or uses
-Halley's method, and in both cases gets its derivatives afterwards from `reparameterise`.
+interpolated. Beyond `far` there is a closed form.
 """
 
 import math
@@ -213,52 +212,3 @@ def cumulative_hazard(kernel: Kernel, x: Array) -> Array:
     else:
         value = elementwise(NormalisedKernel.at, normalised, x)
     return value + jnp.where(x > 0, singular, 0)
-
-
-def solve_hazard(kernel: Kernel, level: Array) -> Array:
-    """The x at which Λ(x) = `level`, without derivatives. The kernel and `level` broadcast."""
-    kernel, level = lax.stop_gradient((kernel, level))
-    normalised = NormalisedKernel.of(kernel)
-    if not uses_table(kernel, broadcast_shape(kernel, level)):
-        return elementwise(
-            lambda one, level: one.inverse(one.at, level, one.guess(level)), normalised, level
-        )
-    grid, nodes, values, first = normalised.tabulate()
-    table = interpolate(grid, values, nodes)
-    x = jnp.where(level == 0, 0, table.search_at(first, grid.pieces, level))
-    beyond = level > values[:, -1].reshape(first.shape)
-
-    def with_far_points() -> Array:
-        found = normalised.inverse(normalised.far_out, jnp.where(beyond, level, 0), kernel.far)
-        return jnp.where(beyond, found, x)
-
-    # Points beyond the table are rare, so their search is skipped when there are none.
-    return lax.cond(jnp.any(beyond), with_far_points, lambda: x)
-
-
-@jax.custom_jvp
-def reparameterise(kernel: Kernel, level: Array, x: Array) -> Array:
-    """`x`, with the derivatives that it has as the solution of Λ(x) = `level`.
-
-    Differentiating Λ(x; θ) = level, where θ is the kernel's parameters, gives
-
-        dx = (d level − ∂Λ/∂θ·dθ) / Λ′(x),
-
-    and 1/Λ′ is Mills' ratio, exp(−Λ)·∫k / k(x). Only the level's derivatives are read, so a draw
-    that was made in another way can use this. That is implicit reparameterisation (Figurnov,
-    Mohamed and Mnih, 2018). The kernel and the level broadcast to the shape of `x`.
-    """
-    return x
-
-
-@reparameterise.defjvp
-def _reparameterise_jvp(
-    primals: tuple[Kernel, Array, Array], tangents: tuple[Kernel, Array, Array]
-) -> tuple[Array, Array]:
-    # x comes through `reparameterise` again, so that higher derivatives follow the same rule.
-    kernel, x = primals[0], reparameterise(*primals)
-    kernel_tangent, level_tangent, _ = tangents
-    finite = jnp.where(x == jnp.inf, 1, x)
-    value, change = jax.jvp(lambda k: cumulative_hazard(k, finite), (kernel,), (kernel_tangent,))
-    mills_ratio = jnp.exp(kernel.log_mass() - kernel.log(finite) - value)
-    return x, jnp.where(x == jnp.inf, 0, (level_tangent - change) * mills_ratio)

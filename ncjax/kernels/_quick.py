@@ -85,7 +85,7 @@ def quick_integral(
         lower = jnp.where(index == 0, 0, jnp.where(index == 1, cutoff, knee + middle * step))
         span = jnp.where(index == 0, knee, jnp.where(index == 1, end - cutoff, step))
 
-        def add_node(total: Array, rule: tuple[Array, Array]) -> tuple[Array, None]:
+        def add_node(total: Array, rule: tuple) -> tuple[Array, None]:
             # `grown` is (1 + v)^m − 1 and `slope` is (1 + v)^(m − 1), as m doubles.
             grown, slope = lower + span * rule[0], span * rule[1]
             for _ in range(SQUARINGS):

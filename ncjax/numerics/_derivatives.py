@@ -25,7 +25,8 @@ def infinite_slope(x: Array) -> Array:
     Adding it to a result gives one parameter an infinite derivative. A plain factor of ∞ would also
     turn every other parameter's into 0·∞.
     """
-    return jnp.zeros_like(x)
+    # It reads x, so that `vmap` batches the value wherever it batches the derivative.
+    return jnp.where(x > 0, 0, jnp.zeros_like(x))
 
 
 @infinite_slope.defjvp
@@ -49,7 +50,7 @@ def with_derivatives_of(function: Callable[[Any], Tree], value: Tree, argument: 
 @functools.partial(with_derivatives_of.defjvp, symbolic_zeros=True)
 def _with_derivatives_of_jvp(function: Callable, primals: tuple, tangents: tuple) -> tuple:
     leaves, structure = jax.tree.flatten(primals[1])
-    changes = dict(enumerate(structure.flatten_up_to(tangents[1])))
+    changes = dict(enumerate(jax.tree.leaves(tangents[1])))
     changes = {i: change for i, change in changes.items() if not isinstance(change, SymbolicZero)}
 
     def of_moving(moving: dict[int, Array]) -> Any:

@@ -65,7 +65,7 @@ class _Body:
 
     @functools.cached_property
     def chunk_footprint(self) -> int:
-        inputs = [variable.aval for variable in self.jaxpr.invars]
+        inputs: list[Any] = [variable.aval for variable in self.jaxpr.invars]
         rows = (a for a, cut in zip(inputs[::-1], self.cut[::-1], strict=False) if cut)
         return max(footprint(self.jaxpr) + sum(a.size * a.dtype.itemsize for a in rows), 1)
 
@@ -120,11 +120,10 @@ def _outlines(*operands: Any, body: _Body) -> list[jax.core.ShapedArray]:
     """Within a caller's `shard_map`, the results vary among devices as the rows do."""
     rows = operands[body.cut.index(True)]
     like = rows.update(shape=(), sharding=rows.sharding.update(spec=jax.P()), weak_type=False)
+    results: list[Any] = [variable.aval for variable in body.jaxpr.outvars]
     return [
-        like.update(
-            shape=(body.count, *v.aval.shape[1:]) if joined else v.aval.shape, dtype=v.aval.dtype
-        )
-        for v, joined in zip(body.jaxpr.outvars, body.joined, strict=True)
+        like.update(shape=(body.count, *a.shape[1:]) if joined else a.shape, dtype=a.dtype)
+        for a, joined in zip(results, body.joined, strict=True)
     ]
 
 

@@ -37,6 +37,11 @@ def test_neural_head():
     assert scores["nc2"] > scores["normal"] + 0.05
 
 
+def test_data_parallel():
+    loss, best = run("data_parallel")["main"]()
+    assert loss == pytest.approx(best, abs=0.05)
+
+
 def test_bayesian_athletes():
     mcmc = run("bayesian_athletes")["mcmc"]
     assert not mcmc.get_extra_fields()["diverging"].any()

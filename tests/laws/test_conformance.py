@@ -157,6 +157,75 @@ def test_lowers_for_accelerators(name, dtype):
     assert "callback" not in exported.mlir_module()
 
 
+def everything(law, key):
+    """A density, a draw and a tail or an entropy for each law, and their gradient."""
+
+    def total(law):
+        draws = law.sample(key)
+        other = law.entropy() if law.event_shape else law.cdf(law.icdf(0.2) + draws)
+        return jnp.sum(law.log_prob(draws) + other)
+
+    value, gradient = jax.value_and_grad(total)(law)
+    return value, jax.tree.leaves(gradient)
+
+
+def inside(name):
+    """Three copies of the law whose parameters are off their bounds."""
+    return jax.tree.map(lambda leaf: leaf[np.array([1, 1, 1])], build(name, np.float64))
+
+
+def agree(got, true):
+    for one, other in zip(jax.tree.leaves(got), jax.tree.leaves(true), strict=True):
+        np.testing.assert_allclose(one, other, rtol=1e-8, atol=1e-10)
+
+
+QUICK_OR_THOROUGH = pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=() if n == "NC" else pytest.mark.thorough) for n in LAWS]
+)
+
+
+@QUICK_OR_THOROUGH
+def test_on_several_devices(name):
+    """With a parameter for each device: on an explicit mesh, and within `shard_map`."""
+    law, key, spec = inside(name), jax.random.key(0), jax.P("d")
+    explicit, auto = jax.make_mesh((3,), ("d",)), jax.sharding.Mesh(jax.devices(), ("d",))
+    whole = jax.jit(everything)(law, key)
+    with jax.set_mesh(explicit):
+        agree(jax.jit(everything)(jax.device_put(law, spec), key), whole)
+
+    def on_each(law):
+        value, gradient = everything(law, key)
+        return value[None], gradient
+
+    values, gradients = jax.jit(jax.shard_map(on_each, mesh=auto, in_specs=spec, out_specs=spec))(
+        law
+    )
+    # Each device holds the first place of a batch, and so makes the first draw.
+    agree([leaf[2] for leaf in gradients], [leaf[0] for leaf in whole[1]])
+    assert values.shape == (3,)
+
+
+@QUICK_OR_THOROUGH
+def test_draws_under_pmap_and_the_debugging_switches(name):
+    law, keys = inside(name), jax.random.split(jax.random.key(0), 3)
+    with jax.debug_nans(True), jax.disable_jit(True):
+        draws = [law.sample(key) for key in keys]
+        gradient = jax.grad(lambda law: law.log_prob(draws[0]).sum())(law)
+        with pytest.raises(FloatingPointError):
+            law.log_prob(np.full(law.event_shape, np.nan))
+    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
+    agree(jax.pmap(law.sample)(keys), np.stack(draws))
+
+
+@pytest.mark.thorough
+@each(LAWS)
+def test_the_accelerators_program_gives_the_same(name, request):
+    law = jax.tree.map(lambda leaf: jnp.concatenate([leaf] * 700), inside(name))
+    true = jax.jit(everything)(law, key := jax.random.key(0))
+    request.getfixturevalue("as_accelerator")
+    agree(jax.jit(lambda *both: everything(*both))(law, key), true)
+
+
 @each(LAWS)
 def test_structure(name):
     law = build(name, np.float64)
