@@ -1,29 +1,28 @@
 """From the solver's flat estimates to a `FitResult`."""
 
+import functools
 from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
 from ncjax.fitting._job import Job
-from ncjax.fitting._recipe import Recipe
+from ncjax.fitting._recipe import Entries, Recipe
 from ncjax.fitting._result import FitResult
 from ncjax.fitting.inputs._panel import Panel
 from ncjax.models._model import Model, fitted_distribution
 from ncjax.models._units import Estimate
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._status import Status
+from ncjax.runtime._devices import on_plain_arrays
 from ncjax.runtime._sums import dot
 from ncjax.runtime.eager._buffers import as_jax
 
 
-def _arrays(
-    model: Model, batch_shape: tuple[int, ...], weighted: bool, bounds: Bounds, estimate: Estimate
-) -> dict[str, Any]:
-    """A result's fields by name. With NumPy arrays, no new batch shape needs a compilation."""
-    (lower, upper), estimate = jax.tree.map(
-        lambda leaf: leaf.reshape(batch_shape + leaf.shape[1:]), (bounds, estimate)
-    )
+def _fields(model: Model, weighted: bool, bounds: Bounds, estimate: Estimate) -> dict[str, Any]:
+    """A result's fields by name, with one axis of series. NumPy arrays need no compilation."""
+    lower, upper = bounds
     solution = estimate.solution
     xp = solution.values.__array_namespace__()
     layout, failed = model.layout, xp.asarray(solution.status > Status.MAX_STEPS)
@@ -58,7 +57,24 @@ def _arrays(
     }
 
 
-_arrays_on_device = jax.jit(_arrays, static_argnums=(0, 1, 2))
+def _in_batch_shape(shape: tuple[int, ...], fields: dict[str, Any]) -> dict[str, Any]:
+    return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), fields)
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def _on_device(shape: tuple[int, ...], model: Model, weighted: bool, *parts: Any) -> dict[str, Any]:
+    leaves, structure = jax.tree.flatten(parts)
+
+    def fields(*leaves: Array) -> dict[str, Any]:
+        return _fields(model, weighted, *jax.tree.unflatten(structure, leaves))
+
+    return _in_batch_shape(shape, on_plain_arrays(fields, leaves, rank=1))
+
+
+@functools.lru_cache
+def _reported_entries(model: Model) -> Entries:
+    every = [(p.name, index) for p in model.layout for index in np.ndindex(p.shape)]
+    return tuple(every[i] for i in np.flatnonzero(model.reported))
 
 
 def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitResult:
@@ -69,15 +85,15 @@ def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitR
         bounds, estimate = jax.tree.map(
             lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, (bounds, estimate)
         )
-        arguments = model, panel.batch_shape, weighted, bounds, estimate
-        on_host = isinstance(estimate.n_obs, np.ndarray)
-        arrays = (_arrays if on_host else _arrays_on_device)(*arguments)
+        if on_host := isinstance(estimate.n_obs, np.ndarray):
+            arrays = _in_batch_shape(panel.batch_shape, _fields(model, weighted, bounds, estimate))
+        else:
+            arrays = _on_device(panel.batch_shape, model, weighted, bounds, estimate)
     distribution = fitted_distribution(model, arrays["params"])
     arrays = as_jax(arrays) if on_host else arrays
     for name in ("params", "stderr"):  # JAX sorts a dict's keys.
         arrays[name] = {key: arrays[name][key] for key in model.layout.names}
-    every = [(p.name, index) for p in model.layout for index in np.ndindex(p.shape)]
-    entries = tuple(every[i] for i in np.flatnonzero(model.reported))
+    entries = _reported_entries(model)
     components = recipe.covariate_names or panel.components
 
     def label(name: str, index: tuple[int, ...]) -> str:

@@ -46,7 +46,10 @@ PADDING_WORTH_A_COMPILATION = 5e7
 
 
 def _values_in_a_series(data: Data) -> int:
-    return sum(math.prod(a.shape[1:]) for a in (data.values, data.covariates) if a is not None)
+    length = Window.covering(data.values.shape[1]).length
+    return sum(
+        length * math.prod(a.shape[2:]) for a in (data.values, data.covariates) if a is not None
+    )
 
 
 def _chunk_size(data: Data) -> int:
@@ -87,17 +90,22 @@ def _solve(
     data: Data,
     constraints: Constraints,
 ) -> Estimate:
-    """The data have been padded to the length of the window that covers them."""
     window, chunk = Window.covering(data.values.shape[1]), _chunk_size(data)
 
+    def observed(data: Data) -> Observations:
+        """A chunk is padded by itself, which spares a copy of the whole."""
+
+        def lengthen(rows: Array) -> Array:
+            extra = [(0, 0), (0, window.length - rows.shape[1])] + [(0, 0)] * (rows.ndim - 2)
+            return jnp.pad(rows, extra, constant_values=jnp.nan)
+
+        return Observations(arrays=jax.tree.map(lengthen, data), window=window)
+
     def search(limits: Limits, rows: tuple[Data, Constraints]) -> Fitted:
-        observations = Observations(arrays=rows[0], window=window)
-        return fit_batch(model, optimizer, limits, observations, rows[1])
+        return fit_batch(model, optimizer, limits, observed(rows[0]), rows[1])
 
     def differentiable(_: None, rows: tuple[Data, Constraints, Solution]) -> Estimate:
-        return differentiable_estimate(
-            model, Observations(arrays=rows[0], window=window), *rows[1:]
-        )
+        return differentiable_estimate(model, observed(rows[0]), *rows[1:])
 
     def on_one_device(limits: Limits, rows: tuple[Data, Constraints]) -> Estimate:
         # The search is a pass of its own, so that a derivative need not repeat it.
@@ -145,15 +153,8 @@ def groups_by_length(lengths: np.ndarray) -> Iterator[Block]:
 
 def run_in_place(job: Job, block: Block, data: Data, constraints: Constraints) -> Estimate:
     """`Runner.run` for arrays that are traced, or that lie on a device already."""
-    length = Window.covering(block.length).length
-
-    def lengthen(rows: Numbers) -> Array:
-        extra = [(0, 0), (0, length - rows.shape[1])] + [(0, 0)] * (rows.ndim - 2)
-        return jnp.pad(rows, extra, constant_values=jnp.nan)
-
     data, constraints = jax.tree.map(lambda a: a.astype(job.dtype), (data, constraints))
-    padded = jax.tree.map(lengthen, data)
-    return _jitted(job.model, job.optimizer, job.mesh, job.limits, padded, constraints)
+    return _jitted(job.model, job.optimizer, job.mesh, job.limits, data, constraints)
 
 
 @functools.lru_cache(MOST_IN_MEMORY)
