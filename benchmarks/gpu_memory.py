@@ -98,31 +98,30 @@ def cases():
     return listed
 
 
-def temporaries(lowered):
-    start = time.perf_counter()
-    return lowered.compile().memory_analysis().temp_size_in_bytes / GIB, time.perf_counter() - start
-
-
 def main():
     jax.devices()  # This loads the plugin.
     topology = topologies.get_topology_desc(platform="cuda", target_config=TARGET, topology="1x1x1")
     place = jax.NamedSharding(jax.sharding.Mesh(topology.devices, ("gpu",)), jax.P())
     print("| Program | Input | Temporaries, GiB | Compiling, s |\n|---|---|---|---|")
-    worst = 0
+    chosen = {
+        name: case
+        for name, case in cases().items()
+        if not sys.argv[1:] or any(re.search(pattern, name) for pattern in sys.argv[1:])
+    }
+
+    def measure(name):
+        function, shape, dtype = chosen[name]
+        with jax.enable_x64(dtype == np.float64):
+            lowered = jax.jit(function).lower(jax.ShapeDtypeStruct(shape, dtype, sharding=place))
+        start = time.perf_counter()
+        size = lowered.compile().memory_analysis().temp_size_in_bytes / GIB
+        sizes, seconds = " × ".join(f"{length:,}" for length in shape), time.perf_counter() - start
+        print(f"| {name} | {sizes} | {size:.2f} | {seconds:.0f} |", flush=True)
+        return size
+
     with concurrent.futures.ThreadPoolExecutor(2) as pool:
-        compiling = {}
-        for name, (function, shape, dtype) in cases().items():
-            if not sys.argv[1:] or any(re.search(pattern, name) for pattern in sys.argv[1:]):
-                with jax.enable_x64(dtype == np.float64):
-                    outline = jax.ShapeDtypeStruct(shape, dtype, sharding=place)
-                    lowered = jax.jit(function).lower(outline)
-                compiling[name, shape] = pool.submit(temporaries, lowered)
-        for (name, shape), result in compiling.items():
-            size, seconds = result.result()
-            sizes = " × ".join(f"{length:,}" for length in shape)
-            print(f"| {name} | {sizes} | {size:.2f} | {seconds:.0f} |", flush=True)
-            worst = max(worst, size)
-    if not compiling or worst >= LIMIT:
+        worst = max(pool.map(measure, chosen), default=LIMIT)
+    if worst >= LIMIT:
         sys.exit(f"no case was picked, or one needs {LIMIT} GiB of temporaries or more")
 
 

@@ -10,6 +10,7 @@ from jax import Array
 from ncjax.fitting._job import Job
 from ncjax.fitting._recipe import Entries, Recipe
 from ncjax.fitting._result import FitResult
+from ncjax.fitting.inputs._numbers import one_row_if_alike
 from ncjax.fitting.inputs._panel import Panel
 from ncjax.models._model import Model, fitted_distribution
 from ncjax.models._units import Estimate
@@ -22,9 +23,11 @@ from ncjax.runtime.eager._buffers import as_jax
 
 def _fields(model: Model, weighted: bool, bounds: Bounds, estimate: Estimate) -> dict[str, Any]:
     """A result's fields by name, with one axis of series. NumPy arrays need no compilation."""
-    lower, upper = bounds
     solution = estimate.solution
     xp = solution.values.__array_namespace__()
+    lower, upper = (
+        bounds if xp is np else (xp.broadcast_to(b, solution.values.shape) for b in bounds)
+    )
     layout, failed = model.layout, xp.asarray(solution.status > Status.MAX_STEPS)
     # A bound is returned as it was given, not as it comes back from other units.
     values = xp.where(
@@ -80,12 +83,13 @@ def _reported_entries(model: Model) -> Entries:
 def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitResult:
     """The job's result, from arrays with one leading axis of series."""
     model, dtype, weighted = job.model, job.dtype, job.data.weights is not None
-    bounds = job.constraints.bounds
+    bounds, on_host = job.constraints.bounds, isinstance(estimate.n_obs, np.ndarray)
+    bounds = bounds if on_host else jax.tree.map(one_row_if_alike, bounds)
     with np.errstate(all="ignore"):
         bounds, estimate = jax.tree.map(
             lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, (bounds, estimate)
         )
-        if on_host := isinstance(estimate.n_obs, np.ndarray):
+        if on_host:
             arrays = _in_batch_shape(panel.batch_shape, _fields(model, weighted, bounds, estimate))
         else:
             arrays = _on_device(panel.batch_shape, model, weighted, bounds, estimate)

@@ -129,6 +129,10 @@ class Call(NamedTuple):
         return assemble(self.job, estimate, self.panel, self.recipe)
 
 
+def _is_one_array(value: DataLike, rank: int) -> bool:
+    return isinstance(value, jax.Array) and value.ndim <= rank
+
+
 def read_call(
     data: DataLike,
     family: str,
@@ -173,6 +177,12 @@ def read_call(
             weights=align(panel, weights, "weights"),
             censored=align(panel, censored, "censored"),
             covariates=regressors,
+        ),
+        is_shared=Data(
+            values=False,
+            weights=_is_one_array(weights, rank=1),
+            censored=_is_one_array(censored, rank=1),
+            covariates=_is_one_array(covariates, rank=2),
         ),
         constraints=constraints,
         dtype=panel.dtype,

@@ -23,6 +23,7 @@ class Job(NamedTuple):
         limits: When each search stops.
         data: Each field is an array of series, a list of them, or None. They have the caller's
             dtypes, and may be memory maps.
+        is_shared: Which of those fields are one JAX array, broadcast over the series.
         constraints: (series, entries).
         dtype: The floating type of the fit.
         mesh: The devices that share the series, or None.
@@ -32,6 +33,7 @@ class Job(NamedTuple):
     optimizer: optax.GradientTransformation
     limits: Limits
     data: Data[Rows]
+    is_shared: Data[bool]
     constraints: Constraints
     dtype: np.dtype
     mesh: Mesh | None

@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ncjax.fitting._job import Block, Job
-from ncjax.fitting.inputs._numbers import Numbers
+from ncjax.fitting.inputs._numbers import Numbers, one_row_if_alike
 from ncjax.models._model import Model
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
@@ -65,15 +65,25 @@ def _is_for_cpu(mesh: Mesh | None) -> bool:
     return getattr(device, "platform", device or jax.default_backend()) == "cpu"
 
 
-def _over_series(function: Callable[..., Result], chunk: int, shared: Any, rows: Any) -> Result:
-    """`function(shared, rows)` in chunks of series, wherever the rows lie."""
-    shared = jax.tree.map(lambda leaf: leaf[None], shared)
-    leaves, structure = jax.tree.flatten((shared, rows))
+def _for_each(count: int, rows: Array) -> Array:
+    return jnp.broadcast_to(rows, (count, *rows.shape[1:]))
+
+
+def _over_series(function: Callable[[Any], Result], chunk: int, rows: Any) -> Result:
+    """`function(rows)` in chunks of series, wherever they lie. A leaf of one row serves them all."""
+    leaves, structure = jax.tree.flatten(rows)
 
     def plain(*leaves: Array) -> Result:
-        shared, rows = jax.tree.unflatten(structure, leaves)
-        shared = jax.tree.map(lambda leaf: leaf[0], shared)
-        return map_chunks(functools.partial(function, shared), rows, chunk)
+        def of_chunk(own: dict[int, Array]) -> Result:
+            # Without the barrier, XLA would work through a constant's copies as it compiled.
+            every = [
+                own[i] if i in own else _for_each(len(own[0]), lax.optimization_barrier(leaf))
+                for i, leaf in enumerate(leaves)
+            ]
+            return function(jax.tree.unflatten(structure, every))
+
+        own = {i: leaf for i, leaf in enumerate(leaves) if len(leaf) == len(leaves[0])}
+        return map_chunks(of_chunk, own, chunk)
 
     return on_plain_arrays(plain, leaves, rank=1)
 
@@ -101,16 +111,18 @@ def _solve(
 
         return Observations(arrays=jax.tree.map(lengthen, data), window=window)
 
-    def search(limits: Limits, rows: tuple[Data, Constraints]) -> Fitted:
+    def search(rows: tuple[Data, Constraints, Limits]) -> Fitted:
+        limits = Limits._make(limit[0] for limit in rows[2])
         return fit_batch(model, optimizer, limits, observed(rows[0]), rows[1])
 
-    def differentiable(_: None, rows: tuple[Data, Constraints, Solution]) -> Estimate:
+    def differentiable(rows: tuple[Data, Constraints, Solution]) -> Estimate:
         return differentiable_estimate(model, observed(rows[0]), *rows[1:])
 
     def on_one_device(limits: Limits, rows: tuple[Data, Constraints]) -> Estimate:
         # The search is a pass of its own, so that a derivative need not repeat it.
-        estimate, solutions = _over_series(search, chunk, *lax.stop_gradient((limits, rows)))
-        again = functools.partial(_over_series, differentiable, chunk, None)
+        constant = lax.stop_gradient((*rows, Limits._make(limit[None] for limit in limits)))
+        estimate, solutions = _over_series(search, chunk, constant)
+        again = functools.partial(_over_series, differentiable, chunk)
         return with_derivatives_of(again, estimate, (*rows, solutions))
 
     if mesh is None:
@@ -119,7 +131,7 @@ def _solve(
 
     def lengthen(leaf: Array) -> Array:
         extra = [(0, -count % mesh.size)] + [(0, 0)] * (leaf.ndim - 1)
-        return jnp.pad(leaf, extra, constant_values=jnp.nan)
+        return jnp.pad(_for_each(count, leaf), extra, constant_values=jnp.nan)
 
     def gathered(limits: Limits, rows: tuple[Data, Constraints]) -> Estimate:
         return jax.lax.all_gather(on_one_device(limits, rows), mesh.axis_names, tiled=True)
@@ -153,6 +165,12 @@ def groups_by_length(lengths: np.ndarray) -> Iterator[Block]:
 
 def run_in_place(job: Job, block: Block, data: Data, constraints: Constraints) -> Estimate:
     """`Runner.run` for arrays that are traced, or that lie on a device already."""
+    fields = zip(data[1:], job.data[1:], job.is_shared[1:], strict=True)
+    others = (
+        rows[:1] if is_shared and rows is given else one_row_if_alike(rows)
+        for rows, given, is_shared in fields
+    )
+    data, constraints = Data(data.values, *others), jax.tree.map(one_row_if_alike, constraints)
     data, constraints = jax.tree.map(lambda a: a.astype(job.dtype), (data, constraints))
     return _jitted(job.model, job.optimizer, job.mesh, job.limits, data, constraints)
 

@@ -77,6 +77,11 @@ def side_by_side(columns: Parts, name: str) -> Numbers:
     return stack(arrays).T
 
 
+def one_row_if_alike(rows: Numbers) -> Numbers:
+    """Only the first row of a NumPy array that was broadcast from one. A program would copy all."""
+    return rows[:1] if isinstance(rows, np.ndarray) and rows.strides[0] == 0 else rows
+
+
 def working_dtype(*arrays: Numbers) -> np.dtype:
     """float32 if every array is that or narrower, and otherwise JAX's widest."""
     narrow = all(jnp.issubdtype(a.dtype, jnp.floating) and a.dtype.itemsize <= 4 for a in arrays)
