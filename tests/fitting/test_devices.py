@@ -41,6 +41,12 @@ def test_on_an_explicit_mesh(spec):
     assert_allclose(gradient, true_slopes(DATA), atol=1e-9)
 
 
+@pytest.mark.thorough
+def test_a_derivative_may_repeat_the_search(monkeypatch):
+    monkeypatch.setattr("ncjax.fitting._traced.ACCELERATOR_BYTES", 0)
+    assert_allclose(jax.jit(slopes)(DATA[:149]), true_slopes(DATA[:149]), atol=1e-9)
+
+
 def test_under_the_debugging_switches():
     y = np.where(np.arange(120) == 0, np.nan, DATA[:2])
     with jax.debug_nans(True), jax.disable_jit(True):

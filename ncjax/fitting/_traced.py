@@ -1,0 +1,135 @@
+"""The fit as a JAX function of static shapes, with its derivatives, on one device or a mesh."""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from ncjax.models._model import Model
+from ncjax.models._observations import Data, Observations
+from ncjax.models._parameters import Constraints
+from ncjax.models._solve import Fitted, differentiable_estimate, fit_batch
+from ncjax.models._units import Estimate
+from ncjax.numerics._derivatives import with_derivatives_of
+from ncjax.optimize._minimise import Limits
+from ncjax.optimize._solution import Solution
+from ncjax.runtime._chunks import ACCELERATOR_BYTES
+from ncjax.runtime._devices import on_plain_arrays
+from ncjax.runtime._mapping import map_chunks
+from ncjax.runtime._tiles import Window
+
+Result = TypeVar("Result")
+
+# A chunk's data and temporaries fit in a core's L2 cache. It steps until its slowest series
+# is done, which is why short series are capped too.
+CPU_CHUNK_VALUES, CPU_CHUNK_SERIES = 40_960, 64
+# The plain likelihood takes a quadrature at every value of a censored series, which needs the
+# memory of this many values.
+CENSORED_COST = 256
+
+
+def values_in_a_series(data: Data) -> int:
+    length = Window.covering(data.values.shape[1]).length
+    return sum(
+        length * math.prod(a.shape[2:]) for a in (data.values, data.covariates) if a is not None
+    )
+
+
+def chunk_size(data: Data) -> int:
+    """How many series a CPU steps together. It reads only shapes."""
+    values = values_in_a_series(data) * (1 if data.censored is None else CENSORED_COST)
+    return min(max(CPU_CHUNK_VALUES // values, 1), CPU_CHUNK_SERIES)
+
+
+def _for_each(count: int, rows: Array) -> Array:
+    return jnp.broadcast_to(rows, (count, *rows.shape[1:]))
+
+
+def _over_series(function: Callable[[Any], Result], chunk: int, rows: Any) -> Result:
+    """`function(rows)` in chunks of series, wherever they lie. A leaf of one row serves all."""
+    leaves, structure = jax.tree.flatten(rows)
+
+    def plain(*leaves: Array) -> Result:
+        def of_chunk(own: dict[int, Array]) -> Result:
+            # Without the barrier, XLA would work through a constant's copies as it compiled.
+            every = [
+                own[i] if i in own else _for_each(len(own[0]), lax.optimization_barrier(leaf))
+                for i, leaf in enumerate(leaves)
+            ]
+            return function(jax.tree.unflatten(structure, every))
+
+        own = {i: leaf for i, leaf in enumerate(leaves) if len(leaf) == len(leaves[0])}
+        return map_chunks(of_chunk, own, chunk)
+
+    return on_plain_arrays(plain, leaves, rank=1)
+
+
+def by_series(mesh: Mesh) -> NamedSharding:
+    return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
+
+
+@jax.jit(static_argnums=(0, 1, 2))
+def traced_fit(
+    model: Model,
+    optimizer: optax.GradientTransformation,
+    mesh: Mesh | None,
+    limits: Limits,
+    data: Data,
+    constraints: Constraints,
+) -> Estimate:
+    """Fit every series. A field with one row serves them all."""
+    window, chunk = Window.covering(data.values.shape[1]), chunk_size(data)
+
+    def observed(data: Data) -> Observations:
+        """A chunk is padded by itself, which spares a copy of the whole."""
+
+        def lengthen(rows: Array) -> Array:
+            extra = [(0, 0), (0, window.length - rows.shape[1])] + [(0, 0)] * (rows.ndim - 2)
+            return jnp.pad(rows, extra, constant_values=jnp.nan)
+
+        return Observations(arrays=jax.tree.map(lengthen, data), window=window)
+
+    def search(rows: tuple[Data, Constraints, Limits]) -> Fitted:
+        limits = Limits._make(limit[0] for limit in rows[2])
+        return fit_batch(model, optimizer, limits, observed(rows[0]), rows[1])
+
+    def differentiable(rows: tuple[Data, Constraints, Solution]) -> Estimate:
+        return differentiable_estimate(model, observed(rows[0]), *rows[1:])
+
+    def both(rows: tuple[Data, Constraints, Limits]) -> Estimate:
+        return differentiable((*rows[:2], search(lax.stop_gradient(rows)).standard))
+
+    def on_one_device(limits: Limits, given: tuple[Data, Constraints]) -> Estimate:
+        rows = (*given, Limits._make(limit[None] for limit in limits))
+        estimate, solutions = _over_series(search, chunk, lax.stop_gradient(rows))
+        # A derivative starts from the solutions, unless they are too large to keep meanwhile.
+        if sum(a.size * a.dtype.itemsize for a in solutions) > ACCELERATOR_BYTES:
+            return with_derivatives_of(functools.partial(_over_series, both, chunk), estimate, rows)
+        again = functools.partial(_over_series, differentiable, chunk)
+        return with_derivatives_of(again, estimate, (*given, solutions))
+
+    if mesh is None:
+        return on_one_device(limits, (data, constraints))
+    count, spec, whole = len(data.values), by_series(mesh).spec, PartitionSpec()
+
+    def lengthen(leaf: Array) -> Array:
+        extra = [(0, -count % mesh.size)] + [(0, 0)] * (leaf.ndim - 1)
+        return jnp.pad(_for_each(count, leaf), extra, constant_values=jnp.nan)
+
+    def gathered(limits: Limits, rows: tuple[Data, Constraints]) -> Estimate:
+        return jax.lax.all_gather(on_one_device(limits, rows), mesh.axis_names, tiled=True)
+
+    # Every process gets every estimate: they are small beside the data.
+    mapped = jax.shard_map(
+        gathered, mesh=mesh, in_specs=(whole, spec), out_specs=whole, check_vma=False
+    )
+    rows = jax.tree.map(lengthen, (data, constraints))
+    if mesh.explicit_axes:
+        rows = jax.sharding.reshard(rows, by_series(mesh))
+    return jax.tree.map(lambda leaf: leaf[:count], mapped(limits, rows))
