@@ -11,6 +11,7 @@ nav:
   - Finance: finance.md
   - The command: command.md
   - Compiling and the cache: compiling.md
+  - GPUs, meshes and debugging: devices.md
   - API reference: api.md
   - Accuracy: accuracy.md
   - Benchmarks: benchmarks.md

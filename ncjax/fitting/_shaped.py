@@ -53,7 +53,7 @@ def groups_by_length(lengths: np.ndarray) -> Iterator[Block]:
 
 def run_in_place(job: Job, block: Block, data: Data, constraints: Constraints) -> Estimate:
     """`Runner.run` for arrays that are traced, or that lie on a device already."""
-    fields = zip(data[1:], job.data[1:], job.is_shared[1:], strict=True)
+    fields: Any = zip(data[1:], job.data[1:], job.is_shared[1:], strict=True)
     others = (
         rows[:1] if is_shared and rows is given else one_row_if_alike(rows)
         for rows, given, is_shared in fields
