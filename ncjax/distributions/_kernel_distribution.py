@@ -203,7 +203,7 @@ class KernelDistribution(UnivariateDistribution):
         With u held fixed, Λ(d) = log share − log u changes as log share does.
         """
         kernel = self.kernel
-        if uses_table(kernel, keys.shape):
+        if uses_table(kernel, keys.shape) if keys.are_many is None else keys.are_many:
             return super()._draws(keys)
         noise = signed_uniform(keys, kernel.origin.dtype)
         below = jnp.abs(noise) <= self.shares.left

@@ -105,10 +105,16 @@ def _apply(
         shape = _common_batch(formula, law, args)
         return jax.tree.map(lambda array: nan_unless(valid, array, shape), result)
 
-    return over_batch(at, [*jax.tree.leaves(law), *args], len(shape))
+    return over_batch(at, [*jax.tree.leaves(law), *args], len(shape), shape_leaves(law))
 
 
 _compiled = jax.jit(_apply, static_argnums=(0, 1, 2))
+
+
+def shape_leaves(law: "Distribution") -> list[int]:
+    """The places of the leaves that do more than move or stretch the law."""
+    names = _leaf_names(jax.tree.structure(law))
+    return [place for place, name in enumerate(names) if name not in law.placement]
 
 
 def operands_of(law: "Distribution", leaves: list[np.ndarray]) -> list[Operand]:

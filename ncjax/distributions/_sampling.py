@@ -14,7 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ncjax.distributions._law_method import Shape, at_rank, nan_unless, operands_of, promoted
+from ncjax.distributions._law_method import (
+    Shape,
+    at_rank,
+    nan_unless,
+    operands_of,
+    promoted,
+    shape_leaves,
+)
 from ncjax.kernels._noise import Keys, seed_from
 from ncjax.runtime._debugging import debugged_as_one_step
 from ncjax.runtime._devices import over_batch
@@ -50,7 +57,7 @@ def draws_of(
     if math.prod(shape) > MOST_DRAWS:
         raise ValueError(f"one key gives at most 2**32 draws, not {shape}: split the key")
     if not is_eager(law, key):
-        return _compiled(sampler, static, shape, law, key)
+        return _compiled(sampler, static, shape, set_width, law, key)
     leaves, structure = jax.tree.flatten(law)
     arrays = promote_on_host(*leaves)
     words = jax.random.key_data(key)
@@ -62,7 +69,7 @@ def draws_of(
         *operands_of(law, arrays),
     )
     arrays = [np.asarray(seed), places, *arrays]
-    return to_device(sweep(_at, (sampler, static, structure), arrays, operands, set_width))
+    return to_device(sweep(_at, (sampler, static, structure, None), arrays, operands, set_width))
 
 
 def _seed_program(impl: str, shape: Shape) -> Program:
@@ -76,21 +83,31 @@ def _at(
     sampler: Sampler,
     static: tuple[Hashable, ...],
     structure: jax.tree_util.PyTreeDef,
+    are_many: bool | None,
     seed: Array,
     places: Array,
     *leaves: Array,
 ) -> Array:
     law = at_rank(promoted(jax.tree.unflatten(structure, leaves)), places.ndim)
     return nan_unless(
-        law.is_valid(), sampler(*static, law, Keys(seed.reshape(2), places)), places.shape
+        law.is_valid(), sampler(*static, law, Keys(seed.reshape(2), places, are_many)), places.shape
     )
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@jax.jit(static_argnums=(0, 1, 2, 3))
 def _compiled(
-    sampler: Sampler, static: tuple[Hashable, ...], shape: Shape, law: "Distribution", key: Array
+    sampler: Sampler,
+    static: tuple[Hashable, ...],
+    shape: Shape,
+    set_width: int | None,
+    law: "Distribution",
+    key: Array,
 ) -> Array:
     leaves, structure = jax.tree.flatten(at_rank(promoted(law), len(shape)))
     places = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
     arrays = with_leading_axes(seed_from(key), len(shape)), places, *leaves
-    return over_batch(functools.partial(_at, sampler, static, structure), arrays, len(shape))
+    early = shape_leaves(law)
+    sets = math.prod(jnp.broadcast_shapes(*(leaves[i].shape[: len(shape)] for i in early)))
+    are_many = set_width is not None and math.prod(shape) >= set_width * sets > 0
+    at = functools.partial(_at, sampler, static, structure, are_many)
+    return over_batch(at, arrays, len(shape), [2 + place for place in early])

@@ -22,6 +22,7 @@ from ncjax.distributions._constraints import POSITIVE, REAL, Interval
 from ncjax.distributions._law_method import tail_method
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.finance._risk import check_univariate
+from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import is_traced
 
 NOT_NEGATIVE = Interval(0, math.inf, closed=True)
@@ -69,6 +70,7 @@ def european_option(
     return _price(dist, spot, strike, rate, maturity, 1.0 if kind == "call" else -1.0)
 
 
+@undebugged
 def _check_forward(law: UnivariateDistribution) -> None:
     """Raise if E[exp X] is infinite. A concrete law is checked even inside a caller's `jit`."""
     with jax.ensure_compile_time_eval():

@@ -20,6 +20,7 @@ from ncjax.models._parameters import Constraints, Kind, Parameter
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._newton import newton
 from ncjax.optimize._search import NEWTON_STEPS
+from ncjax.runtime._devices import unsharded
 from ncjax.runtime._trees import is_traced
 
 Value = TypeVar("Value")
@@ -146,7 +147,8 @@ def in_order(
 def _per_series(value: DataLike, label: str, shape: tuple[int, ...]) -> Numbers:
     """A scalar, or an array of this shape. What is not traced stays on the host, in float64."""
     array = as_numbers(value, label)
-    array = array.astype(float) if is_traced(array) else np.asarray(array, dtype=float)
+    # These tables are small, and are packed side by side with others that lie on no mesh.
+    array = unsharded(array).astype(float) if is_traced(array) else np.asarray(array, dtype=float)
     try:
         return array if array.ndim == 0 else array.__array_namespace__().broadcast_to(array, shape)
     except ValueError:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,22 @@ CPU_CHUNK_VALUES, CPU_CHUNK_SERIES = 40_960, 64
 CENSORED_COST = 256
 
 
+class _Rows(NamedTuple):
+    """What a pass over the series reads. A leaf has a row for each, or one that serves them all.
+
+    Attributes:
+        data: Its values come first, and have a row for each.
+        constraints: In the caller's units.
+        limits: The same in every row.
+        solutions: In standard units, if they are known.
+    """
+
+    data: Data
+    constraints: Constraints
+    limits: Limits
+    solutions: Solution | None = None
+
+
 def values_in_a_series(data: Data) -> int:
     length = Window.covering(data.values.shape[1]).length
     return sum(
@@ -51,8 +67,8 @@ def _for_each(count: int, rows: Array) -> Array:
     return jnp.broadcast_to(rows, (count, *rows.shape[1:]))
 
 
-def _over_series(function: Callable[[Any], Result], chunk: int, rows: Any) -> Result:
-    """`function(rows)` in chunks of series, wherever they lie. A leaf of one row serves all."""
+def _over_series(function: Callable[[_Rows], Result], chunk: int, rows: _Rows) -> Result:
+    """`function(rows)` in chunks of series, wherever they lie."""
     leaves, structure = jax.tree.flatten(rows)
 
     def plain(*leaves: Array) -> Result:
@@ -95,30 +111,28 @@ def traced_fit(
 
         return Observations(arrays=jax.tree.map(lengthen, data), window=window)
 
-    def search(rows: tuple[Data, Constraints, Limits]) -> Fitted:
-        limits = Limits._make(limit[0] for limit in rows[2])
-        return fit_batch(model, optimizer, limits, observed(rows[0]), rows[1])
+    def search(rows: _Rows) -> Fitted:
+        limits = Limits._make(limit.max(initial=0) for limit in rows.limits)
+        return fit_batch(model, optimizer, limits, observed(rows.data), rows.constraints)
 
-    def differentiable(rows: tuple[Data, Constraints, Solution]) -> Estimate:
-        return differentiable_estimate(model, observed(rows[0]), *rows[1:])
-
-    def both(rows: tuple[Data, Constraints, Limits]) -> Estimate:
-        return differentiable((*rows[:2], search(lax.stop_gradient(rows)).standard))
+    def differentiable(rows: _Rows) -> Estimate:
+        solutions = rows.solutions or search(lax.stop_gradient(rows)).standard
+        return differentiable_estimate(model, observed(rows.data), rows.constraints, solutions)
 
     def on_one_device(limits: Limits, given: tuple[Data, Constraints]) -> Estimate:
-        rows = (*given, Limits._make(limit[None] for limit in limits))
+        rows = _Rows(*given, Limits._make(limit[None] for limit in limits))
         estimate, solutions = _over_series(search, chunk, lax.stop_gradient(rows))
         # A derivative starts from the solutions, unless they are too large to keep meanwhile.
-        if sum(a.size * a.dtype.itemsize for a in solutions) > ACCELERATOR_BYTES:
-            return with_derivatives_of(functools.partial(_over_series, both, chunk), estimate, rows)
+        if sum(a.size * a.dtype.itemsize for a in solutions) <= ACCELERATOR_BYTES:
+            rows = rows._replace(solutions=solutions)
         again = functools.partial(_over_series, differentiable, chunk)
-        return with_derivatives_of(again, estimate, (*given, solutions))
+        return with_derivatives_of(again, estimate, rows)
 
     if mesh is None:
         return on_one_device(limits, (data, constraints))
     count, spec, whole = len(data.values), by_series(mesh).spec, PartitionSpec()
 
-    def lengthen(leaf: Array) -> Array:
+    def for_whole_shares(leaf: Array) -> Array:
         extra = [(0, -count % mesh.size)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(_for_each(count, leaf), extra, constant_values=jnp.nan)
 
@@ -129,7 +143,7 @@ def traced_fit(
     mapped = jax.shard_map(
         gathered, mesh=mesh, in_specs=(whole, spec), out_specs=whole, check_vma=False
     )
-    rows = jax.tree.map(lengthen, (data, constraints))
+    rows = jax.tree.map(for_whole_shares, (data, constraints))
     if mesh.explicit_axes:
         rows = jax.sharding.reshard(rows, by_series(mesh))
     return jax.tree.map(lambda leaf: leaf[:count], mapped(limits, rows))

@@ -33,10 +33,13 @@ class Keys(NamedTuple):
     Attributes:
         seed: Two uint32 words, which all the draws share.
         places: A distinct uint32 for each draw.
+        are_many: Whether enough share their shape to pay for a table, in the whole of a call of
+            which these may be a part. It is None if these speak for the whole.
     """
 
     seed: Array
     places: Array
+    are_many: bool | None = None
 
     @property
     def shape(self) -> tuple[int, ...]:

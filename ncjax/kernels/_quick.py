@@ -86,7 +86,7 @@ def quick_integral(
         span = jnp.where(index == 0, knee, jnp.where(index == 1, end - cutoff, step))
 
         def add_node(total: Array, rule: tuple) -> tuple[Array, None]:
-            # `grown` is (1 + v)^m − 1 and `slope` is (1 + v)^(m − 1), as m doubles.
+            # As m doubles, `grown` is (1 + v)^m − 1 and `slope` is weight·(1 + v)^(m − 1).
             grown, slope = lower + span * rule[0], span * rule[1]
             for _ in range(SQUARINGS):
                 grown, slope = grown * (2 + grown), slope * (1 + grown)

@@ -22,7 +22,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching
 
 from ncjax.runtime._footprint import footprint
-from ncjax.runtime._platform import lower_by_platform
+from ncjax.runtime._platform import batched_like, lower_by_platform, outline_beside
 
 Rows = TypeVar("Rows")
 Result = TypeVar("Result")
@@ -43,6 +43,7 @@ class _Body:
 
     Attributes:
         jaxpr: Its constants are the first operands.
+        axis: That of the rows.
         count: The rows in all.
         chunk: The rows in a chunk.
         cut: For each operand, whether it has rows; or else every chunk gets it whole.
@@ -50,6 +51,7 @@ class _Body:
     """
 
     jaxpr: core.Jaxpr = dataclasses.field(repr=False)
+    axis: int
     count: int
     chunk: int
     cut: tuple[bool, ...]
@@ -75,23 +77,31 @@ class _Body:
         return self.chunks * self.chunk_footprint
 
 
+def _resized(shape: tuple[int, ...], axis: int, *lengths: int) -> tuple[int, ...]:
+    return (*shape[:axis], *lengths, *shape[axis + 1 :])
+
+
+def _chunk_outline(array: Any, is_cut: bool, axis: int, chunk: int) -> jax.ShapeDtypeStruct:
+    shape = _resized(array.shape, axis, chunk) if is_cut else array.shape
+    return jax.ShapeDtypeStruct(shape, array.dtype)
+
+
 def _run(
     function: Callable[..., Sequence[Array]],
     operands: Sequence[Array],
     cut: Sequence[bool],
     joined: Sequence[bool] | None,
+    axis: int,
     chunk: int,
 ) -> list[Array]:
     """Trace a body, and loop over it. By default all its results have rows."""
     pairs = list(zip(operands, cut, strict=True))
-    outlines = [
-        jax.ShapeDtypeStruct((chunk, *a.shape[1:]) if is_cut else a.shape, a.dtype)
-        for a, is_cut in pairs
-    ]
+    outlines = [_chunk_outline(array, is_cut, axis, chunk) for array, is_cut in pairs]
     traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((chunk,), bool), *outlines)
     body = _Body(
         jaxpr=traced.jaxpr,
-        count=next(len(a) for a, is_cut in pairs if is_cut),
+        axis=axis,
+        count=next(a.shape[axis] for a, is_cut in pairs if is_cut),
         chunk=chunk,
         cut=(*[False] * len(traced.consts), *cut),
         joined=tuple(joined or [True] * len(traced.out_avals)),
@@ -99,10 +109,10 @@ def _run(
     return _loop.bind(*map(jnp.asarray, traced.consts), *operands, body=body)
 
 
-def in_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> Result:
+def in_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int, axis: int = 0) -> Result:
     """`function(rows)` for a function that treats rows alike, which sees `chunk` rows at a time.
 
-    Every leaf of `rows` and of the result has shape (count, ...), where count ≥ `chunk`.
+    Every leaf of `rows` and of the result has the same length along `axis`, at least `chunk`.
     """
     leaves, takes = jax.tree.flatten(rows)
     structures = []  # Tracing finds the result's, and leaves it here.
@@ -112,17 +122,19 @@ def in_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> Res
         structures.append(gives)
         return results
 
-    results = _run(body, [jnp.asarray(leaf) for leaf in leaves], [True] * len(leaves), None, chunk)
+    results = _run(
+        body, [jnp.asarray(leaf) for leaf in leaves], [True] * len(leaves), None, axis, chunk
+    )
     return jax.tree.unflatten(structures[0], results)
 
 
 def _outlines(*operands: Any, body: _Body) -> list[jax.core.ShapedArray]:
-    """Within a caller's `shard_map`, the results vary among devices as the rows do."""
     rows = operands[body.cut.index(True)]
-    like = rows.update(shape=(), sharding=rows.sharding.update(spec=jax.P()), weak_type=False)
     results: list[Any] = [variable.aval for variable in body.jaxpr.outvars]
     return [
-        like.update(shape=(body.count, *a.shape[1:]) if joined else a.shape, dtype=a.dtype)
+        outline_beside(
+            rows, _resized(a.shape, body.axis, body.count) if joined else a.shape, a.dtype
+        )
         for a, joined in zip(results, body.joined, strict=True)
     ]
 
@@ -154,7 +166,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence, *, body: _Body) -> tuple[
         return jax.jvp(function, _pick(point, moving), list(direction))[1]
 
     operands, cut = [*primals, *_pick(tangents, moving)], [*body.cut, *_pick(body.cut, moving)]
-    changes = _run(change, operands, cut, _pick(body.joined, smooth), body.chunk)
+    changes = _run(change, operands, cut, _pick(body.joined, smooth), body.axis, body.chunk)
     return results, _put(zeros, smooth, changes)
 
 
@@ -166,8 +178,7 @@ def _transpose(cotangents: Sequence, *operands: Any, body: _Body) -> list:
     if not wanted:
         return nothing
     outlines = [
-        jax.ShapeDtypeStruct((body.chunk, *a.shape[1:]) if body.cut[i] else a.shape, a.dtype)
-        for i, a in ((i, operands[i].aval) for i in linear)
+        _chunk_outline(operands[i].aval, body.cut[i], body.axis, body.chunk) for i in linear
     ]
 
     def pull_back(fresh: Array, *given: Array) -> Sequence[Array]:
@@ -178,40 +189,51 @@ def _transpose(cotangents: Sequence, *operands: Any, body: _Body) -> list:
 
         # A repeated row must not count twice towards an operand that the chunks share.
         weights = [
-            jnp.where(fresh.reshape(-1, *[1] * (a.ndim - 1)), a, 0) if body.joined[i] else a
+            jnp.where(fresh.reshape(_resized((1,) * a.ndim, body.axis, -1)), a, 0)
+            if body.joined[i]
+            else a
             for i, a in zip(wanted, given[len(known) :], strict=True)
         ]
         return jax.linear_transpose(function, *outlines)(weights)
 
     given = _pick(operands, known) + _pick(cotangents, wanted)
     cut = _pick(body.cut, known) + _pick(body.joined, wanted)
-    return _put(nothing, linear, _run(pull_back, given, cut, _pick(body.cut, linear), body.chunk))
+    results = _run(pull_back, given, cut, _pick(body.cut, linear), body.axis, body.chunk)
+    return _put(nothing, linear, results)
 
 
-def _batch(operands: Sequence[Array], axes: Sequence, *, body: _Body) -> tuple[list, list[int]]:
-    """The batch's axis goes behind the rows."""
-    places = [None if axis is None else int(cut) for axis, cut in zip(axes, body.cut, strict=True)]
-    operands = [
-        operand if axis is None else jnp.moveaxis(operand, axis, place or 0)
-        for operand, axis, place in zip(operands, axes, places, strict=True)
+def _batch(operands: Sequence[Array], axes: Sequence, *, body: _Body) -> tuple:
+    """`vmap`'s axis goes first. Rows that lack it get one of length 1, so that all line up."""
+    moved = [
+        (a[None] if cut else a) if axis is None else jnp.moveaxis(a, axis, 0)
+        for a, axis, cut in zip(operands, axes, body.cut, strict=True)
     ]
-    behind = [int(joined) for joined in body.joined]
-    batched = jax.vmap(body.__call__, (None, *places), behind)
-    return _run(batched, operands, body.cut, body.joined, body.chunk), behind
+
+    def batched(fresh: Array, *moved: Array) -> list[Array]:
+        triples = zip(moved, axes, body.cut, strict=True)
+        arrays = [a[0] if cut and axis is None else a for a, axis, cut in triples]
+        return jax.vmap(body.__call__, (None, *(None if axis is None else 0 for axis in axes)))(
+            fresh, *arrays
+        )
+
+    results = _run(batched, moved, body.cut, body.joined, body.axis + 1, body.chunk)
+    return batched_like(results, operands, axes)
 
 
 def _side_by_side(body: _Body, group: int, fresh: Array, *operands: Array) -> list[Array]:
     """The body for `group` chunks at once."""
     if group == 1:
         return body(fresh, *operands)
-    cut = (True, *body.cut)
+    axis = body.axis
     grouped = [
-        a.reshape(group, body.chunk, *a.shape[1:]) if is_cut else a
-        for a, is_cut in zip((fresh, *operands), cut, strict=True)
+        a.reshape(_resized(a.shape, axis, group, body.chunk)) if cut else a
+        for a, cut in zip(operands, body.cut, strict=True)
     ]
-    results = jax.vmap(body.__call__, tuple(0 if is_cut else None for is_cut in cut))(*grouped)
+    takes = (0, *(axis if cut else None for cut in body.cut))
+    gives = [axis if joined else 0 for joined in body.joined]
+    results = jax.vmap(body.__call__, takes, gives)(fresh.reshape(group, body.chunk), *grouped)
     return [
-        a.reshape(group * body.chunk, *a.shape[2:]) if joined else a.sum(0)
+        lax.collapse(a, axis, axis + 2) if joined else a.sum(0)
         for a, joined in zip(results, body.joined, strict=True)
     ]
 
@@ -221,27 +243,33 @@ def _lower(on_cpu: bool, *operands: Array, body: _Body) -> list[Array]:
     steps = -(-body.chunks // most)
     group = -(-body.chunks // steps)
     width, pairs = group * body.chunk, list(zip(operands, body.cut, strict=True))
-    places = jnp.arange(width, dtype=np.int32)
+    axis, places = body.axis, jnp.arange(width, dtype=np.int32)
     if steps == 1:
         # Copies of a real row cannot make a search any longer.
+        last = jnp.minimum(places, body.count - 1)
         padded = [
-            jnp.concatenate([a, jnp.repeat(a[-1:], width - body.count, axis=0)]) if cut else a
+            a if not cut or width == body.count else a.take(last, axis, mode="clip")
             for a, cut in pairs
         ]
         results = _side_by_side(body, group, places < body.count, *padded)
-        return [a[: body.count] if j else a for a, j in zip(results, body.joined, strict=True)]
+        return [
+            lax.slice_in_dim(a, 0, body.count, axis=axis) if joined else a
+            for a, joined in zip(results, body.joined, strict=True)
+        ]
 
     def step(index: Array, totals: list[Array]) -> list[Array]:
         # From the end, so that a row's last value is the one from when it was fresh.
         due = (steps - 1 - index) * width
         start = jnp.minimum(due, body.count - width)
         part = [
-            lax.dynamic_slice_in_dim(a, start, width, allow_negative_indices=False) if cut else a
+            lax.dynamic_slice_in_dim(a, start, width, axis, allow_negative_indices=False)
+            if cut
+            else a
             for a, cut in pairs
         ]
         results = _side_by_side(body, group, places >= due - start, *part)
         return [
-            lax.dynamic_update_slice_in_dim(total, a, start, 0, allow_negative_indices=False)
+            lax.dynamic_update_slice_in_dim(total, a, start, axis, allow_negative_indices=False)
             if joined
             else total + a
             for total, a, joined in zip(totals, results, body.joined, strict=True)

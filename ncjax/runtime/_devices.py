@@ -73,22 +73,22 @@ def _as_plain(function: Callable[..., Result], arrays: Sequence[Array]) -> Resul
 
 
 def _in_parts(
-    function: Callable[..., Result], arrays: Sequence[Array], rank: int, size: int
+    function: Callable[..., Result], arrays: Sequence[Array], axis: int, parts: int
 ) -> Result:
-    """Cut the first axis that is longer than one."""
-    shape = _batch_shape(arrays, rank)
-    axis = next(axis for axis, length in enumerate(shape) if length > 1)
-    rows = {i: a.reshape(a.shape[axis:]) for i, a in enumerate(arrays) if a.shape[axis] > 1}
-
-    def restored(leaf: Array) -> Array:
-        return leaf.reshape((1,) * axis + leaf.shape)
+    rows = {i: array for i, array in enumerate(arrays) if array.shape[axis] > 1}
+    length = next(iter(rows.values())).shape[axis]
 
     def body(rows: dict[int, Array]) -> Result:
-        part = [restored(rows[i]) if i in rows else array for i, array in enumerate(arrays)]
-        return jax.tree.map(lambda a: a.reshape(a.shape[axis:]), over_batch(function, part, rank))
+        return function(*(rows.get(i, array) for i, array in enumerate(arrays)))
 
-    parts = -(-shape[axis] // max(shape[axis] * MOST_AT_ONCE // size, 1))
-    return jax.tree.map(restored, in_chunks(body, rows, -(-shape[axis] // parts)))
+    return in_chunks(body, rows, -(-length // parts), axis)
+
+
+def unsharded(array: Array) -> Array:
+    """The whole array on each device of its explicit mesh, if it is split over one."""
+    if not isinstance(array, Array) or not _is_explicit(array):
+        return array
+    return jax.sharding.reshard(array, jax.typeof(array).sharding.update(spec=PartitionSpec()))
 
 
 def on_plain_arrays(function: Callable[..., Result], arrays: Sequence[Array], rank: int) -> Result:
@@ -100,18 +100,25 @@ def on_plain_arrays(function: Callable[..., Result], arrays: Sequence[Array], ra
     return function(*arrays)
 
 
-def over_batch(function: Callable[..., Result], arrays: Sequence[Array], rank: int) -> Result:
+def over_batch(
+    function: Callable[..., Result], arrays: Sequence[Array], rank: int, early: Sequence[int] = ()
+) -> Result:
     """`function(*arrays)`, for a function that treats each element of a batch alone.
 
     The first `rank` axes of each array broadcast to the batch's shape, and those of each leaf of
     the result have it. The function closes over no traced value.
+
+    `early` lists the arrays on which it does work that elements share, such as a table. They are
+    split first, so that none of that is repeated.
     """
 
     def bounded(*arrays: Array) -> Result:
-        count = math.prod(_batch_shape(arrays, rank))
-        size = count * max(math.prod(array.shape[rank:][:1]) for array in arrays)
-        if count > 1 and size > MOST_AT_ONCE:
-            return _in_parts(function, arrays, rank, size)
-        return function(*arrays)
+        shape = _batch_shape(arrays, rank)
+        size = math.prod(shape) * max(math.prod(array.shape[rank:][:1]) for array in arrays)
+        if math.prod(shape) <= 1 or size <= MOST_AT_ONCE:
+            return function(*arrays)
+        shapes = [*(arrays[i].shape for i in early), shape]
+        axis = next(axis for own in shapes for axis in range(rank) if own[axis] > 1)
+        return _in_parts(bounded, arrays, axis, -(-size // MOST_AT_ONCE))
 
     return on_plain_arrays(bounded, arrays, rank)

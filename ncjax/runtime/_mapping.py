@@ -37,14 +37,16 @@ def map_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> Re
 
 @jax.custom_batching.custom_vmap
 def largest_in_batch(count: Array) -> Array:
-    """`count` or, under `vmap`, its largest value.
+    """A count or a flag or, under `vmap`, its largest value; for a flag, whether any is set.
 
-    As a loop's trip count it keeps the index unbatched, which spares the body a second batching.
+    As a loop's trip count or condition it stays unbatched, which spares the body a second batching.
     """
     return count
 
 
-largest_in_batch.def_vmap(lambda _, batched, counts: (largest_in_batch(jnp.max(counts)), False))
+@largest_in_batch.def_vmap
+def _largest_of_all(_: int, __: list[bool], counts: Array) -> tuple[Array, bool]:
+    return largest_in_batch(jnp.max(counts, initial=jnp.zeros((), counts.dtype))), False
 
 
 def broadcast_shape(*trees: PyTree) -> tuple[int, ...]:

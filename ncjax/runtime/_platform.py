@@ -6,7 +6,7 @@ data that lie on another device than the default. So the choice waits until it i
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -18,6 +18,21 @@ Result = TypeVar("Result")
 
 # The tests turn this off, to run on a CPU what an accelerator would.
 TUNE_FOR_CPU = True
+
+
+def outline_beside(operand: Any, shape: tuple[int, ...], dtype: Any) -> jax.core.ShapedArray:
+    """A result's type: on the operand's mesh, unsharded, and varying in `shard_map` as it does."""
+    scalar = operand.update(shape=(), sharding=operand.sharding.update(spec=jax.P()))
+    return scalar.update(shape=shape, dtype=dtype, weak_type=False)
+
+
+def batched_like(results: list[Array], operands: Sequence[Array], axes: Sequence) -> tuple:
+    """What a batching rule returns, for results with `vmap`'s axis first: sharded as it came."""
+    pairs = zip(operands, axes, strict=True)
+    sharding, axis = next((jax.typeof(a).sharding, i) for a, i in pairs if i is not None)
+    if sharding.spec[axis] is not None:
+        results = jax.sharding.reshard(results, sharding.update(spec=jax.P(sharding.spec[axis])))
+    return results, [0] * len(results)
 
 
 def lower_by_platform(primitive: Primitive, function: Callable[..., Any]) -> None:
@@ -83,11 +98,13 @@ def _batch_choice(
     size = next(operand.shape[axis] for operand, axis in pairs if axis is not None)
     cpu, other = (_batched(function, tuple(axes)) for function in (cpu, other))
     results = tuple(((size, *shape), dtype) for shape, dtype in results)
-    return _choice.bind(*operands, cpu=cpu, other=other, results=results), [0] * len(results)
+    return batched_like(
+        _choice.bind(*operands, cpu=cpu, other=other, results=results), operands, axes
+    )
 
 
 _choice.def_abstract_eval(
-    lambda *_, cpu, other, results: [jax.core.ShapedArray(*r) for r in results]
+    lambda first, *_, cpu, other, results: [outline_beside(first, *each) for each in results]
 )
 batching.primitive_batchers[_choice] = _batch_choice
 lower_by_platform(

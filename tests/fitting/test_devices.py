@@ -42,6 +42,19 @@ def test_on_an_explicit_mesh(spec):
 
 
 @pytest.mark.thorough
+def test_options_and_batch_axes_on_an_explicit_mesh():
+    def two_ways(y, loc, cube):
+        return ncjax.fit(y, "normal", fixed={"loc": loc}).params["scale"], scales(cube)
+
+    y, loc, cube = DATA[:6], np.arange(6.0), DATA[:6].reshape(2, 3, -1)
+    with jax.set_mesh(jax.make_mesh((3,), ("d",))):
+        placed = jax.device_put((y, loc, cube), (jax.P("d"), jax.P("d"), jax.P(None, "d")))
+        held, free = jax.jit(two_ways)(*placed)
+    assert_allclose(held, np.sqrt(np.mean((y - loc[:, None]) ** 2, 1)), rtol=1e-8)
+    assert_allclose(free, cube.std(2), rtol=1e-8)
+
+
+@pytest.mark.thorough
 def test_a_derivative_may_repeat_the_search(monkeypatch):
     monkeypatch.setattr("ncjax.fitting._traced.ACCELERATOR_BYTES", 0)
     assert_allclose(jax.jit(slopes)(DATA[:149]), true_slopes(DATA[:149]), atol=1e-9)

@@ -20,6 +20,11 @@ TRANSFORMATIONS = {
     "reverse": lambda f: jax.jacrev(f, (0, 1)),
     "reverse twice": lambda f: jax.jacrev(jax.grad(lambda *a: f(*a).sum()), (0, 1)),
     "hessian": lambda f: jax.hessian(lambda *a: f(*a).sum(), (0, 1)),
+    "vmap of a gradient": lambda f: (
+        lambda a, x: jax.vmap(jax.grad(lambda *p: f(*p).sum()), (None, 1))(
+            a, jnp.stack([x, 2 * x], 1)
+        )
+    ),
     "vmap": lambda f: lambda a, x: jax.vmap(f, (0, None))(a * ROWS[:2], x),
 }
 
@@ -74,6 +79,50 @@ def test_the_program_follows_the_platform_that_it_is_lowered_for():
     for workaround in ("bitcast_convert", "stablehlo.while"):
         assert workaround in on_cpu
         assert workaround not in on_gpu
+
+
+@pytest.mark.thorough
+def test_parts_keep_each_laws_points_together(monkeypatch):
+    """So the draws are still by inversion, as an eager call's are."""
+    monkeypatch.setattr(_devices, "MOST_AT_ONCE", 2**14)
+    law, key = ncjax.StudentT(np.array([3.0, 5, 9])), jax.random.key(0)
+    assert_allclose(
+        jax.jit(lambda law: law.sample(key, 9000))(law), law.sample(key, 9000), rtol=1e-9
+    )
+
+
+def test_empty_batches():
+    def members(beta):
+        law, key = ncjax.NC(2, beta), jax.random.key(0)
+        draws = jax.vmap(lambda beta: ncjax.NC(2, beta).sample(key))(beta)
+        return (
+            law.cdf(beta),
+            law.icdf(beta),
+            draws,
+            ncjax.fit(beta[:, None] * ROWS[None], "normal").aic,
+        )
+
+    assert [result.shape for result in jax.eval_shape(members, np.zeros(0))] == [(0,)] * 4
+
+
+@pytest.mark.thorough
+def test_vmap_and_draws_along_an_explicit_axis():
+    x, key = np.linspace(-2, 2, 9)[:, None] * np.ones((1, 600)), jax.random.key(0)
+    draws = jax.jit(lambda loc: ncjax.StudentT(4.0, loc).sample(key))
+    whole = draws(np.zeros(9000))
+    with jax.set_mesh(jax.make_mesh((3,), ("d",))):
+        slopes = jax.vmap(jax.grad(lambda x: ncjax.StudentT(4.0).cdf(x).sum()))
+        assert_allclose(
+            jax.jit(slopes)(jax.device_put(x, jax.P("d"))), stats.t.pdf(x, 4), rtol=1e-8
+        )
+        assert_allclose(draws(jax.device_put(np.zeros(9000), jax.P("d"))), whole, rtol=1e-9)
+
+
+@pytest.mark.thorough
+def test_an_option_under_the_debugging_switches():
+    with jax.debug_infs(True):
+        price = ncjax.finance.european_option(ncjax.NC(2, 1.0, scale=0.2), 1.0, 1.0, 0.0, 1.0)
+    assert_allclose(price, 2 * stats.norm.cdf(0.1) - 1, rtol=1e-9)
 
 
 def test_checkify_takes_a_quantile():

@@ -4,6 +4,7 @@ import dataclasses
 import math
 from collections.abc import Hashable
 
+import jax
 import numpy as np
 
 from ncjax.fitting.inputs._containers import (
@@ -24,10 +25,19 @@ from ncjax.fitting.inputs._labels import (
 )
 from ncjax.fitting.inputs._numbers import Numbers, stack
 from ncjax.fitting.inputs._panel import Panel
+from ncjax.runtime._devices import unsharded
+from ncjax.runtime._trees import is_traced
 
 
 def _names(labels: Labels) -> Names | None:
     return None if labels is None else tuple(labels)
+
+
+def _flattened(array: Numbers, rank: int) -> Numbers:
+    """With its first `rank` axes as one. JAX can merge sharded axes only if the first alone is."""
+    if is_traced(array) and any(jax.typeof(array).sharding.spec[1:rank]):
+        array = unsharded(array)
+    return array.reshape(math.prod(array.shape[:rank]), *array.shape[rank:])
 
 
 def _panel_of_items(
@@ -97,7 +107,7 @@ def _read_array(table: Labelled, axis: int, names: Names | None = None) -> Panel
         raise ValueError(f"axis must be from {-array.ndim} to {array.ndim - 1}, but is {axis!r}")
     if axis % array.ndim != array.ndim - 1:
         array = array.__array_namespace__().moveaxis(array, axis, -1)
-    rows = array.reshape(math.prod(array.shape[:-1]), array.shape[-1])
+    rows = _flattened(array, array.ndim - 1)
     index = table.axes[axis]
     return Panel(rows=rows, batch_shape=array.shape[:-1], names=names, axis=axis, index=index)
 
@@ -142,7 +152,7 @@ def read_multivariate_panel(data: DataLike, axis: int) -> Panel:
         raise ValueError(
             f"multivariate data must have shape (..., observations, p), not {array.shape}"
         )
-    rows = array.reshape(math.prod(array.shape[:-2]), *array.shape[-2:])
+    rows = _flattened(array, array.ndim - 2)
     return Panel(
         rows=rows, batch_shape=array.shape[:-2], index=axes[-2], components=_names(axes[-1])
     )
