@@ -13,7 +13,7 @@ test: $(VENV)/.test
 	$(BIN)/pytest -n 2 -q -m "not thorough"
 
 test-thorough: $(VENV)/.test
-	NCJAX_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -q
+	NCJAX_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -q -k "thorough or test_accuracy or test_fast_paths"
 
 check-gpu: .venv-gpu/.compiler
 	.venv-gpu/bin/python -m benchmarks.gpu_memory

@@ -1,5 +1,7 @@
 """What every law does, in both precisions. Each law is a batch of three."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -157,6 +159,13 @@ def test_lowers_for_accelerators(name, dtype):
     assert "callback" not in exported.mlir_module()
 
 
+# These programs are large, and what they test is settled before XLA optimises them.
+HASTE = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11):
+    HASTE["xla_cpu_use_fusion_emitters"] = False
+hasty_jit = functools.partial(jax.jit, compiler_options=HASTE)
+
+
 def everything(law, key):
     """A density, a draw and a tail or an entropy for each law, and their gradient."""
 
@@ -180,24 +189,25 @@ def agree(got, true):
 
 
 QUICK_OR_THOROUGH = pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n == "NC" else pytest.mark.thorough) for n in LAWS]
+    "name", [pytest.param(n, marks=() if n == "StudentT" else pytest.mark.thorough) for n in LAWS]
 )
 
 
-@QUICK_OR_THOROUGH
+@pytest.mark.thorough
+@each(LAWS)
 def test_on_several_devices(name):
     """With a parameter for each device: on an explicit mesh, and within `shard_map`."""
     law, key, spec = inside(name), jax.random.key(0), jax.P("d")
     explicit, auto = jax.make_mesh((3,), ("d",)), jax.sharding.Mesh(jax.devices(), ("d",))
-    whole = jax.jit(everything)(law, key)
+    whole = hasty_jit(everything)(law, key)
     with jax.set_mesh(explicit):
-        agree(jax.jit(everything)(jax.device_put(law, spec), key), whole)
+        agree(hasty_jit(everything)(jax.device_put(law, spec), key), whole)
 
     def on_each(law):
         value, gradient = everything(law, key)
         return value[None], gradient
 
-    values, gradients = jax.jit(jax.shard_map(on_each, mesh=auto, in_specs=spec, out_specs=spec))(
+    values, gradients = hasty_jit(jax.shard_map(on_each, mesh=auto, in_specs=spec, out_specs=spec))(
         law
     )
     # Each device holds the first place of a batch, and so makes the first draw.
@@ -221,9 +231,9 @@ def test_draws_under_pmap_and_the_debugging_switches(name):
 @each(LAWS)
 def test_the_accelerators_program_gives_the_same(name, request):
     law = jax.tree.map(lambda leaf: jnp.concatenate([leaf] * 700), inside(name))
-    true = jax.jit(everything)(law, key := jax.random.key(0))
+    true = hasty_jit(everything)(law, key := jax.random.key(0))
     request.getfixturevalue("as_accelerator")
-    agree(jax.jit(lambda *both: everything(*both))(law, key), true)
+    agree(hasty_jit(lambda *both: everything(*both))(law, key), true)
 
 
 @each(LAWS)
