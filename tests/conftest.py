@@ -1,6 +1,8 @@
 import atexit
+import gc
 import importlib.metadata
 import os
+import pathlib
 import shutil
 import tempfile
 
@@ -22,12 +24,24 @@ import jax  # noqa: E402
 import numpy as np  # noqa: E402
 import pytest  # noqa: E402
 
+from ncjax.runtime.eager import _programs  # noqa: E402
+
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
 hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    """Each kernel maps memory, and XLA crashes at Linux's limit of 65,530 maps to a process."""
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        _programs._entry.cache_clear()  # noqa: SLF001
+        gc.collect()
 
 
 @pytest.fixture(params=[np.float64, np.float32], ids=["float64", "float32"])
