@@ -40,7 +40,7 @@ def room_to_compile():
     maps = pathlib.Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 35_000:
         jax.clear_caches()
-        _programs._entry.cache_clear()  # noqa: SLF001
+        _programs._entry.cache_clear()
         gc.collect()
 
 

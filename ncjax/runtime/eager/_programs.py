@@ -29,8 +29,9 @@ from ncjax.runtime.eager._naming import settings, stored_name
 
 Built = TypeVar("Built")
 
-# More than any program uses, and a limit on one that makes a new optimiser for every fit.
-MOST_IN_MEMORY = 1024
+# A program maps some hundreds of regions of memory, and XLA crashes at Linux's limit of 65,530.
+# One that is dropped comes back from the disk.
+MOST_IN_MEMORY = 96
 
 _logger = logging.getLogger("ncjax")
 _is_to_be_stored = contextvars.ContextVar("is_to_be_stored", default=False)
