@@ -51,7 +51,7 @@ MEMBERS = {
     "`icdf`": "ncjax.NC(2, 0.3).icdf(p)",
     "`sample`": "ncjax.NC(2, 0.3).sample(key, 100)",
     "`crps`": "ncjax.NC(2, 0.3).crps(p)",
-    "`expected_shortfall`": "ncjax.finance.expected_shortfall(ncjax.NC(2, 0.3), p)",
+    "`expected_shortfall`": "ncjax.finance.expected_shortfall(ncjax.NC(2, 0.3), (1 + p) / 2)",
 }
 IMPORT_SCIPY = "globals().update(stats=__import__('scipy.stats').stats)"
 imports = []

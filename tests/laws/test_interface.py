@@ -23,6 +23,7 @@ from ncjax.distributions._law_method import law_method
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.interop.numpyro import to_numpyro
 from ncjax.interop.scipy import to_scipy
+from ncjax.kernels import _hazard
 from ncjax.kernels._cut_off import NormalTKernel
 
 
@@ -245,8 +246,10 @@ def test_members_that_compute_an_array_are_law_methods(cls):
 
 
 def test_an_option_takes_one_normaliser(monkeypatch):
-    calls, log_mass = [], NormalTKernel.log_mass
-    monkeypatch.setattr(NormalTKernel, "log_mass", lambda self: calls.append(1) or log_mass(self))
+    calls = []
+    for owner, name in ((NormalTKernel, "log_mass"), (_hazard, "_quick_log_mass")):
+        method = getattr(owner, name)
+        monkeypatch.setattr(owner, name, lambda kernel, f=method: calls.append(1) or f(kernel))
     law = ncjax.NormalT(np.full((1, 1, 7), 3.0), 0.1, scale=0.1)
     jax.eval_shape(lambda law: finance.european_option(law, 100, 90, 0.03, 0.5), law)
     assert len(calls) == 1
