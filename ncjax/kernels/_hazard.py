@@ -54,15 +54,10 @@ class TabulatedHazard(NamedTuple):
     first_piece: Array
 
 
-def _rest(kernel: Kernel, x: Array, reach: Array) -> Array:
-    """The mass beyond x + reach, over k(x). A power tail may have some left there."""
-    return jnp.exp(kernel.log_ratio(x, reach) + kernel.log_far_mills(x + reach))
-
-
 def _quick_log_mass(kernel: NormalTKernel) -> Array:
     origin = kernel.origin
     reach = quick_reach(kernel, origin)
-    return log(quick_integral(kernel, origin, reach, BOTH_SIDES) + _rest(kernel, origin, reach))
+    return log(quick_integral(kernel, origin, reach, BOTH_SIDES) + kernel.rest(origin, reach))
 
 
 class NormalisedKernel(NamedTuple):
@@ -118,7 +113,7 @@ class NormalisedKernel(NamedTuple):
         self, near: Array, head: Array, x: Array, reach: Array, total: Array
     ) -> Array:
         """Λ from the share `head` if `near`, and otherwise from the `total` from x to the reach."""
-        tail = self.kernel.log(x) + log(jnp.where(near, 1, total) + _rest(self.kernel, x, reach))
+        tail = self.kernel.log(x) + log(jnp.where(near, 1, total) + self.kernel.rest(x, reach))
         return jnp.where(near, -log1p(-head), self.log_mass - tail)
 
     def by_quick_rule(self, x: Array) -> Array:

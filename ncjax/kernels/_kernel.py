@@ -124,6 +124,10 @@ class Kernel(abc.ABC):
         """k(x + u)/k(x), for real u."""
         return jnp.exp(self.log_ratio(x, u))
 
+    def rest(self, x: Array, reach: Array, size: Array | float = 0.0) -> Array:
+        """The mass beyond x + reach, over k(x)·exp(size). A power tail may have some left there."""
+        return jnp.exp(self.log_ratio(x, reach) + self.log_far_mills(x + reach) - size)
+
     def log_slope(self, x: Array) -> Array:
         """The derivative of log k, at an x that has the full broadcast shape."""
         return jax.jvp(self.log, (x,), (jnp.ones_like(x),))[1]

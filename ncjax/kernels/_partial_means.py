@@ -70,7 +70,7 @@ def mean_excess(kernel: Kernel, x: Array) -> Array:
         (nodes, weights), size = kernel.rule_from(x, reach)
         masses = weights * jnp.exp(kernel.log_ratio(x, nodes) - size)
         # The mass beyond the reach counts as one more node, placed at its own mean.
-        rest = jnp.exp(kernel.log_ratio(x, reach) + kernel.log_far_mills(x + reach) - size)
+        rest = kernel.rest(x, reach, size)
         moment = jnp.sum(masses * nodes) + rest * (reach + _far_excess(kernel, x + reach))
         return jnp.where(beyond, _far_excess(kernel, far_x), moment / (jnp.sum(masses) + rest))
 
@@ -87,7 +87,7 @@ def _quick_upper_mean(kernel: NormalTKernel, log_mass: Array, x: Array) -> Array
     # The factor u takes one from the tail's power.
     reach = quick_reach(NormalTKernel(beta=kernel.beta, df=kernel.df - 1), x)
     end = x + reach
-    rest = jnp.exp(kernel.log_ratio(x, reach) + kernel.log_far_mills(end))
+    rest = kernel.rest(x, reach)
     moment = quick_integral(kernel, x, reach, BOTH_SIDES, moment=True)
     return jnp.exp(kernel.log(x) - log_mass + log(moment + rest * (end + _far_excess(kernel, end))))
 

@@ -75,9 +75,8 @@ def _log_integral(kernel: Kernel, distance: Array, is_head: Array) -> Array:
     nodes = materialise(nodes * jnp.where(is_head, distance / length, 1))
     weights = materialise(weights * jnp.where(is_head, 1 / length, 1))
     terms = weights * jnp.exp(kernel.log_ratio(start, nodes) - size)
-    # A power tail may have mass left beyond the reach.
     reach = jnp.where(is_head, fixed.far, length)
-    rest = jnp.exp(kernel.log_ratio(start, reach) + kernel.log_far_mills(start + reach) - size)
+    rest = kernel.rest(start, reach, size)
     return size + jnp.log(materialise(jnp.sum(terms)) + jnp.where(is_head, 0, materialise(rest)))
 
 
