@@ -9,6 +9,8 @@ class InputError(Exception):
 
 def printable(text: str) -> str:
     """Text from a file, without the characters that would command a terminal."""
+    if text.isprintable():
+        return text
     return "".join(letter if letter.isprintable() else " " for letter in text)
 
 

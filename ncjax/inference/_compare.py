@@ -13,6 +13,7 @@ from jax import Array
 from ncjax.distributions._constraints import unchecked
 from ncjax.distributions._nc import NC
 from ncjax.distributions._normal_t import NormalT
+from ncjax.distributions._student_t import StudentT
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.fitting._batching import start_compiling
 from ncjax.fitting._fit import Call, read_call
@@ -176,11 +177,21 @@ def _sample_kurtosis(
 
 
 def _law_kurtosis(law: UnivariateDistribution) -> Array:
-    """Every NC law is an N-t law, and as one it needs no program of its own."""
-    if isinstance(law, NC):
-        with unchecked():
+    """NC laws and the t are N-t laws but for their scales, so one program serves all three."""
+    with unchecked():
+        if isinstance(law, NC):
             law = NormalT(2 * law.n - 1, law.beta, law.loc, law.scale)
+        elif isinstance(law, StudentT):
+            law = NormalT(law.df, 0, law.loc, law.scale)
     return law.excess_kurtosis()
+
+
+def _compile_together(calls: list[Call]) -> None:
+    """Keep the cores busy: the largest program starts first, and the kurtosis's before the wait."""
+    for call in sorted(calls, key=lambda call: -len(call.job.model.layout)):
+        start_compiling(call.job)
+    if any(call.job.model.name == "normal-t" for call in calls) and is_eager():
+        _law_kurtosis(NormalT(np.ones((), calls[0].job.dtype), 0))
 
 
 def _contains(normal_t: FitResult, student: FitResult, xp: ModuleType) -> Numbers:
@@ -281,8 +292,7 @@ def compare(
     progress = options.pop("progress", False)
     by_family = _options_by_family(families, options)
     calls = [read_call(data, name, **own) for name, own in by_family.items()]
-    for call in calls:
-        start_compiling(call.job)
+    _compile_together(calls)
     fits = {}
     for name, call in zip(families, calls, strict=True):
         fits[name] = call.result(progress)

@@ -5,7 +5,6 @@ record that holds several. `built` finds that in memory, or else on disk, or els
 arguments must be hashable, and must be all that the programs depend on.
 """
 
-import concurrent.futures
 import contextlib
 import contextvars
 import enum
@@ -14,8 +13,10 @@ import gc
 import logging
 import os
 import pickle
+import threading
 import uuid
 from collections.abc import Callable, Hashable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -78,10 +79,27 @@ def _without_garbage_collection() -> Iterator[None]:
             gc.enable()
 
 
+@contextlib.contextmanager
+def _noting(failure: str) -> Iterator[None]:
+    """Log an error, and go on after the block."""
+    try:
+        yield
+    except Exception as error:
+        _logger.debug("%s: %r", failure, error)
+
+
+def _in_background(function: Callable[..., Built], *arguments: object) -> Future[Built]:
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(function, *arguments)
+    pool.shutdown(wait=False)
+    return future
+
+
 class Program:
     """`function`, compiled for arguments like these.
 
-    It is traced at once, and compiled in another thread, so that the next can be traced meanwhile.
+    It is traced at once, and compiled or loaded in another thread, so that the caller can go on to
+    the next meanwhile.
     """
 
     def __init__(
@@ -99,9 +117,7 @@ class Program:
             vars(function)["__name__"] = name
         with _without_garbage_collection():
             lowered = jax.jit(function, donate_argnums=donate).lower(*outlines)
-        pool = concurrent.futures.ThreadPoolExecutor(1)
-        self._compiled = pool.submit(lowered.compile, haste.options)
-        pool.shutdown(wait=False)
+        self._compiled = _in_background(lowered.compile, haste.options)
 
     def wait(self) -> jax.stages.Compiled:
         """The executable, once it has been compiled."""
@@ -120,45 +136,56 @@ class Program:
         if b"lapack_" in code:
             # JAX finds LAPACK when it lowers a call to it. Without that, this program would crash.
             jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-        self._compiled = concurrent.futures.Future()
-        self._compiled.set_result(
-            serialize_executable.deserialize_and_load(
-                code, takes, gives, execution_devices=[host_device()]
-            )
-        )
+        load = serialize_executable.deserialize_and_load
+        load = functools.partial(load, execution_devices=[host_device()])
+        self._compiled = _in_background(load, code, takes, gives)
+
+
+def _wait_for(value: object) -> None:
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, Program):
+            leaf.wait()
 
 
 class _Entry(Generic[Built]):
     """What a builder returned. JAX's API for storing it is experimental, so any error is caught."""
 
     def __init__(self, build: Callable[..., Built], arguments: tuple[Hashable, ...]) -> None:
-        name = stored_name((build, arguments))
-        try:
-            if name and (contents := _store.read(name)):
+        self._build = functools.partial(build, *arguments)
+        self._name, self._lock = stored_name((build, arguments)), threading.Lock()
+        self._is_ready = self._is_loaded = False
+        with _noting("a stored program did not load"):
+            if self._name and (contents := _store.read(self._name)):
                 self._value: Built = pickle.loads(contents)
-                self._is_ready = True
-                return
-        except Exception as error:
-            _logger.debug("a stored program did not load: %r", error)
-        self._is_ready, self._store_as = False, name if name and _store.can_write() else None
-        token = _is_to_be_stored.set(self._store_as is not None)
+                self._is_loaded = True
+        if not self._is_loaded:
+            self._start_compiling()
+
+    def _start_compiling(self) -> None:
+        self._name = self._name if self._name and _store.can_write() else None
+        token = _is_to_be_stored.set(self._name is not None)
         try:
-            self._value = build(*arguments)
+            self._value, self._is_loaded = self._build(), False
         finally:
             _is_to_be_stored.reset(token)
 
+    def _finish(self) -> None:
+        if self._is_loaded:
+            with _noting("a stored program did not load"):
+                _wait_for(self._value)
+                return
+            self._start_compiling()
+        _wait_for(self._value)
+        if self._name:
+            with _noting("a program could not be stored"):
+                _store.write(self._name, pickle.dumps(self._value))
+
     def ready(self) -> Built:
-        """The value, with all its programs compiled and stored."""
-        if not self._is_ready:
-            for leaf in jax.tree.leaves(self._value):
-                if isinstance(leaf, Program):
-                    leaf.wait()
-            self._is_ready = True
-            try:
-                if self._store_as:
-                    _store.write(self._store_as, pickle.dumps(self._value))
-            except Exception as error:
-                _logger.debug("a program could not be stored: %r", error)
+        """The value, with all its programs loaded, or else compiled and stored."""
+        with self._lock:
+            if not self._is_ready:
+                self._finish()
+                self._is_ready = True
         return self._value
 
 
