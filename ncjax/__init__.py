@@ -10,6 +10,9 @@ from ncjax.distributions._normal_t import NormalT
 from ncjax.distributions._student_t import StudentT
 from ncjax.distributions._two_piece import TwoPiece
 from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.distributions.composite._mixture import Mixture
+from ncjax.distributions.composite._sum import Sum
+from ncjax.distributions.composite._truncated import Truncated
 from ncjax.fitting._fit import fit
 from ncjax.fitting._result import FitResult
 from ncjax.inference._bootstrap import BootstrapResult, bootstrap
@@ -29,11 +32,14 @@ __all__ = [
     "DoubleT",
     "ExpLomax",
     "FitResult",
+    "Mixture",
     "MultivariateNC",
     "MultivariateNormalT",
     "NormalT",
     "Status",
     "StudentT",
+    "Sum",
+    "Truncated",
     "TwoPiece",
     "UnivariateDistribution",
     "bootstrap",

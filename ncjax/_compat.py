@@ -1,13 +1,17 @@
 """The private paths that stored pickles name, for the things that have since moved.
 
 A pickle names a class by its module. Version 1 of the stored format named private modules, so
-those paths must resolve for good. Today's pickles name `ncjax` itself, and need nothing here.
+those paths must resolve for good. Today's pickles name `ncjax` itself or, for a class that is
+returned but not exported, this module.
 """
 
 import importlib
 import sys
 import types
 
+from ncjax.distributions._coordinate import Coordinate
+from ncjax.distributions._elliptical import Marginal
+from ncjax.distributions.composite._affine import Affine
 from ncjax.fitting._recipe import RecipeVersion1
 from ncjax.inference._bootstrap import BootstrapResult
 from ncjax.inference._compare import Comparison
@@ -23,6 +27,9 @@ MOVED: dict[str, type] = {
     "ncjax.fitting._status.Status": Status,
     "ncjax.numerics._elimination.Conjugate": FactoredQuadratic,
 }
+
+for _unexported in (Affine, Coordinate, Marginal):
+    _unexported.__module__ = __name__
 
 
 def restore_old_paths() -> None:

@@ -6,29 +6,44 @@ so `kernels` supplies its mass, moments and draws. The density of X is
 
     k(|L⁻¹(x − loc)|) / (M · the unit sphere's area · det L).
 
+A `Marginal` is the first few coordinates of such a law, with the others integrated out of k.
+
 Points have the shape (*batch, p), and matrices (*batch, p, p).
 """
 
 import abc
 import math
-from typing import ClassVar, Self
+from collections.abc import Sequence
+from typing import ClassVar, Self, TypeVar, final
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ncjax.distributions._base import Distribution
-from ncjax.distributions._constraints import require
-from ncjax.distributions._law_method import at_rank, law_method, replace
-from ncjax.kernels._draws import draw
-from ncjax.kernels._noise import Keys, normal
-from ncjax.kernels._quantiles import reparameterise
+from ncjax.distributions._constraints import REAL, UNIT, require
+from ncjax.distributions._coordinate import Coordinate
+from ncjax.distributions._law_method import law_method
+from ncjax.distributions._leaves import assembled, at_rank, each_law, replace
+from ncjax.distributions._subsets import Subset, triangular_factor
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.distributions.composite._affine import Affine
+from ncjax.distributions.integrals._edges import graded_edges, merged
+from ncjax.distributions.integrals._expectation import normalised, scaled_rule, weighted_sum
+from ncjax.kernels._kernel import log1p_square
+from ncjax.kernels._marginal import log_marginal, log_sphere, spherical_draws
+from ncjax.kernels._noise import Keys
 from ncjax.kernels._radial import RadialKernel, mean_exponential
-from ncjax.runtime._dtypes import as_real, as_real_on_host, largest
-from ncjax.runtime._logarithm import log1p
+from ncjax.runtime._arguments import broadcast_or_explain
+from ncjax.runtime._dtypes import as_real, as_real_on_host, largest, smallest, with_leading_axes
+from ncjax.runtime._logarithm import log, log1p
 from ncjax.runtime._mapping import elementwise
 from ncjax.runtime._trees import is_traced
+from ncjax.runtime.eager._arrays import Workbench
+
+Law = TypeVar("Law", bound="Elliptical")
 
 # γ stays above this, as in one dimension, where it is df = −20.
 LEAST_GAMMA = -9.5
@@ -65,13 +80,24 @@ def _times(matrix: Array, vectors: Array) -> Array:
     return jnp.einsum("...ij,...j->...i", matrix, vectors, precision=lax.Precision.HIGHEST)
 
 
+def _marked(law: Law, bench: Workbench) -> Law:
+    """With a NaN location if it is traced and invalid, so that what is made from it is too."""
+    if bench.xp is np:
+        return law
+    loc = jnp.where(law.is_valid()[..., None], law.loc, jnp.nan)
+    return replace(law, loc=loc, scale_tril=jnp.tril(law.scale_tril))
+
+
 class Elliptical(Distribution):
     """The law of loc + scale_tril·X, where X has a density proportional to k(|X|).
 
-    `kernel` is for implementers, and outside the public contract.
+    `kernel`, `hidden` and `radial_df` are for implementers, and outside the public contract.
     """
 
     event_ranks: ClassVar = {"loc": 1, "scale_tril": 2}
+    placement: ClassVar = frozenset({"loc"})
+    # How many coordinates have been integrated out.
+    hidden = 0
     _draws_set_width = POINTS_FOR_ONE_MATRIX
     beta: Array
     loc: Array
@@ -87,8 +113,8 @@ class Elliptical(Distribution):
 
     @property
     @abc.abstractmethod
-    def _df(self) -> Array:
-        """2γ − p: the power of the radius's tail at β = 0."""
+    def radial_df(self) -> Array:
+        """For implementers: 2γ − p, the power of the radius's tail at β = 0."""
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -98,7 +124,9 @@ class Elliptical(Distribution):
     @property
     def kernel(self) -> RadialKernel:
         """For implementers: the unnormalised density of the radius."""
-        return RadialKernel(beta=self.beta, df=self._df, dimension=self.event_shape[0])
+        return RadialKernel(
+            beta=self.beta, df=self.radial_df, dimension=self.event_shape[0] + self.hidden
+        )
 
     @property
     def _factor(self) -> Array:
@@ -108,14 +136,13 @@ class Elliptical(Distribution):
     def is_valid(self) -> Array:
         diagonal = jnp.diagonal(self.scale_tril, axis1=-2, axis2=-1)
         lower = jnp.all(self._factor == self.scale_tril, axis=(-2, -1))
-        integrable = ((self.beta > 0) | (self._df > 0)) & (self.kernel.gamma > LEAST_GAMMA)
+        integrable = ((self.beta > 0) | (self.radial_df > 0)) & (self.kernel.gamma > LEAST_GAMMA)
         return super().is_valid() & jnp.all(diagonal > 0, axis=-1) & lower & integrable
 
     def _log_volume(self) -> Array:
-        """The logarithm of the unit sphere's area, 2π^(p/2)/Γ(p/2), times det L."""
-        p, diagonal = self.event_shape[0], jnp.diagonal(self.scale_tril, axis1=-2, axis2=-1)
-        sphere = math.log(2) + p / 2 * math.log(math.pi) - math.lgamma(p / 2)
-        return sphere + jnp.sum(jnp.log(diagonal), axis=-1)
+        """The logarithm of the unit sphere's area times det L."""
+        diagonal = jnp.diagonal(self.scale_tril, axis1=-2, axis2=-1)
+        return log_sphere(self.kernel.dimension) + jnp.sum(jnp.log(diagonal), axis=-1)
 
     def _whiten(self, offsets: Array) -> Array:
         """scale_tril⁻¹·offsets. Points that share a matrix are solved together, not copied to."""
@@ -145,8 +172,12 @@ class Elliptical(Distribution):
         size = jnp.where(huge, size, 1)
         square = jnp.sum((z / size[..., None]) ** 2, axis=-1)
         near, radius = jnp.where(huge, 0, square), size * jnp.sqrt(jnp.where(huge, square, 1))
-        value = -self.beta / 2 * near - kernel.gamma * log1p((1 - self.beta) * near)
-        value = jnp.where(huge, kernel.profile.log(radius), value)
+        radius = jnp.where(huge, radius, 0)
+        cut = self.beta * near + (self.beta * radius) * radius
+        log_rho = jnp.where(
+            huge, log1p_square(1 - self.beta, radius), log1p((1 - self.beta) * near)
+        )
+        value = log_marginal(kernel, self.hidden, cut, log_rho)
         value -= kernel.log_mass() + self._log_volume()
         return jnp.where(jnp.any(infinite, axis=-1) & ~jnp.isnan(value), -jnp.inf, value)
 
@@ -156,13 +187,8 @@ class Elliptical(Distribution):
         return jnp.exp(self.log_prob(x))
 
     def _draws(self, keys: Keys) -> Array:
-        kernel = self.kernel
-        radius = reparameterise(kernel, kernel.origin, draw(keys, kernel))
-        # A normal vector over its length is uniform on the sphere.
-        direction = normal(keys, radius.dtype, self.event_shape)
-        length = jnp.linalg.norm(direction, axis=-1, keepdims=True)
-        direction = jnp.where(length > 0, direction / length, self.event_shape[0] ** -0.5)
-        return self.loc + radius[..., None] * _times(self._factor, direction)
+        standard = spherical_draws(keys, self.kernel)[..., : self.event_shape[0]]
+        return self.loc + _times(self._factor, standard)
 
     @law_method
     def mean(self) -> Array:
@@ -178,9 +204,7 @@ class Elliptical(Distribution):
         log_mean_square = jnp.where(power > 2, kernel.log_moment(2.0)[..., None, None], 0)
         matrix = jnp.matmul(factor, factor.mT, precision=lax.Precision.HIGHEST)
         missing = lax.stop_gradient(matrix) * jnp.where(power > 1, jnp.inf, jnp.nan)
-        return jnp.where(
-            power > 2, matrix * jnp.exp(log_mean_square) / self.event_shape[0], missing
-        )
+        return jnp.where(power > 2, matrix * jnp.exp(log_mean_square) / kernel.dimension, missing)
 
     @law_method
     def entropy(self) -> Array:
@@ -223,3 +247,156 @@ class Elliptical(Distribution):
         law = at_rank(self, factor.ndim - 1)
         loc = mean.__array_namespace__().broadcast_to(mean, mean.shape[:-1] + self.event_shape)
         return replace(law, loc=loc, scale_tril=factor[..., None] * law.scale_tril)
+
+    # Laws of some of the components, or of a combination of them.
+
+    def _with_vector(
+        self, name: str, vector: ArrayLike, length: int
+    ) -> tuple[Workbench, Self, Array]:
+        """The law and a vector for each of a batch, on one bench and at one rank."""
+        leaves, structure = jax.tree.flatten(self)
+        bench = Workbench.for_values({name: vector} | dict(enumerate(leaves)))
+        array, *leaves = bench.arrays
+        if array.shape[-1:] != (length,):
+            raise ValueError(f"{name} must have shape (..., {length}), but has shape {array.shape}")
+        rank = len(
+            broadcast_or_explain({"the law's batch": self.batch_shape, name: array.shape[:-1]})
+        )
+        law: Self = at_rank(jax.tree.unflatten(structure, leaves), rank)
+        return bench, _marked(law, bench), with_leading_axes(array, rank + 1 - array.ndim)
+
+    def project(self, weights: ArrayLike) -> UnivariateDistribution:
+        """The univariate law of weights·X, such as a portfolio's return.
+
+        It is exact, and is not an N-t law. γ must be positive, as every fit's is by default.
+
+        Args:
+            weights: Of shape (..., p), and not all zero. Their batch broadcasts against the law's.
+
+        Examples:
+            >>> law = ncjax.MultivariateNC(2, 0.2, jnp.zeros(3), jnp.eye(3))
+            >>> print(f"{law.project([0.6, 0.8, 0.0]).log_prob(1.0):.4f}")
+            -1.5821
+        """
+        bench, law, vector = self._with_vector("weights", weights, self.event_shape[0])
+        REAL.check("weights", weights)
+        if not is_traced(weights):
+            size = np.max(np.abs(np.asarray(weights)), axis=-1)
+            require(size > 0, "the largest of the weights must not be 0", size)
+        dimension = self.event_shape[0] + self.hidden
+        if not is_traced(law.radial_df):
+            gamma = (np.asarray(law.radial_df) + dimension) / 2
+            require(~(gamma <= 0), f"project needs a positive gamma = (df + {dimension})/2", gamma)
+        with np.errstate(all="ignore"):
+            loadings = (law.scale_tril * vector[..., None]).sum(-2)
+            base = assembled(Coordinate, dimension=dimension, df=law.radial_df, beta=law.beta)
+            shift, factor = (vector * law.loc).sum(-1), bench.xp.sqrt((loadings * loadings).sum(-1))
+        return bench.finished(assembled(Affine, base=base, shift=shift, factor=factor))
+
+    def marginal(self, indices: int | Sequence[int]) -> "Elliptical":
+        """The multivariate law of the components at `indices`, in that order.
+
+        It is not in the family, but has the same members. For one component as a univariate law,
+        `project` on a unit vector.
+
+        Examples:
+            >>> law = ncjax.MultivariateNC(2, 0.2, jnp.zeros(3), jnp.eye(3))
+            >>> law.marginal([2, 0]).event_shape
+            (2,)
+        """
+        chosen, others = Subset.of(indices, self.event_shape[0])
+        leaves, structure = jax.tree.flatten(self)
+        bench = Workbench.for_values(dict(enumerate(leaves)))
+        law: Self = _marked(jax.tree.unflatten(structure, bench.arrays), bench)
+        loc, scale_tril = law.loc[..., chosen], triangular_factor(law.scale_tril[..., chosen, :])
+        if not len(others):
+            return bench.finished(replace(law, loc=loc, scale_tril=scale_tril))
+        fields = {"df": law.radial_df, "beta": law.beta, "loc": loc, "scale_tril": scale_tril}
+        return bench.finished(assembled(Marginal, hidden=self.hidden + len(others), **fields))
+
+    def conditional(self, indices: int | Sequence[int], values: ArrayLike) -> Self:
+        """The law of the other components, in order, given those at `indices`.
+
+        It is of the same class, with the same γ. The farther out the values lie, the wider and the
+        nearer to normal it is.
+
+        Args:
+            indices: Of some of the components, but not all.
+            values: Theirs, of shape (..., len(indices)), or (...) for a lone int. Their batch
+                broadcasts against the law's.
+
+        Examples:
+            >>> law = ncjax.MultivariateNC(2, 0.2, jnp.zeros(3), jnp.eye(3))
+            >>> print(f"{law.conditional([0], [2.0]).beta:.4f}")
+            0.5122
+        """
+        given, others = Subset.of(indices, self.event_shape[0])
+        if not len(others):
+            raise ValueError("indices must leave at least one component that is not given")
+        if isinstance(indices, int | np.integer):
+            bench = Workbench.for_values({"values": values})
+            values = bench.finished(bench.arrays[0][..., None])
+        bench, law, point = self._with_vector("values", values, count := len(given))
+        if not is_traced(values):
+            require(~np.isinf(np.asarray(values)), "values must be finite", np.asarray(values))
+        xp, factor = bench.xp, triangular_factor(law.scale_tril[..., np.append(given, others), :])
+        with np.errstate(all="ignore"):
+            z = xp.linalg.solve(
+                factor[..., :count, :count], (point - law.loc[..., given])[..., None]
+            )[..., 0]
+            # Given the squared distance q, the kernel in the others is exp(−βt/2)·(1 + ct)^(−γ).
+            c = (1 - law.beta) / (1 + (1 - law.beta) * (z * z).sum(-1))
+            fields = {
+                "beta": law.beta / (law.beta + c),
+                "loc": law.loc[..., others]
+                + (factor[..., count:, :count] * z[..., None, :]).sum(-1),
+                "scale_tril": factor[..., count:, count:] / xp.sqrt(law.beta + c)[..., None, None],
+            }
+        if "df" in self._ranges:
+            fields["df"] = law.radial_df + count
+        return bench.finished(replace(law, **fields))
+
+
+@final
+class Marginal(Elliptical):
+    """Some components of an elliptical law. `marginal` returns it.
+
+    Its `df` and `beta` are those of the whole law, which has `hidden` more components.
+    """
+
+    _static = ("hidden",)
+    _ranges: ClassVar = {"df": REAL, "beta": UNIT, "loc": REAL, "scale_tril": REAL}
+    df: Array
+
+    @property
+    def radial_df(self) -> Array:
+        return self.df
+
+    def _standard_entropy(self) -> Array:
+        """For one law: −E[log of the marginal kernel], by quadrature over its own radius."""
+
+        def log_kernel(r: Array) -> Array:
+            return log_marginal(
+                self.kernel, self.hidden, self.beta * r * r, log1p_square(1 - self.beta, r)
+            )
+
+        def log_density(r: Array) -> Array:
+            p = self.event_shape[0]
+            return log_kernel(r) + ((p - 1) * log(jnp.where(r > 0, r, smallest(r))) if p > 1 else 0)
+
+        zero, width = self.kernel.origin, self.kernel.profile.central_width
+
+        def about(centre: Array) -> Array:
+            return graded_edges(log_density, centre, width + centre / 8, zero, zero + jnp.inf)
+
+        # The bump may be a narrow shell, near that of all the components together.
+        edges = merged(jax.vmap(about)(jnp.stack([zero, lax.stop_gradient(self.kernel).peak()])))
+        rule = normalised(scaled_rule(log_density, edges, zero, zero + jnp.inf)[0])
+        return -weighted_sum(rule.weights, log_kernel(rule.nodes))
+
+    @law_method
+    def entropy(self) -> Array:
+        """The differential entropy, in nats."""
+        return (
+            each_law(Marginal._standard_entropy, self) + self.kernel.log_mass() + self._log_volume()
+        )

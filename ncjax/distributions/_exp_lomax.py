@@ -152,12 +152,9 @@ class ExpLomax(KernelDistribution):
         """The density over the survival function at `x`. It tends to β/scale."""
         return jnp.exp(self.log_hazard(x))
 
-    def moved(self, shift: Array, factor: Array) -> NoReturn:
-        raise NotImplementedError
-
     def with_moments(self, mean: ArrayLike = 0.0, stddev: ArrayLike = 1.0) -> NoReturn:
         """Raises `TypeError`: one scale cannot set both moments."""
         raise TypeError(
             "ExpLomax has no location, so it cannot match both a mean and a standard deviation: "
-            "to set its mean, multiply its scale by mean / law.mean()"
+            "use affine to move and stretch it"
         )

@@ -16,7 +16,7 @@ reaches the gradient, as 0·∞ = NaN, unless it was computed from a harmless va
 
 import abc
 import math
-from typing import NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +24,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ncjax.distributions._law_method import law_method, tail_method
+from ncjax.distributions._leaves import at_rank
 from ncjax.distributions._moments import TwoPieceMoments
 from ncjax.distributions._univariate import ExponentialTail, UnivariateDistribution
 from ncjax.kernels._draws import draw
@@ -73,9 +74,10 @@ class StandardPoint(NamedTuple):
 class KernelDistribution(UnivariateDistribution):
     """A law that states a `kernel`, a `centre`, and each side's unit and probability.
 
-    `kernel`, `centre`, `units`, `shares` and `moved` are for implementers, and outside the
-    public contract.
+    `kernel`, `centre`, `units` and `shares` are for implementers, and outside the public contract.
     """
+
+    _has_one_bump: ClassVar[bool] = True
 
     @property
     @abc.abstractmethod
@@ -97,22 +99,19 @@ class KernelDistribution(UnivariateDistribution):
     def shares(self) -> Sides:
         """For implementers: each side's probability, which is zero or in proportion to its unit."""
 
-    @abc.abstractmethod
-    def moved(self, shift: Array, factor: Array) -> Self:
-        """For implementers: the law of shift + factor·(X − centre), at the rank of both."""
-
-    def _with_mean(self, mean: Array, factor: Array) -> Self:
+    def _with_mean(self, mean: Array, factor: Array) -> Any:
         # Taken at a centre of zero, the mean's offset loses no digits to a large location.
-        offset = self.moved(0 * mean, 1 + 0 * factor).mean()
-        offset = factor.__array_namespace__().asarray(offset)
-        return self.moved(mean - factor * offset, factor)
+        law = at_rank(self, factor.ndim)
+        centred = law.transformed(-law.centre, 1 + 0 * law.centre)
+        offset = factor.__array_namespace__().asarray(centred.mean())
+        return centred.transformed(mean - factor * offset, factor)
 
     @property
     def support(self) -> tuple[float, float]:
         """The ends (low, high) of the range of X: the whole line."""
         return -math.inf, math.inf
 
-    def _centre_and_width(self) -> tuple[Array, Array]:
+    def centre_and_width(self) -> tuple[Array, Array]:
         return self.centre, jnp.minimum(*self.units) * self.kernel.central_width
 
     def _standardise(self, x: ArrayLike) -> StandardPoint:
@@ -314,9 +313,11 @@ class KernelDistribution(UnivariateDistribution):
         return jnp.where(infinite, limit, finite * self.centre + central)
 
     @law_method
-    def mgf_limit(self) -> Array:
-        """For implementers: the t ≥ 0 above which E[exp(tX)] is infinite."""
-        return self.kernel.tilt_limit / self.units.right
+    def mgf_limit(self, lower: ArrayLike = False) -> Array:
+        """For implementers: the size of t beyond which one tail makes E[exp(tX)] infinite."""
+        below = jnp.asarray(lower, bool)
+        limit = self.kernel.tilt_limit / self.units.pick(below)
+        return jnp.where(self.shares.pick(below) == 0, jnp.inf, limit)
 
     @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
@@ -340,19 +341,22 @@ class KernelDistribution(UnivariateDistribution):
     # The partial means that `finance` needs.
 
     @tail_method
-    def lower_tail_mean(self, level: ArrayLike) -> Array:
-        """For implementers: E[X | X ≤ q], where P(X > q) = `level`; −∞ if there is no mean."""
-        # It is q − ∫F/F(q), with F integrated up to q. Below the centre, that ratio is the left
-        # unit times D's mean excess over d. Above it, F(q) = 1 − level, and
-        #     ∫F = shares.left·units.left·E[D] + units.right·(d − shares.right·∫₀^d S).
-        level = jnp.asarray(level)
-        quantile = self._quantile(level, lower=False)
-        below, distance, _ = self._standardise(quantile)
-        kernel, units, shares = self.kernel, self.units, self.shares
-        excess = units.left * mean_excess(kernel, jnp.where(below, distance, 0))
-        left = shares.left * jnp.where(below | (shares.left == 0), 0, excess)
-        right = units.right * (distance - shares.right * capped_mean(kernel, distance))
-        return quantile - jnp.where(below, excess, (left + right) / (1 - level))
+    def excess_mean(self, x: ArrayLike, lower: ArrayLike) -> Array:
+        """For implementers: E[(x − X)⁺] where `lower` holds, and elsewhere E[(X − x)⁺]."""
+        # It is the integral of that tail's probability. For the outer tail that is its probability
+        # times unit·(D's mean excess over d). The inner one takes in all of the other side, and
+        #     unit·(d − share·∫₀^d S)    from the centre to x.
+        below, distance, _ = self._standardise(x)
+        kernel, outward = self.kernel, below == jnp.asarray(lower, bool)
+        side, start = below == outward, jnp.where(outward, distance, 0)
+        share, excess = self.shares.pick(side), mean_excess(kernel, start)
+        has_mean = excess < jnp.inf
+        outer = share * jnp.exp(-cumulative_hazard(kernel, start)) * jnp.where(has_mean, excess, 0)
+        inner = jnp.where(
+            outward, 0, distance - self.shares.pick(below) * capped_mean(kernel, distance)
+        )
+        value = self.units.pick(side) * outer + self.units.pick(below) * inner
+        return jnp.where((excess == jnp.inf) & (share > 0), jnp.inf, value)
 
     @tail_method
     def exponential_tail(self, log_cut: ArrayLike) -> ExponentialTail:

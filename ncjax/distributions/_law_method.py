@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ncjax.distributions._leaves import CPU_POINTS, Shape, Sharing, at_rank, roles_of
 from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
 from ncjax.runtime._arguments import argument_names, broadcast_or_explain
 from ncjax.runtime._debugging import debugged_as_one_step
@@ -27,12 +28,13 @@ from ncjax.runtime.eager._host import is_eager
 from ncjax.runtime.eager._sweeps import Operand, sweep
 
 if TYPE_CHECKING:
-    from ncjax.distributions._base import Distribution
+    from ncjax.distributions._batch import Batch
 
-Shape = tuple[int, ...]
-Law = TypeVar("Law", bound="Distribution")
 Method = TypeVar("Method", bound=Callable[..., object])
 Tree = TypeVar("Tree")
+
+# One point pays for a whole tile, so a tile of points that each take a quadrature is this narrow.
+FEW_COSTLY_POINTS = 2
 
 
 @overload
@@ -61,7 +63,7 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
 
     @debugged_as_one_step
     @functools.wraps(formula)
-    def member(law: "Distribution", *args: ArrayLike, **kwargs: Hashable) -> object:
+    def member(law: "Batch", *args: ArrayLike, **kwargs: Hashable) -> object:
         if kwargs or 1 + len(args) != positional:
             bound = signature.bind(law, *args, **kwargs)
             bound.apply_defaults()
@@ -75,8 +77,8 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
         _common_batch(formula, law, points)
         point = Operand(event_shape=law.event_shape, dtype=arrays[0].dtype)
         operands = (*operands_of(law, arrays[: len(leaves)]), *[point] * len(points))
-        results = sweep(_apply, (formula, static, structure), arrays, operands, set_width)
-        return to_device(results)
+        route = _route(law, set_width, bool(points))
+        return to_device(sweep(_apply, (formula, static, structure), arrays, operands, *route))
 
     return member
 
@@ -111,26 +113,28 @@ def _apply(
 _compiled = jax.jit(_apply, static_argnums=(0, 1, 2))
 
 
-def shape_leaves(law: "Distribution") -> list[int]:
+def shape_leaves(law: "Batch") -> list[int]:
     """The places of the leaves that do more than move or stretch the law."""
-    names = _leaf_names(jax.tree.structure(law))
-    return [place for place, name in enumerate(names) if name not in law.placement]
+    return [place for place, role in enumerate(roles_of(law)) if not role.is_placement]
 
 
-def operands_of(law: "Distribution", leaves: list[np.ndarray]) -> list[Operand]:
+def operands_of(law: "Batch", leaves: list[np.ndarray]) -> list[Operand]:
     """The law's leaves, as `sweep` must know them."""
     return [
-        Operand(
-            event_shape=leaf.shape[leaf.ndim - law.event_ranks.get(name, 0) :],
-            dtype=leaf.dtype,
-            early=name not in law.placement,
-        )
-        for name, leaf in zip(_leaf_names(jax.tree.structure(law)), leaves, strict=True)
+        Operand(leaf.shape[leaf.ndim - role.event_rank :], leaf.dtype, early=not role.is_placement)
+        for role, leaf in zip(roles_of(law), leaves, strict=True)
     ]
 
 
+def _route(law: "Batch", set_width: int | None, has_points: bool) -> tuple[int | None, bool]:
+    """The last two arguments of `sweep`, for a formula that asks for this `set_width`."""
+    if law.sharing is Sharing.MOST_OF_THE_WORK and has_points:
+        return (FEW_COSTLY_POINTS if set_width is None else CPU_POINTS), True
+    return (set_width if law.sharing is Sharing.A_TABLE else None), False
+
+
 def _common_batch(
-    formula: Callable, law: "Distribution", arguments: Sequence[Array | np.ndarray]
+    formula: Callable, law: "Batch", arguments: Sequence[Array | np.ndarray]
 ) -> Shape:
     """The batch shape of a call, whose arguments each have the shape (*batch, *event)."""
     event_rank, shapes = len(law.event_shape), {"the law's batch": law.batch_shape}
@@ -156,44 +160,6 @@ def promoted(tree: Tree) -> Tree:
     """`tree`, with every leaf an array of one floating dtype that is not weakly typed."""
     leaves, structure = jax.tree.flatten(tree)
     return jax.tree.unflatten(structure, [leaf.astype(leaf.dtype) for leaf in promote(*leaves)])
-
-
-def batch_part(law: "Distribution", name: str, shape: Shape) -> Shape:
-    """The batch axes among those of the parameter `name`."""
-    return shape[: len(shape) - law.event_ranks.get(name, 0)]
-
-
-@functools.cache
-def _leaf_names(structure: jax.tree_util.PyTreeDef) -> list[str]:
-    """Each leaf's attribute, in the law or in the part that holds it."""
-    law = jax.tree.unflatten(structure, range(structure.num_leaves))
-    return [path[-1].name for path, _ in jax.tree.leaves_with_path(law)]
-
-
-def leaf_batch_shapes(law: "Distribution") -> list[Shape]:
-    """The batch shape of each leaf, in the pytree's order."""
-    leaves, structure = jax.tree.flatten(law)
-    pairs = zip(_leaf_names(structure), leaves, strict=True)
-    return [batch_part(law, name, np.shape(leaf)) for name, leaf in pairs]
-
-
-def map_leaves(function: Callable[[Array, int], Array], law: Law) -> Law:
-    """The law whose leaves are `function(leaf, its number of batch axes)`."""
-    leaves, structure = jax.tree.flatten(law)
-    return jax.tree.unflatten(structure, map(function, leaves, map(len, leaf_batch_shapes(law))))
-
-
-def at_rank(law: Law, rank: int) -> Law:
-    """The same law, with one number of batch axes on every leaf: at least `rank`."""
-    rank = max(rank, len(law.batch_shape))
-    return map_leaves(lambda leaf, own: leaf.reshape((1,) * (rank - own) + leaf.shape), law)
-
-
-def replace(law: Law, **children: "Array | Distribution") -> Law:
-    """A copy of `law` with other parameters or parts, which are neither checked nor converted."""
-    copy = object.__new__(type(law))
-    vars(copy).update(vars(law), **children)
-    return copy
 
 
 def as_shape(shape: int | Sequence[int]) -> Shape:

@@ -3,7 +3,6 @@
 import math
 from typing import ClassVar, final
 
-import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -44,8 +43,9 @@ class MultivariateNC(Elliptical):
             Interval(0, math.inf).check(f"with n = {n} in {p} dimensions, beta", beta)
 
     @property
-    def _df(self) -> Array:
-        return jnp.full((1,) * self.beta.ndim, 2 * self.n - self.event_shape[0], self.beta.dtype)
+    def radial_df(self) -> Array:
+        xp = self.beta.__array_namespace__()
+        return xp.full((1,) * self.beta.ndim, 2 * self.n - self.event_shape[0], self.beta.dtype)
 
 
 @final
@@ -76,5 +76,5 @@ class MultivariateNormalT(Elliptical):
         check_integrable("df", df, 0, beta)
 
     @property
-    def _df(self) -> Array:
+    def radial_df(self) -> Array:
         return self.df

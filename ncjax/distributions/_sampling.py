@@ -14,14 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ncjax.distributions._law_method import (
-    Shape,
-    at_rank,
-    nan_unless,
-    operands_of,
-    promoted,
-    shape_leaves,
-)
+from ncjax.distributions._law_method import nan_unless, operands_of, promoted, shape_leaves
+from ncjax.distributions._leaves import Shape, Sharing, at_rank
 from ncjax.kernels._noise import Keys, seed_from
 from ncjax.runtime._debugging import debugged_as_one_step
 from ncjax.runtime._devices import over_batch
@@ -39,6 +33,8 @@ Sampler = Callable[..., Array]
 
 # A draw's place is a uint32.
 MOST_DRAWS = 2**32
+# A tile of draws from a law that is prepared once. Fewer would leave a loop mostly overhead.
+PREPARED_DRAWS = 256
 
 
 @debugged_as_one_step
@@ -56,6 +52,7 @@ def draws_of(
     """
     if math.prod(shape) > MOST_DRAWS:
         raise ValueError(f"one key gives at most 2**32 draws, not {shape}: split the key")
+    set_width = set_width if law.sharing is Sharing.A_TABLE else None
     if not is_eager(law, key):
         return _compiled(sampler, static, shape, set_width, law, key)
     leaves, structure = jax.tree.flatten(law)
@@ -69,7 +66,9 @@ def draws_of(
         *operands_of(law, arrays),
     )
     arrays = [np.asarray(seed), places, *arrays]
-    return to_device(sweep(_at, (sampler, static, structure, None), arrays, operands, set_width))
+    by_set = law.sharing is Sharing.MOST_OF_THE_WORK
+    route = PREPARED_DRAWS if by_set else set_width, by_set
+    return to_device(sweep(_at, (sampler, static, structure, None), arrays, operands, *route))
 
 
 def _seed_program(impl: str, shape: Shape) -> Program:

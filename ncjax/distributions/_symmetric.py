@@ -8,7 +8,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._kernel_distribution import EqualSides, KernelDistribution, Sides
-from ncjax.distributions._law_method import at_rank, law_method, replace, tail_method
+from ncjax.distributions._law_method import law_method, tail_method
+from ncjax.distributions._leaves import at_rank, replace
 from ncjax.kernels._partial_means import upper_mean
 from ncjax.numerics._derivatives import absolute
 
@@ -44,11 +45,10 @@ class SymmetricDistribution(KernelDistribution):
         half = jnp.asarray(0.5, self.loc.dtype)
         return EqualSides(left=half, right=half)
 
-    def moved(self, shift: Array, factor: Array) -> Self:
+    def transformed(self, shift: Array, factor: Array) -> Self:
         law = at_rank(self, factor.ndim)
-        return replace(
-            law, loc=shift, **{name: factor * getattr(law, name) for name in self._scales}
-        )
+        scales = {name: abs(factor) * getattr(law, name) for name in self._scales}
+        return replace(law, loc=shift + factor * law.loc, **scales)
 
     @law_method
     def mean(self) -> Array:

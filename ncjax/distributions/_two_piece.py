@@ -2,18 +2,14 @@
 
 from typing import ClassVar, Self, final
 
-import jax
 from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE
 from ncjax.distributions._kernel_distribution import KernelDistribution, Sides
-from ncjax.distributions._law_method import at_rank, replace
+from ncjax.distributions._leaves import at_rank, replace
 from ncjax.distributions._symmetric import SymmetricDistribution
 from ncjax.kernels._kernel import Kernel
-from ncjax.runtime._arguments import broadcast_or_explain
-from ncjax.runtime._dtypes import common_rank
-from ncjax.runtime.eager._arrays import Workbench
 
 
 @final
@@ -35,6 +31,7 @@ class TwoPiece(KernelDistribution):
 
     _parts = ("base",)
     _ranges: ClassVar = {"left_scale": POSITIVE, "right_scale": POSITIVE}
+    placement: ClassVar = frozenset({"base", "left_scale", "right_scale"})
     base: SymmetricDistribution
     left_scale: Array
     right_scale: Array
@@ -45,13 +42,7 @@ class TwoPiece(KernelDistribution):
         if not isinstance(base, SymmetricDistribution):
             raise TypeError(f"base must be an NC, NormalT, StudentT or DoubleT, not {base!r}")
         self._store(left_scale=left_scale, right_scale=right_scale)
-        shapes = {"left_scale": self.left_scale.shape, "right_scale": self.right_scale.shape}
-        broadcast_or_explain({"base": base.batch_shape} | shapes)
-        # The base's parameters are leaves of this law too, so all share one dtype and rank.
-        leaves, structure = jax.tree.flatten(replace(self, base=base))
-        bench = Workbench.for_values(dict(enumerate(leaves)))
-        law = jax.tree.unflatten(structure, bench.finished(common_rank(*bench.arrays)))
-        vars(self).update(vars(law))
+        self._store_parts(base=base)
 
     @property
     def kernel(self) -> Kernel:
@@ -70,6 +61,12 @@ class TwoPiece(KernelDistribution):
         total = self.left_scale + self.right_scale
         return Sides(left=self.left_scale / total, right=self.right_scale / total)
 
-    def moved(self, shift: Array, factor: Array) -> Self:
-        law = at_rank(self, factor.ndim)
-        return replace(law, base=law.base.moved(shift, factor))
+    def transformed(self, shift: Array, factor: Array) -> Self:
+        law, where = at_rank(self, factor.ndim), factor.__array_namespace__().where
+        left, right = law.left_scale, law.right_scale
+        return replace(
+            law,
+            base=law.base.transformed(shift, factor),
+            left_scale=where(factor < 0, right, left),
+            right_scale=where(factor < 0, left, right),
+        )

@@ -8,9 +8,8 @@ A new law declares its parameters (see `Distribution`), and states:
     support                the ends of its range
 
 The tails take a side because each is accurate only where it is small: 1 − cdf rounds to zero.
-Draws come from the quantile, and the moments, partial means and scores from the quadrature of
-`_expectation`. A law overrides any of these for which it knows better. Only `mode`,
-`characteristic_function` and `with_moments` have no general method.
+Draws come from the quantile, and all else from the general methods of `integrals`. A law overrides
+any of these for which it knows better.
 
 A member under `@law_method` takes anything array-like. An underscored one is a bare formula, to
 be called from those: its arrays already have one dtype and the batch's rank.
@@ -18,26 +17,51 @@ be called from those: its arrays already have one dtype and the batch's rank.
 
 import abc
 import numbers
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ncjax.distributions._base import Distribution
-from ncjax.distributions._expectation import (
+from ncjax.distributions._constraints import REAL, require
+from ncjax.distributions._law_method import law_method, tail_method
+from ncjax.distributions._leaves import assembled, at_rank, each_law
+from ncjax.distributions.integrals import _peaks, _spectrum, _tails
+from ncjax.distributions.integrals._edges import graded_edges, merged, within
+from ncjax.distributions.integrals._expectation import (
     ExpectationRule,
     Integrand,
-    expectation_rule,
     integrate,
+    limits_within,
     normalised,
+    rule_between,
+    weighted_sum,
 )
-from ncjax.distributions._law_method import law_method, tail_method
+from ncjax.distributions.integrals._scores import Pair, crps_by_quadrature
 from ncjax.kernels._noise import Keys, signed_uniform
+from ncjax.numerics._derivatives import with_value
+from ncjax.numerics._fourier import Panels
+from ncjax.runtime._arguments import broadcast_or_explain
+from ncjax.runtime._dtypes import common_rank, with_leading_axes
+from ncjax.runtime._trees import is_traced
+from ncjax.runtime.eager._arrays import Workbench
 
 # This many widths out, a tail has its limiting form, and a square still fits in float32.
 FAR_WIDTHS = 2.0**40
+# The tail probabilities whose quantiles are further edges: even in the body, then ever faster.
+EDGE_PROBABILITIES = (0.45, 0.4, 0.35, 0.3, 0.25, 0.2, 0.15, 0.1, 0.03, 1e-2, 1e-3, 1e-5, 1e-8)
+
+
+def check_univariate(name: str, law: object) -> None:
+    """Raise a TypeError for anything else, most often a fit in place of its law."""
+    if not isinstance(law, UnivariateDistribution):
+        raise TypeError(
+            f"{name} must be a univariate ncjax law, such as a fit's .distribution, "
+            f"not {type(law).__name__}"
+        )
 
 
 class ExponentialTail(NamedTuple):
@@ -57,9 +81,8 @@ class ExponentialTail(NamedTuple):
 class UnivariateDistribution(Distribution):
     """A law on the line. `finance`, `plot` and the adapters take any of them.
 
-    These members are for implementers and for the rest of ncjax, and outside the public
-    contract: `symmetric`, `log_tail`, `partial_expect`, `lower_tail_mean`, `exponential_tail` and
-    `mgf_limit`, and those that `Distribution` lists.
+    A member whose description starts "For implementers" serves new laws and the rest of ncjax, and
+    is outside the public contract. So is `symmetric`.
 
     Examples:
         >>> law = ncjax.NC(1, 0.3)
@@ -69,6 +92,8 @@ class UnivariateDistribution(Distribution):
 
     # Whether every law of the class is its own mirror image, so that one side's work serves both.
     symmetric: ClassVar[bool] = False
+    # Whether the density is smooth against the log of the distance from the centre, on each side.
+    _has_one_bump: ClassVar[bool] = False
 
     @property
     @abc.abstractmethod
@@ -102,7 +127,7 @@ class UnivariateDistribution(Distribution):
 
         Values that are censored on either side then cost one tail each, not two.
         """
-        return self._log_tail(jnp.asarray(x), jnp.not_equal(lower, 0))
+        return self._log_tail(jnp.asarray(x), jnp.asarray(lower, bool))
 
     @tail_method
     def cdf(self, x: ArrayLike) -> Array:
@@ -139,45 +164,109 @@ class UnivariateDistribution(Distribution):
         """The x with P(X > x) = p. Use it in the upper tail, where `1 - p` loses p."""
         return self._quantile(jnp.asarray(p), lower=False)
 
-    def _filled(self, value: float) -> Array:
-        """A constant in the parameters' dtype and at the batch's rank."""
+    @law_method
+    def either_quantile(self, p: ArrayLike, lower: ArrayLike) -> Array:
+        """For implementers: `icdf` where `lower` holds, and elsewhere its mirror image."""
+        return self._quantile(jnp.asarray(p), jnp.asarray(lower, bool))
+
+    @law_method
+    def tail_and_density(self, x: ArrayLike, lower: ArrayLike) -> tuple[Array, Array]:
+        """For implementers: `log_tail` and `log_prob`, for a law that finds the two together."""
+        return self.log_tail(x, lower), self.log_prob(x)
+
+    @law_method
+    def log_mass_between(self, low: ArrayLike, high: ArrayLike) -> Array:
+        """For implementers: log P(low < X ≤ high)."""
+        return _tails.log_mass_between(self.prepared(), jnp.asarray(low), jnp.asarray(high))
+
+    def constant(self, value: float) -> Array:
+        """For implementers: a constant in the parameters' dtype and at the batch's rank."""
         return jnp.full((1,) * len(self.batch_shape), value, jax.tree.leaves(self)[0].dtype)
 
     def _draws(self, keys: Keys) -> Array:
         """By inversion. The noise's sign picks the tail, so that both are resolved as finely."""
-        noise = signed_uniform(keys, self._filled(0).dtype)
+        noise = signed_uniform(keys, self.constant(0).dtype)
         return self._quantile(jnp.abs(noise) / 2, lower=noise < 0)
 
-    # Expectations.
+    # Moving and stretching.
 
-    def _centre_and_width(self) -> tuple[Array, Array]:
-        """Where to split an integral, and the distance over which the density changes there.
+    def transformed(self, shift: Array, factor: Array) -> "UnivariateDistribution":
+        """For implementers: `affine`, unchecked. A law that has a location overrides it.
+
+        Both arrays have the result's rank. They and the leaves are all NumPy's, or all JAX's.
+        """
+        from ncjax.distributions.composite._affine import Affine  # It is a subclass.
+
+        return assembled(Affine, base=at_rank(self, factor.ndim), shift=shift, factor=factor)
+
+    def affine(self, shift: ArrayLike = 0.0, factor: ArrayLike = 1.0) -> "UnivariateDistribution":
+        """The law of shift + factor·X. The factor may be negative, but not zero.
+
+        It is of the law's own class, unless that has no location, as `ExpLomax` has none.
+
+        Examples:
+            >>> ncjax.NC(2, 0.1, loc=0.05, scale=1.5).affine(factor=0.01)
+            NC(n=2, beta=0.1, loc=0.0005, scale=0.015)
+        """
+        leaves, structure = jax.tree.flatten(self)
+        bench = Workbench.for_values({"shift": shift, "factor": factor} | dict(enumerate(leaves)))
+        REAL.check("shift", shift)
+        REAL.check("factor", factor)
+        if not is_traced(factor):
+            require(
+                np.asarray(factor) != 0, "factor must be positive or negative", np.asarray(factor)
+            )
+        shift, factor, *leaves = bench.arrays
+        shapes = {"the law's batch": self.batch_shape, "shift": shift.shape, "factor": factor.shape}
+        rank = len(broadcast_or_explain(shapes))
+        law: UnivariateDistribution = jax.tree.unflatten(structure, leaves)
+        with np.errstate(all="ignore"):
+            return bench.finished(
+                law.transformed(*(with_leading_axes(a, rank - a.ndim) for a in (shift, factor)))
+            )
+
+    def _with_mean(self, mean: Array, factor: Array) -> Any:
+        own, mean = common_rank(factor.__array_namespace__().asarray(self.mean()), mean)
+        return self.transformed(mean - factor * own, factor)
+
+    # Expectations. The methods that are not members take one prepared law, and scalars.
+
+    def centre_and_width(self) -> tuple[Array, Array]:
+        """For implementers: a point in the body, and the distance over which the density changes.
 
         By default the median and half of the interquartile range. A law whose density has a
-        kink, or a peak far narrower than that, says so here.
+        kink, or a peak far narrower than that, says so here. It takes a batch too.
         """
-        quartiles = jnp.stack([self._filled(p) for p in (0.25, 0.5, 0.75)])
+        quartiles = jnp.stack([self.constant(p) for p in (0.25, 0.5, 0.75)])
         first, median, third = jax.vmap(lambda p: self._quantile(p, lower=True))(quartiles)
         return median, (third - first) / 2
 
-    @law_method
-    def _rule_between(self, low: ArrayLike, high: ArrayLike) -> ExpectationRule:
+    def edges(self, low: Array, high: Array) -> Array:
+        """For implementers: the ends of panels on which the density is smooth, in order.
+
+        They cover all between the limits that matters. By default quantiles are among them, which
+        follow the mass wherever it is.
+        """
         fixed: UnivariateDistribution = lax.stop_gradient(self)
-        (first, last), (centre, width) = self.support, fixed._centre_and_width()
-        # Unlike `maximum`, a selection gives a limit on the support's end one whole derivative.
-        limits = (
-            jnp.where(jnp.less(low, first), first, low),
-            jnp.where(jnp.greater(high, last), last, high),
-        )
-        return expectation_rule(self.log_prob, fixed._either_quantile, centre, width, limits)
+        first, last = (within(end, low, high) for end in limits_within(self, low, high))
+        edges = graded_edges(fixed.log_prob, *fixed.centre_and_width(), first, last)
+        if self._has_one_bump:
+            return edges
+        levels = np.array(EDGE_PROBABILITIES, edges.dtype)[:, None]
+        marks = fixed.either_quantile(levels, np.array([[True, False]]))
+        return merged(edges, within(marks, edges[0], edges[-1]))
+
+    def density_panels(self) -> Panels:
+        """For implementers: the density for a Fourier integral, in groups that each have a bump."""
+        return _spectrum.density_panels(self)
 
     @law_method
-    def _either_quantile(self, p: Array, lower: Array) -> Array:
-        return self._quantile(p, lower != 0)
+    def _rule_between(self, low: ArrayLike, high: ArrayLike) -> ExpectationRule:
+        return each_law(rule_between, self.prepared(), jnp.asarray(low), jnp.asarray(high))
 
     @law_method
     def _whole_rule(self) -> ExpectationRule:
-        return normalised(self._rule_between(self._filled(-jnp.inf), self._filled(jnp.inf)))
+        return normalised(self._rule_between(self.constant(-jnp.inf), self.constant(jnp.inf)))
 
     def expect(self, f: Integrand) -> Array:
         """E[f(X)] by quadrature, differentiable in the parameters and in whatever f closes over.
@@ -218,11 +307,12 @@ class UnivariateDistribution(Distribution):
     @law_method
     def median(self) -> Array:
         """The point with half of the probability on each side."""
-        return self._quantile(self._filled(0.5), lower=True)
+        return self._quantile(self.constant(0.5), lower=True)
 
+    @law_method
     def mode(self) -> Array:
         """Where the density is largest."""
-        raise NotImplementedError(f"{type(self).__name__} does not state its mode")
+        return each_law(_peaks.mode_by_search, self.prepared())
 
     def _central_moments(self, *orders: int) -> list[Array]:
         rule = self._whole_rule()
@@ -276,59 +366,91 @@ class UnivariateDistribution(Distribution):
     @law_method
     def entropy(self) -> Array:
         """The differential entropy, in nats."""
-        return -self.expect(self.log_prob)
+        law = self.prepared()
+        return -law.expect(law.log_prob)
+
+    def cross_entropy(self, other: "UnivariateDistribution") -> Array:
+        """−E[log q(X)] in nats, where q is the density of `other`; ∞ if that diverges."""
+        check_univariate("other", other)
+        return Pair(self, other).cross_entropy()
+
+    def kl_divergence(self, other: "UnivariateDistribution") -> Array:
+        """E[log p(X) − log q(X)] in nats, where q is the density of `other`.
+
+        It is exactly 0 for equal laws, and ∞ where it diverges. The two batches broadcast.
+
+        Examples:
+            >>> print(f"{ncjax.StudentT(3.0).kl_divergence(ncjax.StudentT(5.0, 1.0, 2.0)):.4f}")
+            0.2967
+        """
+        check_univariate("other", other)
+        return Pair(self, other).kl_divergence()
 
     @law_method
     def crps(self, y: ArrayLike) -> Array:
         """The continuous ranked probability score of the outcome `y`: lower is better."""
-        # By parts, ∫(F − 1{x ≥ y})² dx = 2·E[(y − X)·F(X); X ≤ y] + 2·E[(X − y)·S(X); X > y].
         infinite = jnp.isinf(y)
-        y = jnp.where(infinite, 0, y)
-        below = self.partial_expect(lambda x: (y - x) * self.cdf(x), high=y)
-        above = self.partial_expect(lambda x: (x - y) * self.survival_function(x), low=y)
-        return jnp.where(infinite, jnp.inf, 2 * (below + above))
+        score = each_law(crps_by_quadrature, self.prepared(), jnp.where(infinite, 0, y))
+        return jnp.where(infinite, jnp.inf, score)
 
     # Transforms.
 
-    def _decay_rate(self, lower: bool) -> Array:
-        """The limit of −log(tail)/distance on one side: 0 for a power, and ∞ for a Gaussian.
+    @law_method
+    def mgf_limit(self, lower: ArrayLike = False) -> Array:
+        """For implementers: the size of t beyond which one tail makes E[exp(tX)] infinite.
 
-        It is measured between two far points, so those two come out as tiny and as huge.
+        By default it is the fall of the log tail between two far points, over their distance. So a
+        power's 0 comes out as tiny, and a Gaussian's ∞ as huge.
         """
-        fixed: UnivariateDistribution = lax.stop_gradient(self)
-        centre, width = fixed._centre_and_width()
-        step = (-FAR_WIDTHS if lower else FAR_WIDTHS) * width
-        near, far = (fixed._log_tail(centre + count * step, lower) for count in (1, 2))
+        fixed: UnivariateDistribution = lax.stop_gradient(self).prepared()
+        (centre, width), below = fixed.centre_and_width(), jnp.asarray(lower, bool)
+        step = jnp.where(below, -width, width) * FAR_WIDTHS
+        near, far = (fixed.log_tail(centre + count * step, below) for count in (1, 2))
         return jnp.where(far == -jnp.inf, jnp.inf, (near - far) / jnp.abs(step))
 
     @law_method
-    def mgf_limit(self) -> Array:
-        """For implementers: the t ≥ 0 above which E[exp(tX)] is infinite."""
-        return self._decay_rate(lower=False)
+    def log_tilted_mass(self, t: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
+        """For implementers: log E[exp(tX); low < X ≤ high], where that is finite."""
+        return each_law(_peaks.log_tilted_mass, self.prepared(), *map(jnp.asarray, (t, low, high)))
 
     @law_method
     def log_mgf(self, t: ArrayLike) -> Array:
-        """log E[exp(tX)]. The general method is NaN where the far tail holds much of that."""
+        """log E[exp(tX)]. It stays finite where `mgf` overflows; a power tail makes it ∞."""
         t = jnp.asarray(t)
-        diverges = (t > self.mgf_limit()) | (-t > self._decay_rate(lower=True))
-        t, median = jnp.where(diverges, 0, t), lax.stop_gradient(self).median()
-        central = self.expect(lambda x: jnp.exp(t * (x - median)))
-        return jnp.where(diverges, jnp.inf, t * median + jnp.log(central))
+        diverges, infinite = jnp.abs(t) > self.mgf_limit(t < 0), jnp.isinf(t)
+        low, high = limits_within(self, -jnp.inf, jnp.inf)
+        value = self.log_tilted_mass(jnp.where(diverges | infinite, 0, t), -jnp.inf, jnp.inf)
+        value = jnp.where(t == 0, with_value(jnp.zeros_like(value), value), value)
+        diverges |= infinite & jnp.where(t < 0, low < 0, high > 0)
+        return jnp.where(diverges, jnp.inf, jnp.where(infinite, -jnp.inf, value))
 
+    @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
         """E[exp(itX)], a complex array."""
-        raise NotImplementedError(
-            f"{type(self).__name__} does not state its characteristic function"
+        infinite = jnp.isinf(t)
+        value = each_law(
+            _spectrum.characteristic_function, self.prepared(), jnp.where(infinite, 0, t)
         )
+        return jnp.where(infinite, 0, value)
 
     # The partial means that `finance` needs.
 
     @law_method
+    def excess_mean(self, x: ArrayLike, lower: ArrayLike) -> Array:
+        """For implementers: E[(x − X)⁺] where `lower` holds, and elsewhere E[(X − x)⁺]."""
+
+        def of_one(law: UnivariateDistribution, x: Array, below: Array) -> Array:
+            rule = rule_between(law, jnp.where(below, -jnp.inf, x), jnp.where(below, x, jnp.inf))
+            return weighted_sum(rule.weights, jnp.where(below, x - rule.nodes, rule.nodes - x))
+
+        return each_law(of_one, self.prepared(), jnp.asarray(x), jnp.asarray(lower, bool))
+
+    @tail_method
     def lower_tail_mean(self, level: ArrayLike) -> Array:
         """For implementers: E[X | X ≤ q], where P(X > q) = `level`; −∞ if there is no mean."""
-        level = jnp.asarray(level)
-        quantile = self._quantile(level, lower=False)
-        return quantile - self.partial_expect(lambda x: quantile - x, high=quantile) / (1 - level)
+        law, level = self.prepared(), jnp.asarray(level)
+        quantile = law.inverse_survival_function(level)
+        return quantile - law.excess_mean(quantile, True) / (1 - level)
 
     @law_method
     def exponential_tail(self, log_cut: ArrayLike) -> ExponentialTail:
@@ -337,13 +459,14 @@ class UnivariateDistribution(Distribution):
         One member gives both the probability and the partial mean, so that a law can share its
         normaliser between them and E[exp X].
         """
-        log_mean = self.log_mgf(self._filled(1))
-        cut = log_mean + log_cut
-        lower = cut < self.median()
+        law, log_mean = self.prepared(), self.log_mgf(self.constant(1))
+        has_mean = log_mean < jnp.inf
+        cut = jnp.where(has_mean, log_mean, 0) + log_cut
+        lower = (cut < law.centre_and_width()[0]) | ~has_mean
         limits = jnp.where(lower, -jnp.inf, cut), jnp.where(lower, cut, jnp.inf)
-        partial_mean = self.partial_expect(lambda x: jnp.exp(x - log_mean), *limits)
+        partial_mean = jnp.exp(law.log_tilted_mass(1.0, *limits) - log_mean)
         return ExponentialTail(
             side=jnp.where(lower, -1, 1).astype(cut.dtype),
-            probability=self._tail_probability(cut, lower),
-            partial_mean=jnp.where(log_mean < jnp.inf, partial_mean, jnp.nan),
+            probability=jnp.exp(law.log_tail(cut, lower)),
+            partial_mean=jnp.where(has_mean, partial_mean, jnp.nan),
         )

@@ -6,7 +6,8 @@ import jax
 from jax.tree_util import PyTreeDef
 
 from ncjax.distributions._base import Distribution
-from ncjax.distributions._law_method import at_rank, promoted
+from ncjax.distributions._law_method import promoted
+from ncjax.distributions._leaves import at_rank
 from ncjax.distributions._two_piece import TwoPiece
 
 

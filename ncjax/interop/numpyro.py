@@ -10,55 +10,30 @@ from typing import TYPE_CHECKING, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.tree_util import PyTreeDef
 from jax.typing import ArrayLike
 
 from ncjax._extras import import_extra
 from ncjax.distributions._base import Distribution
+from ncjax.distributions._nc import NC
+from ncjax.distributions._student_t import StudentT
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.interop._host import check_law
+from ncjax.interop._numpyro_support import constraint_for
 from ncjax.interop._parameters import blank_law, law_from, named_parameters
 from ncjax.runtime._dtypes import as_real
-from ncjax.runtime._trees import is_traced
 
 if TYPE_CHECKING:
     from numpyro import distributions
-    from numpyro.distributions import batch_util, util
+    from numpyro.distributions import batch_util, kl, util
 else:
     distributions = import_extra("numpyro.distributions", "numpyro")
     batch_util = import_extra("numpyro.distributions.batch_util", "numpyro")
+    kl = import_extra("numpyro.distributions.kl", "numpyro")
     util = import_extra("numpyro.distributions.util", "numpyro")
 
 __all__ = ["to_numpyro"]
-
-
-def _is_always(end: ArrayLike, value: float) -> bool:
-    """Whether an end of the support is known to be `value` for the whole batch."""
-    return not is_traced(end) and bool(np.all(np.asarray(end) == value))
-
-
-def _half_line() -> distributions.constraints.Constraint:
-    """NumPyro's `positive`, widened to take in zero, where a law here has a density.
-
-    A mixture wants its parts' supports to be of one class, and NumPyro's own laws have this one.
-    Its constructor would return the singleton.
-    """
-    support = object.__new__(type(distributions.constraints.positive))
-    support.lower_bound = -float(np.finfo(np.float32).tiny)
-    return support
-
-
-def _constraint(low: ArrayLike, high: ArrayLike) -> distributions.constraints.Constraint:
-    """The support in NumPyro's terms, from which it picks a sampler's unconstrained variable."""
-    constraints = distributions.constraints
-    open_below, open_above = _is_always(low, -np.inf), _is_always(high, np.inf)
-    if open_below:
-        return constraints.real if open_above else constraints.less_than_eq(high)
-    if open_above:
-        return _half_line() if _is_always(low, 0) else constraints.greater_than_eq(low)
-    return constraints.interval(low, high)
 
 
 class _Adapter(distributions.Distribution):
@@ -115,7 +90,7 @@ class _Adapter(distributions.Distribution):
     @property
     def support(self) -> distributions.constraints.Constraint:
         if isinstance(self.law, UnivariateDistribution):
-            return _constraint(*self.law.support)
+            return constraint_for(*self.law.support)
         return distributions.constraints.real_vector
 
     def sample(self, key: Array | None, sample_shape: tuple[int, ...] = ()) -> Array:
@@ -161,6 +136,26 @@ class _Adapter(distributions.Distribution):
 batch_util.promote_batch_shape.register(_Adapter, _Adapter.promoted)
 
 
+def _law_of(dist: distributions.Distribution) -> UnivariateDistribution:
+    if isinstance(dist, distributions.Normal):
+        return NC(1, 1.0, dist.loc, dist.scale)
+    if isinstance(dist, distributions.StudentT):
+        return StudentT(dist.df, dist.loc, dist.scale)
+    law = cast(_Adapter, dist).law
+    if not isinstance(law, UnivariateDistribution):
+        raise NotImplementedError  # NumPyro's losses then sample the divergence.
+    return law
+
+
+def _kl_divergence(p: distributions.Distribution, q: distributions.Distribution) -> Array:
+    return _law_of(p).kl_divergence(_law_of(q))
+
+
+for _other in (_Adapter, distributions.Normal, distributions.StudentT):
+    kl.kl_divergence.add((_Adapter, _other), _kl_divergence)
+    kl.kl_divergence.add((_other, _Adapter), _kl_divergence)
+
+
 def _parameter(name: str) -> property:
     return property(lambda adapter: named_parameters(adapter.law)[name])
 
@@ -193,7 +188,8 @@ def to_numpyro(dist: Distribution) -> distributions.Distribution:
 
     Returns:
         A `numpyro.distributions.Distribution` with the law's shapes and support, and its
-        parameters as attributes.
+        parameters as attributes. NumPyro's `kl_divergence` takes a univariate one with another,
+        or with a `Normal` or a `StudentT`.
 
     Examples:
         >>> from ncjax.interop.numpyro import to_numpyro

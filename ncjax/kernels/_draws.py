@@ -16,12 +16,13 @@ from jax import Array, lax
 
 from ncjax.kernels._cut_off import NCKernel
 from ncjax.kernels._kernel import Kernel
-from ncjax.kernels._noise import Keys, normal, quarter_sine, signed_uniform
+from ncjax.kernels._noise import Keys, normal, signed_uniform
 from ncjax.numerics._roots import bisect_in_log
 from ncjax.runtime._dtypes import largest
 from ncjax.runtime._fusion import materialise
 from ncjax.runtime._logarithm import log
 from ncjax.runtime._mapping import largest_in_batch, map_chunks
+from ncjax.runtime._trigonometry import quarter_sine
 
 # Every proposal here is accepted at least a third of the time, so this many fail once in 10²².
 MOST_ROUNDS = 128

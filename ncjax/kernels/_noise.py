@@ -19,12 +19,13 @@ from jax.typing import DTypeLike
 
 from ncjax.runtime._fusion import materialise
 from ncjax.runtime._logarithm import log
+from ncjax.runtime._trigonometry import quarter_sine
 
 # Threefry's constants: the rotations of its twenty rounds, and the parity word of its key.
 ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24)) * 2 + ((13, 15, 26, 6),)
 PARITY = np.uint32(0x1BD11BDA)
-# Taylor terms that make the sine exact in float64 over a quarter turn.
-SINE_TERMS = 11
+# The stream that gives further seeds. No draw gets this far.
+SEED_STREAM = np.uint32(2**32 - 1)
 
 
 class Keys(NamedTuple):
@@ -44,6 +45,11 @@ class Keys(NamedTuple):
     @property
     def shape(self) -> tuple[int, ...]:
         return self.places.shape
+
+    def derived(self, label: Array | int) -> "Keys":
+        """Independent keys for the same places, for a law that draws from another."""
+        words = threefry(self.seed, jnp.asarray(label, np.uint32), jnp.asarray(SEED_STREAM))
+        return Keys(seed=jnp.stack(words), places=self.places, are_many=False)
 
 
 def seed_from(key: Array) -> Array:
@@ -81,14 +87,6 @@ def signed_uniform(keys: Keys, dtype: DTypeLike, stream: Array | int = 0) -> Arr
     """`uniform_from` each draw's words in this stream, which broadcasts with the places."""
     words = threefry(keys.seed, keys.places, jnp.asarray(stream, np.uint32))
     return materialise(uniform_from(*words, dtype))
-
-
-def quarter_sine(u: Array) -> Array:
-    """sin(πu/2) on [−1, 1], by its Taylor series. XLA's float64 sine does not vectorise."""
-    angle, total = math.pi / 2 * u, jnp.zeros_like(u)
-    for k in range(SINE_TERMS - 1, -1, -1):
-        total = 1 / math.factorial(2 * k + 1) - total * (angle * angle)
-    return angle * total
 
 
 def normal(keys: Keys, dtype: DTypeLike, each: tuple[int, ...] = ()) -> Array:

@@ -226,19 +226,26 @@ def test_expect_broadcasts_and_owns_up():
     "cls", [Logistic, ncjax.NC, ncjax.TwoPiece, ncjax.ExpLomax, ncjax.MultivariateNC]
 )
 def test_members_that_compute_an_array_are_law_methods(cls):
-    # These take a key, a function or an order, or do not return the batch's values.
+    # These take a key, a function, an order or a law; or return a law; or are for implementers.
     others = {
         "sample",
         "draw",
         "expect",
         "partial_expect",
         "moment",
-        "with_moments",
-        "moved",
-        "is_valid",
+        "kl_divergence",
+        "cross_entropy",
     }
-    if cls is Logistic:
-        others |= {"mode", "characteristic_function"}  # They only raise.
+    others |= {
+        "with_moments",
+        "affine",
+        "project",
+        "marginal",
+        "conditional",
+        "transformed",
+        "prepared",
+    }
+    others |= {"is_valid", "draws_for", "constant", "centre_and_width", "edges", "density_panels"}
     wrapper = law_method(lambda law: law).__code__
     members = inspect.getmembers(cls, inspect.isfunction)
     bare = {name for name, member in members if member.__code__ is not wrapper}

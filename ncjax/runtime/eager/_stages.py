@@ -171,12 +171,12 @@ def split(
     function: Callable[..., object],
     outlines: Sequence[jax.ShapeDtypeStruct],
     early: Sequence[bool],
-    scalars_only: bool,
+    most_handed_on: float = math.inf,
 ) -> Split:
     """Trace `function` and split it.
 
-    With `scalars_only`, an early array such as a quadrature's nodes is not handed on, but computed
-    again. That is for results which must be copied to every point.
+    An early array of more than `most_handed_on` numbers, such as a quadrature's nodes, is computed
+    again in the late stage. That is for results which must be copied to every point.
     """
     traced, result = jax.make_jaxpr(function, return_shape=True)(*outlines)
     arguments = [
@@ -188,7 +188,7 @@ def split(
         return value.step is None and value.when != When.ALWAYS
 
     def is_handed_on(value: Value) -> bool:
-        fits = value.outline.size == 1 or not scalars_only
+        fits = value.outline.size <= most_handed_on
         is_key = jax.dtypes.issubdtype(value.outline.dtype, jax.dtypes.extended)
         return value.when == When.EARLY and value.costly and fits and not is_key
 

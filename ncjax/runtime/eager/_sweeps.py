@@ -215,7 +215,7 @@ def _by_set(
         jax.ShapeDtypeStruct(o.event_shape if o.early else (width, *o.event_shape), o.dtype)
         for o in operands
     ]
-    stages = split(function, outlines, [o.early for o in operands], scalars_only=False)
+    stages = split(function, outlines, [o.early for o in operands])
     if not stages.early.outputs:
         return None
     points = {v: o for v, o in zip(stages.arguments, operands, strict=True) if not o.early}
@@ -247,7 +247,8 @@ def _by_element(
     """The route for any shapes. The other is compiled with it, but loaded only when it is used."""
     outlines = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
     is_early = [o.early for o in operands]
-    stages = split(functools.partial(function, *static), outlines, is_early, scalars_only=True)
+    most = max((math.prod(o.event_shape) for o in operands if o.early), default=1)
+    stages = split(functools.partial(function, *static), outlines, is_early, most)
     # In haste, XLA does not vectorise the long formulas of a tail.
     haste = Haste.SOME if set_width is None else Haste.NONE
     late = _vectorised(stages.late, haste)
@@ -306,6 +307,7 @@ def sweep(
     arrays: list[np.ndarray],
     operands: tuple[Operand, ...],
     set_width: int | None = None,
+    always_by_set: bool = False,
 ) -> Any:
     """`function(*static, *one element of each array)` for every element, in NumPy arrays.
 
@@ -316,11 +318,16 @@ def sweep(
         operands: One for each array.
         set_width: If the function is faster with one set of early arguments and a vector of many
             points, how many that takes.
+        always_by_set: Whether a set's own work is so costly that fewer points go that way too.
     """
-    route = built(_by_element, function, static, operands, set_width)
     batches = [_batch_shape(a, o.event_shape) for a, o in zip(arrays, operands, strict=True)]
     sets = _broadcast([batch for batch, o in zip(batches, operands, strict=True) if o.early])
     shape = _broadcast(batches)
+    if always_by_set and (route := built(_by_set, function, static, operands, set_width)):
+        return jax.tree.unflatten(
+            route.structure, _run_by_set(route, arrays, operands, sets, shape)
+        )
+    route = built(_by_element, function, static, operands, set_width)
     is_shared = set_width is not None and math.prod(shape) >= set_width * math.prod(sets) > 0
     if is_shared and (by_set := built(_by_set, function, static, operands, set_width)):
         results = _run_by_set(by_set, arrays, operands, sets, shape)

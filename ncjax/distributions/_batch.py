@@ -1,0 +1,174 @@
+"""What every law shares: being an immutable pytree of broadcasting parameters.
+
+A law holds its parameters and nothing else: no shape and no normaliser. JAX rebuilds a pytree
+from leaves of its own choosing, so anything stored beside them would go stale under `vmap`.
+Parameters are kept at one rank, so that `vmap` keeps them aligned, but not at one size, so that
+a million locations with one β cost one normaliser.
+"""
+
+import functools
+from collections.abc import Hashable, Iterable, Iterator
+from types import EllipsisType
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import GetAttrKey
+from jax.typing import ArrayLike
+
+from ncjax.distributions._constraints import Interval
+from ncjax.distributions._leaves import Sharing, at_rank, leaf_batch_shapes, map_leaves, replace
+from ncjax.runtime._arguments import broadcast_or_explain
+from ncjax.runtime._dtypes import with_leading_axes
+from ncjax.runtime._trees import is_traced
+from ncjax.runtime.eager._arrays import Workbench
+
+AxisIndex = ArrayLike | slice | list | EllipsisType | None
+
+# A repr spells out a parameter of up to this many values, which fit on a line.
+MOST_SHOWN = 6
+
+
+class Batch:
+    """Parameters and parts that broadcast to `batch_shape`. It can have `law_method`s."""
+
+    # A subclass declares its attributes here. Checkpoints depend on their names and order.
+    # The array parameters, each with its range.
+    _ranges: ClassVar[dict[str, Interval]]
+    # Python values that belong to the pytree's structure, such as NC's n.
+    _static: ClassVar[tuple[str, ...]] = ()
+    # Children that are laws themselves. Their leaves come first.
+    _parts: ClassVar[tuple[str, ...]] = ()
+    # How many last axes of a parameter or a part are not batch axes: 1 for a vector, 2 for a
+    # matrix.
+    event_ranks: ClassVar[dict[str, int]] = {}
+    # The parameters that only move or stretch the law, and the parts whose own such parameters do.
+    # An eager call does the costly work on the others once for each of their values. This affects
+    # speed alone.
+    placement: ClassVar[frozenset[str]] = frozenset({"loc", "scale"})
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+
+    def _flatten(self) -> tuple[list[tuple[GetAttrKey, object]], tuple[Hashable, ...]]:
+        names = (*self._parts, *self._ranges)
+        children = [(GetAttrKey(name), getattr(self, name)) for name in names]
+        return children, tuple(getattr(self, name) for name in self._static)
+
+    @classmethod
+    def _unflatten(cls, static: tuple[Hashable, ...], children: Iterable[object]) -> Self:
+        """It neither checks nor converts, since JAX also passes placeholders for leaves."""
+        law = object.__new__(cls)
+        names = (*cls._static, *cls._parts, *cls._ranges)
+        vars(law).update(zip(names, (*static, *children), strict=True))
+        return law
+
+    def _batch_part(self, name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+        return shape[: len(shape) - self.event_ranks.get(name, 0)]
+
+    def _store(self, **parameters: ArrayLike) -> None:
+        """For `__init__`: check the parameters, and keep them in one dtype and at one rank."""
+        bench = Workbench.for_values(parameters)
+        for name, value in parameters.items():
+            self._ranges[name].check(name, value)
+        arrays = dict(zip(parameters, bench.arrays, strict=True))
+        shapes = {name: self._batch_part(name, array.shape) for name, array in arrays.items()}
+        rank = len(broadcast_or_explain(shapes))
+        ranked = [with_leading_axes(arrays[name], rank - len(shapes[name])) for name in arrays]
+        vars(self).update(zip(arrays, bench.finished(ranked), strict=True))
+
+    def _store_parts(self, **parts: "Batch") -> None:
+        """For `__init__`, after `_store`. A part's leaves are this law's too, so all are alike."""
+        shapes = {name: part.batch_shape for name, part in parts.items()}
+        shapes |= {name: getattr(self, name).shape for name in self._ranges}
+        broadcast_or_explain({name: self._batch_part(name, own) for name, own in shapes.items()})
+        leaves, structure = jax.tree.flatten(replace(self, **parts))
+        bench = Workbench.for_values(dict(enumerate(leaves)))
+        law = at_rank(jax.tree.unflatten(structure, bench.arrays), 0)
+        vars(self).update(vars(bench.finished(law)))
+
+    @property
+    def sharing(self) -> Sharing:
+        """For implementers: what the points of one law share. It affects speed alone."""
+        return max((getattr(self, name).sharing for name in self._parts), default=Sharing.A_TABLE)
+
+    def prepared(self) -> Any:
+        """For implementers: an equal law that has done the costly work which its members share.
+
+        It is for use within one formula. It may be of another class, and hold tables as leaves.
+        """
+        return replace(self, **{name: getattr(self, name).prepared() for name in self._parts})
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(
+            f"{type(self).__name__} is immutable: build a new one to change {name}"
+        )
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def is_valid(self) -> Array:
+        """For implementers: which laws of the batch have valid parameters.
+
+        Traced parameters cannot raise, so results are made NaN by this mask. A law extends it
+        with any rule that ties two parameters together.
+        """
+        masks = [getattr(self, name).is_valid() for name in self._parts]
+        for name, within in self._ranges.items():
+            event = tuple(range(-self.event_ranks.get(name, 0), 0))
+            masks.append(jnp.all(within.contains(getattr(self, name)), axis=event))
+        return functools.reduce(jnp.logical_and, masks)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        """The shape to which the parameters broadcast."""
+        shapes = set(leaf_batch_shapes(self))
+        return shapes.pop() if len(shapes) == 1 else jnp.broadcast_shapes(*shapes)
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """The shape of one draw."""
+        return ()
+
+    def __getitem__(self, index: AxisIndex | tuple[AxisIndex, ...]) -> Self:
+        """The laws at `index` of the batch, by NumPy's rules."""
+        shape = self.batch_shape
+        given = index if isinstance(index, tuple) else (index,)
+        axes: tuple = tuple(np.asarray(part) if isinstance(part, list) else part for part in given)
+        leaves, structure = jax.tree.flatten(self)
+        if not is_traced(axes):
+            axes = tuple(np.asarray(part) if isinstance(part, Array) else part for part in axes)
+            np.broadcast_to(False, shape)[axes]  # JAX would clamp an index that is out of range.
+        bench = Workbench.for_values(dict(enumerate(leaves)), also=axes)
+
+        def pick(leaf: Array, rank: int) -> Array:
+            event = leaf.shape[rank:]
+            return bench.xp.broadcast_to(leaf, shape + event)[axes + (slice(None),) * len(event)]
+
+        return bench.finished(map_leaves(pick, jax.tree.unflatten(structure, bench.arrays)))
+
+    def __iter__(self) -> Iterator[Self]:
+        if not self.batch_shape:
+            raise TypeError("a distribution without batch axes cannot be iterated over")
+        return (self[index] for index in range(self.batch_shape[0]))
+
+    def __repr__(self) -> str:
+        names = (*self._static, *self._parts, *self._ranges)
+        fields = (f"{name}={_show(getattr(self, name))}" for name in names)
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _show(value: object) -> str:
+    """An attribute for a repr: a few values in full, and many by their dtype and shape."""
+    if isinstance(value, jax.core.Tracer) or not isinstance(value, Array | np.ndarray):
+        return repr(value)
+    if value.size == 1:
+        return f"{value.item():.6g}"
+    if value.size <= MOST_SHOWN:
+        text = np.array2string(
+            np.asarray(value), separator=", ", formatter={"all": "{:.6g}".format}
+        )
+        return " ".join(text.split())
+    return f"<{value.dtype}{list(value.shape)}>"

@@ -1,0 +1,134 @@
+"""A law as its leaves: which of their axes are the batch's, and ways to work on them all."""
+
+import enum
+import functools
+import math
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ncjax.runtime._mapping import map_chunks
+
+if TYPE_CHECKING:
+    from ncjax.distributions._batch import Batch
+
+Shape = tuple[int, ...]
+Law = TypeVar("Law", bound="Batch")
+Result = TypeVar("Result")
+
+# With some thousands of nodes for each point, this many points stay in a core's L2 cache.
+CPU_POINTS = 32
+
+
+class Sharing(enum.IntEnum):
+    """What the points of one law share, which decides the programs of an eager call."""
+
+    A_TABLE = enum.auto()  # Many points pay for one, and few are quicker without.
+    NUMBERS = enum.auto()  # Only a few, such as a normaliser.
+    MOST_OF_THE_WORK = enum.auto()  # So each law is prepared once, however few its points.
+
+
+class Role(NamedTuple):
+    """What one leaf is to its law.
+
+    Attributes:
+        event_rank: How many of its last axes are not the batch's.
+        is_placement: Whether it only moves or stretches the law, and so enters no costly work.
+    """
+
+    event_rank: int
+    is_placement: bool
+
+
+def _roles_in(law: "Batch") -> Iterator[Role]:
+    for path, child in jax.tree.leaves_with_path(law, is_leaf=lambda node: node is not law):
+        name = path[0].name
+        rank, is_placement = law.event_ranks.get(name, 0), name in law.placement
+        if isinstance(child, int):
+            yield Role(event_rank=rank, is_placement=is_placement)
+        else:
+            for role in _roles_in(child):
+                yield Role(rank + role.event_rank, is_placement and role.is_placement)
+
+
+@functools.cache
+def _roles_for(structure: jax.tree_util.PyTreeDef) -> list[Role]:
+    return list(_roles_in(jax.tree.unflatten(structure, range(structure.num_leaves))))
+
+
+def roles_of(law: "Batch") -> list[Role]:
+    """Each leaf's, in the pytree's order."""
+    return _roles_for(jax.tree.structure(law))
+
+
+def leaf_batch_shapes(law: "Batch") -> list[Shape]:
+    """The batch shape of each leaf, in the pytree's order."""
+    leaves, structure = jax.tree.flatten(law)
+    pairs = zip(map(np.shape, leaves), _roles_for(structure), strict=True)
+    return [shape[: len(shape) - role.event_rank] for shape, role in pairs]
+
+
+def map_leaves(function: Callable[[Array, int], Array], law: Law) -> Law:
+    """The law whose leaves are `function(leaf, its number of batch axes)`."""
+    leaves, structure = jax.tree.flatten(law)
+    return jax.tree.unflatten(structure, map(function, leaves, map(len, leaf_batch_shapes(law))))
+
+
+def at_rank(law: Law, rank: int) -> Law:
+    """The same law, with one number of batch axes on every leaf: at least `rank`."""
+    rank = max(rank, *map(len, leaf_batch_shapes(law)))
+    return map_leaves(lambda leaf, own: leaf.reshape((1,) * (rank - own) + leaf.shape), law)
+
+
+def assembled(cls: type[Law], **attributes: object) -> Law:
+    """A law with these parameters and parts, which are neither checked nor converted."""
+    law = object.__new__(cls)
+    vars(law).update(attributes)
+    return law
+
+
+def replace(law: Law, **children: "Array | Batch") -> Law:
+    """A copy of `law` with other parameters or parts, which are neither checked nor converted."""
+    return assembled(type(law), **vars(law) | children)
+
+
+def each_law(function: Callable[..., Result], law: Law, *points: Array) -> Result:
+    """`function(one law, one scalar of each of the points)` over the batch, in bounded memory.
+
+    All have one number of batch axes. A law is never copied to its points, and work that depends
+    on the law alone is shared among them. The result's leaves have any further axes last.
+    """
+    own = law.batch_shape
+    shape = jnp.broadcast_shapes(own, *(point.shape for point in points))
+    if not shape:
+        return function(law, *points)
+    # The axes along which the law varies go first, to give each of the points the shape (laws,
+    # each).
+    order = sorted(range(len(shape)), key=lambda axis: own[axis] == 1)
+    laws = math.prod(own)
+    each = math.prod(size for size, mine in zip(shape, own, strict=True) if mine == 1)
+
+    def by_law(leaf: Array, rank: int) -> Array:
+        return jnp.broadcast_to(leaf, own + leaf.shape[rank:]).reshape(laws, *leaf.shape[rank:])
+
+    def of_one(law: Law, points: list[Array]) -> Result:
+        if each == 1:
+            return jax.tree.map(lambda a: a[None], function(law, *(point[0] for point in points)))
+        return map_chunks(jax.vmap(lambda scalars: function(law, *scalars)), points, CPU_POINTS)
+
+    def of_some(rows: tuple[Law, list[Array]]) -> Result:
+        if laws == 1:
+            return jax.tree.map(lambda a: a[None], of_one(*jax.tree.map(lambda a: a[0], rows)))
+        return jax.vmap(of_one)(*rows)
+
+    def in_shape(leaf: Array) -> Any:
+        leaf = leaf.reshape(*(shape[axis] for axis in order), *leaf.shape[2:])
+        return jnp.moveaxis(leaf, range(len(shape)), order)
+
+    rows = [jnp.broadcast_to(a, shape).transpose(order).reshape(laws, each) for a in points]
+    chunk = max(CPU_POINTS // max(each, 1), 1)
+    return jax.tree.map(in_shape, map_chunks(of_some, (map_leaves(by_law, law), rows), chunk))

@@ -1,0 +1,199 @@
+"""A law moved and stretched, for one that cannot be so by its own parameters."""
+
+import math
+from typing import ClassVar, Self, final
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ncjax.distributions._constraints import REAL
+from ncjax.distributions._law_method import law_method, tail_method
+from ncjax.distributions._leaves import at_rank, replace
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.distributions.integrals._edges import within
+from ncjax.kernels._noise import Keys
+from ncjax.runtime._dtypes import common_rank
+from ncjax.runtime.eager._arrays import Workbench
+
+
+def is_whole_line(law: UnivariateDistribution) -> bool:
+    """Whether its support is that whatever its parameters are."""
+    return all(isinstance(end, float) and math.isinf(end) for end in law.support)
+
+
+def moved(x: Array, shift: Array, factor: Array) -> Array:
+    """shift + factor·x, in NumPy or JAX. An infinite x has no derivatives."""
+    xp = factor.__array_namespace__()
+    infinite = xp.isinf(x)
+    return xp.where(
+        infinite, xp.where(factor < 0, -x, x), shift + factor * xp.where(infinite, 0, x)
+    )
+
+
+def moved_range(low: Array, high: Array, shift: Array, factor: Array) -> tuple[Array, Array]:
+    """The range's image, with its ends in order."""
+    where = factor.__array_namespace__().where
+    low, high = moved(low, shift, factor), moved(high, shift, factor)
+    return where(factor < 0, high, low), where(factor < 0, low, high)
+
+
+@final
+class Affine(UnivariateDistribution):
+    """The law of shift + factor·X, where X has the law `base`. `affine` and `project` return it."""
+
+    _parts = ("base",)
+    _ranges: ClassVar = {"shift": REAL, "factor": REAL}
+    placement: ClassVar = frozenset({"base", "shift", "factor"})
+    base: UnivariateDistribution
+    shift: Array
+    factor: Array
+
+    def is_valid(self) -> Array:
+        return super().is_valid() & (self.factor != 0)
+
+    def transformed(self, shift: Array, factor: Array) -> Self:
+        law = at_rank(self, factor.ndim)
+        return replace(law, shift=shift + factor * law.shift, factor=factor * law.factor)
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        """The ends (low, high) of the range of X."""
+        if is_whole_line(self.base):
+            return self.base.support
+        bench = Workbench.for_values(dict(enumerate((*self.base.support, self.shift, self.factor))))
+        return bench.finished(moved_range(*common_rank(*bench.arrays)))
+
+    def _outer(self, x: Array) -> Array:
+        return moved(x, self.shift, self.factor)
+
+    def _inner(self, x: ArrayLike) -> Array:
+        """The base's point for one of ours."""
+        infinite = jnp.isinf(x)
+        finite = (jnp.where(infinite, 0, x) - self.shift) / self.factor
+        return jnp.where(infinite, jnp.where(self.factor < 0, jnp.negative(x), x), finite)
+
+    def _inner_range(self, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
+        low, high = self._inner(low), self._inner(high)
+        return jnp.where(self.factor < 0, high, low), jnp.where(self.factor < 0, low, high)
+
+    def _side(self, lower: ArrayLike) -> Array:
+        """Whether that tail of ours is the base's lower one."""
+        return jnp.asarray(lower, bool) ^ (self.factor < 0)
+
+    def _stretched(self, length: Array, power: int = 1) -> Array:
+        """A length in the base's units, or its power, in ours. It may be infinite."""
+        return moved(length, 0 * self.factor, jnp.abs(self.factor) ** power)
+
+    @property
+    def _log_stretch(self) -> Array:
+        return jnp.log(jnp.abs(self.factor))
+
+    @law_method
+    def log_prob(self, x: ArrayLike) -> Array:
+        """The logarithm of the density at `x`."""
+        return self.base.log_prob(self._inner(x)) - self._log_stretch
+
+    def _log_tail(self, x: Array, lower: ArrayLike) -> Array:
+        return self.base.log_tail(self._inner(x), self._side(lower))
+
+    @law_method
+    def tail_and_density(self, x: ArrayLike, lower: ArrayLike) -> tuple[Array, Array]:
+        log_tail, log_density = self.base.tail_and_density(self._inner(x), self._side(lower))
+        return log_tail, log_density - self._log_stretch
+
+    def _quantile(self, p: Array, lower: ArrayLike) -> Array:
+        return self._outer(self.base.either_quantile(p, self._side(lower)))
+
+    def _draws(self, keys: Keys) -> Array:
+        return self._outer(self.base.draws_for(keys))
+
+    @law_method
+    def log_mass_between(self, low: ArrayLike, high: ArrayLike) -> Array:
+        return self.base.log_mass_between(*self._inner_range(low, high))
+
+    def centre_and_width(self) -> tuple[Array, Array]:
+        centre, width = self.base.centre_and_width()
+        return self._outer(centre), self._stretched(width)
+
+    def edges(self, low: Array, high: Array) -> Array:
+        first, last = self._inner_range(low, high)
+        inner = self.base.edges(first, last)
+        # Mapped there and back, a limit may have been rounded.
+        on_limits = jnp.where(inner <= first, -jnp.inf, jnp.where(inner >= last, jnp.inf, inner))
+        edges = within(self._outer(on_limits), low, high)
+        return jnp.where(self.factor < 0, edges[::-1], edges)
+
+    @law_method
+    def mean(self) -> Array:
+        """The mean, or ∞ or NaN if there is none."""
+        return self._outer(self.base.mean())
+
+    @law_method
+    def mode(self) -> Array:
+        """Where the density is largest."""
+        return self._outer(self.base.mode())
+
+    @law_method
+    def variance(self) -> Array:
+        """The variance, or ∞ or NaN if there is none."""
+        return self._stretched(self.base.variance(), power=2)
+
+    @law_method
+    def stddev(self) -> Array:
+        """The standard deviation."""
+        return self._stretched(self.base.stddev())
+
+    @law_method
+    def skewness(self) -> Array:
+        """The third standardised moment, or ∞ or NaN if there is none."""
+        return lax.stop_gradient(jnp.sign(self.factor)) * self.base.skewness()
+
+    @law_method
+    def excess_kurtosis(self) -> Array:
+        """The fourth standardised moment less 3, or ∞ or NaN if there is none."""
+        return self.base.excess_kurtosis()
+
+    @law_method
+    def entropy(self) -> Array:
+        """The differential entropy, in nats."""
+        return self.base.entropy() + self._log_stretch
+
+    @law_method
+    def crps(self, y: ArrayLike) -> Array:
+        """The continuous ranked probability score of the outcome `y`: lower is better."""
+        return self._stretched(self.base.crps(self._inner(y)))
+
+    @law_method
+    def mgf_limit(self, lower: ArrayLike = False) -> Array:
+        return self._stretched(self.base.mgf_limit(self._side(lower)), power=-1)
+
+    @law_method
+    def log_tilted_mass(self, t: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
+        return t * self.shift + self.base.log_tilted_mass(
+            t * self.factor, *self._inner_range(low, high)
+        )
+
+    @law_method
+    def log_mgf(self, t: ArrayLike) -> Array:
+        """log E[exp(tX)]. It stays finite where `mgf` overflows; a power tail makes it ∞."""
+        infinite, (low, high) = jnp.isinf(t), self.support
+        limit = jnp.where(
+            jnp.where(jnp.less(t, 0), jnp.less(low, 0), jnp.greater(high, 0)), jnp.inf, -jnp.inf
+        )
+        t = jnp.where(infinite, 0, t)
+        return jnp.where(infinite, limit, t * self.shift + self.base.log_mgf(t * self.factor))
+
+    @law_method
+    def characteristic_function(self, t: ArrayLike) -> Array:
+        """E[exp(itX)], a complex array."""
+        angle = jnp.where(jnp.isinf(t), 0, t) * self.shift
+        inner = self.base.characteristic_function(
+            moved(jnp.asarray(t), 0 * self.factor, self.factor)
+        )
+        return jax.lax.complex(jnp.cos(angle), jnp.sin(angle)) * inner
+
+    @tail_method
+    def excess_mean(self, x: ArrayLike, lower: ArrayLike) -> Array:
+        return self._stretched(self.base.excess_mean(self._inner(x), self._side(lower)))

@@ -1,0 +1,78 @@
+"""The fall of a sum's tail beyond where its characteristic function can be inverted.
+
+That can come from many ordinary draws, as for a normal law, from one huge draw, as for a power
+tail, or from any number in between. Chernoff's exponent covers them all, once no draw may pass y
+itself (Fuk and Nagaev, 1971):
+
+    Λ(y) = max over θ of  θ·y − n·log E[exp(θX) | X ≤ y].
+
+Minus the log of the tail differs from that by a term that grows only as log Λ. So the law is joined
+on where the inversion ends, and only Λ's rise from there is used.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.distributions.integrals._expectation import limits_within
+from ncjax.numerics._roots import bisect_in_log
+from ncjax.runtime._dtypes import epsilon, is_double, largest
+
+# The expectation is a trapezoid sum in asinh x, whose last node moves with y.
+NODES = 256
+# Halvings that place θ to about the root of a rounding error, in float64 and in float32.
+DOUBLE_STEPS, SINGLE_STEPS = 40, 24
+# θ·y is at least this: the tail is small.
+LEAST_EXPONENT = 1e-2
+
+
+def chernoff_exponent(base: UnivariateDistribution, n: float, y: Array) -> Array:
+    """Λ for one law whose sums are centred near zero, in the tail on y's side of that."""
+    sign, distance = jnp.where(y < 0, -1, 1).astype(y.dtype), jnp.abs(y)
+    centre, width = lax.stop_gradient(base.centre_and_width())
+    low, high = limits_within(base, -jnp.inf, jnp.inf)
+    # From here on, x counts outward. The nodes stay just inside the support, whatever the rounding.
+    ends = jnp.where(y < 0, -jnp.stack([high, low]), jnp.stack([low, high]))
+    ends = jnp.clip(ends, -distance, distance)
+    first, last = jnp.arcsinh((ends - sign * centre) / width)
+    margin = epsilon(y) ** 0.5
+    u = first + (last - first) * np.linspace(margin, 1 - margin, NODES, dtype=y.dtype)
+    x = sign * centre + width * jnp.sinh(u)
+    halves = np.log(np.pad(np.ones(NODES - 2), 1, constant_values=0.5)).astype(y.dtype)
+    # Very far out the nodes are sparse, so a light one is put where equal draws would lie.
+    each = jnp.minimum(distance / n, x[-1] - margin * width)
+    x, log_steps = jnp.append(x, each), jnp.append(jnp.logaddexp(u, -u) + halves, math.log(margin))
+    log_masses, offsets = (
+        jax.nn.log_softmax(base.log_prob(sign * x) + log_steps),
+        (x - each) / distance,
+    )
+
+    def tilted(exponent: Array) -> tuple[Array, Array]:
+        """At this θ·y: the nodes' probabilities, and the mean offset, which is 0 at the best."""
+        shares = jax.nn.softmax(log_masses + exponent * offsets)
+        return shares, jnp.sum(shares * offsets)
+
+    limits = jnp.full_like(y, LEAST_EXPONENT), jnp.full_like(y, largest(y) ** 0.9)
+    steps = DOUBLE_STEPS if is_double(y) else SINGLE_STEPS
+    best = lax.stop_gradient(
+        bisect_in_log(lambda at: lax.stop_gradient(tilted(at)[1]) < 0, *limits, steps)
+    )
+    # θ moves with the rest. That changes no first derivative, and adds this zero's to the second.
+    shares, mean = tilted(best)
+    variance = lax.stop_gradient(jnp.sum(shares * offsets**2))
+    moving = (mean - lax.stop_gradient(mean)) ** 2 / (2 * jnp.maximum(variance, epsilon(y) ** 2))
+    return n * (moving - jax.nn.logsumexp(log_masses + best * offsets))
+
+
+def far_fall(base: UnivariateDistribution, n: float, start: Array, y: Array, gaps: Array) -> Array:
+    """How much the log of the tail falls from `start` to each of y, (points,).
+
+    Near a finite end of the support no nodes are fine enough, but there the tail is as gapⁿ. `gaps`
+    are the distances to that end as shares of the start's, or ones.
+    """
+    exponents = jax.vmap(lambda at: chernoff_exponent(base, n, at))(jnp.append(y, start))
+    return jnp.maximum(exponents[:-1] - exponents[-1], n * (gaps - 1 - jnp.log(gaps)))

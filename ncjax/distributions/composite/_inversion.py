@@ -1,0 +1,148 @@
+"""The characteristic function g = φⁿ of a sum of n draws, tabulated for its inversion.
+
+The sum is taken as Y = (ΣX − drift)/spread, with both chosen so that g is as smooth as it can be
+and falls near t = 1. What is tabulated is the residual r(t) = g(t) − exp(−t²/2), which is zero for
+a standard normal Y, and vanishes at t = 0. So the integrals of `_standard_sum.py` have no pole.
+
+The panels are split until r, r/t and r/t² are polynomials on each. That takes care of a power tail,
+which makes g singular at zero, of a kink in the density, which makes it fall slowly, and of a
+mixture, which makes it oscillate. Their number does not grow with n.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.distributions.integrals._spectrum import Spectrum
+from ncjax.numerics._adaptive import in_used_groups, refine
+from ncjax.numerics._derivatives import with_derivatives_of
+from ncjax.numerics._fourier import interpolation_error, nodes_between
+from ncjax.runtime._dtypes import epsilon, is_double, smallest
+from ncjax.runtime._logarithm import one_minus_exp
+from ncjax.runtime._trigonometry import sine_and_versine
+
+# The log₂ of the t at which φ is first read, in the base's widths; in float64 and in float32.
+LOOKS = (range(-76, 44, 2), range(-44, 24, 2))
+# What a panel may add to the error of a density or a tail. The estimate is cautious.
+DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-12, 2e-6
+# The rounding error of g, in roundings times √n.
+NOISE = 30.0
+# The first panels. The least is short enough for the pole of a damped tail's 1/(θ − it).
+FIRST_EDGES = (0.0, 2.0**-12, 2.0**-6, 0.5, 4.0, 16.0)
+# From here on only a kink in the density keeps g alive, so its phase is that of the base's centre
+# and not the drift's.
+KINK_ONLY = FIRST_EDGES[-1]
+# r/t² is singular if the mean barely exists. It counts for at most this many tolerances, so that
+# it cannot take all the panels.
+MOST_FOR_THE_MEAN = 100.0
+# A mixture's g can revive, as widely as its main lobe. A longer panel than this might not see that.
+LONGEST_SEEING = 12.0
+
+
+class Table(NamedTuple):
+    """The residual of one sum. Only `real` and `imag` have derivatives.
+
+    Attributes:
+        drift: In the base's units.
+        spread: Likewise.
+        lower: The panels' lower ends, (panels,).
+        upper: Their upper ends.
+        real: The real part of r at their nodes, (panels, nodes). From KINK_ONLY on it is that of
+            ΣX/spread, without the drift.
+        imag: Its imaginary part.
+        errors: Estimates for the density, a tail and a partial mean of Y, (3,).
+    """
+
+    drift: Array
+    spread: Array
+    lower: Array
+    upper: Array
+    real: Array
+    imag: Array
+    errors: Array
+
+
+def _log_cf(spectrum: Spectrum, t: Array) -> tuple[Array, Array, Array]:
+    """log|φ|, arg φ, and the log of the spectrum's bound, each with t's shape."""
+    (real, imag), bound = jax.vmap(spectrum.at, out_axes=-1)(t.ravel())
+    change = real * (2 + real) + imag * imag
+    is_near, square = change > -0.5, (1 + real) ** 2 + imag * imag
+    has_vanished = square < smallest(t) ** 0.25
+    log_square = jnp.where(
+        is_near,
+        jnp.log1p(jnp.where(is_near, change, 0)),
+        jnp.log(jnp.where(has_vanished, smallest(t) ** 0.25, square)),
+    )
+    phase = jnp.arctan2(imag, jnp.where(has_vanished, 1, 1 + real))
+    return jax.tree.map(lambda a: a.reshape(t.shape), (log_square / 2, phase, jnp.log(bound)))
+
+
+def _residual(
+    n: float, spectrum: Spectrum, drift: Array, spread: Array, lower: Array, upper: Array
+) -> tuple[Array, Array, Array]:
+    """r's two parts at the panels' nodes, and how much of |g| a mixture's parts have cancelled."""
+    t = nodes_between(lower, upper)
+    log_modulus, phase, log_bound = _log_cf(spectrum, t / spread)
+    sine, versine = sine_and_versine(
+        n * phase - jnp.where(lower[:, None] < KINK_ONLY, t * (drift / spread), 0)
+    )
+    modulus = jnp.exp(n * log_modulus)
+    near = one_minus_exp(t * t / 2) - one_minus_exp(-n * log_modulus) - modulus * versine
+    real = jnp.where(t < 1, near, modulus * (1 - versine) - jnp.exp(-t * t / 2))
+    return real, modulus * sine, jnp.exp(n * log_bound) - modulus
+
+
+def _all_residuals(n: float, arguments: tuple) -> tuple[Array, Array]:
+    spectrum, drift, spread, lower, upper = arguments
+    residual = functools.partial(_residual, n, spectrum, drift, spread)
+    real, imag, _ = in_used_groups(residual, lower, upper)
+    return lax.collapse(real, 0, 2), lax.collapse(imag, 0, 2)
+
+
+def _first_look(n: float, spectrum: Spectrum, tolerance: float) -> tuple[Array, Array, Array]:
+    """The drift, the spread, and the t in Y's units beyond which g adds nothing."""
+    like = spectrum.groups.half
+    t = jnp.asarray(2.0 ** np.array(LOOKS[0 if is_double(like) else 1]), like.dtype)
+    log_modulus, phase, log_bound = _log_cf(spectrum, t)
+    # The last look before |g| falls to exp(−1), and the spread of a normal law that agrees there.
+    last = jnp.maximum(jnp.argmax(n * log_modulus < -1) - 1, 0)
+    spread = jnp.sqrt(jnp.maximum(-2 * n * log_modulus[last], 1 / 8)) / t[last]
+    matters = n * log_bound + jnp.log(t * spread) > math.log(tolerance)
+    end = t[1] / t[0] * spread * jnp.max(jnp.where(matters, t, 0))
+    return n * phase[last] / t[last], spread, jnp.maximum(end, 2 * KINK_ONLY)
+
+
+def tabulate(count: int, base: UnivariateDistribution) -> Table:
+    """The table for `count` draws of one prepared law, whose centre is 0 and whose width is 1."""
+    n, spectrum = float(count), Spectrum.of(base)
+    fixed = lax.stop_gradient(spectrum)
+    like = fixed.groups.half
+    tolerance = (DOUBLE_TOLERANCE if is_double(like) else SINGLE_TOLERANCE) + NOISE * epsilon(
+        like
+    ) * (math.sqrt(n) - 1) * (not base.symmetric)
+    drift, spread, end = _first_look(n, fixed, tolerance)
+
+    def sample(lower: Array, upper: Array) -> tuple[tuple[Array, Array, Array], Array]:
+        real, imag, cancelled = _residual(n, fixed, drift, spread, lower, upper)
+        t, length = nodes_between(lower, upper), upper - lower
+        parts = interpolation_error(jnp.stack([real, imag, real / t, imag / t, real / t / t]))
+        unseen = jnp.where(length > LONGEST_SEEING, jnp.max(cancelled, axis=1), 0)
+        errors = length[:, None] * jnp.stack(
+            [parts[0] + parts[1] + unseen, parts[2] + parts[3], parts[4]], axis=1
+        )
+        density, tail, mean = (errors / tolerance).T
+        return (real, imag, errors), density + tail + mean / (1 + mean / MOST_FOR_THE_MEAN)
+
+    lower, upper, (real, imag, errors), _ = refine(
+        sample, jnp.append(np.array(FIRST_EDGES, end.dtype), end)
+    )
+    arguments = spectrum, drift, spread, lower, upper
+    real, imag = with_derivatives_of(functools.partial(_all_residuals, n), (real, imag), arguments)
+    lost = n * jnp.maximum(fixed.lost_mass - tolerance * 10, 0)
+    return Table(drift, spread, lower, upper, real, imag, errors.sum(axis=0) / math.pi + lost)

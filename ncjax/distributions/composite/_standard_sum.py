@@ -1,0 +1,274 @@
+"""The law of a sum Z = Y + drift, from the table of r = g − exp(−t²/2) for the standardised Y.
+
+Each quantity is a standard normal variable's, plus (1/π)·Re ∫₀^∞ m(t)·r(t)·exp(−ity) dt:
+
+    the density                      m = 1
+    P(Y > y)                         m = 1/(it)          (Gil-Pelaez, 1951)
+    E[(Y − y)⁺]                      m = −1/t²
+    E[exp(θ(Y − y)); Y ≤ y]          m = 1/(θ − it)
+
+These are accurate in absolute terms. Beyond the two `joins`, where a tail is too small for that,
+its logarithm goes on by `_far_tail.py`.
+"""
+
+import math
+from collections.abc import Callable
+from typing import ClassVar, Self, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ncjax.distributions._constraints import Interval
+from ncjax.distributions._law_method import law_method
+from ncjax.distributions._leaves import Sharing, assembled, each_law, replace
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.distributions.composite._affine import is_whole_line
+from ncjax.distributions.composite._composite import Composite
+from ncjax.distributions.composite._far_tail import far_fall
+from ncjax.distributions.composite._inversion import KINK_ONLY, Table
+from ncjax.distributions.integrals._edges import graded_edges, merged, within
+from ncjax.distributions.integrals._expectation import limits_within
+from ncjax.numerics._adaptive import in_used_groups
+from ncjax.numerics._fourier import Panels, nodes_between
+from ncjax.numerics._roots import bisect
+from ncjax.runtime._dtypes import epsilon, is_double, largest, smallest
+from ncjax.runtime._logarithm import log
+from ncjax.runtime._mapping import largest_in_batch
+from ncjax.special._normal import log_ndtr
+
+# From t and r's two parts, to those of m·r.
+Weighting = Callable[[Array, Array, Array], tuple[Array, Array]]
+
+# A tail or a density is inverted while it is this many times its estimated error, within limits.
+ERROR_MARGIN, LEAST_INVERTED, MOST_LEFT = 30.0, 1e-10, 1e-4
+# With a larger estimated error in a tail or a partial mean, the result is NaN.
+LARGEST_ERROR = 1e-3
+# The joins are found by this many halvings of asinh y, from this far; in float64 and in float32.
+JOIN_STEPS, FARTHEST_JOIN = (28, 20), (60.0, 30.0)
+# Far out, the density is the tail's slope over this share of the distance.
+DOUBLE_STEP, SINGLE_STEP = 2.0**-12, 2.0**-6
+# A sum of mixtures can have several bumps, so these are among its edges.
+EVEN_EDGES = np.linspace(-6, 6, 33)
+
+
+def _normal_density(y: Array) -> Array:
+    return jnp.exp(-y * y / 2) / math.sqrt(2 * math.pi)
+
+
+def _normal_tail(y: Array) -> Array:
+    return lax.erfc(y / math.sqrt(2)) / 2
+
+
+@final
+class StandardSum(Composite):
+    """The sum Z of n draws from `base`, which is in Y's units. It lives within one formula.
+
+    Attributes:
+        drift: Z − Y. Z itself keeps its digits near the end of a support that starts at zero.
+        joins: The lowest and the highest z at which the tails are inverted.
+        lower: As in `Table`, like the rest.
+    """
+
+    _static = ("n",)
+    _parts = ("base",)
+    event_ranks: ClassVar = {"joins": 1, "lower": 1, "upper": 1, "real": 2, "imag": 2, "errors": 1}
+    _ranges: ClassVar = dict.fromkeys(("drift", *event_ranks), Interval(-math.inf, math.inf))
+    n: int
+    base: UnivariateDistribution
+    drift: Array
+    joins: Array
+    lower: Array
+    upper: Array
+    real: Array
+    imag: Array
+    errors: Array
+
+    @classmethod
+    def of(cls, base: UnivariateDistribution, n: int, table: Table) -> Self:
+        """For one law, which is in the units in which the table was made."""
+        base = base.transformed(0 * table.spread, 1 / table.spread)
+        fields = {name: getattr(table, name) for name in cls._ranges if name != "joins"}
+        fields |= {"drift": table.drift / table.spread, "joins": jnp.zeros(2, table.drift.dtype)}
+        law = assembled(cls, n=n, base=base, **fields)
+        return replace(law, joins=lax.stop_gradient(law).found_joins())
+
+    def is_valid(self) -> Array:
+        return self.errors[..., 1] < LARGEST_ERROR
+
+    @property
+    def sharing(self) -> Sharing:
+        return Sharing.MOST_OF_THE_WORK
+
+    def prepared(self) -> Self:
+        return self
+
+    @property
+    def support(self) -> tuple[ArrayLike, ArrayLike]:
+        low, high = self.base.support
+        return float(self.n) * low, float(self.n) * high
+
+    def centre_and_width(self) -> tuple[Array, Array]:
+        return self.drift, self.constant(1)
+
+    def edges(self, low: Array, high: Array) -> Array:
+        fixed = lax.stop_gradient(self)
+        first, last = (within(end, low, high) for end in limits_within(self, low, high))
+        edges = graded_edges(fixed.log_prob, *self.centre_and_width(), first, last)
+        marks = jnp.append(fixed.drift + EVEN_EDGES.astype(edges.dtype), fixed.joins)
+        return merged(edges, within(marks, edges[0], edges[-1]))
+
+    # These take one law and scalars.
+
+    def _inverse(self, weighting: Weighting, z: Array) -> Array:
+        def of_group(lower: Array, upper: Array, real: Array, imag: Array) -> Array:
+            panels = Panels.through(
+                lower, upper, *weighting(nodes_between(lower, upper), real, imag)
+            )
+            offsets = jnp.where(lower < KINK_ONLY, z - self.drift, z)
+            return jnp.sum(panels.transform(-offsets)[0])
+
+        lower, upper = lax.stop_gradient((self.lower, self.upper))
+        return jnp.sum(in_used_groups(of_group, lower, upper, self.real, self.imag)) / math.pi
+
+    def _inverted(self, z: Array, is_tail: Array) -> Array:
+        """The tail on z's side of the drift, or else the density."""
+        y = z - self.drift
+
+        def weighting(t: Array, real: Array, imag: Array) -> tuple[Array, Array]:
+            return jnp.where(is_tail, imag / t, real), jnp.where(is_tail, -real / t, imag)
+
+        rest, size = self._inverse(weighting, z), jnp.where(y < 0, -y, y)
+        return jnp.where(
+            is_tail,
+            _normal_tail(size) + jnp.where(y < 0, -rest, rest),
+            _normal_density(size) + rest,
+        )
+
+    def _least(self, error: Array) -> Array:
+        return jnp.clip(ERROR_MARGIN * lax.stop_gradient(error), LEAST_INVERTED, MOST_LEFT)
+
+    def found_joins(self) -> Array:
+        """Where each tail falls to the least that is inverted."""
+        precision, sides = 0 if is_double(self.drift) else 1, np.array([-1, 1], self.drift.dtype)
+        tails = jax.vmap(lambda u: self._inverted(self.drift + jnp.sinh(u), jnp.bool(True)))
+        outside = jnp.asarray(FARTHEST_JOIN[precision] * sides)
+        least = self._least(self.errors[1])
+        return self.drift + jnp.sinh(
+            bisect(
+                lambda u: ~(tails(u) > least),
+                outside,
+                smallest(least) * sides,
+                JOIN_STEPS[precision],
+            )
+        )
+
+    def _far_out(self, join: Array, end: Array, z: Array) -> tuple[Array, Array]:
+        """The fall of the log tail from the join to z, and its slope there."""
+        y, is_open = z - self.drift, jnp.isinf(end)
+        end = jnp.where(is_open, 2 * z - self.drift, end)
+        step = (DOUBLE_STEP if is_double(y) else SINGLE_STEP) * jnp.minimum(
+            jnp.abs(y), jnp.abs(end - z)
+        )
+        points = jnp.stack([z, z + jnp.sign(y) * step])
+        gaps = jnp.where(is_open, 1, (end - points) / (end - join))
+        centred = self.base.transformed(-self.drift / float(self.n), self.constant(1))
+        fall, further = far_fall(
+            centred, float(self.n), join - self.drift, points - self.drift, gaps
+        )
+        slope = jnp.where(further < jnp.inf, (further - fall) / step, 1)
+        return fall, jnp.maximum(slope, smallest(y))
+
+    def _at(self, z: Array, lower: Array) -> tuple[Array, Array]:
+        low, high = limits_within(self, -jnp.inf, jnp.inf)
+        most = largest(z) ** 0.75  # Its product with any t is finite.
+        is_outside, below = (z <= low) | (z >= high), z < self.drift
+        join = lax.stop_gradient(jnp.where(below, self.joins[0], self.joins[1]))
+        is_far = jnp.where(below, z < join, z > join) & ~is_outside
+        points = jnp.where(
+            is_outside, join, jnp.stack([jnp.where(is_far, join, z), jnp.clip(z, -most, most)])
+        )
+        tail, density = jax.vmap(self._inverted)(points, jnp.array([True, False]))
+        fall, slope = lax.cond(
+            largest_in_batch(is_far),
+            lambda: self._far_out(join, jnp.where(below, low, high), jnp.where(is_far, z, join)),
+            lambda: (jnp.zeros_like(z), jnp.ones_like(z)),
+        )
+        tail = jnp.clip(tail, smallest(z), 1 - epsilon(z))
+        outer = jnp.where(is_outside, -jnp.inf, log(tail) - jnp.where(is_far, fall, 0))
+        # Near a kink at an end, the density is well above its error even where the tail is not.
+        is_modelled = is_far & (density < self._least(self.errors[0]))
+        least = epsilon(z) * tail / (1 + jnp.abs(points[0]))
+        log_density = jnp.where(is_modelled, outer + log(slope), log(jnp.maximum(density, least)))
+        return jnp.where(below == lower, outer, jnp.log1p(-jnp.exp(outer))), jnp.where(
+            is_outside, -jnp.inf, log_density
+        )
+
+    def _excess(self, z: Array, lower: Array) -> Array:
+        """E[(z − Z)⁺] or its mirror image. Y's mean δ, a pole of r/t², is taken apart."""
+        y, mean = z - self.drift, float(self.n) * self.base.mean() - self.drift
+        delta = jnp.where(jnp.isfinite(mean), mean, 0)
+
+        def weighting(t: Array, real: Array, imag: Array) -> tuple[Array, Array]:
+            return -real / t / t, (delta * jnp.exp(-t * t / 2) - imag / t) / t
+
+        outward = jnp.where(lower, -y, y)
+        normal = _normal_density(y) + (jnp.where(lower, -delta, delta) - outward) * _normal_tail(
+            outward
+        )
+        value = jnp.maximum(normal + self._inverse(weighting, z), 0)
+        return jnp.where(
+            jnp.isfinite(mean), jnp.where(self.errors[2] < LARGEST_ERROR, value, jnp.nan), jnp.inf
+        )
+
+    def _damped_cdf(self, theta: Array, z: Array) -> Array:
+        y = z - self.drift
+
+        def weighting(t: Array, real: Array, imag: Array) -> tuple[Array, Array]:
+            size = theta * theta + t * t
+            return (theta * real - t * imag) / size, (theta * imag + t * real) / size
+
+        return jnp.exp(theta * (theta / 2 - y) + log_ndtr(y - theta)) + self._inverse(weighting, z)
+
+    # The members.
+
+    @law_method
+    def tail_and_density(self, x: ArrayLike, lower: ArrayLike) -> tuple[Array, Array]:
+        return each_law(StandardSum._at, self, jnp.asarray(x), jnp.asarray(lower, bool))
+
+    @law_method
+    def log_prob(self, x: ArrayLike) -> Array:
+        return self.tail_and_density(x, True)[1]
+
+    def _log_tail(self, x: Array, lower: ArrayLike) -> Array:
+        return self.tail_and_density(x, lower)[0]
+
+    @law_method
+    def excess_mean(self, x: ArrayLike, lower: ArrayLike) -> Array:
+        if not is_whole_line(self):  # A mean may exist on one side alone.
+            return super().excess_mean(x, lower)
+        return each_law(StandardSum._excess, self, jnp.asarray(x), jnp.asarray(lower, bool))
+
+    @law_method
+    def damped_cdf(self, theta: ArrayLike, z: ArrayLike) -> Array:
+        """E[exp(θ(Z − z)); Z ≤ z], for θ > 0."""
+        return each_law(StandardSum._damped_cdf, self, jnp.asarray(theta), jnp.asarray(z))
+
+    @law_method
+    def log_tilted_mass(self, t: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
+        # Tilting may put the mass where the density is rough. If the range is open on that side and
+        # holds most of the mgf, it is taken as the exact whole less the other side.
+        t, low, high = jnp.broadcast_arrays(t, low, high)
+        others = jnp.where(t < 0, high, -jnp.inf), jnp.where(t < 0, jnp.inf, low)
+        limits = (jnp.stack(pair) for pair in zip((low, high), others, strict=True))
+        direct, other = super().log_tilted_mass(t[None], *limits)
+        whole = float(self.n) * self.base.log_mgf(t)
+        is_most = (
+            jnp.isinf(jnp.where(t < 0, low, high))
+            & (other < whole - math.log(2))
+            & (whole < jnp.inf)
+        )
+        whole, other = jnp.where(is_most, whole, 0), jnp.where(is_most, other, -1)
+        return jnp.where(is_most, whole + jnp.log1p(-jnp.exp(other - whole)), direct)

@@ -1,0 +1,169 @@
+"""∫ f(x)·p(x) dx, by Gauss–Legendre panels between a law's edges.
+
+A power tail can outlast any range: 57% of the second moment of t(2.01) lies beyond 2⁸⁰. There
+g(d) = d·f·p, at the distance d from the centre, is a power d^(−r), so the rest is
+∫ g d(log d) = g/r. Both g and the rate r are measured at three probes beyond each end.
+
+Building the rule and applying f are separate steps, so that a user's f never becomes a part of
+a law's compiled program.
+"""
+
+import math
+from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ncjax.distributions.integrals._edges import LogDensity, within
+from ncjax.numerics._quadrature import unit_panel
+from ncjax.runtime._dtypes import epsilon, is_double
+
+if TYPE_CHECKING:
+    from ncjax.distributions._univariate import UnivariateDistribution
+
+Integrand = Callable[[Array], ArrayLike]
+
+# Nodes in a panel. They leave about a rounding error if its ends differ by a factor of 3.
+DOUBLE_NODES, SINGLE_NODES = 16, 8
+# The first probe lies just beyond an end, so that a support which ends there hides it. The others
+# follow in steps of this ratio: far enough apart that rounding hardly moves the rate.
+PROBES, FIRST_PROBE, PROBE_RATIO = 3, 1 + 2.0**-8, 4.0
+# The two steps' rates must agree this well for g to count as a power. It allows a factor log d.
+RATE_AGREEMENT = 0.02
+# A rate of fewer roundings than this is zero, and the integral diverges.
+RATE_ROUNDINGS = 1000
+
+
+class ExpectationRule(NamedTuple):
+    """Points, and weights that include the density.
+
+    Attributes:
+        nodes: Of shape (*batch, n + 6): the panels' in order, then the probes below and above.
+        weights: Of the same shape. A probe's is d·p, or zero beyond a limit.
+    """
+
+    nodes: Array
+    weights: Array
+
+
+def panel_nodes(like: Array) -> int:
+    """The nodes in a panel, for this array's dtype."""
+    return DOUBLE_NODES if is_double(like) else SINGLE_NODES
+
+
+def scaled_rule(
+    log_density: LogDensity, edges: Array, low: Array, high: Array
+) -> tuple[ExpectationRule, Array]:
+    """The rule for a density over exp(size), and that size, at which no weight overflows.
+
+    The limits are those that the edges were found for, and lie in the support.
+    """
+    shares, gauss = (a.astype(edges.dtype)[None] for a in unit_panel(panel_nodes(edges)))
+    lengths, fixed = jnp.diff(edges)[:, None], lax.stop_gradient(edges)
+    middle, ratios = (
+        fixed[len(fixed) // 2],
+        FIRST_PROBE * PROBE_RATIO ** np.arange(PROBES, dtype=edges.dtype),
+    )
+    offsets = ((jnp.stack([fixed[0], fixed[-1]]) - middle)[:, None] * ratios[None]).ravel()
+    probes = middle + offsets
+    distances = jnp.where((probes > low) & (probes < high), jnp.abs(offsets), 0)
+    nodes = within(jnp.append(edges[:-1, None] + lengths * shares, probes), low, high)
+    steps = jnp.append(lengths * gauss, distances)
+
+    # The density alone may underflow where its product with a long step does not. An empty panel
+    # is kept, since it may have a derivative.
+    units = lax.stop_gradient(jnp.where(steps > 0, steps, jnp.min(jnp.where(steps > 0, steps, 1))))
+    logs = log_density(nodes) + jnp.log(units)
+    size = lax.stop_gradient(jnp.max(logs))
+    size = jnp.where(size == -jnp.inf, 0, size)
+    weights = steps / units * jnp.exp(logs - size)
+    # Where p has vanished a node moves to the heaviest, at which f is surely finite.
+    heaviest = lax.stop_gradient(nodes)[jnp.argmax(weights)]
+    has_vanished = (jnp.exp(logs - size) == 0) | jnp.append(
+        np.zeros(len(nodes) - 2 * PROBES, bool), distances == 0
+    )
+    return ExpectationRule(nodes=jnp.where(has_vanished, heaviest, nodes), weights=weights), size
+
+
+def limits_within(
+    law: "UnivariateDistribution", low: ArrayLike, high: ArrayLike
+) -> tuple[Array, Array]:
+    """The part of a range that lies in the law's support. An empty one has equal ends."""
+    first, last = (jnp.asarray(end, law.constant(0).dtype) for end in law.support)
+    low, high = (
+        jnp.where(jnp.less(x, first), first, jnp.where(jnp.greater(x, last), last, x))
+        for x in (low, high)
+    )
+    return low, jnp.where(high < low, low, high)
+
+
+def rule_between(law: "UnivariateDistribution", low: ArrayLike, high: ArrayLike) -> ExpectationRule:
+    """The rule for E[f(X); low < X ≤ high]."""
+    low, high = limits_within(law, low, high)
+    is_empty = jnp.isinf(low) & (low == high)
+    low, high = jnp.where(is_empty, 0, low), jnp.where(is_empty, 0, high)
+    rule, size = scaled_rule(law.log_prob, law.edges(low, high), low, high)
+    return rule._replace(weights=rule.weights * jnp.exp(size))
+
+
+def integrate(rule: ExpectationRule, f: Integrand) -> Array:
+    """∫ f·p over a batch, for an f that takes one point for each law, of shape (*batch,).
+
+    The result's shape is that of f's value broadcast against the batch.
+    """
+    values = jax.vmap(lambda x: jnp.asarray(f(x)), in_axes=-1, out_axes=-1)(rule.nodes)
+    return weighted_sum(rule.weights, values)
+
+
+@jax.jit
+def normalised(rule: ExpectationRule) -> ExpectationRule:
+    """A rule over the whole support, scaled to a mass of exactly 1.
+
+    Nodes far from zero are rounded, and a large constant part of f would magnify that error.
+    """
+    mass = weighted_sum(rule.weights, jnp.ones_like(rule.weights))
+    return ExpectationRule(nodes=rule.nodes, weights=rule.weights / mass[..., None])
+
+
+@jax.jit
+def weighted_sum(weights: Array, values: Array) -> Array:
+    """The sum over the last axis, with what lies beyond each end."""
+    if jnp.iscomplexobj(values):
+        return lax.complex(weighted_sum(weights, values.real), weighted_sum(weights, values.imag))
+    if not jnp.issubdtype(values.dtype, jnp.floating):
+        values = values.astype(weights.dtype)
+    weights, values = jnp.broadcast_arrays(weights, values)
+    inside, probes = split_probes(
+        weights * jnp.where((weights == 0) & ~jnp.isfinite(values), 0, values)
+    )
+    size = jnp.sum(jnp.abs(inside), axis=-1, keepdims=True)
+    beyond = jnp.sum(remainder(probes, size)[0], axis=-1)
+    return jnp.sum(inside, axis=-1) + jnp.where(jnp.isinf(size[..., 0]), 0, beyond)
+
+
+def split_probes(terms: Array) -> tuple[Array, Array]:
+    """A rule's terms at the panels' nodes, (..., n), and at the probes, (..., 2, PROBES)."""
+    inside, probes = terms[..., : -2 * PROBES], terms[..., -2 * PROBES :]
+    return inside, probes.reshape(*terms.shape[:-1], 2, PROBES)
+
+
+def remainder(probes: Array, size: Array) -> tuple[Array, Array]:
+    """g/r at each end, and r, from g at the probes, (..., 2, PROBES), and ∫|f|·p, (..., 1).
+
+    The first is infinite if g does not fall, and NaN if g is too large to drop and is not a power.
+    """
+    first, rounding = probes[..., 0], epsilon(probes)
+    matters = jnp.abs(first) > rounding * size
+    usable = matters & jnp.all(jnp.sign(probes) == jnp.sign(first)[..., None], axis=-1)
+    g = jnp.where(usable[..., None], probes, 1)
+    rate, outer = (jnp.log(g[..., i] / g[..., i + 1]) / math.log(PROBE_RATIO) for i in (0, 1))
+    is_power = usable & (jnp.abs(outer - rate) < RATE_AGREEMENT)
+    falls = rate > RATE_ROUNDINGS * rounding
+    infinite = jnp.where(first > 0, jnp.inf, -jnp.inf)
+    rest = jnp.where(falls, g[..., 0] * FIRST_PROBE**rate / jnp.where(falls, rate, 1), infinite)
+    unknown = jnp.abs(first) > math.sqrt(rounding) * size
+    return jnp.where(is_power, rest, jnp.where(unknown, jnp.nan, 0)), rate

@@ -1,0 +1,114 @@
+"""Scores by quadrature: the CRPS, and the divergence of one law from another."""
+
+from typing import TYPE_CHECKING, ClassVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ncjax.distributions._batch import Batch
+from ncjax.distributions._law_method import law_method
+from ncjax.distributions._leaves import each_law
+from ncjax.distributions.integrals._edges import merged
+from ncjax.distributions.integrals._expectation import (
+    ExpectationRule,
+    limits_within,
+    normalised,
+    panel_nodes,
+    remainder,
+    scaled_rule,
+    split_probes,
+    weighted_sum,
+)
+from ncjax.numerics._derivatives import with_value
+from ncjax.numerics._quadrature import shares_beyond, unit_panel
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import dot
+
+if TYPE_CHECKING:
+    from ncjax.distributions._univariate import UnivariateDistribution
+
+
+def crps_by_quadrature(law: "UnivariateDistribution", y: Array) -> Array:
+    """∫ F² below a finite y, plus ∫ S² above it.
+
+    F and S at every node come from one pass over the density, by Gauss collocation.
+    """
+    low, high = limits_within(law, -jnp.inf, jnp.inf)
+    own = law.edges(low, high)
+    place = jnp.sum(own < y)
+    edges = jnp.insert(own, place, y)
+    rule, _ = scaled_rule(law.log_prob, edges, law.constant(-jnp.inf), law.constant(jnp.inf))
+    inside, probes = split_probes(normalised(rule).weights)
+    rests, powers = remainder(probes, jnp.zeros(1, y.dtype) + epsilon(y))
+    count = panel_nodes(y)
+    masses, beyond = inside.reshape(-1, count), shares_beyond(count).astype(y.dtype)
+    totals = masses.sum(axis=1)
+    earlier, later = (lax.cumsum(totals, reverse=back) - totals for back in (False, True))
+    cdf = dot(masses, 1 - beyond) + earlier[:, None] + rests[0]
+    survival = dot(masses, beyond) + later[:, None] + rests[1]
+    tails = jnp.where(jnp.arange(len(masses))[:, None] < place, cdf, survival)
+    score = dot(jnp.diff(edges), dot(tails**2, unit_panel(count)[1].astype(y.dtype)))
+
+    # Past an end at the distance d, S ∝ d^(−p) leaves S²·d/(2p − 1).
+    distances = lax.stop_gradient(
+        jnp.abs(jnp.stack([edges[0], edges[-1]]) - edges[len(edges) // 2])
+    )
+    outer = rests**2 * distances / jnp.where(powers > 0.5, 2 * powers - 1, 1)
+    return score + jnp.sum(jnp.where((powers <= 0.5) & (rests > 0), jnp.inf, outer))
+
+
+def _rule_for_both(p: "UnivariateDistribution", q: "UnivariateDistribution") -> ExpectationRule:
+    """p's rule, with q's edges too: log q has a peak, however narrow or far away it is."""
+    low, high = limits_within(p, -jnp.inf, jnp.inf)
+    edges = p.edges(low, high)
+    edges = merged(edges, q.edges(edges[0], edges[-1]))
+    return normalised(scaled_rule(p.log_prob, edges, low, high)[0])
+
+
+def _mean_of_logs(
+    p: "UnivariateDistribution", q: "UnivariateDistribution", with_own: bool
+) -> Array:
+    """E[−log q] under p or, `with_own`, E[log p − log q]."""
+    rule = _rule_for_both(p, q)
+    logs = (p.log_prob(rule.nodes) if with_own else 0) - q.log_prob(rule.nodes)
+    # p's weights may underflow in a part of its support that q lacks.
+    (low, high), (first, last) = p.support, q.support
+    return jnp.where(
+        jnp.less(low, first) | jnp.greater(high, last), jnp.inf, weighted_sum(rule.weights, logs)
+    )
+
+
+def _are_equal(p: "UnivariateDistribution", q: "UnivariateDistribution") -> Array:
+    """Whether two laws have the same parameters. Mixtures may have different numbers of them."""
+    (mine, structure), (theirs, other) = jax.tree.flatten(p), jax.tree.flatten(q)
+    pairs = list(zip(mine, theirs, strict=False))
+    sizes = (both for a, b in pairs for both in zip(a.shape, b.shape, strict=True))
+    if len({structure, other}) > 1 or any(m != n and min(m, n) > 1 for m, n in sizes):
+        return jnp.bool(False)
+    return jnp.all(jnp.stack([jnp.all(a == b) for a, b in pairs]))
+
+
+class Pair(Batch):
+    """Two laws whose batches broadcast, so that a member can take both."""
+
+    _parts = ("p", "q")
+    _ranges: ClassVar = {}
+    p: "UnivariateDistribution"
+    q: "UnivariateDistribution"
+
+    def __init__(self, p: "UnivariateDistribution", q: "UnivariateDistribution") -> None:
+        self._store_parts(p=p, q=q)
+
+    @law_method
+    def cross_entropy(self) -> Array:
+        return each_law(lambda pair: _mean_of_logs(pair.p, pair.q, False), self.prepared())
+
+    @law_method
+    def kl_divergence(self) -> Array:
+        value = each_law(lambda pair: _mean_of_logs(pair.p, pair.q, True), self.prepared())
+        # Rounding must not make it negative, nor tell equal laws apart.
+        is_zero = (value < 0) | each_law(lambda pair: _are_equal(pair.p, pair.q), self)
+        return jnp.where(
+            is_zero, with_value(jnp.zeros_like(value), jnp.where(is_zero, value, 0)), value
+        )

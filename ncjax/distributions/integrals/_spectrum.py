@@ -1,0 +1,70 @@
+"""The characteristic function φ of any law, by Filon's method on the panels of its density."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ncjax.distributions.integrals._expectation import limits_within
+from ncjax.numerics._fourier import Pair, Panels, nodes_between
+from ncjax.runtime._trees import STATIC, pytree
+
+if TYPE_CHECKING:
+    from ncjax.distributions._univariate import UnivariateDistribution
+
+
+def density_panels(law: "UnivariateDistribution") -> Panels:
+    """The law's density, as one group: each array gains a first axis of length 1."""
+    edges = law.edges(*limits_within(law, -jnp.inf, jnp.inf))
+    density = jnp.exp(law.log_prob(nodes_between(edges[:-1], edges[1:])))
+    return jax.tree.map(lambda array: array[None], Panels.through(edges[:-1], edges[1:], density))
+
+
+@pytree
+class Spectrum:
+    """A law's density, ready to give φ at any t.
+
+    Attributes:
+        groups: The panels, with a first axis for the parts of a mixture.
+        is_even: Whether they are the upper half of a density that is even.
+    """
+
+    groups: Panels
+    is_even: bool = dataclasses.field(metadata=STATIC)
+
+    @classmethod
+    def of(cls, law: "UnivariateDistribution") -> Self:
+        """That of a law whose centre is zero. A symmetric one needs only half of its panels."""
+        groups = law.density_panels()
+        if law.symmetric:
+            groups = jax.tree.map(lambda array: array[..., array.shape[-1] // 2 :], groups)
+        return cls(groups=groups, is_even=law.symmetric)
+
+    @property
+    def _masses(self) -> Array:
+        return jax.vmap(lambda group: group.masses[0].sum())(self.groups)
+
+    @property
+    def lost_mass(self) -> Array:
+        """What lies beyond the panels, give or take rounding. φ is that of the rest."""
+        return lax.stop_gradient(jnp.abs(1 - (2 if self.is_even else 1) * self._masses.sum()))
+
+    def at(self, t: Array) -> tuple[Pair, Array]:
+        """φ(t) − 1, and a bound on |φ| that the parts of a mixture cannot cancel in.
+
+        The first keeps its digits as t → 0. The bound has no derivatives.
+        """
+        masses = self._masses
+        changes = jax.vmap(lambda group: group.change(t).sum(axis=1), out_axes=1)(self.groups)
+        if self.is_even:
+            changes = changes.at[1].set(0)
+        bound = jnp.sum(jnp.hypot(*lax.stop_gradient((masses + changes[0], changes[1]))))
+        return changes.sum(axis=1) / masses.sum(), bound / lax.stop_gradient(masses.sum())
+
+
+def characteristic_function(law: "UnivariateDistribution", t: Array) -> Array:
+    """φ at a finite t, as a complex scalar."""
+    (real, imag), _ = Spectrum(groups=law.density_panels(), is_even=False).at(t)
+    return lax.complex(1 + real, imag)

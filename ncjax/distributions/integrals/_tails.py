@@ -1,0 +1,134 @@
+"""What follows from a law's log tails: the mass between two points, and the quantile.
+
+These take whole batches, whose arrays broadcast and have one rank.
+"""
+
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from ncjax.distributions.integrals._edges import within
+from ncjax.distributions.integrals._expectation import limits_within
+from ncjax.numerics._quadrature import unit_panel
+from ncjax.numerics._roots import Expansion, solve_rising
+from ncjax.runtime._dtypes import is_double
+from ncjax.runtime._logarithm import log, one_minus_exp
+
+if TYPE_CHECKING:
+    from ncjax.distributions._univariate import UnivariateDistribution
+
+# If a range holds less than this share of its tail, a difference of tails would lose digits. The
+# density is then integrated over it, with this many nodes.
+SHORT_SHARE, SHORT_NODES = 0.1, 8
+# That is accepted if it agrees with the difference to within the error of a log tail.
+DOUBLE_TAIL_ERROR, SINGLE_TAIL_ERROR = 2e-11, 1e-5
+
+
+def log_mass_between(law: "UnivariateDistribution", low: Array, high: Array) -> Array:
+    """log P(low < X ≤ high), which is accurate however far out or short the range is."""
+    low, high = limits_within(law, low, high)
+    centre, is_empty = lax.stop_gradient(law.centre_and_width()[0]), low >= high
+    low, high = jnp.broadcast_arrays(
+        jnp.where(is_empty, centre, low), jnp.where(is_empty, jnp.inf, high)
+    )
+    lower = high < centre
+    ends = jnp.stack([jnp.where(lower, high, low), jnp.where(lower, low, high)])
+    whole, beyond = law.log_tail(ends, lower[None])
+    is_empty |= whole == -jnp.inf
+    whole = jnp.where(is_empty, 0, whole)
+    share = one_minus_exp(whole - jnp.where(is_empty, -1, beyond))
+
+    is_short = (share < SHORT_SHARE) & jnp.isfinite(high - low)
+    start, length = jnp.where(is_short, low, centre), jnp.where(is_short, high - low, 0)
+    nodes, weights = (
+        a.astype(low.dtype).reshape((-1,) + (1,) * low.ndim) for a in unit_panel(SHORT_NODES)
+    )
+    logs = law.log_prob(start[None] + length[None] * nodes) - whole[None]
+    height = jnp.sum(weights * jnp.exp(jnp.where(is_short[None], logs, 0)), axis=0)
+    error = (DOUBLE_TAIL_ERROR if is_double(low) else SINGLE_TAIL_ERROR) * jnp.maximum(1, -whole)
+    is_short &= (jnp.abs(length * height - share) < error) & (height > 0)
+    is_empty |= ~is_short & (share <= 0)
+    share = jnp.where(is_short, length * height, share)
+    return jnp.where(is_empty, -jnp.inf, whole + log(jnp.where(is_empty, 1, share)))
+
+
+def _solve(law: "UnivariateDistribution", level: Array, lower: Array) -> Array:
+    """The x at which minus the log of a tail is `level`.
+
+    The unknown is z > 0, with y = width·sinh(log z) counted outward from the centre. Towards an end
+    of the support at the distance L, y stands for y/(1 + |y|/L). So the function is nearly a power
+    of z or of its logarithm in any tail.
+    """
+    low, high = limits_within(law, -jnp.inf, jnp.inf)
+    centre, width = law.centre_and_width()
+    width = jnp.minimum(width, (high - low) / 2)
+    centre = jnp.clip(centre, low + width, high - width)
+
+    def place(z: Array) -> tuple[Array, Array]:
+        """x, and the size of its derivative in log z."""
+        y = jnp.where(lower, -width, width) * (z - 1 / z) / 2
+        end = jnp.where(y < 0, low, high)
+        room = end - centre
+        shrink = 1 / (1 + jnp.where(jnp.isinf(end), 0, y / room))
+        x = jnp.where(shrink > 0.5, centre + y * shrink, end - room * shrink)
+        return x, width * (z + 1 / z) / 2 * shrink * shrink
+
+    def hazard(z: Array) -> Expansion:
+        x, speed = place(z)
+        log_tail, log_density = law.tail_and_density(x, lower)
+        return Expansion(value=-log_tail, slope=jnp.exp(log_density - log_tail) * speed)
+
+    level = jnp.broadcast_to(level, jnp.broadcast_shapes(level.shape, lower.shape, law.batch_shape))
+    return place(solve_rising(hazard, level, jnp.sqrt(level) + 0.2))[0]
+
+
+def solve_quantile(law: "UnivariateDistribution", p: Array, lower: ArrayLike) -> Array:
+    """The x whose lower or upper tail holds p, by Newton's method on the smaller tail."""
+    is_large = p > 0.5
+    p, lower = jnp.where(is_large, 1 - p, p), jnp.not_equal(lower, is_large)
+    level = -log(jnp.where(p > 0, p, 0.5))
+    x = _solve(*lax.stop_gradient((law, level)), lower)
+    low, high = limits_within(law, -jnp.inf, jnp.inf)
+    x = jnp.where(p == 0, jnp.where(lower, low, high), at_level(law, level, lower, x))
+    return jnp.where(p >= 0, x, jnp.nan)
+
+
+def at_level(law: "UnivariateDistribution", level: Array, lower: Array, x: Array) -> Array:
+    """`x`, with the derivatives that it has as the point where minus a log tail is `level`.
+
+    Only the level's derivatives are read, so a draw that was made in another way can use this.
+    """
+    low, high = limits_within(law, -jnp.inf, jnp.inf)
+    x, centre = lax.stop_gradient((x, law.centre_and_width()[0]))
+    # A point that has rounded onto an end has no tail beyond it, and moves with that end.
+    is_inside = (x > low) & (x < high)
+    inner = _implicit(
+        law,
+        level,
+        lower.astype(x.dtype),
+        is_inside.astype(x.dtype),
+        jnp.where(is_inside, x, centre),
+    )
+    return jnp.where(is_inside, inner, within(x, low, high))
+
+
+@jax.custom_jvp
+def _implicit(
+    law: "UnivariateDistribution", level: Array, lower: Array, is_inside: Array, x: Array
+) -> Array:
+    return x
+
+
+@_implicit.defjvp
+def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """With T the tail and p the density, d log T = −d level gives dx = ±(d level + ∂ log T)·T/p."""
+    # x comes through `_implicit` again, so that higher derivatives follow the same rule.
+    (law, _, lower, is_inside, _), x = primals, _implicit(*primals)
+    (log_tail, log_density), (change, _) = jax.jvp(
+        lambda law: law.tail_and_density(x, lower), (law,), (tangents[0],)
+    )
+    log_ratio = jnp.where((is_inside != 0) & (log_density > -jnp.inf), log_tail - log_density, 0)
+    return x, jnp.where(lower != 0, -1, 1) * (tangents[1] + change) * jnp.exp(log_ratio)

@@ -1,0 +1,131 @@
+"""A law's support in NumPyro's terms, from which it picks a sampler's unconstrained variable."""
+
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ncjax._extras import import_extra
+from ncjax.runtime._dtypes import common_rank, promote
+from ncjax.runtime._trees import is_traced
+
+if TYPE_CHECKING:
+    from numpyro.distributions import constraints, transforms
+else:
+    constraints = import_extra("numpyro.distributions.constraints", "numpyro")
+    transforms = import_extra("numpyro.distributions.transforms", "numpyro")
+
+_Interval: Any = constraints.interval
+
+
+class _Range(_Interval):
+    """An interval whose ends may turn out to be infinite: they are traced, or differ in a batch."""
+
+    def feasible_like(self, prototype: ArrayLike) -> Array:
+        return _OntoRange(self)(jnp.zeros_like(prototype))
+
+
+class _OntoRange(transforms.Transform):
+    """NumPyro's own transform for each kind of range, chosen for each element at run time."""
+
+    sign = 1
+
+    def __init__(self, codomain: _Range) -> None:
+        self._range = codomain
+
+    @property
+    def codomain(self) -> constraints.Constraint:  # type: ignore[override]
+        return self._range
+
+    def _choose(self, u: ArrayLike, formulas: Any) -> Array:
+        """From `formulas(u, low, high)`, for no finite end, the lower, the upper, and both."""
+        u, low, high = common_rank(*promote(u, self._range.lower_bound, self._range.upper_bound))
+        has_low, has_high = low > -jnp.inf, high < jnp.inf
+        cases = ~has_low & ~has_high, has_low & ~has_high, ~has_low & has_high, has_low & has_high
+        # Each formula gets harmless arguments where it is not chosen, or its NaN reaches a
+        # gradient.
+        values = [
+            formula(
+                jnp.where(case, u, 0.5),
+                jnp.where(case & has_low, low, 0),
+                jnp.where(case & has_high, high, 1),
+            )
+            for case, formula in zip(cases, formulas, strict=True)
+        ]
+        return jnp.select(jnp.broadcast_arrays(*cases, *values)[: len(cases)], values)
+
+    def __call__(self, x: ArrayLike) -> Array:
+        return self._choose(
+            x,
+            (
+                lambda x, low, high: x,
+                lambda x, low, high: low + jnp.exp(x),
+                lambda x, low, high: high - jnp.exp(-x),
+                lambda x, low, high: low + (high - low) * jax.nn.sigmoid(x),
+            ),
+        )
+
+    def _inverse(self, y: ArrayLike) -> Array:
+        return self._choose(
+            y,
+            (
+                lambda y, low, high: y,
+                lambda y, low, high: jnp.log(y - low),
+                lambda y, low, high: -jnp.log(high - y),
+                lambda y, low, high: jnp.log(y - low) - jnp.log(high - y),
+            ),
+        )
+
+    def log_abs_det_jacobian(
+        self, x: ArrayLike, y: ArrayLike, intermediates: object = None
+    ) -> Array:
+        return self._choose(
+            x,
+            (
+                lambda x, low, high: 0 * x,
+                lambda x, low, high: x,
+                lambda x, low, high: -x,
+                lambda x, low, high: jnp.log(high - low) - jax.nn.softplus(x) - jax.nn.softplus(-x),
+            ),
+        )
+
+    def tree_flatten(self) -> tuple:
+        return (self._range,), (("_range",), {})
+
+
+transforms.biject_to.register(_Range, _OntoRange)
+
+
+def _is_always(end: ArrayLike, value: float) -> bool:
+    """Whether an end of the support is known to be `value` for the whole batch."""
+    return not is_traced(end) and bool(np.all(np.asarray(end) == value))
+
+
+def _is_finite(end: ArrayLike) -> bool:
+    return not is_traced(end) and bool(np.all(np.isfinite(np.asarray(end))))
+
+
+def _half_line() -> constraints.Constraint:
+    """NumPyro's `positive`, widened to take in zero, where a law here has a density.
+
+    A mixture wants its parts' supports to be of one class, and NumPyro's own laws have this one.
+    Its constructor would return the singleton.
+    """
+    support = object.__new__(type(constraints.positive))
+    support.lower_bound = -float(np.finfo(np.float32).tiny)
+    return support
+
+
+def constraint_for(low: ArrayLike, high: ArrayLike) -> constraints.Constraint:
+    """One of NumPyro's own if the kind of range is known, and otherwise one that suits any."""
+    open_below, open_above = _is_always(low, -np.inf), _is_always(high, np.inf)
+    if open_below and open_above:
+        return constraints.real
+    if open_below and _is_finite(high):
+        return constraints.less_than_eq(high)
+    if open_above and _is_finite(low):
+        return _half_line() if _is_always(low, 0) else constraints.greater_than_eq(low)
+    return (constraints.interval if _is_finite(low) and _is_finite(high) else _Range)(low, high)

@@ -1,0 +1,47 @@
+"""Some of the coordinates of a spherical law: their density, and draws of them all."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array
+
+from ncjax.kernels._draws import draw
+from ncjax.kernels._noise import Keys, normal
+from ncjax.kernels._quantiles import reparameterise
+from ncjax.kernels._radial import RadialKernel
+from ncjax.runtime._logarithm import log
+from ncjax.special._kernel_integral import log_r
+
+
+def log_sphere(dimension: int) -> float:
+    """The logarithm of the unit sphere's area, 2π^(p/2)/Γ(p/2)."""
+    return math.log(2) + dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2)
+
+
+def log_marginal(kernel: RadialKernel, hidden: int, cut: Array, log_rho: Array) -> Array:
+    """The log of the N-t kernel's integral over `hidden` coordinates, or of the kernel if none.
+
+    The others lie at the squared distance q, which is given as `cut` = βq and as the log of
+    ρ = 1 + (1−β)q, since neither overflows while the result is finite. With t for the hidden
+    coordinates' squared distance, the kernel is
+
+        exp(−βq/2)·ρ^(−γ)  ·  exp(−βt/2)·(1 + (1−β)t/ρ)^(−γ).
+
+    In units of μ = β + (1−β)/ρ, the second factor is an N-t kernel with β′ = β/μ. So for
+    a = hidden/2 its integral is R(a)/μᵃ, times half of the sphere's area.
+    """
+    if not hidden:
+        return -cut / 2 - kernel.gamma * log_rho
+    a, c, excess = hidden / 2, 1 - kernel.beta, (kernel.df + (kernel.dimension - hidden)) / 2
+    beta_rho = kernel.beta + c * jnp.where(cut == jnp.inf, 1, cut)
+    integral = log_r(kernel.origin + a, beta_rho / (beta_rho + c), excess) - a * log(beta_rho + c)
+    return integral - cut / 2 - excess * log_rho + (log_sphere(hidden) - math.log(2))
+
+
+def spherical_draws(keys: Keys, kernel: RadialKernel) -> Array:
+    """A radius times a uniform direction, of shape (*keys.shape, p)."""
+    radius = reparameterise(kernel, kernel.origin, draw(keys, kernel))
+    # A normal vector over its length is uniform on the sphere.
+    direction = normal(keys, radius.dtype, (kernel.dimension,))
+    length = jnp.linalg.norm(direction, axis=-1, keepdims=True)
+    return radius[..., None] * jnp.where(length > 0, direction / length, kernel.dimension**-0.5)

@@ -1,0 +1,100 @@
+"""Panels on x ≥ 0 that are split where a function needs it, up to a fixed number of them.
+
+The arrays have room for the most panels, and those in use come first. `in_used_groups` skips the
+rest, so an easy function costs little.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ncjax.runtime._mapping import largest_in_batch
+
+Result = TypeVar("Result")
+
+# Room for panels, and how many are taken at once. A smooth function needs one group.
+MOST_PANELS, GROUP = 256, 32
+# The panel that starts at zero is split at this share of it, and the others at their geometric
+# mean.
+FIRST_SHARE = 1 / 8
+# If a panel's ends differ by a larger factor, its nodes cannot see what lies near the lower.
+WIDEST_RATIO = 32.0
+
+
+class Refinement(NamedTuple):
+    """Panels, in no order. Each array's first axis is theirs.
+
+    Attributes:
+        lower: Their lower ends. A panel that is not in use has both ends at 1.
+        upper: Their upper ends.
+        samples: What was found on them, or zeros.
+        urgency: How far each is from good enough, which is 1.
+    """
+
+    lower: Array
+    upper: Array
+    samples: Any
+    urgency: Array
+
+
+def refine(sample: Callable[[Array, Array], tuple[Any, Array]], edges: Array) -> Refinement:
+    """Split the most urgent panel until none is left. Nothing here is differentiable.
+
+    Args:
+        sample: From the lower and upper ends of some panels, to their samples and urgency.
+        edges: The first panels', each of which is split at least once.
+    """
+    sample, first = jax.jit(sample), len(edges) - 1
+
+    def padded(values: Array, filler: float) -> Array:
+        return jnp.pad(values, (0, MOST_PANELS - first), constant_values=filler)
+
+    def split(state: tuple[Array, Refinement]) -> tuple[Array, Refinement]:
+        count, panels = state
+        worst = jnp.argmax(panels.urgency)
+        start, end = panels.lower[worst], panels.upper[worst]
+        middle = jnp.where(start == 0, FIRST_SHARE * end, jnp.sqrt(start * end))
+        lower, upper = jnp.stack([start, middle]), jnp.stack([middle, end])
+        samples, urgency = sample(lower, upper)
+        urgency = jnp.where((lower > 0) & (upper > WIDEST_RATIO * lower), jnp.inf, urgency)
+        halves = Refinement(lower=lower, upper=upper, samples=samples, urgency=urgency)
+
+        def put(every: Array, two: Array) -> Array:
+            every = lax.dynamic_update_index_in_dim(every, two[0], worst, 0)
+            return lax.dynamic_update_index_in_dim(every, two[1], count, 0)
+
+        return count + 1, jax.tree.map(put, panels, halves)
+
+    def is_unfinished(state: tuple[Array, Refinement]) -> Array:
+        return (state[0] < MOST_PANELS) & largest_in_batch(jnp.max(state[1].urgency) > 1)
+
+    outlines, _ = sample.eval_shape(edges[:2], edges[:2])
+    start = Refinement(
+        lower=padded(edges[:-1], 1),
+        upper=padded(edges[1:], 1),
+        samples=jax.tree.map(lambda a: jnp.zeros((MOST_PANELS, *a.shape[1:]), a.dtype), outlines),
+        urgency=padded(jnp.full_like(edges[1:], jnp.inf), 0),
+    )
+    return lax.while_loop(is_unfinished, split, (jnp.int32(first), start))[1]
+
+
+def in_used_groups(
+    function: Callable[..., Result], lower: Array, upper: Array, *rest: Array
+) -> Result:
+    """`function(lower, upper, *rest)` for each group of panels, stacked; zeros if it is unused."""
+    groups = [array.reshape(-1, GROUP, *array.shape[1:]) for array in (lower, upper, *rest)]
+    function = jax.jit(function)
+    outlines = function.eval_shape(*(group[0] for group in groups))
+
+    def nothing(*_: Array) -> Result:
+        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), outlines)
+
+    # A derivative repeats the work, or it would store the unused groups' share of it too.
+    @jax.checkpoint
+    def of_group(group: list[Array]) -> Result:
+        return lax.cond(largest_in_batch(group[1][0] != group[0][0]), function, nothing, *group)
+
+    return lax.map(of_group, groups)
