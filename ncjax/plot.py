@@ -7,7 +7,7 @@ censored fit are refused, since their data are no sample of one law.
 
 import warnings
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,6 +41,15 @@ _BARS_PER_ROOT, _MOST_BARS = 1.2, 80
 _TAIL_SHARE = 0.8
 # Its axis runs this factor below the rarest point, to show where the laws part.
 _TAIL_MARGIN = 30
+# Laws often coincide. Each has its own dashes or marker, and is thinner than the one below it.
+_DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv"
+_THINNEST_LINE, _SMALLEST_MARKER, _MOST_THICKENING = 1.5, 2.5, 2.4
+# For each `side` of a tail plot: the signs of the offsets that count, and the label of its axis.
+_SIDES = {
+    "both": ((-1, 1), "distance from the median"),
+    "lower": ((-1,), "distance below the median"),
+    "upper": ((1,), "distance above the median"),
+}
 
 
 def _series(data: ArrayLike) -> np.ndarray:
@@ -57,10 +66,10 @@ def _series(data: ArrayLike) -> np.ndarray:
 def _fitted_law(result: FitResult, count: int) -> object:
     """The law of a fit's `count` values, if they are a plain sample of one."""
     design = recipe_of(result).design
-    if design.covariates:
+    if design.has_covariates:
         raise ValueError(
-            "a regression has another law at each row: plot data - covariates @ params['coef'] "
-            "against the fit's .distribution"
+            "a regression has another law at each row: plot the fit's .residuals(...) "
+            "against the standard normal law, ncjax.NC(1, 1.0)"
         )
     if design.censored:
         raise ValueError(
@@ -86,7 +95,8 @@ def _laws(laws: _Laws, count: int) -> Iterator[tuple[str, HostLaw]]:
             raise TypeError(f"a plot needs a univariate law or its fit, not {type(law).__name__}")
         if np.prod(law.batch_shape) != 1:
             raise ValueError(
-                f"a plot needs one law, not a batch {law.batch_shape}: pick one, as in dist[0]"
+                f"a plot needs one law, not a batch {law.batch_shape}: "
+                "pick one, as in dist[0] or result['AAPL']"
             )
         yield str(label), HostLaw(law[(0,) * len(law.batch_shape)])
 
@@ -114,6 +124,16 @@ def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
     return ax
 
 
+def _thickening(place: int, count: int) -> float:
+    return min(1.4 ** (count - 1), _MOST_THICKENING) ** (1 - place / max(count - 1, 1))
+
+
+def _line_style(place: int, count: int) -> dict[str, Any]:
+    """That of one among `count` curves."""
+    width = _THINNEST_LINE * _thickening(place, count)
+    return {"linestyle": _DASHES[place % len(_DASHES)], "linewidth": width}
+
+
 def _extreme_ranks(count: int) -> np.ndarray:
     """Ranks from zero: all of the first, and ever fewer of the later ones."""
     if count <= _MOST_MARKERS:
@@ -135,8 +155,8 @@ def density(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
     heights = np.histogram(values, edges)[0] / (len(values) * np.diff(edges))
     ax.stairs(heights, edges, fill=True, color=_HISTOGRAM_COLOUR, label="data")
     x = np.linspace(edges[0], edges[-1], _CURVE_POINTS)
-    for label, law in named:
-        ax.plot(x, law.at("prob", x), label=label)
+    for place, (label, law) in enumerate(named):
+        ax.plot(x, law.at("prob", x), label=label, **_line_style(place, len(named)))
     return _finish(ax, "value", "density")
 
 
@@ -151,36 +171,46 @@ def qq(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
     half = _extreme_ranks((len(values) + 1) // 2)
     ranks = np.union1d(half, len(values) - 1 - half)
     ax.axline((values[0],) * 2, slope=1, color=_DATA_COLOUR, linewidth=0.8)
-    for label, law in named:
+    for place, (label, law) in enumerate(named):
         ax.plot(
             law.at("icdf", (ranks + 0.5) / len(values)),
             values[ranks],
-            ".",
-            markersize=4,
+            _MARKERS[place % len(_MARKERS)],
+            markersize=_SMALLEST_MARKER * _thickening(place, len(named)),
+            markeredgewidth=0,
             label=label,
         )
     return _finish(ax, "quantile of the law", "quantile of the data")
 
 
-def tails(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
+def tails(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None, *, side: str = "both") -> "Axes":
     """The chance of a larger distance from the data's median, on logarithmic axes.
 
-    A power tail is a straight line here, and an NC law bends away below it.
+    A power tail is a straight line here, and an NC law bends away below it. `side="lower"` counts
+    only values below the median, which for returns are the losses, and `"upper"` only those above.
 
     Returns:
         The axes drawn on.
     """
-    values = _series(data)
-    named, ax = list(_laws(laws, len(values))), _axes(ax)
-    centre = np.median(values)
-    distances = np.sort(np.abs(values - centre))[::-1]
-    ranks = _extreme_ranks(min(int(np.count_nonzero(distances)), int(_TAIL_SHARE * len(values))))
+    if side not in _SIDES:
+        raise ValueError(f"side must be 'both', 'lower' or 'upper', but is {side!r}")
+    values, (signs, xlabel) = _series(data), _SIDES[side]
+    named, centre = list(_laws(laws, len(values))), np.median(values)
+    offsets = np.concatenate([sign * (values - centre) for sign in signs])
+    distances = np.sort(offsets[offsets > 0])[::-1]
+    if not len(distances):
+        raise ValueError(f"no value lies on the {side} side of the median")
+    most = max(int(_TAIL_SHARE * len(values) * len(signs) / 2), 1)
+    ranks, ax = _extreme_ranks(min(len(distances), most)), _axes(ax)
     shares = (ranks + 0.5) / len(values)
-    ax.loglog(distances[ranks], shares, ".", markersize=4, color=_DATA_COLOUR, label="data")
+    ax.loglog(
+        distances[ranks], shares, ".", markersize=4, color=_DATA_COLOUR, label="data", zorder=3
+    )
     x = np.geomspace(distances[ranks[-1]], 2 * distances[0], _CURVE_POINTS)
-    for label, law in named:
-        ax.loglog(
-            x, law.at("cdf", centre - x) + law.at("survival_function", centre + x), label=label
+    for place, (label, law) in enumerate(named):
+        chances = (
+            law.at("cdf" if sign < 0 else "survival_function", centre + sign * x) for sign in signs
         )
+        ax.loglog(x, sum(chances), label=label, **_line_style(place, len(named)))
     ax.set_ylim(shares[0] / _TAIL_MARGIN, 1.2)
-    return _finish(ax, "distance from the median", "chance of a larger distance")
+    return _finish(ax, xlabel, "chance of a larger distance")

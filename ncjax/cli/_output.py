@@ -14,8 +14,8 @@ from rich.text import Text
 
 from ncjax.cli._errors import printable
 from ncjax.fitting._result import FitResult, columns_of
-from ncjax.fitting._tables import text_table, with_error
-from ncjax.inference._compare import Comparison, comparison_columns
+from ncjax.fitting._tables import in_parts, paragraph, text_table, with_error
+from ncjax.inference._compare import Comparison, comparison_columns, tally_of
 from ncjax.optimize._status import Status
 
 Record = dict[str, Any]
@@ -69,30 +69,43 @@ def write_csv(rows: list[Record]) -> None:
 
 
 def _print(header: list[str], lines: list[list[str]]) -> None:
+    """A table or, if it is too wide, several that each repeat the series and the family."""
+    labels = 2 if header[1:2] == ["family"] else 1
+    lines = [[*map(printable, line)] for line in lines]
     if len(lines) > MOST_RICH_ROWS:
-        print(text_table(header, lambda i: [*map(printable, lines[i])], len(lines), len(lines)))
+        print(text_table(header, lines.__getitem__, len(lines), len(lines), labels))
         return
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    for name in header:
-        table.add_column(
-            name, justify="left" if name in ("series", "family", "status") else "right"
-        )
-    for line in lines:
-        table.add_row(*(Text(printable(cell)) for cell in line))
-    Console(width=TABLE_WIDTH).print(table)
+    for number, (names, *part) in enumerate(in_parts([header, *lines], labels)):
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
+        for name in names:
+            is_text = name in ("series", "family", "status")
+            table.add_column(name, justify="left" if is_text else "right")
+        for line in part:
+            table.add_row(*map(Text, line))
+        print(end="\n" * bool(number))
+        Console(width=TABLE_WIDTH).print(table)
+
+
+def _print_by_series(names: list[str], comparison: Comparison) -> None:
+    figures = {"sample kurtosis": comparison.sample_excess_kurtosis}
+    if comparison.likelihood_ratio is not None:
+        figures["likelihood ratio of normal-t against t"] = comparison.likelihood_ratio
+    table = zip(names, *map(np.asarray, figures.values()), strict=True)
+    _print(["series", *figures], [[name, *(f"{x:.2f}" for x in values)] for name, *values in table])
 
 
 def write_table(rows: list[Record], comparison: Comparison | None) -> None:
+    """The fits' scores, and then their estimates."""
     fields = _fields(rows)
     parameters = [field for field in fields if f"{field}_stderr" in fields]
-    header = ["series", "family", "n_obs", *parameters, "log_likelihood", "aic", "status"]
-    lines = [
-        [row["series"], row["family"], str(row["n_obs"])]
-        + [
-            with_error(row[name], row[f"{name}_stderr"]) if name in row else ""
-            for name in parameters
-        ]
-        + [f"{row['log_likelihood']:.3f}", f"{row['aic']:.2f}", row["status"]]
+    labels = [[row["series"], row["family"]] for row in rows]
+    header = ["n_obs", "log_likelihood", "aic", "status"]
+    scores = [
+        [str(row["n_obs"]), f"{row['log_likelihood']:.3f}", f"{row['aic']:.2f}", row["status"]]
+        for row in rows
+    ]
+    estimates = [
+        [with_error(row[name], row[f"{name}_stderr"]) if name in row else "" for name in parameters]
         for row in rows
     ]
     notes = [
@@ -101,24 +114,21 @@ def write_table(rows: list[Record], comparison: Comparison | None) -> None:
         if any(row["status"] == status.name.lower() for row in rows)
     ]
     if comparison is not None:
-        columns = comparison_columns(comparison)[0]
+        columns = comparison_columns(comparison)
         header.insert(-1, "kurtosis")
-        for line, best, kurtosis in zip(
-            lines, columns["best"], columns["excess_kurtosis"], strict=True
-        ):
-            line[1] += " *" * int(best)
-            line.insert(-1, f"{kurtosis:.2f}")
+        for i, (label, line) in enumerate(zip(labels, scores, strict=True)):
+            label[1] += " *" * int(columns["best"][i])
+            line.insert(-1, f"{columns['excess_kurtosis'][i]:.2f}")
         notes.insert(0, "* has the least AIC. Kurtosis is the excess over a normal law's.")
-    _print(header, lines)
+        if comparison.best.size > 1:
+            print(tally_of(comparison), end="\n\n")
+    _print(["series", "family", *header], [a + b for a, b in zip(labels, scores, strict=True)])
+    print()
+    _print(
+        ["series", "family", *parameters], [a + b for a, b in zip(labels, estimates, strict=True)]
+    )
     if comparison is not None:
-        figures = {"sample kurtosis": comparison.sample_excess_kurtosis}
-        if comparison.likelihood_ratio is not None:
-            figures["likelihood ratio of normal-t against t"] = comparison.likelihood_ratio
-        names = [row["series"] for row in rows[:: len(comparison.families)]]
         print()
-        table = zip(names, *map(np.asarray, figures.values()), strict=True)
-        _print(
-            ["series", *figures], [[name, *(f"{x:.2f}" for x in values)] for name, *values in table]
-        )
+        _print_by_series([row["series"] for row in rows[:: len(comparison.families)]], comparison)
     if notes:
-        print("", *notes, sep="\n")
+        print("", *map(paragraph, notes), sep="\n")

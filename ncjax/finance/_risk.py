@@ -1,15 +1,18 @@
 """Value at risk, expected shortfall and expected return. X is a gain, so a loss is −X."""
 
 import warnings
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ncjax._extras import import_extra
 from ncjax.distributions._constraints import Interval
 from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.fitting._result import FitResult, batch_of, recipe_of
 from ncjax.runtime._logarithm import one_minus_exp
 from ncjax.runtime._trees import is_traced
 
@@ -25,6 +28,29 @@ def check_univariate(dist: object) -> None:
         )
 
 
+def _law_of(dist: UnivariateDistribution | FitResult) -> UnivariateDistribution:
+    if not isinstance(dist, FitResult):
+        check_univariate(dist)
+        return dist
+    if recipe_of(dist).design.has_covariates:
+        raise ValueError("a regression has another law at each row: pass its .predict(...)")
+    if not isinstance(dist.distribution, UnivariateDistribution):
+        kind = type(dist.distribution).__name__
+        raise TypeError(f"dist must be a fit of a univariate law, not of a {kind}")
+    return dist.distribution
+
+
+def _labelled(dist: UnivariateDistribution | FitResult, losses: Array, name: str) -> Any:
+    """A Series if there is one loss for each of a fit's labels, and otherwise the array."""
+    if not isinstance(dist, FitResult) or is_traced(losses):
+        return losses
+    batch = batch_of(dist)
+    if not (batch.has_labels and batch.shape and losses.shape == batch.shape):
+        return losses
+    values = np.array(losses).ravel()
+    return import_extra("pandas", "pandas").Series(values, batch.frame_index(), name=name)
+
+
 def _check_level(level: ArrayLike) -> None:
     LEVELS.check("level, a probability such as 0.99,", level)
     if not is_traced(level) and (least := np.min(np.asarray(level), initial=1)) < 0.5:
@@ -35,23 +61,24 @@ def _check_level(level: ArrayLike) -> None:
         warnings.warn(message, stacklevel=3)
 
 
-def value_at_risk(dist: UnivariateDistribution, level: ArrayLike = 0.99) -> Array:
+def value_at_risk(dist: UnivariateDistribution | FitResult, level: ArrayLike = 0.99) -> Any:
     """The loss −X that is exceeded with probability 1 − `level`, in the law's own units.
 
     Args:
-        dist: The law of the gain X.
+        dist: The law of the gain X, or a fit of it.
         level: A probability strictly between 0 and 1. One below ½ is likely a slip, and warns.
 
     Returns:
         An array of the shape of `level` broadcast against the law's batch. A loss is positive.
+        A fit of named series or of dated windows gives a pandas Series, with an entry for each.
 
     Examples:
         >>> print(f"{ncjax.finance.value_at_risk(ncjax.NC(1, 0.3), 0.99):.4f}")
         2.9606
     """
-    check_univariate(dist)
+    law = _law_of(dist)
     _check_level(level)
-    return _value_at_risk(dist, level)
+    return _labelled(dist, _value_at_risk(law, level), "value_at_risk")
 
 
 @tail_method
@@ -59,24 +86,24 @@ def _value_at_risk(law: UnivariateDistribution, level: ArrayLike) -> Array:
     return -law.inverse_survival_function(level)
 
 
-def expected_shortfall(dist: UnivariateDistribution, level: ArrayLike = 0.99) -> Array:
+def expected_shortfall(dist: UnivariateDistribution | FitResult, level: ArrayLike = 0.99) -> Any:
     """The mean loss beyond the value at risk: E[−X | −X ≥ `value_at_risk(dist, level)`].
 
     Args:
-        dist: The law of the gain X.
+        dist: The law of the gain X, or a fit of it.
         level: A probability strictly between 0 and 1. One below ½ is likely a slip, and warns.
 
     Returns:
         An array of the shape of `level` broadcast against the law's batch. It is ∞ if the lower
-        tail has no mean.
+        tail has no mean. A fit with labels gives a pandas Series, as for `value_at_risk`.
 
     Examples:
         >>> print(f"{ncjax.finance.expected_shortfall(ncjax.NC(1, 0.3), 0.99):.4f}")
         3.5545
     """
-    check_univariate(dist)
+    law = _law_of(dist)
     _check_level(level)
-    return _expected_shortfall(dist, level)
+    return _labelled(dist, _expected_shortfall(law, level), "expected_shortfall")
 
 
 @tail_method

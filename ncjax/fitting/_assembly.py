@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jax import Array
 
+from ncjax.fitting._entries import EntryNames, entries_of
 from ncjax.fitting._job import Job
 from ncjax.fitting._recipe import Entries, Recipe
 from ncjax.fitting._result import FitResult
@@ -76,7 +77,7 @@ def _on_device(shape: tuple[int, ...], model: Model, weighted: bool, *parts: Any
 
 @functools.lru_cache
 def _reported_entries(model: Model) -> Entries:
-    every = [(p.name, index) for p in model.layout for index in np.ndindex(p.shape)]
+    every = entries_of(model)
     return tuple(every[i] for i in np.flatnonzero(model.reported))
 
 
@@ -98,17 +99,14 @@ def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitR
     for name in ("params", "stderr"):  # JAX sorts a dict's keys.
         arrays[name] = {key: arrays[name][key] for key in model.layout.names}
     entries = _reported_entries(model)
-    components = recipe.covariate_names or panel.components
-
-    def label(name: str, index: tuple[int, ...]) -> str:
-        parts = [str(components[i] if components else i) for i in index]
-        return f"{name}[{','.join(parts)}]" if index else name
-
+    names = EntryNames(
+        model, recipe.covariate_names, recipe.scale_covariate_names, panel.components
+    )
     return FitResult(
         **arrays,
         distribution=distribution,
         family=model.name,
-        parameter_names=tuple(label(*entry) for entry in entries),
+        parameter_names=tuple(map(names.label, entries)),
         series_names=panel.names,
         _entries=entries,
         _setting=recipe,

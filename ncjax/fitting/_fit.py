@@ -1,5 +1,7 @@
 """`fit`: the front of the fitter."""
 
+import dataclasses
+import math
 import warnings
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -10,17 +12,19 @@ import optax
 from jax.sharding import Mesh
 
 from ncjax.fitting._assembly import assemble
-from ncjax.fitting._batching import solve_all
+from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._job import Job
-from ncjax.fitting._options import Pair, by_name, in_order, read_constraints, read_search
+from ncjax.fitting._options import Pair, grid_shape, read_constraints, read_options, read_search
 from ncjax.fitting._recipe import Recipe
 from ncjax.fitting._remedies import describe_failures
 from ncjax.fitting._result import FitResult
-from ncjax.fitting.inputs._alignment import align, align_covariates
+from ncjax.fitting.inputs._alignment import align, align_covariates, joined_covariates
 from ncjax.fitting.inputs._containers import DataLike
-from ncjax.fitting.inputs._panel import Panel
+from ncjax.fitting.inputs._panel import Panel, Rows
 from ncjax.fitting.inputs._reading import read_multivariate_panel, read_panel
-from ncjax.models._model import Design
+from ncjax.fitting.inputs._views import in_windows, take_rows, window_ends
+from ncjax.fitting.running._batching import solve_all
+from ncjax.models._model import Design, Model
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_model
 from ncjax.optimize._status import Status
@@ -45,6 +49,10 @@ def fit(
     tol: float | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    scale_covariates: DataLike | None = None,
+    cov_type: str = "observed",
+    window: int | None = None,
+    step: int = 1,
 ) -> FitResult:
     """Fit a law to each series by maximum likelihood.
 
@@ -62,7 +70,8 @@ def fit(
         axis: The axis of an array that holds the observations.
         weights: Frequencies, shaped like `data` or with one entry for each observation.
         fixed: Values at which to hold parameters, by name: numbers, arrays over the batch, or
-            dicts or pandas objects by label.
+            dicts or pandas objects by label. A name may be one entry's, as in `"coef[size]"`.
+            One series is fitted once for each value of an array.
         bounds: `(lower, upper)` by name, with None for no bound. By default β is in [0, 1],
             the N-t's df in [−1, 200] and the t's in [0.05, 200].
         init: Starting values by name. The default starts are usually better.
@@ -77,6 +86,12 @@ def fit(
             1e-8 in float64 and 1e-4 in float32.
         mesh: A `jax.sharding.Mesh` over whose devices to share out the series.
         progress: Show a bar on standard error, with the rate and the time left.
+        scale_covariates: Like `covariates`, but they multiply every scale by
+            exp(x·`params["scale_coef"]`).
+        cov_type: `"observed"` for errors from the observed information, or `"robust"` for the
+            sandwich, which does not assume that the family is right.
+        window: Fit each run of this many observations. The batch gains a last axis of windows.
+        step: The distance from one window's start to the next's.
 
     Returns:
         The estimates, their errors and each series' status, with the batch's shape in front.
@@ -101,6 +116,10 @@ def fit(
         max_steps=max_steps,
         tol=tol,
         mesh=mesh,
+        scale_covariates=scale_covariates,
+        cov_type=cov_type,
+        window=window,
+        step=step,
     )
     return call.result(progress)
 
@@ -110,7 +129,7 @@ class Call(NamedTuple):
 
     Attributes:
         job: What is to be computed.
-        panel: The data's shape and labels.
+        panel: The batch's shape and labels, with a row for each fit.
         recipe: What the result will remember.
     """
 
@@ -133,9 +152,26 @@ def _is_one_array(value: DataLike, rank: int) -> bool:
     return isinstance(value, jax.Array) and value.ndim <= rank
 
 
+def _columns(rows: Rows | None) -> int:
+    return 0 if rows is None else jax.tree.leaves(rows)[0].shape[-1]
+
+
+def _windowed(panel: Panel, data: Data, ends: range) -> tuple[Panel, Data]:
+    data = Data._make(in_windows(rows, ends) for rows in data)
+    labels = ends if panel.index is None else tuple(panel.index[ends.start :: ends.step])
+    shape = *panel.batch_shape, len(ends)
+    return dataclasses.replace(panel, rows=data.values, batch_shape=shape, ends=labels), data
+
+
+def _spread(panel: Panel, data: Data, shape: tuple[int, ...]) -> tuple[Panel, Data]:
+    """One series, once for each point of a grid."""
+    data = Data._make(take_rows(rows, np.zeros(math.prod(shape), int)) for rows in data)
+    return dataclasses.replace(panel, rows=data.values, batch_shape=shape, names=None), data
+
+
 def read_call(
     data: DataLike,
-    family: str,
+    family: str | Model,
     *,
     axis: int = -1,
     weights: DataLike | None = None,
@@ -148,47 +184,72 @@ def read_call(
     max_steps: int | None = None,
     tol: float | None = None,
     mesh: Mesh | None = None,
+    scale_covariates: DataLike | None = None,
+    cov_type: str = "observed",
+    window: int | None = None,
+    step: int = 1,
 ) -> Call:
     """Check the arguments of `fit`, and lay them out by series."""
-    panel = (read_multivariate_panel if find_model(family).event_rank else read_panel)(data, axis)
+    base = family if isinstance(family, Model) else find_model(family)
+    panel = (read_multivariate_panel if base.event_rank else read_panel)(data, axis)
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
-    if covariates is not None:  # A model that takes none says so before their shape is judged.
-        find_model(family, Design(event_shape=panel.event_shape, covariates=1))
-    regressors, covariate_names = align_covariates(panel, covariates)
+    if cov_type not in ("observed", "robust"):
+        raise ValueError(f"cov_type must be 'observed' or 'robust', but is {cov_type!r}")
+    ends = window_ends(panel, window, step)
     design = Design(
         event_shape=panel.event_shape,
-        covariates=0 if regressors is None else jax.tree.leaves(regressors)[0].shape[-1],
+        covariates=covariates is not None,
         censored=censored is not None,
+        scale_covariates=scale_covariates is not None,
     )
-    model = find_model(family, design)
+    if design.has_covariates:  # A model that takes none says so before their shape is judged.
+        base.for_design(design)
+    x, x_names = align_covariates(panel, covariates, "covariates")
+    z, z_names = align_covariates(panel, scale_covariates, "scale_covariates")
+    design = design._replace(covariates=_columns(x), scale_covariates=_columns(z))
+    names = EntryNames(base.for_design(design), x_names, z_names, panel.components)
+    options = read_options(names, panel, ends is not None, fixed, bounds, init)
 
-    fixed, bounds = by_name(model, "fixed", fixed), by_name(model, "bounds", bounds)
-    init, constrained = by_name(model, "init", init), frozenset({*fixed, *bounds})
-    options = in_order(model, panel, covariate_names, fixed, bounds, init)
-    constraints = read_constraints(model, panel.batch_shape, *options)
+    rows = Data(
+        values=panel.rows,
+        weights=align(panel, weights, "weights"),
+        censored=align(panel, censored, "censored"),
+        covariates=joined_covariates(x, z),
+    )
+    is_shared = Data(
+        values=False,
+        weights=ends is None and _is_one_array(weights, rank=1),
+        censored=ends is None and _is_one_array(censored, rank=1),
+        covariates=ends is None
+        and design.has_covariates
+        and all(v is None or _is_one_array(v, rank=2) for v in (covariates, scale_covariates)),
+    )
+    if ends is not None:
+        panel, rows = _windowed(panel, rows, ends)
+    elif not panel.batch_shape and (shape := grid_shape(names.model, options)):
+        panel, rows = _spread(panel, rows, shape)
+
+    constraints = read_constraints(names, panel.batch_shape, options)
     search = read_search(optimizer, max_steps, tol, panel.dtype)
     job = Job(
-        model=model.for_constraints(constraints, constrained, frozenset(init)),
+        model=names.model.for_constraints(constraints, options.constrained, options.initialised),
         optimizer=search.optimizer,
         limits=search.limits,
-        data=Data(
-            values=panel.rows,
-            weights=align(panel, weights, "weights"),
-            censored=align(panel, censored, "censored"),
-            covariates=regressors,
-        ),
-        is_shared=Data(
-            values=False,
-            weights=_is_one_array(weights, rank=1),
-            censored=_is_one_array(censored, rank=1),
-            covariates=_is_one_array(covariates, rank=2),
-        ),
+        data=rows,
+        is_shared=is_shared,
         constraints=constraints,
         dtype=panel.dtype,
         mesh=mesh,
+        robust=cov_type == "robust",
     )
     recipe = Recipe(
-        design=design, constrained=constrained, covariate_names=covariate_names, search=search.given
+        design=design,
+        constrained=options.constrained,
+        covariate_names=x_names,
+        search=search.given,
+        scale_covariate_names=z_names,
+        robust=job.robust,
+        ends=panel.ends,
     )
     return Call(job=job, panel=panel, recipe=recipe)

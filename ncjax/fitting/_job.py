@@ -21,12 +21,13 @@ class Job(NamedTuple):
         model: What is fitted.
         optimizer: The caller's, or `newton()`.
         limits: When each search stops.
-        data: Each field is an array of series, a list of them, or None. They have the caller's
-            dtypes, and may be memory maps.
+        data: Each field is an array of series, a `RowView`, a list of series, or None. They have
+            the caller's dtypes, and may be memory maps.
         is_shared: Which of those fields are one JAX array, broadcast over the series.
         constraints: (series, entries).
         dtype: The floating type of the fit.
         mesh: The devices that share the series, or None.
+        robust: Whether the covariance is the sandwich.
     """
 
     model: Model
@@ -37,6 +38,7 @@ class Job(NamedTuple):
     constraints: Constraints
     dtype: np.dtype
     mesh: Mesh | None
+    robust: bool = False
 
     @property
     def lengths(self) -> np.ndarray:
@@ -73,7 +75,7 @@ class Block(NamedTuple):
 
 
 class Runner(Protocol):
-    """A way to fit a job's series from the host: `_tiled.py` or `_shaped.py`."""
+    """A way to fit a job's series from the host: there are two in `running/`."""
 
     blocks: list[Block]
     # How many blocks may run at once; None for enough to fill the cores.

@@ -1,18 +1,21 @@
 """Checking `fixed`, `bounds`, `init` and the search's options, and laying them out by series."""
 
+import dataclasses
 import functools
 import math
 from collections.abc import Mapping
 from typing import NamedTuple, TypeAlias, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
 from ncjax.distributions._constraints import POSITIVE, Interval, require
+from ncjax.fitting._entries import Entry, EntryNames
 from ncjax.fitting._recipe import SearchOptions
-from ncjax.fitting.inputs._containers import DataLike, Names
-from ncjax.fitting.inputs._labels import Labelled, read_labelled
+from ncjax.fitting.inputs._containers import DataLike
+from ncjax.fitting.inputs._labels import Labelled, positions, read_labelled
 from ncjax.fitting.inputs._numbers import Numbers, as_numbers
 from ncjax.fitting.inputs._panel import Panel
 from ncjax.models._model import Model
@@ -20,7 +23,9 @@ from ncjax.models._parameters import Constraints, Kind, Parameter
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._newton import newton
 from ncjax.optimize._search import NEWTON_STEPS
+from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._devices import unsharded
+from ncjax.runtime._dtypes import common_rank
 from ncjax.runtime._trees import is_traced
 
 Value = TypeVar("Value")
@@ -82,66 +87,104 @@ def read_search(
     return Search(optimizer=given.get("optimizer", newton()), limits=limits, given=given)
 
 
-def by_name(model: Model, option: str, given: Mapping[str, Value] | None) -> dict[str, Value]:
+class Options(NamedTuple):
+    """`fixed`, `bounds` and `init`, by entry. A whole parameter's index is `()`."""
+
+    fixed: dict[Entry, Numbers]
+    bounds: dict[Entry, Pair]
+    init: dict[Entry, Numbers]
+
+    @property
+    def constrained(self) -> frozenset[str]:
+        """The parameters of which some entry is fixed or bounded."""
+        return frozenset(name for name, _ in (*self.fixed, *self.bounds))
+
+    @property
+    def initialised(self) -> frozenset[str]:
+        """The parameters of which some entry has a start."""
+        return frozenset(name for name, _ in self.init)
+
+
+def _by_entry(
+    names: EntryNames, option: str, given: Mapping[str, Value] | None
+) -> dict[Entry, Value]:
     """`fixed`, `bounds` or `init` as a dict, once its names have been checked."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{option} must be a dict by parameter name, not {type(given).__name__}")
-    for name in given or {}:
-        if name not in model.layout.names:
-            raise ValueError(
-                f"{option} names {name!r}, but the parameters of {model.name!r} are "
-                f"{', '.join(model.layout.names)}"
-            )
-        if option == "bounds" and not model.layout[model.layout.names.index(name)].boundable:
+    found = {names.find(label, option): value for label, value in (given or {}).items()}
+    for name, _ in found:
+        if option == "bounds" and not names.model.layout.find(name).boundable:
             raise ValueError(f"a multivariate {name} can be fixed, but not bounded")
-    return dict(given or {})
+    return found
 
 
 def _is_pair(pair: Pair) -> bool:
     return not isinstance(pair, str | Mapping) and hasattr(pair, "__len__") and len(pair) == 2
 
 
-def in_order(
-    model: Model,
+def _own_rank(model: Model, entry: Entry) -> int:
+    return 0 if entry[1] else len(model.layout.find(entry[0]).shape)
+
+
+def read_options(
+    names: EntryNames,
     panel: Panel,
-    covariate_names: Names | None,
-    fixed: dict[str, DataLike],
-    bounds: dict[str, Pair],
-    init: dict[str, DataLike],
-) -> tuple[dict[str, DataLike], dict[str, Pair], dict[str, DataLike]]:
+    has_windows: bool,
+    fixed: Mapping[str, DataLike] | None,
+    bounds: Mapping[str, Pair] | None,
+    init: Mapping[str, DataLike] | None,
+) -> Options:
     """The three options as arrays, in the order of the series and of the covariates or components.
 
-    A value's axes stand for the parameter's last ones, as in broadcasting.
+    A value's axes stand for the parameter's last ones, as in broadcasting. One that has no more
+    batch axes than the series have serves all of a series' windows.
     """
 
-    def arranged(option: str, name: str, value: DataLike) -> Numbers:
-        parameter, label = model.layout[model.layout.names.index(name)], f"{option}[{name!r}]"
-        own = (covariate_names or panel.components,) * len(parameter.shape)
-        table, wanted = read_labelled(value, label), panel.batch_labels + own
-        if (
-            panel.names
-            and not panel.batch_shape
-            and table.values.ndim == len(own) + 1
-            and table.axes[0] is not None
-        ):
+    def arranged(option: str, entry: Entry, value: DataLike) -> Numbers:
+        label, rank = f"{option}[{names.label(entry)!r}]", _own_rank(names.model, entry)
+        own = (names.along(names.model.layout.find(entry[0])),) * rank
+        table, series = read_labelled(value, label), panel.batch_labels
+        if panel.names and not panel.batch_shape and table.values.ndim == rank + 1:
             # One named series takes its own entry from a table of several.
-            table = Labelled(table.arranged((panel.names, *own), label)[0], (None,) * len(own))
-        if isinstance(value, Mapping) and table.values.ndim and wanted[-1:] == (None,):
+            if (place := positions(table.axes[0], panel.names, label)) is not None:
+                table = Labelled(table.values[place[0]], table.axes[1:])
+            elif table.axes[0] is not None and len(table.values) == 1:
+                table = Labelled(table.values[0], table.axes[1:])
+        batch_rank = table.values.ndim - rank
+        by_window = has_windows and batch_rank > len(series)
+        wanted = series + (None,) * by_window + own
+        if isinstance(value, Mapping) and table.values.ndim and wanted[-1:] in ((None,), ()):
             raise ValueError(f"{label} has names, and the data have none to match: pass an array")
-        return table.arranged(wanted, label)
+        array = table.arranged(wanted, label)
+        if has_windows and batch_rank > 0 and not by_window:
+            return array.reshape(*array.shape[:batch_rank], 1, *array.shape[batch_rank:])
+        return array
 
-    def ends(name: str, pair: Pair) -> Pair:
+    def ends(entry: Entry, pair: Pair) -> Pair:
+        label = f"bounds[{names.label(entry)!r}]"
         if not _is_pair(pair):
-            raise TypeError(f"bounds[{name!r}] must be a pair (lower, upper), not {pair!r}")
+            raise TypeError(f"{label} must be a pair (lower, upper), not {pair!r}")
         if any(isinstance(end, Mapping) and None in end.values() for end in pair):
-            raise TypeError(f"within an end of bounds[{name!r}], give -inf or inf for no bound")
-        return [None if end is None else arranged("bounds", name, end) for end in pair]
+            raise TypeError(f"within an end of {label}, give -inf or inf for no bound")
+        return [None if end is None else arranged("bounds", entry, end) for end in pair]
 
-    return (
-        {name: arranged("fixed", name, value) for name, value in fixed.items()},
-        {name: ends(name, pair) for name, pair in bounds.items()},
-        {name: arranged("init", name, value) for name, value in init.items()},
+    return Options(
+        {e: arranged("fixed", e, value) for e, value in _by_entry(names, "fixed", fixed).items()},
+        {e: ends(e, pair) for e, pair in _by_entry(names, "bounds", bounds).items()},
+        {e: arranged("init", e, value) for e, value in _by_entry(names, "init", init).items()},
     )
+
+
+def grid_shape(model: Model, options: Options) -> tuple[int, ...]:
+    """The batch to which the options would spread one series."""
+    shapes = {
+        f"{option} of {entry[0]}": array.shape[: max(array.ndim - _own_rank(model, entry), 0)]
+        for option, given in zip(Options._fields, options, strict=True)
+        for entry, value in given.items()
+        for array in jax.tree.leaves(value)
+        if array.ndim > _own_rank(model, entry)
+    }
+    return broadcast_or_explain(shapes) if shapes else ()
 
 
 def _per_series(value: DataLike, label: str, shape: tuple[int, ...]) -> Numbers:
@@ -186,9 +229,11 @@ def _plain_value(parameter: Parameter) -> np.ndarray:
     return np.full(parameter.shape, by_kind.get(parameter.kind, 0.5))
 
 
-def _check_together(model: Model, fixed: dict[str, DataLike], init: dict[str, DataLike]) -> None:
+def _check_together(model: Model, options: Options) -> None:
     """The law's constructor knows which values have no density."""
-    matrices = {name: init[name] for name in model.layout.named(Kind.SCALE_MATRIX) if name in init}
+    fixed = {name: value for (name, index), value in options.fixed.items() if not index}
+    factors = model.layout.named(Kind.SCALE_MATRIX)
+    matrices = {name: value for (name, _), value in options.init.items() if name in factors}
     for given in (fixed, matrices):
         if given and not is_traced(given):
             params: dict[str, Numbers] = {p.name: _plain_value(p) for p in model.layout}
@@ -198,16 +243,12 @@ def _check_together(model: Model, fixed: dict[str, DataLike], init: dict[str, Da
 
 
 def read_constraints(
-    model: Model,
-    batch_shape: tuple[int, ...],
-    fixed: dict[str, DataLike],
-    bounds: dict[str, Pair],
-    init: dict[str, DataLike],
+    names: EntryNames, batch_shape: tuple[int, ...], options: Options
 ) -> Constraints:
     """The three options as tables. A value that is not allowed raises, unless it is traced."""
-    if fixed or bounds or init:
-        return _read(model, batch_shape, fixed, bounds, init)
-    defaults = _defaults(model)
+    if any(options):
+        return _read(names, batch_shape, options)
+    defaults = _defaults(names.model)
     shape = len(defaults), math.prod(batch_shape), defaults.shape[-1]
     return Constraints._make(np.broadcast_to(defaults, shape))
 
@@ -215,41 +256,59 @@ def read_constraints(
 @functools.lru_cache
 def _defaults(model: Model) -> np.ndarray:
     """The tables of one series that has no options, (3, 1, entries)."""
-    return np.array(_read(model, (), {}, {}, {}))
+    return np.array(_read(EntryNames(model, None, None, None), (), Options({}, {}, {})))
 
 
-def _read(
-    model: Model,
-    batch_shape: tuple[int, ...],
-    fixed: dict[str, DataLike],
-    bounds: dict[str, Pair],
-    init: dict[str, DataLike],
-) -> Constraints:
+def _setting(
+    parameter: Parameter, entry: Entry, batch_shape: tuple[int, ...], options: Options
+) -> list[Numbers]:
+    """The lower bound, upper bound and start of a parameter, or of an entry that poses as one."""
+    name, shape = parameter.name, batch_shape + parameter.shape
+    lower, upper = _bounds(parameter, options.bounds.get(entry, parameter.bounds), shape)
+    start = _per_series(options.init.get(entry, np.nan), f"init[{name!r}]", shape)
+    if entry in options.fixed:
+        label = f"fixed[{name!r}]"
+        value = _within(parameter.allowed, _per_series(options.fixed[entry], label, shape), label)
+        if entry in options.bounds and not is_traced(value, lower, upper):
+            require((lower <= value) & (value <= upper), f"{label} must be in its bounds", value)
+        lower = upper = value
+    elif not is_traced(start, lower, upper):
+        inside = parameter.allowed.contains(start) & (lower <= start) & (start <= upper)
+        ends = f"[{np.min(lower, initial=np.inf):g}, {np.max(upper, initial=-np.inf):g}]"
+        require(inside | np.isnan(start), f"init[{name!r}] must be valid and in {ends}", start)
+    return [lower, upper, start]
+
+
+def _with_entry(whole: Numbers, shape: tuple[int, ...], entry: Entry, value: Numbers) -> Numbers:
+    """The setting of a parameter of this shape, with one entry's replaced."""
+    xp, chosen = jnp if is_traced(whole, value) else np, np.zeros(shape, bool)
+    chosen[entry[1]] = True
+    value = xp.asarray(value)[(..., *[None] * len(shape))]
+    return xp.where(*common_rank(chosen, value, xp.asarray(whole)))
+
+
+def _read(names: EntryNames, batch_shape: tuple[int, ...], options: Options) -> Constraints:
+    layout = names.model.layout
     tables: tuple[dict[str, Numbers], ...] = ({}, {}, {})
-    for parameter in model.layout:
-        name, shape = parameter.name, batch_shape + parameter.shape
-        lower, upper = _bounds(parameter, bounds.get(name, parameter.bounds), shape)
-        start = _per_series(init.get(name, np.nan), f"init[{name!r}]", shape)
-        if name in fixed:
-            label = f"fixed[{name!r}]"
-            value = _within(parameter.allowed, _per_series(fixed[name], label, shape), label)
-            if name in bounds and not is_traced(value, lower, upper):
-                require(
-                    (lower <= value) & (value <= upper), f"{label} must be in its bounds", value
-                )
-            lower = upper = value
-        elif not is_traced(start, lower, upper):
-            inside = parameter.allowed.contains(start) & (lower <= start) & (start <= upper)
-            ends = f"[{np.min(lower, initial=np.inf):g}, {np.max(upper, initial=-np.inf):g}]"
-            require(inside | np.isnan(start), f"init[{name!r}] must be valid and in {ends}", start)
-        for table, value in zip(tables, (lower, upper, start), strict=True):
-            table[name] = value
-    _check_together(model, fixed, init)
+    for parameter in layout:
+        setting = _setting(parameter, (parameter.name, ()), batch_shape, options)
+        for table, value in zip(tables, setting, strict=True):
+            table[parameter.name] = value
+    # What is said of one entry overrides what is said of its parameter.
+    for entry in dict.fromkeys(entry for given in options for entry in given if entry[1]):
+        parameter, is_bounded = layout.find(entry[0]), entry in options.fixed | options.bounds
+        single = dataclasses.replace(parameter, name=names.label(entry), shape=())
+        setting = _setting(single, entry, batch_shape, options)
+        are_given = is_bounded, is_bounded, entry in options.init
+        for table, value, is_given in zip(tables, setting, are_given, strict=True):
+            if is_given:
+                table[entry[0]] = _with_entry(table[entry[0]], parameter.shape, entry, value)
+    _check_together(names.model, options)
 
     def pack(table: dict[str, Numbers]) -> Numbers:
         xp = jnp if is_traced(table) else np
-        shared = all(table[p.name].ndim <= len(p.shape) for p in model.layout)
-        vectors = model.layout.pack(table, () if shared else batch_shape, xp)
+        shared = all(table[p.name].ndim <= len(p.shape) for p in layout)
+        vectors = layout.pack(table, () if shared else batch_shape, xp)
         size = vectors.shape[-1]
         return xp.broadcast_to(vectors.reshape(-1, size), (math.prod(batch_shape), size))
 

@@ -7,10 +7,12 @@ from typing import NamedTuple, Self, TypedDict
 
 import optax
 
+from ncjax.fitting._entries import Entry
+from ncjax.fitting.inputs._containers import DataLike
 from ncjax.models._model import Design
 
-# For each row of a covariance, the parameter's name and the index within that parameter.
-Entries = tuple[tuple[str, tuple[int, ...]], ...]
+# Those of a covariance's rows.
+Entries = tuple[Entry, ...]
 
 
 class SearchOptions(TypedDict, total=False):
@@ -33,8 +35,8 @@ class RecipeVersion1(NamedTuple):
 class Recipe:
     """The static part of a call of `fit`. It is pickled as plain tuples.
 
-    The last two fields are not compared, so that fits which differ only in their search have one
-    pytree structure, and can be stacked or subtracted.
+    `search` and `lost_optimizer` are not compared, so that fits which differ only in their search
+    have one pytree structure, and can be stacked or subtracted.
 
     Attributes:
         design: What the data consisted of.
@@ -42,6 +44,9 @@ class Recipe:
         covariate_names: The covariates' labels, if they had any.
         search: How the maximum was sought.
         lost_optimizer: Whether the caller's optimiser was left out of a pickle.
+        scale_covariate_names: The labels of the scale's covariates, if they had any.
+        robust: Whether the errors are the sandwich's.
+        ends: For windows, the label or else the place of each one's last observation.
     """
 
     design: Design
@@ -49,6 +54,27 @@ class Recipe:
     covariate_names: tuple[Hashable, ...] | None
     search: SearchOptions = dataclasses.field(default_factory=SearchOptions, compare=False)
     lost_optimizer: bool = dataclasses.field(default=False, compare=False)
+    scale_covariate_names: tuple[Hashable, ...] | None = None
+    robust: bool = False
+    ends: tuple[Hashable, ...] | range | None = None
+
+    def regressors(
+        self, covariates: DataLike | None, scale_covariates: DataLike | None
+    ) -> list[tuple[str, DataLike, int, tuple[Hashable, ...] | None]]:
+        """(argument, value, columns, their labels) for each kind of covariate that the fit had."""
+        kinds = [
+            ("covariates", covariates, self.design.covariates, self.covariate_names),
+            (
+                "scale_covariates",
+                scale_covariates,
+                self.design.scale_covariates,
+                self.scale_covariate_names,
+            ),
+        ]
+        for argument, value, count, _ in kinds:
+            if bool(count) != (value is not None):
+                raise ValueError(f"{argument} must be given for a fit on them, and only for one")
+        return [kind for kind in kinds if kind[2]]
 
     def search_options(self) -> SearchOptions:
         """The arguments for a refit."""
@@ -65,6 +91,9 @@ class Recipe:
             "covariate_names": self.covariate_names,
             "search": tuple(item for item in self.search.items() if item[0] != "optimizer"),
             "lost_optimizer": self.lost_optimizer or "optimizer" in self.search,
+            "scale_covariate_names": self.scale_covariate_names,
+            "robust": self.robust,
+            "ends": self.ends,
         }
         return tuple, (tuple(fields.items()),)
 
@@ -88,5 +117,5 @@ class Recipe:
                 covariate_names=stored.covariate_names,
             )
         fields = dict(stored)
-        fields.update(design=Design._make(fields["design"]), search=dict(fields["search"]))
+        fields.update(design=Design(*fields["design"]), search=dict(fields["search"]))
         return cls(**fields)

@@ -10,6 +10,7 @@ from ncjax.fitting._recipe import Recipe
 from ncjax.fitting.inputs._containers import Names
 from ncjax.fitting.inputs._numbers import stays_on_device
 from ncjax.fitting.inputs._panel import Panel
+from ncjax.fitting.inputs._views import RowView
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Kind
 from ncjax.optimize._status import Status
@@ -45,7 +46,9 @@ def describe_failures(status: np.ndarray, job: Job, panel: Panel, recipe: Recipe
 
 
 def _is_sideways(panel: Panel) -> bool:
-    if panel.ragged or panel.event_shape or len(panel.batch_shape) != 1 or panel.axis == 0:
+    if isinstance(panel.rows, list | RowView):
+        return False
+    if panel.event_shape or len(panel.batch_shape) != 1 or panel.axis == 0:
         return False
     count, length = panel.rows.shape
     return 0 < length < count and length <= SIDEWAYS_LENGTH
@@ -64,10 +67,13 @@ def _remedy(status: Status, series: Data, job: Job, recipe: Recipe) -> str | Non
                 "scale them to sum to the number of observations"
             )
         return "A series needs more complete observations than there are parameters"
-    if series.covariates is not None and (
-        remedy := _for_collinearity(series.covariates[used], recipe.covariate_names)
-    ):
-        return remedy
+    if series.covariates is not None:
+        x, z = np.split(series.covariates[used], [recipe.design.covariates], axis=1)
+        if remedy := _for_collinearity(x, recipe.covariate_names, "covariates", "loc"):
+            return remedy
+        names = recipe.scale_covariate_names
+        if remedy := _for_collinearity(z, names, "scale_covariates", "the scale"):
+            return remedy
     if series.censored is not None and np.all(series.censored[used] != 0):
         return "Every value is censored: mark the exact ones with 0 or False"
     return _for_collapse(series.values[used], job)
@@ -94,14 +100,19 @@ def _for_invalid_data(series: Data, job: Job) -> str | None:
     return None
 
 
-def _for_collinearity(covariates: np.ndarray, names: Names | None) -> str | None:
+def _for_collinearity(
+    covariates: np.ndarray, names: Names | None, argument: str, intercept: str
+) -> str | None:
+    if not covariates.size:
+        return None
     offsets = np.subtract(covariates, covariates[:1], dtype=float)
     spreads = np.abs(offsets).max(axis=0, initial=0)
     if len(constant := np.flatnonzero(spreads == 0)):
+        why = f"since {intercept} is the intercept"
         label = names[constant[0]] if names else int(constant[0])
-        return f"Column {label!r} of covariates is constant: drop it, since loc is the intercept"
+        return f"Column {label!r} of {argument} is constant: drop it, {why}"
     if np.linalg.matrix_rank(offsets / spreads) < len(spreads):
-        return "The covariates are collinear with each other or with a constant: drop one"
+        return f"The {argument} are collinear with each other or with a constant: drop one"
     return None
 
 

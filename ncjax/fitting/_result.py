@@ -1,7 +1,9 @@
 """What a fit returns."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping
+import math
+import statistics
+from collections.abc import Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, final
 
 import jax
@@ -9,16 +11,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ncjax._extras import import_extra
+from ncjax.distributions._constraints import Interval
+from ncjax.fitting._batch import Batch
 from ncjax.fitting._recipe import Entries, Recipe
-from ncjax.fitting._tables import frame_of, series_labels, text_table, with_error
-from ncjax.fitting.inputs._containers import DataLike, columns_of_frame
-from ncjax.fitting.inputs._labels import read_labelled
+from ncjax.fitting._residuals import new_covariates, normal_scores
+from ncjax.fitting._summary import panel_summary, series_summary
+from ncjax.fitting._tables import frame_of
+from ncjax.fitting.inputs._containers import DataLike
 from ncjax.models._model import Model
 from ncjax.models._registry import find_model
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._status import Status
 from ncjax.runtime._arguments import broadcast_or_explain
+from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import STATIC, is_traced
+from ncjax.runtime.eager._buffers import as_jax
 from ncjax.runtime.eager._host import is_eager
 
 if TYPE_CHECKING:
@@ -35,7 +43,7 @@ class FitResult:
         distribution: The fitted laws, as one batched distribution. For a regression they are
             the laws where every covariate is zero.
         params: The estimates by parameter name, in the data's units.
-        stderr: Their standard errors, from the observed information. That of a parameter
+        stderr: Their standard errors, as `cov_type` asked. That of a parameter
             which is fixed, on a bound, or without effect (df at β = 1) is NaN.
         covariance: The estimates' covariance, in the order of `parameter_names`.
         log_likelihood: The log-likelihood at the estimates.
@@ -75,53 +83,155 @@ class FitResult:
         vars(self).update(state)
         self.__post_init__()
 
-    def predict(self, covariates: DataLike) -> Any:
+    def __getitem__(self, key: Any) -> "FitResult":
+        """The fits that a label, a list of labels, or any NumPy index of the batch picks.
+
+        A window is picked by its position or its last date, as in `result["AAPL", "2017-06-30"]`.
+        If the series' names are integers, a Python integer is a name and an array holds positions.
+        """
+        chosen = batch_of(self).pick(key)
+        arrays = {
+            field.name: chosen.of(getattr(self, field.name))
+            for field in dataclasses.fields(self)
+            if field.metadata != STATIC and field.name != "distribution"
+        }
+        return dataclasses.replace(
+            self,
+            **arrays,
+            distribution=self.distribution[chosen.parts],
+            series_names=chosen.names,
+            _setting=dataclasses.replace(self._setting, ends=chosen.ends),
+        )
+
+    def __iter__(self) -> Iterator["FitResult"]:
+        return (self[index] for index in first_axis(self))
+
+    def __contains__(self, label: object) -> bool:
+        return batch_of(self).has(label)
+
+    def predict(
+        self, covariates: DataLike | None = None, *, scale_covariates: DataLike | None = None
+    ) -> Any:
         """The fitted laws at new rows, with the batch shape `(*batch, rows)`.
 
         Args:
             covariates: An array of shape `(rows, k)`, or with the batch's shape in front.
                 The columns of a data frame or a dict are matched by name to those that were fitted.
+            scale_covariates: Likewise. Give just the kinds that the fit had.
         """
-        if not (k := self._setting.design.covariates):
+        if not self._setting.design.has_covariates:
             raise ValueError("predict needs a fit with covariates: use .distribution for this one")
-        names, frame = self._setting.covariate_names, columns_of_frame(covariates)
-        if names and frame and set(names) <= set(frame.names or ()):  # Others may hold anything.
-            covariates = {name: frame.items[(frame.names or ()).index(name)] for name in names}
-        table = read_labelled(covariates, "covariates")
-        if table.values.ndim == 1 and k == 1 and not isinstance(covariates, Mapping):
-            x = table.values[:, None]
-        else:
-            x = table.arranged((names,), "covariates")
-        if x.ndim < 2 or x.shape[-1] != k:
-            raise ValueError(f"covariates must have shape (rows, {k}), not {x.shape}")
+        x = new_covariates(self._setting, covariates, scale_covariates)
         broadcast_or_explain({"the batch": self.status.shape, "that of covariates": x.shape[:-2]})
         xp = np if is_eager(self.params, x) else jnp
         params = {name: xp.asarray(value) for name, value in self.params.items()}
         with np.errstate(all="ignore"):
             return model_of(self).predict(params, xp.asarray(x).astype(self.aic.dtype))
 
+    @undebugged
+    def residuals(
+        self,
+        data: DataLike,
+        *,
+        axis: int = -1,
+        covariates: DataLike | None = None,
+        scale_covariates: DataLike | None = None,
+    ) -> Any:
+        """Normal scores Φ⁻¹(F(y)), which are standard normal if the fitted law is right.
+
+        They are taken through the log tails, so they stay finite however far out a value is.
+
+        Args:
+            data: The fit's data or new ones, in any form that `fit` takes.
+            axis: As for `fit`.
+            covariates: Those of the data, if the fit had any.
+            scale_covariates: Likewise.
+
+        Returns:
+            Scores in the data's layout, with NaN for what is missing. pandas objects keep their
+            labels, a dict or a groupby gives a dict, and a ragged list a list.
+        """
+        fitted = model_of(self), self.params, batch_of(self), self._setting
+        return normal_scores(*fitted, data, axis, covariates, scale_covariates)
+
+    def conf_int(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
+        """`(lower, upper)` by name: the estimate ± z standard errors, cut off at the bounds.
+
+        They are NaN where the error is. For a shape such as β, use `ncjax.profile`.
+        """
+        Interval(0, 1).check("level", level)
+        z = statistics.NormalDist().inv_cdf((1 + float(level)) / 2)
+        xp = np if is_eager(self) else jnp
+        layout = model_of(self).layout
+        lower, upper = (layout.unpack(xp.asarray(end)) for end in self._bounds)
+
+        def end(name: str, sign: int) -> Array:
+            value = xp.asarray(self.params[name]) + sign * z * xp.asarray(self.stderr[name])
+            value = xp.clip(value, lower[name], upper[name])
+            return as_jax(value) if xp is np else value
+
+        return {name: (end(name, -1), end(name, 1)) for name in layout.names}
+
+    def coefficients(self, level: float = 0.95) -> "DataFrame":
+        """A pandas DataFrame with a row for each parameter, and for each series of a batch.
+
+        Its columns are `estimate`, `stderr`, `z`, `p_value`, and `lower` and `upper` from
+        `conf_int`. The p-value tests for zero. It is NaN for a scale, β or df, where that is no
+        regular hypothesis.
+        """
+        pandas, names = import_extra("pandas", "pandas"), self.parameter_names
+        index = pandas.Index(names, name="parameter")
+        if self.status.ndim:
+            series = batch_of(self).frame_index().repeat(len(names))
+            levels = [series.get_level_values(i) for i in range(series.nlevels)]
+            index = pandas.MultiIndex.from_arrays(
+                [*levels, index[np.arange(len(series)) % len(names)]]
+            )
+        return frame_of(self._coefficients(level), index)
+
+    def _coefficients(self, level: float) -> dict[str, np.ndarray]:
+        def flat(values: Mapping[str, Array]) -> np.ndarray:
+            host = jax.device_get(values)
+            return np.stack([host[name][..., *index] for name, index in self._entries], -1).ravel()
+
+        estimate, stderr, intervals = flat(self.params), flat(self.stderr), self.conf_int(level)
+        lower, upper = (flat({name: pair[i] for name, pair in intervals.items()}) for i in (0, 1))
+        layout = model_of(self).layout
+        is_tested = np.resize([layout.find(n).may_be_zero for n, _ in self._entries], len(stderr))
+        with np.errstate(all="ignore"):
+            z = estimate / stderr
+        p_value = np.array([math.erfc(abs(value) / math.sqrt(2)) for value in z.tolist()], z.dtype)
+        return {
+            "estimate": estimate,
+            "stderr": stderr,
+            "z": z,
+            "p_value": np.where(is_tested, p_value, np.nan),
+            "lower": lower,
+            "upper": upper,
+        }
+
     def to_frame(self) -> "DataFrame":
-        """A pandas DataFrame with a row for each series, and each error in `<name>_stderr`."""
-        return frame_of(columns_of(self), labels_of(self))
+        """A pandas DataFrame with a row for each series, and each error in `<name>_stderr`.
+
+        Windows are indexed by `series` and by `end`, the label of their last observation.
+        """
+        return frame_of(columns_of(self), batch_of(self).frame_index())
 
     def summary(self) -> str:
-        """A text table of the estimates and their errors, with a count of each status."""
-        columns, labels, names = columns_of(self), labels_of(self), self.parameter_names
+        """A text table of the estimates and their errors, within 80 columns.
 
-        def row(i: int) -> list[str]:
-            estimates = (with_error(columns[n][i], columns[f"{n}_stderr"][i]) for n in names)
-            count, likelihood, status = (
-                columns[n][i] for n in ("n_obs", "log_likelihood", "status")
-            )
-            return [str(labels[i]), f"{count:.10g}", *estimates, f"{likelihood:.3f}", status]
-
-        header = ["series", "n_obs", *names, "log_likelihood", "status"]
-        lines = [f"{self.family} fit of {len(labels)} series", text_table(header, row, len(labels))]
-        for code, count in zip(
-            *np.unique(np.asarray(self.status), return_counts=True), strict=True
-        ):
-            lines.append(f"{count} {Status(code).name.lower()}: {Status(code).description}")
-        return "\n".join(lines)
+        One series has a row for each parameter. A batch has one for each series, and a count of
+        each status.
+        """
+        batch, columns, names = batch_of(self), columns_of(self), self.parameter_names
+        errors = ", with robust errors" * self._setting.robust
+        if not batch.shape:
+            subject = "1 series" if batch.names is None else batch.names[0]
+            title = f"{self.family} fit of {subject}{errors}"
+            return series_summary(title, columns, names, self._coefficients(0.95))
+        windows = 1 if batch.ends is None else len(batch.ends)
+        subject = f"{batch.size // windows} series" + f" in {windows} windows" * bool(batch.ends)
+        return panel_summary(f"{self.family} fit of {subject}{errors}", batch, columns, names)
 
     def __repr__(self) -> str:
         if is_printable(self):
@@ -147,9 +257,16 @@ def bounds_of(result: FitResult) -> Bounds:
     return Bounds._make(result._bounds)
 
 
-def labels_of(result: FitResult) -> list[Hashable]:
-    """A label for each series."""
-    return series_labels(result.series_names, result.status.shape)
+def batch_of(result: FitResult) -> Batch:
+    """The batch's shape and labels."""
+    return Batch.of(result.status.shape, result.series_names, result._setting.ends)
+
+
+def first_axis(result: FitResult) -> list[np.ndarray]:
+    """A key for each position along the batch's first axis, which no name is mistaken for."""
+    if not result.status.ndim:
+        raise TypeError("the fit of one series cannot be iterated over")
+    return [np.array(index) for index in range(len(result.status))]
 
 
 def columns_of(result: FitResult) -> dict[str, np.ndarray]:

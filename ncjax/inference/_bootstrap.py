@@ -11,7 +11,7 @@ from jax import Array
 from ncjax.distributions._constraints import Interval
 from ncjax.fitting._result import FitResult
 from ncjax.fitting.inputs._containers import DataLike
-from ncjax.inference._simulation import refit_simulated
+from ncjax.inference._simulation import given_design, refit_simulated
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import STATIC
 
@@ -47,12 +47,13 @@ def bootstrap(
     *,
     level: float = 0.95,
     covariates: DataLike | None = None,
+    scale_covariates: DataLike | None = None,
 ) -> BootstrapResult:
     """Intervals from refitting series that are drawn from each fitted law.
 
-    Unlike standard errors, they respect a boundary such as β = 0. The refits keep the fit's
-    length, `fixed`, `bounds`, `optimizer`, `tol` and `max_steps`. A series that did not converge
-    gets NaN.
+    They stay within the bounds, but cover too seldom near one, as for a small β: use `profile`
+    there. The refits keep the fit's length, `fixed`, `bounds`, `optimizer`, `tol` and `max_steps`.
+    A series that did not converge gets NaN.
 
     Args:
         result: What `fit` returned. It must not be censored.
@@ -60,6 +61,7 @@ def bootstrap(
         draws: The number of series to simulate from each law.
         level: The intervals' nominal coverage.
         covariates: For a regression, its covariates, with NaN in any row that was left out.
+        scale_covariates: Likewise.
 
     Returns:
         Percentile intervals and standard errors by parameter name, and every refit.
@@ -73,8 +75,9 @@ def bootstrap(
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be what ncjax.fit returns, not {type(result).__name__}")
     Interval(0, 1).check("level", level)
+    design = given_design(result, covariates, scale_covariates)
     params, converged = refit_simulated(
-        result, [result], key, draws, covariates, lambda refit: (refit.params, refit.converged)
+        result, [result], key, draws, design, lambda _, refit: (refit.params, refit.converged)
     )
     axis, estimates = result.status.ndim, {}
     for name in result.params:

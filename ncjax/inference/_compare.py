@@ -1,7 +1,7 @@
 """The paper's sensitivity analysis: several families on the same series."""
 
 import dataclasses
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, final
 
@@ -15,24 +15,24 @@ from ncjax.distributions._nc import NC
 from ncjax.distributions._normal_t import NormalT
 from ncjax.distributions._student_t import StudentT
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.fitting._batching import start_compiling
 from ncjax.fitting._fit import Call, read_call
 from ncjax.fitting._result import (
     FitResult,
+    batch_of,
     bounds_of,
     columns_of,
+    first_axis,
     is_printable,
-    labels_of,
     model_of,
     recipe_of,
 )
-from ncjax.fitting._tables import frame_of, text_table
-from ncjax.fitting.inputs._alignment import align, align_covariates
+from ncjax.fitting._tables import MOST_ROWS, frame_of, paragraph, text_table
 from ncjax.fitting.inputs._containers import DataLike
 from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.fitting.inputs._panel import Rows
-from ncjax.fitting.inputs._reading import read_panel
-from ncjax.inference._simulation import refit_simulated
+from ncjax.fitting.running._batching import start_compiling
+from ncjax.fitting.running._progress import compiling
+from ncjax.inference._simulation import monte_carlo_p_value, refit_simulated, used_design
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_model, parameter_names
 from ncjax.runtime._debugging import undebugged
@@ -50,6 +50,8 @@ ZERO_RATIO = 1e-3
 ROUNDING = 32
 # Values whose kurtosis is taken at once.
 BLOCK_VALUES = 2**20
+# The fields that have a figure for each series, and not for each family.
+BY_SERIES = ("sample_excess_kurtosis", "likelihood_ratio", "p_value")
 
 
 @final
@@ -90,43 +92,86 @@ class Comparison:
         """The name of the best family (None if no fit converged), or an array of them."""
         return np.array([*self.families, None])[np.asarray(self.best)]
 
+    def __getitem__(self, key: Any) -> "Comparison":
+        """The comparison of the series that a label or an index picks, as for a `FitResult`."""
+        chosen = batch_of(_first(self)).pick(key)
+        arrays = {
+            field.name: chosen.of(getattr(self, field.name))
+            for field in dataclasses.fields(self)
+            if field.name not in ("fits", "families")
+        }
+        fits = {family: result[key] for family, result in self.fits.items()}
+        return Comparison(fits=fits, families=self.families, **arrays)
+
+    def __iter__(self) -> Iterator["Comparison"]:
+        return (self[index] for index in first_axis(_first(self)))
+
+    def __contains__(self, label: object) -> bool:
+        return label in _first(self)
+
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with a row for each series and family."""
-        return frame_of(*comparison_columns(self))
+        index = batch_of(_first(self)).frame_index().repeat(len(self.families))
+        return frame_of(comparison_columns(self), index)
 
     def summary(self) -> str:
-        """A text table, in which a star marks the best family of each series."""
-        columns, labels = comparison_columns(self)
-        shown = ["log_likelihood", "aic", "bic", "excess_kurtosis", "sample_excess_kurtosis"]
-        tests = [name for name in ("likelihood_ratio", "p_value") if name in columns]
+        """Text tables within 80 columns, in which a star marks the best family of each series.
 
-        def row(i: int) -> list[str]:
-            family = columns["family"][i]
-            figures = [f"{columns[name][i]:.3f}" for name in shown]
-            figures += [f"{columns[name][i]:.3f}" if family == "normal-t" else "" for name in tests]
+        Those of several series start with how often each family is the best.
+        """
+        columns, batch, count = comparison_columns(self), batch_of(_first(self)), len(self.families)
+        shown = ["log_likelihood", "aic", "bic", "excess_kurtosis"]
+        shared = [name for name in BY_SERIES if name in columns]
+        headings = batch.headings if batch.shape or batch.names else []
+
+        def of_fit(i: int) -> list[str]:
+            family = columns["family"][i] + " *" * int(columns["best"][i])
+            figures = [f"{columns[name][i]:.{2 if name != shown[0] else 3}f}" for name in shown]
             return [
-                str(labels[i]),
-                family + " *" * int(columns["best"][i]),
+                *batch.cells(i // count)[: len(headings)],
+                family,
                 *figures,
                 columns["status"][i],
             ]
 
-        return text_table(["series", "family", *shown, *tests, "status"], row, len(labels))
+        def of_series(i: int) -> list[str]:
+            figures = [f"{columns[name][i * count]:.3f}" for name in shared]
+            return [*batch.cells(i)[: len(headings)], *figures]
+
+        header = [*headings, "family", *shown[:-1], "ex_kurtosis", "status"]
+        most = 2 * count * max(MOST_ROWS // (2 * count), 1)  # No series is cut in two.
+        tables = [
+            text_table(header, of_fit, batch.size * count, most, len(headings) + 1),
+            text_table([*headings, *shared], of_series, batch.size, most // count, len(headings)),
+        ]
+        return "\n\n".join([tally_of(self)] * (batch.size > 1) + tables)
 
     def __repr__(self) -> str:
         return self.summary() if is_printable(self) else f"Comparison(families={self.families!r})"
 
 
-def comparison_columns(comparison: Comparison) -> tuple[dict[str, np.ndarray], list[Hashable]]:
-    """Vectors with an entry for each series and family, and each entry's series' label."""
+def _first(comparison: Comparison) -> FitResult:
+    return comparison.fits[comparison.families[0]]
+
+
+def tally_of(comparison: Comparison) -> str:
+    """A sentence on how many series each family wins, the most first."""
+    best = np.ravel(comparison.best)
+    wins = {name: np.count_nonzero(best == i) for i, name in enumerate(comparison.families)}
+    counts = [f"{name} {wins[name]:,}" for name in sorted(wins, key=lambda name: -wins[name])]
+    if failed := np.count_nonzero(best < 0):
+        counts.append(f"no fit {failed:,}")
+    what = "series" if batch_of(_first(comparison)).ends is None else "windows"
+    return paragraph(f"Least AIC in {len(best):,} {what}: {', '.join(counts)}")
+
+
+def comparison_columns(comparison: Comparison) -> dict[str, np.ndarray]:
+    """Vectors with an entry for each series and family."""
     fits = [comparison.fits[name] for name in comparison.families]
-    tables, labels = [columns_of(result) for result in fits], labels_of(fits[0])
-    shared = {
-        name: getattr(comparison, name)
-        for name in ("sample_excess_kurtosis", "likelihood_ratio", "p_value")
-    }
+    tables, count = [columns_of(result) for result in fits], fits[0].status.size
+    shared = {name: getattr(comparison, name) for name in BY_SERIES}
     for index, (family, table) in enumerate(zip(comparison.families, tables, strict=True)):
-        table["family"] = np.full(len(labels), family)
+        table["family"] = np.full(count, family)
         table["best"] = np.ravel(comparison.best) == index
         table["excess_kurtosis"] = np.ravel(comparison.excess_kurtosis[family])
         table |= {name: np.ravel(value) for name, value in shared.items() if value is not None}
@@ -134,9 +179,8 @@ def comparison_columns(comparison: Comparison) -> tuple[dict[str, np.ndarray], l
     parameters = [name for result in fits for name in result.parameter_names]
     names = ["family", "best", "n_obs", "status", "log_likelihood", "aic", "bic"]
     names += [name + suffix for name in parameters for suffix in ("", "_stderr")] + list(tables[0])
-    missing = np.full(len(labels), np.nan)
-    columns = {name: np.stack([t.get(name, missing) for t in tables], 1).ravel() for name in names}
-    return columns, [label for label in labels for _ in tables]
+    missing = np.full(count, np.nan)
+    return {name: np.stack([t.get(name, missing) for t in tables], 1).ravel() for name in names}
 
 
 def _kurtosis(values: Numbers, weights: Numbers, xp: ModuleType) -> Numbers:
@@ -148,16 +192,9 @@ def _kurtosis(values: Numbers, weights: Numbers, xp: ModuleType) -> Numbers:
     return (shares * squares * squares).sum(-1) / (shares * squares).sum(-1) ** 2 - 3
 
 
-def _sample_kurtosis(
-    data: DataLike, first: FitResult, axis: int, weights: DataLike, covariates: DataLike
-) -> Numbers:
-    """That of the residuals of the fit `first`, in blocks of series."""
-    panel, model = read_panel(data, axis), model_of(first)
-    whole = Data(
-        values=panel.rows,
-        weights=align(panel, weights, "weights"),
-        covariates=align_covariates(panel, covariates)[0],
-    )
+def _sample_kurtosis(call: Call, first: FitResult) -> Numbers:
+    """That of the residuals of the call's fit, in blocks of series."""
+    panel, whole, model = call.panel, call.job.data, model_of(first)
     xp = jnp if is_traced(whole, first) else np
     count, rank = len(panel.rows), len(panel.batch_shape)
     params = {k: xp.asarray(v).reshape(count, *v.shape[rank:]) for k, v in first.params.items()}
@@ -217,25 +254,13 @@ def _ratio(student: FitResult, normal_t: FitResult) -> Array:
     return as_jax(xp.where(is_valid, xp.maximum(ratio, 0), np.nan))
 
 
-def _used_covariates(call: Call) -> Numbers:
-    """In the data's order, with NaN where a value is missing: an array for each series, or None."""
-    values, covariates = call.job.data.values, call.job.data.covariates
-    if covariates is None:
-        return None
-    pairs = zip(values, covariates, strict=True)
-    rows = [np.where(np.isnan(np.asarray(y))[:, None], np.nan, x) for y, x in pairs]
-    return (
-        rows if call.panel.ragged else np.reshape(rows, (*call.panel.batch_shape, *rows[0].shape))
+def _p_value(pair: list[FitResult], key: Array, draws: int, call: Call) -> Array:
+    simulated = refit_simulated(
+        pair[0], pair, key, draws, used_design(call), lambda _, *refits: _ratio(*refits)
     )
-
-
-def _p_value(pair: list[FitResult], key: Array, draws: int, covariates: DataLike) -> Array:
-    """The Monte Carlo p-value. Counting the observed ratio among the draws makes it valid."""
-    observed = np.asarray(_ratio(*pair))
-    simulated = refit_simulated(pair[0], pair, key, draws, covariates, _ratio)
-    extreme = np.sum(simulated >= observed[..., None] - ZERO_RATIO, axis=-1)
-    share = (1 + extreme) / (1 + np.sum(~np.isnan(simulated), axis=-1))
-    return as_jax(np.where(np.isnan(observed), np.nan, share).astype(observed.dtype))
+    return as_jax(
+        monte_carlo_p_value(np.asarray(_ratio(*pair)), np.asarray(simulated) + ZERO_RATIO)
+    )
 
 
 def _options_by_family(
@@ -247,9 +272,13 @@ def _options_by_family(
     for option in ("fixed", "bounds", "init"):
         given = options.get(option)
         # Anything else goes to `fit` unchanged, which says what is wrong with it.
-        if isinstance(given, Mapping) and set(given) <= set().union(*names.values()):
-            for family in families:
-                own[family][option] = {name: given[name] for name in given if name in names[family]}
+        if isinstance(given, Mapping):
+            wholes = {label: str(label).partition("[")[0] for label in given}
+            if set(wholes.values()) <= set().union(*names.values()):
+                for family in families:
+                    own[family][option] = {
+                        label: given[label] for label in given if wholes[label] in names[family]
+                    }
     return own
 
 
@@ -292,7 +321,10 @@ def compare(
     progress = options.pop("progress", False)
     by_family = _options_by_family(families, options)
     calls = [read_call(data, name, **own) for name, own in by_family.items()]
-    _compile_together(calls)
+    if len({call.panel.batch_shape for call in calls}) > 1:
+        raise ValueError("a grid in fixed, bounds or init must apply to every family")
+    with compiling(", ".join(families), progress):
+        _compile_together(calls)
     fits = {}
     for name, call in zip(families, calls, strict=True):
         fits[name] = call.result(progress)
@@ -300,12 +332,8 @@ def compare(
     first, multivariate = fits[families[0]], find_model(families[0]).event_rank > 0
     xp = np if is_eager(fits) else jnp
     sample = unknown = xp.full(first.aic.shape, np.nan, first.aic.dtype)
-    covariates = options.get("covariates")
     if not multivariate and options.get("censored") is None:
-        found = _sample_kurtosis(
-            data, first, options.get("axis", -1), options.get("weights"), covariates
-        )
-        sample = xp.asarray(found, unknown.dtype)
+        sample = xp.asarray(_sample_kurtosis(calls[0], first), unknown.dtype)
     scores = xp.stack([xp.where(result.converged, result.aic, np.inf) for result in fits.values()])
     best = xp.where(scores.min(axis=0) < np.inf, scores.argmin(axis=0), -1)
     best, sample, unknown = as_jax((best, sample, unknown))
@@ -324,6 +352,6 @@ def compare(
         },
         sample_excess_kurtosis=sample,
         likelihood_ratio=_ratio(*pair) if nested else None,
-        p_value=None if key is None else _p_value(pair, key, draws, _used_covariates(calls[0])),
+        p_value=None if key is None else _p_value(pair, key, draws, calls[0]),
         families=families,
     )

@@ -10,12 +10,19 @@ import jax
 import numpy as np
 from jax import Array
 
-from ncjax.fitting._fit import fit
-from ncjax.fitting._result import FitResult, bounds_of, model_of, recipe_of
-from ncjax.fitting.inputs._alignment import align_covariates, covariates_of_each, read_covariates
-from ncjax.fitting.inputs._containers import DataLike
+from ncjax.fitting._fit import Call, fit
+from ncjax.fitting._residuals import padded
+from ncjax.fitting._result import FitResult, batch_of, bounds_of, model_of, recipe_of
+from ncjax.fitting.inputs._alignment import (
+    align_covariates,
+    covariates_of_each,
+    joined_covariates,
+    read_covariates,
+)
+from ncjax.fitting.inputs._containers import DataLike, Names
 from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.fitting.inputs._panel import Panel
+from ncjax.models._observations import Data
 from ncjax.runtime._trees import is_traced
 
 Kept = TypeVar("Kept")
@@ -29,56 +36,62 @@ def _flat(result: FitResult, array: Array) -> np.ndarray:
     return np.reshape(np.asarray(array), (result.status.size, *array.shape[result.status.ndim :]))
 
 
-def _refitter(
-    result: FitResult,
-) -> Callable[[np.ndarray, np.ndarray | None, np.ndarray], FitResult]:
+def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
     """A function that fits data, (draws, rows, length, ...), as those rows of `result` were."""
     layout, recipe = model_of(result).layout, recipe_of(result)
     search, names = recipe.search_options(), recipe.constrained
 
-    def refit(data: np.ndarray, covariates: np.ndarray | None, rows: np.ndarray) -> FitResult:
+    def refit(data: Data, rows: np.ndarray) -> FitResult:
         lower, upper = (layout.unpack(_flat(result, end)[rows]) for end in bounds_of(result))
         fixed = {name: lower[name] for name in names if np.all(lower[name] == upper[name])}
         bounds = {name: (lower[name], upper[name]) for name in names - set(fixed)}
+        x = z = None
+        if data.covariates is not None:
+            kinds = np.split(data.covariates, [recipe.design.covariates], axis=-1)
+            x, z = (kind if kind.shape[-1] else None for kind in kinds)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* series failed to fit", RuntimeWarning)
             return fit(
-                data, result.family, covariates=covariates, fixed=fixed, bounds=bounds, **search
+                data.values,
+                result.family,
+                covariates=x,
+                scale_covariates=z,
+                fixed=fixed,
+                bounds=bounds,
+                **search,
             )
 
     return refit
 
 
-def _design(source: FitResult, covariates: DataLike) -> np.ndarray:
+def _of_one_kind(
+    source: FitResult, covariates: DataLike, argument: str, names: Names | None
+) -> np.ndarray:
     """The covariates, padded with NaN, in the fit's order of series and of columns."""
-    count, columns = source.status.size, (recipe_of(source).covariate_names,)
+    count = source.status.size
     panel = Panel(
         rows=np.empty((count, 0)),
         batch_shape=source.status.shape,
         names=source.series_names,
         indices=[None] * count,
     )
-    if tables := covariates_of_each(panel, covariates):
-        arrays = [table.arranged(columns, "covariates") for table in tables]
-        design = np.full((count, max(map(len, arrays)), arrays[0].shape[-1]), np.nan)
-        for rows, array in zip(design, arrays, strict=True):
-            rows[: len(array)] = array
-        return design
-    array = read_covariates(covariates).arranged(columns, "covariates")
+    if tables := covariates_of_each(panel, covariates, argument):
+        return padded([table.arranged((names,), argument) for table in tables], np.dtype(float))
+    array = read_covariates(covariates, argument).arranged((names,), argument)
     panel = dataclasses.replace(panel, rows=np.broadcast_to(0.0, (count, array.shape[-2])))
-    return np.asarray(align_covariates(panel, array)[0], float)
+    return np.asarray(align_covariates(panel, array, argument)[0], float)
 
 
-def _covariates(source: FitResult, covariates: DataLike, counts: np.ndarray) -> np.ndarray | None:
-    """Those of each series, (series, length, k), checked against the fit."""
-    k = recipe_of(source).design.covariates
-    if bool(k) != (covariates is not None):
-        raise ValueError("covariates must be given for a regression, and only for one")
-    if covariates is None:
+def _counts(source: FitResult) -> np.ndarray:
+    return np.nan_to_num(np.round(_flat(source, source.n_obs)), posinf=0).astype(int)
+
+
+def _checked(source: FitResult, design: np.ndarray | None) -> np.ndarray | None:
+    if design is None:
         return None
-    design = _design(source, covariates)
+    columns = recipe_of(source).design.covariates + recipe_of(source).design.scale_covariates
     complete = np.sum(~np.isnan(design).any(axis=2), axis=1)
-    if design.shape[2] != k or np.any(complete != counts):
+    if design.shape[2] != columns or np.any(complete != _counts(source)):
         raise ValueError(
             "covariates must hold just the columns and rows that the fit used: "
             "put NaN in the rows that were left out, and repeat those with weights"
@@ -86,17 +99,47 @@ def _covariates(source: FitResult, covariates: DataLike, counts: np.ndarray) -> 
     return design
 
 
+def given_design(
+    source: FitResult, covariates: DataLike | None, scale_covariates: DataLike | None
+) -> np.ndarray | None:
+    """The covariates of each series, (series, length, k), if the caller gives them again."""
+    kinds = recipe_of(source).regressors(covariates, scale_covariates)
+    if kinds and batch_of(source).ends is not None:
+        raise ValueError("each window has its own covariates: pick one, as in result[..., -1]")
+    parts = [_of_one_kind(source, value, argument, names) for argument, value, _, names in kinds]
+    if len({part.shape[:2] for part in parts}) > 1:
+        raise ValueError("covariates and scale_covariates must have the same rows")
+    return joined_covariates(*parts)
+
+
+def used_design(call: Call) -> np.ndarray | None:
+    """The same from the fit's own call, with NaN where a value is missing."""
+    data, dtype = call.job.data, np.dtype(float)
+    if data.covariates is None:
+        return None
+    is_missing = np.isnan(padded(data.values, dtype))
+    return np.where(is_missing[..., None], np.nan, padded(data.covariates, dtype))
+
+
+def monte_carlo_p_value(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
+    """The share of draws that are as large, bar NaN. Counting the observed one makes it valid."""
+    extreme = np.sum(simulated >= observed[..., None], axis=-1)
+    share = (1 + extreme) / (1 + np.sum(~np.isnan(simulated), axis=-1))
+    return np.where(np.isnan(observed), np.nan, share).astype(observed.dtype)
+
+
 def refit_simulated(
     source: FitResult,
     fits: Sequence[FitResult],
     key: Array,
     draws: int,
-    covariates: DataLike | None,
+    design: np.ndarray | None,
     keep: Callable[..., Kept],
 ) -> Kept:
     """Fit each of `fits` anew to draws from `source`, in bounded memory.
 
-    `keep` takes their results and returns arrays. These come back with shape (*batch, draws, ...).
+    `keep` takes the simulated `Data` and then their results, and returns arrays. These come back
+    with shape (*batch, draws, ...).
     """
     if is_traced(source, key):
         raise TypeError("simulation works in blocks from the host, so it cannot be traced")
@@ -108,9 +151,8 @@ def refit_simulated(
         )
     if not source.status.size:
         raise ValueError("there are no series to simulate")
-    counts = np.nan_to_num(np.round(_flat(source, source.n_obs)), posinf=0).astype(int)
-    design = _covariates(source, covariates, counts)
-    counts = np.where(_flat(source, source.converged), counts, 0)
+    design = _checked(source, design)
+    counts = np.where(_flat(source, source.converged), _counts(source), 0)
     length = max(int(counts.max()), 1) if design is None else design.shape[1]
     # A block is `deep` draws from each of `wide` series. All blocks have one shape.
     room = max(BLOCK_VALUES // (length * math.prod(recipe_of(source).design.event_shape)), 1)
@@ -130,7 +172,8 @@ def refit_simulated(
         else:
             data[:, counts[rows] == 0] = np.nan
             x = np.broadcast_to(x, (deep, *x.shape))
-        return jax.device_get(keep(*(refit(data, x, rows) for refit in refitters)))
+        drawn = Data(values=data, covariates=x)
+        return jax.device_get(keep(drawn, *(refit(drawn, rows) for refit in refitters)))
 
     def join(axis: int, parts: list[Kept]) -> Kept:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *parts)

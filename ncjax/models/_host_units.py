@@ -20,37 +20,42 @@ def _lower_median(rows: np.ndarray) -> np.ndarray:
     return np.sort(rows, axis=1)[np.arange(len(rows)), np.maximum(present - 1, 0) // 2]
 
 
-def _centre_and_spread(rows: np.ndarray, centred: bool) -> tuple[np.ndarray, ...]:
+def _centre_and_spread(rows: np.ndarray, centred: np.ndarray) -> tuple[np.ndarray, ...]:
     """Those of each row, and how many of its values lie off the centre."""
-    centre = _lower_median(rows) if centred else np.zeros(len(rows))
+    centre = np.where(centred, _lower_median(rows), 0)
     distances = np.abs(rows - centre[:, None])
     apart = distances > 0
     return centre, _lower_median(np.where(apart, distances, np.nan)), apart.sum(axis=1)
 
 
 def _standardise(
-    array: np.ndarray, unused: np.ndarray | None, centred: bool
+    array: np.ndarray, unused: np.ndarray | None, centred: bool | np.ndarray
 ) -> tuple[np.ndarray, ...]:
     """An array of (series, observations, ...) in standard units, and its centre and spread."""
     rows = np.moveaxis(array, 1, -1)
     if unused is not None:
         rows = np.where(unused if rows.ndim == 2 else unused[:, None], np.nan, rows)
     shape, rows = rows.shape[:-1], rows.reshape(-1, rows.shape[-1])
+    centred = np.broadcast_to(centred, shape).ravel()
     sample = rows[:, :: max(rows.shape[1] // SAMPLED, 1)]
     centre, spread, apart = _centre_and_spread(sample, centred)
     if (thin := apart < FEWEST_APART).any():
-        centre[thin], spread[thin], _ = _centre_and_spread(rows[thin], centred)
+        centre[thin], spread[thin], _ = _centre_and_spread(rows[thin], centred[thin])
     centre = np.where(np.isfinite(centre), centre, 0).reshape(shape)
     spread = np.where(np.isfinite(spread), spread, 1).reshape(shape)
     return (array - centre[:, None]) / spread[:, None], centre, spread
 
 
 def standardise_on_host(
-    data: Data, *, centre_values: bool, centre_covariates: bool
+    data: Data,
+    *,
+    centre_values: bool,
+    centre_covariates: bool | np.ndarray,
+    scale_covariates: int = 0,
 ) -> tuple[Data, StandardUnits]:
     """A batch with NumPy values in rough standard units, and those units.
 
-    Covariates that are being traced stay as they are.
+    Covariates that are being traced stay as they are. The last `scale_covariates` are the scale's.
     """
     unused = data.weights == 0 if isinstance(data.weights, np.ndarray) else None
     values, *units = _standardise(data.values, unused, centre_values)
@@ -63,4 +68,6 @@ def standardise_on_host(
     else:
         centre = np.zeros((len(values), data.covariates.shape[2]))
         spread = centre + 1
-    return data, StandardUnits._make([*units, CovariateUnits._make([centre, spread, 0 * centre])])
+    removed, stretch = np.split(0 * centre, [centre.shape[1] - scale_covariates], axis=1)
+    slopes = removed, stretch if scale_covariates else None
+    return data, StandardUnits._make([*units, CovariateUnits._make([centre, spread, *slopes])])

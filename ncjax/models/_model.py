@@ -31,13 +31,20 @@ class Design(NamedTuple):
 
     Attributes:
         event_shape: The shape of one observation.
-        covariates: How many covariates there are.
+        covariates: How many covariates the location has.
         censored: Whether there are censoring codes.
+        scale_covariates: How many the scale has.
     """
 
     event_shape: tuple[int, ...] = ()
     covariates: int = 0
     censored: bool = False
+    scale_covariates: int = 0
+
+    @property
+    def has_covariates(self) -> bool:
+        """Whether there are any, of either kind."""
+        return bool(self.covariates or self.scale_covariates)
 
 
 @pytree
@@ -79,7 +86,7 @@ class Model(abc.ABC):
 
     def for_design(self, design: Design) -> "Model":
         """The model for such data, with any parameters that they add; or a ValueError."""
-        if design.covariates or design.censored:
+        if design.has_covariates or design.censored:
             raise ValueError(f"{self.name!r} takes neither covariates nor censored")
         return self
 
@@ -168,7 +175,7 @@ class Model(abc.ABC):
         return standardise_on_host(data, centre_values=self.is_centred, centre_covariates=False)
 
     # After the fit. These take a flat batch of estimates in the caller's units, with NaN for a
-    # series that failed, and covariates of shape (series, length, k).
+    # series that failed, and covariates of shape (series, length, k), with the scale's last.
 
     def simulate(
         self, params: Params, key: Array, draws: int, length: int, covariates: np.ndarray | None
@@ -178,11 +185,15 @@ class Model(abc.ABC):
         return np.moveaxis(np.array(drawn), 1, 2)
 
     def residuals(self, params: Params, data: Data) -> Array:
-        """The values, (series, length), less what makes them differ from draws of `distribution`.
+        """The values, (series, length), less what makes them differ from draws of `residual_law`.
 
         It takes NumPy and JAX arrays alike.
         """
         return data.values
+
+    def residual_law(self, params: Params) -> Any:
+        """The univariate law of the `residuals`. The batch may have any shape."""
+        return fitted_distribution(self, params)
 
     def predict(self, params: Params, covariates: Array) -> Any:
         """The laws at new rows: `covariates` is (..., rows, k), and the batch has any shape."""

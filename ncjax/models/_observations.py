@@ -23,7 +23,7 @@ class Data(NamedTuple, Generic[Column]):
         values: (width, *event). NaN is a missing value.
         weights: Frequencies, (width,), or None for ones.
         censored: (width,): 1 where the true value is larger, −1 where smaller, and 0 where exact.
-        covariates: (width, k).
+        covariates: (width, k): those of the location, and then those of the scale.
     """
 
     values: Column
@@ -74,17 +74,20 @@ def _with_gaps(raw: Tile) -> Tile:
 
 
 class CovariateUnits(NamedTuple):
-    """Standard covariates are (x − centre)/spread. Every field is (k,).
+    """Standard covariates are (x − centre)/spread. A standard slope of zero is the rough one.
 
     Attributes:
-        centre: What is taken from each covariate.
-        spread: What it is then divided by.
-        removed: Rough slopes on x − centre, whose part is taken out of the values.
+        centre: What is taken from each covariate, (k,).
+        spread: What it is then divided by, (k,).
+        removed: Rough slopes on x − centre for the location's covariates, which come first. Their
+            part is taken out of the values.
+        stretch: Rough slopes of the log scale on the others, or None if there are none.
     """
 
     centre: Array
     spread: Array
     removed: Array
+    stretch: Array | None = None
 
 
 class StandardUnits(NamedTuple):
@@ -104,9 +107,9 @@ class StandardUnits(NamedTuple):
         """The tile in these units."""
         values = tile.values
         if self.covariates is not None and tile.covariates is not None:
-            centre, spread, removed = self.covariates
+            centre, spread, removed, _ = self.covariates
             offsets = jnp.where(is_missing(tile)[:, None], 0, tile.covariates - centre[None])
-            values = values - dot(offsets, removed)
+            values = values - dot(offsets[:, : len(removed)], removed)
             tile = tile._replace(covariates=offsets * (1 / spread)[None])
         return tile._replace(values=(values - self.centre[None]) * (1 / self.spread)[None])
 
@@ -167,6 +170,20 @@ class Observations:
     def total(self, function: Callable[[Tile], Result]) -> Result:
         """The sum over the tiles of `function(tile)`, leaf by leaf; for booleans, whether any."""
         return self.window.total(lambda raw: function(self._read(raw)), self.arrays)
+
+    def score_products(
+        self, terms: Callable[[Array, Tile], Array], values: Array, directions: Array
+    ) -> Array:
+        """`Problem.score_products`, if `terms(values, tile)` gives each observation's term."""
+
+        def products(tile: Tile) -> Array:
+            def along(direction: Array) -> Array:
+                return jax.jvp(lambda values: terms(values, tile), (values,), (direction,))[1]
+
+            scores = jnp.where(is_missing(tile)[None], 0, jax.vmap(along, 1)(directions))
+            return dot(scores * frequencies(tile)[None], scores.T)
+
+        return self.total(products)
 
     def fold(self, step: Callable[[Result, Tile, Array], Result], carry: Result) -> Result:
         """Apply `step(carry, tile, the index of its first observation)` to the tiles in order."""

@@ -26,6 +26,7 @@ class Kind(enum.Enum):
     LOCATION = enum.auto()  # It moves and stretches with the data.
     SLOPE = enum.auto()  # In the data's units over a covariate's.
     SCALE = enum.auto()  # Positive, in the data's units.
+    SCALE_SLOPE = enum.auto()  # That of every scale's logarithm: in one over a covariate's units.
     SCALE_MATRIX = enum.auto()  # Lower triangular, each row in its component's units.
     CUT_OFF = enum.auto()  # β: no units, and the likelihood is smooth only in its root at zero.
     DEGREES = enum.auto()  # The power of a tail: no units, and it matters less as it grows.
@@ -59,6 +60,12 @@ class Parameter:
         """How many entries of the vector it takes."""
         return math.prod(self.shape)
 
+    @property
+    def may_be_zero(self) -> bool:
+        """Whether zero is an ordinary value, so that a z test of it means something."""
+        is_signed = self.allowed.lower < 0 < self.allowed.upper
+        return is_signed and self.kind not in (Kind.DEGREES, Kind.SCALE_MATRIX)
+
 
 def scale_parameter(name: str) -> Parameter:
     """A positive number in the data's units."""
@@ -83,6 +90,10 @@ class Layout(tuple[Parameter, ...]):
     def names(self) -> tuple[str, ...]:
         """The parameters' names, in order."""
         return tuple(parameter.name for parameter in self)
+
+    def find(self, name: str) -> Parameter:
+        """The parameter of this name."""
+        return self[self.names.index(name)]
 
     def named(self, *kinds: Kind) -> list[str]:
         """The names of the parameters of these kinds."""

@@ -33,9 +33,11 @@ def find_model(family: str, design: Design | None = None) -> Model:
 def parameter_names(family: str) -> set[str]:
     """The names of the parameters that the family has, with or without covariates."""
     model = find_model(family)
-    with contextlib.suppress(ValueError):
-        model = model.for_design(Design(event_shape=(1,) * model.event_rank, covariates=1))
-    return set(model.layout.names)
+    names, design = set(model.layout.names), Design(event_shape=(1,) * model.event_rank)
+    for richer in (design._replace(covariates=1), design._replace(scale_covariates=1)):
+        with contextlib.suppress(ValueError):
+            names.update(model.for_design(richer).layout.names)
+    return names
 
 
 def find_univariate_model(family: str) -> Model:

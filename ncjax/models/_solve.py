@@ -14,6 +14,8 @@ from ncjax.models._series import Series
 from ncjax.models._units import ChangeOfUnits, Estimate
 from ncjax.optimize._implicit import with_implicit_derivatives
 from ncjax.optimize._minimise import Limits
+from ncjax.optimize._problem import Problem
+from ncjax.optimize._sandwich import with_robust_covariance
 from ncjax.optimize._solution import Solution
 from ncjax.optimize._status import Status, first_status
 
@@ -36,8 +38,12 @@ def fit_batch(
     limits: Limits,
     observations: Observations,
     constraints: Constraints,
+    robust: bool = False,
 ) -> Fitted:
-    """The fits, without derivatives. It never raises or stalls: each status says what happened."""
+    """The fits, without derivatives. It never raises or stalls: each status says what happened.
+
+    If `robust`, the estimate has the sandwich covariance.
+    """
     series, change, standard = _standardised(model, observations, constraints)
     free = jnp.sum(constraints.bounds.free, axis=1, dtype=observations.dtype)
     # Under tracing, a bound that would have raised is NaN or out of order.
@@ -49,11 +55,15 @@ def fit_batch(
     )
     problems = jax.vmap(model.problem)(series, standard.bounds)
     solutions = model.maximise(series, problems, standard, screened, optimizer, limits)
-    return Fitted(change.from_standard(Estimate(solutions, *jax.vmap(_counts)(series))), solutions)
+    return Fitted(_estimate(series, problems, change, solutions, robust), solutions)
 
 
 def differentiable_estimate(
-    model: Model, observations: Observations, constraints: Constraints, solutions: Solution
+    model: Model,
+    observations: Observations,
+    constraints: Constraints,
+    solutions: Solution,
+    robust: bool,
 ) -> Estimate:
     """The estimate for `Fitted.standard`, as a function of the data and the bounds.
 
@@ -62,6 +72,14 @@ def differentiable_estimate(
     series, change, standard = _standardised(model, observations, constraints)
     problems = jax.vmap(model.problem)(series, standard.bounds)
     solutions = jax.vmap(with_implicit_derivatives)(problems, standard.bounds, solutions)
+    return _estimate(series, problems, change, solutions, robust)
+
+
+def _estimate(
+    series: Series, problems: Problem, change: ChangeOfUnits, solutions: Solution, robust: bool
+) -> Estimate:
+    if robust:
+        solutions = jax.vmap(with_robust_covariance)(problems, solutions)
     return change.from_standard(Estimate(solutions, *jax.vmap(_counts)(series)))
 
 

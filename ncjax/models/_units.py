@@ -31,13 +31,16 @@ class ChangeOfUnits(NamedTuple):
     """An entry is offset + factor·(its standard value), and an intercept is sheared as well.
 
     Centring the covariates at c turns a + b·x into (a + b·c) + b·(x − c). So the caller's
-    intercept is the standard model's less b·c.
+    intercept is the standard model's less b·c. Likewise, for covariates of the scale, the caller's
+    scales are the standard model's times exp(−b·c).
 
     Attributes:
         offset: (series, entries).
         factor: (series, entries).
         shear: c in the slopes' entries and zero elsewhere, (series, entries); None without slopes.
         is_intercept: (1, entries).
+        tilt: As `shear`, for the scale's slopes.
+        is_scale: (1, entries).
         log_volume: The logarithm of the product of the components' spreads, (series,). A standard
             density is larger by that factor.
     """
@@ -46,6 +49,8 @@ class ChangeOfUnits(NamedTuple):
     factor: Array
     shear: Array | None
     is_intercept: np.ndarray
+    tilt: Array | None
+    is_scale: np.ndarray
     log_volume: Array
 
     @classmethod
@@ -54,10 +59,11 @@ class ChangeOfUnits(NamedTuple):
         centre, spread, covariates = units
         xp, batch = centre.__array_namespace__(), centre.shape[:1]
         zero = xp.zeros(batch, dtype=centre.dtype)
-        offsets, factors, shears = {}, {}, {}
+        offsets, factors, shears, tilts = {}, {}, {}, {}
         for parameter in layout:
             name, nothing = parameter.name, zero.reshape(batch + (1,) * len(parameter.shape))
-            offsets[name], factors[name], shears[name] = nothing, nothing + 1, nothing
+            offsets[name] = shears[name] = tilts[name] = nothing
+            factors[name] = nothing + 1
             if parameter.kind is Kind.LOCATION:
                 offsets[name], factors[name] = centre, spread
             elif parameter.kind is Kind.SCALE:
@@ -65,13 +71,21 @@ class ChangeOfUnits(NamedTuple):
             elif parameter.kind is Kind.SCALE_MATRIX:
                 factors[name] = spread[..., None]
             elif parameter.kind is Kind.SLOPE and covariates is not None:
-                offsets[name], shears[name] = covariates.removed, covariates.centre
-                factors[name] = spread[:, None] / covariates.spread
+                own: tuple[slice, slice] = np.s_[:, : parameter.size]
+                offsets[name], shears[name] = covariates.removed, covariates.centre[own]
+                factors[name] = spread[:, None] / covariates.spread[own]
+            elif parameter.kind is Kind.SCALE_SLOPE and covariates is not None:
+                assert covariates.stretch is not None
+                own = np.s_[:, -parameter.size :]
+                offsets[name], tilts[name] = covariates.stretch, covariates.centre[own]
+                factors[name] = 1 / covariates.spread[own]
         return cls(
             offset=layout.pack(offsets, batch, xp),
             factor=layout.pack(factors, batch, xp),
             shear=None if covariates is None else layout.pack(shears, batch, xp),
             is_intercept=layout.mask(Kind.LOCATION)[None],
+            tilt=layout.pack(tilts, batch, xp) if layout.named(Kind.SCALE_SLOPE) else None,
+            is_scale=layout.mask(Kind.SCALE)[None],
             log_volume=xp.log(spread).sum(axis=tuple(range(1, spread.ndim))),
         )
 
@@ -79,6 +93,7 @@ class ChangeOfUnits(NamedTuple):
         """The constraints in standard units.
 
         Covariates are centred only if the intercept has no bounds, so only its start is sheared.
+        The same goes for the scales.
         """
         lower, upper, init = constraints
         if self.shear is not None:
@@ -86,6 +101,9 @@ class ChangeOfUnits(NamedTuple):
             slopes = xp.where(xp.isnan(init), self.offset, init)
             shift = (self.shear * slopes).sum(1, keepdims=True)
             init = init + xp.where(self.is_intercept, shift, 0)
+            if self.tilt is not None:
+                growth = xp.exp((self.tilt * slopes).sum(1, keepdims=True))
+                init = init * xp.where(self.is_scale, growth, 1)
         return Constraints._make((end - self.offset) / self.factor for end in (lower, upper, init))
 
     def from_standard(self, estimate: Estimate) -> Estimate:
@@ -98,6 +116,11 @@ class ChangeOfUnits(NamedTuple):
             values = values - intercept * (self.shear * values).sum(1, keepdims=True)
             shift = (self.shear[..., None] * root).sum(1, keepdims=True)
             root = root - intercept[..., None] * shift
+        if self.tilt is not None:
+            xp, scale = values.__array_namespace__(), self.is_scale.astype(values.dtype)
+            shrinkage = xp.exp(-scale * (self.tilt * values).sum(1, keepdims=True))
+            values, shift = values * shrinkage, (self.tilt[..., None] * root).sum(1, keepdims=True)
+            root = root * shrinkage[..., None] - (scale * values)[..., None] * shift
         objective = solution.objective + estimate.n_exact * self.log_volume
         solution = solution._replace(values=values, covariance_root=root, objective=objective)
         return estimate._replace(solution=solution)

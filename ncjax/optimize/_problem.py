@@ -39,6 +39,14 @@ class Problem(abc.ABC):
         problem, present = lax.stop_gradient((self, values))
         return expand(problem.objective, present).at(values - present) / self.count
 
+    def score_products(self, values: Array, directions: Array) -> Array:
+        """Σ uuᵀ over the objective's terms, for robust errors: (count, count).
+
+        u is a term's derivative along each of the `directions`, (entries, count). A term with a
+        frequency counts that often. As in `objective`, the data must stay differentiable.
+        """
+        raise ValueError(f"cov_type='robust' is not available for a {type(self).__name__}")
+
     def search_bounds(self, bounds: Bounds) -> Bounds:
         """The bounds, drawn in from any end at which the derivatives are not finite.
 

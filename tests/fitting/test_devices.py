@@ -56,7 +56,7 @@ def test_options_and_batch_axes_on_an_explicit_mesh():
 
 @pytest.mark.thorough
 def test_a_derivative_may_repeat_the_search(monkeypatch):
-    monkeypatch.setattr("ncjax.fitting._traced.ACCELERATOR_BYTES", 0)
+    monkeypatch.setattr("ncjax.fitting.running._traced.ACCELERATOR_BYTES", 0)
     assert_allclose(jax.jit(slopes)(DATA[:149]), true_slopes(DATA[:149]), atol=1e-9)
 
 

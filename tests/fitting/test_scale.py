@@ -15,7 +15,7 @@ from numpy.testing import assert_allclose
 import ncjax
 from ncjax.fitting import _shaped
 from ncjax.fitting._fit import read_call
-from ncjax.fitting._tiled import TiledRunner
+from ncjax.fitting.running._tiled import TiledRunner
 
 pytestmark = pytest.mark.xdist_group("scale")
 DATA = np.random.default_rng(2).standard_t(3, (7, 100))

@@ -2,6 +2,9 @@
 
 from collections.abc import Mapping
 
+import jax.numpy as jnp
+import numpy as np
+
 from ncjax.fitting.inputs._containers import (
     DataLike,
     Names,
@@ -12,7 +15,7 @@ from ncjax.fitting.inputs._containers import (
     series_in,
 )
 from ncjax.fitting.inputs._labels import Labelled, Labels, positions, read_labelled, shared_columns
-from ncjax.fitting.inputs._numbers import Numbers, stack
+from ncjax.fitting.inputs._numbers import Numbers, one_row_if_alike, stack, stays_on_device
 from ncjax.fitting.inputs._panel import Panel, Rows
 from ncjax.fitting.inputs._reading import split_frames
 
@@ -110,57 +113,78 @@ def align(panel: Panel, value: DataLike | None, name: str) -> Rows | None:
     return _align_array(panel, table.arranged(labels, name), name)
 
 
-def read_covariates(value: DataLike) -> Labelled:
+def read_covariates(value: DataLike, argument: str) -> Labelled:
     """With a last axis for the regressors, even if there is only one."""
-    table = read_labelled(value, "covariates")
+    table = read_labelled(value, argument)
     if table.values.ndim == 0:
-        raise ValueError("covariates must have a row for each observation, not be a single number")
+        raise ValueError(f"{argument} must have a row for each observation, not be a single number")
     if table.values.ndim == 1:
         name = name_of(value)
         table = Labelled(table.values[:, None], (table.axes[0], None if name is None else (name,)))
     names = table.axes[-1]
     if names is not None and len(set(names)) < len(names):
-        raise ValueError(f"the columns of covariates must have distinct names: {tuple(names)}")
+        raise ValueError(f"the columns of {argument} must have distinct names: {tuple(names)}")
     return table
 
 
-def covariates_of_each(panel: Panel, value: DataLike) -> list[Labelled] | None:
+def covariates_of_each(panel: Panel, value: DataLike, argument: str) -> list[Labelled] | None:
     """Each series' own, if they were given one by one."""
     if isinstance(value, Mapping) and set(value).isdisjoint(panel.names or ()):
         return None  # Its keys name regressors, and not series.
     if (parts := series_in(value)) and _has_items_by_series(panel, parts):
-        return list(map(read_covariates, _items_by_series(panel, parts, "covariates")))
+        return [
+            read_covariates(item, argument) for item in _items_by_series(panel, parts, argument)
+        ]
     return None
 
 
-def _covariates_by_series(panel: Panel, tables: list[Labelled]) -> tuple[Rows, Names | None]:
+def _covariates_by_series(
+    panel: Panel, tables: list[Labelled], argument: str
+) -> tuple[Rows, Names | None]:
     tables = [
-        Labelled(table.arranged((index, None), "covariates"), (None, table.axes[-1]))
+        Labelled(table.arranged((index, None), argument), (None, table.axes[-1]))
         for table, index in zip(tables, _indices(panel), strict=True)
     ]
     shapes = [table.values.shape for table in tables]
     if not shapes[0][-1] or shapes != [(length, shapes[0][-1]) for length in _lengths(panel)]:
-        raise ValueError("covariates must be a list of (observations, k) arrays, one a series")
-    arrays, names = shared_columns(tables, "covariates")
+        raise ValueError(f"{argument} must be a list of (observations, k) arrays, one a series")
+    arrays, names = shared_columns(tables, argument)
     return _like_rows(panel, arrays), names
 
 
-def align_covariates(panel: Panel, value: DataLike | None) -> tuple[Rows | None, Names | None]:
+def align_covariates(
+    panel: Panel, value: DataLike | None, argument: str
+) -> tuple[Rows | None, Names | None]:
     """The covariates with a last axis of k, and their names if they have any."""
     if value is None:
         return None, None
-    if tables := covariates_of_each(panel, value):
-        return _covariates_by_series(panel, tables)
-    table = read_covariates(value)
+    if tables := covariates_of_each(panel, value, argument):
+        return _covariates_by_series(panel, tables, argument)
+    table = read_covariates(value, argument)
     if panel.ragged or (_has_own_indices(panel) and table.axes[0] is not None):
-        return _covariates_by_series(panel, [table] * len(panel.rows))
-    array, (count, length) = table.arranged((panel.index, None), "covariates"), panel.rows.shape
+        return _covariates_by_series(panel, [table] * len(panel.rows), argument)
+    array, (count, length) = table.arranged((panel.index, None), argument), panel.rows.shape
     if array.shape[:-1] not in ((length,), (*panel.batch_shape, length)) or not array.shape[-1]:
         raise ValueError(
-            f"covariates must have shape ({length}, k), or the batch's shape "
+            f"{argument} must have shape ({length}, k), or the batch's shape "
             f"{panel.batch_shape} in front of that, but has shape {array.shape}"
         )
     shape, names = (count, length, array.shape[-1]), table.axes[-1]
     if array.ndim == 2:
         array = array.__array_namespace__().broadcast_to(array, shape)
     return array.reshape(shape), None if names is None else tuple(names)
+
+
+def joined_covariates(*kinds: Rows | None) -> Rows | None:
+    """Aligned covariates side by side. Those that every series shares are still kept once."""
+    given = [rows for rows in kinds if rows is not None]
+    if len(given) < 2:
+        return given[0] if given else None
+    if isinstance(given[0], list):
+        return [joined_covariates(*own) for own in zip(*given, strict=True)]
+    if stays_on_device(given):
+        return jnp.concatenate([jnp.asarray(rows).astype(float) for rows in given], axis=-1)
+    if len(given[0]) and all(len(one_row_if_alike(rows)) == 1 for rows in given):
+        row = np.concatenate([rows[0] for rows in given], axis=-1)
+        return np.broadcast_to(row, (len(given[0]), *row.shape))
+    return np.concatenate(given, axis=-1)

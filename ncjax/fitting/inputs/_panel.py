@@ -9,7 +9,7 @@ from ncjax.fitting.inputs._containers import Names
 from ncjax.fitting.inputs._labels import Labels
 from ncjax.fitting.inputs._numbers import working_dtype
 
-# An array of (series, observations, ...), or a list with an array for each series.
+# An array of (series, observations, ...), a `RowView` of one, or a list of each series' array.
 Rows: TypeAlias = Any
 
 
@@ -26,6 +26,7 @@ class Panel:
         indices: Each series' own, if they came one by one: in a list, a dict or a groupby.
         item_names: A list's items' names, with None for each that has none.
         components: The labels of a multivariate series' columns.
+        ends: If the rows are windows, the label or else the place of each one's last observation.
     """
 
     rows: Rows
@@ -36,6 +37,7 @@ class Panel:
     indices: list[Labels] | None = None
     item_names: Names | None = None
     components: Names | None = None
+    ends: Names | range | None = None
 
     @property
     def ragged(self) -> bool:

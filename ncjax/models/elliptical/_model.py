@@ -15,7 +15,7 @@ from ncjax.distributions._base import Distribution
 from ncjax.distributions._constraints import REAL
 from ncjax.distributions._multivariate import MultivariateNC, MultivariateNormalT
 from ncjax.models._model import Design, Model, Start
-from ncjax.models._observations import Observations, filled, frequencies
+from ncjax.models._observations import Observations, Tile, filled, frequencies
 from ncjax.models._parameters import BETA, Constraints, Kind, Layout, Parameter, Params
 from ncjax.models._series import Series, standardise
 from ncjax.models.elliptical._errors import DENSE_DIMENSION, covariance_root
@@ -48,6 +48,18 @@ class EllipticalProblem(Problem):
             lambda tile: jnp.sum(frequencies(tile) * law.log_prob(filled(tile)))
         )
 
+    def score_products(self, values: Array, directions: Array) -> Array:
+        if self.model.dimension > DENSE_DIMENSION:
+            raise ValueError(
+                f"cov_type='robust' needs the whole information matrix, which is kept only up to "
+                f"{DENSE_DIMENSION} dimensions"
+            )
+
+        def terms(values: Array, tile: Tile) -> Array:
+            return self.model.distribution(self.model.layout.unpack(values)).log_prob(filled(tile))
+
+        return self.series.observations.score_products(terms, values, directions)
+
     def unreported_covariance(self, values: Array, vector: Array) -> Array:
         """In its own axes, each entry of a normal law's factor has a variance of about 1/n."""
         layout = self.model.layout
@@ -77,7 +89,7 @@ class EllipticalModel(Model):
         return self.layout[0].size
 
     def for_design(self, design: Design) -> Self:
-        if design.covariates or design.censored:
+        if design.has_covariates or design.censored:
             raise ValueError("covariates and censored need a univariate family")
         return dataclasses.replace(self, layout=_layout(design.event_shape[0], self.layout[2:]))
 

@@ -6,4 +6,5 @@ likelihood, censored or not, is in `_problem.py`, and needs only the law's inter
 declare a faster one from `_kernel_problem.py`: for any law that is a kernel, or for the N-t kernel
 through `_five_sums.py` and `_normaliser.py`. Those take censored values through `_censoring.py`.
 With covariates, `_regression.py` wraps the model, and starts from the robust line of `_pilot.py`.
+`_scale_regression.py` extends that to covariates of the scale.
 """

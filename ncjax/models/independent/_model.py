@@ -17,6 +17,7 @@ from ncjax.models._series import Series
 from ncjax.models.independent._problem import IndependentProblem
 from ncjax.models.independent._regression import RegressionModel
 from ncjax.models.independent._restarts import Restart
+from ncjax.models.independent._scale_regression import ScaleRegressionModel
 from ncjax.optimize._coordinates import Bounds
 from ncjax.runtime._trees import is_traced
 
@@ -81,6 +82,8 @@ class IndependentModel(Model):
         return self.layout.names.index("left_scale"), self.layout.names.index("right_scale")
 
     def for_design(self, design: Design) -> Model:
+        if design.scale_covariates:
+            return ScaleRegressionModel.of_both(self, design.covariates, design.scale_covariates)
         return RegressionModel.of(self, design.covariates) if design.covariates else self
 
     def for_constraints(

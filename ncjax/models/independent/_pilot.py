@@ -7,6 +7,7 @@ their spread, and the errors' scale would be far from one.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ncjax.models._observations import (
@@ -33,18 +34,39 @@ ROUNDINGS = 64.0
 EXACT_ROUNDINGS = 8.0
 
 
-class Pilot(NamedTuple):
-    """The first look at one regression.
+class Survey(NamedTuple):
+    """The first look at one series' covariates.
 
     Attributes:
-        units: The covariates' units, and the line's slopes.
-        degenerate: Whether the covariates are collinear, or the line fits exactly.
-        invalid: Whether a covariate is infinite.
+        units: Theirs, with no slopes yet.
+        standard: The observations with those covariates, and without derivatives.
+        constant: Which covariates are, (k,).
+        infinite: Whether any is.
     """
 
     units: CovariateUnits
-    degenerate: Array
-    invalid: Array
+    standard: Observations
+    constant: Array
+    infinite: Array
+
+
+class Line(NamedTuple):
+    """A robust line.
+
+    Attributes:
+        slopes: On the covariates in the caller's units, (k,).
+        collinear: Whether the free ones are.
+        exact: Whether no observation lies off the line.
+    """
+
+    slopes: Array
+    collinear: Array
+    exact: Array
+
+    @property
+    def degenerate(self) -> Array:
+        """Whether a regression of the location has no maximum."""
+        return self.collinear | self.exact
 
 
 def covariates_of(tile: Tile) -> Array:
@@ -63,7 +85,9 @@ def _design(tile: Tile) -> list[Array]:
     return [jnp.ones_like(tile.values), *columns(tile)]
 
 
-def _mean_and_deviation(observations: Observations, centred: bool) -> tuple[Array, Array, Array]:
+def _mean_and_deviation(
+    observations: Observations, centred: bool | np.ndarray
+) -> tuple[Array, Array, Array]:
     """The covariates' centre and root mean square about it, both (k,); and whether any is ∞."""
 
     def first_pass(tile: Tile) -> tuple[Array, Array, Array]:
@@ -71,7 +95,7 @@ def _mean_and_deviation(observations: Observations, centred: bool) -> tuple[Arra
         return totals[0], totals[1:], jnp.any(jnp.isinf(covariates_of(tile)))
 
     count, total, infinite = observations.total(first_pass)
-    centre = total / count * centred
+    centre = jnp.where(centred, total / count, 0)
 
     def second_pass(carry: tuple[Array, Array], tile: Tile, _: Array) -> tuple[Array, Array]:
         # Squares are taken in units of the largest offset so far, so that they cannot overflow.
@@ -109,8 +133,8 @@ def _reweighted(observations: Observations, line: Array, free: Array) -> Array:
     return jnp.where(jnp.all(jnp.isfinite(step)), line + step, line)
 
 
-def _is_degenerate(observations: Observations, line: Array, free: Array) -> Array:
-    """Whether the free covariates are collinear, or no observation lies off the line."""
+def _degeneracies(observations: Observations, line: Array, free: Array) -> tuple[Array, Array]:
+    """Whether the free covariates are collinear, and whether no observation lies off the line."""
     eps = epsilon(line)
 
     def totals(tile: Tile) -> tuple[Array, Array]:
@@ -122,31 +146,31 @@ def _is_degenerate(observations: Observations, line: Array, free: Array) -> Arra
 
     products, scattered = observations.total(totals)
     pivots = factor_quadratic(0 * line, restrict(products / products[0, 0], free)).curvatures
-    return ~jnp.all(pivots > ROUNDINGS * eps) | ~scattered
+    return ~jnp.all(pivots > ROUNDINGS * eps), ~scattered
 
 
-def fit_pilot(observations: Observations, bounds: Bounds, centred: bool) -> Pilot:
-    """The pilot of one series, without derivatives.
-
-    Args:
-        observations: In the caller's units.
-        bounds: Those of the intercept and then the slopes, (1 + k,). Only fixed ones are kept to.
-        centred: Whether the covariates may be centred.
-    """
-    observations, free = lax.stop_gradient(observations), bounds.free
+def survey_covariates(observations: Observations, centred: bool | np.ndarray) -> Survey:
+    """For observations in the caller's units. `centred` says which covariates may be."""
+    observations = lax.stop_gradient(observations)
     centre, spread, infinite = _mean_and_deviation(observations, centred)
     constant = ~(spread > ROUNDINGS * epsilon(spread) * jnp.abs(centre))
     centre, spread = jnp.nan_to_num(centre, posinf=0, neginf=0), jnp.where(constant, 1, spread)
     units = CovariateUnits(centre=centre, spread=spread, removed=jnp.zeros_like(centre))
     one = jnp.ones((), spread.dtype)
     standard = observations.in_units(StandardUnits(centre=0 * one, spread=one, covariates=units))
+    return Survey(units=units, standard=standard, constant=constant, infinite=infinite)
 
-    flat = jnp.append(rough_centre(observations), jnp.zeros_like(spread))
-    line = jnp.where(free, flat, bounds.lower * jnp.append(one, spread))
+
+def fit_line(standard: Observations, bounds: Bounds, spread: Array) -> Line:
+    """The pilot of one series.
+
+    Args:
+        standard: Observations with standard covariates, and without derivatives.
+        bounds: Those of the intercept and then the slopes, (1 + k,). Only fixed ones are kept to.
+        spread: What the covariates were divided by, (k,).
+    """
+    free, flat = bounds.free, jnp.append(rough_centre(standard), jnp.zeros_like(spread))
+    line = jnp.where(free, flat, bounds.lower * jnp.append(jnp.ones((), spread.dtype), spread))
     line = lax.fori_loop(0, PILOT_ROUNDS, lambda _, line: _reweighted(standard, line, free), line)
     line = jnp.where(jnp.all(jnp.isfinite(line)), line, 0)
-    return Pilot(
-        units=units._replace(removed=line[1:] / spread),
-        degenerate=_is_degenerate(standard, line, free) | jnp.any(constant & free[1:]),
-        invalid=infinite,
-    )
+    return Line(line[1:] / spread, *_degeneracies(standard, line, free))

@@ -106,6 +106,11 @@ class IndependentProblem(Problem):
             lambda tile: jnp.sum(frequencies(tile) * log_likelihood_terms(law, tile))
         )
 
+    def score_products(self, values: Array, directions: Array) -> Array:
+        return self.series.observations.score_products(
+            lambda values, tile: log_likelihood_terms(self.law(values), tile), values, directions
+        )
+
     def total(self, function: Callable[[Terms, Tile], Result]) -> Result:
         """The sum of `function(terms, tile)` over tiles that hold each observation once.
 

@@ -1,6 +1,8 @@
 """Regression: the residuals y − x·coef are independent draws from another model's law."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Self
 
 import jax
@@ -21,8 +23,8 @@ from ncjax.models._observations import (
 )
 from ncjax.models._parameters import LOC, Constraints, Kind, Layout, Parameter, Params
 from ncjax.models._series import Series, standardise
-from ncjax.models.independent._pilot import columns, covariates_of, fit_pilot
-from ncjax.models.independent._problem import IndependentProblem, Terms
+from ncjax.models.independent._pilot import columns, covariates_of, fit_line, survey_covariates
+from ncjax.models.independent._problem import IndependentProblem, Terms, log_likelihood_terms
 from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
 from ncjax.optimize._problem import Problem
 from ncjax.runtime._dtypes import common_rank
@@ -33,6 +35,10 @@ if TYPE_CHECKING:
     from ncjax.models.independent._model import IndependentModel
 
 SLOPES = "coef"
+
+
+def _less_line(slopes: Array, tile: Tile) -> Tile:
+    return tile._replace(values=tile.values - combination(slopes, columns(tile)))
 
 
 @pytree
@@ -61,9 +67,7 @@ class RegressionProblem(Problem):
         return Bounds._make(law), Bounds._make(slopes)
 
     def _residuals(self, slopes: Array) -> Observations:
-        return self.errors.series.observations.viewed(
-            lambda tile: tile._replace(values=tile.values - combination(slopes, columns(tile)))
-        )
+        return self.errors.series.observations.viewed(functools.partial(_less_line, slopes))
 
     def _errors_with(self, series: Series) -> IndependentProblem:
         return dataclasses.replace(self.errors, series=series)
@@ -73,42 +77,63 @@ class RegressionProblem(Problem):
         series = self.errors.series._replace(observations=self._residuals(slopes))
         return self._errors_with(series).objective(values)
 
-    def local_objective(self, values: Array) -> Array:
-        """The errors' own, at the present slopes, plus the terms in the slopes' change Δ.
+    def terms(self, values: Array, tile: Tile) -> Array:
+        """Each observation's log-likelihood, (width,); something finite where it is missing."""
+        values, slopes = self._split(values)
+        return log_likelihood_terms(self.errors.law(values), _less_line(slopes, tile))
 
-        The slopes act through each residual e alone. With ψ = ∂ℓ/∂e for one term ℓ, and s the
-        step in the law's parameters, those terms are
+    def score_products(self, values: Array, directions: Array) -> Array:
+        return self.errors.series.observations.score_products(self.terms, values, directions)
+
+    def local_objective(self, values: Array) -> Array:
+        values, slopes = self._split(values)
+        present = lax.stop_gradient(slopes)
+        return self._expanded(values, self._residuals(present), slopes - present, columns)[0]
+
+    def _expanded(
+        self,
+        values: Array,
+        residuals: Observations,
+        change: Array,
+        levers: Callable[[Tile], list[Array]],
+        others: Callable[[Tile], list[Array]] = lambda _: [],
+    ) -> tuple[Array, Array]:
+        """The errors' local objective at the present residuals, plus the terms in the `change` Δ.
+
+        The slopes act through each residual e alone, which falls by Δ·x for its `levers` x. With
+        ψ = ∂ℓ/∂e for one term ℓ, and s the step in the law's parameters, those terms are
 
             Δ·mean(x·(ψ + s·∂ψ/∂s)) − Δᵀ·mean(xxᵀ·∂ψ/∂e)·Δ/2,
 
         at O(observations·k²), where autodiff would take every term along every pair of entries.
+        The same pass gives mean(x·ψ·zᵀ) for any `others` z.
         """
-        values, slopes = self._split(values)
-        errors, present = self.errors, lax.stop_gradient(slopes)
-        residuals, near = lax.stop_gradient(self._residuals(present)), errors.neighbourhood(values)
+        errors, residuals = self.errors, lax.stop_gradient(residuals)
+        near = errors.neighbourhood(values)
 
         def totals(terms: Terms, tile: Tile) -> tuple[list[Array], Array]:
             def scores(step: Array, at: Array) -> Array:
                 law = errors.law(near.at(step))
                 return jax.jvp(lambda at: terms(law, tile._replace(values=at)), (at,), (ones,))[1]
 
-            e, shares, x = filled(tile, 0), frequencies(tile) / self.count, columns(tile)
+            e, shares, x = filled(tile, 0), frequencies(tile) / self.count, levers(tile)
             ones = jnp.ones_like(e)
             score, along = jax.linearize(scores, jnp.zeros_like(near.centre), e)
             directions = np.eye(1 + len(near.centre), dtype=e.dtype)
             by_residual, *by_step = (along(each[1:], each[0] * ones) for each in directions)
             factors = [score, *by_step, *(by_residual * column for column in x)]
+            factors += [score * column for column in others(tile)]
             moments = add_up([shares * e, shares * e * e])
             return moments, gram([shares * column for column in x], factors)
 
         series = errors.series._replace(observations=residuals)
         (mean, mean_square), means = self._errors_with(series).total(totals)
-        pulls, curvature = means[:, : -self.k], means[:, -self.k :]
+        first = 1 + len(near.centre)
+        pulls, curvature, rest = jnp.split(means, [first, first + len(change)], axis=1)
         series = series._replace(mean=mean, mean_square=mean_square)
         gradient = pulls[:, 0] + jnp.sum(pulls[:, 1:] * near.step[None], axis=1)
-        change = slopes - present
         own = self._errors_with(series).local_objective(values)
-        return own + dot(change, gradient - dot(curvature, change) / 2)
+        return own + dot(change, gradient - dot(curvature, change) / 2), rest
 
     def search_bounds(self, bounds: Bounds) -> Bounds:
         law, slopes = self._split_bounds(bounds)
@@ -156,7 +181,9 @@ class RegressionModel(Model):
     def of(cls, errors: "IndependentModel", k: int) -> Self:
         """The regression on k covariates, or a ValueError if `errors` has no location."""
         if LOC not in errors.layout:
-            raise ValueError(f"{errors.name!r} has no location for covariates to move")
+            raise ValueError(
+                f"{errors.name!r} has no location for covariates to move: use scale_covariates"
+            )
         layout = Layout((*errors.layout, Parameter(SLOPES, Kind.SLOPE, shape=(k,))))
         return cls(name=errors.name, layout=layout, errors=errors, k=k)
 
@@ -168,6 +195,9 @@ class RegressionModel(Model):
     def _of_errors(self, params: Params) -> Params:
         return {name: params[name] for name in self.errors.layout.names}
 
+    def _with_errors(self, errors: "IndependentModel") -> Self:
+        return dataclasses.replace(self, name=errors.name, errors=errors)
+
     def for_constraints(
         self, constraints: Constraints, constrained: frozenset[str], initialised: frozenset[str]
     ) -> Self:
@@ -177,21 +207,23 @@ class RegressionModel(Model):
 
     def template(self) -> tuple[Model, tuple[float, ...]]:
         errors, constants = self.errors.template()
-        return self.of(errors, self.k), constants
+        return self._with_errors(errors), constants
 
     def with_constants(self, constants: Array) -> Model:
-        return self.of(self.errors.with_constants(constants), self.k)
+        return self._with_errors(self.errors.with_constants(constants))
 
     def distribution(self, params: Params) -> UnivariateDistribution:
         return self.errors.distribution(self._of_errors(params))
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        line = self.layout.mask(Kind.LOCATION, Kind.SLOPE)
-        line_bounds = Bounds._make(end[line] for end in bounds)
-        pilot = fit_pilot(observations, line_bounds, self._centres_covariates)
-        series = standardise(observations, covariates=pilot.units)
+        is_line = self.layout.mask(Kind.LOCATION, Kind.SLOPE)
+        ends = Bounds._make(end[is_line] for end in bounds)
+        survey = survey_covariates(observations, self._centres_covariates)
+        line = fit_line(survey.standard, ends, survey.units.spread)
+        series = standardise(observations, covariates=survey.units._replace(removed=line.slopes))
+        degenerate = line.degenerate | jnp.any(survey.constant & ends.free[1:])
         return series._replace(
-            degenerate=series.degenerate | pilot.degenerate, invalid=series.invalid | pilot.invalid
+            degenerate=series.degenerate | degenerate, invalid=series.invalid | survey.infinite
         )
 
     def problem(self, series: Series, bounds: Bounds) -> RegressionProblem:

@@ -115,6 +115,7 @@ def _build(
     geometry: _Geometry,
     event_shapes: Data,
     dtype: np.dtype,
+    robust: bool,
 ) -> _Fitter:
     outlines = []  # Tracing finds the shapes of an estimate, and leaves them here.
 
@@ -127,7 +128,8 @@ def _build(
             window = Window(width=geometry.width, count=tiles, start=index * tiles * geometry.width)
             rows = Constraints._make(lax.dynamic_index_in_dim(tables, index, 2, keepdims=False))
             observations = Observations(arrays=data, window=window)
-            estimate, _ = fit_batch(chosen, optimizer or newton(), limits, observations, rows)
+            search = optimizer or newton()
+            estimate, _ = fit_batch(chosen, search, limits, observations, rows, robust)
             outlines.append(
                 jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), estimate)
             )
@@ -172,7 +174,7 @@ class TiledRunner:
         optimizer = None if job.optimizer is newton() else job.optimizer
         self.blocks = self._cut(job.lengths)
         self._recipes = {
-            geometry: (model, optimizer, geometry, event_shapes, job.dtype)
+            geometry: (model, optimizer, geometry, event_shapes, job.dtype, job.robust)
             for geometry in map(self._geometry, {block.length for block in self.blocks})
         }
         self._fitters: dict[_Geometry, _Fitter] = {}

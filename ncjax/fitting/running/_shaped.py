@@ -10,8 +10,8 @@ import optax
 from jax.sharding import Mesh
 
 from ncjax.fitting._job import Block, Job
-from ncjax.fitting._traced import by_series, chunk_size, traced_fit, values_in_a_series
 from ncjax.fitting.inputs._numbers import Numbers, one_row_if_alike
+from ncjax.fitting.running._traced import by_series, chunk_size, traced_fit, values_in_a_series
 from ncjax.models._model import Model
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints
@@ -60,7 +60,7 @@ def run_in_place(job: Job, block: Block, data: Data, constraints: Constraints) -
     )
     data, constraints = Data(data.values, *others), jax.tree.map(one_row_if_alike, constraints)
     data, constraints = jax.tree.map(lambda a: a.astype(job.dtype), (data, constraints))
-    return traced_fit(job.model, job.optimizer, job.mesh, job.limits, data, constraints)
+    return traced_fit(job.model, job.optimizer, job.mesh, job.robust, job.limits, data, constraints)
 
 
 @functools.lru_cache(MOST_IN_MEMORY)
@@ -68,13 +68,14 @@ def _compiled(
     model: Model,
     optimizer: optax.GradientTransformation,
     mesh: Mesh | None,
+    robust: bool,
     data: Data,
     constraints: Constraints,
     settings: tuple,
 ) -> jax.stages.Compiled:
     """The program for these outlines. JAX's `settings` are there to key the cache."""
     limits = Limits._make([np.int32(0), np.zeros((), data.values.dtype)])
-    lowered = traced_fit.lower(model, optimizer, mesh, limits, data, constraints)
+    lowered = traced_fit.lower(model, optimizer, mesh, robust, limits, data, constraints)
     return lowered.compile(Haste.SOME.options if _is_for_cpu(mesh) else None)
 
 
@@ -116,9 +117,9 @@ class ShapedRunner:
         if not wait:
             return  # These programs are compiled in the caller's thread.
         job, sizes = self._job, {(block.room, block.length) for block in self.blocks}
+        kind = job.model, job.optimizer, job.mesh, job.robust
         self._programs = {
-            size: _compiled(job.model, job.optimizer, job.mesh, *self._outlines(*size), settings())
-            for size in sizes
+            size: _compiled(*kind, *self._outlines(*size), settings()) for size in sizes
         }
 
     def run(self, block: Block, data: Data, constraints: Constraints) -> Estimate:

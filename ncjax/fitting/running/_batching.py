@@ -8,11 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ncjax.fitting._job import Block, Job, Runner
-from ncjax.fitting._progress import Progress
-from ncjax.fitting._shaped import ShapedRunner, groups_by_length, run_in_place
-from ncjax.fitting._tiled import TiledRunner
 from ncjax.fitting.inputs._numbers import Numbers, stays_on_device
 from ncjax.fitting.inputs._panel import Rows
+from ncjax.fitting.inputs._views import RowView
+from ncjax.fitting.running._progress import Progress, compiling
+from ncjax.fitting.running._shaped import ShapedRunner, groups_by_length, run_in_place
+from ncjax.fitting.running._tiled import TiledRunner
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints
 from ncjax.models._units import ChangeOfUnits, Estimate
@@ -25,6 +26,8 @@ def _gather(rows: Rows | None, block: Block) -> Numbers:
     """The block's series as one array, padded with NaN. Those of an array are not copied."""
     if rows is None:
         return None
+    if isinstance(rows, RowView):
+        return rows[block.series]
     if not isinstance(rows, list):
         whole = len(block.series) == len(rows)
         return rows if whole else rows[block.series[0] : block.series[-1] + 1]
@@ -88,9 +91,9 @@ def solve_all(job: Job, show_progress: bool) -> Estimate:
         parts = [_fit_block(job, run, narrowed, block) for block in blocks]
     else:
         blocks, parts = runner.blocks, []
+        with compiling(job.model.name, show_progress):
+            runner.compile(wait=True)
         progress = Progress(job.model.name, len(job.data.values), show_progress)
-        runner.compile(wait=True)
-        progress.begin()
         fit_block = functools.partial(_fit_block, job, runner.run, narrowed)
         for part in in_threads(fit_block, blocks, runner.threads):
             progress.advance(len(part.n_obs))

@@ -90,11 +90,12 @@ def by_series(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@jax.jit(static_argnums=(0, 1, 2, 3))
 def traced_fit(
     model: Model,
     optimizer: optax.GradientTransformation,
     mesh: Mesh | None,
+    robust: bool,
     limits: Limits,
     data: Data,
     constraints: Constraints,
@@ -113,11 +114,12 @@ def traced_fit(
 
     def search(rows: _Rows) -> Fitted:
         limits = Limits._make(limit.max(initial=0) for limit in rows.limits)
-        return fit_batch(model, optimizer, limits, observed(rows.data), rows.constraints)
+        return fit_batch(model, optimizer, limits, observed(rows.data), rows.constraints, robust)
 
     def differentiable(rows: _Rows) -> Estimate:
         solutions = rows.solutions or search(lax.stop_gradient(rows)).standard
-        return differentiable_estimate(model, observed(rows.data), rows.constraints, solutions)
+        observations = observed(rows.data)
+        return differentiable_estimate(model, observations, rows.constraints, solutions, robust)
 
     def on_one_device(limits: Limits, given: tuple[Data, Constraints]) -> Estimate:
         rows = _Rows(*given, Limits._make(limit[None] for limit in limits))

@@ -1,0 +1,184 @@
+"""A fitted model at other data: the covariates of new rows, and normal scores."""
+
+import math
+import sys
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.fitting._batch import Batch
+from ncjax.fitting._recipe import Recipe
+from ncjax.fitting.inputs._alignment import align_covariates, joined_covariates
+from ncjax.fitting.inputs._containers import DataLike, Names, columns_of_frame, is_pandas
+from ncjax.fitting.inputs._labels import Labelled, positions, read_labelled
+from ncjax.fitting.inputs._numbers import Numbers
+from ncjax.fitting.inputs._panel import Panel, Rows
+from ncjax.fitting.inputs._reading import read_panel
+from ncjax.models._model import Model
+from ncjax.models._observations import Data
+from ncjax.models._parameters import Params
+from ncjax.runtime._arguments import broadcast_or_explain
+from ncjax.runtime._dtypes import promote
+from ncjax.runtime._trees import is_traced
+from ncjax.runtime.eager._buffers import as_jax
+from ncjax.runtime.eager._host import is_eager
+from ncjax.runtime.eager._sweeps import elementwise_function
+from ncjax.special._normal import erfcx, log_ndtr
+
+# Below this log p, the quantile's asymptote is good to 10⁻³. Above it, p is a normal float32.
+FAR_LOG_P = -60.0
+# Newton's method squares that error, so these steps leave none.
+QUANTILE_STEPS = 2
+
+
+def _fitted_columns(value: DataLike, names: Names | None) -> DataLike:
+    """A frame without its other columns, which may hold anything."""
+    if (
+        not names
+        or not (frame := columns_of_frame(value))
+        or not set(names) <= set(frame.names or ())
+    ):
+        return value
+    return {name: frame.items[(frame.names or ()).index(name)] for name in names}
+
+
+def new_covariates(
+    recipe: Recipe, covariates: DataLike | None, scale_covariates: DataLike | None
+) -> Numbers:
+    """Both kinds at new rows, side by side in the fit's order: (..., rows, k)."""
+    arrays = {}
+    for argument, value, k, names in recipe.regressors(covariates, scale_covariates):
+        table = read_labelled(_fitted_columns(value, names), argument)
+        if table.values.ndim == 1 and k == 1 and not isinstance(value, Mapping):
+            x = table.values[:, None]
+        else:
+            x = table.arranged((names,), argument)
+        if x.ndim < 2 or x.shape[-1] != k:
+            raise ValueError(f"{argument} must have shape (rows, {k}), not {x.shape}")
+        arrays[argument] = x
+    shape = broadcast_or_explain(
+        {f"the rows of {name}": x.shape[:-1] for name, x in arrays.items()}
+    )
+    xp = jnp if is_traced(arrays) else np
+    whole = [xp.broadcast_to(x, (*shape, x.shape[-1])).astype(float) for x in arrays.values()]
+    return xp.concatenate(whole, axis=-1)
+
+
+def log_tails(model: Model, params: Params, data: Data) -> tuple[Array, Array]:
+    """log F(y) and log(1 − F(y)) for each value, (series, length), from flat batches."""
+    with np.errstate(all="ignore"):
+        residuals = model.residuals(params, data)
+    law = model.residual_law({name: value[:, None] for name, value in params.items()})
+    return law.log_tail(residuals, 1), law.log_tail(residuals, 0)
+
+
+@elementwise_function
+def _normal_score(log_below: Array, log_above: Array) -> Array:
+    """Φ⁻¹(F), from the smaller tail p: the z ≤ 0 with log Φ(z) = log p, and then its sign."""
+    log_below, log_above = promote(log_below, log_above)
+    is_low = log_below < log_above
+    log_p = jnp.where(is_low, log_below, log_above)
+    is_finite = jnp.isfinite(log_p)
+    target = jnp.where(is_finite, log_p, -1)
+    present = lax.stop_gradient(target)
+    # As z → −∞, z² = −2·log p − log(−4π·log p) + o(1).
+    far = -jnp.sqrt(-2 * present - jnp.log(-4 * math.pi * present))
+    z = jnp.where(present < FAR_LOG_P, far, jax.scipy.special.ndtri(jnp.exp(present)))
+    for _ in range(QUANTILE_STEPS):
+        z -= (log_ndtr(z) - target) * math.sqrt(math.pi / 2) * erfcx(-z * math.sqrt(0.5))
+    z = jnp.where(is_finite, z, lax.stop_gradient(log_p))
+    return jnp.where(is_low, z, -z)
+
+
+def padded(rows: Rows, dtype: np.dtype, xp: Any = np) -> Numbers:
+    """Any rows as one array, with NaN after the end of a short series."""
+    if not isinstance(rows, list):
+        return xp.asarray(rows[:]).astype(dtype)
+    length = max(map(len, rows))
+
+    def lengthen(row: Numbers) -> Numbers:
+        extra = [(0, length - len(row))] + [(0, 0)] * (row.ndim - 1)
+        return xp.pad(xp.asarray(row).astype(dtype), extra, constant_values=np.nan)
+
+    return xp.stack([lengthen(row) for row in rows])
+
+
+def _aligned_covariates(
+    panel: Panel, recipe: Recipe, covariates: DataLike | None, scale_covariates: DataLike | None
+) -> Rows | None:
+    parts = []
+    for argument, value, k, names in recipe.regressors(covariates, scale_covariates):
+        rows, own = align_covariates(panel, _fitted_columns(value, names), argument)
+        arrays: list[Numbers] = rows if isinstance(rows, list) else [rows]
+        if k > 1 or arrays[0].shape[-1] > 1:
+            arrays = [Labelled(x, (own,)).arranged((names,), argument) for x in arrays]
+        if arrays[0].shape[-1] != k:
+            raise ValueError(f"{argument} must have {k} columns, not {arrays[0].shape[-1]}")
+        parts.append(arrays if isinstance(rows, list) else arrays[0])
+    return joined_covariates(*parts)
+
+
+def _pairs(batch: Batch, panel: Panel) -> tuple[np.ndarray, ...]:
+    """For each series of scores, the flat index of its fit and of its data."""
+    fits = np.arange(batch.size).reshape(batch.shape)
+    if panel.batch_shape and (order := positions(batch.names, panel.names, "the fit")) is not None:
+        fits = fits.ravel()[order]
+    broadcast_or_explain({"the fit's batch": fits.shape, "the data's": panel.batch_shape})
+    return np.broadcast_arrays(fits, np.arange(len(panel.rows)).reshape(panel.batch_shape))
+
+
+def _like(data: DataLike, panel: Panel, scores: Numbers) -> Any:
+    """Scores of shape (*batch, length), in the data's layout and with pandas' labels."""
+    is_alike = scores.shape[:-1] == panel.batch_shape
+    pandas = None if is_traced(scores) else sys.modules.get("pandas")
+    if is_alike and (panel.ragged or (panel.indices and panel.names)):
+        rows = []
+        for row, own, index in zip(scores, panel.rows, panel.indices or (), strict=True):
+            row = row[: len(own)]
+            rows.append(as_jax(row) if index is None or not pandas else pandas.Series(row, index))
+        is_list = isinstance(data, list | tuple)
+        return rows if is_list else dict(zip(panel.names or (), rows, strict=True))
+    if is_alike:
+        scores = scores.__array_namespace__().moveaxis(scores, -1, panel.axis)
+    if is_alike and pandas and is_pandas(data):
+        if data.ndim == 1:
+            return pandas.Series(scores, data.index, name=data.name)
+        return pandas.DataFrame(scores, data.index, data.columns)
+    return as_jax(np.ascontiguousarray(scores)) if isinstance(scores, np.ndarray) else scores
+
+
+def normal_scores(
+    model: Model,
+    params: Params,
+    batch: Batch,
+    recipe: Recipe,
+    data: DataLike,
+    axis: int,
+    covariates: DataLike | None,
+    scale_covariates: DataLike | None,
+) -> Any:
+    """`FitResult.residuals`."""
+    if model.event_rank:
+        raise ValueError("residuals need a univariate family")
+    if batch.ends is not None:
+        raise ValueError("each window has its own law: pick one first, as in result[..., -1]")
+    panel = read_panel(data, axis)
+    given = Data(
+        panel.rows, covariates=_aligned_covariates(panel, recipe, covariates, scale_covariates)
+    )
+    fits, series = _pairs(batch, panel)
+    xp, rank = np if is_eager(params, given) else jnp, len(batch.shape)
+    params = {
+        name: xp.asarray(value).reshape(batch.size, *value.shape[rank:])[fits.ravel()]
+        for name, value in params.items()
+    }
+    dtype = next(iter(params.values())).dtype
+    chosen: Data = Data._make(
+        None if rows is None else padded(rows, dtype, xp)[series.ravel()] for rows in given
+    )
+    scores = xp.array(_normal_score(*log_tails(model, params, chosen)))
+    return _like(data, panel, scores.reshape(*fits.shape, scores.shape[-1]))

@@ -1,0 +1,58 @@
+"""A result as text: a panel with a row for each series, or one series' parameters downward."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from ncjax.fitting._batch import Batch
+from ncjax.fitting._tables import estimate_text, paragraph, text_table, with_error
+from ncjax.optimize._status import Status
+
+Columns = dict[str, np.ndarray]
+
+# A panel's table shows no more parameters than this, and one series' no more than that.
+MOST_ACROSS, MOST_DOWN = 12, 120
+
+
+def panel_summary(title: str, batch: Batch, columns: Columns, names: Sequence[str]) -> str:
+    """From the columns of `to_frame`."""
+    shown = names[:MOST_ACROSS]
+
+    def row(i: int) -> list[str]:
+        estimates = (with_error(columns[n][i], columns[f"{n}_stderr"][i]) for n in shown)
+        count, likelihood, status = (columns[n][i] for n in ("n_obs", "log_likelihood", "status"))
+        return [*batch.cells(i), *estimates, f"{count:.10g}", f"{likelihood:.3f}", status]
+
+    header = [*batch.headings, *shown, "n_obs", "log_likelihood", "status"]
+    lines = [paragraph(title), text_table(header, row, batch.size, labels=len(batch.headings))]
+    if more := len(names) - len(shown):
+        lines.append(f"{more} more parameters: see to_frame(), or one series' summary")
+    for status in Status:
+        if count := np.count_nonzero(columns["status"] == status.name.lower()):
+            lines.append(paragraph(f"{count} {status.name.lower()}: {status.description}"))
+    return "\n".join(lines)
+
+
+def series_summary(title: str, columns: Columns, names: Sequence[str], table: Columns) -> str:
+    """From the columns of `to_frame`, and those of `coefficients` at 95%."""
+
+    def row(i: int) -> list[str]:
+        estimate, error, z, p_value, *ends = (float(column[i]) for column in table.values())
+        cells = [names[i], estimate_text(estimate, error)]
+        if math.isnan(error):
+            return cells + [""] * 5
+        test = ["", ""] if math.isnan(p_value) else [f"{z:.2f}", f"{p_value:.3f}"]
+        return [*cells, f"{error:.3g}", *test, *(estimate_text(end, error) for end in ends)]
+
+    status = Status[columns["status"][0].upper()]
+    figures = [f"{name} {columns[name][0]:.3f}" for name in ("log_likelihood", "aic", "bic")]
+    header = ["parameter", "estimate", "stderr", "z", "p_value", "[2.5%", "97.5%]"]
+    return "\n".join(
+        [
+            paragraph(title),
+            paragraph(", ".join([f"n_obs {columns['n_obs'][0]:.10g}", *figures])),
+            text_table(header, row, len(names), MOST_DOWN),
+            paragraph(f"{status.name.lower()}: {status.description}"),
+        ]
+    )

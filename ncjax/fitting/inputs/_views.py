@@ -1,0 +1,92 @@
+"""Rows that overlap or repeat: the windows of a series, or one series against a grid."""
+
+import dataclasses
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from ncjax.fitting.inputs._numbers import Numbers
+from ncjax.fitting.inputs._panel import Panel, Rows
+from ncjax.runtime._devices import unsharded
+from ncjax.runtime._trees import is_traced
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class RowView:
+    """Stands for an array of (rows, length, ...). Only the rows that are indexed get copied.
+
+    Attributes:
+        runs: A view of the caller's data, (series, windows, length, ...).
+        places: Each row's place among the first two axes, taken as one.
+    """
+
+    runs: np.ndarray
+    places: np.ndarray
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the array."""
+        return len(self.places), *self.runs.shape[2:]
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of the array."""
+        return self.runs.dtype
+
+    def __len__(self) -> int:
+        return len(self.places)
+
+    def __getitem__(self, rows: int | slice | np.ndarray) -> np.ndarray:
+        return self.runs[np.divmod(self.places[rows], self.runs.shape[1])]
+
+
+def _gathered(rows: Numbers, index: tuple[slice | np.ndarray, ...]) -> Numbers:
+    return jnp.asarray(unsharded(rows) if is_traced(rows) else rows)[index]
+
+
+def take_rows(rows: Rows | None, chosen: np.ndarray) -> Rows | None:
+    """The rows at these indices, which may repeat. Those on the host are not copied."""
+    if rows is None:
+        return None
+    if isinstance(rows, list):
+        return [rows[index] for index in chosen]
+    if isinstance(rows, RowView):
+        return RowView(rows.runs, rows.places[chosen])
+    if isinstance(rows, np.ndarray):
+        return RowView(rows[:, None], chosen)
+    return _gathered(rows, (chosen,))
+
+
+def _check_count(name: str, value: object) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, but is {value!r}")
+
+
+def window_ends(panel: Panel, window: int | None, step: int) -> range | None:
+    """The place of each window's last observation, once the two arguments have been checked."""
+    _check_count("step", step)
+    if window is None:
+        if step != 1:
+            raise ValueError("step is the distance between windows: give window too")
+        return None
+    _check_count("window", window)
+    if panel.ragged:
+        raise ValueError(
+            "window needs series of one length: pad them with NaN, or put them in a DataFrame"
+        )
+    if window > (length := panel.rows.shape[1]):
+        raise ValueError(f"window is {window}, but a series has only {length} observations")
+    return range(window - 1, length, step)
+
+
+def in_windows(rows: Rows | None, ends: range) -> Rows | None:
+    """A row for each window of each series. The first window starts with the series."""
+    if rows is None:
+        return None
+    length, count = ends.start + 1, len(rows) * len(ends)
+    if isinstance(rows, np.ndarray):
+        runs = np.moveaxis(sliding_window_view(rows, length, axis=1), -1, 2)
+        return RowView(runs[:, :: ends.step], np.arange(count))
+    places = np.add.outer(ends, np.arange(1 - length, 1))
+    return _gathered(rows, (slice(None), places)).reshape(count, length, *rows.shape[2:])

@@ -1,0 +1,40 @@
+"""Huber's (1967) and White's (1982) covariance, which holds even if the model is wrong.
+
+With the Hessian H, and the sum B of the outer products of the terms' gradients, it is H⁻¹·B·H⁻¹.
+A solution has a root R of H⁻¹, so that is R·M·Rᵀ with M = RᵀBR. M has no units, and is near the
+identity if the model is right.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ncjax.numerics._elimination import factor_quadratic
+from ncjax.optimize._problem import Problem
+from ncjax.optimize._solution import Solution
+from ncjax.optimize._status import Status
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import dot
+
+# This many roundings are added to M's diagonal, which is zero along an entry that is held.
+RIDGE = 8.0
+
+
+def with_robust_covariance(problem: Problem, solution: Solution) -> Solution:
+    """The solution of one problem, with a root of that covariance. It is differentiable."""
+    converged = solution.status <= Status.BOUNDARY
+
+    def guarded(leaf: Array) -> Array:
+        # A selection stops the NaN of a failed series on its way back to shared data.
+        return jnp.where(converged, leaf, lax.stop_gradient(leaf))
+
+    given = problem, solution.values, solution.covariance_root
+    problem, values, root = jax.tree.map(guarded, given)
+    middle = problem.score_products(values, root)
+    ridge = RIDGE * epsilon(root) * (jnp.diagonal(middle) + epsilon(root))
+    middle += jnp.diag(lax.stop_gradient(ridge))
+    # With M = LDLᵀ, a root of M is L·√D = M·L⁻ᵀ/√D.
+    factors = factor_quadratic(jnp.zeros_like(ridge), middle)
+    scales = lax.rsqrt(jnp.maximum(factors.curvatures, ridge))
+    robust = dot(root, dot(middle, factors.directions.T) * scales[None])
+    return solution._replace(covariance_root=guarded(robust))
