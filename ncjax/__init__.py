@@ -1,6 +1,6 @@
 """Fat-tailed distributions with Gaussian far tails, in pure JAX."""
 
-from ncjax import _compat, datasets, finance, interop, plot, random, special
+from ncjax import _compat, datasets, finance, garch, interop, plot, random, special
 from ncjax.distributions._base import Distribution
 from ncjax.distributions._double_t import DoubleT
 from ncjax.distributions._exp_lomax import ExpLomax
@@ -48,6 +48,7 @@ __all__ = [
     "finance",
     "fit",
     "from_unconstrained",
+    "garch",
     "interop",
     "newton",
     "num_parameters",

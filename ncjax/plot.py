@@ -1,10 +1,11 @@
 """Pictures of laws against data, with matplotlib (the extra `plot`).
 
-Each function takes one series, and either a law, a fit of that series, a comparison, or a dict
-of laws by label. It draws on `ax`, or on a new figure, and returns the axes. A regression and a
-censored fit are refused, since their data are no sample of one law.
+Each function takes one series, draws on `ax` or on a new figure, and returns the axes. All but
+`value_at_risk` take either a law, a fit of that series, a comparison, or a dict of laws by label.
+They refuse a regression and a censored fit, whose data are no sample of one law.
 """
 
+import datetime
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,10 @@ from numpy.typing import ArrayLike
 
 from ncjax._extras import import_extra
 from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.finance._backtest import day_axis
+from ncjax.finance._risk import value_at_risk as _value_at_risk
 from ncjax.fitting._result import FitResult, recipe_of
+from ncjax.fitting.inputs._containers import DataLike, is_pandas
 from ncjax.fitting.inputs._numbers import as_numbers
 from ncjax.inference._compare import Comparison
 from ncjax.interop._host import HostLaw
@@ -22,7 +26,7 @@ from ncjax.interop._host import HostLaw
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["density", "qq", "tails"]
+__all__ = ["density", "qq", "tails", "value_at_risk"]
 
 _Law = UnivariateDistribution | FitResult
 _Laws = _Law | Comparison | Mapping[str, _Law]
@@ -32,7 +36,7 @@ _CURVE_POINTS = 256
 # Of more observations than this, the crowded middle is thinned out.
 _MOST_MARKERS = 1000
 # Greys, which leave the colours to the laws.
-_DATA_COLOUR, _HISTOGRAM_COLOUR = "0.3", "0.85"
+_DATA_COLOUR, _RETURNS_COLOUR, _HISTOGRAM_COLOUR = "0.3", "0.6", "0.85"
 # A histogram spans these quantiles, since a fat tail's extremes would squeeze it into one bar.
 _HISTOGRAM_RANGE = (0.005, 0.995)
 # The bars grow in number as the root of the count, until they would be too thin to see.
@@ -214,3 +218,47 @@ def tails(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None, *, side: str =
         ax.loglog(x, sum(chances), label=label, **_line_style(place, len(named)))
     ax.set_ylim(shares[0] / _TAIL_MARGIN, 1.2)
     return _finish(ax, xlabel, "chance of a larger distance")
+
+
+def value_at_risk(
+    returns: DataLike,
+    laws: UnivariateDistribution | Mapping[str, UnivariateDistribution],
+    level: float = 0.99,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """One series of returns over minus each day's value at risk, with the exceedances marked.
+
+    Args:
+        returns: Oldest first. A pandas Series is drawn against its index.
+        laws: A forecast for each day, as for `finance.backtest`, or a dict of them by label.
+        level: That of the value at risk.
+        ax: Where to draw.
+
+    Returns:
+        The axes drawn on.
+    """
+    values = np.atleast_1d(np.squeeze(np.asarray(as_numbers(returns, "returns"), float)))
+    if values.ndim != 1:
+        raise ValueError(f"returns must be one series, but has shape {values.shape}")
+    named = laws if isinstance(laws, Mapping) else {f"{100 * level:.6g}% value at risk": laws}
+    limits = {}
+    for label, law in named.items():
+        day_axis(law, values.shape)
+        if np.prod(law.batch_shape[:-1]) != 1:
+            raise ValueError(f"a plot needs one series' laws, not a batch {law.batch_shape}")
+        limits[label] = np.broadcast_to(
+            -np.ravel(np.asarray(_value_at_risk(law, level))), values.shape
+        )
+    days, ax = (
+        np.asarray(returns.index) if is_pandas(returns) else np.arange(len(values)),
+        _axes(ax),
+    )
+    if days.dtype == object and not (len(days) and isinstance(days[0], datetime.date)):
+        days = np.arange(len(values))  # Text would get a tick for every day.
+    ax.plot(days, values, color=_RETURNS_COLOUR, linewidth=0.6)
+    for label, limit in limits.items():
+        hit, known = values < limit, ~np.isnan(values + limit)
+        tally = f"{hit.sum()} exceedances, {(1 - level) * known.sum():.1f} expected"
+        (line,) = ax.plot(days, limit, linewidth=1, label=f"{label}: {tally}")
+        ax.plot(days[hit], values[hit], "v", color=line.get_color(), markersize=4)
+    return _finish(ax, "day", "return")

@@ -2,21 +2,48 @@
 
 import argparse
 import codecs
+import contextlib
 from collections.abc import Sequence
 
 import ncjax
 from ncjax.models._registry import find_model
+from ncjax.models.volatility._model import GarchModel, find_garch
 
 SIZE_LIMIT, CELL_LIMIT = 256 * 2**20, 30_000_000
+# Four years of days. The time to simulate grows in proportion.
+LONGEST_HORIZON = 1000
 
 
 def _family(name: str) -> str:
     try:
-        if find_model(name.lower()).event_rank:
+        if isinstance(model := find_model(name.lower()), GarchModel):
+            raise ValueError(f"for GARCH, use ncjax risk --family {model.shock.name}")
+        if model.event_rank:
             raise ValueError(f"the command fits each column alone: use ncjax.fit for {name!r}")
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
     return name.lower()
+
+
+def _shock(name: str) -> str:
+    try:
+        return find_garch(name.lower()).shock.name
+    except ValueError as error:
+        raise argparse.ArgumentTypeError(str(error)) from None
+
+
+def _level(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if 0.5 <= float(text) < 1:
+            return float(text)
+    raise argparse.ArgumentTypeError(f"give a confidence such as 0.99, from 0.5 to 1, not {text!r}")
+
+
+def _horizon(text: str) -> int:
+    with contextlib.suppress(ValueError):
+        if 1 <= int(text) <= LONGEST_HORIZON:
+            return int(text)
+    raise argparse.ArgumentTypeError(f"give from 1 to {LONGEST_HORIZON} whole days, not {text!r}")
 
 
 def _encoding(name: str) -> str:
@@ -34,7 +61,7 @@ def _delimiter(text: str) -> str:
     return letter
 
 
-def _add_shared(command: argparse.ArgumentParser) -> None:
+def _add_shared(command: argparse.ArgumentParser, pictures: str) -> None:
     add = command.add_argument
     add(
         "file",
@@ -45,7 +72,7 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
     add("--column", action="append", metavar="NAME", help="fit only this column; repeatable")
     add("--prices", action="store_true", help="turn prices into 100 x log returns, oldest first")
     add("--format", choices=("table", "csv", "json"), default="table", help="default: table")
-    add("--plot", metavar="OUT.png", help="save density, Q-Q and tail plots of the first series")
+    add("--plot", metavar="OUT.png", help=f"save {pictures} of the first series")
     add = command.add_argument_group("for a file that does not explain itself").add_argument
     add(
         "--delimiter",
@@ -76,12 +103,12 @@ def _add_shared(command: argparse.ArgumentParser) -> None:
         metavar="ROW",
         help="the row that names the columns, from 1; 0 for none",
     )
-    add("--date-column", metavar="NAME", help="which of several columns dates the prices")
+    add("--date-column", metavar="NAME", help="which of several columns dates the rows")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read a date such as 01/02/03")
     add(
         "--order",
         choices=("oldest-first", "newest-first"),
-        help="take the rows of prices as they stand, and ignore their dates",
+        help="take the rows as they stand, and ignore their dates",
     )
 
 
@@ -114,6 +141,13 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         help=f"repeatable: {names} (default: t, nc1, nc2, normal-t)",
     )
-    _add_shared(fit)
-    _add_shared(compare)
+    risk = commands.add_parser("risk", help="forecast each series' losses by GARCH, and backtest")
+    add = risk.add_argument
+    shocks = "normal; or nc1 to nc100, normal-t or t, each also after two-piece- (default: nc2)"
+    add("--family", type=_shock, action="append", help=f"the shocks: {shocks}")
+    add("--level", type=_level, default=0.99, help="of the value at risk (default: 0.99)")
+    add("--horizon", type=_horizon, default=1, metavar="DAYS", help="of the loss (default: 1)")
+    for command in (fit, compare):
+        _add_shared(command, "density, Q-Q and tail plots")
+    _add_shared(risk, "the backtests")
     return top

@@ -38,11 +38,16 @@ def save_figure(path: str, series: dict[str, np.ndarray], fits: list[FitResult])
         for draw, ax in zip(PANELS, axes, strict=True):
             draw(series[names[index]], laws, ax)
         axes[0].set_title(printable(names[index])[:80], loc="left", parse_math=False)
+    save(figure, path, len(fitted))
+
+
+def save(figure: Figure, path: str, count: int) -> None:
+    """Write the figure of the first MOST_SERIES among `count` series."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")
             figure.savefig(path, dpi=110)
     except (OSError, RuntimeError) as error:
         raise InputError(f"cannot write {path}: {error}") from None
-    rest = f" for the first {len(shown)} of {len(fitted):,} series (see --column)"
-    say(f"Saved {path}{rest * (len(fitted) > len(shown))}.")
+    rest = f" for the first {MOST_SERIES} of {count:,} series (see --column)"
+    say(f"Saved {path}{rest * (count > MOST_SERIES)}.")

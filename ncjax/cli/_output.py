@@ -68,7 +68,7 @@ def write_csv(rows: list[Record]) -> None:
         )
 
 
-def _print(header: list[str], lines: list[list[str]]) -> None:
+def print_table(header: list[str], lines: list[list[str]]) -> None:
     """A table or, if it is too wide, several that each repeat the series and the family."""
     labels = 2 if header[1:2] == ["family"] else 1
     lines = [[*map(printable, line)] for line in lines]
@@ -78,7 +78,7 @@ def _print(header: list[str], lines: list[list[str]]) -> None:
     for number, (names, *part) in enumerate(in_parts([header, *lines], labels)):
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for name in names:
-            is_text = name in ("series", "family", "status")
+            is_text = name in ("series", "family", "status", "zone")
             table.add_column(name, justify="left" if is_text else "right")
         for line in part:
             table.add_row(*map(Text, line))
@@ -91,7 +91,18 @@ def _print_by_series(names: list[str], comparison: Comparison) -> None:
     if comparison.likelihood_ratio is not None:
         figures["likelihood ratio of normal-t against t"] = comparison.likelihood_ratio
     table = zip(names, *map(np.asarray, figures.values()), strict=True)
-    _print(["series", *figures], [[name, *(f"{x:.2f}" for x in values)] for name, *values in table])
+    print_table(
+        ["series", *figures], [[name, *(f"{x:.2f}" for x in values)] for name, *values in table]
+    )
+
+
+def status_notes(rows: list[Record]) -> list[str]:
+    """What each of their statuses means, bar the usual one."""
+    return [
+        f"{status.name.lower()}: {status.description}"
+        for status in list(Status)[1:]
+        if any(row["status"] == status.name.lower() for row in rows)
+    ]
 
 
 def write_table(rows: list[Record], comparison: Comparison | None) -> None:
@@ -108,11 +119,7 @@ def write_table(rows: list[Record], comparison: Comparison | None) -> None:
         [with_error(row[name], row[f"{name}_stderr"]) if name in row else "" for name in parameters]
         for row in rows
     ]
-    notes = [
-        f"{status.name.lower()}: {status.description}"
-        for status in list(Status)[1:]
-        if any(row["status"] == status.name.lower() for row in rows)
-    ]
+    notes = status_notes(rows)
     if comparison is not None:
         columns = comparison_columns(comparison)
         header.insert(-1, "kurtosis")
@@ -122,9 +129,9 @@ def write_table(rows: list[Record], comparison: Comparison | None) -> None:
         notes.insert(0, "* has the least AIC. Kurtosis is the excess over a normal law's.")
         if comparison.best.size > 1:
             print(tally_of(comparison), end="\n\n")
-    _print(["series", "family", *header], [a + b for a, b in zip(labels, scores, strict=True)])
+    print_table(["series", "family", *header], [a + b for a, b in zip(labels, scores, strict=True)])
     print()
-    _print(
+    print_table(
         ["series", "family", *parameters], [a + b for a, b in zip(labels, estimates, strict=True)]
     )
     if comparison is not None:

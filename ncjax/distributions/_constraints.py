@@ -31,6 +31,11 @@ def unchecked() -> Iterator[None]:
         _checking.reset(token)
 
 
+def is_checking() -> bool:
+    """Whether a concrete invalid parameter raises, so that a costly check is worth making."""
+    return _checking.get()
+
+
 @dataclasses.dataclass(frozen=True)
 class Interval:
     """A range of real numbers. NaN lies in none.

@@ -1,18 +1,26 @@
-"""Risk measures and option prices, batched and differentiable, for any univariate law.
+"""Risk measures, backtests and option prices, batched and differentiable, for any univariate law.
 
 `expected_return` and `european_option` read the law as that of a log return in natural units.
 Divide returns in per cent by 100 before fitting them.
 
-`_risk` holds the measures of one law's losses and gains, and `_options` the prices. Each public
-function checks its concrete arguments, then calls a compiled formula that knows only the members
-of `UnivariateDistribution`.
+`_risk` holds the measures of one law's losses and gains, `_backtest` their tests against a series,
+and `_options` the prices. Each public function checks its concrete arguments, then calls a compiled
+formula that knows only the members of `UnivariateDistribution`.
 """
 
+from ncjax.finance._backtest import Backtest, backtest
 from ncjax.finance._options import european_option
 from ncjax.finance._risk import expected_return, expected_shortfall, value_at_risk
 
-__all__ = ["european_option", "expected_return", "expected_shortfall", "value_at_risk"]
+__all__ = [
+    "Backtest",
+    "backtest",
+    "european_option",
+    "expected_return",
+    "expected_shortfall",
+    "value_at_risk",
+]
 
-# A pickle names a function by its module, which must be the public one.
-for _function in (european_option, expected_return, expected_shortfall, value_at_risk):
-    _function.__module__ = __name__
+# A pickle names an object by its module, which must be the public one.
+for _name in __all__:
+    globals()[_name].__module__ = __name__

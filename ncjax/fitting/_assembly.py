@@ -24,7 +24,7 @@ from ncjax.runtime.eager._buffers import as_jax
 
 def _fields(model: Model, weighted: bool, bounds: Bounds, estimate: Estimate) -> dict[str, Any]:
     """A result's fields by name, with one axis of series. NumPy arrays need no compilation."""
-    solution = estimate.solution
+    solution, presample = estimate.solution, estimate.presample
     xp = solution.values.__array_namespace__()
     lower, upper = (
         bounds if xp is np else (xp.broadcast_to(b, solution.values.shape) for b in bounds)
@@ -58,6 +58,7 @@ def _fields(model: Model, weighted: bool, bounds: Bounds, estimate: Estimate) ->
         "status": solution.status,
         "converged": solution.status <= Status.BOUNDARY,
         "_bounds": (lower, upper),
+        "state": {} if presample is None else {"start": xp.where(failed, xp.nan, presample)},
     }
 
 
@@ -94,7 +95,7 @@ def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitR
             arrays = _in_batch_shape(panel.batch_shape, _fields(model, weighted, bounds, estimate))
         else:
             arrays = _on_device(panel.batch_shape, model, weighted, bounds, estimate)
-    distribution = fitted_distribution(model, arrays["params"])
+    distribution = fitted_distribution(model, arrays["params"] | arrays.pop("state"))
     arrays = as_jax(arrays) if on_host else arrays
     for name in ("params", "stderr"):  # JAX sorts a dict's keys.
         arrays[name] = {key: arrays[name][key] for key in model.layout.names}

@@ -122,7 +122,7 @@ def _for_collapse(values: np.ndarray, job: Job) -> str | None:
         return "A constant series has no scale"
     if values.ndim > 1:
         return "Drop constant or collinear columns, and rows that repeat"
-    scales = " and ".join(job.model.layout.named(Kind.SCALE))
+    scales = " and ".join(job.model.layout.named(Kind.SCALE, Kind.VARIANCE))
     is_tied = commonest > max(1, TIED_SHARE * len(values))
     cause = f"{commonest} of {len(values)} values are tied" if is_tied else "A scale collapsed"
     return f"{cause}: give {scales} a lower bound near the data's resolution, in bounds"

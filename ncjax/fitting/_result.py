@@ -151,7 +151,7 @@ class FitResult:
             Scores in the data's layout, with NaN for what is missing. pandas objects keep their
             labels, a dict or a groupby gives a dict, and a ragged list a list.
         """
-        fitted = model_of(self), self.params, batch_of(self), self._setting
+        fitted = model_of(self), params_and_state(self), batch_of(self), self._setting
         return normal_scores(*fitted, data, axis, covariates, scale_covariates)
 
     def conf_int(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
@@ -250,6 +250,11 @@ def recipe_of(result: FitResult) -> Recipe:
 def model_of(result: FitResult) -> Model:
     """The model that was fitted."""
     return find_model(result.family, result._setting.design)
+
+
+def params_and_state(result: FitResult) -> dict[str, Array]:
+    """The estimates, and any state before the first observation that the fit has chosen."""
+    return result.params | model_of(result).initial_state(result.distribution)
 
 
 def bounds_of(result: FitResult) -> Bounds:

@@ -12,7 +12,14 @@ from jax import Array
 
 from ncjax.fitting._fit import Call, fit
 from ncjax.fitting._residuals import padded
-from ncjax.fitting._result import FitResult, batch_of, bounds_of, model_of, recipe_of
+from ncjax.fitting._result import (
+    FitResult,
+    batch_of,
+    bounds_of,
+    model_of,
+    params_and_state,
+    recipe_of,
+)
 from ncjax.fitting.inputs._alignment import (
     align_covariates,
     covariates_of_each,
@@ -163,7 +170,7 @@ def refit_simulated(
     def block(first: int, number: int) -> Kept:
         rows = np.arange(first, first + wide) % len(counts)
         params: dict[str, Numbers] = {
-            name: _flat(source, value)[rows] for name, value in source.params.items()
+            name: _flat(source, value)[rows] for name, value in params_and_state(source).items()
         }
         x = None if design is None else design[rows]
         data = model.simulate(params, jax.random.fold_in(key, number), deep, length, x)

@@ -17,6 +17,7 @@ from ncjax.models._host_units import standardise_on_host
 from ncjax.models._observations import Data, Observations, StandardUnits
 from ncjax.models._parameters import Constraints, Kind, Layout, Params
 from ncjax.models._series import Series, standardise
+from ncjax.models._units import Estimate
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._problem import Problem
@@ -78,6 +79,8 @@ class Model(abc.ABC):
 
     # The rank of one observation: 0 for numbers and 1 for vectors.
     event_rank: ClassVar[int] = 0
+    # Whether a CPU is quicker with one series at a time than with several in step.
+    steps_alone: ClassVar[bool] = False
     name: str
     layout: Layout
     one_sided: bool = dataclasses.field(default=False, kw_only=True)
@@ -127,6 +130,13 @@ class Model(abc.ABC):
         The parameters are NumPy's or JAX's arrays, and may have batch axes.
         """
 
+    def initial_state(self, distribution: Any) -> Params:
+        """What a fitted `distribution` holds beside the parameters, for the methods after the fit.
+
+        An estimate's `presample` reaches `distribution` in the same way, as "start".
+        """
+        return {}
+
     # The fit. All but the last are traced: by `_solve.py`, and `starts` by `maximise`.
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
@@ -169,6 +179,14 @@ class Model(abc.ABC):
         stages = [packed(start) for start in jax.vmap(self.starts)(series)]
         unguided = jnp.all(jnp.isnan(init), axis=1)  # A caller's start chooses the maximum.
         return solve(problems, constraints.bounds, stages, screened, unguided, optimizer, limits)
+
+    def searched(self, bounds: Bounds) -> Bounds:
+        """A batch's bounds on the `problem`'s values, where those are not the parameters."""
+        return bounds
+
+    def finished(self, problem: Problem, estimate: Estimate) -> Estimate:
+        """One series' estimate of the parameters, from that of its `problem`'s values."""
+        return estimate
 
     def standardise_on_host(self, data: Data) -> tuple[Data, StandardUnits]:
         """A batch of float64 data in units in which float32 can hold them, and those units."""

@@ -27,6 +27,7 @@ class Kind(enum.Enum):
     SLOPE = enum.auto()  # In the data's units over a covariate's.
     SCALE = enum.auto()  # Positive, in the data's units.
     SCALE_SLOPE = enum.auto()  # That of every scale's logarithm: in one over a covariate's units.
+    VARIANCE = enum.auto()  # Positive, in the square of the data's units.
     SCALE_MATRIX = enum.auto()  # Lower triangular, each row in its component's units.
     CUT_OFF = enum.auto()  # β: no units, and the likelihood is smooth only in its root at zero.
     DEGREES = enum.auto()  # The power of a tail: no units, and it matters less as it grows.

@@ -6,8 +6,11 @@ from ncjax.models._model import Design, Model
 from ncjax.models.elliptical._model import ELLIPTICAL_MODELS
 from ncjax.models.independent._families import INDEPENDENT_MODELS
 from ncjax.models.independent._starts import LARGEST_ORDER
+from ncjax.models.volatility._model import GARCH_MODELS
 
-_MODELS: dict[str, Model] = {model.name: model for model in INDEPENDENT_MODELS + ELLIPTICAL_MODELS}
+_MODELS: dict[str, Model] = {
+    model.name: model for model in INDEPENDENT_MODELS + ELLIPTICAL_MODELS + GARCH_MODELS
+}
 _BUILT_IN = frozenset(_MODELS)
 
 

@@ -55,7 +55,7 @@ def fit_batch(
     )
     problems = jax.vmap(model.problem)(series, standard.bounds)
     solutions = model.maximise(series, problems, standard, screened, optimizer, limits)
-    return Fitted(_estimate(series, problems, change, solutions, robust), solutions)
+    return Fitted(_estimate(model, series, problems, change, solutions, robust), solutions)
 
 
 def differentiable_estimate(
@@ -71,16 +71,23 @@ def differentiable_estimate(
     """
     series, change, standard = _standardised(model, observations, constraints)
     problems = jax.vmap(model.problem)(series, standard.bounds)
-    solutions = jax.vmap(with_implicit_derivatives)(problems, standard.bounds, solutions)
-    return _estimate(series, problems, change, solutions, robust)
+    bounds = model.searched(standard.bounds)
+    solutions = jax.vmap(with_implicit_derivatives)(problems, bounds, solutions)
+    return _estimate(model, series, problems, change, solutions, robust)
 
 
 def _estimate(
-    series: Series, problems: Problem, change: ChangeOfUnits, solutions: Solution, robust: bool
+    model: Model,
+    series: Series,
+    problems: Problem,
+    change: ChangeOfUnits,
+    solutions: Solution,
+    robust: bool,
 ) -> Estimate:
     if robust:
         solutions = jax.vmap(with_robust_covariance)(problems, solutions)
-    return change.from_standard(Estimate(solutions, *jax.vmap(_counts)(series)))
+    estimate = Estimate(solutions, *jax.vmap(_counts)(series))
+    return change.from_standard(jax.vmap(model.finished)(problems, estimate))
 
 
 def _standardised(

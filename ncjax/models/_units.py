@@ -20,11 +20,13 @@ class Estimate(NamedTuple):
         solution: What the optimiser found. Its objective is minus the log-likelihood.
         n_obs: The sum of the frequencies, (series,).
         n_exact: That of the values that are not censored, whose densities change with the units.
+        presample: The variance before the first observation, (series,), for a model that has one.
     """
 
     solution: Solution
     n_obs: Array
     n_exact: Array
+    presample: Array | None = None
 
 
 class ChangeOfUnits(NamedTuple):
@@ -68,6 +70,8 @@ class ChangeOfUnits(NamedTuple):
                 offsets[name], factors[name] = centre, spread
             elif parameter.kind is Kind.SCALE:
                 factors[name] = spread
+            elif parameter.kind is Kind.VARIANCE:
+                factors[name] = spread * spread
             elif parameter.kind is Kind.SCALE_MATRIX:
                 factors[name] = spread[..., None]
             elif parameter.kind is Kind.SLOPE and covariates is not None:
@@ -123,4 +127,7 @@ class ChangeOfUnits(NamedTuple):
             root = root * shrinkage[..., None] - (scale * values)[..., None] * shift
         objective = solution.objective + estimate.n_exact * self.log_volume
         solution = solution._replace(values=values, covariance_root=root, objective=objective)
+        if estimate.presample is not None:
+            growth = self.log_volume.__array_namespace__().exp(2 * self.log_volume)
+            estimate = estimate._replace(presample=estimate.presample * growth)
         return estimate._replace(solution=solution)

@@ -73,7 +73,7 @@ class Problem(abc.ABC):
         """Whether to restart, wherever the first search ends."""
         return jnp.bool(False)
 
-    def is_doubtful(self, values: Array) -> Array:
+    def is_doubtful(self, values: Array, covariance_root: Array) -> Array:
         """Whether a search that ends here may have missed a lower minimum, and should restart."""
         return jnp.bool(False)
 

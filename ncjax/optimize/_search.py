@@ -161,7 +161,8 @@ def solve(
         if is_staged:
             lead = next_lead(lead, found, turn, state.wanted, noise)
         if problems.restarts:
-            doubts = jax.vmap(lambda own, values: own.is_doubtful(values))(problems, found.values)
+            doubt = jax.vmap(lambda own, *ending: own.is_doubtful(*ending))
+            doubts = doubt(problems, found.values, found.covariance_root)
             doubtful |= may_restart & doubts & (turn.need == Need.ALWAYS)
 
         is_unsolved = ~stands(best) | (held > 0)

@@ -15,7 +15,7 @@ LEVELS = [
     "__init__",
     "_compat",
     "plot",
-    "interop finance random",
+    "interop finance garch random",
     "inference",
     "fitting",
     "models",

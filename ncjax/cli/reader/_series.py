@@ -165,8 +165,11 @@ def _looks_like_prices(values: np.ndarray) -> bool:
     return bool(np.mean(np.diff(logs) ** 2) < 2 * (1 - PRICE_LIKE_CORRELATION) * np.var(logs))
 
 
-def read_series(options: argparse.Namespace) -> dict[str, np.ndarray]:
-    """The series by name, without gaps. It says on standard error what it read and skipped."""
+def read_series(options: argparse.Namespace, in_time_order: bool = False) -> dict[str, np.ndarray]:
+    """The series by name, without gaps. It says on standard error what it read and skipped.
+
+    Prices are always taken oldest first, and other values only if they are wanted `in_time_order`.
+    """
     table = read_table(read_grid(options), options)
     chosen = _named(table, options.column or [])
     free = _without(table.columns, chosen)
@@ -185,23 +188,26 @@ def read_series(options: argparse.Namespace) -> dict[str, np.ndarray]:
     groups = split.groups if split else np.zeros(len(frame), int)
     rows = np.flatnonzero(frame.notna().any(axis=1))
     rows = rows[np.argsort(groups[rows], kind="stable")]
-    if not options.prices:
+    series: dict[str, np.ndarray] = {}
+    if options.prices:
+        _check_positive(frame)
+    if options.prices or in_time_order:
+        for part, dates in _with_clocks(table, frame, clock, options):
+            filled = rows[part.notna().any(axis=1).to_numpy()[rows]]
+            ordered = _in_time_order(filled, groups, dates, free, options)
+            series |= _gather(part, ordered, split, frame.shape[1] == 1)
+    else:
         if clock and not _keeps_together(table, options):
             _note_repeats(clock, groups)
         series = _gather(frame, rows, split, frame.shape[1] == 1)
+    if not options.prices:
         if priced := [name for name, values in series.items() if _looks_like_prices(values)]:
             say(
                 f"Hint: these look like prices: {listing(priced)}. "
                 "Add --prices to fit their returns."
             )
         return series
-    _check_positive(frame)
-    prices: dict[str, np.ndarray] = {}
-    for part, dates in _with_clocks(table, frame, clock, options):
-        priced_rows = rows[part.notna().any(axis=1).to_numpy()[rows]]
-        ordered = _in_time_order(priced_rows, groups, dates, free, options)
-        prices |= _gather(part, ordered, split, frame.shape[1] == 1)
-    series = {name: 100 * np.diff(np.log(values)) for name, values in prices.items()}
+    series = {name: 100 * np.diff(np.log(values)) for name, values in series.items()}
     count = counted(sum(map(len, series.values())), "return")
     say(f"Turned the prices into {count}, as 100 x log ratios.")
     return series

@@ -71,6 +71,7 @@ class _Geometry(NamedTuple):
             return cls(lanes=1, width=LONG_TILE, capacity=capacity, most_chunks=1)
         numbers = math.prod(event_shapes.values) + math.prod(event_shapes.covariates or (0,))
         lanes = max(LANE_BYTES // dtype.itemsize // math.ceil(numbers / FEW_NUMBERS), 1)
+        lanes = 1 if model.steps_alone else lanes
         room = RESULT_NUMBERS // (lanes * sum(parameter.size for parameter in model.layout) ** 2)
         most_chunks = min(max(room, 1), capacity // TILE)
         return cls(lanes=lanes, width=TILE, capacity=capacity, most_chunks=most_chunks)

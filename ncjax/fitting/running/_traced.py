@@ -101,7 +101,8 @@ def traced_fit(
     constraints: Constraints,
 ) -> Estimate:
     """Fit every series. A field with one row serves them all."""
-    window, chunk = Window.covering(data.values.shape[1]), chunk_size(data)
+    window = Window.covering(data.values.shape[1])
+    chunk = 1 if model.steps_alone else chunk_size(data)
 
     def observed(data: Data) -> Observations:
         """A chunk is padded by itself, which spares a copy of the whole."""

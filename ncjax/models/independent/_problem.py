@@ -190,7 +190,7 @@ class IndependentProblem(Problem):
     def may_have_several_minima(self) -> Array:
         return may_have_clusters(self.series)
 
-    def is_doubtful(self, values: Array) -> Array:
+    def is_doubtful(self, values: Array, covariance_root: Array) -> Array:
         return has_lopsided_sides(values[self.model.layout.mask(Kind.SCALE)])
 
     def restart(self, index: Array, bounds: Bounds) -> Array:

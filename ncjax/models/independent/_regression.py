@@ -155,8 +155,8 @@ class RegressionProblem(Problem):
     def may_have_several_minima(self) -> Array:
         return self.errors.may_have_several_minima()
 
-    def is_doubtful(self, values: Array) -> Array:
-        return self.errors.is_doubtful(self._split(values)[0])
+    def is_doubtful(self, values: Array, covariance_root: Array) -> Array:
+        return self.errors.is_doubtful(self._split(values)[0], covariance_root)
 
     def restart(self, index: Array, bounds: Bounds) -> Array:
         law, slopes = self._split_bounds(bounds)

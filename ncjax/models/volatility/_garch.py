@@ -1,0 +1,291 @@
+"""`Garch`: the process as a pytree, with its likelihood, predictions and paths."""
+
+import math
+from collections.abc import Sequence
+from typing import Any, ClassVar, NamedTuple, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ncjax.distributions._batch import Batch
+from ncjax.distributions._constraints import (
+    POSITIVE,
+    REAL,
+    Interval,
+    is_checking,
+    require,
+    unchecked,
+)
+from ncjax.distributions._law_method import as_shape, law_method
+from ncjax.distributions._leaves import at_rank, map_leaves, replace
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.models.volatility._recursion import Dynamics
+from ncjax.numerics._recurrence import linear_recurrence
+from ncjax.runtime._arguments import broadcast_or_explain
+from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._dtypes import with_leading_axes
+from ncjax.runtime._missing import with_nan
+from ncjax.runtime._trees import is_traced
+from ncjax.runtime.eager._arrays import Workbench
+
+NOT_NEGATIVE = Interval(0, math.inf, closed=True)
+
+
+class _Constants(NamedTuple):
+    """What the days of one model share. All are NaN if it is invalid.
+
+    Attributes:
+        mean: The shock's, as it was given.
+        stddev: Likewise.
+        falls: E[z²; z < 0] for the standardised shock z, or ½ if nothing needs it.
+        start: The variance before the first day.
+    """
+
+    mean: Array
+    stddev: Array
+    falls: Array
+    start: Array
+
+
+@law_method
+def _constants(model: "Garch", *, looks_ahead: bool) -> _Constants:
+    shock = model.shock
+    mean, stddev = shock.mean(), shock.stddev()
+    stddev *= jnp.where(stddev < jnp.inf, 1, jnp.nan)
+    falls = jnp.full_like(stddev, 0.5)
+    if not shock.symmetric and (looks_ahead or model.start is None):
+        falls = shock.partial_expect(lambda x: (x - mean) ** 2, high=mean) / stddev**2
+    start = model.start
+    if start is None:
+        decay = 1 - _dynamics(model).persistence(falls)
+        start = model.omega / decay * jnp.where(decay > 0, 1, jnp.nan)
+    return _Constants(mean=mean, stddev=stddev, falls=falls, start=start + 0 * stddev)
+
+
+def _dynamics(model: "Garch") -> Dynamics:
+    return Dynamics._make(getattr(model, name) for name in Dynamics._fields)
+
+
+class _Filtered(NamedTuple):
+    """A model that has read a series. Every array has the batch's rank, and then an axis of days.
+
+    Attributes:
+        bench: The library of the arrays.
+        shock: The model's.
+        dynamics: The model's.
+        constants: The model's.
+        y: The series, of T days.
+        errors: y − mu, or zero on a missing day.
+        variances: Of T + 1 days.
+    """
+
+    bench: Workbench
+    shock: UnivariateDistribution
+    dynamics: Dynamics
+    constants: _Constants
+    y: Array
+    errors: Array
+    variances: Array
+
+
+def _filter(
+    model: "Garch", y: Any, name: str, *, looks_ahead: bool = False, also: object = None
+) -> _Filtered:
+    if hasattr(y, "columns"):  # As for `fit`, a data frame's columns are the series.
+        y = np.asarray(with_nan(y)).T
+    leaves, structure = jax.tree.flatten(model)
+    bench = Workbench.for_values({name: y} | dict(enumerate(leaves)), also=also)
+    xp, (y, *leaves) = bench.xp, bench.arrays
+    if not y.ndim:
+        raise ValueError(f"{name} must have the days along its last axis, but is a single number")
+    shapes = {"the model's batch": model.batch_shape, f"{name} without its last axis": y.shape[:-1]}
+    rank = len(broadcast_or_explain(shapes))
+    model = at_rank(jax.tree.unflatten(structure, leaves), rank)
+    model = map_leaves(lambda leaf, _: xp.expand_dims(leaf, rank), model)
+    y, dynamics = with_leading_axes(y, rank + 1 - y.ndim), _dynamics(model)
+    constants = _Constants._make(map(xp.asarray, _constants(model, looks_ahead=looks_ahead)))
+    move = dynamics.transition(y, has_begun(y))
+    variances = linear_recurrence(dynamics.first_variance(constants.start), move.slopes, move.steps)
+    return _Filtered(bench, model.shock, dynamics, constants, y, move.errors, variances)
+
+
+def has_begun(y: Array) -> Array:
+    """Which days are not before the series' first value, along the last axis."""
+    xp = y.__array_namespace__()
+    present = ~xp.isnan(y)
+    if not y.shape[-1]:
+        return present
+    days = with_leading_axes(xp.arange(y.shape[-1]), y.ndim - 1)
+    return (days >= present.argmax(-1, keepdims=True)) & present.any(-1, keepdims=True)
+
+
+def standardised(model: "Garch", y: Array) -> Array:
+    """The draws of the model's `shock`, as it was given, that would have made these days."""
+    past = _filter(model, y, "data")
+    xp, (mean, stddev, *_) = past.bench.xp, past.constants
+    shocks = mean + stddev * past.errors / xp.sqrt(past.variances[..., :-1])
+    return xp.where(xp.isnan(past.y), xp.nan, shocks)
+
+
+def _check_count(name: str, value: object, least: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
+        raise ValueError(f"{name} must be a Python int >= {least}, but is {value!r}")
+
+
+@final
+class Garch(Batch):
+    """Returns y = mu + √h·z, whose variance follows GARCH(1,1), or GJR with a leverage.
+
+    With e = y − mu, h[t] = omega + (arch + leverage·[e[t−1] < 0])·e[t−1]² + garch·h[t−1].
+
+    Like a law, it is an immutable pytree and a batch, with `batch_shape` and indexing. The days of
+    a series lie along its last axis, or down a data frame's columns. A series begins with its first
+    value. A later NaN is a missing day: its e² takes its expected value, half of it as a fall.
+
+    Args:
+        shock: Any univariate law with a variance. z has its shape, with mean 0 and variance 1.
+        omega: Positive, in the square of the returns' units.
+        arch: The weight of the last squared error, at least 0.
+        garch: The weight of the last variance, at least 0.
+        leverage: What a fall adds to `arch`. Their sum must be at least 0.
+        mu: The mean return.
+        start: The variance before the first day. The default is the stationary one, which needs a
+            persistence, arch + leverage·E[z²; z < 0] + garch, below 1.
+
+    Examples:
+        >>> model = ncjax.garch.Garch(ncjax.NC(2, 0.2), omega=0.02, arch=0.08, garch=0.9)
+        >>> print(np.round(np.asarray(model.forecast([0.5, -4.0], horizon=3), float), 3))
+        [2.146 2.123 2.101]
+    """
+
+    _parts = ("shock",)
+    _ranges: ClassVar = {
+        "omega": POSITIVE,
+        "arch": NOT_NEGATIVE,
+        "garch": NOT_NEGATIVE,
+        "leverage": REAL,
+        "mu": REAL,
+        "start": POSITIVE,
+    }
+    shock: UnivariateDistribution
+    omega: Array
+    arch: Array
+    garch: Array
+    leverage: Array
+    mu: Array
+    start: Array | None
+
+    def __init__(
+        self,
+        shock: UnivariateDistribution,
+        omega: ArrayLike,
+        arch: ArrayLike,
+        garch: ArrayLike,
+        leverage: ArrayLike = 0.0,
+        mu: ArrayLike = 0.0,
+        start: ArrayLike | None = None,
+    ) -> None:
+        if not isinstance(shock, UnivariateDistribution):
+            raise TypeError(f"shock must be a univariate ncjax law, not {shock!r}")
+        given = 1.0 if start is None else start
+        self._store(omega=omega, arch=arch, garch=garch, leverage=leverage, mu=mu, start=given)
+        self._store_parts(shock=shock)
+        if start is None:  # It is then no leaf, and follows the others wherever they are moved.
+            vars(self)["start"] = None
+        if is_checking() and not is_traced(self):
+            self._check()
+
+    def _check(self) -> None:
+        """The rules that tie parameters together."""
+        arch, garch, leverage = map(np.asarray, (self.arch, self.garch, self.leverage))
+        REAL.check("arch", arch)
+        REAL.check("garch", garch)
+        require(arch + leverage >= 0, "arch + leverage must be at least 0", arch + leverage)
+        constants = _constants(self, looks_ahead=False)
+        if is_traced(constants):
+            return
+        _, stddev, falls, start = map(np.asarray, constants)
+        if np.isnan(start).any():  # A shock that is NaN, as a failed fit's is, stays so.
+            is_nan = ~np.asarray(self.shock.is_valid())
+            rule = "shock must have a finite variance (raise beta or df)"
+            require(np.isfinite(stddev) | is_nan, rule, np.asarray(self.shock.variance()))
+            rule = "without a start, the persistence must be below 1"
+            require(np.isfinite(start) | is_nan, rule, arch + leverage * falls + garch)
+
+    def is_valid(self) -> Array:
+        """For implementers: which models of the batch have valid parameters."""
+        whole = replace(self, start=self.omega) if self.start is None else self
+        is_finite = jnp.isfinite(self.arch + self.garch)
+        return Batch.is_valid(whole) & is_finite & (self.arch + self.leverage >= 0)
+
+    @undebugged
+    def log_prob(self, y: ArrayLike) -> Array:
+        """The log-likelihood of each series: the sum over its days, bar the missing ones."""
+        with np.errstate(all="ignore"):
+            past = _filter(self, y, "y")
+            xp, (mean, stddev, _, start) = past.bench.xp, past.constants
+            stretch = stddev / xp.sqrt(past.variances[..., :-1])
+            terms = xp.asarray(past.shock.log_prob(mean + stretch * past.errors)) + xp.log(stretch)
+            total = xp.where(xp.isnan(past.y), 0, terms).sum(-1) + 0 * start[..., 0]
+            total = xp.where(xp.isinf(past.y).any(-1), 0 * start[..., 0] - xp.inf, total)
+        return past.bench.finished(total, weak=False)
+
+    @undebugged
+    def predict(self, y: ArrayLike) -> UnivariateDistribution:
+        """The law of each day's return, given the days before it.
+
+        Returns:
+            For T days, a batch of laws of shape `(*batch, T + 1)`. The last is tomorrow's.
+        """
+        with unchecked():
+            past = _filter(self, y, "y")
+            factor = past.bench.xp.sqrt(past.variances) / past.constants.stddev
+            return past.shock.affine(past.dynamics.mu - factor * past.constants.mean, factor)
+
+    @undebugged
+    def forecast(self, y: ArrayLike, horizon: int) -> Array:
+        """The variance of each of the next `horizon` days' returns, `(*batch, horizon)`.
+
+        The returns are uncorrelated, so the variance of their sum is the sum of these.
+        """
+        _check_count("horizon", horizon, 1)
+        with np.errstate(all="ignore"):
+            past = _filter(self, y, "y", looks_ahead=True)
+            slope = past.dynamics.persistence(past.constants.falls)
+            slopes = past.bench.xp.broadcast_to(slope, (*slope.shape[:-1], horizon - 1))
+            variances = linear_recurrence(past.variances[..., -1:], slopes, past.dynamics.omega)
+        return past.bench.finished(variances, weak=False)
+
+    @undebugged
+    def sample(
+        self,
+        key: Array,
+        steps: int,
+        sample_shape: int | Sequence[int] = (),
+        *,
+        after: ArrayLike | None = None,
+    ) -> Array:
+        """Paths of shape `(*sample_shape, *batch, steps)`, differentiable in every parameter.
+
+        Args:
+            key: A JAX random key.
+            steps: The days in a path.
+            sample_shape: How many paths to draw of each model.
+            after: A series from whose end the paths go on. Without one they begin at `start`.
+        """
+        _check_count("steps", steps, 0)
+        sample_shape, nothing = as_shape(sample_shape), np.zeros(0, self.omega.dtype)
+        with np.errstate(all="ignore"):
+            past = _filter(self, nothing if after is None else after, "after", also=key)
+            xp, shape = past.bench.xp, (*sample_shape, *past.variances.shape[:-1], steps)
+            first, dynamics, constants = jax.tree.map(
+                lambda array: with_leading_axes(array, len(sample_shape)),
+                (past.variances[..., -1:], past.dynamics, past.constants),
+            )
+            z = (xp.asarray(past.shock.draw(key, shape)) - constants.mean) / constants.stddev
+            slopes = dynamics.weights(z) * z * z + dynamics.garch
+            variances = linear_recurrence(first, slopes, dynamics.omega)[..., :-1]
+            return past.bench.finished(dynamics.mu + xp.sqrt(variances) * z, weak=False)

@@ -1,0 +1,219 @@
+"""GARCH as something to fit."""
+
+import dataclasses
+import math
+from typing import ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.typing import ArrayLike
+
+from ncjax.distributions._constraints import POSITIVE, unchecked
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.models._model import Model, Start
+from ncjax.models._observations import Data, Observations
+from ncjax.models._parameters import Constraints, Kind, Layout, Parameter, Params, shape_parameter
+from ncjax.models._series import Series
+from ncjax.models._units import Estimate
+from ncjax.models.independent._starts import LARGEST_ORDER
+from ncjax.models.volatility._garch import Garch, standardised
+from ncjax.models.volatility._problem import GarchProblem, first_and_longest_run
+from ncjax.models.volatility._recursion import Dynamics
+from ncjax.models.volatility._region import TIED, Region, box, is_empty
+from ncjax.models.volatility._shocks import Shock
+from ncjax.optimize._coordinates import Bounds
+from ncjax.optimize._minimise import Limits
+from ncjax.optimize._problem import Problem
+from ncjax.optimize._schedule import Stage
+from ncjax.optimize._search import solve
+from ncjax.optimize._solution import Solution
+from ncjax.optimize._status import Status
+from ncjax.runtime._trees import is_traced
+
+# With a leverage of −arch, the persistence allows an arch of 2.
+RECURSION = (
+    Parameter("mu", Kind.LOCATION),
+    Parameter("omega", Kind.VARIANCE, allowed=POSITIVE, bounds=(0, math.inf)),
+    shape_parameter("arch", 0, 2),
+    shape_parameter("garch", 0, 1),
+)
+LEVERAGE = shape_parameter("leverage", -2, 2)
+# omega must be positive. This, in squared median deviations, is as good as zero.
+LEAST_OMEGA = 1e-12
+# (arch + leverage/2, garch): first what daily returns usually have. Of twelve others, these four
+# found the most maxima that it missed in a panel of stocks.
+STARTS = ((0.08, 0.88), (0.015, 0.98), (0.0005, 0.998), (0.4, 0.05), (0.03, 0.5))
+# E[X²]/E[|X|]² for daily returns. The mean size, unlike the mean square, shrugs off an outlier.
+SQUARE_OVER_SIZE = 2.0
+
+
+@dataclasses.dataclass(frozen=True)
+class GarchModel(Model):
+    """GARCH(1,1), or GJR if the layout has a leverage.
+
+    Attributes:
+        shock: The family of the shocks.
+        garch_first: As for `Region`.
+    """
+
+    # A pass is scans, which gain little from lanes, and series differ widely in their steps.
+    steps_alone: ClassVar[bool] = True
+    shock: Shock
+    garch_first: bool = True
+
+    @classmethod
+    def of(cls, shock: Shock, leverage: bool) -> Self:
+        """The model with these shocks."""
+        layout = Layout((*RECURSION, *[LEVERAGE] * leverage, *shock.parameters))
+        name = f"{'gjr' if leverage else 'garch'}-{shock.name}"
+        return cls(name=name, layout=layout, shock=shock)
+
+    @property
+    def has_leverage(self) -> bool:
+        """Whether falls have a weight of their own."""
+        return "leverage" in self.layout.names
+
+    def for_constraints(
+        self, constraints: Constraints, constrained: frozenset[str], initialised: frozenset[str]
+    ) -> Self:
+        if (constrained or initialised) and not is_traced(constraints):
+            given = np.isnan(constraints.init) | ~constraints.bounds.free
+            started = Bounds._make(np.where(given, e, constraints.init) for e in constraints.bounds)
+            for bounds, options in ((constraints.bounds, "fixed and bounds"), (started, "init")):
+                if np.any(is_empty(self.layout, bounds)):
+                    raise ValueError(
+                        f"{options} must allow arch + leverage/2 + garch <= 1 "
+                        "and arch + leverage >= 0"
+                    )
+        garch_first = "garch" in constrained or constrained.isdisjoint(TIED)
+        return dataclasses.replace(self, garch_first=garch_first)
+
+    def template(self) -> tuple["GarchModel", tuple[float, ...]]:
+        if self.shock.base != "nc":
+            return self, ()
+        first = self.of(dataclasses.replace(self.shock, order=1), self.has_leverage)
+        return dataclasses.replace(first, garch_first=self.garch_first), (float(self.shock.order),)
+
+    def with_constants(self, constants: Array) -> "GarchModel":
+        if self.shock.base != "nc":
+            return self
+        return dataclasses.replace(self, shock=dataclasses.replace(self.shock, order=constants[0]))
+
+    def distribution(self, params: Params) -> Garch:
+        """`params` may hold a `start`. What ties them together is judged by `for_constraints`."""
+        with unchecked():
+            given = {name: params[name] for name in (*Dynamics._fields, "start") if name in params}
+            return Garch(self.shock.law(params), **given)
+
+    def initial_state(self, distribution: Garch) -> Params:
+        return {} if distribution.start is None else {"start": distribution.start}
+
+    def prepare(self, observations: Observations, bounds: Bounds) -> Series:
+        if observations.arrays.weights is not None:
+            raise ValueError(f"{self.name!r} takes no weights: mark a day to leave out with NaN")
+        series = super().prepare(observations, bounds)
+        return series._replace(invalid=series.invalid | is_empty(self.layout, bounds))
+
+    def problem(self, series: Series, bounds: Bounds) -> GarchProblem:
+        region = Region(layout=self.layout, bounds=bounds, garch_first=self.garch_first)
+        return GarchProblem(self, series, region, *first_and_longest_run(series))
+
+    def searched(self, bounds: Bounds) -> Bounds:
+        lower, upper = box(self.layout, bounds)
+        is_zero = self.layout.mask(Kind.VARIANCE)[None] & (lower == 0)
+        return Bounds(jnp.where(is_zero, jnp.minimum(LEAST_OMEGA, upper), lower), upper)
+
+    @property
+    def restarts(self) -> int:
+        """How many of the starts are for a series whose first maximum is in doubt."""
+        return len(STARTS) - 1
+
+    def starts(self, series: Series) -> list[Start]:
+        variance = jnp.minimum(
+            series.mean_square_about(series.mean), SQUARE_OVER_SIZE * series.mean_size**2
+        )
+
+        def start(reaction: float, garch: float) -> Start:
+            arch = reaction / 2 if self.has_leverage else reaction
+            params: dict[str, ArrayLike] = {
+                "mu": series.mean,
+                "omega": variance * (1 - reaction - garch),
+            }
+            params |= {"arch": arch, "garch": garch, "leverage": 2 * arch}
+            return Start(params | self.shock.start)
+
+        return [start(*pair) for pair in STARTS]
+
+    def maximise(
+        self,
+        series: Series,
+        problems: Problem,
+        constraints: Constraints,
+        screened: Array,
+        optimizer: optax.GradientTransformation,
+        limits: Limits,
+    ) -> Solution:
+        starts = jax.vmap(lambda own, init: own.start(0, init))(problems, constraints.init)
+        stages, bounds = [Stage(starts, self.layout.mask())], self.searched(constraints.bounds)
+        unguided = jnp.all(jnp.isnan(constraints.init), axis=1)
+        return solve(problems, bounds, stages, screened, unguided, optimizer, limits)
+
+    def finished(self, problem: Problem, estimate: Estimate) -> Estimate:
+        assert isinstance(problem, GarchProblem)
+        found, region = estimate.solution, problem.region
+        values = region.parameters(found.values)
+        # A parameter that a constraint ties to others moves with them, and so has an error.
+        jacobian = jnp.where(found.interior[None], jax.jacfwd(region.parameters)(found.values), 0)
+        interior, (lower, upper) = jnp.any(jacobian != 0, axis=1), region.bounds
+        side = jnp.where(values == lower, -1, jnp.where(values == upper, 1, 0))
+        is_stuck = jnp.any(region.bounds.free & ~interior) & (found.status == Status.CONVERGED)
+        solution = found._replace(
+            values=values,
+            side=jnp.where(interior, 0, side).astype(found.side.dtype),
+            interior=interior,
+            covariance_root=jnp.sum(jacobian[..., None] * found.covariance_root[None], axis=1),
+            status=jnp.where(is_stuck, jnp.int32(Status.BOUNDARY), found.status),
+        )
+        presample = problem.presample(self.layout.unpack(values)["mu"])
+        return estimate._replace(solution=solution, presample=presample)
+
+    def simulate(
+        self, params: Params, key: Array, draws: int, length: int, covariates: np.ndarray | None
+    ) -> np.ndarray:
+        return np.array(self.distribution(params).sample(key, length, draws))
+
+    def residuals(self, params: Params, data: Data) -> Array:
+        if "start" not in params:  # Take it as the likelihood does.
+            xp = data.values.__array_namespace__()
+            missing = xp.isnan(data.values)
+            errors = xp.where(missing, 0, xp.where(missing, 0, data.values) - params["mu"][:, None])
+            count = (~missing).sum(1, dtype=errors.dtype)
+            params = params | {"start": (errors * errors).sum(1) / count}
+        return standardised(self.distribution(params), data.values)
+
+    def residual_law(self, params: Params) -> UnivariateDistribution:
+        with unchecked():
+            return self.shock.law(params)
+
+
+_BASES = [("t", 0), ("normal-t", 0), *(("nc", n) for n in range(1, LARGEST_ORDER + 1))]
+_SHOCKS = [Shock("normal"), *(Shock(*base, skewed) for base in _BASES for skewed in (False, True))]
+_MODELS = {(s.name, flag): GarchModel.of(s, flag) for s in _SHOCKS for flag in (False, True)}
+GARCH_MODELS = tuple(_MODELS.values())
+
+
+def find_garch(family: str, leverage: bool = False) -> GarchModel:
+    """The model whose shocks are of this family. An unknown name raises."""
+    if not isinstance(leverage, bool | np.bool_):
+        raise TypeError(
+            f"leverage must be True or False, not {leverage!r}: give a value in fixed or init"
+        )
+    if not isinstance(family, str) or (family, leverage) not in _MODELS:
+        raise ValueError(
+            f"GARCH has no shocks of the family {family!r}: use 'normal'; or 't', 'nc1' to "
+            f"'nc{LARGEST_ORDER}' or 'normal-t', each also after 'two-piece-'"
+        )
+    return _MODELS[family, bool(leverage)]

@@ -1,0 +1,208 @@
+"""The likelihood of one series under GARCH, and where and how its maxima are sought."""
+
+import dataclasses
+import functools
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.models._observations import Tile, filled, frequencies, is_missing
+from ncjax.models._parameters import Kind, Params
+from ncjax.models._series import Series
+from ncjax.models.volatility._coordinates import LEAST_DECAY, coordinates_about
+from ncjax.models.volatility._one_pass import OnePass
+from ncjax.models.volatility._recursion import GARCH, Dynamics
+from ncjax.models.volatility._region import Region
+from ncjax.numerics._derivatives import with_derivatives_of
+from ncjax.numerics._recurrence import scanned
+from ncjax.optimize._coordinates import Bounds, Coordinates
+from ncjax.optimize._problem import Problem
+from ncjax.optimize._taylor import Neighbourhood
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import dot
+from ncjax.runtime._trees import STATIC, pytree
+
+if TYPE_CHECKING:
+    from ncjax.models.volatility._model import GarchModel
+
+# A default start keeps this share of its range from each end, where it would hardly move at first.
+START_MARGIN = 0.002
+# β stays above the machine epsilon to this power. The likelihood goes as √β, and cannot tell.
+LEAST_BETA_POWER = 1.5
+# A variance below this, in squared median deviations, has collapsed onto repeated values.
+COLLAPSED_VARIANCE = 1e-8
+# A maximum is in doubt if log(1 − garch) has a larger standard error than the first, or if the
+# clustering's strength times the days is below the second. Of 505 stocks, the first start misses
+# the best maximum for one in ten, and these catch all but a few.
+VAGUE_MEMORY, FAINT = 0.3, 100.0
+# Normal shocks understate that error by about half.
+VAGUE_NORMAL_MEMORY = VAGUE_MEMORY / 2
+
+
+def first_and_longest_run(series: Series) -> tuple[Array, Array]:
+    """The index of the first value, and the most days on end that repeat the day before."""
+
+    def step(carry: tuple, tile: Tile, start: Array) -> tuple:
+        first, last, run, longest = carry
+        places = start + jnp.arange(len(tile.values), dtype=np.int32)
+        first = jnp.minimum(first, jnp.min(jnp.where(is_missing(tile), first, places)))
+        repeats = (tile.values == jnp.append(last, tile.values[:-1])).astype(run.dtype)
+        run, lengths = scanned(run, repeats, repeats)
+        return first, tile.values[-1], run, jnp.maximum(longest, jnp.max(lengths, initial=run))
+
+    zero = jnp.zeros((), series.observations.dtype)
+    carry = jnp.int32(np.iinfo(np.int32).max), zero + jnp.nan, zero, zero
+    first, _, _, longest = lax.stop_gradient(series.observations).fold(step, carry)
+    return first, longest
+
+
+@pytree
+class GarchProblem(Problem):
+    """Minus the log-likelihood of one series, at a point of the `region`'s box.
+
+    Attributes:
+        model: The model.
+        series: The data.
+        region: What a point stands for.
+        first: The index of the first value.
+        longest_run: The most days on end that repeat the day before.
+    """
+
+    model: "GarchModel" = dataclasses.field(metadata=STATIC)
+    series: Series
+    region: Region
+    first: Array
+    longest_run: Array
+
+    @property
+    def count(self) -> Array:
+        return self.series.n_obs
+
+    def _params(self, values: Array) -> Params:
+        return self.model.layout.unpack(self.region.parameters(values))
+
+    def presample(self, mu: Array) -> Array:
+        """The variance before the first day: the mean of (y − mu)², with all its derivatives."""
+        total = self.series.observations.total
+        squares = total(lambda tile: jnp.sum(frequencies(tile) * (filled(tile) - mu) ** 2))
+        return squares / self.count
+
+    def _first_variance(self, values: Array) -> Array:
+        dynamics = Dynamics.of(self._params(values))
+        return dynamics.first_variance(self.presample(dynamics.mu))
+
+    def _terms(self, values: Array, variance: Array, tile: Tile, start: Array) -> tuple[Array, ...]:
+        """The variance after a tile that begins with this one, and each day's log-likelihood."""
+        params = self._params(values)
+        shock, days = self.model.shock.law(params), jnp.arange(len(tile.values), dtype=np.int32)
+        move = Dynamics.of(params).transition(tile.values, start + days >= self.first)
+        last, variances = scanned(variance, move.slopes, move.steps)
+        stretch = shock.stddev() * lax.rsqrt(variances)
+        terms = shock.log_prob(shock.mean() + stretch * move.errors) + jnp.log(stretch)
+        return last, frequencies(tile) * terms
+
+    def objective(self, values: Array) -> Array:
+        def step(carry: tuple[Array, Array], tile: Tile, start: Array) -> tuple[Array, Array]:
+            last, terms = self._terms(values, carry[0], tile, start)
+            return last, carry[1] - jnp.sum(terms)
+
+        first = self._first_variance(values)
+        return self.series.observations.fold(step, (first, jnp.zeros_like(first)))[1]
+
+    def plain_score_products(self, values: Array, directions: Array) -> Array:
+        """`score_products` by autodiff."""
+
+        def step(carry: tuple, tile: Tile, start: Array) -> tuple:
+            variance, changes, total = carry
+            terms = functools.partial(self._terms, tile=tile, start=start)
+            along = functools.partial(jax.jvp, terms, (values, variance))
+            (lasts, _), (changes, scores) = jax.vmap(along)((directions.T, changes))
+            return lasts[0], changes, total + dot(scores, scores.T)
+
+        first, gradient = jax.value_and_grad(self._first_variance)(values)
+        zeros = jnp.zeros(directions.shape[1:] * 2, values.dtype)
+        return self.series.observations.fold(step, (first, dot(gradient, directions), zeros))[2]
+
+    def one_pass(self, values: Array) -> tuple[OnePass, Array]:
+        """The pass about `values`, and its step: zero, with their derivatives."""
+        layout, parameters = self.model.layout, self.region.parameters(values)
+        # β moves in units of √β, in which no derivative overflows as β → 0.
+        units = jnp.where(layout.mask(Kind.CUT_OFF), jnp.sqrt(jnp.abs(parameters)), 1)
+        near = Neighbourhood.of(parameters, units)
+        fixed = lax.stop_gradient((self.series, self.first, near))
+        return OnePass(layout, self.model.shock, *fixed), near.step
+
+    def local_objective(self, values: Array) -> Array:
+        one_pass, step = self.one_pass(values)
+        return one_pass.expansion().at(step) / self.count
+
+    def score_products(self, values: Array, directions: Array) -> Array:
+        arguments = self, values, directions
+        problem, values, directions = lax.stop_gradient(arguments)
+        # β may lie on zero, where it has no unit, and then does not move.
+        inside = problem.search_bounds(Bounds(values, values)).lower
+        jacobian = jax.jacfwd(lambda values: problem.one_pass(values)[1])(inside)
+        steps = dot(jacobian, directions)
+        products = dot(steps.T, dot(problem.one_pass(inside)[0].score_products(), steps))
+        return with_derivatives_of(_plain_score_products, products, arguments)
+
+    def search_bounds(self, bounds: Bounds) -> Bounds:
+        is_cut_off = self.model.layout.mask(Kind.CUT_OFF)
+        least = epsilon(bounds.lower) ** LEAST_BETA_POWER
+        return Bounds._make(jnp.where(is_cut_off, jnp.maximum(end, least), end) for end in bounds)
+
+    def coordinates(self, start: Array, bounds: Bounds) -> Coordinates:
+        return coordinates_about(start, bounds, self.region, self.model.shock.typical_df)
+
+    def start(self, index: Array | int, init: Array) -> Array:
+        """The model's start of this index, bar what `init`, (entries,), gives in place of NaN."""
+        layout, is_default = self.model.layout, jnp.isnan(init)
+        starts = [layout.pack(start.params) for start in self.model.starts(self.series)]
+        default = jnp.stack(starts).astype(init.dtype)[index]
+        margin = START_MARGIN * is_default.astype(init.dtype)
+        point = self.region.point(jnp.where(is_default, default, init), margin)
+        # The bounds may have changed the persistence, and omega keeps the variance where it was.
+        before, after = (
+            1 - Dynamics.of(layout.unpack(values)).persistence()
+            for values in (default, self.region.parameters(point))
+        )
+        factor = jnp.maximum(after, START_MARGIN) / before
+        return jnp.where(layout.mask(Kind.VARIANCE) & is_default, factor * point, point)
+
+    @property
+    def restarts(self) -> int:
+        return self.model.restarts
+
+    def restart(self, index: Array, bounds: Bounds) -> Array:
+        return jnp.clip(self.start(index + 1, jnp.full_like(bounds.lower, jnp.nan)), *bounds)
+
+    def is_doubtful(self, values: Array, covariance_root: Array) -> Array:
+        """Whether the clustering is faint or its memory vague, so that another may fit better."""
+        dynamics = Dynamics.of(self._params(values))
+        persistence = dynamics.persistence()
+        # For a small arch, Var h/(E h)² is in proportion to this.
+        strength = (persistence - dynamics.garch) ** 2 / (1 + 2 * LEAST_DECAY - persistence**2)
+        change = dot(jax.jacfwd(self.region.parameters)(values)[GARCH], covariance_root)
+        error = jnp.sqrt(dot(change, change))
+        vague = VAGUE_NORMAL_MEMORY if self.model.shock.base == "normal" else VAGUE_MEMORY
+        is_sharp = (error < vague * (1 - dynamics.garch)) & (values[GARCH] > 0)
+        return ~is_sharp | (self.count * strength < FAINT) | self.is_hopeless(values)
+
+    def is_hopeless(self, values: Array) -> Array:
+        """Whether the variance vanishes during a run of equal values, where there is a pole."""
+        params = self._params(values)
+        floor = params["omega"] + params["garch"] ** self.longest_run
+        return floor < COLLAPSED_VARIANCE
+
+    def without_effect(self, values: Array) -> Array:
+        """A share of no range, and the degrees of freedom at β = 1."""
+        layout = self.model.layout
+        is_normal = jnp.any(layout.mask(Kind.CUT_OFF) & (values == 1))
+        return self.region.has_no_room(values) | (is_normal & layout.mask(Kind.DEGREES))
+
+
+def _plain_score_products(arguments: tuple[GarchProblem, Array, Array]) -> Array:
+    return GarchProblem.plain_score_products(*arguments)

@@ -1,0 +1,120 @@
+"""The allowed values of `arch`, `garch` and `leverage`, as a box.
+
+Besides its own bounds, each is limited by the others:
+
+    arch + leverage ≥ 0,    arch + leverage/2 + garch ≤ 1.
+
+So they are chosen one after another, each as a share of the range that those before it leave. The
+shares lie in [0, 1] whatever the others are, and a search in them can reach every constraint.
+"""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from ncjax.models._parameters import Layout, Params
+from ncjax.optimize._coordinates import Bounds
+from ncjax.runtime._trees import STATIC, pytree
+
+TIED = ("arch", "leverage", "garch")
+# Fixed values such as 0.06 and 0.94 may add up to this much more than 1, even in float32.
+ROUNDING = 2e-7
+
+
+def _ends(layout: Layout, bounds: Bounds) -> tuple[Params, Params]:
+    """The bounds by name. A model without leverage has it fixed at zero."""
+    lower, upper = map(layout.unpack, bounds)
+    nothing = {"leverage": 0 * lower["arch"]}
+    return nothing | lower, nothing | upper
+
+
+def _least_reaction(lower: Params, upper: Params) -> Array:
+    """The least arch + leverage/2 within the bounds that has arch + leverage ≥ 0."""
+    xp = lower["arch"].__array_namespace__()
+    arch = xp.maximum(lower["arch"], -upper["leverage"])
+    return arch + xp.maximum(lower["leverage"], -arch) / 2
+
+
+def is_empty(layout: Layout, bounds: Bounds) -> Array:
+    """Whether no values meet both these bounds, (..., entries), and the constraints."""
+    lower, upper = _ends(layout, bounds)
+    is_explosive = _least_reaction(lower, upper) + lower["garch"] > 1 + ROUNDING
+    return is_explosive | (upper["arch"] + upper["leverage"] < 0)
+
+
+def box(layout: Layout, bounds: Bounds) -> Bounds:
+    """The bounds, (..., entries), with those of the shares in place of their parameters'."""
+    is_share = jnp.broadcast_to(layout.mask(*TIED), bounds.lower.shape)
+    most = bounds.free.astype(bounds.upper.dtype)
+    return Bounds(jnp.where(is_share, 0, bounds.lower), jnp.where(is_share, most, bounds.upper))
+
+
+def _range(name: str, lower: Params, upper: Params, is_last: bool) -> tuple[Array, Array]:
+    """The values of one parameter for which the others have any, by Fourier–Motzkin elimination."""
+    room = 1 - lower["garch"]
+    if name == "arch":
+        least = -upper["leverage"]
+        most = jnp.minimum(room - lower["leverage"] / 2, 2 * room)
+    elif name == "leverage":
+        least, most = -upper["arch"], 2 * (room - lower["arch"])
+    else:
+        chosen = lower["arch"] + lower["leverage"] / 2
+        least, most = lower[name], 1 - (chosen if is_last else _least_reaction(lower, upper))
+    least = jnp.minimum(jnp.maximum(lower[name], least), upper[name])
+    return least, jnp.where(most > upper[name], upper[name], jnp.where(most < least, least, most))
+
+
+@pytree
+class Region:
+    """The map between one series' parameters and a vector that holds shares in place of `TIED`.
+
+    Attributes:
+        layout: The parameters.
+        bounds: Their own bounds, (entries,).
+        garch_first: Whether `garch` is chosen first, and not last. A range has a kink where its end
+            passes from a bound to a constraint, unless the bounded parameter is chosen first.
+    """
+
+    layout: Layout = dataclasses.field(metadata=STATIC)
+    bounds: Bounds
+    garch_first: bool = dataclasses.field(metadata=STATIC)
+
+    def _choose(self, share_of: Callable[[str, Array, Array], Array]) -> tuple[Params, Params]:
+        """The values and the shares, where each share is `share_of(name, least, most)`."""
+        lower, upper = _ends(self.layout, self.bounds)
+        values, shares = {}, {}
+        for name in TIED[-1:] + TIED[:-1] if self.garch_first else TIED:
+            if name in self.layout.names:
+                least, most = _range(name, lower, upper, is_last=not self.garch_first)
+                shares[name] = share = share_of(name, least, most)
+                # This form is exact at both ends.
+                lower[name] = upper[name] = values[name] = least * (1 - share) + most * share
+        return values, shares
+
+    def parameters(self, point: Array) -> Array:
+        """Those at a point of the box. Both are (entries,)."""
+        given = self.layout.unpack(point)
+        return self.layout.pack(given | self._choose(lambda name, *_: given[name])[0])
+
+    def point(self, parameters: Array, margin: Array) -> Array:
+        """The point of the box for these parameters, with each share `margin` from its ends."""
+        given, margins = map(self.layout.unpack, (parameters, margin))
+
+        def share_of(name: str, least: Array, most: Array) -> Array:
+            share = (given[name] - least) / jnp.where(most > least, most - least, 1)
+            return jnp.clip(share, margins[name], 1 - margins[name])
+
+        return self.layout.pack(given | self._choose(share_of)[1])
+
+    def has_no_room(self, point: Array) -> Array:
+        """Which entries, (entries,), the earlier choices leave a single value."""
+        given, single = self.layout.unpack(point), dict.fromkeys(self.layout.names, jnp.bool(False))
+
+        def share_of(name: str, least: Array, most: Array) -> Array:
+            single[name] = least == most
+            return given[name]
+
+        self._choose(share_of)
+        return self.layout.pack(single)

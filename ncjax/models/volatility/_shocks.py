@@ -1,0 +1,135 @@
+"""The families of shocks that can be fitted, and their densities at mean 0 and variance 1."""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ncjax.distributions._constraints import Interval
+from ncjax.distributions._nc import NC
+from ncjax.distributions._normal_t import DEGREES, NormalT
+from ncjax.distributions._student_t import StudentT
+from ncjax.distributions._symmetric import SymmetricDistribution
+from ncjax.distributions._two_piece import TwoPiece
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.kernels._cut_off import NormalTKernel
+from ncjax.kernels._radial import RadialKernel, RadialStudentKernel
+from ncjax.models._parameters import BETA, Kind, Parameter, Params, shape_parameter
+from ncjax.models.independent._normaliser import local_log_mass
+
+# Where df may be 2 or less, only β > 0 keeps the variance finite. This is the domain's least.
+CUT_BETA = dataclasses.replace(BETA, allowed=Interval(1e-12, 1, closed=True), bounds=(1e-12, 1))
+STUDENT_DF = Parameter(
+    "df", Kind.DEGREES, Interval(2, math.inf), bounds=(2.05, 200), widest=(2.001, 1e6)
+)
+NORMAL_T_DF = Parameter("df", Kind.DEGREES, DEGREES, bounds=(-1, 200), widest=(-19, 1e6))
+# The sides are stretched by 1 − skew and 1 + skew, so at ±1 one would vanish.
+SKEW = shape_parameter("skew", -0.99, 0.99)
+
+
+class Density(NamedTuple):
+    """With d = z − centre, −log p(z) = constant + square·d² + power·log(1 + bend·d²).
+
+    `square` and `bend` are pairs: below the centre, and above it.
+    """
+
+    constant: Array
+    centre: Array
+    square: tuple[Array, Array]
+    bend: tuple[Array, Array]
+    power: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Shock:
+    """A family of shocks.
+
+    Attributes:
+        base: "normal", "t", "nc" or "normal-t".
+        order: NC's n. It is traced in a program that serves every n.
+        is_two_piece: Whether it has a skew.
+    """
+
+    base: str
+    order: int | Array = 0
+    is_two_piece: bool = False
+
+    @property
+    def name(self) -> str:
+        """As `fit` names the family."""
+        return f"{'two-piece-' * self.is_two_piece}{self.base}{self.order or ''}"
+
+    @property
+    def parameters(self) -> tuple[Parameter, ...]:
+        """Those of its shape."""
+        of_base = {
+            "normal": (),
+            "t": (STUDENT_DF,),
+            "nc": (CUT_BETA if self.order == 1 else BETA,),
+            "normal-t": (CUT_BETA, NORMAL_T_DF),
+        }
+        return of_base[self.base] + (SKEW,) * self.is_two_piece
+
+    @property
+    def start(self) -> dict[str, float]:
+        """About the shape of daily returns over their volatility. It may name more than it has."""
+        return {"df": 6.0, "skew": 0.0, "beta": 0.2} | (
+            {"df": 3.0, "beta": 0.1} if self.base == "normal-t" else {}
+        )
+
+    @property
+    def typical_df(self) -> float | Array:
+        """As for `IndependentModel`."""
+        return 2 * self.order - 1 if self.base == "nc" else 3.0
+
+    def _symmetric(self, params: Params) -> SymmetricDistribution:
+        if self.base == "normal":
+            return NC(1, np.ones((), params["mu"].dtype))
+        if self.base == "t":
+            return StudentT(params["df"])
+        if self.base == "nc" and isinstance(self.order, int):
+            return NC(self.order, params["beta"])
+        return NormalT(params.get("df", self.typical_df), params["beta"])
+
+    def law(self, params: Params) -> UnivariateDistribution:
+        """The law of this shape, at a location of 0 and a scale of 1."""
+        if not self.is_two_piece:
+            return self._symmetric(params)
+        return TwoPiece(self._symmetric(params), 1 - params["skew"], 1 + params["skew"])
+
+    def local_density(self, params: Params) -> Density:
+        """The standardised law's, for scalars with β > 0. It is right to second order in them.
+
+        With M(p) = ∫ xᵖ⁻¹·k(x) dx over x > 0, the kernel's mass in p dimensions, a law whose sides
+        are stretched by 1 ∓ s has the density k/(2·M(1)), and
+
+            E X = 2s·M(2)/M(1),    E X² = (1 + 3s²)·M(3)/M(1).
+        """
+        zero = jnp.zeros_like(params["mu"])
+        if self.base == "normal":
+            half = zero + 0.5
+            return Density(half * math.log(2 * math.pi), zero, (half, half), (zero, zero), zero)
+        beta, skew = params.get("beta", zero), params.get("skew", zero)
+        df = zero + params.get("df", self.typical_df)
+
+        def log_mass(p: int) -> Array:
+            if self.base == "t":
+                return local_log_mass(RadialStudentKernel(beta, df - (p - 1), dimension=p))
+            if p == 1:
+                return local_log_mass(NormalTKernel(beta, df))
+            return local_log_mass(RadialKernel(beta, df - (p - 1), dimension=p))
+
+        mass = log_mass(1)
+        mean = 2 * skew * jnp.exp(log_mass(2) - mass) if self.is_two_piece else zero
+        variance = (1 + 3 * skew**2) * jnp.exp(log_mass(3) - mass) - mean**2
+        left, right = (variance / (1 + side * skew) ** 2 for side in (-1, 1))
+        return Density(
+            constant=mass + math.log(2) - jnp.log(variance) / 2,
+            centre=-mean / jnp.sqrt(variance),
+            square=(beta / 2 * left, beta / 2 * right),
+            bend=((1 - beta) * left, (1 - beta) * right),
+            power=(df + 1) / 2,
+        )
