@@ -92,6 +92,17 @@ def cases():
             (2**27, 8),
         ),
     }
+
+    def sums(beta):
+        return finance.expected_shortfall(ncjax.Sum(ncjax.NC(2, beta), 10))
+
+    def mixtures(loc):
+        return ncjax.Mixture(ncjax.NC(2, 0.1, loc), jnp.zeros(3)).crps(1.0)
+
+    listed |= {
+        "gradient of a sum's shortfall": (gradient(sums), (2**22,)),
+        "gradient of a mixture's crps": (gradient(mixtures), (2**24, 3)),
+    }
     listed = {name: (*case, np.float32) for name, case in listed.items()}
     for name in ("fit normal-t", "gradient of crps"):
         listed[f"{name}, float64"] = *listed[name][:2], np.float64

@@ -101,6 +101,11 @@ class Batch:
         """
         return replace(self, **{name: getattr(self, name).prepared() for name in self._parts})
 
+    def for_programs(self) -> Any:
+        """For implementers: an equal law with fewer static values, so that it shares programs."""
+        parts = {name: getattr(self, name).for_programs() for name in self._parts}
+        return replace(self, **parts) if parts else self
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(
             f"{type(self).__name__} is immutable: build a new one to change {name}"

@@ -21,7 +21,7 @@ from ncjax.distributions._leaves import CPU_POINTS, Shape, Sharing, at_rank, rol
 from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
 from ncjax.runtime._arguments import argument_names, broadcast_or_explain
 from ncjax.runtime._debugging import debugged_as_one_step
-from ncjax.runtime._devices import over_batch
+from ncjax.runtime._devices import MOST_AT_ONCE, over_batch
 from ncjax.runtime._dtypes import as_real, promote, promote_on_host
 from ncjax.runtime.eager._buffers import to_device
 from ncjax.runtime.eager._host import is_eager
@@ -35,6 +35,8 @@ Tree = TypeVar("Tree")
 
 # One point pays for a whole tile, so a tile of points that each take a quadrature is this narrow.
 FEW_COSTLY_POINTS = 2
+# An accelerator takes as many such groups of prepared laws as fit.
+PREPARED_LAWS = 16
 
 
 @overload
@@ -69,7 +71,7 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
             bound.apply_defaults()
             args, kwargs = bound.args[1:], bound.kwargs
         static = tuple((name, kwargs[name]) for name in static_names)
-        leaves, structure = jax.tree.flatten(law)
+        leaves, structure = jax.tree.flatten(law := law.for_programs())
         if not is_eager(leaves, args):
             return _compiled(formula, static, structure, *leaves, *map(as_real, args))
         arrays = promote_on_host(*leaves, *args)
@@ -107,7 +109,9 @@ def _apply(
         shape = _common_batch(formula, law, args)
         return jax.tree.map(lambda array: nan_unless(valid, array, shape), result)
 
-    return over_batch(at, [*jax.tree.leaves(law), *args], len(shape), shape_leaves(law))
+    return over_batch(
+        at, [*jax.tree.leaves(law), *args], len(shape), shape_leaves(law), most_sets(law)
+    )
 
 
 _compiled = jax.jit(_apply, static_argnums=(0, 1, 2))
@@ -116,6 +120,11 @@ _compiled = jax.jit(_apply, static_argnums=(0, 1, 2))
 def shape_leaves(law: "Batch") -> list[int]:
     """The places of the leaves that do more than move or stretch the law."""
     return [place for place, role in enumerate(roles_of(law)) if not role.is_placement]
+
+
+def most_sets(law: "Batch") -> int:
+    """How many laws a traced call takes at once. A prepared one may hold a table of 100 kB."""
+    return PREPARED_LAWS if law.sharing is Sharing.MOST_OF_THE_WORK else MOST_AT_ONCE
 
 
 def operands_of(law: "Batch", leaves: list[np.ndarray]) -> list[Operand]:

@@ -14,7 +14,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ncjax.distributions._law_method import nan_unless, operands_of, promoted, shape_leaves
+from ncjax.distributions._law_method import (
+    most_sets,
+    nan_unless,
+    operands_of,
+    promoted,
+    shape_leaves,
+)
 from ncjax.distributions._leaves import Shape, Sharing, at_rank
 from ncjax.kernels._noise import Keys, seed_from
 from ncjax.runtime._debugging import debugged_as_one_step
@@ -109,4 +115,4 @@ def _compiled(
     sets = math.prod(jnp.broadcast_shapes(*(leaves[i].shape[: len(shape)] for i in early)))
     are_many = set_width is not None and math.prod(shape) >= set_width * sets > 0
     at = functools.partial(_at, sampler, static, structure, are_many)
-    return over_batch(at, arrays, len(shape), [2 + place for place in early])
+    return over_batch(at, arrays, len(shape), [2 + place for place in early], most_sets(law))

@@ -36,9 +36,9 @@ from ncjax.distributions.integrals._expectation import (
     Integrand,
     integrate,
     limits_within,
-    normalised,
     rule_between,
     weighted_sum,
+    whole_rule,
 )
 from ncjax.distributions.integrals._scores import Pair, crps_by_quadrature
 from ncjax.kernels._noise import Keys, signed_uniform
@@ -266,7 +266,7 @@ class UnivariateDistribution(Distribution):
 
     @law_method
     def _whole_rule(self) -> ExpectationRule:
-        return normalised(self._rule_between(self.constant(-jnp.inf), self.constant(jnp.inf)))
+        return each_law(whole_rule, self.prepared())
 
     def expect(self, f: Integrand) -> Array:
         """E[f(X)] by quadrature, differentiable in the parameters and in whatever f closes over.
@@ -302,7 +302,7 @@ class UnivariateDistribution(Distribution):
     @law_method
     def mean(self) -> Array:
         """The mean, or ∞ or NaN if there is none."""
-        return self.expect(lambda x: x)
+        return self._raw_moment(order=1)
 
     @law_method
     def median(self) -> Array:
@@ -315,13 +315,12 @@ class UnivariateDistribution(Distribution):
         return each_law(_peaks.mode_by_search, self.prepared())
 
     def _central_moments(self, *orders: int) -> list[Array]:
-        rule = self._whole_rule()
-        mean = integrate(rule, lambda x: x)
+        def of_one(law: UnivariateDistribution) -> list[Array]:
+            nodes, weights = whole_rule(law)
+            offsets = nodes - weighted_sum(weights, nodes)
+            return [weighted_sum(weights, offsets**order) for order in orders]
 
-        def about_mean(order: int) -> Array:
-            return integrate(rule, lambda x: (x - mean) ** order)
-
-        return [about_mean(order) for order in orders]
+        return each_law(of_one, self.prepared())
 
     @law_method
     def variance(self) -> Array:
@@ -361,13 +360,17 @@ class UnivariateDistribution(Distribution):
 
     @law_method
     def _raw_moment(self, *, order: int) -> Array:
-        return self.expect(lambda x: x**order)
+        return each_law(lambda law: integrate(whole_rule(law), lambda x: x**order), self.prepared())
 
     @law_method
     def entropy(self) -> Array:
         """The differential entropy, in nats."""
-        law = self.prepared()
-        return -law.expect(law.log_prob)
+
+        def of_one(law: UnivariateDistribution) -> Array:
+            nodes, weights = whole_rule(law)
+            return -weighted_sum(weights, law.log_prob(nodes))
+
+        return each_law(of_one, self.prepared())
 
     def cross_entropy(self, other: "UnivariateDistribution") -> Array:
         """−E[log q(X)] in nats, where q is the density of `other`; ∞ if that diverges."""

@@ -101,7 +101,11 @@ def on_plain_arrays(function: Callable[..., Result], arrays: Sequence[Array], ra
 
 
 def over_batch(
-    function: Callable[..., Result], arrays: Sequence[Array], rank: int, early: Sequence[int] = ()
+    function: Callable[..., Result],
+    arrays: Sequence[Array],
+    rank: int,
+    early: Sequence[int] = (),
+    most_sets: int = MOST_AT_ONCE,
 ) -> Result:
     """`function(*arrays)`, for a function that treats each element of a batch alone.
 
@@ -109,16 +113,18 @@ def over_batch(
     the result have it. The function closes over no traced value.
 
     `early` lists the arrays on which it does work that elements share, such as a table. They are
-    split first, so that none of that is repeated.
+    split first, so that none of that is repeated, and into parts of at most `most_sets` values.
     """
 
     def bounded(*arrays: Array) -> Result:
         shape = _batch_shape(arrays, rank)
         size = math.prod(shape) * max(math.prod(array.shape[rank:][:1]) for array in arrays)
-        if math.prod(shape) <= 1 or size <= MOST_AT_ONCE:
+        sets = math.prod(_batch_shape([arrays[i] for i in early], rank))
+        parts = max(-(-size // MOST_AT_ONCE), -(-sets // most_sets))
+        if math.prod(shape) <= 1 or parts <= 1:
             return function(*arrays)
         shapes = [*(arrays[i].shape for i in early), shape]
         axis = next(axis for own in shapes for axis in range(rank) if own[axis] > 1)
-        return _in_parts(bounded, arrays, axis, -(-size // MOST_AT_ONCE))
+        return _in_parts(bounded, arrays, axis, parts)
 
     return on_plain_arrays(bounded, arrays, rank)

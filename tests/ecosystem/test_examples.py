@@ -7,7 +7,9 @@ import sys
 
 import jax
 import matplotlib.pyplot as plt
+import numpy as np
 import pytest
+from scipy import optimize, stats
 
 pytestmark = pytest.mark.usefixtures("lenient")
 ROOT = pathlib.Path(__file__).parents[2]
@@ -60,6 +62,35 @@ def test_garch():
 def test_option_smile(capsys):
     run("option_smile")
     assert "beta 0.100, scale 0.150" in capsys.readouterr().out
+
+
+@pytest.mark.thorough
+def test_option_smile_on_a_chain():
+    """Its prices are those of a normal law, whose volatility is low or high with equal chances."""
+    strike, spread = np.arange(85.0, 116, 2.5), np.array([[0.03], [0.08]])
+    d = np.log(100 / strike) / spread + spread / 2
+    call = np.mean(100 * stats.norm.cdf(d) - strike * stats.norm.cdf(d - spread), axis=0)
+    columns = np.column_stack([strike, call, call, *[call - 100 + strike] * 2])
+    np.savetxt("chain.csv", columns, delimiter=",", header="strike,bid.c,ask.c,bid.p,ask.p")
+    sys.argv += ["chain.csv", "100", "30"]
+    normal, *others = run("option_smile")["pricing_errors"].values()
+    assert max(others) < normal / 2
+
+
+@pytest.mark.thorough
+def test_least_shortfall():
+    found = run("least_shortfall")
+    # An elliptical law's shortfall is a multiple of the deviation, less the mean.
+    law, weights = found["law"], np.asarray(found["weights"])
+    covariance, mean = np.asarray(law.covariance()), np.asarray(law.mean())
+    multiple = (found["least"] + weights @ mean) / np.sqrt(weights @ covariance @ weights)
+    best = optimize.minimize(
+        lambda w: multiple * np.sqrt(w @ covariance @ w) - w @ mean,
+        np.full(10, 0.1),
+        bounds=[(0, 1)] * 10,
+        constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
+    )
+    assert found["least"] == pytest.approx(best.fun, rel=1e-3)
 
 
 @pytest.mark.thorough

@@ -39,11 +39,47 @@ def test_extreme_outputs_keep_the_loss_finite(family):
     assert 0.5 < losses[0] < 2
 
 
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("nc2", {"components": 3}),
+        ("exp-lomax", {"components": 2}),
+        ("mv-normal-t", {"dimension": 12}),
+        ("mv-nc1", {"dimension": 2}),
+        ("mv-t", {"dimension": 3}),
+    ],
+)
+def test_so_do_those_of_mixtures_and_vectors(family, options, rng):
+    raw = rng.choice([0, -120, 120], (300, ncjax.num_parameters(family, **options)))
+    raw[:3] = [[0], [-120], [120]]
+
+    def loss(raw):
+        law = ncjax.from_unconstrained(family, raw, **options)
+        return -law.log_prob(jnp.full(law.event_shape, 0.7))
+
+    losses, gradients = jax.jit(jax.vmap(jax.value_and_grad(loss)))(raw.astype(np.float32))
+    assert np.isfinite(losses).all()
+    assert np.isfinite(gradients).all()
+    if count := options.get("components"):  # At zero, the parts are pulled differently.
+        assert len(np.unique(gradients[0].reshape(count, -1)[:, 0])) == count
+
+
+def test_a_multivariate_head_gives_scales_and_correlations():
+    law = ncjax.from_unconstrained("mv-nc1", np.array([1, 2, 0, 0, 0.75, 0]), dimension=2)
+    matrix = np.asarray(law.scale_tril) @ np.asarray(law.scale_tril).T
+    np.testing.assert_allclose(matrix, [[1, 0.6], [0.6, 1]], rtol=2e-4)
+    np.testing.assert_array_equal(law.loc, [1, 2])
+
+
 def test_the_wrong_width_is_explained():
     with pytest.raises(ValueError, match="each of loc, scale, beta"):
         ncjax.from_unconstrained("nc2", np.zeros((5, 2)))
     with pytest.raises(ValueError, match="univariate"):
         ncjax.num_parameters("mv-t")
+    with pytest.raises(ValueError, match="multivariate family"):
+        ncjax.num_parameters("t", dimension=2)
+    with pytest.raises(ValueError, match="components must be"):
+        ncjax.num_parameters("t", components=0)
 
 
 def start():

@@ -11,7 +11,7 @@ from scipy import stats
 import ncjax
 
 TRIL = [[1.5, 0.0], [-0.5, 0.8]]
-UNIVARIATE = {
+WITH_KERNELS = {
     "NC": (lambda *p: ncjax.NC(2, *p), [[0, 0.3, 1], [0.5, -1, 0], [2, 0.7, 1]]),
     "NormalT": (ncjax.NormalT, [[-4, 0.5, 7], [0.3, 1e-4, 0], [0.5, -1, 0], [2, 0.7, 1]]),
     "StudentT": (ncjax.StudentT, [[1, 4, 300], [0.5, -1, 0], [2, 0.7, 1]]),
@@ -22,6 +22,44 @@ UNIVARIATE = {
     ),
     "ExpLomax": (ncjax.ExpLomax, [[-1.5, 0.8, 3], [0.3, 1e-3, 0], [2, 0.7, 1]]),
 }
+
+
+def two_parts(beta, loc, logit):
+    return ncjax.Mixture(
+        ncjax.NC(2, beta[..., None], jnp.stack([loc, 0 * loc + 2], -1), 0.8),
+        jnp.stack([logit, 0 * logit], -1),
+    )
+
+
+def projection(df, beta, loc, weight):
+    """Of three components."""
+    identity = jnp.eye(3, dtype=df.dtype)
+    law = ncjax.MultivariateNormalT(df, beta, jnp.stack([loc, 0 * loc, 0 * loc], -1), identity)
+    return law.project(jnp.stack([0 * weight + 1, weight, -weight], -1))
+
+
+def marginal(df, beta, scale):
+    """Two of three components, with the location and the factor of the other laws here."""
+    factor = jnp.array([[1.5, 0, 0], [0.3, 1, 0], [-0.5, 0.48, 0.64]], df.dtype)
+    factor = scale[..., None, None] * factor.reshape((1,) * scale.ndim + (3, 3))
+    return ncjax.MultivariateNormalT(df, beta, jnp.array([0, 5, 1], df.dtype), factor).marginal(
+        [0, 2]
+    )
+
+
+UNIVARIATE = WITH_KERNELS | {
+    "Mixture": (two_parts, [[0, 0.3, 1], [0.5, -1, 0], [2, 0.7, -9]]),
+    "Truncated": (
+        lambda beta, loc, *limits: ncjax.Truncated(ncjax.NC(1, beta, loc), *limits),
+        [[0, 0.3, 1], [0.5, -1, 0], [0, 0, -40], [900, 4, 2.5]],
+    ),
+    "Sum": (lambda *p: ncjax.Sum(ncjax.NC(2, *p), 3), [[0, 0.3, 1], [0.5, -1, 0], [2, 0.7, 1]]),
+    "Projection": (projection, [[-2, 0.5, 7], [0.3, 0.01, 0], [0.5, -1, 0], [2, 0.7, 0]]),
+    "Affine": (
+        lambda gamma, beta, factor: ncjax.ExpLomax(gamma, beta).affine(0.0, factor),
+        [[-1.5, 0.8, 3], [0.3, 1e-3, 0], [2, 0.7, 1]],
+    ),
+}
 MULTIVARIATE = {
     "MultivariateNC": (
         lambda *p: ncjax.MultivariateNC(1, *p),
@@ -31,14 +69,20 @@ MULTIVARIATE = {
         ncjax.MultivariateNormalT,
         [[-4, 1, 7], [0.3, 0.05, 0], [[0, 1]] * 3, [TRIL] * 3],
     ),
+    "Marginal": (marginal, [[-5, 1, 7], [0.3, 0.05, 0], [1, 1, 1]]),
 }
 LAWS = UNIVARIATE | MULTIVARIATE
 DRAWS = 4000
+# These take the longest to compile.
+BUILT = {"Mixture", "Truncated", "Sum", "Projection", "Affine", "Marginal"}
 
 
-def each(names):
+def each(names, quick=False):
     """One worker takes all of a law's tests, and so compiles its members once."""
-    cases = [pytest.param(name, marks=pytest.mark.xdist_group(name)) for name in names]
+    slow = {name: [pytest.mark.thorough] * (name in BUILT and not quick) for name in names}
+    cases = [
+        pytest.param(name, marks=[pytest.mark.xdist_group(name), *slow[name]]) for name in names
+    ]
     return pytest.mark.parametrize("name", cases)
 
 
@@ -69,9 +113,16 @@ def half_line(step=0.02):
 @each(UNIVARIATE)
 def test_integrates_to_one(name, dtype):
     law, (x, weights) = build(name, dtype), half_line()
-    centre = np.asarray(law.centre)
-    sides = (law.prob((centre + sign * x[:, None]).astype(dtype)) for sign in (-1, 1))
-    close(sum(weights @ np.asarray(side) for side in sides), 1, dtype)
+    centre, x, weights = np.asarray(getattr(law, "centre", 0.0)), x[:, None], weights[:, None]
+    total = 0
+    for sign, end in zip((-1, 1), law.support, strict=True):
+        # The half line is squeezed into any room that there is.
+        room = np.abs(np.asarray(end) - centre)
+        with np.errstate(divide="ignore"):
+            squeeze = 1 / (1 + x / room)
+        density = law.prob((centre + sign * x * squeeze).astype(dtype))
+        total += np.sum(weights * squeeze**2 * np.asarray(density), axis=0)
+    close(total, 1, dtype)
 
 
 @each(MULTIVARIATE)
@@ -86,10 +137,11 @@ def test_integrates_to_one_in_the_plane(name, dtype):
 def test_quantiles_invert(name, dtype):
     law = build(name, dtype)
     p = column([1e-250 if dtype == np.float64 else 1e-25, 1e-9, 0.01, 0.3, 0.5, 0.6, 0.999], dtype)
-    close(law.cdf(law.icdf(p)), p, dtype, single=3e-4)
-    lowest = 0 if name == "ExpLomax" else -np.inf
+    # Where a sum's tail is 1e-9, it is what is left of terms whose rounding errors are 1e-18.
+    close(law.cdf(law.icdf(p)), p, dtype, single=3e-4, atol=1e-7 * (name == "Sum"))
     limits = law.icdf(column([0, 1, -0.1, 2, np.nan], dtype))
-    np.testing.assert_array_equal(limits, column([lowest, np.inf, np.nan, np.nan, np.nan], dtype))
+    ends = [np.broadcast_to(end, 3) for end in law.support]
+    np.testing.assert_array_equal(limits[:5], [*ends, *np.full((3, 3), np.nan)])
     x = column([-np.inf, np.inf, np.nan], dtype)
     np.testing.assert_array_equal(law.cdf(x), column([0, 1, np.nan], dtype))
     np.testing.assert_array_equal(law.log_prob(x), column([-np.inf, -np.inf, np.nan], dtype))
@@ -100,7 +152,16 @@ def test_the_slope_of_the_cdf_is_the_density(name, dtype):
     law = build(name, dtype)
     x = column([-30, -2, -1, 0, 0.5, 1e-3, 3, 12], dtype)
     slope = jax.jit(lambda x: jax.jvp(law.cdf, (x,), (jnp.ones_like(x),))[1])(x)
-    close(slope, law.prob(x), dtype, 1e-8, 2e-3, atol=1e-25)
+    # A truncated law's cdf has no slope on a limit, and a sum's budget is absolute.
+    compared = (x != 0) | (name not in ("Truncated", "Affine"))
+    close(
+        slope[compared],
+        law.prob(x)[compared],
+        dtype,
+        1e-8,
+        2e-3,
+        atol=1e-2 if name == "Sum" else 1e-25,
+    )
 
 
 @each(LAWS)
@@ -109,9 +170,7 @@ def test_a_law_from_vmap_gives_independent_draws_that_fit(name, dtype):
     draws = law.sample(jax.random.key(1), (DRAWS,))
     assert (draws.shape, draws.dtype) == ((DRAWS, 3, *law.event_shape), dtype)
     if name in UNIVARIATE:
-        shares = np.concatenate(
-            [law.cdf(part) for part in np.asarray(draws)[:3996].reshape(-1, 12, 3)]
-        )
+        shares = np.asarray(law.cdf(draws))
     else:
         z = np.linalg.solve(TRIL, (np.asarray(draws) - [0, 1])[..., None])[..., 0]
         radius, weights = half_line(0.002)
@@ -230,18 +289,20 @@ def test_draws_under_pmap_and_the_debugging_switches(name):
 @pytest.mark.thorough
 @each(LAWS)
 def test_the_accelerators_program_gives_the_same(name, request):
-    law = jax.tree.map(lambda leaf: jnp.concatenate([leaf] * 700), inside(name))
+    law = jax.tree.map(
+        lambda leaf: jnp.concatenate([leaf] * (12 if name in BUILT else 700)), inside(name)
+    )
     true = hasty_jit(everything)(law, key := jax.random.key(0))
     request.getfixturevalue("as_accelerator")
     agree(hasty_jit(lambda *both: everything(*both))(law, key), true)
 
 
-@each(LAWS)
+@each(LAWS, quick=True)
 def test_structure(name):
     law = build(name, np.float64)
     assert (law.batch_shape, law[1:].batch_shape, law[None, 0].batch_shape) == ((3,), (2,), (1,))
     assert law[0].event_shape == law.event_shape
-    assert repr(law).startswith(f"{name}(")
+    assert repr(law).startswith("Affine(" if name == "Projection" else f"{name}(")
     assert all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(law))
     assert jax.tree.leaves(jax.tree.map(lambda _: "anything", law))[0] == "anything"
     with pytest.raises(AttributeError, match="immutable"):
@@ -272,7 +333,7 @@ def test_gradients_of_draws_are_unbiased(name, dtype):
 
 
 @pytest.mark.thorough
-@each(UNIVARIATE)
+@each(WITH_KERNELS)
 def test_tables_agree_with_quadrature(name, dtype):
     """In values and in derivatives, with respect to the argument and every parameter."""
 

@@ -245,7 +245,15 @@ def test_members_that_compute_an_array_are_law_methods(cls):
         "transformed",
         "prepared",
     }
-    others |= {"is_valid", "draws_for", "constant", "centre_and_width", "edges", "density_panels"}
+    others |= {
+        "is_valid",
+        "draws_for",
+        "for_programs",
+        "constant",
+        "centre_and_width",
+        "edges",
+        "density_panels",
+    }
     wrapper = law_method(lambda law: law).__code__
     members = inspect.getmembers(cls, inspect.isfunction)
     bare = {name for name, member in members if member.__code__ is not wrapper}

@@ -10,7 +10,7 @@ NEGLIGIBLE = 130
 
 
 @functools.cache
-def _gauss():
+def gauss():
     return mp.calculus.quadrature.GaussLegendre(mp.mp).calc_nodes(4, 120)
 
 
@@ -40,7 +40,7 @@ def rule(log_f, start, end, unit, extra=()):
             return []
         if max(heights) - min(heights) > 12 and b - a > 1e-20 and b > 1e-3:
             return panel(a, (a + b) / 2) + panel((a + b) / 2, b)
-        logs = [((a + b + (b - a) * node) / 2, (b - a) * weight / 2) for node, weight in _gauss()]
+        logs = [((a + b + (b - a) * node) / 2, (b - a) * weight / 2) for node, weight in gauss()]
         return [(point(s), weight * unit * mp.exp(s)) for s, weight in logs]
 
     return [pair for ends in itertools.pairwise(sorted({*edges, *marks})) for pair in panel(*ends)]

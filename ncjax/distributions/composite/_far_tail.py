@@ -30,7 +30,7 @@ DOUBLE_STEPS, SINGLE_STEPS = 40, 24
 LEAST_EXPONENT = 1e-2
 
 
-def chernoff_exponent(base: UnivariateDistribution, n: float, y: Array) -> Array:
+def chernoff_exponent(base: UnivariateDistribution, n: Array, y: Array) -> Array:
     """Λ for one law whose sums are centred near zero, in the tail on y's side of that."""
     sign, distance = jnp.where(y < 0, -1, 1).astype(y.dtype), jnp.abs(y)
     centre, width = lax.stop_gradient(base.centre_and_width())
@@ -68,7 +68,7 @@ def chernoff_exponent(base: UnivariateDistribution, n: float, y: Array) -> Array
     return n * (moving - jax.nn.logsumexp(log_masses + best * offsets))
 
 
-def far_fall(base: UnivariateDistribution, n: float, start: Array, y: Array, gaps: Array) -> Array:
+def far_fall(base: UnivariateDistribution, n: Array, start: Array, y: Array, gaps: Array) -> Array:
     """How much the log of the tail falls from `start` to each of y, (points,).
 
     Near a finite end of the support no nodes are fine enough, but there the tail is as gapⁿ. `gaps`

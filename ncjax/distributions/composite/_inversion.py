@@ -31,7 +31,7 @@ from ncjax.runtime._trigonometry import sine_and_versine
 LOOKS = (range(-76, 44, 2), range(-44, 24, 2))
 # What a panel may add to the error of a density or a tail. The estimate is cautious.
 DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-12, 2e-6
-# The rounding error of g, in roundings times √n.
+# The rounding error of g's phase, in roundings times √n.
 NOISE = 30.0
 # The first panels. The least is short enough for the pole of a damped tail's 1/(θ − it).
 FIRST_EDGES = (0.0, 2.0**-12, 2.0**-6, 0.5, 4.0, 16.0)
@@ -84,7 +84,7 @@ def _log_cf(spectrum: Spectrum, t: Array) -> tuple[Array, Array, Array]:
 
 
 def _residual(
-    n: float, spectrum: Spectrum, drift: Array, spread: Array, lower: Array, upper: Array
+    n: Array, spectrum: Spectrum, drift: Array, spread: Array, lower: Array, upper: Array
 ) -> tuple[Array, Array, Array]:
     """r's two parts at the panels' nodes, and how much of |g| a mixture's parts have cancelled."""
     t = nodes_between(lower, upper)
@@ -98,14 +98,14 @@ def _residual(
     return real, modulus * sine, jnp.exp(n * log_bound) - modulus
 
 
-def _all_residuals(n: float, arguments: tuple) -> tuple[Array, Array]:
-    spectrum, drift, spread, lower, upper = arguments
+def _all_residuals(arguments: tuple) -> tuple[Array, Array]:
+    n, spectrum, drift, spread, lower, upper = arguments
     residual = functools.partial(_residual, n, spectrum, drift, spread)
     real, imag, _ = in_used_groups(residual, lower, upper)
     return lax.collapse(real, 0, 2), lax.collapse(imag, 0, 2)
 
 
-def _first_look(n: float, spectrum: Spectrum, tolerance: float) -> tuple[Array, Array, Array]:
+def _first_look(n: Array, spectrum: Spectrum, tolerance: Array) -> tuple[Array, Array, Array]:
     """The drift, the spread, and the t in Y's units beyond which g adds nothing."""
     like = spectrum.groups.half
     t = jnp.asarray(2.0 ** np.array(LOOKS[0 if is_double(like) else 1]), like.dtype)
@@ -113,19 +113,17 @@ def _first_look(n: float, spectrum: Spectrum, tolerance: float) -> tuple[Array, 
     # The last look before |g| falls to exp(−1), and the spread of a normal law that agrees there.
     last = jnp.maximum(jnp.argmax(n * log_modulus < -1) - 1, 0)
     spread = jnp.sqrt(jnp.maximum(-2 * n * log_modulus[last], 1 / 8)) / t[last]
-    matters = n * log_bound + jnp.log(t * spread) > math.log(tolerance)
+    matters = n * log_bound + jnp.log(t * spread) > jnp.log(tolerance)
     end = t[1] / t[0] * spread * jnp.max(jnp.where(matters, t, 0))
     return n * phase[last] / t[last], spread, jnp.maximum(end, 2 * KINK_ONLY)
 
 
-def tabulate(count: int, base: UnivariateDistribution) -> Table:
-    """The table for `count` draws of one prepared law, whose centre is 0 and whose width is 1."""
-    n, spectrum = float(count), Spectrum.of(base)
-    fixed = lax.stop_gradient(spectrum)
-    like = fixed.groups.half
-    tolerance = (DOUBLE_TOLERANCE if is_double(like) else SINGLE_TOLERANCE) + NOISE * epsilon(
-        like
-    ) * (math.sqrt(n) - 1) * (not base.symmetric)
+def tabulate(n: Array, base: UnivariateDistribution) -> Table:
+    """The table for n draws of one prepared law, whose centre is 0 and whose width is 1."""
+    spectrum = Spectrum.of(base)
+    n, fixed = lax.stop_gradient((n, spectrum))
+    noise = NOISE * epsilon(n) * (jnp.sqrt(n) - 1) * (0.0 if base.symmetric else 1.0)
+    tolerance = (DOUBLE_TOLERANCE if is_double(n) else SINGLE_TOLERANCE) + noise
     drift, spread, end = _first_look(n, fixed, tolerance)
 
     def sample(lower: Array, upper: Array) -> tuple[tuple[Array, Array, Array], Array]:
@@ -142,7 +140,7 @@ def tabulate(count: int, base: UnivariateDistribution) -> Table:
     lower, upper, (real, imag, errors), _ = refine(
         sample, jnp.append(np.array(FIRST_EDGES, end.dtype), end)
     )
-    arguments = spectrum, drift, spread, lower, upper
-    real, imag = with_derivatives_of(functools.partial(_all_residuals, n), (real, imag), arguments)
+    arguments = n, spectrum, drift, spread, lower, upper
+    real, imag = with_derivatives_of(_all_residuals, (real, imag), arguments)
     lost = n * jnp.maximum(fixed.lost_mass - tolerance * 10, 0)
     return Table(drift, spread, lower, upper, real, imag, errors.sum(axis=0) / math.pi + lost)

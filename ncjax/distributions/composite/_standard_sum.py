@@ -25,7 +25,7 @@ from ncjax.distributions._constraints import Interval
 from ncjax.distributions._law_method import law_method
 from ncjax.distributions._leaves import Sharing, assembled, each_law, replace
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.distributions.composite._affine import is_whole_line
+from ncjax.distributions.composite._affine import is_whole_line, moved
 from ncjax.distributions.composite._composite import Composite
 from ncjax.distributions.composite._far_tail import far_fall
 from ncjax.distributions.composite._inversion import KINK_ONLY, Table
@@ -34,9 +34,10 @@ from ncjax.distributions.integrals._expectation import limits_within
 from ncjax.numerics._adaptive import in_used_groups
 from ncjax.numerics._fourier import Panels, nodes_between
 from ncjax.numerics._roots import bisect
-from ncjax.runtime._dtypes import epsilon, is_double, largest, smallest
+from ncjax.runtime._dtypes import common_rank, epsilon, is_double, largest, smallest
 from ncjax.runtime._logarithm import log
 from ncjax.runtime._mapping import largest_in_batch
+from ncjax.runtime.eager._arrays import Workbench
 from ncjax.special._normal import log_ndtr
 
 # From t and r's two parts, to those of m·r.
@@ -62,6 +63,20 @@ def _normal_tail(y: Array) -> Array:
     return lax.erfc(y / math.sqrt(2)) / 2
 
 
+def support_of_sum(base: UnivariateDistribution, n: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
+    """n times the base's ends. Those that no n moves stay Python floats."""
+
+    def multiplied(end: ArrayLike) -> ArrayLike:
+        if isinstance(end, float) and end in (-math.inf, 0, math.inf):
+            return end
+        bench = Workbench.for_values({"end": end, "n": n})
+        end, count = common_rank(*bench.arrays)
+        return bench.finished(moved(end, 0 * count, count))
+
+    low, high = base.support
+    return multiplied(low), multiplied(high)
+
+
 @final
 class StandardSum(Composite):
     """The sum Z of n draws from `base`, which is in Y's units. It lives within one formula.
@@ -72,11 +87,10 @@ class StandardSum(Composite):
         lower: As in `Table`, like the rest.
     """
 
-    _static = ("n",)
     _parts = ("base",)
     event_ranks: ClassVar = {"joins": 1, "lower": 1, "upper": 1, "real": 2, "imag": 2, "errors": 1}
-    _ranges: ClassVar = dict.fromkeys(("drift", *event_ranks), Interval(-math.inf, math.inf))
-    n: int
+    _ranges: ClassVar = dict.fromkeys(("n", "drift", *event_ranks), Interval(-math.inf, math.inf))
+    n: Array
     base: UnivariateDistribution
     drift: Array
     joins: Array
@@ -87,12 +101,15 @@ class StandardSum(Composite):
     errors: Array
 
     @classmethod
-    def of(cls, base: UnivariateDistribution, n: int, table: Table) -> Self:
+    def of(cls, base: UnivariateDistribution, n: Array, table: Table) -> Self:
         """For one law, which is in the units in which the table was made."""
         base = base.transformed(0 * table.spread, 1 / table.spread)
-        fields = {name: getattr(table, name) for name in cls._ranges if name != "joins"}
-        fields |= {"drift": table.drift / table.spread, "joins": jnp.zeros(2, table.drift.dtype)}
-        law = assembled(cls, n=n, base=base, **fields)
+        fields = table._asdict() | {
+            "drift": table.drift / table.spread,
+            "joins": jnp.zeros(2, n.dtype),
+        }
+        del fields["spread"]
+        law = assembled(cls, n=lax.stop_gradient(n), base=base, **fields)
         return replace(law, joins=lax.stop_gradient(law).found_joins())
 
     def is_valid(self) -> Array:
@@ -107,8 +124,7 @@ class StandardSum(Composite):
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
-        low, high = self.base.support
-        return float(self.n) * low, float(self.n) * high
+        return support_of_sum(self.base, self.n)
 
     def centre_and_width(self) -> tuple[Array, Array]:
         return self.drift, self.constant(1)
@@ -174,10 +190,8 @@ class StandardSum(Composite):
         )
         points = jnp.stack([z, z + jnp.sign(y) * step])
         gaps = jnp.where(is_open, 1, (end - points) / (end - join))
-        centred = self.base.transformed(-self.drift / float(self.n), self.constant(1))
-        fall, further = far_fall(
-            centred, float(self.n), join - self.drift, points - self.drift, gaps
-        )
+        centred = self.base.transformed(-self.drift / self.n, self.constant(1))
+        fall, further = far_fall(centred, self.n, join - self.drift, points - self.drift, gaps)
         slope = jnp.where(further < jnp.inf, (further - fall) / step, 1)
         return fall, jnp.maximum(slope, smallest(y))
 
@@ -208,7 +222,7 @@ class StandardSum(Composite):
 
     def _excess(self, z: Array, lower: Array) -> Array:
         """E[(z − Z)⁺] or its mirror image. Y's mean δ, a pole of r/t², is taken apart."""
-        y, mean = z - self.drift, float(self.n) * self.base.mean() - self.drift
+        y, mean = z - self.drift, self.n * self.base.mean() - self.drift
         delta = jnp.where(jnp.isfinite(mean), mean, 0)
 
         def weighting(t: Array, real: Array, imag: Array) -> tuple[Array, Array]:
@@ -264,7 +278,7 @@ class StandardSum(Composite):
         others = jnp.where(t < 0, high, -jnp.inf), jnp.where(t < 0, jnp.inf, low)
         limits = (jnp.stack(pair) for pair in zip((low, high), others, strict=True))
         direct, other = super().log_tilted_mass(t[None], *limits)
-        whole = float(self.n) * self.base.log_mgf(t)
+        whole = self.n * self.base.log_mgf(t)
         is_most = (
             jnp.isinf(jnp.where(t < 0, low, high))
             & (other < whole - math.log(2))

@@ -1,9 +1,8 @@
 """The sum of independent draws from one law."""
 
-import functools
 import math
 import numbers
-from typing import ClassVar, Self, final
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ncjax.distributions._constraints import POSITIVE
 from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.distributions._leaves import Sharing, assembled, at_rank, each_law, replace
 from ncjax.distributions._univariate import (
@@ -21,15 +21,15 @@ from ncjax.distributions._univariate import (
 from ncjax.distributions.composite._affine import Affine
 from ncjax.distributions.composite._composite import Composite
 from ncjax.distributions.composite._inversion import tabulate
-from ncjax.distributions.composite._standard_sum import StandardSum
+from ncjax.distributions.composite._standard_sum import StandardSum, support_of_sum
 from ncjax.kernels._noise import Keys
-from ncjax.runtime.eager._arrays import Workbench
+from ncjax.runtime._dtypes import smallest
 
 # Up to this n, adding draws up is quicker than inverting the cdf.
 MOST_ADDED = 64
 
 
-def _inverted(n: int, base: UnivariateDistribution) -> Affine:
+def _inverted(base: UnivariateDistribution, n: Array) -> Affine:
     """The sum for one prepared law."""
     centre, width = base.centre_and_width()
     width = lax.stop_gradient(width)
@@ -38,12 +38,11 @@ def _inverted(n: int, base: UnivariateDistribution) -> Affine:
     return assembled(
         Affine,
         base=StandardSum.of(standard, n, table),
-        shift=float(n) * centre,
+        shift=n * centre,
         factor=width * table.spread,
     )
 
 
-@final
 class Sum(Composite):
     """The law of n independent draws from `base` added up, such as a return over n days.
 
@@ -53,7 +52,8 @@ class Sum(Composite):
 
     Args:
         base: Any univariate law.
-        n: A Python int of at least 1. It is static under `jit`.
+        n: A Python int of at least 1. It is static under `jit`, but an eager call
+            does not compile again for another.
 
     Examples:
         >>> law = ncjax.Sum(ncjax.NC(2, 0.1), 10)
@@ -74,38 +74,41 @@ class Sum(Composite):
         vars(self)["n"] = int(n)
         self._store_parts(base=base)
 
-    @property
-    def _flat(self) -> "Sum":
-        """The same law, with a base that is no sum."""
+    def _flat(self) -> tuple[int, UnivariateDistribution]:
+        """The n and the base of the same law, with a base that is no sum."""
         n, base = self.n, self.base
         while isinstance(base, Sum):
             n, base = n * base.n, base.base
-        return assembled(Sum, n=n, base=base)
+        return n, base
+
+    def for_programs(self) -> UnivariateDistribution:
+        n, base = self._flat()
+        if n == 1:
+            return assembled(Sum, base=base.for_programs(), n=1)
+        # An integer adapts to the dtype of the call.
+        count = np.full((1,) * len(base.batch_shape), n, np.int32 if n < 2**31 else float)
+        return assembled(_AnySum, base=base.for_programs(), n=count)
+
+    @property
+    def _count(self) -> Array:
+        return self.constant(self.n)
 
     @property
     def sharing(self) -> Sharing:
         return self.base.sharing if self.n == 1 else Sharing.MOST_OF_THE_WORK
 
     def prepared(self) -> UnivariateDistribution:
-        n, base = self._flat.n, self._flat.base.prepared()
-        return base if n == 1 else each_law(functools.partial(_inverted, n), base)
+        n, base = self._flat()
+        return base.prepared() if n == 1 else each_law(_inverted, base.prepared(), self.constant(n))
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         """The ends (low, high) of the range of X: n times the base's."""
-
-        def multiplied(end: ArrayLike) -> ArrayLike:
-            if isinstance(end, float):
-                return self.n * end
-            bench = Workbench.for_values({"end": end})
-            return bench.finished(float(self.n) * bench.arrays[0])
-
-        low, high = self.base.support
-        return multiplied(low), multiplied(high)
+        return support_of_sum(self.base, self.n)
 
     def transformed(self, shift: Array, factor: Array) -> Self:
         law = at_rank(self, factor.ndim)
-        return replace(law, base=law.base.transformed(shift / float(self.n), factor))
+        return replace(law, base=law.base.transformed(shift / law.n, factor))
 
     # The density, tails and draws.
 
@@ -124,38 +127,39 @@ class Sum(Composite):
         return self.prepared().centre_and_width()
 
     def _draws(self, keys: Keys) -> Array:
-        if self._flat.n > MOST_ADDED:
+        n, base = self._flat()
+        if n > MOST_ADDED:
             return super()._draws(keys)
-        base = self._flat.base.prepared()
+        base = base.prepared()
 
         @jax.checkpoint
         def add_one(total: Array, index: Array) -> tuple[Array, None]:
             return total + base.draws_for(keys.derived(index)), None
 
         zeros = jnp.zeros(keys.shape, self.constant(0).dtype)
-        return lax.scan(add_one, zeros, np.arange(self._flat.n, dtype=np.uint32))[0]
+        return lax.scan(add_one, zeros, np.arange(n, dtype=np.uint32))[0]
 
     # Cumulants add.
 
     @law_method
     def mean(self) -> Array:
         """n times the base's mean."""
-        return float(self.n) * self.base.mean()
+        return self._count * self.base.mean()
 
     @law_method
     def variance(self) -> Array:
         """n times the base's variance."""
-        return float(self.n) * self.base.variance()
+        return self._count * self.base.variance()
 
     @law_method
     def skewness(self) -> Array:
         """The base's skewness over √n."""
-        return self.base.skewness() / math.sqrt(self.n)
+        return self.base.skewness() / jnp.sqrt(self._count)
 
     @law_method
     def excess_kurtosis(self) -> Array:
         """The base's excess kurtosis over n."""
-        return self.base.excess_kurtosis() / float(self.n)
+        return self.base.excess_kurtosis() / self._count
 
     @law_method
     def _raw_moment(self, *, order: int) -> Array:
@@ -165,7 +169,9 @@ class Sum(Composite):
         """
         own, moments = [self.base.moment(j) for j in range(order + 1)], [self.constant(1)]
         for k in range(1, order + 1):
-            factors = {j: math.comb(k, j) * (j * (self.n + 1) - k) / k for j in range(1, k + 1)}
+            factors = {
+                j: float(math.comb(k, j)) * (j * (self._count + 1) - k) / k for j in range(1, k + 1)
+            }
             moments.append(
                 jnp.asarray(sum(factor * own[j] * moments[k - j] for j, factor in factors.items()))
             )
@@ -178,12 +184,16 @@ class Sum(Composite):
     @law_method
     def log_mgf(self, t: ArrayLike) -> Array:
         """n times the base's."""
-        return float(self.n) * self.base.log_mgf(t)
+        return self._count * self.base.log_mgf(t)
 
     @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
         """The n-th power of the base's, a complex array."""
-        return lax.integer_pow(self.base.characteristic_function(t), self.n)
+        value = self.base.characteristic_function(t)
+        has_vanished = jnp.abs(value) < smallest(value.real) ** 0.25
+        logarithm = jnp.log(jnp.where(has_vanished, 1, value))
+        power = jnp.exp(lax.complex(self._count * logarithm.real, self._count * logarithm.imag))
+        return jnp.where(has_vanished, 0, power)
 
     # The partial means that `finance` needs.
 
@@ -195,8 +205,8 @@ class Sum(Composite):
     def exponential_tail(self, log_cut: ArrayLike) -> ExponentialTail:
         # The upper tail's mean may come from far out, so it is what the lower leaves of the exact
         # 1.
-        if self._flat.n == 1:
-            return self._flat.base.exponential_tail(log_cut)
+        if not isinstance(self, _AnySum):
+            return self.base.exponential_tail(log_cut)
         law, log_mean = self.prepared(), self.log_mgf(1.0)
         assert isinstance(law, Affine)
         assert isinstance(law.base, StandardSum)
@@ -208,3 +218,24 @@ class Sum(Composite):
             probability=jnp.exp(law.base.log_tail(y, lower)),
             partial_mean=jnp.where(has_mean, jnp.where(lower, below, 1 - below), jnp.nan),
         )
+
+
+class _AnySum(Sum):
+    """A sum of more than one draw, whose n is a leaf. A `Sum` is one within its own members."""
+
+    _static = ()
+    _ranges: ClassVar = {"n": POSITIVE}
+
+    def for_programs(self) -> Self:
+        return self
+
+    @property
+    def _count(self) -> Array:
+        return lax.stop_gradient(jnp.asarray(self.n))
+
+    @property
+    def sharing(self) -> Sharing:
+        return Sharing.MOST_OF_THE_WORK
+
+    def prepared(self) -> UnivariateDistribution:
+        return each_law(_inverted, self.base.prepared(), self._count)

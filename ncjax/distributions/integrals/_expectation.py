@@ -110,6 +110,11 @@ def rule_between(law: "UnivariateDistribution", low: ArrayLike, high: ArrayLike)
     return rule._replace(weights=rule.weights * jnp.exp(size))
 
 
+def whole_rule(law: "UnivariateDistribution") -> ExpectationRule:
+    """The rule for E[f(X)]."""
+    return normalised(rule_between(law, -jnp.inf, jnp.inf))
+
+
 def integrate(rule: ExpectationRule, f: Integrand) -> Array:
     """∫ f·p over a batch, for an f that takes one point for each law, of shape (*batch,).
 
