@@ -316,7 +316,9 @@ class UnivariateDistribution(Distribution):
 
     def _central_moments(self, *orders: int) -> list[Array]:
         def of_one(law: UnivariateDistribution) -> list[Array]:
-            nodes, weights = whole_rule(law)
+            # Near zero, the nodes of a narrow law keep their digits.
+            centre = lax.stop_gradient(law.centre_and_width()[0])
+            nodes, weights = whole_rule(law.transformed(-centre, law.constant(1)))
             offsets = nodes - weighted_sum(weights, nodes)
             return [weighted_sum(weights, offsets**order) for order in orders]
 

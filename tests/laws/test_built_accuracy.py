@@ -38,7 +38,7 @@ def evaluate(text, member, argument):
 def allowed(kind, text, member, argument, dtype):
     """The budget, but for a sum's own and for what docs/accuracy.md says of truncation."""
     if kind == "Sum":
-        return 1e-9 if dtype == np.float64 else 1e-5
+        return 1e-9 if dtype == np.float64 else budget("log_prob", dtype)
     least = budget(member, dtype)
     if kind == "Truncated":
         law = build(text)

@@ -294,6 +294,7 @@ DIVERGENCES = [
     ("NormalT(1, 0, 0, 1024)", "NormalT(5, 0, 1, 2**-20)"),
     ("NormalT(3, 1, 0, 2**-16)", "NormalT(1, 0.25, -1e4, 8)"),
     ("NormalT(2.25, 0)", "NormalT(3, 2**-20, 1, 2)"),
+    ("NormalT(3, 0.5)", "NormalT(500, 0, 0.5, 2**-12)"),
     ("NormalT(0.5, 0)", "NormalT(7, 0)"),
     ("NormalT(-4, 2**-10)", "NormalT(1000, 0.5)"),
     ("NormalT(3, 0.125)", "NormalT(3, 0.125 + 2**-10)"),

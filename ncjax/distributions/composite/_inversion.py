@@ -73,11 +73,12 @@ def _log_cf(spectrum: Spectrum, t: Array) -> tuple[Array, Array, Array]:
     (real, imag), bound = jax.vmap(spectrum.at, out_axes=-1)(t.ravel())
     change = real * (2 + real) + imag * imag
     is_near, square = change > -0.5, (1 + real) ** 2 + imag * imag
-    has_vanished = square < smallest(t) ** 0.25
+    least = smallest(t) ** 0.4  # A second derivative divides by its square.
+    has_vanished = square < least
     log_square = jnp.where(
         is_near,
         jnp.log1p(jnp.where(is_near, change, 0)),
-        jnp.log(jnp.where(has_vanished, smallest(t) ** 0.25, square)),
+        jnp.log(jnp.where(has_vanished, least, square)),
     )
     phase = jnp.arctan2(imag, jnp.where(has_vanished, 1, 1 + real))
     return jax.tree.map(lambda a: a.reshape(t.shape), (log_square / 2, phase, jnp.log(bound)))

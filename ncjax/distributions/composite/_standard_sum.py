@@ -43,8 +43,10 @@ from ncjax.special._normal import log_ndtr
 # From t and r's two parts, to those of m·r.
 Weighting = Callable[[Array, Array, Array], tuple[Array, Array]]
 
-# A tail or a density is inverted while it is this many times its estimated error, within limits.
+# A tail is inverted while it is this many times its estimated error, within limits.
 ERROR_MARGIN, LEAST_INVERTED, MOST_LEFT = 30.0, 1e-10, 1e-4
+# Past a join the density is still inverted if it is this many times its own, as near a kink.
+DENSITY_MARGIN = 3.0
 # With a larger estimated error in a tail or a partial mean, the result is NaN.
 LARGEST_ERROR = 1e-3
 # The joins are found by this many halvings of asinh y, from this far; in float64 and in float32.
@@ -163,15 +165,12 @@ class StandardSum(Composite):
             _normal_density(size) + rest,
         )
 
-    def _least(self, error: Array) -> Array:
-        return jnp.clip(ERROR_MARGIN * lax.stop_gradient(error), LEAST_INVERTED, MOST_LEFT)
-
     def found_joins(self) -> Array:
         """Where each tail falls to the least that is inverted."""
         precision, sides = 0 if is_double(self.drift) else 1, np.array([-1, 1], self.drift.dtype)
         tails = jax.vmap(lambda u: self._inverted(self.drift + jnp.sinh(u), jnp.bool(True)))
         outside = jnp.asarray(FARTHEST_JOIN[precision] * sides)
-        least = self._least(self.errors[1])
+        least = jnp.clip(ERROR_MARGIN * self.errors[1], LEAST_INVERTED, MOST_LEFT)
         return self.drift + jnp.sinh(
             bisect(
                 lambda u: ~(tails(u) > least),
@@ -212,8 +211,7 @@ class StandardSum(Composite):
         )
         tail = jnp.clip(tail, smallest(z), 1 - epsilon(z))
         outer = jnp.where(is_outside, -jnp.inf, log(tail) - jnp.where(is_far, fall, 0))
-        # Near a kink at an end, the density is well above its error even where the tail is not.
-        is_modelled = is_far & (density < self._least(self.errors[0]))
+        is_modelled = is_far & (density < DENSITY_MARGIN * (self.errors[0] + epsilon(z)))
         least = epsilon(z) * tail / (1 + jnp.abs(points[0]))
         log_density = jnp.where(is_modelled, outer + log(slope), log(jnp.maximum(density, least)))
         return jnp.where(below == lower, outer, jnp.log1p(-jnp.exp(outer))), jnp.where(

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ncjax.distributions._batch import Batch
 from ncjax.distributions._law_method import law_method
 from ncjax.distributions._leaves import each_law
-from ncjax.distributions.integrals._edges import merged
+from ncjax.distributions.integrals._edges import graded_edges, merged
 from ncjax.distributions.integrals._expectation import (
     ExpectationRule,
     limits_within,
@@ -38,7 +38,9 @@ def crps_by_quadrature(law: "UnivariateDistribution", y: Array) -> Array:
     own = law.edges(low, high)
     place = jnp.sum(own < y)
     edges = jnp.insert(own, place, y)
-    rule, _ = scaled_rule(law.log_prob, edges, law.constant(-jnp.inf), law.constant(jnp.inf))
+    rule, _ = scaled_rule(
+        law.log_prob, edges, jnp.where(y < low, y, low), jnp.where(y > high, y, high)
+    )
     inside, probes = split_probes(normalised(rule).weights)
     rests, powers = remainder(probes, jnp.zeros(1, y.dtype) + epsilon(y))
     count = panel_nodes(y)
@@ -62,7 +64,10 @@ def _rule_for_both(p: "UnivariateDistribution", q: "UnivariateDistribution") -> 
     """p's rule, with q's edges too: log q has a peak, however narrow or far away it is."""
     low, high = limits_within(p, -jnp.inf, jnp.inf)
     edges = p.edges(low, high)
-    edges = merged(edges, q.edges(edges[0], edges[-1]))
+    ends = edges[0], edges[-1]
+    # log q still bends where q's own mass has ended.
+    beyond = graded_edges(jnp.zeros_like, *q.centre_and_width(), *ends)
+    edges = merged(edges, q.edges(*ends), beyond)
     return normalised(scaled_rule(p.log_prob, edges, low, high)[0])
 
 
