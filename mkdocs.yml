@@ -6,6 +6,7 @@ theme:
 nav:
   - Home: index.md
   - Choosing a law: laws.md
+  - Sums, portfolios, mixtures: combining.md
   - Fitting: fitting.md
   - In your models: models.md
   - Finance: finance.md
