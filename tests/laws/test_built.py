@@ -81,6 +81,15 @@ def test_sums_with_closed_forms(law, peer):
     assert np.all(np.diff(law.log_cdf(x[:194])) > 0)
 
 
+@thorough
+def test_a_sums_shortfall_where_the_mean_barely_exists():
+    """Far out, it is the quantile times df/(df − 1), as for one draw."""
+    df, level = np.array([1, 1.05, 1.2, 1.5]), 1 - 1e-7
+    law = Sum(StudentT(df), 2)
+    ratios = finance.expected_shortfall(law, level) / finance.value_at_risk(law, level)
+    assert_allclose(ratios, [np.inf, *(df[1:] / (df[1:] - 1))], rtol=1e-5)
+
+
 def test_the_cumulants_of_a_sum():
     law, peer = Sum(ExpLomax(2.0, 1.0, 3.0), 5), stats.gamma(5, scale=3)
     got = [law.mean(), law.variance(), law.skewness(), law.excess_kurtosis(), law.moment(3)]

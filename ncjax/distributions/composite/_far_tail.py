@@ -7,7 +7,8 @@ itself (Fuk and Nagaev, 1971):
     Λ(y) = max over θ of  θ·y − n·log E[exp(θX) | X ≤ y].
 
 Minus the log of the tail differs from that by a term that grows only as log Λ. So the law is joined
-on where the inversion ends, and only Λ's rise from there is used.
+on where the inversion ends, and only Λ's rise from there is used. Within that term's size, the
+tail then follows one draw's own, which is exact for a power.
 """
 
 import math
@@ -28,6 +29,8 @@ NODES = 256
 DOUBLE_STEPS, SINGLE_STEPS = 40, 24
 # θ·y is at least this: the tail is small.
 LEAST_EXPONENT = 1e-2
+# Λ rises too slowly by at most this many times the rise of its logarithm.
+MOST_LAG = 1.5
 
 
 def chernoff_exponent(base: UnivariateDistribution, n: Array, y: Array) -> Array:
@@ -74,5 +77,10 @@ def far_fall(base: UnivariateDistribution, n: Array, start: Array, y: Array, gap
     Near a finite end of the support no nodes are fine enough, but there the tail is as gapⁿ. `gaps`
     are the distances to that end as shares of the start's, or ones.
     """
-    exponents = jax.vmap(lambda at: chernoff_exponent(base, n, at))(jnp.append(y, start))
-    return jnp.maximum(exponents[:-1] - exponents[-1], n * (gaps - 1 - jnp.log(gaps)))
+    points = jnp.append(y, start)
+    exponents = jax.vmap(lambda at: chernoff_exponent(base, n, at))(points)
+    least = jnp.maximum(exponents[:-1] - exponents[-1], 0)
+    most = least + MOST_LAG * jnp.log1p(least / jnp.maximum(exponents[-1], 1))
+    heights = base.log_prob(points) + jnp.log(jnp.abs(points))
+    by_one_draw = jnp.where(heights[:-1] == -jnp.inf, jnp.inf, heights[-1] - heights[:-1])
+    return jnp.maximum(jnp.clip(by_one_draw, least, most), n * (gaps - 1 - jnp.log(gaps)))

@@ -30,7 +30,12 @@ from ncjax.distributions.composite._composite import Composite
 from ncjax.distributions.composite._far_tail import far_fall
 from ncjax.distributions.composite._inversion import KINK_ONLY, Table
 from ncjax.distributions.integrals._edges import graded_edges, merged, within
-from ncjax.distributions.integrals._expectation import limits_within
+from ncjax.distributions.integrals._expectation import (
+    limits_within,
+    remainder,
+    split_probes,
+    whole_rule,
+)
 from ncjax.numerics._adaptive import in_used_groups
 from ncjax.numerics._fourier import Panels, nodes_between
 from ncjax.numerics._roots import bisect
@@ -220,8 +225,12 @@ class StandardSum(Composite):
 
     def _excess(self, z: Array, lower: Array) -> Array:
         """E[(z − Z)⁺] or its mirror image. Y's mean δ, a pole of r/t², is taken apart."""
-        y, mean = z - self.drift, self.n * self.base.mean() - self.drift
-        delta = jnp.where(jnp.isfinite(mean), mean, 0)
+        # The table is of the base as far as its edges. What lies beyond them only adds its mean.
+        nodes, weights = whole_rule(self.base)
+        inside, probes = split_probes(weights * nodes)
+        beyond, _ = remainder(probes, jnp.sum(jnp.abs(inside), keepdims=True))
+        lost = self.n * jnp.where(lower, -beyond[0], beyond[1])
+        y, delta = z - self.drift, self.n * jnp.sum(inside) - self.drift
 
         def weighting(t: Array, real: Array, imag: Array) -> tuple[Array, Array]:
             return -real / t / t, (delta * jnp.exp(-t * t / 2) - imag / t) / t
@@ -231,9 +240,8 @@ class StandardSum(Composite):
             outward
         )
         value = jnp.maximum(normal + self._inverse(weighting, z), 0)
-        return jnp.where(
-            jnp.isfinite(mean), jnp.where(self.errors[2] < LARGEST_ERROR, value, jnp.nan), jnp.inf
-        )
+        is_known = (self.errors[2] < LARGEST_ERROR) | (lost == jnp.inf)
+        return jnp.where(is_known, value + lost, jnp.nan)
 
     def _damped_cdf(self, theta: Array, z: Array) -> Array:
         y = z - self.drift
