@@ -17,6 +17,9 @@ from ncjax.fitting._fit import fit
 from ncjax.fitting._result import FitResult
 from ncjax.inference._bootstrap import BootstrapResult, bootstrap
 from ncjax.inference._compare import Comparison, compare
+from ncjax.inference._goodness import GoodnessOfFit, goodness_of_fit
+from ncjax.inference._predictive import predictive
+from ncjax.inference._profile import ProfileResult, profile
 from ncjax.models._heads import from_unconstrained, num_parameters
 from ncjax.optimize._newton import newton
 from ncjax.optimize._status import Status
@@ -32,10 +35,12 @@ __all__ = [
     "DoubleT",
     "ExpLomax",
     "FitResult",
+    "GoodnessOfFit",
     "Mixture",
     "MultivariateNC",
     "MultivariateNormalT",
     "NormalT",
+    "ProfileResult",
     "Status",
     "StudentT",
     "Sum",
@@ -49,10 +54,13 @@ __all__ = [
     "fit",
     "from_unconstrained",
     "garch",
+    "goodness_of_fit",
     "interop",
     "newton",
     "num_parameters",
     "plot",
+    "predictive",
+    "profile",
     "random",
     "special",
 ]

@@ -230,7 +230,7 @@ class FitResult:
             title = f"{self.family} fit of {subject}{errors}"
             return series_summary(title, columns, names, self._coefficients(0.95))
         windows = 1 if batch.ends is None else len(batch.ends)
-        subject = f"{batch.size // windows} series" + f" in {windows} windows" * bool(batch.ends)
+        subject = f"{batch.size // windows} series" + f" in {windows} windows" * (windows > 1)
         return panel_summary(f"{self.family} fit of {subject}{errors}", batch, columns, names)
 
     def __repr__(self) -> str:

@@ -17,15 +17,22 @@ MOST_ACROSS, MOST_DOWN = 12, 120
 
 def panel_summary(title: str, batch: Batch, columns: Columns, names: Sequence[str]) -> str:
     """From the columns of `to_frame`."""
-    shown = names[:MOST_ACROSS]
+    shown, scores = list(names[:MOST_ACROSS]), ["n_obs", "log_likelihood", "status"]
+    formats = dict(zip(scores, (".10g", ".3f", ""), strict=True))
 
-    def row(i: int) -> list[str]:
-        estimates = (with_error(columns[n][i], columns[f"{n}_stderr"][i]) for n in shown)
-        count, likelihood, status = (columns[n][i] for n in ("n_obs", "log_likelihood", "status"))
-        return [*batch.cells(i), *estimates, f"{count:.10g}", f"{likelihood:.3f}", status]
+    def cell(name: str, i: int) -> str:
+        if name in formats:
+            return format(columns[name][i], formats[name])
+        return with_error(columns[name][i], columns[f"{name}_stderr"][i])
 
-    header = [*batch.headings, *shown, "n_obs", "log_likelihood", "status"]
-    lines = [paragraph(title), text_table(header, row, batch.size, labels=len(batch.headings))]
+    def table(chosen: list[str]) -> str:
+        def row(i: int) -> list[str]:
+            return [*batch.cells(i), *(cell(name, i) for name in chosen)]
+
+        return text_table([*batch.headings, *chosen], row, batch.size, labels=len(batch.headings))
+
+    whole = table(shown + scores)
+    lines = [paragraph(title), f"{table(shown)}\n\n{table(scores)}" if "\n\n" in whole else whole]
     if more := len(names) - len(shown):
         lines.append(f"{more} more parameters: see to_frame(), or one series' summary")
     for status in Status:

@@ -1,6 +1,9 @@
 """What follows a fit.
 
-`_compare.py` sets several families side by side, and `_bootstrap.py` gives intervals. Both refit
-series that are drawn from fitted laws, which `_simulation.py` does in bounded memory. They call
-`fit` and the `Model` interface, and never ask what kind of model it is.
+`_compare.py` sets several families side by side, `_bootstrap.py` gives intervals, and
+`_goodness.py` tests a family. They refit series that are drawn from fitted laws, which
+`_simulation.py` does in bounded memory. `_profile.py` gives intervals from the likelihood, and
+`_predictive.py` averages laws by it. Those refit the data along a grid of one parameter, which
+`_transect.py` does in one batch. All call `fit` and the `Model` interface, and never ask what kind
+of model it is.
 """

@@ -122,7 +122,7 @@ def given_design(
 def used_design(call: Call) -> np.ndarray | None:
     """The same from the fit's own call, with NaN where a value is missing."""
     data, dtype = call.job.data, np.dtype(float)
-    if data.covariates is None:
+    if data.covariates is None or is_traced(data):  # `refit_simulated` refuses what is traced.
         return None
     is_missing = np.isnan(padded(data.values, dtype))
     return np.where(is_missing[..., None], np.nan, padded(data.covariates, dtype))

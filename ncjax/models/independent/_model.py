@@ -93,7 +93,7 @@ class IndependentModel(Model):
         if constrained.isdisjoint(layout.named(Kind.DEGREES)):
             rules = tuple(rule for rule in rules if rule.only_below == math.inf)
         elif not is_traced(constraints.lower):
-            least = np.min(constraints.lower[:, layout.mask(Kind.DEGREES)], initial=0)
+            least = np.nanmin(constraints.lower[:, layout.mask(Kind.DEGREES)], initial=0)
             rules = tuple(rule for rule in rules if least < rule.only_below)
         if not constrained.isdisjoint(layout.named(Kind.SCALE)):
             rules = tuple(rule for rule in rules if not rule.is_last_resort)

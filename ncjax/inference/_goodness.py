@@ -1,0 +1,136 @@
+"""The test of Anderson and Darling (1954), with a simulated p-value.
+
+With the values' fitted probabilities F and their upper tails S = 1 − F, each in rising order,
+
+    A² = −n − Σ (2i − 1)·(log Fᵢ + log Sᵢ)/n.
+
+Its law depends on the family, the shape and on what was estimated, so tables do not apply. It is
+found by refitting draws from the fitted law.
+"""
+
+import dataclasses
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, Any, final
+
+import jax
+import numpy as np
+from jax import Array
+
+from ncjax.fitting._batch import Batch, Ends
+from ncjax.fitting._fit import read_call
+from ncjax.fitting._residuals import log_tails, padded
+from ncjax.fitting._result import FitResult, model_of
+from ncjax.fitting._tables import frame_of
+from ncjax.fitting.inputs._containers import DataLike
+from ncjax.fitting.inputs._numbers import Numbers
+from ncjax.inference._simulation import monte_carlo_p_value, refit_simulated, used_design
+from ncjax.models._observations import Data
+from ncjax.models._registry import find_univariate_model
+from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._trees import STATIC
+from ncjax.runtime.eager._buffers import as_jax
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+
+@final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class GoodnessOfFit:
+    """Anderson–Darling tests: a pytree of arrays with the batch's shape.
+
+    Attributes:
+        statistic: A², which is large if the family fits badly. It is NaN if the fit failed.
+        p_value: The share of refits, and of the fit itself, whose A² is at least as large.
+        n_converged: How many of the refits converged. The others are left out.
+        series_names: The names that the data gave the series, or None.
+    """
+
+    statistic: Array
+    p_value: Array
+    n_converged: Array
+    series_names: tuple[Hashable, ...] | None = dataclasses.field(metadata=STATIC, repr=False)
+    _ends: Ends | None = dataclasses.field(metadata=STATIC, repr=False)
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas DataFrame with a row for each series."""
+        names = ("statistic", "p_value", "n_converged")
+        batch = Batch.of(self.statistic.shape, self.series_names, self._ends)
+        return frame_of({n: np.ravel(getattr(self, n)) for n in names}, batch.frame_index())
+
+
+def _ranked_mean(logs: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+    """Σ (2i − 1)·logsᵢ/n along the last axis, bar NaN; and n."""
+    if weights is None:
+        logs = np.sort(logs, axis=-1)
+        weights = np.ones(logs.shape)
+    else:
+        order = np.argsort(logs, axis=-1)
+        logs, weights = (np.take_along_axis(array, order, -1) for array in (logs, weights))
+    weights = np.where(np.isnan(logs), 0, weights)
+    # Over the w ranks that end at c, 2i − 1 adds up to w·(2c − w).
+    factors, count = weights * (2 * np.cumsum(weights, axis=-1) - weights), weights.sum(axis=-1)
+    return np.sum(factors * np.where(weights > 0, logs, 0), axis=-1) / count, count
+
+
+def _statistic(data: Data, result: FitResult) -> np.ndarray:
+    """A² of arrays with the result's batch in front."""
+    count, rank = result.status.size, result.status.ndim
+
+    def flat(array: Numbers) -> Numbers:
+        return np.asarray(array).reshape(count, *array.shape[rank:])
+
+    rows, params = jax.tree.map(flat, (data, result.params))
+    with np.errstate(all="ignore"):
+        (below, n), (above, _) = (
+            _ranked_mean(np.asarray(logs, float), rows.weights)
+            for logs in log_tails(model_of(result), params, rows)
+        )
+    return np.where(result.converged, (-n - below - above).reshape(result.status.shape), np.nan)
+
+
+@undebugged
+def goodness_of_fit(
+    data: DataLike, family: str, key: Array, *, draws: int = 1000, **fit_options: Any
+) -> GoodnessOfFit:
+    """Test whether each series is a sample from some law of the family.
+
+    The statistic is Anderson and Darling's, which weighs the tails heavily. The test takes the
+    values to be independent and continuous, so ties and clustered volatility count against it.
+
+    Args:
+        data: As for `fit`.
+        family: A univariate family.
+        key: A JAX random key.
+        draws: The number of series to simulate from each fitted law, and to refit.
+        **fit_options: Any other argument of `fit`, bar `censored`.
+
+    Returns:
+        The statistic and its p-value, which is never below 1/(`draws` + 1).
+
+    Examples:
+        >>> levels, key = ncjax.datasets.manaus(), jax.random.key(0)
+        >>> print(f"{ncjax.goodness_of_fit(levels, 'normal', key, draws=99).p_value:.2f}")
+        0.01
+    """
+    find_univariate_model(family)
+    progress = fit_options.pop("progress", False)
+    call = read_call(data, family, **fit_options)
+    result = call.result(progress)
+    simulated = refit_simulated(result, [result], key, draws, used_design(call), _statistic)
+
+    def in_batch(rows: Numbers) -> Numbers:
+        array = padded(rows, call.job.dtype)
+        return array.reshape(*result.status.shape, *array.shape[1:])
+
+    given: Data = Data._make(None if rows is None else in_batch(rows) for rows in call.job.data)
+    observed = _statistic(given, result)
+    p_value = monte_carlo_p_value(observed, simulated)
+    return GoodnessOfFit(
+        statistic=as_jax(observed.astype(call.job.dtype)),
+        p_value=as_jax(p_value.astype(call.job.dtype)),
+        n_converged=as_jax(np.sum(~np.isnan(simulated), axis=-1)),
+        series_names=result.series_names,
+        _ends=call.recipe.ends,
+    )

@@ -1,0 +1,125 @@
+"""The law of the next observation, with the shape's uncertainty averaged in.
+
+The prior is uniform in the coordinate u of `_transect.py`: β's fourth root, or 1/df. With L(u) the
+likelihood at the best location and scale for that shape, the predictive density is
+
+    ∫ L(u)·f(y | u) du / ∫ L(u) du,
+
+by the midpoint rule in t, where u = û + w·sinh t. So a part's weight is L(u)·cosh t.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from ncjax.distributions._constraints import unchecked
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.distributions.composite._mixture import Mixture
+from ncjax.fitting._fit import Call, read_call
+from ncjax.fitting._result import model_of
+from ncjax.fitting.inputs._containers import DataLike
+from ncjax.fitting.inputs._numbers import Numbers
+from ncjax.inference._transect import Transect, refuse_robust
+from ncjax.models._parameters import Kind
+from ncjax.runtime._debugging import undebugged
+
+# With this many, the parts near the estimate are at most 1.5 standard errors apart in a series of
+# a million values, and the midpoint rule is good to a thousandth.
+PARTS = 16
+# w, in standard errors.
+WIDTH = 2.0
+# A part's weight needs its log-likelihood only to this, which saves a step of each search.
+TOLERANCE = 1e-3
+# By default the prior leaves out laws that have no mean.
+LEAST_DF = 1.0
+# If every part's log-likelihood is this far below the fit's, the grid has stepped over the peak.
+MISSED = 3.0
+
+
+def _shape_name(call: Call) -> str:
+    model = call.job.model
+    if model.event_rank:
+        raise ValueError(f"predictive needs a univariate family, not {model.name!r}")
+    if call.recipe.design.has_covariates:
+        raise ValueError(
+            "a regression has another law at each row, so predictive takes no covariates: "
+            "use the fit's .predict(...)"
+        )
+    names = model.layout.named(Kind.CUT_OFF) or model.layout.named(Kind.DEGREES, Kind.SHAPE)
+    if len(names) != 1:
+        raise ValueError(
+            f"predictive averages over β, or over the t's df, and {model.name!r} has neither: "
+            "use its fit's .distribution"
+        )
+    return names[0]
+
+
+def _grid(transect: Transect) -> tuple[Numbers, Numbers]:
+    """The parts' shapes and the logarithms of their prior weights, each (series, PARTS)."""
+    xp, of, lower = transect.xp, transect.coordinate.of, transect.lower
+    if transect.kind is Kind.DEGREES:
+        lower = xp.maximum(lower, xp.minimum(LEAST_DF, transect.estimate / 2))
+    # On a bound there is no standard error, and the likelihood is seldom narrower than 1/√n.
+    count = transect.flat(transect.result.n_obs).astype(float)
+    width = WIDTH * xp.where(xp.isnan(transect.width), (count + 1) ** -0.5, transect.width)
+    first, last = (
+        xp.arcsinh((of(end) - of(transect.estimate)) / width) for end in (lower, transect.upper)
+    )
+    t = first + (last - first) * ((np.arange(PARTS)[None] + 0.5) / PARTS)
+    return transect.values_at(width * xp.sinh(t)), xp.log(xp.cosh(t))
+
+
+@undebugged
+def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixture:
+    """The law of each series' next value: fits along a grid of β, weighted by their likelihoods.
+
+    An estimated β bets that nothing much larger than the sample's largest value will come, and
+    loses heavily when it does. This average makes no such bet.
+
+    The prior is uniform in β^¼ within β's `bounds`. For a t it is uniform in 1/df, and leaves out
+    df below 1, or below half the estimate if that is less. The other parameters take their best
+    values at each point. As the prior reaches down to β = 0, E[exp X] is infinite under it, and
+    the mixture's is set by its smallest β. So give β a positive lower bound before you price with
+    it or take its high moments.
+
+    Args:
+        data: As for `fit`.
+        family: A univariate family that has a β, or `"t"` or `"two-piece-t"`.
+        **fit_options: Any other argument of `fit`, bar covariates.
+
+    Returns:
+        A mixture of 16 parts, with the batch's shape. It is NaN for a series whose fit failed.
+
+    Examples:
+        >>> levels = ncjax.datasets.manaus()
+        >>> averaged, fitted = ncjax.predictive(levels), ncjax.fit(levels).distribution
+        >>> print(f"{averaged.log_prob(40.0):.0f} {fitted.log_prob(40.0):.0f}")
+        -26 -83
+    """
+    progress = fit_options.pop("progress", False)
+    call = read_call(data, family, **fit_options)
+    refuse_robust(call, "predictive")
+    name = _shape_name(call)
+    result = call.result(progress)
+    if not isinstance(result.distribution, UnivariateDistribution):
+        raise ValueError(f"predictive needs a family of independent draws, not {family!r}")
+    transect = Transect.of(call, result, (name, ()))
+    xp, shape = transect.xp, (*result.status.shape, PARTS)
+    with unchecked():
+        grid, log_prior = _grid(transect)
+        fits = transect.refit(grid, grid, progress, TOLERANCE)
+        peak, converged = transect.flat(result.log_likelihood), transect.flat(result.converged)
+        gains = xp.where(
+            xp.asarray(fits.converged), xp.asarray(fits.log_likelihood) - peak, -np.inf
+        )
+        # The fit itself then stands in for the best part.
+        best = xp.argmax(gains, axis=1, keepdims=True)
+        is_best = best == np.arange(PARTS, dtype=best.dtype)[None]
+        is_fit = is_best & (gains < -MISSED) & converged
+        logits = xp.where(is_fit, 0, gains) + log_prior.astype(gains.dtype)
+        params = {
+            key: xp.where(is_fit, transect.flat(result.params[key]), xp.asarray(values))
+            for key, values in fits.params.items()
+        }
+        parts = model_of(result).distribution({k: v.reshape(shape) for k, v in params.items()})
+        return Mixture(parts, xp.where(converged, logits, np.nan).reshape(shape))

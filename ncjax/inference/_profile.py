@@ -1,0 +1,323 @@
+"""Profile-likelihood intervals.
+
+With ℓ(θ) the log-likelihood at the best values of the other parameters, the interval is where the
+root of the deviance, r(θ) = √(2·(ℓ(θ̂) − ℓ(θ))), stays below the normal quantile. r is nearly
+linear on each side of θ̂, so a cubic through four points of a grid finds where it crosses.
+"""
+
+import dataclasses
+import statistics
+import warnings
+from collections.abc import Hashable
+from types import ModuleType
+from typing import TYPE_CHECKING, Any, NamedTuple, final
+
+import jax
+import numpy as np
+from jax import Array
+
+from ncjax.distributions._constraints import Interval
+from ncjax.fitting._batch import Batch, Ends
+from ncjax.fitting._entries import Entry, EntryNames
+from ncjax.fitting._fit import Call, read_call
+from ncjax.fitting._tables import frame_of
+from ncjax.fitting.inputs._containers import DataLike
+from ncjax.fitting.inputs._numbers import Numbers
+from ncjax.inference._transect import Transect, refuse_robust
+from ncjax.models._parameters import Kind
+from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._trees import STATIC, is_traced
+from ncjax.runtime.eager._buffers import as_jax
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
+
+# On each side of the estimate. Near an end of a 95% interval they are half a standard error apart.
+POINTS = 32
+# The grid of a location or a scale stops this many standard errors out.
+FARTHEST = 1000.0
+# Nor does a scale's logarithm move by more than this, which keeps its square within float32.
+FARTHEST_LOG = 20.0
+# A shape without a standard error starts with steps of this share of the way to its bound.
+FINEST_SHARE = 1e-4
+# Newton's method starts on the chord, within a hundredth of a step of the cubic's root.
+ROOT_STEPS = 3
+# The largest |(x + 1)·x·(x − 1)| in [0, 1], by which a cubic's last coefficient counts.
+CUBIC_SIZE = 0.385
+# An end at which r may be off by more than this, as at a kink, gets a finer grid between its two
+# neighbours: of this many points, and this many times over.
+SETTLED, FINER_POINTS, REFINEMENTS = 0.002, 7, 2
+# A point of the grid that is this much more likely than the fit belongs to another maximum.
+HIGHER = 0.05
+SHAPES = (Kind.CUT_OFF, Kind.DEGREES, Kind.SHAPE)
+
+
+@final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class ProfileResult:
+    """Profile-likelihood intervals: a pytree whose arrays have the batch's shape in front.
+
+    Attributes:
+        estimate: The maximum-likelihood estimate. It and the ends are NaN if the fit failed.
+        lower: The interval's lower end.
+        upper: Its upper end.
+        open_below: Whether the likelihood never falls far enough on that side. The end is then
+            the parameter's bound, which may be infinite, and the data set no limit of their own.
+        open_above: Likewise.
+        grid: The values at which the parameter was fixed, rising along a last axis.
+        log_likelihood: The greatest log-likelihood at each of them; NaN where that fit failed.
+        name: The parameter's name.
+        level: The intervals' nominal coverage.
+        series_names: The names that the data gave the series, or None.
+    """
+
+    estimate: Array
+    lower: Array
+    upper: Array
+    open_below: Array
+    open_above: Array
+    grid: Array = dataclasses.field(repr=False)
+    log_likelihood: Array = dataclasses.field(repr=False)
+    name: str = dataclasses.field(metadata=STATIC)
+    level: float = dataclasses.field(metadata=STATIC)
+    series_names: tuple[Hashable, ...] | None = dataclasses.field(metadata=STATIC, repr=False)
+    _ends: Ends | None = dataclasses.field(metadata=STATIC, repr=False)
+
+    def to_frame(self) -> "DataFrame":
+        """A pandas DataFrame with a row for each series."""
+        names = ("estimate", "lower", "upper", "open_below", "open_above")
+        batch = Batch.of(self.lower.shape, self.series_names, self._ends)
+        return frame_of({n: np.ravel(getattr(self, n)) for n in names}, batch.frame_index())
+
+
+def _entry(call: Call, name: str) -> Entry:
+    model, recipe = call.job.model, call.recipe
+    labels = recipe.covariate_names, recipe.scale_covariate_names, call.panel.components
+    names = EntryNames(model, *labels)
+    whole, index = names.find(name, "profile")
+    parameter = model.layout.find(whole)
+    if not parameter.boundable:
+        raise ValueError(f"a multivariate {whole} cannot be profiled: its shape can")
+    if parameter.shape and not index:
+        index = (0,) * len(parameter.shape)
+        if parameter.size > 1:
+            raise ValueError(f"name one entry of {whole}, such as {names.label((whole, index))!r}")
+    return whole, index
+
+
+def _offsets(transect: Transect, progress: bool) -> tuple[Numbers, Numbers]:
+    """The grid's distances in u below and above the estimate, each (series, 1 + POINTS)."""
+    xp, kind, width = transect.xp, transect.kind, transect.width
+    if kind not in SHAPES and transect.entry[0] in transect.call.recipe.constrained:
+        # An estimate on the caller's bound has no error, but one without that bound does.
+        widest = transect.call.job.model.layout.find(transect.entry[0]).bounds
+        lower, upper = (xp.full_like(width, end) for end in widest)
+        freed = Transect.of(transect.call, transect.refit(lower, upper, progress), transect.entry)
+        width = xp.where(xp.isnan(width), freed.width, width)
+    of, shares = transect.coordinate.of, np.linspace(0, 1, 1 + POINTS)[None]
+
+    def towards(bound: Numbers) -> Numbers:
+        reach = xp.abs(of(bound) - of(transect.estimate))
+        if kind in SHAPES:
+            own = xp.where(xp.isnan(width), FINEST_SHARE * reach, width)
+        else:
+            own = xp.where(xp.isnan(width), _rough_width(transect), width)
+            reach = xp.minimum(reach, FARTHEST * own)
+            reach = xp.minimum(reach, FARTHEST_LOG) if kind is Kind.SCALE else reach
+        own = xp.where(own > 0, own, 1)
+        return own * xp.sinh(shares * xp.arcsinh(reach / own))
+
+    return towards(transect.lower), towards(transect.upper)
+
+
+def _rough_width(transect: Transect) -> Numbers:
+    """For a fit whose information is singular, or which failed."""
+    size = 1 if transect.kind is Kind.SCALE else transect.xp.abs(transect.estimate)
+    return size / transect.xp.sqrt(transect.flat(transect.result.n_obs).astype(float) + 1)
+
+
+class _Crossing(NamedTuple):
+    """Where r first passes its limit on one side. A field is (series, 1) unless it says otherwise.
+
+    Attributes:
+        offset: The distance in u.
+        is_open: Whether it never does.
+        is_rough: Whether a fit failed just before, so that the offset is the next point's.
+        is_unsettled: Whether a finer grid might move the offset.
+        bracket: The offsets of the points before and after, (series, 2).
+        falls: The log-likelihood's fall at those, (series, 2).
+    """
+
+    offset: Numbers
+    is_open: Numbers
+    is_rough: Numbers
+    is_unsettled: Numbers
+    bracket: Numbers
+    falls: Numbers
+
+
+def _cubic_root(x: Numbers, y: Numbers, start: Numbers, xp: ModuleType) -> tuple[Numbers, Numbers]:
+    """The root in [0, 1] of the cubic through four points, (series, 4), by divided differences.
+
+    The second result stands for the error in y: the size of the cubic term, and what is left over.
+    """
+    coefficients = [y[:, :1]]
+    for order in range(1, 4):
+        y = (y[:, 1:] - y[:, :-1]) / (x[:, order:] - x[:, :-order])
+        coefficients.append(y[:, :1])
+    for _ in range(ROOT_STEPS):
+        value, slope = coefficients[3], 0
+        for i in (2, 1, 0):
+            gap = start - x[:, i : i + 1]
+            value, slope = value * gap + coefficients[i], slope * gap + value
+        start = xp.clip(start - value / xp.where(slope > 0, slope, np.inf), 0, 1)
+    return start, xp.abs(coefficients[3]) * CUBIC_SIZE + xp.abs(value)
+
+
+def _crossing(offsets: Numbers, fall: Numbers, limit: float, xp: ModuleType) -> _Crossing:
+    """From the log-likelihood's `fall` at each offset, which is NaN where a fit failed."""
+    failed, has_fallen, last = xp.isnan(fall), fall > 0, fall.shape[1] - 1
+    excess = xp.where(has_fallen, xp.sqrt(2 * xp.where(has_fallen, fall, 1)), 0) - limit
+    is_open = ~xp.any(excess > 0, axis=1, keepdims=True)
+    outer = xp.where(is_open, last, xp.argmax(excess > 0, axis=1, keepdims=True))
+    two = outer + np.arange(-1, 1, dtype=outer.dtype)[None]
+    four = xp.clip(outer - 2, 0, last - 3) + np.arange(4, dtype=outer.dtype)[None]
+
+    def at(array: Numbers, places: Numbers) -> Numbers:
+        return xp.take_along_axis(array, places, axis=1)
+
+    near, step = at(offsets, outer - 1), at(offsets, outer) - at(offsets, outer - 1)
+    inside, outside = at(excess, outer - 1), xp.where(is_open, 1, at(excess, outer))
+    chord, x = inside / (inside - outside), (at(offsets, four) - near) / xp.where(step > 0, step, 1)
+    cubic, error = _cubic_root(
+        xp.where(step > 0, x, four.astype(x.dtype)), at(excess, four), chord, xp
+    )
+    has_gap, is_rough = xp.any(at(failed, four), axis=1, keepdims=True), at(failed, outer - 1)
+    return _Crossing(
+        offset=near + step * xp.where(is_rough, 1, xp.where(has_gap, chord, cubic)),
+        is_open=is_open,
+        is_rough=is_rough & ~is_open,
+        is_unsettled=(has_gap | (error > SETTLED)) & ~is_open,
+        bracket=at(offsets, two),
+        falls=at(fall, two),
+    )
+
+
+def _likelihoods(transect: Transect, grid: Numbers, progress: bool) -> Numbers:
+    """The better of two searches at each point. A missed maximum would cut the interval short."""
+    xp, is_warm = transect.xp, np.repeat([False, True], grid.shape[1])
+    twice = xp.concatenate([grid, grid], axis=1)
+    fits = transect.refit(twice, twice, progress, is_warm=is_warm)
+    found = xp.where(xp.asarray(fits.converged), xp.asarray(fits.log_likelihood), -np.inf)
+    cold, warm = xp.split(found, 2, axis=1)
+    best = xp.where(warm > cold, warm, cold)
+    return xp.where(best > -np.inf, best, np.nan)
+
+
+def _refined(
+    transect: Transect, crossings: list[_Crossing], limit: float, progress: bool
+) -> list[_Crossing]:
+    """The lower and the upper crossing, from a finer grid in each bracket that needs one."""
+    xp, shares = transect.xp, np.linspace(0, 1, FINER_POINTS + 2)[None]
+    offsets = [c.bracket[:, :1] * (1 - shares) + c.bracket[:, 1:] * shares for c in crossings]
+    grids = [
+        xp.where(crossing.is_unsettled, transect.values_at(sign * own[:, 1:-1]), np.nan)
+        for sign, crossing, own in zip((-1, 1), crossings, offsets, strict=True)
+    ]
+    peak = transect.flat(transect.result.log_likelihood)
+    falls = (peak - _likelihoods(transect, xp.concatenate(grids, 1), progress)).astype(float)
+
+    def finer(old: _Crossing, own: Numbers, fall: Numbers) -> _Crossing:
+        fall = xp.concatenate([old.falls[:, :1], fall, old.falls[:, 1:]], axis=1)
+        pairs = zip(_crossing(own, fall, limit, xp), old, strict=True)
+        return _Crossing._make(xp.where(old.is_unsettled, *pair) for pair in pairs)
+
+    return list(map(finer, crossings, offsets, xp.split(falls, 2, axis=1)))
+
+
+def _warn_of_doubts(falls: list[Numbers], crossings: list[_Crossing], limit: float) -> None:
+    def is_higher(fall: Numbers) -> Numbers:
+        is_within = np.cumsum(fall > limit**2 / 2, axis=1) == 0
+        return np.any(is_within & (fall < -HIGHER), axis=1)
+
+    doubts = {
+        "the likelihood rises above the fit's": is_higher(falls[0]) | is_higher(falls[1]),
+        "fits near an end failed": crossings[0].is_rough | crossings[1].is_rough,
+    }
+    for reason, holds in doubts.items():
+        if count := np.count_nonzero(holds):
+            message = f"for {count} of {len(holds)} series {reason}, so the interval is too wide"
+            warnings.warn(f"{message}: look at log_likelihood", RuntimeWarning, stacklevel=4)
+
+
+@undebugged
+def profile(
+    data: DataLike, family: str, name: str, *, level: float = 0.95, **fit_options: Any
+) -> ProfileResult:
+    """The values of one parameter that a likelihood-ratio test would not reject.
+
+    Unlike an estimate ± its error, or the bootstrap, this holds up near a bound such as β = 0.
+    After the fit, every series is refitted at 64 fixed values, all in one batch. Only where the
+    profile bends sharply at an end are more values added. The interval is the stretch around the
+    estimate, and never passes the parameter's `bounds`.
+
+    Args:
+        data: As for `fit`.
+        family: As for `fit`.
+        name: A scalar parameter or one entry of a vector, such as `"beta"` or `"coef[size]"`.
+        level: The intervals' nominal coverage.
+        **fit_options: Any other argument of `fit`.
+
+    Returns:
+        The intervals, which of their ends are open, and the profile itself.
+
+    Examples:
+        >>> found = ncjax.profile(ncjax.datasets.manaus(), "t", "df")
+        >>> print(f"{found.lower:.1f} {found.upper:.1f}", found.open_above)
+        4.6 10.0 False
+    """
+    Interval(0, 1).check("level", level)
+    limit = statistics.NormalDist().inv_cdf((1 + float(level)) / 2)
+    progress = fit_options.pop("progress", False)
+    call = read_call(data, family, **fit_options)
+    refuse_robust(call, "profile")
+    entry = _entry(call, name)
+    result = call.result(progress)
+    transect = Transect.of(call, result, entry)
+    if not is_traced(transect.lower) and np.any(transect.lower == transect.upper):
+        raise ValueError(f"{name} is fixed, so it has no profile")
+    xp, converged = transect.xp, transect.flat(result.converged)
+
+    with np.errstate(all="ignore"):
+        below, above = offsets = _offsets(transect, progress)
+        grid = transect.values_at(xp.concatenate([-below[:, :0:-1], above[:, 1:]], axis=1))
+        found = _likelihoods(transect, grid, progress)
+        peak = transect.flat(result.log_likelihood)
+        curve = xp.concatenate([found[:, :POINTS], peak, found[:, POINTS:]], axis=1)
+        falls = [(peak - side).astype(float) for side in (curve[:, POINTS::-1], curve[:, POINTS:])]
+        crossings = [_crossing(*side, limit, xp) for side in zip(offsets, falls, strict=True)]
+        for _ in range(REFINEMENTS):
+            if xp is not np or any(crossing.is_unsettled.any() for crossing in crossings):
+                crossings = _refined(transect, crossings, limit, progress)
+        low, high = crossings
+        numbers = {
+            "estimate": transect.flat(xp.asarray(result.params[entry[0]])[..., *entry[1]]),
+            "lower": xp.where(low.is_open, transect.lower, transect.values_at(-low.offset)),
+            "upper": xp.where(high.is_open, transect.upper, transect.values_at(high.offset)),
+            "grid": xp.concatenate([grid[:, :POINTS], transect.estimate, grid[:, POINTS:]], axis=1),
+            "log_likelihood": curve,
+        }
+        arrays = {k: xp.where(converged, v, np.nan).astype(peak.dtype) for k, v in numbers.items()}
+    if xp is np:
+        _warn_of_doubts(falls, crossings, limit)
+    arrays |= {"open_below": low.is_open & converged, "open_above": high.is_open & converged}
+    shape = result.status.shape
+    arrays = {k: v.reshape(shape + v.shape[1:] * (v.shape[1] > 1)) for k, v in arrays.items()}
+    return ProfileResult(
+        **(as_jax(arrays) if xp is np else arrays),
+        name=name,
+        level=float(level),
+        series_names=result.series_names,
+        _ends=call.recipe.ends,
+    )

@@ -1,0 +1,163 @@
+"""Refitting every series along a grid of one of its parameters, in one batch.
+
+A grid is laid out in a coordinate u of the parameter, in which the likelihood is smooth up to the
+bounds. Its points are û + w·sinh t for evenly spaced t: as fine as the likelihood's width w needs
+near the estimate û, and ever coarser away from it. So one grid serves a series of any length.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from types import ModuleType
+from typing import NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ncjax.fitting._assembly import assemble
+from ncjax.fitting._entries import Entry, entries_of
+from ncjax.fitting._fit import Call
+from ncjax.fitting._result import FitResult, model_of
+from ncjax.fitting.inputs._numbers import Numbers
+from ncjax.fitting.inputs._views import take_rows
+from ncjax.fitting.running._batching import solve_all
+from ncjax.models._observations import Data
+from ncjax.models._parameters import Constraints, Kind
+from ncjax.optimize._minimise import Limits
+from ncjax.runtime._trees import is_traced
+
+
+class Coordinate(NamedTuple):
+    """An increasing and concave function u of a parameter, for arrays of (series, points).
+
+    Attributes:
+        of: u at a value.
+        value_at: Its inverse.
+    """
+
+    of: Callable[[Numbers], Numbers]
+    value_at: Callable[[Numbers], Numbers]
+
+
+@dataclasses.dataclass(frozen=True)
+class Transect:
+    """One entry of a call's parameters. Its arrays are (series, 1), and have no derivatives.
+
+    Attributes:
+        call: The call.
+        result: Its fit.
+        entry: The entry.
+        xp: NumPy, unless the fit is being traced.
+        estimate: Its estimate or, for a series that failed, any value within its bounds.
+        error: Its standard error, or NaN.
+        lower: Its lower bound.
+        upper: Its upper bound.
+    """
+
+    call: Call
+    result: FitResult
+    entry: Entry
+    xp: ModuleType
+    estimate: Numbers
+    error: Numbers
+    lower: Numbers
+    upper: Numbers
+
+    @classmethod
+    def of(cls, call: Call, result: FitResult, entry: Entry) -> Self:
+        """The transect through the call's `result`."""
+        xp, (name, index) = jnp if is_traced(result) else np, entry
+        place = entries_of(call.job.model).index(entry)
+
+        def column(values: Numbers, index: tuple[int, ...]) -> Numbers:
+            values = jax.lax.stop_gradient(values) if xp is jnp else values
+            return xp.asarray(values)[..., *index].reshape(-1, 1).astype(float)
+
+        lower, upper = (column(end, (place,)) for end in call.job.constraints.bounds)
+        estimate, error = column(result.params[name], index), column(result.stderr[name], index)
+        estimate = xp.where(xp.isnan(estimate), xp.clip(1, lower, upper), estimate)
+        return cls(call, result, entry, xp, estimate, error, lower, upper)
+
+    @property
+    def kind(self) -> Kind:
+        """That of the parameter."""
+        return self.call.job.model.layout.find(self.entry[0]).kind
+
+    @property
+    def coordinate(self) -> Coordinate:
+        """β's fourth root, minus the reciprocal of a df, a scale's logarithm, or else the value."""
+        xp = self.xp
+        if self.kind is Kind.CUT_OFF:
+            return Coordinate(lambda beta: beta**0.25, lambda u: u**4)
+        if self.kind is Kind.DEGREES:
+            shift = xp.where(self.lower > 0, 0, 1 - self.lower)
+            return Coordinate(lambda df: -1 / (df + shift), lambda u: -1 / u - shift)
+        if self.kind is Kind.SCALE:
+            return Coordinate(xp.log, xp.exp)
+        return Coordinate(lambda value: value, lambda u: u)
+
+    @property
+    def width(self) -> Numbers:
+        """One standard error, in the coordinate; NaN if there is none."""
+        of = self.coordinate.of
+        width = of(self.estimate + self.error) - of(self.estimate)
+        return self.xp.where((width > 0) & (width < np.inf), width, np.nan)
+
+    def flat(self, values: Numbers) -> Numbers:
+        """An array of the batch's shape as (series, 1)."""
+        return self.xp.asarray(values).reshape(-1, 1)
+
+    def values_at(self, offsets: Numbers) -> Numbers:
+        """The parameter at these distances in u from its estimate, (series, points)."""
+        of, value_at = self.coordinate
+        return self.xp.clip(value_at(of(self.estimate) + offsets), self.lower, self.upper)
+
+    def refit(
+        self,
+        lower: Numbers,
+        upper: Numbers,
+        progress: bool,
+        tol: float | None = None,
+        is_warm: np.ndarray | None = None,
+    ) -> FitResult:
+        """The fits, (series, points), with these bounds on the entry. A failure does not warn.
+
+        A point whose bounds are NaN is not searched, and nor is a series whose own fit failed.
+        One that `is_warm`, (points,), starts from the fit's estimates, and not where `fit` would.
+        """
+        job, xp, (count, points) = self.call.job, self.xp, lower.shape
+        rows = np.repeat(np.arange(count), points)
+        is_chosen = np.array([[entry == self.entry for entry in entries_of(job.model)]])
+        wanted = self.flat(self.result.converged)
+        columns = (xp.where(wanted, end, np.nan).reshape(-1, 1) for end in (lower, upper))
+        constraints = Constraints._make(
+            xp.where(is_chosen, column, xp.asarray(table)[rows])
+            for table, column in zip(job.constraints, (*columns, np.nan), strict=True)
+        )
+        constrained = self.call.recipe.constrained | {self.entry[0]}
+        model = model_of(self.result).for_constraints(constraints, constrained, frozenset())
+        if is_warm is not None:
+            params = jax.lax.stop_gradient(self.result.params) if xp is jnp else self.result.params
+            fitted = model.layout.pack(params, self.result.status.shape, xp)
+            fitted = fitted.reshape(count, is_chosen.size)[rows].astype(float)
+            is_given = np.tile(is_warm, count)[:, None] & ~is_chosen
+            constraints = constraints._replace(init=xp.where(is_given, fitted, constraints.init))
+        limits = job.limits
+        if tol is not None and "tol" not in self.call.recipe.search:
+            limits = Limits._make([limits.max_steps, np.asarray(tol, job.dtype)])
+        job = job._replace(
+            model=model,
+            limits=limits,
+            data=Data._make(take_rows(field, rows) for field in job.data),
+            is_shared=Data(False, False, False, False),
+            constraints=constraints,
+        )
+        panel = dataclasses.replace(self.call.panel, batch_shape=(count, points), names=None)
+        recipe = dataclasses.replace(self.call.recipe, ends=None)
+        return assemble(job, solve_all(job, progress), panel, recipe)
+
+
+def refuse_robust(call: Call, function: str) -> None:
+    """Raise, since the likelihood itself has no robust form."""
+    if call.job.robust:
+        raise ValueError(f"{function} takes the family to be right, so cov_type cannot be 'robust'")

@@ -1,0 +1,171 @@
+"""Profile intervals, predictive laws and the test of fit."""
+
+import pickle
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import integrate, optimize, special, stats
+
+import ncjax
+
+KEY = jax.random.key(0)
+HEIGHTS, LEVELS = ncjax.datasets.athletes(), ncjax.datasets.manaus()
+
+
+def t_at(y, df):
+    """SciPy's law of this df that fits best."""
+    search = optimize.minimize(
+        lambda p: -stats.t.logpdf(y, df, p[0], np.exp(p[1])).sum(), [np.median(y), np.log(y.std())]
+    )
+    return stats.t(df, search.x[0], np.exp(search.x[1]))
+
+
+def test_a_profile_against_scipy(compilations):
+    ncjax.fit(HEIGHTS, "t")
+    compilations.clear()
+    with pytest.warns(RuntimeWarning, match="1 of 3 series failed"):
+        found = ncjax.profile({"levels": LEVELS, "heights": HEIGHTS, "flat": np.ones(9)}, "t", "df")
+    assert not compilations
+    frame = pickle.loads(pickle.dumps(found)).to_frame()
+    for y, name, ends in ((LEVELS, "levels", ["lower", "upper"]), (HEIGHTS, "heights", ["lower"])):
+        peak = t_at(y, frame.loc[name, "estimate"]).logpdf(y).sum()
+        falls = [peak - t_at(y, end).logpdf(y).sum() for end in frame.loc[name, ends]]
+        assert_allclose(falls, stats.chi2.ppf(0.95, 1) / 2, atol=2e-3)
+    assert np.all(np.diff(found.grid[0]) > 0)
+    at_point = t_at(LEVELS, float(found.grid[0, 15])).logpdf(LEVELS).sum()
+    assert_allclose(found.log_likelihood[0, 15], at_point, atol=1e-6)
+    assert frame.loc["flat", ["lower", "upper"]].isna().all()
+
+    wide = ncjax.profile(HEIGHTS, "t", "df", level=0.9999)
+    assert (wide.open_below, wide.open_above, wide.upper) == (False, True, 200)
+
+
+def test_a_profile_at_a_bound():
+    y = stats.t.ppf((np.arange(300) + 0.5) / 300, 2)
+    found, result = ncjax.profile(y, "nc2", "beta"), ncjax.fit(y, "nc2")
+    assert (found.estimate, found.lower, found.open_below, found.open_above) == (0, 0, True, False)
+    at_end = ncjax.fit(y, "nc2", fixed={"beta": found.upper})
+    assert_allclose(2 * (result.log_likelihood - at_end.log_likelihood), 3.8415, atol=2e-3)
+    with pytest.raises(ValueError, match="is fixed"):
+        ncjax.profile(y, "nc2", "beta", fixed={"beta": 0.1})
+    with pytest.raises(ValueError, match="loc, scale, beta"):
+        ncjax.profile(y, "nc2", "df")
+    with pytest.raises(ValueError, match="robust"):
+        ncjax.profile(y, "nc2", "beta", cov_type="robust")
+
+
+def test_a_profile_follows_the_fits_own_maximum():
+    """With β fixed near 0.45, this N-t likelihood has a second maximum, near df = 0."""
+    y = stats.t.ppf((np.arange(3000) + 0.5) / 3000, 12)
+    upper, result = ncjax.profile(y, "normal-t", "beta").upper, ncjax.fit(y, "normal-t")
+    assert upper > 0.6
+    at_end = ncjax.fit(y, "normal-t", fixed={"beta": upper})
+    assert_allclose(2 * (result.log_likelihood - at_end.log_likelihood), 3.8415, atol=0.03)
+
+
+def test_the_profile_of_a_slope_has_its_closed_form(rng):
+    x = pd.DataFrame(rng.normal(size=(15, 2)) * [1, 1e6], columns=["size", "age"])
+    y = x["size"] + rng.normal(size=15)
+    design = np.column_stack([np.ones(15), x])
+    line, (squares,), *_ = np.linalg.lstsq(design, y)
+    per_square = np.linalg.inv(design.T @ design)[2, 2]
+    growth = np.exp(stats.chi2.ppf(0.95, 1) / 15)  # Of the sum of squares, at each end.
+    half = np.sqrt(squares * (growth - 1) * per_square)
+    found = ncjax.profile(y, "normal", "coef[age]", covariates=x)
+    assert_allclose([found.lower, found.upper], line[2] + [-half, half], atol=1e-3 * half)
+
+    floor = line[2] + half
+    found = ncjax.profile(
+        y, "normal", "coef[age]", covariates=x, bounds={"coef[age]": (floor, None)}
+    )
+    assert (found.lower, found.open_below) == (floor, True)
+    expected = line[2] + np.sqrt(squares * (growth**2 - 1) * per_square)
+    assert_allclose(found.upper, expected, atol=1e-3 * half)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("beta", [0.02, 0.1, 0.5])
+def test_profile_intervals_cover(beta):
+    found = ncjax.profile(ncjax.NC(2, beta).sample(KEY, (1000, 100)), "nc2", "beta")
+    assert 0.93 <= np.mean((found.lower <= beta) & (beta <= found.upper)) <= 0.98
+
+
+def density(law, x):
+    """That of a mixture of t laws, by SciPy."""
+    parts = stats.t(*(np.asarray(getattr(law.components, n)) for n in ("df", "loc", "scale")))
+    return parts.pdf(x[:, None]) @ special.softmax(np.asarray(law.logits))
+
+
+@pytest.mark.parametrize(("count", "df", "ends"), [(60, 4, (0.005, 1)), (30_000, 5, (0.17, 0.23))])
+def test_the_predictive_is_the_integral_over_its_prior(count, df, ends):
+    y, x = stats.t.ppf((np.arange(count) + 0.5) / count, df), np.array([0.0, 3.0, 30.0])
+    nodes, weights = special.roots_legendre(20)
+    laws = [t_at(y, 1 / u) for u in np.interp(nodes, [-1, 1], ends)]
+    weights = special.softmax(np.log(weights) + [law.logpdf(y).sum() for law in laws])
+    expected = weights @ [law.pdf(x) for law in laws]
+    assert_allclose(density(ncjax.predictive(y, "t"), x), expected, rtol=3e-3)
+
+
+def test_the_predictive_of_a_batch():
+    data = np.stack([LEVELS[:100], HEIGHTS, np.ones(100)])
+    with pytest.warns(RuntimeWarning, match="1 of 3 series failed"):
+        law = ncjax.predictive(data, "nc2", bounds={"beta": (0.2, 0.6)})
+    assert (law.batch_shape, law.logits.shape) == ((3,), (3, 16))
+    assert 0.2 < law.components.beta[:2].min() < law.components.beta[:2].max() < 0.6
+    assert_array_equal(np.isnan(law.log_prob(170.0)), [False, False, True])
+    with pytest.raises(ValueError, match="has neither"):
+        ncjax.predictive(HEIGHTS, "normal")
+    with pytest.raises(ValueError, match="no covariates"):
+        ncjax.predictive(HEIGHTS, covariates=LEVELS[:100])
+
+
+def test_the_predictive_survives_a_bad_tick():
+    y = np.append(LEVELS, 1e9)
+    law, fitted = ncjax.predictive(y), ncjax.fit(y).distribution
+    heaviest = np.argmax(law.logits)
+    assert_allclose(law.components.scale[heaviest], fitted.scale, rtol=0.05)
+
+
+@pytest.mark.thorough
+def test_profile_and_predictive_have_gradients(rng):
+    def figures(y):
+        law = ncjax.predictive(y, "t", tol=1e-12)
+        mean_df = jax.nn.softmax(law.logits) @ law.components.df
+        return ncjax.profile(y, "normal", "scale", tol=1e-12).lower + mean_df
+
+    y, direction = rng.standard_t(3, 300), rng.normal(size=300)
+    value, slope = jax.jit(lambda y: jax.jvp(figures, (y,), (direction,)))(y)
+    assert_allclose(value, figures(y), rtol=1e-6)
+    difference = figures(y + 1e-4 * direction) - figures(y - 1e-4 * direction)
+    assert_allclose(slope, difference / 2e-4, rtol=1e-2)
+
+
+def test_the_statistic_is_anderson_and_darlings():
+    y, weights = np.append(HEIGHTS, np.nan), np.arange(101) % 3
+    for given, sample in ((None, HEIGHTS), (weights, np.repeat(HEIGHTS, weights[:100]))):
+        ordered, law = np.sort(sample), stats.norm(sample.mean(), sample.std())
+        # A² = n·∫ (Fₙ − u)²/(u·(1 − u)) du, between each pair of neighbours.
+        knots, n = [0, *law.cdf(ordered), 1], len(sample)
+        pieces = (
+            integrate.quad(lambda u, i=i, n=n: (i / n - u) ** 2 / (u - u * u), *knots[i : i + 2])[0]
+            for i in range(n + 1)
+        )
+        found = ncjax.goodness_of_fit(y, "normal", KEY, draws=9, weights=given)
+        assert_allclose(found.statistic, n * sum(pieces), rtol=1e-6)
+    with pytest.raises(ValueError, match="univariate"):
+        ncjax.goodness_of_fit(np.ones((9, 2)), "mv-t", KEY)
+
+
+def test_the_power_of_the_test(rng):
+    found = ncjax.goodness_of_fit(pd.DataFrame(rng.exponential(size=(80, 9))), "t", KEY, draws=39)
+    assert found.to_frame()["p_value"].max() <= 0.05
+
+
+@pytest.mark.thorough
+def test_the_size_of_the_test(rng):
+    p_value = ncjax.goodness_of_fit(rng.standard_t(4, (2000, 80)), "t", KEY, draws=19).p_value
+    for level in (0.05, 0.1):  # Each range is three standard errors.
+        assert abs(np.mean(p_value <= level) - level) < 3 * np.sqrt(level * (1 - level) / 2000)
