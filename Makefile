@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := waiting fitting members sums models scale maxima
+BENCHMARKS := waiting fitting members sums models scale maxima forecasts coverage
 GPU_JAX := 0.10.2
 
 .PHONY: demo test test-thorough check-gpu lint docs benchmarks

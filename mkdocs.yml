@@ -8,6 +8,7 @@ nav:
   - Choosing a law: laws.md
   - Sums, portfolios, mixtures: combining.md
   - Fitting: fitting.md
+  - Forecasts, intervals and tests: inference.md
   - In your models: models.md
   - Finance: finance.md
   - The command: command.md

@@ -30,7 +30,8 @@ def shape():
     heading("β", "`profile`", "`bootstrap`", "`conf_int`")
     for seed, beta in enumerate((0.02, 0.1, 0.5)):
         data = np.asarray(ncjax.NC(2, beta).sample(jax.random.key(seed), (SERIES, 100)))
-        result, found = ncjax.fit(data, "nc2"), ncjax.profile(data, "nc2", "beta")
+        result = ncjax.fit(data, "nc2")
+        found = ncjax.profile(data, "nc2", "beta")
         drawn = ncjax.bootstrap(result[:SIMULATED_SERIES], jax.random.key(9), DRAWS)
         row(
             str(beta),
@@ -42,7 +43,7 @@ def shape():
 
 def regression():
     """A slope on one normal covariate, with errors from the family that is fitted."""
-    heading("Family", "Points", "`conf_int`", "`conf_int`, robust", "`profile`")
+    heading("Family", "Points", "`conf_int`", "`conf_int`, robust")
     rng = np.random.default_rng(0)
     for family, law in (("normal", ncjax.NC(1, 1.0)), ("nc2", ncjax.NC(2, 0.1))):
         for count in (10, 20, 50):
@@ -52,8 +53,6 @@ def regression():
                 ncjax.fit(y, family, covariates=x, cov_type=kind).conf_int()["coef"]
                 for kind in ("observed", "robust")
             ]
-            found = ncjax.profile(y, family, "coef[0]", covariates=x)
-            intervals.append((found.lower, found.upper))
             row(f"`{family}`", str(count), *(covers(*ends, 1.0) for ends in intervals))
 
 

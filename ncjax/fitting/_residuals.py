@@ -18,6 +18,7 @@ from ncjax.fitting.inputs._labels import Labelled, positions, read_labelled
 from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.fitting.inputs._panel import Panel, Rows
 from ncjax.fitting.inputs._reading import read_panel
+from ncjax.fitting.inputs._views import padded
 from ncjax.models._model import Model
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Params
@@ -92,19 +93,6 @@ def _normal_score(log_below: Array, log_above: Array) -> Array:
         z -= (log_ndtr(z) - target) * math.sqrt(math.pi / 2) * erfcx(-z * math.sqrt(0.5))
     z = jnp.where(is_finite, z, lax.stop_gradient(log_p))
     return jnp.where(is_low, z, -z)
-
-
-def padded(rows: Rows, dtype: np.dtype, xp: Any = np) -> Numbers:
-    """Any rows as one array, with NaN after the end of a short series."""
-    if not isinstance(rows, list):
-        return xp.asarray(rows[:]).astype(dtype)
-    length = max(map(len, rows))
-
-    def lengthen(row: Numbers) -> Numbers:
-        extra = [(0, length - len(row))] + [(0, 0)] * (row.ndim - 1)
-        return xp.pad(xp.asarray(row).astype(dtype), extra, constant_values=np.nan)
-
-    return xp.stack([lengthen(row) for row in rows])
 
 
 def _aligned_covariates(

@@ -18,11 +18,12 @@ from jax import Array
 
 from ncjax.fitting._batch import Batch, Ends
 from ncjax.fitting._fit import read_call
-from ncjax.fitting._residuals import log_tails, padded
+from ncjax.fitting._residuals import log_tails
 from ncjax.fitting._result import FitResult, model_of
 from ncjax.fitting._tables import frame_of
 from ncjax.fitting.inputs._containers import DataLike
 from ncjax.fitting.inputs._numbers import Numbers
+from ncjax.fitting.inputs._views import padded
 from ncjax.inference._simulation import monte_carlo_p_value, refit_simulated, used_design
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_univariate_model

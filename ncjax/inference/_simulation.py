@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array
 
 from ncjax.fitting._fit import Call, fit
-from ncjax.fitting._residuals import padded
 from ncjax.fitting._result import (
     FitResult,
     batch_of,
@@ -29,6 +28,7 @@ from ncjax.fitting.inputs._alignment import (
 from ncjax.fitting.inputs._containers import DataLike, Names
 from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.fitting.inputs._panel import Panel
+from ncjax.fitting.inputs._views import padded
 from ncjax.models._observations import Data
 from ncjax.runtime._trees import is_traced
 

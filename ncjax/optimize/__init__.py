@@ -5,7 +5,8 @@ from their starts to a `Solution`, in the order of `_schedule.py`. It poses each
 unbounded coordinates of `_coordinates.py`, and runs the one loop of `_minimise.py`, which drives
 `_newton.py` or any other optax optimiser on the derivatives of `_taylor.py`. `_solution.py` then
 decides which entries lie on a bound, their covariance and the `Status` (`_status.py`). None of that
-is differentiated: `_implicit.py` gives the solution its derivatives afterwards.
+is differentiated: `_implicit.py` gives the solution its derivatives afterwards, and `_sandwich.py`
+the covariance that holds even if the model is wrong.
 
 Shapes are written with `entries` for the vector's length, and `series` for the batch's.
 """

@@ -72,6 +72,8 @@ def test_table_and_plot_keep_markup_as_text(heights, capsys, tmp_path):
     )
     output = capsys.readouterr().out
     assert all(part in output for part in (NAMES[1], "nc2 *", "-349.364"))
+    assert output.startswith("Least AIC in 2 series: nc2 1, t 0, no fit 1")
+    assert max(map(len, output.splitlines())) <= 80
     assert picture.read_bytes().startswith(b"\x89PNG")
 
 

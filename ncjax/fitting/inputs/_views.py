@@ -1,6 +1,7 @@
 """Rows that overlap or repeat: the windows of a series, or one series against a grid."""
 
 import dataclasses
+from types import ModuleType
 
 import jax.numpy as jnp
 import numpy as np
@@ -56,6 +57,19 @@ def take_rows(rows: Rows | None, chosen: np.ndarray) -> Rows | None:
     if isinstance(rows, np.ndarray):
         return RowView(rows[:, None], chosen)
     return _gathered(rows, (chosen,))
+
+
+def padded(rows: Rows, dtype: np.dtype, xp: ModuleType = np) -> Numbers:
+    """Any rows as one array, with NaN after the end of a short series."""
+    if not isinstance(rows, list):
+        return xp.asarray(rows[:]).astype(dtype)
+    length = max(map(len, rows))
+
+    def lengthen(row: Numbers) -> Numbers:
+        extra = [(0, length - len(row))] + [(0, 0)] * (row.ndim - 1)
+        return xp.pad(xp.asarray(row).astype(dtype), extra, constant_values=np.nan)
+
+    return xp.stack([lengthen(row) for row in rows])
 
 
 def _check_count(name: str, value: object) -> None:
