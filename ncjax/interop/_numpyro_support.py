@@ -37,7 +37,7 @@ class _OntoRange(transforms.Transform):
         self._range = codomain
 
     @property
-    def codomain(self) -> constraints.Constraint:  # type: ignore[override]
+    def codomain(self) -> constraints.Constraint:
         return self._range
 
     def _choose(self, u: ArrayLike, formulas: Any) -> Array:

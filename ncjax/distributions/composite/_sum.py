@@ -61,7 +61,7 @@ class Sum(Composite):
         -1.8444
     """
 
-    _static = ("n",)
+    _static: ClassVar[tuple[str, ...]] = ("n",)
     _parts = ("base",)
     _ranges: ClassVar = {}
     n: int
