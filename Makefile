@@ -3,6 +3,9 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 BENCHMARKS := waiting fitting members sums models scale maxima forecasts coverage
 GPU_JAX := 0.10.2
+# XLA may hurry through these folders' tests, but for those of accuracy. The others run many fits.
+MOSTLY_COMPILING := tests/laws tests/eager tests/ecosystem
+ACCURACY := accuracy.py or test_fast_paths
 
 .PHONY: demo test test-thorough check-gpu lint docs benchmarks
 
@@ -13,7 +16,9 @@ test: $(VENV)/.test
 	$(BIN)/pytest -n 2 -q -m "not thorough"
 
 test-thorough: $(VENV)/.test
-	NCJAX_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -q -k "thorough or test_accuracy or test_fast_paths"
+	$(BIN)/pytest -n 2 -q -k "thorough and not ($(ACCURACY))" $(MOSTLY_COMPILING)
+	NCJAX_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -q -k "$(ACCURACY)" $(MOSTLY_COMPILING)
+	NCJAX_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -q -m thorough $(addprefix --ignore=,$(MOSTLY_COMPILING))
 
 check-gpu: .venv-gpu/.compiler
 	.venv-gpu/bin/python -m benchmarks.gpu_memory
