@@ -333,7 +333,7 @@ class Elliptical(Distribution):
         given, others = Subset.of(indices, self.event_shape[0])
         if not len(others):
             raise ValueError("indices must leave at least one component that is not given")
-        if isinstance(indices, int | np.integer):
+        if not np.ndim(indices):
             bench = Workbench.for_values({"values": values})
             values = bench.finished(bench.arrays[0][..., None])
         bench, law, point = self._with_vector("values", values, count := len(given))

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._leaves import CPU_POINTS, Shape, Sharing, at_rank, roles_of
+from ncjax.distributions._leaves import Shape, Sharing, at_rank, roles_of
 from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
 from ncjax.runtime._arguments import argument_names, broadcast_or_explain
 from ncjax.runtime._debugging import debugged_as_one_step
@@ -33,8 +33,9 @@ if TYPE_CHECKING:
 Method = TypeVar("Method", bound=Callable[..., object])
 Tree = TypeVar("Tree")
 
-# One point pays for a whole tile, so a tile of points that each take a quadrature is this narrow.
-FEW_COSTLY_POINTS = 2
+# One point pays for a whole tile, so those of a prepared law are narrow: for any member, and for
+# one that takes tails.
+COSTLY_TILES = (2, 8)
 # An accelerator takes as many such groups of prepared laws as fit.
 PREPARED_LAWS = 16
 
@@ -138,7 +139,7 @@ def operands_of(law: "Batch", leaves: list[np.ndarray]) -> list[Operand]:
 def _route(law: "Batch", set_width: int | None, has_points: bool) -> tuple[int | None, bool]:
     """The last two arguments of `sweep`, for a formula that asks for this `set_width`."""
     if law.sharing is Sharing.MOST_OF_THE_WORK and has_points:
-        return (FEW_COSTLY_POINTS if set_width is None else CPU_POINTS), True
+        return COSTLY_TILES[set_width is not None], True
     return (set_width if law.sharing is Sharing.A_TABLE else None), False
 
 

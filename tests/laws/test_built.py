@@ -82,6 +82,13 @@ def test_sums_with_closed_forms(law, peer):
 
 
 @thorough
+def test_the_shortfall_of_a_bounded_sum():
+    peer = stats.gamma(2, scale=3)
+    true = -peer.mean() * stats.gamma.cdf(peer.ppf(0.01), 3, scale=3) / 0.01
+    assert_allclose(finance.expected_shortfall(Sum(ExpLomax(2.0, 1.0, 3.0), 2)), true, rtol=1e-9)
+
+
+@thorough
 def test_a_sums_shortfall_where_the_mean_barely_exists():
     """Far out, it is the quantile times df/(df − 1), as for one draw."""
     df, level = np.array([1, 1.05, 1.2, 1.5]), 1 - 1e-7

@@ -316,6 +316,8 @@ INVERTED = [
 CONVOLVED = {
     "Sum(TwoPiece(NormalT(1.5, 0), 0.25, 2), 2)": [-20, -0.25, 0, 1, 300],
     "Sum(TwoPiece(NormalT(3, 0.125), 3, 1), 2)": [-20, -2, 0, 4],
+    "Sum(Truncated(NormalT(3, 0.125), -1, inf), 2)": [-2 + 2**-10, -1, 0, 9],
+    "Sum(Truncated(NormalT(3, 0), -inf, 4), 2)": [-50, 0, 4, 7.5],
     "Sum(ExpLomax(2.5, 0), 2)": [2**-20, 0.125, 3, 1000],
     "Sum(Mixture(NormalT([3, 3], [1, 0.25], [-8, 8], [0.5, 1]), [0, -1]), 2)": [-16, -7, 0, 17],
 }

@@ -19,6 +19,8 @@ import numpy as np
 from jax import Array, lax
 
 from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.distributions.composite._affine import is_whole_line
+from ncjax.distributions.integrals._expectation import limits_within
 from ncjax.distributions.integrals._spectrum import Spectrum
 from ncjax.numerics._adaptive import in_used_groups, refine
 from ncjax.numerics._derivatives import with_derivatives_of
@@ -35,9 +37,11 @@ DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-12, 2e-6
 NOISE = 30.0
 # The first panels. The least is short enough for the pole of a damped tail's 1/(θ − it).
 FIRST_EDGES = (0.0, 2.0**-12, 2.0**-6, 0.5, 4.0, 16.0)
-# From here on only a kink in the density keeps g alive, so its phase is that of the base's centre
-# and not the drift's.
+# From here on only a kink or a jump in the density keeps g alive, so its phase is that point's and
+# not the drift's.
 KINK_ONLY = FIRST_EDGES[-1]
+# A jump at an end of the support counts if the density there is this high.
+LEAST_JUMP = 1e-7
 # r/t² is singular if the mean barely exists. It counts for at most this many tolerances, so that
 # it cannot take all the panels.
 MOST_FOR_THE_MEAN = 100.0
@@ -45,24 +49,36 @@ MOST_FOR_THE_MEAN = 100.0
 LONGEST_SEEING = 12.0
 
 
-class Table(NamedTuple):
-    """The residual of one sum. Only `real` and `imag` have derivatives.
+class Frame(NamedTuple):
+    """Scalars in the base's units, without derivatives.
 
     Attributes:
-        drift: In the base's units.
-        spread: Likewise.
-        lower: The panels' lower ends, (panels,).
-        upper: Their upper ends.
-        real: The real part of r at their nodes, (panels, nodes). From KINK_ONLY on it is that of
-            ΣX/spread, without the drift.
-        imag: Its imaginary part.
-        errors: Estimates for the density, a tail and a partial mean of Y, (3,).
+        drift: Near the middle of ΣX.
+        spread: Near its width.
+        kink: Where its density is least smooth.
     """
 
     drift: Array
     spread: Array
-    lower: Array
-    upper: Array
+    kink: Array
+
+
+class Table(NamedTuple):
+    """The residual of one sum. Only `real` and `imag` have derivatives.
+
+    Attributes:
+        frame: How Y is related to ΣX.
+        starts: The panels' lower ends, (panels,).
+        ends: Their upper ends.
+        real: The real part of r at their nodes, (panels, nodes). From KINK_ONLY on, Y is measured
+            from the kink.
+        imag: Its imaginary part.
+        errors: Estimates for the density, a tail and a partial mean of Y, (3,).
+    """
+
+    frame: Frame
+    starts: Array
+    ends: Array
     real: Array
     imag: Array
     errors: Array
@@ -85,14 +101,12 @@ def _log_cf(spectrum: Spectrum, t: Array) -> tuple[Array, Array, Array]:
 
 
 def _residual(
-    n: Array, spectrum: Spectrum, drift: Array, spread: Array, lower: Array, upper: Array
+    n: Array, spectrum: Spectrum, frame: Frame, lower: Array, upper: Array
 ) -> tuple[Array, Array, Array]:
     """r's two parts at the panels' nodes, and how much of |g| a mixture's parts have cancelled."""
-    t = nodes_between(lower, upper)
-    log_modulus, phase, log_bound = _log_cf(spectrum, t / spread)
-    sine, versine = sine_and_versine(
-        n * phase - jnp.where(lower[:, None] < KINK_ONLY, t * (drift / spread), 0)
-    )
+    t, origin = nodes_between(lower, upper), jnp.where(lower < KINK_ONLY, frame.drift, frame.kink)
+    log_modulus, phase, log_bound = _log_cf(spectrum, t / frame.spread)
+    sine, versine = sine_and_versine(n * phase - t * (origin / frame.spread)[:, None])
     modulus = jnp.exp(n * log_modulus)
     near = one_minus_exp(t * t / 2) - one_minus_exp(-n * log_modulus) - modulus * versine
     real = jnp.where(t < 1, near, modulus * (1 - versine) - jnp.exp(-t * t / 2))
@@ -100,8 +114,8 @@ def _residual(
 
 
 def _all_residuals(arguments: tuple) -> tuple[Array, Array]:
-    n, spectrum, drift, spread, lower, upper = arguments
-    residual = functools.partial(_residual, n, spectrum, drift, spread)
+    n, spectrum, frame, lower, upper = arguments
+    residual = functools.partial(_residual, n, spectrum, frame)
     real, imag, _ = in_used_groups(residual, lower, upper)
     return lax.collapse(real, 0, 2), lax.collapse(imag, 0, 2)
 
@@ -119,6 +133,16 @@ def _first_look(n: Array, spectrum: Spectrum, tolerance: Array) -> tuple[Array, 
     return n * phase[last] / t[last], spread, jnp.maximum(end, 2 * KINK_ONLY)
 
 
+def _roughest_point(base: UnivariateDistribution) -> Array:
+    """The end of the support at which the density jumps the most, or else the centre."""
+    if is_whole_line(base):
+        return base.constant(0)
+    ends = jnp.stack(limits_within(base, -jnp.inf, jnp.inf))
+    # Just inside, since rounding may leave an end itself outside.
+    jumps = base.log_prob(ends + epsilon(ends) ** 0.5 * np.array([1, -1], ends.dtype))
+    return jnp.where(jnp.max(jumps) > math.log(LEAST_JUMP), ends[jnp.argmax(jumps)], 0)
+
+
 def tabulate(n: Array, base: UnivariateDistribution) -> Table:
     """The table for n draws of one prepared law, whose centre is 0 and whose width is 1."""
     spectrum = Spectrum.of(base)
@@ -126,9 +150,10 @@ def tabulate(n: Array, base: UnivariateDistribution) -> Table:
     noise = NOISE * epsilon(n) * (jnp.sqrt(n) - 1) * (0.0 if base.symmetric else 1.0)
     tolerance = (DOUBLE_TOLERANCE if is_double(n) else SINGLE_TOLERANCE) + noise
     drift, spread, end = _first_look(n, fixed, tolerance)
+    frame = Frame(drift=drift, spread=spread, kink=n * _roughest_point(lax.stop_gradient(base)))
 
     def sample(lower: Array, upper: Array) -> tuple[tuple[Array, Array, Array], Array]:
-        real, imag, cancelled = _residual(n, fixed, drift, spread, lower, upper)
+        real, imag, cancelled = _residual(n, fixed, frame, lower, upper)
         t, length = nodes_between(lower, upper), upper - lower
         parts = interpolation_error(jnp.stack([real, imag, real / t, imag / t, real / t / t]))
         unseen = jnp.where(length > LONGEST_SEEING, jnp.max(cancelled, axis=1), 0)
@@ -141,7 +166,7 @@ def tabulate(n: Array, base: UnivariateDistribution) -> Table:
     lower, upper, (real, imag, errors), _ = refine(
         sample, jnp.append(np.array(FIRST_EDGES, end.dtype), end)
     )
-    arguments = n, spectrum, drift, spread, lower, upper
+    arguments = n, spectrum, frame, lower, upper
     real, imag = with_derivatives_of(_all_residuals, (real, imag), arguments)
     lost = n * jnp.maximum(fixed.lost_mass - tolerance * 10, 0)
-    return Table(drift, spread, lower, upper, real, imag, errors.sum(axis=0) / math.pi + lost)
+    return Table(frame, lower, upper, real, imag, errors.sum(axis=0) / math.pi + lost)

@@ -25,7 +25,7 @@ from ncjax.distributions._constraints import Interval
 from ncjax.distributions._law_method import law_method
 from ncjax.distributions._leaves import Sharing, assembled, each_law, replace
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.distributions.composite._affine import is_whole_line, moved
+from ncjax.distributions.composite._affine import moved
 from ncjax.distributions.composite._composite import Composite
 from ncjax.distributions.composite._far_tail import far_fall
 from ncjax.distributions.composite._inversion import KINK_ONLY, Table
@@ -58,6 +58,8 @@ LARGEST_ERROR = 1e-3
 JOIN_STEPS, FARTHEST_JOIN = (28, 20), (60.0, 30.0)
 # Far out, the density is the tail's slope over this share of the distance.
 DOUBLE_STEP, SINGLE_STEP = 2.0**-12, 2.0**-6
+# Where the estimate of a far tail is flat, as between a mixture's bumps, it counts as this power.
+LEAST_POWER = 0.01
 # A sum of mixtures can have several bumps, so these are among its edges.
 EVEN_EDGES = np.linspace(-6, 6, 33)
 
@@ -91,18 +93,22 @@ class StandardSum(Composite):
     Attributes:
         drift: Z − Y. Z itself keeps its digits near the end of a support that starts at zero.
         joins: The lowest and the highest z at which the tails are inverted.
-        lower: As in `Table`, like the rest.
+        kink: The z from which the table's last panels are measured.
+        starts: As in `Table`, like the rest.
     """
 
     _parts = ("base",)
-    event_ranks: ClassVar = {"joins": 1, "lower": 1, "upper": 1, "real": 2, "imag": 2, "errors": 1}
-    _ranges: ClassVar = dict.fromkeys(("n", "drift", *event_ranks), Interval(-math.inf, math.inf))
+    event_ranks: ClassVar = {"joins": 1, "starts": 1, "ends": 1, "real": 2, "imag": 2, "errors": 1}
+    _ranges: ClassVar = dict.fromkeys(
+        ("n", "drift", "kink", *event_ranks), Interval(-math.inf, math.inf)
+    )
     n: Array
     base: UnivariateDistribution
     drift: Array
     joins: Array
-    lower: Array
-    upper: Array
+    kink: Array
+    starts: Array
+    ends: Array
     real: Array
     imag: Array
     errors: Array
@@ -110,12 +116,10 @@ class StandardSum(Composite):
     @classmethod
     def of(cls, base: UnivariateDistribution, n: Array, table: Table) -> Self:
         """For one law, which is in the units in which the table was made."""
-        base = base.transformed(0 * table.spread, 1 / table.spread)
-        fields = table._asdict() | {
-            "drift": table.drift / table.spread,
-            "joins": jnp.zeros(2, n.dtype),
-        }
-        del fields["spread"]
+        fields = table._asdict()
+        drift, spread, kink = fields.pop("frame")
+        fields |= {"drift": drift / spread, "kink": kink / spread, "joins": jnp.zeros(2, n.dtype)}
+        base = base.transformed(0 * spread, 1 / spread)
         law = assembled(cls, n=lax.stop_gradient(n), base=base, **fields)
         return replace(law, joins=lax.stop_gradient(law).found_joins())
 
@@ -150,10 +154,10 @@ class StandardSum(Composite):
             panels = Panels.through(
                 lower, upper, *weighting(nodes_between(lower, upper), real, imag)
             )
-            offsets = jnp.where(lower < KINK_ONLY, z - self.drift, z)
+            offsets = z - jnp.where(lower < KINK_ONLY, self.drift, self.kink)
             return jnp.sum(panels.transform(-offsets)[0])
 
-        lower, upper = lax.stop_gradient((self.lower, self.upper))
+        lower, upper = lax.stop_gradient((self.starts, self.ends))
         return jnp.sum(in_used_groups(of_group, lower, upper, self.real, self.imag)) / math.pi
 
     def _inverted(self, z: Array, is_tail: Array) -> Array:
@@ -197,7 +201,7 @@ class StandardSum(Composite):
         centred = self.base.transformed(-self.drift / self.n, self.constant(1))
         fall, further = far_fall(centred, self.n, join - self.drift, points - self.drift, gaps)
         slope = jnp.where(further < jnp.inf, (further - fall) / step, 1)
-        return fall, jnp.maximum(slope, smallest(y))
+        return fall, jnp.maximum(slope, LEAST_POWER / jnp.abs(y))
 
     def _at(self, z: Array, lower: Array) -> tuple[Array, Array]:
         low, high = limits_within(self, -jnp.inf, jnp.inf)
@@ -267,8 +271,6 @@ class StandardSum(Composite):
 
     @law_method
     def excess_mean(self, x: ArrayLike, lower: ArrayLike) -> Array:
-        if not is_whole_line(self):  # A mean may exist on one side alone.
-            return super().excess_mean(x, lower)
         return each_law(StandardSum._excess, self, jnp.asarray(x), jnp.asarray(lower, bool))
 
     @law_method

@@ -39,7 +39,7 @@ def _inverted(base: UnivariateDistribution, n: Array) -> Affine:
         Affine,
         base=StandardSum.of(standard, n, table),
         shift=n * centre,
-        factor=width * table.spread,
+        factor=width * table.frame.spread,
     )
 
 
