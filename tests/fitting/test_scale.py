@@ -13,8 +13,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose
 
 import ncjax
-from ncjax.fitting import _shaped
 from ncjax.fitting._fit import read_call
+from ncjax.fitting.running import _shaped
 from ncjax.fitting.running._tiled import TiledRunner
 
 pytestmark = pytest.mark.xdist_group("scale")
