@@ -1,7 +1,7 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-BENCHMARKS := waiting fitting members sums models scale maxima forecasts coverage
+BENCHMARKS := waiting fitting members sums models garch scale maxima forecasts coverage
 GPU_JAX := 0.10.2
 # XLA may hurry through these folders' tests, but for those of accuracy. The others run many fits.
 MOSTLY_COMPILING := tests/laws tests/eager tests/ecosystem

@@ -11,6 +11,7 @@ nav:
   - Forecasts, intervals and tests: inference.md
   - In your models: models.md
   - Finance: finance.md
+  - Volatility and backtests: volatility.md
   - The command: command.md
   - Compiling and the cache: compiling.md
   - GPUs, meshes and debugging: devices.md

@@ -64,6 +64,7 @@ def cases():
         "fit nc2, covariates": (fit("nc2", covariates=lambda y: y[:3].T), SERIES),
         "fit nc2, censored": (fit("nc2", censored=lambda y: y[0] > 1), SERIES),
         "gradient of fit normal-t": (gradient(fit("normal-t")), SERIES),
+        "garch.fit nc2": (lambda y: ncjax.garch.fit(y, leverage=True).params, SERIES),
         "gradient of fit mv-t": (gradient(fit("mv-t")), (2**19, 256, 10)),
     }
     members = {

@@ -2,40 +2,13 @@
 
 import functools
 import pathlib
-import re
 import tempfile
-import threading
-import time
 
 import jax
 import numpy as np
 
 import ncjax
-from benchmarks.timing import heading, race, row, seconds, t_series
-
-
-def own_memory():
-    """Bytes in use, apart from mapped files."""
-    return 1024 * int(
-        re.search(r"RssAnon:\s*(\d+)", pathlib.Path("/proc/self/status").read_text())[1]
-    )
-
-
-def watch(function):
-    """The time that a function takes, and the peak of `own_memory` meanwhile."""
-    readings, done = [], threading.Event()
-
-    def read():
-        while not done.is_set():
-            readings.append(own_memory())
-            time.sleep(0.02)
-
-    threading.Thread(target=read).start()
-    try:
-        return seconds(function), max(readings)
-    finally:
-        done.set()
-
+from benchmarks.timing import heading, race, row, t_series, watch
 
 block = t_series(10_000, 1000)
 with tempfile.TemporaryDirectory() as folder:

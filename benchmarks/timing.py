@@ -1,7 +1,10 @@
 """Timing that is fair on a noisy machine."""
 
 import os
+import pathlib
 import platform
+import re
+import threading
 import time
 
 import jax
@@ -21,6 +24,29 @@ def race(functions, rounds=7):
         seconds(function)
     times = [[seconds(function) for function in functions.values()] for _ in range(rounds)]
     return dict(zip(functions, np.min(times, axis=0), strict=True))
+
+
+def own_memory():
+    """Bytes in use, apart from mapped files."""
+    return 1024 * int(
+        re.search(r"RssAnon:\s*(\d+)", pathlib.Path("/proc/self/status").read_text())[1]
+    )
+
+
+def watch(function):
+    """The time that a function takes, and the peak of `own_memory` meanwhile."""
+    readings, done = [], threading.Event()
+
+    def read():
+        while not done.is_set():
+            readings.append(own_memory())
+            time.sleep(0.02)
+
+    threading.Thread(target=read).start()
+    try:
+        return seconds(function), max(readings)
+    finally:
+        done.set()
 
 
 def heading(*columns):

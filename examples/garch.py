@@ -1,16 +1,20 @@
-"""GARCH(1,1) on the S&P 500, with Student-t and with N-t innovations."""
+"""Four stock indices: fitted to their first 1,000 days, and backtested on the rest."""
 
-import arch.data.sp500
-from arch import arch_model
+import numpy as np
 
-from ncjax.interop.arch import Innovation
+import ncjax
+from ncjax import finance
 
-returns = 100 * arch.data.sp500.load()["Adj Close"].pct_change().dropna()
-model = arch_model(returns, dist="t")
-student = model.fit(disp="off")
+returns = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0).T
+seen, unseen = returns[:, :1000], returns[:, 1000:]
 
-model.distribution = Innovation("normal-t")
-normal_t = model.fit(disp="off")
-print(normal_t.params.round(4).to_string())
-print(f"log-likelihood: t {student.loglikelihood:.3f}, normal-t {normal_t.loglikelihood:.3f}")
-print("variance forecast:", normal_t.forecast(horizon=3).variance.to_numpy().round(3))
+constant = finance.backtest(unseen, ncjax.fit(seen, "nc2").distribution[:, None])
+print(f"With a constant variance:\n{constant}\n")
+
+model = ncjax.garch.fit(seen, "nc2").distribution
+laws = model.predict(returns)
+moving = finance.backtest(unseen, laws[:, 1000:-1])
+print(f"With GARCH(1,1):\n{moving}\n")
+
+print("Tomorrow's 99% value at risk:", finance.value_at_risk(laws[:, -1]))
+print("Volatility over ten days:", np.sqrt(np.sum(model.forecast(returns, 10), axis=-1)))

@@ -72,9 +72,9 @@ def fit(
 
     Examples:
         >>> returns = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0)
-        >>> result = ncjax.garch.fit(returns, "t", axis=0)
-        >>> print(np.round(np.asarray(result.params["garch"]), 2))
-        [0.9  0.82 0.92 0.96]
+        >>> result = ncjax.garch.fit(returns, axis=0)
+        >>> print(result.distribution.forecast(returns.T, 10).shape, result.converged.all())
+        (4, 10) True
     """
     call = read_call(
         data,

@@ -9,8 +9,8 @@ units that `_series.py` chooses, so that every parameter is of order one. `_unit
 into those units and estimates back out, and `_host_units.py` does so once more on the host for
 data that must be narrowed to float32. `_heads.py` builds a model's law from a network's outputs.
 
-The models are in `independent/` (draws from one univariate law, with covariates or censoring) and
-`elliptical/` (the multivariate laws).
+The models are in `independent/` (draws from one univariate law, with covariates or censoring),
+`elliptical/` (the multivariate laws) and `volatility/` (GARCH).
 
 Shapes are written with `entries` for the length of the parameter vector, `series` for the batch's,
 and `width` for a tile's. A record holds one series unless it says otherwise.

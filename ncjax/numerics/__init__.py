@@ -3,7 +3,7 @@
 `_quadrature` builds rules for integrands that span many decades. `_roots` finds their peaks and
 limits by bisection, and inverts rising functions. `_interpolation` turns a costly function's values
 on a grid into a table of polynomials, which can be read either way. `_elimination` factors the tiny
-Hessians of a Newton step, and `_derivatives` has the rules that autodiff lacks at a boundary. Every
-size is static and every loop bounded, so all of it works under `jit` and `vmap`. It imports only
-`runtime`.
+Hessians of a Newton step, `_recurrence` runs linear recurrences, and `_derivatives` has the rules
+that autodiff lacks at a boundary. Every size is static and every loop bounded, so all of it works
+under `jit` and `vmap`. It imports only `runtime`.
 """

@@ -56,7 +56,7 @@ def test_with_scipy():
 
 def test_garch():
     found = run("garch")
-    assert found["normal_t"].loglikelihood >= found["student"].loglikelihood
+    assert found["moving"].log_score.sum() > found["constant"].log_score.sum()
 
 
 def test_option_smile(capsys):

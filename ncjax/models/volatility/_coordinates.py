@@ -16,7 +16,9 @@ from ncjax.runtime._trees import pytree
 # A unit step turns a share's angle by this much: a fifth of its range.
 SHARE_RATE = 0.3
 # A memory of more days than one over this is hard to tell from an endless one.
-LEAST_DECAY = 0.002
+LEAST_DECAY = 0.0005
+# A unit step moves omega by about this share of its start.
+OMEGA_UNIT = 0.3
 
 
 @pytree
@@ -97,7 +99,7 @@ def _axis(parameter: Parameter, start: Array, bounds: Bounds, typical_df: float 
     if parameter.kind is Kind.VARIANCE:
         # Near their bounds, c and 1 − k then both go as squares. So the valley along which their
         # ratio is the data's variance is straight.
-        return LinearAxis.about(start, start, bounds)
+        return LinearAxis.about(start, OMEGA_UNIT * start, bounds)
     if parameter.kind is Kind.CUT_OFF:
         return CutOffAxis.for_power(start, bounds, typical_df * one)
     if parameter.name in TIED:

@@ -107,12 +107,12 @@ def _filter(
     model = map_leaves(lambda leaf, _: xp.expand_dims(leaf, rank), model)
     y, dynamics = with_leading_axes(y, rank + 1 - y.ndim), _dynamics(model)
     constants = _Constants._make(map(xp.asarray, _constants(model, looks_ahead=looks_ahead)))
-    move = dynamics.transition(y, has_begun(y))
+    move = dynamics.transition(y, _has_begun(y))
     variances = linear_recurrence(dynamics.first_variance(constants.start), move.slopes, move.steps)
     return _Filtered(bench, model.shock, dynamics, constants, y, move.errors, variances)
 
 
-def has_begun(y: Array) -> Array:
+def _has_begun(y: Array) -> Array:
     """Which days are not before the series' first value, along the last axis."""
     xp = y.__array_namespace__()
     present = ~xp.isnan(y)

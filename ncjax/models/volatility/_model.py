@@ -43,9 +43,9 @@ RECURSION = (
 LEVERAGE = shape_parameter("leverage", -2, 2)
 # omega must be positive. This, in squared median deviations, is as good as zero.
 LEAST_OMEGA = 1e-12
-# (arch + leverage/2, garch): first what daily returns usually have. Of twelve others, these four
+# (arch + leverage/2, garch): first what daily returns usually have. Of fifteen others, these five
 # found the most maxima that it missed in a panel of stocks.
-STARTS = ((0.08, 0.88), (0.015, 0.98), (0.0005, 0.998), (0.4, 0.05), (0.03, 0.5))
+STARTS = ((0.08, 0.88), (0.015, 0.98), (0.0005, 0.9993), (0.2, 0.01), (0.6, 0.02), (0.15, 0.3))
 # E[X²]/E[|X|]² for daily returns. The mean size, unlike the mean square, shrugs off an outlier.
 SQUARE_OVER_SIZE = 2.0
 

@@ -12,7 +12,7 @@ from jax import Array, lax
 from ncjax.models._observations import Tile, filled, frequencies, is_missing
 from ncjax.models._parameters import Kind, Params
 from ncjax.models._series import Series
-from ncjax.models.volatility._coordinates import LEAST_DECAY, coordinates_about
+from ncjax.models.volatility._coordinates import coordinates_about
 from ncjax.models.volatility._one_pass import OnePass
 from ncjax.models.volatility._recursion import GARCH, Dynamics
 from ncjax.models.volatility._region import Region
@@ -29,17 +29,18 @@ if TYPE_CHECKING:
     from ncjax.models.volatility._model import GarchModel
 
 # A default start keeps this share of its range from each end, where it would hardly move at first.
-START_MARGIN = 0.002
+START_MARGIN = 1e-4
 # β stays above the machine epsilon to this power. The likelihood goes as √β, and cannot tell.
 LEAST_BETA_POWER = 1.5
-# A variance below this, in squared median deviations, has collapsed onto repeated values.
-COLLAPSED_VARIANCE = 1e-8
+# The variance has collapsed if a run of equal values shrinks it to this share, and all that holds
+# it up is an omega below this many squared median deviations.
+COLLAPSED_SHARE, COLLAPSED_OMEGA = 1e-2, 1e-8
 # A maximum is in doubt if log(1 − garch) has a larger standard error than the first, or if the
 # clustering's strength times the days is below the second. Of 505 stocks, the first start misses
 # the best maximum for one in ten, and these catch all but a few.
 VAGUE_MEMORY, FAINT = 0.3, 100.0
-# Normal shocks understate that error by about half.
-VAGUE_NORMAL_MEMORY = VAGUE_MEMORY / 2
+# That strength stays finite at a persistence of 1, as if the memory were some hundreds of days.
+LEAST_FORGETTING = 0.004
 
 
 def first_and_longest_run(series: Series) -> tuple[Array, Array]:
@@ -179,23 +180,26 @@ class GarchProblem(Problem):
     def restart(self, index: Array, bounds: Bounds) -> Array:
         return jnp.clip(self.start(index + 1, jnp.full_like(bounds.lower, jnp.nan)), *bounds)
 
+    def may_have_several_minima(self) -> Array:
+        """With normal shocks, one outlier can make a maximum of its own that looks sharp."""
+        return jnp.bool(self.model.shock.base == "normal")
+
     def is_doubtful(self, values: Array, covariance_root: Array) -> Array:
         """Whether the clustering is faint or its memory vague, so that another may fit better."""
         dynamics = Dynamics.of(self._params(values))
         persistence = dynamics.persistence()
         # For a small arch, Var h/(E h)² is in proportion to this.
-        strength = (persistence - dynamics.garch) ** 2 / (1 + 2 * LEAST_DECAY - persistence**2)
+        strength = (persistence - dynamics.garch) ** 2 / (1 + LEAST_FORGETTING - persistence**2)
         change = dot(jax.jacfwd(self.region.parameters)(values)[GARCH], covariance_root)
         error = jnp.sqrt(dot(change, change))
-        vague = VAGUE_NORMAL_MEMORY if self.model.shock.base == "normal" else VAGUE_MEMORY
-        is_sharp = (error < vague * (1 - dynamics.garch)) & (values[GARCH] > 0)
+        is_sharp = (error < VAGUE_MEMORY * (1 - dynamics.garch)) & (values[GARCH] > 0)
         return ~is_sharp | (self.count * strength < FAINT) | self.is_hopeless(values)
 
     def is_hopeless(self, values: Array) -> Array:
         """Whether the variance vanishes during a run of equal values, where there is a pole."""
         params = self._params(values)
-        floor = params["omega"] + params["garch"] ** self.longest_run
-        return floor < COLLAPSED_VARIANCE
+        fades = params["garch"] ** self.longest_run < COLLAPSED_SHARE
+        return fades & (params["omega"] < COLLAPSED_OMEGA)
 
     def without_effect(self, values: Array) -> Array:
         """A share of no range, and the degrees of freedom at β = 1."""
