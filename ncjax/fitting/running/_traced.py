@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.experimental.layout import Layout, with_layout_constraint
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ncjax.models._model import Model
@@ -115,6 +116,11 @@ def traced_fit(
 
     def search(rows: _Rows) -> Fitted:
         limits = Limits._make(limit.max(initial=0) for limit in rows.limits)
+        if model.steps_alone:
+            # Scans want the days outermost, and for their sake a GPU would transpose all the data.
+            by_rows = Layout(tuple(range(rows.data.values.ndim)))
+            values = with_layout_constraint(rows.data.values, by_rows)
+            rows = rows._replace(data=rows.data._replace(values=values))
         return fit_batch(model, optimizer, limits, observed(rows.data), rows.constraints, robust)
 
     def differentiable(rows: _Rows) -> Estimate:
