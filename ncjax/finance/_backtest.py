@@ -21,6 +21,7 @@ from ncjax.fitting._tables import frame_of, paragraph, text_table
 from ncjax.fitting.inputs._containers import DataLike
 from ncjax.fitting.inputs._panel import Panel
 from ncjax.fitting.inputs._reading import read_panel
+from ncjax.models.volatility._days import check_oldest_first
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._dtypes import promote, with_leading_axes
 from ncjax.runtime._trees import STATIC
@@ -228,6 +229,8 @@ def _days(panel: Panel, laws: UnivariateDistribution, level: ArrayLike, xp: Any)
     """Each day's return, quantile, F(y) and log density, of one shape with the days last."""
     y = padded(panel.rows, panel.dtype, xp)
     y = y.reshape(*panel.batch_shape, y.shape[-1])
+    # An infinite return voids every forecast after it, and what is left must not pass for a test.
+    y = xp.where(xp.isinf(y).any(-1, keepdims=True), xp.nan, y)
     axis = day_axis(laws, y.shape, panel.axis)
     y = xp.moveaxis(y, -1, axis)
     known = xp.where(xp.isnan(y), 0, y)  # A NaN would reach the gradient.
@@ -244,8 +247,9 @@ def backtest(
 ) -> Backtest:
     """Test forecasts of each day's return against what came.
 
-    A day whose return or law is NaN is left out, and so are the pairs of days that it is in. The
-    p-values are asymptotic, and take the laws as given: none may have seen its own day.
+    A day whose return or law is NaN is left out, and so are the pairs of days that it is in. An
+    infinite return leaves out its whole series. The p-values are asymptotic, and take the laws as
+    given: none may have seen its own day.
 
     Args:
         returns: Gains, oldest first, in any form that `ncjax.fit` takes.
@@ -265,6 +269,7 @@ def backtest(
     """
     if np.ndim(level):
         raise ValueError(f"level must be one number, but has the shape {np.shape(level)}")
+    check_oldest_first("returns", returns)
     panel = read_panel(returns, axis)
     xp: Any = np if is_eager(panel.rows, laws, level) else jnp
     with np.errstate(all="ignore"):

@@ -20,8 +20,7 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE, REAL, Interval
 from ncjax.distributions._law_method import tail_method
-from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.finance._risk import check_univariate
+from ncjax.distributions._univariate import UnivariateDistribution, check_univariate
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import is_traced
 
@@ -58,7 +57,7 @@ def european_option(
         >>> print(f"{ncjax.finance.european_option(law, 100, 100, rate=0.03, maturity=0.5):.2f}")
         5.27
     """
-    check_univariate(dist)
+    check_univariate("dist", dist)
     if kind not in ("call", "put"):
         raise ValueError(f"kind must be 'call' or 'put', but is {kind!r}")
     POSITIVE.check("spot", spot)

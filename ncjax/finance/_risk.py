@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from ncjax._extras import import_extra
 from ncjax.distributions._constraints import Interval
 from ncjax.distributions._law_method import law_method, tail_method
-from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.distributions._univariate import UnivariateDistribution, check_univariate
 from ncjax.fitting._result import FitResult, batch_of, recipe_of
 from ncjax.runtime._logarithm import one_minus_exp
 from ncjax.runtime._trees import is_traced
@@ -19,18 +19,9 @@ from ncjax.runtime._trees import is_traced
 LEVELS = Interval(0, 1)
 
 
-def check_univariate(dist: object) -> None:
-    """Raise a TypeError for anything else, most often a fit in place of its law."""
-    if not isinstance(dist, UnivariateDistribution):
-        raise TypeError(
-            "dist must be a univariate ncjax law, such as a fit's .distribution, "
-            f"not {type(dist).__name__}"
-        )
-
-
 def _law_of(dist: UnivariateDistribution | FitResult) -> UnivariateDistribution:
     if not isinstance(dist, FitResult):
-        check_univariate(dist)
+        check_univariate("dist", dist)
         return dist
     if recipe_of(dist).design.has_covariates:
         raise ValueError("a regression has another law at each row: pass its .predict(...)")
@@ -121,7 +112,7 @@ def expected_return(dist: UnivariateDistribution) -> Array:
         >>> print(f"{ncjax.finance.expected_return(ncjax.NC(1, 1.0, scale=0.2)):.4f}")
         0.0202
     """
-    check_univariate(dist)
+    check_univariate("dist", dist)
     return _expected_return(dist)
 
 

@@ -87,3 +87,19 @@ def test_failures_and_bad_flags(risk, capsys):
     with pytest.raises(SystemExit, match="2"):
         main(["fit", "-", "--family", "garch-t"])
     assert "ncjax risk --family t" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("long", [False, True])
+def test_a_series_that_ends_early_is_named(long, tmp_path, capsys):
+    day = np.arange(900)
+    columns = {
+        "whole": Y,
+        "gone": np.where(day > 800, np.nan, Y),
+        "gap": np.where(day % 9, Y, None),
+    }
+    frame = pd.DataFrame(columns, pd.date_range("2020-01-01", periods=900, name="date"))
+    if long:
+        frame = frame.melt(var_name="ticker", ignore_index=False).dropna()
+    frame.to_csv(path := tmp_path / "returns.csv")
+    assert main(["risk", str(path), "--family", "t"]) == 0
+    assert "next day has passed: gone." in capsys.readouterr().err

@@ -140,3 +140,11 @@ def test_the_picture():
     assert [t.get_text() for t in ax.get_legend().get_texts()] == ["t: 2 exceedances, 5.0 expected"]
     with pytest.raises(ValueError, match="tomorrow"):
         ncjax.plot.value_at_risk(returns[1:], LAW.affine(factor=scale))
+
+
+def test_an_infinite_return_leaves_no_verdict():
+    y = np.stack([with_losses(250, [3]), with_losses(250, [3])])
+    y[1, 100] = -np.inf
+    result = backtest(y, LAW)
+    assert result.zone.tolist() == ["green", "none"]
+    assert np.isnan(result.kupiec_p[1])

@@ -136,6 +136,7 @@ def test_faint_clustering_has_several_maxima_and_the_best_is_found(rng):
     assert found.converged.all()
     assert np.sum(each[0] < best - 0.01) >= 5
     assert np.all(found.log_likelihood > best - 0.01)
+    assert np.all(garch.fit(y, "t", init={"df": 5.0}).log_likelihood > best - 0.01)
 
 
 def test_tails_that_want_no_cut_off_end_on_the_bound(rng):

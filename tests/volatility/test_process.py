@@ -176,3 +176,31 @@ def test_a_pickle_is_public_and_the_leaves_keep_their_names():
     assert pickle.loads(pickle.dumps(model())).log_prob(Y) == model().log_prob(Y)
     names = [path[0].name for path, _ in jax.tree.leaves_with_path(model())]
     assert names == ["shock"] * 3 + ["omega", "arch", "garch", "leverage", "mu", "start"]
+
+
+@pytest.mark.parametrize("windows", [2, 3])
+def test_a_frames_columns_go_with_the_first_axis_of_the_batch(windows):
+    frame = pd.DataFrame({"calm": Y[:50], "wild": 3 * Y[50:100]})
+    omegas = 0.01 * np.arange(1, 2 * windows + 1).reshape(2, windows)
+    expected = [
+        [oracle.variances(frame[name], **DYNAMICS | {"omega": w}, start=2.0)[-1] for w in row]
+        for name, row in zip(frame, omegas, strict=True)
+    ]
+    assert_allclose(model(omega=omegas).forecast(frame, 1)[..., 0], expected, rtol=1e-12)
+
+
+@pytest.mark.parametrize("ragged", [[Y[:5], Y[:7]], {"a": Y[:5], "b": Y[:7]}])
+def test_ragged_series_are_refused_with_a_remedy(ragged):
+    with pytest.raises(ValueError, match="NaN before their first days"):
+        model().predict(ragged)
+
+
+@pytest.mark.parametrize("zone", [None, "UTC"])
+def test_dates_that_run_backward_are_refused(zone):
+    y = pd.Series(Y[:50], pd.date_range("2020-01-01", periods=50, tz=zone)[::-1])
+    for data in (y, y.to_frame(), [y], {"a": y}):
+        for call in (ncjax.garch.fit, lambda y: ncjax.finance.backtest(y, model().shock)):
+            with pytest.raises(ValueError, match="oldest first"):
+                call(data)
+    with pytest.raises(ValueError, match="oldest first"):
+        model().predict(y)

@@ -158,6 +158,18 @@ def _gather(
     return series
 
 
+def _note_early_ends(
+    frame: pd.DataFrame, rows: np.ndarray, split: Split | None, clock: Clock | None, alone: bool
+) -> None:
+    """Name the series whose last day is not the last of another. The `rows` are in time order."""
+    moments = clock.moments() if clock else np.arange(len(frame))
+    stamps = pd.DataFrame(np.where(frame.isna(), np.nan, moments[:, None]), columns=frame.columns)
+    days = _gather(stamps, rows, split, alone)
+    followed = set(np.unique(np.concatenate([own[:-1] for own in days.values()])))
+    if early := [name for name, own in days.items() if len(own) and own[-1] in followed]:
+        say(f"These end before the others, so their next day has passed: {listing(early)}.")
+
+
 def _looks_like_prices(values: np.ndarray) -> bool:
     if len(values) < 10 or values.min() <= 0:
         return False
@@ -196,6 +208,8 @@ def read_series(options: argparse.Namespace, in_time_order: bool = False) -> dic
             filled = rows[part.notna().any(axis=1).to_numpy()[rows]]
             ordered = _in_time_order(filled, groups, dates, free, options)
             series |= _gather(part, ordered, split, frame.shape[1] == 1)
+            if in_time_order:
+                _note_early_ends(part, ordered, split, dates, frame.shape[1] == 1)
     else:
         if clock and not _keeps_together(table, options):
             _note_repeats(clock, groups)

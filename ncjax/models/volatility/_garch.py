@@ -21,13 +21,13 @@ from ncjax.distributions._constraints import (
 )
 from ncjax.distributions._law_method import as_shape, law_method
 from ncjax.distributions._leaves import at_rank, map_leaves, replace
-from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.distributions._univariate import UnivariateDistribution, check_univariate
+from ncjax.models.volatility._days import days_last
 from ncjax.models.volatility._recursion import Dynamics
 from ncjax.numerics._recurrence import linear_recurrence
 from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._dtypes import with_leading_axes
-from ncjax.runtime._missing import with_nan
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._arrays import Workbench
 
@@ -94,8 +94,7 @@ class _Filtered(NamedTuple):
 def _filter(
     model: "Garch", y: Any, name: str, *, looks_ahead: bool = False, also: object = None
 ) -> _Filtered:
-    if hasattr(y, "columns"):  # As for `fit`, a data frame's columns are the series.
-        y = np.asarray(with_nan(y)).T
+    y = days_last(name, y, len(model.batch_shape))
     leaves, structure = jax.tree.flatten(model)
     bench = Workbench.for_values({name: y} | dict(enumerate(leaves)), also=also)
     xp, (y, *leaves) = bench.xp, bench.arrays
@@ -188,8 +187,7 @@ class Garch(Batch):
         mu: ArrayLike = 0.0,
         start: ArrayLike | None = None,
     ) -> None:
-        if not isinstance(shock, UnivariateDistribution):
-            raise TypeError(f"shock must be a univariate ncjax law, not {shock!r}")
+        check_univariate("shock", shock)
         given = 1.0 if start is None else start
         self._store(omega=omega, arch=arch, garch=garch, leverage=leverage, mu=mu, start=given)
         self._store_parts(shock=shock)

@@ -158,7 +158,9 @@ class GarchModel(Model):
     ) -> Solution:
         starts = jax.vmap(lambda own, init: own.start(0, init))(problems, constraints.init)
         stages, bounds = [Stage(starts, self.layout.mask())], self.searched(constraints.bounds)
-        unguided = jnp.all(jnp.isnan(constraints.init), axis=1)
+        # The several maxima differ in the recursion, so a start for anything else guides nothing.
+        recursion = self.layout.mask("omega", "arch", "garch", "leverage")
+        unguided = jnp.all(jnp.isnan(constraints.init) | ~recursion[None], axis=1)
         return solve(problems, bounds, stages, screened, unguided, optimizer, limits)
 
     def finished(self, problem: Problem, estimate: Estimate) -> Estimate:
