@@ -7,7 +7,7 @@ GPU_JAX := 0.10.2
 MOSTLY_COMPILING := tests/laws tests/eager tests/ecosystem
 ACCURACY := accuracy.py or test_fast_paths
 
-.PHONY: demo test test-thorough check-gpu lint docs benchmarks
+.PHONY: demo test test-thorough check-gpu lint docs pictures benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
@@ -30,6 +30,11 @@ lint: $(VENV)/.test $(VENV)/.lint
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
+
+pictures: $(VENV)/.test
+	$(BIN)/python examples/why.py docs/why.png
+	$(BIN)/python examples/paper_figures.py docs/paper_figures.png
+	$(BIN)/python -m tests.ecosystem.pages
 
 benchmarks: $(VENV)/.test
 	for name in $(BENCHMARKS); do $(BIN)/python -m benchmarks.$$name || exit 1; done

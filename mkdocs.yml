@@ -5,6 +5,10 @@ theme:
   font: false
 nav:
   - Home: index.md
+  - Walk-throughs:
+      - Value at risk: walkthroughs/risk.md
+      - A network: walkthroughs/network.md
+      - Regression and survival: walkthroughs/regression.md
   - Choosing a law: laws.md
   - Sums, portfolios, mixtures: combining.md
   - Fitting: fitting.md
@@ -13,12 +17,14 @@ nav:
   - Finance: finance.md
   - Volatility and backtests: volatility.md
   - The command: command.md
+  - Saving and loading: saving.md
   - Compiling and the cache: compiling.md
   - GPUs, meshes and debugging: devices.md
   - API reference: api.md
   - Accuracy: accuracy.md
   - Benchmarks: benchmarks.md
   - Mathematics: mathematics.md
+  - Changelog: changelog.md
   - Contributing: contributing.md
 markdown_extensions:
   - pymdownx.superfences

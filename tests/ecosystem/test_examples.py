@@ -11,6 +11,8 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
+from tests.ecosystem.pages import WALKTHROUGHS, run_blocks
+
 pytestmark = pytest.mark.usefixtures("lenient")
 ROOT = pathlib.Path(__file__).parents[2]
 PAGES = [
@@ -98,11 +100,12 @@ def test_least_shortfall():
     ("name", "printed"),
     [
         ("demo", "4,096 converged"),
+        ("why", "gains 35 units"),
         ("paper_table", "-1974.09"),
         ("paper_figures", "beta 0.2413, scale 1.046, kurtosis 1.503"),
     ],
 )
-def test_the_papers_results(name, printed, capsys):
+def test_a_script_prints_its_result(name, printed, capsys):
     run(name)
     assert printed in capsys.readouterr().out
 
@@ -125,3 +128,19 @@ def test_code_blocks_print_what_their_comments_say(page, capsys):
     promised = re.findall(r"print\(.*  # (.*)", code)
     assert promised
     assert [text for text in promised if text.removesuffix("…") not in printed] == []
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("page", WALKTHROUGHS, ids=lambda page: page.stem)
+def test_a_walkthrough_shows_its_output_and_draws_its_pictures(page):
+    # Training in float32 magnifies rounding, which differs among processors.
+    rtol, atol = (0.1, 0.05) if page.stem == "network" else (1e-3, 0)
+    number = re.compile(r"\s*(-?\d+\.\d+)")
+    for block, printed in run_blocks(page):
+        got, shown = (number.split(" ".join(t.split())) for t in (printed, block["shown"] or ""))
+        assert got[::2] == shown[::2]
+        for value, text in zip(got[1::2], shown[1::2], strict=True):
+            last_digit = 10.0 ** -len(text.split(".")[1])
+            assert float(value) == pytest.approx(float(text), rtol, max(atol, 1.5 * last_digit))
+    pictures = re.findall(r"\]\((\w+\.png)\)", page.read_text(encoding="utf-8"))
+    assert sorted(path.name for path in pathlib.Path().glob("*.png")) == sorted(pictures)
