@@ -304,17 +304,28 @@ class ScaleRegressionModel(RegressionModel):
         zero = 0 * params[SCALE_SLOPES][..., :1]
         return params[LOC.name][..., None] if LOC.name in params else zero
 
+    def _about_zero(self, params: Params) -> Params:
+        """The errors' parameters at `loc` = 0.
+
+        Far from z = 0 the scale can be so small that adding `loc` to an error would erase it.
+        """
+        zeros = {name: 0 * params[name] for name in self.layout.named(Kind.LOCATION)}
+        return {**self._of_errors(params), **zeros}
+
     def simulate(
         self, params: Params, key: Array, draws: int, length: int, covariates: np.ndarray | None
     ) -> np.ndarray:
         assert covariates is not None
-        data = self.errors.simulate(self._of_errors(params), key, draws, length, None)
+        data = self.errors.simulate(self._about_zero(params), key, draws, length, None)
         location, factor = self._at_rows(params, covariates)
-        return (location + factor * (data - self._intercept(params))).astype(data.dtype)
+        return np.asarray(location + factor * data, data.dtype)
 
     def residuals(self, params: Params, data: Data) -> Array:
         location, factor = self._at_rows(params, covariates_of(data))
-        return self._intercept(params) + (data.values - location) / factor
+        return (data.values - location) / factor
+
+    def residual_law(self, params: Params) -> UnivariateDistribution:
+        return fitted_distribution(self.errors, self._about_zero(params))
 
     def predict(self, params: Params, covariates: Array) -> UnivariateDistribution:
         location, factor = self._at_rows(params, covariates)
