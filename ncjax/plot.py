@@ -70,15 +70,15 @@ def _series(data: ArrayLike) -> np.ndarray:
 def _fitted_law(result: FitResult, count: int) -> object:
     """The law of a fit's `count` values, if they are a plain sample of one."""
     design = recipe_of(result).design
+    if design.censored:  # First, since a censored regression's residuals are no remedy.
+        raise ValueError(
+            "censored values would be drawn as if they were exact: "
+            "plot only an uncensored sample, against the fit's .distribution"
+        )
     if design.has_covariates:
         raise ValueError(
             "a regression has another law at each row: plot the fit's .residuals(...) "
             "against the standard normal law, ncjax.NC(1, 1.0)"
-        )
-    if design.censored:
-        raise ValueError(
-            "censored values would be drawn as if they were exact: "
-            "plot only an uncensored sample, against the fit's .distribution"
         )
     totals = np.asarray(result.n_obs)
     if totals.dtype.kind == "f" and not np.allclose(totals, count):  # Only weights make it a float.

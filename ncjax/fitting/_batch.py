@@ -1,8 +1,9 @@
 """A result's batch: the labels of its series and windows, and picking from it by them."""
 
+import datetime
 import math
-from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from collections.abc import Hashable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -35,18 +36,29 @@ def _is_among(label: object, labels: Ends | None) -> bool:
     return labels is not None and is_plain and parts_are_plain and label in labels
 
 
+def _dates(labels: Ends) -> "Index | None":
+    """The labels as an index that understands any form of date, if that is what they are."""
+    if not labels or not all(hasattr(label, "year") for label in labels):
+        return None
+    pandas = import_extra("pandas", "pandas")
+    are_days = all(type(label) is datetime.date for label in labels)
+    return (pandas.DatetimeIndex if are_days else pandas.Index)(list(labels))
+
+
+def _as_text(label: Any) -> Any:
+    """pandas takes a day as text to mean all of that day, in the index's own time zone."""
+    return label.isoformat() if type(label) is datetime.date else label
+
+
 def _place(label: object, labels: Ends | None, what: str) -> int:
-    """Where a label is. A date may be given as text."""
+    """Where a label is. A date may be given as text, or as any kind of date."""
     if labels is None:
         raise KeyError(f"{label!r} is no position, and no {what} has a label")
-    if isinstance(label, str | np.datetime64) and labels and hasattr(labels[0], "year"):
-        places = np.arange(len(labels))
-        found = import_extra("pandas", "pandas").Series(places, list(labels)).get(label, ())
-        places = np.ravel(found)
-    else:
-        places = np.flatnonzero(
-            [own == label for own in labels] if _is_among(label, labels) else []
-        )
+    places = np.flatnonzero([own == label for own in labels] if _is_among(label, labels) else [])
+    may_be_date = isinstance(label, str | np.datetime64 | datetime.date)
+    if not len(places) and may_be_date and (dates := _dates(labels)) is not None:
+        by_date = import_extra("pandas", "pandas").Series(np.arange(len(labels)), dates)
+        places = np.ravel(by_date.get(_as_text(label), ()))
     if len(places) > 1:
         raise KeyError(f"more than one {what} matches {label!r}: pick by position")
     if not len(places):
@@ -55,9 +67,26 @@ def _place(label: object, labels: Ends | None, what: str) -> int:
     return int(places[0])
 
 
+def _span(part: slice, labels: Ends | None, what: str) -> slice:
+    """A slice of positions. One of labels includes both ends, and a date need not be a label."""
+    limits = part.start, part.stop
+    if all(limit is None or hasattr(limit, "__index__") for limit in limits):
+        return part
+    if any(map(_is_integer, limits)):
+        raise TypeError(f"a slice takes either positions or labels, but {part} has both")
+    if labels is not None and (dates := _dates(labels)) is not None:
+        return dates.slice_indexer(*map(_as_text, limits), part.step)
+    first, last = (None if limit is None else _place(limit, labels, what) for limit in limits)
+    if last is not None:
+        last = last + 1 if (part.step or 1) > 0 else (last - 1 if last else None)
+    return slice(first, last, part.step)
+
+
 def _by_position(part: Any, labels: Ends | None, what: str, are_integers: bool) -> Any:
     """One axis's part of a key, as NumPy takes it. Integers are labels if those `are_integers`."""
-    if part is None or part is Ellipsis or isinstance(part, slice) or is_traced(part):
+    if isinstance(part, slice):
+        return _span(part, labels, what)
+    if part is None or part is Ellipsis or is_traced(part):
         return part
     if is_pandas(part) and part.ndim == 1 and part.dtype.kind == "b":
         order = positions(part.index, None if labels is None else tuple(labels), "the mask")
@@ -86,19 +115,27 @@ class Batch(NamedTuple):
         shape: With windows, they are its last axis.
         names: One for each series, or None.
         ends: One for each window, or None.
+        numbered_ends: Whether those are integers that the caller's rows had as labels.
     """
 
     shape: tuple[int, ...]
     names: Names | None
     ends: Ends | None
+    numbered_ends: bool
 
     @classmethod
-    def of(cls, shape: tuple[int, ...], names: Names | None, ends: Ends | None) -> Self:
+    def of(
+        cls,
+        shape: tuple[int, ...],
+        names: Names | None,
+        ends: Ends | None,
+        numbered_ends: bool = False,
+    ) -> Self:
         """Without labels that no longer fit, as when `vmap` has added an axis."""
         ends = ends if ends is not None and shape[-1:] == (len(ends),) else None
         series = shape if ends is None else shape[:-1]
         fits = names is not None and len(series) <= 1 and len(names) == math.prod(series)
-        return cls(shape, names if fits else None, ends)
+        return cls(shape, names if fits else None, ends, numbered_ends)
 
     @property
     def size(self) -> int:
@@ -157,6 +194,12 @@ class Batch(NamedTuple):
         """Whether a series has this name."""
         return _is_among(label, self.names)
 
+    def first_axis(self) -> list[np.ndarray]:
+        """A key for each position along the first axis, which no label is mistaken for."""
+        if not self.shape:
+            raise TypeError("the fit of one series cannot be iterated over")
+        return [np.array(index) for index in range(self.shape[0])]
+
     def _positions(self, key: Any) -> tuple:
         parts = list(key) if isinstance(key, tuple) and not self.has(key) else [key]
         if parts and not self._series_shape and self.has(parts[0]):
@@ -165,7 +208,12 @@ class Batch(NamedTuple):
         reaches_windows = len(parts) == len(self.shape) or any(p is Ellipsis for p in parts[:-1])
         for i, part in enumerate(parts):
             if self.ends is not None and reaches_windows and i == len(parts) - 1:
-                parts[i] = _by_position(part, self.ends, "window", are_integers=False)
+                # -1 still means the latest window, where it cannot be taken for a label.
+                counts_back = _is_integer(part) and part < 0
+                are_integers = self.numbered_ends and not (
+                    counts_back and min(cast(Sequence[int], self.ends)) >= 0
+                )
+                parts[i] = _by_position(part, self.ends, "window", are_integers)
             else:
                 names = self.names if i == 0 else None
                 are_integers = bool(self._series_shape) and any(map(_is_integer, names or ()))

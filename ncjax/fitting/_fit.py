@@ -1,6 +1,7 @@
 """`fit`: the front of the fitter."""
 
 import dataclasses
+import inspect
 import math
 import warnings
 from collections.abc import Mapping
@@ -16,13 +17,14 @@ from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._job import Job
 from ncjax.fitting._options import Pair, grid_shape, read_constraints, read_options, read_search
 from ncjax.fitting._recipe import Recipe
-from ncjax.fitting._remedies import describe_failures
+from ncjax.fitting._remedies import describe_failures, describe_lost_scales
 from ncjax.fitting._result import FitResult
 from ncjax.fitting.inputs._alignment import align, align_covariates, joined_covariates
 from ncjax.fitting.inputs._containers import DataLike
+from ncjax.fitting.inputs._labels import are_integers
 from ncjax.fitting.inputs._panel import Panel, Rows
 from ncjax.fitting.inputs._reading import read_multivariate_panel, read_panel
-from ncjax.fitting.inputs._views import in_windows, take_rows, window_ends
+from ncjax.fitting.inputs._views import end_labels, in_windows, take_rows, window_ends
 from ncjax.fitting.running._batching import solve_all
 from ncjax.models._model import Design, Model
 from ncjax.models._observations import Data
@@ -145,7 +147,21 @@ class Call(NamedTuple):
             if np.any(status > Status.BOUNDARY):
                 message = describe_failures(status, self.job, self.panel, self.recipe)
                 warnings.warn(message, RuntimeWarning, stacklevel=4)
-        return assemble(self.job, estimate, self.panel, self.recipe)
+        result = assemble(self.job, estimate, self.panel, self.recipe)
+        may_be_lost = self.recipe.design.scale_covariates and not is_traced(result)
+        if may_be_lost and (advice := describe_lost_scales(result.params, self.job)):
+            warnings.warn(advice, RuntimeWarning, stacklevel=4)
+        return result
+
+
+def check_fit_options(function: str, options: Mapping[str, object]) -> None:
+    """Raise, in the name of a function that passes these on, for one that `fit` lacks."""
+    known = [p.name for p in inspect.signature(fit).parameters.values() if p.kind is p.KEYWORD_ONLY]
+    if unknown := [name for name in options if name not in known]:
+        raise TypeError(
+            f"{function}() got an unexpected keyword argument {unknown[0]!r}: "
+            f"the options of fit are {', '.join(known)}"
+        )
 
 
 def _is_one_array(value: DataLike, rank: int) -> bool:
@@ -158,9 +174,8 @@ def _columns(rows: Rows | None) -> int:
 
 def _windowed(panel: Panel, data: Data, ends: range) -> tuple[Panel, Data]:
     data = Data._make(in_windows(rows, ends) for rows in data)
-    labels = ends if panel.index is None else tuple(panel.index[ends.start :: ends.step])
     shape = *panel.batch_shape, len(ends)
-    return dataclasses.replace(panel, rows=data.values, batch_shape=shape, ends=labels), data
+    return dataclasses.replace(panel, rows=data.values, batch_shape=shape), data
 
 
 def _spread(panel: Panel, data: Data, shape: tuple[int, ...]) -> tuple[Panel, Data]:
@@ -196,7 +211,8 @@ def read_call(
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
     if cov_type not in ("observed", "robust"):
         raise ValueError(f"cov_type must be 'observed' or 'robust', but is {cov_type!r}")
-    ends = window_ends(panel, window, step)
+    if (ends := window_ends(panel, window, step)) is not None:
+        panel = dataclasses.replace(panel, ends=end_labels(panel, ends))
     design = Design(
         event_shape=panel.event_shape,
         covariates=covariates is not None,
@@ -209,7 +225,7 @@ def read_call(
     z, z_names = align_covariates(panel, scale_covariates, "scale_covariates")
     design = design._replace(covariates=_columns(x), scale_covariates=_columns(z))
     names = EntryNames(base.for_design(design), x_names, z_names, panel.components)
-    options = read_options(names, panel, ends is not None, fixed, bounds, init)
+    options = read_options(names, panel, fixed, bounds, init)
 
     rows = Data(
         values=panel.rows,
@@ -251,5 +267,6 @@ def read_call(
         scale_covariate_names=z_names,
         robust=job.robust,
         ends=panel.ends,
+        numbered_ends=isinstance(panel.ends, tuple) and are_integers(panel.ends),
     )
     return Call(job=job, panel=panel, recipe=recipe)

@@ -14,8 +14,8 @@ import optax
 from ncjax.distributions._constraints import POSITIVE, Interval, require
 from ncjax.fitting._entries import Entry, EntryNames
 from ncjax.fitting._recipe import SearchOptions
-from ncjax.fitting.inputs._containers import DataLike
-from ncjax.fitting.inputs._labels import Labelled, positions, read_labelled
+from ncjax.fitting.inputs._containers import DataLike, Names
+from ncjax.fitting.inputs._labels import Labelled, Labels, is_default, positions, read_labelled
 from ncjax.fitting.inputs._numbers import Numbers, as_numbers
 from ncjax.fitting.inputs._panel import Panel
 from ncjax.models._model import Model
@@ -111,7 +111,11 @@ def _by_entry(
     """`fixed`, `bounds` or `init` as a dict, once its names have been checked."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{option} must be a dict by parameter name, not {type(given).__name__}")
-    found = {names.find(label, option): value for label, value in (given or {}).items()}
+    found: dict[Entry, Value] = {}
+    for label, value in (given or {}).items():
+        if (entry := names.find(label, option)) in found:
+            raise ValueError(f"{option} names {names.label(entry)!r} twice: keep one")
+        found[entry] = value
     for name, _ in found:
         if option == "bounds" and not names.model.layout.find(name).boundable:
             raise ValueError(f"a multivariate {name} can be fixed, but not bounded")
@@ -126,10 +130,54 @@ def _own_rank(model: Model, entry: Entry) -> int:
     return 0 if entry[1] else len(model.layout.find(entry[0]).shape)
 
 
+def _has_any(own: Labels, wanted: Names | range | None) -> bool:
+    return own is not None and wanted is not None and not set(own).isdisjoint(wanted)
+
+
+def _is_of_windows(own: Labels, panel: Panel) -> bool:
+    """Whether an axis's labels are the windows' ends, and not the series' names."""
+    if own is None or _has_any(own, panel.names):
+        return False
+    return not is_default(own) and _has_any(own, panel.ends)
+
+
+def _windows_last(table: Labelled, panel: Panel, rank: int) -> Labelled:
+    """A table whose first axis is labelled by ends, with the series' axes in front of that."""
+    values, axes = table
+    if values.ndim <= rank or not _is_of_windows(axes[0], panel):
+        return table
+    if values.ndim == rank + 1:
+        extra = (None,) * len(panel.batch_shape)
+        return Labelled(values[extra], extra + axes)
+    if _has_any(axes[1], panel.names):
+        return Labelled(values.swapaxes(0, 1), (axes[1], axes[0], *axes[2:]))
+    return table
+
+
+def _own_row(table: Labelled, panel: Panel, rank: int, label: str) -> Labelled:
+    """One named series takes its own entry, or its own row of windows, from a table of several."""
+    values, axes = table
+    ranks = (rank + 1,) if panel.ends is None else (rank + 1, rank + 2)
+    if not panel.names or panel.batch_shape or values.ndim not in ranks:
+        return table
+    if _is_of_windows(axes[0], panel):
+        return table
+    if (place := positions(axes[0], panel.names, label)) is not None:
+        return Labelled(values[place[0]], axes[1:])
+    return Labelled(values[0], axes[1:]) if axes[0] is not None and len(values) == 1 else table
+
+
+def _wanted_ends(own: Labels, panel: Panel) -> Labels:
+    """What an axis of windows is matched to. Mere places are matched only by labels like them."""
+    if not isinstance(panel.ends, range):
+        return panel.ends
+    is_plain = own is None or (is_default(own) and len(own) == len(panel.ends))
+    return tuple(panel.ends) if not is_plain and _has_any(own, panel.ends) else None
+
+
 def read_options(
     names: EntryNames,
     panel: Panel,
-    has_windows: bool,
     fixed: Mapping[str, DataLike] | None,
     bounds: Mapping[str, Pair] | None,
     init: Mapping[str, DataLike] | None,
@@ -137,22 +185,19 @@ def read_options(
     """The three options as arrays, in the order of the series and of the covariates or components.
 
     A value's axes stand for the parameter's last ones, as in broadcasting. One that has no more
-    batch axes than the series have serves all of a series' windows.
+    batch axes than the series have serves all of a series' windows, unless their ends label it.
     """
+    has_windows = panel.ends is not None
 
     def arranged(option: str, entry: Entry, value: DataLike) -> Numbers:
         label, rank = f"{option}[{names.label(entry)!r}]", _own_rank(names.model, entry)
         own = (names.along(names.model.layout.find(entry[0])),) * rank
         table, series = read_labelled(value, label), panel.batch_labels
-        if panel.names and not panel.batch_shape and table.values.ndim == rank + 1:
-            # One named series takes its own entry from a table of several.
-            if (place := positions(table.axes[0], panel.names, label)) is not None:
-                table = Labelled(table.values[place[0]], table.axes[1:])
-            elif table.axes[0] is not None and len(table.values) == 1:
-                table = Labelled(table.values[0], table.axes[1:])
+        table = _own_row(_windows_last(table, panel, rank), panel, rank, label)
         batch_rank = table.values.ndim - rank
         by_window = has_windows and batch_rank > len(series)
-        wanted = series + (None,) * by_window + own
+        windows = (_wanted_ends(table.axes[batch_rank - 1], panel),) if by_window else ()
+        wanted = series + windows + own
         if isinstance(value, Mapping) and table.values.ndim and wanted[-1:] in ((None,), ()):
             raise ValueError(f"{label} has names, and the data have none to match: pass an array")
         array = table.arranged(wanted, label)
@@ -272,11 +317,28 @@ def _setting(
         if entry in options.bounds and not is_traced(value, lower, upper):
             require((lower <= value) & (value <= upper), f"{label} must be in its bounds", value)
         lower = upper = value
-    elif not is_traced(start, lower, upper):
+    return [lower, upper, start]
+
+
+def _check_start(
+    names: EntryNames, parameter: Parameter, setting: list[Numbers], options: Options
+) -> None:
+    """Raise if a start is outside the bounds that hold for it. That of a fixed entry is unused."""
+    if parameter.name not in options.initialised or is_traced(setting):
+        return
+    whole: Entry = parameter.name, ()
+    entries = [whole]
+    if any(name == parameter.name and index for given in options for name, index in given):
+        entries = [(parameter.name, index) for index in np.ndindex(parameter.shape)]
+    arrays: tuple[Numbers, ...] = np.broadcast_arrays(*setting)
+    for entry in entries:
+        if entry in options.fixed or (whole in options.fixed and entry not in options.bounds):
+            continue
+        lower, upper, start = (array[..., *entry[1]] for array in arrays)
         inside = parameter.allowed.contains(start) & (lower <= start) & (start <= upper)
         ends = f"[{np.min(lower, initial=np.inf):g}, {np.max(upper, initial=-np.inf):g}]"
-        require(inside | np.isnan(start), f"init[{name!r}] must be valid and in {ends}", start)
-    return [lower, upper, start]
+        message = f"init[{names.label(entry)!r}] must be valid and in {ends}"
+        require(inside | np.isnan(start), message, start)
 
 
 def _with_entry(whole: Numbers, shape: tuple[int, ...], entry: Entry, value: Numbers) -> Numbers:
@@ -303,6 +365,8 @@ def _read(names: EntryNames, batch_shape: tuple[int, ...], options: Options) -> 
         for table, value, is_given in zip(tables, setting, are_given, strict=True):
             if is_given:
                 table[entry[0]] = _with_entry(table[entry[0]], parameter.shape, entry, value)
+    for parameter in layout:
+        _check_start(names, parameter, [table[parameter.name] for table in tables], options)
     _check_together(names.model, options)
 
     def pack(table: dict[str, Numbers]) -> Numbers:

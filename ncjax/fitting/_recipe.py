@@ -47,6 +47,7 @@ class Recipe:
         scale_covariate_names: The labels of the scale's covariates, if they had any.
         robust: Whether the errors are the sandwich's.
         ends: For windows, the label or else the place of each one's last observation.
+        numbered_ends: Whether those are integer labels, and not places.
     """
 
     design: Design
@@ -57,6 +58,7 @@ class Recipe:
     scale_covariate_names: tuple[Hashable, ...] | None = None
     robust: bool = False
     ends: tuple[Hashable, ...] | range | None = None
+    numbered_ends: bool = False
 
     def regressors(
         self, covariates: DataLike | None, scale_covariates: DataLike | None
@@ -94,6 +96,7 @@ class Recipe:
             "scale_covariate_names": self.scale_covariate_names,
             "robust": self.robust,
             "ends": self.ends,
+            "numbered_ends": self.numbered_ends,
         }
         return tuple, (tuple(fields.items()),)
 

@@ -12,7 +12,7 @@ from ncjax.fitting.inputs._numbers import stays_on_device
 from ncjax.fitting.inputs._panel import Panel
 from ncjax.fitting.inputs._views import RowView
 from ncjax.models._observations import Data
-from ncjax.models._parameters import Kind
+from ncjax.models._parameters import Kind, Params
 from ncjax.optimize._status import Status
 
 # More series than observations, and no more observations than this, suggest a table read sideways
@@ -43,6 +43,21 @@ def describe_failures(status: np.ndarray, job: Job, panel: Panel, recipe: Recipe
         )
         remedies.append(_remedy(Status(code), series, job, recipe))
     return ". ".join(filter(None, [summary, *remedies])) + "."
+
+
+def describe_lost_scales(params: Params, job: Job) -> str | None:
+    """Say if a scale, which is that where its covariates are zero, has left the dtype's range."""
+    limits = np.finfo(job.dtype)
+    # The margin is for the factor that takes the scale back to the data's rows.
+    least, most = limits.tiny / limits.eps, limits.max * limits.eps
+    scales = np.array([np.ravel(params[name]) for name in job.model.layout.named(Kind.SCALE)])
+    if not (count := np.count_nonzero(np.any((scales < least) | (scales > most), axis=0))):
+        return None
+    return (
+        f"for {count} of {scales.shape[1]} series the scale where scale_covariates are zero "
+        f"underflows or overflows {job.dtype}, which spoils predict and residuals: "
+        "centre scale_covariates, by subtracting their means"
+    )
 
 
 def _is_sideways(panel: Panel) -> bool:

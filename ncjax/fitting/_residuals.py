@@ -2,6 +2,7 @@
 
 import math
 import sys
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -13,8 +14,8 @@ from jax import Array, lax
 from ncjax.fitting._batch import Batch
 from ncjax.fitting._recipe import Recipe
 from ncjax.fitting.inputs._alignment import align_covariates, joined_covariates
-from ncjax.fitting.inputs._containers import DataLike, Names, columns_of_frame, is_pandas
-from ncjax.fitting.inputs._labels import Labelled, positions, read_labelled
+from ncjax.fitting.inputs._containers import DataLike, Names, columns_of_frame, is_pandas, name_of
+from ncjax.fitting.inputs._labels import Labelled, positions, read_labelled, same_labels
 from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.fitting.inputs._panel import Panel, Rows
 from ncjax.fitting.inputs._reading import read_panel
@@ -55,7 +56,10 @@ def new_covariates(
     for argument, value, k, names in recipe.regressors(covariates, scale_covariates):
         table = read_labelled(_fitted_columns(value, names), argument)
         if table.values.ndim == 1 and k == 1 and not isinstance(value, Mapping):
-            x = table.values[:, None]
+            # A Series is a column, which its name labels, unless it is one row of the frame.
+            is_column = name_of(value) is not None and not same_labels(table.axes[0], names)
+            own = (name_of(value),) if is_column else None
+            x = Labelled(table.values[:, None], (None, own)).arranged((names,), argument)
         else:
             x = table.arranged((names,), argument)
         if x.ndim < 2 or x.shape[-1] != k:
@@ -102,8 +106,7 @@ def _aligned_covariates(
     for argument, value, k, names in recipe.regressors(covariates, scale_covariates):
         rows, own = align_covariates(panel, _fitted_columns(value, names), argument)
         arrays: list[Numbers] = rows if isinstance(rows, list) else [rows]
-        if k > 1 or arrays[0].shape[-1] > 1:
-            arrays = [Labelled(x, (own,)).arranged((names,), argument) for x in arrays]
+        arrays = [Labelled(x, (own,)).arranged((names,), argument) for x in arrays]
         if arrays[0].shape[-1] != k:
             raise ValueError(f"{argument} must have {k} columns, not {arrays[0].shape[-1]}")
         parts.append(arrays if isinstance(rows, list) else arrays[0])
@@ -115,6 +118,11 @@ def _pairs(batch: Batch, panel: Panel) -> tuple[np.ndarray, ...]:
     fits = np.arange(batch.size).reshape(batch.shape)
     if panel.batch_shape and (order := positions(batch.names, panel.names, "the fit")) is not None:
         fits = fits.ravel()[order]
+    elif not panel.batch_shape and batch.shape and batch.names and panel.names:
+        if (order := positions(batch.names, panel.names, "the fit")) is not None:
+            fits = fits[order[0]]
+        elif batch.names == panel.names:
+            fits = fits[0]
     broadcast_or_explain({"the fit's batch": fits.shape, "the data's": panel.batch_shape})
     return np.broadcast_arrays(fits, np.arange(len(panel.rows)).reshape(panel.batch_shape))
 
@@ -154,6 +162,12 @@ def normal_scores(
         raise ValueError("residuals need a univariate family")
     if batch.ends is not None:
         raise ValueError("each window has its own law: pick one first, as in result[..., -1]")
+    if recipe.design.censored:
+        message = (
+            "the fit is censored, and residuals take every value as exact: "
+            "a censored value's score is only a bound, so such scores are not standard normal"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
     panel = read_panel(data, axis)
     given = Data(
         panel.rows, covariates=_aligned_covariates(panel, recipe, covariates, scale_covariates)

@@ -87,7 +87,8 @@ class FitResult:
         """The fits that a label, a list of labels, or any NumPy index of the batch picks.
 
         A window is picked by its position or its last date, as in `result["AAPL", "2017-06-30"]`.
-        If the series' names are integers, a Python integer is a name and an array holds positions.
+        A slice of labels includes both ends. If the series' names or the rows' labels are integers,
+        a Python integer is a label, and an array or a slice holds positions.
         """
         chosen = batch_of(self).pick(key)
         arrays = {
@@ -104,7 +105,7 @@ class FitResult:
         )
 
     def __iter__(self) -> Iterator["FitResult"]:
-        return (self[index] for index in first_axis(self))
+        return (self[index] for index in batch_of(self).first_axis())
 
     def __contains__(self, label: object) -> bool:
         return batch_of(self).has(label)
@@ -140,6 +141,7 @@ class FitResult:
         """Normal scores Φ⁻¹(F(y)), which are standard normal if the fitted law is right.
 
         They are taken through the log tails, so they stay finite however far out a value is.
+        Every value counts as exact, so a censored fit warns. Named series meet their own fits.
 
         Args:
             data: The fit's data or new ones, in any form that `fit` takes.
@@ -264,14 +266,8 @@ def bounds_of(result: FitResult) -> Bounds:
 
 def batch_of(result: FitResult) -> Batch:
     """The batch's shape and labels."""
-    return Batch.of(result.status.shape, result.series_names, result._setting.ends)
-
-
-def first_axis(result: FitResult) -> list[np.ndarray]:
-    """A key for each position along the batch's first axis, which no name is mistaken for."""
-    if not result.status.ndim:
-        raise TypeError("the fit of one series cannot be iterated over")
-    return [np.array(index) for index in range(len(result.status))]
+    recipe = result._setting
+    return Batch.of(result.status.shape, result.series_names, recipe.ends, recipe.numbered_ends)
 
 
 def columns_of(result: FitResult) -> dict[str, np.ndarray]:

@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from ncjax.distributions._constraints import Interval
-from ncjax.fitting._result import FitResult
+from ncjax.fitting._result import FitResult, recipe_of
 from ncjax.fitting.inputs._containers import DataLike
-from ncjax.inference._simulation import given_design, refit_simulated
+from ncjax.inference._simulation import check_simulation, given_design, refit_simulated
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import STATIC
 
@@ -75,6 +75,7 @@ def bootstrap(
     if not isinstance(result, FitResult):
         raise TypeError(f"result must be what ncjax.fit returns, not {type(result).__name__}")
     Interval(0, 1).check("level", level)
+    check_simulation(result, recipe_of(result), result.status.size, key, draws)
     design = given_design(result, covariates, scale_covariates)
     params, converged = refit_simulated(
         result, [result], key, draws, design, lambda _, refit: (refit.params, refit.converged)

@@ -15,13 +15,12 @@ from ncjax.distributions._nc import NC
 from ncjax.distributions._normal_t import NormalT
 from ncjax.distributions._student_t import StudentT
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.fitting._fit import Call, read_call
+from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._result import (
     FitResult,
     batch_of,
     bounds_of,
     columns_of,
-    first_axis,
     is_printable,
     model_of,
     recipe_of,
@@ -32,7 +31,12 @@ from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.fitting.inputs._panel import Rows
 from ncjax.fitting.running._batching import start_compiling
 from ncjax.fitting.running._progress import compiling
-from ncjax.inference._simulation import monte_carlo_p_value, refit_simulated, used_design
+from ncjax.inference._simulation import (
+    check_call,
+    monte_carlo_p_value,
+    refit_simulated,
+    used_design,
+)
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_model, parameter_names
 from ncjax.runtime._debugging import undebugged
@@ -104,7 +108,7 @@ class Comparison:
         return Comparison(fits=fits, families=self.families, **arrays)
 
     def __iter__(self) -> Iterator["Comparison"]:
-        return (self[index] for index in first_axis(_first(self)))
+        return (self[index] for index in batch_of(_first(self)).first_axis())
 
     def __contains__(self, label: object) -> bool:
         return label in _first(self)
@@ -318,11 +322,14 @@ def compare(
     nested = {"t", "normal-t"} <= set(families)
     if key is not None and not nested:
         raise ValueError("a key simulates the p-value of 'normal-t' against 't': include both")
+    check_fit_options("compare", options)
     progress = options.pop("progress", False)
     by_family = _options_by_family(families, options)
     calls = [read_call(data, name, **own) for name, own in by_family.items()]
     if len({call.panel.batch_shape for call in calls}) > 1:
         raise ValueError("a grid in fixed, bounds or init must apply to every family")
+    if key is not None:
+        check_call(calls[0], key, draws)
     with compiling(", ".join(families), progress):
         _compile_together(calls)
     fits = {}

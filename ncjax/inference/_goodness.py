@@ -9,6 +9,7 @@ found by refitting draws from the fitted law.
 """
 
 import dataclasses
+import warnings
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, final
 
@@ -17,15 +18,26 @@ import numpy as np
 from jax import Array
 
 from ncjax.fitting._batch import Batch, Ends
-from ncjax.fitting._fit import read_call
+from ncjax.fitting._fit import check_fit_options, read_call
+from ncjax.fitting._job import Job
 from ncjax.fitting._residuals import log_tails
 from ncjax.fitting._result import FitResult, model_of
 from ncjax.fitting._tables import frame_of
 from ncjax.fitting.inputs._containers import DataLike
 from ncjax.fitting.inputs._numbers import Numbers
-from ncjax.fitting.inputs._views import padded
-from ncjax.inference._simulation import monte_carlo_p_value, refit_simulated, used_design
+from ncjax.inference._by_series import BySeries
+from ncjax.inference._simulation import (
+    blocks_of,
+    check_call,
+    data_at,
+    has_frequencies,
+    monte_carlo_p_value,
+    refit_simulated,
+    used_design,
+)
+from ncjax.models._model import Model
 from ncjax.models._observations import Data
+from ncjax.models._parameters import Params
 from ncjax.models._registry import find_univariate_model
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import STATIC
@@ -38,12 +50,15 @@ if TYPE_CHECKING:
 @final
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class GoodnessOfFit:
+class GoodnessOfFit(BySeries):
     """Anderson–Darling tests: a pytree of arrays with the batch's shape.
+
+    It is indexed by label or position, as a `FitResult` is.
 
     Attributes:
         statistic: A², which is large if the family fits badly. It is NaN if the fit failed.
         p_value: The share of refits, and of the fit itself, whose A² is at least as large.
+            It is NaN if no refit converged.
         n_converged: How many of the refits converged. The others are left out.
         series_names: The names that the data gave the series, or None.
     """
@@ -53,12 +68,15 @@ class GoodnessOfFit:
     n_converged: Array
     series_names: tuple[Hashable, ...] | None = dataclasses.field(metadata=STATIC, repr=False)
     _ends: Ends | None = dataclasses.field(metadata=STATIC, repr=False)
+    _numbered_ends: bool = dataclasses.field(default=False, metadata=STATIC, repr=False)
+
+    def _batch(self) -> Batch:
+        return Batch.of(self.statistic.shape, self.series_names, self._ends, self._numbered_ends)
 
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with a row for each series."""
         names = ("statistic", "p_value", "n_converged")
-        batch = Batch.of(self.statistic.shape, self.series_names, self._ends)
-        return frame_of({n: np.ravel(getattr(self, n)) for n in names}, batch.frame_index())
+        return frame_of({n: np.ravel(getattr(self, n)) for n in names}, self._batch().frame_index())
 
 
 def _ranked_mean(logs: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
@@ -75,20 +93,42 @@ def _ranked_mean(logs: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarr
     return np.sum(factors * np.where(weights > 0, logs, 0), axis=-1) / count, count
 
 
-def _statistic(data: Data, result: FitResult) -> np.ndarray:
-    """A² of arrays with the result's batch in front."""
-    count, rank = result.status.size, result.status.ndim
+def _flat(result: FitResult, arrays: Any) -> Any:
+    """Arrays with the result's batch in front, with its axes merged."""
 
     def flat(array: Numbers) -> Numbers:
-        return np.asarray(array).reshape(count, *array.shape[rank:])
+        return np.asarray(array).reshape(result.status.size, *array.shape[result.status.ndim :])
 
-    rows, params = jax.tree.map(flat, (data, result.params))
+    return jax.tree.map(flat, arrays)
+
+
+def _statistic(model: Model, params: Params, data: Data) -> np.ndarray:
+    """A² of flat batches."""
     with np.errstate(all="ignore"):
         (below, n), (above, _) = (
-            _ranked_mean(np.asarray(logs, float), rows.weights)
-            for logs in log_tails(model_of(result), params, rows)
+            _ranked_mean(np.asarray(logs, float), data.weights)
+            for logs in log_tails(model, params, data)
         )
-    return np.where(result.converged, (-n - below - above).reshape(result.status.shape), np.nan)
+    return -n - below - above
+
+
+def _if_converged(result: FitResult, statistic: np.ndarray) -> np.ndarray:
+    return np.where(result.converged, statistic.reshape(result.status.shape), np.nan)
+
+
+def _of_draws(data: Data, result: FitResult) -> np.ndarray:
+    params, rows = _flat(result, (result.params, data))
+    return _if_converged(result, _statistic(model_of(result), params, rows))
+
+
+def _observed(job: Job, result: FitResult) -> np.ndarray:
+    model, params = model_of(result), _flat(result, result.params)
+
+    def block(series: np.ndarray) -> np.ndarray:
+        data = jax.tree.map(lambda array: array.astype(job.dtype), data_at(job, series))
+        return _statistic(model, {name: value[series] for name, value in params.items()}, data)
+
+    return _if_converged(result, np.concatenate([block(series) for series in blocks_of(job)]))
 
 
 @undebugged
@@ -105,7 +145,8 @@ def goodness_of_fit(
         family: A univariate family.
         key: A JAX random key.
         draws: The number of series to simulate from each fitted law, and to refit.
-        **fit_options: Any other argument of `fit`, bar `censored`.
+        **fit_options: Any other argument of `fit`, bar `censored`. A weight other than 0 or 1
+            counts as ties, so it warns; a regression refuses it.
 
     Returns:
         The statistic and its p-value, which is never below 1/(`draws` + 1).
@@ -116,17 +157,19 @@ def goodness_of_fit(
         0.01
     """
     find_univariate_model(family)
+    check_fit_options("goodness_of_fit", fit_options)
     progress = fit_options.pop("progress", False)
     call = read_call(data, family, **fit_options)
+    check_call(call, key, draws)
+    if has_frequencies(call.job):
+        message = (
+            "weights other than 0 and 1 count as ties, which the simulated series lack, "
+            "so the p-value is not valid: it rejects a true family too often"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
     result = call.result(progress)
-    simulated = refit_simulated(result, [result], key, draws, used_design(call), _statistic)
-
-    def in_batch(rows: Numbers) -> Numbers:
-        array = padded(rows, call.job.dtype)
-        return array.reshape(*result.status.shape, *array.shape[1:])
-
-    given: Data = Data._make(None if rows is None else in_batch(rows) for rows in call.job.data)
-    observed = _statistic(given, result)
+    simulated = refit_simulated(result, [result], key, draws, used_design(call), _of_draws)
+    observed = _observed(call.job, result)
     p_value = monte_carlo_p_value(observed, simulated)
     return GoodnessOfFit(
         statistic=as_jax(observed.astype(call.job.dtype)),
@@ -134,4 +177,5 @@ def goodness_of_fit(
         n_converged=as_jax(np.sum(~np.isnan(simulated), axis=-1)),
         series_names=result.series_names,
         _ends=call.recipe.ends,
+        _numbered_ends=call.recipe.numbered_ends,
     )

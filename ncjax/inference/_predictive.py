@@ -15,7 +15,7 @@ import numpy as np
 from ncjax.distributions._constraints import unchecked
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.composite._mixture import Mixture
-from ncjax.fitting._fit import Call, read_call
+from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._result import model_of
 from ncjax.fitting.inputs._containers import DataLike
 from ncjax.fitting.inputs._numbers import Numbers
@@ -46,7 +46,12 @@ def _shape_name(call: Call) -> str:
             "use the fit's .predict(...)"
         )
     names = model.layout.named(Kind.CUT_OFF) or model.layout.named(Kind.DEGREES, Kind.SHAPE)
-    if len(names) != 1:
+    if len(names) > 1:
+        raise ValueError(
+            f"predictive averages over one shape, and {model.name!r} has {' and '.join(names)}: "
+            "use its fit's .distribution"
+        )
+    if not names:
         raise ValueError(
             f"predictive averages over β, or over the t's df, and {model.name!r} has neither: "
             "use its fit's .distribution"
@@ -89,6 +94,7 @@ def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixtu
 
     Returns:
         A mixture of 16 parts, with the batch's shape. It is NaN for a series whose fit failed.
+        A law has no labels: index it by position, in the data's order.
 
     Examples:
         >>> levels = ncjax.datasets.manaus()
@@ -96,6 +102,7 @@ def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixtu
         >>> print(f"{averaged.log_prob(40.0):.0f} {fitted.log_prob(40.0):.0f}")
         -26 -83
     """
+    check_fit_options("predictive", fit_options)
     progress = fit_options.pop("progress", False)
     call = read_call(data, family, **fit_options)
     refuse_robust(call, "predictive")

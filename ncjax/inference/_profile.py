@@ -19,10 +19,11 @@ from jax import Array
 from ncjax.distributions._constraints import Interval
 from ncjax.fitting._batch import Batch, Ends
 from ncjax.fitting._entries import Entry, EntryNames
-from ncjax.fitting._fit import Call, read_call
+from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._tables import frame_of
 from ncjax.fitting.inputs._containers import DataLike
 from ncjax.fitting.inputs._numbers import Numbers
+from ncjax.inference._by_series import BySeries
 from ncjax.inference._transect import Transect, refuse_robust
 from ncjax.models._parameters import Kind
 from ncjax.runtime._debugging import undebugged
@@ -55,8 +56,10 @@ SHAPES = (Kind.CUT_OFF, Kind.DEGREES, Kind.SHAPE)
 @final
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
-class ProfileResult:
+class ProfileResult(BySeries):
     """Profile-likelihood intervals: a pytree whose arrays have the batch's shape in front.
+
+    It is indexed by label or position, as a `FitResult` is.
 
     Attributes:
         estimate: The maximum-likelihood estimate. It and the ends are NaN if the fit failed.
@@ -64,6 +67,7 @@ class ProfileResult:
         upper: Its upper end.
         open_below: Whether the likelihood never falls far enough on that side. The end is then
             the parameter's bound, which may be infinite, and the data set no limit of their own.
+            If the fits fail before it falls, the end is that bound too, but is not called open.
         open_above: Likewise.
         grid: The values at which the parameter was fixed, rising along a last axis.
         log_likelihood: The greatest log-likelihood at each of them; NaN where that fit failed.
@@ -83,12 +87,15 @@ class ProfileResult:
     level: float = dataclasses.field(metadata=STATIC)
     series_names: tuple[Hashable, ...] | None = dataclasses.field(metadata=STATIC, repr=False)
     _ends: Ends | None = dataclasses.field(metadata=STATIC, repr=False)
+    _numbered_ends: bool = dataclasses.field(default=False, metadata=STATIC, repr=False)
+
+    def _batch(self) -> Batch:
+        return Batch.of(self.lower.shape, self.series_names, self._ends, self._numbered_ends)
 
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with a row for each series."""
         names = ("estimate", "lower", "upper", "open_below", "open_above")
-        batch = Batch.of(self.lower.shape, self.series_names, self._ends)
-        return frame_of({n: np.ravel(getattr(self, n)) for n in names}, batch.frame_index())
+        return frame_of({n: np.ravel(getattr(self, n)) for n in names}, self._batch().frame_index())
 
 
 def _entry(call: Call, name: str) -> Entry:
@@ -142,15 +149,16 @@ class _Crossing(NamedTuple):
 
     Attributes:
         offset: The distance in u.
-        is_open: Whether it never does.
-        is_rough: Whether a fit failed just before, so that the offset is the next point's.
+        is_missing: Whether no fit that succeeded shows it, so that the end is the bound.
+        is_rough: Whether a fit failed just before, so that the offset is the next point's; or, if
+            it is missing, whether the farthest fit failed, so that the end may not be open.
         is_unsettled: Whether a finer grid might move the offset.
         bracket: The offsets of the points before and after, (series, 2).
         falls: The log-likelihood's fall at those, (series, 2).
     """
 
     offset: Numbers
-    is_open: Numbers
+    is_missing: Numbers
     is_rough: Numbers
     is_unsettled: Numbers
     bracket: Numbers
@@ -179,8 +187,8 @@ def _crossing(offsets: Numbers, fall: Numbers, limit: float, xp: ModuleType) -> 
     """From the log-likelihood's `fall` at each offset, which is NaN where a fit failed."""
     failed, has_fallen, last = xp.isnan(fall), fall > 0, fall.shape[1] - 1
     excess = xp.where(has_fallen, xp.sqrt(2 * xp.where(has_fallen, fall, 1)), 0) - limit
-    is_open = ~xp.any(excess > 0, axis=1, keepdims=True)
-    outer = xp.where(is_open, last, xp.argmax(excess > 0, axis=1, keepdims=True))
+    is_missing = ~xp.any(excess > 0, axis=1, keepdims=True)
+    outer = xp.where(is_missing, last, xp.argmax(excess > 0, axis=1, keepdims=True))
     two = outer + np.arange(-1, 1, dtype=outer.dtype)[None]
     four = xp.clip(outer - 2, 0, last - 3) + np.arange(4, dtype=outer.dtype)[None]
 
@@ -188,7 +196,7 @@ def _crossing(offsets: Numbers, fall: Numbers, limit: float, xp: ModuleType) -> 
         return xp.take_along_axis(array, places, axis=1)
 
     near, step = at(offsets, outer - 1), at(offsets, outer) - at(offsets, outer - 1)
-    inside, outside = at(excess, outer - 1), xp.where(is_open, 1, at(excess, outer))
+    inside, outside = at(excess, outer - 1), xp.where(is_missing, 1, at(excess, outer))
     chord, x = inside / (inside - outside), (at(offsets, four) - near) / xp.where(step > 0, step, 1)
     cubic, error = _cubic_root(
         xp.where(step > 0, x, four.astype(x.dtype)), at(excess, four), chord, xp
@@ -196,9 +204,9 @@ def _crossing(offsets: Numbers, fall: Numbers, limit: float, xp: ModuleType) -> 
     has_gap, is_rough = xp.any(at(failed, four), axis=1, keepdims=True), at(failed, outer - 1)
     return _Crossing(
         offset=near + step * xp.where(is_rough, 1, xp.where(has_gap, chord, cubic)),
-        is_open=is_open,
-        is_rough=is_rough & ~is_open,
-        is_unsettled=(has_gap | (error > SETTLED)) & ~is_open,
+        is_missing=is_missing,
+        is_rough=xp.where(is_missing, failed[:, -1:] & (offsets[:, -1:] > 0), is_rough),
+        is_unsettled=(has_gap | (error > SETTLED)) & ~is_missing,
         bracket=at(offsets, two),
         falls=at(fall, two),
     )
@@ -236,19 +244,22 @@ def _refined(
     return list(map(finer, crossings, offsets, xp.split(falls, 2, axis=1)))
 
 
-def _warn_of_doubts(falls: list[Numbers], crossings: list[_Crossing], limit: float) -> None:
+def _warn_of_doubts(
+    falls: list[Numbers], crossings: list[_Crossing], limit: float, converged: Numbers
+) -> None:
     def is_higher(fall: Numbers) -> Numbers:
         is_within = np.cumsum(fall > limit**2 / 2, axis=1) == 0
         return np.any(is_within & (fall < -HIGHER), axis=1)
 
     doubts = {
         "the likelihood rises above the fit's": is_higher(falls[0]) | is_higher(falls[1]),
-        "fits near an end failed": crossings[0].is_rough | crossings[1].is_rough,
+        "fits near an end failed": (crossings[0].is_rough | crossings[1].is_rough) & converged,
     }
     for reason, holds in doubts.items():
         if count := np.count_nonzero(holds):
-            message = f"for {count} of {len(holds)} series {reason}, so the interval is too wide"
-            warnings.warn(f"{message}: look at log_likelihood", RuntimeWarning, stacklevel=4)
+            outcome = "so the interval may be too wide: look at log_likelihood"
+            message = f"for {count} of {len(holds)} series {reason}, {outcome}"
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 @undebugged
@@ -279,6 +290,7 @@ def profile(
     """
     Interval(0, 1).check("level", level)
     limit = statistics.NormalDist().inv_cdf((1 + float(level)) / 2)
+    check_fit_options("profile", fit_options)
     progress = fit_options.pop("progress", False)
     call = read_call(data, family, **fit_options)
     refuse_robust(call, "profile")
@@ -303,15 +315,16 @@ def profile(
         low, high = crossings
         numbers = {
             "estimate": transect.flat(xp.asarray(result.params[entry[0]])[..., *entry[1]]),
-            "lower": xp.where(low.is_open, transect.lower, transect.values_at(-low.offset)),
-            "upper": xp.where(high.is_open, transect.upper, transect.values_at(high.offset)),
+            "lower": xp.where(low.is_missing, transect.lower, transect.values_at(-low.offset)),
+            "upper": xp.where(high.is_missing, transect.upper, transect.values_at(high.offset)),
             "grid": xp.concatenate([grid[:, :POINTS], transect.estimate, grid[:, POINTS:]], axis=1),
             "log_likelihood": curve,
         }
         arrays = {k: xp.where(converged, v, np.nan).astype(peak.dtype) for k, v in numbers.items()}
     if xp is np:
-        _warn_of_doubts(falls, crossings, limit)
-    arrays |= {"open_below": low.is_open & converged, "open_above": high.is_open & converged}
+        _warn_of_doubts(falls, crossings, limit, converged)
+    for side, crossing in (("open_below", low), ("open_above", high)):
+        arrays[side] = crossing.is_missing & ~crossing.is_rough & converged
     shape = result.status.shape
     arrays = {k: v.reshape(shape + v.shape[1:] * (v.shape[1] > 1)) for k, v in arrays.items()}
     return ProfileResult(
@@ -320,4 +333,5 @@ def profile(
         level=float(level),
         series_names=result.series_names,
         _ends=call.recipe.ends,
+        _numbered_ends=call.recipe.numbered_ends,
     )

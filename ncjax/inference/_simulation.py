@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import TypeVar
 
 import jax
@@ -11,6 +11,8 @@ import numpy as np
 from jax import Array
 
 from ncjax.fitting._fit import Call, fit
+from ncjax.fitting._job import Job
+from ncjax.fitting._recipe import Recipe
 from ncjax.fitting._result import (
     FitResult,
     batch_of,
@@ -28,11 +30,13 @@ from ncjax.fitting.inputs._alignment import (
 from ncjax.fitting.inputs._containers import DataLike, Names
 from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.fitting.inputs._panel import Panel
-from ncjax.fitting.inputs._views import padded
+from ncjax.fitting.inputs._views import padded, take_rows
 from ncjax.models._observations import Data
 from ncjax.runtime._trees import is_traced
 
 Kept = TypeVar("Kept")
+# The covariates of the series at some flat indices, (series, length, k), with NaN in unused rows.
+DesignOf = Callable[[np.ndarray], np.ndarray]
 
 # Values simulated at once: 64 MB of float64.
 BLOCK_VALUES = 2**23
@@ -93,9 +97,7 @@ def _counts(source: FitResult) -> np.ndarray:
     return np.nan_to_num(np.round(_flat(source, source.n_obs)), posinf=0).astype(int)
 
 
-def _checked(source: FitResult, design: np.ndarray | None) -> np.ndarray | None:
-    if design is None:
-        return None
+def _checked(source: FitResult, design: np.ndarray) -> np.ndarray:
     columns = recipe_of(source).design.covariates + recipe_of(source).design.scale_covariates
     complete = np.sum(~np.isnan(design).any(axis=2), axis=1)
     if design.shape[2] != columns or np.any(complete != _counts(source)):
@@ -108,31 +110,102 @@ def _checked(source: FitResult, design: np.ndarray | None) -> np.ndarray | None:
 
 def given_design(
     source: FitResult, covariates: DataLike | None, scale_covariates: DataLike | None
-) -> np.ndarray | None:
-    """The covariates of each series, (series, length, k), if the caller gives them again."""
+) -> DesignOf | None:
+    """The covariates of each series, if the caller gives them again."""
     kinds = recipe_of(source).regressors(covariates, scale_covariates)
     if kinds and batch_of(source).ends is not None:
         raise ValueError("each window has its own covariates: pick one, as in result[..., -1]")
     parts = [_of_one_kind(source, value, argument, names) for argument, value, _, names in kinds]
     if len({part.shape[:2] for part in parts}) > 1:
         raise ValueError("covariates and scale_covariates must have the same rows")
-    return joined_covariates(*parts)
+    design = joined_covariates(*parts)
+    return None if design is None else _checked(source, design).__getitem__
 
 
-def used_design(call: Call) -> np.ndarray | None:
-    """The same from the fit's own call, with NaN where a value is missing."""
-    data, dtype = call.job.data, np.dtype(float)
-    if data.covariates is None or is_traced(data):  # `refit_simulated` refuses what is traced.
-        return None
-    is_missing = np.isnan(padded(data.values, dtype))
-    return np.where(is_missing[..., None], np.nan, padded(data.covariates, dtype))
+def data_at(job: Job, series: np.ndarray) -> Data[Numbers]:
+    """A copy of these series alone, padded with NaN to the length of the job's longest."""
+    length = int(job.lengths.max())
+
+    def lengthened(array: np.ndarray) -> np.ndarray:
+        extra = [(0, 0), (0, length - array.shape[1])] + [(0, 0)] * (array.ndim - 2)
+        return np.pad(array, extra, constant_values=np.nan) if array.shape[1] < length else array
+
+    return Data._make(
+        None if rows is None else lengthened(padded(take_rows(rows, series), np.dtype(float)))
+        for rows in job.data
+    )
+
+
+def blocks_of(job: Job) -> Iterator[np.ndarray]:
+    """The series' flat indices, so few at a time that overlapping windows can be copied."""
+    lengths = job.lengths
+    wide = max(BLOCK_VALUES // int(lengths.max(initial=1)), 1)
+    for first in range(0, len(lengths), wide):
+        yield np.arange(first, min(first + wide, len(lengths)))
+
+
+def _is_used(data: Data) -> np.ndarray:
+    """Which rows have a value and a weight, (series, length)."""
+    is_present = ~np.isnan(data.values).any(axis=tuple(range(2, data.values.ndim)))
+    return is_present if data.weights is None else is_present & (data.weights > 0)
+
+
+def has_frequencies(job: Job) -> bool:
+    """Whether any weight does more than keep its row or leave it out."""
+    if job.data.weights is None:
+        return False
+    for series in blocks_of(job):
+        data = data_at(job, series)
+        weights = np.asarray(data.weights)[_is_used(data)]
+        if np.any(np.isfinite(weights) & (weights != 1)):
+            return True
+    return False
+
+
+def used_design(call: Call) -> DesignOf | None:
+    """The covariates of the fit's own call."""
+
+    def design_of(series: np.ndarray) -> np.ndarray:
+        data = data_at(call.job, series)
+        return np.where(_is_used(data)[..., None], np.asarray(data.covariates), np.nan)
+
+    return None if call.job.data.covariates is None else design_of
+
+
+def check_simulation(arrays: object, recipe: Recipe, count: int, key: Array, draws: int) -> None:
+    """Raise unless a fit of `count` series, with these arrays, can be simulated."""
+    if is_traced(arrays, key):
+        raise TypeError("simulation works in blocks from the host, so it cannot be traced")
+    if not isinstance(key, Array | np.ndarray):
+        raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}")
+    if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
+        raise ValueError(f"draws must be a whole number of at least 1, but is {draws!r}")
+    if recipe.design.censored:
+        raise ValueError(
+            "a censored fit cannot be simulated, since it does not model the censoring"
+        )
+    if not count:
+        raise ValueError("there are no series to simulate")
+
+
+def check_call(call: Call, key: Array, draws: int) -> None:
+    """The same before the fit, which may take long."""
+    job = call.job
+    arrays = job.data, job.constraints, job.limits
+    check_simulation(arrays, call.recipe, len(job.lengths), key, draws)
+    if job.data.covariates is not None and has_frequencies(job):
+        raise ValueError(
+            "a regression is simulated once for each row, so its weights must be 0 or 1: "
+            "repeat the rows instead"
+        )
 
 
 def monte_carlo_p_value(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
     """The share of draws that are as large, bar NaN. Counting the observed one makes it valid."""
     extreme = np.sum(simulated >= observed[..., None], axis=-1)
-    share = (1 + extreme) / (1 + np.sum(~np.isnan(simulated), axis=-1))
-    return np.where(np.isnan(observed), np.nan, share).astype(observed.dtype)
+    count = np.sum(~np.isnan(simulated), axis=-1)
+    is_known = ~np.isnan(observed) & (count > 0)
+    return np.where(is_known, (1 + extreme) / (1 + count), np.nan).astype(observed.dtype)
 
 
 def refit_simulated(
@@ -140,27 +213,16 @@ def refit_simulated(
     fits: Sequence[FitResult],
     key: Array,
     draws: int,
-    design: np.ndarray | None,
+    design_of: DesignOf | None,
     keep: Callable[..., Kept],
 ) -> Kept:
-    """Fit each of `fits` anew to draws from `source`, in bounded memory.
+    """Fit each of `fits` anew to draws from `source`, in bounded memory, after `check_simulation`.
 
     `keep` takes the simulated `Data` and then their results, and returns arrays. These come back
     with shape (*batch, draws, ...).
     """
-    if is_traced(source, key):
-        raise TypeError("simulation works in blocks from the host, so it cannot be traced")
-    if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
-        raise ValueError(f"draws must be a whole number of at least 1, but is {draws!r}")
-    if recipe_of(source).design.censored:
-        raise ValueError(
-            "a censored fit cannot be simulated, since it does not model the censoring"
-        )
-    if not source.status.size:
-        raise ValueError("there are no series to simulate")
-    design = _checked(source, design)
     counts = np.where(_flat(source, source.converged), _counts(source), 0)
-    length = max(int(counts.max()), 1) if design is None else design.shape[1]
+    length = max(int(counts.max()), 1) if design_of is None else design_of(np.arange(1)).shape[1]
     # A block is `deep` draws from each of `wide` series. All blocks have one shape.
     room = max(BLOCK_VALUES // (length * math.prod(recipe_of(source).design.event_shape)), 1)
     deep = math.ceil(draws / math.ceil(draws / room))
@@ -172,7 +234,7 @@ def refit_simulated(
         params: dict[str, Numbers] = {
             name: _flat(source, value)[rows] for name, value in params_and_state(source).items()
         }
-        x = None if design is None else design[rows]
+        x = None if design_of is None else design_of(rows)
         data = model.simulate(params, jax.random.fold_in(key, number), deep, length, x)
         if x is None:
             data[:, np.arange(length) >= counts[rows, None]] = np.nan

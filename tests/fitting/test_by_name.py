@@ -60,6 +60,56 @@ def test_windows_carry_their_options():
     assert_allclose(result["SMI", 2].params["scale"], expected, rtol=1e-7)
 
 
+def test_windows_by_integer_label():
+    years = RETURNS.set_axis(range(1, 301))
+    result = ncjax.fit(years, "normal", window=10)
+    for own in (result, pickle.loads(pickle.dumps(result)), result[:, [20, 25, 300]]):
+        assert_allclose(own["DAX", 20].params["loc"], years.loc[11:20, "DAX"].mean(), atol=1e-9)
+        assert_allclose(own["DAX", -1].params["loc"], years["DAX"].tail(10).mean(), atol=1e-9)
+    assert result["DAX"][np.array(10)].aic == result["DAX"][20].aic
+    with pytest.raises(KeyError, match="10, 11"):
+        result["DAX", 0]
+    unlabelled = ncjax.fit(RETURNS.reset_index(drop=True), "normal", window=10)
+    assert unlabelled[:, [10, 15, 90]]["DAX", 0].aic == result["DAX", 20].aic
+
+
+def test_windows_by_any_kind_of_date():
+    days, ends = RETURNS.index, RETURNS.index[99::50]
+    closes = (days + pd.Timedelta(hours=16)).tz_localize("America/New_York")
+    for index in (days, closes, days.date):
+        result = ncjax.fit(RETURNS.set_axis(index), "normal", window=100, step=50)
+        for key in (ends[1].date(), str(ends[1].date())):
+            assert result["SMI", key].aic == result["SMI", 1].aic
+            assert_array_equal(result["SMI", :key].aic, result["SMI", :2].aic)
+        assert_array_equal(result["SMI", "2020-06-01":].aic, result["SMI", 1:].aic)
+    assert result["SMI":"CAC"].series_names == ("SMI", "CAC")
+    assert result["CAC":"DAX":-1].series_names == ("CAC", "SMI", "DAX")
+    with pytest.raises(TypeError, match="either positions or labels"):
+        result["SMI", 1:"2021"]
+
+    long = RETURNS.stack()
+    for groups in (long.groupby(level=1), long.swaplevel().sort_index().groupby(level=0)):
+        frame = ncjax.fit(groups, "normal", window=100, step=50).to_frame()
+        assert list(frame.loc["DAX"].index) == list(ends)
+
+
+def test_options_by_window_are_matched_by_label():
+    def locs(data, loc):
+        return ncjax.fit(data, "normal", window=100, step=100, fixed={"loc": loc}).params["loc"]
+
+    for data in (RETURNS, RETURNS.reset_index(drop=True)):
+        table = pd.DataFrame(np.arange(12.0).reshape(4, 3), NAMES, data.index[99::100])
+        turned, row = table.iloc[::-1, ::-1], table.loc["SMI"]
+        for given in (turned, turned.T, table.to_numpy()):
+            assert_array_equal(locs(data, given), table)
+        for given in (turned, turned.T, row[::-1], row.reset_index(drop=True)):
+            assert_array_equal(locs(data["SMI"], given), row)
+        assert_array_equal(locs(data, row[::-1]), [row] * 4)
+        assert_array_equal(locs(data["SMI"], table.iloc[:, 0]), [3, 3, 3])
+        with pytest.raises(ValueError, match=f"lacks {data.index[99]}"):
+            locs(data["SMI"], row.iloc[1:])
+
+
 def test_windows_are_not_copied(rng):
     data = rng.normal(size=(8, 5000))
     ncjax.fit(data, "normal")

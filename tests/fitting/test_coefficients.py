@@ -70,6 +70,13 @@ def test_one_entry_can_be_fixed_along_a_grid(table):
     assert result.coefficients().index.names == ["series", "parameter"]
     with pytest.raises(ValueError, match=r"coef\[size\], coef\[age\]"):
         ncjax.fit(y, "normal", covariates=x, init={"coef[weight]": 1})
+    with pytest.raises(ValueError, match=r"'coef\[size\]' twice"):
+        ncjax.fit(y, "normal", covariates=x, fixed={"coef[size]": 1, "coef[0]": 2})
+    for started, limited in (("coef[age]", "coef"), ("coef", "coef[age]")):
+        with pytest.raises(ValueError, match=r"init\['coef\[age\]'\] must be .* in \[0, 0.5\]"):
+            ncjax.fit(y, "normal", covariates=x, init={started: 5}, bounds={limited: (0, 0.5)})
+    bounds = {"coef": (0, 0.5), "coef[size]": (0, 9)}
+    assert ncjax.fit(y, "normal", covariates=x, init={"coef": [5, 0.1]}, bounds=bounds).converged
 
 
 def test_covariates_of_the_scale(table):
@@ -96,6 +103,20 @@ def test_covariates_of_the_scale(table):
     assert_allclose(scores, stats.norm.ppf(law(found).cdf(y)), atol=1e-8)
     with pytest.raises(ValueError, match="scale_covariates must be given"):
         result.predict(table)
+    for other in (table["size"], table[["size"]]):
+        with pytest.raises(ValueError, match="lacks age"):
+            result.residuals(y, covariates=x, scale_covariates=other)
+        with pytest.raises(ValueError, match="lacks age"):
+            result.predict(x, scale_covariates=other)
+
+    far = {"covariates": x, "scale_covariates": z + 2000}  # The scale is then about 1e-35.
+    shifted = ncjax.fit(y, "t", **far, tol=1e-12)
+    assert_allclose(shifted.residuals(y, **far), scores, atol=1e-5)
+    draws = ncjax.bootstrap(shifted, jax.random.key(0), 200, **far)
+    assert_allclose(draws.stderr["scale_coef"], result.stderr["scale_coef"], rtol=0.2)
+    for offset in (1e5, -1e5):
+        with pytest.warns(RuntimeWarning, match="centre scale_covariates"):
+            ncjax.fit(y, "t", covariates=x, scale_covariates=z + offset)
 
     draws = ncjax.bootstrap(result, jax.random.key(0), 200, covariates=x, scale_covariates=z)
     assert_allclose(draws.stderr["scale_coef"], result.stderr["scale_coef"], rtol=0.2)
@@ -145,8 +166,13 @@ def test_residuals_stay_finite_and_keep_their_layout(dtype):
     assert_allclose(result.residuals(array, axis=0), expected[["a", "b"]], tolerance, tolerance)
     ragged = result.residuals({"b": array[:3, 1], "a": array[:2, 0]})
     assert_allclose(ragged["a"], expected["a"][:2], rtol=tolerance)
-    with pytest.raises(ValueError, match="lacks c"):
-        result.residuals(new.assign(c=1.0))
+    for fits in (result, result[["b"]]):
+        one = fits.residuals(new["b"])
+        pd.testing.assert_series_equal(one, expected["b"], rtol=tolerance, atol=tolerance)
+    assert result.residuals(array[:, 1]).shape == (2, 4)
+    for unknown in (new.assign(c=1.0), new["b"].rename("c")):
+        with pytest.raises(ValueError, match="lacks c"):
+            result.residuals(unknown)
 
 
 def test_residuals_far_in_a_power_tail():

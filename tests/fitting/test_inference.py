@@ -1,5 +1,6 @@
 """Profile intervals, predictive laws and the test of fit."""
 
+import contextlib
 import pickle
 
 import jax
@@ -10,6 +11,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize, special, stats
 
 import ncjax
+from ncjax.fitting._fit import read_call
+from ncjax.inference import _goodness, _simulation
 
 KEY = jax.random.key(0)
 HEIGHTS, LEVELS = ncjax.datasets.athletes(), ncjax.datasets.manaus()
@@ -38,9 +41,18 @@ def test_a_profile_against_scipy(compilations):
     at_point = t_at(LEVELS, float(found.grid[0, 15])).logpdf(LEVELS).sum()
     assert_allclose(found.log_likelihood[0, 15], at_point, atol=1e-6)
     assert frame.loc["flat", ["lower", "upper"]].isna().all()
+    assert (found["heights"].lower, found["heights"].grid.shape) == (found.lower[1], (65,))
+    assert [one.series_names[0] for one in found[["flat", "levels"]]] == ["flat", "levels"]
 
     wide = ncjax.profile(HEIGHTS, "t", "df", level=0.9999)
     assert (wide.open_below, wide.open_above, wide.upper) == (False, True, 200)
+
+
+def test_failed_refits_do_not_make_an_end_open():
+    with pytest.warns(RuntimeWarning, match="1 of 1 series fits near an end failed"):
+        found = ncjax.profile([-0.3, -0.1, 0, 0.1, 0.4, 5], "t", "df")
+    assert np.isnan(found.log_likelihood[0])
+    assert (found.lower, found.open_below) == (0.05, False)
 
 
 def test_a_profile_at_a_bound():
@@ -55,6 +67,8 @@ def test_a_profile_at_a_bound():
         ncjax.profile(y, "nc2", "df")
     with pytest.raises(ValueError, match="robust"):
         ncjax.profile(y, "nc2", "beta", cov_type="robust")
+    with pytest.raises(TypeError, match=r"^profile\(\) .* 'windw'"):
+        ncjax.profile(y, "nc2", "beta", windw=3)
 
 
 def test_a_profile_follows_the_fits_own_maximum():
@@ -118,6 +132,8 @@ def test_the_predictive_of_a_batch():
     assert_array_equal(np.isnan(law.log_prob(170.0)), [False, False, True])
     with pytest.raises(ValueError, match="has neither"):
         ncjax.predictive(HEIGHTS, "normal")
+    with pytest.raises(ValueError, match="has df1 and df2"):
+        ncjax.predictive(HEIGHTS, "double-t")
     with pytest.raises(ValueError, match="no covariates"):
         ncjax.predictive(HEIGHTS, covariates=LEVELS[:100])
 
@@ -153,10 +169,58 @@ def test_the_statistic_is_anderson_and_darlings():
             integrate.quad(lambda u, i=i, n=n: (i / n - u) ** 2 / (u - u * u), *knots[i : i + 2])[0]
             for i in range(n + 1)
         )
-        found = ncjax.goodness_of_fit(y, "normal", KEY, draws=9, weights=given)
+        warns = pytest.warns(RuntimeWarning, match="count as ties")
+        with contextlib.nullcontext() if given is None else warns:
+            found = ncjax.goodness_of_fit(y, "normal", KEY, draws=9, weights=given)
         assert_allclose(found.statistic, n * sum(pieces), rtol=1e-6)
     with pytest.raises(ValueError, match="univariate"):
         ncjax.goodness_of_fit(np.ones((9, 2)), "mv-t", KEY)
+
+
+def test_a_weight_of_zero_leaves_its_row_out_of_a_simulation(rng):
+    x, is_kept = rng.normal(size=(100, 2)), np.arange(100) > 2
+    call = read_call(HEIGHTS, "normal", covariates=x, weights=1.0 * is_kept)
+    _simulation.check_call(call, KEY, 9)
+    design = _simulation.used_design(call)(np.arange(1))
+    assert_array_equal(design[0], np.where(is_kept[:, None], x, np.nan))
+
+
+def test_the_test_takes_windows_a_block_at_a_time(monkeypatch):
+    sizes, log_tails = [], _goodness.log_tails
+
+    def watched(model, params, data):
+        sizes.append(data.values.size)
+        return log_tails(model, params, data)
+
+    monkeypatch.setattr(_goodness, "log_tails", watched)
+    monkeypatch.setattr(_simulation, "BLOCK_VALUES", 900)
+    y = pd.Series(HEIGHTS, np.arange(1, 101))
+    found = ncjax.goodness_of_fit(y, "normal", KEY, draws=9, window=90)
+    assert max(sizes) <= 900
+    last = ncjax.goodness_of_fit(HEIGHTS[10:], "normal", KEY, draws=9)
+    assert_allclose(found[100].statistic, last.statistic, rtol=1e-6)
+
+
+def test_no_refits_give_no_p_value():
+    simulated = np.array([[np.nan, np.nan], [np.nan, 0.0]])
+    assert_array_equal(_simulation.monte_carlo_p_value(np.ones(2), simulated), [np.nan, 0.5])
+
+
+@pytest.mark.parametrize(
+    ("options", "error", "message"),
+    [
+        ({"draws": 0}, ValueError, "draws must be"),
+        ({"key": 0}, TypeError, "random key"),
+        ({"censored": HEIGHTS > 180}, ValueError, "censored fit"),
+        ({"covariates": LEVELS[:100], "weights": np.full(100, 2)}, ValueError, "must be 0 or 1"),
+        ({"windw": 3}, TypeError, r"^(compare|goodness_of_fit)\(\) .* 'windw'"),
+    ],
+)
+def test_a_simulation_is_refused_before_the_fit(options, error, message, monkeypatch):
+    monkeypatch.delattr("ncjax.fitting._fit.Call.result")
+    for function, family in ((ncjax.goodness_of_fit, "t"), (ncjax.compare, ["t", "normal-t"])):
+        with pytest.raises(error, match=message):
+            function(HEIGHTS, family, **{"key": KEY} | options)
 
 
 def test_the_power_of_the_test(rng):

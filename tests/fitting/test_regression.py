@@ -82,6 +82,8 @@ def test_censored_t_against_scipy(rng):
     )
     peer = stats.t.fit(stats.CensoredData(y[codes == 0], left=y[codes < 0], right=y[codes > 0]))
     assert result.log_likelihood >= likelihood(*peer) - 1e-8
+    with pytest.raises(RuntimeWarning, match="every value as exact"):  # Before it would compile.
+        result.residuals(y)
 
 
 @pytest.mark.thorough

@@ -85,10 +85,16 @@ def same_labels(first: Labels, second: Labels) -> bool:
     return tuple(first) == tuple(second)
 
 
-def _are_integers(labels: "pandas.Index | Names") -> bool:
+def are_integers(labels: "pandas.Index | Names") -> bool:
+    """Whether every label is one."""
     if isinstance(labels, tuple):
         return all(isinstance(label, int | np.integer) for label in labels)
     return labels.dtype.kind in "iu"
+
+
+def is_default(labels: "pandas.Index | Names") -> bool:
+    """Whether they are the 0, 1, 2… that pandas gives to what had none."""
+    return are_integers(labels) and np.array_equal(np.asarray(labels), np.arange(len(labels)))
 
 
 def _look_up(own: "pandas.Index | Names", wanted: "pandas.Index | Names") -> np.ndarray:
@@ -107,7 +113,7 @@ def positions(own: Labels, wanted: Labels, name: str) -> np.ndarray | None:
     """
     if own is None or wanted is None or same_labels(own, wanted):
         return None
-    if _are_integers(own) and not _are_integers(wanted) and list(own) == list(range(len(own))):
+    if is_default(own) and not are_integers(wanted):
         return None
     remedy = "relabel it, or pass a plain array to go by position"
     if not (len(set(own)) == len(own) if isinstance(own, tuple) else own.is_unique):

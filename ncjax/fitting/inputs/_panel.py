@@ -26,7 +26,7 @@ class Panel:
         indices: Each series' own, if they came one by one: in a list, a dict or a groupby.
         item_names: A list's items' names, with None for each that has none.
         components: The labels of a multivariate series' columns.
-        ends: If the rows are windows, the label or else the place of each one's last observation.
+        ends: For windows, the label or else the place of each one's last observation.
     """
 
     rows: Rows

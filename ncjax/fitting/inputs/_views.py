@@ -2,11 +2,14 @@
 
 import dataclasses
 from types import ModuleType
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from ncjax.fitting.inputs._containers import Names
+from ncjax.fitting.inputs._labels import Labels, is_default, same_labels
 from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.fitting.inputs._panel import Panel, Rows
 from ncjax.runtime._devices import unsharded
@@ -92,6 +95,24 @@ def window_ends(panel: Panel, window: int | None, step: int) -> range | None:
     if window > (length := panel.rows.shape[1]):
         raise ValueError(f"window is {window}, but a series has only {length} observations")
     return range(window - 1, length, step)
+
+
+def _shared_index(panel: Panel) -> Labels:
+    """The rows' labels, less any levels that only name the series, as in long-format data."""
+    indices: list[Any] = panel.indices or []
+    depths = {getattr(index, "nlevels", 1) for index in indices}
+    if len(depths) != 1 or depths == {1} or (panel.index is not None and len(indices) > 1):
+        return panel.index
+    depth = depths.pop()
+    constant = [i for i in range(depth) if all(len(index.unique(i)) == 1 for index in indices)]
+    rest = [index.droplevel(constant[: depth - 1]) for index in indices]
+    return rest[0] if all(same_labels(index, rest[0]) for index in rest) else None
+
+
+def end_labels(panel: Panel, ends: range) -> Names | range:
+    """The labels of the windows' last rows; or their places, if the series share no labels."""
+    index = _shared_index(panel)
+    return ends if index is None or is_default(index) else tuple(index[ends.start :: ends.step])
 
 
 def in_windows(rows: Rows | None, ends: range) -> Rows | None:
