@@ -260,5 +260,5 @@ def value_at_risk(
         hit, known = values < limit, ~np.isnan(values + limit)
         tally = f"{hit.sum()} exceedances, {(1 - level) * known.sum():.1f} expected"
         (line,) = ax.plot(days, limit, linewidth=1, label=f"{label}: {tally}")
-        ax.plot(days[hit], values[hit], "v", markersize=6, mfc=line.get_color(), mec="black")
+        ax.plot(days[hit], values[hit], "v", markersize=6, color=line.get_color(), mec="black")
     return _finish(ax, "day", "return")

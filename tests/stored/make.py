@@ -49,6 +49,32 @@ def results():
     }
 
 
+def laws_since_version_2():
+    base, pair = laws()["NormalT"], laws()["MultivariateNormalT"]
+    return {
+        "Sum": ncjax.Sum(base, 10),
+        "Mixture": ncjax.Mixture(laws()["NC"], [0.0, 1.0]),
+        "Truncated": ncjax.Truncated(base, -2.0, 3.0),
+        "affine": laws()["ExpLomax"].affine(1.0, -2.0),
+        "projection": pair.project([0.6, 0.4]),
+        "marginal": pair.marginal([1]),
+        "Garch": ncjax.garch.Garch(base, 0.05, 0.04, 0.86, 0.12, 0.1, 2.0),
+    }
+
+
+def results_since_version_2():
+    pair = RETURNS[["DAX", "FTSE"]].set_axis(pd.date_range("2020-01-01", periods=len(RETURNS)))
+    scaled = {"scale_covariates": RETURNS[["CAC"]], "cov_type": "robust"}
+    return {
+        "windows": ncjax.fit(pair, "t", window=200, step=50),
+        "scale_regression": ncjax.fit(RETURNS["DAX"], "t", **scaled),
+        "profile": ncjax.profile(pair, "t", "df"),
+        "goodness": ncjax.goodness_of_fit(pair, "t", jax.random.key(0), draws=9),
+        "garch_fit": ncjax.garch.fit(pair, "t"),
+        "backtest": ncjax.finance.backtest(pair, laws()["StudentT"]),
+    }
+
+
 def others():
     law = ncjax.StudentT(4.0, 0.5, 2.0)
     return {
@@ -70,6 +96,7 @@ def leaves(tree):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder, trees = pathlib.Path(sys.argv[1]), laws() | results()
+    trees |= laws_since_version_2() | results_since_version_2()
     folder.mkdir()
     for name, stored in (trees | others()).items():
         (folder / f"{name.replace(' ', '_')}.pickle").write_bytes(pickle.dumps(stored))

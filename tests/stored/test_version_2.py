@@ -1,0 +1,39 @@
+"""What version 2 of the stored format added still opens, and still works."""
+
+import json
+import pathlib
+import pickle
+
+import jax
+import pytest
+from numpy.testing import assert_allclose, assert_equal
+
+from tests.stored import make
+from tests.stored.test_stored import modules_named
+
+FOLDER = pathlib.Path(__file__).parent / "version_2"
+LEAVES = json.loads((FOLDER / "leaves.json").read_text())
+
+
+def load(name):
+    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+
+
+@pytest.mark.parametrize("name", LEAVES)
+def test_every_leaf_survives_and_no_path_can_move(name):
+    assert_equal(make.leaves(load(name)), LEAVES[name])
+    assert modules_named(load(name)) <= {"ncjax", "ncjax._compat", "ncjax.finance", "ncjax.garch"}
+
+
+def test_stored_laws_are_todays():
+    for name, law in make.laws_since_version_2().items():
+        assert jax.tree.structure(load(name)) == jax.tree.structure(law)
+        for (_, got), (_, stored) in zip(make.leaves(law), LEAVES[name], strict=True):
+            assert_allclose(got, stored, rtol=1e-12)
+
+
+def test_stored_results_keep_their_labels():
+    assert load("windows")["FTSE", "2020-10-26"].n_obs == 200
+    assert "scale_coef[CAC]" in load("scale_regression").coefficients().index
+    for name in ("profile", "goodness", "garch_fit", "backtest"):
+        assert list(load(name).to_frame().index) == ["DAX", "FTSE"]
