@@ -12,7 +12,6 @@ from ncjax.fitting._fit import read_call
 from ncjax.fitting._options import Pair
 from ncjax.fitting._result import FitResult
 from ncjax.fitting.inputs._containers import DataLike
-from ncjax.models.volatility._days import check_oldest_first
 from ncjax.models.volatility._garch import Garch
 from ncjax.models.volatility._model import find_garch
 from ncjax.runtime._debugging import undebugged
@@ -57,8 +56,7 @@ def fit(
         axis: The axis of an array that holds the days.
         fixed: Values at which to hold parameters, by name.
         bounds: `(lower, upper)` by name. By default the t's df is in [2.05, 200].
-        init: Starting values by name. Those of the recursion replace the search from several
-        starts.
+        init: Starting values by name. One for the recursion turns off the further starts.
         cov_type: `"observed"`, or `"robust"` for the sandwich, which holds for other shocks too.
         window: Fit each run of this many days. The batch gains a last axis of windows.
         step: The distance from one window's start to the next's.
@@ -78,7 +76,6 @@ def fit(
         >>> print(result.distribution.forecast(returns.T, 10).shape, result.converged.all())
         (4, 10) True
     """
-    check_oldest_first("data", data)
     call = read_call(
         data,
         find_garch(family, leverage),

@@ -105,6 +105,16 @@ def _add_shared(command: argparse.ArgumentParser, pictures: str) -> None:
     )
     add("--date-column", metavar="NAME", help="which of several columns dates the rows")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read a date such as 01/02/03")
+    # These abbreviated it before there was a --date-column.
+    add(
+        "--da",
+        "--dat",
+        "--date",
+        "--date-",
+        dest="date_order",
+        choices=("dmy", "mdy", "ymd"),
+        help=argparse.SUPPRESS,
+    )
     add(
         "--order",
         choices=("oldest-first", "newest-first"),

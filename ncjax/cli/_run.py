@@ -62,6 +62,9 @@ def _assess(options: argparse.Namespace, series: Series, question: _risk.Questio
     if short := [name for name, values in series.items() if len(values) < _risk.FEW_RETURNS]:
         say(f"These have under {_risk.FEW_RETURNS} returns, too few to trust: {listing(short)}.")
     answer = _risk.assess(series, question, _shows_progress(question.work(series)))
+    is_unsound = ~np.asarray(answer.held_out.converged)
+    if unsound := [name for name, flag in zip(series, is_unsound, strict=True) if flag]:
+        say(f"The fit behind the backtest did not converge for: {listing(unsound)}.")
     succeeded = _write(options, answer.rows, lambda: _risk.write_table(answer.rows, question))
     if options.plot and succeeded:
         from ncjax.cli._risk_figure import save_figure

@@ -86,4 +86,5 @@ def check_integrable(name: str, value: ArrayLike, above: float, beta: ArrayLike)
 
 REAL = Interval(-math.inf, math.inf)
 POSITIVE = Interval(0, math.inf)
+NOT_NEGATIVE = Interval(0, math.inf, closed=True)
 UNIT = Interval(0, 1, closed=True)

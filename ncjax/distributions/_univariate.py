@@ -16,7 +16,6 @@ be called from those: its arrays already have one dtype and the batch's rank.
 """
 
 import abc
-import numbers
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -44,7 +43,7 @@ from ncjax.distributions.integrals._scores import Pair, crps_by_quadrature
 from ncjax.kernels._noise import Keys, signed_uniform
 from ncjax.numerics._derivatives import with_value
 from ncjax.numerics._fourier import Panels
-from ncjax.runtime._arguments import broadcast_or_explain
+from ncjax.runtime._arguments import broadcast_or_explain, check_count
 from ncjax.runtime._dtypes import common_rank, with_leading_axes
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._arrays import Workbench
@@ -356,9 +355,7 @@ class UnivariateDistribution(Distribution):
             >>> print(f"{ncjax.StudentT(5.0, loc=1.0).moment(2):.4f}")
             2.6667
         """
-        if isinstance(k, bool) or not isinstance(k, numbers.Integral) or k < 0:
-            raise ValueError(f"k must be a Python int >= 0, but is {k!r}")
-        return self._raw_moment(order=int(k))
+        return self._raw_moment(order=check_count("k", k, least=0))
 
     @law_method
     def _raw_moment(self, *, order: int) -> Array:

@@ -14,14 +14,13 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.finance._risk import value_at_risk
-from ncjax.fitting._batch import Batch
-from ncjax.fitting._residuals import padded
+from ncjax.fitting._batch import BatchLabels
 from ncjax.fitting._result import is_printable
 from ncjax.fitting._tables import frame_of, paragraph, text_table
 from ncjax.fitting.inputs._containers import DataLike
 from ncjax.fitting.inputs._panel import Panel
 from ncjax.fitting.inputs._reading import read_panel
-from ncjax.models.volatility._days import check_oldest_first
+from ncjax.fitting.inputs._views import padded
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._dtypes import promote, with_leading_axes
 from ncjax.runtime._trees import STATIC
@@ -88,8 +87,8 @@ class Backtest:
         return frame_of(backtest_columns(self), self._batch.frame_index())
 
     @property
-    def _batch(self) -> Batch:
-        return Batch.of(self.n_obs.shape, self.series_names, None)
+    def _batch(self) -> BatchLabels:
+        return BatchLabels.of(self.n_obs.shape, self.series_names, None)
 
     def summary(self) -> str:
         """A text table within 80 columns, with the exceedances' share and each zone's count."""
@@ -269,8 +268,8 @@ def backtest(
     """
     if np.ndim(level):
         raise ValueError(f"level must be one number, but has the shape {np.shape(level)}")
-    check_oldest_first("returns", returns)
     panel = read_panel(returns, axis)
+    panel.check_oldest_first("returns")
     xp: Any = np if is_eager(panel.rows, laws, level) else jnp
     with np.errstate(all="ignore"):
         y, quantile, below, log_density = _days(panel, laws, level, xp)

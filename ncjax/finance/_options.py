@@ -10,21 +10,17 @@ For a normal X these are the two terms of Black–Scholes. The option on the sma
 from that tail, so a tiny price keeps its digits, and the other by parity: call − put = spot − K.
 """
 
-import math
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._constraints import POSITIVE, REAL, Interval
+from ncjax.distributions._constraints import NOT_NEGATIVE, POSITIVE, REAL
 from ncjax.distributions._law_method import tail_method
 from ncjax.distributions._univariate import UnivariateDistribution, check_univariate
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import is_traced
-
-NOT_NEGATIVE = Interval(0, math.inf, closed=True)
 
 
 def european_option(

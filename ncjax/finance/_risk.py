@@ -27,7 +27,10 @@ def _law_of(dist: UnivariateDistribution | FitResult) -> UnivariateDistribution:
         raise ValueError("a regression has another law at each row: pass its .predict(...)")
     if not isinstance(dist.distribution, UnivariateDistribution):
         kind = type(dist.distribution).__name__
-        raise TypeError(f"dist must be a fit of a univariate law, not of a {kind}")
+        law = "predict(returns)[..., -1]" if kind == "Garch" else "project(weights)"
+        raise TypeError(
+            f"dist must be a fit of a univariate law, not of a {kind}: pass .distribution.{law}"
+        )
     return dist.distribution
 
 

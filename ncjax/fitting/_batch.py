@@ -108,7 +108,7 @@ def _is_a_table(index: tuple, series: np.ndarray, windows: np.ndarray) -> bool:
     return not are_paired and bool(np.all(series == series[..., :1]) and np.all(rows == rows[0]))
 
 
-class Batch(NamedTuple):
+class BatchLabels(NamedTuple):
     """The shape of a batch of fits, and its labels.
 
     Attributes:

@@ -28,7 +28,7 @@ from ncjax.fitting.inputs._views import end_labels, in_windows, take_rows, windo
 from ncjax.fitting.running._batching import solve_all
 from ncjax.models._model import Design, Model
 from ncjax.models._observations import Data
-from ncjax.models._registry import find_model
+from ncjax.models._registry import find_family
 from ncjax.optimize._status import Status
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import is_traced
@@ -205,8 +205,10 @@ def read_call(
     step: int = 1,
 ) -> Call:
     """Check the arguments of `fit`, and lay them out by series."""
-    base = family if isinstance(family, Model) else find_model(family)
+    base = family if isinstance(family, Model) else find_family(family)
     panel = (read_multivariate_panel if base.event_rank else read_panel)(data, axis)
+    if base.is_ordered:
+        panel.check_oldest_first("data")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")
     if cov_type not in ("observed", "robust"):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ncjax.fitting._batch import Batch
+from ncjax.fitting._batch import BatchLabels
 from ncjax.fitting._recipe import Recipe
 from ncjax.fitting.inputs._alignment import align_covariates, joined_covariates
 from ncjax.fitting.inputs._containers import DataLike, Names, columns_of_frame, is_pandas, name_of
@@ -113,7 +113,7 @@ def _aligned_covariates(
     return joined_covariates(*parts)
 
 
-def _pairs(batch: Batch, panel: Panel) -> tuple[np.ndarray, ...]:
+def _pairs(batch: BatchLabels, panel: Panel) -> tuple[np.ndarray, ...]:
     """For each series of scores, the flat index of its fit and of its data."""
     fits = np.arange(batch.size).reshape(batch.shape)
     if panel.batch_shape and (order := positions(batch.names, panel.names, "the fit")) is not None:
@@ -150,7 +150,7 @@ def _like(data: DataLike, panel: Panel, scores: Numbers) -> Any:
 def normal_scores(
     model: Model,
     params: Params,
-    batch: Batch,
+    batch: BatchLabels,
     recipe: Recipe,
     data: DataLike,
     axis: int,
@@ -169,6 +169,8 @@ def normal_scores(
         )
         warnings.warn(message, RuntimeWarning, stacklevel=4)
     panel = read_panel(data, axis)
+    if model.is_ordered:
+        panel.check_oldest_first("data")
     given = Data(
         panel.rows, covariates=_aligned_covariates(panel, recipe, covariates, scale_covariates)
     )

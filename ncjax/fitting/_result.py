@@ -13,7 +13,7 @@ from jax import Array
 
 from ncjax._extras import import_extra
 from ncjax.distributions._constraints import Interval
-from ncjax.fitting._batch import Batch
+from ncjax.fitting._batch import BatchLabels
 from ncjax.fitting._recipe import Entries, Recipe
 from ncjax.fitting._residuals import new_covariates, normal_scores
 from ncjax.fitting._summary import panel_summary, series_summary
@@ -144,7 +144,9 @@ class FitResult:
         Every value counts as exact, so a censored fit warns. Named series meet their own fits.
 
         Args:
-            data: The fit's data or new ones, in any form that `fit` takes.
+            data: The fit's data or new ones, in any form that `fit` takes. For a GARCH fit they
+            must
+                begin on the fit's first day.
             axis: As for `fit`.
             covariates: Those of the data, if the fit had any.
             scale_covariates: Likewise.
@@ -264,10 +266,12 @@ def bounds_of(result: FitResult) -> Bounds:
     return Bounds._make(result._bounds)
 
 
-def batch_of(result: FitResult) -> Batch:
+def batch_of(result: FitResult) -> BatchLabels:
     """The batch's shape and labels."""
     recipe = result._setting
-    return Batch.of(result.status.shape, result.series_names, recipe.ends, recipe.numbered_ends)
+    return BatchLabels.of(
+        result.status.shape, result.series_names, recipe.ends, recipe.numbered_ends
+    )
 
 
 def columns_of(result: FitResult) -> dict[str, np.ndarray]:

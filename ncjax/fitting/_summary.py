@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ncjax.fitting._batch import Batch
+from ncjax.fitting._batch import BatchLabels
 from ncjax.fitting._tables import estimate_text, paragraph, text_table, with_error
 from ncjax.optimize._status import Status
 
@@ -15,7 +15,7 @@ Columns = dict[str, np.ndarray]
 MOST_ACROSS, MOST_DOWN = 12, 120
 
 
-def panel_summary(title: str, batch: Batch, columns: Columns, names: Sequence[str]) -> str:
+def panel_summary(title: str, batch: BatchLabels, columns: Columns, names: Sequence[str]) -> str:
     """From the columns of `to_frame`."""
     shown, scores = list(names[:MOST_ACROSS]), ["n_obs", "log_likelihood", "status"]
     formats = dict(zip(scores, (".10g", ".3f", ""), strict=True))

@@ -5,7 +5,7 @@ import dataclasses
 from collections.abc import Iterator
 from typing import Any, ClassVar, Self
 
-from ncjax.fitting._batch import Batch
+from ncjax.fitting._batch import BatchLabels
 from ncjax.runtime._trees import STATIC
 
 
@@ -15,7 +15,7 @@ class BySeries(abc.ABC):
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
 
     @abc.abstractmethod
-    def _batch(self) -> Batch:
+    def _batch(self) -> BatchLabels:
         """The batch's shape and labels."""
 
     def __getitem__(self, key: Any) -> Self:

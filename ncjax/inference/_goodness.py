@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ncjax.fitting._batch import Batch, Ends
+from ncjax.fitting._batch import BatchLabels, Ends
 from ncjax.fitting._fit import check_fit_options, read_call
 from ncjax.fitting._job import Job
 from ncjax.fitting._residuals import log_tails
@@ -70,8 +70,10 @@ class GoodnessOfFit(BySeries):
     _ends: Ends | None = dataclasses.field(metadata=STATIC, repr=False)
     _numbered_ends: bool = dataclasses.field(default=False, metadata=STATIC, repr=False)
 
-    def _batch(self) -> Batch:
-        return Batch.of(self.statistic.shape, self.series_names, self._ends, self._numbered_ends)
+    def _batch(self) -> BatchLabels:
+        return BatchLabels.of(
+            self.statistic.shape, self.series_names, self._ends, self._numbered_ends
+        )
 
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with a row for each series."""

@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array
 
 from ncjax.distributions._constraints import Interval
-from ncjax.fitting._batch import Batch, Ends
+from ncjax.fitting._batch import BatchLabels, Ends
 from ncjax.fitting._entries import Entry, EntryNames
 from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._tables import frame_of
@@ -89,8 +89,8 @@ class ProfileResult(BySeries):
     _ends: Ends | None = dataclasses.field(metadata=STATIC, repr=False)
     _numbered_ends: bool = dataclasses.field(default=False, metadata=STATIC, repr=False)
 
-    def _batch(self) -> Batch:
-        return Batch.of(self.lower.shape, self.series_names, self._ends, self._numbered_ends)
+    def _batch(self) -> BatchLabels:
+        return BatchLabels.of(self.lower.shape, self.series_names, self._ends, self._numbered_ends)
 
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with a row for each series."""

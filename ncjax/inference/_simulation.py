@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from ncjax.fitting._fit import Call, fit
+from ncjax.fitting._fit import Call, read_call
 from ncjax.fitting._job import Job
 from ncjax.fitting._recipe import Recipe
 from ncjax.fitting._result import (
@@ -32,6 +32,8 @@ from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.fitting.inputs._panel import Panel
 from ncjax.fitting.inputs._views import padded, take_rows
 from ncjax.models._observations import Data
+from ncjax.models._registry import find_model
+from ncjax.runtime._arguments import check_count
 from ncjax.runtime._trees import is_traced
 
 Kept = TypeVar("Kept")
@@ -62,15 +64,16 @@ def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
             x, z = (kind if kind.shape[-1] else None for kind in kinds)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", ".* series failed to fit", RuntimeWarning)
-            return fit(
+            call = read_call(
                 data.values,
-                result.family,
+                find_model(result.family),
                 covariates=x,
                 scale_covariates=z,
                 fixed=fixed,
                 bounds=bounds,
                 **search,
             )
+            return call.result(progress=False)
 
     return refit
 
@@ -178,8 +181,7 @@ def check_simulation(arrays: object, recipe: Recipe, count: int, key: Array, dra
         raise TypeError("simulation works in blocks from the host, so it cannot be traced")
     if not isinstance(key, Array | np.ndarray):
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}")
-    if isinstance(draws, bool) or not isinstance(draws, int | np.integer) or draws < 1:
-        raise ValueError(f"draws must be a whole number of at least 1, but is {draws!r}")
+    check_count("draws", draws)
     if recipe.design.censored:
         raise ValueError(
             "a censored fit cannot be simulated, since it does not model the censoring"

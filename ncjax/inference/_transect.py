@@ -27,7 +27,7 @@ from ncjax.optimize._minimise import Limits
 from ncjax.runtime._trees import is_traced
 
 
-class Coordinate(NamedTuple):
+class GridScale(NamedTuple):
     """An increasing and concave function u of a parameter, for arrays of (series, points).
 
     Attributes:
@@ -84,17 +84,17 @@ class Transect:
         return self.call.job.model.layout.find(self.entry[0]).kind
 
     @property
-    def coordinate(self) -> Coordinate:
+    def coordinate(self) -> GridScale:
         """β's fourth root, minus the reciprocal of a df, a scale's logarithm, or else the value."""
         xp = self.xp
         if self.kind is Kind.CUT_OFF:
-            return Coordinate(lambda beta: beta**0.25, lambda u: u**4)
+            return GridScale(lambda beta: beta**0.25, lambda u: u**4)
         if self.kind is Kind.DEGREES:
             shift = xp.where(self.lower > 0, 0, 1 - self.lower)
-            return Coordinate(lambda df: -1 / (df + shift), lambda u: -1 / u - shift)
+            return GridScale(lambda df: -1 / (df + shift), lambda u: -1 / u - shift)
         if self.kind is Kind.SCALE:
-            return Coordinate(xp.log, xp.exp)
-        return Coordinate(lambda value: value, lambda u: u)
+            return GridScale(xp.log, xp.exp)
+        return GridScale(lambda value: value, lambda u: u)
 
     @property
     def width(self) -> Numbers:

@@ -1,7 +1,6 @@
 """Laws from the unconstrained outputs of a network."""
 
 import math
-import numbers
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -15,6 +14,7 @@ from ncjax.models._model import Design, Model
 from ncjax.models._parameters import SCALE, Kind, Layout, Parameter, Params
 from ncjax.models._registry import find_model
 from ncjax.models.independent._model import IndependentModel
+from ncjax.runtime._arguments import check_count
 from ncjax.runtime._dtypes import with_leading_axes
 from ncjax.runtime._sums import dot
 from ncjax.runtime.eager._arrays import Workbench
@@ -32,11 +32,7 @@ LEAST_INDEPENDENCE = 1e-4
 
 
 def _count(name: str, value: int | None) -> int | None:
-    if value is not None and (
-        isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < 1
-    ):
-        raise ValueError(f"{name} must be a Python int >= 1, but is {value!r}")
-    return None if value is None else int(value)
+    return None if value is None else check_count(name, value)
 
 
 def _outputs_for(parameter: Parameter) -> int:

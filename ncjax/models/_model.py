@@ -81,6 +81,8 @@ class Model(abc.ABC):
     event_rank: ClassVar[int] = 0
     # Whether a CPU is quicker with one series at a time than with several in step.
     steps_alone: ClassVar[bool] = False
+    # Whether the observations' order in time matters.
+    is_ordered: ClassVar[bool] = False
     name: str
     layout: Layout
     one_sided: bool = dataclasses.field(default=False, kw_only=True)

@@ -6,7 +6,7 @@ from ncjax.models._model import Design, Model
 from ncjax.models.elliptical._model import ELLIPTICAL_MODELS
 from ncjax.models.independent._families import INDEPENDENT_MODELS
 from ncjax.models.independent._starts import LARGEST_ORDER
-from ncjax.models.volatility._model import GARCH_MODELS
+from ncjax.models.volatility._model import GARCH_MODELS, GarchModel
 
 _MODELS: dict[str, Model] = {
     model.name: model for model in INDEPENDENT_MODELS + ELLIPTICAL_MODELS + GARCH_MODELS
@@ -31,6 +31,13 @@ def find_model(family: str, design: Design | None = None) -> Model:
             "'nc<n>', 'normal-t' or 't'"
         )
     return _MODELS[family] if design is None else _MODELS[family].for_design(design)
+
+
+def find_family(family: str) -> Model:
+    """The model that a caller names. GARCH's names are only for finding a result's model again."""
+    if isinstance(model := find_model(family), GarchModel):
+        raise ValueError(f"{family!r} is no family of laws: use ncjax.garch.fit")
+    return model
 
 
 def parameter_names(family: str) -> set[str]:

@@ -1,6 +1,7 @@
 """Quadrature, interpolation and roots: numerical tools that know no law.
 
-`_quadrature` builds rules for integrands that span many decades. `_roots` finds their peaks and
+`_quadrature` builds rules for integrands that span many decades, `_adaptive` halves panels until a
+function is resolved, and `_fourier` integrates it against a wave. `_roots` finds peaks and
 limits by bisection, and inverts rising functions. `_interpolation` turns a costly function's values
 on a grid into a table of polynomials, which can be read either way. `_elimination` factors the tiny
 Hessians of a Newton step, `_recurrence` runs linear recurrences, and `_derivatives` has the rules

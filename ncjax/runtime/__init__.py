@@ -4,7 +4,7 @@
     The door of a traced call  `_devices` for meshes and huge batches, `_debugging` for switches
     Loops in bounded memory    `_mapping` over elements and `_tiles` over a series, on `_chunks`
     Choosing by platform       `_platform`; and `_footprint`, which sizes an accelerator's chunks
-    Working round XLA's CPU    `_fusion`, `_logarithm`, `_sums`: they change only speed and rounding
+    Working round XLA's CPU    `_fusion`, `_logarithm`, `_trigonometry`, `_sums`: for speed alone
     Eager calls of any shape   `eager/`
 
 This is the lowest layer: it imports nothing else from ncjax.

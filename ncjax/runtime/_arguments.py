@@ -1,8 +1,11 @@
-"""Naming a call's arguments in its errors."""
+"""Checks of a call's arguments, which name them in their errors."""
 
+import datetime
 import functools
 import inspect
+import numbers
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -24,3 +27,19 @@ def broadcast_or_explain(shapes: dict[str, Shape]) -> Shape:
     except ValueError:
         listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(f"these shapes must broadcast together, but do not: {listing}") from None
+
+
+def check_count(name: str, value: object, least: int = 1, remedy: str = "") -> int:
+    """`value` as an int, or a ValueError. It sets a shape or a loop, so it cannot be an array."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a Python int >= {least}, but is {value!r}{remedy}")
+    return int(value)
+
+
+def check_oldest_first(name: str, labels: Any) -> None:
+    """Refuse a pandas index of dates that run backward, as many downloads' do."""
+    if not hasattr(labels, "is_monotonic_decreasing") or not len(labels):
+        return
+    is_dated = isinstance(labels[0], datetime.date) or hasattr(labels, "to_timestamp")
+    if is_dated and labels.is_monotonic_decreasing and labels[0] > labels[-1]:
+        raise ValueError(f"{name} must be oldest first, but the dates fall: use .sort_index()")

@@ -10,7 +10,6 @@ functions are elementwise in their arrays.
 
 import functools
 import math
-import numbers
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from ncjax.runtime._arguments import check_count
 from ncjax.runtime._dtypes import is_double, promote
 from ncjax.runtime._fusion import materialise, reciprocal
 from ncjax.runtime.eager._sweeps import elementwise_call
@@ -36,11 +36,7 @@ TRIAL_HEIGHTS = np.linspace(0.01, 0.99, 99)
 
 def check_order(n: int) -> int:
     """`n` as an int, or a ValueError unless it is a whole number of at least 1."""
-    if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
-        raise ValueError(
-            f"n must be a Python int >= 1, but is {n!r}; NormalT takes real degrees of freedom"
-        )
-    return int(n)
+    return check_count("n", n, remedy="; NormalT takes real degrees of freedom")
 
 
 def _recurrence_until(like: Array) -> float:

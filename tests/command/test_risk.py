@@ -41,6 +41,7 @@ def quantiles(y, level, start=None, df=None, **dynamics):
 def test_one_day(risk):
     output = risk("--format", "json", "--level", "0.95")
     assert "oldest first" in output.err
+    assert "backtest did not converge for: flat." in output.err
     whole, late, flat = json.loads(output.out)
     for row, y in ((whole, Y), (late, Y[300:])):
         limits, h = quantiles(y, 0.95, **{name: row[name] for name in (*DYNAMICS, "df")})

@@ -12,6 +12,7 @@ from scipy import stats
 
 import ncjax
 from ncjax.cli import main
+from ncjax.cli._arguments import parse_options
 
 pytestmark = pytest.mark.xdist_group("command")
 NAMES = ["=1+1", "[bold]$x^$[/bold]"]
@@ -117,3 +118,8 @@ def test_plots_draw_the_right_curves():
     plt.close("all")
     with pytest.raises(ValueError, match="one law"):
         ncjax.plot.qq(data, ncjax.StudentT([3, 4]))
+
+
+@pytest.mark.parametrize("flag", ["--da", "--date", "--date-", "--date-o"])
+def test_an_abbreviation_keeps_its_meaning(flag):
+    assert parse_options(["fit", "-", flag, "dmy"]).date_order == "dmy"

@@ -125,8 +125,8 @@ def test_windows_are_not_copied(rng):
     ("options", "message"),
     [
         ({"window": 301}, "only 300"),
-        ({"window": 10.0}, "whole number"),
-        ({"window": 10, "step": 0}, "whole number"),
+        ({"window": 10.0}, "Python int"),
+        ({"window": 10, "step": 0}, "Python int"),
         ({"step": 2}, "give window"),
         ({"cov_type": "HC0"}, "'observed' or 'robust'"),
         ({"fixed": {"beta[0]": 1}}, "loc, scale, beta"),

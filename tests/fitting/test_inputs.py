@@ -219,3 +219,11 @@ def test_what_follows_a_fit_matches_columns_by_label():
 def test_labels_that_cannot_be_matched_are_refused(data, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         normal(data, **options)
+
+
+def test_default_labels_against_shuffled_ones_warn(rng):
+    y = pd.Series(rng.normal(size=30)).sample(frac=1, random_state=0)
+    weights = pd.Series(np.arange(1.0, 31))
+    with pytest.warns(UserWarning, match="weights has pandas' default labels"):
+        result = ncjax.fit(y, "normal", weights=weights)
+    assert_allclose(result.params["loc"], np.average(y.sort_index(), weights=weights), atol=1e-6)

@@ -63,4 +63,8 @@ def test_the_optimiser_knows_no_law():
 
 @pytest.mark.parametrize("folder", sorted({path.parent for path in FILES}), ids=lambda p: p.name)
 def test_a_package_explains_itself(folder):
-    assert ast.get_docstring(ast.parse((folder / "__init__.py").read_text(encoding="utf-8")))
+    text = ast.get_docstring(ast.parse((folder / "__init__.py").read_text(encoding="utf-8")))
+    assert text
+    # In these, a file is named for the law or the function that it holds.
+    if folder.name not in ("ncjax", "distributions", "composite", "special"):
+        assert [path.stem for path in folder.glob("_[a-z]*.py") if path.stem not in text] == []

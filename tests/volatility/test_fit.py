@@ -301,3 +301,8 @@ def test_float32_on_a_mesh(rng):
 def test_another_optimiser_as_an_accelerator_runs_it(as_accelerator):
     result = garch.fit(Y, "normal", optimizer=optax.lbfgs())
     assert_is_the_oracles_maximum(result, Y)
+
+
+def test_a_results_family_is_not_one_for_fit():
+    with pytest.raises(ValueError, match=r"use ncjax\.garch\.fit"):
+        ncjax.fit(Y, "garch-t")

@@ -195,10 +195,13 @@ def test_ragged_series_are_refused_with_a_remedy(ragged):
         model().predict(ragged)
 
 
-@pytest.mark.parametrize("zone", [None, "UTC"])
-def test_dates_that_run_backward_are_refused(zone):
-    y = pd.Series(Y[:50], pd.date_range("2020-01-01", periods=50, tz=zone)[::-1])
-    for data in (y, y.to_frame(), [y], {"a": y}):
+DAYS = pd.date_range("2020-01-01", periods=50)[::-1]
+
+
+@pytest.mark.parametrize("days", [DAYS, DAYS.tz_localize("UTC"), DAYS.to_period("D"), DAYS.date])
+def test_dates_that_run_backward_are_refused(days):
+    y = pd.Series(Y[:50], days)
+    for data in (y, y.to_frame(), [y], {"a": y, "b": y.iloc[9:]}, y.groupby(np.arange(50) % 2)):
         for call in (ncjax.garch.fit, lambda y: ncjax.finance.backtest(y, model().shock)):
             with pytest.raises(ValueError, match="oldest first"):
                 call(data)

@@ -11,5 +11,7 @@ module states, says what it left out, and otherwise stops with the flag that set
 5. `_roles.py` gives each column a role, with `_calendar.py` for numbers that are dates.
    `_summaries.py` checks the rows that may be totals. `_table.py` runs steps 2 to 5.
 6. `_series.py` makes the series. `_closes.py` picks the price of an export, `_panel.py` splits a
-   long panel, and `_clock.py` puts the rows in order.
+   long panel, and `_clock.py` puts the rows in order. `_missing.py` blanks codes such as −999.
+
+`_names.py` has the words, in many languages, by which these steps know a column.
 """

@@ -1,7 +1,6 @@
 """The sum of independent draws from one law."""
 
 import math
-import numbers
 from typing import ClassVar, Self
 
 import jax
@@ -23,6 +22,7 @@ from ncjax.distributions.composite._composite import Composite
 from ncjax.distributions.composite._inversion import tabulate
 from ncjax.distributions.composite._standard_sum import StandardSum, support_of_sum
 from ncjax.kernels._noise import Keys
+from ncjax.runtime._arguments import check_count
 from ncjax.runtime._dtypes import smallest
 
 # Up to this n, adding draws up is quicker than inverting the cdf.
@@ -69,9 +69,7 @@ class Sum(Composite):
 
     def __init__(self, base: UnivariateDistribution, n: int) -> None:
         check_univariate("base", base)
-        if isinstance(n, bool) or not isinstance(n, numbers.Integral) or n < 1:
-            raise ValueError(f"n must be a Python int >= 1, but is {n!r}")
-        vars(self)["n"] = int(n)
+        vars(self)["n"] = check_count("n", n)
         self._store_parts(base=base)
 
     def _flat(self) -> tuple[int, UnivariateDistribution]:
@@ -203,10 +201,9 @@ class Sum(Composite):
 
     @tail_method
     def exponential_tail(self, log_cut: ArrayLike) -> ExponentialTail:
-        # The upper tail's mean may come from far out, so it is what the lower leaves of the exact
-        # 1.
-        if not isinstance(self, _AnySum):
+        if not isinstance(self, _AnySum):  # `for_programs` leaves a plain `Sum` only for n = 1.
             return self.base.exponential_tail(log_cut)
+        # The upper tail's mean may come from far out, so it is taken as 1 less the lower's.
         law, log_mean = self.prepared(), self.log_mgf(1.0)
         assert isinstance(law, Affine)
         assert isinstance(law.base, StandardSum)

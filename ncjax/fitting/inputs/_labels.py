@@ -1,6 +1,7 @@
 """Arrays with labels on their axes, and putting one in the order of another."""
 
 import sys
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -122,6 +123,13 @@ def positions(own: Labels, wanted: Labels, name: str) -> np.ndarray | None:
     if len(lacking := np.flatnonzero(order < 0)):
         shown = ", ".join(str(wanted[i]) for i in lacking[:SHOWN]) + ", …" * (len(lacking) > SHOWN)
         raise ValueError(f"{name} is matched by label, and lacks {shown}: {remedy}")
+    if not isinstance(own, tuple) and is_default(own) and len(own) == len(wanted):
+        # As when shuffled rows pass through a scaler, which numbers them afresh.
+        message = (
+            f"{name} has pandas' default labels, and was reordered to match the data's: if it "
+            "was already in the data's order, pass a plain array; if not, reorder it with .loc"
+        )
+        warnings.warn(message, stacklevel=2)
     return order
 
 

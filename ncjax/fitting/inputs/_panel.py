@@ -8,6 +8,7 @@ import numpy as np
 from ncjax.fitting.inputs._containers import Names
 from ncjax.fitting.inputs._labels import Labels
 from ncjax.fitting.inputs._numbers import working_dtype
+from ncjax.runtime._arguments import check_oldest_first
 
 # An array of (series, observations, ...), a `RowView` of one, or a list of each series' array.
 Rows: TypeAlias = Any
@@ -60,3 +61,8 @@ class Panel:
         names = self.names or self.item_names
         given = [name for name in names or () if name is not None]
         return (names if given and len(set(given)) == len(given) else None,) * len(self.batch_shape)
+
+    def check_oldest_first(self, name: str) -> None:
+        """Raise if any series' dates run backward."""
+        for labels in self.indices if self.index is None and self.indices else [self.index]:
+            check_oldest_first(name, labels)

@@ -12,6 +12,7 @@ from ncjax.fitting.inputs._containers import Names
 from ncjax.fitting.inputs._labels import Labels, is_default, same_labels
 from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.fitting.inputs._panel import Panel, Rows
+from ncjax.runtime._arguments import check_count
 from ncjax.runtime._devices import unsharded
 from ncjax.runtime._trees import is_traced
 
@@ -75,19 +76,14 @@ def padded(rows: Rows, dtype: np.dtype, xp: ModuleType = np) -> Numbers:
     return xp.stack([lengthen(row) for row in rows])
 
 
-def _check_count(name: str, value: object) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < 1:
-        raise ValueError(f"{name} must be a whole number of at least 1, but is {value!r}")
-
-
 def window_ends(panel: Panel, window: int | None, step: int) -> range | None:
     """The place of each window's last observation, once the two arguments have been checked."""
-    _check_count("step", step)
+    check_count("step", step)
     if window is None:
         if step != 1:
             raise ValueError("step is the distance between windows: give window too")
         return None
-    _check_count("window", window)
+    check_count("window", window)
     if panel.ragged:
         raise ValueError(
             "window needs series of one length: pad them with NaN, or put them in a DataFrame"

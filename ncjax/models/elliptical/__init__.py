@@ -3,5 +3,5 @@
 `_model.py` is the `Model`. A Newton step in all p(p+3)/2 parameters would cost O(observations·p⁴),
 so it brings its own search: `_iteration.py` moves the centre and the scale matrix by reweighting,
 and leaves the shape to the univariate fitter, which fits the law of `_radius.py` to the distances.
-`_errors.py` then finds the covariance of the estimates.
+`_frame.py` holds that centre and matrix. `_errors.py` then finds the covariance of the estimates.
 """

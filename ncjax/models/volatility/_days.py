@@ -5,18 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from ncjax.runtime._arguments import check_oldest_first
 from ncjax.runtime._missing import with_nan
-
-
-def check_oldest_first(name: str, data: object) -> None:
-    """Refuse dates that run backward, as many downloads' do. Nothing else would show the slip."""
-    many = isinstance(data, list | tuple) and len(data) and hasattr(data[0], "dtype")
-    parts: Any = data.values() if isinstance(data, Mapping) else data if many else [data]
-    for part in parts:
-        dates: Any = getattr(part, "index", None)
-        is_dated = getattr(getattr(dates, "dtype", None), "kind", None) == "M"
-        if is_dated and len(dates) and dates.is_monotonic_decreasing and dates[0] > dates[-1]:
-            raise ValueError(f"{name} must be oldest first, but the dates fall: use .sort_index()")
 
 
 def days_last(name: str, y: Any, batch_rank: int) -> Any:
@@ -24,7 +14,7 @@ def days_last(name: str, y: Any, batch_rank: int) -> Any:
 
     As in a fit, a data frame's columns are the batch's first axis, which any windows follow.
     """
-    check_oldest_first(name, y)
+    check_oldest_first(name, getattr(y, "index", None))
     if hasattr(y, "columns"):
         return np.expand_dims(np.asarray(with_nan(y)).T, tuple(range(1, batch_rank)))
     is_nested = isinstance(y, list | tuple) and len(y) and np.ndim(y[0])

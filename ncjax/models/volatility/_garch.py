@@ -1,6 +1,5 @@
 """`Garch`: the process as a pytree, with its likelihood, predictions and paths."""
 
-import math
 from collections.abc import Sequence
 from typing import Any, ClassVar, NamedTuple, final
 
@@ -12,9 +11,9 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._batch import Batch
 from ncjax.distributions._constraints import (
+    NOT_NEGATIVE,
     POSITIVE,
     REAL,
-    Interval,
     is_checking,
     require,
     unchecked,
@@ -25,13 +24,11 @@ from ncjax.distributions._univariate import UnivariateDistribution, check_univar
 from ncjax.models.volatility._days import days_last
 from ncjax.models.volatility._recursion import Dynamics
 from ncjax.numerics._recurrence import linear_recurrence
-from ncjax.runtime._arguments import broadcast_or_explain
+from ncjax.runtime._arguments import broadcast_or_explain, check_count
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._dtypes import with_leading_axes
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._arrays import Workbench
-
-NOT_NEGATIVE = Interval(0, math.inf, closed=True)
 
 
 class _Constants(NamedTuple):
@@ -129,11 +126,6 @@ def standardised(model: "Garch", y: Array) -> Array:
     return xp.where(xp.isnan(past.y), xp.nan, shocks)
 
 
-def _check_count(name: str, value: object, least: int) -> None:
-    if isinstance(value, bool) or not isinstance(value, int | np.integer) or value < least:
-        raise ValueError(f"{name} must be a Python int >= {least}, but is {value!r}")
-
-
 @final
 class Garch(Batch):
     """Returns y = mu + √h·z, whose variance follows GARCH(1,1), or GJR with a leverage.
@@ -141,8 +133,9 @@ class Garch(Batch):
     With e = y − mu, h[t] = omega + (arch + leverage·[e[t−1] < 0])·e[t−1]² + garch·h[t−1].
 
     Like a law, it is an immutable pytree and a batch, with `batch_shape` and indexing. The days of
-    a series lie along its last axis, or down a data frame's columns. A series begins with its first
-    value. A later NaN is a missing day: its e² takes its expected value, half of it as a fall.
+    a series lie along its last axis, or down a data frame's columns. It has no names, so the
+    columns must be in the batch's order. A series begins with its first value. A later NaN
+    is a missing day: its e² takes its expected value, half of it as a fall.
 
     Args:
         shock: Any univariate law with a variance. z has its shape, with mean 0 and variance 1.
@@ -249,7 +242,7 @@ class Garch(Batch):
 
         The returns are uncorrelated, so the variance of their sum is the sum of these.
         """
-        _check_count("horizon", horizon, 1)
+        check_count("horizon", horizon)
         with np.errstate(all="ignore"):
             past = _filter(self, y, "y", looks_ahead=True)
             slope = past.dynamics.persistence(past.constants.falls)
@@ -274,7 +267,7 @@ class Garch(Batch):
             sample_shape: How many paths to draw of each model.
             after: A series from whose end the paths go on. Without one they begin at `start`.
         """
-        _check_count("steps", steps, 0)
+        check_count("steps", steps, least=0)
         sample_shape, nothing = as_shape(sample_shape), np.zeros(0, self.omega.dtype)
         with np.errstate(all="ignore"):
             past = _filter(self, nothing if after is None else after, "after", also=key)

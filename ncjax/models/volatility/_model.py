@@ -61,6 +61,7 @@ class GarchModel(Model):
 
     # A pass is scans, which gain little from lanes, and series differ widely in their steps.
     steps_alone: ClassVar[bool] = True
+    is_ordered: ClassVar[bool] = True
     shock: Shock
     garch_first: bool = True
 

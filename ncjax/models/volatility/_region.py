@@ -51,7 +51,7 @@ def box(layout: Layout, bounds: Bounds) -> Bounds:
     return Bounds(jnp.where(is_share, 0, bounds.lower), jnp.where(is_share, most, bounds.upper))
 
 
-def _range(name: str, lower: Params, upper: Params, is_last: bool) -> tuple[Array, Array]:
+def _range(name: str, lower: Params, upper: Params, garch_last: bool) -> tuple[Array, Array]:
     """The values of one parameter for which the others have any, by Fourier–Motzkin elimination."""
     room = 1 - lower["garch"]
     if name == "arch":
@@ -61,7 +61,7 @@ def _range(name: str, lower: Params, upper: Params, is_last: bool) -> tuple[Arra
         least, most = -upper["arch"], 2 * (room - lower["arch"])
     else:
         chosen = lower["arch"] + lower["leverage"] / 2
-        least, most = lower[name], 1 - (chosen if is_last else _least_reaction(lower, upper))
+        least, most = lower[name], 1 - (chosen if garch_last else _least_reaction(lower, upper))
     least = jnp.minimum(jnp.maximum(lower[name], least), upper[name])
     return least, jnp.where(most > upper[name], upper[name], jnp.where(most < least, least, most))
 
@@ -87,7 +87,7 @@ class Region:
         values, shares = {}, {}
         for name in TIED[-1:] + TIED[:-1] if self.garch_first else TIED:
             if name in self.layout.names:
-                least, most = _range(name, lower, upper, is_last=not self.garch_first)
+                least, most = _range(name, lower, upper, garch_last=not self.garch_first)
                 shares[name] = share = share_of(name, least, most)
                 # This form is exact at both ends.
                 lower[name] = upper[name] = values[name] = least * (1 - share) + most * share
