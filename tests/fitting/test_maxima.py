@@ -98,3 +98,12 @@ def test_no_ratio_where_the_t_is_not_nested():
         assert np.isnan([result.likelihood_ratio, result.p_value]).all()
     assert ncjax.compare(y, ("t", "normal-t"), fixed={"beta": 0}).likelihood_ratio < 1e-6
     assert ncjax.compare(y, ("t", "normal-t"), bounds={"beta": (0, 0.1)}).likelihood_ratio > 0
+
+
+@pytest.mark.thorough
+def test_exp_lomax_is_no_worse_than_its_limit_the_gamma_law(rng):
+    y = rng.gamma(np.repeat([0.5, 1.7, 4.0, 10.0], 10)[:, None], 3.0, (40, 300))
+    result = ncjax.fit(y, "exp-lomax", bounds={"gamma": (-20, 200)})
+    peers = [stats.gamma.logpdf(row, *stats.gamma.fit(row, floc=0)).sum() for row in y]
+    assert result.converged.all()
+    assert np.all(result.log_likelihood > np.array(peers) - 0.01)

@@ -200,12 +200,17 @@ _EXP_LOMAX = IndependentModel(
     layout=Layout((SCALE, BETA, GAMMA)),
     one_sided=True,
     constructor=ExpLomax,
-    # A Lomax law, one with a cut-off, and one whose hazard rises.
+    # A Lomax law, one with a cut-off, nearly a gamma law, and one whose hazard rises.
     start_rules=(
         StartRule(functools.partial(_starts.exp_lomax_start, 3.0, 0.0), held=("beta",)),
         StartRule(functools.partial(_starts.exp_lomax_start, 1.0, 0.3), held=("gamma",)),
+        StartRule(functools.partial(_starts.gamma_law_start, 1e-3), held=("beta",)),
         StartRule(
             functools.partial(_starts.exp_lomax_start, -1.0, 0.5), held=("gamma",), only_below=0
+        ),
+        # The gamma law itself, which no search reaches: β is at the end of the accuracy budget.
+        StartRule(
+            functools.partial(_starts.gamma_law_start, 1e-12), held=("beta",), is_last_resort=True
         ),
     ),
     problem_type=KernelProblem,

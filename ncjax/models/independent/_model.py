@@ -122,6 +122,8 @@ class IndependentModel(Model):
         positive = bounds.lower > 0
         scales, cut_off = (self.layout.mask(kind) for kind in (Kind.SCALE, Kind.CUT_OFF))
         guarded = jnp.all(positive | ~scales) | jnp.any(positive & cut_off)
+        if self.one_sided:  # Its poles need a zero. Without one, a vanishing scale is a gamma law.
+            guarded |= series.tied_share == 0
         return self.problem_type(model=self, series=series, may_collapse=self.has_poles & ~guarded)
 
     def starts(self, series: Series) -> list[Start]:

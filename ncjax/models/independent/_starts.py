@@ -150,3 +150,8 @@ def exp_lomax_start(gamma: float, beta: float, series: Series) -> Guess:
     """
     rate = max(beta + (1 - beta) * gamma, beta / 2)
     return {"gamma": gamma, "beta": beta, "scale": rate / math.log(2) / MEDIAN_STRETCH}
+
+
+def gamma_law_start(beta: float, series: Series) -> Guess:
+    """Near the gamma law of shape 1 − γ, which is the limit as β and the scale vanish together."""
+    return {"gamma": 0.2, "beta": beta, "scale": beta / 2}
