@@ -22,7 +22,8 @@ tail.set(title="NASDAQ's daily moves, 1999 to 2018", xlabel="move, %", xlim=(0.8
 tail.set(ylabel="chance of a larger one")
 tail.set_xticks([1, 3, 10, 30], ["1", "3", "10", "30"])
 
-# A call's price exists only if E[exp X] does. Cutting the law off shows whether it settles.
+# A call's price exists only if E[exp X] does. Cutting the law off shows whether it settles:
+# under the t it seems to, until moves far beyond any that are plausible take over.
 caps = np.geomspace(0.05, 30, 80)
 for line, (name, fitted) in zip(tail.lines[1:], fits.items(), strict=True):
     law = ncjax.Truncated(fitted.distribution.affine(factor=0.01), high=caps)
@@ -30,8 +31,9 @@ for line, (name, fitted) in zip(tail.lines[1:], fits.items(), strict=True):
     print(f"{name}: a call costs {calls[-1]:.2f} with the largest cap.")
     price.loglog(caps, calls, label=name, ls=line.get_linestyle(), lw=line.get_linewidth())
 price.set(title="A one-day call, under those fits", ylabel="price, % of spot")
-price.set(xlabel="largest log return allowed")
-price.set_xticks([0.1, 1, 10], ["0.1", "1", "10"])
+price.set(xlabel="largest multiple of today's price that is allowed")
+price.set_xticks(np.log([1.1, 2, 100, 1e6]), ["1.1", "2", "100", "10⁶"])
+price.minorticks_off()
 price.set_yticks([1, 10, 100], ["1", "10", "100"])
 price.legend(frameon=False)
 figure.savefig(sys.argv[1] if len(sys.argv) > 1 else "why.png")

@@ -22,6 +22,7 @@ from ncjax.fitting.inputs._containers import DataLike, is_pandas
 from ncjax.fitting.inputs._numbers import as_numbers
 from ncjax.inference._compare import Comparison
 from ncjax.interop._host import HostLaw
+from ncjax.runtime._arguments import check_oldest_first
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -240,6 +241,7 @@ def value_at_risk(
     values = np.atleast_1d(np.squeeze(np.asarray(as_numbers(returns, "returns"), float)))
     if values.ndim != 1:
         raise ValueError(f"returns must be one series, but has shape {values.shape}")
+    check_oldest_first("returns", getattr(returns, "index", None))
     named = laws if isinstance(laws, Mapping) else {f"{100 * level:.6g}% value at risk": laws}
     limits = {}
     for label, law in named.items():

@@ -47,9 +47,12 @@ FIRST_NODE, LAST_NODE, NODES = -11.0, 37.0, (224, 112)
 END_STEPS, LONGEST_RANGE = 14, 80.0
 # This far in log w below its last feature, the integrand is a plain power.
 FEATURE_MARGIN = 3.0
+# A term counts as zero below the smallest number to the first of these powers, where its square is
+# still normal, and as infinite above the largest to the second, which leaves room for factors.
+TINY_POWER, HUGE_POWER = 0.4, 0.9
 
 
-def _log_mixing_integral(kernel: RadialKernel, x: Array) -> Array:
+def _log_tail_integral(kernel: RadialKernel, x: Array) -> Array:
     """log I(x) for scalars, up to a constant of the kernel's."""
     beta, c, a = kernel.beta, 1 - kernel.beta, kernel.dimension / 2
     log_rho, cut = log1p_square(c, x), (beta * x) * x
@@ -69,7 +72,7 @@ def _log_mixing_integral(kernel: RadialKernel, x: Array) -> Array:
     # w and σ are measured in units of theirs at the peak for x = 0, so that no logarithm is large.
     unit = peak(lax.stop_gradient(beta))
     unit_sigma = lax.stop_gradient(beta) + 2 * fixed_c * unit
-    least = 0.4 * math.log(smallest(x))
+    least = TINY_POWER * math.log(smallest(x))
 
     def log_terms(s: Array, kernel: RadialKernel, base: Array) -> tuple[Array, Array]:
         """The integrand's logarithm without erfcx, and σ, at w = unit·exp(s)."""
@@ -150,9 +153,9 @@ class Coordinate(UnivariateDistribution):
 
     def _log_tail(self, x: Array, lower: ArrayLike) -> Array:
         kernel, distance = self._kernel, absolute(x)
-        infinite = jnp.isinf(x) | (self.beta * distance * distance > largest(x) ** 0.9)
-        outer = elementwise(_log_mixing_integral, kernel, jnp.where(infinite, 0, distance))
-        outer -= elementwise(_log_mixing_integral, kernel, self.constant(0)) + math.log(2)
+        infinite = jnp.isinf(x) | (self.beta * distance * distance > largest(x) ** HUGE_POWER)
+        outer = elementwise(_log_tail_integral, kernel, jnp.where(infinite, 0, distance))
+        outer -= elementwise(_log_tail_integral, kernel, self.constant(0)) + math.log(2)
         outer = jnp.where(infinite, -jnp.inf, outer)
         return jnp.where((x < 0) == lower, outer, jnp.log1p(-jnp.exp(outer)))
 

@@ -13,6 +13,7 @@ Points have the shape (*batch, p), and matrices (*batch, p, p).
 
 import abc
 import math
+import warnings
 from collections.abc import Sequence
 from typing import ClassVar, Self, TypeVar, final
 
@@ -254,6 +255,12 @@ class Elliptical(Distribution):
         self, name: str, vector: ArrayLike, length: int
     ) -> tuple[Workbench, Self, Array]:
         """The law and a vector for each of a batch, on one bench and at one rank."""
+        if any(axis.dtype.kind not in "iu" for axis in getattr(vector, "axes", ())[-1:]):
+            message = (
+                f"a law has no names, so the labels of {name} are ignored: put them in the order "
+                f"of the fitted columns, as in {name}[columns].to_numpy()"
+            )
+            warnings.warn(message, stacklevel=3)
         leaves, structure = jax.tree.flatten(self)
         bench = Workbench.for_values({name: vector} | dict(enumerate(leaves)))
         array, *leaves = bench.arrays
@@ -272,6 +279,7 @@ class Elliptical(Distribution):
 
         Args:
             weights: Of shape (..., p), and not all zero. Their batch broadcasts against the law's.
+                A law has no names, so they must be in the order of the fitted columns.
 
         Examples:
             >>> law = ncjax.MultivariateNC(2, 0.2, jnp.zeros(3), jnp.eye(3))
@@ -290,7 +298,9 @@ class Elliptical(Distribution):
         with np.errstate(all="ignore"):
             loadings = (law.scale_tril * vector[..., None]).sum(-2)
             base = assembled(Coordinate, dimension=dimension, df=law.radial_df, beta=law.beta)
-            shift, factor = (vector * law.loc).sum(-1), bench.xp.sqrt((loadings * loadings).sum(-1))
+            size = bench.xp.abs(loadings).max(-1)  # Their own squares could overflow or vanish.
+            shift = (vector * law.loc).sum(-1)
+            factor = size * bench.xp.sqrt(((loadings / size[..., None]) ** 2).sum(-1))
         return bench.finished(assembled(Affine, base=base, shift=shift, factor=factor))
 
     def marginal(self, indices: int | Sequence[int]) -> "Elliptical":

@@ -346,7 +346,7 @@ class KernelDistribution(UnivariateDistribution):
         # It is the integral of that tail's probability. For the outer tail that is its probability
         # times unit·(D's mean excess over d). The inner one takes in all of the other side, and
         #     unit·(d − share·∫₀^d S)    from the centre to x.
-        below, distance, _ = self._standardise(x)
+        below, distance, infinite = self._standardise(x)
         kernel, outward = self.kernel, below == jnp.asarray(lower, bool)
         side, start = below == outward, jnp.where(outward, distance, 0)
         share, excess = self.shares.pick(side), mean_excess(kernel, start)
@@ -356,7 +356,8 @@ class KernelDistribution(UnivariateDistribution):
             outward, 0, distance - self.shares.pick(below) * capped_mean(kernel, distance)
         )
         value = self.units.pick(side) * outer + self.units.pick(below) * inner
-        return jnp.where((excess == jnp.inf) & (share > 0), jnp.inf, value)
+        value = jnp.where((excess == jnp.inf) & (share > 0), jnp.inf, value)
+        return jnp.where(infinite, jnp.where(outward, jnp.zeros_like(value), jnp.inf), value)
 
     @tail_method
     def exponential_tail(self, log_cut: ArrayLike) -> ExponentialTail:

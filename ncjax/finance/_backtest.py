@@ -254,6 +254,7 @@ def backtest(
         returns: Gains, oldest first, in any form that `ncjax.fit` takes.
         laws: Each day's forecast. Their batch broadcasts against the returns, either as those are
             laid out or with the days last. From a `Garch`, pass `model.predict(returns)[..., :-1]`.
+            Laws have no names, so the series must be in their order.
         level: That of the value at risk and the shortfall: one probability, such as 0.99.
         axis: The axis of an array that holds the days.
 

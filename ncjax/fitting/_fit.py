@@ -17,7 +17,7 @@ from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._job import Job
 from ncjax.fitting._options import Pair, grid_shape, read_constraints, read_options, read_search
 from ncjax.fitting._recipe import Recipe
-from ncjax.fitting._remedies import describe_failures, describe_lost_scales
+from ncjax.fitting._remedies import describe_failures, describe_lost_rows, describe_lost_scales
 from ncjax.fitting._result import FitResult
 from ncjax.fitting.inputs._alignment import align, align_covariates, joined_covariates
 from ncjax.fitting.inputs._containers import DataLike
@@ -150,6 +150,8 @@ class Call(NamedTuple):
         result = assemble(self.job, estimate, self.panel, self.recipe)
         may_be_lost = self.recipe.design.scale_covariates and not is_traced(result)
         if may_be_lost and (advice := describe_lost_scales(result.params, self.job)):
+            warnings.warn(advice, RuntimeWarning, stacklevel=4)
+        if advice := describe_lost_rows(self.panel):
             warnings.warn(advice, RuntimeWarning, stacklevel=4)
         return result
 

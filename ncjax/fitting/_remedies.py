@@ -14,6 +14,7 @@ from ncjax.fitting.inputs._views import RowView
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Kind, Params
 from ncjax.optimize._status import Status
+from ncjax.runtime._trees import is_traced
 
 # More series than observations, and no more observations than this, suggest a table read sideways
 # if more than this share of them fail.
@@ -60,6 +61,22 @@ def describe_lost_scales(params: Params, job: Job) -> str | None:
     )
 
 
+def describe_lost_rows(panel: Panel) -> str | None:
+    """A warning if gaps in some components cost one multivariate series most of its rows."""
+    if not panel.event_shape or panel.batch_shape or is_traced(panel.rows):
+        return None
+    missing = np.isnan(np.asarray(panel.rows[0]))
+    missing = missing[~missing.all(axis=1)]
+    if 2 * (lost := missing.any(axis=1).sum()) <= len(missing):
+        return None
+    worst = int(missing.sum(axis=0).argmax())
+    label = panel.components[worst] if panel.components else worst
+    return (
+        f"{lost} of {len(missing)} rows were left out for a missing component. Column {label!r} "
+        "lacks the most: drop it, or drop those rows yourself"
+    )
+
+
 def _is_sideways(panel: Panel) -> bool:
     if isinstance(panel.rows, list | RowView):
         return False
@@ -89,6 +106,8 @@ def _remedy(status: Status, series: Data, job: Job, recipe: Recipe) -> str | Non
         names = recipe.scale_covariate_names
         if remedy := _for_collinearity(z, names, "scale_covariates", "the scale"):
             return remedy
+        if _is_exact_line(x, series.values[used]):
+            return "The values are an exact function of the covariates, so there is no error to fit"
     if series.censored is not None and np.all(series.censored[used] != 0):
         return "Every value is censored: mark the exact ones with 0 or False"
     return _for_collapse(series.values[used], job)
@@ -103,16 +122,16 @@ def _used(series: Data) -> np.ndarray:
     return used
 
 
-def _for_invalid_data(series: Data, job: Job) -> str | None:
+def _for_invalid_data(series: Data, job: Job) -> str:
+    if series.weights is not None and not np.all((series.weights >= 0) & (series.weights < np.inf)):
+        return "Weights must be at least 0, finite and not NaN"
     if any(field is not None and np.isinf(field).any() for field in series):
         return "Replace infinite values with NaN, to leave them out"
-    if series.weights is not None and not np.all(series.weights >= 0):
-        return "Weights must be at least 0, and not NaN"
     if series.censored is not None and not np.isin(series.censored, (-1, 0, 1)).all():
         return "The codes of censored are -1, 0 and 1"
     if job.model.one_sided and np.any(series.values < 0):
         return f"{job.model.name!r} takes no negative values"
-    return None
+    return "A value may be too far out to compute with: if it marks a gap, replace it with NaN"
 
 
 def _for_collinearity(
@@ -129,6 +148,13 @@ def _for_collinearity(
     if np.linalg.matrix_rank(offsets / spreads) < len(spreads):
         return f"The {argument} are collinear with each other or with a constant: drop one"
     return None
+
+
+def _is_exact_line(covariates: np.ndarray, values: np.ndarray) -> bool:
+    table = np.column_stack([covariates, values])
+    offsets = table - table[:1]
+    spreads = np.abs(offsets).max(axis=0, initial=0)
+    return bool(spreads.all() and np.linalg.matrix_rank(offsets / spreads) < len(spreads))
 
 
 def _for_collapse(values: np.ndarray, job: Job) -> str | None:

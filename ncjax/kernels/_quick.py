@@ -38,7 +38,7 @@ ONE_SIDE, BOTH_SIDES = Layout(14, 2.2, 4.5), Layout(16, 1.6, 3.0)
 # The fall in log k at which an integral ends.
 DEPTH = 29.0
 # The last panel starts at this share of the length.
-CUTOFF_SHARE = 1 / 4
+QUICK_CUTOFF_SHARE = 1 / 4
 # An exponential is taken as (1 + v/2ⁿ)^(2ⁿ) with this n, since squarings cost less.
 SQUARINGS = 5
 
@@ -73,7 +73,7 @@ def quick_integral(
             root = jnp.sqrt(root)
         return root - 1
 
-    cutoff, end = place_of(CUTOFF_SHARE * length), place_of(length)
+    cutoff, end = place_of(QUICK_CUTOFF_SHARE * length), place_of(length)
     knee = jnp.minimum(layout.knee / power, cutoff / 2)
     middles = jnp.ceil((cutoff - knee) * (power / layout.power))
     middles = jnp.where(middles < power, middles, 1)  # A NaN takes one.

@@ -27,7 +27,10 @@ class Status(enum.IntEnum):
         return member
 
     CONVERGED = 0, "an interior maximum"
-    BOUNDARY = 1, "a maximum with a parameter on its bound or held, whose standard error is NaN"
+    BOUNDARY = (
+        1,
+        "a maximum on a bound or a constraint; a parameter held there has no standard error",
+    )
     MAX_STEPS = 2, "out of steps; the estimates are the best point seen"
     DEGENERATE = 3, "constant data, a collapse onto tied values, or collinear covariates"
     TOO_FEW = 4, "no more observations than parameters"

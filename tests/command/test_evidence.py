@@ -138,3 +138,16 @@ def test_dates_may_run_along_the_header(dates, read):
 def test_a_close_that_counts_is_no_row_number(read):
     content = table("date,Close,Last\n", "{d},10{i},{p}")
     assert_series(read(content, "--prices"), {"Close": 100 * np.diff(np.log([101, 102, 103, 104]))})
+
+
+@pytest.mark.parametrize(
+    ("text", "remark"),
+    [
+        ("1M,3M / 0.5,0.25 / 0.1,0.3 / -0.2,0.4", "give --header 1"),
+        ("7203,6758 / 0.5,0.25 / 0.1,0.3 / -0.2,0.4", "give --header 1"),
+        ("A / 1.36% / 0.0012 / -0.5%", "check their units"),
+    ],
+)
+def test_numbers_of_another_form_are_pointed_out(text, remark, read, capsys):
+    read(lines(text))
+    assert remark in capsys.readouterr().err

@@ -101,3 +101,10 @@ def test_gradients_match_differences(p, rng):
     both = jax.jit(jax.value_and_grad(figure))
     difference = (both(data + 1e-4 * direction)[0] - both(data - 1e-4 * direction)[0]) / 2e-4
     assert np.sum(both(data)[1] * direction) == pytest.approx(float(difference), rel=1e-4)
+
+
+def test_a_ragged_column_that_costs_most_rows_is_named(rng):
+    data = {name: rng.standard_t(4, 200) for name in ("old", "new", "other")}
+    data["new"][:150] = np.nan
+    with pytest.warns(RuntimeWarning, match="150 of 200 rows .* Column 'new'"):
+        assert ncjax.fit(data, "mv-t").n_obs == 50

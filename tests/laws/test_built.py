@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import numpyro
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
@@ -455,3 +456,16 @@ def test_a_failed_fit_is_nan_and_its_neighbours_are_not():
         base = NC(2, [0.1, np.nan], [0, np.nan])
     assert_allclose(Sum(base, 10).log_prob(0), [-1.8443852676, np.nan])
     assert_allclose(Truncated(base, -1, 4).log_prob(0.5), [-0.789415421602, np.nan])
+
+
+def test_a_projection_takes_weights_of_any_size_and_no_labels():
+    law = ncjax.MultivariateNC(2, 0.2, np.zeros(2), np.eye(2))
+    for size in (1e-200, 1e200):
+        assert_allclose(law.project([3 * size, 4 * size]).factor, 5 * size)
+    with pytest.warns(UserWarning, match="labels of weights are ignored"):
+        law.project(pd.Series({"b": 0.6, "a": 0.8}))
+
+
+def test_the_excess_mean_at_infinity():
+    x, lower = np.array([[-np.inf], [np.inf]]), np.array([[True, False]])
+    assert_allclose(ncjax.NC(2, 0.2).excess_mean(x, lower), [[0, np.inf], [np.inf, 0]])

@@ -207,3 +207,5 @@ def test_dates_that_run_backward_are_refused(days):
                 call(data)
     with pytest.raises(ValueError, match="oldest first"):
         model().predict(y)
+    with pytest.raises(ValueError, match="oldest first"):
+        ncjax.plot.value_at_risk(y, model().shock)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ncjax.cli._errors import InputError
+from ncjax.cli._errors import InputError, say
 
 MISSING = {
     "",
@@ -135,6 +135,8 @@ def _read_cells(name: str, rows: pd.Index, texts: np.ndarray, notation: Notation
                 "separator: give --decimal . or --decimal ,"
             )
         numbers.append(value)
+    if len({"%" in cell for cell, value in zip(texts, numbers, strict=True) if value}) > 1:
+        say(f"Only some numbers of {name!r} have a % sign. None was scaled, so check their units.")
     return np.array(numbers)
 
 

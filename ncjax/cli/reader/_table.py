@@ -1,6 +1,7 @@
 """From a grid to a table: first its records, then its header, then the role of each column."""
 
 import argparse
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -26,6 +27,9 @@ from ncjax.cli.reader.formats._grid import Grid
 
 # The decimal mark of a file is sought in this many columns, and about this many cells of each.
 SAMPLE_COLUMNS, SAMPLE_CELLS = 50, 15
+
+# This many rows show how a table's numbers are written.
+SAMPLED_ROWS = 100
 
 
 class Table(NamedTuple):
@@ -72,12 +76,23 @@ def _start(rows: Rows, options: argparse.Namespace) -> int:
     return start
 
 
+def _stands_apart(first: np.ndarray, below: np.ndarray) -> bool:
+    """Whether a row's numbers have a form that none below has, as tenors (3M) or tickers (7203)."""
+    for form in (r".*[KMB%]", r"[1-9]\d+"):
+        has_form = re.compile(form).fullmatch
+        if len(below) and all(map(has_form, first)) and not any(map(has_form, below.flat)):
+            return True
+    return False
+
+
 def _doubt(rows: Rows, start: int, header: Header) -> list[str]:
     """A remark on a first row that could be either names or values."""
     if not header.positions:
         row = rows.numbers[start]
         if list(rows.cells[start]) == ["0"]:
             return [f"Read the 0 in row {row} as a value. If it is a name, give --header {row}."]
+        if _stands_apart(rows.cells[start], rows.cells[start + 1 : start + SAMPLED_ROWS]):
+            return [f"Read row {row} as values. If it holds names, give --header {row}."]
     elif np.all(rows.kinds[header.positions[0]] == Kind.NUMBER):
         row = rows.numbers[header.positions[0]]
         return [f"Read the numbers in row {row} as names. If they are values, give --header 0."]

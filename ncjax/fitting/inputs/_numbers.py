@@ -68,8 +68,8 @@ def side_by_side(columns: Parts, name: str) -> Numbers:
             others.append(label)
     if others:
         raise TypeError(
-            f"{name} must hold numbers, but {others} do not: drop such columns or, if they are "
-            "dates in pandas, make them the index"
+            f"{name} must hold numbers, but {others} do not: drop such columns, make dates "
+            "the index, or code categories with pandas.get_dummies(..., drop_first=True)"
         )
     if len(shapes := {array.shape for array in arrays}) != 1 or arrays[0].ndim > 1:
         raise ValueError(f"{name} must have columns of one length, not the shapes {sorted(shapes)}")
