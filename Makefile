@@ -13,7 +13,7 @@ demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 -q -m "not thorough"
+	$(BIN)/pytest -n 2 -q -m "not thorough" $(PYTEST_FLAGS)
 
 test-thorough: $(VENV)/.test
 	$(BIN)/pytest -n 2 -q -k "thorough and not ($(ACCURACY))" $(MOSTLY_COMPILING)

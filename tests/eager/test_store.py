@@ -178,7 +178,7 @@ def test_every_model_of_ours_has_its_own_name():
     templates = set()
     for family in _BUILT_IN:
         designs = [Design(), Design(covariates=1), Design(covariates=2)][
-            : 1 if "lomax" in family else 3
+            : 1 if family.startswith(("exp-lomax", "garch-", "gjr-")) else 3
         ]
         if family.startswith("mv-"):
             designs = [Design(event_shape=(2,)), Design(event_shape=(3,))]
