@@ -145,8 +145,7 @@ class FitResult:
 
         Args:
             data: The fit's data or new ones, in any form that `fit` takes. For a GARCH fit they
-            must
-                begin on the fit's first day.
+                must begin on the fit's first day.
             axis: As for `fit`.
             covariates: Those of the data, if the fit had any.
             scale_covariates: Likewise.
