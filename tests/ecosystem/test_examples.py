@@ -75,8 +75,23 @@ def test_option_smile_on_a_chain():
     columns = np.column_stack([strike, call, call, *[call - 100 + strike] * 2])
     np.savetxt("chain.csv", columns, delimiter=",", header="strike,bid.c,ask.c,bid.p,ask.p")
     sys.argv += ["chain.csv", "100", "30"]
-    normal, *others = run("option_smile")["pricing_errors"].values()
-    assert max(others) < normal / 2
+    normal, whole, summed = run("option_smile")["pricing_errors"].values()
+    assert whole < normal / 2
+
+    def errors(logs, days):
+        """By convolution on a grid. Calls come by parity, since exp(x) would magnify its noise."""
+        (beta, left, right), x = np.exp(logs), np.fft.fftfreq(2**17, 1 / 64)
+        square = (x / np.where(x < 0, left, right)) ** 2
+        mass = np.exp(-beta * square / 2) / (1 + (1 - beta) * square) ** 2
+        mass /= mass.sum()
+        asset = 100 * np.exp(x) / (mass @ np.exp(x)) ** days
+        put = np.maximum(strike[:, None] - asset, 0) @ np.fft.irfft(np.fft.rfft(mass) ** days)
+        return put + 100 - strike - call
+
+    for found, days in ((whole, 1), (summed, 21)):
+        start, least = np.log([0.1, 0.02, 0.02]), np.log([1e-5, 1e-4, 1e-4])
+        best = optimize.least_squares(errors, start, bounds=(least, 0), args=(days,))
+        assert found == pytest.approx(np.sqrt(np.mean(best.fun**2)), rel=1e-3)
 
 
 @pytest.mark.thorough
@@ -84,15 +99,17 @@ def test_least_shortfall():
     found = run("least_shortfall")
     # An elliptical law's shortfall is a multiple of the deviation, less the mean.
     law, weights = found["law"], np.asarray(found["weights"])
-    covariance, mean = np.asarray(law.covariance()), np.asarray(law.mean())
-    multiple = (found["least"] + weights @ mean) / np.sqrt(weights @ covariance @ weights)
+    with jax.enable_x64(True):
+        covariance, mean = np.asarray(law.covariance()), np.asarray(law.mean())
+    least = float(found["least"])
+    multiple = (least + weights @ mean) / np.sqrt(weights @ covariance @ weights)
     best = optimize.minimize(
         lambda w: multiple * np.sqrt(w @ covariance @ w) - w @ mean,
         np.full(10, 0.1),
         bounds=[(0, 1)] * 10,
         constraints={"type": "eq", "fun": lambda w: w.sum() - 1},
     )
-    assert found["least"] == pytest.approx(best.fun, rel=1e-3)
+    assert least == pytest.approx(best.fun, rel=1e-3)
 
 
 @pytest.mark.thorough
