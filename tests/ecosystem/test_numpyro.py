@@ -194,3 +194,39 @@ def test_copies_and_pickles_keep_their_structure():
     oldest = pickle.loads(stored.read_bytes())
     assert jax.tree.structure(oldest) == jax.tree.structure(our_t(0.5))
     assert jax.tree.map(float, oldest.get_args()) == {"df": 4.0, "loc": 0.5, "scale": 2.0}
+
+
+@thorough
+def test_nuts_finds_a_garch_models_posterior():
+    rng, variance, y = np.random.default_rng(0), 1.0, []
+    for shock in rng.standard_t(6, 2000) * np.sqrt(4 / 6):
+        y.append(np.sqrt(variance) * shock)
+        variance = 0.1 + 0.15 * y[-1] ** 2 + 0.75 * variance
+
+    def model(y):
+        omega = numpyro.sample("omega", distributions.HalfNormal(1.0))
+        arch, garch, _ = numpyro.sample("weights", distributions.Dirichlet(jnp.ones(3)))
+        returns = ncjax.garch.Garch(ncjax.StudentT(6.0), omega, arch, garch)
+        numpyro.factor("y", returns.log_prob(y))
+
+    mcmc = infer.MCMC(infer.NUTS(model), num_warmup=200, num_samples=1000, progress_bar=False)
+    mcmc.run(KEY, jnp.array(y))
+    assert not mcmc.get_extra_fields()["diverging"].any()
+    found = mcmc.get_samples()
+    draws = np.column_stack([found["omega"], found["weights"][:, :2]])
+
+    # The truth is by importance sampling, which is right for any proposal as wide as this.
+    proposal = stats.multivariate_t(draws.mean(axis=0), 2 * np.cov(draws.T), df=4, seed=0)
+    points = proposal.rvs(10_000)
+    points = points[(points > 0).all(axis=1) & (points[:, 1:].sum(axis=1) < 1)]
+    omega, arch, garch = points.T
+    variance, log_weight = omega / (1 - arch - garch), -(omega**2) / 2 - proposal.logpdf(points)
+    for day in y:
+        log_weight -= np.log(variance) / 2 + 3.5 * np.log1p(day**2 / (4 * variance))
+        variance = omega + arch * day**2 + garch * variance
+    weights = np.exp(log_weight - log_weight.max())
+    mean = np.average(points, axis=0, weights=weights)
+    stddev = np.sqrt(np.average((points - mean) ** 2, axis=0, weights=weights))
+    # These are about four standard errors, for 200 effective draws.
+    assert_allclose((draws.mean(axis=0) - mean) / stddev, 0, atol=0.3)
+    assert_allclose(draws.std(axis=0), stddev, rtol=0.25)
