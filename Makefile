@@ -6,6 +6,8 @@ GPU_JAX := 0.10.2
 # XLA may hurry through these folders' tests, but for those of accuracy. The others run many fits.
 MOSTLY_COMPILING := tests/laws tests/eager tests/ecosystem
 ACCURACY := accuracy.py or test_fast_paths
+# .ci/run may add a clause to the choice of their other tests.
+NARROWED :=
 
 .PHONY: demo test test-thorough check-gpu lint docs pictures benchmarks
 
@@ -16,7 +18,7 @@ test: $(VENV)/.test
 	$(BIN)/pytest -n 2 -q -m "not thorough" $(PYTEST_FLAGS)
 
 test-thorough: $(VENV)/.test
-	$(BIN)/pytest -n 2 -q -k "thorough and not ($(ACCURACY))" $(MOSTLY_COMPILING)
+	$(BIN)/pytest -n 2 -q -k "thorough and not ($(ACCURACY)) $(NARROWED)" $(MOSTLY_COMPILING)
 	NCJAX_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -q -k "$(ACCURACY)" $(MOSTLY_COMPILING)
 	NCJAX_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -q -m thorough $(addprefix --ignore=,$(MOSTLY_COMPILING))
 
