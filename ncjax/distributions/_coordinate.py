@@ -239,7 +239,6 @@ class Coordinate(UnivariateDistribution):
             self._kernel.tail_power > 1,
         )
         log_moment = jnp.where(has_mean, self._log_marginal(outward, self.dimension + 1), 0)
-        value = jnp.exp(log_moment) / (2 * math.pi) - outward * self._tail_probability(
-            outward, False
-        )
+        beyond = self._tail(outward, lower=False, logarithm=False)
+        value = jnp.exp(log_moment) / (2 * math.pi) - outward * beyond
         return jnp.where(has_mean, value, jnp.inf)

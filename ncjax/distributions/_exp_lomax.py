@@ -128,15 +128,14 @@ class ExpLomax(KernelDistribution):
         """The logarithm of the density at `x`, which is −∞ below zero."""
         return jnp.where(jnp.less(x, 0), -jnp.inf, super().log_prob(x))
 
-    def _tail(self, x: ArrayLike, lower: ArrayLike, logarithm: bool) -> Array:
-        if not logarithm:
-            return super()._tail(x, lower, logarithm)
+    def _tail(self, x: Array, lower: ArrayLike, logarithm: ArrayLike) -> Array:
         # So near zero the density is flat, and P(X ≤ x) = x·p(0) may underflow: add their logs.
         near = math.sqrt(smallest(self.scale)) * self.scale
-        flat = jnp.logical_and(lower, x < near)
+        flat = (x < near) & lower & logarithm
         linear = jnp.log(jnp.where(flat & jnp.greater(x, 0), x, 1)) - self._log_normaliser()
         linear = jnp.where(jnp.greater(x, 0), linear, -jnp.inf)
-        return jnp.where(flat, linear, super()._tail(jnp.where(flat, self.scale, x), lower, True))
+        plain = super()._tail(jnp.where(flat, self.scale, x), lower, logarithm)
+        return jnp.where(flat, linear, plain)
 
     @law_method
     def log_hazard(self, x: ArrayLike) -> Array:

@@ -146,7 +146,7 @@ class KernelDistribution(UnivariateDistribution):
         _, distance, infinite = self._standardise(x)
         return jnp.where(infinite, -jnp.inf, self.kernel.log(distance) - self._log_normaliser())
 
-    def _tail(self, x: ArrayLike, lower: ArrayLike, logarithm: bool) -> Array:
+    def _tail(self, x: Array, lower: ArrayLike, logarithm: ArrayLike) -> Array:
         """P(X ≤ x) where `lower` and elsewhere P(X > x), or its logarithm.
 
         With `own` the share of x's side, the outer tail is own·exp(−Λ), and the inner tail, which
@@ -160,16 +160,13 @@ class KernelDistribution(UnivariateDistribution):
         inner = 1 - outer
         if not self.symmetric:
             inner = jnp.where(outer < 0.5, inner, other + own * one_minus_exp(hazard))
-        if not logarithm:
-            return jnp.where(outward, outer, inner)
-        inner, outer = jnp.where(outward, 1, inner), jnp.where(outward, 0, outer)
-        return jnp.where(outward, log(own) - hazard, log_near_one(inner, -outer))
+        unused = outward | jnp.logical_not(logarithm)
+        log_inner = log_near_one(jnp.where(unused, 1, inner), -jnp.where(unused, 0, outer))
+        log_tail = jnp.where(outward, log(own) - hazard, log_inner)
+        return jnp.where(logarithm, log_tail, jnp.where(outward, outer, inner))
 
     def _log_tail(self, x: Array, lower: ArrayLike) -> Array:
         return self._tail(x, lower, logarithm=True)
-
-    def _tail_probability(self, x: Array, lower: ArrayLike) -> Array:
-        return self._tail(x, lower, logarithm=False)
 
     def _quantile(self, p: Array, lower: ArrayLike) -> Array:
         """Solve Λ(d) = −log S for the side on which the quantile lies.

@@ -117,33 +117,35 @@ class UnivariateDistribution(Distribution):
 
     # Tails, quantiles and draws.
 
-    def _tail_probability(self, x: Array, lower: ArrayLike) -> Array:
-        return jnp.exp(self._log_tail(x, lower))
+    def _tail(self, x: Array, lower: ArrayLike, logarithm: ArrayLike) -> Array:
+        """The probability of the tail that `lower` picks, or its log where `logarithm` holds."""
+        log_tail = self._log_tail(x, lower)
+        return jnp.where(logarithm, log_tail, jnp.exp(log_tail))
 
     @tail_method
+    def _any_tail(self, x: ArrayLike, lower: ArrayLike, logarithm: ArrayLike) -> Array:
+        """`_tail`, compiled. Its flags are arguments, so that all the tails share one program."""
+        return self._tail(jnp.asarray(x), jnp.asarray(lower, bool), jnp.asarray(logarithm, bool))
+
     def log_tail(self, x: ArrayLike, lower: ArrayLike) -> Array:
         """For implementers: log P(X ≤ x) where `lower` holds, and elsewhere log P(X > x).
 
         Values that are censored on either side then cost one tail each, not two.
         """
-        return self._log_tail(jnp.asarray(x), jnp.asarray(lower, bool))
+        return self._any_tail(x, lower, True)
 
-    @tail_method
     def cdf(self, x: ArrayLike) -> Array:
         """P(X ≤ x)."""
-        return self._tail_probability(jnp.asarray(x), lower=True)
+        return self._any_tail(x, True, False)
 
-    @tail_method
     def log_cdf(self, x: ArrayLike) -> Array:
         """log P(X ≤ x), accurate long after the probability underflows."""
-        return self._log_tail(jnp.asarray(x), lower=True)
+        return self.log_tail(x, lower=True)
 
-    @tail_method
     def survival_function(self, x: ArrayLike) -> Array:
         """P(X > x). Use it in the upper tail, where `1 - cdf(x)` rounds to zero."""
-        return self._tail_probability(jnp.asarray(x), lower=False)
+        return self._any_tail(x, False, False)
 
-    @tail_method
     def log_survival_function(self, x: ArrayLike) -> Array:
         """log P(X > x), accurate long after the probability underflows.
 
@@ -151,22 +153,20 @@ class UnivariateDistribution(Distribution):
             >>> print(f"{ncjax.NC(1, 0.3).log_survival_function(100.0):.1f}")
             -1513.1
         """
-        return self._log_tail(jnp.asarray(x), lower=False)
+        return self.log_tail(x, lower=False)
 
     @tail_method
-    def icdf(self, p: ArrayLike) -> Array:
-        """The quantile: the x with P(X ≤ x) = p. It is NaN unless 0 ≤ p ≤ 1."""
-        return self._quantile(jnp.asarray(p), lower=True)
-
-    @tail_method
-    def inverse_survival_function(self, p: ArrayLike) -> Array:
-        """The x with P(X > x) = p. Use it in the upper tail, where `1 - p` loses p."""
-        return self._quantile(jnp.asarray(p), lower=False)
-
-    @law_method
     def either_quantile(self, p: ArrayLike, lower: ArrayLike) -> Array:
         """For implementers: `icdf` where `lower` holds, and elsewhere its mirror image."""
         return self._quantile(jnp.asarray(p), jnp.asarray(lower, bool))
+
+    def icdf(self, p: ArrayLike) -> Array:
+        """The quantile: the x with P(X ≤ x) = p. It is NaN unless 0 ≤ p ≤ 1."""
+        return self.either_quantile(p, True)
+
+    def inverse_survival_function(self, p: ArrayLike) -> Array:
+        """The x with P(X > x) = p. Use it in the upper tail, where `1 - p` loses p."""
+        return self.either_quantile(p, False)
 
     @law_method
     def tail_and_density(self, x: ArrayLike, lower: ArrayLike) -> tuple[Array, Array]:

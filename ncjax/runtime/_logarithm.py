@@ -31,6 +31,7 @@ def split_float(x: Array, least: float = 1.0) -> tuple[Array, Array]:
     return lax.bitcast_convert_type(bits - (exponent << info.nmant), x.dtype), exponent
 
 
+@jax.jit(inline=True)  # So that it is traced once, and not for each program that is lowered.
 def _by_series(x: Array, above_one: Array) -> Array:
     """log x, where `above_one` is x − 1. With x = m·2ᵉ and r = (m − 1)/(m + 1),
 

@@ -21,11 +21,10 @@ from ncjax.runtime.eager._host import host_device
 from ncjax.runtime.eager._source import PACKAGE, source_digest
 
 # JAX's settings that change what is traced or how it is compiled. Not every version has them all.
+# Those for the promotion of dtypes and ranks can only refuse a program, and never change one.
 SETTINGS = (
     "jax_enable_x64",
     "jax_explicit_x64_dtypes",
-    "jax_numpy_dtype_promotion",
-    "jax_numpy_rank_promotion",
     "jax_default_matmul_precision",
     "jax_default_prng_impl",
     "jax_threefry_partitionable",

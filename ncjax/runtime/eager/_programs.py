@@ -154,12 +154,15 @@ class _Entry(Generic[Built]):
         self._build = functools.partial(build, *arguments)
         self._name, self._lock = stored_name((build, arguments)), threading.Lock()
         self._is_ready = self._is_loaded = False
+        self._start_loading()
+        if not self._is_loaded:
+            self._start_compiling()
+
+    def _start_loading(self) -> None:
         with _noting("a stored program did not load"):
             if self._name and (contents := _store.read(self._name)):
                 self._value: Built = pickle.loads(contents)
                 self._is_loaded = True
-        if not self._is_loaded:
-            self._start_compiling()
 
     def _start_compiling(self) -> None:
         self._name = self._name if self._name and _store.can_write() else None

@@ -1,8 +1,8 @@
 """An elementwise function of arrays of any shape, from programs of one shape.
 
 The host broadcasts the arrays into flat buffers, a block at a time, and a `Sweep` goes through as
-many of their tiles as are in use. A function is run in one of two ways, which are compiled
-together, so that no later shape waits for either:
+many of their tiles as are in use. A function is run in one of two ways, each of which is compiled
+when a call first needs it:
 
 - Each element has its own early arguments. The early stage is one sweep, over their shape, and the
   late stage another.
@@ -242,19 +242,15 @@ def _by_element(
     function: Callable[..., object],
     static: tuple[Hashable, ...],
     operands: tuple[Operand, ...],
-    set_width: int | None,
+    haste: Haste,
 ) -> _Route:
-    """The route for any shapes. The other is compiled with it, but loaded only when it is used."""
+    """The route for any shapes, in which each element has its own early arguments."""
     outlines = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
     is_early = [o.early for o in operands]
     most = max((math.prod(o.event_shape) for o in operands if o.early), default=1)
     stages = split(functools.partial(function, *static), outlines, is_early, most)
-    # In haste, XLA does not vectorise the long formulas of a tail.
-    haste = Haste.SOME if set_width is None else Haste.NONE
     late = _vectorised(stages.late, haste)
     early = _vectorised(stages.early, haste) if stages.early.outputs else None
-    if set_width is not None:
-        built(_by_set, function, static, operands, set_width)
     return _Route.of(stages, early, late)
 
 
@@ -323,15 +319,14 @@ def sweep(
     batches = [_batch_shape(a, o.event_shape) for a, o in zip(arrays, operands, strict=True)]
     sets = _broadcast([batch for batch, o in zip(batches, operands, strict=True) if o.early])
     shape = _broadcast(batches)
-    if always_by_set and (route := built(_by_set, function, static, operands, set_width)):
-        return jax.tree.unflatten(
-            route.structure, _run_by_set(route, arrays, operands, sets, shape)
-        )
-    route = built(_by_element, function, static, operands, set_width)
     is_shared = set_width is not None and math.prod(shape) >= set_width * math.prod(sets) > 0
-    if is_shared and (by_set := built(_by_set, function, static, operands, set_width)):
-        results = _run_by_set(by_set, arrays, operands, sets, shape)
+    wants_sets = always_by_set or is_shared
+    if wants_sets and (route := built(_by_set, function, static, operands, set_width)):
+        results = _run_by_set(route, arrays, operands, sets, shape)
     else:
+        # In haste, XLA does not vectorise the long formulas of a tail.
+        haste = Haste.SOME if set_width is None else Haste.NONE
+        route = built(_by_element, function, static, operands, haste)
         results = _run_by_element(route, arrays, sets, shape)
     return jax.tree.unflatten(route.structure, results)
 
