@@ -1,26 +1,24 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# Compiling every module to bytecode would take most of an installation's time.
+INSTALL := pip install -q --no-compile
+# So a module is compiled when it is first imported, and that is kept.
+unexport PYTHONDONTWRITEBYTECODE
 BENCHMARKS := waiting fitting members sums models garch scale maxima forecasts coverage
 GPU_JAX := 0.10.2
-# XLA may hurry through these folders' tests, but for those of accuracy. The others run many fits.
-MOSTLY_COMPILING := tests/laws tests/eager tests/ecosystem
-ACCURACY := accuracy.py or test_fast_paths
-# .ci/run may add a clause to the choice of their other tests.
-NARROWED :=
 
 .PHONY: demo test test-thorough check-gpu lint docs pictures benchmarks
 
 demo: $(VENV)/.core
 	$(BIN)/python examples/demo.py
 
+# It starts with no stored programs, so that its count of them can be compared from run to run.
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 -q -m "not thorough" $(PYTEST_FLAGS)
+	$(BIN)/pytest -n 2 -q --cache-clear -m "not thorough" $(PYTEST_FLAGS)
 
 test-thorough: $(VENV)/.test
-	$(BIN)/pytest -n 2 -q -k "thorough and not ($(ACCURACY)) $(NARROWED)" $(MOSTLY_COMPILING)
-	NCJAX_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -q -k "$(ACCURACY)" $(MOSTLY_COMPILING)
-	NCJAX_TEST_OPTIMISED=1 $(BIN)/pytest -n 2 -q -m thorough $(addprefix --ignore=,$(MOSTLY_COMPILING))
+	$(BIN)/pytest -n 2 -q -m thorough $(PYTEST_FLAGS)
 
 check-gpu: .venv-gpu/.compiler
 	.venv-gpu/bin/python -m benchmarks.gpu_memory
@@ -44,14 +42,14 @@ benchmarks: $(VENV)/.test
 # XLA's GPU compiler, without CUDA's libraries. The plugin must be of jaxlib's own version.
 .venv-gpu/.compiler: pyproject.toml
 	$(PYTHON) -m venv .venv-gpu
-	.venv-gpu/bin/pip install -q -e . $(addsuffix ==$(GPU_JAX),jax jaxlib jax-cuda13-plugin jax-cuda13-pjrt) nvidia-cuda-nvcc
+	.venv-gpu/bin/$(INSTALL) -e . $(addsuffix ==$(GPU_JAX),jax jaxlib jax-cuda13-plugin jax-cuda13-pjrt) nvidia-cuda-nvcc
 	touch $@
 
 $(VENV)/.core: pyproject.toml
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/pip install -q -e .
+	$(BIN)/$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.core
-	$(BIN)/pip install -q -e ".[$*]"
+	$(BIN)/$(INSTALL) -e ".[$*]"
 	touch $@

@@ -13,8 +13,6 @@ from ncjax import garch
 from ncjax.cli import main
 from tests.volatility import oracle
 
-# It shares their programs.
-pytestmark = pytest.mark.xdist_group("volatility")
 Y = oracle.path(np.random.default_rng(3), 900)
 DYNAMICS = ("mu", "omega", "arch", "garch")
 
@@ -57,6 +55,7 @@ def test_one_day(risk):
     assert (flat["status"], flat["value_at_risk"], flat["zone"]) == ("degenerate", None, "none")
 
 
+@pytest.mark.thorough
 def test_ten_days_are_simulated_with_a_seed(risk, rng):
     table = pd.read_csv(io.StringIO(risk("--horizon", "10", "--format", "csv").out))
     alone = json.loads(risk("--horizon", "10", "--format", "json", "--column", "late").out)[0]

@@ -13,8 +13,8 @@ from scipy import stats
 import ncjax
 from ncjax.cli import main
 from ncjax.cli._arguments import parse_options
+from tests.compiling import HURRY_FLAGS
 
-pytestmark = pytest.mark.xdist_group("command")
 NAMES = ["=1+1", "[bold]$x^$[/bold]"]
 
 
@@ -93,6 +93,7 @@ def test_exit_statuses(heights, capsys, monkeypatch):
 @pytest.mark.parametrize("variable", ["XDG_CACHE_HOME", "JAX_COMPILATION_CACHE_DIR"])
 def test_a_second_run_compiles_nothing(variable, heights, tmp_path):
     environment = os.environ | {variable: str(tmp_path), "JAX_LOG_COMPILES": "1"}
+    environment["XLA_FLAGS"] = HURRY_FLAGS
     del environment["NCJAX_CACHE_DIR"]
     command = [sys.executable, "-m", "ncjax", "fit", heights]
     first, second = (

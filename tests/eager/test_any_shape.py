@@ -11,7 +11,7 @@ import ncjax
 from ncjax import finance
 from ncjax.interop.arch import Innovation
 from ncjax.interop.scipy import to_scipy
-from ncjax.runtime.eager import _buffers
+from ncjax.runtime.eager import _buffers, _programs, _sweeps
 
 KEY = jax.random.key(3)
 RNG = np.random.default_rng(5)
@@ -69,8 +69,6 @@ def test_what_goes_with_a_fit(call, compilations):
 MEMBERS = {
     "log_prob": lambda law, p: law.log_prob(p),
     "cdf": lambda law, p: law.cdf(p),
-    "sample": lambda law, p: law.sample(KEY, p.shape[:1]),
-    "variance": lambda law, p: law.variance(),
     "with_moments": lambda law, p: law.with_moments(p, 2.0)[None, ...].scale,
     "two_piece": lambda law, p: ncjax.TwoPiece(law, p).log_prob(1.0),
     "special": lambda law, p: ncjax.special.log_kernel_integral(p, law.beta, 2.0),
@@ -79,6 +77,8 @@ MEMBERS = {
     ),
 }
 COSTLY_MEMBERS = {
+    "sample": lambda law, p: law.sample(KEY, p.shape[:1]),
+    "variance": lambda law, p: law.variance(),
     "icdf": lambda law, p: law.icdf(p),
     "log_mgf": lambda law, p: law.log_mgf(p),
     "characteristic_function": lambda law, p: law.characteristic_function(p),
@@ -99,7 +99,8 @@ def test_a_member_of_any_shape(name, compilations):
         return (MEMBERS | COSTLY_MEMBERS)[name](ncjax.NC(2, beta, loc, 0.7), p)
 
     cases = [[shares(*shape) for shape in shapes] for shapes in SHAPES]
-    after_first(compilations, member, *cases, [shares(0), 0.0, shares(0)])
+    after_first(compilations, member, *cases[:2], [shares(0), 0.0, shares(0)])
+    after_first(compilations, member, *cases[2:])
     for case in cases[1::2]:
         assert_allclose(member(*case), jax.jit(member)(*case), rtol=1e-10, atol=1e-13)
 
@@ -113,8 +114,18 @@ def test_a_multivariate_member_of_any_shape(name, compilations):
 
     factors = np.tril(shares(3, 2, 2))
     cases = [(factors[0], draws(1, 2)), (factors, draws(4, 3, 2)), (factors, draws(300, 1, 2))]
-    after_first(compilations, member, *cases)
+    after_first(compilations, member, *cases[:2])
+    after_first(compilations, member, cases[2], (factors[0], draws(999, 2)))
     assert_allclose(member(*cases[-1]), jax.jit(member)(*cases[-1]), rtol=1e-10)
+
+
+def test_tails_and_quantiles_share_programs_and_few_points_need_no_table(monkeypatch):
+    asked, law, p = [], ncjax.NC(2, 0.3), shares(5)
+    entry = _programs._entry
+    monkeypatch.setattr(_programs, "_entry", lambda *key: asked.append(key) or entry(*key))
+    law.cdf(p), law.log_cdf(p), law.survival_function(p), law.log_survival_function(p)
+    law.icdf(p), law.inverse_survival_function(p)
+    assert [build for build, *_ in set(asked)] == [_sweeps._by_element] * 2
 
 
 def test_many_blocks_keep_their_places():
@@ -134,7 +145,8 @@ def test_the_adapters_and_plots(compilations):
         for draw in (ncjax.plot.density, ncjax.plot.qq, ncjax.plot.tails):
             draw(y, law, Figure().subplots())
 
-    after_first(compilations, use, [draws(50)], [draws(51)], [draws(20_000)])
+    after_first(compilations, use, [draws(50)], [draws(51)])
+    after_first(compilations, use, [draws(20_000)], [draws(30_001)])
 
 
 @pytest.mark.parametrize(

@@ -19,9 +19,8 @@ from scipy import special
 import ncjax
 from ncjax.models._model import Design
 from ncjax.models._registry import _BUILT_IN, find_model
-from ncjax.runtime.eager import _naming, _programs, _source, _store
-
-pytestmark = pytest.mark.xdist_group("store")
+from ncjax.runtime.eager import _naming, _programs, _store
+from tests.compiling import HURRY_FLAGS
 
 SCRIPT = """
 import json, sys, jax, numpy as np, ncjax
@@ -35,12 +34,6 @@ assert all(jax.config.values[name] == setting for name, setting in before.items(
 print(json.dumps([value, len(count)]))
 """
 EXP1 = "ncjax.special.exp1(1.0)"
-
-
-@pytest.fixture(autouse=True)
-def as_if_never_patched(monkeypatch):
-    """Other tests patch ncjax, and undo that."""
-    monkeypatch.setattr(_source, "_digest", _source._digest_of_files())
 
 
 @pytest.fixture
@@ -65,7 +58,8 @@ def compiles(compilations):
 
 def start(expression=EXP1, cwd=None, **variables):
     command = [sys.executable, "-c", SCRIPT, expression]
-    return subprocess.Popen(command, stdout=subprocess.PIPE, env=os.environ | variables, cwd=cwd)
+    environment = os.environ | {"XLA_FLAGS": HURRY_FLAGS} | variables
+    return subprocess.Popen(command, stdout=subprocess.PIPE, env=environment, cwd=cwd)
 
 
 def finish(process):
@@ -214,6 +208,7 @@ def test_patched_code_is_not_stored(change, folder, compiles):
     assert not folder.exists()
 
 
+@pytest.mark.thorough
 def test_two_processes_at_once_then_an_edited_checkout(folder, tmp_path):
     truth = pytest.approx(special.exp1(1.0), rel=1e-6)
     assert finish(start("0"))[1] == 0
@@ -227,14 +222,13 @@ def test_two_processes_at_once_then_an_edited_checkout(folder, tmp_path):
     assert finish(start(cwd=copy.parent))[0] / 2 == truth
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "expression",
     [
         # LAPACK must be found before this is run.
         "ncjax.MultivariateNC(1, 0.5, [0, 0], np.eye(2)).log_prob(np.ones((300, 2))).item(0)",
-        pytest.param(
-            "ncjax.compare(ncjax.datasets.athletes()).aic['nc2']", marks=pytest.mark.thorough
-        ),
+        "ncjax.compare(ncjax.datasets.athletes()).aic['nc2']",
     ],
 )
 def test_a_new_process_compiles_nothing(expression, folder):
@@ -242,6 +236,7 @@ def test_a_new_process_compiles_nothing(expression, folder):
     assert (again, first > 0, second) == (value, True, 0)
 
 
+@pytest.mark.thorough
 def test_a_program_from_jaxs_own_cache(folder, tmp_path):
     variables = {
         "JAX_COMPILATION_CACHE_DIR": str(tmp_path / "jax"),

@@ -33,6 +33,7 @@ def test_garch_with_normal_t_is_at_least_as_likely_as_with_t():
     )
 
 
+@thorough
 def test_gjr_fits_simulates_and_forecasts():
     innovation = Innovation("two-piece-nc2", seed=3)
     model = garch(innovation, o=1)
@@ -55,6 +56,7 @@ def simulated(distribution, *shape):
     return model.simulate([0.02, 0.03, 0.08, 0.89, *shape], 1500).data
 
 
+@thorough
 def test_a_fit_that_ends_at_the_t_has_the_ts_standard_errors():
     model = arch_model(simulated(StudentsT(seed=0), 3.0), dist="t")
     theirs = model.fit(disp="off")

@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 from scipy import optimize, stats
 
-from tests.ecosystem.pages import WALKTHROUGHS, run_blocks
+from tests.ecosystem.pages import PROMISE, WALKTHROUGHS, broken_promises, run_blocks
 
 pytestmark = pytest.mark.usefixtures("lenient")
 ROOT = pathlib.Path(__file__).parents[2]
@@ -36,31 +36,37 @@ def run(name):
         return runpy.run_path(str(path))
 
 
+@pytest.mark.thorough
 def test_neural_head():
     scores = run("neural_head")["scores"]
     assert scores["nc2"] > scores["normal"] + 0.05
 
 
+@pytest.mark.thorough
 def test_data_parallel():
     loss, best = run("data_parallel")["main"]()
     assert loss == pytest.approx(best, abs=0.05)
 
 
+@pytest.mark.thorough
 def test_bayesian_athletes():
     mcmc = run("bayesian_athletes")["mcmc"]
     assert not mcmc.get_extra_fields()["diverging"].any()
     assert mcmc.get_samples()["loc"].mean() == pytest.approx(175.1, abs=0.3)
 
 
+@pytest.mark.thorough
 def test_with_scipy():
     assert run("with_scipy")["correlation"] > 0.995
 
 
+@pytest.mark.thorough
 def test_garch():
     found = run("garch")
     assert found["moving"].log_score.sum() > found["constant"].log_score.sum()
 
 
+@pytest.mark.thorough
 def test_option_smile(capsys):
     run("option_smile")
     assert "beta 0.100, scale 0.150" in capsys.readouterr().out
@@ -137,14 +143,15 @@ def test_a_script_prints_its_result(name, printed, capsys):
         if page.name != "contributing.md"  # It registers families, and has tests of its own.
     ],
 )
-def test_code_blocks_print_what_their_comments_say(page, capsys):
+def test_code_blocks_print_what_their_comments_say(page):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
-    with jax.enable_x64("jax_enable_x64" in code):
-        exec(compile(code, page.name, "exec"), {})
-    printed = capsys.readouterr().out
-    promised = re.findall(r"print\(.*  # (.*)", code)
-    assert promised
-    assert [text for text in promised if text.removesuffix("…") not in printed] == []
+    assert PROMISE.search(code)
+    assert broken_promises(code, page.name) == []
+
+
+def test_a_comment_is_held_to_its_own_print():
+    lines = ["print(True)  # True", "print(False)  # True", "print(12)  # 1", "print(12)  # 1…"]
+    assert broken_promises("\n".join(lines), "page") == [("True", "False"), ("1", "12")]
 
 
 @pytest.mark.thorough

@@ -52,6 +52,7 @@ def test_numpyro_plates_masks_and_supports():
     assert jax.vmap(lambda loc: to_numpyro(ncjax.NC(1, 0.5, loc)))(jnp.zeros(3)).batch_shape == (3,)
 
 
+@thorough
 def test_numpyro_svi_with_a_law_as_the_guide():
     def model():
         numpyro.sample("x", to_numpyro(ncjax.NC(2, 0.5, 3.0, 2.0)))

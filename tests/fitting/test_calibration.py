@@ -10,8 +10,6 @@ from scipy import stats
 
 import ncjax
 
-pytestmark = pytest.mark.xdist_group("calibration")
-
 LENGTH = 250
 # A p-value is a multiple of 1/(DRAWS + 1), so a test at any of these levels can be exact.
 DRAWS = 19

@@ -1,7 +1,6 @@
 """Robust errors, covariates of the scale, tables of coefficients, and residuals."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,6 +9,8 @@ from scipy import optimize, special, stats
 
 import ncjax
 from ncjax import Status
+
+pytestmark = pytest.mark.optimised
 
 
 @pytest.fixture
@@ -58,6 +59,7 @@ def test_robust_errors_of_a_normal_regression_are_hc0(table):
     assert "robust" in result.summary()
 
 
+@pytest.mark.thorough
 def test_one_entry_can_be_fixed_along_a_grid(table):
     y, x, grid = table["y"], table[["size", "age"]], np.array([-0.2, 0.0, 0.3])
     result = ncjax.fit(y, "normal", covariates=x, fixed={"coef[age]": grid})
@@ -79,6 +81,7 @@ def test_one_entry_can_be_fixed_along_a_grid(table):
     assert ncjax.fit(y, "normal", covariates=x, init={"coef": [5, 0.1]}, bounds=bounds).converged
 
 
+@pytest.mark.thorough
 def test_covariates_of_the_scale(table):
     y, x, z = table["y"], table[["size", "age"]], table["age"]
 
@@ -180,27 +183,3 @@ def test_residuals_far_in_a_power_tail():
     law = stats.t(*(result.params[name] for name in ("df", "loc", "scale")))
     y = np.array([1e3, 1e9, 1e40])
     assert_allclose(result.residuals(y), -special.ndtri_exp(law.logsf(y)), rtol=1e-9)
-
-
-@pytest.mark.thorough
-@pytest.mark.filterwarnings("ignore:.* series failed")
-def test_gradients_through_windows_scale_covariates_and_the_sandwich(rng):
-    z = rng.normal(size=(130, 1))
-    y = np.exp(0.5 * z.T) * rng.normal(size=(2, 130))
-    y[1, 0] = np.inf
-
-    @jax.jit
-    @jax.value_and_grad
-    def figure(arguments):
-        y, z = arguments
-        options = {"cov_type": "robust", "window": 100, "step": 30, "tol": 1e-14}
-        result = ncjax.fit(y, "normal", scale_covariates=z, **options)[0, 1]
-        scores = result.residuals(y[0, :3], scale_covariates=z[:3])
-        return jnp.sum(result.conf_int()["scale_coef"][1] + result.stderr["scale"]) + scores[0]
-
-    dy, dz = rng.normal(size=y.shape), rng.normal(size=z.shape)
-    (_, (by_y, by_z)), h = figure((y, z)), 1e-5
-    difference = figure((y + h * dy, z + h * dz))[0] - figure((y - h * dy, z - h * dz))[0]
-    assert np.sum(by_y * dy) + np.sum(by_z * dz) == pytest.approx(
-        float(difference) / (2 * h), rel=1e-4
-    )

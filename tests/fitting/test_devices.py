@@ -22,6 +22,7 @@ def true_slopes(y):
     return (y - y.mean(1, keepdims=True)) / y.std(1, keepdims=True) / y.shape[1]
 
 
+@pytest.mark.thorough
 def test_within_shard_map():
     mesh, spec = jax.sharding.Mesh(jax.devices(), ("d",)), jax.P("d")
     mapped = jax.shard_map(

@@ -12,7 +12,7 @@ from scipy import optimize, stats
 import ncjax
 from ncjax import Status, datasets
 
-pytestmark = pytest.mark.xdist_group("estimates")
+pytestmark = pytest.mark.optimised
 
 
 def make_series():
@@ -68,7 +68,13 @@ def test_table_one(family, athletes, manaus, name, estimates, errors):
 
 
 @pytest.mark.parametrize(
-    ("family", "x64"), [("nc1", True), ("normal-t", True), ("nc1", False), ("normal-t", False)]
+    ("family", "x64"),
+    [
+        ("nc1", True),
+        ("normal-t", True),
+        ("nc1", False),
+        pytest.param("normal-t", False, marks=pytest.mark.thorough),
+    ],
 )
 def test_units_do_not_matter(family, x64):
     result, rows = fitted(family, x64), [ROW[name] for name in ("tiny", "huge", "shifted")]
@@ -134,6 +140,7 @@ def test_a_second_call_does_not_compile(compilations):
     assert not compilations
 
 
+@pytest.mark.thorough
 def test_intervals_cover_the_truth(rng):
     beta, count = 0.3, 2000 * 2500
     root = np.sqrt(beta / (1 - beta))
@@ -147,6 +154,7 @@ def test_intervals_cover_the_truth(rng):
         )
 
 
+@pytest.mark.thorough
 def test_two_piece_manaus():
     result = ncjax.fit(datasets.manaus(), "two-piece-nc1")
     got = -result.log_likelihood, result.params["left_scale"], result.params["right_scale"]
@@ -164,21 +172,16 @@ def test_short_tails_need_wider_bounds(rng):
     assert abs(result.params["df"] + 3) < 3 * result.stderr["df"]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("family", "truth"),
     [
         ("exp-lomax", ncjax.ExpLomax(1.5, 0.1, 2.0)),
         ("double-t", ncjax.DoubleT(6.0, 0.5, 1.0, 3.0, 0.7)),
-        pytest.param(
-            "two-piece-t", ncjax.TwoPiece(ncjax.StudentT(4.0), 1.0, 2.0), marks=pytest.mark.thorough
-        ),
-        pytest.param(
-            "two-piece-normal-t",
-            ncjax.TwoPiece(ncjax.NormalT(1.0, 0.1), 3.0, 2.0),
-            marks=pytest.mark.thorough,
-        ),
-        pytest.param("nc100", ncjax.NC(100, 0.5), marks=pytest.mark.thorough),
-        pytest.param("normal", ncjax.NC(1, 1.0), marks=pytest.mark.thorough),
+        ("two-piece-t", ncjax.TwoPiece(ncjax.StudentT(4.0), 1.0, 2.0)),
+        ("two-piece-normal-t", ncjax.TwoPiece(ncjax.NormalT(1.0, 0.1), 3.0, 2.0)),
+        ("nc100", ncjax.NC(100, 0.5)),
+        ("normal", ncjax.NC(1, 1.0)),
     ],
 )
 def test_no_search_from_the_truth_does_better(family, truth):

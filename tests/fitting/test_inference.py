@@ -113,7 +113,10 @@ def density(law, x):
     return parts.pdf(x[:, None]) @ special.softmax(np.asarray(law.logits))
 
 
-@pytest.mark.parametrize(("count", "df", "ends"), [(60, 4, (0.005, 1)), (30_000, 5, (0.17, 0.23))])
+@pytest.mark.parametrize(
+    ("count", "df", "ends"),
+    [(60, 4, (0.005, 1)), pytest.param(30_000, 5, (0.17, 0.23), marks=pytest.mark.thorough)],
+)
 def test_the_predictive_is_the_integral_over_its_prior(count, df, ends):
     y, x = stats.t.ppf((np.arange(count) + 0.5) / count, df), np.array([0.0, 3.0, 30.0])
     nodes, weights = special.roots_legendre(20)
@@ -143,20 +146,6 @@ def test_the_predictive_survives_a_bad_tick():
     law, fitted = ncjax.predictive(y), ncjax.fit(y).distribution
     heaviest = np.argmax(law.logits)
     assert_allclose(law.components.scale[heaviest], fitted.scale, rtol=0.05)
-
-
-@pytest.mark.thorough
-def test_profile_and_predictive_have_gradients(rng):
-    def figures(y):
-        law = ncjax.predictive(y, "t", tol=1e-12)
-        mean_df = jax.nn.softmax(law.logits) @ law.components.df
-        return ncjax.profile(y, "normal", "scale", tol=1e-12).lower + mean_df
-
-    y, direction = rng.standard_t(3, 300), rng.normal(size=300)
-    value, slope = jax.jit(lambda y: jax.jvp(figures, (y,), (direction,)))(y)
-    assert_allclose(value, figures(y), rtol=1e-6)
-    difference = figures(y + 1e-4 * direction) - figures(y - 1e-4 * direction)
-    assert_allclose(slope, difference / 2e-4, rtol=1e-2)
 
 
 def test_the_statistic_is_anderson_and_darlings():

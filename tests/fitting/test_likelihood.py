@@ -44,6 +44,7 @@ def fast(problem, point):
     return jax.jit(lambda vector: expand(log_likelihood, vector))(jnp.array(point))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "point", "weighted", "slopes"),
     [
@@ -71,12 +72,13 @@ def test_five_sums_equal_autodiff(name, point, weighted, slopes, rng):
         assert_allclose(got, expected, rtol=1e-9, atol=1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("name", "point", "slopes"),
     [
-        pytest.param("t", [0.2, 1.3, 0.4, 0.3], 1, marks=pytest.mark.thorough),
-        pytest.param("two-piece-normal-t", [0.2, 1.3, 0.6, 0.1, -3], 0, marks=pytest.mark.thorough),
-        pytest.param("exp-lomax", [0.7, 0.2, 1.5], 0, marks=pytest.mark.thorough),
+        ("t", [0.2, 1.3, 0.4, 0.3], 1),
+        ("two-piece-normal-t", [0.2, 1.3, 0.6, 0.1, -3], 0),
+        ("exp-lomax", [0.7, 0.2, 1.5], 0),
     ],
 )
 def test_censored_tails_equal_autodiff(name, point, slopes, rng):
@@ -127,6 +129,7 @@ def test_newton_is_an_optax_transformation():
     assert_allclose([params["x"], params["y"]], 1, atol=1e-9)
 
 
+@pytest.mark.thorough
 def test_a_long_series_in_blocks_equals_the_plain_sum(rng):
     problem, point = problem_of("nc2", Data(rng.standard_t(3, 70_001))), [0.2, 1.3, 0.1]
     z = standard_values(problem, 70_001)

@@ -9,6 +9,7 @@ from scipy import optimize, stats
 import ncjax
 from ncjax import Status
 
+pytestmark = pytest.mark.optimised
 # Short series, of which some lead the N-t into its pole, and some cost a two-piece law a side.
 WINDOWS = np.random.default_rng(0).standard_t(4, (96, 30))
 SKEWED = np.random.default_rng(1).exponential(size=(8, 30))
@@ -38,6 +39,7 @@ def test_two_clusters(length, rng):
     assert np.all(ncjax.fit(data, "t").log_likelihood >= np.array([best_t(y) for y in data]) - 1e-5)
 
 
+@pytest.mark.thorough
 def test_a_two_piece_law_finds_its_mode_in_flat_data(rng):
     """A two-piece NC contains the two-piece normal, whose likelihood has a closed profile."""
     data = rng.random((16, 250))
@@ -87,6 +89,7 @@ def test_the_two_piece_normal_t_falls_back_on_its_base():
     assert_allclose([gradient @ y, gradient.sum()], [base.params["scale"], 0], atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_no_ratio_where_the_t_is_not_nested():
     y, key = ncjax.datasets.manaus(), jax.random.key(0)
     for options in (

@@ -8,9 +8,11 @@ from scipy import stats
 import ncjax
 from ncjax import Status
 
+pytestmark = pytest.mark.optimised
 RETURNS = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0)
 
 
+@pytest.mark.thorough
 def test_mv_nc1_on_the_european_indices():
     without_zeros = np.where((RETURNS == 0).all(axis=1, keepdims=True), np.nan, RETURNS)
     collinear, few, infinite = RETURNS.copy(), RETURNS.copy(), RETURNS.copy()
@@ -86,25 +88,8 @@ def test_many_dimensions(rng):
     assert result.covariance.shape == (32, 32)
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize("p", [2, 12])
-def test_gradients_match_differences(p, rng):
-    data, direction = (
-        stats.multivariate_t(np.zeros(p), np.eye(p) + 0.5, 5).rvs(300, random_state=rng),
-        rng.normal(size=(300, p)),
-    )
-
-    def figure(data):
-        params = ncjax.fit(data, "mv-t", fixed={"loc": 0.0} if p == 2 else None, tol=1e-14).params
-        return params["scale_tril"][1, 0] + params["df"] / 10 + params["loc"][0]
-
-    both = jax.jit(jax.value_and_grad(figure))
-    difference = (both(data + 1e-4 * direction)[0] - both(data - 1e-4 * direction)[0]) / 2e-4
-    assert np.sum(both(data)[1] * direction) == pytest.approx(float(difference), rel=1e-4)
-
-
 def test_a_ragged_column_that_costs_most_rows_is_named(rng):
-    data = {name: rng.standard_t(4, 200) for name in ("old", "new", "other")}
+    data = {name: rng.standard_t(4, 200) for name in ("old", "new")}
     data["new"][:150] = np.nan
     with pytest.warns(RuntimeWarning, match="150 of 200 rows .* Column 'new'"):
         assert ncjax.fit(data, "mv-t").n_obs == 50

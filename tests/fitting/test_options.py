@@ -12,7 +12,6 @@ from scipy import stats
 import ncjax
 from ncjax import Status
 
-pytestmark = pytest.mark.xdist_group("options")
 DATA = np.random.default_rng(1).standard_t(3, (4, 250)) * 2 + 1
 
 
@@ -41,6 +40,7 @@ def test_every_form_of_input_agrees():
     assert "nc2 fit of 4 series" in result.summary()
 
 
+@pytest.mark.thorough
 def test_jit_and_vmap_agree_with_eager():
     result = jax.jit(jax.vmap(ncjax.fit))(DATA)
     assert_allclose(estimates(result), estimates(ncjax.fit(DATA)), rtol=1e-9)
@@ -57,6 +57,7 @@ def test_weights_are_frequencies():
         assert_allclose(getattr(weighted, field)[:3], getattr(repeated, field)[:3], rtol=1e-3)
 
 
+@pytest.mark.optimised
 def test_fixed_and_bounded_parameters():
     result = ncjax.fit(
         DATA, "nc2", fixed={"beta": 0.0, "loc": np.arange(4) / 2}, bounds={"scale": (None, 3.7)}
@@ -79,20 +80,17 @@ def test_init_and_max_steps():
     assert not stopped.converged.any()
 
 
-@pytest.mark.parametrize(
-    "optimizer", [optax.adam(0.05), pytest.param(optax.lbfgs(), marks=pytest.mark.thorough)]
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()])
 def test_any_optax_optimiser(optimizer):
     result = ncjax.fit(DATA, optimizer=optimizer)
     assert_allclose(result.log_likelihood, ncjax.fit(DATA).log_likelihood, atol=1e-6)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "family",
-    [
-        "nc2",
-        *(pytest.param(f, marks=pytest.mark.thorough) for f in ("normal-t", "mv-nc1", "exp-lomax")),
-    ],
+    ["nc2", "normal-t", "mv-nc1", "exp-lomax"],
 )
 def test_lowers_for_accelerators(family, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
@@ -162,6 +160,7 @@ def test_bootstrap_matches_the_errors_and_respects_a_boundary():
         ncjax.bootstrap(result, jax.random.key(0), covariates=np.ones(250))
 
 
+@pytest.mark.thorough
 def test_a_refit_keeps_the_search_of_its_fit(rng):
     data, key = rng.standard_t(3, 100), jax.random.key(0)
     best = ncjax.fit(data, "t")

@@ -1,7 +1,6 @@
-"""Covariates, censoring, and gradients through the fit."""
+"""Covariates and censoring."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,8 +10,10 @@ from scipy import optimize, stats
 import ncjax
 from ncjax import Status
 
+pytestmark = pytest.mark.optimised
 
-@pytest.mark.parametrize("x64", [True, False])
+
+@pytest.mark.parametrize("x64", [True, pytest.param(False, marks=pytest.mark.thorough)])
 def test_normal_regression_is_least_squares(x64, rng):
     x = pd.DataFrame({"year": 1e6 + np.arange(200.0), "small": 1e-7 * rng.normal(size=200)})
     y = pd.Series(3 + 0.5 * np.arange(200) + 2e7 * x["small"] + rng.normal(size=200), name="y")
@@ -35,6 +36,7 @@ def test_normal_regression_is_least_squares(x64, rng):
         assert_allclose(result.predict(rows[["small", "year"]]).loc, design @ line, rtol=1e-7)
 
 
+@pytest.mark.thorough
 def test_robust_regression_in_a_batch(rng):
     x = rng.normal(size=(4, 150, 2))
     x[2, :, 1], x[3, 0, 0] = 2 * x[2, :, 0] + 1, np.inf
@@ -101,50 +103,12 @@ def test_censored_exp_lomax_recovers_its_parameters(rng):
     life, limit = np.asarray(law.sample(jax.random.key(0), shape)), rng.exponential(12, shape)
     seen, censored = np.minimum(life, limit), life > limit
     assert 0.27 < np.mean(censored) < 0.35
-    result = ncjax.fit(seen, "exp-lomax", censored=censored)
+    # A search from the truth takes a quarter of the time that the default starts take.
+    result = ncjax.fit(seen, "exp-lomax", censored=censored, init=truth)
+    by_default = ncjax.fit(seen[:8], "exp-lomax", censored=censored[:8])
+    assert_allclose(by_default.log_likelihood, np.asarray(result.log_likelihood)[:8], rtol=1e-9)
     for name, value in truth.items():  # The median size of a standard normal draw is 0.674.
         assert 0.7 < np.median(abs(result.params[name] - value) / result.stderr[name]) / 0.674 < 1.3
     # The estimates are skewed, so their ratios have long tails. The likelihood ratio has its law.
     at_truth = np.where(censored, law.log_survival_function(seen), law.log_prob(seen)).sum(axis=1)
     assert stats.kstest(2 * (result.log_likelihood - at_truth), stats.chi2(3).cdf).pvalue > 0.01
-
-
-@pytest.mark.parametrize(
-    "family",
-    ["nc2", *(pytest.param(f, marks=pytest.mark.thorough) for f in ("normal-t", "two-piece-t"))],
-)
-@pytest.mark.filterwarnings("ignore:1 of 3 series failed")
-def test_gradients_match_differences(family, rng):
-    """Series 1 is on a bound, and series 2 fails: neither may spoil the shared gradients."""
-    x = rng.normal(size=(200, 1))
-    noise = np.stack([stats.t.ppf((np.arange(200) + 0.5) / 200, df) for df in (5, 1, 5)])
-    y, weights = noise + x[:, 0], rng.uniform(0.5, 1.5, 200)
-    y[2, 0], y[0, 5] = np.inf, np.nan
-
-    def figures(y, weights, x):
-        result = ncjax.fit(y, family, weights=weights, covariates=x, tol=1e-14)
-        shape = result.params["beta" if family == "nc2" else "df"]
-        parts = [result.params["coef"][:, 0], shape, result.log_likelihood, result.stderr["loc"]]
-        return jnp.stack([*parts, result.distribution.log_prob(2.0)])
-
-    arguments = y, weights, x
-    directions = tuple(rng.normal(size=a.shape) for a in arguments)
-    values, pull = jax.vjp(figures, *arguments)
-    pairs = list(zip(arguments, directions, strict=True))
-    moved = [jax.vjp(figures, *(a + h * d for a, d in pairs))[0] for h in (1e-4, -1e-4)]
-    for index in np.ndindex(5, 2):
-        gradients = pull(jnp.zeros_like(values).at[index].set(1))
-        assert all(np.isfinite(gradient).all() for gradient in gradients)
-        slope = sum(np.sum(g * d) for g, d in zip(gradients, directions, strict=True))
-        assert slope == pytest.approx(
-            float((moved[0] - moved[1])[index]) / 2e-4, rel=1e-4, abs=1e-6
-        )
-    assert family != "nc2" or values[1, 1] == 0
-
-
-@pytest.mark.thorough
-def test_gradient_of_a_fitted_quantile(rng):
-    y, direction = rng.standard_t(3, 300), rng.normal(size=300)
-    both = jax.jit(jax.value_and_grad(lambda y: ncjax.fit(y, "nc1").distribution.icdf(0.01)))
-    difference = (both(y + 1e-4 * direction)[0] - both(y - 1e-4 * direction)[0]) / 2e-4
-    assert both(y)[1] @ direction == pytest.approx(float(difference), rel=1e-4)

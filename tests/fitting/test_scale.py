@@ -16,8 +16,8 @@ import ncjax
 from ncjax.fitting._fit import read_call
 from ncjax.fitting.running import _shaped
 from ncjax.fitting.running._tiled import TiledRunner
+from tests.compiling import HURRY_FLAGS
 
-pytestmark = pytest.mark.xdist_group("scale")
 DATA = np.random.default_rng(2).standard_t(3, (7, 100))
 
 WORKER = """
@@ -37,6 +37,7 @@ print(json.dumps(np.asarray(ncjax.fit(data, mesh=mesh).params["scale"])[:7].toli
 """
 
 
+@pytest.mark.thorough
 def test_a_mesh_that_does_not_divide_the_series():
     result = ncjax.fit(DATA, mesh=jax.make_mesh((3,), ("series",)))
     assert_allclose(result.params["scale"], ncjax.fit(DATA).params["scale"], rtol=1e-10)
@@ -56,13 +57,14 @@ def test_a_mesh_under_jit(explicit):
     )
 
 
-@pytest.mark.parametrize("form", ["numpy", pytest.param("sharded", marks=pytest.mark.thorough)])
+@pytest.mark.thorough
+@pytest.mark.parametrize("form", ["numpy", "sharded"])
 def test_two_processes(form):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         address = f"127.0.0.1:{probe.getsockname()[1]}"
     environment = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    environment["XLA_FLAGS"] = environment["XLA_FLAGS"].replace("device_count=3", "device_count=1")
+    environment["XLA_FLAGS"] = HURRY_FLAGS
     commands = [[sys.executable, "-c", WORKER, address, str(i), form] for i in range(2)]
     workers = [
         subprocess.Popen(command, stdout=subprocess.PIPE, text=True, env=environment)
@@ -79,18 +81,15 @@ def test_two_processes(form):
         )
 
 
-def test_a_memory_map_is_streamed_with_one_compilation(tmp_path, capsys):
+def test_a_memory_map_is_streamed_through_one_program(tmp_path, capsys, compilations):
     np.save(tmp_path / "panel.npy", np.tile(DATA, (200, 1)).astype(np.float32))
-    mapped, programs = np.load(tmp_path / "panel.npy", mmap_mode="r"), []
-
-    def listen(name, *_, fun_name="", **__):
-        if name.endswith("backend_compile_duration") and "fit_block" in fun_name:
-            programs.append(fun_name)
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
+    mapped = np.load(tmp_path / "panel.npy", mmap_mode="r")
+    blocks = TiledRunner(read_call(mapped, "nc2").job).blocks
+    assert len(blocks[0].series) > len(blocks[-1].series)
+    ncjax.fit(np.array(mapped[0]))
+    compilations.clear()
     result = ncjax.fit(mapped, progress=True)
-    jax.monitoring.unregister_event_duration_listener(listen)
-    assert len(programs) <= 1  # An earlier fit may have left the program.
+    assert compilations == []
     assert result.aic.dtype == np.float32
     assert_allclose(result.log_likelihood, np.tile(ncjax.fit(DATA).log_likelihood, 200), atol=1e-3)
     assert "1,400/1,400" in (bar := capsys.readouterr().err)
@@ -106,7 +105,7 @@ def test_one_long_series_does_not_pad_many_short_ones():
     assert len(blocks[0].series) == 1
 
 
-@pytest.mark.parametrize("devices", [None, 1])
+@pytest.mark.parametrize("devices", [None, pytest.param(1, marks=pytest.mark.thorough)])
 def test_ragged_groups_keep_their_order(devices, monkeypatch):
     monkeypatch.setattr(_shaped, "PADDING_WORTH_A_COMPILATION", 10)
     mesh = devices and jax.make_mesh((devices,), ("series",))

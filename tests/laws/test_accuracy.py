@@ -4,17 +4,19 @@ import pytest
 
 from tests.truth import errors
 
-CHEAP = (
-    "log_prob",
-    "log_prob derivatives",
-    "log_kernel_integral",
-    "log_kernel_integral derivatives",
-)
+pytestmark = pytest.mark.optimised
+# For each law in `make test`, the methods that it checks. The N-t's tails have the most cases.
+QUICK = {
+    "NormalT": ("log_prob", "cdf", "survival_function", "log_survival_function", "variance"),
+    "NC 2": ("log_prob",),
+    "special": ("log_kernel_integral",),
+}
 
 
 def case(law, member, table):
-    quick = not table and (law == "NormalT" or member in CHEAP) and member != "survival_function"
-    marks = () if quick else pytest.mark.thorough
+    """One worker takes all of a law's cases, so that both do not compile its tails at once."""
+    is_quick = not table and member in QUICK.get(law, ())
+    marks = [pytest.mark.xdist_group(law)] + [pytest.mark.thorough] * (not is_quick)
     return pytest.param(law, member, table, marks=marks, id=f"{law}-{member}{'-table' * table}")
 
 

@@ -32,7 +32,7 @@ def normal(loc, scale):
 # Sums.
 
 
-@pytest.mark.xdist_group("sum")
+@thorough
 def test_the_risk_of_a_sum_at_any_shape_and_horizon(compilations):
     law = Sum(NC(2, 0.1), 10)
     assert_allclose(law.log_prob([0, 5]), [-1.8443852676, -3.7636602688], atol=1e-10)
@@ -98,6 +98,7 @@ def test_a_sums_shortfall_where_the_mean_barely_exists():
     assert_allclose(ratios, [np.inf, *(df[1:] / (df[1:] - 1))], rtol=1e-5)
 
 
+@thorough
 def test_the_cumulants_of_a_sum():
     law, peer = Sum(ExpLomax(2.0, 1.0, 3.0), 5), stats.gamma(5, scale=3)
     got = [law.mean(), law.variance(), law.skewness(), law.excess_kurtosis(), law.moment(3)]
@@ -164,6 +165,7 @@ def test_cassidys_truncated_t_prices_options():
     assert_allclose(jax.grad(lambda high: Truncated(normal(0.0, 1.0), high, 9.0).mode())(1.5), 1)
 
 
+@thorough
 def test_a_part_of_weight_zero_has_no_effect():
     def members(loc, logits):
         law = Mixture(StudentT(jnp.array([5, 0.5, 3]), loc), logits)
@@ -381,6 +383,7 @@ def test_plots_adapters_and_new_shapes(name, compilations):
     assert compilations == []
 
 
+@thorough
 @pytest.mark.usefixtures("lenient")
 def test_numpyro_knows_the_divergence():
     ours, true = to_numpyro(StudentT(3.0)), 0.296749524794
@@ -450,7 +453,6 @@ def test_bad_input_is_explained(call, error, words):
         eval(call)
 
 
-@pytest.mark.xdist_group("sum")
 def test_a_failed_fit_is_nan_and_its_neighbours_are_not():
     with unchecked():
         base = NC(2, [0.1, np.nan], [0, np.nan])
@@ -466,6 +468,7 @@ def test_a_projection_takes_weights_of_any_size_and_no_labels():
         law.project(pd.Series({"b": 0.6, "a": 0.8}))
 
 
+@thorough
 def test_the_excess_mean_at_infinity():
     x, lower = np.array([[-np.inf], [np.inf]]), np.array([[True, False]])
     assert_allclose(ncjax.NC(2, 0.2).excess_mean(x, lower), [[0, np.inf], [np.inf, 0]])

@@ -12,6 +12,7 @@ import ncjax
 from tests.truth.built import TABLE
 from tests.truth.errors import budget, scaled
 
+pytestmark = [pytest.mark.optimised, pytest.mark.thorough]
 ROWS = collections.defaultdict(list)
 for line in TABLE.read_text().splitlines():
     text, member, argument, value = json.loads(line)
@@ -29,6 +30,8 @@ def build(text):
 
 
 def evaluate(text, member, argument):
+    if member == "prob":  # It is the exponential of `log_prob`, whose program other tests share.
+        return np.exp(evaluate(text, "log_prob", argument))
     arguments = (
         [] if argument is None else [build(argument) if isinstance(argument, str) else argument]
     )
@@ -42,13 +45,16 @@ def allowed(kind, text, member, argument, dtype):
     least = budget(member, dtype)
     if kind == "Truncated":
         law = build(text)
-        log_mass = float(law.base.log_mass_between(law.low, law.high))
+        inside = np.clip(dtype(0), law.low.item(), law.high.item())
+        log_mass = float(law.base.log_prob(inside)) - float(law.log_prob(inside))
+        assert np.isfinite(log_mass)
         return least + 8 * np.finfo(dtype).eps * abs(log_mass)
     return least
 
 
-@pytest.mark.thorough
-@pytest.mark.parametrize(("kind", "member"), list(ROWS))
+@pytest.mark.parametrize(
+    ("kind", "member"), [pytest.param(*key, marks=pytest.mark.xdist_group(key[0])) for key in ROWS]
+)
 def test_within_budget(kind, member, dtype):
     relative = member in ("mean", "variance", "crps")
     missed = []
@@ -77,8 +83,7 @@ def convolved(df, beta, n):
     return x[kept], total[kept] / step, (np.cumsum(total[::-1])[::-1] - total / 2)[kept]
 
 
-@pytest.mark.thorough
-@pytest.mark.xdist_group("convolved")
+@pytest.mark.xdist_group("Sum")
 @pytest.mark.parametrize(
     ("df", "beta", "n"),
     [

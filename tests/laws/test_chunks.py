@@ -91,6 +91,7 @@ def test_parts_keep_each_laws_points_together(monkeypatch):
     )
 
 
+@pytest.mark.thorough
 def test_empty_batches():
     def members(beta):
         law, key = ncjax.NC(2, beta), jax.random.key(0)
@@ -125,6 +126,7 @@ def test_an_option_under_the_debugging_switches():
     assert_allclose(price, 2 * stats.norm.cdf(0.1) - 1, rtol=1e-9)
 
 
+@pytest.mark.thorough
 def test_checkify_takes_a_quantile():
     checked = checkify.checkify(ncjax.StudentT(3.0).icdf, checkify.user_checks)
     assert_allclose(checked(np.array([0.1, 0.2]))[1], stats.t.ppf([0.1, 0.2], 3), rtol=1e-10)

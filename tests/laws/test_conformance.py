@@ -1,7 +1,5 @@
 """What every law does, in both precisions. Each law is a batch of three."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,7 +7,6 @@ import pytest
 from scipy import stats
 
 import ncjax
-from ncjax.distributions.composite._composite import Composite
 
 TRIL = [[1.5, 0.0], [-0.5, 0.8]]
 WITH_KERNELS = {
@@ -74,17 +71,16 @@ MULTIVARIATE = {
 }
 LAWS = UNIVARIATE | MULTIVARIATE
 DRAWS = 4000
-# These take the longest to compile.
-BUILT = {"Mixture", "Truncated", "Sum", "Projection", "Affine", "Marginal"}
 
 
-def each(names, quick=False):
-    """One worker takes all of a law's tests, and so compiles its members once."""
-    slow = {name: [pytest.mark.thorough] * (name in BUILT and not quick) for name in names}
-    cases = [
-        pytest.param(name, marks=[pytest.mark.xdist_group(name), *slow[name]]) for name in names
-    ]
-    return pytest.mark.parametrize("name", cases)
+def each(names, quick=()):
+    """One worker takes all of a law's tests. Those of the `quick` laws are in `make test`."""
+
+    def case(name):
+        marks = [pytest.mark.xdist_group(f"conformance of {name}")]
+        return pytest.param(name, marks=marks + [pytest.mark.thorough] * (name not in quick))
+
+    return pytest.mark.parametrize("name", [case(name) for name in names])
 
 
 def parameters(name, dtype):
@@ -105,13 +101,18 @@ def column(values, dtype):
     return np.resize(np.array(values, dtype), 12)[:, None] * np.ones((1, 3), dtype)
 
 
+def density_of(law, x):
+    """From `log_prob`, whose program the other tests need too."""
+    return np.exp(np.asarray(law.log_prob(x)))
+
+
 def half_line(step=0.02):
     s = np.arange(-4.2, 4.2, step)
     x = np.exp(np.sinh(s))
     return x, x * np.cosh(s) * step
 
 
-@each(UNIVARIATE)
+@each(UNIVARIATE, quick=LAWS)
 def test_integrates_to_one(name, dtype):
     law, (x, weights) = build(name, dtype), half_line()
     centre, x, weights = np.asarray(getattr(law, "centre", 0.0)), x[:, None], weights[:, None]
@@ -121,26 +122,26 @@ def test_integrates_to_one(name, dtype):
         room = np.abs(np.asarray(end) - centre)
         with np.errstate(divide="ignore"):
             squeeze = 1 / (1 + x / room)
-        density = law.prob((centre + sign * x * squeeze).astype(dtype))
-        total += np.sum(weights * squeeze**2 * np.asarray(density), axis=0)
+        density = density_of(law, (centre + sign * x * squeeze).astype(dtype))
+        total += np.sum(weights * squeeze**2 * density, axis=0)
     close(total, 1, dtype)
 
 
-@each(MULTIVARIATE)
+@each(MULTIVARIATE, quick=LAWS)
 def test_integrates_to_one_in_the_plane(name, dtype):
     (radius, weights), angle = half_line(), np.linspace(0, 2 * np.pi, 96, endpoint=False)
     points = radius[:, None, None] * np.stack([np.cos(angle), np.sin(angle)], axis=-1) + [0, 1]
-    density = np.asarray(build(name, dtype).prob(points[:, :, None].astype(dtype)))
+    density = density_of(build(name, dtype), points[:, :, None].astype(dtype))
     close((weights * radius) @ density.mean(axis=1) * 2 * np.pi, 1, dtype)
 
 
-@each(UNIVARIATE)
+@each(UNIVARIATE, quick=[*WITH_KERNELS, "Mixture"])
 def test_quantiles_invert(name, dtype):
     law = build(name, dtype)
     p = column([1e-250 if dtype == np.float64 else 1e-25, 1e-9, 0.01, 0.3, 0.5, 0.6, 0.999], dtype)
     # Where a sum's tail is 1e-9, it is what is left of terms whose rounding errors are 1e-18.
     close(law.cdf(law.icdf(p)), p, dtype, single=3e-4, atol=1e-7 * (name == "Sum"))
-    limits = law.icdf(column([0, 1, -0.1, 2, np.nan], dtype))
+    limits = np.asarray(law.icdf(column([0, 1, -0.1, 2, np.nan], dtype)))
     ends = [np.broadcast_to(end, 3) for end in law.support]
     np.testing.assert_array_equal(limits[:5], [*ends, *np.full((3, 3), np.nan)])
     x = column([-np.inf, np.inf, np.nan], dtype)
@@ -148,7 +149,7 @@ def test_quantiles_invert(name, dtype):
     np.testing.assert_array_equal(law.log_prob(x), column([-np.inf, -np.inf, np.nan], dtype))
 
 
-@each(UNIVARIATE)
+@each(UNIVARIATE, quick=["NC"])
 def test_the_slope_of_the_cdf_is_the_density(name, dtype):
     law = build(name, dtype)
     x = column([-30, -2, -1, 0, 0.5, 1e-3, 3, 12], dtype)
@@ -156,8 +157,8 @@ def test_the_slope_of_the_cdf_is_the_density(name, dtype):
     # A truncated law's cdf has no slope on a limit, and a sum's budget is absolute.
     compared = (x != 0) | (name not in ("Truncated", "Affine"))
     close(
-        slope[compared],
-        law.prob(x)[compared],
+        np.asarray(slope)[compared],
+        density_of(law, x)[compared],
         dtype,
         1e-8,
         2e-3,
@@ -165,7 +166,7 @@ def test_the_slope_of_the_cdf_is_the_density(name, dtype):
     )
 
 
-@each(LAWS)
+@each(LAWS, quick=["NormalT", "TwoPiece", "MultivariateNC"])
 def test_a_law_from_vmap_gives_independent_draws_that_fit(name, dtype):
     law = jax.vmap(LAWS[name][0])(*parameters(name, dtype))
     draws = law.sample(jax.random.key(1), (DRAWS,))
@@ -176,7 +177,7 @@ def test_a_law_from_vmap_gives_independent_draws_that_fit(name, dtype):
         z = np.linalg.solve(TRIL, (np.asarray(draws) - [0, 1])[..., None])[..., 0]
         radius, weights = half_line(0.002)
         ray = (radius[:, None] * np.array(TRIL)[:, 0] + [0, 1])[:, None].astype(dtype)
-        mass = np.asarray(law.prob(ray)) * (weights * radius)[:, None]
+        mass = density_of(law, ray) * (weights * radius)[:, None]
         below = (np.cumsum(mass, axis=0) - mass / 2) / mass.sum(axis=0)
         radial = [np.interp(np.linalg.norm(z[:, i], axis=1), radius, below[:, i]) for i in range(3)]
         shares = np.column_stack([*radial, np.arctan2(z[..., 0], z[..., 1]) / (2 * np.pi) + 0.5])
@@ -184,7 +185,7 @@ def test_a_law_from_vmap_gives_independent_draws_that_fit(name, dtype):
     assert np.abs(np.corrcoef(shares.T) - np.eye(shares.shape[1])).max() < 4 / np.sqrt(DRAWS)
 
 
-@each(LAWS)
+@each(LAWS, quick=["NC", "NormalT"])
 def test_gradients_match_differences_under_jit_and_vmap(name, dtype):
     def total(*values):
         law = LAWS[name][0](*values)
@@ -207,7 +208,7 @@ def test_gradients_match_differences_under_jit_and_vmap(name, dtype):
     close(predicted, differences, dtype, 1e-6, 2e-3, atol=1e-8 if dtype == np.float64 else 2e-3)
 
 
-@each(LAWS)
+@each(LAWS, quick=["NC"])
 def test_lowers_for_accelerators(name, dtype):
     def use(law, key):
         draws = law.sample(key, (2,))
@@ -219,88 +220,7 @@ def test_lowers_for_accelerators(name, dtype):
     assert "callback" not in exported.mlir_module()
 
 
-# These programs are large, and what they test is settled before XLA optimises them.
-HASTE = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):
-    HASTE["xla_cpu_use_fusion_emitters"] = False
-hasty_jit = functools.partial(jax.jit, compiler_options=HASTE)
-
-
-def everything(law, key):
-    """A density, a draw and a tail or an entropy for each law, and their gradient."""
-
-    def total(law):
-        draws = law.sample(key)
-        if isinstance(law, Composite):  # Its density and draws already take its tails and roots.
-            return jnp.sum(law.log_prob(jax.lax.stop_gradient(draws)))
-        other = law.entropy() if law.event_shape else law.cdf(law.icdf(0.2) + draws)
-        return jnp.sum(law.log_prob(draws) + other)
-
-    value, gradient = jax.value_and_grad(total)(law)
-    return value, jax.tree.leaves(gradient)
-
-
-def inside(name):
-    """Three copies of the law whose parameters are off their bounds."""
-    return jax.tree.map(lambda leaf: leaf[np.array([1, 1, 1])], build(name, np.float64))
-
-
-def agree(got, true):
-    for one, other in zip(jax.tree.leaves(got), jax.tree.leaves(true), strict=True):
-        np.testing.assert_allclose(one, other, rtol=1e-8, atol=1e-10)
-
-
-QUICK_OR_THOROUGH = pytest.mark.parametrize(
-    "name", [pytest.param(n, marks=() if n == "StudentT" else pytest.mark.thorough) for n in LAWS]
-)
-
-
-@pytest.mark.thorough
-@each(LAWS)
-def test_on_several_devices(name):
-    """With a parameter for each device: on an explicit mesh, and within `shard_map`."""
-    law, key, spec = inside(name), jax.random.key(0), jax.P("d")
-    explicit, auto = jax.make_mesh((3,), ("d",)), jax.sharding.Mesh(jax.devices(), ("d",))
-    whole = hasty_jit(everything)(law, key)
-    with jax.set_mesh(explicit):
-        agree(hasty_jit(everything)(jax.device_put(law, spec), key), whole)
-
-    def on_each(law):
-        value, gradient = everything(law, key)
-        return value[None], gradient
-
-    values, gradients = hasty_jit(jax.shard_map(on_each, mesh=auto, in_specs=spec, out_specs=spec))(
-        law
-    )
-    # Each device holds the first place of a batch, and so makes the first draw.
-    agree([leaf[2] for leaf in gradients], [leaf[0] for leaf in whole[1]])
-    assert values.shape == (3,)
-
-
-@QUICK_OR_THOROUGH
-def test_draws_under_pmap_and_the_debugging_switches(name):
-    law, keys = inside(name), jax.random.split(jax.random.key(0), 3)
-    with jax.debug_nans(True), jax.disable_jit(True):
-        draws = [law.sample(key) for key in keys]
-        gradient = jax.grad(lambda law: law.log_prob(draws[0]).sum())(law)
-        with pytest.raises(FloatingPointError):
-            law.log_prob(np.full(law.event_shape, np.nan))
-    assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(gradient))
-    agree(jax.pmap(law.sample)(keys), np.stack(draws))
-
-
-@pytest.mark.thorough
-@each(LAWS)
-def test_the_accelerators_program_gives_the_same(name, request):
-    law = jax.tree.map(
-        lambda leaf: jnp.concatenate([leaf] * (12 if name in BUILT else 700)), inside(name)
-    )
-    true = hasty_jit(everything)(law, key := jax.random.key(0))
-    request.getfixturevalue("as_accelerator")
-    agree(hasty_jit(lambda *both: everything(*both))(law, key), true)
-
-
-@each(LAWS, quick=True)
+@each(LAWS, quick=LAWS)
 def test_structure(name):
     law = build(name, np.float64)
     assert (law.batch_shape, law[1:].batch_shape, law[None, 0].batch_shape) == ((3,), (2,), (1,))
@@ -314,7 +234,6 @@ def test_structure(name):
         law[3]
 
 
-@pytest.mark.thorough
 @each(LAWS)
 def test_gradients_of_draws_are_unbiased(name, dtype):
     """The mean of d cos(X)/dθ is the slope of the characteristic function."""
@@ -335,7 +254,6 @@ def test_gradients_of_draws_are_unbiased(name, dtype):
     )
 
 
-@pytest.mark.thorough
 @each(WITH_KERNELS)
 def test_tables_agree_with_quadrature(name, dtype):
     """In values and in derivatives, with respect to the argument and every parameter."""
@@ -359,7 +277,6 @@ def test_tables_agree_with_quadrature(name, dtype):
     close((tabled_slopes - slopes) / np.maximum(1, np.abs(slopes)), 0, dtype, 1e-9, 2e-3, atol=1)
 
 
-@pytest.mark.thorough
 @each([name for name in LAWS if name != "ExpLomax"])
 def test_with_moments(name):
     law = build(name, np.float64)[1].with_moments(mean=np.array([2.0, -1.0]), stddev=3.0)

@@ -85,7 +85,7 @@ print(sorted({"pandas", "matplotlib", "numpyro", "arch", "rich"} & set(sys.modul
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
 
 
-QUICK = {"log_prob": 1.3, "log_cdf": -2.0}
+INFINITE = {"log_prob": 1.3, "log_cdf": -2.0}
 OTHERS = {
     "icdf": 0.2,
     "crps": 0.7,
@@ -95,10 +95,8 @@ OTHERS = {
 }
 
 
-@pytest.mark.parametrize(
-    ("member", "argument"),
-    [*QUICK.items(), *(pytest.param(*pair, marks=pytest.mark.thorough) for pair in OTHERS.items())],
-)
+@pytest.mark.thorough
+@pytest.mark.parametrize(("member", "argument"), (INFINITE | OTHERS).items())
 def test_an_infinite_slope_in_beta_spoils_no_other(member, argument):
     """At β = 0 the others are Student's t's; β's own is one-sided, like that at β = 1."""
 
@@ -121,7 +119,7 @@ def test_an_infinite_slope_in_beta_spoils_no_other(member, argument):
         got[[0, 2, 3], 0], jax.jit(jax.grad(student, (0, 1, 2)))(df[0], 0.1, 1.2), atol=1e-9
     )
     assert_allclose(got[1, [1, 3]], got[1, [2, 4]], atol=1e-6)
-    assert member not in QUICK or np.isinf(got[1, 0])
+    assert member not in INFINITE or np.isinf(got[1, 0])
 
 
 @pytest.mark.thorough

@@ -30,6 +30,7 @@ def test_the_papers_samplers(sampler, dtype):
         assert stats.kstest(series, nc1_cdf, (beta,)).pvalue > 1e-3
 
 
+@pytest.mark.thorough
 def test_a_million_float32_draws():
     with jax.enable_x64(False):
         draws = np.asarray(ncjax.NC(1, 0.97).sample(KEY, 10**6), float)
@@ -53,6 +54,7 @@ def test_no_bits_make_a_uniform_of_zero(dtype):
     assert sizes.max() <= 1
 
 
+@pytest.mark.thorough
 def test_the_slope_of_the_mean_square():
     def both(shape):
         law = ncjax.NormalT(*shape)
@@ -62,6 +64,7 @@ def test_the_slope_of_the_mean_square():
     assert np.all(np.abs(drawn.mean(axis=0) - exact) < 4 * drawn.std(axis=0) / np.sqrt(8000))
 
 
+@pytest.mark.thorough
 def test_two_piece_gradients_account_for_the_side():
     def beyond(sides):
         return jnp.tanh(3 * ncjax.TwoPiece(ncjax.NC(1, 1.0), *sides).sample(KEY, 8000))

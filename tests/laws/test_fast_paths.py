@@ -12,6 +12,7 @@ from ncjax.kernels import _hazard, _partial_means
 from ncjax.kernels._cut_off import NCKernel, NormalTKernel
 from ncjax.numerics._quadrature import graded_rule
 
+pytestmark = [pytest.mark.optimised, pytest.mark.thorough]
 COUNT = 500
 
 
@@ -28,7 +29,7 @@ def anywhere(rng):
     return beta, df, x
 
 
-@pytest.mark.parametrize("n", [None, 2, pytest.param(100, marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("n", [None, 2, 100])
 def test_the_quick_rule_equals_the_graded_one(n, rng, monkeypatch):
     def values(beta, df, x):
         kernel = NCKernel(beta, 0 * df + 2 * n - 1, n) if n else NormalTKernel(beta, df)
@@ -56,7 +57,6 @@ def test_a_quantile_with_a_law_at_each_point(rng):
     assert_allclose(law.cdf(law.icdf(p)), p, rtol=2e-11)
 
 
-@pytest.mark.thorough
 def test_the_mean_minimum_equals_one_quadrature_within_another(rng, dtype):
     beta, df, _ = anywhere(rng)
     df = np.where(beta == 0, 0.35 + df, df)

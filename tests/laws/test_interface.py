@@ -90,6 +90,7 @@ def test_the_general_methods(dtype):
     assert law.log_mgf(dtype(-1.1 / SCALE)) == np.inf
 
 
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore:level is a confidence")
 def test_finance_takes_a_law_without_a_kernel():
     law, p = Logistic(LOC, SCALE), np.array([1e-6, 0.01, 0.7])
@@ -109,6 +110,7 @@ def test_finance_takes_a_law_without_a_kernel():
         finance.european_option(Logistic(0.0, 1.5), 100, 100, 0.03, 0.5)
 
 
+@pytest.mark.thorough
 @pytest.mark.usefixtures("lenient")
 def test_plots_and_adapters_take_a_law_without_a_kernel():
     law = Logistic(LOC, SCALE)
@@ -139,6 +141,7 @@ def test_supports():
     assert_array_equal(inside(2.0), [False, True, False])
 
 
+@pytest.mark.thorough
 def test_an_expectation_follows_its_limits():
     second = jax.value_and_grad(lambda high: Uniform(high).expect(jnp.square))
     assert_allclose(jax.jit(second)(3.0), [3, 2], rtol=1e-12)
@@ -162,6 +165,7 @@ def test_expect_where_the_mean_barely_exists(dtype):
     assert_allclose(got, true, rtol=1e-10 if dtype == np.float64 else 2e-4)
 
 
+@pytest.mark.thorough
 def test_expect_against_mpmath():
     shapes = [(-5, 1e-3), (0, 1e-12), (3, 1e-12), (3, 0.05), (4.2, 0)]
 
@@ -254,6 +258,9 @@ def test_members_that_compute_an_array_are_law_methods(cls):
         "edges",
         "density_panels",
     }
+    # These call a law method that they share.
+    others |= {"cdf", "log_cdf", "survival_function", "log_survival_function", "log_tail"}
+    others |= {"icdf", "inverse_survival_function"}
     wrapper = law_method(lambda law: law).__code__
     members = inspect.getmembers(cls, inspect.isfunction)
     bare = {name for name, member in members if member.__code__ is not wrapper}

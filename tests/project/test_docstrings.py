@@ -28,6 +28,7 @@ def examples():
                 yield pytest.param(text, id=f"{path.stem}.{getattr(node, 'name', '')}")
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("text", list(examples()))
 def test_an_example_prints_what_it_says(text, lenient):
     names = {"ncjax": ncjax, "np": np, "jax": jax, "jnp": jnp}
@@ -55,7 +56,6 @@ def assert_recovers(result, **truth):
 
 
 @pytest.mark.thorough
-@pytest.mark.xdist_group("guide")
 def test_the_guides_law(guide):
     law, peer = guide.Hyperbolic(0.5, 3.0, 2.0), stats.genhyperbolic(1, 0.5, 0, 3.0, 2.0)
     x = np.array([-20.0, 2.0, 9.0])
@@ -67,7 +67,6 @@ def test_the_guides_law(guide):
 
 
 @pytest.mark.thorough
-@pytest.mark.xdist_group("guide")
 def test_the_guides_model(guide):
     result = guide.autoregression_fit
     assert_recovers(result, loc=10.0, scale=2.0, phi=0.6)

@@ -17,7 +17,6 @@ from scipy import stats
 import ncjax
 from tests.stored import make
 
-pytestmark = pytest.mark.xdist_group("stored")
 FOLDER = pathlib.Path(__file__).parent / "version_1"
 LEAVES = json.loads((FOLDER / "leaves.json").read_text())
 KEY = jax.random.key(0)
@@ -79,6 +78,7 @@ def test_stored_results_are_todays():
             assert_same_leaves(result, name, rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_stored_results_can_be_used():
     plain, regression, covariates = load("plain"), load("regression"), make.RETURNS[["CAC", "FTSE"]]
     assert list(plain.to_frame().index) == ["DAX", "FTSE"]
@@ -110,6 +110,7 @@ def test_the_other_stored_objects():
         assert not any("._" in module for module in modules_named(load(name)))
 
 
+@pytest.mark.thorough
 def test_a_pickle_drops_an_optimiser_and_says_so():
     result = ncjax.fit(make.RETURNS["DAX"], "t", optimizer=optax.adam(0.05), tol=1e-3)
     with pytest.warns(RuntimeWarning, match="cannot hold the fit's optimizer"):

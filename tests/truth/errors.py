@@ -5,7 +5,6 @@ import functools
 import json
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 import ncjax
@@ -81,11 +80,11 @@ def evaluate(law, member, parameters, argument, dtype, table):
         return getattr(ncjax.special, member)(*parameters)
     if table:
         method = getattr(build(law, parameters[..., None]), member)
-        return method(np.repeat(argument.astype(dtype)[:, None], MANY, axis=1))[:, 0]
+        return np.asarray(method(np.repeat(argument.astype(dtype)[:, None], MANY, axis=1)))[:, 0]
     built = build(law, parameters)
     method = getattr(built, member)
     if argument[0] is None:
-        return method()[:, 0, 0] if member == "covariance" else method()
+        return np.asarray(method())[:, 0, 0] if member == "covariance" else method()
     if member == "moment":
         return method(int(argument[0]))
     if built.event_shape:
@@ -99,15 +98,21 @@ def scaled(got, true, relative):
         return np.nan_to_num(np.where(got == true, 0, np.abs(got - true) / size), nan=np.inf)
 
 
+def gradient_and_hessian(function):
+    """`jax.grad` and `jax.hessian` in the first argument, from one trace of the function."""
+
+    def twice(*arguments):
+        return (jax.grad(function)(*arguments),) * 2
+
+    return lambda *arguments: jax.jacfwd(twice, has_aux=True)(*arguments)[::-1]
+
+
 def derivative_errors(law, member, parameters, argument, true, dtype):
     def function(shape, x):
         return getattr(build(law, shape[::-1]), member)(x)
 
-    def both(shape, x):
-        return jax.grad(function)(shape, x), jax.hessian(function)(shape, x)
-
-    shapes = jnp.asarray(parameters[::-1].T)
-    first, second = jax.jit(jax.vmap(both))(shapes, argument.astype(dtype))
+    both = jax.jit(jax.vmap(gradient_and_hessian(function)))
+    first, second = both(parameters[::-1].T, argument.astype(dtype))
     got = np.concatenate([first, np.reshape(second, (-1, 4))[:, [0, 1, 3]]], axis=1, dtype=float)
     beta = parameters[1].astype(float) if member != "log_prob" else np.ones(len(got))
     weights = beta[:, None] ** np.array([1, 0, 2, 1, 0])
@@ -126,10 +131,8 @@ def special_derivative_errors(member, arguments, true):
     def function(point):
         return getattr(ncjax.special, member)(*point)
 
-    def both(point):
-        return jax.grad(function)(point), jax.hessian(function)(point)[np.triu_indices(len(point))]
-
-    got = jax.jit(jax.vmap(both))(arguments.T)
+    first, second = jax.jit(jax.vmap(gradient_and_hessian(function)))(arguments.T)
+    got = first, np.asarray(second)[:, *np.triu_indices(len(arguments))]
     parts = zip(("first", "second"), got, np.split(true, [len(arguments)], axis=1), strict=True)
     return {
         f"{member}: {order}": scaled(np.asarray(values), truth, relative=False).max(axis=1)

@@ -15,7 +15,6 @@ from ncjax.finance import backtest
 from tests.stored.test_stored import modules_named
 from tests.volatility import oracle
 
-pytestmark = pytest.mark.xdist_group("volatility")
 LAW, PEER = ncjax.StudentT(6.0), stats.t(6)
 
 
@@ -64,6 +63,8 @@ def test_missing_days_and_the_scores(rng):
     assert result.zone[1] == "none"
 
 
+@pytest.mark.thorough
+@pytest.mark.optimised
 def test_the_tests_have_their_size_under_a_true_model_and_power_under_a_false_one(rng):
     y = oracle.path(rng, (2000, 2000))
     laws = ncjax.garch.Garch(LAW, 0.05, 0.1, 0.85, mu=0.03).predict(y)[..., :-1]

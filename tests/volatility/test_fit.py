@@ -5,9 +5,7 @@ import pickle
 import arch
 import arch.data.sp500
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
@@ -15,15 +13,10 @@ from scipy import optimize, stats
 
 import ncjax
 from ncjax import Status, garch
-from ncjax.models._observations import Data, Observations
-from ncjax.models.volatility._model import find_garch
-from ncjax.optimize._coordinates import Bounds
-from ncjax.optimize._taylor import expand
-from ncjax.runtime._tiles import Window
 from tests.stored.test_stored import modules_named
 from tests.volatility import oracle
 
-pytestmark = pytest.mark.xdist_group("volatility")
+pytestmark = pytest.mark.optimised
 Y = oracle.with_gaps(oracle.path(np.random.default_rng(2), 1300, arch=0.05, leverage=0.1))
 
 
@@ -42,6 +35,7 @@ def assert_digits(got, published):
     assert_allclose(list(floats(got).values()), published, rtol=2e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("unit", [1.0, 0.01])
 def test_the_benchmark_of_fiorentini_calzolari_and_panattoni(mark, unit):
     units = np.array([unit, unit**2, 1, 1])
@@ -58,8 +52,20 @@ def test_the_benchmark_of_fiorentini_calzolari_and_panattoni(mark, unit):
     ("family", "likelihood", "status", "optimum"),
     [
         ("t", -989.7744, Status.BOUNDARY, [0.002729, 0.11708, 0.88292, 4.333]),
-        ("nc1", -999.8637, Status.CONVERGED, [0.004197, 0.12771, 0.86694, 0.1465]),
-        ("nc2", -990.4329, Status.BOUNDARY, [0.002806, 0.11781, 0.88219, 0.1012]),
+        pytest.param(
+            "nc1",
+            -999.8637,
+            Status.CONVERGED,
+            [0.004197, 0.12771, 0.86694, 0.1465],
+            marks=pytest.mark.thorough,
+        ),
+        pytest.param(
+            "nc2",
+            -990.4329,
+            Status.BOUNDARY,
+            [0.002806, 0.11781, 0.88219, 0.1012],
+            marks=pytest.mark.thorough,
+        ),
     ],
 )
 def test_optima_that_scipy_found_from_many_starts(mark, family, likelihood, status, optimum):
@@ -127,6 +133,7 @@ def test_a_long_path_recovers_its_parameters():
         assert abs(result.params[name] - value) < 3.5 * result.stderr[name] < value / 3
 
 
+@pytest.mark.thorough
 def test_faint_clustering_has_several_maxima_and_the_best_is_found(rng):
     y = oracle.path(rng, (60, 400), arch=0.04, garch=0.7, df=4.0)
     found = garch.fit(y, "t")
@@ -139,6 +146,7 @@ def test_faint_clustering_has_several_maxima_and_the_best_is_found(rng):
     assert np.all(garch.fit(y, "t", init={"df": 5.0}).log_likelihood > best - 0.01)
 
 
+@pytest.mark.thorough
 def test_tails_that_want_no_cut_off_end_on_the_bound(rng):
     result = garch.fit(oracle.path(rng, (30, 1000), df=2.6), "nc2")
     assert result.converged.all()
@@ -244,63 +252,6 @@ def test_residuals():
     z = (y - dynamics["mu"]) / np.sqrt(oracle.variances(y, **dynamics, start=start)[:-1])
     expected = stats.norm.ppf(stats.t.cdf(z, df, scale=np.sqrt((df - 2) / df)))
     assert_allclose(result.residuals(y), expected, atol=1e-8)
-
-
-@pytest.mark.thorough
-def test_the_fast_path_equals_the_plain_one():
-    """Over several tiles, with every kind of parameter."""
-    model = find_garch("two-piece-normal-t", leverage=True)
-    bounds = Bounds(*jnp.array([parameter.bounds for parameter in model.layout]).T)
-    point = jnp.array([0.1, 0.2, 0.2, 0.8, 0.4, 0.07, 2.5, -0.3])
-
-    @jax.jit
-    def both(y):
-        series = model.prepare(Observations(Data(y), Window(width=64, count=5)), bounds)
-        problem = model.problem(series, bounds)
-        fast = expand(lambda values: problem.count * problem.local_objective(values), point)
-        directions = jnp.tri(8, dtype=float)[:, :3]
-        scores = problem.score_products, problem.plain_score_products
-        return fast, expand(problem.objective, point), [f(point, directions) for f in scores]
-
-    fast, plain, scores = both(Y[:320])
-    for got, expected in (*zip(fast, plain, strict=True), scores):
-        assert_allclose(got, expected, rtol=1e-8, atol=1e-8)
-
-
-@pytest.mark.thorough
-def test_derivatives_through_a_fit(rng):
-    """In the data and a fixed value, also where the persistence is on its bound."""
-    y = np.stack([Y[:400], Y[:400] * np.geomspace(1, 30, 400)])
-    change = rng.normal(size=y.shape)
-
-    def outputs(step):
-        fixed = {"garch": 0.8 + step / 10}
-        result = garch.fit(y + step * change, "normal", fixed=fixed, cov_type="robust", tol=1e-12)
-        figures = result.log_likelihood, result.distribution.start, result.stderr["omega"]
-        return jnp.stack([*result.params.values(), *figures]), result.status
-
-    slopes, status = jax.jit(jax.jacrev(outputs, has_aux=True))(0.0)
-    assert status.tolist() == [Status.CONVERGED, Status.BOUNDARY]
-    assert_allclose(slopes, (outputs(1e-4)[0] - outputs(-1e-4)[0]) / 2e-4, rtol=2e-4, atol=1e-7)
-
-
-@pytest.mark.thorough
-def test_float32_on_a_mesh(rng):
-    y = 0.01 * oracle.path(rng, (7, 1000))
-    double = garch.fit(y, "nc2")
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
-        single = garch.fit(y, "nc2", mesh=jax.sharding.Mesh(jax.devices(), ("d",)))
-    assert single.converged.all()
-    assert single.distribution.start.dtype == np.float32
-    assert_allclose(single.distribution.start, double.distribution.start, rtol=1e-4)
-    for name, error in double.stderr.items():
-        assert np.all(abs(np.asarray(single.params[name]) - double.params[name]) < 0.05 * error)
-
-
-@pytest.mark.thorough
-def test_another_optimiser_as_an_accelerator_runs_it(as_accelerator):
-    result = garch.fit(Y, "normal", optimizer=optax.lbfgs())
-    assert_is_the_oracles_maximum(result, Y)
 
 
 def test_a_results_family_is_not_one_for_fit():

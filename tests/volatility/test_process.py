@@ -15,7 +15,6 @@ from ncjax.garch import Garch
 from tests.stored.test_stored import modules_named
 from tests.volatility import oracle
 
-pytestmark = pytest.mark.xdist_group("volatility")
 KEY = jax.random.key(0)
 DYNAMICS = {"omega": 0.05, "arch": 0.04, "garch": 0.86, "leverage": 0.12, "mu": 0.1}
 Y = oracle.with_gaps(oracle.path(np.random.default_rng(1), 1100))
@@ -99,6 +98,7 @@ def test_a_new_shape_compiles_nothing(compilations):
     assert compilations == []
 
 
+@pytest.mark.thorough
 def test_traced_calls_equal_eager_ones_and_have_gradients():
     def members(process, y):
         return process.predict(y).scale, process.forecast(y, 4), process.sample(KEY, 6, 2, after=y)
