@@ -193,6 +193,11 @@ def test_a_guard_against_transfers_is_not_tripped():
     assert result.converged
 
 
+def test_a_call_keeps_to_the_callers_default_device():
+    with jax.default_device(device := jax.devices()[1]):
+        assert ncjax.special.erfcx(1.0).devices() == {device}
+
+
 def test_kept_buffers_may_be_deleted():
     ncjax.special.erfcx(1.0)
     for kept in _buffers._outlets.values():

@@ -93,6 +93,9 @@ def test_a_beta_of_zero_is_archs_t():
         peer.loglikelihood([6.0], resids, np.ones(2)),
         rtol=1e-10,
     )
+    for name, at in (("cdf", resids), ("ppf", np.array([0.01, 0.7])), ("moment", 4)):
+        got, true = getattr(innovation, name)(at, [0.0, 6.0]), getattr(peer, name)(at, [6.0])
+        assert_allclose(got, true, rtol=1e-9)
     for n in range(4):
         got = [innovation.partial_moment(n, z, [0.0, 6.0]) for z in (-2.0, 0.0, 1.0)]
         assert_allclose(

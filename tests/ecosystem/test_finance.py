@@ -7,6 +7,7 @@ from scipy import stats
 
 import ncjax
 from ncjax import finance
+from tests.stored.test_version_2 import load
 
 
 def test_risk_measures():
@@ -40,6 +41,16 @@ def test_shortfall_of_other_laws():
     assert_allclose(finance.expected_shortfall(ncjax.ExpLomax(1.5, 0.0), 0.9), -gain, rtol=1e-10)
     slope = jax.grad(lambda scale: finance.expected_shortfall(ncjax.NC(1, 0.3, 0.0, scale)))(1.0)
     assert_allclose(slope, 3.554496815, rtol=1e-9)
+
+
+def test_a_fit_without_one_univariate_law_is_refused_with_a_remedy():
+    for name, error, remedy in [
+        ("regression", ValueError, r"\.predict\(\.\.\.\)"),
+        ("multivariate", TypeError, r"project\(weights\)"),
+        ("garch_fit", TypeError, r"predict\(returns\)"),
+    ]:
+        with pytest.raises(error, match=remedy):
+            finance.value_at_risk(load(name))
 
 
 def test_expected_return():

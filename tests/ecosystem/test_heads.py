@@ -11,22 +11,25 @@ from flax import nnx
 import ncjax
 
 pytestmark = pytest.mark.usefixtures("lenient")
+thorough = pytest.mark.thorough
 
 
 @pytest.mark.parametrize(
     "family",
     [
-        "nc1",
-        "nc2",
-        "nc100",
-        "normal-t",
-        "t",
-        "normal",
-        "double-t",
-        "exp-lomax",
-        "two-piece-nc1",
-        "two-piece-normal-t",
-        "two-piece-t",
+        *("nc2", "t", "normal", "two-piece-t"),
+        *(
+            pytest.param(family, marks=thorough)
+            for family in (
+                "nc1",
+                "nc100",
+                "normal-t",
+                "double-t",
+                "exp-lomax",
+                "two-piece-nc1",
+                "two-piece-normal-t",
+            )
+        ),
     ],
 )
 def test_extreme_outputs_keep_the_loss_finite(family):
@@ -43,9 +46,9 @@ def test_extreme_outputs_keep_the_loss_finite(family):
     ("family", "options"),
     [
         ("nc2", {"components": 3}),
-        ("exp-lomax", {"components": 2}),
-        ("mv-normal-t", {"dimension": 12}),
-        ("mv-nc1", {"dimension": 2}),
+        pytest.param("exp-lomax", {"components": 2}, marks=thorough),
+        pytest.param("mv-normal-t", {"dimension": 12}, marks=thorough),
+        pytest.param("mv-nc1", {"dimension": 2}, marks=thorough),
         ("mv-t", {"dimension": 3}),
     ],
 )

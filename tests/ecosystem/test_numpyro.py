@@ -74,6 +74,16 @@ def their_t(loc, scale=1.5):
     return distributions.StudentT(4.0, loc, scale)
 
 
+def test_the_methods_of_a_law():
+    ours, peer = our_t(2.0), stats.t(4, 2, 1.5)
+    got = ours.cdf(0.5), ours.icdf(0.1), ours.entropy(), ours.mean, ours.mode, ours.variance
+    assert_allclose(got, [peer.cdf(0.5), peer.ppf(0.1), peer.entropy(), 2, 2, 4.5], rtol=1e-4)
+    vector = to_numpyro(ncjax.MultivariateNC(2, 1.0, jnp.zeros(2), jnp.array([[1, 0], [2, 3.0]])))
+    assert_allclose(vector.variance, [1, 13], rtol=1e-4)
+    with pytest.raises(NotImplementedError, match="univariate"):
+        vector.cdf(jnp.zeros(2))
+
+
 def scanned(make, y, plates):
     """A model of y, whose first axis is time, with a level that rises in time."""
 

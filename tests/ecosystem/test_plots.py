@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 
@@ -22,3 +23,25 @@ def test_data_that_are_no_sample_of_the_fitted_law(draw):
     with pytest.warns(UserWarning, match="repeat each value"):
         draw(values, binned, ax)
     assert draw(np.repeat(values, counts), binned, ax) is ax
+
+
+def test_one_column_is_one_series():
+    law = ncjax.StudentT(4.0, 175.0, 6.0)
+    for data in (HEIGHTS[:, None], pd.DataFrame({"height": HEIGHTS})):
+        points = plot.qq(data, law, Figure().subplots()).lines[-1]
+        np.testing.assert_array_equal(points.get_ydata(), np.sort(HEIGHTS))
+
+
+@pytest.mark.parametrize(
+    ("changes", "error", "message"),
+    [
+        ({"data": np.ones((2, 3))}, ValueError, "one series"),
+        ({"data": [1.0, np.inf]}, ValueError, "must be finite"),
+        ({"data": [0.0, 0.0, 1.0], "side": "lower"}, ValueError, "no value lies on the lower"),
+        ({"side": "left"}, ValueError, "side must be"),
+        ({"laws": {"t": 4.0}}, TypeError, "needs a univariate law"),
+    ],
+)
+def test_a_wrong_call_says_what_is_right(changes, error, message):
+    with pytest.raises(error, match=message):
+        plot.tails(**{"data": HEIGHTS, "laws": ncjax.StudentT(4.0)} | changes)

@@ -19,9 +19,11 @@ pytestmark = pytest.mark.usefixtures("lenient")
 def test_scipy_methods_compute_in_float64_with_x64_off():
     ours, peer = to_scipy(ncjax.StudentT(4.3, 0.1, 0.7)), stats.t(4.3, 0.1, 0.7)
     x = [[0.01, 0.4, 0.97]]
-    for name in ("pdf", "logpdf", "cdf", "sf", "ppf", "isf", "interval"):
+    for name in ("pdf", "logpdf", "cdf", "logcdf", "sf", "logsf", "ppf", "isf", "interval"):
         assert_allclose(getattr(ours, name)(x), getattr(peer, name)(x), rtol=1e-11)
     assert_allclose(ours.stats("mvsk"), peer.stats("mvsk"), rtol=1e-11)
+    for name in ("mean", "median", "var", "std", "entropy"):
+        assert_allclose(getattr(ours, name)(), getattr(peer, name)(), rtol=1e-11)
     draws = ours.rvs(4, random_state=1)
     assert (type(draws), draws.dtype) == (np.ndarray, np.float64)
     assert_allclose(ours.rvs(4, random_state=1), draws)

@@ -174,6 +174,8 @@ def test_picking_series():
 def test_a_comparison_by_name_goes_into_a_plot():
     comparison = ncjax.compare(RETURNS, ["normal", "t"])
     assert comparison.summary().startswith("Least AIC in 4 series: t 4, normal 0\n")
+    assert [one.aic["t"] for one in comparison] == list(np.asarray(comparison.aic["t"]))
+    assert ("SMI" in comparison, "AAPL" in comparison) == (True, False)
     one = comparison["SMI"]
     assert (one.best_family, one.aic["t"]) == ("t", comparison.aic["t"][1])
     assert list(one.to_frame().index) == ["SMI", "SMI"]

@@ -17,7 +17,9 @@ FAMILIES = sorted(name for name in _BUILT_IN if not re.search(r"^(garch|gjr)-|nc
 @pytest.mark.parametrize("family", FAMILIES)
 def test_a_fit_is_a_maximum_of_its_laws_likelihood(family, rng):
     model = find_model(family)
-    data = 1 + 2 * rng.standard_t(5, (300, 2) if model.event_rank else 300)
+    # In five dimensions, NC(2) has a negative df. The others share their programs at two.
+    event_shape = (5 if family == "mv-nc2" else 2,) * model.event_rank
+    data = 1 + 2 * rng.standard_t(5, (300, *event_shape))
     data = rng.pareto(2, 300) if family == "exp-lomax" else data
     result = ncjax.fit(data, family)
     assert result.converged

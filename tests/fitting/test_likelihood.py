@@ -13,6 +13,7 @@ from ncjax.models._model import Design
 from ncjax.models._observations import Data, Observations
 from ncjax.models._registry import find_model
 from ncjax.models._series import standardise
+from ncjax.models.independent._censoring import censored_terms
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._taylor import expand
 from ncjax.runtime._tiles import Window
@@ -90,6 +91,15 @@ def test_censored_tails_equal_autodiff(name, point, slopes, rng):
     true = jax.jit(lambda v: expand(lambda v: -problem.objective(v), v))(jnp.array(point))
     for got, expected in zip(fast(problem, point), true, strict=True):
         assert_allclose(got, expected, rtol=1e-8, atol=1e-8)
+
+
+def test_censored_terms_on_each_side_of_a_skewed_law():
+    """It is the two-piece normal law, with a fifth of its mass below zero."""
+    values, codes = np.array([-0.7, -0.7, 1.2, 1.2]), np.array([-1.0, 1, -1, 1])
+    law = ncjax.TwoPiece(ncjax.NC(1, 1.0), 0.5, 2.0)
+    below, above = 0.4 * special.ndtr(-0.7 / 0.5), 1.6 * special.ndtr(-1.2 / 2)
+    got = jax.jit(censored_terms)(law, Data(values, censored=codes))
+    assert_allclose(got, np.log([below, 1 - below, 1 - above, above]), rtol=1e-10)
 
 
 def test_the_papers_nc1_derivatives(rng):

@@ -71,6 +71,19 @@ def test_fixed_and_bounded_parameters():
     assert_allclose(result.aic, 2 - 2 * result.log_likelihood)
 
 
+def test_a_covariate_of_the_scale_gives_each_group_its_own_deviation():
+    group = np.arange(250) % 2
+    y = DATA[0] * (1 + 2 * group)
+    result = ncjax.fit(y, "normal", scale_covariates=group, tol=1e-14)
+    loc, scale, (slope,) = (np.asarray(value) for value in result.params.values())
+    deviations = np.sqrt([np.mean((y[group == g] - loc) ** 2) for g in (0, 1)])
+    assert_allclose(scale * np.exp([0, slope]), deviations, rtol=1e-6)
+    assert_allclose(loc, np.average(y, weights=deviations[group] ** -2), rtol=1e-6)
+    # The log of a deviation has a variance of 1/(2n), and the slope is a difference of two.
+    assert_allclose(result.stderr["scale_coef"], 125**-0.5, rtol=0.01)
+    assert_allclose(result.predict(scale_covariates=[[0], [1]]).scale, deviations, rtol=1e-6)
+
+
 def test_init_and_max_steps():
     start = {"loc": 30.0, "scale": 0.1, "beta": 0.9}
     assert_allclose(estimates(ncjax.fit(DATA, init=start)), estimates(ncjax.fit(DATA)), atol=1e-6)
@@ -122,11 +135,30 @@ def test_lowers_for_accelerators(family, monkeypatch):
         ({"family": "mv-t", "data": DATA[0]}, "observations, p"),
         ({"family": "mv-t", "censored": DATA > 0}, "univariate"),
         ({"mesh": 2}, "jax.sharding.Mesh"),
+        ({"max_steps": -1}, "max_steps must be a whole number"),
+        ({"fixed": [0.5]}, "fixed must be a dict"),
+        ({"data": {"a": DATA[0]}, "axis": 1}, "takes no axis"),
+        ({"data": {"a": DATA}}, r"data\['a'\] is not"),
+        ({"data": [DATA, DATA[:2]]}, "a ragged list must hold one-dimensional"),
+        ({"family": "mv-t", "bounds": {"loc": (0, 1)}}, "can be fixed, but not bounded"),
     ],
 )
 def test_a_wrong_call_says_what_is_right(arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         ncjax.fit(**{"data": DATA} | arguments)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"families": ("t", "mv-t")}, "all univariate or all multivariate"),
+        ({"families": ("t", "nc2"), "key": jax.random.key(0)}, "include both"),
+        ({"data": DATA[0], "fixed": {"df": np.array([3.0, 4])}}, "must apply to every family"),
+    ],
+)
+def test_a_wrong_comparison_says_what_is_right(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        ncjax.compare(**{"data": DATA} | arguments)
 
 
 def test_compare_and_its_simulated_p_value():
@@ -146,6 +178,26 @@ def test_compare_and_its_simulated_p_value():
     assert np.all(np.asarray(result.p_value)[np.asarray(result.likelihood_ratio) < 1e-4] == 1)
     assert result.to_frame().shape[0] == 12
     assert result.summary().count("*") == 4
+
+
+def test_compare_gives_each_fitted_laws_kurtosis():
+    result = ncjax.compare(ncjax.datasets.manaus(), ("t", "nc2"))
+    df, beta = float(result.fits["t"].params["df"]), float(result.fits["nc2"].params["beta"])
+    x = np.arange(-60, 60, 0.1)  # The trapezoid rule is exact to rounding here.
+    kernel = np.exp(-beta * x * x / 2) / (1 + (1 - beta) * x * x) ** 2
+    second, fourth = (np.average(x**k, weights=kernel) for k in (2, 4))
+    got = [result.excess_kurtosis[family] for family in ("t", "nc2")]
+    assert_allclose(got, [6 / (df - 4), fourth / second**2 - 3], rtol=1e-9)
+
+
+def test_bootstrap_leaves_out_the_refits_that_fail():
+    y = ncjax.datasets.manaus()
+    result = ncjax.fit(y, max_steps=int(ncjax.fit(y).steps))  # Some refits need more steps.
+    intervals = ncjax.bootstrap(result, jax.random.key(0), 100, level=0.8)
+    kept = intervals.estimates["scale"][np.isfinite(intervals.estimates["scale"])]
+    assert 1 < intervals.n_converged == len(kept) < 100
+    got = [table["scale"] for table in (intervals.lower, intervals.upper, intervals.stderr)]
+    assert_allclose(got, [*np.quantile(kept, [0.1, 0.9]), kept.std(ddof=1)], rtol=1e-12)
 
 
 def test_bootstrap_matches_the_errors_and_respects_a_boundary():

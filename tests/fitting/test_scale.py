@@ -37,10 +37,9 @@ print(json.dumps(np.asarray(ncjax.fit(data, mesh=mesh).params["scale"])[:7].toli
 """
 
 
-@pytest.mark.thorough
 def test_a_mesh_that_does_not_divide_the_series():
-    result = ncjax.fit(DATA, mesh=jax.make_mesh((3,), ("series",)))
-    assert_allclose(result.params["scale"], ncjax.fit(DATA).params["scale"], rtol=1e-10)
+    result = ncjax.fit(DATA[:5], mesh=jax.make_mesh((3,), ("series",)))
+    assert_allclose(result.params["scale"], ncjax.fit(DATA[:5]).params["scale"], rtol=1e-10)
 
 
 @pytest.mark.thorough

@@ -9,6 +9,7 @@ pytestmark = pytest.mark.optimised
 QUICK = {
     "NormalT": ("log_prob", "cdf", "survival_function", "log_survival_function", "variance"),
     "NC 2": ("log_prob",),
+    "StudentT": ("crps", "entropy"),
     "special": ("log_kernel_integral",),
 }
 

@@ -18,6 +18,7 @@ from ncjax import NC, ExpLomax, Mixture, StudentT, Sum, Truncated, finance, plot
 from ncjax.distributions._constraints import unchecked
 from ncjax.interop.numpyro import to_numpyro
 from ncjax.interop.scipy import to_scipy
+from tests.laws.test_built_accuracy import convolved
 
 KEY = jax.random.key(0)
 thorough = pytest.mark.thorough
@@ -107,6 +108,12 @@ def test_the_cumulants_of_a_sum():
     assert_allclose(law.characteristic_function(0.5), (1 - 1.5j) ** -5, rtol=1e-11)
 
 
+def test_a_sums_far_density_against_a_convolution():
+    x, density, tail = convolved(3, 0.3, 2)
+    got = np.asarray(Sum(NC(2, 0.3), 2).log_prob(x))
+    assert_allclose(got[tail < 1e-6], np.log(density[tail < 1e-6]), rtol=0.05)
+
+
 @thorough
 def test_a_long_sums_draws():
     draws = Sum(normal(0.5, 2.0), 100).sample(KEY, 3000)
@@ -179,6 +186,14 @@ def test_a_part_of_weight_zero_has_no_effect():
             both(np.array([1, np.nan, -2]), np.array([0, logit, 1])), (value, gradients)
         )
     assert np.isnan(both(np.array([1, np.nan, -2]), np.array([0, -5.0, 1]))[0])
+
+
+def test_the_moments_of_a_mixture():
+    weights, loc, df = np.array([0.7, 0.3]), np.array([0.0, 3.0]), np.array([9.0, 6.0])
+    law, mean = Mixture(StudentT(df, loc), np.log(weights)), weights @ loc
+    second, third, fourth = (weights @ stats.t(df, loc - mean).moment(k) for k in (2, 3, 4))
+    got = [law.mean(), law.variance(), law.skewness(), law.excess_kurtosis()]
+    assert_allclose(got, [mean, second, third / second**1.5, fourth / second**2 - 3], rtol=1e-10)
 
 
 def assert_equal_trees(got, true):

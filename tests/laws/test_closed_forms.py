@@ -90,6 +90,16 @@ def test_moments_that_do_not_exist_are_scipys():
     assert_allclose(law.log_mgf(np.array([[0], [1e-9]])), [[0] * 5, [np.inf] * 5])
 
 
+def test_the_crps_of_a_t_whose_far_tail_counts():
+    """At the centre it is 2·∫S² over x > 0, which for df = 0.55 falls only as x^(−0.1)."""
+
+    def survival(x):
+        return mp.betainc(0.275, 0.5, 0, 0.55 / (0.55 + x * x), regularized=True) / 2
+
+    true = 2 * mp.quad(lambda s: survival(mp.exp(s)) ** 2 * mp.exp(s), [-40, -5, 0, 5, 40, 400])
+    assert_allclose(ncjax.StudentT(0.55).crps(0.0), float(true), rtol=1e-10)
+
+
 def test_two_piece_against_its_definition():
     law = ncjax.TwoPiece(ncjax.NC(1, BETA, 0.4), 0.5, 2.0)
     assert_allclose(

@@ -225,6 +225,7 @@ def test_structure(name):
     law = build(name, np.float64)
     assert (law.batch_shape, law[1:].batch_shape, law[None, 0].batch_shape) == ((3,), (2,), (1,))
     assert law[0].event_shape == law.event_shape
+    assert [repr(one) for one in law] == [repr(law[i]) for i in range(3)]
     assert repr(law).startswith("Affine(" if name == "Projection" else f"{name}(")
     assert all(leaf.dtype == np.float64 for leaf in jax.tree.leaves(law))
     assert jax.tree.leaves(jax.tree.map(lambda _: "anything", law))[0] == "anything"

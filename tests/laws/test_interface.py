@@ -132,6 +132,11 @@ def test_plots_and_adapters_take_a_law_without_a_kernel():
     assert_allclose([prior.log_prob(0.4), prior.mean], [PEER.logpdf(0.4), LOC], rtol=1e-5)
 
 
+def test_the_shortfall_of_a_reflected_law_is_in_its_bases_upper_tail():
+    """The law is uniform on [−5, 1], so its worst tenth lies between −5 and −4.4."""
+    assert_allclose(finance.expected_shortfall(Uniform(3.0).affine(1.0, -2.0), 0.9), 4.7, rtol=1e-9)
+
+
 def test_supports():
     assert ncjax.TwoPiece(ncjax.StudentT(3.0)).support == (-np.inf, np.inf)
     assert ncjax.ExpLomax(2.0, 0.5).support == (0, np.inf)

@@ -154,6 +154,16 @@ def test_tails_that_want_no_cut_off_end_on_the_bound(rng):
     assert result.steps.max() < 50
 
 
+@pytest.mark.thorough
+def test_a_bounded_beta_ends_on_the_bound_that_is_nearest_its_optimum(mark):
+    """The free optimum is 0.1012."""
+    for bounds, end in (((0.2, 0.4), 0.2), ((0.01, 0.05), 0.05)):
+        result = garch.fit(mark, "nc2", bounds={"beta": bounds})
+        assert_allclose(result.params["beta"], end, rtol=1e-12)
+        true = oracle.terms(mark, df=3, **floats(result.params)).sum()
+        assert_allclose(result.log_likelihood, true, rtol=1e-9)
+
+
 def test_bad_series_get_a_status_and_leave_the_others_alone():
     frozen = np.concatenate([Y[200:500], np.zeros(300)])
     bad = [np.ones(300), Y[10:15], np.append(Y, np.inf), np.full(50, np.nan), frozen]

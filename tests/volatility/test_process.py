@@ -42,6 +42,15 @@ def test_the_default_start_is_stationary_and_no_leaf():
     assert len(jax.tree.leaves(stationary)) == len(jax.tree.leaves(model())) - 1
 
 
+def test_leverage_acts_on_a_skewed_shocks_own_falls():
+    skewed = model(shock=ncjax.TwoPiece(ncjax.NC(1, 1.0), 1.6, 0.4), start=None)
+    z = np.linspace(-12, 0, 20_001)
+    falls = np.trapezoid(z * z * np.exp(oracle.log_density(z, df=1, beta=1.0, skew=-0.6)), z)
+    persistence = 0.04 + 0.12 * falls + 0.86
+    first = 0.05 + 0.96 * 0.05 / (1 - persistence)  # The day before it counts as half a fall.
+    assert_allclose(skewed.forecast([], 2), [first, 0.05 + persistence * first], rtol=1e-7)
+
+
 def test_a_day_changes_no_prediction_until_after_it():
     before = np.asarray(model().predict(Y).scale)
     for day in (3, 31, 32, 64, 110, 1023, 1099):

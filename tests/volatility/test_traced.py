@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 
 from ncjax import Status, garch
 from ncjax.models._observations import Data, Observations
+from ncjax.models.volatility._coordinates import CutOffAxis
 from ncjax.models.volatility._model import find_garch
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._taylor import expand
@@ -88,3 +89,14 @@ def test_the_fast_density_of_each_family_of_shocks(family):
     shape |= {"df": 3} if family.endswith("nc2") else {}
     true = oracle.log_density(z, **shape)
     assert_allclose(-constant - square - power * np.log1p(bend), true, rtol=1e-9)
+
+
+@pytest.mark.parametrize("df", [3.0, 9.0])
+def test_the_search_for_beta_covers_its_bounds_and_no_more(df):
+    @jax.jit
+    def betas(start, lower, upper, df):
+        axis = CutOffAxis.for_power(start, Bounds(lower, upper), df)
+        return axis.at(jnp.zeros(())), jax.vmap(axis.at)(jnp.linspace(-20, 20, 4001))
+
+    start, reached = jax.device_get(betas(0.2, 0.1, 0.3, df))
+    assert_allclose([start, reached.min(), reached.max()], [0.2, 0.1, 0.3], rtol=1e-3)
