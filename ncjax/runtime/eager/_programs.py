@@ -54,16 +54,16 @@ class Haste(enum.Enum):
     def _wanted(self) -> dict[str, Any]:
         # Each further module costs LLVM time to set up, and helps only if a core is idle.
         options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32)}
+        # Each operation that is moved out of a loop is a kernel more to compile, and saves little.
+        options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
         if self is Haste.NONE:
             return options
         if has_older_emitters := jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False
         if self is Haste.MOST or not has_older_emitters:
             options["xla_backend_optimization_level"] = 1
-        if self is Haste.MOST:
-            # Each operation that is moved out of a loop is a kernel more, and the cores are busy.
-            passes = "while-loop-invariant-code-motion", "cpu-parallel-task-assigner"
-            options["xla_disable_hlo_passes"] = ",".join(passes)
+        if self is Haste.MOST:  # The host's threads already keep the cores busy.
+            options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
         return options
 
 
