@@ -45,7 +45,7 @@ def test_a_line_shows_the_first_arguments(name, shown):
 def test_the_version_is_the_same_everywhere():
     assert tomllib.loads(read("pyproject.toml"))["project"]["version"] == ncjax.__version__
     assert f"\nversion: {ncjax.__version__}\n" in read("CITATION.cff")
-    assert re.search(r"^## (.*)", read("docs/changelog.md"), re.MULTILINE)[1] == ncjax.__version__
+    assert re.search(r"^## (\d.*)", read("docs/changelog.md"), re.MULTILINE)[1] == ncjax.__version__
 
 
 def test_links_lead_to_a_file_and_a_heading():
