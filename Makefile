@@ -15,7 +15,8 @@ demo: $(VENV)/.core
 
 # It starts with no stored programs, so that its count of them can be compared from run to run.
 test: $(VENV)/.test
-	$(BIN)/pytest -n 2 -q --cache-clear -m "not thorough" $(PYTEST_FLAGS)
+	rm -rf .pytest_cache/programs
+	$(BIN)/pytest -n 2 -q -m "not thorough" $(PYTEST_FLAGS)
 
 test-thorough: $(VENV)/.test
 	$(BIN)/pytest -n 2 -q -m thorough $(PYTEST_FLAGS)

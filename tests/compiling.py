@@ -1,8 +1,9 @@
 """A pytest plugin for the suite's main cost: it hurries XLA, shares programs, and counts them.
 
-- A test marked `optimised` runs what users run, with XLA's usual optimisation.
-- Any other test takes such an eager program if the store has it, and otherwise has XLA hurry.
-- The store is in pytest's cache folder. Workers share it, and so do runs until `--cache-clear`.
+- A test marked `optimised` gets XLA's usual optimisation, as users do.
+- Any other test takes such an eager program if the store has it, and otherwise has XLA hurry:
+  that is, compile without optimisation.
+- The store is in pytest's cache folder. Workers share it, and so do runs until `make test`.
 """
 
 import gc
@@ -13,6 +14,7 @@ import jax
 import pytest
 from jax._src import compiler
 
+from ncjax.fitting.running import _shaped
 from ncjax.runtime.eager import _programs, _source, _store
 
 # These cut the time to compile by about two thirds.
@@ -34,14 +36,19 @@ seconds_compiling = []  # For each program since the last report of a test.
 class SharedEntry(_programs._Entry):
     """An eager program, stored apart if it is hurried."""
 
+    def _rename_if_hurried(self):
+        if is_hurried and self._name:
+            self._name = self._name.removesuffix("-hurried") + "-hurried"
+
     def _start_loading(self):
         super()._start_loading()
-        if is_hurried and self._name and not self._is_loaded:
-            self._name += "-hurried"
+        if is_hurried and not self._is_loaded:
+            self._rename_if_hurried()
             super()._start_loading()
 
     def _start_compiling(self):
-        """Whichever test comes first, ncjax's own code may promote no rank or dtype."""
+        """Trace ncjax's own code under strict promotion, whichever test needs it first."""
+        self._rename_if_hurried()
         if not self._name:
             return super()._start_compiling()
         with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
@@ -62,6 +69,7 @@ def note_compilation(event, seconds, **_):
 def forget_programs():
     jax.clear_caches()
     _programs._entry.cache_clear()
+    _shaped._compiled.cache_clear()
     gc.collect()
 
 
@@ -70,7 +78,7 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
-    os.environ["NCJAX_CACHE_DIR"] = str(config.cache.mkdir("ncjax") / "programs")
+    os.environ["NCJAX_CACHE_DIR"] = str(config.rootpath / ".pytest_cache" / "programs")
     _store.MOST_BYTES *= 8
     _programs._Entry, compiler.get_compile_options = SharedEntry, compile_options
     settings = _programs.settings
@@ -79,7 +87,7 @@ def pytest_configure(config):
 
 
 def pytest_collection_finish():
-    """JAX's caches hold millions of objects, and Python would search them all for garbage."""
+    """Make garbage collection rare, since it would search all the objects in JAX's caches."""
     gc.freeze()
     gc.set_threshold(100_000, 20, 100)
 
@@ -104,9 +112,11 @@ def pytest_collection_modifyitems(items):
 @pytest.hookimpl(wrapper=True)
 def pytest_runtest_protocol(item):
     global is_hurried
-    is_hurried = may_hurry(item)
+    was_hurried, is_hurried = is_hurried, may_hurry(item)
     maps = pathlib.Path("/proc/self/maps")
-    if maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS:
+    is_full = maps.exists() and maps.read_bytes().count(b"\n") > MOST_MAPS
+    # JAX's own caches do not know which of their programs were hurried.
+    if is_full or (was_hurried and not is_hurried):
         forget_programs()
     digest = _source._digest
     try:

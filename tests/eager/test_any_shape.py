@@ -87,6 +87,8 @@ COSTLY_MEMBERS = {
     "option": lambda law, p: finance.european_option(law, 1.0, p, 0.01, 1.0),
     "random": lambda law, p: ncjax.random.nc1_mixture(KEY, law.beta, (2, *p.shape)),
 }
+# These compile once more, for the first call that has enough points to pay for a table.
+WITH_TABLES = {"cdf", "icdf", "sample", "shortfall", "option"}
 # The shapes of β, of the location, and of the points. The last two have a table for each β.
 SHAPES = [((), (), ()), ((5, 1), (3,), (5, 3)), ((), (9000,), (9000,)), ((2,), (), (8200, 2))]
 
@@ -99,8 +101,9 @@ def test_a_member_of_any_shape(name, compilations):
         return (MEMBERS | COSTLY_MEMBERS)[name](ncjax.NC(2, beta, loc, 0.7), p)
 
     cases = [[shares(*shape) for shape in shapes] for shapes in SHAPES]
-    after_first(compilations, member, *cases[:2], [shares(0), 0.0, shares(0)])
-    after_first(compilations, member, *cases[2:])
+    small, large = [*cases[:2], [shares(0), 0.0, shares(0)]], cases[2:]
+    for alike in [small, large] if name in WITH_TABLES else [small + large]:
+        after_first(compilations, member, *alike)
     for case in cases[1::2]:
         assert_allclose(member(*case), jax.jit(member)(*case), rtol=1e-10, atol=1e-13)
 

@@ -100,6 +100,7 @@ def test_the_profile_of_a_slope_has_its_closed_form(rng):
     assert_allclose(found.upper, expected, atol=1e-3 * half)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 @pytest.mark.parametrize("beta", [0.02, 0.1, 0.5])
 def test_profile_intervals_cover(beta):

@@ -93,6 +93,7 @@ def test_init_and_max_steps():
     assert not stopped.converged.any()
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 @pytest.mark.parametrize("optimizer", [optax.adam(0.05), optax.lbfgs()])
 def test_any_optax_optimiser(optimizer):

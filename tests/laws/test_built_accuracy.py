@@ -30,8 +30,6 @@ def build(text):
 
 
 def evaluate(text, member, argument):
-    if member == "prob":  # It is the exponential of `log_prob`, whose program other tests share.
-        return np.exp(evaluate(text, "log_prob", argument))
     arguments = (
         [] if argument is None else [build(argument) if isinstance(argument, str) else argument]
     )

@@ -90,6 +90,7 @@ def test_moments_that_do_not_exist_are_scipys():
     assert_allclose(law.log_mgf(np.array([[0], [1e-9]])), [[0] * 5, [np.inf] * 5])
 
 
+@pytest.mark.optimised
 def test_the_crps_of_a_t_whose_far_tail_counts():
     """At the centre it is 2·∫S² over x > 0, which for df = 0.55 falls only as x^(−0.1)."""
 

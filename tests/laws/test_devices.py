@@ -108,3 +108,5 @@ def test_the_other_laws_lower_for_a_mesh_of_accelerators(name):
         lowered = traced.lower(lowering_platforms=("cuda",))
     assert [leaf.shape for leaf in lowered.out_info[1]] == [a.shape for a in jax.tree.leaves(law)]
     assert "callback" not in lowered.as_text()
+    values, _ = jax.eval_shape(within_shard_map, copies(name))
+    assert values.shape == (3,)

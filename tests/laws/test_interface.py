@@ -170,6 +170,7 @@ def test_expect_where_the_mean_barely_exists(dtype):
     assert_allclose(got, true, rtol=1e-10 if dtype == np.float64 else 2e-4)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_expect_against_mpmath():
     shapes = [(-5, 1e-3), (0, 1e-12), (3, 1e-12), (3, 0.05), (4.2, 0)]

@@ -8,6 +8,7 @@ from hypothesis import strategies as st
 from ncjax import special
 from ncjax.runtime._logarithm import log, log1p
 
+pytestmark = pytest.mark.optimised
 POSITIVE = [1e-10, 0.01, 0.7, 1.49, 1.51, 2.99, 3.01, 9.3, 26.6, 80.0]
 
 

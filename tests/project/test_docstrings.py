@@ -55,6 +55,7 @@ def assert_recovers(result, **truth):
         assert abs(result.params[name] - value) < 4 * result.stderr[name] < abs(value)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_the_guides_law(guide):
     law, peer = guide.Hyperbolic(0.5, 3.0, 2.0), stats.genhyperbolic(1, 0.5, 0, 3.0, 2.0)
@@ -66,6 +67,7 @@ def test_the_guides_law(guide):
     assert 0 < guide.hyperbolic_fit.log_likelihood - at_truth < 10
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_the_guides_model(guide):
     result = guide.autoregression_fit

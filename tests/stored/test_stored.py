@@ -66,6 +66,7 @@ def test_a_stored_law_is_todays(name):
     assert_array_equal(stored.log_prob(x), law.log_prob(x))
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_stored_results_are_todays():
     for name, result in make.results().items():

@@ -56,6 +56,7 @@ def test_derivatives_through_a_fit(rng):
     assert_allclose(slopes, (outputs(1e-4)[0] - outputs(-1e-4)[0]) / 2e-4, rtol=2e-4, atol=1e-7)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_float32_on_a_mesh(rng):
     y = 0.01 * oracle.path(rng, (7, 1000))
@@ -69,6 +70,7 @@ def test_float32_on_a_mesh(rng):
         assert np.all(abs(np.asarray(single.params[name]) - double.params[name]) < 0.05 * error)
 
 
+@pytest.mark.optimised
 @pytest.mark.thorough
 def test_another_optimiser_as_an_accelerator_runs_it(as_accelerator):
     result = garch.fit(Y, "normal", optimizer=optax.lbfgs())

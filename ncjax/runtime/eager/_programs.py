@@ -43,7 +43,7 @@ class Haste(enum.Enum):
 
     NONE = enum.auto()  # For a short loop that runs over many points.
     SOME = enum.auto()  # It halves the time, and costs most programs little.
-    MOST = enum.auto()  # A quarter less again, for a large program of many small operations.
+    MOST = enum.auto()  # Less again, for a large program of many small operations.
 
     @property
     def options(self) -> dict[str, Any]:
