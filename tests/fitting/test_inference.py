@@ -48,6 +48,11 @@ def test_a_profile_against_scipy(compilations):
     assert (wide.open_below, wide.open_above, wide.upper) == (False, True, 200)
 
 
+def test_a_profile_can_be_traced():
+    lower = jax.eval_shape(lambda y: ncjax.profile(y, "normal", "scale").lower, np.ones((2, 50)))
+    assert lower.shape == (2,)
+
+
 def test_failed_refits_do_not_make_an_end_open():
     with pytest.warns(RuntimeWarning, match="1 of 1 series fits near an end failed"):
         found = ncjax.profile([-0.3, -0.1, 0, 0.1, 0.4, 5], "t", "df")
@@ -216,6 +221,7 @@ def test_a_simulation_is_refused_before_the_fit(options, error, message, monkeyp
 def test_the_power_of_the_test(rng):
     found = ncjax.goodness_of_fit(pd.DataFrame(rng.exponential(size=(80, 9))), "t", KEY, draws=39)
     assert found.to_frame()["p_value"].max() <= 0.05
+    assert {np.shape(leaf) for leaf in jax.tree.leaves(found)} == {(9,)}  # The names are no leaves.
 
 
 @pytest.mark.thorough

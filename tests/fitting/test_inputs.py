@@ -111,6 +111,7 @@ def test_every_mark_of_a_missing_value_is_nan():
         assert_allclose(law.log_prob(data), truth)
         assert_allclose(law.log_prob([data]), [truth])
         assert_allclose(jax.jit(lambda law, data=data: law.log_prob(data))(law), truth)
+    assert_allclose(law.log_prob(np.array([[1, None], [2, 6]])), truth.reshape(2, 2))
     with pytest.raises(ValueError, match=r"is nan at index \[1\]"):
         ncjax.NC(1, 0.5, scale=masked)
     with pytest.raises(TypeError, match="not text"):
@@ -203,6 +204,7 @@ def test_what_follows_a_fit_matches_columns_by_label():
     ("data", "options", "message"),
     [
         (FRAME, {"fixed": {"loc": pd.Series({"a": 0, "b": 1, "d": 2})}}, "lacks c"),
+        (FRAME, {"fixed": {"loc": pd.Series({"a": 0, "d": 1, "e": 2})}}, "lacks b, c:"),
         (A, {"covariates": X, "init": {"coef": {"x": 1.0}}}, "lacks z"),
         ([A, B], {"weights": WEIGHTS.shift(1, freq="D")}, "lacks 2020-01-01"),
         ([A, B], {"censored": pd.concat([WEIGHTS[:40]] * 2) > 2}, "repeats labels"),

@@ -33,6 +33,11 @@ WITH_CONSTANT = pd.DataFrame({"x": X[:, 0], "const": 1.0})
             {"data": Y},
         ),
         ({"data": TIED}, "150 of 250 .* tied: give scale", {"bounds": {"scale": (0.1, None)}}),
+        (
+            {"data": np.r_[np.zeros(80), Y[:20]], "covariates": X},
+            "80 of 100 .* tied",
+            {"data": Y},
+        ),
         ({"max_steps": 1}, "Raise max_steps", {"max_steps": 50}),
     ],
 )

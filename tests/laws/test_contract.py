@@ -23,6 +23,8 @@ import ncjax
         (lambda: ncjax.NC(1, [0.1, 0.2], [1, 2, 3]), "must broadcast"),
         (lambda: ncjax.NormalT(0, 0), "df must be in .* where beta is 0"),
         (lambda: ncjax.ExpLomax(1, 0), "gamma must be in .* where beta is 0"),
+        (lambda: ncjax.MultivariateNC(1, 1.5, [0], [[1]]), r"beta must be in \[0, 1\]"),
+        (lambda: ncjax.MultivariateNormalT(1, 1.5, [0], [[1]]), r"beta must be in \[0, 1\]"),
         (lambda: ncjax.MultivariateNC(1, 0, [0, 0], np.eye(2)), "in 2 dimensions, beta"),
         (lambda: ncjax.MultivariateNC(1, 0.5, [0, 0], np.ones((2, 3))), "must be square"),
         (lambda: ncjax.MultivariateNC(1, 0.5, [0, 0], [[1, 0], [1, 0]]), "singular"),
