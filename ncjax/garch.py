@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from ncjax.fitting._fit import read_call
 from ncjax.fitting._options import Pair
 from ncjax.fitting._result import FitResult
-from ncjax.fitting.inputs._containers import DataLike
+from ncjax.inputs._containers import DataLike
 from ncjax.models.volatility._garch import Garch
 from ncjax.models.volatility._model import find_garch
 from ncjax.runtime._debugging import undebugged

@@ -18,11 +18,11 @@ from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.finance._backtest import day_axis
 from ncjax.finance._risk import value_at_risk as _value_at_risk
 from ncjax.fitting._result import FitResult, recipe_of
-from ncjax.fitting.inputs._containers import DataLike, is_pandas
-from ncjax.fitting.inputs._numbers import as_numbers
 from ncjax.inference._compare import Comparison
+from ncjax.inputs._containers import DataLike
+from ncjax.inputs._labels import Labels, read_labelled
+from ncjax.inputs._times import check_oldest_first
 from ncjax.interop._host import HostLaw
-from ncjax.runtime._arguments import check_oldest_first
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -57,11 +57,18 @@ _SIDES = {
 }
 
 
+def _one_series(data: DataLike, name: str) -> tuple[np.ndarray, Labels]:
+    """The values of one series, which may be a table's only row or column, and their labels."""
+    table = read_labelled(data, name)
+    values = np.atleast_1d(np.squeeze(np.asarray(table.values, float)))
+    if values.ndim != 1:
+        raise ValueError(f"{name} must be one series, but has shape {values.shape}")
+    return values, table.axes[np.argmax(table.values.shape)] if table.axes else None
+
+
 def _series(data: ArrayLike) -> np.ndarray:
     """The values that are not missing, sorted, of shape (observations,)."""
-    values = np.squeeze(np.asarray(as_numbers(data, "data"), float))
-    if values.ndim != 1:
-        raise ValueError(f"data must be one series, but has shape {values.shape}")
+    values = _one_series(data, "data")[0]
     values = np.sort(values[~np.isnan(values)])
     if len(values) < 2 or values[0] == values[-1] or np.isinf(values).any():
         raise ValueError("data must be finite, with at least two different values")
@@ -238,10 +245,8 @@ def value_at_risk(
     Returns:
         The axes drawn on.
     """
-    values = np.atleast_1d(np.squeeze(np.asarray(as_numbers(returns, "returns"), float)))
-    if values.ndim != 1:
-        raise ValueError(f"returns must be one series, but has shape {values.shape}")
-    check_oldest_first("returns", getattr(returns, "index", None))
+    values, index = _one_series(returns, "returns")
+    check_oldest_first("returns", index)
     named = laws if isinstance(laws, Mapping) else {f"{100 * level:.6g}% value at risk": laws}
     limits = {}
     for label, law in named.items():
@@ -251,10 +256,7 @@ def value_at_risk(
         limits[label] = np.broadcast_to(
             -np.ravel(np.asarray(_value_at_risk(law, level))), values.shape
         )
-    days, ax = (
-        np.asarray(returns.index) if is_pandas(returns) else np.arange(len(values)),
-        _axes(ax),
-    )
+    days, ax = np.arange(len(values)) if index is None else np.asarray(index), _axes(ax)
     if days.dtype == object and not (len(days) and isinstance(days[0], datetime.date)):
         days = np.arange(len(values))  # Text would get a tick for every day.
     ax.plot(days, values, color=_RETURNS_COLOUR, linewidth=0.6)

@@ -29,6 +29,8 @@ AxisIndex = ArrayLike | slice | list | EllipsisType | None
 
 # A repr spells out a parameter of up to this many values, which fit on a line.
 MOST_SHOWN = 6
+# This is valid for any parameter without an upper limit, and as df it gives a finite variance.
+HARMLESS = 3.0
 
 
 class Batch:
@@ -105,6 +107,17 @@ class Batch:
         """For implementers: an equal law with fewer static values, so that it shares programs."""
         parts = {name: getattr(self, name).for_programs() for name in self._parts}
         return replace(self, **parts) if parts else self
+
+    def without_nan(self) -> Self:
+        """For implementers: the law with a harmless value for each NaN, as a failed fit's has.
+
+        A formula is run on these values, since 0·NaN would spoil the other laws' derivatives.
+        """
+        children: dict[str, Any] = {name: getattr(self, name).without_nan() for name in self._parts}
+        for name, within in self._ranges.items():
+            if (value := getattr(self, name)) is not None:
+                children[name] = jnp.where(jnp.isnan(value), min(HARMLESS, within.upper / 2), value)
+        return replace(self, **children)
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(

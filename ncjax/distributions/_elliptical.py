@@ -37,6 +37,7 @@ from ncjax.kernels._kernel import log1p_square
 from ncjax.kernels._marginal import log_marginal, log_sphere, spherical_draws
 from ncjax.kernels._noise import Keys
 from ncjax.kernels._radial import RadialKernel, mean_exponential
+from ncjax.numerics._derivatives import constant_where
 from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._dtypes import as_real, as_real_on_host, largest, smallest, with_leading_axes
 from ncjax.runtime._logarithm import log, log1p
@@ -139,6 +140,11 @@ class Elliptical(Distribution):
         lower = jnp.all(self._factor == self.scale_tril, axis=(-2, -1))
         integrable = ((self.beta > 0) | (self.radial_df > 0)) & (self.kernel.gamma > LEAST_GAMMA)
         return super().is_valid() & jnp.all(diagonal > 0, axis=-1) & lower & integrable
+
+    def without_nan(self) -> Self:
+        law = super().without_nan()
+        factor = jnp.where(jnp.isnan(self.scale_tril), jnp.tril(law.scale_tril), self.scale_tril)
+        return replace(law, scale_tril=factor)
 
     def _log_volume(self) -> Array:
         """The logarithm of the unit sphere's area times det L."""
@@ -270,7 +276,10 @@ class Elliptical(Distribution):
             broadcast_or_explain({"the law's batch": self.batch_shape, name: array.shape[:-1]})
         )
         law: Self = at_rank(jax.tree.unflatten(structure, leaves), rank)
-        return bench, _marked(law, bench), with_leading_axes(array, rank + 1 - array.ndim)
+        array = with_leading_axes(array, rank + 1 - array.ndim)
+        if is_traced(array):
+            array = constant_where(jnp.isnan(law.scale_tril[..., 0, :1]), array)
+        return bench, _marked(law, bench), array
 
     def project(self, weights: ArrayLike) -> UnivariateDistribution:
         """The univariate law of weights·X, such as a portfolio's return.

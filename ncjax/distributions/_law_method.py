@@ -106,9 +106,16 @@ def _apply(
 
     def at(*arrays: Array) -> object:
         law, args = jax.tree.unflatten(structure, arrays[:count]), arrays[count:]
-        valid, result = law.is_valid(), formula(law, *args, **dict(static))
-        shape = _common_batch(formula, law, args)
-        return jax.tree.map(lambda array: nan_unless(valid, array, shape), result)
+        filled, shape = law.without_nan(), _common_batch(formula, law, args)
+        valid = filled.is_valid()
+        had_nan = valid & ~law.is_valid()
+
+        def marked(array: Array) -> Array:
+            # A selection gives such a law no derivatives, where a product gives it NaN ones.
+            mask = had_nan.reshape(had_nan.shape + (1,) * (array.ndim - len(shape)))
+            return jnp.where(mask, jnp.nan, nan_unless(valid, array, shape))
+
+        return jax.tree.map(marked, formula(filled, *args, **dict(static)))
 
     return over_batch(
         at, [*jax.tree.leaves(law), *args], len(shape), shape_leaves(law), most_sets(law)

@@ -219,10 +219,13 @@ class UnivariateDistribution(Distribution):
         shapes = {"the law's batch": self.batch_shape, "shift": shift.shape, "factor": factor.shape}
         rank = len(broadcast_or_explain(shapes))
         law: UnivariateDistribution = jax.tree.unflatten(structure, leaves)
+        shift, factor = (with_leading_axes(a, rank - a.ndim) for a in (shift, factor))
         with np.errstate(all="ignore"):
-            return bench.finished(
-                law.transformed(*(with_leading_axes(a, rank - a.ndim) for a in (shift, factor)))
-            )
+            moved = law.transformed(shift, factor)
+        if is_traced(factor):  # A NaN law must not reach the gradient of a factor that all share.
+            filled = law.without_nan().transformed(shift, factor)
+            moved = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), jnp.nan, b), moved, filled)
+        return bench.finished(moved)
 
     def _with_mean(self, mean: Array, factor: Array) -> Any:
         own, mean = common_rank(factor.__array_namespace__().asarray(self.mean()), mean)

@@ -1,6 +1,7 @@
 """Backtests: whether each day's forecast law foresaw that day's losses."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, NamedTuple, cast, final
@@ -17,10 +18,10 @@ from ncjax.finance._risk import value_at_risk
 from ncjax.fitting._batch import BatchLabels
 from ncjax.fitting._result import is_printable
 from ncjax.fitting._tables import frame_of, paragraph, text_table
-from ncjax.fitting.inputs._containers import DataLike
-from ncjax.fitting.inputs._panel import Panel
-from ncjax.fitting.inputs._reading import read_panel
-from ncjax.fitting.inputs._views import padded
+from ncjax.inputs._containers import DataLike
+from ncjax.inputs._panel import Panel
+from ncjax.inputs._reading import read_panel
+from ncjax.inputs._views import padded
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._dtypes import promote, with_leading_axes
 from ncjax.runtime._trees import STATIC
@@ -33,8 +34,26 @@ if TYPE_CHECKING:
 
 # Basel's zones begin where a right model has no more exceedances with these probabilities.
 YELLOW, RED = 0.95, 0.9999
+# A probability this near a limit is on it, as that of one exceedance in two days at 99% is.
+ROUNDING = 1e-13
 P_VALUES = ("kupiec_p", "independence_p", "coverage_p", "shortfall_p")
 SCORES = ("quantile_loss", "log_score")
+
+
+@functools.lru_cache(maxsize=1024)
+def _zone(days: int, count: int, level: float) -> str:
+    """Basel's zone, from the binomial probability of no more exceedances, in float64."""
+    if not days:
+        return "none"
+    # In a few days a right model too has no exceedance, and that is no cause for alarm.
+    if not count:
+        return "green"
+    # P(k + 1)/P(k) = (days − k)/(k + 1)·(1 − level)/level.
+    k = np.arange(days)
+    log_p = np.append(0, np.cumsum(np.log((days - k) / (k + 1) * (1 - level) / level)))
+    p = np.exp(log_p - log_p.max())
+    at_most = p[: count + 1].sum() / p.sum() + ROUNDING
+    return "green" if at_most < YELLOW else "yellow" if at_most < RED else "red"
 
 
 @final
@@ -68,7 +87,7 @@ class Backtest:
     quantile_loss: Array
     log_score: Array
     level: Array
-    _at_most: Array
+    _at_most: Array  # Checkpoints hold this leaf. In float32 it is too coarse for `zone`.
     series_names: tuple[Hashable, ...] | None = dataclasses.field(metadata=STATIC)
 
     @property
@@ -77,10 +96,10 @@ class Backtest:
 
         For 250 days at 99%, it is green up to 4 exceedances and yellow up to 9.
         """
-        at_most, count = np.asarray(self._at_most), np.asarray(self.exceedances)
-        # In a few days a right model too has no exceedance, and that is no cause for alarm.
-        cases = [np.asarray(self.n_obs) == 0, (at_most < YELLOW) | (count == 0), at_most < RED]
-        return np.select(cases, ["none", "green", "yellow"], "red")[()]
+        # A level's shortest decimal is the one that the caller wrote, even in float32.
+        days, level = np.asarray(self.n_obs), np.asarray(self.level).astype(str).astype(float)
+        level = level.reshape(level.shape + (1,) * (days.ndim - level.ndim))  # After a `vmap`.
+        return np.vectorize(_zone, otypes=[str])(days, np.asarray(self.exceedances), level)[()]
 
     def to_frame(self) -> "DataFrame":
         """A pandas DataFrame with a row for each series."""
@@ -269,7 +288,7 @@ def backtest(
     """
     if np.ndim(level):
         raise ValueError(f"level must be one number, but has the shape {np.shape(level)}")
-    panel = read_panel(returns, axis)
+    panel = read_panel(returns, axis, "returns")
     panel.check_oldest_first("returns")
     xp: Any = np if is_eager(panel.rows, laws, level) else jnp
     with np.errstate(all="ignore"):

@@ -1,6 +1,6 @@
 """The front of the fitter: reading the call, running blocks of series, and the result.
 
-`_fit.py` is the whole path. `inputs/` reads the data as rows and `_options.py` checks the other
+`_fit.py` is the whole path. `inputs` reads the data as rows and `_options.py` checks the other
 arguments, which may name single entries (`_entries.py`). That makes a `Job` (`_job.py`), which
 `running/` solves. `_remedies.py` words the warning of failed series, and `_assembly.py` turns the
 estimates into the `FitResult` of `_result.py`. A result remembers in a `Recipe` (`_recipe.py`) how

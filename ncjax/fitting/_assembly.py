@@ -11,8 +11,8 @@ from ncjax.fitting._entries import EntryNames, entries_of
 from ncjax.fitting._job import Job
 from ncjax.fitting._recipe import Entries, Recipe
 from ncjax.fitting._result import FitResult
-from ncjax.fitting.inputs._numbers import one_row_if_alike
-from ncjax.fitting.inputs._panel import Panel
+from ncjax.inputs._numbers import one_row_if_alike
+from ncjax.inputs._panel import Panel
 from ncjax.models._model import Model, fitted_distribution
 from ncjax.models._units import Estimate
 from ncjax.optimize._coordinates import Bounds

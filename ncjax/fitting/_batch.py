@@ -11,8 +11,8 @@ import numpy as np
 from jax import Array
 
 from ncjax._extras import import_extra
-from ncjax.fitting.inputs._containers import Names, is_pandas
-from ncjax.fitting.inputs._labels import SHOWN, positions
+from ncjax.inputs._containers import Names, is_pandas
+from ncjax.inputs._labels import SHOWN, positions
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._buffers import as_jax
 from ncjax.runtime.eager._host import is_eager
@@ -148,13 +148,14 @@ class BatchLabels(NamedTuple):
         return self.names is not None or not all(map(_is_integer, (self.ends or ())[:1]))
 
     @property
-    def _series_shape(self) -> tuple[int, ...]:
+    def series_shape(self) -> tuple[int, ...]:
+        """The batch's shape without its windows."""
         return self.shape if self.ends is None else self.shape[:-1]
 
     def _series_label(self, place: int) -> Hashable:
         if self.names is not None:
             return self.names[place]
-        index = tuple(map(int, np.unravel_index(place, self._series_shape)))
+        index = tuple(map(int, np.unravel_index(place, self.series_shape)))
         return index if len(index) > 1 else place
 
     def label(self, place: int) -> Hashable:
@@ -163,7 +164,7 @@ class BatchLabels(NamedTuple):
             return self._series_label(place)
         series, window = divmod(place, len(self.ends))
         end = self.ends[window]
-        return (self._series_label(series), end) if self._series_shape else end
+        return (self._series_label(series), end) if self.series_shape else end
 
     @property
     def headings(self) -> list[str]:
@@ -180,13 +181,13 @@ class BatchLabels(NamedTuple):
     def frame_index(self) -> "Index":
         """A pandas index of the flattened batch."""
         pandas = import_extra("pandas", "pandas")
-        count = math.prod(self._series_shape)
+        count = math.prod(self.series_shape)
         series = pandas.Index([self._series_label(place) for place in range(count)])
         series = series.rename("series") if series.nlevels == 1 else series
         if self.ends is None:
             return series
         ends = pandas.Index(list(self.ends), name="end", tupleize_cols=False)
-        if not self._series_shape:
+        if not self.series_shape:
             return ends
         return pandas.MultiIndex.from_product([series.to_flat_index(), ends], names=self.headings)
 
@@ -202,7 +203,7 @@ class BatchLabels(NamedTuple):
 
     def _positions(self, key: Any) -> tuple:
         parts = list(key) if isinstance(key, tuple) and not self.has(key) else [key]
-        if parts and not self._series_shape and self.has(parts[0]):
+        if parts and not self.series_shape and self.has(parts[0]):
             is_position = _is_integer(parts[0]) and len(parts) == len(self.shape)
             parts = parts if is_position else parts[1:]  # One series has a name, but no axis.
         reaches_windows = len(parts) == len(self.shape) or any(p is Ellipsis for p in parts[:-1])
@@ -216,7 +217,7 @@ class BatchLabels(NamedTuple):
                 parts[i] = _by_position(part, self.ends, "window", are_integers)
             else:
                 names = self.names if i == 0 else None
-                are_integers = bool(self._series_shape) and any(map(_is_integer, names or ()))
+                are_integers = bool(self.series_shape) and any(map(_is_integer, names or ()))
                 parts[i] = _by_position(part, names, "series", are_integers)
         return tuple(parts)
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ncjax.fitting.inputs._containers import Names
+from ncjax.inputs._containers import Names
 from ncjax.models._model import Model
 from ncjax.models._parameters import Kind, Parameter
 

@@ -19,13 +19,13 @@ from ncjax.fitting._options import Pair, grid_shape, read_constraints, read_opti
 from ncjax.fitting._recipe import Recipe
 from ncjax.fitting._remedies import describe_failures, describe_lost_rows, describe_lost_scales
 from ncjax.fitting._result import FitResult
-from ncjax.fitting.inputs._alignment import align, align_covariates, joined_covariates
-from ncjax.fitting.inputs._containers import DataLike
-from ncjax.fitting.inputs._labels import are_integers
-from ncjax.fitting.inputs._panel import Panel, Rows
-from ncjax.fitting.inputs._reading import read_multivariate_panel, read_panel
-from ncjax.fitting.inputs._views import end_labels, in_windows, take_rows, window_ends
 from ncjax.fitting.running._batching import solve_all
+from ncjax.inputs._alignment import align, align_covariates, joined_covariates
+from ncjax.inputs._containers import DataLike
+from ncjax.inputs._labels import are_integers
+from ncjax.inputs._panel import Panel, Rows
+from ncjax.inputs._reading import read_multivariate_panel, read_panel
+from ncjax.inputs._views import end_labels, in_windows, take_rows, window_ends
 from ncjax.models._model import Design, Model
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_family
@@ -209,7 +209,7 @@ def read_call(
     """Check the arguments of `fit`, and lay them out by series."""
     base = family if isinstance(family, Model) else find_family(family)
     panel = (read_multivariate_panel if base.event_rank else read_panel)(data, axis)
-    if base.is_ordered:
+    if base.is_ordered or window is not None:
         panel.check_oldest_first("data")
     if mesh is not None and not isinstance(mesh, Mesh):
         raise TypeError(f"mesh must be a jax.sharding.Mesh, not {type(mesh).__name__}")

@@ -6,7 +6,7 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from ncjax.fitting.inputs._panel import Rows
+from ncjax.inputs._panel import Rows
 from ncjax.models._model import Model
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints

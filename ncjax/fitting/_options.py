@@ -14,10 +14,10 @@ import optax
 from ncjax.distributions._constraints import POSITIVE, Interval, require
 from ncjax.fitting._entries import Entry, EntryNames
 from ncjax.fitting._recipe import SearchOptions
-from ncjax.fitting.inputs._containers import DataLike, Names
-from ncjax.fitting.inputs._labels import Labelled, Labels, is_default, positions, read_labelled
-from ncjax.fitting.inputs._numbers import Numbers, as_numbers
-from ncjax.fitting.inputs._panel import Panel
+from ncjax.inputs._containers import DataLike, Names
+from ncjax.inputs._labels import Labelled, Labels, is_default, positions, read_labelled
+from ncjax.inputs._numbers import Numbers, as_numbers
+from ncjax.inputs._panel import Panel
 from ncjax.models._model import Model
 from ncjax.models._parameters import Constraints, Kind, Parameter
 from ncjax.optimize._minimise import Limits
@@ -335,10 +335,14 @@ def _check_start(
         if entry in options.fixed or (whole in options.fixed and entry not in options.bounds):
             continue
         lower, upper, start = (array[..., *entry[1]] for array in arrays)
-        inside = parameter.allowed.contains(start) & (lower <= start) & (start <= upper)
+        label, is_unset = f"init[{names.label(entry)!r}]", np.isnan(start)
         ends = f"[{np.min(lower, initial=np.inf):g}, {np.max(upper, initial=-np.inf):g}]"
-        message = f"init[{names.label(entry)!r}] must be valid and in {ends}"
-        require(inside | np.isnan(start), message, start)
+        inside = (lower <= start) & (start <= upper)
+        require(inside | is_unset, f"{label} must be valid and in {ends}", start)
+        allowed = parameter.allowed
+        require(
+            allowed.contains(start) | is_unset, f"{label} must be valid and in {allowed}", start
+        )
 
 
 def _with_entry(whole: Numbers, shape: tuple[int, ...], entry: Entry, value: Numbers) -> Numbers:

@@ -8,7 +8,7 @@ from typing import NamedTuple, Self, TypedDict
 import optax
 
 from ncjax.fitting._entries import Entry
-from ncjax.fitting.inputs._containers import DataLike
+from ncjax.inputs._containers import DataLike
 from ncjax.models._model import Design
 
 # Those of a covariance's rows.

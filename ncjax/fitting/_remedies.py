@@ -7,10 +7,10 @@ import numpy as np
 
 from ncjax.fitting._job import Job
 from ncjax.fitting._recipe import Recipe
-from ncjax.fitting.inputs._containers import Names
-from ncjax.fitting.inputs._numbers import stays_on_device
-from ncjax.fitting.inputs._panel import Panel
-from ncjax.fitting.inputs._views import RowView
+from ncjax.inputs._containers import Names
+from ncjax.inputs._numbers import stays_on_device
+from ncjax.inputs._panel import Panel
+from ncjax.inputs._views import RowView
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Kind, Params
 from ncjax.optimize._status import Status

@@ -13,13 +13,13 @@ from jax import Array, lax
 
 from ncjax.fitting._batch import BatchLabels
 from ncjax.fitting._recipe import Recipe
-from ncjax.fitting.inputs._alignment import align_covariates, joined_covariates
-from ncjax.fitting.inputs._containers import DataLike, Names, columns_of_frame, is_pandas, name_of
-from ncjax.fitting.inputs._labels import Labelled, positions, read_labelled, same_labels
-from ncjax.fitting.inputs._numbers import Numbers
-from ncjax.fitting.inputs._panel import Panel, Rows
-from ncjax.fitting.inputs._reading import read_panel
-from ncjax.fitting.inputs._views import padded
+from ncjax.inputs._alignment import align_covariates, joined_covariates
+from ncjax.inputs._containers import DataLike, Names, columns_of_frame, is_pandas, name_of
+from ncjax.inputs._labels import Labelled, read_labelled, same_labels
+from ncjax.inputs._numbers import Numbers
+from ncjax.inputs._panel import Panel, Rows
+from ncjax.inputs._reading import read_panel
+from ncjax.inputs._views import padded
 from ncjax.models._model import Model
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Params
@@ -116,13 +116,9 @@ def _aligned_covariates(
 def _pairs(batch: BatchLabels, panel: Panel) -> tuple[np.ndarray, ...]:
     """For each series of scores, the flat index of its fit and of its data."""
     fits = np.arange(batch.size).reshape(batch.shape)
-    if panel.batch_shape and (order := positions(batch.names, panel.names, "the fit")) is not None:
-        fits = fits.ravel()[order]
-    elif not panel.batch_shape and batch.shape and batch.names and panel.names:
-        if (order := positions(batch.names, panel.names, "the fit")) is not None:
-            fits = fits[order[0]]
-        elif batch.names == panel.names:
-            fits = fits[0]
+    has_choice = batch.shape or panel.batch_shape  # One fit takes one series of any name.
+    if has_choice and (places := panel.places_among(batch.names, "the fit")) is not None:
+        fits = fits.ravel()[places]
     broadcast_or_explain({"the fit's batch": fits.shape, "the data's": panel.batch_shape})
     return np.broadcast_arrays(fits, np.arange(len(panel.rows)).reshape(panel.batch_shape))
 

@@ -18,13 +18,15 @@ from ncjax.fitting._recipe import Entries, Recipe
 from ncjax.fitting._residuals import new_covariates, normal_scores
 from ncjax.fitting._summary import panel_summary, series_summary
 from ncjax.fitting._tables import frame_of
-from ncjax.fitting.inputs._containers import DataLike
+from ncjax.inputs._containers import DataLike
 from ncjax.models._model import Model
 from ncjax.models._registry import find_model
+from ncjax.numerics._derivatives import constant_where
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._status import Status
 from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._dtypes import common_rank
 from ncjax.runtime._trees import STATIC, is_traced
 from ncjax.runtime.eager._buffers import as_jax
 from ncjax.runtime.eager._host import is_eager
@@ -78,6 +80,13 @@ class FitResult:
 
     def __post_init__(self) -> None:
         vars(self)["_setting"] = Recipe.restore(self._setting, self._entries)
+        # A law's names are no part of its pytree, so they are given again whenever JAX rebuilds it.
+        if self.series_names is not None and isinstance(self.status, Array | np.ndarray):
+            batch = batch_of(self)
+            names = batch.names if batch.series_shape else None
+            vars(self)["distribution"] = find_model(self.family).with_names(
+                self.distribution, names
+            )
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)
@@ -126,8 +135,11 @@ class FitResult:
         broadcast_or_explain({"the batch": self.status.shape, "that of covariates": x.shape[:-2]})
         xp = np if is_eager(self.params, x) else jnp
         params = {name: xp.asarray(value) for name, value in self.params.items()}
+        x = xp.asarray(x).astype(self.aic.dtype)
+        if is_traced(x):  # A failed series must not reach the gradient of rows that all share.
+            x = constant_where(*common_rank(jnp.isnan(self.aic)[..., None, None], x))
         with np.errstate(all="ignore"):
-            return model_of(self).predict(params, xp.asarray(x).astype(self.aic.dtype))
+            return model_of(self).predict(params, x)
 
     @undebugged
     def residuals(

@@ -10,8 +10,8 @@ from jax import Array
 
 from ncjax.distributions._constraints import Interval
 from ncjax.fitting._result import FitResult, recipe_of
-from ncjax.fitting.inputs._containers import DataLike
 from ncjax.inference._simulation import check_simulation, given_design, refit_simulated
+from ncjax.inputs._containers import DataLike
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import STATIC
 

@@ -26,9 +26,6 @@ from ncjax.fitting._result import (
     recipe_of,
 )
 from ncjax.fitting._tables import MOST_ROWS, frame_of, paragraph, text_table
-from ncjax.fitting.inputs._containers import DataLike
-from ncjax.fitting.inputs._numbers import Numbers
-from ncjax.fitting.inputs._panel import Rows
 from ncjax.fitting.running._batching import start_compiling
 from ncjax.fitting.running._progress import compiling
 from ncjax.inference._simulation import (
@@ -37,6 +34,9 @@ from ncjax.inference._simulation import (
     refit_simulated,
     used_design,
 )
+from ncjax.inputs._containers import DataLike
+from ncjax.inputs._numbers import Numbers
+from ncjax.inputs._panel import Rows
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_model, parameter_names
 from ncjax.runtime._debugging import undebugged

@@ -23,8 +23,6 @@ from ncjax.fitting._job import Job
 from ncjax.fitting._residuals import log_tails
 from ncjax.fitting._result import FitResult, model_of
 from ncjax.fitting._tables import frame_of
-from ncjax.fitting.inputs._containers import DataLike
-from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.inference._by_series import BySeries
 from ncjax.inference._simulation import (
     blocks_of,
@@ -35,6 +33,8 @@ from ncjax.inference._simulation import (
     refit_simulated,
     used_design,
 )
+from ncjax.inputs._containers import DataLike
+from ncjax.inputs._numbers import Numbers
 from ncjax.models._model import Model
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Params

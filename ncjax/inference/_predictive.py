@@ -17,9 +17,9 @@ from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.composite._mixture import Mixture
 from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._result import model_of
-from ncjax.fitting.inputs._containers import DataLike
-from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.inference._transect import Transect, refuse_robust
+from ncjax.inputs._containers import DataLike
+from ncjax.inputs._numbers import Numbers
 from ncjax.models._parameters import Kind
 from ncjax.runtime._debugging import undebugged
 

@@ -21,10 +21,10 @@ from ncjax.fitting._batch import BatchLabels, Ends
 from ncjax.fitting._entries import Entry, EntryNames
 from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._tables import frame_of
-from ncjax.fitting.inputs._containers import DataLike
-from ncjax.fitting.inputs._numbers import Numbers
 from ncjax.inference._by_series import BySeries
 from ncjax.inference._transect import Transect, refuse_robust
+from ncjax.inputs._containers import DataLike
+from ncjax.inputs._numbers import Numbers
 from ncjax.models._parameters import Kind
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import STATIC, is_traced

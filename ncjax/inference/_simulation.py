@@ -21,16 +21,16 @@ from ncjax.fitting._result import (
     params_and_state,
     recipe_of,
 )
-from ncjax.fitting.inputs._alignment import (
+from ncjax.inputs._alignment import (
     align_covariates,
     covariates_of_each,
     joined_covariates,
     read_covariates,
 )
-from ncjax.fitting.inputs._containers import DataLike, Names
-from ncjax.fitting.inputs._numbers import Numbers
-from ncjax.fitting.inputs._panel import Panel
-from ncjax.fitting.inputs._views import padded, take_rows
+from ncjax.inputs._containers import DataLike, Names
+from ncjax.inputs._numbers import Numbers
+from ncjax.inputs._panel import Panel
+from ncjax.inputs._views import padded, take_rows
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_model
 from ncjax.runtime._arguments import check_count

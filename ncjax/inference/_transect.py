@@ -18,9 +18,9 @@ from ncjax.fitting._assembly import assemble
 from ncjax.fitting._entries import Entry, entries_of
 from ncjax.fitting._fit import Call
 from ncjax.fitting._result import FitResult, model_of
-from ncjax.fitting.inputs._numbers import Numbers
-from ncjax.fitting.inputs._views import take_rows
 from ncjax.fitting.running._batching import solve_all
+from ncjax.inputs._numbers import Numbers
+from ncjax.inputs._views import take_rows
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints, Kind
 from ncjax.optimize._minimise import Limits

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from ncjax._extras import import_extra
 from ncjax.distributions._constraints import unchecked
 from ncjax.distributions._law_method import as_shape
-from ncjax.fitting.inputs._numbers import Numbers
+from ncjax.inputs._numbers import Numbers
 from ncjax.interop._host import HostLaw
 from ncjax.interop._partial_moments import partial_moment
 from ncjax.models._registry import find_univariate_model

@@ -41,6 +41,11 @@ def with_value(value: Array, smooth: Array) -> Array:
     return lax.stop_gradient(value) + (smooth - lax.stop_gradient(smooth))
 
 
+def constant_where(mask: Array, x: Array) -> Array:
+    """`x`, broadcast against `mask`, so that no derivative reaches it from where the mask holds."""
+    return jnp.where(mask, lax.stop_gradient(x), x)
+
+
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivatives_of(function: Callable[[Any], Tree], value: Tree, argument: Any) -> Tree:
     """`value`, which equals `function(argument)`. The function is traced only for a derivative."""

@@ -1,11 +1,9 @@
 """Checks of a call's arguments, which name them in their errors."""
 
-import datetime
 import functools
 import inspect
 import numbers
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -34,12 +32,3 @@ def check_count(name: str, value: object, least: int = 1, remedy: str = "") -> i
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a Python int >= {least}, but is {value!r}{remedy}")
     return int(value)
-
-
-def check_oldest_first(name: str, labels: Any) -> None:
-    """Refuse a pandas index of dates that run backward, as many downloads' do."""
-    if not hasattr(labels, "is_monotonic_decreasing") or not len(labels):
-        return
-    is_dated = isinstance(labels[0], datetime.date) or hasattr(labels, "to_timestamp")
-    if is_dated and labels.is_monotonic_decreasing and labels[0] > labels[-1]:
-        raise ValueError(f"{name} must be oldest first, but the dates fall: use .sort_index()")

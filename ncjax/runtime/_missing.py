@@ -1,12 +1,13 @@
 """NaN for every other way to mark a missing number."""
 
 import sys
+from typing import Any
 
 import jax
 import numpy as np
 
 
-def with_nan(value: object) -> object:
+def with_nan(value: Any) -> object:
     """`value` with NaN for each masked entry, and for each None or `pandas.NA` among its items.
 
     NumPy and JAX would drop a mask and use the numbers under it. What has no such mark, or is not
@@ -23,6 +24,9 @@ def with_nan(value: object) -> object:
         return [np.nan if item is None else with_nan(item) for item in value]
     if _is_pandas_na(value):
         return np.nan
+    if hasattr(getattr(value, "type", None), "index_type"):
+        # In chunks, an Arrow dictionary gives NumPy some value of its own for each null.
+        value = value.cast(value.type.value_type)
     array = np.asarray(value)
     return _from_objects(array) if array.dtype == object else array
 

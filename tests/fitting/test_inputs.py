@@ -8,6 +8,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 
 import ncjax
@@ -49,6 +50,15 @@ CONTAINERS = {
     "Arrow table": (pa.table(WITH_NONE), GAPS),
     "Arrow batch": (pa.record_batch(WITH_NONE), GAPS),
     "Arrow stream": (ArrowStream(), FRAME),
+    "Arrow dictionaries": (
+        pa.table({name: pa.array(own).dictionary_encode() for name, own in WITH_NONE.items()}),
+        GAPS,
+    ),
+    "Arrow with pandas' index": (pa.Table.from_pandas(GAPS.set_axis(np.arange(80) ** 2)), GAPS),
+    "polars with pandas' index": (pl.DataFrame(WITH_NONE | {"__index_level_0__": range(80)}), GAPS),
+    "xarray": (xr.DataArray(GAPS), GAPS),
+    "xarray with time last": (xr.DataArray(GAPS.T), GAPS),
+    "xarray dataset": (GAPS.to_xarray(), GAPS),
     "records": (FRAME.to_records(index=False), FRAME),
     "dict of lists": (WITH_NONE, GAPS),
     "dict of Series": ({name: GAPS[name].dropna() for name in GAPS}, GAPS),
@@ -67,6 +77,28 @@ def test_each_name_is_a_series_or_a_component(kind):
     joint = ncjax.fit(data, "mv-t")
     assert joint.parameter_names[:3] == ("loc[a]", "loc[b]", "loc[c]")
     assert_allclose(joint.params["loc"], ncjax.fit(truth.to_numpy(), "mv-t").params["loc"])
+
+
+def test_an_xarray_without_times():
+    table = xr.DataArray(FRAME.to_numpy(), {"asset": list(FRAME)}, ("trial", "asset"))
+    with pytest.warns(UserWarning, match="taken along 'asset'"):
+        normal(table, fixed={"scale": 1.0})
+    for result in (normal(table, axis=0), normal(table.T)):
+        assert result.series_names == ("a", "b", "c")
+        assert_allclose(result.params["loc"], FRAME.mean(), rtol=1e-7)
+
+
+def test_an_xarrays_rows_are_matched_by_label():
+    result = normal(xr.DataArray(FRAME), weights=xr.DataArray(backwards(WEIGHTS)))
+    assert_allclose(result.params["loc"], np.average(FRAME, 0, WEIGHTS), rtol=1e-7)
+
+
+def test_a_resampled_groupby_names_what_to_pass():
+    long = LONG.set_index("index")
+    with pytest.raises(TypeError, match="Grouper"):
+        normal(long.groupby("ticker").gain.resample("MS"))
+    groups = long.groupby(["ticker", pd.Grouper(freq="MS")]).gain
+    assert_allclose(normal(groups).params["loc"], groups.mean(), rtol=1e-7)
 
 
 def test_groups():

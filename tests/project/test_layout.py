@@ -19,7 +19,7 @@ LEVELS = [
     "inference",
     "fitting",
     "models",
-    "optimize",
+    "inputs optimize",
     "distributions",
     "kernels",
     "special",

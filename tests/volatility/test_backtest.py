@@ -45,6 +45,18 @@ def test_basels_zones_and_no_exceedances():
     assert backtest(np.zeros(3), LAW).zone == "green"
 
 
+@pytest.mark.parametrize(
+    ("days", "count", "level"),
+    [(749, 47, 0.95), (2974, 168, 0.95), (3350, 188, 0.95), (250_000, 12_683, 0.95), (2, 1, 0.99)],
+)
+def test_a_zone_near_its_edge_needs_no_precision(days, count, level):
+    at_most = stats.binom.cdf(count, days, 1 - level).round(12)
+    result = backtest(with_losses(days, np.arange(count)), LAW, level)
+    single = jax.tree.map(lambda leaf: np.asarray(leaf, leaf.dtype.char.replace("d", "f")), result)
+    expected = "green" if at_most < 0.95 else "yellow" if at_most < 0.9999 else "red"
+    assert result.zone == single.zone == expected
+
+
 def test_missing_days_and_the_scores(rng):
     y, scale = oracle.with_gaps(rng.standard_t(4, 400)), rng.uniform(0.5, 2, 400)
     scale[9] = np.nan  # As after a fit that failed.

@@ -149,7 +149,10 @@ def test_gradients_of_paths_in_float32():
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"omega": 0.0}, "omega must be in"),
+        ({"omega": -0.1}, "omega must be in"),
+        ({"omega": np.inf}, "omega must be in"),
+        ({"omega": 0.0, "start": None}, "without a start, omega must be positive"),
+        ({"omega": 0.0, "garch": 0.0}, "where garch is 0, omega must be positive"),
         ({"arch": -0.1}, "arch must be in"),
         ({"garch": np.inf}, "garch must be in"),
         ({"leverage": -0.05}, r"arch \+ leverage"),
@@ -166,7 +169,7 @@ def test_invalid_parameters_raise(changes, message):
 def test_wrong_calls_raise():
     with pytest.raises(TypeError, match="shock must be a univariate"):
         model(shock="t")
-    with pytest.raises(ValueError, match="days along its last axis"):
+    with pytest.raises(ValueError, match="y must be a series or an array of series"):
         model().log_prob(1.0)
     with pytest.raises(ValueError, match="without its last axis"):
         model(omega=[0.1, 0.2]).predict(np.zeros((100, 2)))
@@ -204,17 +207,16 @@ def test_ragged_series_are_refused_with_a_remedy(ragged):
         model().predict(ragged)
 
 
-DAYS = pd.date_range("2020-01-01", periods=50)[::-1]
+def test_riskmetrics_is_a_moving_average_of_squares():
+    y = np.nan_to_num(Y[:40])
+    average = model(omega=0, arch=0.06, garch=0.94, leverage=0, mu=0)
+    expected = pd.Series([2.0, *y**2]).ewm(alpha=0.06, adjust=False).mean()
+    assert_allclose(average.predict(y).variance(), expected, rtol=1e-12)
+    assert_allclose(average.forecast(y, 3), expected.iloc[-1], rtol=1e-12)
 
 
-@pytest.mark.parametrize("days", [DAYS, DAYS.tz_localize("UTC"), DAYS.to_period("D"), DAYS.date])
-def test_dates_that_run_backward_are_refused(days):
-    y = pd.Series(Y[:50], days)
-    for data in (y, y.to_frame(), [y], {"a": y, "b": y.iloc[9:]}, y.groupby(np.arange(50) % 2)):
-        for call in (ncjax.garch.fit, lambda y: ncjax.finance.backtest(y, model().shock)):
-            with pytest.raises(ValueError, match="oldest first"):
-                call(data)
-    with pytest.raises(ValueError, match="oldest first"):
-        model().predict(y)
-    with pytest.raises(ValueError, match="oldest first"):
-        ncjax.plot.value_at_risk(y, model().shock)
+def test_a_column_of_an_array_warns_unless_each_row_has_a_model():
+    with pytest.warns(UserWarning, match="50 series of one day each") as said:
+        model().forecast(Y[:50, None], 1)
+    assert said[0].filename == __file__
+    assert model(omega=np.full(50, 0.05)).forecast(Y[:50, None], 1).shape == (50, 1)

@@ -126,6 +126,9 @@ class StandardSum(Composite):
     def is_valid(self) -> Array:
         return self.errors[..., 1] < LARGEST_ERROR
 
+    def without_nan(self) -> Self:
+        return self  # The leaves are tables, made from parts that have none.
+
     @property
     def sharing(self) -> Sharing:
         return Sharing.MOST_OF_THE_WORK

@@ -19,8 +19,10 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ncjax.distributions.integrals._edges import LogDensity, within
+from ncjax.numerics._derivatives import constant_where
 from ncjax.numerics._quadrature import unit_panel
-from ncjax.runtime._dtypes import epsilon, is_double
+from ncjax.runtime._dtypes import common_rank, epsilon, is_double
+from ncjax.runtime._trees import is_traced
 
 if TYPE_CHECKING:
     from ncjax.distributions._univariate import UnivariateDistribution
@@ -120,7 +122,11 @@ def integrate(rule: ExpectationRule, f: Integrand) -> Array:
 
     The result's shape is that of f's value broadcast against the batch.
     """
-    values = jax.vmap(lambda x: jnp.asarray(f(x)), in_axes=-1, out_axes=-1)(rule.nodes)
+    # A NaN law must not reach the gradient of what f closes over.
+    nodes = jnp.where(jnp.isnan(rule.nodes), 1, rule.nodes)
+    values = jax.vmap(lambda x: jnp.asarray(f(x)), in_axes=-1, out_axes=-1)(nodes)
+    if is_traced(values):
+        values = constant_where(*common_rank(jnp.isnan(rule.weights), values))
     return weighted_sum(rule.weights, values)
 
 

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from ncjax.fitting._job import Block, Job, Runner
-from ncjax.fitting.inputs._numbers import Numbers, stays_on_device
-from ncjax.fitting.inputs._panel import Rows
-from ncjax.fitting.inputs._views import RowView
 from ncjax.fitting.running._progress import Progress, compiling
 from ncjax.fitting.running._shaped import ShapedRunner, groups_by_length, run_in_place
 from ncjax.fitting.running._tiled import TiledRunner
+from ncjax.inputs._numbers import Numbers, stays_on_device
+from ncjax.inputs._panel import Rows
+from ncjax.inputs._views import RowView
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints
 from ncjax.models._units import ChangeOfUnits, Estimate

@@ -10,8 +10,8 @@ import optax
 from jax.sharding import Mesh
 
 from ncjax.fitting._job import Block, Job
-from ncjax.fitting.inputs._numbers import Numbers, one_row_if_alike
 from ncjax.fitting.running._traced import by_series, chunk_size, traced_fit, values_in_a_series
+from ncjax.inputs._numbers import Numbers, one_row_if_alike
 from ncjax.models._model import Model
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints

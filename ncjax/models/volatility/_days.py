@@ -1,26 +1,36 @@
-"""How a caller's returns are laid out in time."""
+"""Laying out a caller's returns against a batch of models."""
 
-from collections.abc import Mapping
-from typing import Any
+import warnings
 
 import numpy as np
 
-from ncjax.runtime._arguments import check_oldest_first
-from ncjax.runtime._missing import with_nan
+from ncjax.inputs._containers import DataLike, Names, columns_of_frame
+from ncjax.inputs._numbers import Numbers
+from ncjax.inputs._reading import read_panel
 
 
-def days_last(name: str, y: Any, batch_rank: int) -> Any:
-    """The returns with their days on the last axis, to broadcast against a batch of this rank.
+def read_days(
+    name: str, y: DataLike, batch_shape: tuple[int, ...], names: Names | None
+) -> tuple[Numbers, np.ndarray | None]:
+    """The returns with their days last, and the place of each series' model in the batch.
 
-    As in a fit, a data frame's columns are the batch's first axis, which any windows follow.
+    As in a fit, named series go with the batch's first axis, which any windows follow. `names` are
+    those of that axis. The places are None if the series go by position.
     """
-    check_oldest_first(name, getattr(y, "index", None))
-    if hasattr(y, "columns"):
-        return np.expand_dims(np.asarray(with_nan(y)).T, tuple(range(1, batch_rank)))
-    is_nested = isinstance(y, list | tuple) and len(y) and np.ndim(y[0])
-    if isinstance(y, Mapping) or (is_nested and len(set(map(np.shape, y))) > 1):
+    panel = read_panel(y, -1, name)
+    panel.check_oldest_first(name)
+    if panel.ragged:
         raise ValueError(
-            f"{name} must be an array or a data frame: give series of different lengths "
-            "NaN before their first days"
+            f"{name} must hold series of one length: give the shorter ones NaN before their "
+            "first days, as a data frame does"
         )
-    return y
+    shape, days = panel.batch_shape, panel.rows.shape[1]
+    if shape and (panel.names is not None or columns_of_frame(y)):
+        shape += (1,) * (len(batch_shape) - 1)
+    elif days == 1 and shape[-1:] > (1,) and shape[-1:] != batch_shape[-1:]:
+        message = (
+            f"{name} is read as {shape[-1]} series of one day each: the days must lie along the "
+            f"last axis, so for one series pass {name}[..., 0]"
+        )
+        warnings.warn(message, stacklevel=5)
+    return panel.rows.reshape(*shape, days), panel.places_among(names, "the model")

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._batch import Batch
+from ncjax.distributions._batch import AxisIndex, Batch
 from ncjax.distributions._constraints import (
     NOT_NEGATIVE,
     POSITIVE,
@@ -19,10 +19,12 @@ from ncjax.distributions._constraints import (
     unchecked,
 )
 from ncjax.distributions._law_method import as_shape, law_method
-from ncjax.distributions._leaves import at_rank, map_leaves, replace
+from ncjax.distributions._leaves import assembled, at_rank, map_leaves, replace
 from ncjax.distributions._univariate import UnivariateDistribution, check_univariate
-from ncjax.models.volatility._days import days_last
+from ncjax.inputs._containers import DataLike, Names
+from ncjax.models.volatility._days import read_days
 from ncjax.models.volatility._recursion import Dynamics
+from ncjax.numerics._derivatives import constant_where
 from ncjax.numerics._recurrence import linear_recurrence
 from ncjax.runtime._arguments import broadcast_or_explain, check_count
 from ncjax.runtime._debugging import undebugged
@@ -91,21 +93,32 @@ class _Filtered(NamedTuple):
 def _filter(
     model: "Garch", y: Any, name: str, *, looks_ahead: bool = False, also: object = None
 ) -> _Filtered:
-    y = days_last(name, y, len(model.batch_shape))
+    y, places = read_days(name, y, model.batch_shape, series_names(model))
+    model = model if places is None else model[places]
     leaves, structure = jax.tree.flatten(model)
     bench = Workbench.for_values({name: y} | dict(enumerate(leaves)), also=also)
     xp, (y, *leaves) = bench.xp, bench.arrays
-    if not y.ndim:
-        raise ValueError(f"{name} must have the days along its last axis, but is a single number")
     shapes = {"the model's batch": model.batch_shape, f"{name} without its last axis": y.shape[:-1]}
     rank = len(broadcast_or_explain(shapes))
     model = at_rank(jax.tree.unflatten(structure, leaves), rank)
     model = map_leaves(lambda leaf, _: xp.expand_dims(leaf, rank), model)
     y, dynamics = with_leading_axes(y, rank + 1 - y.ndim), _dynamics(model)
+    if is_traced(y):
+        y = constant_where(jnp.isnan(dynamics.omega), y)
     constants = _Constants._make(map(xp.asarray, _constants(model, looks_ahead=looks_ahead)))
     move = dynamics.transition(y, _has_begun(y))
     variances = linear_recurrence(dynamics.first_variance(constants.start), move.slopes, move.steps)
     return _Filtered(bench, model.shock, dynamics, constants, y, move.errors, variances)
+
+
+def series_names(model: "Garch") -> Names | None:
+    """The names of the series along the batch's first axis, if a fit gave it any."""
+    return vars(model).get("_series_names")
+
+
+def with_series_names(model: "Garch", names: Names | None) -> "Garch":
+    """The model with these names. They are outside the pytree, so new ones compile nothing."""
+    return assembled(Garch, **vars(model) | {"_series_names": names})
 
 
 def _has_begun(y: Array) -> Array:
@@ -132,14 +145,15 @@ class Garch(Batch):
 
     With e = y − mu, h[t] = omega + (arch + leverage·[e[t−1] < 0])·e[t−1]² + garch·h[t−1].
 
-    Like a law, it is an immutable pytree and a batch, with `batch_shape` and indexing. The days of
-    a series lie along its last axis, or down a data frame's columns. It has no names, so the
-    columns must be in the batch's order. A series begins with its first value. A later NaN
-    is a missing day: its e² takes its expected value, half of it as a fall.
+    Like a law, it is an immutable pytree and a batch, with `batch_shape` and indexing. It takes
+    returns in any form that `fit` does, with an array's days along its last axis. After a fit of
+    named series, each named series meets its own model, and the answers are in the data's order.
+    A series begins with its first value. A later NaN is a missing day: its e² takes its expected
+    value, half of it as a fall.
 
     Args:
         shock: Any univariate law with a variance. z has its shape, with mean 0 and variance 1.
-        omega: Positive, in the square of the returns' units.
+        omega: In the square of the returns' units. It may be 0 only with a `start`.
         arch: The weight of the last squared error, at least 0.
         garch: The weight of the last variance, at least 0.
         leverage: What a fall adds to `arch`. Their sum must be at least 0.
@@ -155,7 +169,7 @@ class Garch(Batch):
 
     _parts = ("shock",)
     _ranges: ClassVar = {
-        "omega": POSITIVE,
+        "omega": NOT_NEGATIVE,
         "arch": NOT_NEGATIVE,
         "garch": NOT_NEGATIVE,
         "leverage": REAL,
@@ -191,10 +205,14 @@ class Garch(Batch):
 
     def _check(self) -> None:
         """The rules that tie parameters together."""
-        arch, garch, leverage = map(np.asarray, (self.arch, self.garch, self.leverage))
+        _, omega, arch, garch, leverage = map(np.asarray, _dynamics(self))
+        REAL.check("omega", omega)
         REAL.check("arch", arch)
         REAL.check("garch", garch)
         require(arch + leverage >= 0, "arch + leverage must be at least 0", arch + leverage)
+        require(omega + garch > 0, "where garch is 0, omega must be positive", omega)
+        if self.start is None:
+            require(omega > 0, "without a start, omega must be positive", omega)
         constants = _constants(self, looks_ahead=False)
         if is_traced(constants):
             return
@@ -209,11 +227,26 @@ class Garch(Batch):
     def is_valid(self) -> Array:
         """For implementers: which models of the batch have valid parameters."""
         whole = replace(self, start=self.omega) if self.start is None else self
-        is_finite = jnp.isfinite(self.arch + self.garch)
-        return Batch.is_valid(whole) & is_finite & (self.arch + self.leverage >= 0)
+        is_finite = jnp.isfinite(self.omega + self.arch + self.garch)
+        stays_positive = (self.arch + self.leverage >= 0) & (self.omega + self.garch > 0)
+        return Batch.is_valid(whole) & is_finite & stays_positive
+
+    def __getitem__(self, index: AxisIndex | tuple[AxisIndex, ...]) -> "Garch":
+        """The models at `index` of the batch, by NumPy's rules, with their series' names."""
+        picked = super().__getitem__(index)
+        if (names := series_names(self)) is None or is_traced(index):
+            return picked
+        places = np.indices(self.batch_shape)[0][index]
+        if not places.ndim or not places.size:
+            return picked
+        # The names hold as long as each place along the first axis is one series of its own.
+        rows = places.reshape(len(places), -1)
+        if np.any(rows != rows[:, :1]) or len(set(rows[:, 0])) < len(rows):
+            return picked
+        return with_series_names(picked, tuple(names[place] for place in rows[:, 0]))
 
     @undebugged
-    def log_prob(self, y: ArrayLike) -> Array:
+    def log_prob(self, y: DataLike) -> Array:
         """The log-likelihood of each series: the sum over its days, bar the missing ones."""
         with np.errstate(all="ignore"):
             past = _filter(self, y, "y")
@@ -225,7 +258,7 @@ class Garch(Batch):
         return past.bench.finished(total, weak=False)
 
     @undebugged
-    def predict(self, y: ArrayLike) -> UnivariateDistribution:
+    def predict(self, y: DataLike) -> UnivariateDistribution:
         """The law of each day's return, given the days before it.
 
         Returns:
@@ -237,7 +270,7 @@ class Garch(Batch):
             return past.shock.affine(past.dynamics.mu - factor * past.constants.mean, factor)
 
     @undebugged
-    def forecast(self, y: ArrayLike, horizon: int) -> Array:
+    def forecast(self, y: DataLike, horizon: int) -> Array:
         """The variance of each of the next `horizon` days' returns, `(*batch, horizon)`.
 
         The returns are uncorrelated, so the variance of their sum is the sum of these.
@@ -257,7 +290,7 @@ class Garch(Batch):
         steps: int,
         sample_shape: int | Sequence[int] = (),
         *,
-        after: ArrayLike | None = None,
+        after: DataLike | None = None,
     ) -> Array:
         """Paths of shape `(*sample_shape, *batch, steps)`, differentiable in every parameter.
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -11,15 +11,16 @@ import optax
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._constraints import POSITIVE, unchecked
+from ncjax.distributions._constraints import NOT_NEGATIVE, unchecked
 from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.inputs._containers import Names
 from ncjax.models._model import Model, Start
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints, Kind, Layout, Parameter, Params, shape_parameter
 from ncjax.models._series import Series
 from ncjax.models._units import Estimate
 from ncjax.models.independent._starts import LARGEST_ORDER
-from ncjax.models.volatility._garch import Garch, standardised
+from ncjax.models.volatility._garch import Garch, standardised, with_series_names
 from ncjax.models.volatility._problem import GarchProblem, first_and_longest_run
 from ncjax.models.volatility._recursion import Dynamics
 from ncjax.models.volatility._region import TIED, Region, box, is_empty
@@ -36,7 +37,7 @@ from ncjax.runtime._trees import is_traced
 # With a leverage of −arch, the persistence allows an arch of 2.
 RECURSION = (
     Parameter("mu", Kind.LOCATION),
-    Parameter("omega", Kind.VARIANCE, allowed=POSITIVE, bounds=(0, math.inf)),
+    Parameter("omega", Kind.VARIANCE, allowed=NOT_NEGATIVE, bounds=(0, math.inf)),
     shape_parameter("arch", 0, 2),
     shape_parameter("garch", 0, 1),
 )
@@ -111,6 +112,10 @@ class GarchModel(Model):
 
     def initial_state(self, distribution: Garch) -> Params:
         return {} if distribution.start is None else {"start": distribution.start}
+
+    def with_names(self, distribution: Any, names: Names | None) -> Any:
+        is_placeholder = not isinstance(distribution, Garch)
+        return distribution if is_placeholder else with_series_names(distribution, names)
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
         if observations.arrays.weights is not None:

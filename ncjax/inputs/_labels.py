@@ -7,8 +7,16 @@ from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
 import numpy as np
 
-from ncjax.fitting.inputs._containers import DataLike, Names, Parts, columns_of_frame, is_pandas
-from ncjax.fitting.inputs._numbers import Numbers, as_numbers, side_by_side, stack
+from ncjax.inputs._containers import (
+    DataLike,
+    Names,
+    Parts,
+    columns_of_frame,
+    is_pandas,
+    is_xarray,
+    with_stored_index,
+)
+from ncjax.inputs._numbers import Numbers, as_numbers, side_by_side, stack
 
 if TYPE_CHECKING:
     import pandas
@@ -61,8 +69,10 @@ def read_labelled(value: DataLike, name: str) -> Labelled:
     """Any container of numbers. A dict gives a last axis, which its keys label."""
     if isinstance(value, Mapping):
         return _read_dict(value, name)
-    if is_pandas(value):
+    if is_pandas(value := with_stored_index(value)):
         return Labelled(as_numbers(value, name), tuple(value.axes))
+    if is_xarray(value):
+        return Labelled(as_numbers(value.data, name), tuple(map(value.indexes.get, value.dims)))
     if columns := columns_of_frame(value):
         return Labelled(side_by_side(columns, name), (None, columns.names))
     if isinstance(value, list | tuple) and value and isinstance(value[0], Mapping):  # Records.

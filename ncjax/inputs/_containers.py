@@ -32,6 +32,20 @@ def is_pandas(value: object) -> TypeGuard["pandas.Series | pandas.DataFrame"]:
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
+def is_xarray(value: object) -> bool:
+    """Whether it is a DataArray of xarray."""
+    xarray = sys.modules.get("xarray")
+    return xarray is not None and isinstance(value, xarray.DataArray)
+
+
+def with_stored_index(value: DataLike) -> DataLike:
+    """An Arrow table that holds pandas' index among its columns, as that DataFrame again."""
+    if not hasattr(type(value), "itercolumns") or not (stored := value.schema.pandas_metadata):
+        return value
+    has_index = any(name in value.column_names for name in stored["index_columns"])
+    return value.to_pandas() if has_index else value
+
+
 def name_of(series: DataLike) -> Hashable:
     """A series' own name, or None. polars gives one that has none the name ""."""
     name = getattr(series, "name", None)
@@ -40,7 +54,7 @@ def name_of(series: DataLike) -> Hashable:
 
 def columns_of_frame(value: DataLike) -> Parts | None:
     """The columns of any library's data frame, or of a record array. None for anything else."""
-    kind = type(value)  # An instance may invent attributes, or compute them.
+    kind = type(value := with_stored_index(value))  # An instance may invent attributes.
     if is_pandas(value):
         return Parts(tuple(value), [part for _, part in value.items()]) if value.ndim == 2 else None
     if hasattr(kind, "collect_schema") and hasattr(kind, "collect"):  # A lazy frame of polars.
@@ -48,7 +62,9 @@ def columns_of_frame(value: DataLike) -> Parts | None:
     if hasattr(kind, "column_names") and hasattr(kind, "itercolumns"):  # Arrow.
         return Parts(tuple(value.column_names), list(value.itercolumns()))
     if hasattr(kind, "columns") and hasattr(kind, "__array__"):
-        return Parts(tuple(value.columns), [value[name] for name in value.columns])
+        # polars reads the index in pandas' Parquet files as a column.
+        names = tuple(name for name in value.columns if not str(name).startswith("__index_level_"))
+        return Parts(names, [value[name] for name in names])
     if fields := getattr(getattr(value, "dtype", None), "names", None):
         return Parts(fields, [value[name] for name in fields])
     if hasattr(kind, "__arrow_c_stream__") and not hasattr(kind, "__array__"):
@@ -67,6 +83,11 @@ def _is_grouped(value: object) -> bool:
 
 def _groups(grouped: DataLike) -> Parts:
     """Each group, without the columns that it was grouped by."""
+    if "resamplergroupby" in type(grouped).__name__.lower():  # pandas cannot list its groups.
+        raise TypeError(
+            "a resampled groupby cannot be read: group by both at once, as in "
+            "frame.groupby([key, pandas.Grouper(freq=...)])"
+        )
     keys, names, items = list(grouped.exclusions), [], []
     for name, group in grouped:
         names.append(name[0] if isinstance(name, tuple) and len(name) == 1 else name)

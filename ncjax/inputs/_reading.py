@@ -2,29 +2,32 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Hashable
 
 import jax
 import numpy as np
 
-from ncjax.fitting.inputs._containers import (
+from ncjax.inputs._containers import (
     DataLike,
     Names,
     Parts,
     columns_of_frame,
     is_list_of_series,
+    is_xarray,
     name_of,
     series_in,
 )
-from ncjax.fitting.inputs._labels import (
+from ncjax.inputs._labels import (
     Labelled,
     Labels,
     read_labelled,
     same_labels,
     shared_columns,
 )
-from ncjax.fitting.inputs._numbers import Numbers, stack
-from ncjax.fitting.inputs._panel import Panel
+from ncjax.inputs._numbers import Numbers, stack
+from ncjax.inputs._panel import Panel
+from ncjax.inputs._times import TIME_NAME, are_times
 from ncjax.runtime._devices import unsharded
 from ncjax.runtime._trees import is_traced
 
@@ -72,23 +75,25 @@ def split_frames(parts: Parts) -> Parts:
     return Parts(tuple(names), items)
 
 
-def _read_named(parts: Parts, axis: int) -> Panel:
+def _read_named(parts: Parts, axis: int, argument: str) -> Panel:
     if axis not in (-1, 0):
         raise ValueError("a dict or a groupby holds one series for each name, and takes no axis")
     names, items = split_frames(parts)
     series = [
-        read_labelled(item, f"data[{name!r}]")
+        read_labelled(item, f"{argument}[{name!r}]")
         for name, item in zip(names or (), items, strict=True)
     ]
     if others := [
         name for name, one in zip(names or (), series, strict=True) if len(one.axes) != 1
     ]:
-        raise ValueError(f"data must hold one-dimensional series, but data[{others[0]!r}] is not")
+        raise ValueError(
+            f"{argument} must hold one-dimensional series, but {argument}[{others[0]!r}] is not"
+        )
     return _panel_of_items([one.values for one in series], [one.axes[0] for one in series], names)
 
 
-def _read_list(items: list[DataLike], axis: int) -> Panel:
-    series = [read_labelled(item, "data") for item in items]
+def _read_list(items: list[DataLike], axis: int, argument: str) -> Panel:
+    series = [read_labelled(item, argument) for item in items]
     if axis in (-1, 1) and all(one.values.ndim == 1 for one in series):
         names = tuple(map(name_of, items))
         rows, indices = [one.values for one in series], [one.axes[0] for one in series]
@@ -96,13 +101,11 @@ def _read_list(items: list[DataLike], axis: int) -> Panel:
         return dataclasses.replace(panel, item_names=names)
     if len({one.values.shape for one in series}) > 1:
         raise ValueError("a ragged list must hold one-dimensional series, and takes no axis")
-    return _read_array(read_labelled(items, "data"), axis)
+    return _read_array(read_labelled(items, argument), axis)
 
 
 def _read_array(table: Labelled, axis: int, names: Names | None = None) -> Panel:
     array = table.values
-    if array.ndim == 0:
-        raise ValueError("data must be a series or an array of series, not a single number")
     if not isinstance(axis, int | np.integer) or not -array.ndim <= axis < array.ndim:
         raise ValueError(f"axis must be from {-array.ndim} to {array.ndim - 1}, but is {axis!r}")
     if axis % array.ndim != array.ndim - 1:
@@ -112,11 +115,44 @@ def _read_array(table: Labelled, axis: int, names: Names | None = None) -> Panel
     return Panel(rows=rows, batch_shape=array.shape[:-1], names=names, axis=axis, index=index)
 
 
-def read_panel(data: DataLike, axis: int) -> Panel:
-    """Univariate series, whose observations lie along `axis`."""
+def _time_axis(data: DataLike) -> int | None:
+    """The one dimension of an xarray that is named or labelled as time, if there is just one."""
+    axes = [
+        axis
+        for axis, name in enumerate(data.dims)
+        if TIME_NAME.search(str(name)) or are_times(data.indexes.get(name))
+    ]
+    return axes[0] if len(axes) == 1 else None
+
+
+def _read_xarray(data: DataLike, table: Labelled, axis: int) -> Panel:
+    """By default the observations lie along its time, or else along its last dimension."""
+    if axis == -1 and (time := _time_axis(data)) is not None:
+        axis = time
+    elif axis == -1 and getattr(table.axes[-1], "inferred_type", None) == "string":
+        message = (
+            f"the observations are taken along {data.dims[-1]!r}, whose labels look like the "
+            f"names of series: give axis as a place among {data.dims}, counted from 0"
+        )
+        warnings.warn(message, stacklevel=2)
+    panel = _read_array(table, axis)
+    others = np.delete(np.arange(data.ndim), axis)
+    return dataclasses.replace(
+        panel, names=_names(table.axes[others[0]]) if data.ndim == 2 else None
+    )
+
+
+def read_panel(data: DataLike, axis: int, argument: str = "data") -> Panel:
+    """Univariate series, whose observations lie along `axis`. Errors call them `argument`."""
     if parts := series_in(data):
-        return _read_list(parts.items, axis) if parts.names is None else _read_named(parts, axis)
-    table = read_labelled(data, "data")
+        if parts.names is None:
+            return _read_list(parts.items, axis, argument)
+        return _read_named(parts, axis, argument)
+    table = read_labelled(data, argument)
+    if table.values.ndim == 0:
+        raise ValueError(f"{argument} must be a series or an array of series, not a single number")
+    if is_xarray(data) and data.ndim > 1:
+        return _read_xarray(data, table, axis)
     if table.values.ndim == 2 and table.axes[1] is not None:  # A data frame.
         axis = 0 if axis in (-1, -2) else axis  # The default means columns here.
         return _read_array(table, axis, _names(table.axes[1 if axis == 0 else 0]))
@@ -134,6 +170,8 @@ def read_multivariate_panel(data: DataLike, axis: int) -> Panel:
         raise ValueError(
             "multivariate data must have shape (..., observations, p), and takes no axis"
         )
+    if is_xarray(data) and (time := _time_axis(data)) is not None and time == data.ndim - 1 > 0:
+        data = data.transpose(..., data.dims[-1], data.dims[-2])  # Times are not components.
     parts = series_in(data)
     if parts and parts.items and _is_table(parts.items[0]):
         tables = [read_labelled(item, "data") for item in parts.items]

@@ -5,10 +5,10 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ncjax.fitting.inputs._containers import Names
-from ncjax.fitting.inputs._labels import Labels
-from ncjax.fitting.inputs._numbers import working_dtype
-from ncjax.runtime._arguments import check_oldest_first
+from ncjax.inputs._containers import Names
+from ncjax.inputs._labels import Labels, are_integers, is_default, positions
+from ncjax.inputs._numbers import working_dtype
+from ncjax.inputs._times import check_oldest_first
 
 # An array of (series, observations, ...), a `RowView` of one, or a list of each series' array.
 Rows: TypeAlias = Any
@@ -62,7 +62,20 @@ class Panel:
         given = [name for name in names or () if name is not None]
         return (names if given and len(set(given)) == len(given) else None,) * len(self.batch_shape)
 
+    def places_among(self, names: Names | None, owner: str) -> np.ndarray | None:
+        """Where each series is among the names of `owner`, in the batch's shape.
+
+        It is None if the series go by position, which they do unless both sides have names.
+        """
+        if names is None or self.names is None or len(self.batch_shape) > 1:
+            return None
+        if is_default(self.names) and not are_integers(names):
+            return None
+        if (places := positions(names, self.names, owner)) is None:
+            return np.array(0) if names == self.names and not self.batch_shape else None
+        return places.reshape(self.batch_shape)
+
     def check_oldest_first(self, name: str) -> None:
-        """Raise if any series' dates run backward."""
+        """Raise if any series' times fall, and warn if one repeats."""
         for labels in self.indices if self.index is None and self.indices else [self.index]:
             check_oldest_first(name, labels)

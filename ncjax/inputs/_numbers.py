@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ncjax.fitting.inputs._containers import DataLike, Parts, columns_of_frame, is_pandas
+from ncjax.inputs._containers import DataLike, Parts, columns_of_frame, is_pandas
 from ncjax.runtime._missing import is_real, with_nan
 from ncjax.runtime._trees import is_traced
 

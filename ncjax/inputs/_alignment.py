@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import jax.numpy as jnp
 import numpy as np
 
-from ncjax.fitting.inputs._containers import (
+from ncjax.inputs._containers import (
     DataLike,
     Names,
     Parts,
@@ -14,10 +14,10 @@ from ncjax.fitting.inputs._containers import (
     name_of,
     series_in,
 )
-from ncjax.fitting.inputs._labels import Labelled, Labels, positions, read_labelled, shared_columns
-from ncjax.fitting.inputs._numbers import Numbers, one_row_if_alike, stack, stays_on_device
-from ncjax.fitting.inputs._panel import Panel, Rows
-from ncjax.fitting.inputs._reading import split_frames
+from ncjax.inputs._labels import Labelled, Labels, positions, read_labelled, shared_columns
+from ncjax.inputs._numbers import Numbers, one_row_if_alike, stack, stays_on_device
+from ncjax.inputs._panel import Panel, Rows
+from ncjax.inputs._reading import split_frames
 
 
 def _indices(panel: Panel) -> list[Labels]:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ncjax.fitting.inputs._containers import Names
-from ncjax.fitting.inputs._labels import Labels, is_default, same_labels
-from ncjax.fitting.inputs._numbers import Numbers
-from ncjax.fitting.inputs._panel import Panel, Rows
+from ncjax.inputs._containers import Names
+from ncjax.inputs._labels import Labels, is_default, same_labels
+from ncjax.inputs._numbers import Numbers
+from ncjax.inputs._panel import Panel, Rows
 from ncjax.runtime._arguments import check_count
 from ncjax.runtime._devices import unsharded
 from ncjax.runtime._trees import is_traced
