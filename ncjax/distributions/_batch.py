@@ -20,6 +20,7 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import Interval
 from ncjax.distributions._leaves import Sharing, at_rank, leaf_batch_shapes, map_leaves, replace
+from ncjax.distributions._names import names_at, with_names
 from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._dtypes import with_leading_axes
 from ncjax.runtime._trees import is_traced
@@ -165,7 +166,8 @@ class Batch:
             event = leaf.shape[rank:]
             return bench.xp.broadcast_to(leaf, shape + event)[axes + (slice(None),) * len(event)]
 
-        return bench.finished(map_leaves(pick, jax.tree.unflatten(structure, bench.arrays)))
+        picked = bench.finished(map_leaves(pick, jax.tree.unflatten(structure, bench.arrays)))
+        return with_names(picked, **names_at(self, axes)._asdict())
 
     def __iter__(self) -> Iterator[Self]:
         if not self.batch_shape:

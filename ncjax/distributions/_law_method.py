@@ -18,6 +18,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._leaves import Shape, Sharing, at_rank, roles_of
+from ncjax.distributions._names import check_same_order
 from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
 from ncjax.runtime._arguments import argument_names, broadcast_or_explain
 from ncjax.runtime._debugging import debugged_as_one_step
@@ -71,6 +72,8 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
             bound = signature.bind(law, *args, **kwargs)
             bound.apply_defaults()
             args, kwargs = bound.args[1:], bound.kwargs
+        for name, value in zip(argument_names(formula)[1:], args, strict=False):
+            check_same_order(law, name, value)
         static = tuple((name, kwargs[name]) for name in static_names)
         leaves, structure = jax.tree.flatten(law := law.for_programs())
         if not is_eager(leaves, args):

@@ -12,7 +12,9 @@ import numpy as np
 from jax import Array
 
 from ncjax._extras import import_extra
+from ncjax.distributions._batch import Batch
 from ncjax.distributions._constraints import Interval
+from ncjax.distributions._names import with_names
 from ncjax.fitting._batch import BatchLabels
 from ncjax.fitting._recipe import Entries, Recipe
 from ncjax.fitting._residuals import new_covariates, normal_scores
@@ -81,12 +83,10 @@ class FitResult:
     def __post_init__(self) -> None:
         vars(self)["_setting"] = Recipe.restore(self._setting, self._entries)
         # A law's names are no part of its pytree, so they are given again whenever JAX rebuilds it.
-        if self.series_names is not None and isinstance(self.status, Array | np.ndarray):
+        if isinstance(self.distribution, Batch) and isinstance(self.status, Array | np.ndarray):
             batch = batch_of(self)
             names = batch.names if batch.series_shape else None
-            vars(self)["distribution"] = find_model(self.family).with_names(
-                self.distribution, names
-            )
+            vars(self)["distribution"] = with_names(self.distribution, series=names)
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)

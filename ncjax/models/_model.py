@@ -13,7 +13,6 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import unchecked
-from ncjax.inputs._containers import Names
 from ncjax.models._host_units import standardise_on_host
 from ncjax.models._observations import Data, Observations, StandardUnits
 from ncjax.models._parameters import Constraints, Kind, Layout, Params
@@ -139,10 +138,6 @@ class Model(abc.ABC):
         An estimate's `presample` reaches `distribution` in the same way, as "start".
         """
         return {}
-
-    def with_names(self, distribution: Any, names: Names | None) -> Any:
-        """A fitted `distribution` that knows the names along its first axis, if it reads data."""
-        return distribution
 
     # The fit. All but the last are traced: by `_solve.py`, and `starts` by `maximise`.
 

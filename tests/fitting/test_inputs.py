@@ -101,6 +101,18 @@ def test_a_resampled_groupby_names_what_to_pass():
     assert_allclose(normal(groups).params["loc"], groups.mean(), rtol=1e-7)
 
 
+@pytest.mark.parametrize("family", ["normal", "mv-t"])
+def test_a_fitted_law_refuses_its_names_in_another_order(family):
+    law, shuffled = ncjax.fit(FRAME, family).distribution, FRAME[["b", "a", "c"]]
+    assert_allclose(law.log_prob(FRAME), law.log_prob(FRAME.to_numpy()))
+    for data in (shuffled, shuffled.iloc[0], pl.DataFrame(shuffled), xr.DataArray(shuffled)):
+        for method in (law.log_prob, law.prob if law.event_shape else law.cdf):
+            with pytest.raises(ValueError, match="has 'b' where the fit had 'a'"):
+                method(data)
+    if family == "normal":
+        assert_allclose(law[[1, 0, 2]].log_prob(shuffled), law.log_prob(FRAME)[:, [1, 0, 2]])
+
+
 def test_groups():
     long = LONG[5:].assign(weight=rng.integers(1, 4, 235), market=rng.normal(size=235))
     groups = long.groupby("ticker")

@@ -19,11 +19,11 @@ LEVELS = [
     "inference",
     "fitting",
     "models",
-    "inputs optimize",
+    "optimize",
     "distributions",
     "kernels",
     "special",
-    "numerics",
+    "inputs numerics",
     "runtime",
     "datasets _extras",
 ]

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._batch import AxisIndex, Batch
+from ncjax.distributions._batch import Batch
 from ncjax.distributions._constraints import (
     NOT_NEGATIVE,
     POSITIVE,
@@ -19,9 +19,10 @@ from ncjax.distributions._constraints import (
     unchecked,
 )
 from ncjax.distributions._law_method import as_shape, law_method
-from ncjax.distributions._leaves import assembled, at_rank, map_leaves, replace
+from ncjax.distributions._leaves import at_rank, map_leaves, replace
+from ncjax.distributions._names import names_of
 from ncjax.distributions._univariate import UnivariateDistribution, check_univariate
-from ncjax.inputs._containers import DataLike, Names
+from ncjax.inputs._containers import DataLike
 from ncjax.models.volatility._days import read_days
 from ncjax.models.volatility._recursion import Dynamics
 from ncjax.numerics._derivatives import constant_where
@@ -93,7 +94,7 @@ class _Filtered(NamedTuple):
 def _filter(
     model: "Garch", y: Any, name: str, *, looks_ahead: bool = False, also: object = None
 ) -> _Filtered:
-    y, places = read_days(name, y, model.batch_shape, series_names(model))
+    y, places = read_days(name, y, model.batch_shape, names_of(model).series)
     model = model if places is None else model[places]
     leaves, structure = jax.tree.flatten(model)
     bench = Workbench.for_values({name: y} | dict(enumerate(leaves)), also=also)
@@ -109,16 +110,6 @@ def _filter(
     move = dynamics.transition(y, _has_begun(y))
     variances = linear_recurrence(dynamics.first_variance(constants.start), move.slopes, move.steps)
     return _Filtered(bench, model.shock, dynamics, constants, y, move.errors, variances)
-
-
-def series_names(model: "Garch") -> Names | None:
-    """The names of the series along the batch's first axis, if a fit gave it any."""
-    return vars(model).get("_series_names")
-
-
-def with_series_names(model: "Garch", names: Names | None) -> "Garch":
-    """The model with these names. They are outside the pytree, so new ones compile nothing."""
-    return assembled(Garch, **vars(model) | {"_series_names": names})
 
 
 def _has_begun(y: Array) -> Array:
@@ -230,20 +221,6 @@ class Garch(Batch):
         is_finite = jnp.isfinite(self.omega + self.arch + self.garch)
         stays_positive = (self.arch + self.leverage >= 0) & (self.omega + self.garch > 0)
         return Batch.is_valid(whole) & is_finite & stays_positive
-
-    def __getitem__(self, index: AxisIndex | tuple[AxisIndex, ...]) -> "Garch":
-        """The models at `index` of the batch, by NumPy's rules, with their series' names."""
-        picked = super().__getitem__(index)
-        if (names := series_names(self)) is None or is_traced(index):
-            return picked
-        places = np.indices(self.batch_shape)[0][index]
-        if not places.ndim or not places.size:
-            return picked
-        # The names hold as long as each place along the first axis is one series of its own.
-        rows = places.reshape(len(places), -1)
-        if np.any(rows != rows[:, :1]) or len(set(rows[:, 0])) < len(rows):
-            return picked
-        return with_series_names(picked, tuple(names[place] for place in rows[:, 0]))
 
     @undebugged
     def log_prob(self, y: DataLike) -> Array:

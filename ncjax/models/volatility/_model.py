@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -13,14 +13,13 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import NOT_NEGATIVE, unchecked
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.inputs._containers import Names
 from ncjax.models._model import Model, Start
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints, Kind, Layout, Parameter, Params, shape_parameter
 from ncjax.models._series import Series
 from ncjax.models._units import Estimate
 from ncjax.models.independent._starts import LARGEST_ORDER
-from ncjax.models.volatility._garch import Garch, standardised, with_series_names
+from ncjax.models.volatility._garch import Garch, standardised
 from ncjax.models.volatility._problem import GarchProblem, first_and_longest_run
 from ncjax.models.volatility._recursion import Dynamics
 from ncjax.models.volatility._region import TIED, Region, box, is_empty
@@ -112,10 +111,6 @@ class GarchModel(Model):
 
     def initial_state(self, distribution: Garch) -> Params:
         return {} if distribution.start is None else {"start": distribution.start}
-
-    def with_names(self, distribution: Any, names: Names | None) -> Any:
-        is_placeholder = not isinstance(distribution, Garch)
-        return distribution if is_placeholder else with_series_names(distribution, names)
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
         if observations.arrays.weights is not None:
