@@ -14,16 +14,27 @@ if TYPE_CHECKING:
     import pandas
 
 # Text is tried as a date if it has a year, or a day and a year about a month.
-DATE_TEXT = re.compile(r"\d{4}|\d+\W\w+\W\d+")
+DATE_TEXT = re.compile(r"\d{4}|\d+[-/. ]\w+[-/. ]\d+")
+# pandas cannot parse a month or a week like 2020M01, but such text sorts as its time does.
+PERIOD_TEXT = re.compile(r"\d{4}-?[MW]\d\d")
 # Numbers are times under such a name. Otherwise they may be row numbers, which `[::-1]` reverses.
-TIME_NAME = re.compile(r"date|time|year", re.IGNORECASE)
+TIME_NAME = re.compile(r"(?<![a-z])(date|time|year)", re.IGNORECASE)
 # A day or a month as one number, by the count of its digits.
 NUMBER_FORMATS = {8: "%Y%m%d", 6: "%Y%m"}
+# No table has this many rows, and Unix time has been past it since 1973.
+LEAST_TIMESTAMP = 10**8
 
 
 def _parsed(text: "pandas.Index", **options: object) -> "pandas.Index":
     with warnings.catch_warnings(action="ignore"):  # pandas warns of each format that it guesses.
         return sys.modules["pandas"].to_datetime(text, errors="coerce", utc=True, **options)
+
+
+def _numbers_are_times(numbers: "pandas.Index") -> bool:
+    if TIME_NAME.search(str(numbers.name)) or numbers.min() >= LEAST_TIMESTAMP:
+        return True
+    form = NUMBER_FORMATS.get(len(f"{numbers[0]:.0f}"))
+    return bool(form) and not _parsed(numbers, format=form).hasnans
 
 
 def _readings(level: "pandas.Index") -> list["pandas.Index"]:
@@ -33,17 +44,15 @@ def _readings(level: "pandas.Index") -> list["pandas.Index"]:
     if not len(known := level.dropna()):
         return []
     first = known[0]
-    if isinstance(first, int | float | np.number):
-        if TIME_NAME.search(str(level.name)):
-            return [level]
-        form = NUMBER_FORMATS.get(len(str(first))) if level.dtype.kind in "iu" else None
-        is_dated = form and not _parsed(level.astype(str), format=form).hasnans
-        return [level] if is_dated else []
+    if level.dtype.kind in "iuf":
+        return [level] if _numbers_are_times(known) else []
     level = level.astype(object)
     if isinstance(first, datetime.date | np.datetime64):
         return [_parsed(level)]
     if not isinstance(first, str) or not DATE_TEXT.search(first):
         return []
+    if PERIOD_TEXT.fullmatch(first):
+        return [level]
     if not (iso := _parsed(level, format="ISO8601")).hasnans:
         return [iso]
     readings = [iso, *(_parsed(level, dayfirst=flag) for flag in (False, True))]
