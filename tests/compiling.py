@@ -6,6 +6,7 @@
 - The store is in pytest's cache folder. Workers share it, and so do runs until `make test`.
 """
 
+import contextlib
 import gc
 import os
 import pathlib
@@ -17,12 +18,23 @@ from jax._src import compiler
 from ncjax.fitting.running import _shaped
 from ncjax.runtime.eager import _programs, _source, _store
 
+
+def accepted(**options):
+    """Those of XLA's options that this jaxlib knows. In XLA_FLAGS, any other would be fatal."""
+    known = {}
+    for name, value in options.items():
+        with contextlib.suppress(jax.errors.JaxRuntimeError):
+            jax.jit(lambda: 0).lower().compile({name: value})
+            known[name] = value
+    return known
+
+
 # These cut the time to compile by about two thirds.
-HURRY = {"xla_backend_optimization_level": 0}
+HURRY = accepted(xla_backend_optimization_level=0)
 if jax.__version_info__ < (0, 11):
-    HURRY["xla_cpu_use_fusion_emitters"] = False
+    HURRY |= accepted(xla_cpu_use_fusion_emitters=False)
 # No core is idle, so compiling a program in parts would only add work.
-IN_ONE_PART = {"xla_cpu_parallel_codegen_split_count": 1}
+IN_ONE_PART = accepted(xla_cpu_parallel_codegen_split_count=1)
 # For a process that a test starts.
 HURRY_FLAGS = " ".join(f"--{k}={str(v).lower()}" for k, v in (HURRY | IN_ONE_PART).items())
 # Each program maps memory, and XLA crashes at Linux's limit of 65,530 maps to a process.
@@ -82,7 +94,7 @@ def pytest_configure(config):
     _store.MOST_BYTES *= 8
     _programs._Entry, compiler.get_compile_options = SharedEntry, compile_options
     settings = _programs.settings
-    _programs.settings = lambda: (*settings(), is_hurried)
+    _programs.settings = lambda: (settings(), is_hurried)
     jax.monitoring.register_event_duration_secs_listener(note_compilation)
 
 

@@ -15,6 +15,8 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=40, database=None
 )
 hypothesis.settings.load_profile("seeded")
+# JAX keys its caches by this, so no trace for the CPU stands in for an accelerator's.
+IS_ACCELERATOR = jax.make_user_context(False)
 
 
 @pytest.fixture(
@@ -39,6 +41,8 @@ def as_accelerator(monkeypatch):
     """Lower for the CPU what an accelerator would get, with too little memory for one step."""
     monkeypatch.setattr("ncjax.runtime._platform.TUNE_FOR_CPU", False)
     monkeypatch.setattr("ncjax.runtime._chunks.ACCELERATOR_BYTES", 2**23)
+    with IS_ACCELERATOR(True):
+        yield
 
 
 @pytest.fixture

@@ -28,7 +28,7 @@ from ncjax.runtime._devices import over_batch
 from ncjax.runtime._dtypes import promote_on_host, with_leading_axes
 from ncjax.runtime.eager._buffers import to_device
 from ncjax.runtime.eager._host import is_eager
-from ncjax.runtime.eager._programs import Program, built
+from ncjax.runtime.eager._programs import Program, built, repeated_after_eviction
 from ncjax.runtime.eager._sweeps import Operand, sweep
 
 if TYPE_CHECKING:
@@ -44,6 +44,7 @@ PREPARED_DRAWS = 256
 
 
 @debugged_as_one_step
+@repeated_after_eviction
 def draws_of(
     sampler: Sampler,
     static: tuple[Hashable, ...],

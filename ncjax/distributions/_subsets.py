@@ -3,9 +3,12 @@
 from collections.abc import Sequence
 from typing import NamedTuple, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from ncjax.runtime._sums import dot
 from ncjax.runtime._trees import is_traced
 
 
@@ -30,9 +33,32 @@ class Subset(NamedTuple):
         return cls(chosen=array % p, others=np.setdiff1d(np.arange(p), array % p))
 
 
+@jax.custom_jvp
+def _qr(matrix: Array) -> tuple[Array, Array]:
+    """The reduced QR decomposition of a matrix with no more columns than rows.
+
+    JAX's own derivative multiplies at the default precision, which on a GPU has three digits.
+    """
+    q, r = jnp.linalg.qr(matrix, mode="reduced")
+    return q, r
+
+
+@_qr.defjvp
+def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
+    """With B = dA·R⁻¹, QᵀB is the antisymmetric QᵀdQ plus the upper triangular U = dR·R⁻¹.
+
+    So dR = U·R, and dQ = B − Q·U.
+    """
+    q, r = _qr(*primals)
+    b = lax.linalg.triangular_solve(r, *tangents)
+    both = dot(q.mT, b)
+    upper = jnp.triu(both) + jnp.tril(both, -1).mT
+    return (q, r), (b - dot(q, upper), dot(upper, r))
+
+
 def triangular_factor(rows: Array) -> Array:
     """The Cholesky factor of rows·rowsᵀ. A QR decomposition finds it without squaring anything."""
     xp = rows.__array_namespace__()
-    lower = xp.linalg.qr(rows.mT, mode="reduced")[1].mT
+    lower = (np.linalg.qr if xp is np else _qr)(rows.mT)[1].mT
     signs = xp.sign(xp.diagonal(lower, axis1=-2, axis2=-1))
     return xp.tril(lower * signs[..., None, :])

@@ -235,7 +235,7 @@ class NormalTKernel(CutOffKernel):
         pull = 2 * self.gamma * c
         root = jnp.sqrt(pull * (pull - 8 * beta))
         # β times one root. The other comes from their product, (β + P)/β, and does not cancel.
-        scaled_root = pull / 2 - beta + jnp.copysign(root, pull) / 2
+        scaled_root = pull / 2 - beta + jnp.where(pull < 0, -root, root) / 2
         ends = (beta + pull) / scaled_root, scaled_root / beta
         ends = jnp.minimum(*ends) / c, jnp.maximum(*ends) / c
         lower, upper = (jnp.sqrt(jnp.where((end > 0) & (c > 0), end, 0)) for end in ends)

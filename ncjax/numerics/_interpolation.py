@@ -29,7 +29,7 @@ class Grid(NamedTuple):
     """The static layout of a table.
 
     Attributes:
-        octaves: The doublings of 1 + x that it covers.
+        octaves: The doublings of 1 + x that it covers; at most 127, as in float32.
         bits: Each octave is cut into 2^bits equal pieces.
         degree: The degree of each piece's polynomial.
     """
@@ -53,13 +53,17 @@ class Grid(NamedTuple):
         return np.append(edges[:-1, None] + np.diff(edges)[:, None] * inner, edges[-1])
 
     def piece_of(self, x: Array) -> Array:
-        """The index of the piece that holds each x, read from the leading bits of 1 + x."""
-        info = np.finfo(x.dtype)
-        bits = lax.bitcast_convert_type(1 + lax.stop_gradient(x), np.dtype(f"int{info.bits}"))
+        """The index of the piece that holds each x, read from the leading bits of 1 + x.
+
+        They are float32's bits, since a TPU cannot read float64's. An x that rounds up to the start
+        of the next piece gets that one, whose polynomial is as accurate so near to its end.
+        """
+        info = np.finfo(np.float32)
+        bits = lax.bitcast_convert_type((1 + lax.stop_gradient(x)).astype(np.float32), np.int32)
         # The exponent, less its bias, is the octave; the mantissa's top bits are the piece in it.
         bias = info.maxexp - 1
         piece = (bits >> (info.nmant - self.bits)) - (bias << self.bits)
-        return jnp.clip(piece.astype(np.int32), 0, self.pieces - 1)
+        return jnp.clip(piece, 0, self.pieces - 1)
 
 
 def grid_for(like: Array, octaves: int) -> Grid:

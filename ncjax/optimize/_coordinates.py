@@ -224,4 +224,5 @@ class Coordinates:
             for axis, own in zip(self.axes, self._split(position), strict=True)
         ]
         signed = jnp.concatenate([step.ravel() for step in steps])
-        return jnp.where(jnp.signbit(signed), -1, 1), jnp.abs(signed)
+        # A TPU cannot read a float64's sign bit.
+        return jnp.where(jnp.signbit(signed.astype(jnp.float32)), -1, 1), jnp.abs(signed)

@@ -2,6 +2,7 @@
 
     Reading arguments          `_dtypes`, `_missing`, `_arguments`; and `_trees` for records
     The door of a traced call  `_devices` for meshes and huge batches, `_debugging` for switches
+    Refusing what would hang   `_forks`
     Loops in bounded memory    `_mapping` over elements and `_tiles` over a series, on `_chunks`
     Choosing by platform       `_platform`; and `_footprint`, which sizes an accelerator's chunks
     Working round XLA's CPU    `_fusion`, `_logarithm`, `_trigonometry`, `_sums`: for speed alone

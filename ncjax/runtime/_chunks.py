@@ -22,7 +22,7 @@ from jax.extend import core
 from jax.interpreters import ad, batching
 
 from ncjax.runtime._footprint import footprint
-from ncjax.runtime._platform import batched_like, lower_by_platform, outline_beside
+from ncjax.runtime._platform import lower_by_platform
 
 Rows = TypeVar("Rows")
 Result = TypeVar("Result")
@@ -128,11 +128,17 @@ def in_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int, axis: 
     return jax.tree.unflatten(structures[0], results)
 
 
+def _outline_beside(operand: Any, shape: tuple[int, ...], dtype: Any) -> jax.core.ShapedArray:
+    """A result's type: on the operand's mesh, unsharded, and varying in `shard_map` as it does."""
+    scalar = operand.update(shape=(), sharding=operand.sharding.update(spec=jax.P()))
+    return scalar.update(shape=shape, dtype=dtype, weak_type=False)
+
+
 def _outlines(*operands: Any, body: _Body) -> list[jax.core.ShapedArray]:
     rows = operands[body.cut.index(True)]
     results: list[Any] = [variable.aval for variable in body.jaxpr.outvars]
     return [
-        outline_beside(
+        _outline_beside(
             rows, _resized(a.shape, body.axis, body.count) if joined else a.shape, a.dtype
         )
         for a, joined in zip(results, body.joined, strict=True)
@@ -202,8 +208,10 @@ def _transpose(cotangents: Sequence, *operands: Any, body: _Body) -> list:
     return _put(nothing, linear, results)
 
 
-def _batch(operands: Sequence[Array], axes: Sequence, *, body: _Body) -> tuple:
+def _batch(_: object, operands: Sequence[Array], axes: Sequence, *, body: _Body) -> tuple:
     """`vmap`'s axis goes first. Rows that lack it get one of length 1, so that all line up."""
+    if all(axis is None for axis in axes):
+        return _loop.bind(*operands, body=body), [None] * len(body.joined)
     moved = [
         (a[None] if cut else a) if axis is None else jnp.moveaxis(a, axis, 0)
         for a, axis, cut in zip(operands, axes, body.cut, strict=True)
@@ -217,7 +225,12 @@ def _batch(operands: Sequence[Array], axes: Sequence, *, body: _Body) -> tuple:
         )
 
     results = _run(batched, moved, body.cut, body.joined, body.axis + 1, body.chunk)
-    return batched_like(results, operands, axes)
+    # The results are sharded along `vmap`'s axis as the operands were.
+    pairs = zip(operands, axes, strict=True)
+    sharding, axis = next((jax.typeof(a).sharding, i) for a, i in pairs if i is not None)
+    if sharding.spec[axis] is not None:
+        results = jax.sharding.reshard(results, sharding.update(spec=jax.P(sharding.spec[axis])))
+    return results, [0] * len(results)
 
 
 def _side_by_side(body: _Body, group: int, fresh: Array, *operands: Array) -> list[Array]:
@@ -282,5 +295,5 @@ def _lower(on_cpu: bool, *operands: Array, body: _Body) -> list[Array]:
 _loop.def_abstract_eval(_outlines)
 ad.primitive_jvps[_loop] = _jvp
 ad.primitive_transposes[_loop] = _transpose
-batching.primitive_batchers[_loop] = _batch
+batching.fancy_primitive_batchers[_loop] = _batch
 lower_by_platform(_loop, _lower)

@@ -11,6 +11,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from ncjax.runtime._forks import refuse_if_forked
+
 Function = TypeVar("Function", bound=Callable[..., object])
 
 
@@ -21,10 +23,14 @@ def is_debugging() -> bool:
 
 
 def undebugged(function: Function) -> Function:
-    """The function with the switches off. That is for one whose results hold NaN by design."""
+    """The function with the switches off. That is for one whose results hold NaN by design.
+
+    Every public computation passes through here, so this also refuses one in a forked child.
+    """
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> object:
+        refuse_if_forked()
         if not is_debugging():
             return function(*args, **kwargs)
         with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
@@ -39,8 +45,7 @@ def debugged_as_one_step(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> object:
-        if not is_debugging():
-            return function(*args, **kwargs)
-        return jax.tree.map(lambda leaf: leaf * 1, unchecked(*args, **kwargs))
+        results = unchecked(*args, **kwargs)
+        return jax.tree.map(lambda leaf: leaf * 1, results) if is_debugging() else results
 
     return cast(Function, call)

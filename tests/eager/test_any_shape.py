@@ -206,10 +206,20 @@ def test_kept_buffers_may_be_deleted():
     for kept in _buffers._outlets.values():
         for outlet in kept:
             outlet.delete()
-    for kept in _buffers._inlets.values():
-        for inlet in kept:
-            inlet.argument.delete()
     assert ncjax.special.erfcx(0.0) == 1
+
+
+def test_no_live_array_shares_a_buffer_that_is_written_to():
+    ncjax.NC(1, 1.0).log_prob(draws(9)), ncjax.fit(draws(50))
+    inlets = {inlet.ctypes.data for kept in _buffers._inlets.values() for inlet in kept}
+    live = {
+        shard.data.unsafe_buffer_pointer()
+        for array in jax.live_arrays()
+        if array.dtype in (np.float32, np.float64)
+        for shard in array.addressable_shards
+    }
+    assert inlets
+    assert not inlets & live
 
 
 def test_without_the_quick_way_to_the_device(monkeypatch):

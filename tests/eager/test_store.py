@@ -128,6 +128,75 @@ def test_a_failure_only_costs_a_compilation(module, name, folder, compiles, monk
     assert not list(folder.glob("draft*"))
 
 
+def fail_when_loaded(monkeypatch, how):
+    """Stored programs load, and then raise when they are called or when they are waited for."""
+
+    class Failing:
+        def block_until_ready(self, *_):
+            raise jax.errors.JaxRuntimeError("NOT_FOUND: Function fusion not found")
+
+    run = Failing().block_until_ready if how == "called" else lambda *_: [Failing()]
+    monkeypatch.setattr(serialize_executable, "deserialize_and_load", lambda *_, **__: run)
+
+
+@pytest.mark.parametrize("how", ["called", "waited for"])
+def test_a_program_that_loads_and_then_fails_is_replaced(how, folder, compiles):
+    compiles()
+    (entry,) = folder.iterdir()
+    before = entry.read_bytes()
+    with pytest.MonkeyPatch.context() as patch:
+        fail_when_loaded(patch, how)
+        assert compiles()
+    assert entry.read_bytes() != before
+    assert not compiles()
+
+
+@pytest.mark.thorough
+def test_a_fit_and_draws_recover_where_nothing_can_be_deleted(folder, monkeypatch, rng):
+    data, key = rng.normal(size=(1500, 20)), jax.random.key(0)
+    draws = ncjax.NC(1, 1.0).sample(key, 3)
+    ncjax.fit(data, "normal")
+
+    def refuse(*_, **__):
+        raise PermissionError
+
+    fail_when_loaded(monkeypatch, "waited for")
+    monkeypatch.setattr(pathlib.Path, "unlink", refuse)
+    monkeypatch.setattr(_programs, "_entry", functools.cache(_programs._entry))
+    assert_allclose(ncjax.fit(data, "normal").params["loc"], data.mean(-1), atol=1e-6)
+    assert_allclose(ncjax.NC(1, 1.0).sample(key, 3), draws, rtol=0)
+
+
+def test_a_fresh_programs_failure_is_raised(folder, monkeypatch):
+    def fail(*_):
+        raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED")
+
+    ncjax.special.exp1(1.0)
+    monkeypatch.setattr(jax.stages.Compiled, "__call__", fail)
+    with pytest.raises(jax.errors.JaxRuntimeError, match="RESOURCE_EXHAUSTED"):
+        ncjax.special.exp1(1.0)
+
+
+@pytest.mark.parametrize(
+    "unknown",
+    [{"xla_cpu_no_such_option": 1}, {"xla_cpu_enable_fast_math": "maybe", "xla_none": True}],
+)
+def test_options_that_xla_refuses_are_left_out(unknown, monkeypatch):
+    asked, usual = [], jax.stages.Lowered.compile
+    monkeypatch.setattr(
+        jax.stages.Lowered, "compile", lambda *both: asked.append(both[1]) or usual(*both)
+    )
+    known = {"xla_disable_hlo_passes": "no-such-pass"}
+    lowered = jax.jit(lambda x: x + 1).lower(1.0)
+    assert _programs.compile_with(lowered, unknown | known)(2.0) == 3
+    assert asked[-1] == known
+
+
+def test_a_member_compiles_without_an_unknown_option(folder, compiles, monkeypatch):
+    monkeypatch.setattr(_programs.Haste, "_wanted", lambda _: {"xla_cpu_no_such_option": 1})
+    assert [compiles(), compiles()] == [True, False]
+
+
 def test_the_folder_can_be_turned_off_or_be_impossible(folder, compiles, monkeypatch, tmp_path):
     (tmp_path / "file").touch()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
@@ -166,6 +235,44 @@ def test_a_name_covers_all_that_changes_a_program(monkeypatch):
         change()
         names.append(_naming.stored_name("x"))
     assert len(set(names) - {None}) == len(names)
+
+
+@pytest.mark.parametrize(
+    ("setting", "matters"),
+    [
+        ("jax_softmax_custom_jvp", True),
+        ("jax_high_dynamic_range_gumbel", True),
+        ("jax_disable_most_optimizations", True),  # It is no attribute of `jax.config`.
+        *[("jax_accurate_default_erfc", True)] * ("jax_accurate_default_erfc" in jax.config.values),
+        ("jax_log_compiles", False),
+        ("jax_enable_compilation_cache", False),
+    ],
+)
+def test_any_setting_is_in_the_name_unless_known_to_be_harmless(setting, matters):
+    value, before = jax.config.values[setting], (_naming.stored_name("x"), _naming.settings())
+    jax.config.update(setting, not value)
+    try:
+        after = _naming.stored_name("x"), _naming.settings()
+    finally:
+        jax.config.update(setting, value)
+    assert [one != other for one, other in zip(before, after, strict=True)] == [matters] * 2
+
+
+@pytest.mark.thorough
+def test_flags_that_xla_read_and_that_were_then_unset_are_in_the_name():
+    code = """
+import os, jax
+from ncjax.runtime.eager._naming import stored_name
+jax.devices()
+os.environ["XLA_FLAGS"] = ""
+print(stored_name("x"))
+"""
+
+    def name_with(flags):
+        environment = os.environ | {"XLA_FLAGS": flags}
+        return subprocess.check_output([sys.executable, "-c", code], env=environment, timeout=240)
+
+    assert name_with("--xla_cpu_enable_fast_math=true") != name_with("")
 
 
 def test_every_model_of_ours_has_its_own_name():

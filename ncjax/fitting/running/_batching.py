@@ -18,6 +18,7 @@ from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints
 from ncjax.models._units import ChangeOfUnits, Estimate
 from ncjax.runtime.eager._host import has_eager_programs, in_threads
+from ncjax.runtime.eager._programs import repeated_after_eviction
 
 Run = Callable[[Block, Data, Constraints], Estimate]
 
@@ -83,6 +84,7 @@ def start_compiling(job: Job) -> None:
         runner.compile(wait=False)
 
 
+@repeated_after_eviction
 def solve_all(job: Job, show_progress: bool) -> Estimate:
     """Fit every series. The result has NumPy arrays, unless the job's stay on their device."""
     runner, narrowed = _runner(job), _is_narrowed(job)

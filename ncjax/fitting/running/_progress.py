@@ -40,12 +40,14 @@ def compiling(label: str, shown: bool) -> Iterator[None]:
             _show("", stays=False)
 
     thread = threading.Thread(target=count, daemon=True)
-    thread.start()
+    with contextlib.suppress(RuntimeError):  # Python 3.12 starts none once the main thread ends.
+        thread.start()
     try:
         yield
     finally:
         finished.set()
-        thread.join()
+        if thread.is_alive():
+            thread.join()
 
 
 class Progress:

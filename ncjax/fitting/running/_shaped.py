@@ -1,12 +1,13 @@
 """Running the fit in programs for one shape: under tracing, on a mesh, or on an accelerator."""
 
 import functools
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 import optax
+from jax.extend.backend import get_default_device
 from jax.sharding import Mesh
 
 from ncjax.fitting._job import Block, Job
@@ -20,7 +21,7 @@ from ncjax.optimize._minimise import Limits
 from ncjax.runtime._tiles import Window
 from ncjax.runtime.eager._buffers import aligned
 from ncjax.runtime.eager._naming import settings
-from ncjax.runtime.eager._programs import MOST_IN_MEMORY, Haste
+from ncjax.runtime.eager._programs import MOST_IN_MEMORY, Haste, compile_with
 
 # An accelerator is sent this many values at once: 256 MB of float32.
 ACCELERATOR_BLOCK_VALUES = 2**26
@@ -71,12 +72,12 @@ def _compiled(
     robust: bool,
     data: Data,
     constraints: Constraints,
-    settings: tuple,
+    settings: Hashable,
 ) -> jax.stages.Compiled:
     """The program for these outlines. JAX's `settings` are there to key the cache."""
     limits = Limits._make([np.int32(0), np.zeros((), data.values.dtype)])
     lowered = traced_fit.lower(model, optimizer, mesh, robust, limits, data, constraints)
-    return lowered.compile(Haste.SOME.options if _is_for_cpu(mesh) else None)
+    return compile_with(lowered, Haste.SOME.options if _is_for_cpu(mesh) else {})
 
 
 class ShapedRunner:
@@ -118,9 +119,8 @@ class ShapedRunner:
             return  # These programs are compiled in the caller's thread.
         job, sizes = self._job, {(block.room, block.length) for block in self.blocks}
         kind = job.model, job.optimizer, job.mesh, job.robust
-        self._programs = {
-            size: _compiled(*kind, *self._outlines(*size), settings()) for size in sizes
-        }
+        key = settings(), get_default_device()
+        self._programs = {size: _compiled(*kind, *self._outlines(*size), key) for size in sizes}
 
     def run(self, block: Block, data: Data, constraints: Constraints) -> Estimate:
         def place(rows: np.ndarray, outline: jax.ShapeDtypeStruct) -> Numbers:

@@ -209,21 +209,21 @@ class TiledRunner:
 
         inlets = []
 
-        def buffer_of(rows: np.ndarray) -> Array | np.ndarray:
+        def buffer_of(rows: np.ndarray) -> np.ndarray:
             length, event = rows.shape[1], rows.shape[2:]
             inlets.append(inlet := borrow_inlet((*geometry.buffer_shape, *event), dtype))
-            places = inlet.host[:, : chunks * padded].reshape(lanes, chunks, padded, *event)
+            places = inlet[:, : chunks * padded].reshape(lanes, chunks, padded, *event)
             _deal(rows, places[:, :, :length], np.nan)
             places[:, :, length:] = np.nan
-            return inlet.argument
+            return inlet
 
         shape = len(constraints), lanes, geometry.most_chunks, constraints.lower.shape[1]
         inlets.append(tables := borrow_inlet(shape, dtype))
-        for table, places in zip(constraints, tables.host, strict=True):
+        for table, places in zip(constraints, tables, strict=True):
             _deal(np.asarray(table), places, 1)
         counts = np.array([chunks, tiles, limits.max_steps], np.int32)
         fitter = self._fitters[geometry]
         buffers = jax.tree.map(buffer_of, data)
-        flat = np.asarray(fitter.program(counts, self._constants, buffers, tables.argument))
+        flat = np.asarray(fitter.program(counts, self._constants, buffers, tables))
         give_back(inlets, [])
         return fitter.unflatten(flat.reshape(-1, flat.shape[-1])[: len(block.series)])

@@ -3,6 +3,9 @@
 A small call's time is all overhead: `jax.device_put` takes tens of microseconds an array, and fresh
 memory takes a page fault every few thousand bytes. So buffers are kept, and lent to one call after
 another.
+
+JAX takes its arrays never to change. So an inlet, which the host writes to, is kept as a NumPy
+array alone, and JAX sees it only while a program runs. An outlet is JAX's own, and is donated.
 """
 
 import collections
@@ -10,7 +13,6 @@ import contextlib
 import functools
 import math
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -87,51 +89,31 @@ def as_jax(tree: PyTree) -> PyTree:
     return to_device(tree) if is_eager(tree) else jax.device_put(tree)
 
 
-class Inlet(NamedTuple):
-    """A buffer that the host fills, and that a program reads.
-
-    Attributes:
-        host: The memory.
-        argument: What to pass to the program: a JAX array over that memory, or else `host` itself.
-    """
-
-    host: np.ndarray
-    argument: Array | np.ndarray
-
-
 # Lists are safe to pop from and append to in several threads.
-_inlets: dict[tuple[Shape, np.dtype], list[Inlet]] = collections.defaultdict(list)
+_inlets: dict[tuple[Shape, np.dtype], list[np.ndarray]] = collections.defaultdict(list)
 _outlets: dict[tuple[Shape, np.dtype], list[Array]] = collections.defaultdict(list)
 
 
-def _is_deleted(array: Array | np.ndarray) -> bool:
-    """People free memory by deleting all of `jax.live_arrays()`."""
-    return not isinstance(array, np.ndarray) and array.is_deleted()
-
-
-def borrow_inlet(shape: Shape, dtype: np.dtype) -> Inlet:
-    """An inlet with anything in it."""
+def borrow_inlet(shape: Shape, dtype: np.dtype) -> np.ndarray:
+    """An array with anything in it, to fill and pass to a program. It is not for `to_device`."""
     with contextlib.suppress(IndexError):
-        if not _is_deleted((kept := _inlets[shape, dtype].pop()).argument):
-            return kept
-    host = aligned(shape, dtype)
-    alias = to_device(host)
-    is_shared = alias.unsafe_buffer_pointer() == host.__array_interface__["data"][0]
-    return Inlet(host=host, argument=alias if is_shared else host)
+        return _inlets[shape, dtype].pop()
+    return aligned(shape, dtype)
 
 
 def borrow_outlet(shape: Shape, dtype: np.dtype) -> Array:
     """An array to donate to a program, which then writes its result there and need not clear it."""
     with contextlib.suppress(IndexError):
-        if not _is_deleted(kept := _outlets[shape, dtype].pop()):
+        # People free memory by deleting all of `jax.live_arrays()`.
+        if not (kept := _outlets[shape, dtype].pop()).is_deleted():
             return kept
     return to_device(np.zeros(shape, dtype))
 
 
-def give_back(inlets: list[Inlet], outlets: list[Array]) -> None:
+def give_back(inlets: list[np.ndarray], outlets: list[Array]) -> None:
     """Keep buffers for the next call. The program must have finished, and no view may remain."""
     for inlet in inlets:
-        if inlet.host.nbytes <= MOST_KEPT_BYTES:
-            _inlets[inlet.host.shape, inlet.host.dtype].append(inlet)
+        if inlet.nbytes <= MOST_KEPT_BYTES:
+            _inlets[inlet.shape, inlet.dtype].append(inlet)
     for outlet in outlets:
         _outlets[outlet.shape, outlet.dtype].append(outlet)

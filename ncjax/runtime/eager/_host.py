@@ -1,9 +1,10 @@
 """The host's side of an eager call: whether it is one, and its threads."""
 
-import concurrent.futures
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
@@ -53,6 +54,25 @@ def cores() -> int:
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
 
+def _start(pool: ThreadPoolExecutor, task: Callable[[], Result]) -> Callable[[], Result]:
+    """Start a task, and return a function that waits for its result.
+
+    Once the main thread has ended, Python's pools take no more work. The waiting thread does it.
+    """
+    try:
+        return pool.submit(task).result
+    except RuntimeError:
+        return functools.cache(task)
+
+
+def in_background(task: Callable[[], Result]) -> Callable[[], Result]:
+    """Start a task in a thread of its own, and return a function that waits for its result."""
+    pool = ThreadPoolExecutor(1)
+    wait = _start(pool, task)
+    pool.shutdown(wait=False)
+    return wait
+
+
 def in_threads(
     function: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
 ) -> Iterator[Result]:
@@ -66,12 +86,14 @@ def in_threads(
     x64 = has_x64()
 
     def work(item: Item) -> Result:
-        _thread.is_worker = True
         with jax.enable_x64(x64):  # Settings belong to threads.
             return function(item)
 
-    pool = concurrent.futures.ThreadPoolExecutor(threads or cores() + 1)
+    pool = ThreadPoolExecutor(
+        threads or cores() + 1, initializer=lambda: setattr(_thread, "is_worker", True)
+    )
     try:
-        yield from pool.map(work, items)
+        for wait in [_start(pool, functools.partial(work, item)) for item in items]:
+            yield wait()
     finally:
         pool.shutdown(cancel_futures=True)

@@ -6,6 +6,7 @@ import functools
 import hashlib
 import itertools
 import logging
+import operator
 import os
 import pathlib
 import platform
@@ -16,31 +17,45 @@ import jax
 import jaxlib
 import numpy as np
 import optax
+from jax.extend.backend import get_compile_options
 
 from ncjax.runtime.eager._host import host_device
 from ncjax.runtime.eager._source import PACKAGE, source_digest
 
-# JAX's settings that change what is traced or how it is compiled. Not every version has them all.
-# Those for the promotion of dtypes and ranks can only refuse a program, and never change one.
-SETTINGS = (
-    "jax_enable_x64",
-    "jax_explicit_x64_dtypes",
-    "jax_default_matmul_precision",
-    "jax_default_prng_impl",
-    "jax_threefry_partitionable",
-    "jax_random_seed_offset",
-    "jax_disable_most_optimizations",
-    "jax_optimization_level",
-    "jax_memory_fitting_level",
-    "jax_exec_time_optimization_effort",
-    "jax_memory_fitting_effort",
-    "jax_use_shardy_partitioner",
-    "jax_use_simplified_jaxpr_constants",
+# Every setting of JAX's is taken to change a program, unless its name starts with "jax_" and one of
+# these. One that is missing here costs a compilation; one that is wrongly here, wrong numbers.
+HARMLESS_SETTINGS = (
+    # Logs, dumps and tracebacks.
+    *("log_checkpoint", "log_compiles", "logging", "debug_log", "compiler_detailed_logging"),
+    *("dump_ir", "include_debug_info", "explain_cache", "pprint", "captured_constants"),
+    *("traceback", "tracer_error", "include_full_tracebacks", "send_traceback", "source_url"),
+    "hlo_source_file",
+    # Checks, which can refuse a program but never change one.
+    *("transfer_guard", "thread_guard", "array_garbage", "numpy_dtype_promotion", "no_tracing"),
+    *("numpy_rank_promotion", "check_tracer_leaks", "enable_checks", "legacy_prng_key"),
+    # JAX's own cache of programs.
+    *("compilation_cache", "enable_compilation_cache", "persistent_cache", "raise_persistent"),
+    # Which devices there are. A program's own device is in its name.
+    *("default_device", "platform_name", "platforms", "num_cpu_devices", "cuda_visible"),
+    *("rocm_visible", "cpu_enable_async_dispatch"),
+    # How hosts talk.
+    *("cross_host", "distributed", "mtls", "share_binary", "cpu_get_", "cpu_collectives"),
+    # Parts of JAX that no program of ours uses. Some define their settings only when imported.
+    *("pallas", "mosaic", "export", "serialization_version", "bcoo", "ragged_dot"),
+)
+SETTINGS = sorted(
+    name
+    for name in jax.config.values
+    if not name.removeprefix("jax_").startswith(HARMLESS_SETTINGS)
 )
 # The lines of /proc/cpuinfo that say which instructions there are, on x86 and on ARM.
 PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
 
 _logger = logging.getLogger("ncjax")
+# Every eager call reads the settings, and `jax.config.values` would take a tenth of a small one's
+# time. Most are attributes, and the rest are read by name.
+_attributes = operator.attrgetter(*(name for name in SETTINGS if hasattr(jax.config, name)))
+_other_settings = [name for name in SETTINGS if not hasattr(jax.config, name)]
 
 
 class Foreign(Exception):
@@ -59,9 +74,19 @@ def _processor() -> str:
     return f"{sys.platform} {platform.machine()} {features or platform.node()}"
 
 
-def settings() -> tuple[object, ...]:
-    """The present values of SETTINGS, in this thread."""
-    return tuple([getattr(jax.config, name, None) for name in SETTINGS])
+def settings() -> str:
+    """The present values of SETTINGS in this thread, as text, since not all need be hashable."""
+    return repr((_attributes(jax.config), [*map(jax.config.read, _other_settings)]))
+
+
+def _xla_flags() -> object:
+    """XLA's flags as it has them, and XLA_FLAGS as it is now, which `Haste` defers to.
+
+    XLA reads the variable once, so the two can differ.
+    """
+    # Blank options hold XLA's flags alone. JAX's also hold harmless settings, such as its folders.
+    blank = type(get_compile_options(num_replicas=1, num_partitions=1))()
+    return blank.SerializeAsString(), os.environ.get("XLA_FLAGS")
 
 
 def _own_name(thing: type | types.FunctionType) -> str:
@@ -111,8 +136,13 @@ def stored_name(identity: object) -> str | None:
     except Foreign as foreign:
         _logger.debug("a program is not kept: it holds %s, from outside ncjax", foreign)
         return None
+    try:
+        flags = _xla_flags()
+    except Exception as error:
+        _logger.debug("a program is not kept: XLA's flags could not be read: %r", error)
+        return None
     device = host_device()
     versions = [module.__version__ for module in (jax, jaxlib, np, optax)]
     backend = [device.platform, device.id, device.client.platform_version, _processor()]
-    parts = [source, sys.version, versions, backend, os.environ.get("XLA_FLAGS"), settings()]
+    parts = [source, sys.version, versions, backend, flags, SETTINGS, settings()]
     return hashlib.sha256(repr([parts, spelled]).encode()).hexdigest()

@@ -3,6 +3,9 @@
 A caller describes what it needs as `build(*arguments)`: a function that returns a `Program`, or a
 record that holds several. `built` finds that in memory, or else on disk, or else calls it. So the
 arguments must be hashable, and must be all that the programs depend on.
+
+A stored program can load and then fail when it is run. It is then deleted, and the caller, which is
+marked `repeated_after_eviction`, starts again with one that is compiled afresh.
 """
 
 import contextlib
@@ -16,19 +19,20 @@ import pickle
 import threading
 import uuid
 from collections.abc import Callable, Hashable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.experimental import serialize_executable
 
+from ncjax.runtime._forks import refuse_if_forked
 from ncjax.runtime.eager import _store
-from ncjax.runtime.eager._host import cores, host_device
+from ncjax.runtime.eager._host import cores, host_device, in_background
 from ncjax.runtime.eager._naming import settings, stored_name
 
 Built = TypeVar("Built")
+Function = TypeVar("Function", bound=Callable[..., object])
 
 # A program maps some hundreds of regions of memory, and XLA crashes at Linux's limit of 65,530.
 # One that is dropped comes back from the disk.
@@ -88,11 +92,38 @@ def _noting(failure: str) -> Iterator[None]:
         _logger.debug("%s: %r", failure, error)
 
 
-def _in_background(function: Callable[..., Built], *arguments: object) -> Future[Built]:
-    pool = ThreadPoolExecutor(1)
-    future = pool.submit(function, *arguments)
-    pool.shutdown(wait=False)
-    return future
+def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
+    """Compile with those of XLA's options that this jaxlib accepts. They only ever save time."""
+    try:
+        return lowered.compile(options)
+    except Exception as error:
+        if not options:
+            raise
+        _logger.debug("XLA did not compile with the options %s: %r", options, error)
+        others = {name: value for name, value in options.items() if name not in str(error)}
+    # If the error names no option, any of them may be its cause.
+    return compile_with(lowered, others if len(others) < len(options) else {})
+
+
+class _Evicted(Exception):
+    """A stored program failed when it was run, and `built` will now compile it afresh."""
+
+
+def repeated_after_eviction(function: Function) -> Function:
+    """For a function that gets programs from `built` and runs them: call it again if one fails.
+
+    Only a program that came from the disk is tried again, so a real error is raised in the end.
+    """
+
+    @functools.wraps(function)
+    def call(*args: object, **kwargs: object) -> object:
+        while True:
+            try:
+                return function(*args, **kwargs)
+            except _Evicted as evicted:
+                _logger.debug("a stored program failed, and is deleted: %r", evicted.__cause__)
+
+    return cast(Function, call)
 
 
 class Program:
@@ -100,7 +131,12 @@ class Program:
 
     It is traced at once, and compiled or loaded in another thread, so that the caller can go on to
     the next meanwhile.
+
+    Attributes:
+        evict: For a program that came from the disk, what to call if it fails.
     """
+
+    evict: Callable[[], None] | None = None
 
     def __init__(
         self,
@@ -117,16 +153,23 @@ class Program:
             vars(function)["__name__"] = name
         with _without_garbage_collection():
             lowered = jax.jit(function, donate_argnums=donate).lower(*outlines)
-        self._compiled = _in_background(lowered.compile, haste.options)
+        self._compiled = in_background(functools.partial(compile_with, lowered, haste.options))
 
     def wait(self) -> jax.stages.Compiled:
         """The executable, once it has been compiled."""
-        return self._compiled.result()
+        return self._compiled()
 
     def __call__(self, *arguments: object) -> Any:
-        # On a CPU nothing is transferred, whatever guard the caller has set against that.
-        with jax.transfer_guard_host_to_device("allow"):
-            return self._compiled.result()(*arguments)
+        try:
+            # On a CPU nothing is transferred, whatever guard the caller has set against that.
+            with jax.transfer_guard_host_to_device("allow"):
+                # A failure may only show when the results are waited for.
+                return jax.block_until_ready(self.wait()(*arguments))
+        except Exception as error:
+            if self.evict is None:
+                raise
+            self.evict()
+            raise _Evicted from error
 
     def __getstate__(self) -> tuple:
         return serialize_executable.serialize(self.wait())
@@ -137,14 +180,13 @@ class Program:
             # JAX finds LAPACK when it lowers a call to it. Without that, this program would crash.
             jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
         load = serialize_executable.deserialize_and_load
-        load = functools.partial(load, execution_devices=[host_device()])
-        self._compiled = _in_background(load, code, takes, gives)
+        self._compiled = in_background(
+            functools.partial(load, code, takes, gives, execution_devices=[host_device()])
+        )
 
 
-def _wait_for(value: object) -> None:
-    for leaf in jax.tree.leaves(value):
-        if isinstance(leaf, Program):
-            leaf.wait()
+def _programs_in(value: object) -> list[Program]:
+    return [leaf for leaf in jax.tree.leaves(value) if isinstance(leaf, Program)]
 
 
 class _Entry(Generic[Built]):
@@ -153,7 +195,7 @@ class _Entry(Generic[Built]):
     def __init__(self, build: Callable[..., Built], arguments: tuple[Hashable, ...]) -> None:
         self._build = functools.partial(build, *arguments)
         self._name, self._lock = stored_name((build, arguments)), threading.Lock()
-        self._is_ready = self._is_loaded = False
+        self._is_ready = self._is_loaded = self._has_failed = False
         self._start_loading()
         if not self._is_loaded:
             self._start_compiling()
@@ -172,13 +214,23 @@ class _Entry(Generic[Built]):
         finally:
             _is_to_be_stored.reset(token)
 
+    def _evict(self) -> None:
+        with self._lock:
+            if self._is_loaded and self._name:  # Another thread may have replaced it already.
+                _store.delete(self._name)
+                self._is_ready, self._has_failed = False, True
+
     def _finish(self) -> None:
-        if self._is_loaded:
+        if self._is_loaded and not self._has_failed:
             with _noting("a stored program did not load"):
-                _wait_for(self._value)
+                for program in _programs_in(self._value):
+                    program.wait()
+                    program.evict = self._evict
                 return
+        if self._is_loaded:
             self._start_compiling()
-        _wait_for(self._value)
+        for program in _programs_in(self._value):
+            program.wait()
         if self._name:
             with _noting("a program could not be stored"):
                 _store.write(self._name, pickle.dumps(self._value))
@@ -189,19 +241,21 @@ class _Entry(Generic[Built]):
             if not self._is_ready:
                 self._finish()
                 self._is_ready = True
-        return self._value
+            return self._value
 
 
 @functools.lru_cache(MOST_IN_MEMORY)
-def _entry(build: Callable[..., Built], arguments: tuple, settings: tuple) -> _Entry[Built]:
+def _entry(build: Callable[..., Built], arguments: tuple, settings: Hashable) -> _Entry[Built]:
     return _Entry(build, arguments)
 
 
 def start_building(build: Callable[..., object], *arguments: Hashable) -> None:
     """Begin what `built` will need, without waiting for XLA."""
+    refuse_if_forked()
     _entry(build, arguments, settings())
 
 
 def built(build: Callable[..., Built], *arguments: Hashable) -> Built:
     """`build(*arguments)`, which is called only if no process has left its result."""
+    refuse_if_forked()
     return _entry(build, arguments, settings()).ready()

@@ -12,7 +12,10 @@ from collections.abc import Iterator, Mapping
 
 PACKAGE = pathlib.Path(__file__).parents[2]
 # These keep state in their globals, and none of their code is traced.
-STATEFUL = tuple(f"{__package__}.{name}" for name in ("_source", "_store", "_naming", "_programs"))
+STATEFUL = (
+    "ncjax.runtime._forks",
+    *(f"{__package__}.{name}" for name in ("_source", "_store", "_naming", "_programs")),
+)
 
 
 def _digest_of_files() -> str | None:

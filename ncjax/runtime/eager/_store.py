@@ -121,6 +121,13 @@ def write(name: str, contents: bytes) -> None:
     _trim(folder)
 
 
+def delete(name: str) -> None:
+    """Delete an entry, if it is there."""
+    if (folder := _private_folder(create=False)) is not None:
+        with contextlib.suppress(OSError):
+            (folder / (name + SUFFIX)).unlink()
+
+
 def _trim(folder: pathlib.Path) -> None:
     """Delete the oldest entries until the rest fit. Another process may be doing the same."""
     entries = []

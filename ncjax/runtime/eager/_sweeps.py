@@ -27,7 +27,7 @@ from ncjax.runtime._dtypes import as_real, common_rank, promote_on_host
 from ncjax.runtime._tiles import stack_results
 from ncjax.runtime.eager._buffers import aligned, borrow_inlet, borrow_outlet, give_back, to_device
 from ncjax.runtime.eager._host import in_threads, is_eager
-from ncjax.runtime.eager._programs import Haste, Program, built
+from ncjax.runtime.eager._programs import Haste, Program, built, repeated_after_eviction
 from ncjax.runtime.eager._stages import Split, Stage, split
 
 Shape = tuple[int, ...]
@@ -136,8 +136,7 @@ class Sweep(NamedTuple):
             tiles = -(-count // self.width)
             schedule, inlets = [tiles], []
             for array, (event_shape, dtype, _) in zip(arrays, self.inputs, strict=True):
-                inlets.append(borrow_inlet((self.capacity, *event_shape), dtype))
-                buffer = inlets[-1].host
+                inlets.append(buffer := borrow_inlet((self.capacity, *event_shape), dtype))
                 if is_constant := array.size == math.prod(event_shape):
                     buffer[: self.width] = array.reshape(event_shape)
                 else:
@@ -149,7 +148,7 @@ class Sweep(NamedTuple):
             outlets = self.program(
                 np.array(schedule, np.int32),
                 shared,
-                [inlet.argument for inlet in inlets],
+                inlets,
                 [borrow_outlet((self.capacity, *o.event_shape), o.dtype) for o in self.outputs],
             )
             for target, outlet in zip(targets, outlets, strict=True):
@@ -297,6 +296,7 @@ def _run_by_set(
     return results
 
 
+@repeated_after_eviction
 def sweep(
     function: Callable[..., object],
     static: tuple[Hashable, ...],

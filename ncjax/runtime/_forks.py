@@ -1,0 +1,50 @@
+"""Refusing to compute in a process that was forked after JAX had started.
+
+A forked child has none of XLA's threads, and would wait for them for ever. A child that is forked
+before JAX's first computation starts its own, and works.
+"""
+
+import os
+
+try:  # No public function says whether JAX has started without starting it.
+    from jax._src.xla_bridge import backends_are_initialized as _has_started
+except ImportError:
+    _has_started = None  # type: ignore[assignment]
+
+
+def _has_one_thread() -> bool:
+    """Whether the process is known to have no thread but this one. Only Linux says."""
+    try:
+        return len(os.listdir("/proc/self/task")) == 1
+    except OSError:
+        return False
+
+
+# The fork may have come before this import.
+_has_lost_threads = _has_started is not None and _has_started() and _has_one_thread()
+_started_before_fork = False
+
+
+def _before_fork() -> None:
+    """JAX is asked in the parent, since its answer takes a lock that a child may never get."""
+    global _started_before_fork
+    # Without JAX's word, a child is refused rather than left to hang.
+    _started_before_fork = _has_started is None or _has_started()
+
+
+def _in_child() -> None:
+    global _has_lost_threads
+    _has_lost_threads = _started_before_fork
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(before=_before_fork, after_in_child=_in_child)
+
+
+def refuse_if_forked() -> None:
+    """Raise if a computation in this process could hang."""
+    if _has_lost_threads:
+        raise RuntimeError(
+            "ncjax cannot compute in a process that was forked after JAX had started, since JAX "
+            'would hang: use spawn, as in multiprocessing.get_context("spawn")'
+        )
