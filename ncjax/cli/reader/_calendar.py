@@ -7,14 +7,22 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ncjax.cli.reader._names import DATE_PARTS, OWN_DATES, fold, is_date_name, may_name_times
+from ncjax.cli.reader._names import (
+    DATE_PARTS,
+    OWN_DATES,
+    date_parts_named,
+    fold,
+    is_date_name,
+    may_name_times,
+)
 
 FIRST_YEAR, LAST_YEAR = 1800, 2199
 # Unix times from 1973 to 2103, and the units that they come in, per second.
 FIRST_SECOND, LAST_SECOND = 1e8, 4.2e9
-TICKS = (1, 1e3, 1e6, 1e9)
+TICKS, DAY = (1, 1e3, 1e6, 1e9), 86_400
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 BY_NAME, MONTH_DOT_YEAR = "by its name", "mm.yyyy"
+SMALL_PARTS = ("hour", "minute", "second", "fraction")
 _SEASON = re.compile(rf"q0?[1-4]|m(0[1-9]|1[0-2])|{'|'.join(MONTHS)}", re.IGNORECASE)
 
 
@@ -46,20 +54,24 @@ def dotted_months(values: np.ndarray) -> np.ndarray:
 
 def _is_unix(values: np.ndarray, named: bool, corner: bool) -> bool:
     """Volumes are as large as Unix times, but do not move in steps of the clock."""
+    steps = np.diff(np.unique(values))
     tick = next((t for t in TICKS if _within(values / t, FIRST_SECOND, LAST_SECOND)), None)
-    if tick is None:
-        return False
+    if tick is None:  # Around 1970 and before, their size says nothing, but whole days do.
+        return len(steps) > 1 and bool(np.all(steps % DAY == 0))
     if named or (corner and len(values) > 2 and is_monotone(values) and values[0] != values[-1]):
         return True
-    steps = np.diff(np.unique(values)) / tick
+    steps = steps / tick
     if len(steps) < 2:
         return False
     regular = 2 * np.count_nonzero(steps == steps.min()) > len(steps)
-    return bool(np.all(steps % 3600 == 0) or (regular and np.mean(steps % 60 == 0) > 0.9))
+    hourly = np.all(steps % 3600 == 0) or np.all(steps * tick % (1000 * DAY) == 0)
+    return bool(hourly or (regular and np.mean(steps % 60 == 0) > 0.9))
 
 
 def date_evidence(name: str, values: np.ndarray, leads: bool) -> str | None:
     """Why these numbers are dates, if they are. A column `leads` if it is the first of several."""
+    if not len(values) or not np.isfinite(values).all():
+        return None
     named, whole, corner = is_date_name(name), _is_whole(values), leads and not name
     if _is_unix(values, may_name_times(name), corner):
         return "Unix times"
@@ -69,11 +81,14 @@ def date_evidence(name: str, values: np.ndarray, leads: bool) -> str | None:
     monthly = len(steps) > 1 and np.median(steps) in (1, 3, 100)
     if whole and _are_months(values) and (corner or monthly or may_name_times(name)):
         return "yyyymm"
+    quarters = _within(values // 10, FIRST_YEAR, LAST_YEAR) and _within(values % 10, 1, 4)
+    if whole and quarters and set(steps) in ({1}, {1, 7}) and (leads or may_name_times(name)):
+        return "yyyyq"
     if _within(values, FIRST_YEAR, LAST_YEAR):
         yearly = whole and len(steps) and np.all(steps == 1) and is_monotone(values, strictly=True)
-        if named or (leads and yearly) or (whole and fold(name) in DATE_PARTS["year"][1]):
+        if named or (leads and yearly) or (whole and "year" in date_parts_named(name)):
             return "years"
-    if (named or fold(name) in DATE_PARTS["month"][1]) and _within(values, 1, 13):
+    if (named or "month" in date_parts_named(name)) and _within(values, 1, 13):
         months = dotted_months(values)
         if _is_whole(months) and _are_months(months):
             return MONTH_DOT_YEAR
@@ -97,27 +112,30 @@ def part_values(cells: pd.Series) -> pd.Series:
 def _fits(part: str, cells: pd.Series, greatest: int | None = None) -> bool:
     values = part_values(cells).dropna().to_numpy()
     in_range = _within(values, 0, greatest or DATE_PARTS[part][0])
-    return 2 * len(values) > len(cells) and _is_whole(values) and in_range
+    return 2 * len(values) > len(cells) and (_is_whole(values) or part == "second") and in_range
 
 
 def _named_parts(names: Sequence[str], cells: pd.DataFrame) -> dict[str, int]:
     found: dict[str, int] = {}
     for i, name in enumerate(names):
-        name = "" if name[:1].isdigit() else fold(name)  # "3 Mo" is a maturity.
-        part = next((part for part, (_, words) in DATE_PARTS.items() if name in words), None)
+        # After the hour, "mm" is the minute.
+        part = (date_parts_named(name) or [""])[-1 if "hour" in found else 0]
         of_year = 366 if part == "day" and "year" in found and "month" not in found else None
         if part and part not in found and _fits(part, cells[i], of_year):
             found[part] = i
-        elif name == "date" and _fits("day", cells[i]):
+        elif fold(name) == "date" and _fits("day", cells[i]):
             found["day"] = i
         elif _SEASON.fullmatch(cells[i].iloc[0]) and all(map(_SEASON.fullmatch, cells[i])):
             found.setdefault("period", i)
     if "year" not in found:  # Then periods need not repeat.
         found.pop("period", None)
-    # "HR" is an hour only beside a day, and "min" a minute only beside an hour.
-    for larger, smaller in itertools.pairwise(("day", "hour", "minute", "second")):
-        if larger not in found:
-            found.pop(smaller, None)
+    # "HR" is an hour, "min" a minute and "second" a second only beside other parts of the time.
+    clocks = [cell.count(":") for cell in cells.iloc[0] if re.search(r"\d:\d\d$", cell)]
+    beside = {"hour": ("day", "minute"), "minute": ("hour",), "second": ("minute",)}
+    for part in SMALL_PARTS:
+        follows_clock = {"second": 1, "fraction": 2}.get(part) in clocks
+        if not follows_clock and found.keys().isdisjoint(beside.get(part, ("second",))):
+            found.pop(part, None)
     return found
 
 
@@ -149,4 +167,7 @@ def date_parts(names: Sequence[str], cells: pd.DataFrame) -> dict[int, str]:
     found = _named_parts(names, cells)
     if "year" not in found or len(found) < 2:
         found = _unnamed_parts(cells) or found
-    return {i: part for part, i in found.items() if len(found) > 1 or is_date_name(names[i])}
+    sure = len(found) > 1 or any(
+        p in SMALL_PARTS or is_date_name(names[i]) for p, i in found.items()
+    )
+    return {i: part for part, i in found.items() if sure}

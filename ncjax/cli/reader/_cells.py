@@ -1,19 +1,17 @@
 """What each cell holds, which is the evidence for every later step."""
 
 import enum
-import re
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from ncjax.cli.reader._dates import is_date
-from ncjax.cli.reader._numbers import is_missing, is_number
+from ncjax.cli.reader._numbers import is_missing, is_number, is_spoilt
 
 # Cells that are classified at once. It bounds the memory.
 BLOCK_CELLS = 2**18
 _ALL_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
-_DIGIT = re.compile(r"\d")
 
 
 class Kind(enum.IntEnum):
@@ -22,12 +20,15 @@ class Kind(enum.IntEnum):
     NUMBER = 2
     DATE = 3
     WORD = 4
+    SPOILT = 5  # `classify` calls it a number, so that it is reported and never skipped.
 
 
 def _kind(cell: str) -> Kind:
-    if not _DIGIT.search(cell):
-        return Kind.BLANK if not cell else Kind.MISSING if is_missing(cell) else Kind.WORD
-    return Kind.DATE if is_date(cell) else Kind.NUMBER if is_number(cell) else Kind.WORD
+    if is_missing(cell):
+        return Kind.MISSING if cell else Kind.BLANK
+    if is_date(cell):
+        return Kind.DATE
+    return Kind.NUMBER if is_number(cell) else Kind.SPOILT if is_spoilt(cell) else Kind.WORD
 
 
 def _block_kinds(cells: np.ndarray) -> np.ndarray:
@@ -46,9 +47,10 @@ def classify(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
     blocks = (flat[start : start + BLOCK_CELLS] for start in range(0, len(flat), BLOCK_CELLS))
     kinds = np.concatenate([_block_kinds(block) for block in blocks])
     if codes:
-        words = np.flatnonzero(kinds == Kind.WORD)
+        words = np.flatnonzero(kinds >= Kind.WORD)
         folded = pd.Series(flat[words], dtype=object).str.casefold()
         kinds[words[folded.isin([code.casefold() for code in codes])]] = Kind.MISSING
+    kinds[kinds == Kind.SPOILT] = Kind.NUMBER
     return kinds.reshape(cells.shape)
 
 

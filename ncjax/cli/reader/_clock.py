@@ -6,7 +6,13 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, listing
-from ncjax.cli.reader._calendar import BY_NAME, MONTH_DOT_YEAR, dotted_months, part_values
+from ncjax.cli.reader._calendar import (
+    BY_NAME,
+    MONTH_DOT_YEAR,
+    SMALL_PARTS,
+    dotted_months,
+    part_values,
+)
 from ncjax.cli.reader._dates import (
     AS_THEY_STAND,
     are_sorted,
@@ -14,12 +20,25 @@ from ncjax.cli.reader._dates import (
     full_years,
     times_of_day,
     to_times,
+    unclear,
     unreadable,
 )
-from ncjax.cli.reader._names import DATE_PARTS, OWN_DATES, fold, is_date_name, names_part_of_day
+from ncjax.cli.reader._names import (
+    DATE_PARTS,
+    OWN_DATES,
+    date_parts_named,
+    fold,
+    is_close_name,
+    is_date_name,
+    names_part_of_day,
+)
+from ncjax.cli.reader._numbers import plain_values
 from ncjax.cli.reader._roles import Column, Role, are_whole, is_cycle
 
-_SMALL_PARTS = ("hour", "minute", "second")
+# A time of day is incomplete where these stand in a column of their own.
+_QUALIFIER = r"(?i:[ap]\.?m\.?)|[ECMP][SD]T|CES?T|BST|(GMT|UTC)?([-+]\d\d:?\d\d)?"
+# Fewer prices than this often only rise or only fall.
+FEW_ROWS = 5
 
 
 class Clock(NamedTuple):
@@ -47,7 +66,7 @@ def joint_codes(keys: list[pd.Series] | list[np.ndarray]) -> np.ndarray:
 
 def _is_time_of_day(column: Column) -> bool:
     if column.role is Role.DATE_PART:
-        return column.evidence in _SMALL_PARTS
+        return column.evidence in SMALL_PARTS
     if column.role is Role.TIME_OF_DAY:
         return True
     if names_part_of_day(column.name) and is_cycle(column):
@@ -62,11 +81,10 @@ def _distinct(columns: list[Column]) -> int:
 
 def _claim(column: Column) -> int:
     """How plainly a column's name says that it dates the rows."""
-    name = fold(column.name)
-    if name in OWN_DATES or not any(column.levels):
+    if fold(column.name) in OWN_DATES or not any(column.levels):
         return 2
-    is_part = any(name in words for _, words in DATE_PARTS.values())
-    return int(column.role is Role.DATE_PART or (is_date_name(column.name) and not is_part))
+    is_dated = is_date_name(column.name) and not date_parts_named(column.name)
+    return int(column.role is Role.DATE_PART or is_dated)
 
 
 def _sections(columns: list[Column]) -> list[list[Column]]:
@@ -93,20 +111,27 @@ def find_clock(columns: list[Column], given: Column | None = None) -> Clock | No
     by_part = {column.evidence: column for column in columns if column.role is Role.DATE_PART}
     parts = [by_part[part] for part in DATE_PARTS if part in by_part]
     rivals = [[column] for column in columns if column.role is Role.DATES]
-    rivals += [parts] if "year" in by_part else []
+    rivals += [[c for c in parts if c.evidence not in SMALL_PARTS]] if "year" in by_part else []
     rivals = rivals or [[c] for c in columns if c.role is Role.TEXT and is_date_name(c.name)]
     if given:
         is_number = given.role in (Role.SERIES, Role.IDENTIFIERS)
         rivals = [[given._replace(role=Role.DATES, evidence=BY_NAME) if is_number else given]]
     if not rivals:
-        cyclic = parts + [column for column in columns if column.role is Role.TIME_OF_DAY][:1]
-        return Clock(cyclic, True) if cyclic else None
+        times = parts + [column for column in columns if column.role is Role.TIME_OF_DAY][:1]
+        times.sort(key=lambda column: column.evidence in SMALL_PARTS)
+        return Clock(times, True) if times else None
     rivals = [dates for dates in rivals if not _is_time_of_day(dates[0])] or rivals
     dates = max(rivals, key=lambda dates: (_distinct(dates), _claim(dates[0])))
-    taken = {column.name for column in dates}
+    cyclic = False
     if _distinct(dates) < len(dates[0].cells):
-        dates = dates + [c for c in columns if c.name not in taken and _is_time_of_day(c)]
-        taken = {column.name for column in dates}
+        # Where a column gives the hour and the minute, only smaller parts can follow it.
+        times = [c for c in columns if c.role is not Role.DATE_PART] + parts
+        dates = dates + [c for c in times if c.name != dates[0].name and _is_time_of_day(c)]
+        words = (c.cells for c in columns if c.role is Role.TEXT and c.cells.nunique() > 1)
+        cyclic = _is_time_of_day(dates[-1]) and any(
+            w.str.fullmatch(_QUALIFIER).all() for w in words
+        )
+    taken = {column.name for column in dates}
     # Dates between two series may be those of the second, whatever their name.
     between = {p[0].name for p in _sections(columns)[1:] if any(c.role is Role.SERIES for c in p)}
     others = tuple(
@@ -116,7 +141,7 @@ def find_clock(columns: list[Column], given: Column | None = None) -> Clock | No
         and column.name not in taken
         and (_claim(column) >= _claim(dates[0]) or column.name in between)
     )
-    return Clock(dates, False, others)
+    return Clock(dates, cyclic, others)
 
 
 def _key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None) -> pd.Series:
@@ -133,6 +158,8 @@ def _key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None
         key = pd.to_numeric(cells, errors="coerce")
     if key.isna().any():
         raise unreadable(column.name, cells, key.isna().idxmax())
+    if column.evidence == "years" and (key % 1).any() and not are_sorted(key, groups):
+        raise unclear(column.name, cells)  # 2024.10 may come after 2024.9.
     if column.evidence == MONTH_DOT_YEAR:
         return pd.Series(dotted_months(key.to_numpy()))
     if column.evidence == BY_NAME and not _is_time_of_day(column):
@@ -150,6 +177,29 @@ def _disagrees(rival: Column, rows: np.ndarray, groups: np.ndarray, order: str |
     except InputError:
         return False  # What cannot be read gives no other order.
     return bool(np.any((np.diff(ranks) < 0) & (np.diff(groups[dated]) == 0)))
+
+
+def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -> None:
+    """Refuse to take the rows as oldest first if a column may hold times of an unknown form."""
+    series = [column for column in columns if column.role is Role.SERIES]
+    ends = [c for c in series[:1] + series[-1:] if not is_close_name(c.name)]
+    for column in [c for c in columns if c.role not in (Role.SERIES, Role.EMPTY)] + ends:
+        cells = column.cells.iloc[rows]
+        steps = np.diff(plain_values(cells.to_numpy()))[np.diff(groups) == 0]
+        steps = steps[np.abs(steps) > 0]
+        if column.role is Role.TEXT:
+            doubtful = cells.nunique() > 1 and cells.str.contains(r"\d").mean() > 0.5
+        elif column.role is not Role.SERIES:
+            doubtful = np.any(steps < 0)
+        else:
+            doubtful = len(steps) >= FEW_ROWS - 1 and abs(np.sign(steps).mean()) == 1
+            even = doubtful and np.isclose(steps, np.median(steps), rtol=0.1).mean() > 0.5
+            doubtful = even or (doubtful and np.all(steps % 1 == 0))
+        if doubtful:
+            raise InputError(
+                f"{column.name!r} may give the order of the rows, but holds no known kind of date: "
+                f"name it with --date-column if it does, or {AS_THEY_STAND}"
+            )
 
 
 def _repeat_error(clock: Clock, rows: np.ndarray, remedy: str) -> InputError:

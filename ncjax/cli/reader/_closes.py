@@ -6,16 +6,18 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ncjax.cli._errors import InputError, listing
+from ncjax.cli._errors import InputError, listing, say
 from ncjax.cli.reader._names import ACTIVITY, CLOSES, RANGES, fold
 from ncjax.cli.reader._numbers import Notation, parse
-from ncjax.cli.reader._roles import Column
+from ncjax.cli.reader._roles import Column, are_whole
 
 # A table of more columns than this is not searched for the four prices of a bar.
 EXPORT_COLUMNS = 16
 SAMPLE_ROWS = 100
 # A random walk's range is about two of its moves. Different instruments lie much further apart.
 BAR_MOVES = 5
+# An open is nearer to the close before it than a close is to the open before it, by this factor.
+NIGHT_SHARE = 2 / 3
 _OTHER_DAY = re.compile(r"prev|prior|pre[ _]|time", re.IGNORECASE)
 
 _Fields = dict[str, set[str]]  # What each column's name may mean.
@@ -52,36 +54,43 @@ def _ranked(columns: list[Column], fields: _Fields) -> list[list[Column]]:
     return [group for group in groups if group]
 
 
+def _night(opens: np.ndarray, closes: np.ndarray) -> float:
+    return float(np.mean(np.abs(opens[1:] - closes[:-1])))
+
+
 def _is_bar(low: np.ndarray, high: np.ndarray, first: np.ndarray, second: np.ndarray) -> bool:
     """Whether two prices stay within a range, and behave as an open and a close do."""
     if not np.all((low <= np.minimum(first, second)) & (np.maximum(first, second) <= high)):
         return False
-    move = np.mean(np.abs(np.diff(second)))
-    if np.mean(high - low) > BAR_MOVES * move:
-        return False
-    swaps = np.mean(np.diff(np.sign(first - second)) != 0)
-    night = min(np.mean(np.abs(a[1:] - b[:-1])) for a, b in ((first, second), (second, first)))
-    return bool(swaps > 1 / 3 or 2 * night < move)
+    move, night = _night(second, second), min(_night(first, second), _night(second, first))
+    crosses = (np.diff(np.sign(first - second)) != 0) | (low == high)[1:]
+    return np.mean(high - low) <= BAR_MOVES * move and (crosses.mean() > 1 / 3 or 2 * night < move)
 
 
-def _holds_bars(columns: list[Column], notation: Notation) -> bool:
-    """Whether four neighbouring columns are an open, high, low and close, whatever their names."""
-    if not 4 <= len(columns) <= EXPORT_COLUMNS:
-        return False
+def _bars(columns: list[Column], notation: Notation, rows: np.ndarray) -> np.ndarray | None:
+    """Four neighbouring columns that are an open, high, low and close, in any order."""
     mark = notation.given or notation.evident or "."
-    sample = np.array(
-        [[parse(cell, mark) for cell in column.cells.iloc[:SAMPLE_ROWS]] for column in columns],
-        float,
-    )
-    for start in range(len(columns) - 3):
-        four = sample[start : start + 4]
+    for start in range(len(columns) - 3 if len(columns) <= EXPORT_COLUMNS else 0):
+        cells = (column.cells.iloc[rows[:SAMPLE_ROWS]] for column in columns[start : start + 4])
+        four = np.array([[parse(cell, mark) for cell in column] for column in cells], float)
         four = four[:, np.all(four > 0, axis=0)]
         if four.shape[1] > 2 and any(_is_bar(*order) for order in itertools.permutations(four)):
-            return True
-    return False
+            return four
+    return None
 
 
-def closing_prices(columns: list[Column], notation: Notation) -> list[Column]:
+def _ends_in_close(four: np.ndarray | None) -> bool:
+    """Whether bars, oldest first, start with an open that is nearest to the close before it."""
+    if four is None or not _is_bar(four.min(axis=0), four.max(axis=0), four[0], four[3]):
+        return False
+    spanned = np.array_equal(np.ptp(four[1:3], axis=0), np.ptp(four, axis=0))
+    follows = _night(four[0], four[3]) < NIGHT_SHARE * _night(four[3], four[0])
+    return spanned and (follows or np.array_equal(four[0], four[3]))
+
+
+def closing_prices(
+    columns: list[Column], notation: Notation, in_order: Callable[[np.ndarray], np.ndarray]
+) -> list[Column]:
     """The best close of each instrument, or every column if the table is no such export."""
     whole = {column.name: _whole_names(column) for column in columns}
     fields = {column.name: whole[column.name] | _affixes(column) for column in columns}
@@ -96,10 +105,18 @@ def closing_prices(columns: list[Column], notation: Notation) -> list[Column]:
     # LOW is also a ticker, and "Low Vol" a fund, so a few such names prove nothing.
     traded = _having(whole, _is_activity) or _having(fields, "volume".__eq__)
     is_export = len(companions) > 2 or (traded and 1 < len(columns) <= EXPORT_COLUMNS)
-    if not (is_export or _holds_bars(columns, notation)):
+    rows = np.flatnonzero(~columns[0].missing)
+    if not is_export and _bars(columns, notation, rows) is None:
         return columns
     if affixed:
         return affixed[0]
+    # A further price may be the adjusted close, so only a volume may follow.
+    bare = (
+        len(columns) < 6 and not columns[0].levels and all(are_whole(c.cells) for c in columns[4:])
+    )
+    if bare and _ends_in_close(_bars(columns[:4], notation, in_order(rows))):
+        say(f"The prices behave as an open, high, low and close, so {columns[3].name!r} is taken.")
+        return columns[3:4]
     raise InputError(
         "cannot tell which column is the closing price: choose with --column, "
         f"among {listing([repr(column.name) for column in columns], 20)}"

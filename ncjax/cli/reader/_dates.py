@@ -15,11 +15,16 @@ from ncjax.cli.reader._numbers import is_missing
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _NUMERIC = r"^(\d{1,4})([-/.年]) ?(\d{1,2})(?:\2|月) ?(\d{1,4})[.日]?(?:[ T,]+(\d{1,2}:\d\d.*))?$"
-_PERIOD = r"\d{4}[-/ ]?[QM]\d\d?|\d{4}[-/:]\d\d?|\d\d?/\d{4}"
-_OTHER = rf"(?:{_PERIOD}|(?=.*\d\d).*(?<![a-z]){_MONTH}(?![a-z]).*)"
+# Half-years, quarters, months and weeks, as in 2024 Q2, 2024-W05, Q2 2024 and 2Q24.
+_PERIOD = re.compile(
+    r"(?P<year>\d{4})[-/:._ ]?[HQMW]\d\d?|(?:[HQ]\d[-/' ]+|\d[HQ][-/' ]*)(?P<last>\d{4}|\d\d)",
+    re.IGNORECASE,
+)
+_DAYS = {"H": 182, "Q": 91, "M": 31, "W": 7}
+_OTHER = rf"(?:\d{{4}}[-/:]\d\d?|\d\d?/\d{{4}}|(?=.*\d\d).*(?<![a-z]){_MONTH}(?![a-z]).*)"
 _DATE = re.compile(rf"{_NUMERIC}|^{_OTHER}$", re.IGNORECASE)
 _WORDS = re.compile(
-    rf"{_MONTH}|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|[ap]m|utc|gmt|st|nd|rd|th|[tzqm]",
+    rf"{_MONTH}|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|[ap]m|utc|gmt|st|nd|rd|th|[tz]",
     re.IGNORECASE,
 )
 # A month's name in any language, as in "lundi 3 févr. 2024", "3 de mayo de 2024" or "out/24".
@@ -27,13 +32,33 @@ _WORDED = re.compile(
     r"(?:(?:[^\W\d]+[., ]+)?(?P<day>\d\d?)(?:er)?[-./ ]+(?:de )?)?(?P<month>[^\W\d]{3,})"
     r"\.?[-/ ]+(?:de )?(?P<year>\d{4}|\d\d)(?: г\.)?(?(day)(?P<time>,? \d\d?:\d\d.*)?)"
 )
+# pandas takes GMT-0400 to be four hours ahead, and cannot read the name that JavaScript adds.
+_ZONE = re.compile(r" ?(?:GMT|UTC?) ?([-+−])(\d\d?):?(\d\d)?\b(?: \(.*\))?", re.IGNORECASE)
 _POSITIONS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 # Two-digit years that lie this close on both sides of today are one run.
 RUN_YEARS = 5
 AS_THEY_STAND = "if the rows are in order, give --order oldest-first or --order newest-first"
 
 
+def _respelled(cell: str) -> str:
+    """A date in a form that pandas reads rightly. A period becomes a day within it."""
+    if period := _PERIOD.fullmatch(cell):
+        start, end = period.span(period.lastgroup or 0)
+        rest = (cell[:start] + cell[end:]).upper()
+        days = _DAYS[re.sub("[^A-Z]", "", rest)] * (int(re.sub(r"\D", "", rest)) - 1)
+        day = datetime.date(2001, 1, 1) + datetime.timedelta(days)
+        return f"{day.day} {MONTHS[day.month - 1]} {cell[start:end]}" if day.year == 2001 else cell
+    cell = _ZONE.sub(lambda z: f" {'-+'[z[1] == '+']}{z[2]:0>2}{z[3] or '00'}", cell)
+    worded = _WORDED.fullmatch(cell)
+    if not worded or not (month := month_number(worded["month"])):
+        return re.sub(r"^(\d{4}):(\d+)$", r"\1-\2", cell)
+    return f"{worded['day'] or 1} {MONTHS[month - 1]} {worded['year']}{worded['time'] or ''}"
+
+
 def is_date(cell: str) -> bool:
+    if _PERIOD.fullmatch(cell):
+        return True
+    cell = _ZONE.sub(" +0000", cell)
     if worded := _WORDED.fullmatch(cell):
         day, full = worded["day"], len(worded["year"]) == 4
         # The whole form is a date even in an unknown language, but "Set 12" is none.
@@ -64,22 +89,11 @@ def _with_centuries(times: pd.Series, short: pd.Series) -> pd.Series:
     return times
 
 
-def _in_english(cell: str) -> str:
-    worded = _WORDED.fullmatch(cell)
-    if not worded or not (month := month_number(worded["month"])):
-        return cell
-    return f"{worded['day'] or 1} {MONTHS[month - 1]} {worded['year']}{worded['time'] or ''}"
-
-
 def _by_pandas(cells: pd.Series) -> pd.Series:
-    text = (
-        cells.map(_in_english)
-        .astype(str)
-        .str.replace(r"^(\d{4})(?:[- ]?M|:)(\d+)$", r"\1-\2", regex=True)
-    )
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return pd.to_datetime(text, errors="coerce", utc=True, format="mixed")
+        times = pd.to_datetime(cells.astype(str), errors="coerce", utc=True, format="mixed")
+    return times.where(times.dt.year > 1)  # pandas puts a date without a year in the year 1.
 
 
 def times_of_day(cells: pd.Series) -> pd.Series:
@@ -125,7 +139,11 @@ def are_sorted(times: pd.Series, groups: np.ndarray) -> bool:
 
 def _read(cells: pd.Series, order: str) -> pd.Series:
     codes, distinct = pd.factorize(cells)
-    return _reading(pd.Series(distinct, dtype=str), order).iloc[codes].set_axis(cells.index)
+    return (
+        _reading(pd.Series(map(_respelled, distinct), dtype=str), order)
+        .iloc[codes]
+        .set_axis(cells.index)
+    )
 
 
 def unreadable(name: str, cells: pd.Series, row: int, remedy: str = "") -> InputError:
@@ -134,6 +152,13 @@ def unreadable(name: str, cells: pd.Series, row: int, remedy: str = "") -> Input
     )
     remedy = remedy or f"mend it, or {AS_THEY_STAND}"
     return InputError(f"row {row}, column {name!r}: {found}; {remedy}")
+
+
+def unclear(name: str, cells: pd.Series) -> InputError:
+    return InputError(
+        f"cannot tell what date {cells.iloc[0][:40]!r} in column {name!r} is: "
+        f"write the dates as 2024-01-31, or {AS_THEY_STAND}"
+    )
 
 
 def _agreed(
@@ -167,7 +192,11 @@ def to_times(name: str, cells: pd.Series, groups: np.ndarray, date_order: str | 
         if last and (not whole or are_sorted(last["ymd"], groups)):
             whole = last
     if whole:
-        return _agreed(name, cells, whole, groups)
+        times = _agreed(name, cells, whole, groups)
+        # "Jan 24" may be a day, so only rows that are in order show that it is a month.
+        if are_sorted(times, groups) or not cells.str.fullmatch(r"\D+[0-3]\d").all():
+            return times
+        raise unclear(name, cells)
     tried = (_read(cells, order) for order in ([date_order] if date_order else _POSITIONS))
     row = max(tried, key=lambda times: times.count()).isna().idxmax()
     others = " or ".join(f"--date-order {order}" for order in _readings(cells, _POSITIONS))
@@ -195,7 +224,4 @@ def digits_to_times(
     year_first = width != 6 and digits.str.match(r"(19|20)\d\d").all()
     if in_order or counts or year_first:
         return values
-    raise InputError(
-        f"cannot tell what date {cells.iloc[0]!r} in column {name!r} is: "
-        f"write the dates as 2024-01-31, or {AS_THEY_STAND}"
-    )
+    raise unclear(name, cells)

@@ -18,6 +18,7 @@ from ncjax.cli.reader._names import (
     fold,
     is_close_name,
     is_date_name,
+    is_plain_date_name,
 )
 
 # A cell of more words than this describes its column, and does not name it.
@@ -60,16 +61,21 @@ def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
     row = above.cells[i]
     names = row[profile.values]
     worded = (profile.values | profile.words) & (above.kinds[i] == Kind.WORD)
-    is_key = fold(row[0]) in METADATA or row[0].endswith(":")
+    # A row such as "Publication date" gives each column a date, and does not head the dates.
+    are_facts = not worded[profile.values].any() and not is_plain_date_name(row[0])
+    are_facts = (are_facts and " " in row[0].replace("_", " ")) or len(set(names)) == 1 < len(names)
+    is_key = fold(row[0]) in METADATA or row[0].endswith(":") or are_facts
+    dated = _names_dates(row, profile) and not are_facts
     are_units = all(fold(name) in UNITS or name[:1] in "([-:" for name in names) and worded.any()
     return (
-        _names_dates(row, profile) and all(names),
-        _names_dates(row, profile),
+        dated and all(names),
+        dated,
         not (is_key and not profile.words[0]) and not are_units,
         # A title that was split at its spaces runs well past the records.
         sum(map(bool, row[profile.width :])) < max(profile.width - 1, 2),
         len(set(row[worded])),
         any(map(is_close_name, names)),
+        is_key and fold(row[0]) == "title",
         all(len(name.split()) <= NAME_WORDS for name in names),
         # Metadata under a blank corner have keys. Otherwise titles come first and names last.
         -i if profile.dates[0] and not row[0] else i - len(above.cells) * 2,
@@ -88,27 +94,18 @@ def _levels(above: Rows, full: list[int], profile: Profile) -> list[int]:
     return full[-2:] if len(upper) == distinct > max(len(set(upper)), len(set(lower))) else []
 
 
-def _without_corner(above: Rows, profile: Profile) -> Header:
-    """The last row, if it has just one name for each column after the dates."""
-    count = int(profile.values.sum())
-    if len(above.cells) and profile.dates[0] and count > 1 and profile.values[1 : count + 1].all():
-        row = above.cells[-1]
-        if all(row[:count]) and not any(row[count:]):
-            return Header([["", *row[:-1]]], [len(above.cells) - 1])
-    return Header([], [])
-
-
 def find_header(above: Rows, profile: Profile) -> Header:
     """The header among the rows `above` the records."""
+    last = len(above.cells) - 1
     full = [
         i
         for i, row in enumerate(above.cells)
-        # The corner above an index may be blank.
+        # The corner above an index may be blank, or left out.
         if 2 * np.count_nonzero(row[profile.values]) > profile.values[int(not row[0]) :].sum()
-        or (_names_dates(row, profile) and any(row[1:]))
+        or (any(row[1:]) and (_names_dates(row, profile) or (i == last and profile.dates[0])))
     ]
     if not full:
-        return _without_corner(above, profile)
+        return Header([], [])
     if levels := _levels(above, full, profile):
         positions = list(range(levels[0], len(above.cells)))
         return Header([list(above.cells[i]) for i in levels], positions)
@@ -116,8 +113,7 @@ def find_header(above: Rows, profile: Profile) -> Header:
     near = max((i for i in range(full[-1] + 1) if above.follows_blank(i)), default=0)
     rivals = [i for i in full if i >= near or _names_dates(above.cells[i], profile)]
     best = max(rivals, key=lambda i: _evidence(above, i, profile))
-    first, *rest = above.cells[best]
-    return Header([[first.removeprefix("# "), *rest]], [best])
+    return Header([list(above.cells[best])], [best])
 
 
 def _rejoined(words: list[str]) -> list[str]:
@@ -138,8 +134,6 @@ def aligned(header: list[list[str]], body: Rows, delimiter: str | None) -> list[
         return header
     names = header[0]
     named = max(i + 1 for i, name in enumerate(names) if name)
-    if delimiter == " " and names[0] == "#" and not body.kinds[:, named - 1 :].any():
-        return [[*names[1:], ""]]
     if delimiter == " " and not body.kinds[:, named - 1 :].any():
         return [_rejoined(names), *header[1:]]
     extra = np.count_nonzero(body.kinds[:, named:], axis=1) > 0

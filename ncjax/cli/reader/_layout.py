@@ -20,7 +20,6 @@ from ncjax.cli.reader._numbers import plain_values
 TOP_ROWS = 20
 # Dates that are written as numbers are sought in this many rows and columns.
 SAMPLE_ROWS, LEADING_COLUMNS = 200, 3
-_FAILED_NUMBER = re.compile(r"[-+]?inf(inity)?|#[a-z/0]+[!?]", re.IGNORECASE)
 _NOTE = re.compile(r"[*†].*|.*[^\W\d]{2}.* .*|.* .*[^\W\d]{2}.*", re.DOTALL)
 
 
@@ -33,6 +32,10 @@ class Rows(NamedTuple):
 
     def take(self, which: slice | np.ndarray) -> "Rows":
         return Rows(self.cells[which], self.kinds[which], self.numbers[which])
+
+    def widths(self) -> np.ndarray:
+        """Where each row's last cell that is not blank ends."""
+        return self.kinds.shape[1] - (self.kinds[:, ::-1] > Kind.BLANK).argmax(axis=1)
 
     def follows_blank(self, i: int) -> bool:
         return i > 0 and bool(self.numbers[i] > self.numbers[i - 1] + 1)
@@ -65,8 +68,7 @@ def _holds_numeric_dates(rows: Rows, column: int, leads: bool) -> bool:
     if run is None:
         return False
     name = next((cell for cell in cells[: run[0]] if is_date_name(cell)), "")
-    values = plain_values(cells[run[: _same_length(cells[run])]])
-    return bool(np.isfinite(values).all() and date_evidence(name, values, leads))
+    return bool(date_evidence(name, plain_values(cells[run[: _same_length(cells[run])]]), leads))
 
 
 def profile_of(rows: Rows) -> Profile:
@@ -76,15 +78,9 @@ def profile_of(rows: Rows) -> Profile:
     if not dates.any():
         for column in np.flatnonzero(values)[:-1][:LEADING_COLUMNS]:
             numeric[column] = _holds_numeric_dates(rows, column, not kinds[:column].any())
-    filled = rows.kinds[:: max(len(rows.kinds) // SAMPLE_ROWS, 1), ::-1] > Kind.BLANK
-    width = len(kinds) - int(np.median(filled.argmax(axis=1)))
+    sample = rows.take(slice(None, None, max(len(rows.kinds) // SAMPLE_ROWS, 1)))
+    width = int(np.ceil(np.median(sample.widths())))
     return Profile(dates | numeric, numeric, values & ~numeric, kinds == Kind.WORD, width)
-
-
-def _are_comments(rows: Rows) -> np.ndarray:
-    marked = rows.kinds[:, 0] == Kind.WORD
-    marked[marked] = [cell == "#" or cell[:2] in ("# ", "##") for cell in rows.cells[marked, 0]]
-    return marked
 
 
 def _are_dated(rows: Rows, profile: Profile) -> np.ndarray:
@@ -113,8 +109,7 @@ def _opens_table(rows: Rows, i: int, profile: Profile) -> bool:
     present = kinds > Kind.MISSING
     if not present.any():
         return bool(kinds.any() and rows.kinds[i, 0] <= Kind.MISSING)
-    failed = sum(bool(_FAILED_NUMBER.fullmatch(cell)) for cell in row[profile.values])
-    found = np.count_nonzero(kinds == Kind.NUMBER) + failed
+    found = np.count_nonzero(kinds == Kind.NUMBER)
     # Under a full header, a stray word in the first record must not make it a second header.
     headed = i > 0 and rows.kinds[i - 1, profile.values].all()
     return bool(2 * found > present.sum() or (found and headed))
@@ -123,14 +118,13 @@ def _opens_table(rows: Rows, i: int, profile: Profile) -> bool:
 def _is_heading(rows: Rows, i: int, profile: Profile) -> bool:
     """Whether a row has names where the records have numbers."""
     kinds, cells = rows.kinds[i, profile.values], rows.cells[i, profile.values]
-    names = [cell for cell in cells[kinds == Kind.WORD] if not _FAILED_NUMBER.fullmatch(cell)]
-    return 2 * len(set(names)) > len(cells) and not np.any(kinds == Kind.NUMBER)
+    return 2 * len(set(cells[kinds == Kind.WORD])) > len(cells) and not np.any(kinds == Kind.NUMBER)
 
 
 def first_record(rows: Rows, profile: Profile) -> int:
     """The position of the first record, or the count of rows if there is none."""
-    comments, count = _are_comments(rows), len(rows.cells)
-    records = (i for i in range(count) if not comments[i] and _opens_table(rows, i, profile))
+    count = len(rows.cells)
+    records = (i for i in range(count) if _opens_table(rows, i, profile))
     first = next(records, count)
     # A row or two at the very top, set off from a header, are a title with numbers in it.
     if first == 0 and any(
@@ -174,11 +168,9 @@ def _is_summary(rows: Rows, i: int, profile: Profile) -> bool:
 
 def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) -> np.ndarray:
     """Which rows are not records. `above` holds the rows before the table."""
-    numeric = _have_numbers(rows, profile)
-    dated = _are_dated(rows, profile)
-    other = _are_comments(rows)
+    dated, numeric = _are_dated(rows, profile), _have_numbers(rows, profile)
+    other = ~dated & ~numeric & profile.dates.any()
     if profile.dates.any():
-        other |= ~dated & ~numeric
         # One known label makes a summary of its neighbours, unless they hold a mistyped date.
         worded = np.flatnonzero(~dated & numeric & (rows.kinds[:, 0] == Kind.WORD))
         worded = worded[[not re.search(r"\d\D+\d", cell) for cell in rows.cells[worded, 0]]]
@@ -196,8 +188,7 @@ def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) ->
             # Without a gap before it, a word among numbers is a stray and not a header.
             titled = i > 1 and rows.follows_blank(i - 1) and not numeric[i - 1]
             heading = _is_heading(rows, i, profile) and (rows.follows_blank(i) or titled)
-            is_title = i + 1 < len(other) and other[i + 1] and rows.cells[i + 1, 0][:1] != "#"
-            other[i] = heading or is_title
+            other[i] = heading or other[i + 1 : i + 2].any()  # A title stands above a heading.
     return other
 
 
@@ -216,7 +207,7 @@ class Titles(NamedTuple):
 
 
 def block_titles(rows: Rows, start: int, profile: Profile) -> Titles:
-    lone = (rows.kinds[:, 0] == Kind.WORD) & ~rows.kinds[:, 1:].any(axis=1) & ~_are_comments(rows)
+    lone = (rows.kinds[:, 0] == Kind.WORD) & ~rows.kinds[:, 1:].any(axis=1)
     # Where the first column holds names, a lone one is a record without its value.
     lone &= profile.dates[0] or (profile.values[0] and profile.values.sum() > 1)
     found = np.flatnonzero(lone[:-1] & _have_numbers(rows, profile)[1:])
@@ -240,9 +231,9 @@ def _next_table(
         return None
     blocks = np.split(records, seams)
     labels = _Labels(rows.take(blocks[0]), profile) if profile.dates.any() else None
-    comments, end = _are_comments(rows), blocks[0][-1] + 1
+    end = blocks[0][-1] + 1
     for block in blocks[1:]:
-        between = [i for i in range(end, block[0]) if not comments[i]]
+        between = range(end, block[0])
         if labels and block[0] - 1 in titles:
             labels.seen.clear()  # Each titled block has its own dates.
         is_new = any(tuple(rows.cells[i]) not in above for i in between)

@@ -5,6 +5,7 @@ import re
 import unicodedata
 
 
+@functools.lru_cache(maxsize=256)
 def fold(name: str) -> str:
     """A name's letters alone, in lower case, without accents or a unit in brackets."""
     text = re.sub(r"\(.*\)", "", unicodedata.normalize("NFKD", name).casefold())
@@ -23,13 +24,14 @@ DATE_PARTS = {
     "period": (53, _words("period periode")),
     "week": (53, _words("week wk woche semana semaine")),
     "day": (31, _words("day dd dy dom tag día jour giorno dag день 日 일")),
-    "hour": (24, _words("hour hr hh stunde hora heure")),
-    "minute": (59, _words("minute min")),
-    "second": (60, _words("second sec ss")),
+    "hour": (24, _words("hour hours hr hrs hh stunde hora heure ora uur 时 時")),
+    "minute": (59, _words("minute minutes min mins mi mm minuto minuut 分")),
+    "second": (60, _words("second seconds sec secs ss sekunde seconde segundo 秒")),
+    "fraction": (10**9, _words("millisecond milliseconds millis msec ms microsecond nanosecond")),
 }
 _DATE = re.compile(
     r"(.*[ _.])?(dates?|datetime|timestamp|datum|fecha)([ _.(].*)?|time period"
-    r"|tradedate|year|month|day|week|quarter|period|time|unix|epoch|(dt)?yyyymm(dd)?"
+    r"|tradedate|year|month|day|week|quarter|period|time|unix|epoch|(dt)?yyyy(mm(dd)?|q)"
     r"|caldt|datadate|дата|tarih|tanggal|(交易)?日期|日付|年月日|날짜|일자",
     re.IGNORECASE,
 )
@@ -57,7 +59,9 @@ _MONTH_NAMES = (
 )
 _MONTHS = [_words(names) for names in _MONTH_NAMES]
 # These name times, but also other things, so the cells must bear them out.
-_PERHAPS_TIME = re.compile(r"t|ts|dt|ym|data|zeit|时间|.*(time|stamp|date|epoch|unix).*|.*_(at|ts)")
+_PERHAPS_TIME = re.compile(
+    r"t|ts|dt|ym|yq|y(ea)?r?_?q(tr|uarter)|qtr|data|zeit|时间|.*(time|stamp|date|epoch|unix).*|.*_(at|ts)"
+)
 COUNTERS = _words("id idx index row rownames rownum n no nr num obs seq rank t unnamed")
 INSTRUMENTS = _words(
     "ticker tickers symbol sym tic permno gvkey isin cusip sedol ric secid tscode instrument "
@@ -133,8 +137,19 @@ def is_date_name(name: str) -> bool:
     return bool(_DATE.fullmatch(name.strip("<>")))
 
 
+def date_parts_named(name: str) -> list[str]:
+    folded = "" if name[:1].isdigit() else fold(name)  # "3 Mo" is a maturity.
+    return [part for part, (_, words) in DATE_PARTS.items() if folded in words]
+
+
+def is_plain_date_name(name: str) -> bool:
+    """Whether it names a date or a part of one and says no more, unlike "Publication date"."""
+    return fold(name) in OWN_DATES or fold(name) == "timeperiod" or bool(date_parts_named(name))
+
+
 def may_name_times(name: str) -> bool:
-    return is_date_name(name) or bool(_PERHAPS_TIME.fullmatch(name.strip("<>").casefold()))
+    perhaps = _PERHAPS_TIME.fullmatch(name.strip("<>").casefold())
+    return bool(perhaps or is_date_name(name) or "month" in date_parts_named(name))
 
 
 def names_part_of_day(name: str) -> bool:

@@ -3,7 +3,6 @@
 import math
 import re
 import shlex
-import unicodedata
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -12,27 +11,8 @@ import pandas as pd
 
 from ncjax.cli._errors import InputError, say
 
-MISSING = {
-    "",
-    ".",
-    "..",
-    "-",
-    "--",
-    "–",
-    "—",
-    "?",
-    "na",
-    "n/a",
-    "#n/a",
-    "n.a.",
-    "nan",
-    "<na>",
-    "nat",
-    "nd",
-    "null",
-    "none",
-    "#nv",
-}
+MISSING = {"", ".", "..", "-", "--", "–", "—", "?"}
+MISSING |= {"na", "n/a", "#n/a", "n.a.", "nan", "<na>", "nat", "nd", "null", "none", "#nv"}
 SUFFIXES = {"K": 1e3, "M": 1e6, "B": 1e9}
 _CURRENCY = re.compile(r"(?:[A-Z]{1,2})?[$€£¥₹₩₽]|\b(?:USD|EUR|GBP|JPY|CHF)\b|%")
 _FORMS = {
@@ -42,8 +22,16 @@ _FORMS = {
     )
     for mark, group in (".,", ",.")
 }
-
-
+# Full-width letters, minus signs and spaces. Unicode's own rules would also make 102¹ of 1021.
+_PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
+    "−–﹣￥￡\xa0\u2002\u2003\u2007\u2008\u2009\u200a\u202f\u3000", "---¥£" + " " * 9
+)
+_FOOTNOTE = r"[*†‡§ª°º¹²³ʰ-˿ᴬ-ᶿ⁰-₟①-⓿]+|\^\w+|\[\w\w?\]|\(\w\w?\)"
+# What stands in a number's place: a spreadsheet's error, an infinity, or a number with a mark.
+_SPOILT = re.compile(
+    r"#[^\s,;]+[!?]|#N/\w.*|#{3,}|#GETTING_DATA|Err:\d+|(?i:[-+]?(inf(inity)?|∞))"
+    rf"|[-+−$€£]*\d[\d.,]*%? ?({_FOOTNOTE})|({_FOOTNOTE})\d[\d.,]*|-?\d+[.,]\d+ ?[a-z]"
+)
 # The most codes for a missing value that one message suggests.
 SUGGESTED_CODES = 6
 
@@ -62,13 +50,7 @@ def is_missing(cell: str) -> bool:
 
 def parse(cell: str, mark: str) -> float | None:
     """The number in a cell with this decimal mark, or None."""
-    text = (
-        unicodedata.normalize("NFKC", cell)
-        .replace("−", "-")
-        .replace("–", "-")
-        .lstrip("='")
-        .strip('"\u200b\u200e')
-    )
+    text = cell.translate(_PLAIN).lstrip("='").strip('"\u200b\u200e')
     text = re.sub(r"^([-+(]) +", r"\1", _CURRENCY.sub("", text).strip())
     if text.endswith("-") or (text.startswith("(") and text.endswith(")")):
         text = "-" + text.removesuffix("-").strip("() ")
@@ -81,6 +63,10 @@ def parse(cell: str, mark: str) -> float | None:
 
 def is_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
+
+
+def is_spoilt(cell: str) -> bool:
+    return bool(_SPOILT.fullmatch(cell))
 
 
 def evident_mark(cells: Iterable[str]) -> str | None:
@@ -108,9 +94,9 @@ def _advice(cell: str, cells: np.ndarray, mark: str | None) -> str:
     if is_number(cell):
         wrong_mark = parse(cell, mark or ".") is None
         return f" with the decimal mark {mark!r} (see --decimal)" if wrong_mark else ""
-    if re.search(r"\d", cell) and not cell.startswith("#"):
+    words = [text for text in dict.fromkeys(cells) if re.fullmatch(r"#.*|Err:.*|\D*", text)]
+    if cell not in words:
         return ""  # It holds a value, which --na would lose.
-    words = (text for text in dict.fromkeys(cells) if text[0] == "#" or not re.search(r"\d", text))
     flags = [f"--na {shlex.quote(word[:40])}" for word in words][:SUGGESTED_CODES]
     return f"; if it marks a missing value, give {' '.join(flags)}"
 

@@ -12,17 +12,12 @@ from ncjax.cli.reader._calendar import date_evidence, date_parts, is_monotone
 from ncjax.cli.reader._cells import Kind, prevailing
 from ncjax.cli.reader._header import column_names
 from ncjax.cli.reader._layout import Rows
-from ncjax.cli.reader._names import (
-    COUNTERS,
-    DATE_PARTS,
-    fold,
-    is_close_name,
-    is_identifier,
-    may_name_times,
-)
-from ncjax.cli.reader._numbers import plain_values
+from ncjax.cli.reader._names import COUNTERS, fold, is_close_name, is_identifier, may_name_times
+from ncjax.cli.reader._numbers import is_spoilt, plain_values
 
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?", re.IGNORECASE)
+# What pandas and R call an index that had no name.
+_INDEX = re.compile(r"Unnamed: \d+|(__index_)?level_\d+(__)?|\.\.\.\d+")
 _WHOLE = re.compile(r"\d+(\.0*)?")
 
 
@@ -64,13 +59,13 @@ def is_cycle(column: Column) -> bool:
 
 
 def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[Role, str]:
-    whole = are_whole(cells)
-    timed = may_name_times(name) or fold(name) in DATE_PARTS["month"][1]
+    timed = may_name_times(name)
+    if leads or timed:  # One spoilt date must not make a series of the others.
+        cells = cells[[cell.isdecimal() or not is_spoilt(cell) for cell in cells]]
+    whole = len(cells) > 0 and are_whole(cell.lstrip("-") for cell in cells)
     if not (whole or leads or timed) or (is_close_name(name) and not leads):
         return Role.SERIES, ""
     values = plain_values(cells)
-    if not np.isfinite(values).all():
-        return Role.SERIES, ""
     evidence = date_evidence(name, values, leads)
     # pandas may write "Price" above an index of dates.
     if is_close_name(name) and evidence in (None, "years"):
@@ -86,15 +81,6 @@ def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[Role, s
     if whole and is_identifier(name):
         return Role.IDENTIFIERS, "by its name"
     return Role.SERIES, ""
-
-
-def _is_index(cells: np.ndarray) -> bool:
-    """Whether numbers under a blank corner count rows, as when frames are filtered or joined."""
-    if len(cells) < 3 or not all(map(str.isdecimal, cells)):
-        return False
-    values = cells.astype(float)
-    steps = np.diff(values)
-    return is_monotone(values, strictly=True) or bool(np.mean(steps == 1) > 0.5)
 
 
 def _role(
@@ -138,7 +124,9 @@ def find_columns(body: Rows, header: list[list[str]]) -> list[Column]:
             if i in parts
             else _role(given[i], kinds[i], body.cells[:, i], body.kinds[:, i], i in first)
         )
-        if role is Role.SERIES and header and not given[i] and _is_index(body.cells[:, i]):
+        in_corner = bool(header) and not given[i] and not any(given[:i])
+        is_index = in_corner or (i in first and name == "index") or _INDEX.fullmatch(name)
+        if role is Role.SERIES and is_index and all(map(str.isdecimal, body.cells[:, i])):
             role = Role.ROW_NUMBERS
         missing = body.kinds[:, i] <= Kind.MISSING
         columns.append(Column(name, levels[i], role, evidence, frame[i], missing))

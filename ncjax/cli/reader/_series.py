@@ -1,14 +1,23 @@
 """From a table to its series: the columns to fit, their instruments and, for prices, returns."""
 
 import argparse
+import functools
 
 import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, counted, listing, say
-from ncjax.cli.reader._clock import Clock, find_clock, joint_codes, oldest_first, side_by_side
+from ncjax.cli.reader._clock import (
+    Clock,
+    check_undated,
+    find_clock,
+    joint_codes,
+    oldest_first,
+    side_by_side,
+)
 from ncjax.cli.reader._closes import closing_prices
 from ncjax.cli.reader._missing import blank_codes
+from ncjax.cli.reader._names import is_close_name
 from ncjax.cli.reader._numbers import read_column
 from ncjax.cli.reader._panel import (
     Split,
@@ -25,6 +34,8 @@ from ncjax.cli.reader.formats._files import read_grid
 
 # Prices wander, so each is close to the one before.
 PRICE_LIKE_CORRELATION = 0.9
+# A few prices may be negative, as oil's was, or zero in place of a gap.
+POSITIVE_SHARE = 0.75
 
 
 def _without(columns: list[Column], others: list[Column]) -> list[Column]:
@@ -58,7 +69,7 @@ def _note_repeats(clock: Clock, groups: np.ndarray) -> None:
         say("Some dates appear twice in one series, and both rows were kept (see --by).")
 
 
-def _choose(table: Table, free: list[Column], prices: bool) -> list[Column]:
+def _numeric(table: Table, free: list[Column]) -> list[Column]:
     numeric = [column for column in free if column.role is Role.SERIES]
     if not numeric:
         roles = listing([f"{column.name[:30]!r} ({column.role.value})" for column in table.columns])
@@ -66,7 +77,7 @@ def _choose(table: Table, free: list[Column], prices: bool) -> list[Column]:
             f"no column holds a series of numbers: found {roles}; "
             "see --column, --delimiter and --na"
         )
-    return closing_prices(numeric, table.notation) if prices else numeric
+    return numeric
 
 
 def _values(table: Table, chosen: list[Column], options: argparse.Namespace) -> pd.DataFrame:
@@ -111,25 +122,21 @@ def _check_positive(prices: pd.DataFrame) -> None:
 
 
 def _in_time_order(
-    rows: np.ndarray,
     groups: np.ndarray,
     clock: Clock | None,
     free: list[Column],
     options: argparse.Namespace,
+    rows: np.ndarray,
 ) -> np.ndarray:
-    """The `rows`, which come group by group, with each group's oldest first."""
-    if options.order == "newest-first":
-        return rows[np.lexsort((-rows, groups[rows]))]
+    """The `rows` group by group, with each group's oldest first."""
+    rows = rows[np.lexsort((-rows if options.order == "newest-first" else rows, groups[rows]))]
     if options.order or not len(rows):
         return rows
     if not clock:
-        say("There are no dates, so the rows are taken as oldest first (see --order).")
+        check_undated(free, rows, groups[rows])
         return rows
     labels = [repr(column.name) for column in label_columns(free)]
-    ordered = oldest_first(clock, rows, groups[rows], options.date_order, labels)
-    if not np.array_equal(ordered, rows):
-        say(f"Sorted the rows by {clock.name}, oldest first.")
-    return ordered
+    return oldest_first(clock, rows, groups[rows], options.date_order, labels)
 
 
 def _with_clocks(
@@ -171,10 +178,22 @@ def _note_early_ends(
 
 
 def _looks_like_prices(values: np.ndarray) -> bool:
-    if len(values) < 10 or values.min() <= 0:
+    logs = np.log(values[values > 0])
+    if len(logs) < max(10, POSITIVE_SHARE * len(values)):
         return False
-    logs = np.log(values)
     return bool(np.mean(np.diff(logs) ** 2) < 2 * (1 - PRICE_LIKE_CORRELATION) * np.var(logs))
+
+
+def _note_prices(series: dict[str, np.ndarray], closes: bool) -> None:
+    """Point out prices that are about to be fitted as returns. `closes` have a price's name."""
+    priced = [name for name, values in series.items() if _looks_like_prices(values)]
+    for name in [name for name in priced if closes and series[name].min() <= 0][:1]:
+        raise InputError(
+            f"{name!r} holds prices, but {series[name].min():g} has no log return: give --prices, "
+            "with --na for any price to leave out, or fit the values as they are with --column"
+        )
+    if priced:
+        say(f"Hint: these look like prices: {listing(priced)}. Add --prices to fit their returns.")
 
 
 def read_series(options: argparse.Namespace, in_time_order: bool = False) -> dict[str, np.ndarray]:
@@ -192,12 +211,18 @@ def read_series(options: argparse.Namespace, in_time_order: bool = False) -> dic
     free = _without(free, clock.columns if clock else [])
     split = _split(table, free, clock, options)
     free = _without(free, split.keys if split else [])
-    frame = _values(table, chosen or _choose(table, free, options.prices), options)
+    groups = split.groups if split else np.zeros(len(table.columns[0].cells), int)
+    if not chosen:
+        chosen = _numeric(table, free)
+        if options.prices:
+            order = functools.partial(_in_time_order, groups, clock, free, options)
+            chosen = closing_prices(chosen, table.notation, order)
+    frame = _values(table, chosen, options)
     if not split and not options.by:
         split = split_runs(free, frame, clock is not None, options.prices)
     _report(table, frame, split, "price" if options.prices else "value")
 
-    groups = split.groups if split else np.zeros(len(frame), int)
+    groups = split.groups if split else groups
     rows = np.flatnonzero(frame.notna().any(axis=1))
     rows = rows[np.argsort(groups[rows], kind="stable")]
     series: dict[str, np.ndarray] = {}
@@ -206,7 +231,11 @@ def read_series(options: argparse.Namespace, in_time_order: bool = False) -> dic
     if options.prices or in_time_order:
         for part, dates in _with_clocks(table, frame, clock, options):
             filled = rows[part.notna().any(axis=1).to_numpy()[rows]]
-            ordered = _in_time_order(filled, groups, dates, free, options)
+            ordered = _in_time_order(groups, dates, free, options, filled)
+            if not options.order and not dates:
+                say("There are no dates, so the rows are taken as oldest first (see --order).")
+            elif not options.order and dates and not np.array_equal(ordered, filled):
+                say(f"Sorted the rows by {dates.name}, oldest first.")
             series |= _gather(part, ordered, split, frame.shape[1] == 1)
             if in_time_order:
                 _note_early_ends(part, ordered, split, dates, frame.shape[1] == 1)
@@ -215,11 +244,7 @@ def read_series(options: argparse.Namespace, in_time_order: bool = False) -> dic
             _note_repeats(clock, groups)
         series = _gather(frame, rows, split, frame.shape[1] == 1)
     if not options.prices:
-        if priced := [name for name, values in series.items() if _looks_like_prices(values)]:
-            say(
-                f"Hint: these look like prices: {listing(priced)}. "
-                "Add --prices to fit their returns."
-            )
+        _note_prices(series, not options.column and any(is_close_name(c.name) for c in chosen))
         return series
     series = {name: 100 * np.diff(np.log(values)) for name, values in series.items()}
     count = counted(sum(map(len, series.values())), "return")

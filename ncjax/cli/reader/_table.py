@@ -9,6 +9,7 @@ import pandas as pd
 
 from ncjax.cli._errors import InputError, listing
 from ncjax.cli.reader._cells import Kind, classify
+from ncjax.cli.reader._comments import without_comments
 from ncjax.cli.reader._header import Header, aligned, find_header, has_numbers_for_names
 from ncjax.cli.reader._layout import (
     Rows,
@@ -142,14 +143,12 @@ def _title_column(rows: Rows, records: np.ndarray, titles: Titles) -> Column | N
     return Column(name, (name,), Role.TEXT, "titles", cells, np.zeros(len(cells), bool))
 
 
-def _locate(rows: Rows, options: argparse.Namespace) -> _Found:
-    """The records, the header and the remarks, for a format that does not mark them."""
-    skipped = []
+def _locate(rows: Rows, numbers: np.ndarray, options: argparse.Namespace) -> _Found:
+    """The records, the header and the remarks. `numbers` are those of all rows, comments too."""
     if options.header:
         if options.header not in rows.numbers:
             raise InputError(f"--header names row {options.header}, which is empty or past the end")
-        skipped = list(rows.numbers[rows.numbers < options.header])
-        rows = rows.take(slice(len(skipped), None))
+        rows = rows.take(rows.numbers >= options.header)
     start = _start(rows, options)
     records, second = find_records(rows, start, profile := profile_of(rows))
     while second is not None and len(records) == 1 and options.header is None:
@@ -162,12 +161,12 @@ def _locate(rows: Rows, options: argparse.Namespace) -> _Found:
         header = Header([list(rows.cells[0])], [0])
     else:
         header = find_header(rows.take(slice(start)), profile_of(rows.take(slice(end))))
-    unused = np.ones(len(rows.cells) if second is None else end, bool)
-    unused[records] = unused[header.positions] = False
-    skipped += list(rows.numbers[np.flatnonzero(unused)])
-    remarks = [] if second is None else [_second_table(rows, end, second)]
-    if skipped:
-        remarks.append(f"Skipped rows that are titles or notes: {listing([*map(str, skipped)])}.")
+    remarks = []
+    if second is not None:
+        remarks, numbers = [_second_table(rows, end, second)], numbers[numbers < rows.numbers[end]]
+    used = np.append(rows.numbers[records], rows.numbers[header.positions])
+    if skipped := list(map(str, numbers[~np.isin(numbers, used)])):
+        remarks.append(f"Skipped rows that are titles or notes: {listing(skipped)}.")
     if options.header is None:
         remarks += _doubt(rows, start, header)
     titles = _title_column(rows, records, block_titles(rows, start, profile))
@@ -183,11 +182,12 @@ def _file_mark(body: Rows, columns: list[Column]) -> str | None:
 
 
 def read_table(grid: Grid, options: argparse.Namespace) -> Table:
-    rows = _rows(grid, options.na)
+    every = _rows(grid, options.na)
+    rows = every if grid.header else without_comments(every, grid.delimiter, options.header)
     found = _turned(rows, grid, options)
     delimiter = None if found else grid.delimiter
-    found = found or (_Found(rows, grid.header, []) if grid.header else _locate(rows, options))
-    body, header, remarks, titles = found
+    found = found or (_Found(rows, grid.header, []) if grid.header else None)
+    body, header, remarks, titles = found or _locate(rows, every.numbers, options)
     header = aligned(header, body, delimiter)
     columns = find_columns(body, header)
     mark = _file_mark(body, columns)
@@ -199,5 +199,5 @@ def read_table(grid: Grid, options: argparse.Namespace) -> Table:
     if titles:
         cells = titles.cells[body.numbers]
         columns.append(titles._replace(cells=cells, missing=titles.missing[: len(cells)]))
-    codes = declared_codes(rows.cells[rows.numbers < body.numbers[0]])
+    codes = declared_codes(every.cells[every.numbers < body.numbers[0]])
     return Table(columns, Notation(options.decimal, mark, grid.delimiter == ";"), codes, remarks)

@@ -12,10 +12,8 @@ from ncjax.cli.reader._numbers import plain_values
 def _dates_in(cells: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     """The positions of the dates in a row. Only a row with a label may have them as numbers."""
     numbers = np.flatnonzero(kinds == Kind.NUMBER)
-    if len(numbers) > 1 and numbers[0]:
-        values = plain_values(cells[numbers])
-        if np.isfinite(values).all() and date_evidence("", values, True):
-            return numbers
+    if len(numbers) > 1 and numbers[0] and date_evidence("", plain_values(cells[numbers]), True):
+        return numbers
     return np.flatnonzero(kinds == Kind.DATE)
 
 

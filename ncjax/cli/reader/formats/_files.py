@@ -17,7 +17,7 @@ from ncjax._extras import import_extra
 from ncjax.cli._arguments import SIZE_LIMIT
 from ncjax.cli._errors import InputError, listing
 from ncjax.cli.reader.formats._archives import GZIP, ZIP, is_workbook, unpacked
-from ncjax.cli.reader.formats._grid import Grid, check_cells
+from ncjax.cli.reader.formats._grid import Grid, check_cells, padded
 from ncjax.cli.reader.formats._text import read_text
 
 # A workbook's XML takes about this many times the space of the same table as text.
@@ -61,60 +61,63 @@ def _content(path: str) -> bytes:
     return content
 
 
-def _as_text(frame: pd.DataFrame) -> pd.DataFrame:
-    """Typed cells as text, which loses no digits, so that one reader serves every format."""
-    cells = frame.astype({c: float for c in frame if frame[c].dtype == np.float32}).astype(object)
-    return cells.where(frame.notna(), "").map(lambda cell: str(cell).strip()).astype(object)
-
-
 def _with_names(frame: pd.DataFrame) -> Grid:
+    """Typed cells as text, which loses no digits, so that one reader serves every format."""
     levels = [name if isinstance(name, tuple) else (name,) for name in frame.columns]
-    cells = _as_text(frame.set_axis(range(frame.shape[1]), axis=1)).set_axis(
-        range(1, len(frame) + 1)
-    )
-    return Grid(cells, [list(map(str, level)) for level in zip(*levels, strict=True)])
+    values = np.where(frame.notna(), frame.astype(object), "")
+    cells = np.frompyfunc(lambda cell: str(cell).strip(), 1, 1)(values)
+    header = [list(map(str, level)) for level in zip(*levels, strict=True)]
+    return Grid(pd.DataFrame(cells, range(1, len(frame) + 1), dtype=object), header)
+
+
+def _shown(value: Any) -> str:
+    """A workbook's cell as text. A raised footnote mark gets a ^, or it would pass for a digit."""
+    if isinstance(value, list):
+        runs = ((getattr(run, "font", None), str(run)) for run in value)
+        return "".join("^" * bool(font and font.vertAlign) + text for font, text in runs).strip()
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return "" if value is None else str(value).strip()
+
+
+def _sheet_rows(page: Any) -> dict[int, list[str]]:
+    check_cells((page.max_row or 1) * (page.max_column or 1))
+    if hasattr(page, "reset_dimensions"):  # Some programs state too small a size.
+        page.reset_dimensions()
+    return {i: list(map(_shown, row)) for i, row in enumerate(page.values, 1)}
 
 
 def _read_workbook(content: bytes, sheet: str | None) -> Grid:
-    import_extra("openpyxl", "cli")
-    members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+    """pandas would read a cell such as #DIV/0! as a blank, so this calls openpyxl itself."""
+    load = import_extra("openpyxl", "cli").load_workbook
+    archive, limit = zipfile.ZipFile(io.BytesIO(content)), XML_EXPANSION * SIZE_LIMIT
     if not is_workbook(content):
-        raise InputError(
-            "this archive is not an xlsx workbook: unpack it, or save it as xlsx or CSV"
-        )
-    if sum(member.file_size for member in members) > XML_EXPANSION * SIZE_LIMIT:
-        raise InputError(
-            f"the workbook unpacks to more than the limit of {XML_EXPANSION * SIZE_LIMIT >> 20} MB"
-        )
-    with pd.ExcelFile(io.BytesIO(content), engine="openpyxl") as book:
-        names = list(map(str, book.sheet_names))
-        if sheet is not None and sheet not in names:
-            raise InputError(f"there is no sheet {sheet!r}: the sheets are {listing(names)}")
-        for page in book.book.worksheets:
-            if sheet in (None, page.title):
-                check_cells((page.max_row or 1) * (page.max_column or 1))
-        frames = {
-            name: book.parse(name, header=None, dtype=object, na_filter=False)
-            for name in ([sheet] if sheet else names)
-        }
-    grids = {name: _as_text(frame).set_axis(frame.index + 1) for name, frame in frames.items()}
+        raise InputError("this archive is not an xlsx workbook: unpack it, or save it as xlsx")
+    if sum(member.file_size for member in archive.infolist()) > limit:
+        raise InputError(f"the workbook unpacks to more than the limit of {limit >> 20} MB")
+    # Only the slower of openpyxl's two modes keeps all raised text apart.
+    raised = any(b'"superscript"' in archive.read(name) for name in archive.namelist())
+    book = load(io.BytesIO(content), read_only=not raised, data_only=True, rich_text=raised)
+    if sheet is not None and sheet not in book.sheetnames:
+        raise InputError(f"there is no sheet {sheet!r}: the sheets are {listing(book.sheetnames)}")
+    pages = {p.title: _sheet_rows(p) for p in book.worksheets if sheet in (None, p.title)}
     numeric = [
         name
-        for name, cells in grids.items()
-        if sum(c[-1:].isdigit() for c in cells.to_numpy().flat) > 3
+        for name, rows in pages.items()
+        if sum(cell[-1:].isdigit() for row in rows.values() for cell in row) > 3
     ]
     if len(numeric) > 1:
-        raise InputError(
-            f"several sheets hold numbers ({listing(numeric)}): choose one with --sheet"
-        )
-    return Grid(grids[(numeric or list(grids))[0]])
+        names = listing(numeric)
+        raise InputError(f"several sheets hold numbers ({names}): choose one with --sheet")
+    return Grid(padded(pages[(numeric or list(pages))[0]]))
 
 
 def _read_parquet(content: bytes) -> Grid:
     shape = import_extra("pyarrow.parquet", "cli").read_metadata(io.BytesIO(content))
     check_cells(shape.num_rows * shape.num_columns)
     frame = pd.read_parquet(io.BytesIO(content))
-    return _with_names(frame if isinstance(frame.index, pd.RangeIndex) else frame.reset_index())
+    counts = isinstance(frame.index, pd.RangeIndex) and frame.index.step > 0
+    return _with_names(frame.reset_index(drop=counts))
 
 
 def _read_npy(content: bytes) -> Grid:

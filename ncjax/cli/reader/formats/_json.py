@@ -67,8 +67,8 @@ def _from_list(items: list[Any], names: list[str] | None = None) -> Grid:
 
 def _from_mappings(parts: dict[str, dict[str, Any]]) -> Grid:
     """`{column: {row: value}}` as pandas writes it, or `{date: {column: value}}`."""
-    if all(key[:1].isdigit() for key in parts) and not any(
-        name.isdecimal() or re.match(r"\d+[-/]", name) for name in next(iter(parts.values()))
+    if all(key.lstrip("-")[:1].isdigit() for key in parts) and not any(
+        re.match(r"-?\d+([-/]|$)", name) for name in next(iter(parts.values()))
     ):
         return _from_records([{"": key} | record for key, record in parts.items()])
     labels = dict.fromkeys(label for column in parts.values() for label in column)

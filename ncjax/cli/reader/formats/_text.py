@@ -2,7 +2,6 @@
 
 import argparse
 import codecs
-import collections
 import csv
 import io
 import re
@@ -22,6 +21,8 @@ MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+# A line that is no evidence of the delimiter.
+COMMENT = re.compile(r"^ *(#|//|!|%(?!-?\d)|[;*] [^\W\d]|-- [^\W\d]).*\n", re.MULTILINE)
 NUMBER_WITH_COMMAS = re.compile(
     r"[-+$€£]*(\d+(\.\d{3})*,\d+([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d+)?)%?"
 )
@@ -67,24 +68,22 @@ def _rows(text: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
 
 
 def _splits(lines: list[str], delimiter: str) -> bool:
-    """Whether most lines have the same number of fields, and more than one."""
-    widths = collections.Counter(len(cells) for _, cells in _rows("\n".join(lines), delimiter))
-    return sum(count for width, count in widths.items() if width > 1) > len(lines) / 2
+    """Whether most lines have more than one field."""
+    if 2 * sum(delimiter in line for line in lines) <= len(lines):
+        return False  # A long line would be too long a field for the csv module.
+    return 2 * sum(len(cells) > 1 for _, cells in _rows("\n".join(lines), delimiter)) > len(lines)
 
 
 def _find_delimiter(text: str, decimal: str | None) -> str | None:
-    lines = [
-        line.strip(" ")
-        for line in text[: 2**22].split("\n", SAMPLE_LINES)[:SAMPLE_LINES]
-        if line.strip()
-    ]
+    sample = COMMENT.sub("", text[: 2**22]) + "\n"
+    lines = [line.strip(" ") for line in sample.split("\n", SAMPLE_LINES)[:-1] if line.strip()]
     for delimiter in "\t;|":
         if _splits(lines, delimiter):
             return delimiter
     numeric = [line for line in lines if not re.search(r"[^\W\deE]", line)]
     with_commas = [line for line in numeric if "," in line]
     if with_commas and all(NUMBER_WITH_COMMAS.fullmatch(line) for line in with_commas):
-        words = [line for line in lines[: lines.index(numeric[0])] if not line.startswith("#")]
+        words = lines[: lines.index(numeric[0])]
         if (
             decimal
             or (words and "," not in words[-1])
@@ -113,6 +112,8 @@ def read_text(content: bytes, options: argparse.Namespace) -> Grid:
     if declared := re.match(r'"?sep=(.)"?\n', text):  # Excel's own hint.
         text, delimiter = text[declared.end() - 1 :], delimiter or declared[1]
     delimiter = delimiter or _find_delimiter(text, options.decimal)
+    # A stray quotation mark in a comment would swallow the lines below it.
+    text = COMMENT.sub(lambda c: c[0].replace('"', "") if c[0].count('"') % 2 else c[0], text)
     check_cells(text.count("\n") + text.count(delimiter or "\0"))
     if delimiter in (" ", "|", None):
         check_whole(text)

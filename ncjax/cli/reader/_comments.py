@@ -1,0 +1,78 @@
+"""Comment lines, which are dropped unless their words line up with the columns, as names do."""
+
+import re
+
+import numpy as np
+
+from ncjax.cli.reader._cells import Kind, classify, prevailing
+from ncjax.cli.reader._layout import SAMPLE_ROWS, Rows
+from ncjax.cli.reader._names import is_date_name, is_plain_date_name, may_name_times
+from ncjax.cli.reader._roles import Column, Role, are_whole, find_columns
+
+_MARK = re.compile(r"(?:#+|%+|//+|!+|;+|(?:\*+|--+)(?= |$)) *")
+# Below the top, #ERROR is a value, and a star marks a footnote.
+_AMONG_RECORDS = re.compile(r"[#%/!;]+( |$|-?\d)")
+_PROSE = re.compile(r"of|the|in|for|from|and|by|is|are|with|per|.*:")
+# Dates and row numbers are sought among this many columns.
+LEADING_COLUMNS = 8
+
+
+def _are_comments(rows: Rows) -> np.ndarray:
+    marked = np.fromiter(map(bool, map(_MARK.match, rows.cells[:, 0])), bool)
+    on_top = np.logical_and.accumulate(marked)
+    # Among labels, #1 and % are labels too.
+    labelled = prevailing(rows.kinds[~marked, :1])[0] == Kind.WORD
+    for i in np.flatnonzero(marked):
+        cell, (kind, *others) = rows.cells[i, 0], rows.kinds[i]
+        if kind != Kind.WORD:  # A row of hashes may be a banner, or a value that did not fit.
+            marked[i] = on_top[i] and bool(_MARK.fullmatch(cell)) and Kind.NUMBER not in others
+        elif not on_top[i]:
+            marked[i] = cell[:2] in ("#", "# ", "##") if labelled else _AMONG_RECORDS.match(cell)
+    return marked
+
+
+def _names(
+    row: np.ndarray, columns: list[Column], width: int, spaced: bool, named: bool, given: bool
+) -> list[str]:
+    """A comment's words, one for each column, or none if they are no header.
+
+    `named` says that another row may be the header, and `given` that --header names this one.
+    """
+    first = _MARK.sub("", row[0], count=1)
+    if row[0][0] == "%" and first and not is_date_name(first):
+        first = row[0]  # As in "% change".
+    names = [first, *row[1:]][int(not first) : len(np.trim_zeros(row != "", "b"))] or [""]
+    dates = [i for i, c in enumerate(columns) if c.role in (Role.DATES, Role.DATE_PART)]
+    lead = columns[0]
+    labels = lead.role is not Role.SERIES or are_whole(lead.cells)
+    is_corner = lead.role is Role.ROW_NUMBERS or (labels and (given or not spaced))
+    shifted = 0 in dates and may_name_times(names[0])
+    if not first and len(names) == width - 1 and is_corner and not shifted:
+        return [row[0], *names]  # The mark names a column, as in "#,Date,Close".
+    above = [names[i] if i < len(names) else "" for i in dates or [0]]
+    dated = all(map(is_plain_date_name, above)) and (len(names) <= width or not spaced)
+    timed = all(map(may_name_times, above))
+    exact = len(names) == width and (timed or not (named or (spaced and dates)))
+    worded = np.all(classify(np.array(names, object), []) != Kind.NUMBER)
+    if given or ((dated or (exact and worded)) and not any(map(_PROSE.fullmatch, names))):
+        return names + [f"column {i + 1}" for i in range(len(names), width)]
+    return []
+
+
+def without_comments(rows: Rows, delimiter: str | None, header: int | None) -> Rows:
+    """The other rows, and without its mark, each comment that may be the header."""
+    comments = _are_comments(rows)
+    numeric = (rows.kinds == Kind.NUMBER).any(axis=1) & ~comments & (rows.numbers > (header or 0))
+    if not comments.any() or not numeric.any():
+        return rows
+    body = rows.take(np.flatnonzero(numeric)[:SAMPLE_ROWS])
+    width, lead = int(np.median(body.widths())), np.s_[:, :LEADING_COLUMNS]
+    columns = find_columns(Rows(body.cells[lead], body.kinds[lead], body.numbers), [])
+    above = rows.numbers == header if header is not None else rows.numbers < body.numbers[0]
+    named = bool(np.any(rows.take(above & ~comments).widths() == width))
+    kept = rows.take(np.arange(len(comments)))
+    for i in np.flatnonzero(comments & above):
+        if names := _names(rows.cells[i], columns, width, delimiter == " ", named, bool(header)):
+            kept.cells[i] = names + [""] * (rows.cells.shape[1] - len(names))
+            kept.kinds[i], comments[i] = classify(kept.cells[i], []), False
+    return kept.take(~comments)
