@@ -10,6 +10,8 @@ from ncjax.models._registry import find_model
 from ncjax.models.volatility._model import GarchModel, find_garch
 
 SIZE_LIMIT, CELL_LIMIT = 256 * 2**20, 30_000_000
+# The reader judges each column on its own, and takes some seconds for this many.
+COLUMN_LIMIT = 50_000
 # Four years of days. The time to simulate grows in proportion.
 LONGEST_HORIZON = 1000
 

@@ -54,12 +54,16 @@ def test_two_columns_of_dates(read):
     assert_series(read("due,on,A\n" + rows, "--prices", "--date-column", "on"), {"A": RETURNS})
 
 
-def test_tables_side_by_side_keep_their_own_dates(read):
+def test_tables_side_by_side_must_run_the_same_way(read):
     halves = table("", "{d},{p}").split(), table("", "{d},{q}", newest_first=True).split()
     rows = "".join(f"{left},{right}\n" for left, right in zip(*halves, strict=True))
-    assert_series(read("Date,AA,Date,BB\n" + rows, "--prices"), BOTH)
-    with pytest.raises(InputError, match="--date-column"):
-        read("Date,AA,When,BB\n" + rows, "--prices")
+    for header in ("Date,AA,Date,BB\n", "Date,AA,When,BB\n"):
+        with pytest.raises(InputError, match=r"--date-column.*--column"):
+            read(header + rows, "--prices")
+    flags = "--prices", "--date-column", "Date (2)", "--column", "BB"
+    assert_series(read("Date,AA,Date,BB\n" + rows, *flags), {"BB": -RETURNS})
+    alike = table("Date,AA,Date,BB\n", "{d},{p}," + LATER + ",{q}", newest_first=True)
+    assert_series(read(alike, "--prices"), BOTH)
 
 
 @pytest.mark.parametrize(

@@ -7,14 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from ncjax.cli.reader._names import (
-    DATE_PARTS,
-    OWN_DATES,
-    date_parts_named,
-    fold,
-    is_date_name,
-    may_name_times,
-)
+from ncjax.cli.reader import _names
 
 FIRST_YEAR, LAST_YEAR = 1800, 2199
 # Unix times from 1973 to 2103, and the units that they come in, per second.
@@ -60,8 +53,7 @@ def _is_unix(values: np.ndarray, named: bool, corner: bool) -> bool:
         return len(steps) > 1 and bool(np.all(steps % DAY == 0))
     if named or (corner and len(values) > 2 and is_monotone(values) and values[0] != values[-1]):
         return True
-    steps = steps / tick
-    if len(steps) < 2:
+    if len(steps := steps / tick) < 2:
         return False
     regular = 2 * np.count_nonzero(steps == steps.min()) > len(steps)
     hourly = np.all(steps % 3600 == 0) or np.all(steps * tick % (1000 * DAY) == 0)
@@ -72,29 +64,34 @@ def date_evidence(name: str, values: np.ndarray, leads: bool) -> str | None:
     """Why these numbers are dates, if they are. A column `leads` if it is the first of several."""
     if not len(values) or not np.isfinite(values).all():
         return None
-    named, whole, corner = is_date_name(name), _is_whole(values), leads and not name
-    if _is_unix(values, may_name_times(name), corner):
+    named, whole, corner = _names.is_date_name(name), _is_whole(values), leads and not name
+    if _is_unix(values, _names.may_name_times(name), corner):
         return "Unix times"
     steps = np.diff(np.unique(values))
     if whole and are_days(values) and (len(values) > 2 or named or leads):
         return "yyyymmdd"
     monthly = len(steps) > 1 and np.median(steps) in (1, 3, 100)
-    if whole and _are_months(values) and (corner or monthly or may_name_times(name)):
+    if whole and _are_months(values) and (corner or monthly or _names.may_name_times(name)):
         return "yyyymm"
     quarters = _within(values // 10, FIRST_YEAR, LAST_YEAR) and _within(values % 10, 1, 4)
-    if whole and quarters and set(steps) in ({1}, {1, 7}) and (leads or may_name_times(name)):
+    if (
+        whole
+        and quarters
+        and set(steps) in ({1}, {1, 7})
+        and (leads or _names.may_name_times(name))
+    ):
         return "yyyyq"
     if _within(values, FIRST_YEAR, LAST_YEAR):
         yearly = whole and len(steps) and np.all(steps == 1) and is_monotone(values, strictly=True)
-        if named or (leads and yearly) or (whole and "year" in date_parts_named(name)):
+        if named or (leads and yearly) or (whole and "year" in _names.date_parts_named(name)):
             return "years"
-    if (named or "month" in date_parts_named(name)) and _within(values, 1, 13):
+    if (named or "month" in _names.date_parts_named(name)) and _within(values, 1, 13):
         months = dotted_months(values)
         if _is_whole(months) and _are_months(months):
             return MONTH_DOT_YEAR
-    if fold(name) == "time":  # It may as well hold durations.
+    if _names.fold(name) == "time":  # It may as well hold durations.
         named = len(values) < 3 or is_monotone(values, strictly=True)
-    certain = fold(name) in OWN_DATES
+    certain = _names.fold(name) in _names.OWN_DATES
     return BY_NAME if named and (certain or whole or is_monotone(values)) else None
 
 
@@ -111,26 +108,27 @@ def part_values(cells: pd.Series) -> pd.Series:
 
 def _fits(part: str, cells: pd.Series, greatest: int | None = None) -> bool:
     values = part_values(cells).dropna().to_numpy()
-    in_range = _within(values, 0, greatest or DATE_PARTS[part][0])
+    in_range = _within(values, 0, greatest or _names.DATE_PARTS[part][0])
     return 2 * len(values) > len(cells) and (_is_whole(values) or part == "second") and in_range
 
 
-def _named_parts(names: Sequence[str], cells: pd.DataFrame) -> dict[str, int]:
+def _named_parts(names: Sequence[str], cells: list[pd.Series]) -> dict[str, int]:
     found: dict[str, int] = {}
+    tops = [column.to_numpy()[0] for column in cells]
     for i, name in enumerate(names):
         # After the hour, "mm" is the minute.
-        part = (date_parts_named(name) or [""])[-1 if "hour" in found else 0]
+        part = (_names.date_parts_named(name) or [""])[-1 if "hour" in found else 0]
         of_year = 366 if part == "day" and "year" in found and "month" not in found else None
         if part and part not in found and _fits(part, cells[i], of_year):
             found[part] = i
-        elif fold(name) == "date" and _fits("day", cells[i]):
+        elif _names.fold(name) == "date" and _fits("day", cells[i]):
             found["day"] = i
-        elif _SEASON.fullmatch(cells[i].iloc[0]) and all(map(_SEASON.fullmatch, cells[i])):
+        elif _SEASON.fullmatch(tops[i]) and all(map(_SEASON.fullmatch, cells[i])):
             found.setdefault("period", i)
     if "year" not in found:  # Then periods need not repeat.
         found.pop("period", None)
     # "HR" is an hour, "min" a minute and "second" a second only beside other parts of the time.
-    clocks = [cell.count(":") for cell in cells.iloc[0] if re.search(r"\d:\d\d$", cell)]
+    clocks = [cell.count(":") for cell in tops if re.search(r"\d:\d\d$", cell)]
     beside = {"hour": ("day", "minute"), "minute": ("hour",), "second": ("minute",)}
     for part in SMALL_PARTS:
         follows_clock = {"second": 1, "fraction": 2}.get(part) in clocks
@@ -139,11 +137,11 @@ def _named_parts(names: Sequence[str], cells: pd.DataFrame) -> dict[str, int]:
     return found
 
 
-def _unnamed_parts(cells: pd.DataFrame) -> dict[str, int]:
+def _unnamed_parts(cells: list[pd.Series]) -> dict[str, int]:
     """The leading columns, if they count up or down like a calendar."""
     values = []
-    for i in range(min(3, cells.shape[1] - 1)):
-        if not cells[i].iloc[0].isdecimal() or not all(map(str.isdecimal, cells[i])):
+    for i in range(min(3, len(cells) - 1)):
+        if not all(map(str.isdecimal, cells[i])):
             break
         values.append(part_values(cells[i]).to_numpy())
     for places in (*itertools.permutations(range(3)), (0, 1), (1, 0)):
@@ -151,23 +149,16 @@ def _unnamed_parts(cells: pd.DataFrame) -> dict[str, int]:
             continue
         year, month, *day = (values[i] for i in places)
         days = 10_000 * year + 100 * month + (day[0] if day else 1)
-        in_range = _within(month, 1, 12) and all(_within(part, 1, 31) for part in day)
-        if (
-            in_range
-            and are_days(days)
-            and is_monotone(days, strictly=True)
-            and 2 * len(set(year)) <= len(year)
-        ):
+        valid = _within(month, 1, 12) and all(_within(d, 1, 31) for d in day) and are_days(days)
+        if valid and is_monotone(days, strictly=True) and 2 * len(set(year)) <= len(year):
             return dict(zip(("year", "month", "day"), places, strict=False))
     return {}
 
 
-def date_parts(names: Sequence[str], cells: pd.DataFrame) -> dict[int, str]:
+def date_parts(names: Sequence[str], cells: list[pd.Series]) -> dict[int, str]:
     """The columns that hold a part of the date each, by position."""
     found = _named_parts(names, cells)
     if "year" not in found or len(found) < 2:
         found = _unnamed_parts(cells) or found
-    sure = len(found) > 1 or any(
-        p in SMALL_PARTS or is_date_name(names[i]) for p, i in found.items()
-    )
-    return {i: part for part, i in found.items() if sure}
+    alone = [p for p, i in found.items() if p in SMALL_PARTS or _names.is_date_name(names[i])]
+    return {i: part for part, i in found.items() if len(found) > 1 or alone}

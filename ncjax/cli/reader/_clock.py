@@ -6,32 +6,7 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, listing
-from ncjax.cli.reader._calendar import (
-    BY_NAME,
-    MONTH_DOT_YEAR,
-    SMALL_PARTS,
-    dotted_months,
-    part_values,
-)
-from ncjax.cli.reader._dates import (
-    AS_THEY_STAND,
-    are_sorted,
-    digits_to_times,
-    full_years,
-    times_of_day,
-    to_times,
-    unclear,
-    unreadable,
-)
-from ncjax.cli.reader._names import (
-    DATE_PARTS,
-    OWN_DATES,
-    date_parts_named,
-    fold,
-    is_close_name,
-    is_date_name,
-    names_part_of_day,
-)
+from ncjax.cli.reader import _calendar, _dates, _names
 from ncjax.cli.reader._numbers import plain_values
 from ncjax.cli.reader._roles import Column, Role, are_whole, is_cycle
 
@@ -66,12 +41,12 @@ def joint_codes(keys: list[pd.Series] | list[np.ndarray]) -> np.ndarray:
 
 def _is_time_of_day(column: Column) -> bool:
     if column.role is Role.DATE_PART:
-        return column.evidence in SMALL_PARTS
-    if column.role is Role.TIME_OF_DAY:
+        return column.evidence in _calendar.SMALL_PARTS
+    if column.role is Role.TIME_OF_DAY or (
+        _names.names_part_of_day(column.name) and is_cycle(column)
+    ):
         return True
-    if names_part_of_day(column.name) and is_cycle(column):
-        return True
-    named = fold(column.name) in ("time", "hour", "minute")
+    named = _names.fold(column.name) in ("time", "hour", "minute")
     return named and (column.role is Role.TEXT or are_whole(column.cells[:1]))
 
 
@@ -81,44 +56,29 @@ def _distinct(columns: list[Column]) -> int:
 
 def _claim(column: Column) -> int:
     """How plainly a column's name says that it dates the rows."""
-    if fold(column.name) in OWN_DATES or not any(column.levels):
+    if _names.fold(column.name) in _names.OWN_DATES or not any(column.levels):
         return 2
-    is_dated = is_date_name(column.name) and not date_parts_named(column.name)
+    is_dated = _names.is_date_name(column.name) and not _names.date_parts_named(column.name)
     return int(column.role is Role.DATE_PART or is_dated)
-
-
-def _sections(columns: list[Column]) -> list[list[Column]]:
-    """The columns, cut wherever dates follow a series."""
-    found: list[list[Column]] = [[]]
-    for column in columns:
-        if column.role is Role.DATES and any(c.role is Role.SERIES for c in found[-1]):
-            found.append([])
-        found[-1].append(column)
-    return found
-
-
-def side_by_side(columns: list[Column]) -> list[list[Column]]:
-    """The tables in a layout such as Date, A, Date, B, or none if the layout is another."""
-    parts = _sections(columns)
-    dates = [next((c for c in part if c.role is Role.DATES), None) for part in parts]
-    names = {column and fold("".join(column.levels[-1:])) for column in dates}
-    filled = any(column.role is Role.SERIES for column in parts[-1])
-    return parts if len(parts) > 1 and len(names) == 1 and filled else []
 
 
 def find_clock(columns: list[Column], given: Column | None = None) -> Clock | None:
     """The columns that tell the most rows apart. A time of day counts where dates repeat."""
     by_part = {column.evidence: column for column in columns if column.role is Role.DATE_PART}
-    parts = [by_part[part] for part in DATE_PARTS if part in by_part]
+    parts = [by_part[part] for part in _names.DATE_PARTS if part in by_part]
     rivals = [[column] for column in columns if column.role is Role.DATES]
-    rivals += [[c for c in parts if c.evidence not in SMALL_PARTS]] if "year" in by_part else []
-    rivals = rivals or [[c] for c in columns if c.role is Role.TEXT and is_date_name(c.name)]
+    rivals += (
+        [[c for c in parts if c.evidence not in _calendar.SMALL_PARTS]] if "year" in by_part else []
+    )
+    rivals = rivals or [[c] for c in columns if c.role is Role.TEXT and _names.is_date_name(c.name)]
     if given:
         is_number = given.role in (Role.SERIES, Role.IDENTIFIERS)
-        rivals = [[given._replace(role=Role.DATES, evidence=BY_NAME) if is_number else given]]
+        rivals = [
+            [given._replace(role=Role.DATES, evidence=_calendar.BY_NAME) if is_number else given]
+        ]
     if not rivals:
         times = parts + [column for column in columns if column.role is Role.TIME_OF_DAY][:1]
-        times.sort(key=lambda column: column.evidence in SMALL_PARTS)
+        times.sort(key=lambda column: column.evidence in _calendar.SMALL_PARTS)
         return Clock(times, True) if times else None
     rivals = [dates for dates in rivals if not _is_time_of_day(dates[0])] or rivals
     dates = max(rivals, key=lambda dates: (_distinct(dates), _claim(dates[0])))
@@ -133,44 +93,39 @@ def find_clock(columns: list[Column], given: Column | None = None) -> Clock | No
         )
     taken = {column.name for column in dates}
     # Dates between two series may be those of the second, whatever their name.
-    between = {p[0].name for p in _sections(columns)[1:] if any(c.role is Role.SERIES for c in p)}
-    others = tuple(
-        column
-        for column, *rest in rivals
-        if not rest
-        and column.name not in taken
-        and (_claim(column) >= _claim(dates[0]) or column.name in between)
-    )
-    return Clock(dates, cyclic, others)
+    series = [i for i, column in enumerate(columns) if column.role is Role.SERIES] or [0]
+    between = {column.name for column in columns[series[0] : series[-1]]}
+    others = (c for c, *rest in rivals if not rest and c.name not in taken)
+    strong = tuple(c for c in others if _claim(c) >= _claim(dates[0]) or c.name in between)
+    return Clock(dates, cyclic, strong)
 
 
 def _key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None) -> pd.Series:
     """Values that sort as the times in a column do."""
     cells = column.cells.iloc[rows]
     if column.role is Role.DATE_PART:
-        key = part_values(cells)
-        key = full_years(key) if column.evidence == "year" and key.max() < 100 else key
+        key = _calendar.part_values(cells)
+        key = _dates.full_years(key) if column.evidence == "year" and key.max() < 100 else key
     elif column.role is Role.TIME_OF_DAY:
-        key = times_of_day(cells)
+        key = _dates.times_of_day(cells)
     elif column.role is Role.TEXT or (column.role is Role.DATES and not column.evidence):
-        return to_times(column.name, cells, groups, order)
+        return _dates.to_times(column.name, cells, groups, order)
     else:
         key = pd.to_numeric(cells, errors="coerce")
     if key.isna().any():
-        raise unreadable(column.name, cells, key.isna().idxmax())
-    if column.evidence == "years" and (key % 1).any() and not are_sorted(key, groups):
-        raise unclear(column.name, cells)  # 2024.10 may come after 2024.9.
-    if column.evidence == MONTH_DOT_YEAR:
-        return pd.Series(dotted_months(key.to_numpy()))
-    if column.evidence == BY_NAME and not _is_time_of_day(column):
-        return digits_to_times(column.name, cells, groups, order)
+        raise _dates.unreadable(column.name, cells, key.isna().idxmax())
+    if column.evidence == "years" and (key % 1).any() and not _dates.are_sorted(key, groups):
+        raise _dates.unclear(column.name, cells)  # 2024.10 may come after 2024.9.
+    if column.evidence == _calendar.MONTH_DOT_YEAR:
+        return pd.Series(_calendar.dotted_months(key.to_numpy()))
+    if column.evidence == _calendar.BY_NAME and not _is_time_of_day(column):
+        return _dates.digits_to_times(column.name, cells, groups, order)
     return key
 
 
 def _disagrees(rival: Column, rows: np.ndarray, groups: np.ndarray, order: str | None) -> bool:
     """Whether its dates ever go back in these rows."""
-    dated = ~rival.missing[rows]
-    if not dated.any():
+    if not (dated := ~rival.missing[rows]).any():
         return False
     try:
         ranks = _key(rival, rows[dated], groups[dated], order).rank()
@@ -182,7 +137,7 @@ def _disagrees(rival: Column, rows: np.ndarray, groups: np.ndarray, order: str |
 def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -> None:
     """Refuse to take the rows as oldest first if a column may hold times of an unknown form."""
     series = [column for column in columns if column.role is Role.SERIES]
-    ends = [c for c in series[:1] + series[-1:] if not is_close_name(c.name)]
+    ends = [c for c in series[:1] + series[-1:] if not _names.is_close_name(c.name)]
     for column in [c for c in columns if c.role not in (Role.SERIES, Role.EMPTY)] + ends:
         cells = column.cells.iloc[rows]
         steps = np.diff(plain_values(cells.to_numpy()))[np.diff(groups) == 0]
@@ -198,29 +153,22 @@ def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -
         if doubtful:
             raise InputError(
                 f"{column.name!r} may give the order of the rows, but holds no known kind of date: "
-                f"name it with --date-column if it does, or {AS_THEY_STAND}"
+                f"name it with --date-column if it does, or {_dates.AS_THEY_STAND}"
             )
-
-
-def _repeat_error(clock: Clock, rows: np.ndarray, remedy: str) -> InputError:
-    first, second = clock.columns[0].cells.index[rows]
-    date = " ".join(column.cells[second] for column in clock.columns)
-    return InputError(f"rows {first} and {second} have the same date, {date!r}: {remedy}")
 
 
 def oldest_first(
     clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None, labels: list[str]
 ) -> np.ndarray:
     """The `rows`, sorted by group and then by time. `labels` name what else might part them."""
-    keys = [_key(column, rows, groups, date_order) for column in clock.columns]
     ranks = np.zeros(len(rows), int)
-    for key in keys:
+    for key in (_key(column, rows, groups, date_order) for column in clock.columns):
         ranks = pd.factorize(ranks * len(key) + pd.factorize(key, sort=True)[0], sort=True)[0]
-    in_order = are_sorted(pd.Series(ranks), groups)
+    in_order = _dates.are_sorted(pd.Series(ranks), groups)
     if clock.cyclic and not in_order:
         raise InputError(
             f"{clock.name} cannot order the rows without the rest of the date: "
-            f"add it, or {AS_THEY_STAND}"
+            f"add it, or {_dates.AS_THEY_STAND}"
         )
     order = np.lexsort((ranks, groups))
     for rival in clock.rivals:
@@ -241,4 +189,6 @@ def oldest_first(
         remedy += f"; if they are successive prices of one instrument, give --order {direction}"
     elif not labels:
         remedy += ", or add a column that names each row's instrument"
-    raise _repeat_error(clock, rows[order[repeats[0] : repeats[0] + 2]], remedy)
+    first, second = clock.columns[0].cells.index[rows[order[repeats[0] : repeats[0] + 2]]]
+    date = " ".join(column.cells[second] for column in clock.columns)
+    raise InputError(f"rows {first} and {second} have the same date, {date!r}: {remedy}")

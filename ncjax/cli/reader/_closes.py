@@ -54,6 +54,10 @@ def _ranked(columns: list[Column], fields: _Fields) -> list[list[Column]]:
     return [group for group in groups if group]
 
 
+def has_close(columns: list[Column]) -> bool:
+    return bool(_ranked(columns, {c.name: _whole_names(c) | _affixes(c) for c in columns}))
+
+
 def _night(opens: np.ndarray, closes: np.ndarray) -> float:
     return float(np.mean(np.abs(opens[1:] - closes[:-1])))
 

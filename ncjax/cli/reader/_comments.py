@@ -20,19 +20,28 @@ LEADING_COLUMNS = 8
 def _are_comments(rows: Rows) -> np.ndarray:
     marked = np.fromiter(map(bool, map(_MARK.match, rows.cells[:, 0])), bool)
     on_top = np.logical_and.accumulate(marked)
-    # Among labels, #1 and % are labels too.
+    # Among labels, #1 and % are labels too, and among percentages, %1.5 is one.
     labelled = prevailing(rows.kinds[~marked, :1])[0] == Kind.WORD
+    in_percent = labelled or marked.all() or "%" in "".join(rows.cells[~marked, 0])
     for i in np.flatnonzero(marked):
         cell, (kind, *others) = rows.cells[i, 0], rows.kinds[i]
-        if kind != Kind.WORD:  # A row of hashes may be a banner, or a value that did not fit.
-            marked[i] = on_top[i] and bool(_MARK.fullmatch(cell)) and Kind.NUMBER not in others
+        if kind != Kind.WORD and cell[0] == "%":
+            marked[i] = not in_percent
+        elif kind != Kind.WORD:  # A row of hashes may be a banner, or a value that did not fit.
+            prose = others.count(Kind.NUMBER) < max(others.count(Kind.WORD), 1)
+            marked[i] = on_top[i] and _MARK.fullmatch(cell) and prose
         elif not on_top[i]:
             marked[i] = cell[:2] in ("#", "# ", "##") if labelled else _AMONG_RECORDS.match(cell)
     return marked
 
 
 def _names(
-    row: np.ndarray, columns: list[Column], width: int, spaced: bool, named: bool, given: bool
+    row: np.ndarray,
+    columns: list[Column],
+    width: int,
+    delimiter: str | None,
+    named: bool,
+    given: bool,
 ) -> list[str]:
     """A comment's words, one for each column, or none if they are no header.
 
@@ -43,7 +52,7 @@ def _names(
         first = row[0]  # As in "% change".
     names = [first, *row[1:]][int(not first) : len(np.trim_zeros(row != "", "b"))] or [""]
     dates = [i for i, c in enumerate(columns) if c.role in (Role.DATES, Role.DATE_PART)]
-    lead = columns[0]
+    lead, spaced = columns[0], delimiter == " "
     labels = lead.role is not Role.SERIES or are_whole(lead.cells)
     is_corner = lead.role is Role.ROW_NUMBERS or (labels and (given or not spaced))
     shifted = 0 in dates and may_name_times(names[0])
@@ -55,7 +64,8 @@ def _names(
     exact = len(names) == width and (timed or not (named or (spaced and dates)))
     worded = np.all(classify(np.array(names, object), []) != Kind.NUMBER)
     if given or ((dated or (exact and worded)) and not any(map(_PROSE.fullmatch, names))):
-        return names + [f"column {i + 1}" for i in range(len(names), width)]
+        unnamed = range(len(names), width if given or delimiter != "," else 0)  # 1,5 may be 1.5.
+        return names + [f"column {i + 1}" for i in unnamed]
     return []
 
 
@@ -72,7 +82,7 @@ def without_comments(rows: Rows, delimiter: str | None, header: int | None) -> R
     named = bool(np.any(rows.take(above & ~comments).widths() == width))
     kept = rows.take(np.arange(len(comments)))
     for i in np.flatnonzero(comments & above):
-        if names := _names(rows.cells[i], columns, width, delimiter == " ", named, bool(header)):
+        if names := _names(rows.cells[i], columns, width, delimiter, named, bool(header)):
             kept.cells[i] = names + [""] * (rows.cells.shape[1] - len(names))
             kept.kinds[i], comments[i] = classify(kept.cells[i], []), False
     return kept.take(~comments)

@@ -14,18 +14,15 @@ from ncjax.cli.reader._names import month_number
 from ncjax.cli.reader._numbers import is_missing
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_NUMERIC = r"^(\d{1,4})([-/.年]) ?(\d{1,2})(?:\2|月) ?(\d{1,4})[.日]?(?:[ T,]+(\d{1,2}:\d\d.*))?$"
-# Half-years, quarters, months and weeks, as in 2024 Q2, 2024-W05, Q2 2024 and 2Q24.
-_PERIOD = re.compile(
-    r"(?P<year>\d{4})[-/:._ ]?[HQMW]\d\d?|(?:[HQ]\d[-/' ]+|\d[HQ][-/' ]*)(?P<last>\d{4}|\d\d)",
-    re.IGNORECASE,
+_NUMERIC = re.compile(
+    r"(\d{1,4})([-/.年]) ?(\d{1,2})(?:\2|月) ?(\d{1,4})[.日]?(?:[ T,]+(\d{1,2}:\d\d.*))?$"
 )
+# Half-years, quarters, months and weeks, as in 2024 Q2, 2024-W05, Q2 2024 and 2Q24.
+_PERIOD = re.compile(r"(?i)(\d{4})[-/:._ ]?[HQMW]\d\d?|(?:[HQ]\d[-/' ]+|\d[HQ][-/' ]*)(\d{4}|\d\d)")
 _DAYS = {"H": 182, "Q": 91, "M": 31, "W": 7}
-_OTHER = rf"(?:\d{{4}}[-/:]\d\d?|\d\d?/\d{{4}}|(?=.*\d\d).*(?<![a-z]){_MONTH}(?![a-z]).*)"
-_DATE = re.compile(rf"{_NUMERIC}|^{_OTHER}$", re.IGNORECASE)
+_OTHER = re.compile(rf"\d{{4}}[-/:]\d\d?|\d\d?/\d{{4}}|(?=.*\d\d).*(?<![a-z]){_MONTH}(?![a-z]).*")
 _WORDS = re.compile(
-    rf"{_MONTH}|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|[ap]m|utc|gmt|st|nd|rd|th|[tz]",
-    re.IGNORECASE,
+    rf"{_MONTH}|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|[ap]m|utc|gmt|st|nd|rd|th|t|z"
 )
 # A month's name in any language, as in "lundi 3 févr. 2024", "3 de mayo de 2024" or "out/24".
 _WORDED = re.compile(
@@ -34,21 +31,28 @@ _WORDED = re.compile(
 )
 # pandas takes GMT-0400 to be four hours ahead, and cannot read the name that JavaScript adds.
 _ZONE = re.compile(r" ?(?:GMT|UTC?) ?([-+−])(\d\d?):?(\d\d)?\b(?: \(.*\))?", re.IGNORECASE)
+_TIME = re.compile(r"\b\d\d?:\d\d[\d:.]*( ?(GMT|UTC)? ?[-+]\d{4})?")
 _POSITIONS = {"dmy": (2, 1, 0), "mdy": (2, 0, 1), "ymd": (0, 1, 2)}
 # Two-digit years that lie this close on both sides of today are one run.
 RUN_YEARS = 5
 AS_THEY_STAND = "if the rows are in order, give --order oldest-first or --order newest-first"
 
 
-def _respelled(cell: str) -> str:
+def _respelled(cell: str, order: str) -> str:
     """A date in a form that pandas reads rightly. A period becomes a day within it."""
     if period := _PERIOD.fullmatch(cell):
-        start, end = period.span(period.lastgroup or 0)
+        start, end = period.span(period.lastindex or 0)
         rest = (cell[:start] + cell[end:]).upper()
         days = _DAYS[re.sub("[^A-Z]", "", rest)] * (int(re.sub(r"\D", "", rest)) - 1)
         day = datetime.date(2001, 1, 1) + datetime.timedelta(days)
         return f"{day.day} {MONTHS[day.month - 1]} {cell[start:end]}" if day.year == 2001 else cell
     cell = _ZONE.sub(lambda z: f" {'-+'[z[1] == '+']}{z[2]:0>2}{z[3] or '00'}", cell)
+    if numeric := _NUMERIC.match(cell):
+        fields = numeric.group(1, 3, 4)
+        year, mm, dd = (fields[i] for i in _POSITIONS["ymd" if len(fields[0]) == 4 else order])
+        year = year if len(year) > 2 else f"20{year:0>2}"
+        valid = len(year) == 4 and int(mm) <= 12 and int(dd) <= 31  # Or pandas would swap them.
+        return f"{year}-{mm:0>2}-{dd:0>2} {numeric[5] or ''}".strip() if valid else ""
     worded = _WORDED.fullmatch(cell)
     if not worded or not (month := month_number(worded["month"])):
         return re.sub(r"^(\d{4}):(\d+)$", r"\1-\2", cell)
@@ -64,9 +68,8 @@ def is_date(cell: str) -> bool:
         # The whole form is a date even in an unknown language, but "Set 12" is none.
         if (day and full) or (month_number(worded["month"]) and (day or full or " " not in cell)):
             return True
-    return bool(_DATE.match(cell)) and all(
-        _WORDS.fullmatch(word) for word in re.findall(r"[a-zA-Z]+", cell)
-    )
+    known = all(map(_WORDS.fullmatch, re.findall(r"[a-z]+", cell.lower())))
+    return known and bool(_NUMERIC.match(cell) or _OTHER.fullmatch(cell.lower()))
 
 
 def full_years(years: pd.Series) -> pd.Series:
@@ -77,16 +80,6 @@ def full_years(years: pd.Series) -> pd.Series:
     if gaps[-1] <= RUN_YEARS < gaps.max():
         latest = past[gaps.argmax()] + 100
     return latest - (latest - years) % 100
-
-
-def _with_centuries(times: pd.Series, short: pd.Series) -> pd.Series:
-    years = times[short & times.notna()].dt.year
-    if years.empty:
-        return times
-    shifts = (full_years(years) - years).reindex(times.index, fill_value=0)
-    for shift in set(shifts) - {0}:
-        times = times.where(shifts != shift, times + pd.DateOffset(years=int(shift)))
-    return times
 
 
 def _by_pandas(cells: pd.Series) -> pd.Series:
@@ -100,37 +93,6 @@ def times_of_day(cells: pd.Series) -> pd.Series:
     return _by_pandas("2000-01-01 " + cells.astype(str)).where(cells != "")
 
 
-def _reading(cells: pd.Series, order: str) -> pd.Series:
-    """The times, with NaT for a cell that is no date in this order of day, month and year."""
-    parts = cells.str.extract(_NUMERIC)
-    fields, numeric = parts[[0, 2, 3]].fillna("0"), parts[0].notna()
-    iso = fields[0].str.len() == 4
-    year, month, day = (
-        fields.iloc[:, position].where(~iso, fields.iloc[:, fixed])
-        for position, fixed in zip(_POSITIONS[order], _POSITIONS["ymd"], strict=True)
-    )
-    text = (
-        year.where(year.str.len() > 2, "20" + year.str.zfill(2))
-        + "-"
-        + month.str.zfill(2)
-        + "-"
-        + day.str.zfill(2)
-    )
-    times = pd.to_datetime(text, errors="coerce", utc=True, format="%Y-%m-%d")
-    timed = times.notna() & parts[4].notna()
-    if timed.any():
-        times = times.where(
-            ~timed, _by_pandas(times[timed].dt.strftime("%Y-%m-%d ") + parts[4][timed])
-        )
-    if not numeric.all():
-        times = times.where(numeric, _by_pandas(cells[~numeric]))
-    if iso.all():
-        return times
-    # Four digits after a time of day are its fraction or its zone.
-    dates = cells.str.replace(r"\b\d\d?:\d\d[\d:.]*( ?[-+]\d{4})?", "", regex=True)
-    return _with_centuries(times, ~dates.str.contains(r"\d{4}"))
-
-
 def are_sorted(times: pd.Series, groups: np.ndarray) -> bool:
     """Whether the times only rise or only fall within each of the groups, which come in blocks."""
     steps = np.diff(times.rank().to_numpy())[np.diff(groups) == 0]
@@ -138,19 +100,22 @@ def are_sorted(times: pd.Series, groups: np.ndarray) -> bool:
 
 
 def _read(cells: pd.Series, order: str) -> pd.Series:
+    """The times, with NaT for a cell that is no date in this order of day, month and year."""
     codes, distinct = pd.factorize(cells)
-    return (
-        _reading(pd.Series(map(_respelled, distinct), dtype=str), order)
-        .iloc[codes]
-        .set_axis(cells.index)
-    )
+    times = _by_pandas(pd.Series([_respelled(cell, order) for cell in distinct]))
+    # Four digits after a time of day may be its fraction or its zone.
+    short = times.notna() & np.array([not re.search(r"\d{4}", _TIME.sub("", c)) for c in distinct])
+    if short.any():
+        years = times[short].dt.year
+        shifts = (full_years(years) - years).reindex(times.index, fill_value=0)
+        for shift in set(shifts) - {0}:
+            times = times.where(shifts != shift, times + pd.DateOffset(years=int(shift)))
+    return times.iloc[codes].set_axis(cells.index)
 
 
 def unreadable(name: str, cells: pd.Series, row: int, remedy: str = "") -> InputError:
-    found = (
-        "the date is missing" if is_missing(cells[row]) else f"{cells[row][:40]!r} is not a date"
-    )
-    remedy = remedy or f"mend it, or {AS_THEY_STAND}"
+    cell, remedy = cells[row], remedy or f"mend it, or {AS_THEY_STAND}"
+    found = "the date is missing" if is_missing(cell) else f"{cell[:40]!r} is not a date"
     return InputError(f"row {row}, column {name!r}: {found}; {remedy}")
 
 

@@ -6,20 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ncjax.cli._errors import InputError
+from ncjax.cli.reader import _names
 from ncjax.cli.reader._calendar import FIRST_YEAR, LAST_YEAR
 from ncjax.cli.reader._cells import Kind, prevailing
 from ncjax.cli.reader._layout import Profile, Rows, profile_of
-from ncjax.cli.reader._names import (
-    ACTIVITY,
-    CLOSES,
-    LEVELS,
-    METADATA,
-    UNITS,
-    fold,
-    is_close_name,
-    is_date_name,
-    is_plain_date_name,
-)
 
 # A cell of more words than this describes its column, and does not name it.
 NAME_WORDS = 3
@@ -53,7 +43,7 @@ def has_numbers_for_names(rows: Rows, prices: bool) -> bool:
 
 
 def _names_dates(row: np.ndarray, profile: Profile) -> bool:
-    return any(map(is_date_name, [row[0], *row[profile.dates]]))
+    return any(map(_names.is_date_name, [row[0], *row[profile.dates]]))
 
 
 def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
@@ -62,11 +52,16 @@ def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
     names = row[profile.values]
     worded = (profile.values | profile.words) & (above.kinds[i] == Kind.WORD)
     # A row such as "Publication date" gives each column a date, and does not head the dates.
-    are_facts = not worded[profile.values].any() and not is_plain_date_name(row[0])
-    are_facts = (are_facts and " " in row[0].replace("_", " ")) or len(set(names)) == 1 < len(names)
-    is_key = fold(row[0]) in METADATA or row[0].endswith(":") or are_facts
+    dates = np.all(above.kinds[i, profile.values] == Kind.DATE)
+    figures = dates or (not worded[profile.values].any() and " " in row[0].replace("_", " "))
+    alike = len(set(names)) == 1 < len(names)
+    are_facts = alike or (figures and not _names.is_plain_date_name(row[0]))
+    is_key = _names.fold(row[0]) in _names.METADATA or row[0].endswith(":") or are_facts
     dated = _names_dates(row, profile) and not are_facts
-    are_units = all(fold(name) in UNITS or name[:1] in "([-:" for name in names) and worded.any()
+    are_units = (
+        all(_names.fold(name) in _names.UNITS or name[:1] in "([-:" for name in names)
+        and worded.any()
+    )
     return (
         dated and all(names),
         dated,
@@ -74,8 +69,8 @@ def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
         # A title that was split at its spaces runs well past the records.
         sum(map(bool, row[profile.width :])) < max(profile.width - 1, 2),
         len(set(row[worded])),
-        any(map(is_close_name, names)),
-        is_key and fold(row[0]) == "title",
+        any(map(_names.is_close_name, names)),
+        is_key and _names.fold(row[0]) == "title",
         all(len(name.split()) <= NAME_WORDS for name in names),
         # Metadata under a blank corner have keys. Otherwise titles come first and names last.
         -i if profile.dates[0] and not row[0] else i - len(above.cells) * 2,
@@ -84,7 +79,7 @@ def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
 
 def _levels(above: Rows, full: list[int], profile: Profile) -> list[int]:
     """Two rows that name the columns together, as pandas saves fields and tickers."""
-    labelled = [i for i in full if fold(above.cells[i, 0]) in LEVELS]
+    labelled = [i for i in full if _names.fold(above.cells[i, 0]) in _names.LEVELS]
     if len(labelled) == 2:
         return labelled
     if len(full) < 2:
@@ -120,8 +115,10 @@ def _rejoined(words: list[str]) -> list[str]:
     """A header that was split at spaces, with names such as Adj Close made whole again."""
     names: list[str] = []
     for word in words:
-        phrase = f"{names[-1]} {word}" if names and fold(names[-1]) and fold(word) else ""
-        if any(fold(phrase) in known for known in (*CLOSES, ACTIVITY)):
+        phrase = (
+            f"{names[-1]} {word}" if names and _names.fold(names[-1]) and _names.fold(word) else ""
+        )
+        if any(_names.fold(phrase) in known for known in (*_names.CLOSES, _names.ACTIVITY)):
             names[-1] = phrase
         else:
             names.append(word)
@@ -144,7 +141,7 @@ def aligned(header: list[list[str]], body: Rows, delimiter: str | None) -> list[
         first, last = prevailing(body.kinds[:, [0, named]])
         counts = list(body.cells[:, 0]) == [str(i + 1) for i in range(len(extra))]
         labels = first != Kind.NUMBER or counts or profile_of(body).dates[0]
-        if labels and last == Kind.NUMBER and not is_date_name(names[0]):
+        if labels and last == Kind.NUMBER and not _names.is_date_name(names[0]):
             return [["", *names[:-1]]]
     raise InputError(
         f"row {body.numbers[extra.argmax()]} has more fields than the header has names: "

@@ -44,10 +44,8 @@ def _spelled_alike(cells: pd.Series) -> np.ndarray:
 
 def split_by(keys: list[Column]) -> Split:
     for key in keys:
-        if (blank := key.cells == "").any():
-            raise InputError(
-                f"row {blank.idxmax()} has no {key.name!r}, so its series is unknown: fill it in"
-            )
+        for row in key.cells.index[key.cells == ""][:1]:
+            raise InputError(f"row {row} has no {key.name!r}, so its series is unknown: fill it in")
     split = Split(keys, joint_codes([_spelled_alike(key.cells) for key in keys]))
     plain: dict[str, str] = {}
     for name in split.names():
@@ -87,9 +85,8 @@ def _is_key(keys: list[Column], moments: np.ndarray, nearly: bool) -> bool:
     dated = moments >= 0
     groups, moments = joint_codes([key.cells[dated] for key in keys]), moments[dated]
     left = _repeats(joint_codes([groups, moments]))
-    if left and not (
-        nearly and left <= max(1, DOUBLED * len(groups)) and 2 * left < _repeats(moments)
-    ):
+    few = 0 < left <= max(1, DOUBLED * len(groups)) and 2 * left < _repeats(moments)
+    if left and not (nearly and few):
         return False
     count = groups.max() + 1
     in_blocks = np.count_nonzero(np.diff(groups)) + 1 == count
@@ -104,16 +101,12 @@ def _is_key(keys: list[Column], moments: np.ndarray, nearly: bool) -> bool:
 
 def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list[list[Column]]:
     labels = label_columns(columns)
-    codes = [
-        column
-        for column in columns
-        if spare and column.role is Role.SERIES and are_whole(column.cells) and _recurs(column)
-    ]
+    whole = (c for c in columns if spare and c.role is Role.SERIES and are_whole(c.cells))
     ranked = (
         [[column] for column in labels if _is_permanent(column)],
         [[column] for column in labels if _is_instrument(column)],
         [[column] for column in labels],
-        [[column] for column in codes],
+        [[column] for column in whole if _recurs(column)],
         list(map(list, itertools.combinations(labels[:PAIRED_COLUMNS], 2))),
     )
     for nearly, options in itertools.product((False, True), ranked):
@@ -145,13 +138,9 @@ def with_periods(clock: Clock, columns: list[Column]) -> Clock:
     """The clock of rows known to be one series, where a count within each date must be the time."""
     moments = clock.moments()
     if have_repeats(moments) and sum(column.role is Role.SERIES for column in columns) > 1:
-        for column in columns:
-            if (
-                column.role is Role.SERIES
-                and is_cycle(column)
-                and _is_key([column], moments, False)
-            ):
-                return clock._replace(columns=[*clock.columns, column])
+        for c in columns:
+            if c.role is Role.SERIES and is_cycle(c) and _is_key([c], moments, False):
+                return clock._replace(columns=[*clock.columns, c])
     return clock
 
 

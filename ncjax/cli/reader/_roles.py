@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from ncjax.cli._arguments import COLUMN_LIMIT
+from ncjax.cli._errors import InputError
 from ncjax.cli.reader._calendar import date_evidence, date_parts, is_monotone
 from ncjax.cli.reader._cells import Kind, prevailing
 from ncjax.cli.reader._header import column_names
@@ -30,6 +32,9 @@ class Role(enum.Enum):
     IDENTIFIERS = "identifiers"
     TEXT = "text"
     EMPTY = "empty"
+
+
+_ROLES = {Kind.WORD: Role.TEXT, Kind.DATE: Role.DATES}
 
 
 class Column(NamedTuple):
@@ -83,23 +88,9 @@ def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[Role, s
     return Role.SERIES, ""
 
 
-def _role(
-    name: str, kind: Kind, cells: np.ndarray, kinds: np.ndarray, leads: bool
-) -> tuple[Role, str]:
-    if kind == Kind.NUMBER:
-        return _role_of_numbers(name, cells[kinds == Kind.NUMBER], leads)
-    if kind == Kind.WORD:
-        timed = all(map(_TIME_OF_DAY.fullmatch, cells[kinds == Kind.WORD]))
-        return Role.TIME_OF_DAY if timed else Role.TEXT, ""
-    return Role.DATES if kind == Kind.DATE else Role.EMPTY, ""
-
-
 def _counts_steps(column: Column, columns: list[Column]) -> bool:
     """Whether a column such as t counts the same steps for each label of another column."""
-    named = may_name_times(column.name) or fold(column.name) in ("obs", "step")
-    if column.role is not Role.SERIES or not named or not are_whole(column.cells):
-        return False
-    if any(other.role is Role.DATES for other in columns) or column.cells.is_unique:
+    if column.role is not Role.SERIES or not are_whole(column.cells) or column.cells.is_unique:
         return False
     values = column.cells.astype(float)
     for other in columns:
@@ -111,28 +102,34 @@ def _counts_steps(column: Column, columns: list[Column]) -> bool:
 
 
 def find_columns(body: Rows, header: list[list[str]]) -> list[Column]:
+    if body.cells.shape[1] > COLUMN_LIMIT:
+        raise InputError(f"the table is over the limit of {COLUMN_LIMIT:,} columns: use ncjax.fit")
     frame = pd.DataFrame(body.cells, body.numbers, dtype=object)
+    series = [column for _, column in frame.items()]
     kinds = prevailing(body.kinds)
     levels = [tuple(row[i] for row in header) for i in range(len(kinds))]
     given = [level[0] if level else "" for level in levels]
-    parts = date_parts(given, frame)
+    parts = date_parts(given, series)
     first = np.flatnonzero(kinds)[:-1][:1]
     columns = []
     for i, name in enumerate(column_names(header, len(kinds))):
-        role, evidence = (
-            (Role.DATE_PART, parts[i])
-            if i in parts
-            else _role(given[i], kinds[i], body.cells[:, i], body.kinds[:, i], i in first)
-        )
-        in_corner = bool(header) and not given[i] and not any(given[:i])
-        is_index = in_corner or (i in first and name == "index") or _INDEX.fullmatch(name)
-        if role is Role.SERIES and is_index and all(map(str.isdecimal, body.cells[:, i])):
-            role = Role.ROW_NUMBERS
+        cells = body.cells[body.kinds[:, i] == kinds[i], i]
+        if i in parts:
+            role, evidence = Role.DATE_PART, parts[i]
+        elif kinds[i] == Kind.NUMBER:
+            role, evidence = _role_of_numbers(given[i], cells, i in first)
+        elif kinds[i] == Kind.WORD and all(map(_TIME_OF_DAY.fullmatch, cells)):
+            role, evidence = Role.TIME_OF_DAY, ""
+        else:
+            role, evidence = _ROLES.get(kinds[i], Role.EMPTY), ""
+        in_corner = header and given[i] in ("", "index") and not any(given[:i])
+        if role is Role.SERIES and (in_corner or _INDEX.fullmatch(name)):
+            role = Role.ROW_NUMBERS if all(map(str.isdecimal, body.cells[:, i])) else role
         missing = body.kinds[:, i] <= Kind.MISSING
-        columns.append(Column(name, levels[i], role, evidence, frame[i], missing))
-    return [
-        column._replace(role=Role.DATES, evidence="steps")
-        if _counts_steps(column, columns)
-        else column
-        for column in columns
-    ]
+        columns.append(Column(name, levels[i], role, evidence, series[i], missing))
+    for i, c in enumerate([] if any(c.role is Role.DATES for c in columns) else columns):
+        if (may_name_times(c.name) or fold(c.name) in ("obs", "step")) and _counts_steps(
+            c, columns
+        ):
+            columns[i] = c._replace(role=Role.DATES, evidence="steps")
+    return columns

@@ -1,33 +1,24 @@
 """From a table to its series: the columns to fit, their instruments and, for prices, returns."""
 
-import argparse
 import functools
+from argparse import Namespace
 
 import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, counted, listing, say
+from ncjax.cli.reader import _panel
 from ncjax.cli.reader._clock import (
     Clock,
     check_undated,
     find_clock,
     joint_codes,
     oldest_first,
-    side_by_side,
 )
-from ncjax.cli.reader._closes import closing_prices
+from ncjax.cli.reader._closes import closing_prices, has_close
 from ncjax.cli.reader._missing import blank_codes
-from ncjax.cli.reader._names import is_close_name
 from ncjax.cli.reader._numbers import read_column
-from ncjax.cli.reader._panel import (
-    Split,
-    find_split,
-    have_repeats,
-    label_columns,
-    split_by,
-    split_runs,
-    with_periods,
-)
+from ncjax.cli.reader._panel import Split
 from ncjax.cli.reader._roles import Column, Role
 from ncjax.cli.reader._table import Table, read_table
 from ncjax.cli.reader.formats._files import read_grid
@@ -47,40 +38,38 @@ def _named(table: Table, names: list[str]) -> list[Column]:
     return list({column.name: column for column in map(table.named, names)}.values())
 
 
-def _keeps_together(table: Table, options: argparse.Namespace) -> bool:
+def _keeps_together(table: Table, options: Namespace) -> bool:
     return options.by == ["none"] and all(column.name != "none" for column in table.columns)
 
 
 def _split(
-    table: Table, free: list[Column], clock: Clock | None, options: argparse.Namespace
+    table: Table, free: list[Column], clock: Clock | None, options: Namespace
 ) -> Split | None:
     if _keeps_together(table, options):
         return None
     if options.by:
-        return split_by(_named(table, options.by))
+        return _panel.split_by(_named(table, options.by))
     moments = clock.moments() if clock else None
     spare = bool(options.column) or sum(column.role is Role.SERIES for column in free) > 1
-    return find_split(free, moments, spare, options.prices)
+    return _panel.find_split(free, moments, spare, options.prices)
 
 
 def _note_repeats(clock: Clock, groups: np.ndarray) -> None:
     moments = clock.moments()
-    if have_repeats(np.where(moments < 0, -1, joint_codes([groups, moments]))):
+    if _panel.have_repeats(np.where(moments < 0, -1, joint_codes([groups, moments]))):
         say("Some dates appear twice in one series, and both rows were kept (see --by).")
 
 
 def _numeric(table: Table, free: list[Column]) -> list[Column]:
-    numeric = [column for column in free if column.role is Role.SERIES]
-    if not numeric:
-        roles = listing([f"{column.name[:30]!r} ({column.role.value})" for column in table.columns])
-        raise InputError(
-            f"no column holds a series of numbers: found {roles}; "
-            "see --column, --delimiter and --na"
-        )
-    return numeric
+    if numeric := [column for column in free if column.role is Role.SERIES]:
+        return numeric
+    roles = listing([f"{column.name[:30]!r} ({column.role.value})" for column in table.columns])
+    raise InputError(
+        f"no column holds a series of numbers: found {roles}; see --column, --delimiter and --na"
+    )
 
 
-def _values(table: Table, chosen: list[Column], options: argparse.Namespace) -> pd.DataFrame:
+def _values(table: Table, chosen: list[Column], options: Namespace) -> pd.DataFrame:
     columns = {c.name: read_column(c.name, c.cells, c.missing, table.notation) for c in chosen}
     blank_codes(columns, options.na, table.codes, table.notation)
     filled = {name: values for name, values in columns.items() if not np.isnan(values).all()}
@@ -125,7 +114,7 @@ def _in_time_order(
     groups: np.ndarray,
     clock: Clock | None,
     free: list[Column],
-    options: argparse.Namespace,
+    options: Namespace,
     rows: np.ndarray,
 ) -> np.ndarray:
     """The `rows` group by group, with each group's oldest first."""
@@ -135,30 +124,19 @@ def _in_time_order(
     if not clock:
         check_undated(free, rows, groups[rows])
         return rows
-    labels = [repr(column.name) for column in label_columns(free)]
+    labels = [repr(column.name) for column in _panel.label_columns(free)]
     return oldest_first(clock, rows, groups[rows], options.date_order, labels)
 
 
-def _with_clocks(
-    table: Table, frame: pd.DataFrame, clock: Clock | None, options: argparse.Namespace
-) -> list[tuple[pd.DataFrame, Clock | None]]:
-    """The prices with their dates, which differ among tables that stand side by side."""
-    parts = [] if options.date_column else side_by_side(table.columns)
-    named = (([c.name for c in part if c.name in frame], part) for part in parts)
-    return [(frame[names], find_clock(part)) for names, part in named if names] or [(frame, clock)]
-
-
-def _gather(
-    frame: pd.DataFrame, rows: np.ndarray, split: Split | None, alone: bool
-) -> dict[str, np.ndarray]:
-    """Each column's values in each group, without gaps. A column `alone` needs no name."""
+def _gather(frame: pd.DataFrame, rows: np.ndarray, split: Split | None) -> dict[str, np.ndarray]:
+    """Each column's values in each group, without gaps. A lone column needs no name."""
     labels = split.names() if split else [""]
     groups = split.groups[rows] if split else np.zeros(len(rows), int)
     starts = np.searchsorted(groups, range(1, len(labels)))
     series: dict[str, np.ndarray] = {}
     for name, values in zip(frame.columns, frame.to_numpy()[rows].T, strict=True):
         for label, part in zip(labels, np.split(values, starts), strict=True):
-            title = label if split and alone else f"{name} {label}".strip()
+            title = label if split and frame.shape[1] == 1 else f"{name} {label}".strip()
             if title in series:
                 raise InputError(f"two series would be named {title!r}: rename one of them")
             series[title] = part[~np.isnan(part)]
@@ -166,12 +144,12 @@ def _gather(
 
 
 def _note_early_ends(
-    frame: pd.DataFrame, rows: np.ndarray, split: Split | None, clock: Clock | None, alone: bool
+    frame: pd.DataFrame, rows: np.ndarray, split: Split | None, clock: Clock | None
 ) -> None:
     """Name the series whose last day is not the last of another. The `rows` are in time order."""
     moments = clock.moments() if clock else np.arange(len(frame))
     stamps = pd.DataFrame(np.where(frame.isna(), np.nan, moments[:, None]), columns=frame.columns)
-    days = _gather(stamps, rows, split, alone)
+    days = _gather(stamps, rows, split)
     followed = set(np.unique(np.concatenate([own[:-1] for own in days.values()])))
     if early := [name for name, own in days.items() if len(own) and own[-1] in followed]:
         say(f"These end before the others, so their next day has passed: {listing(early)}.")
@@ -184,10 +162,11 @@ def _looks_like_prices(values: np.ndarray) -> bool:
     return bool(np.mean(np.diff(logs) ** 2) < 2 * (1 - PRICE_LIKE_CORRELATION) * np.var(logs))
 
 
-def _note_prices(series: dict[str, np.ndarray], closes: bool) -> None:
-    """Point out prices that are about to be fitted as returns. `closes` have a price's name."""
+def _note_prices(series: dict[str, np.ndarray], columns: list[Column]) -> None:
+    """Point out prices about to be fitted as returns. No flag chose the `columns`."""
     priced = [name for name, values in series.items() if _looks_like_prices(values)]
-    for name in [name for name in priced if closes and series[name].min() <= 0][:1]:
+    crossing = [name for name in priced if series[name].min() <= 0]
+    for name in crossing[:1] if crossing and has_close(columns) else []:
         raise InputError(
             f"{name!r} holds prices, but {series[name].min():g} has no log return: give --prices, "
             "with --na for any price to leave out, or fit the values as they are with --column"
@@ -196,7 +175,7 @@ def _note_prices(series: dict[str, np.ndarray], closes: bool) -> None:
         say(f"Hint: these look like prices: {listing(priced)}. Add --prices to fit their returns.")
 
 
-def read_series(options: argparse.Namespace, in_time_order: bool = False) -> dict[str, np.ndarray]:
+def read_series(options: Namespace, in_time_order: bool = False) -> dict[str, np.ndarray]:
     """The series by name, without gaps. It says on standard error what it read and skipped.
 
     Prices are always taken oldest first, and other values only if they are wanted `in_time_order`.
@@ -207,45 +186,38 @@ def read_series(options: argparse.Namespace, in_time_order: bool = False) -> dic
     given = table.named(options.date_column) if options.date_column else None
     clock = find_clock(free, given)
     if clock and _keeps_together(table, options):
-        clock = with_periods(clock, free + chosen)
+        clock = _panel.with_periods(clock, free + chosen)
     free = _without(free, clock.columns if clock else [])
     split = _split(table, free, clock, options)
     free = _without(free, split.keys if split else [])
     groups = split.groups if split else np.zeros(len(table.columns[0].cells), int)
-    if not chosen:
-        chosen = _numeric(table, free)
-        if options.prices:
-            order = functools.partial(_in_time_order, groups, clock, free, options)
-            chosen = closing_prices(chosen, table.notation, order)
+    chosen = chosen or _numeric(table, free)
+    if options.prices and not options.column:
+        order = functools.partial(_in_time_order, groups, clock, free, options)
+        chosen = closing_prices(chosen, table.notation, order)
     frame = _values(table, chosen, options)
     if not split and not options.by:
-        split = split_runs(free, frame, clock is not None, options.prices)
+        split = _panel.split_runs(free, frame, clock is not None, options.prices)
     _report(table, frame, split, "price" if options.prices else "value")
 
     groups = split.groups if split else groups
     rows = np.flatnonzero(frame.notna().any(axis=1))
     rows = rows[np.argsort(groups[rows], kind="stable")]
-    series: dict[str, np.ndarray] = {}
-    if options.prices:
-        _check_positive(frame)
     if options.prices or in_time_order:
-        for part, dates in _with_clocks(table, frame, clock, options):
-            filled = rows[part.notna().any(axis=1).to_numpy()[rows]]
-            ordered = _in_time_order(groups, dates, free, options, filled)
-            if not options.order and not dates:
-                say("There are no dates, so the rows are taken as oldest first (see --order).")
-            elif not options.order and dates and not np.array_equal(ordered, filled):
-                say(f"Sorted the rows by {dates.name}, oldest first.")
-            series |= _gather(part, ordered, split, frame.shape[1] == 1)
-            if in_time_order:
-                _note_early_ends(part, ordered, split, dates, frame.shape[1] == 1)
-    else:
-        if clock and not _keeps_together(table, options):
-            _note_repeats(clock, groups)
-        series = _gather(frame, rows, split, frame.shape[1] == 1)
+        written, rows = rows, _in_time_order(groups, clock, free, options, rows)
+        if not options.order and not clock:
+            say("There are no dates, so the rows are taken as oldest first (see --order).")
+        elif not options.order and clock and not np.array_equal(rows, written):
+            say(f"Sorted the rows by {clock.name}, oldest first.")
+    elif clock and not _keeps_together(table, options):
+        _note_repeats(clock, groups)
+    if in_time_order:
+        _note_early_ends(frame, rows, split, clock)
+    series = _gather(frame, rows, split)
     if not options.prices:
-        _note_prices(series, not options.column and any(is_close_name(c.name) for c in chosen))
+        _note_prices(series, [] if options.column else chosen)
         return series
+    _check_positive(frame)
     series = {name: 100 * np.diff(np.log(values)) for name, values in series.items()}
     count = counted(sum(map(len, series.values())), "return")
     say(f"Turned the prices into {count}, as 100 x log ratios.")

@@ -108,15 +108,9 @@ def find_summaries(body: Rows, columns: list[Column], mark: str) -> tuple[list[i
             if label or len(suspects) > len(cells) // 2:
                 names.add(label)
     found = [row for row in found if suspects[row][0] not in names]
-    kept = [
-        repr(label)
-        for label, kind in dict(suspects.values()).items()
-        if kind == "sum" and label and label in names
-    ]
-    remarks = []
-    if found:
-        numbers = listing([str(body.numbers[row]) for row in found])
-        remarks.append(f"Skipped rows whose values sum up the others: {numbers}.")
-    if kept:
+    numbers = listing([str(body.numbers[row]) for row in found])
+    remarks = [f"Skipped rows whose values sum up the others: {numbers}."] if found else []
+    sums = (label for label, kind in dict(suspects.values()).items() if kind == "sum")
+    if kept := [repr(label) for label in sums if label and label in names]:
         remarks.append(f"Kept the rows of {listing(kept)}, which are not the sum of the others.")
     return found, remarks

@@ -8,17 +8,11 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, listing
+from ncjax.cli.reader import _layout
 from ncjax.cli.reader._cells import Kind, classify
 from ncjax.cli.reader._comments import without_comments
 from ncjax.cli.reader._header import Header, aligned, find_header, has_numbers_for_names
-from ncjax.cli.reader._layout import (
-    Rows,
-    Titles,
-    block_titles,
-    find_records,
-    first_record,
-    profile_of,
-)
+from ncjax.cli.reader._layout import Rows
 from ncjax.cli.reader._missing import declared_codes
 from ncjax.cli.reader._numbers import Notation, evident_mark
 from ncjax.cli.reader._roles import Column, Role, find_columns
@@ -28,9 +22,6 @@ from ncjax.cli.reader.formats._grid import Grid
 
 # The decimal mark of a file is sought in this many columns, and about this many cells of each.
 SAMPLE_COLUMNS, SAMPLE_CELLS = 50, 15
-
-# This many rows show how a table's numbers are written.
-SAMPLED_ROWS = 100
 
 
 class Table(NamedTuple):
@@ -66,8 +57,8 @@ def _start(rows: Rows, options: argparse.Namespace) -> int:
         return 0
     if not np.isin(rows.kinds[0], (Kind.NUMBER, Kind.DATE)).any():
         rows.kinds[:1] = classify(rows.cells[:1], [])  # A name may equal a code of --na.
-    profile = profile_of(rows)
-    start = first_record(rows, profile)
+    profile = _layout.profile_of(rows)
+    start = _layout.first_record(rows, profile)
     found = start < len(rows.cells)
     if options.header:  # Only dates show that the rows under it are metadata.
         return max(start, 1) if found and profile.dates.any() else 1
@@ -92,7 +83,7 @@ def _doubt(rows: Rows, start: int, header: Header) -> list[str]:
         row = rows.numbers[start]
         if list(rows.cells[start]) == ["0"]:
             return [f"Read the 0 in row {row} as a value. If it is a name, give --header {row}."]
-        if _stands_apart(rows.cells[start], rows.cells[start + 1 : start + SAMPLED_ROWS]):
+        if _stands_apart(rows.cells[start], rows.cells[start + 1 : start + _layout.SAMPLE_ROWS]):
             return [f"Read row {row} as values. If it holds names, give --header {row}."]
     elif np.all(rows.kinds[header.positions[0]] == Kind.NUMBER):
         row = rows.numbers[header.positions[0]]
@@ -103,7 +94,7 @@ def _doubt(rows: Rows, start: int, header: Header) -> list[str]:
 def _second_table(rows: Rows, end: int, second: int) -> str:
     """A remark on the table whose records start at `second`."""
     below = rows.take(slice(end, None))
-    header = find_header(below.take(slice(second - end)), profile_of(below))
+    header = find_header(below.take(slice(second - end)), _layout.profile_of(below))
     remark = f"Read only the first table, which ends at row {rows.numbers[end - 1]}: another starts"
     if not header.positions:
         return f"{remark} at row {rows.numbers[second]}. To read it, save it on its own."
@@ -132,7 +123,7 @@ def _turned(rows: Rows, grid: Grid, options: argparse.Namespace) -> _Found | Non
     return _Found(*found, [remark]) if (found := transposed(rows)) else None
 
 
-def _title_column(rows: Rows, records: np.ndarray, titles: Titles) -> Column | None:
+def _title_column(rows: Rows, records: np.ndarray, titles: _layout.Titles) -> Column | None:
     """The titles as a column of labels, to be judged like any other."""
     blocks = np.searchsorted(titles.positions, records)
     if blocks[0] == blocks[-1]:
@@ -150,17 +141,17 @@ def _locate(rows: Rows, numbers: np.ndarray, options: argparse.Namespace) -> _Fo
             raise InputError(f"--header names row {options.header}, which is empty or past the end")
         rows = rows.take(rows.numbers >= options.header)
     start = _start(rows, options)
-    records, second = find_records(rows, start, profile := profile_of(rows))
+    records, second = _layout.find_records(rows, start, profile := _layout.profile_of(rows))
     while second is not None and len(records) == 1 and options.header is None:
         start = second  # One row is no table, but a title with a number in it.
-        records, second = find_records(rows, start, profile)
+        records, second = _layout.find_records(rows, start, profile)
     if not len(records):
         raise InputError("the input has no rows of numbers")
     end = records[-1] + 1
     if options.header:
         header = Header([list(rows.cells[0])], [0])
     else:
-        header = find_header(rows.take(slice(start)), profile_of(rows.take(slice(end))))
+        header = find_header(rows.take(slice(start)), _layout.profile_of(rows.take(slice(end))))
     remarks = []
     if second is not None:
         remarks, numbers = [_second_table(rows, end, second)], numbers[numbers < rows.numbers[end]]
@@ -169,7 +160,7 @@ def _locate(rows: Rows, numbers: np.ndarray, options: argparse.Namespace) -> _Fo
         remarks.append(f"Skipped rows that are titles or notes: {listing(skipped)}.")
     if options.header is None:
         remarks += _doubt(rows, start, header)
-    titles = _title_column(rows, records, block_titles(rows, start, profile))
+    titles = _title_column(rows, records, _layout.block_titles(rows, start, profile))
     return _Found(rows.take(records), header.levels, remarks, titles)
 
 

@@ -3,7 +3,6 @@
 import argparse
 import contextlib
 import io
-import os
 import sys
 import warnings
 import zipfile
@@ -40,24 +39,17 @@ def _damage_reported(path: str) -> Iterator[None]:
 
 
 def _content(path: str) -> bytes:
-    too_large = InputError(
-        f"the input is over the limit of {SIZE_LIMIT >> 20} MB: use ncjax.fit on a memory map"
-    )
     try:
-        if path == "-":
-            content = sys.stdin.buffer.read(SIZE_LIMIT + 1)
-        elif os.path.getsize(path) > SIZE_LIMIT:
-            raise too_large
-        else:
-            with open(path, "rb") as file:
-                content = file.read(SIZE_LIMIT + 1)
+        with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+            content = file.read(SIZE_LIMIT + 1)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     if len(content) <= SIZE_LIMIT:
         with _damage_reported(path):
             content = unpacked(content, SIZE_LIMIT + 1)
     if len(content) > SIZE_LIMIT:
-        raise too_large
+        limit = f"{SIZE_LIMIT >> 20} MB"
+        raise InputError(f"the input is over the limit of {limit}: use ncjax.fit on a memory map")
     return content
 
 
@@ -101,11 +93,7 @@ def _read_workbook(content: bytes, sheet: str | None) -> Grid:
     if sheet is not None and sheet not in book.sheetnames:
         raise InputError(f"there is no sheet {sheet!r}: the sheets are {listing(book.sheetnames)}")
     pages = {p.title: _sheet_rows(p) for p in book.worksheets if sheet in (None, p.title)}
-    numeric = [
-        name
-        for name, rows in pages.items()
-        if sum(cell[-1:].isdigit() for row in rows.values() for cell in row) > 3
-    ]
+    numeric = [n for n in pages if sum(c[-1:].isdigit() for r in pages[n].values() for c in r) > 3]
     if len(numeric) > 1:
         names = listing(numeric)
         raise InputError(f"several sheets hold numbers ({names}): choose one with --sheet")
@@ -124,14 +112,11 @@ def _read_npy(content: bytes) -> Grid:
     array: Any = np.load(io.BytesIO(content), allow_pickle=False)
     check_cells(array.size)
     if array.ndim not in (1, 2) or array.dtype.kind == "c":
-        raise InputError(
-            "the array must be real, with a column for each series, "
-            f"but is {array.dtype}{list(array.shape)}"
-        )
+        found = f"{array.dtype}{list(array.shape)}"
+        raise InputError(f"the array must be real, with a column for each series, but is {found}")
     frame = pd.DataFrame(array.astype(array.dtype.newbyteorder("=")))
-    return _with_names(
-        frame if array.dtype.names else frame.rename(columns=lambda i: f"column {i + 1}")
-    )
+    names = array.dtype.names or [f"column {i + 1}" for i in range(frame.shape[1])]
+    return _with_names(frame.set_axis(list(names), axis=1))
 
 
 def read_grid(options: argparse.Namespace) -> Grid:

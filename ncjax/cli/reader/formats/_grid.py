@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from ncjax.cli._arguments import CELL_LIMIT
@@ -27,5 +28,5 @@ def padded(rows: dict[int, list[str]]) -> pd.DataFrame:
         raise InputError("the input is empty")
     width = max(map(len, rows.values()))
     check_cells(width * len(rows))
-    cells = [row + [""] * (width - len(row)) for row in rows.values()]
+    cells = np.array([row + [""] * (width - len(row)) for row in rows.values()], object)
     return pd.DataFrame(cells, index=list(rows), dtype=object)

@@ -15,12 +15,8 @@ from ncjax.cli.reader.formats._printed import check_whole, read_printed, undecor
 # Lines that are read to find the delimiter.
 SAMPLE_LINES = 200
 # UTF-32's marks come first, since one of them starts with one of UTF-16's.
-MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
+MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
+MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 # A line that is no evidence of the delimiter.
 COMMENT = re.compile(r"^ *(#|//|!|%(?!-?\d)|[;*] [^\W\d]|-- [^\W\d]).*\n", re.MULTILINE)
 NUMBER_WITH_COMMAS = re.compile(
@@ -84,22 +80,17 @@ def _find_delimiter(text: str, decimal: str | None) -> str | None:
     with_commas = [line for line in numeric if "," in line]
     if with_commas and all(NUMBER_WITH_COMMAS.fullmatch(line) for line in with_commas):
         words = lines[: lines.index(numeric[0])]
-        if (
-            decimal
-            or (words and "," not in words[-1])
-            or any(re.match(r"-?0,0\d|.*,0\d", line) for line in with_commas)
-        ):
-            return None if not (words and "," in words[-1]) or decimal == "," else ","
+        two_names = bool(words) and "," in words[-1]
+        if decimal or (words and not two_names) or any(re.search(r",0\d", x) for x in with_commas):
+            return "," if two_names and decimal != "," else None
         if not words:
             raise InputError(
                 f"{with_commas[0]!r} could be one number or two: give --decimal , or --decimal . "
                 "for one column, or --delimiter , for two"
             )
     spaced_numbers = all(re.fullmatch(r"-?\d{1,3}( \d{3})*([.,]\d+)?", line) for line in numeric)
-    if _splits(lines, ",") and not (
-        with_commas
-        and all(re.fullmatch(r"[^,]*\d,\d+( +-?\d+,\d+)+", line) for line in with_commas)
-    ):
+    decimals = all(re.fullmatch(r"[^,]*\d,\d+( +-?\d+,\d+)+", line) for line in with_commas)
+    if _splits(lines, ",") and not (with_commas and decimals):
         return ","
     return " " if _splits(lines, " ") and not (numeric and spaced_numbers) else None
 
