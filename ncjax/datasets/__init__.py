@@ -15,8 +15,10 @@ def _load(name: str) -> np.ndarray:
 def athletes() -> np.ndarray:
     """The heights in centimetres of 100 female athletes at the Australian Institute of Sport.
 
-    From R. D. Cook and S. Weisberg (1994), *An Introduction to Regression Graphics*, by way of
-    the data set `ais` in the R package DAAG.
+    The data are those of R. D. Telford and R. B. Cunningham (1991), "Sex, sport, and body-size
+    dependency of hematology in highly trained athletes", *Medicine and Science in Sports and
+    Exercise* 23, 788–794. They appear in R. D. Cook and S. Weisberg (1994), *An Introduction to
+    Regression Graphics*, and come by way of the data set `ais` in the R package DAAG.
     """
     return _load("athletes")
 

@@ -116,8 +116,8 @@ def _named_parts(names: Sequence[str], cells: list[pd.Series]) -> dict[str, int]
     found: dict[str, int] = {}
     tops = [column.to_numpy()[0] for column in cells]
     for i, name in enumerate(names):
-        # After the hour, "mm" is the minute.
-        part = (_names.date_parts_named(name) or [""])[-1 if "hour" in found else 0]
+        is_minute = i > 0 and f"{names[i - 1]}:{name}".lower() in ("hh:mm", "h:m")
+        part = "minute" if is_minute else next(iter(_names.date_parts_named(name)), "")
         of_year = 366 if part == "day" and "year" in found and "month" not in found else None
         if part and part not in found and _fits(part, cells[i], of_year):
             found[part] = i
@@ -128,12 +128,11 @@ def _named_parts(names: Sequence[str], cells: list[pd.Series]) -> dict[str, int]
     if "year" not in found:  # Then periods need not repeat.
         found.pop("period", None)
     # "HR" is an hour, "min" a minute and "second" a second only beside other parts of the time.
-    clocks = [cell.count(":") for cell in tops if re.search(r"\d:\d\d$", cell)]
-    beside = {"hour": ("day", "minute"), "minute": ("hour",), "second": ("minute",)}
-    for part in SMALL_PARTS:
-        follows_clock = {"second": 1, "fraction": 2}.get(part) in clocks
-        if not follows_clock and found.keys().isdisjoint(beside.get(part, ("second",))):
-            found.pop(part, None)
+    if len(small := [part for part in found if part in SMALL_PARTS]) == 1:
+        colons = [cell.count(":") for cell in tops if re.search(r"\d:\d\d$", cell)]
+        hour = "day" in found and not re.fullmatch(r"(?i)h|.*s", names[found[small[0]]])
+        if not {"hour": hour, "second": 1 in colons, "fraction": 2 in colons}.get(small[0]):
+            del found[small[0]]
     return found
 
 

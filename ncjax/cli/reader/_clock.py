@@ -1,5 +1,6 @@
 """Which columns say when each row was observed, and the order that they give."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from ncjax.cli.reader._numbers import plain_values
 from ncjax.cli.reader._roles import Column, Role, are_whole, is_cycle
 
 # A time of day is incomplete where these stand in a column of their own.
-_QUALIFIER = r"(?i:[ap]\.?m\.?)|[ECMP][SD]T|CES?T|BST|(GMT|UTC)?([-+]\d\d:?\d\d)?"
+_QUALIFIER = re.compile(r"(?i:[ap]\.?m\.?)|[ECMP][SD]T|CES?T|BST|GMT|(GMT|UTC)?[-+]\d\d:?\d\d")
 # Fewer prices than this often only rise or only fall.
 FEW_ROWS = 5
 
@@ -87,10 +88,8 @@ def find_clock(columns: list[Column], given: Column | None = None) -> Clock | No
         # Where a column gives the hour and the minute, only smaller parts can follow it.
         times = [c for c in columns if c.role is not Role.DATE_PART] + parts
         dates = dates + [c for c in times if c.name != dates[0].name and _is_time_of_day(c)]
-        words = (c.cells for c in columns if c.role is Role.TEXT and c.cells.nunique() > 1)
-        cyclic = _is_time_of_day(dates[-1]) and any(
-            w.str.fullmatch(_QUALIFIER).all() for w in words
-        )
+        words = (set(c.cells) for c in columns if c.role is Role.TEXT and len(dates) > 1)
+        cyclic = any(len(w) > 1 and all(map(_QUALIFIER.fullmatch, w)) for w in words)
     taken = {column.name for column in dates}
     # Dates between two series may be those of the second, whatever their name.
     series = [i for i, column in enumerate(columns) if column.role is Role.SERIES] or [0]
@@ -142,14 +141,15 @@ def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -
         cells = column.cells.iloc[rows]
         steps = np.diff(plain_values(cells.to_numpy()))[np.diff(groups) == 0]
         steps = steps[np.abs(steps) > 0]
+        doubtful = np.any(steps < 0)
         if column.role is Role.TEXT:
-            doubtful = cells.nunique() > 1 and cells.str.contains(r"\d").mean() > 0.5
-        elif column.role is not Role.SERIES:
-            doubtful = np.any(steps < 0)
-        else:
-            doubtful = len(steps) >= FEW_ROWS - 1 and abs(np.sign(steps).mean()) == 1
-            even = doubtful and np.isclose(steps, np.median(steps), rtol=0.1).mean() > 0.5
-            doubtful = even or (doubtful and np.all(steps % 1 == 0))
+            timed = [bool(re.search(r"\d", c) or _names.month_number(c)) for c in cells.unique()]
+            doubtful = 2 * sum(timed) > len(timed) > 1
+        elif column.role is Role.SERIES:
+            steady = len(steps) > 1 and abs(np.sign(steps).mean()) == 1
+            even = steady and np.isclose(steps, np.median(steps), rtol=0.1).mean() > 0.5
+            counts = len(steps) >= FEW_ROWS - 1 and (even or np.all(steps % 1 == 0))
+            doubtful = steady and (counts or cells.str.match(r"(19|20)\d\d").all())
         if doubtful:
             raise InputError(
                 f"{column.name!r} may give the order of the rows, but holds no known kind of date: "

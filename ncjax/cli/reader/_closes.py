@@ -20,6 +20,8 @@ BAR_MOVES = 5
 NIGHT_SHARE = 2 / 3
 _OTHER_DAY = re.compile(r"prev|prior|pre[ _]|time", re.IGNORECASE)
 
+_RANGES = {f"{a}{name}{b}" for name in RANGES for a in ("", "adj") for b in ("", "price")}
+_ACTIVITY = {prefix + name for name in ACTIVITY for prefix in ("", "adj")}
 _Fields = dict[str, set[str]]  # What each column's name may mean.
 
 
@@ -37,16 +39,8 @@ def _affixes(column: Column) -> set[str]:
     return {fold("".join(part)) for i in cuts for part in (words[:i], words[i:])}
 
 
-def _is_range(field: str) -> bool:
-    return field.removeprefix("adj").removesuffix("price") in RANGES
-
-
-def _is_activity(field: str) -> bool:
-    return field.removeprefix("adj") in ACTIVITY
-
-
-def _having(fields: _Fields, test: Callable[[str], bool]) -> set[str]:
-    return {name for name, meanings in fields.items() if any(map(test, meanings))}
+def _having(fields: _Fields, names: set[str]) -> set[str]:
+    return {name for name, meanings in fields.items() if meanings & names}
 
 
 def _ranked(columns: list[Column], fields: _Fields) -> list[list[Column]]:
@@ -98,16 +92,16 @@ def closing_prices(
     """The best close of each instrument, or every column if the table is no such export."""
     whole = {column.name: _whole_names(column) for column in columns}
     fields = {column.name: whole[column.name] | _affixes(column) for column in columns}
-    companions = _having(whole, _is_range) | _having(whole, _is_activity)
+    companions = _having(whole, _RANGES | _ACTIVITY)
     named = _ranked(columns, whole)
     if named and (len(named) > 1 or companions):
         return named[0]
-    ranges, activity = _having(fields, _is_range), _having(fields, _is_activity)
+    ranges, activity = _having(fields, _RANGES), _having(fields, _ACTIVITY)
     affixed = _ranked([c for c in columns if c.name not in ranges | activity], fields)
     if affixed and (len(ranges) > 1 or activity):
         return affixed[0]
     # LOW is also a ticker, and "Low Vol" a fund, so a few such names prove nothing.
-    traded = _having(whole, _is_activity) or _having(fields, "volume".__eq__)
+    traded = _having(whole, _ACTIVITY) or _having(fields, {"volume"})
     is_export = len(companions) > 2 or (traded and 1 < len(columns) <= EXPORT_COLUMNS)
     rows = np.flatnonzero(~columns[0].missing)
     if not is_export and _bars(columns, notation, rows) is None:
@@ -115,10 +109,12 @@ def closing_prices(
     if affixed:
         return affixed[0]
     # A further price may be the adjusted close, so only a volume may follow.
-    bare = (
-        len(columns) < 6 and not columns[0].levels and all(are_whole(c.cells) for c in columns[4:])
-    )
-    if bare and _ends_in_close(_bars(columns[:4], notation, in_order(rows))):
+    bare = len(columns) == 4 or (len(columns) == 5 and are_whole(columns[4].cells))
+    if (
+        bare
+        and not columns[0].levels
+        and _ends_in_close(_bars(columns[:4], notation, in_order(rows)))
+    ):
         say(f"The prices behave as an open, high, low and close, so {columns[3].name!r} is taken.")
         return columns[3:4]
     raise InputError(

@@ -91,13 +91,14 @@ def _levels(above: Rows, full: list[int], profile: Profile) -> list[int]:
 
 def find_header(above: Rows, profile: Profile) -> Header:
     """The header among the rows `above` the records."""
-    last = len(above.cells) - 1
+    count, last = profile.values.sum(), len(above.cells) - 1
     full = [
         i
         for i, row in enumerate(above.cells)
         # The corner above an index may be blank, or left out.
         if 2 * np.count_nonzero(row[profile.values]) > profile.values[int(not row[0]) :].sum()
-        or (any(row[1:]) and (_names_dates(row, profile) or (i == last and profile.dates[0])))
+        or (_names_dates(row, profile) and any(row[1:]))
+        or (i == last and profile.dates[0] and np.count_nonzero(row) == count > 1)
     ]
     if not full:
         return Header([], [])

@@ -193,10 +193,8 @@ def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) ->
 
 
 def _names_period(title: str) -> bool:
-    word = fold(title)
-    return (
-        word in ("q", "h") or is_date_name(word) or bool(month_number(word) and not title.isupper())
-    )
+    is_month = bool(month_number(title)) and not title.isupper()
+    return is_month or fold(title) in ("q", "h") or is_date_name(fold(title))
 
 
 class Titles(NamedTuple):
@@ -213,9 +211,8 @@ def block_titles(rows: Rows, start: int, profile: Profile) -> Titles:
     found = np.flatnonzero(lone[:-1] & _have_numbers(rows, profile)[1:])
     found = found[found >= start - 1]
     names = set(rows.cells[found, 0])
-    return Titles(
-        found, len(names) > 1 and found[0] <= start and not all(map(_names_period, names))
-    )
+    are_names = len(names) > 1 and found[0] <= start and not all(map(_names_period, names))
+    return Titles(found, are_names)
 
 
 def _next_table(
@@ -236,10 +233,9 @@ def _next_table(
         between = range(end, block[0])
         if labels and block[0] - 1 in titles:
             labels.seen.clear()  # Each titled block has its own dates.
-        is_new = any(tuple(rows.cells[i]) not in above for i in between)
-        headed = any(
-            tuple(rows.cells[i]) in above or _is_header_like(rows, i, profile) for i in between
-        )
+        known = {i for i in between if tuple(rows.cells[i]) in above}
+        headed = known or any(_is_header_like(rows, i, profile) for i in between)
+        is_new = len(known) < len(between)
         if (is_new and headed) or (labels and not labels.carry_on(rows.cells[block])):
             return end, block[0]
         end = block[-1] + 1
@@ -249,9 +245,8 @@ def _next_table(
 def _is_header_like(rows: Rows, i: int, profile: Profile) -> bool:
     """A heading, but not a remark among dated records."""
     cells = [cell for cell in rows.cells[i, profile.values] if cell]
-    if len(cells) == 1 and profile.dates.any() and _NOTE.fullmatch(cells[0]):
-        return is_date_name(rows.cells[i, 0])
-    return _is_heading(rows, i, profile) or is_date_name(rows.cells[i, 0])
+    is_remark = len(cells) == 1 and profile.dates.any() and _NOTE.fullmatch(cells[0])
+    return is_date_name(rows.cells[i, 0]) or (not is_remark and _is_heading(rows, i, profile))
 
 
 def _without_footer(rows: Rows, end: int, profile: Profile) -> int:

@@ -43,9 +43,7 @@ def _equal(values: np.ndarray, code: float) -> np.ndarray:
 
 def _suspects(values: np.ndarray) -> list[float]:
     ends = [end for end in (np.fmin.reduce(values), np.fmax.reduce(values)) if _is_nines(end)]
-    if not ends:
-        return []
-    rest = np.abs(values[~np.isnan(values) & ~np.isin(values, ends)])
+    rest = np.abs(values[~np.isnan(values) & ~np.isin(values, ends)]) if ends else values[:0]
     return [end for end in ends if len(rest) and abs(end) > OUTLYING * rest.max()]
 
 

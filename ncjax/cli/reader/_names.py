@@ -24,14 +24,14 @@ DATE_PARTS = {
     "period": (53, _words("period periode")),
     "week": (53, _words("week wk woche semana semaine")),
     "day": (31, _words("day dd dy dom tag día jour giorno dag день 日 일")),
-    "hour": (24, _words("hour hours hr hrs hh stunde hora heure ora uur 时 時")),
-    "minute": (59, _words("minute minutes min mins mi mm minuto minuut 分")),
-    "second": (60, _words("second seconds sec secs ss sekunde seconde segundo 秒")),
+    "hour": (24, _words("hour hours hr hrs hh h stunde hora heure ora uur 时 時")),
+    "minute": (59, _words("minute minutes min mins mi minuto minuut 分")),
+    "second": (60, _words("second seconds sec secs ss s sekunde seconde segundo 秒")),
     "fraction": (10**9, _words("millisecond milliseconds millis msec ms microsecond nanosecond")),
 }
 _DATE = re.compile(
     r"(.*[ _.])?(dates?|datetime|timestamp|datum|fecha)([ _.(].*)?|time period"
-    r"|tradedate|year|month|day|week|quarter|period|time|unix|epoch|(dt)?yyyy(mm(dd)?|q)"
+    r"|tradedate|year|month|day|week|quarter|period|time|unix|epoch|(dt)?yyyy(mm(dd)?|qq?)"
     r"|caldt|datadate|дата|tarih|tanggal|(交易)?日期|日付|年月日|날짜|일자",
     re.IGNORECASE,
 )
@@ -60,7 +60,7 @@ _MONTH_NAMES = (
 _MONTHS = [_words(names) for names in _MONTH_NAMES]
 # These name times, but also other things, so the cells must bear them out.
 _PERHAPS_TIME = re.compile(
-    r"t|ts|dt|ym|yq|y(ea)?r?_?q(tr|uarter)|qtr|data|zeit|时间|.*(time|stamp|date|epoch|unix).*|.*_(at|ts)"
+    r"t|ts|dt|ym|y?q|y(ea)?r?_?q(tr|uarter)|qtr|data|zeit|时间|.*(time|stamp|date|epoch|unix).*|.*_(at|ts)"
 )
 COUNTERS = _words("id idx index row rownames rownum n no nr num obs seq rank t unnamed")
 INSTRUMENTS = _words(

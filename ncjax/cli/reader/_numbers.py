@@ -26,11 +26,12 @@ _FORMS = {
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
     "−–﹣￥￡\xa0\u2002\u2003\u2007\u2008\u2009\u200a\u202f\u3000", "---¥£" + " " * 9
 )
-_FOOTNOTE = r"[*†‡§ª°º¹²³ʰ-˿ᴬ-ᶿ⁰-₟①-⓿]+|\^\w+|\[\w\w?\]|\(\w\w?\)"
+_FOOTNOTE = r"[*†‡§ªº¹²³ʰ-˿ᴬ-ᶿ⁰-₟①-⓿]+|\^\w+|\[\w\w?\]|\(\w\w?\)"
 # What stands in a number's place: a spreadsheet's error, an infinity, or a number with a mark.
 _SPOILT = re.compile(
     r"#[^\s,;]+[!?]|#N/\w.*|#{3,}|#GETTING_DATA|Err:\d+|(?i:[-+]?(inf(inity)?|∞))"
-    rf"|[-+−$€£]*\d[\d.,]*%? ?({_FOOTNOTE})|({_FOOTNOTE})\d[\d.,]*|-?\d+[.,]\d+ ?[a-z]"
+    rf"|[-+−$€£]*\d[\d.,]*%? ?({_FOOTNOTE})|({_FOOTNOTE})\d[\d.,]*"
+    r"|-?\d+[.,]\d+ *([abcefpr]|\(.*\)|#.*)"
 )
 # The most codes for a missing value that one message suggests.
 SUGGESTED_CODES = 6

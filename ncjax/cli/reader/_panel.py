@@ -6,7 +6,6 @@ labels that come in runs.
 
 import itertools
 import shlex
-import unicodedata
 from typing import NamedTuple
 
 import numpy as np
@@ -36,17 +35,12 @@ class Split(NamedTuple):
         return [" ".join(key.cells.iloc[row] for key in self.keys) for row in firsts]
 
 
-def _spelled_alike(cells: pd.Series) -> np.ndarray:
-    """Unicode has several ways to write the same letters."""
-    codes, names = pd.factorize(cells)
-    return np.array([unicodedata.normalize("NFKC", name) for name in names], object)[codes]
-
-
 def split_by(keys: list[Column]) -> Split:
     for key in keys:
         for row in key.cells.index[key.cells == ""][:1]:
             raise InputError(f"row {row} has no {key.name!r}, so its series is unknown: fill it in")
-    split = Split(keys, joint_codes([_spelled_alike(key.cells) for key in keys]))
+    # Unicode has several ways to write the same letters.
+    split = Split(keys, joint_codes([key.cells.str.normalize("NFKC") for key in keys]))
     plain: dict[str, str] = {}
     for name in split.names():
         if (twin := plain.setdefault(name.casefold().strip(" .*"), name)) != name:
@@ -90,12 +84,11 @@ def _is_key(keys: list[Column], moments: np.ndarray, nearly: bool) -> bool:
         return False
     count = groups.max() + 1
     in_blocks = np.count_nonzero(np.diff(groups)) + 1 == count
-    if any(key.role is Role.SERIES for key in keys):
-        shared = len(groups) >= DENSE * count * len(np.unique(moments))
-    else:
-        shared = pd.Series(moments).duplicated(keep=False).mean() >= 0.5
     if any(_is_instrument(key) or key.role is Role.IDENTIFIERS for key in keys):
         return True
+    shared = pd.Series(moments).duplicated(keep=False).mean() >= 0.5
+    if any(key.role is Role.SERIES for key in keys):
+        shared = len(groups) >= DENSE * count * len(np.unique(moments))
     return (shared or in_blocks) and all((key.cells != "").all() for key in keys)
 
 

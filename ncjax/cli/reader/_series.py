@@ -7,14 +7,8 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, counted, listing, say
-from ncjax.cli.reader import _panel
-from ncjax.cli.reader._clock import (
-    Clock,
-    check_undated,
-    find_clock,
-    joint_codes,
-    oldest_first,
-)
+from ncjax.cli.reader import _clock, _panel
+from ncjax.cli.reader._clock import Clock
 from ncjax.cli.reader._closes import closing_prices, has_close
 from ncjax.cli.reader._missing import blank_codes
 from ncjax.cli.reader._numbers import read_column
@@ -56,7 +50,7 @@ def _split(
 
 def _note_repeats(clock: Clock, groups: np.ndarray) -> None:
     moments = clock.moments()
-    if _panel.have_repeats(np.where(moments < 0, -1, joint_codes([groups, moments]))):
+    if _panel.have_repeats(np.where(moments < 0, -1, _clock.joint_codes([groups, moments]))):
         say("Some dates appear twice in one series, and both rows were kept (see --by).")
 
 
@@ -122,10 +116,10 @@ def _in_time_order(
     if options.order or not len(rows):
         return rows
     if not clock:
-        check_undated(free, rows, groups[rows])
+        _clock.check_undated(free, rows, groups[rows])
         return rows
     labels = [repr(column.name) for column in _panel.label_columns(free)]
-    return oldest_first(clock, rows, groups[rows], options.date_order, labels)
+    return _clock.oldest_first(clock, rows, groups[rows], options.date_order, labels)
 
 
 def _gather(frame: pd.DataFrame, rows: np.ndarray, split: Split | None) -> dict[str, np.ndarray]:
@@ -184,7 +178,7 @@ def read_series(options: Namespace, in_time_order: bool = False) -> dict[str, np
     chosen = _named(table, options.column or [])
     free = _without(table.columns, chosen)
     given = table.named(options.date_column) if options.date_column else None
-    clock = find_clock(free, given)
+    clock = _clock.find_clock(free, given)
     if clock and _keeps_together(table, options):
         clock = _panel.with_periods(clock, free + chosen)
     free = _without(free, clock.columns if clock else [])

@@ -4,7 +4,7 @@ A label proves nothing, since Max is a name and Total a company: the value must 
 """
 
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,6 @@ _STATISTICS: dict[str, list[Callable[[np.ndarray], float]]] = {
     "var": [np.var, lambda values: np.var(values, ddof=1)],
     "count": [len],
 }
-_UNLABELLED = ""
 
 
 def _suspects(body: Rows, columns: list[Column]) -> dict[int, tuple[str, str]]:
@@ -39,7 +38,7 @@ def _suspects(body: Rows, columns: list[Column]) -> dict[int, tuple[str, str]]:
     labels = [i for i, c in enumerate(columns) if c.role not in (Role.SERIES, Role.EMPTY)]
     if labels:
         blank = np.flatnonzero(~body.kinds[:, labels].any(axis=1))
-        found = dict.fromkeys(blank.tolist(), (_UNLABELLED, "sum"))
+        found = dict.fromkeys(blank.tolist(), ("", "sum"))
     for i in labels:
         rows = np.flatnonzero(body.kinds[:, i] == Kind.WORD)
         codes, words = pd.factorize(body.cells[rows, i])
@@ -65,13 +64,6 @@ def _equals(cell: str, value: float, terms: np.ndarray, statistic: str, mark: st
     return any(abs(f(terms) - value) <= slack for f in _STATISTICS.get(statistic, []))
 
 
-def _terms(values: np.ndarray, plain: np.ndarray, last: int, row: int) -> Iterator[np.ndarray]:
-    """What a row may sum up: the rows since the last summary, all above it, or all."""
-    yield values[last + 1 : row][plain[last + 1 : row]]
-    yield values[:row][plain[:row]]
-    yield values[plain]
-
-
 def find_summaries(body: Rows, columns: list[Column], mark: str) -> tuple[list[int], list[str]]:
     """The positions of the summaries, and remarks on them and on rows that only seem so."""
     suspects = _suspects(body, columns)
@@ -88,12 +80,14 @@ def find_summaries(body: Rows, columns: list[Column], mark: str) -> tuple[list[i
         filled = np.flatnonzero(~np.isnan(values[row]))
         # A total may stand beside ratios, but a tie with one maximum is chance.
         enough = any if statistic == "sum" and label else all
+        # It may sum up the rows since the last summary, all above it, or all.
+        spans = slice(last + 1, row), slice(row), slice(None)
         return len(filled) > 0 and any(
             len(terms) > (not label)
             and enough(
                 _equals(cells[row, j], values[row, j], terms[:, j], statistic, mark) for j in filled
             )
-            for terms in _terms(values, plain, last, row)
+            for terms in (values[span][plain[span]] for span in spans)
         )
 
     found: list[int] = []

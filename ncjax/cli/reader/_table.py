@@ -43,12 +43,10 @@ class Table(NamedTuple):
 
 def _rows(grid: Grid, codes: list[str]) -> Rows:
     cells = grid.cells.to_numpy()
-    if cells.size:
-        rows = Rows(cells, classify(cells, codes), grid.cells.index.to_numpy())
-        filled = np.count_nonzero(rows.kinds, axis=1) > 0
-        if filled.any():
-            return rows if filled.all() else rows.take(filled)
-    raise InputError("the input is empty")
+    if not cells.size or not (kinds := classify(cells, codes)).any():
+        raise InputError("the input is empty")
+    rows, filled = Rows(cells, kinds, grid.cells.index.to_numpy()), kinds.any(axis=1)
+    return rows if filled.all() else rows.take(filled)
 
 
 def _start(rows: Rows, options: argparse.Namespace) -> int:
@@ -70,11 +68,8 @@ def _start(rows: Rows, options: argparse.Namespace) -> int:
 
 def _stands_apart(first: np.ndarray, below: np.ndarray) -> bool:
     """Whether a row's numbers have a form that none below has, as tenors (3M) or tickers (7203)."""
-    for form in (r".*[KMB%]", r"[1-9]\d+"):
-        has_form = re.compile(form).fullmatch
-        if len(below) and all(map(has_form, first)) and not any(map(has_form, below.flat)):
-            return True
-    return False
+    forms = (re.compile(form).fullmatch for form in (r".*[KMB%]", r"[1-9]\d+"))
+    return len(below) > 0 and any(all(map(f, first)) and not any(map(f, below.flat)) for f in forms)
 
 
 def _doubt(rows: Rows, start: int, header: Header) -> list[str]:
@@ -166,10 +161,8 @@ def _locate(rows: Rows, numbers: np.ndarray, options: argparse.Namespace) -> _Fo
 
 def _file_mark(body: Rows, columns: list[Column]) -> str | None:
     series = [i for i, column in enumerate(columns) if column.role is Role.SERIES]
-    numbers = (body.cells[body.kinds[:, i] == Kind.NUMBER, i] for i in series[:SAMPLE_COLUMNS])
-    return evident_mark(
-        cell for cells in numbers for cell in cells[:: max(len(cells) // SAMPLE_CELLS, 1)]
-    )
+    found = (body.cells[body.kinds[:, i] == Kind.NUMBER, i] for i in series[:SAMPLE_COLUMNS])
+    return evident_mark(c for cells in found for c in cells[:: max(len(cells) // SAMPLE_CELLS, 1)])
 
 
 def read_table(grid: Grid, options: argparse.Namespace) -> Table:

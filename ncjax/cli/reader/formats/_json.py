@@ -73,17 +73,14 @@ def _from_mappings(parts: dict[str, dict[str, Any]]) -> Grid:
         return _from_records([{"": key} | record for key, record in parts.items()])
     labels = dict.fromkeys(label for column in parts.values() for label in column)
     check_cells(len(labels) * len(parts))
-    return _from_records(
-        [{"": row} | {name: column.get(row) for name, column in parts.items()} for row in labels]
-    )
+    records = [{"": row} | {name: part.get(row) for name, part in parts.items()} for row in labels]
+    return _from_records(records)
 
 
 def _find(value: Any, chosen: str | None) -> Grid:
     if isinstance(value, list):
         return _from_list(value)
-    parts: dict[str, Any] = {
-        key: part for key, part in value.items() if isinstance(part, list | dict) and part
-    }
+    parts: dict[str, Any] = {k: v for k, v in value.items() if isinstance(v, list | dict) and v}
     if not parts:
         return _from_list([[key, item] for key, item in value.items()])
     if isinstance(parts.get("columns"), list) and isinstance(parts.get("data"), list):
@@ -96,9 +93,8 @@ def _find(value: Any, chosen: str | None) -> Grid:
         return _find(parts["data"], chosen)
     if tables := [key for key, part in parts.items() if not _is_flat(part)]:
         if chosen not in tables and len(tables) > 1:
-            raise InputError(
-                f"the JSON holds several tables ({listing(tables)}): choose one with --sheet"
-            )
+            names = listing(tables)
+            raise InputError(f"the JSON holds several tables ({names}): choose one with --sheet")
         return _find(parts[chosen if chosen in tables else tables[0]], chosen)
     columns = {key: part for key, part in parts.items() if isinstance(part, list)}
     if not columns:

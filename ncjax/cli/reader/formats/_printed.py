@@ -98,7 +98,6 @@ def read_printed(text: str) -> Grid | None:
     for i, line in lines.items():  # Titles, notes and further tables.
         if i not in rows:
             fits = len(line) == width and all(line[end : end + 1] in " " for end in ends)
-            rows[i] = (
-                _split(line, ends) if fits else [line.strip()] if _is_prose(line) else line.split()
-            )
+            words = [line.strip()] if _is_prose(line) else line.split()
+            rows[i] = _split(line, ends) if fits else words
     return Grid(padded(dict(sorted(rows.items()))))

@@ -33,9 +33,8 @@ def _decode(content: bytes, encoding: str | None) -> str:
         text = content.decode(encoding or found)
     except UnicodeError as error:
         if encoding or found != "utf-8":
-            raise InputError(
-                f"cannot decode the input ({error}): name its encoding with --encoding"
-            ) from None
+            message = f"cannot decode the input ({error}): name its encoding with --encoding"
+            raise InputError(message) from None
         # The code page changes only names and signs, so this guess cannot change a number.
         say("The input is not UTF-8, so it is read as Windows-1252 (see --encoding).")
         text = content.decode("cp1252", "replace")
@@ -58,9 +57,7 @@ def _rows(text: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
                 yield number, cells[:-1] if delimiter == " " and not cells[-1] else cells
             number = reader.line_num + 1
     except csv.Error as error:
-        raise InputError(
-            f"cannot split row {number} into fields ({error}): try --delimiter"
-        ) from None
+        raise InputError(f"cannot split row {number} ({error}): try --delimiter") from None
 
 
 def _splits(lines: list[str], delimiter: str) -> bool:
