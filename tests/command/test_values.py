@@ -111,6 +111,13 @@ def test_prices_that_pass_zero_are_not_taken_for_returns(name, read, capsys):
             read(content)
 
 
+def test_a_rate_may_pass_zero_beside_a_close(read, capsys):
+    rates = [*np.arange(29.5, 5, -2), -3.5, 4.5]
+    found = read(text([["Close", "Rate"], *((50 + rate, rate) for rate in rates)]))
+    assert list(found["Rate"]) == rates
+    assert "look like prices: Close." in capsys.readouterr().err
+
+
 def test_returns_may_be_named_close(read, capsys):
     returns = np.random.default_rng(0).normal(size=50).round(3)
     assert_series(read(text([["Close"], *zip(returns)])), {"Close": returns})

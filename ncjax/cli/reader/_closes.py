@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -56,30 +56,31 @@ def _night(opens: np.ndarray, closes: np.ndarray) -> float:
     return float(np.mean(np.abs(opens[1:] - closes[:-1])))
 
 
-def _is_bar(low: np.ndarray, high: np.ndarray, first: np.ndarray, second: np.ndarray) -> bool:
-    """Whether two prices stay within a range, and behave as an open and a close do."""
+def _is_bar(prices: Sequence[np.ndarray], named: bool) -> bool:
+    """Whether two prices stay within a range and, if `named`, behave as an open and a close do."""
+    low, high, first, second = prices
     if not np.all((low <= np.minimum(first, second)) & (np.maximum(first, second) <= high)):
         return False
     move, night = _night(second, second), min(_night(first, second), _night(second, first))
-    crosses = (np.diff(np.sign(first - second)) != 0) | (low == high)[1:]
-    return np.mean(high - low) <= BAR_MOVES * move and (crosses.mean() > 1 / 3 or 2 * night < move)
+    crosses = np.mean((np.diff(np.sign(first - second)) != 0) | (low == high)[1:]) > 1 / 3
+    return np.mean(high - low) <= BAR_MOVES * move and (not named or crosses or 2 * night < move)
 
 
 def _bars(columns: list[Column], notation: Notation, rows: np.ndarray) -> np.ndarray | None:
     """Four neighbouring columns that are an open, high, low and close, in any order."""
-    mark = notation.given or notation.evident or "."
+    mark, named = notation.given or notation.evident or ".", bool(columns[0].levels)
     for start in range(len(columns) - 3 if len(columns) <= EXPORT_COLUMNS else 0):
         cells = (column.cells.iloc[rows[:SAMPLE_ROWS]] for column in columns[start : start + 4])
         four = np.array([[parse(cell, mark) for cell in column] for column in cells], float)
         four = four[:, np.all(four > 0, axis=0)]
-        if four.shape[1] > 2 and any(_is_bar(*order) for order in itertools.permutations(four)):
+        if four.shape[1] > 2 and any(_is_bar(p, named) for p in itertools.permutations(four)):
             return four
     return None
 
 
 def _ends_in_close(four: np.ndarray | None) -> bool:
     """Whether bars, oldest first, start with an open that is nearest to the close before it."""
-    if four is None or not _is_bar(four.min(axis=0), four.max(axis=0), four[0], four[3]):
+    if four is None:
         return False
     spanned = np.array_equal(np.ptp(four[1:3], axis=0), np.ptp(four, axis=0))
     follows = _night(four[0], four[3]) < NIGHT_SHARE * _night(four[3], four[0])
@@ -110,11 +111,8 @@ def closing_prices(
         return affixed[0]
     # A further price may be the adjusted close, so only a volume may follow.
     bare = len(columns) == 4 or (len(columns) == 5 and are_whole(columns[4].cells))
-    if (
-        bare
-        and not columns[0].levels
-        and _ends_in_close(_bars(columns[:4], notation, in_order(rows)))
-    ):
+    bare = bare and not columns[0].levels
+    if bare and _ends_in_close(_bars(columns[:4], notation, in_order(rows))):
         say(f"The prices behave as an open, high, low and close, so {columns[3].name!r} is taken.")
         return columns[3:4]
     raise InputError(

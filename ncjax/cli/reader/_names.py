@@ -138,7 +138,7 @@ def is_date_name(name: str) -> bool:
 
 
 def date_parts_named(name: str) -> list[str]:
-    folded = "" if name[:1].isdigit() else fold(name)  # "3 Mo" is a maturity.
+    folded = "" if re.match(r"\d|.[\W_]?\d", name) else fold(name)  # Not "3 Mo", nor "s1".
     return [part for part, (_, words) in DATE_PARTS.items() if folded in words]
 
 

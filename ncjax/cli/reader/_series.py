@@ -156,15 +156,18 @@ def _looks_like_prices(values: np.ndarray) -> bool:
     return bool(np.mean(np.diff(logs) ** 2) < 2 * (1 - PRICE_LIKE_CORRELATION) * np.var(logs))
 
 
-def _note_prices(series: dict[str, np.ndarray], columns: list[Column]) -> None:
-    """Point out prices about to be fitted as returns. No flag chose the `columns`."""
+def _note_prices(series: dict[str, np.ndarray], columns: list[Column], asked_for: bool) -> None:
+    """Point out prices that are about to be fitted as returns. A close below zero is refused."""
     priced = [name for name, values in series.items() if _looks_like_prices(values)]
-    crossing = [name for name in priced if series[name].min() <= 0]
-    for name in crossing[:1] if crossing and has_close(columns) else []:
-        raise InputError(
-            f"{name!r} holds prices, but {series[name].min():g} has no log return: give --prices, "
-            "with --na for any price to leave out, or fit the values as they are with --column"
-        )
+    for name in [name for name in priced if series[name].min() <= 0]:
+        own = [c for c in columns if len(columns) == 1 or f"{name} ".startswith(f"{c.name} ")]
+        if has_close(own) and not asked_for:
+            raise InputError(
+                f"{name!r} holds prices, but {series[name].min():g} has no log return: give "
+                "--prices and --na to leave it out, or --column to fit the values as they are"
+            )
+        if len(columns) > 1:  # Beside other columns, it is more often a rate or a volume.
+            priced.remove(name)
     if priced:
         say(f"Hint: these look like prices: {listing(priced)}. Add --prices to fit their returns.")
 
@@ -197,6 +200,8 @@ def read_series(options: Namespace, in_time_order: bool = False) -> dict[str, np
     groups = split.groups if split else groups
     rows = np.flatnonzero(frame.notna().any(axis=1))
     rows = rows[np.argsort(groups[rows], kind="stable")]
+    if options.prices:
+        _check_positive(frame)
     if options.prices or in_time_order:
         written, rows = rows, _in_time_order(groups, clock, free, options, rows)
         if not options.order and not clock:
@@ -209,9 +214,8 @@ def read_series(options: Namespace, in_time_order: bool = False) -> dict[str, np
         _note_early_ends(frame, rows, split, clock)
     series = _gather(frame, rows, split)
     if not options.prices:
-        _note_prices(series, [] if options.column else chosen)
+        _note_prices(series, chosen, bool(options.column))
         return series
-    _check_positive(frame)
     series = {name: 100 * np.diff(np.log(values)) for name, values in series.items()}
     count = counted(sum(map(len, series.values())), "return")
     say(f"Turned the prices into {count}, as 100 x log ratios.")
