@@ -48,6 +48,7 @@ def test_times_order_the_prices(times, header, read):
 @pytest.mark.parametrize(
     ("name", "times"),
     [
+        ("yyyyq", '"20,233"|"20,234"|"20,241"|"20,242"|"20,243"'),
         ("x", "Aug|Sep|Oct|Nov|Dec"),
         ("x", "FY19|FY20|FY21|FY22|FY23"),
         ("x", "Spring 2023|Summer 2023|Fall 2023|Winter 2023|Spring 2024"),

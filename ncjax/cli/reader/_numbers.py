@@ -86,9 +86,9 @@ def _plain(cells: np.ndarray) -> np.ndarray | None:
 
 
 def plain_values(cells: np.ndarray) -> np.ndarray:
-    """Numbers without signs of currency or separators, and NaN for any other cell."""
+    """The numbers, if a point is the decimal mark, and NaN for any other cell."""
     values = _plain(cells)
-    return pd.to_numeric(cells, errors="coerce").astype(float) if values is None else values
+    return np.array([parse(cell, ".") for cell in cells], float) if values is None else values
 
 
 def _advice(cell: str, cells: np.ndarray, mark: str | None) -> str:
