@@ -113,7 +113,7 @@ def test_prices_that_pass_zero_are_not_taken_for_returns(name, read, capsys):
 
 def test_a_rate_may_pass_zero_beside_a_close(read, capsys):
     rates = [*np.arange(29.5, 5, -2), -3.5, 4.5]
-    found = read(text([["Close", "Rate"], *((50 + rate, rate) for rate in rates)]))
+    found = read(text([["Close", "Rate"], *((50.5 + i, rate) for i, rate in enumerate(rates))]))
     assert list(found["Rate"]) == rates
     assert "look like prices: Close." in capsys.readouterr().err
 

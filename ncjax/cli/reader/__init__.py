@@ -5,6 +5,7 @@ module states, says what it left out, and otherwise stops with the flag that set
 
 1. `formats/` opens the file as a grid of text.
 2. `_cells.py` tells what each cell holds, by the rules of `_numbers.py` and `_dates.py`.
+   `_comments.py` drops the comments, except one that may be the header.
 3. `_layout.py` finds the table: the first run of rows that are records.
    `_transposed.py` turns a table of prices whose dates run along its header.
 4. `_header.py` picks the row above it that names the columns.

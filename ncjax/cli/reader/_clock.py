@@ -141,7 +141,7 @@ def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -
         cells = column.cells.iloc[rows]
         steps = np.diff(plain_values(cells.to_numpy()))[np.diff(groups) == 0]
         steps = steps[np.abs(steps) > 0]
-        doubtful = np.any(steps < 0)
+        doubtful = bool(np.any(steps < 0))
         if column.role is Role.TEXT:
             timed = [bool(re.search(r"\d", c) or _names.month_number(c)) for c in cells.unique()]
             doubtful = 2 * sum(timed) > len(timed) > 1
@@ -149,7 +149,7 @@ def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -
             steady = len(steps) > 1 and abs(np.sign(steps).mean()) == 1
             even = steady and np.isclose(steps, np.median(steps), rtol=0.1).mean() > 0.5
             counts = len(steps) >= FEW_ROWS - 1 and (even or np.all(steps % 1 == 0))
-            doubtful = steady and (counts or cells.str.match(r"(19|20)\d\d").all())
+            doubtful = bool(steady and (counts or cells.str.match(r"(19|20)\d\d").all()))
         if doubtful:
             raise InputError(
                 f"{column.name!r} may give the order of the rows, but holds no known kind of date: "

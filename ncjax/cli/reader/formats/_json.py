@@ -93,8 +93,8 @@ def _find(value: Any, chosen: str | None) -> Grid:
         return _find(parts["data"], chosen)
     if tables := [key for key, part in parts.items() if not _is_flat(part)]:
         if chosen not in tables and len(tables) > 1:
-            names = listing(tables)
-            raise InputError(f"the JSON holds several tables ({names}): choose one with --sheet")
+            keys = listing(tables)
+            raise InputError(f"the JSON holds several tables ({keys}): choose one with --sheet")
         return _find(parts[chosen if chosen in tables else tables[0]], chosen)
     columns = {key: part for key, part in parts.items() if isinstance(part, list)}
     if not columns:
