@@ -81,6 +81,10 @@ def test_a_mark_may_be_a_name_or_a_label(header, row, name, read):
     assert_series(read(table(header + "\n", row)), {name: PRICES})
 
 
+def test_percentages_may_start_with_their_sign(read):
+    assert_series(read("A\n%1.5\n0\n%2.5\n"), {"A": [1.5, 0, 2.5]})
+
+
 def test_header_makes_names_of_any_comment(read):
     content = "# when x dx\n" + DAILY
     assert_series(read(content), {"column 2": PRICES, "column 3": ERRORS})

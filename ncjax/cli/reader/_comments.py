@@ -22,7 +22,8 @@ def _are_comments(rows: Rows) -> np.ndarray:
     on_top = np.logical_and.accumulate(marked)
     # Among labels, #1 and % are labels too, and among percentages, %1.5 is one.
     labelled = prevailing(rows.kinds[~marked, :1])[0] == Kind.WORD
-    in_percent = labelled or marked.all() or "%" in "".join(rows.cells[~marked, 0])
+    most = 2 * np.count_nonzero(rows.kinds[marked, 0] == Kind.NUMBER) >= np.count_nonzero(~marked)
+    in_percent = labelled or most or "%" in "".join(rows.cells[~marked, 0])
     for i in np.flatnonzero(marked):
         cell, (kind, *others) = rows.cells[i, 0], rows.kinds[i]
         if kind != Kind.WORD and cell[0] == "%":
