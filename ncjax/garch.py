@@ -3,6 +3,7 @@
 For any other volatility model, use the shocks of `ncjax.interop.arch` in the `arch` package.
 """
 
+import warnings
 from collections.abc import Mapping
 
 import optax
@@ -12,6 +13,7 @@ from ncjax.fitting._fit import read_call
 from ncjax.fitting._options import Pair
 from ncjax.fitting._result import FitResult
 from ncjax.inputs._containers import DataLike
+from ncjax.inputs._prices import describe_prices
 from ncjax.models.volatility._garch import Garch
 from ncjax.models.volatility._model import find_garch
 from ncjax.runtime._debugging import undebugged
@@ -50,6 +52,7 @@ def fit(
 
     Args:
         data: Returns, oldest first, in any form that `ncjax.fit` takes. NaN is a missing day.
+            A series that looks like prices gets a `RuntimeWarning`.
         family: That of the shocks: `"normal"`; or `"t"`, `"nc1"` to `"nc100"` or `"normal-t"`, each
             also after `"two-piece-"`.
         leverage: Whether a fall may raise the variance by more than a rise, as in GJR.
@@ -91,4 +94,6 @@ def fit(
         tol=tol,
         mesh=mesh,
     )
+    if advice := describe_prices(call.panel):
+        warnings.warn(advice, RuntimeWarning, stacklevel=3)
     return call.result(progress)

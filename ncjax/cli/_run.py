@@ -94,8 +94,9 @@ def run(options: argparse.Namespace) -> int:
 
     folder = default_parent(jax.config.values["jax_compilation_cache_dir"])
     with folder, jax.enable_x64(True), warnings.catch_warnings():
-        # The output shows each status, and a cache of JAX's that cannot be used only costs time.
-        warnings.filterwarnings("ignore", ".* series failed to fit|.*persistent compilation cache")
+        # The command reports statuses and prices itself, and JAX's cache only ever saves time.
+        for text in ("series failed to fit", "look like prices", "persistent compilation cache"):
+            warnings.filterwarnings("ignore", f".*{text}")
         if question is None:
             return int(not _fit(options, series, families))
         return int(not _assess(options, series, question))

@@ -64,10 +64,21 @@ class Problem(abc.ABC):
         """Whether a search that gets here is falling into a pole, and should be abandoned."""
         return jnp.bool(False)
 
+    def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
+        """Whether the objective falls for ever from where a search ended, within the bounds.
+
+        It may fall towards a limit, too slowly for the search's tolerance to tell.
+        """
+        return jnp.bool(False)
+
     @property
     def restarts(self) -> int:
         """How many further starts `restart` offers. It must not depend on the data."""
         return 0
+
+    def useful_restarts(self) -> Array:
+        """How many of the `restarts`, from the first on, these data can gain from."""
+        return jnp.int32(self.restarts)
 
     def may_have_several_minima(self) -> Array:
         """Whether to restart, wherever the first search ends."""

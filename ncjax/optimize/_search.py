@@ -119,6 +119,7 @@ def solve(
     table = Turn._make(jnp.asarray(np.array(column)) for column in zip(*turns, strict=True))
     first_full = next(i for i, turn in enumerate(turns) if not turn.is_rough)
     count = jax.vmap(lambda problem: problem.count)(problems)
+    useful = jax.vmap(lambda problem: problem.useful_restarts())(problems)
 
     def start_of(turn: Turn, lead: _Lead) -> Array:
         start = jnp.where(turn.stage < 0, lead.values, jnp.stack(starts)[turn.stage])
@@ -173,11 +174,12 @@ def solve(
             Need.NEW_LEAD: lead.is_new,
             Need.UNSOLVED_OR_SMALL: is_unsolved | (may_restart & (count < SMALL_COUNT)),
         }
-        wanted = usable[None] & jnp.stack([needs[need] for need in Need])
+        wanted = usable[None] & jnp.stack([needs[need] for need in Need])[table.need]
+        wanted &= jnp.asarray(table.restart)[:, None] < useful[None]
         places = jnp.arange(len(turns), dtype=jnp.int32)
-        is_due = (places > state.turn) & jnp.any(wanted, axis=1)[table.need]
+        is_due = (places > state.turn) & jnp.any(wanted, axis=1)
         following = jnp.min(jnp.where(is_due, places, len(turns)))
-        wanted = wanted[jnp.asarray(table.need)[following]]
+        wanted = wanted[following]
         return _State(following, wanted, lead, best, held, doubtful)
 
     first = _State(

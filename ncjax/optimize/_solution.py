@@ -109,7 +109,7 @@ def report(
         steps=minimum.steps,
         status=first_status(
             (screened, screened != Status.CONVERGED),
-            (Status.DEGENERATE, minimum.abandoned),
+            (Status.DEGENERATE, minimum.abandoned | problem.has_no_minimum(values, bounds)),
             (Status.MAX_STEPS, ~minimum.converged),
             (Status.BOUNDARY, jnp.any(on_bound | held)),
         ),

@@ -13,6 +13,8 @@ from scipy import optimize, stats
 
 import ncjax
 from ncjax import Status, garch
+from ncjax.inputs._prices import looks_like_prices
+from ncjax.models.volatility._model import find_garch
 from tests.stored.test_stored import modules_named
 from tests.volatility import oracle
 
@@ -179,6 +181,101 @@ def test_bad_series_get_a_status_and_leave_the_others_alone():
     with pytest.warns(RuntimeWarning, match="give omega a lower bound"):
         garch.fit(frozen, "t")
     assert garch.fit(frozen, "t", bounds={"omega": (1e-4, None)}).status == Status.BOUNDARY
+
+
+def with_zeros(y, share, rng):
+    return np.where(rng.random(len(y)) < share, 0, y)
+
+
+@pytest.mark.parametrize(("leverage", "unit"), [(False, 1.0), (True, 0.01)])
+def test_a_collapse_onto_stale_days_is_degenerate(rng, leverage, unit):
+    y, noise = oracle.path(rng, 1000, arch=0.15, garch=0.8), rng.normal(size=1000)
+    stale = {
+        "thin": with_zeros(y, 0.7, rng),
+        "very thin": with_zeros(y, 0.95, rng),
+        "thin, less a rate": with_zeros(y, 0.7, rng) - 0.02,
+        "nearly thin": with_zeros(y, 0.7, rng) + 1e-8 * noise,
+        "nearly stale": np.r_[y[:800], 1e-8 * noise[:200]],
+        "quiet": np.r_[y[:800], 1e-4 * noise[:200]],
+        "mostly stale": np.r_[y[:300], 1e-8 * noise[:700]],
+        "ends in zeros": np.r_[y[:900], np.zeros(100)],
+        "ends in a constant": np.r_[y[:800], np.full(200, 0.5)],
+        "ends in zeros and gaps": np.r_[y[:800], np.tile([0, 0, 0, 0, np.nan], 40)],
+    }
+    with pytest.warns(RuntimeWarning, match="10 DEGENERATE"):
+        result = garch.fit(unit * np.array(list(stale.values())), "t", leverage=leverage)
+    assert_array_equal(result.status, Status.DEGENERATE)
+
+
+@pytest.mark.thorough
+def test_a_shock_that_becomes_a_spike_on_zeros_is_degenerate(rng):
+    y = oracle.path(rng, 1000)
+    with pytest.warns(RuntimeWarning, match="1 DEGENERATE"):
+        result = garch.fit([with_zeros(y, 0.6, rng), y], "nc1")
+    assert result.converged.tolist() == [False, True]
+
+
+def test_some_zeros_or_a_calm_spell_are_no_collapse(rng):
+    y = oracle.path(rng, 1000)
+    calm, halted = np.r_[y[:500] / 30, y[500:]], np.r_[y[:500], np.zeros(10), y[510:]]
+    series = np.array([with_zeros(y, 0.05, rng), with_zeros(y, 0.4, rng), halted, calm, calm[::-1]])
+    result = garch.fit(series, "t")
+    assert result.converged.all()
+    risk = ncjax.finance.value_at_risk(result.distribution.predict(series), 0.99)
+    exceeded = np.sum(series < -np.asarray(risk)[:, :-1], axis=1)
+    assert np.all(exceeded < stats.binom.isf(1e-6, 1000, 0.01))
+
+
+@pytest.mark.parametrize(
+    ("family", "shape"),
+    [
+        ("normal", {}),
+        ("t", {"df": 2.05}),
+        ("t", {"df": 200.0}),
+        ("normal-t", {"df": 1.0, "beta": 1e-4}),
+        ("normal-t", {"df": -1.0, "beta": 0.5}),
+    ],
+)
+def test_the_rough_peak_of_a_shock(family, shape):
+    peak = jax.jit(find_garch(family).shock.rough_peak)(shape | {"mu": 0.0})
+    assert_allclose(peak, np.exp(oracle.log_density(0.0, **shape)), rtol=0.1)
+
+
+def test_prices_get_a_warning(rng):
+    y = oracle.path(rng, 1000)
+    prices = 75 * np.exp(np.cumsum(y) / 100)
+    frame = pd.DataFrame({"returns": y, "close": prices, "log": np.log(prices / 75)})
+    with pytest.warns(RuntimeWarning, match="the data look like prices") as caught:
+        garch.fit(prices, "t")
+    assert caught[0].filename == __file__
+    with pytest.warns(RuntimeWarning, match=r"2 of 3 series \(the first is 'close'\) look like"):
+        garch.fit(frame, "t")
+    with pytest.warns(RuntimeWarning, match=r"2 of 4 series \(the first is at \[1, 0\]\)"):
+        garch.fit(np.array([y, prices]), "t", window=700, step=300)
+
+
+def test_what_looks_like_prices(rng):
+    y = oracle.path(rng, 1000)
+    prices = 75 * np.exp(np.cumsum(y) / 100)
+    ticked = prices * np.where(np.arange(1000) == 600, 1000, 1)
+    alike = [ticked, oracle.with_gaps(prices), prices - prices.mean(), prices.astype(np.uint16)]
+    assert [looks_like_prices(each) for each in alike] == [True] * 4
+    others = [1 + y / 100, np.abs(y), with_zeros(y, 0.95, rng), np.r_[y, 1e6], np.ones(99), y[:0]]
+    assert [looks_like_prices(each) for each in others] == [False] * 6
+
+
+@pytest.mark.parametrize("seed", [4, 11, 18])
+def test_the_highest_maximum_after_a_bad_tick(seed):
+    y = oracle.path(np.random.default_rng(seed), 1000, 0.03, 0.08, 0.89, mu=0.0, df=5.0)
+    y[600:602] += 100 * np.log(10) * np.array([1, -1])
+
+    def loss(x):
+        return -oracle.terms(y, mu=x[0], omega=x[1], arch=x[2], garch=0.0, df=x[3]).sum()
+
+    ends = [(-1, 1), (0.1, 5), (0, 1), (2.05, 200)]
+    peer = optimize.minimize(loss, [0, 1, 0.3, 3], bounds=ends, tol=1e-8)
+    result = garch.fit(y, "t")
+    assert oracle.terms(y, **floats(result.params)).sum() > -peer.fun - 1e-4
 
 
 @pytest.mark.parametrize(

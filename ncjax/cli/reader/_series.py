@@ -16,9 +16,8 @@ from ncjax.cli.reader._panel import Split
 from ncjax.cli.reader._roles import Column, Role
 from ncjax.cli.reader._table import Table, read_table
 from ncjax.cli.reader.formats._files import read_grid
+from ncjax.inputs._prices import looks_like_prices
 
-# Prices wander, so each is close to the one before.
-PRICE_LIKE_CORRELATION = 0.9
 # A few prices may be negative, as oil's was, or zero in place of a gap.
 POSITIVE_SHARE = 0.75
 
@@ -149,16 +148,14 @@ def _note_early_ends(
         say(f"These end before the others, so their next day has passed: {listing(early)}.")
 
 
-def _looks_like_prices(values: np.ndarray) -> bool:
-    logs = np.log(values[values > 0])
-    if len(logs) < max(10, POSITIVE_SHARE * len(values)):
-        return False
-    return bool(np.mean(np.diff(logs) ** 2) < 2 * (1 - PRICE_LIKE_CORRELATION) * np.var(logs))
+def _may_be_prices(values: np.ndarray) -> bool:
+    positive = values[values > 0]
+    return len(positive) >= POSITIVE_SHARE * len(values) and looks_like_prices(positive)
 
 
 def _note_prices(series: dict[str, np.ndarray], columns: list[Column], asked_for: bool) -> None:
     """Point out prices that are about to be fitted as returns. A close below zero is refused."""
-    priced = [name for name, values in series.items() if _looks_like_prices(values)]
+    priced = [name for name, values in series.items() if _may_be_prices(values)]
     for name in [name for name in priced if series[name].min() <= 0]:
         own = [c for c in columns if len(columns) == 1 or f"{name} ".startswith(f"{c.name} ")]
         if has_close(own) and not asked_for:

@@ -4,5 +4,7 @@
 and the `Model` that fits it (`_model.py`), with any of the shocks of `_shocks.py`. The likelihood
 is in `_problem.py`, and the search reads it through the fast path of `_one_pass.py`. The
 constraints tie the parameters together, so the search moves in the box of `_region.py`, along the
-axes of `_coordinates.py`. `_days.py` lays out the returns that a `Garch` is given.
+axes of `_coordinates.py`. `_starts.py` says where it begins, and `_collapse.py` when it has fallen
+onto stale days; `_moves.py` sizes up the series for both. `_days.py` lays out the returns that a
+`Garch` is given.
 """

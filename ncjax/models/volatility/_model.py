@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax import Array
-from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import NOT_NEGATIVE, unchecked
 from ncjax.distributions._univariate import UnivariateDistribution
@@ -20,10 +19,12 @@ from ncjax.models._series import Series
 from ncjax.models._units import Estimate
 from ncjax.models.independent._starts import LARGEST_ORDER
 from ncjax.models.volatility._garch import Garch, standardised
-from ncjax.models.volatility._problem import GarchProblem, first_and_longest_run
+from ncjax.models.volatility._moves import Moves
+from ncjax.models.volatility._problem import GarchProblem
 from ncjax.models.volatility._recursion import Dynamics
 from ncjax.models.volatility._region import TIED, Region, box, is_empty
 from ncjax.models.volatility._shocks import Shock
+from ncjax.models.volatility._starts import recursion_starts
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._problem import Problem
@@ -43,11 +44,6 @@ RECURSION = (
 LEVERAGE = shape_parameter("leverage", -2, 2)
 # omega must be positive. This, in squared median deviations, is as good as zero.
 LEAST_OMEGA = 1e-12
-# (arch + leverage/2, garch): first what daily returns usually have. Of fifteen others, these five
-# found the most maxima that it missed in a panel of stocks.
-STARTS = ((0.08, 0.88), (0.015, 0.98), (0.0005, 0.9993), (0.2, 0.01), (0.6, 0.02), (0.15, 0.3))
-# E[X²]/E[|X|]² for daily returns. The mean size, unlike the mean square, shrugs off an outlier.
-SQUARE_OVER_SIZE = 2.0
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,33 +116,17 @@ class GarchModel(Model):
 
     def problem(self, series: Series, bounds: Bounds) -> GarchProblem:
         region = Region(layout=self.layout, bounds=bounds, garch_first=self.garch_first)
-        return GarchProblem(self, series, region, *first_and_longest_run(series))
+        return GarchProblem(self, series, region, Moves.of(series.observations))
 
     def searched(self, bounds: Bounds) -> Bounds:
         lower, upper = box(self.layout, bounds)
         is_zero = self.layout.mask(Kind.VARIANCE)[None] & (lower == 0)
         return Bounds(jnp.where(is_zero, jnp.minimum(LEAST_OMEGA, upper), lower), upper)
 
-    @property
-    def restarts(self) -> int:
-        """How many of the starts are for a series whose first maximum is in doubt."""
-        return len(STARTS) - 1
-
     def starts(self, series: Series) -> list[Start]:
-        variance = jnp.minimum(
-            series.mean_square_about(series.mean), SQUARE_OVER_SIZE * series.mean_size**2
-        )
-
-        def start(reaction: float, garch: float) -> Start:
-            arch = reaction / 2 if self.has_leverage else reaction
-            params: dict[str, ArrayLike] = {
-                "mu": series.mean,
-                "omega": variance * (1 - reaction - garch),
-            }
-            params |= {"arch": arch, "garch": garch, "leverage": 2 * arch}
-            return Start(params | self.shock.start)
-
-        return [start(*pair) for pair in STARTS]
+        return [
+            Start(own | self.shock.start) for own in recursion_starts(series, self.has_leverage)
+        ]
 
     def maximise(
         self,

@@ -9,13 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ncjax.models._observations import Tile, filled, frequencies, is_missing
+from ncjax.models._observations import Tile, filled, frequencies
 from ncjax.models._parameters import Kind, Params
 from ncjax.models._series import Series
+from ncjax.models.volatility._collapse import STALE, has_collapsed
 from ncjax.models.volatility._coordinates import coordinates_about
+from ncjax.models.volatility._moves import Moves
 from ncjax.models.volatility._one_pass import OnePass
-from ncjax.models.volatility._recursion import GARCH, Dynamics
+from ncjax.models.volatility._recursion import GARCH, OMEGA, Dynamics
 from ncjax.models.volatility._region import Region
+from ncjax.models.volatility._starts import MARGIN, ORDINARY, STARTS, margin_of
 from ncjax.numerics._derivatives import with_derivatives_of
 from ncjax.numerics._recurrence import scanned
 from ncjax.optimize._coordinates import Bounds, Coordinates
@@ -28,36 +31,14 @@ from ncjax.runtime._trees import STATIC, pytree
 if TYPE_CHECKING:
     from ncjax.models.volatility._model import GarchModel
 
-# A default start keeps this share of its range from each end, where it would hardly move at first.
-START_MARGIN = 1e-4
 # β stays above the machine epsilon to this power. The likelihood goes as √β, and cannot tell.
 LEAST_BETA_POWER = 1.5
-# The variance has collapsed if a run of equal values shrinks it to this share, and all that holds
-# it up is an omega below this many squared median deviations.
-COLLAPSED_SHARE, COLLAPSED_OMEGA = 1e-2, 1e-8
 # A maximum is in doubt if log(1 − garch) has a larger standard error than the first, or if the
 # clustering's strength times the days is below the second. Of 505 stocks, the first start misses
 # the best maximum for one in ten, and these catch all but a few.
 VAGUE_MEMORY, FAINT = 0.3, 100.0
 # That strength stays finite at a persistence of 1, as if the memory were some hundreds of days.
 LEAST_FORGETTING = 0.004
-
-
-def first_and_longest_run(series: Series) -> tuple[Array, Array]:
-    """The index of the first value, and the most days on end that repeat the day before."""
-
-    def step(carry: tuple, tile: Tile, start: Array) -> tuple:
-        first, last, run, longest = carry
-        places = start + jnp.arange(len(tile.values), dtype=np.int32)
-        first = jnp.minimum(first, jnp.min(jnp.where(is_missing(tile), first, places)))
-        repeats = (tile.values == jnp.append(last, tile.values[:-1])).astype(run.dtype)
-        run, lengths = scanned(run, repeats, repeats)
-        return first, tile.values[-1], run, jnp.maximum(longest, jnp.max(lengths, initial=run))
-
-    zero = jnp.zeros((), series.observations.dtype)
-    carry = jnp.int32(np.iinfo(np.int32).max), zero + jnp.nan, zero, zero
-    first, _, _, longest = lax.stop_gradient(series.observations).fold(step, carry)
-    return first, longest
 
 
 @pytree
@@ -68,15 +49,13 @@ class GarchProblem(Problem):
         model: The model.
         series: The data.
         region: What a point stands for.
-        first: The index of the first value.
-        longest_run: The most days on end that repeat the day before.
+        moves: Where the data begin, and how far they move.
     """
 
     model: "GarchModel" = dataclasses.field(metadata=STATIC)
     series: Series
     region: Region
-    first: Array
-    longest_run: Array
+    moves: Moves
 
     @property
     def count(self) -> Array:
@@ -99,7 +78,7 @@ class GarchProblem(Problem):
         """The variance after a tile that begins with this one, and each day's log-likelihood."""
         params = self._params(values)
         shock, days = self.model.shock.law(params), jnp.arange(len(tile.values), dtype=np.int32)
-        move = Dynamics.of(params).transition(tile.values, start + days >= self.first)
+        move = Dynamics.of(params).transition(tile.values, start + days >= self.moves.first)
         last, variances = scanned(variance, move.slopes, move.steps)
         stretch = shock.stddev() * lax.rsqrt(variances)
         terms = shock.log_prob(shock.mean() + stretch * move.errors) + jnp.log(stretch)
@@ -133,7 +112,7 @@ class GarchProblem(Problem):
         # β moves in units of √β, in which no derivative overflows as β → 0.
         units = jnp.where(layout.mask(Kind.CUT_OFF), jnp.sqrt(jnp.abs(parameters)), 1)
         near = Neighbourhood.of(parameters, units)
-        fixed = lax.stop_gradient((self.series, self.first, near))
+        fixed = lax.stop_gradient((self.series, self.moves.first, near))
         return OnePass(layout, self.model.shock, *fixed), near.step
 
     def local_objective(self, values: Array) -> Array:
@@ -163,26 +142,29 @@ class GarchProblem(Problem):
         layout, is_default = self.model.layout, jnp.isnan(init)
         starts = [layout.pack(start.params) for start in self.model.starts(self.series)]
         default = jnp.stack(starts).astype(init.dtype)[index]
-        margin = START_MARGIN * is_default.astype(init.dtype)
+        margin = margin_of(index, init.dtype) * is_default.astype(init.dtype)
         point = self.region.point(jnp.where(is_default, default, init), margin)
         # The bounds may have changed the persistence, and omega keeps the variance where it was.
         before, after = (
             1 - Dynamics.of(layout.unpack(values)).persistence()
             for values in (default, self.region.parameters(point))
         )
-        factor = jnp.maximum(after, START_MARGIN) / before
+        factor = jnp.maximum(after, MARGIN) / before
         return jnp.where(layout.mask(Kind.VARIANCE) & is_default, factor * point, point)
 
     @property
     def restarts(self) -> int:
-        return self.model.restarts
+        return len(STARTS) - 1
+
+    def useful_restarts(self) -> Array:
+        return jnp.where(self.moves.has_outlier, self.restarts, len(ORDINARY) - 1)
 
     def restart(self, index: Array, bounds: Bounds) -> Array:
         return jnp.clip(self.start(index + 1, jnp.full_like(bounds.lower, jnp.nan)), *bounds)
 
     def may_have_several_minima(self) -> Array:
-        """With normal shocks, one outlier can make a maximum of its own that looks sharp."""
-        return jnp.bool(self.model.shock.base == "normal")
+        """An outlier can make a maximum that looks sharp; with normal shocks, even a mild one."""
+        return self.moves.has_outlier | (self.model.shock.base == "normal")
 
     def is_doubtful(self, values: Array, covariance_root: Array) -> Array:
         """Whether the clustering is faint or its memory vague, so that another may fit better."""
@@ -193,13 +175,19 @@ class GarchProblem(Problem):
         change = dot(jax.jacfwd(self.region.parameters)(values)[GARCH], covariance_root)
         error = jnp.sqrt(dot(change, change))
         is_sharp = (error < VAGUE_MEMORY * (1 - dynamics.garch)) & (values[GARCH] > 0)
-        return ~is_sharp | (self.count * strength < FAINT) | self.is_hopeless(values)
+        # A search that ends with no omega may have collapsed, and passed an ordinary maximum.
+        may_be_collapsed = dynamics.omega < (STALE * self.moves.large) ** 2
+        return ~is_sharp | (self.count * strength < FAINT) | may_be_collapsed
 
-    def is_hopeless(self, values: Array) -> Array:
-        """Whether the variance vanishes during a run of equal values, where there is a pole."""
-        params = self._params(values)
-        fades = params["garch"] ** self.longest_run < COLLAPSED_SHARE
-        return fades & (params["omega"] < COLLAPSED_OMEGA)
+    def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
+        """Whether the law has collapsed onto stale days."""
+        series, params = lax.stop_gradient(self.series), self._params(values)
+        dynamics, least_omega = Dynamics.of(params), bounds.lower[OMEGA]
+        first_variance = dynamics.first_variance(series.mean_square_about(dynamics.mu))
+        peak = self.model.shock.rough_peak(params)
+        return has_collapsed(
+            series.observations, self.moves, dynamics, first_variance, peak, least_omega
+        )
 
     def without_effect(self, values: Array) -> Array:
         """A share of no range, and the degrees of freedom at β = 1."""

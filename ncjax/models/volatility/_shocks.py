@@ -19,6 +19,7 @@ from ncjax.kernels._cut_off import NormalTKernel
 from ncjax.kernels._radial import RadialKernel, RadialStudentKernel
 from ncjax.models._parameters import BETA, Kind, Parameter, Params, shape_parameter
 from ncjax.models.independent._normaliser import local_log_mass
+from ncjax.runtime._logarithm import log
 
 # Where df may be 2 or less, only β > 0 keeps the variance finite. This is the domain's least.
 CUT_BETA = dataclasses.replace(BETA, allowed=Interval(1e-12, 1, closed=True), bounds=(1e-12, 1))
@@ -28,6 +29,9 @@ STUDENT_DF = Parameter(
 NORMAL_T_DF = Parameter("df", Kind.DEGREES, DEGREES, bounds=(-1, 200), widest=(-19, 1e6))
 # The sides are stretched by 1 − skew and 1 + skew, so at ±1 one would vanish.
 SKEW = shape_parameter("skew", -0.99, 0.99)
+# Nodes in log x for `rough_peak`. They span the widths of all shocks, and x² stays within float32.
+LOG_STEP = 0.75
+LOG_NODES = np.arange(-9, 39, LOG_STEP)
 
 
 class Density(NamedTuple):
@@ -99,6 +103,20 @@ class Shock:
         if not self.is_two_piece:
             return self._symmetric(params)
         return TwoPiece(self._symmetric(params), 1 - params["skew"], 1 + params["skew"])
+
+    def rough_peak(self, params: Params) -> Array:
+        """The standardised law's density at its centre, within a tenth, and as if it had no skew.
+
+        The trapezoid rule in log x gives the masses of `local_density` at a fraction of the cost.
+        """
+        zero = jnp.zeros_like(params["mu"])
+        if self.base == "normal":
+            return zero + 1 / math.sqrt(2 * math.pi)
+        beta, df = params.get("beta", zero), zero + params.get("df", self.typical_df)
+        logs, squares = (a.astype(zero.dtype) for a in (LOG_NODES, np.exp(2 * LOG_NODES)))
+        log_kernel = -beta / 2 * squares - (df + 1) / 2 * log(1 + (1 - beta) * squares)
+        mass, second = (LOG_STEP * jnp.sum(jnp.exp(log_kernel + p * logs)) for p in (1, 3))
+        return jnp.sqrt(second / mass) / (2 * mass)
 
     def local_density(self, params: Params) -> Density:
         """The standardised law's, for scalars with β > 0. It is right to second order in them.

@@ -1,0 +1,55 @@
+"""Where a series begins and how far it moves, by measures that ignore stale days and bad ticks."""
+
+from typing import NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.models._observations import Observations, Tile, filled, is_missing
+from ncjax.runtime._tiles import WIDTH_STEP
+
+# A block of WIDTH_STEP days has this many parts. Bad ticks would have to fall in all of them to
+# count, and a part is still long enough for a thinly traded series to move in it.
+PARTS = 4
+# An outlier is this many times a large move: over thirty standard deviations, which one stock in a
+# hundred reaches in five years. Smaller ones seldom make a maximum that the usual starts miss.
+OUTLIER = 20.0
+
+
+class Moves(NamedTuple):
+    """A summary of one series in standard units: scalars without derivatives.
+
+    Attributes:
+        first: The index of the first value.
+        large: A large but ordinary move, near two standard deviations. Each block of days gives
+            the size that all of its parts reach. These are averaged with themselves as weights, so
+            that stale blocks count for nothing. It is at least 1, the median deviation.
+        largest: The size of the largest move.
+    """
+
+    first: Array
+    large: Array
+    largest: Array
+
+    @classmethod
+    def of(cls, observations: Observations) -> Self:
+        """The summary, from one pass."""
+
+        def step(carry: tuple, tile: Tile, start: Array) -> tuple:
+            first, total, squares, largest = carry
+            places = start + jnp.arange(len(tile.values), dtype=np.int32)
+            first = jnp.minimum(first, jnp.min(jnp.where(is_missing(tile), first, places)))
+            parts = jnp.abs(filled(tile, 0)).reshape(-1, PARTS, WIDTH_STEP // PARTS).max(2)
+            blocks, largest = parts.min(1), jnp.maximum(largest, parts.max())
+            return first, total + jnp.sum(blocks), squares + jnp.sum(blocks * blocks), largest
+
+        zero = jnp.zeros((), observations.dtype)
+        carry = jnp.int32(np.iinfo(np.int32).max), zero, zero, zero
+        first, total, squares, largest = lax.stop_gradient(observations).fold(step, carry)
+        return cls(first, jnp.where(squares > total, squares / total, 1), largest)
+
+    @property
+    def has_outlier(self) -> Array:
+        """Whether some move dwarfs the rest, as a bad tick does."""
+        return self.largest > OUTLIER * self.large
