@@ -23,8 +23,6 @@ TRUSTED_STEPS = 12
 MOST_STEPS = 128
 # A step as short as this in log x is the last: the error after it is about its cube.
 DOUBLE_LAST_STEP, SINGLE_LAST_STEP = 3e-5, 2e-3
-# Newton's last step is from this near the level, in relative terms. It leaves about the square.
-DOUBLE_LAST_ERROR, SINGLE_LAST_ERROR = 1e-8, 2e-4
 # Far from the root, Halley's step is kept within this factor of Newton's.
 MOST_CORRECTION = 2.0
 # The bracket ends this far below overflow in log x, and a root as near to that end counts as ∞.
@@ -54,11 +52,11 @@ def bisect_in_log(holds: Callable[[Array], Array], least: Array, most: Array, st
 
 
 class Expansion(NamedTuple):
-    """A function of x, with its first derivative in log x and, if it is cheap, its second."""
+    """A function of x, with its first and second derivatives in log x."""
 
     value: Array
     slope: Array
-    curvature: Array | None = None
+    curvature: Array
 
 
 class _Search(NamedTuple):
@@ -87,12 +85,11 @@ def solve_rising(function: Callable[[Array], Expansion], level: Array, guess: Ar
 
         s ← s − (g/g′) / (1 − g·g″/(2g′²)).
 
-    Without a curvature it is Newton's. A step that would leave the bracket bisects it instead.
-    `guess` broadcasts to the level's shape, which is the result's. A level that is zero or NaN is
-    returned as it is.
+    A step that would leave the bracket bisects it instead. `guess` broadcasts to the level's shape,
+    which is the result's. A level that is zero or NaN is returned as it is. For an f that may be
+    flat, or whose derivatives are inexact, see `_crossing.py`.
     """
     tolerance = DOUBLE_LAST_STEP if is_double(level) else SINGLE_LAST_STEP
-    last_error = DOUBLE_LAST_ERROR if is_double(level) else SINGLE_LAST_ERROR
     top = math.log(largest(level)) - OVERFLOW_MARGIN
 
     def advance(search: _Search) -> _Search:
@@ -102,22 +99,16 @@ def solve_rising(function: Callable[[Array], Expansion], level: Array, guess: Ar
         upper = jnp.where(value < level, search.upper, position)
         error = log(value / level)
         step = error * (value / slope)
-        if curvature is None:
-            halley, settled = position - step, jnp.abs(error) < last_error
-        else:
-            # g′ = f′/f, and g″/g′² = f·f″/f′² − 1.
-            divisor = 1 - error * (value / slope * (curvature / slope) - 1) / 2
-            divisor = jnp.clip(jnp.nan_to_num(divisor, nan=1), 1 / MOST_CORRECTION, MOST_CORRECTION)
-            halley = position - step / divisor
-            # A steep function may be far from its level although the step is short.
-            settled = (jnp.abs(halley - position) < tolerance) & (jnp.abs(error) < 1)
+        # g′ = f′/f, and g″/g′² = f·f″/f′² − 1.
+        divisor = 1 - error * (value / slope * (curvature / slope) - 1) / 2
+        divisor = jnp.clip(jnp.nan_to_num(divisor, nan=1), 1 / MOST_CORRECTION, MOST_CORRECTION)
+        halley = position - step / divisor
+        # A steep function may be far from its level although the step is short.
+        settled = (jnp.abs(halley - position) < tolerance) & (jnp.abs(error) < 1)
         settled &= (slope > 0) & (slope < jnp.inf)
         trusted = (search.steps < TRUSTED_STEPS) | (search.steps % 2 == 0)
         inside = trusted & (halley > lower) & (halley < upper)
         moved = jnp.where(settled | inside, halley, (lower + upper) / 2)
-        if curvature is None:  # f may be flat at its level, where a density has a gap.
-            settled |= error == 0
-            moved = jnp.where(error == 0, position, moved)
         # A midpoint that equals an end means that no number is left between them.
         done = settled | (moved == lower) | (moved == upper) | jnp.isnan(value)
         position = jnp.where(search.active, moved, position)

@@ -12,8 +12,8 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions.integrals._edges import within
 from ncjax.distributions.integrals._expectation import limits_within
+from ncjax.numerics._crossing import Chart, find_crossing
 from ncjax.numerics._quadrature import unit_panel
-from ncjax.numerics._roots import Expansion, solve_rising
 from ncjax.runtime._dtypes import is_double
 from ncjax.runtime._logarithm import log, one_minus_exp
 
@@ -56,37 +56,27 @@ def log_mass_between(law: "UnivariateDistribution", low: Array, high: Array) -> 
 
 
 def _solve(law: "UnivariateDistribution", level: Array, lower: Array) -> Array:
-    """The x at which minus the log of a tail is `level`.
+    """The least x at which minus the log of a tail is `level`.
 
-    The unknown is z > 0, with y = width·sinh(log z) counted outward from the centre. Towards an end
-    of the support at the distance L, y stands for y/(1 + |y|/L). So the function is nearly a power
-    of z or of its logarithm in any tail.
+    The search counts outward, towards that tail's end, so that its function rises.
     """
     low, high = limits_within(law, -jnp.inf, jnp.inf)
     centre, width = law.centre_and_width()
     width = jnp.minimum(width, (high - low) / 2)
     centre = jnp.clip(centre, low + width, high - width)
+    sign = jnp.where(lower, -1, 1).astype(level.dtype)
+    chart = Chart(sign * centre, width, jnp.where(lower, -high, low), jnp.where(lower, -low, high))
 
-    def place(z: Array) -> tuple[Array, Array]:
-        """x, and the size of its derivative in log z."""
-        y = jnp.where(lower, -width, width) * (z - 1 / z) / 2
-        end = jnp.where(y < 0, low, high)
-        room = end - centre
-        shrink = 1 / (1 + jnp.where(jnp.isinf(end), 0, y / room))
-        x = jnp.where(shrink > 0.5, centre + y * shrink, end - room * shrink)
-        return x, width * (z + 1 / z) / 2 * shrink * shrink
-
-    def hazard(z: Array) -> Expansion:
-        x, speed = place(z)
-        log_tail, log_density = law.tail_and_density(x, lower)
-        return Expansion(value=-log_tail, slope=jnp.exp(log_density - log_tail) * speed)
+    def hazard(outward: Array) -> tuple[Array, Array]:
+        log_tail, log_density = law.tail_and_density(sign * outward, lower)
+        return -log_tail, jnp.exp(log_tail - log_density)
 
     level = jnp.broadcast_to(level, jnp.broadcast_shapes(level.shape, lower.shape, law.batch_shape))
-    return place(solve_rising(hazard, level, jnp.sqrt(level) + 0.2))[0]
+    return sign * find_crossing(hazard, level, chart, jnp.sqrt(level) + 0.2, takes_last=lower)
 
 
 def solve_quantile(law: "UnivariateDistribution", p: Array, lower: ArrayLike) -> Array:
-    """The x whose lower or upper tail holds p, by Newton's method on the smaller tail."""
+    """The least x whose lower or upper tail holds p, by Newton's method on the smaller tail."""
     is_large = p > 0.5
     p, lower = jnp.where(is_large, 1 - p, p), jnp.not_equal(lower, is_large)
     level = -log(jnp.where(p > 0, p, 0.5))
