@@ -9,6 +9,7 @@ The bracket is kept in x, so that a root far from the centre keeps its digits. N
 differentiable.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -20,7 +21,7 @@ from ncjax.runtime._dtypes import epsilon, is_double, largest, smallest
 from ncjax.runtime._logarithm import log
 from ncjax.runtime._mapping import largest_in_batch
 
-# Enough for every other step to bisect float64's whole range down to a rounding error's square.
+# Enough for every other step to bisect float64's range to the last digit, even 1e-18 from zero.
 MOST_STEPS = 256
 # The last step is from this near the level, in relative terms. It leaves about the square.
 DOUBLE_LAST_ERROR, SINGLE_LAST_ERROR = 2e-8, 4e-4
@@ -34,6 +35,8 @@ MOST_MISMATCH = 0.25
 DOUBLE_HIDDEN, SINGLE_HIDDEN = 1e-6, 1e-3
 # Over a step as short as this in log z, x is as good as linear in it.
 SHORT_STEP = 1e-3
+# z stays this factor below overflow, so that its reciprocal is a normal number.
+Z_ROOM = 8.0
 # A flat part within this many roundings of the level is at it: a log weight takes a few to compute.
 TIE_ROUNDINGS = 4
 
@@ -52,21 +55,22 @@ class Chart(NamedTuple):
 
     def x_at(self, z: Array) -> Array:
         """The point whose coordinate is z."""
-        y = self.width * ((z - 1 / z) / 2)
-        end = jnp.where(y < 0, self.low, self.high)
+        sinh, end = (z - 1 / z) / 2, jnp.where(z < 1, self.low, self.high)
         room = end - self.centre
-        shrink = 1 / (1 + jnp.where(jnp.isinf(end), 0, y / room))
-        return jnp.where(shrink > 0.5, self.centre + y * shrink, end - room * shrink)
+        shrink = 1 / (1 + jnp.where(jnp.isinf(end), 0, sinh * (self.width / room)))
+        return jnp.where(
+            shrink > 0.5, self.centre + self.width * sinh * shrink, end - room * shrink
+        )
 
     def z_at(self, x: Array) -> tuple[Array, Array]:
         """The coordinate of x, and dx/d(log z) there."""
         end = jnp.where(x < self.centre, self.low, self.high)
-        shrink = jnp.where(jnp.isinf(end), 1, (end - x) / (end - self.centre))
-        sinh = jnp.abs((x - self.centre) / (self.width * shrink))
-        cosh = jnp.where(sinh < 1 / epsilon(x), jnp.sqrt(1 + sinh * sinh), sinh)
-        z = jnp.minimum(sinh + cosh, largest(x))
-        z = jnp.where(x < self.centre, jnp.maximum(1 / z, smallest(x)), z)
-        return z, cosh * shrink * self.width * shrink
+        gap, room = (jnp.where(jnp.isinf(end), 1, jnp.abs(end - at)) for at in (x, self.centre))
+        distance, scale = jnp.abs(x - self.centre), self.width * (gap / room)
+        sinh = distance / scale
+        slant = jnp.where(sinh < 1 / epsilon(x), scale * jnp.sqrt(1 + sinh * sinh), distance)
+        z = jnp.minimum((distance + slant) / scale, largest(x) / Z_ROOM)
+        return jnp.where(x < self.centre, 1 / z, z), slant / room * gap
 
 
 class _Search(NamedTuple):
@@ -138,7 +142,8 @@ def find_crossing(
 
         # The bracket's length and the steps are in log z, and count towards the other end.
         (z, speed), (other_z, _) = chart.z_at(x), chart.z_at(other)
-        length = jnp.abs(log(other_z) - log(z))
+        log_z = log(z)
+        length = jnp.abs(log(other_z) - log_z)
         length = jnp.where(length < SHORT_STEP, jnp.abs(other / speed - x / speed), length)
         size, rise, run = jnp.abs(error), jnp.abs(other_error - error), value * (run / speed)
         mismatch = jnp.abs(rise * run / length - 1)
@@ -150,14 +155,15 @@ def find_crossing(
         trusted = (search.steps < TRUSTED_STEPS) | (search.steps % 2 == 0)
         step = jnp.where(trusted & (newton > 0) & (newton < length), newton, length / 2)
         step = jnp.where(settled, -(error + shift) * run, jnp.where(is_below, step, -step))
-        # Near zero, x has finer steps than z has.
+        # Near zero, x has finer steps than z has. And x goes on where z has reached its limit.
         is_linear = (jnp.abs(step) < SHORT_STEP) & (speed > 2 * jnp.abs(x))
+        is_linear |= jnp.abs(log_z) > math.log(most / Z_ROOM) - SHORT_STEP
         half = jnp.exp(step / 2)  # The whole factor may overflow.
         moved = jnp.where(is_linear, x + step * speed, chart.x_at(z * half * half))
 
         lower, upper = jnp.minimum(x, other), jnp.maximum(x, other)
         first, last = _next_above(lower), -_next_above(-upper)
-        is_closed = ~(first <= last) | (length < rounding**2)
+        is_closed = ~(first <= last)
         # On an open range, f leaps to ∞ only where its own arithmetic overflows.
         has_leapt = (jnp.maximum(error, other_error) == jnp.inf) & (chart.high == jnp.inf)
         end = jnp.where(takes_last & (upper < chart.high), lower, upper)
@@ -180,13 +186,12 @@ def find_crossing(
     def filled(value: Array | float) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, level.dtype), level.shape)
 
-    reach = most * jnp.minimum(chart.width / 2, 1)  # Beyond it, z or x overflows.
     start = _Search(
         steps=jnp.int32(0),
         x=filled(chart.x_at(guess)),
-        last=filled(jnp.maximum(chart.low, -reach)),
+        last=filled(jnp.maximum(chart.low, -most)),
         last_error=filled(-jnp.inf),
-        other=filled(jnp.minimum(chart.high, reach)),
+        other=filled(jnp.minimum(chart.high, most)),
         other_error=filled(jnp.inf),
         active=level > 0,
     )

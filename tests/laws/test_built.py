@@ -11,7 +11,7 @@ import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 from numpyro import distributions
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
 import ncjax
 from ncjax import NC, ExpLomax, Mixture, StudentT, Sum, Truncated, finance, plot
@@ -81,6 +81,33 @@ def test_sums_with_closed_forms(law, peer):
     assert_allclose(law.log_cdf(x[:194]), peer.logcdf(x[:194]), rtol=0.1)
     assert_allclose(law.log_survival_function(x[194:]), peer.logsf(x[194:]), rtol=0.1)
     assert np.all(np.diff(law.log_cdf(x[:194])) > 0)
+
+
+@thorough
+@pytest.mark.parametrize("n", [2, 100, 10**4])
+def test_the_far_quantiles_of_a_cauchy_sum(n, dtype):
+    """Near 1e-9 the density is rounding error, and beyond the inversion the tail is an estimate."""
+    double = dtype == np.float64
+    p = np.r_[np.logspace(-10, -8, 41), np.logspace(-300 if double else -33, -3, 12)].astype(dtype)
+    law, true = Sum(StudentT(dtype(1)), n), n / np.tan(np.pi * p.astype(float))
+    assert_allclose(law.icdf(p), -true, rtol=1e-5 if double else 0.25)
+    assert_allclose(law.inverse_survival_function(p), true, rtol=1e-5 if double else 0.25)
+
+
+@thorough
+def test_the_quantiles_of_a_sum_that_outruns_its_table():
+    """So far out, one of the n draws is the whole sum. The last quantile overflows."""
+    n, p = 1000, np.array([1e-7, 1e-9, 1e-10, 1e-12, 1e-100, 1e-151, 1e-200])
+    factor = special.gamma(0.75) / special.gamma(0.25) / np.sqrt(np.pi) * 0.5**-0.75
+    true = np.append((n * factor / p[:-1]) ** 2, np.inf)
+    assert_allclose(Sum(StudentT(0.5), n).icdf(p), -true, rtol=0.05)
+
+
+@thorough
+@pytest.mark.parametrize("n", [2, 5])
+def test_a_sums_tail_at_the_end_of_its_support(n):
+    peer, p = stats.gamma(n, scale=3), np.array([1e-30, 1e-100, 1e-300])
+    assert_allclose(Sum(ExpLomax(2.0, 1.0, 3.0), n).cdf(peer.ppf(p)), p, rtol=1e-4)
 
 
 @thorough
@@ -221,6 +248,45 @@ def test_a_mixture_of_normal_laws():
     slope = (parts.pdf(mode := float(law.mode())) * (loc - mode) / scale**2) @ weights
     assert abs(mode - 0.2) < 1e-3
     assert abs(slope) < 1e-9
+
+
+@pytest.mark.parametrize("distance", [100.0, 1e6])
+@pytest.mark.parametrize("weight", [0.01, 0.05, 0.25, 0.5])
+def test_quantiles_between_parts_that_are_far_apart(weight, distance):
+    law = Mixture(normal([0, distance], 1.0), np.log([weight, 1 - weight]))
+    # On the flat part, the least x is where the first part's upper tail is lost in rounding.
+    for x in (law.icdf(weight), law.inverse_survival_function(1 - weight)):
+        assert 7 < x < 9
+    p = weight * np.array([1e-290, 0.3, 1 - 1e-4, 1 + 1e-4])
+    true = stats.norm.ppf(p[:3] / weight), distance + stats.norm.ppf((p[3] - weight) / (1 - weight))
+    assert_allclose(law.icdf(p), np.append(*true), rtol=1e-10)
+    # These levels have only a few digits of their own.
+    p = weight * np.array([1 - 1e-10, 1 + 1e-10])
+    true = stats.norm.isf(1e-10), distance + stats.norm.ppf(1e-10 * weight / (1 - weight))
+    assert_allclose(law.icdf(p), true, rtol=0, atol=1e-5)
+
+
+@thorough
+@pytest.mark.parametrize("level", [0.95, 0.99, 0.9999])
+def test_the_shortfall_where_the_cdf_is_flat(level):
+    law = Mixture(normal([-100.0, 0], 1.0), np.log([1 - level, level]))
+    assert_allclose(finance.expected_shortfall(law, level), 100, rtol=1e-10)
+
+
+@thorough
+@pytest.mark.parametrize("weight", [0.01, 0.3, 0.5, 0.75])
+def test_quantiles_at_a_gap_in_the_support(weight, dtype):
+    loc, weights = np.array([0, 1000], dtype), np.array([weight, 1 - weight])
+    parts = Truncated(NC(2, np.ones(2, dtype), loc), loc, loc + 1)
+    law = Mixture(parts, np.log(weights).astype(dtype))
+    near, least, rtol = (1e-13, 1e-303, 1e-10) if dtype == np.float64 else (2e-5, 1e-34, 1e-4)
+    shares = np.array([1, 1 - near, 1 + near])
+    assert_allclose(law.icdf((weight * shares).astype(dtype)), [1, 1, 1000], rtol=rtol)
+    above = ((1 - weight) * shares).astype(dtype)
+    if weight > 0.1:  # Otherwise 1 − weight has lost the digits that put it on the flat part.
+        assert_allclose(law.inverse_survival_function(above), [1, 1000, 1], rtol=rtol)
+    density = weight * stats.truncnorm.pdf(0, 0, 1)
+    assert_allclose(law.icdf(dtype(least)), least / density, rtol=rtol)
 
 
 # Moving, stretching and divergences.

@@ -43,7 +43,9 @@ def chernoff_exponent(base: UnivariateDistribution, n: Array, y: Array) -> Array
     ends = jnp.clip(ends, -distance, distance)
     first, last = jnp.arcsinh((ends - sign * centre) / width)
     margin = epsilon(y) ** 0.5
-    u = first + (last - first) * np.linspace(margin, 1 - margin, NODES, dtype=y.dtype)
+    # A share of a long range would leave the last node short of y, and so overstate Λ.
+    inset = margin * jnp.minimum(last - first, 1)
+    u = first + inset + (last - first - 2 * inset) * np.linspace(0, 1, NODES, dtype=y.dtype)
     x = sign * centre + width * jnp.sinh(u)
     halves = np.log(np.pad(np.ones(NODES - 2), 1, constant_values=0.5)).astype(y.dtype)
     # Very far out the nodes are sparse, so a light one is put where equal draws would lie.
@@ -84,3 +86,19 @@ def far_fall(base: UnivariateDistribution, n: Array, start: Array, y: Array, gap
     heights = base.log_prob(points) + jnp.log(jnp.abs(points))
     by_one_draw = jnp.where(heights[:-1] == -jnp.inf, jnp.inf, heights[-1] - heights[:-1])
     return jnp.maximum(jnp.clip(by_one_draw, least, most), n * (gaps - 1 - jnp.log(gaps)))
+
+
+def log_tail_near_end(base: UnivariateDistribution, n: Array, end: Array, gaps: Array) -> Array:
+    """A bound on the log of a sum's mass within `gaps`, (points,), of n times the base's `end`.
+
+    Every draw must be within the gap of that end, so the mass is at most (f·gap)ⁿ/n!, where f is
+    the highest density there. That becomes exact as the gap closes. It is ∞ if no f is found.
+    """
+    inward = lax.stop_gradient(base.centre_and_width()[0] - end)
+    # Rounding may leave the end itself outside the support.
+    shares = jnp.append(lax.stop_gradient(gaps) / jnp.abs(inward), 0)
+    heights = base.log_prob(end + inward * jnp.clip(shares, epsilon(end) ** 0.5, 1))
+    highest = jnp.maximum(heights[:-1], heights[-1])
+    is_found = highest > -jnp.inf
+    bound = n * (jnp.where(is_found, highest, 0) + jnp.log(gaps)) - lax.lgamma(n + 1)
+    return jnp.where(is_found, bound, jnp.inf)

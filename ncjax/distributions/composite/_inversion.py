@@ -20,6 +20,7 @@ from jax import Array, lax
 
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.composite._affine import is_whole_line
+from ncjax.distributions.integrals._edges import LONGEST_REACH
 from ncjax.distributions.integrals._expectation import limits_within
 from ncjax.distributions.integrals._spectrum import Spectrum
 from ncjax.numerics._adaptive import in_used_groups, refine
@@ -47,6 +48,8 @@ LEAST_JUMP = 1e-7
 MOST_FOR_THE_MEAN = 100.0
 # A mixture's g can revive, as widely as its main lobe. A longer panel than this might not see that.
 LONGEST_SEEING = 12.0
+# A power tail with df above 0.1 has more mass from this share of the longest reach on than past it.
+OUTERMOST = 2.0**-10
 
 
 class Frame(NamedTuple):
@@ -168,5 +171,9 @@ def tabulate(n: Array, base: UnivariateDistribution) -> Table:
     )
     arguments = n, spectrum, frame, lower, upper
     real, imag = with_derivatives_of(_all_residuals, (real, imag), arguments)
-    lost = n * jnp.maximum(fixed.lost_mass - tolerance * 10, 0)
+    # A small loss may be rounding error, unless the density is still there where the panels end.
+    outermost = fixed.mass_beyond(OUTERMOST * LONGEST_REACH[0 if is_double(n) else 1])
+    lost = n * jnp.clip(
+        outermost, jnp.maximum(fixed.lost_mass - tolerance * 10, 0), fixed.lost_mass
+    )
     return Table(frame, lower, upper, real, imag, errors.sum(axis=0) / math.pi + lost)

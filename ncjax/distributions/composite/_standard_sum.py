@@ -25,9 +25,9 @@ from ncjax.distributions._constraints import Interval
 from ncjax.distributions._law_method import law_method
 from ncjax.distributions._leaves import Sharing, assembled, each_law, replace
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.distributions.composite._affine import moved
+from ncjax.distributions.composite._affine import is_whole_line, moved
 from ncjax.distributions.composite._composite import Composite
-from ncjax.distributions.composite._far_tail import far_fall
+from ncjax.distributions.composite._far_tail import far_fall, log_tail_near_end
 from ncjax.distributions.composite._inversion import KINK_ONLY, Table
 from ncjax.distributions.integrals._edges import graded_edges, merged, within
 from ncjax.distributions.integrals._expectation import (
@@ -58,6 +58,8 @@ LARGEST_ERROR = 1e-3
 JOIN_STEPS, FARTHEST_JOIN = (28, 20), (60.0, 30.0)
 # Far out, the density is the tail's slope over this share of the distance.
 DOUBLE_STEP, SINGLE_STEP = 2.0**-12, 2.0**-6
+# Within this factor of overflow in the base's widths, a far tail goes on as the power that it is.
+OVERFLOW_ROOM = 16.0
 # Where the estimate of a far tail is flat, as between a mixture's bumps, it counts as this power.
 LEAST_POWER = 0.01
 # A sum of mixtures can have several bumps, so these are among its edges.
@@ -192,8 +194,11 @@ class StandardSum(Composite):
             )
         )
 
-    def _far_out(self, join: Array, end: Array, z: Array) -> tuple[Array, Array]:
-        """The fall of the log tail from the join to z, and its slope there."""
+    def _far_out(self, join: Array, log_tail: Array, end: Array, z: Array) -> tuple[Array, Array]:
+        """The fall of the log tail from its value at the join to z, and its log slope there."""
+        width = lax.stop_gradient(self.base.centre_and_width()[1])
+        most = largest(z) / OVERFLOW_ROOM * jnp.minimum(width, 1)
+        beyond, z = jnp.log(jnp.maximum(jnp.abs(z), most) / most), jnp.clip(z, -most, most)
         y, is_open = z - self.drift, jnp.isinf(end)
         end = jnp.where(is_open, 2 * z - self.drift, end)
         step = (DOUBLE_STEP if is_double(y) else SINGLE_STEP) * jnp.minimum(
@@ -202,9 +207,14 @@ class StandardSum(Composite):
         points = jnp.stack([z, z + jnp.sign(y) * step])
         gaps = jnp.where(is_open, 1, (end - points) / (end - join))
         centred = self.base.transformed(-self.drift / self.n, self.constant(1))
-        fall, further = far_fall(centred, self.n, join - self.drift, points - self.drift, gaps)
+        falls = far_fall(centred, self.n, join - self.drift, points - self.drift, gaps)
+        if not is_whole_line(self.base):
+            bounds = log_tail_near_end(self.base, self.n, end / self.n, jnp.abs(end - points))
+            falls = jnp.where(is_open, falls, jnp.maximum(falls, log_tail - bounds))
+        fall, further = falls
         slope = jnp.where(further < jnp.inf, (further - fall) / step, 1)
-        return fall, jnp.maximum(slope, LEAST_POWER / jnp.abs(y))
+        slope = jnp.maximum(slope, LEAST_POWER / jnp.abs(y))
+        return fall + slope * (jnp.abs(y) * beyond), log(slope) - beyond
 
     def _at(self, z: Array, lower: Array) -> tuple[Array, Array]:
         low, high = limits_within(self, -jnp.inf, jnp.inf)
@@ -216,16 +226,17 @@ class StandardSum(Composite):
             is_outside, join, jnp.stack([jnp.where(is_far, join, z), jnp.clip(z, -most, most)])
         )
         tail, density = jax.vmap(self._inverted)(points, jnp.array([True, False]))
-        fall, slope = lax.cond(
-            largest_in_batch(is_far),
-            lambda: self._far_out(join, jnp.where(below, low, high), jnp.where(is_far, z, join)),
-            lambda: (jnp.zeros_like(z), jnp.ones_like(z)),
-        )
         tail = jnp.clip(tail, smallest(z), 1 - epsilon(z))
-        outer = jnp.where(is_outside, -jnp.inf, log(tail) - jnp.where(is_far, fall, 0))
+        log_tail, end = log(tail), jnp.where(below, low, high)
+        fall, log_slope = lax.cond(
+            largest_in_batch(is_far),
+            lambda: self._far_out(join, log_tail, end, jnp.where(is_far, z, join)),
+            lambda: (jnp.zeros_like(z), jnp.zeros_like(z)),
+        )
+        outer = jnp.where(is_outside, -jnp.inf, log_tail - jnp.where(is_far, fall, 0))
         is_modelled = is_far & (density < DENSITY_MARGIN * (self.errors[0] + epsilon(z)))
         least = epsilon(z) * tail / (1 + jnp.abs(points[0]))
-        log_density = jnp.where(is_modelled, outer + log(slope), log(jnp.maximum(density, least)))
+        log_density = jnp.where(is_modelled, outer + log_slope, log(jnp.maximum(density, least)))
         return jnp.where(below == lower, outer, jnp.log1p(-jnp.exp(outer))), jnp.where(
             is_outside, -jnp.inf, log_density
         )

@@ -51,6 +51,12 @@ class Spectrum:
         """What lies beyond the panels, give or take rounding. φ is that of the rest."""
         return lax.stop_gradient(jnp.abs(1 - (2 if self.is_even else 1) * self._masses.sum()))
 
+    def mass_beyond(self, distance: float) -> Array:
+        """The mass of the panels that are further than this from zero, without derivatives."""
+        masses = jax.vmap(lambda group: group.masses[0])(self.groups)
+        total = jnp.sum(jnp.where(jnp.abs(self.groups.middle) > distance, masses, 0))
+        return lax.stop_gradient((2 if self.is_even else 1) * total)
+
     def at(self, t: Array) -> tuple[Pair, Array]:
         """φ(t) − 1, and a bound on |φ| that the parts of a mixture cannot cancel in.
 
