@@ -72,7 +72,8 @@ def _solve(law: "UnivariateDistribution", level: Array, lower: Array) -> Array:
         return -log_tail, jnp.exp(log_tail - log_density)
 
     level = jnp.broadcast_to(level, jnp.broadcast_shapes(level.shape, lower.shape, law.batch_shape))
-    return sign * find_crossing(hazard, level, chart, jnp.sqrt(level) + 0.2, takes_last=lower)
+    guess = jnp.log(jnp.sqrt(level) + 0.2)
+    return sign * find_crossing(hazard, level, chart, guess, takes_last=lower)
 
 
 def solve_quantile(law: "UnivariateDistribution", p: Array, lower: ArrayLike) -> Array:
