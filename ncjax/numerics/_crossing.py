@@ -195,8 +195,8 @@ def find_crossing(
         steps=jnp.int32(0),
         s=filled(guess),
         x=filled(jnp.nan),
-        last=_Point(*map(filled, (jnp.maximum(chart.low, -most), -top, -jnp.inf))),
-        other=_Point(*map(filled, (jnp.minimum(chart.high, most), top, jnp.inf))),
+        last=_Point(filled(jnp.maximum(chart.low, -most)), filled(-top), filled(-jnp.inf)),
+        other=_Point(filled(jnp.minimum(chart.high, most)), filled(top), filled(jnp.inf)),
         active=level > 0,
     )
     return lax.while_loop(unfinished, advance, start).x

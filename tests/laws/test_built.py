@@ -118,6 +118,15 @@ def test_the_shortfall_of_a_bounded_sum():
 
 
 @thorough
+@pytest.mark.parametrize(("n", "rtol"), [(2, 0.01), (5, 0.2), (300, 0.01)])
+def test_the_shortfall_of_a_sum_near_the_end_of_its_support(n, rtol):
+    """The tolerance is that of the quantile, which is an estimate so far out."""
+    level = 1 - 10.0 ** -np.arange(6, 16)
+    true = -n * stats.gamma.cdf(stats.gamma.ppf(1 - level, n), n + 1) / (1 - level)
+    assert_allclose(finance.expected_shortfall(Sum(ExpLomax(2.0, 1.0), n), level), true, rtol=rtol)
+
+
+@thorough
 def test_a_sums_shortfall_where_the_mean_barely_exists():
     """Far out, it is the quantile times df/(df − 1), as for one draw."""
     df, level = np.array([1, 1.05, 1.2, 1.5]), 1 - 1e-7

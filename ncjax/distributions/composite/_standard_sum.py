@@ -258,8 +258,26 @@ class StandardSum(Composite):
             outward
         )
         value = jnp.maximum(normal + self._inverse(weighting, z), 0)
+        if not is_whole_line(self.base):
+            value = self._excess_near_end(value, z, lower)
         is_known = (self.errors[2] < LARGEST_ERROR) | (lost == jnp.inf)
         return jnp.where(is_known, value + lost, jnp.nan)
+
+    def _excess_near_end(self, inverted: Array, z: Array, lower: Array) -> Array:
+        """The inverted excess, unless an end of the support is so near that it is all error.
+
+        There the tail T is a power k of the gap to that end, and the excess is T·gap/(k + 1).
+        """
+        low, high = limits_within(self, -jnp.inf, jnp.inf)
+        gap = jnp.where(lower, z - low, high - z)
+        log_tail, log_density = self._at(z, lower)
+        least = self.errors[2] + max(LEAST_INVERTED, ERROR_MARGIN * epsilon(z))
+        is_near = (gap > 0) & (jnp.exp(log_tail) * gap < least)
+        gap, log_tail, log_density = (
+            jnp.where(is_near, a, 0) for a in (gap, log_tail, log_density)
+        )
+        power = gap * jnp.exp(jnp.where(log_tail > -jnp.inf, log_density - log_tail, 0))
+        return jnp.where(is_near, jnp.exp(log_tail) * gap / (power + 1), inverted)
 
     def _damped_cdf(self, theta: Array, z: Array) -> Array:
         y = z - self.drift
