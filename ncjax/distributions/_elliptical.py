@@ -28,11 +28,14 @@ from ncjax.distributions._constraints import REAL, UNIT, require
 from ncjax.distributions._coordinate import Coordinate
 from ncjax.distributions._law_method import law_method
 from ncjax.distributions._leaves import assembled, at_rank, each_law, replace
+from ncjax.distributions._names import names_of
 from ncjax.distributions._subsets import Subset, triangular_factor
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.composite._affine import Affine
 from ncjax.distributions.integrals._edges import graded_edges, merged
 from ncjax.distributions.integrals._expectation import normalised, scaled_rule, weighted_sum
+from ncjax.inputs._containers import is_pandas
+from ncjax.inputs._labels import read_labelled
 from ncjax.kernels._kernel import log1p_square
 from ncjax.kernels._marginal import log_marginal, log_sphere, spherical_draws
 from ncjax.kernels._noise import Keys
@@ -258,13 +261,21 @@ class Elliptical(Distribution):
     # Laws of some of the components, or of a combination of them.
 
     def _with_vector(
-        self, name: str, vector: ArrayLike, length: int
+        self, name: str, vector: ArrayLike, places: Sequence[int]
     ) -> tuple[Workbench, Self, Array]:
-        """The law and a vector for each of a batch, on one bench and at one rank."""
+        """The law and a vector for each of a batch, on one bench and at one rank.
+
+        The vector has an entry for each of the components at `places`.
+        """
+        length, components = len(places), names_of(self).components
+        if components is not None and is_pandas(vector):
+            vector = read_labelled(vector, name).arranged(
+                [tuple(components[i] for i in places)], name
+            )
         if any(axis.dtype.kind not in "iu" for axis in getattr(vector, "axes", ())[-1:]):
             message = (
-                f"a law has no names, so the labels of {name} are ignored: put them in the order "
-                f"of the fitted columns, as in {name}[columns].to_numpy()"
+                f"this law has no names, so the labels of {name} are ignored: put them in the "
+                f"order of the fitted columns, as in {name}[columns].to_numpy()"
             )
             warnings.warn(message, stacklevel=3)
         leaves, structure = jax.tree.flatten(self)
@@ -288,14 +299,14 @@ class Elliptical(Distribution):
 
         Args:
             weights: Of shape (..., p), and not all zero. Their batch broadcasts against the law's.
-                A law has no names, so they must be in the order of the fitted columns.
+                After a fit of named columns, a pandas object is matched to them by label.
 
         Examples:
             >>> law = ncjax.MultivariateNC(2, 0.2, jnp.zeros(3), jnp.eye(3))
             >>> print(f"{law.project([0.6, 0.8, 0.0]).log_prob(1.0):.4f}")
             -1.5821
         """
-        bench, law, vector = self._with_vector("weights", weights, self.event_shape[0])
+        bench, law, vector = self._with_vector("weights", weights, range(self.event_shape[0]))
         REAL.check("weights", weights)
         if not is_traced(weights):
             size = np.max(np.abs(np.asarray(weights)), axis=-1)
@@ -355,7 +366,8 @@ class Elliptical(Distribution):
         if not np.ndim(indices):
             bench = Workbench.for_values({"values": values})
             values = bench.finished(bench.arrays[0][..., None])
-        bench, law, point = self._with_vector("values", values, count := len(given))
+        bench, law, point = self._with_vector("values", values, given.tolist())
+        count = len(given)
         if not is_traced(values):
             require(~np.isinf(np.asarray(values)), "values must be finite", np.asarray(values))
         xp, factor = bench.xp, triangular_factor(law.scale_tril[..., np.append(given, others), :])

@@ -28,6 +28,7 @@ from ncjax.distributions._base import Distribution
 from ncjax.distributions._constraints import REAL, require
 from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.distributions._leaves import assembled, at_rank, each_law
+from ncjax.distributions._names import check_same_order
 from ncjax.distributions.integrals import _peaks, _spectrum, _tails
 from ncjax.distributions.integrals._edges import graded_edges, merged, within
 from ncjax.distributions.integrals._expectation import (
@@ -209,8 +210,9 @@ class UnivariateDistribution(Distribution):
         """
         leaves, structure = jax.tree.flatten(self)
         bench = Workbench.for_values({"shift": shift, "factor": factor} | dict(enumerate(leaves)))
-        REAL.check("shift", shift)
-        REAL.check("factor", factor)
+        for name, value in (("shift", shift), ("factor", factor)):
+            REAL.check(name, value)
+            check_same_order(self, name, value)
         if not is_traced(factor):
             require(
                 np.asarray(factor) != 0, "factor must be positive or negative", np.asarray(factor)

@@ -13,6 +13,7 @@ from jax import Array
 from jax.scipy import special
 from jax.typing import ArrayLike
 
+from ncjax.distributions._names import names_of
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.finance._risk import value_at_risk
 from ncjax.fitting._batch import BatchLabels
@@ -273,7 +274,7 @@ def backtest(
         returns: Gains, oldest first, in any form that `ncjax.fit` takes.
         laws: Each day's forecast. Their batch broadcasts against the returns, either as those are
             laid out or with the days last. From a `Garch`, pass `model.predict(returns)[..., :-1]`.
-            Laws have no names, so the series must be in their order.
+            Named series meet their own laws, if a fit or `predict` gave those names.
         level: That of the value at risk and the shortfall: one probability, such as 0.99.
         axis: The axis of an array that holds the days.
 
@@ -290,6 +291,9 @@ def backtest(
         raise ValueError(f"level must be one number, but has the shape {np.shape(level)}")
     panel = read_panel(returns, axis, "returns")
     panel.check_oldest_first("returns")
+    if isinstance(laws, UnivariateDistribution):
+        places = panel.places_among(names_of(laws).series, "laws")
+        laws = laws if places is None else laws[places]
     xp: Any = np if is_eager(panel.rows, laws, level) else jnp
     with np.errstate(all="ignore"):
         y, quantile, below, log_density = _days(panel, laws, level, xp)

@@ -7,7 +7,6 @@ import jax
 import numpy as np
 from jax import Array
 
-from ncjax.distributions._names import with_names
 from ncjax.fitting._entries import EntryNames, entries_of
 from ncjax.fitting._job import Job
 from ncjax.fitting._recipe import Entries, Recipe
@@ -97,8 +96,6 @@ def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitR
         else:
             arrays = _on_device(panel.batch_shape, model, weighted, bounds, estimate)
     distribution = fitted_distribution(model, arrays["params"] | arrays.pop("state"))
-    if panel.components is not None:
-        distribution = with_names(distribution, components=panel.components)
     arrays = as_jax(arrays) if on_host else arrays
     for name in ("params", "stderr"):  # JAX sorts a dict's keys.
         arrays[name] = {key: arrays[name][key] for key in model.layout.names}

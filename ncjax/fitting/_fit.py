@@ -270,6 +270,7 @@ def read_call(
         search=search.given,
         scale_covariate_names=z_names,
         robust=job.robust,
+        components=panel.components,
         ends=panel.ends,
         numbered_ends=isinstance(panel.ends, tuple) and are_integers(panel.ends),
     )

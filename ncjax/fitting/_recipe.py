@@ -48,6 +48,8 @@ class Recipe:
         robust: Whether the errors are the sandwich's.
         ends: For windows, the label or else the place of each one's last observation.
         numbered_ends: Whether those are integer labels, and not places.
+        components: The labels of a multivariate series' columns. They are not compared either,
+            since the result's parameter names hold them, and older pickles do not.
     """
 
     design: Design
@@ -59,6 +61,7 @@ class Recipe:
     robust: bool = False
     ends: tuple[Hashable, ...] | range | None = None
     numbered_ends: bool = False
+    components: tuple[Hashable, ...] | None = dataclasses.field(default=None, compare=False)
 
     def regressors(
         self, covariates: DataLike | None, scale_covariates: DataLike | None
@@ -97,6 +100,7 @@ class Recipe:
             "robust": self.robust,
             "ends": self.ends,
             "numbered_ends": self.numbered_ends,
+            "components": self.components,
         }
         return tuple, (tuple(fields.items()),)
 

@@ -86,7 +86,9 @@ class FitResult:
         if isinstance(self.distribution, Batch) and isinstance(self.status, Array | np.ndarray):
             batch = batch_of(self)
             names = batch.names if batch.series_shape else None
-            vars(self)["distribution"] = with_names(self.distribution, series=names)
+            vars(self)["distribution"] = with_names(
+                self.distribution, series=names, components=self._setting.components
+            )
 
     def __setstate__(self, state: dict[str, object]) -> None:
         vars(self).update(state)

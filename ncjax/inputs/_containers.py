@@ -38,6 +38,15 @@ def is_xarray(value: object) -> bool:
     return xarray is not None and isinstance(value, xarray.DataArray)
 
 
+def labels_of_xarray(array: DataLike) -> tuple["pandas.Index | None", ...]:
+    """Each dimension's index or, if it has none, any dates that lie along it."""
+    dates = {own.dims: own for own in array.coords.values() if own.dtype.kind == "M"}
+    return tuple(
+        array.indexes.get(name, dates[name,].to_index() if (name,) in dates else None)
+        for name in array.dims
+    )
+
+
 def with_stored_index(value: DataLike) -> DataLike:
     """An Arrow table that holds pandas' index among its columns, as that DataFrame again."""
     if not hasattr(type(value), "itercolumns") or not (stored := value.schema.pandas_metadata):

@@ -14,6 +14,7 @@ from ncjax.inputs._containers import (
     columns_of_frame,
     is_pandas,
     is_xarray,
+    labels_of_xarray,
     with_stored_index,
 )
 from ncjax.inputs._numbers import Numbers, as_numbers, side_by_side, stack
@@ -72,7 +73,7 @@ def read_labelled(value: DataLike, name: str) -> Labelled:
     if is_pandas(value := with_stored_index(value)):
         return Labelled(as_numbers(value, name), tuple(value.axes))
     if is_xarray(value):
-        return Labelled(as_numbers(value.data, name), tuple(map(value.indexes.get, value.dims)))
+        return Labelled(as_numbers(value.data, name), labels_of_xarray(value))
     if columns := columns_of_frame(value):
         return Labelled(side_by_side(columns, name), (None, columns.names))
     if isinstance(value, list | tuple) and value and isinstance(value[0], Mapping):  # Records.

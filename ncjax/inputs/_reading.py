@@ -15,6 +15,7 @@ from ncjax.inputs._containers import (
     columns_of_frame,
     is_list_of_series,
     is_xarray,
+    labels_of_xarray,
     name_of,
     series_in,
 )
@@ -119,8 +120,8 @@ def _time_axis(data: DataLike) -> int | None:
     """The one dimension of an xarray that is named or labelled as time, if there is just one."""
     axes = [
         axis
-        for axis, name in enumerate(data.dims)
-        if TIME_NAME.search(str(name)) or are_times(data.indexes.get(name))
+        for axis, (name, labels) in enumerate(zip(data.dims, labels_of_xarray(data), strict=True))
+        if TIME_NAME.search(str(name)) or are_times(labels)
     ]
     return axes[0] if len(axes) == 1 else None
 

@@ -1,10 +1,15 @@
-"""The check that observations are in order of time, for everything that depends on it."""
+"""The check that observations are in order of time, for everything that depends on it.
+
+Labels that can be read as times must never fall. Others only look like times, such as "Q1 20" or
+numbers named `date`, and may fall at each new year. They are refused if most of their steps fall.
+"""
 
 import datetime
+import itertools
 import re
 import sys
 import warnings
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -13,28 +18,30 @@ from ncjax.inputs._labels import Labels
 if TYPE_CHECKING:
     import pandas
 
-# Text is tried as a date if it has a year, or a day and a year about a month.
-DATE_TEXT = re.compile(r"\d{4}|\d+[-/. ]\w+[-/. ]\d+")
-# pandas cannot parse a month or a week like 2020M01, but such text sorts as its time does.
-PERIOD_TEXT = re.compile(r"\d{4}-?[MW]\d\d")
-# Numbers are times under such a name. Otherwise they may be row numbers, which `[::-1]` reverses.
-TIME_NAME = re.compile(r"(?<![a-z])(date|time|year)", re.IGNORECASE)
+MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+FIELD = re.compile("|".join([r"\d+", *MONTHS]))
+# Numbers under such a name look like times. Others may be row numbers, which `[::-1]` reverses.
+TIME_NAME = re.compile(r"(date|time|timestamp|year|month|day)$", re.IGNORECASE)
 # A day or a month as one number, by the count of its digits.
 NUMBER_FORMATS = {8: "%Y%m%d", 6: "%Y%m"}
 # No table has this many rows, and Unix time has been past it since 1973.
 LEAST_TIMESTAMP = 10**8
+# Newest first, quarters like "Q1 20" fall on three steps in four. Random labels fall on half.
+MOST_FALLS = 2 / 3
+# The steps among this many labels are enough to tell those two apart.
+SAMPLE = 256
 
 
-def _parsed(text: "pandas.Index", **options: object) -> "pandas.Index":
-    with warnings.catch_warnings(action="ignore"):  # pandas warns of each format that it guesses.
-        return sys.modules["pandas"].to_datetime(text, errors="coerce", utc=True, **options)
+def _parsed(labels: "pandas.Index", form: str | None = None) -> "pandas.Index":
+    return sys.modules["pandas"].to_datetime(labels, errors="coerce", utc=True, format=form)
 
 
-def _numbers_are_times(numbers: "pandas.Index") -> bool:
-    if TIME_NAME.search(str(numbers.name)) or numbers.min() >= LEAST_TIMESTAMP:
-        return True
-    form = NUMBER_FORMATS.get(len(f"{numbers[0]:.0f}"))
-    return bool(form) and not _parsed(numbers, format=form).hasnans
+def _text_formats(text: str) -> set[str]:
+    """The formats with a whole year that the text may have."""
+    guess = sys.modules["pandas"].tseries.api.guess_datetime_format
+    with warnings.catch_warnings(action="ignore"):  # pandas warns if `dayfirst` does not fit.
+        forms = {guess(text, dayfirst=flag) for flag in (False, True)}
+    return {form for form in forms if form and "%Y" in form}
 
 
 def _readings(level: "pandas.Index") -> list["pandas.Index"]:
@@ -43,73 +50,90 @@ def _readings(level: "pandas.Index") -> list["pandas.Index"]:
         return [level]
     if not len(known := level.dropna()):
         return []
-    first = known[0]
-    if level.dtype.kind in "iuf":
-        return [level] if _numbers_are_times(known) else []
-    level = level.astype(object)
-    if isinstance(first, datetime.date | np.datetime64):
-        return [_parsed(level)]
-    if not isinstance(first, str) or not DATE_TEXT.search(first):
+    if isinstance(first := known[0], datetime.date | np.datetime64):
+        return [_parsed(level.astype(object))]
+    if level.dtype.kind in "iuf" or str(first).isdigit():
+        if not (form := NUMBER_FORMATS.get(len(str(first).removesuffix(".0")))):
+            return []
+        times = _parsed(level.astype(str).str.removesuffix(".0"), form)
+        return [times] if times.notna().sum() == len(known) else []
+    if not isinstance(first, str):
         return []
-    if PERIOD_TEXT.fullmatch(first):
-        return [level]
-    if not (iso := _parsed(level, format="ISO8601")).hasnans:
-        return [iso]
-    readings = [iso, *(_parsed(level, dayfirst=flag) for flag in (False, True))]
-    most = max(reading.notna().sum() for reading in readings)
+    forms = _text_formats(first) or _text_formats(str(known[len(known) // 2]))
+    readings = [_parsed(level.astype(object), form) for form in forms and ("ISO8601", *forms)]
+    most = max((reading.notna().sum() for reading in readings), default=0)
     # A few labels may be notes, such as "Total".
     return [reading for reading in readings if reading.notna().sum() == most > len(known) / 2]
+
+
+def _fields(label: object) -> list[int]:
+    """The numbers in a label, with any whole year first, and then any month that it names."""
+    fields = FIELD.findall(str(label).lower())
+    fields.sort(key=lambda field: (len(field) != 4, field.isdigit()))
+    return [int(field) if field.isdigit() else MONTHS.index(field) for field in fields]
+
+
+def _rough_times(level: "pandas.Index") -> list[Any]:
+    """Keys that mostly rise with time, for the first labels; or none if they look like no times."""
+    if not len(known := level.dropna()[:SAMPLE]):
+        return []
+    if level.dtype.kind in "iuf":
+        is_time = TIME_NAME.search(str(level.name)) or known.min() >= LEAST_TIMESTAMP
+        return list(known) if is_time else []
+    is_time = len(_fields(known[0])) > 1 or re.fullmatch(r"\d{4}|\d{6}|\d{8}", str(known[0]))
+    return [_fields(label) for label in known] if is_time else []
 
 
 def _levels(labels: Labels) -> list["pandas.Index"]:
     if labels is None or (pandas := sys.modules.get("pandas")) is None:
         return []
     index = pandas.Index(labels) if isinstance(labels, tuple) else labels
-    return [index.get_level_values(level) for level in range(index.nlevels)]
+    levels = (index.get_level_values(level) for level in range(index.nlevels))
+    return [getattr(level, "left", level).infer_objects() for level in levels]
 
 
 def are_times(labels: Labels) -> bool:
-    """Whether the labels, or any level of them, are dates or times."""
+    """Whether the labels, or any level of them, can be read as times."""
     return any(map(_readings, _levels(labels)))
 
 
-def _steps(keys: list["pandas.Index"]) -> tuple[np.ndarray, np.ndarray]:
-    """The places that have a time, bar the first; and the sign of the step to each.
+def _falls(times: "pandas.Index") -> np.ndarray:
+    """The places whose time is before the last one that is known."""
+    places = np.flatnonzero(times.notna())
+    return places[1:][np.asarray(times[places[1:]] < times[places[:-1]])]
 
-    A key decides only where those before it are equal, as an hour does within a day.
-    """
-    places = np.flatnonzero(keys[0].notna())
-    signs = np.zeros(max(len(places) - 1, 0), int)
-    for key in keys:
-        before, after = key[places[:-1]], key[places[1:]]
-        signs = np.where(signs, signs, np.asarray(after > before, int) - np.asarray(after < before))
-    return places[1:], signs
+
+def _repeats(times: "pandas.Index", levels: list["pandas.Index"]) -> np.ndarray:
+    """The places that repeat a time. An hour in another level tells them apart, but no ticker."""
+    if times.is_unique:
+        return np.zeros(0, int)
+    keys = [level for level in levels if re.match(r"\d", str(level[0]))]
+    is_repeat = sys.modules["pandas"].MultiIndex.from_arrays([times, *keys]).duplicated()
+    return np.flatnonzero(is_repeat & times.notna())
 
 
 def check_oldest_first(name: str, labels: Labels) -> None:
-    """Refuse labels whose times ever fall, and warn if one repeats. Other labels pass."""
+    """Refuse labels whose times fall, and warn if one repeats. Other labels pass."""
     levels = _levels(labels)
-    while levels and not (readings := _readings(levels[0])):
-        del levels[0]
-    if not levels or any(own.is_monotonic_increasing and own.is_unique for own in readings):
-        return
-    finer = [own for level in levels[1:] for own in _readings(level)[:1] or _counts(level)]
-    steps = [_steps([reading, *finer]) for reading in readings]
-    places, signs = min(steps, key=lambda pair: np.count_nonzero(pair[1] < 0))
-    if len(falls := places[signs < 0]):
-        raise ValueError(
-            f"{name} must be oldest first, but the time falls at {levels[0][falls[0]]}: sort by "
-            "time, as .sort_index() does with parsed dates, and give each series a column or a "
-            "group of its own. A plain array is taken in its own order"
-        )
-    if len(repeats := places[signs == 0]):
-        message = (
-            f"{name} has more than one row for {levels[0][repeats[0]]}, and each counts as a "
-            "step in time: drop the extra rows or, if they are meant, pass a plain array"
-        )
-        warnings.warn(message, stacklevel=2)
-
-
-def _counts(level: "pandas.Index") -> list["pandas.Index"]:
-    """The level, if it may count within a time: an hour or a month does, and a ticker does not."""
-    return [level] if level.dtype.kind in "iuf" or level.inferred_type == "time" else []
+    remedy = (
+        "parse the labels with pandas.to_datetime if they are not dates yet, use .sort_index(), "
+        "and give each series a column or a group of its own. An array is taken in its own order"
+    )
+    for level in levels:
+        if readings := _readings(level):
+            falls, times = min(((_falls(own), own) for own in readings), key=lambda p: len(p[0]))
+            if len(falls):
+                rule = f"{name} must be oldest first"
+                raise ValueError(f"{rule}, but the time falls at {level[falls[0]]}: {remedy}")
+            if len(repeats := _repeats(times, levels)):
+                message = (
+                    f"{name} has more than one row for {level[repeats[0]]}, and each counts as a "
+                    "step in time: drop the extra rows or, if they are meant, pass an array"
+                )
+                warnings.warn(message, stacklevel=2)
+            return
+    for level in levels:
+        if steps := [b < a for a, b in itertools.pairwise(_rough_times(level)) if a != b]:
+            if np.mean(steps) > MOST_FALLS:
+                raise ValueError(f"{name} must be oldest first, but the labels fall: {remedy}")
+            return

@@ -103,7 +103,8 @@ def test_a_resampled_groupby_names_what_to_pass():
 
 @pytest.mark.parametrize("family", ["normal", "mv-t"])
 def test_a_fitted_law_refuses_its_names_in_another_order(family):
-    law, shuffled = ncjax.fit(FRAME, family).distribution, FRAME[["b", "a", "c"]]
+    law = jax.device_put(ncjax.fit(FRAME, family)).distribution
+    shuffled = FRAME[["b", "a", "c"]]
     assert_allclose(law.log_prob(FRAME), law.log_prob(FRAME.to_numpy()))
     for data in (shuffled, shuffled.iloc[0], pl.DataFrame(shuffled), xr.DataArray(shuffled)):
         for method in (law.log_prob, law.prob if law.event_shape else law.cdf):
@@ -111,6 +112,12 @@ def test_a_fitted_law_refuses_its_names_in_another_order(family):
                 method(data)
     if family == "normal":
         assert_allclose(law[[1, 0, 2]].log_prob(shuffled), law.log_prob(FRAME)[:, [1, 0, 2]])
+        with pytest.raises(ValueError, match="factor has 'b' where"):
+            law.affine(factor=shuffled.iloc[0])
+    else:
+        assert law.project(pd.Series({"b": 1.0, "c": 0.0, "a": 0.0})).shift == law.loc[1]
+        given = law.conditional([0, 1], pd.Series({"b": 50.0, "a": 1.0}))
+        assert_allclose(given.loc, law.conditional([0, 1], [1.0, 50.0]).loc)
 
 
 def test_groups():

@@ -25,9 +25,7 @@ FORMATS = [
     "%Y%m%d",
     "%m/%d/%Y",
     "%d/%m/%Y",
-    "%d.%m.%y",
     "%b %d, %Y",
-    "%d-%b-%y",
 ]
 TIMES = {form: DAYS.strftime(form) for form in FORMATS} | {
     "dates": DAYS,
@@ -39,15 +37,25 @@ TIMES = {form: DAYS.strftime(form) for form in FORMATS} | {
     "durations": DAYS - DAYS[0],
     "one NaT": DAYS.where(np.arange(60) != 20),
     "a note": DAYS.strftime("%Y-%m-%d").where(np.arange(60) != 20, "closed"),
-    "quarters": pd.period_range("2001", periods=60, freq="Q").astype(str),
     "days as numbers": DAYS.strftime("%Y%m%d").astype(int),
     "days as floats": DAYS.strftime("%Y%m%d").astype(float).where(np.arange(60) != 20),
-    "Unix times": pd.Index(DAYS.as_unit("s").asi8),
-    "months": pd.date_range("2001", periods=60, freq="MS").strftime("%YM%m"),
-    "years": pd.Index(np.arange(1960, 2020), name="Year"),
     "ticker and date": pd.MultiIndex.from_product([["AAA"], DAYS]),
     "date and ticker": pd.MultiIndex.from_product([DAYS, ["AAA"]]),
+    "intervals": pd.IntervalIndex.from_arrays(DAYS, DAYS + pd.Timedelta(hours=8)),
+    "periods as objects": DAYS.to_period("D").astype(object),
+    "date and clock": pd.MultiIndex.from_arrays([HOURS.normalize(), HOURS.strftime("%H:%M")]),
     "date and hour": pd.MultiIndex.from_arrays([HOURS.normalize(), HOURS.hour]),
+}
+MONTHS = pd.date_range("1973-10", periods=60, freq="MS")
+ROUGH_TIMES = {
+    **{form: DAYS.strftime(form) for form in ("%d.%m.%y", "%y-%m-%d", "%y%m%d", "%d%b%y")},
+    **{form: MONTHS.strftime(form) for form in ("%m/%d/%y", "%b-%y", "%YM%m", "%Y年%m月")},
+    "quarters": pd.period_range("2001", periods=60, freq="Q").strftime("Q%q %Y"),
+    "Unix times": pd.Index(DAYS.as_unit("s").asi8),
+    "years": pd.Index(np.arange(1960, 2020), name="Year"),
+    "day first": DAYS.strftime("%d%m%Y").astype(int).rename("TradeDate"),
+    "times of day": pd.Index(HOURS.time),
+    "year and month": pd.MultiIndex.from_arrays([MONTHS.year.rename("year"), MONTHS.month_name()]),
 }
 ORDERED = {
     "garch.fit": ncjax.garch.fit,
@@ -69,9 +77,23 @@ def test_times_must_rise_however_they_are_written(kind):
         check_oldest_first("y", times[np.sort([*range(60), 40])])
 
 
+@pytest.mark.parametrize("kind", ROUGH_TIMES)
+def test_labels_that_only_look_like_times_must_not_mostly_fall(kind):
+    check_oldest_first("y", ROUGH_TIMES[kind])
+    with pytest.raises(ValueError, match="y must be oldest first"):
+        check_oldest_first("y", ROUGH_TIMES[kind][::-1])
+
+
 @pytest.mark.parametrize(
     "labels",
-    [pd.RangeIndex(60), pd.RangeIndex(200_000, 200_060), pd.Index(["APR", "MAR", "MAY"]), DAYS[:0]],
+    [
+        pd.RangeIndex(60, name="time_to_expiry"),
+        pd.Index(10**9 + np.arange(60) * 31 % 60),
+        pd.RangeIndex(60),
+        pd.RangeIndex(200_000, 200_060),
+        pd.Index(["APR", "MAR", "MAY"]),
+        DAYS[:0],
+    ],
 )
 def test_labels_that_are_no_times_may_fall(labels):
     """A newest-first file that was put right by `[::-1]` has falling row numbers."""
@@ -84,6 +106,7 @@ def test_all_that_depends_on_order_checks_it_in_any_container(call):
     y = pd.Series(Y, DAYS.rename("day"), name="a")[::-1]
     forms = [y, y.to_frame(), [y], {"a": y, "b": y[::-1]}, y.groupby(np.arange(60) % 2)]
     forms += [y.to_xarray(), y.to_frame().to_xarray(), pa.Table.from_pandas(y.to_frame())]
+    forms += [xr.DataArray(Y, {"when": ("row", DAYS[::-1])}, "row")]
     for data in (*forms, {"a": y.to_dict()}):
         with pytest.raises(ValueError, match="oldest first"):
             ORDERED[call](data)
@@ -127,6 +150,14 @@ def test_each_named_series_meets_its_own_model(fitted):
         assert_allclose(other.predict(frame)[:, -1].variance(), expected, rtol=1e-12)
     assert_allclose(model.forecast(FRAME.mild, 1), expected[:1], rtol=1e-12)
     assert_allclose(model.log_prob(frame), fitted[order].log_likelihood, rtol=1e-10)
+
+
+@pytest.mark.optimised
+def test_a_backtest_gives_each_named_series_its_own_laws(fitted):
+    laws, order = fitted.distribution.predict(FRAME)[:, :-1], ["mild", "calm"]
+    limits = dict(zip(FRAME, np.asarray(laws.icdf(0.05)), strict=True))
+    expected = [np.sum(FRAME[name] < limits[name]) for name in order]
+    assert ncjax.finance.backtest(FRAME[order], laws, 0.95).exceedances.tolist() == expected
 
 
 @pytest.mark.optimised

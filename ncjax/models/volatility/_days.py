@@ -1,6 +1,7 @@
 """Laying out a caller's returns against a batch of models."""
 
 import warnings
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,13 +10,24 @@ from ncjax.inputs._numbers import Numbers
 from ncjax.inputs._reading import read_panel
 
 
-def read_days(
-    name: str, y: DataLike, batch_shape: tuple[int, ...], names: Names | None
-) -> tuple[Numbers, np.ndarray | None]:
-    """The returns with their days last, and the place of each series' model in the batch.
+class Days(NamedTuple):
+    """Returns, as a batch of models takes them.
 
-    As in a fit, named series go with the batch's first axis, which any windows follow. `names` are
-    those of that axis. The places are None if the series go by position.
+    Attributes:
+        values: With the days last.
+        names: Those of the series along the first axis, or None.
+        places: The place of each series' model in the batch, or None if they go by position.
+    """
+
+    values: Numbers
+    names: Names | None
+    places: np.ndarray | None
+
+
+def read_days(name: str, y: DataLike, batch_shape: tuple[int, ...], names: Names | None) -> Days:
+    """The returns `y`, for a batch of models with these names along its first axis.
+
+    As in a fit, named series go with that axis, which any windows follow.
     """
     panel = read_panel(y, -1, name)
     panel.check_oldest_first(name)
@@ -33,4 +45,8 @@ def read_days(
             f"last axis, so for one series pass {name}[..., 0]"
         )
         warnings.warn(message, stacklevel=5)
-    return panel.rows.reshape(*shape, days), panel.places_among(names, "the model")
+    return Days(
+        values=panel.rows.reshape(*shape, days),
+        names=panel.names if shape else None,
+        places=panel.places_among(names, "the model"),
+    )

@@ -20,9 +20,9 @@ from ncjax.distributions._constraints import (
 )
 from ncjax.distributions._law_method import as_shape, law_method
 from ncjax.distributions._leaves import at_rank, map_leaves, replace
-from ncjax.distributions._names import names_of
+from ncjax.distributions._names import names_of, with_names
 from ncjax.distributions._univariate import UnivariateDistribution, check_univariate
-from ncjax.inputs._containers import DataLike
+from ncjax.inputs._containers import DataLike, Names
 from ncjax.models.volatility._days import read_days
 from ncjax.models.volatility._recursion import Dynamics
 from ncjax.numerics._derivatives import constant_where
@@ -80,6 +80,7 @@ class _Filtered(NamedTuple):
         y: The series, of T days.
         errors: y − mu, or zero on a missing day.
         variances: Of T + 1 days.
+        names: Those of the series along the first axis, or None.
     """
 
     bench: Workbench
@@ -89,12 +90,13 @@ class _Filtered(NamedTuple):
     y: Array
     errors: Array
     variances: Array
+    names: Names | None
 
 
 def _filter(
     model: "Garch", y: Any, name: str, *, looks_ahead: bool = False, also: object = None
 ) -> _Filtered:
-    y, places = read_days(name, y, model.batch_shape, names_of(model).series)
+    y, names, places = read_days(name, y, model.batch_shape, names_of(model).series)
     model = model if places is None else model[places]
     leaves, structure = jax.tree.flatten(model)
     bench = Workbench.for_values({name: y} | dict(enumerate(leaves)), also=also)
@@ -109,7 +111,7 @@ def _filter(
     constants = _Constants._make(map(xp.asarray, _constants(model, looks_ahead=looks_ahead)))
     move = dynamics.transition(y, _has_begun(y))
     variances = linear_recurrence(dynamics.first_variance(constants.start), move.slopes, move.steps)
-    return _Filtered(bench, model.shock, dynamics, constants, y, move.errors, variances)
+    return _Filtered(bench, model.shock, dynamics, constants, y, move.errors, variances, names)
 
 
 def _has_begun(y: Array) -> Array:
@@ -244,7 +246,10 @@ class Garch(Batch):
         with unchecked():
             past = _filter(self, y, "y")
             factor = past.bench.xp.sqrt(past.variances) / past.constants.stddev
-            return past.shock.affine(past.dynamics.mu - factor * past.constants.mean, factor)
+            laws = past.shock.affine(past.dynamics.mu - factor * past.constants.mean, factor)
+        # One named column may have been broadcast against many models.
+        is_named = len(past.names or ()) == factor.shape[0]
+        return with_names(laws, series=past.names) if is_named else laws
 
     @undebugged
     def forecast(self, y: DataLike, horizon: int) -> Array:
