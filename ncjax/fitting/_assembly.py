@@ -40,6 +40,8 @@ def _fields(model: Model, weighted: bool, bounds: Bounds, estimate: Estimate) ->
     known = solution.interior & ~failed[..., None] & reported.reshape((1,) * failed.ndim + (-1,))
     root = xp.where(known[..., None], solution.covariance_root, 1)
     size = xp.max(xp.abs(root), axis=-1)  # The squares of tiny errors would underflow.
+    # A maximum's derivative is 0/0 if XLA rounds two copies of its argument differently.
+    size = size if xp is np else jax.lax.stop_gradient(size)
     stderr = size * xp.sqrt(xp.sum((root / size[..., None]) ** 2, axis=-1))
     root, shown = root[..., reported, :], known[..., reported]
     covariance = root @ root.mT if xp is np else dot(root, root.mT)

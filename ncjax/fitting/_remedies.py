@@ -108,8 +108,16 @@ def _remedy(status: Status, series: Data, job: Job, recipe: Recipe) -> str | Non
             return remedy
         if _is_exact_line(x, series.values[used]):
             return "The values are an exact function of the covariates, so there is no error to fit"
-    if series.censored is not None and np.all(series.censored[used] != 0):
-        return "Every value is censored: mark the exact ones with 0 or False"
+    if series.censored is not None:
+        if not (exact := used & (series.censored == 0)).any():
+            return "Every value is censored: mark the exact ones with 0 or False"
+        if series.covariates is not None:
+            x, z = np.split(series.covariates[exact], [recipe.design.covariates], axis=1)
+            if remedy := (
+                _for_censored_group(x, recipe.covariate_names, "covariates")
+                or _for_censored_group(z, recipe.scale_covariate_names, "scale_covariates")
+            ):
+                return remedy
     return _for_collapse(series.values[used], job)
 
 
@@ -148,6 +156,23 @@ def _for_collinearity(
     if np.linalg.matrix_rank(offsets / spreads) < len(spreads):
         return f"The {argument} are collinear with each other or with a constant: drop one"
     return None
+
+
+def _for_censored_group(exact: np.ndarray, names: Names | None, argument: str) -> str | None:
+    """The remedy if the covariates of the exact values, (rows, k), leave a slope undetermined."""
+    offsets = np.subtract(exact, exact[:1], dtype=float)
+    spreads = np.abs(offsets).max(axis=0, initial=0)
+    if len(constant := np.flatnonzero(spreads == 0)):
+        label = names[constant[0]] if names else int(constant[0])
+        cause = f"Column {label!r} of {argument} varies only with censored values"
+    elif exact.size and np.linalg.matrix_rank(offsets / spreads) < len(spreads):
+        cause = f"The {argument} are collinear among the exact values"
+    else:
+        return None
+    return (
+        f"{cause}, as when a whole group is censored, so a slope has no maximum: "
+        "merge that group with another, drop it, or hold the slope with fixed"
+    )
 
 
 def _is_exact_line(covariates: np.ndarray, values: np.ndarray) -> bool:

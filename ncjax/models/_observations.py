@@ -61,12 +61,12 @@ def leave_out(tile: Tile, unwanted: Array) -> Tile:
     return marked._replace(values=mark(tile.values, jnp.nan))
 
 
-def _with_gaps(raw: Tile) -> Tile:
-    """Leave out whatever has a missing component, a missing covariate or no weight."""
+def _with_gaps(raw: Tile, keeps_weightless: bool) -> Tile:
+    """Leave out whatever has a missing component or covariate or, unless it is kept, no weight."""
     if raw.values.ndim == 1 and all(array is None for array in raw[1:]):
         return raw
     missing = jnp.any(jnp.isnan(raw.values), axis=tuple(range(1, raw.values.ndim)))
-    if raw.weights is not None:
+    if raw.weights is not None and not keeps_weightless:
         missing |= raw.weights == 0
     if raw.covariates is not None:
         missing |= jnp.any(jnp.isnan(raw.covariates), axis=1)
@@ -126,12 +126,14 @@ class Observations:
         window: Which tiles to read.
         units: The units in which tiles are given, or None for the caller's.
         view: A last change to each tile.
+        keeps_weightless: Whether an observation of weight zero is read, and not left out.
     """
 
     arrays: Tile
     window: Window = dataclasses.field(metadata=STATIC)
     units: StandardUnits | None = None
     view: Callable[[Tile], Tile] | None = dataclasses.field(default=None, metadata=STATIC)
+    keeps_weightless: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -149,7 +151,7 @@ class Observations:
         return self.arrays.censored is not None
 
     def _read(self, raw: Tile) -> Tile:
-        tile = _with_gaps(raw)
+        tile = _with_gaps(raw, self.keeps_weightless)
         tile = tile if self.units is None else self.units.applied_to(tile)
         return tile if self.view is None else self.view(tile)
 

@@ -1,5 +1,6 @@
 """Choosing standard units for one series, and summarising it in them."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from ncjax.models._observations import (
     filled,
     frequencies,
     is_missing,
+    leave_out,
 )
 from ncjax.runtime._dtypes import is_double
 from ncjax.runtime._sums import GROUP, add_up, reduce_together
@@ -162,6 +164,43 @@ class Series(NamedTuple):
         return self.mean_square + loc * (loc - 2 * self.mean)
 
 
+def is_within_reach(z: Array) -> Array:
+    """Which standard values are near enough to compute with. NaN is not."""
+    return jnp.abs(z) <= (DOUBLE_RANGE if is_double(z) else SINGLE_RANGE)
+
+
+def _is_invalid(tile: Tile, one_sided: bool) -> Array:
+    """Which observations have a standard value, weight or censoring code that is not allowed."""
+    z = filled(tile, 0).reshape(len(tile.values), -1)
+    bad, z = ~jnp.all(is_within_reach(z), axis=1), z[:, 0]
+    if one_sided:
+        bad |= z < 0
+    if tile.weights is not None:
+        bad |= ~((tile.weights >= 0) & (tile.weights < jnp.inf))
+    if (codes := tile.censored) is not None:
+        bad |= ((codes != 0) & (jnp.abs(codes) != 1)) | (one_sided & (codes < 0) & (z == 0))
+    return bad
+
+
+def with_weightless(series: Series, one_sided: bool) -> Series:
+    """The series with its observations of weight zero, whose weights then have derivatives.
+
+    They add nothing to any sum. One that would be invalid if it had weight is still left out,
+    since zero times its term might be NaN.
+    """
+    if series.observations.arrays.weights is None:
+        return series
+
+    def usable(tile: Tile) -> Tile:
+        bad = is_missing(tile) | _is_invalid(tile, one_sided)
+        if tile.covariates is not None:
+            bad |= ~jnp.all(is_within_reach(tile.covariates), axis=1)
+        return leave_out(tile, bad & (frequencies(tile) == 0))
+
+    observations = dataclasses.replace(series.observations, keeps_weightless=True)
+    return series._replace(observations=observations.viewed(usable))
+
+
 def standardise(
     observations: Observations,
     *,
@@ -180,21 +219,15 @@ def standardise(
         raw = raw.in_units(StandardUnits(centre=zero, spread=zero + 1, covariates=covariates))
     centre, spread = _centre_and_spread(raw, centred=centred)
     units = StandardUnits(centre=centre, spread=spread, covariates=covariates)
-    reach = DOUBLE_RANGE if is_double(zero) else SINGLE_RANGE
 
     def totals(tile: Tile) -> dict[str, Array]:
-        z, w = filled(tile, 0).reshape(len(tile.values), -1), frequencies(tile)
-        bad, z = jnp.any(jnp.abs(z) > reach, axis=1), z[:, 0]
-        tied = z == 0
+        z, w = filled(tile, 0).reshape(len(tile.values), -1)[:, 0], frequencies(tile)
+        tied, bad = z == 0, _is_invalid(tile, one_sided)
         terms = {"count": w, "sum": w * z, "size": w * jnp.abs(z), "square": w * z * z}
         if one_sided:
-            bad |= z < 0
             # The spread is one of the values, so a constant series is 1 but for rounding.
             terms["varied"] = jnp.where(z == units.spread * (1 / units.spread), 0, w)
-        if tile.weights is not None:
-            bad |= ~((w >= 0) & (w < jnp.inf))
         if (codes := tile.censored) is not None:
-            bad |= ((codes != 0) & (jnp.abs(codes) != 1)) | (one_sided & (codes < 0) & tied)
             tied &= codes == 0
             terms["capped"], terms["floored"] = (
                 (~is_missing(tile) & (sign * codes <= 0)).astype(z.dtype) for sign in (1, -1)

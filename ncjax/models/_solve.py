@@ -10,7 +10,7 @@ from jax import Array, lax
 from ncjax.models._model import Model
 from ncjax.models._observations import Observations, Tile, frequencies
 from ncjax.models._parameters import Constraints
-from ncjax.models._series import Series
+from ncjax.models._series import Series, with_weightless
 from ncjax.models._units import ChangeOfUnits, Estimate
 from ncjax.optimize._implicit import with_implicit_derivatives
 from ncjax.optimize._minimise import Limits
@@ -70,6 +70,7 @@ def differentiable_estimate(
     Their window must be static.
     """
     series, change, standard = _standardised(model, observations, constraints)
+    series = with_weightless(series, model.one_sided)
     problems = jax.vmap(model.problem)(series, standard.bounds)
     bounds = model.searched(standard.bounds)
     solutions = jax.vmap(with_implicit_derivatives)(problems, bounds, solutions)

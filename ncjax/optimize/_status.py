@@ -32,7 +32,10 @@ class Status(enum.IntEnum):
         "a maximum on a bound or a constraint; a parameter held there has no standard error",
     )
     MAX_STEPS = 2, "out of steps; the estimates are the best point seen"
-    DEGENERATE = 3, "constant data, a collapse onto tied values, or collinear covariates"
+    DEGENERATE = (
+        3,
+        "constant data, a collapse onto ties, collinear covariates, or a wholly censored group",
+    )
     TOO_FEW = 4, "no more observations than parameters"
     INVALID_DATA = 5, "an infinite value, a bad weight, or a value outside the support"
 

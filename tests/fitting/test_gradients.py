@@ -41,6 +41,47 @@ def test_a_weighted_regression(family, rng):
         )
     assert family != "nc2" or values[1, 1] == 0
 
+    # A weight of zero has a one-sided derivative. The first row's values are of no use.
+    weights[:2], y[:2, 0], step = 0, 1e200, 1e-3 * (np.arange(200) == 1)
+    (values, pull), *moved = (jax.vjp(figures, y, weights + h * step, x) for h in range(3))
+    slopes = (4 * moved[0][0] - moved[1][0] - 3 * values) / 2e-3
+    for index in range(5):
+        gradients = pull(jnp.zeros_like(values).at[index, 0].set(1))
+        assert all(np.isfinite(gradient).all() for gradient in gradients)
+        assert_allclose(gradients[1][:2], [0, slopes[index, 0]], rtol=1e-3, atol=1e-6)
+
+
+def test_weights_of_zero_in_a_normal_fit():
+    y = np.array([0, 1, 2, 3, 4, 100, -1e30, np.nan, np.inf, 1e300])
+    weights = np.array([1, 2, 1, 1, 1, 0, 0, 0, 0, 0.0])
+
+    def figures(weights):
+        result = ncjax.fit(y, "normal", weights=weights, tol=1e-14)
+        return jnp.stack([result.params["loc"], result.log_likelihood, result.n_obs])
+
+    values, pull = jax.vjp(figures, weights)
+    law = stats.norm.fit(np.repeat(y[:5], [1, 2, 1, 1, 1]))
+    assert_allclose(values[0], law[0])
+    true = [(y[:7] - law[0]) / 6, stats.norm.logpdf(y[:7], *law), np.ones(7)]
+    for row, slopes in zip(np.eye(3), true, strict=True):
+        assert_allclose(pull(row)[0], np.append(slopes, [0, 0, 0]), rtol=1e-6)
+
+
+def test_a_weight_of_zero_in_a_multivariate_fit(rng):
+    data, weights = rng.standard_t(4, (100, 2)), 1.0 * (np.arange(100) > 2)
+    data[1, 0], data[2, 1] = np.nan, 1e300
+
+    @jax.jit
+    @jax.value_and_grad
+    def figure(weights):
+        result = ncjax.fit(data, "mv-t", weights=weights, tol=1e-14)
+        return result.params["scale_tril"][1, 0] + result.params["loc"][0] + result.aic / 100
+
+    (value, slopes), step = figure(weights), 1e-3 * (np.arange(100) == 0)
+    difference = 4 * figure(weights + step)[0] - figure(weights + 2 * step)[0] - 3 * value
+    assert np.isfinite(slopes).all()
+    assert_allclose(slopes[:3], [difference / 2e-3, 0, 0], rtol=1e-3)
+
 
 def test_a_fitted_quantile(rng):
     y, direction = rng.standard_t(3, 300), rng.normal(size=300)

@@ -39,6 +39,43 @@ def test_two_clusters(length, rng):
     assert np.all(ncjax.fit(data, "t").log_likelihood >= np.array([best_t(y) for y in data]) - 1e-5)
 
 
+@pytest.mark.parametrize(
+    "clusters",  # Each has a size, a centre and a width.
+    [
+        [(110, 0, 1), (90, 100, 1)],
+        [(30, 0, 1), (30, 100, 0.01)],
+        [(100, 0, 1), (100, -1e5, 0.1)],
+        [(150, 0, 1), (90, 30, 0.01)],
+        [(60, 0, 1), (60, 100, 0.01), (60, 230, 1)],
+        [(110, 0, 1), (90, 1000, 1), (1, 5e4, 1)],
+    ],
+    ids=["unequal", "tight", "far", "smaller", "middle", "outlier"],
+)
+def test_a_narrow_law_on_one_of_far_clusters(clusters, rng):
+    y = np.concatenate([rng.normal(centre, width, size) for size, centre, width in clusters])
+    best = max(
+        best_of_scipy(
+            lambda x, c=centre, w=width: -stats.t.logpdf(y, x[2], c + w * x[0], w * x[1]).sum(),
+            [(0, 0.5, 0.2)],
+            [(-3, 3), (0.01, 10), (0.05, 1)],
+        )
+        for _, centre, width in clusters[:2]
+    )
+    assert best > stats.norm.logpdf(y, y.mean(), y.std()).sum() + 10
+    for family in ("t", "normal-t"):
+        result = ncjax.fit(y, family)
+        assert result.converged
+        assert result.log_likelihood >= best - 1e-4
+
+
+def test_ticks_that_rounding_has_parted_are_not_clusters(rng):
+    """Changes of a price by one tick are ties, to which no law with a tiny scale may cling."""
+    steps = rng.choice([-0.01, 0.01], 300)
+    changes = (levels := rng.uniform(1, 1000, 300)) + steps - levels
+    assert len(np.unique(changes)) > 10
+    assert_allclose(ncjax.fit(changes, "t").params["scale"], steps.std(), rtol=0.01)
+
+
 @pytest.mark.thorough
 def test_a_two_piece_law_finds_its_mode_in_flat_data(rng):
     """A two-piece NC contains the two-piece normal, whose likelihood has a closed profile."""

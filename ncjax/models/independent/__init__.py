@@ -1,10 +1,11 @@
 """Independent draws from one univariate law.
 
 `_families.py` lists the laws that can be fitted, each as an `IndependentModel` (`_model.py`) with
-its starts (`_starts.py`, and `_restarts.py` for a series that may have several maxima). The plain
-likelihood, censored or not, is in `_problem.py`, and needs only the law's interface. A family may
-declare a faster one from `_kernel_problem.py`: for any law that is a kernel, or for the N-t kernel
-through `_five_sums.py` and `_normaliser.py`. Those take censored values through `_censoring.py`.
-With covariates, `_regression.py` wraps the model, and starts from the robust line of `_pilot.py`.
-`_scale_regression.py` extends that to covariates of the scale.
+its starts (`_starts.py`, and `_restarts.py` for a series that may have several maxima, with the
+help of `_clusters.py`). The plain likelihood, censored or not, is in `_problem.py`, and needs only
+the law's interface. A family may declare a faster one from `_kernel_problem.py`: for any law that
+is a kernel, or for the N-t kernel through `_five_sums.py` and `_normaliser.py`. Those take censored
+values through `_censoring.py`. With covariates, `_regression.py` wraps the model, and starts from
+the robust line of `_pilot.py`. `_scale_regression.py` extends that to covariates of the scale.
+`_separation.py` tells when censored values leave any of these without a maximum.
 """

@@ -18,15 +18,20 @@ from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.kernels._cut_off import CutOffKernel
 from ncjax.models._observations import Tile, filled, frequencies
 from ncjax.models.independent._censoring import censored_terms, exact_values, total_over_censored
+from ncjax.models.independent._clusters import ROUNDINGS
 from ncjax.models.independent._five_sums import five_sums_objective
 from ncjax.models.independent._problem import IndependentProblem, Result, Terms
 from ncjax.numerics._derivatives import absolute
+from ncjax.runtime._dtypes import epsilon
 from ncjax.runtime._fusion import reciprocal
 from ncjax.runtime._sums import add_up
 from ncjax.runtime._trees import pytree
 
 # A law whose centre is narrower than this, in median deviations, has collapsed onto a point.
 COLLAPSED_WIDTH = 1e-5
+# A median deviation may span the gap between tight clusters. It then counts as at most this many
+# widths of the broadest, which is more than it comes to in a series with one mode.
+CLUSTER_WIDTHS = 10.0
 # With this share of ties, and enough of them for a pole, it is doomed much sooner.
 MANY_TIES, DOOMED_WIDTH = 0.1, 0.03
 # A two-piece law that expects fewer observations than this on one side has lost that side.
@@ -91,7 +96,11 @@ class KernelProblem(IndependentProblem):
         law, ties = self.law(values), self.series.tied_share
         kernel, units = law.kernel, jnp.stack(law.units)
         width = jnp.max(units) * kernel.central_width
-        collapsed = width < COLLAPSED_WIDTH
+        least: Array | float = COLLAPSED_WIDTH
+        if self.clusters is not None:
+            finer = COLLAPSED_WIDTH * CLUSTER_WIDTHS * self.clusters.broadest
+            least = jnp.minimum(least, jnp.maximum(finer, ROUNDINGS * epsilon(width)))
+        collapsed = width < least
         if self.model.has_free_scales and not law.symmetric:
             collapsed |= self.count * jnp.min(units) < EMPTY_SIDE * jnp.sum(units)
         if isinstance(kernel, CutOffKernel):

@@ -14,6 +14,7 @@ from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.models._model import Design, Model, Start
 from ncjax.models._parameters import Constraints, Kind, Params
 from ncjax.models._series import Series
+from ncjax.models.independent._clusters import find_clusters
 from ncjax.models.independent._problem import IndependentProblem
 from ncjax.models.independent._regression import RegressionModel
 from ncjax.models.independent._restarts import Restart
@@ -124,7 +125,12 @@ class IndependentModel(Model):
         guarded = jnp.all(positive | ~scales) | jnp.any(positive & cut_off)
         if self.one_sided:  # Its poles need a zero. Without one, a vanishing scale is a gamma law.
             guarded |= series.tied_share == 0
-        return self.problem_type(model=self, series=series, may_collapse=self.has_poles & ~guarded)
+        return self.problem_type(
+            model=self,
+            series=series,
+            may_collapse=self.has_poles & ~guarded,
+            clusters=find_clusters(series) if self.restarts else None,
+        )
 
     def starts(self, series: Series) -> list[Start]:
         return [

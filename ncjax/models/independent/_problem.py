@@ -12,7 +12,9 @@ from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.models._observations import Tile, filled, frequencies
 from ncjax.models._parameters import Kind, Parameter, Params
 from ncjax.models._series import Series
-from ncjax.models.independent._restarts import has_lopsided_sides, may_have_clusters, restart_values
+from ncjax.models.independent._clusters import Clusters
+from ncjax.models.independent._restarts import has_lopsided_sides, restart_values
+from ncjax.models.independent._separation import is_separated, stretch_signs
 from ncjax.optimize._coordinates import Axis, Bounds, Coordinates, LinearAxis, LogAxis, OddsAxis
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._taylor import Expansion, Neighbourhood
@@ -86,11 +88,13 @@ class IndependentProblem(Problem):
         model: The model.
         series: The data.
         may_collapse: Whether the bounds leave the likelihood's poles within reach.
+        clusters: The series' clusters, if the model has restarts.
     """
 
     model: "IndependentModel" = dataclasses.field(metadata=STATIC)
     series: Series
     may_collapse: Array
+    clusters: Clusters | None
 
     @property
     def count(self) -> Array:
@@ -183,18 +187,42 @@ class IndependentProblem(Problem):
             reflected = bounds.upper == 1
         return OddsAxis.about(start, bounds, warp=warp, rate=rate, reflected=reflected)
 
+    def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
+        """Whether censored values drive the scale away. `standardise` screens the location."""
+        if not self.series.observations.is_censored:
+            return jnp.bool(False)
+        centre = jnp.sum(jnp.where(self.model.layout.mask(Kind.LOCATION), values, 0))
+
+        def rows(tile: Tile) -> tuple[list[Array], Array]:
+            residuals = tile._replace(values=tile.values - centre)
+            return [jnp.ones_like(tile.values)], stretch_signs(residuals, self.width(values))
+
+        return is_separated(self.series.observations, rows, self.log_scale_bounds(bounds))
+
+    def width(self, values: Array) -> Array:
+        """About the width of the law's centre, on its narrower side."""
+        layout, log_sharpness = self.model.layout, self.model.log_sharpness
+        scale = jnp.min(values[layout.mask(Kind.SCALE)])
+        return scale * jnp.exp(-log_sharpness(layout.unpack(values))) if log_sharpness else scale
+
+    def log_scale_bounds(self, bounds: Bounds) -> Bounds:
+        """The tightest bounds on the logarithm of any scale, each of shape (1,)."""
+        lower, upper = (jnp.log(end[self.model.layout.mask(Kind.SCALE)]) for end in bounds)
+        return Bounds(jnp.max(lower, keepdims=True), jnp.min(upper, keepdims=True))
+
     @property
     def restarts(self) -> int:
         return len(self.model.restarts)
 
     def may_have_several_minima(self) -> Array:
-        return may_have_clusters(self.series)
+        return jnp.bool(False) if self.clusters is None else self.clusters.are_likely
 
     def is_doubtful(self, values: Array, covariance_root: Array) -> Array:
         return has_lopsided_sides(values[self.model.layout.mask(Kind.SCALE)])
 
     def restart(self, index: Array, bounds: Bounds) -> Array:
-        return restart_values(self.model, self.series, index, bounds)
+        assert self.clusters is not None
+        return restart_values(self.model, self.series, self.clusters, index, bounds)
 
     def without_effect(self, values: Array) -> Array:
         """At β = 1 the power law is gone, whatever its degrees of freedom."""

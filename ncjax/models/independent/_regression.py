@@ -25,6 +25,7 @@ from ncjax.models._parameters import LOC, Constraints, Kind, Layout, Parameter, 
 from ncjax.models._series import Series, standardise
 from ncjax.models.independent._pilot import columns, covariates_of, fit_line, survey_covariates
 from ncjax.models.independent._problem import IndependentProblem, Terms, log_likelihood_terms
+from ncjax.models.independent._separation import codes_of, is_separated
 from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
 from ncjax.optimize._problem import Problem
 from ncjax.runtime._dtypes import common_rank
@@ -147,6 +148,23 @@ class RegressionProblem(Problem):
 
     def is_hopeless(self, values: Array) -> Array:
         return self.errors.is_hopeless(self._split(values)[0])
+
+    def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
+        if not self.errors.series.observations.is_censored:
+            return jnp.bool(False)
+        (law, slopes), law_bounds = self._split(values), self._split_bounds(bounds)[0]
+        series = self.errors.series._replace(observations=self._residuals(slopes))
+        by_scale = self._errors_with(series).has_no_minimum(law, law_bounds)
+        return by_scale | self._line_is_separated(bounds, self.k)
+
+    def _line_is_separated(self, bounds: Bounds, k: int) -> Array:
+        """Whether censored values drive away the line, whose covariates are the first k."""
+        is_line = np.append(self.errors.model.layout.mask(Kind.LOCATION), np.arange(self.k) < k)
+        return is_separated(
+            self.errors.series.observations,
+            lambda tile: ([jnp.ones_like(tile.values), *columns(tile)[:k]], codes_of(tile)),
+            Bounds._make(end[is_line] for end in bounds),
+        )
 
     @property
     def restarts(self) -> int:

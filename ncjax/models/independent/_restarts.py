@@ -3,6 +3,9 @@
 A symmetric law has two ways to fit two clusters: narrow with long tails on the larger, or wide and
 near normal over both. A two-piece law can also put its mode almost anywhere in short-tailed data,
 with maxima that crowd towards the ends. Long series with one mode show neither, and are spared.
+
+A narrow start moves onto its cluster (`_clusters.py`) if that is tight. From any wider start the
+search would find the wide maximum again.
 """
 
 import math
@@ -12,27 +15,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ncjax.models._observations import Tile, filled, frequencies
+from ncjax.models._observations import Tile
 from ncjax.models._parameters import Kind
 from ncjax.models._series import Series
+from ncjax.models.independent._clusters import Clusters
 from ncjax.models.independent._starts import mean_deviation
 from ncjax.optimize._coordinates import Bounds
-from ncjax.runtime._sums import add_up
 
 if TYPE_CHECKING:
     from ncjax.models.independent._model import IndependentModel
 
-# In fewer observations than this, chance makes clusters.
-SHORT = 50
-# E[X²]/E[|X|]² is 1.57 for a normal law, 1.33 for a uniform one and less for two equal clusters.
-SHORT_TAILED_RATIO = 1.48
-# Unequal clusters put more than this share of the values on one side of the mean.
-LOPSIDED_SHARE = 0.65
 # Daily returns have sides within a factor of 1.5 of each other.
 LOPSIDED_SIDES = 2.0
 # The shapes of a narrow law with long tails, and of a wide one that is nearly normal.
 NARROW = {Kind.DEGREES: 1.0, Kind.CUT_OFF: 0.01}
 WIDE = {Kind.DEGREES: 30.0, Kind.CUT_OFF: 0.9}
+# On a tight cluster, the tail must reach the others across a gap of many widths.
+TIGHT_DF = 0.3
+# Such a law's best scale is about this many widths of the cluster's core.
+CORE_WIDTHS = 3.0
 # A narrow law's width, in median deviations, and a normal law's, in mean deviations.
 NARROW_WIDTH = 0.5
 WIDE_WIDTH = math.sqrt(math.pi / 2)
@@ -45,39 +46,27 @@ class Restart(NamedTuple):
         place: The mode's, with 0 for the median. Any other counts mean deviations from the mean
             or, for a two-piece law, is a share of the way to the farthest value on that side.
         is_narrow: Whether the shape is NARROW or WIDE.
+        cluster: The index of the cluster that takes the start's place if it is tight, or −1.
     """
 
     place: float
     is_narrow: bool
+    cluster: int = -1
 
 
 # The larger of two clusters lies between 0.6 and 1 mean deviation from the mean.
 SYMMETRIC_RESTARTS = (
     Restart(place=0, is_narrow=False),
-    *(Restart(place=place, is_narrow=True) for place in (0, -0.8, 0.8)),
+    *(Restart(place=0.8 * side, is_narrow=True, cluster=1 + side) for side in (0, -1, 1)),
 )
 # These places are evenly spaced in the log odds of the two sides.
 TWO_PIECE_RESTARTS = (
     *(Restart(place=math.tanh(odds / 2), is_narrow=False) for odds in np.linspace(-4.5, 4.5, 19)),
-    *(Restart(place=math.tanh(odds / 2), is_narrow=True) for odds in np.linspace(-3, 3, 5)),
+    *(
+        Restart(place=math.tanh(odds / 2), is_narrow=True, cluster=cluster)
+        for odds, cluster in zip(np.linspace(-3, 3, 5), (0, -1, 1, -1, 2), strict=True)
+    ),
 )
-
-
-def may_have_clusters(series: Series) -> Array:
-    """Whether the series is short, short-tailed or lopsided.
-
-    This takes a pass of its own. The series' summaries are about a rough median, which can lie
-    anywhere between two clusters.
-    """
-
-    def about_the_mean(tile: Tile) -> list[Array]:
-        offsets, shares = filled(tile) - series.mean, frequencies(tile) / series.n_obs
-        return add_up([shares * jnp.abs(offsets), jnp.where(offsets > 0, shares, 0)])
-
-    deviation, above = series.observations.total(about_the_mean)
-    is_short_tailed = series.mean_square_about(series.mean) < SHORT_TAILED_RATIO * deviation**2
-    is_lopsided = jnp.maximum(above, 1 - above) > LOPSIDED_SHARE
-    return (series.n_obs < SHORT) | is_short_tailed | is_lopsided
 
 
 def has_lopsided_sides(scales: Array) -> Array:
@@ -96,22 +85,35 @@ def _reach(series: Series, side: Array) -> Array:
 
 
 def restart_values(
-    model: "IndependentModel", series: Series, index: Array, bounds: Bounds
+    model: "IndependentModel", series: Series, clusters: Clusters, index: Array, bounds: Bounds
 ) -> Array:
     """The model's restart of this index, in standard units and within the bounds, (entries,)."""
     layout = model.layout
-    place, is_narrow = jnp.asarray(np.array(model.restarts, series.mean.dtype))[index]
+    place, is_narrow, cluster = jnp.asarray(np.array(model.restarts, series.mean.dtype))[index]
+    is_chosen = clusters.is_tight & (
+        jnp.arange(len(clusters.is_tight), dtype=place.dtype) == cluster
+    )
+    centre, width = (
+        jnp.sum(jnp.where(is_chosen, a, 0)) for a in (clusters.centres, clusters.widths)
+    )
+    is_tight = jnp.any(is_chosen)
+    # The cut-off must lie beyond the other clusters.
+    beta = width**2 / series.mean_square_about(centre)
+    tight: dict[Kind, Array | float] = {Kind.DEGREES: TIGHT_DF, Kind.CUT_OFF: beta}
+    shapes = {
+        kind: jnp.where(
+            is_tight, tight[kind], is_narrow * NARROW[kind] + (1 - is_narrow) * WIDE[kind]
+        )
+        for kind in NARROW
+    }
     lower, upper = map(layout.unpack, bounds)
     params = {
-        p.name: jnp.clip(
-            is_narrow * NARROW[p.kind] + (1 - is_narrow) * WIDE[p.kind],
-            lower[p.name],
-            upper[p.name],
-        )
+        p.name: jnp.clip(shapes[p.kind], lower[p.name], upper[p.name])
         for p in layout
-        if p.kind in NARROW
+        if p.kind in shapes
     }
     scale = jnp.where(is_narrow == 1, NARROW_WIDTH, WIDE_WIDTH * mean_deviation(series))
+    scale, place = jnp.where(is_tight, CORE_WIDTHS * width, scale), jnp.where(is_tight, 0, place)
     if model.log_sharpness is not None:
         scale *= jnp.exp(model.log_sharpness(params))
     if "scale" in layout.names:
@@ -121,4 +123,5 @@ def restart_values(
         # Each side's scale is in proportion to its share of the data.
         params |= {"left_scale": scale * (1 + place), "right_scale": scale * (1 - place)}
         params["loc"] = place * _reach(series, jnp.sign(place))
+    params["loc"] = jnp.where(is_tight, centre, params["loc"])
     return jnp.clip(layout.pack(params), *bounds)

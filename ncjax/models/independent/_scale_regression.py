@@ -12,6 +12,7 @@ import dataclasses
 import math
 from typing import TYPE_CHECKING, Any, Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -30,10 +31,11 @@ from ncjax.models._observations import (
     leave_out,
 )
 from ncjax.models._parameters import LOC, Kind, Layout, Parameter, Params
-from ncjax.models._series import Series, rough_median, standardise
+from ncjax.models._series import Series, is_within_reach, rough_median, standardise
 from ncjax.models.independent._pilot import columns, covariates_of, fit_line, survey_covariates
 from ncjax.models.independent._problem import log_likelihood_terms
 from ncjax.models.independent._regression import SLOPES, RegressionModel, RegressionProblem
+from ncjax.models.independent._separation import is_separated, stretch_signs
 from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
 from ncjax.runtime._dtypes import common_rank, epsilon
 from ncjax.runtime._sums import add_up, combination, dot
@@ -100,8 +102,15 @@ class ScaleRegressionProblem(RegressionProblem):
 
     def terms(self, values: Array, tile: Tile) -> Array:
         law, line, slopes = self._parts(values)
+        if tile.weights is not None:
+            # The fit has not seen a row of weight zero, so its scale there may be out of range.
+            size = jnp.maximum(
+                jnp.abs(filled(self._residual(line, slopes, tile), 0)),
+                jnp.exp(-_log_stretch(slopes, tile)),
+            )
+            tile = leave_out(tile, (tile.weights == 0) & ~is_within_reach(size))
         terms = log_likelihood_terms(self.errors.law(law), self._residual(line, slopes, tile))
-        return terms - _is_exact(tile) * _log_stretch(slopes, tile)
+        return jnp.where(is_missing(tile), 0, terms - _is_exact(tile) * _log_stretch(slopes, tile))
 
     def objective(self, values: Array) -> Array:
         return -self.errors.series.observations.total(
@@ -155,24 +164,39 @@ class ScaleRegressionProblem(RegressionProblem):
         law = law * jnp.where(is_scale, jnp.exp(typical - dot(self.rough, self.mean)), 1)
         return self.errors.is_hopeless(law) | collapsed
 
-    def _at_pilot(self) -> RegressionProblem:
-        """The problem whose errors have the values that the series' summaries describe."""
-        series = self.errors.series
-        residuals = _shrunk_by(self.rough, series.observations)
-        errors = self._errors_with(series._replace(observations=residuals))
-        return RegressionProblem(errors=errors, k=self.k, bounded=self.bounded)
+    def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
+        errors, m = self.errors, len(self.rough)
+        if not errors.series.observations.is_censored:
+            return jnp.bool(False)
+        law, line, slopes = self._parts(values)
 
-    def may_have_several_minima(self) -> Array:
-        return self._at_pilot().may_have_several_minima()
+        def rows(tile: Tile) -> tuple[list[Array], Array]:
+            # The pilot's scale is 1 at every row.
+            scales = errors.width(law) * jnp.exp(_log_stretch(values[-m:], tile))
+            signs = stretch_signs(self._residual(line, slopes, tile), scales)
+            return [jnp.ones_like(tile.values), *columns(tile)[-m:]], signs
+
+        of_law = errors.log_scale_bounds(self._split_bounds(bounds)[0])
+        ends = jax.tree.map(lambda first, end: jnp.append(first, end[-m:]), of_law, bounds)
+        by_scale = is_separated(errors.series.observations, rows, ends)
+        return by_scale | self._line_is_separated(bounds, self.k - m) if self.k > m else by_scale
 
     def restart(self, index: Array, bounds: Bounds) -> Array:
-        return self._at_pilot().restart(index, bounds)
+        errors = self._errors_with(_at_pilot(self.rough, self.errors.series))
+        return RegressionProblem(errors=errors, k=self.k, bounded=self.bounded).restart(
+            index, bounds
+        )
 
 
 def _shrunk_by(slopes: Array, observations: Observations) -> Observations:
     return observations.viewed(
         lambda tile: _shrunk(tile, filled(tile, 0), _log_stretch(slopes, tile))
     )
+
+
+def _at_pilot(rough: Array, series: Series) -> Series:
+    """The series with the values that its summaries describe."""
+    return series._replace(observations=_shrunk_by(rough, series.observations))
 
 
 def _summarised(series: Series, slopes: Array) -> Series:
@@ -251,10 +275,12 @@ class ScaleRegressionModel(RegressionModel):
         return _summarised(series, rough * units.spread[k:])
 
     def problem(self, series: Series, bounds: Bounds) -> ScaleRegressionProblem:
-        line, units = super().problem(series, bounds), series.observations.units
+        units = series.observations.units
         assert units is not None
         assert units.covariates is not None
         assert units.covariates.stretch is not None
+        rough = units.covariates.stretch * units.covariates.spread[-self.m :]
+        line = super().problem(_at_pilot(rough, series), bounds)
 
         def means(tile: Tile) -> list[Array]:
             shares, z = frequencies(tile) / series.n_obs, covariates_of(tile)[:, -self.m :]
@@ -262,10 +288,10 @@ class ScaleRegressionModel(RegressionModel):
 
         mean, exact_mean = lax.stop_gradient(series.observations).total(means)
         return ScaleRegressionProblem(
-            errors=line.errors,
+            errors=dataclasses.replace(line.errors, series=series),
             k=self.k,
             bounded=line.bounded,
-            rough=units.covariates.stretch * units.covariates.spread[-self.m :],
+            rough=rough,
             mean=mean,
             exact_mean=exact_mean,
             scale_bounded=SCALE_SLOPES in self.errors.constrained,
