@@ -14,7 +14,7 @@ FIRST_YEAR, LAST_YEAR = 1800, 2199
 FIRST_SECOND, LAST_SECOND = 1e8, 4.2e9
 TICKS, DAY = (1, 1e3, 1e6, 1e9), 86_400
 MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-BY_NAME, MONTH_DOT_YEAR = "by its name", "mm.yyyy"
+BY_NAME, MONTH_DOT_YEAR, YEAR_LAST = "by its name", "mm.yyyy", "mmddyyyy or ddmmyyyy"
 SMALL_PARTS = ("hour", "minute", "second", "fraction")
 _SEASON = re.compile(rf"q0?[1-4]|m(0[1-9]|1[0-2])|{'|'.join(MONTHS)}", re.IGNORECASE)
 
@@ -65,21 +65,21 @@ def date_evidence(name: str, values: np.ndarray, leads: bool) -> str | None:
     if not len(values) or not np.isfinite(values).all():
         return None
     named, whole, corner = _names.is_date_name(name), _is_whole(values), leads and not name
-    if _is_unix(values, _names.may_name_times(name), corner):
+    timed = _names.may_name_times(name)
+    if _is_unix(values, timed, corner):
         return "Unix times"
     steps = np.diff(np.unique(values))
     if whole and are_days(values) and (len(values) > 2 or named or leads):
         return "yyyymmdd"
+    year, a, b = values % 10_000, values // 10**6, values // 10_000 % 100
+    days = 10_000 * year + 100 * np.minimum(a, b) + np.maximum(a, b)
+    if whole and are_days(days) and a.max() <= 31 and len(steps) > (not (timed or leads)):
+        return YEAR_LAST
     monthly = len(steps) > 1 and np.median(steps) in (1, 3, 100)
-    if whole and _are_months(values) and (corner or monthly or _names.may_name_times(name)):
+    if whole and _are_months(values) and (corner or monthly or timed):
         return "yyyymm"
     quarters = _within(values // 10, FIRST_YEAR, LAST_YEAR) and _within(values % 10, 1, 4)
-    if (
-        whole
-        and quarters
-        and set(steps) in ({1}, {1, 7})
-        and (leads or _names.may_name_times(name))
-    ):
+    if whole and quarters and set(steps) in ({1}, {1, 7}) and (leads or timed):
         return "yyyyq"
     if _within(values, FIRST_YEAR, LAST_YEAR):
         yearly = whole and len(steps) and np.all(steps == 1) and is_monotone(values, strictly=True)

@@ -13,6 +13,8 @@ from ncjax.cli.reader._roles import Column, Role, are_whole, is_cycle
 
 # A time of day is incomplete where these stand in a column of their own.
 _QUALIFIER = re.compile(r"(?i:[ap]\.?m\.?)|[ECMP][SD]T|CES?T|BST|GMT|(GMT|UTC)?[-+]\d\d:?\d\d")
+# A date with a two-digit year, as one number.
+_SIX_DIGITS = r"(0[1-9]|[12]\d|3[01]){2}\d\d|\d\d(0[1-9]|1[0-2])[0-3]\d"
 # Fewer prices than this often only rise or only fall.
 FEW_ROWS = 5
 
@@ -68,15 +70,12 @@ def find_clock(columns: list[Column], given: Column | None = None) -> Clock | No
     by_part = {column.evidence: column for column in columns if column.role is Role.DATE_PART}
     parts = [by_part[part] for part in _names.DATE_PARTS if part in by_part]
     rivals = [[column] for column in columns if column.role is Role.DATES]
-    rivals += (
-        [[c for c in parts if c.evidence not in _calendar.SMALL_PARTS]] if "year" in by_part else []
-    )
+    if "year" in by_part:
+        rivals.append([c for c in parts if c.evidence not in _calendar.SMALL_PARTS])
     rivals = rivals or [[c] for c in columns if c.role is Role.TEXT and _names.is_date_name(c.name)]
-    if given:
-        is_number = given.role in (Role.SERIES, Role.IDENTIFIERS)
-        rivals = [
-            [given._replace(role=Role.DATES, evidence=_calendar.BY_NAME) if is_number else given]
-        ]
+    if given and given.role in (Role.SERIES, Role.IDENTIFIERS):
+        given = given._replace(role=Role.DATES, evidence=_calendar.BY_NAME)
+    rivals = [[given]] if given else rivals
     if not rivals:
         times = parts + [column for column in columns if column.role is Role.TIME_OF_DAY][:1]
         times.sort(key=lambda column: column.evidence in _calendar.SMALL_PARTS)
@@ -117,7 +116,7 @@ def _key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None
         raise _dates.unclear(column.name, cells)  # 2024.10 may come after 2024.9.
     if column.evidence == _calendar.MONTH_DOT_YEAR:
         return pd.Series(_calendar.dotted_months(key.to_numpy()))
-    if column.evidence == _calendar.BY_NAME and not _is_time_of_day(column):
+    if column.evidence in (_calendar.BY_NAME, _calendar.YEAR_LAST) and not _is_time_of_day(column):
         return _dates.digits_to_times(column.name, cells, groups, order)
     return key
 
@@ -150,6 +149,8 @@ def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -
             even = steady and np.isclose(steps, np.median(steps), rtol=0.1).mean() > 0.5
             counts = len(steps) >= FEW_ROWS - 1 and (even or np.all(steps % 1 == 0))
             doubtful = bool(steady and (counts or cells.str.match(r"(19|20)\d\d").all()))
+            digits = cells.str.zfill(6) if _names.may_name_times(column.name) else cells
+            doubtful = doubtful or digits.str.fullmatch(_SIX_DIGITS).all()
         if doubtful:
             raise InputError(
                 f"{column.name!r} may give the order of the rows, but holds no known kind of date: "

@@ -4,14 +4,15 @@ import re
 
 import numpy as np
 
+from ncjax.cli.reader import _names
 from ncjax.cli.reader._cells import Kind, classify, prevailing
 from ncjax.cli.reader._layout import SAMPLE_ROWS, Rows
-from ncjax.cli.reader._names import is_date_name, is_plain_date_name, may_name_times
 from ncjax.cli.reader._roles import Column, Role, are_whole, find_columns
 
 _MARK = re.compile(r"(?:#+|%+|//+|!+|;+|(?:\*+|--+)(?= |$)) *")
 # Below the top, #ERROR is a value, and a star marks a footnote.
 _AMONG_RECORDS = re.compile(r"[#%/!;]+( |$|-?\d)")
+_TIME = re.compile(r"\d\d?:\d\d")
 _PROSE = re.compile(r"of|the|in|for|from|and|by|is|are|with|per|.*:")
 # Dates and row numbers are sought among this many columns.
 LEADING_COLUMNS = 8
@@ -36,7 +37,7 @@ def _are_comments(rows: Rows) -> np.ndarray:
     return marked
 
 
-def _names(
+def _as_names(
     row: np.ndarray,
     columns: list[Column],
     width: int,
@@ -49,23 +50,31 @@ def _names(
     `named` says that another row may be the header, and `given` that --header names this one.
     """
     first = _MARK.sub("", row[0], count=1)
-    if row[0][0] == "%" and first and not is_date_name(first):
+    if row[0][0] == "%" and first and not _names.is_date_name(first):
         first = row[0]  # As in "% change".
     names = [first, *row[1:]][int(not first) : len(np.trim_zeros(row != "", "b"))] or [""]
     dates = [i for i, c in enumerate(columns) if c.role in (Role.DATES, Role.DATE_PART)]
     lead, spaced = columns[0], delimiter == " "
     labels = lead.role is not Role.SERIES or are_whole(lead.cells)
     is_corner = lead.role is Role.ROW_NUMBERS or (labels and (given or not spaced))
-    shifted = 0 in dates and may_name_times(names[0])
+    shifted = 0 in dates and _names.may_name_times(names[0])
     if not first and len(names) == width - 1 and is_corner and not shifted:
         return [row[0], *names]  # The mark names a column, as in "#,Date,Close".
+    end = max(dates, default=0) + 1
+    after, name = columns[min(end, len(columns) - 1)], "".join(names[end : end + 1])
+    is_named = _names.may_name_times(name) or _names.names_part_of_day(name)
+    if spaced and len(names) < width and _TIME.match(after.cells.iloc[0]) and not is_named:
+        names.insert(end, "time")  # One name stands for both the date and its time of day.
     above = [names[i] if i < len(names) else "" for i in dates or [0]]
-    dated = all(map(is_plain_date_name, above)) and (len(names) <= width or not spaced)
-    timed = all(map(may_name_times, above))
+    dated = all(map(_names.is_plain_date_name, above)) and (len(names) <= width or not spaced)
+    timed = all(map(_names.may_name_times, above))
     exact = len(names) == width and (timed or not (named or (spaced and dates)))
     worded = np.all(classify(np.array(names, object), []) != Kind.NUMBER)
     if given or ((dated or (exact and worded)) and not any(map(_PROSE.fullmatch, names))):
-        unnamed = range(len(names), width if given or delimiter != "," else 0)  # 1,5 may be 1.5.
+        # The unnamed fields may not be the last: 1,5 may be 1.5, and 4 Mar 2024 one date.
+        date_ends = after.role is Role.SERIES and not are_whole(after.cells.str.lstrip("+-"))
+        are_last = date_ends if spaced else given or delimiter != ","
+        unnamed = range(len(names), width if are_last else 0)
         return names + [f"column {i + 1}" for i in unnamed]
     return []
 
@@ -83,7 +92,7 @@ def without_comments(rows: Rows, delimiter: str | None, header: int | None) -> R
     named = bool(np.any(rows.take(above & ~comments).widths() == width))
     kept = rows.take(np.arange(len(comments)))
     for i in np.flatnonzero(comments & above):
-        if names := _names(rows.cells[i], columns, width, delimiter, named, bool(header)):
+        if names := _as_names(rows.cells[i], columns, width, delimiter, named, bool(header)):
             kept.cells[i] = names + [""] * (rows.cells.shape[1] - len(names))
             kept.kinds[i], comments[i] = classify(kept.cells[i], []), False
     return kept.take(~comments)

@@ -10,6 +10,7 @@ from ncjax.cli.reader import _names
 from ncjax.cli.reader._calendar import FIRST_YEAR, LAST_YEAR
 from ncjax.cli.reader._cells import Kind, prevailing
 from ncjax.cli.reader._layout import Profile, Rows, profile_of
+from ncjax.cli.reader._numbers import NUMBER_WITH_COMMAS, unmarked_years
 
 # A cell of more words than this describes its column, and does not name it.
 NAME_WORDS = 3
@@ -22,7 +23,7 @@ class Header(NamedTuple):
 
 def has_numbers_for_names(rows: Rows, prices: bool) -> bool:
     """Whether the first of these rows, which looks like a record, is a header such as 0, 1, 2."""
-    first, below = rows.cells[0], rows.cells[1:]
+    first, below = unmarked_years(rows.cells[0]), rows.cells[1:]
     named = np.flatnonzero(rows.kinds[0] == Kind.NUMBER)
     if not len(below) or not len(named) or not all(map(str.isdecimal, first[named])):
         return False
@@ -58,14 +59,11 @@ def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
     are_facts = alike or (figures and not _names.is_plain_date_name(row[0]))
     is_key = _names.fold(row[0]) in _names.METADATA or row[0].endswith(":") or are_facts
     dated = _names_dates(row, profile) and not are_facts
-    are_units = (
-        all(_names.fold(name) in _names.UNITS or name[:1] in "([-:" for name in names)
-        and worded.any()
-    )
+    are_units = all(_names.fold(name) in _names.UNITS or name[:1] in "([-:" for name in names)
     return (
         dated and all(names),
         dated,
-        not (is_key and not profile.words[0]) and not are_units,
+        not (is_key and not profile.words[0]) and not (are_units and worded.any()),
         # A title that was split at its spaces runs well past the records.
         sum(map(bool, row[profile.width :])) < max(profile.width - 1, 2),
         len(set(row[worded])),
@@ -116,11 +114,9 @@ def _rejoined(words: list[str]) -> list[str]:
     """A header that was split at spaces, with names such as Adj Close made whole again."""
     names: list[str] = []
     for word in words:
-        phrase = (
-            f"{names[-1]} {word}" if names and _names.fold(names[-1]) and _names.fold(word) else ""
-        )
-        if any(_names.fold(phrase) in known for known in (*_names.CLOSES, _names.ACTIVITY)):
-            names[-1] = phrase
+        left, right = _names.fold(names[-1] if names else ""), _names.fold(word)
+        if left and right and left + right in _names.ACTIVITY.union(*_names.CLOSES):
+            names[-1] += f" {word}"
         else:
             names.append(word)
     return names + [""] * (len(words) - len(names))
@@ -137,16 +133,23 @@ def aligned(header: list[list[str]], body: Rows, delimiter: str | None) -> list[
     extra = np.count_nonzero(body.kinds[:, named:], axis=1) > 0
     if not extra.any():
         return header
-    # R writes no corner above its row names. A comma may instead be inside a number.
-    if delimiter != "," and extra.all() and not body.kinds[:, named + 1 :].any():
+    # R and pandas may write no corner above row names. A comma may instead be inside a number.
+    dated = profile_of(body).dates[0]
+    if (extra.mean() > 0.5 if dated else extra.all()) and not body.kinds[:, named + 1 :].any():
         first, last = prevailing(body.kinds[:, [0, named]])
         counts = list(body.cells[:, 0]) == [str(i + 1) for i in range(len(extra))]
-        labels = first != Kind.NUMBER or counts or profile_of(body).dates[0]
-        if labels and last == Kind.NUMBER and not _names.is_date_name(names[0]):
+        labels = first != Kind.NUMBER or counts or dated
+        if delimiter == ",":
+            pairs = (row[:-1] + "," + row[1:] for row in body.cells[extra])
+            may_be_split = all(any(map(NUMBER_WITH_COMMAS.fullmatch, row)) for row in pairs)
+            labels = dated and not may_be_split and not _names.may_name_times(names[0])
+        heads_dates = dated and _names.is_plain_date_name(names[0])
+        if labels and last == Kind.NUMBER and not (heads_dates or _names.is_date_name(names[0])):
             return [["", *names[:-1]]]
     raise InputError(
-        f"row {body.numbers[extra.argmax()]} has more fields than the header has names: "
-        "quote any number that holds the delimiter, or see --delimiter and --header"
+        f"row {body.numbers[extra.argmax()]} has more fields than the header has names: name every "
+        "field, quote any number or date that holds the delimiter, or see --delimiter and "
+        "--header; if the header is a comment, give --header 0 to skip it"
     )
 
 

@@ -32,7 +32,7 @@ DATE_PARTS = {
 _DATE = re.compile(
     r"(.*[ _.])?(dates?|datetime|timestamp|datum|fecha)([ _.(].*)?|time period"
     r"|tradedate|year|month|day|week|quarter|period|time|unix|epoch|(dt)?yyyy(mm(dd)?|qq?)"
-    r"|caldt|datadate|дата|tarih|tanggal|(交易)?日期|日付|年月日|날짜|일자",
+    r"|.*caldt|datadate|дата|tarih|tanggal|(交易)?日期|日付|年月日|날짜|일자",
     re.IGNORECASE,
 )
 # These name the time of the observation itself, unlike "Maturity Date" or "Year".
@@ -60,7 +60,7 @@ _MONTH_NAMES = (
 _MONTHS = [_words(names) for names in _MONTH_NAMES]
 # These name times, but also other things, so the cells must bear them out.
 _PERHAPS_TIME = re.compile(
-    r"t|ts|dt|ym|y?q|y(ea)?r?_?q(tr|uarter)|qtr|data|zeit|时间|.*(time|stamp|date|epoch|unix).*|.*_(at|ts)"
+    r"t|ts|dt|ym|y?q|y(ea)?r?_?q(tr|uarter)|qtr|data|zeit|时间|.*(time|stamp|date|epoch|unix).*|.*_(at|ts|dt)"
 )
 COUNTERS = _words("id idx index row rownames rownum n no nr num obs seq rank t unnamed")
 INSTRUMENTS = _words(

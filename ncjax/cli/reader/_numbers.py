@@ -22,6 +22,9 @@ _FORMS = {
     )
     for mark, group in (".,", ",.")
 }
+NUMBER_WITH_COMMAS = re.compile(
+    r"[-+$€£]*(\d+(\.\d{3})*,\d+([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d+)?)%?"
+)
 # Full-width letters, minus signs and spaces. Unicode's own rules would also make 102¹ of 1021.
 _PLAIN = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)} | str.maketrans(
     "−–﹣￥￡\xa0\u2002\u2003\u2007\u2008\u2009\u200a\u202f\u3000", "---¥£" + " " * 9
@@ -70,6 +73,11 @@ def is_spoilt(cell: str) -> bool:
     return bool(_SPOILT.fullmatch(cell))
 
 
+def unmarked_years(row: np.ndarray) -> np.ndarray:
+    """A row that may be a header, with 2023* as 2023."""
+    return np.array([re.sub(rf"^(\d{{4}}) ?({_FOOTNOTE})$", r"\1", cell) for cell in row], object)
+
+
 def evident_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark that most of the cells need, if any needs one."""
     votes = sum((parse(cell, ",") is None) - (parse(cell, ".") is None) for cell in cells)
@@ -91,18 +99,20 @@ def plain_values(cells: np.ndarray) -> np.ndarray:
     return np.array([parse(cell, ".") for cell in cells], float) if values is None else values
 
 
-def _advice(cell: str, cells: np.ndarray, mark: str | None) -> str:
+def _advice(cell: str, cells: np.ndarray, mark: str | None, top: int | None) -> str:
     if is_number(cell):
         wrong_mark = parse(cell, mark or ".") is None
         return f" with the decimal mark {mark!r} (see --decimal)" if wrong_mark else ""
     words = [text for text in dict.fromkeys(cells) if re.fullmatch(r"#.*|Err:.*|\D*", text)]
-    if cell not in words:
-        return ""  # It holds a value, which --na would lose.
+    if cell not in words:  # It holds a value, which --na would lose.
+        return f"; if the row holds names, give --header {top}" if top else ""
     flags = [f"--na {shlex.quote(word[:40])}" for word in words][:SUGGESTED_CODES]
-    return f"; if it marks a missing value, give {' '.join(flags)}"
+    return f"; if it marks a missing value or is no data, give {' '.join(flags)}"
 
 
-def _read_cells(name: str, rows: pd.Index, texts: np.ndarray, notation: Notation) -> np.ndarray:
+def read_column(name: str, cells: pd.Series, notation: Notation) -> np.ndarray:
+    """The numbers, whose decimal mark is the one given, or the column's own, or else the file's."""
+    rows, texts = cells.index, cells.to_numpy()
     given, evident, points_group = notation
     pointed = given == "." or not (given or points_group or evident == ",")
     if pointed and (values := _plain(texts)) is not None:
@@ -112,9 +122,10 @@ def _read_cells(name: str, rows: pd.Index, texts: np.ndarray, notation: Notation
     for row, cell in zip(rows, texts, strict=True):
         value = parse(cell, mark or ".")
         if value is None or math.isinf(value):
+            top = row if row == rows[0] and name.startswith("column ") else None
             raise InputError(
                 f"row {row}, column {name!r}: {cell[:40]!r} is not a finite number"
-                + _advice(cell, texts, mark)
+                + _advice(cell, texts, mark, top)
             )
         if mark is None and ("," in cell or points_group) and parse(cell, ",") not in (None, value):
             raise InputError(
@@ -125,15 +136,3 @@ def _read_cells(name: str, rows: pd.Index, texts: np.ndarray, notation: Notation
     if len({"%" in cell for cell, value in zip(texts, numbers, strict=True) if value}) > 1:
         say(f"Only some numbers of {name!r} have a % sign. None was scaled, so check their units.")
     return np.array(numbers)
-
-
-def read_column(name: str, cells: pd.Series, missing: np.ndarray, notation: Notation) -> np.ndarray:
-    """The numbers of a column, with NaN for the `missing` ones.
-
-    The decimal mark is the one given, or the column's own, or else the file's.
-    """
-    values = np.full(len(cells), np.nan)
-    values[~missing] = _read_cells(
-        name, cells.index[~missing], cells.to_numpy()[~missing], notation
-    )
-    return values

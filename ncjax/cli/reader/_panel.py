@@ -62,10 +62,6 @@ def _is_instrument(column: Column) -> bool:
     return fold(column.name) in INSTRUMENTS
 
 
-def _is_permanent(column: Column) -> bool:
-    return fold(column.name) in PERMANENT
-
-
 def _is_constant(column: Column) -> bool:
     return not column.missing.any() and column.cells.nunique() == 1
 
@@ -96,7 +92,7 @@ def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list
     labels = label_columns(columns)
     whole = (c for c in columns if spare and c.role is Role.SERIES and are_whole(c.cells))
     ranked = (
-        [[column] for column in labels if _is_permanent(column)],
+        [[column] for column in labels if fold(column.name) in PERMANENT],
         [[column] for column in labels if _is_instrument(column)],
         [[column] for column in labels],
         [[column] for column in whole if _recurs(column)],
@@ -153,13 +149,13 @@ def find_split(
         found = _candidates(columns, moments, spare)
         if found and (doubtful := list(filter(_may_be_times, found[0]))):
             raise _undecided(doubtful[0], "the parts of a day")
-    if not found and any(_is_permanent(c) and _is_constant(c) for c in columns):
+    if not found and any(fold(c.name) in PERMANENT and _is_constant(c) for c in columns):
         return None
     named = label_columns([column for column in columns if _is_instrument(column)])
     # A few undated rows for each of many tickers are a cross-section, and no panel.
     found = found or [
         [column]
-        for column in list(filter(_is_permanent, named)) or named
+        for column in [c for c in named if fold(c.name) in PERMANENT] or named
         if prices or moments is not None or column.cells.nunique() ** 2 <= len(column.cells)
     ]
     if not found:

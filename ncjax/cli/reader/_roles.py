@@ -128,8 +128,7 @@ def find_columns(body: Rows, header: list[list[str]]) -> list[Column]:
         missing = body.kinds[:, i] <= Kind.MISSING
         columns.append(Column(name, levels[i], role, evidence, series[i], missing))
     for i, c in enumerate([] if any(c.role is Role.DATES for c in columns) else columns):
-        if (may_name_times(c.name) or fold(c.name) in ("obs", "step")) and _counts_steps(
-            c, columns
-        ):
+        timed = may_name_times(c.name) or fold(c.name) in ("obs", "step")
+        if timed and _counts_steps(c, columns):
             columns[i] = c._replace(role=Role.DATES, evidence="steps")
     return columns

@@ -63,7 +63,9 @@ def _numeric(table: Table, free: list[Column]) -> list[Column]:
 
 
 def _values(table: Table, chosen: list[Column], options: Namespace) -> pd.DataFrame:
-    columns = {c.name: read_column(c.name, c.cells, c.missing, table.notation) for c in chosen}
+    columns = {c.name: np.full(len(c.cells), np.nan) for c in chosen}
+    for c in chosen:
+        columns[c.name][~c.missing] = read_column(c.name, c.cells[~c.missing], table.notation)
     blank_codes(columns, options.na, table.codes, table.notation)
     filled = {name: values for name, values in columns.items() if not np.isnan(values).all()}
     return pd.DataFrame(columns if options.column else filled or columns, chosen[0].cells.index)

@@ -45,11 +45,8 @@ def _rows(grid: Grid, codes: list[str]) -> Rows:
     cells = grid.cells.to_numpy()
     if not cells.size or not (kinds := classify(cells, codes)).any():
         raise InputError("the input is empty")
-    rows, filled = (
-        Rows(cells, kinds, grid.cells.index.to_numpy()),
-        np.flatnonzero(kinds.any(axis=1)),
-    )
-    return rows if len(filled) == len(cells) else rows.take(filled)
+    rows, filled = Rows(cells, kinds, grid.cells.index.to_numpy()), kinds.any(axis=1)
+    return rows if filled.all() else rows.take(np.flatnonzero(filled))
 
 
 def _start(rows: Rows, options: argparse.Namespace) -> int:

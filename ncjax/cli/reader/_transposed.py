@@ -6,7 +6,7 @@ from ncjax.cli.reader._calendar import date_evidence
 from ncjax.cli.reader._cells import Kind
 from ncjax.cli.reader._layout import TOP_ROWS, Rows
 from ncjax.cli.reader._names import is_date_name, is_identifier
-from ncjax.cli.reader._numbers import plain_values
+from ncjax.cli.reader._numbers import plain_values, unmarked_years
 
 
 def _dates_in(cells: np.ndarray, kinds: np.ndarray) -> np.ndarray:
@@ -21,7 +21,8 @@ def transposed(rows: Rows) -> tuple[Rows, list[list[str]]] | None:
     """The records and the header after turning the table, if its first full row holds dates."""
     widths = np.count_nonzero(rows.kinds[:TOP_ROWS], axis=1)
     top = int(np.argmax(widths >= max(widths.max() - 1, 2)))  # Its corner may be blank.
-    dates = _dates_in(rows.cells[top], rows.kinds[top])
+    header = unmarked_years(rows.cells[top])
+    dates = _dates_in(header, rows.kinds[top])
     below = rows.take(slice(top + 1, None))
     if len(dates) < 2 or not len(below.cells) or not np.any(below.kinds[0, dates] == Kind.NUMBER):
         return None
@@ -35,6 +36,6 @@ def transposed(rows: Rows) -> tuple[Rows, list[list[str]]] | None:
         return None
     if np.any(below.kinds[:, dates] == Kind.DATE):
         return None
-    cells = np.vstack([rows.cells[top], below.cells])[:, dates].T
+    cells = np.vstack([header, below.cells])[:, dates].T
     kinds = np.vstack([rows.kinds[top], below.kinds])[:, dates].T
     return Rows(cells, kinds, dates + 1), [["date", *names]]

@@ -35,17 +35,14 @@ def _damage_reported(path: str) -> Iterator[None]:
     except (InputError, ImportError):
         raise
     except Exception as error:  # Each library has its own errors for a damaged file.
-        raise InputError(f"cannot read {path}: {error}") from None
+        raise InputError(f"cannot read {path}: {getattr(error, 'strerror', '') or error}") from None
 
 
 def _content(path: str) -> bytes:
-    try:
+    with _damage_reported(path):
         with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
             content = file.read(SIZE_LIMIT + 1)
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    if len(content) <= SIZE_LIMIT:
-        with _damage_reported(path):
+        if len(content) <= SIZE_LIMIT:
             content = unpacked(content, SIZE_LIMIT + 1)
     if len(content) > SIZE_LIMIT:
         limit = f"{SIZE_LIMIT >> 20} MB"

@@ -24,9 +24,7 @@ def check_cells(count: int) -> None:
 
 def padded(rows: dict[int, list[str]]) -> pd.DataFrame:
     """Numbered rows of any lengths, as a rectangle."""
-    if not any(rows.values()):
-        raise InputError("the input is empty")
-    width = max(map(len, rows.values()))
+    width = max(map(len, rows.values()), default=0)
     check_cells(width * len(rows))
     cells = np.array([row + [""] * (width - len(row)) for row in rows.values()], object)
     return pd.DataFrame(cells, index=list(rows), dtype=object)

@@ -8,6 +8,7 @@ import re
 from collections.abc import Iterator
 
 from ncjax.cli._errors import InputError, say
+from ncjax.cli.reader._numbers import NUMBER_WITH_COMMAS
 from ncjax.cli.reader.formats._grid import Grid, check_cells, padded
 from ncjax.cli.reader.formats._json import is_json, read_json
 from ncjax.cli.reader.formats._printed import check_whole, read_printed, undecorated
@@ -19,9 +20,6 @@ MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
 MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 # A line that is no evidence of the delimiter.
 COMMENT = re.compile(r"^ *(#|//|!|%(?!-?\d)|[;*] [^\W\d]|-- [^\W\d]).*\n", re.MULTILINE)
-NUMBER_WITH_COMMAS = re.compile(
-    r"[-+$€£]*(\d+(\.\d{3})*,\d+([eE][-+]?\d+)?|\d{1,3}(,\d{3})+(\.\d+)?)%?"
-)
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
