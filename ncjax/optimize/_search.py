@@ -175,7 +175,7 @@ def solve(
             Need.UNSOLVED_OR_SMALL: is_unsolved | (may_restart & (count < SMALL_COUNT)),
         }
         wanted = usable[None] & jnp.stack([needs[need] for need in Need])[table.need]
-        wanted &= jnp.asarray(table.restart)[:, None] < useful[None]
+        wanted &= jnp.asarray(table.restart, useful.dtype)[:, None] < useful[None]
         places = jnp.arange(len(turns), dtype=jnp.int32)
         is_due = (places > state.turn) & jnp.any(wanted, axis=1)
         following = jnp.min(jnp.where(is_due, places, len(turns)))

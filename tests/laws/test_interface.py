@@ -257,6 +257,7 @@ def test_members_that_compute_an_array_are_law_methods(cls):
     }
     others |= {
         "is_valid",
+        "without_nan",
         "draws_for",
         "for_programs",
         "constant",
