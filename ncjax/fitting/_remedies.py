@@ -191,4 +191,9 @@ def _for_collapse(values: np.ndarray, job: Job) -> str | None:
     scales = " and ".join(job.model.layout.named(Kind.SCALE, Kind.VARIANCE))
     is_tied = commonest > max(1, TIED_SHARE * len(values))
     cause = f"{commonest} of {len(values)} values are tied" if is_tied else "A scale collapsed"
+    if job.model.layout.named(Kind.VARIANCE):
+        return (
+            f"{cause}: mark stale days, on which the price hardly moved, with NaN. "
+            f"Failing that, give {scales} a lower bound, which then decides the forecast"
+        )
     return f"{cause}: give {scales} a lower bound near the data's resolution, in bounds"

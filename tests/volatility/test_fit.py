@@ -183,6 +183,24 @@ def test_bad_series_get_a_status_and_leave_the_others_alone():
     assert garch.fit(frozen, "t", bounds={"omega": (1e-4, None)}).status == Status.BOUNDARY
 
 
+@pytest.mark.parametrize("others", [{}, {"arch": 0.06, "garch": 0.94}], ids=str)
+def test_omega_can_be_held_at_zero(others):
+    near = garch.fit(Y, "t", fixed={"omega": 1e-12} | others)
+    fixed = garch.fit(Y, "t", fixed={"omega": 0} | others)
+    bounded = garch.fit(Y, "t", fixed=others, bounds={"omega": (0, 0)})
+    for result in (fixed, bounded):
+        assert result.converged
+        assert result.params["omega"] == 0
+        assert_allclose(result.log_likelihood, near.log_likelihood, atol=1e-6)
+        assert_allclose(result.distribution.log_prob(Y), result.log_likelihood, rtol=1e-11)
+
+
+def test_omega_leaves_a_start_of_zero():
+    y = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0).T
+    result = garch.fit(y, "t", init={"omega": 0})
+    assert_allclose(result.log_likelihood, garch.fit(y, "t").log_likelihood, atol=1e-6)
+
+
 def with_zeros(y, share, rng):
     return np.where(rng.random(len(y)) < share, 0, y)
 
@@ -205,6 +223,31 @@ def test_a_collapse_onto_stale_days_is_degenerate(rng, leverage, unit):
     with pytest.warns(RuntimeWarning, match="10 DEGENERATE"):
         result = garch.fit(unit * np.array(list(stale.values())), "t", leverage=leverage)
     assert_array_equal(result.status, Status.DEGENERATE)
+
+
+def test_a_collapse_onto_noisy_stale_days_is_degenerate(rng):
+    y, noise, draws = rng.standard_t(5, 1000), rng.normal(size=1000), rng.random(1000)
+    cases = [(0.6, 0.003), (0.7, 0.003), (0.7, 0.01), (0.7, 0.05), (0.9, 0.03)]
+    series = np.array([np.where(draws < share, size * noise, y) for share, size in cases])
+    with pytest.warns(RuntimeWarning, match="5 DEGENERATE"):
+        garch.fit(series, "t")
+
+
+def test_the_remedy_for_stale_days_is_to_mark_them(rng):
+    y = with_zeros(rng.standard_t(5, 1000), 0.7, rng)
+    for bounds in (None, {"omega": (1e-4, None)}):
+        with pytest.warns(RuntimeWarning, match="1 DEGENERATE.*are tied: mark stale days.*NaN"):
+            garch.fit(y, "t", bounds=bounds)
+    assert garch.fit(np.where(y == 0, np.nan, y), "t").converged
+
+
+def test_a_peg_that_then_floats_is_no_collapse(rng):
+    y = rng.standard_t(5, 1000)
+    pegged = np.r_[1e-3 * y[:300], y[300:]]
+    result = garch.fit(pegged, "t")
+    assert result.converged
+    risk = ncjax.finance.value_at_risk(result.distribution.predict(pegged), 0.99)
+    assert_allclose(np.median(risk[400:]), stats.t.ppf(0.99, 5), rtol=0.3)
 
 
 @pytest.mark.thorough
@@ -236,9 +279,14 @@ def test_some_zeros_or_a_calm_spell_are_no_collapse(rng):
         ("normal-t", {"df": -1.0, "beta": 0.5}),
     ],
 )
-def test_the_rough_peak_of_a_shock(family, shape):
-    peak = jax.jit(find_garch(family).shock.rough_peak)(shape | {"mu": 0.0})
+def test_the_rough_peak_and_reach_of_a_shock(family, shape):
+    shock, params = find_garch(family).shock, shape | {"mu": 0.0}
+    peak = jax.jit(shock.rough_peak)(params)
     assert_allclose(peak, np.exp(oracle.log_density(0.0, **shape)), rtol=0.1)
+    reach = jax.jit(shock.rough_reach, static_argnums=1)(params, 0.01)
+    z = np.linspace(0, float(reach), 20_001)
+    within = 2 * np.cumsum(np.exp(oracle.log_density(z[1:] - z[1] / 2, **shape))) * z[1]
+    assert within[len(z) * 2 // 3] < 0.99 < within[-1]
 
 
 def test_prices_get_a_warning(rng):

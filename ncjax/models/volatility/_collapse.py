@@ -5,6 +5,8 @@ rises, often without limit, as the law narrows about such days, and the losses t
 forecasts are far smaller than the series' own. The law can narrow through its variance or through
 the shock's peak, so its width is taken as one over its highest density.
 
+Noise can hide that days are stale, but not the outcome: the other days lie far outside the law.
+
 Every size here is a share of `Moves.large`.
 """
 
@@ -28,6 +30,17 @@ STALE_SHARE, STALE_BY_CHANCE = 1 / 3, 2
 # A stale day counts this often if the law is narrower than STALE, since a shock can become a spike
 # on far fewer ties. One day in a hundred is then enough, which is still more than chance gives.
 SPIKE_WEIGHT = 30.0
+# A narrow spell that ended this many days ago, as a peg does, has left the variance's memory. Its
+# days are stale only if they are as close as TIED, which few are at a thousandth of the usual size.
+RECOVERY, TIED = 100, 1e-5
+# A day is a miss if it lies where the law puts only this share of its mass, on both sides together.
+FAR_SHARE = 0.01
+# A fit has collapsed if this share of its days are misses, besides a few that chance allows. Even
+# normal shocks miss only about 3% of daily returns.
+MISS_SHARE, MISSES_BY_CHANCE = 0.05, 8
+# A shock with a higher peak, as the t has below 2.3 degrees of freedom, can miss days without being
+# narrow. A blunter one would have grown a heavier tail first.
+SHARP_PEAK = 1.0
 
 
 class _Tally(NamedTuple):
@@ -37,11 +50,16 @@ class _Tally(NamedTuple):
         variance: The next day's.
         last: The last day's return.
         excess: The weight of the narrow days that are stale, less STALE_SHARE of all narrow days.
+            It is a pair: at the resolutions STALE and TIED.
+        misses: The misses, less MISS_SHARE of the days. Only narrow days count for a blunt shock.
+        since: The days since the last narrow one.
     """
 
     variance: Array
     last: Array
     excess: Array
+    misses: Array
+    since: Array
 
 
 def has_collapsed(
@@ -50,9 +68,10 @@ def has_collapsed(
     dynamics: Dynamics,
     first_variance: Array,
     peak: Array,
+    reach: Array,
     least_omega: Array,
 ) -> Array:
-    """Whether the law is narrow on days that are often stale.
+    """Whether the law is narrow on days that are often stale, or misses far too many days.
 
     Args:
         observations: One series, about its median.
@@ -60,34 +79,47 @@ def has_collapsed(
         dynamics: The recursion's parameters.
         first_variance: h[0].
         peak: The highest density of the shock, at a variance of 1.
+        reach: The size that FAR_SHARE of those shocks exceed.
         least_omega: The lower bound on omega. With one that can be told from zero, the caller has
-            chosen how far the variance may fall, and only the shock's peak is judged.
+            chosen how far the variance may fall, and only the shock's peak and the misses are
+            judged.
     """
     resolution = STALE * moves.large
     is_guarded = least_omega > resolution**2
     floor = jnp.where(is_guarded, moves.large**2, 0)
-    narrow, spike = ((share * moves.large * peak) ** 2 for share in (NARROW, STALE))
+    narrow, is_sharp = (NARROW * moves.large * peak) ** 2, peak > SHARP_PEAK
+    resolutions = jnp.stack([resolution, TIED * moves.large])[:, None]
 
     def step(tally: _Tally, tile: Tile, start: Array) -> _Tally:
         y, days = tile.values, start + jnp.arange(len(tile.values), dtype=np.int32)
-        move = dynamics.transition(y, days >= moves.first)
+        move, is_present = dynamics.transition(y, days >= moves.first), ~is_missing(tile)
         following, variances = scanned(tally.variance, move.slopes, move.steps)
-        variances = jnp.where(is_missing(tile), jnp.inf, jnp.maximum(variances, floor))
-        change = y - jnp.append(tally.last, y[:-1])
-        is_stale = (jnp.abs(y) < resolution) | (jnp.abs(change) < resolution)
-        weights = jnp.where(variances < spike, SPIKE_WEIGHT, 1) * is_stale.astype(y.dtype)
-        excess = jnp.sum(jnp.where(variances < narrow, weights - STALE_SHARE, 0))
-        return _Tally(following, y[-1], tally.excess + excess)
+        is_narrow = is_present & (variances < narrow)
+        is_miss = (move.errors**2 > reach**2 * variances).astype(y.dtype)
+        misses = jnp.sum(jnp.where(is_narrow | (is_present & is_sharp), is_miss - MISS_SHARE, 0))
+        latest = jnp.max(jnp.where(is_narrow, days, -1))
+        since = jnp.sum(is_present & (days > latest), dtype=np.int32)
+        since += jnp.where(latest < 0, tally.since, 0)
+
+        distances = jnp.fmin(jnp.abs(y), jnp.abs(y - jnp.append(tally.last, y[:-1])))
+        is_stale = (distances[None] < resolutions).astype(y.dtype)
+        is_spike = jnp.maximum(variances, floor)[None] < (resolutions * peak) ** 2
+        weights = jnp.where(is_spike, SPIKE_WEIGHT, 1) * is_stale
+        counts = (is_narrow & (floor < narrow))[None]
+        excess = jnp.sum(jnp.where(counts, weights - STALE_SHARE, 0), axis=1)
+        return _Tally(following, y[-1], tally.excess + excess, tally.misses + misses, since)
 
     def judge(_: tuple[Array, Array]) -> tuple[Array, Array]:
         zero = jnp.zeros_like(first_variance)
-        tally = observations.fold(step, _Tally(first_variance, zero + jnp.nan, zero))
-        return jnp.bool(False), tally.excess > STALE_BY_CHANCE
+        blank = _Tally(first_variance, zero + jnp.nan, jnp.stack([zero, zero]), zero, jnp.int32(0))
+        tally = observations.fold(step, blank)
+        excess = jnp.where(tally.since < RECOVERY, tally.excess[0], tally.excess[1])
+        return jnp.bool(False), (excess > STALE_BY_CHANCE) | (tally.misses > MISSES_BY_CHANCE)
 
     # The variance cannot fall below omega/(1 − garch), which spares most series the pass. Under
     # `vmap` a `cond` would make it anyway, but a loop of one turn or none does not.
-    may_be_narrow = (dynamics.omega <= narrow * (1 - dynamics.garch)) & (floor < narrow)
-    _, is_narrow = lax.while_loop(lambda state: state[0], judge, (may_be_narrow, jnp.bool(False)))
+    is_suspect = (dynamics.omega <= narrow * (1 - dynamics.garch)) | is_sharp
+    _, collapsed = lax.while_loop(lambda state: state[0], judge, (is_suspect, jnp.bool(False)))
     # Most days are nearly stale if the median deviation, which is 1, is below the resolution. The
     # search then steps in units so small that it may stall on its way to the collapse.
-    return is_narrow | ((resolution > 1) & ~is_guarded)
+    return collapsed | ((resolution > 1) & ~is_guarded)

@@ -99,7 +99,8 @@ def _axis(parameter: Parameter, start: Array, bounds: Bounds, typical_df: float 
     if parameter.kind is Kind.VARIANCE:
         # Near their bounds, c and 1 − k then both go as squares. So the valley along which their
         # ratio is the data's variance is straight.
-        return LinearAxis.about(start, OMEGA_UNIT * start, bounds)
+        # An omega that is held at zero never moves, but its unit is still divided by.
+        return LinearAxis.about(start, OMEGA_UNIT * jnp.where(start > 0, start, 1), bounds)
     if parameter.kind is Kind.CUT_OFF:
         return CutOffAxis.for_power(start, bounds, typical_df * one)
     if parameter.name in TIED:

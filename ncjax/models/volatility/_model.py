@@ -42,7 +42,7 @@ RECURSION = (
     shape_parameter("garch", 0, 1),
 )
 LEVERAGE = shape_parameter("leverage", -2, 2)
-# omega must be positive. This, in squared median deviations, is as good as zero.
+# A free omega stays positive. This, in squared median deviations, is as good as zero.
 LEAST_OMEGA = 1e-12
 
 

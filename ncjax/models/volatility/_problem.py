@@ -12,7 +12,7 @@ from jax import Array, lax
 from ncjax.models._observations import Tile, filled, frequencies
 from ncjax.models._parameters import Kind, Params
 from ncjax.models._series import Series
-from ncjax.models.volatility._collapse import STALE, has_collapsed
+from ncjax.models.volatility._collapse import FAR_SHARE, STALE, has_collapsed
 from ncjax.models.volatility._coordinates import coordinates_about
 from ncjax.models.volatility._moves import Moves
 from ncjax.models.volatility._one_pass import OnePass
@@ -139,7 +139,9 @@ class GarchProblem(Problem):
 
     def start(self, index: Array | int, init: Array) -> Array:
         """The model's start of this index, bar what `init`, (entries,), gives in place of NaN."""
-        layout, is_default = self.model.layout, jnp.isnan(init)
+        layout = self.model.layout
+        # omega moves in units of its start, so it could not leave a start of zero.
+        is_default = jnp.isnan(init) | (layout.mask(Kind.VARIANCE) & (init == 0))
         starts = [layout.pack(start.params) for start in self.model.starts(self.series)]
         default = jnp.stack(starts).astype(init.dtype)[index]
         margin = margin_of(index, init.dtype) * is_default.astype(init.dtype)
@@ -184,9 +186,10 @@ class GarchProblem(Problem):
         series, params = lax.stop_gradient(self.series), self._params(values)
         dynamics, least_omega = Dynamics.of(params), bounds.lower[OMEGA]
         first_variance = dynamics.first_variance(series.mean_square_about(dynamics.mu))
-        peak = self.model.shock.rough_peak(params)
+        shock = self.model.shock
+        peak, reach = shock.rough_peak(params), shock.rough_reach(params, FAR_SHARE)
         return has_collapsed(
-            series.observations, self.moves, dynamics, first_variance, peak, least_omega
+            series.observations, self.moves, dynamics, first_variance, peak, reach, least_omega
         )
 
     def without_effect(self, values: Array) -> Array:

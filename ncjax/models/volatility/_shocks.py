@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -29,9 +30,11 @@ STUDENT_DF = Parameter(
 NORMAL_T_DF = Parameter("df", Kind.DEGREES, DEGREES, bounds=(-1, 200), widest=(-19, 1e6))
 # The sides are stretched by 1 − skew and 1 + skew, so at ±1 one would vanish.
 SKEW = shape_parameter("skew", -0.99, 0.99)
-# Nodes in log x for `rough_peak`. They span the widths of all shocks, and x² stays within float32.
+# Nodes in log x for rough masses. They span the widths of all shocks, and x² stays within float32.
 LOG_STEP = 0.75
 LOG_NODES = np.arange(-9, 39, LOG_STEP)
+# Nodes so far apart can put a light tail's quantile slightly too near, so it is stretched by this.
+REACH_MARGIN = 1.05
 
 
 class Density(NamedTuple):
@@ -104,19 +107,38 @@ class Shock:
             return self._symmetric(params)
         return TwoPiece(self._symmetric(params), 1 - params["skew"], 1 + params["skew"])
 
-    def rough_peak(self, params: Params) -> Array:
-        """The standardised law's density at its centre, within a tenth, and as if it had no skew.
+    def _rough_masses(self, params: Params) -> tuple[Array, Array]:
+        """The kernel's mass about each of LOG_NODES, and its standard deviation, without a skew.
 
         The trapezoid rule in log x gives the masses of `local_density` at a fraction of the cost.
         """
         zero = jnp.zeros_like(params["mu"])
-        if self.base == "normal":
-            return zero + 1 / math.sqrt(2 * math.pi)
         beta, df = params.get("beta", zero), zero + params.get("df", self.typical_df)
         logs, squares = (a.astype(zero.dtype) for a in (LOG_NODES, np.exp(2 * LOG_NODES)))
         log_kernel = -beta / 2 * squares - (df + 1) / 2 * log(1 + (1 - beta) * squares)
-        mass, second = (LOG_STEP * jnp.sum(jnp.exp(log_kernel + p * logs)) for p in (1, 3))
-        return jnp.sqrt(second / mass) / (2 * mass)
+        masses, seconds = (LOG_STEP * jnp.exp(log_kernel + p * logs) for p in (1, 3))
+        return masses, jnp.sqrt(jnp.sum(seconds) / jnp.sum(masses))
+
+    def rough_peak(self, params: Params) -> Array:
+        """The standardised law's density at its centre, within a tenth, as if it had no skew."""
+        if self.base == "normal":
+            return jnp.full_like(params["mu"], 1 / math.sqrt(2 * math.pi))
+        masses, stddev = self._rough_masses(params)
+        return stddev / (2 * jnp.sum(masses))
+
+    def rough_reach(self, params: Params, share: float) -> Array:
+        """The size that this small share of standardised shocks exceed, as if there were no skew.
+
+        It errs on the high side, by up to a half for the lightest tails.
+        """
+        if self.base == "normal":
+            return jnp.full_like(params["mu"], NormalDist().inv_cdf(1 - share / 2))
+        masses, stddev = self._rough_masses(params)
+        # Each node's mass is spread evenly over its step. This is the part of it within the reach.
+        wanted = (1 - share) * jnp.sum(masses) - (jnp.cumsum(masses) - masses)
+        within = jnp.clip(wanted / jnp.maximum(masses, jnp.finfo(masses.dtype).tiny), 0, 1)
+        reach = jnp.exp(float(LOG_NODES[0]) + LOG_STEP * (jnp.sum(within) - 0.5))
+        return REACH_MARGIN * reach / stddev
 
     def local_density(self, params: Params) -> Density:
         """The standardised law's, for scalars with β > 0. It is right to second order in them.
