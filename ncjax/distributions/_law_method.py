@@ -77,14 +77,15 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
         static = tuple((name, kwargs[name]) for name in static_names)
         leaves, structure = jax.tree.flatten(law := law.for_programs())
         if not is_eager(leaves, args):
-            return _compiled(formula, static, structure, *leaves, *map(as_real, args))
+            return _compiled(formula, static, structure, True, *leaves, *map(as_real, args))
         arrays = promote_on_host(*leaves, *args)
         points = arrays[len(leaves) :]
         _common_batch(formula, law, points)
         point = Operand(event_shape=law.event_shape, dtype=arrays[0].dtype)
         operands = (*operands_of(law, arrays[: len(leaves)]), *[point] * len(points))
         route = _route(law, set_width, bool(points))
-        return to_device(sweep(_apply, (formula, static, structure), arrays, operands, *route))
+        call = formula, static, structure, False
+        return to_device(sweep(_apply, call, arrays, operands, *route))
 
     return member
 
@@ -98,9 +99,13 @@ def _apply(
     formula: Callable[..., object],
     static: tuple[tuple[str, Hashable], ...],
     structure: jax.tree_util.PyTreeDef,
+    is_differentiable: bool,
     *arrays: Array,
 ) -> object:
-    """The formula, for the law of this structure. The arrays are its leaves, then the arguments."""
+    """The formula, for the law of this structure. The arrays are its leaves, then the arguments.
+
+    An eager call is not differentiable, so it is spared the work of keeping NaN from derivatives.
+    """
     arrays, count = promoted(arrays), structure.num_leaves
     law, args = jax.tree.unflatten(structure, arrays[:count]), arrays[count:]
     shape = _common_batch(formula, law, args)
@@ -109,11 +114,14 @@ def _apply(
 
     def at(*arrays: Array) -> object:
         law, args = jax.tree.unflatten(structure, arrays[:count]), arrays[count:]
-        filled, shape = law.without_nan(), _common_batch(formula, law, args)
+        shape = _common_batch(formula, law, args)
+        filled = law.without_nan() if is_differentiable else law
         valid = filled.is_valid()
         had_nan = valid & ~law.is_valid()
 
         def marked(array: Array) -> Array:
+            if not is_differentiable:
+                return nan_unless(valid, array, shape)
             # A selection gives such a law no derivatives, where a product gives it NaN ones.
             mask = had_nan.reshape(had_nan.shape + (1,) * (array.ndim - len(shape)))
             return jnp.where(mask, jnp.nan, nan_unless(valid, array, shape))
@@ -125,7 +133,7 @@ def _apply(
     )
 
 
-_compiled = jax.jit(_apply, static_argnums=(0, 1, 2))
+_compiled = jax.jit(_apply, static_argnums=(0, 1, 2, 3))
 
 
 def shape_leaves(law: "Batch") -> list[int]:
