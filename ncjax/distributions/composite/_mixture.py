@@ -115,6 +115,11 @@ class Mixture(Composite):
         has_weights = jnp.isfinite(jnp.max(self.logits, axis=-1))
         return has_weights & jnp.all(self.components.is_valid() | self._are_absent(), axis=-1)
 
+    def without_nan(self) -> Self:
+        # A part that is absent because it is NaN must stay absent once it has harmless values.
+        logits = jnp.where(self._are_absent(), -jnp.inf, self.logits)
+        return Composite.without_nan(replace(self, logits=logits))
+
     def _in_use(self) -> "_InUse":
         """An absent part becomes a copy of the heaviest, so that no NaN reaches a gradient."""
         absent, heaviest = self._are_absent(), jnp.argmax(self.logits, axis=-1, keepdims=True)
