@@ -100,10 +100,9 @@ def cases():
     def mixtures(loc):
         return ncjax.Mixture(ncjax.NC(2, 0.1, loc), jnp.zeros(3)).crps(1.0)
 
-    listed |= {
-        "gradient of a sum's shortfall": (gradient(sums), (2**22,)),
-        "gradient of a mixture's crps": (gradient(mixtures), (2**24, 3)),
-    }
+    # The sum takes minutes to compile, so it goes first, and the other thread does the rest.
+    listed = {"gradient of a sum's shortfall": (gradient(sums), (2**22,))} | listed
+    listed["gradient of a mixture's crps"] = gradient(mixtures), (2**24, 3)
     listed = {name: (*case, np.float32) for name, case in listed.items()}
     for name in ("fit normal-t", "gradient of crps"):
         listed[f"{name}, float64"] = *listed[name][:2], np.float64
