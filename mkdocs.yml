@@ -12,6 +12,7 @@ nav:
   - Choosing a law: laws.md
   - Sums, portfolios, mixtures: combining.md
   - Fitting: fitting.md
+  - Your own model: own_model.md
   - Forecasts, intervals and tests: inference.md
   - In your models: models.md
   - Finance: finance.md

@@ -6,10 +6,10 @@ import warnings
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from scipy import stats
 
 import ncjax
+from benchmarks.peer_lbfgs import minimise
 from benchmarks.timing import heading, race, row, t_series
 
 jax.config.update("jax_enable_x64", True)
@@ -25,20 +25,8 @@ def lbfgs(y):
     def loss(p):
         return -jnp.mean(jax.scipy.stats.t.logpdf(y, jnp.exp(p[2]), p[0], jnp.exp(p[1])))
 
-    optimizer, value_and_grad = optax.lbfgs(), optax.value_and_grad_from_state(loss)
-
-    def step(carry):
-        p, state = carry
-        value, grad = value_and_grad(p, state=state)
-        updates, state = optimizer.update(grad, state, p, value=value, grad=grad, value_fn=loss)
-        return p + updates, state
-
-    def unfinished(carry):
-        count, grad = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | ((count < 100) & (jnp.linalg.norm(grad) > 1e-6))
-
     start = jnp.array([jnp.mean(y), jnp.log(0.8 * jnp.std(y)), np.log(5.0)])
-    return jax.lax.while_loop(unfinished, step, (start, optimizer.init(start)))[0]
+    return minimise(loss, start)
 
 
 data = t_series(SERIES, LENGTH)

@@ -42,6 +42,13 @@ gpu_device_info {
 # Each input is at least as large as the limit, so a single copy of it would fail.
 SERIES, POINTS = (2**22, 256), (2**30,)
 KEY = np.zeros(2, np.uint32)
+AR1 = ncjax.Model(
+    lambda p, x, last: ncjax.Normal(p["phi"] * last, p["scale"]),
+    {"phi": 0.0, "scale": 1.0},
+    bounds={"phi": (-1, 1), "scale": (0, None)},
+    initial_state=lambda p: 0.0,
+    next_state=lambda p, last, y, x: y,
+)
 
 
 def fit(family, **options):
@@ -65,6 +72,7 @@ def cases():
         "fit nc2, censored": (fit("nc2", censored=lambda y: y[0] > 1), SERIES),
         "gradient of fit normal-t": (gradient(fit("normal-t")), SERIES),
         "garch.fit nc2": (lambda y: ncjax.garch.fit(y, leverage=True).params, SERIES),
+        "fit of a Model with a state": (fit(AR1), SERIES),
         "gradient of fit mv-t": (gradient(fit("mv-t")), (2**19, 256, 10)),
     }
     members = {

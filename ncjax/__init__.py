@@ -6,6 +6,7 @@ from ncjax.distributions._double_t import DoubleT
 from ncjax.distributions._exp_lomax import ExpLomax
 from ncjax.distributions._multivariate import MultivariateNC, MultivariateNormalT
 from ncjax.distributions._nc import NC
+from ncjax.distributions._normal import Normal
 from ncjax.distributions._normal_t import NormalT
 from ncjax.distributions._student_t import StudentT
 from ncjax.distributions._two_piece import TwoPiece
@@ -21,6 +22,7 @@ from ncjax.inference._goodness import GoodnessOfFit, goodness_of_fit
 from ncjax.inference._predictive import predictive
 from ncjax.inference._profile import ProfileResult, profile
 from ncjax.models._heads import from_unconstrained, num_parameters
+from ncjax.models.user._definition import Model
 from ncjax.optimize._newton import newton
 from ncjax.optimize._status import Status
 from ncjax.runtime.eager import _source
@@ -37,8 +39,10 @@ __all__ = [
     "FitResult",
     "GoodnessOfFit",
     "Mixture",
+    "Model",
     "MultivariateNC",
     "MultivariateNormalT",
+    "Normal",
     "NormalT",
     "ProfileResult",
     "Status",

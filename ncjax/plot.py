@@ -83,10 +83,10 @@ def _fitted_law(result: FitResult, count: int) -> object:
             "censored values would be drawn as if they were exact: "
             "plot only an uncensored sample, against the fit's .distribution"
         )
-    if design.has_covariates:
+    if design.has_covariates or result.distribution is None:
         raise ValueError(
-            "a regression has another law at each row: plot the fit's .residuals(...) "
-            "against the standard normal law, ncjax.NC(1, 1.0)"
+            "a regression, or a model with a state, has another law at each row: "
+            "plot the fit's .residuals(...) against the standard normal law, ncjax.Normal()"
         )
     totals = np.asarray(result.n_obs)
     if totals.dtype.kind == "f" and not np.allclose(totals, count):  # Only weights make it a float.

@@ -15,7 +15,6 @@ import jax
 import pytest
 from jax._src import compiler
 
-from ncjax.fitting.running import _shaped
 from ncjax.runtime.eager import _programs, _source, _store
 
 
@@ -81,7 +80,6 @@ def note_compilation(event, seconds, **_):
 def forget_programs():
     jax.clear_caches()
     _programs._entry.cache_clear()
-    _shaped._compiled.cache_clear()
     gc.collect()
 
 

@@ -37,6 +37,13 @@ def lenient():
 
 
 @pytest.fixture
+def lenient_ranks():
+    """JAX's default broadcasting, for NumPyro's laws in float64."""
+    with jax.numpy_rank_promotion("allow"):
+        yield
+
+
+@pytest.fixture
 def as_accelerator(monkeypatch):
     """Lower for the CPU what an accelerator would get, with too little memory for one step."""
     monkeypatch.setattr("ncjax.runtime._platform.TUNE_FOR_CPU", False)

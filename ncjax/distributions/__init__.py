@@ -6,7 +6,7 @@ Each class asks little of its subclasses and derives the rest:
       Distribution (_base)                  with a density and draws
         UnivariateDistribution (_univariate)    from the density, log tails, quantile and support
           KernelDistribution (_kernel_distribution)   from a kernel, stretched on each side
-            SymmetricDistribution (_symmetric)          NC, NormalT, StudentT, DoubleT
+            SymmetricDistribution (_symmetric)          NC, NormalT, StudentT, DoubleT, Normal
             TwoPiece, ExpLomax
           Mixture, Truncated, Sum, Affine (composite/)  from any univariate law
           Coordinate (_coordinate)                      behind a multivariate law's `project`

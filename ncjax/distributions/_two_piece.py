@@ -19,7 +19,7 @@ class TwoPiece(KernelDistribution):
     The density is continuous, so the probability below `base.loc` is left/(left + right).
 
     Args:
-        base: An `NC`, `NormalT`, `StudentT` or `DoubleT`.
+        base: An `NC`, `NormalT`, `StudentT`, `DoubleT` or `Normal`.
         left_scale: The stretch below `base.loc`. It multiplies the base's own scale.
         right_scale: The stretch above it.
 
@@ -40,7 +40,9 @@ class TwoPiece(KernelDistribution):
         self, base: SymmetricDistribution, left_scale: ArrayLike = 1.0, right_scale: ArrayLike = 1.0
     ) -> None:
         if not isinstance(base, SymmetricDistribution):
-            raise TypeError(f"base must be an NC, NormalT, StudentT or DoubleT, not {base!r}")
+            raise TypeError(
+                f"base must be an NC, NormalT, StudentT, DoubleT or Normal, not {base!r}"
+            )
         self._store(left_scale=left_scale, right_scale=right_scale)
         self._store_parts(base=base)
 

@@ -23,6 +23,8 @@ def _law_of(dist: UnivariateDistribution | FitResult) -> UnivariateDistribution:
     if not isinstance(dist, FitResult):
         check_univariate("dist", dist)
         return dist
+    if dist.distribution is None:
+        raise ValueError("this model has another law at each observation: pass its .fitted(...)")
     if recipe_of(dist).design.has_covariates:
         raise ValueError("a regression has another law at each row: pass its .predict(...)")
     if not isinstance(dist.distribution, UnivariateDistribution):

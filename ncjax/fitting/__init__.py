@@ -4,7 +4,7 @@
 arguments, which may name single entries (`_entries.py`). That makes a `Job` (`_job.py`), which
 `running/` solves. `_remedies.py` words the warning of failed series, and `_assembly.py` turns the
 estimates into the `FitResult` of `_result.py`. A result remembers in a `Recipe` (`_recipe.py`) how
-to fit again, finds its series by label through `_batch.py`, meets new data in `_residuals.py`, and
-prints through `_summary.py` and `_tables.py`. All of it knows a model only by its interface and its
-parameters' kinds.
+to fit again, finds its series by label through `_batch.py`, meets new data in `_residuals.py`,
+carries its errors to other quantities in `_delta_method.py`, and prints through `_summary.py` and
+`_tables.py`. All of it knows a model only by its interface and its parameters' kinds.
 """

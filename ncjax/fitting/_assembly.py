@@ -1,19 +1,19 @@
 """From the solver's flat estimates to a `FitResult`."""
 
-import functools
+import itertools
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 
-from ncjax.fitting._entries import EntryNames, entries_of
+from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._job import Job
-from ncjax.fitting._recipe import Entries, Recipe
+from ncjax.fitting._recipe import Recipe
 from ncjax.fitting._result import FitResult
 from ncjax.inputs._numbers import one_row_if_alike
 from ncjax.inputs._panel import Panel
-from ncjax.models._model import Model, fitted_distribution
+from ncjax.models._model import BaseModel, fitted_distribution
 from ncjax.models._units import Estimate
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._status import Status
@@ -22,7 +22,7 @@ from ncjax.runtime._sums import dot
 from ncjax.runtime.eager._buffers import as_jax
 
 
-def _fields(model: Model, weighted: bool, bounds: Bounds, estimate: Estimate) -> dict[str, Any]:
+def _fields(model: BaseModel, weighted: bool, bounds: Bounds, estimate: Estimate) -> dict[str, Any]:
     """A result's fields by name, with one axis of series. NumPy arrays need no compilation."""
     solution, presample = estimate.solution, estimate.presample
     xp = solution.values.__array_namespace__()
@@ -45,13 +45,20 @@ def _fields(model: Model, weighted: bool, bounds: Bounds, estimate: Estimate) ->
     stderr = size * xp.sqrt(xp.sum((root / size[..., None]) ** 2, axis=-1))
     root, shown = root[..., reported, :], known[..., reported]
     covariance = root @ root.mT if xp is np else dot(root, root.mT)
+    covariance = xp.where(shown[..., None] & shown[..., None, :], covariance, xp.nan)
+    stderr = xp.where(known, stderr, xp.nan)
+    if solution.undetermined is not None:
+        lost = solution.undetermined & ~failed[..., None]
+        fill = np.where(np.eye(len(reported)), np.inf, np.nan).astype(values.dtype)[None]
+        covariance = xp.where(lost[..., None] | lost[..., None, :], fill, covariance)
+        stderr = xp.where(lost, xp.inf, stderr)
 
     log_likelihood = xp.where(failed, xp.nan, -solution.objective)
     free = xp.sum(lower != upper, axis=-1, dtype=values.dtype)
     return {
         "params": params,
-        "stderr": layout.unpack(xp.where(known, stderr, xp.nan)),
-        "covariance": xp.where(shown[..., None] & shown[..., None, :], covariance, xp.nan),
+        "stderr": layout.unpack(stderr),
+        "covariance": covariance,
         "log_likelihood": log_likelihood,
         "aic": 2 * free - 2 * log_likelihood,
         "bic": xp.log(xp.where(failed, 1, estimate.n_obs)) * free - 2 * log_likelihood,
@@ -69,19 +76,15 @@ def _in_batch_shape(shape: tuple[int, ...], fields: dict[str, Any]) -> dict[str,
 
 
 @jax.jit(static_argnums=(0, 1, 2))
-def _on_device(shape: tuple[int, ...], model: Model, weighted: bool, *parts: Any) -> dict[str, Any]:
+def _on_device(
+    shape: tuple[int, ...], model: BaseModel, weighted: bool, *parts: Any
+) -> dict[str, Any]:
     leaves, structure = jax.tree.flatten(parts)
 
     def fields(*leaves: Array) -> dict[str, Any]:
         return _fields(model, weighted, *jax.tree.unflatten(structure, leaves))
 
     return _in_batch_shape(shape, on_plain_arrays(fields, leaves, rank=1))
-
-
-@functools.lru_cache
-def _reported_entries(model: Model) -> Entries:
-    every = entries_of(model)
-    return tuple(every[i] for i in np.flatnonzero(model.reported))
 
 
 def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitResult:
@@ -101,7 +104,7 @@ def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitR
     arrays = as_jax(arrays) if on_host else arrays
     for name in ("params", "stderr"):  # JAX sorts a dict's keys.
         arrays[name] = {key: arrays[name][key] for key in model.layout.names}
-    entries = _reported_entries(model)
+    entries = tuple(itertools.compress(model.layout.entries, model.reported))
     names = EntryNames(
         model, recipe.covariate_names, recipe.scale_covariate_names, panel.components
     )

@@ -1,22 +1,10 @@
 """The names of a model's entries: `beta`, `coef[size]` or `scale_tril[1,0]`."""
 
-import functools
 from typing import NamedTuple
 
-import numpy as np
-
 from ncjax.inputs._containers import Names
-from ncjax.models._model import Model
-from ncjax.models._parameters import Kind, Parameter
-
-# A parameter's name, and an index within that parameter.
-Entry = tuple[str, tuple[int, ...]]
-
-
-@functools.lru_cache
-def entries_of(model: Model) -> tuple[Entry, ...]:
-    """All of them, in the order of the model's vector."""
-    return tuple((p.name, index) for p in model.layout for index in np.ndindex(p.shape))
+from ncjax.models._model import BaseModel
+from ncjax.models._parameters import Entry, Kind, Parameter
 
 
 class EntryNames(NamedTuple):
@@ -29,7 +17,7 @@ class EntryNames(NamedTuple):
         components: The labels of a multivariate series' columns, or None.
     """
 
-    model: Model
+    model: BaseModel
     covariates: Names | None
     scale_covariates: Names | None
     components: Names | None
@@ -52,7 +40,7 @@ class EntryNames(NamedTuple):
         layout = self.model.layout
         if label in layout.names:
             return str(label), ()
-        entries = entries_of(self.model)
+        entries = layout.entries
         known = {self.label(entry, by_position=True): entry for entry in entries}
         known |= {self.label(entry): entry for entry in entries}
         if not isinstance(label, str) or label not in known:

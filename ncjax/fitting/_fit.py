@@ -26,9 +26,10 @@ from ncjax.inputs._labels import are_integers
 from ncjax.inputs._panel import Panel, Rows
 from ncjax.inputs._reading import read_multivariate_panel, read_panel
 from ncjax.inputs._views import end_labels, in_windows, take_rows, window_ends
-from ncjax.models._model import Design, Model
+from ncjax.models._model import BaseModel, Design
 from ncjax.models._observations import Data
 from ncjax.models._registry import find_family
+from ncjax.models.user._definition import Model
 from ncjax.optimize._status import Status
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import is_traced
@@ -37,7 +38,7 @@ from ncjax.runtime._trees import is_traced
 @undebugged
 def fit(
     data: DataLike,
-    family: str = "nc2",
+    family: str | Model = "nc2",
     *,
     axis: int = -1,
     weights: DataLike | None = None,
@@ -68,7 +69,7 @@ def fit(
             of any lengths; or any data frame, whose columns are the series. NaN is a missing value.
             Multivariate data is `(..., observations, p)`, or a data frame of p columns.
         family: `"nc1"` to `"nc100"`, `"normal-t"` or `"t"`, each also after `"two-piece-"` or
-            `"mv-"`; or `"normal"`, `"double-t"` or `"exp-lomax"`.
+            `"mv-"`; or `"normal"`, `"double-t"` or `"exp-lomax"`. Or a `Model` of your own.
         axis: The axis of an array that holds the observations.
         weights: Frequencies, shaped like `data` or with one entry for each observation.
         fixed: Values at which to hold parameters, by name: numbers, arrays over the batch, or
@@ -78,7 +79,8 @@ def fit(
             the N-t's df in [−1, 200] and the t's in [0.05, 200].
         init: Starting values by name. The default starts are usually better.
         covariates: Regressors for the location, without a constant: `(observations, k)`, or
-            with the batch's shape in front. Their slopes are `params["coef"]`.
+            with the batch's shape in front. Their slopes are `params["coef"]`. A `Model` gets
+            them as x.
         censored: Like `weights`: 1 or True where the true value is larger than the one given,
             −1 where it is smaller, and 0 where it is exact.
         optimizer: Any optax optimiser; the default is `newton()`. Reuse one object, since each
@@ -130,11 +132,13 @@ class Call(NamedTuple):
     """A call of `fit` that has been checked.
 
     Attributes:
+        model: The model for these data, whatever the call fixes or bounds.
         job: What is to be computed.
         panel: The batch's shape and labels, with a row for each fit.
         recipe: What the result will remember.
     """
 
+    model: BaseModel
     job: Job
     panel: Panel
     recipe: Recipe
@@ -188,7 +192,7 @@ def _spread(panel: Panel, data: Data, shape: tuple[int, ...]) -> tuple[Panel, Da
 
 def read_call(
     data: DataLike,
-    family: str | Model,
+    family: str | Model | BaseModel,
     *,
     axis: int = -1,
     weights: DataLike | None = None,
@@ -207,7 +211,7 @@ def read_call(
     step: int = 1,
 ) -> Call:
     """Check the arguments of `fit`, and lay them out by series."""
-    base = family if isinstance(family, Model) else find_family(family)
+    base = family if isinstance(family, BaseModel) else find_family(family)
     panel = (read_multivariate_panel if base.event_rank else read_panel)(data, axis)
     if base.is_ordered or window is not None:
         panel.check_oldest_first("data")
@@ -228,7 +232,9 @@ def read_call(
     x, x_names = align_covariates(panel, covariates, "covariates")
     z, z_names = align_covariates(panel, scale_covariates, "scale_covariates")
     design = design._replace(covariates=_columns(x), scale_covariates=_columns(z))
-    names = EntryNames(base.for_design(design), x_names, z_names, panel.components)
+    length = window or (max(map(len, panel.rows)) if panel.ragged else panel.rows.shape[1])
+    model, captured = base.for_series(design, length, panel.dtype)
+    names = EntryNames(model, x_names, z_names, panel.components)
     options = read_options(names, panel, fixed, bounds, init)
 
     rows = Data(
@@ -247,13 +253,13 @@ def read_call(
     )
     if ends is not None:
         panel, rows = _windowed(panel, rows, ends)
-    elif not panel.batch_shape and (shape := grid_shape(names.model, options)):
+    elif not panel.batch_shape and (shape := grid_shape(model, options)):
         panel, rows = _spread(panel, rows, shape)
 
     constraints = read_constraints(names, panel.batch_shape, options)
     search = read_search(optimizer, max_steps, tol, panel.dtype)
     job = Job(
-        model=names.model.for_constraints(constraints, options.constrained, options.initialised),
+        model=model.for_constraints(constraints, options.constrained, options.initialised),
         optimizer=search.optimizer,
         limits=search.limits,
         data=rows,
@@ -262,6 +268,7 @@ def read_call(
         dtype=panel.dtype,
         mesh=mesh,
         robust=cov_type == "robust",
+        captured=captured,
     )
     recipe = Recipe(
         design=design,
@@ -273,5 +280,7 @@ def read_call(
         components=panel.components,
         ends=panel.ends,
         numbered_ends=isinstance(panel.ends, tuple) and are_integers(panel.ends),
+        definition=family if isinstance(family, Model) else None,
+        length=length,
     )
-    return Call(job=job, panel=panel, recipe=recipe)
+    return Call(model=model, job=job, panel=panel, recipe=recipe)

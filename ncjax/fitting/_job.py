@@ -1,16 +1,16 @@
-"""A call of `fit` once it has been read, and what it takes to run a part of one."""
+"""A call of `fit` once it has been read, and the blocks in which it is run."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 import optax
 from jax.sharding import Mesh
 
+from ncjax.inputs._numbers import stays_on_device
 from ncjax.inputs._panel import Rows
-from ncjax.models._model import Model
+from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints
-from ncjax.models._units import Estimate
 from ncjax.optimize._minimise import Limits
 
 
@@ -28,9 +28,10 @@ class Job(NamedTuple):
         dtype: The floating type of the fit.
         mesh: The devices that share the series, or None.
         robust: Whether the covariance is the sandwich.
+        captured: The traced values that a user's functions close over, as any pytree.
     """
 
-    model: Model
+    model: BaseModel
     optimizer: optax.GradientTransformation
     limits: Limits
     data: Data[Rows]
@@ -39,13 +40,22 @@ class Job(NamedTuple):
     dtype: np.dtype
     mesh: Mesh | None
     robust: bool = False
+    captured: Any = ()
+
+    @property
+    def is_on_host(self) -> bool:
+        """Whether nothing is traced or lies on a device, so that the host can stream the series."""
+        return not stays_on_device((self.data, self.constraints, self.limits, self.captured))
 
     @property
     def lengths(self) -> np.ndarray:
         """Each series' length, missing values included."""
         rows = self.data.values
         if isinstance(rows, list):
-            return np.array([len(row) for row in rows])
+            lengths = np.array([len(row) for row in rows])
+            return (
+                np.full_like(lengths, lengths.max()) if self.model.takes_whole_series else lengths
+            )
         return np.broadcast_to(rows.shape[1], len(rows))
 
     @property
@@ -72,17 +82,3 @@ class Block(NamedTuple):
     series: np.ndarray
     length: int
     room: int
-
-
-class Runner(Protocol):
-    """A way to fit a job's series from the host: there are two in `running/`."""
-
-    blocks: list[Block]
-    # How many blocks may run at once; None for enough to fill the cores.
-    threads: int | None
-
-    def compile(self, wait: bool) -> None:
-        """Get the programs that the blocks need or, without `wait`, only begin to."""
-
-    def run(self, block: Block, data: Data, constraints: Constraints) -> Estimate:
-        """Fit NumPy arrays of (series, length, ...)."""

@@ -12,14 +12,14 @@ import numpy as np
 import optax
 
 from ncjax.distributions._constraints import POSITIVE, Interval, require
-from ncjax.fitting._entries import Entry, EntryNames
+from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._recipe import SearchOptions
 from ncjax.inputs._containers import DataLike, Names
 from ncjax.inputs._labels import Labelled, Labels, is_default, positions, read_labelled
 from ncjax.inputs._numbers import Numbers, as_numbers
 from ncjax.inputs._panel import Panel
-from ncjax.models._model import Model
-from ncjax.models._parameters import Constraints, Kind, Parameter
+from ncjax.models._model import BaseModel
+from ncjax.models._parameters import Constraints, Entry, Kind, Parameter
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._newton import newton
 from ncjax.optimize._search import NEWTON_STEPS
@@ -126,7 +126,7 @@ def _is_pair(pair: Pair) -> bool:
     return not isinstance(pair, str | Mapping) and hasattr(pair, "__len__") and len(pair) == 2
 
 
-def _own_rank(model: Model, entry: Entry) -> int:
+def _own_rank(model: BaseModel, entry: Entry) -> int:
     return 0 if entry[1] else len(model.layout.find(entry[0]).shape)
 
 
@@ -220,7 +220,7 @@ def read_options(
     )
 
 
-def grid_shape(model: Model, options: Options) -> tuple[int, ...]:
+def grid_shape(model: BaseModel, options: Options) -> tuple[int, ...]:
     """The batch to which the options would spread one series."""
     shapes = {
         f"{option} of {entry[0]}": array.shape[: max(array.ndim - _own_rank(model, entry), 0)]
@@ -266,25 +266,14 @@ def _bounds(parameter: Parameter, pair: Pair, shape: tuple[int, ...]) -> list[Nu
     return [end.clip(*widest) for end in ends]
 
 
-def _plain_value(parameter: Parameter) -> np.ndarray:
-    """A value that is valid whatever the other parameters are."""
-    if parameter.kind is Kind.SCALE_MATRIX:
-        return np.eye(parameter.shape[0])
-    by_kind = {Kind.DEGREES: 3.0, Kind.SHAPE: sum(parameter.bounds) / 2}
-    return np.full(parameter.shape, by_kind.get(parameter.kind, 0.5))
-
-
-def _check_together(model: Model, options: Options) -> None:
-    """The law's constructor knows which values have no density."""
+def _check_together(model: BaseModel, options: Options) -> None:
+    """Raise if the fixed values, or a matrix's start, give no density."""
     fixed = {name: value for (name, index), value in options.fixed.items() if not index}
     factors = model.layout.named(Kind.SCALE_MATRIX)
     matrices = {name: value for (name, _), value in options.init.items() if name in factors}
     for given in (fixed, matrices):
         if given and not is_traced(given):
-            params: dict[str, Numbers] = {p.name: _plain_value(p) for p in model.layout}
-            for name, value in given.items():
-                params[name] = as_numbers(value, name) + np.zeros(params[name].shape)
-            model.distribution(params)
+            model.check_together({name: as_numbers(value, name) for name, value in given.items()})
 
 
 def read_constraints(
@@ -299,7 +288,7 @@ def read_constraints(
 
 
 @functools.lru_cache
-def _defaults(model: Model) -> np.ndarray:
+def _defaults(model: BaseModel) -> np.ndarray:
     """The tables of one series that has no options, (3, 1, entries)."""
     return np.array(_read(EntryNames(model, None, None, None), (), Options({}, {}, {})))
 

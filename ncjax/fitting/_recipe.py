@@ -7,9 +7,10 @@ from typing import NamedTuple, Self, TypedDict
 
 import optax
 
-from ncjax.fitting._entries import Entry
 from ncjax.inputs._containers import DataLike
 from ncjax.models._model import Design
+from ncjax.models._parameters import Entry
+from ncjax.models.user._definition import Model
 
 # Those of a covariance's rows.
 Entries = tuple[Entry, ...]
@@ -50,6 +51,8 @@ class Recipe:
         numbered_ends: Whether those are integer labels, and not places.
         components: The labels of a multivariate series' columns. They are not compared either,
             since the result's parameter names hold them, and older pickles do not.
+        definition: The user's model, if the fit was of one.
+        length: For such a model, the length of the series that its functions were given.
     """
 
     design: Design
@@ -62,6 +65,8 @@ class Recipe:
     ends: tuple[Hashable, ...] | range | None = None
     numbered_ends: bool = False
     components: tuple[Hashable, ...] | None = dataclasses.field(default=None, compare=False)
+    definition: Model | None = None
+    length: int = dataclasses.field(default=0, compare=False)
 
     def regressors(
         self, covariates: DataLike | None, scale_covariates: DataLike | None
@@ -101,6 +106,8 @@ class Recipe:
             "ends": self.ends,
             "numbered_ends": self.numbered_ends,
             "components": self.components,
+            "definition": self.definition,
+            "length": self.length,
         }
         return tuple, (tuple(fields.items()),)
 

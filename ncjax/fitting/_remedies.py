@@ -34,10 +34,11 @@ def describe_failures(status: np.ndarray, job: Job, panel: Panel, recipe: Recipe
             f"{summary}. The data were read as {count} series of length {length}: "
             "if the columns are the series, pass an array with axis=0."
         )
-    if stays_on_device(job.data):
-        return summary
     remedies = []
     for code in codes:
+        if (own := job.model.remedy(Status(code))) or stays_on_device(job.data):
+            remedies.append(own)
+            continue
         first = int(np.argmax(status == code))
         series: Data = Data._make(
             None if rows is None else np.asarray(rows[first]) for rows in job.data
@@ -188,12 +189,6 @@ def _for_collapse(values: np.ndarray, job: Job) -> str | None:
         return "A constant series has no scale"
     if values.ndim > 1:
         return "Drop constant or collinear columns, and rows that repeat"
-    scales = " and ".join(job.model.layout.named(Kind.SCALE, Kind.VARIANCE))
     is_tied = commonest > max(1, TIED_SHARE * len(values))
     cause = f"{commonest} of {len(values)} values are tied" if is_tied else "A scale collapsed"
-    if job.model.layout.named(Kind.VARIANCE):
-        return (
-            f"{cause}: mark stale days, on which the price hardly moved, with NaN. "
-            f"Failing that, give {scales} a lower bound, which then decides the forecast"
-        )
-    return f"{cause}: give {scales} a lower bound near the data's resolution, in bounds"
+    return f"{cause}: {job.model.remedy_for_collapse}"

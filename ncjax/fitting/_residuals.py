@@ -1,16 +1,17 @@
-"""A fitted model at other data: the covariates of new rows, and normal scores."""
+"""A fitted model at other data: the covariates of new rows, each row's law, and normal scores."""
 
 import math
 import sys
-import warnings
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ncjax.distributions._batch import Batch
+from ncjax.distributions._names import with_names
 from ncjax.fitting._batch import BatchLabels
 from ncjax.fitting._recipe import Recipe
 from ncjax.inputs._alignment import align_covariates, joined_covariates
@@ -18,9 +19,9 @@ from ncjax.inputs._containers import DataLike, Names, columns_of_frame, is_panda
 from ncjax.inputs._labels import Labelled, read_labelled, same_labels
 from ncjax.inputs._numbers import Numbers
 from ncjax.inputs._panel import Panel, Rows
-from ncjax.inputs._reading import read_panel
+from ncjax.inputs._reading import read_multivariate_panel, read_panel
 from ncjax.inputs._views import padded
-from ncjax.models._model import Model
+from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Params
 from ncjax.runtime._arguments import broadcast_or_explain
@@ -71,14 +72,6 @@ def new_covariates(
     xp = jnp if is_traced(arrays) else np
     whole = [xp.broadcast_to(x, (*shape, x.shape[-1])).astype(float) for x in arrays.values()]
     return xp.concatenate(whole, axis=-1)
-
-
-def log_tails(model: Model, params: Params, data: Data) -> tuple[Array, Array]:
-    """log F(y) and log(1 − F(y)) for each value, (series, length), from flat batches."""
-    with np.errstate(all="ignore"):
-        residuals = model.residuals(params, data)
-    law = model.residual_law({name: value[:, None] for name, value in params.items()})
-    return law.log_tail(residuals, 1), law.log_tail(residuals, 0)
 
 
 @elementwise_function
@@ -143,8 +136,22 @@ def _like(data: DataLike, panel: Panel, scores: Numbers) -> Any:
     return as_jax(np.ascontiguousarray(scores)) if isinstance(scores, np.ndarray) else scores
 
 
-def normal_scores(
-    model: Model,
+class Paired(NamedTuple):
+    """Each series of some data with its own fit. The arrays have their common batch in front.
+
+    Attributes:
+        panel: The data as they were read.
+        params: The estimates, and any state before the first observation.
+        data: The values and the covariates, padded with NaN to one length.
+    """
+
+    panel: Panel
+    params: Params
+    data: Data
+
+
+def pair_with_fits(
+    model: BaseModel,
     params: Params,
     batch: BatchLabels,
     recipe: Recipe,
@@ -152,19 +159,11 @@ def normal_scores(
     axis: int,
     covariates: DataLike | None,
     scale_covariates: DataLike | None,
-) -> Any:
-    """`FitResult.residuals`."""
-    if model.event_rank:
-        raise ValueError("residuals need a univariate family")
+) -> Paired:
+    """Read the data, and match their series to a result's by name, or else by broadcasting."""
     if batch.ends is not None:
         raise ValueError("each window has its own law: pick one first, as in result[..., -1]")
-    if recipe.design.censored:
-        message = (
-            "the fit is censored, and residuals take every value as exact: "
-            "a censored value's score is only a bound, so such scores are not standard normal"
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
-    panel = read_panel(data, axis)
+    panel = (read_multivariate_panel if model.event_rank else read_panel)(data, axis)
     if model.is_ordered:
         panel.check_oldest_first("data")
     given = Data(
@@ -173,12 +172,26 @@ def normal_scores(
     fits, series = _pairs(batch, panel)
     xp, rank = np if is_eager(params, given) else jnp, len(batch.shape)
     params = {
-        name: xp.asarray(value).reshape(batch.size, *value.shape[rank:])[fits.ravel()]
+        name: xp.asarray(value).reshape(batch.size, *value.shape[rank:])[fits, ...]
         for name, value in params.items()
     }
     dtype = next(iter(params.values())).dtype
-    chosen: Data = Data._make(
-        None if rows is None else padded(rows, dtype, xp)[series.ravel()] for rows in given
-    )
-    scores = xp.array(_normal_score(*log_tails(model, params, chosen)))
-    return _like(data, panel, scores.reshape(*fits.shape, scores.shape[-1]))
+    chosen = (None if rows is None else padded(rows, dtype, xp)[series] for rows in given)
+    return Paired(panel, params, Data._make(chosen))
+
+
+def fitted_laws(model: BaseModel, paired: Paired) -> Any:
+    """`FitResult.fitted`."""
+    laws, shape = model.laws(paired.params, paired.data), paired.data.values.shape
+    if not isinstance(laws, Batch):
+        return laws
+    if laws.batch_shape != (shape := shape[: len(shape) - model.event_rank]):
+        laws = laws[..., np.zeros(shape[-1], int)]
+    is_named = len(shape) == 2 and shape[:1] == paired.panel.batch_shape
+    return with_names(laws, series=paired.panel.names if is_named else None)
+
+
+def normal_scores(model: BaseModel, paired: Paired, data: DataLike) -> Any:
+    """`FitResult.residuals`, in the layout of `data`."""
+    scores = _normal_score(*model.log_tails(paired.params, paired.data))
+    return _like(data, paired.panel, np.array(scores) if is_eager(scores) else scores)

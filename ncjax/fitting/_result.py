@@ -3,7 +3,8 @@
 import dataclasses
 import math
 import statistics
-from collections.abc import Hashable, Iterator, Mapping
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from typing import TYPE_CHECKING, Any, final
 
 import jax
@@ -16,19 +17,28 @@ from ncjax.distributions._batch import Batch
 from ncjax.distributions._constraints import Interval
 from ncjax.distributions._names import with_names
 from ncjax.fitting._batch import BatchLabels
+from ncjax.fitting._delta_method import value_and_error
 from ncjax.fitting._recipe import Entries, Recipe
-from ncjax.fitting._residuals import new_covariates, normal_scores
+from ncjax.fitting._residuals import (
+    Paired,
+    fitted_laws,
+    new_covariates,
+    normal_scores,
+    pair_with_fits,
+)
 from ncjax.fitting._summary import panel_summary, series_summary
 from ncjax.fitting._tables import frame_of
 from ncjax.inputs._containers import DataLike
-from ncjax.models._model import Model
+from ncjax.models._model import BaseModel
+from ncjax.models._observations import Data
 from ncjax.models._registry import find_model
+from ncjax.models.user._model import UserModel
 from ncjax.numerics._derivatives import constant_where
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._status import Status
 from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._debugging import undebugged
-from ncjax.runtime._dtypes import common_rank
+from ncjax.runtime._dtypes import common_rank, with_leading_axes
 from ncjax.runtime._trees import STATIC, is_traced
 from ncjax.runtime.eager._buffers import as_jax
 from ncjax.runtime.eager._host import is_eager
@@ -45,10 +55,12 @@ class FitResult:
 
     Attributes:
         distribution: The fitted laws, as one batched distribution. For a regression they are
-            the laws where every covariate is zero.
+            the laws where every covariate is zero. It is None for a `Model` whose law differs
+            among the observations: see `fitted`.
         params: The estimates by parameter name, in the data's units.
         stderr: Their standard errors, as `cov_type` asked. That of a parameter
-            which is fixed, on a bound, or without effect (df at β = 1) is NaN.
+            which is fixed, on a bound, or without effect (df at β = 1) is NaN. That of a
+            `Model`'s parameter which the data do not determine is infinite.
         covariance: The estimates' covariance, in the order of `parameter_names`.
         log_likelihood: The log-likelihood at the estimates.
         aic: Akaike's criterion. Fixed parameters are not counted.
@@ -107,10 +119,13 @@ class FitResult:
             for field in dataclasses.fields(self)
             if field.metadata != STATIC and field.name != "distribution"
         }
+        if isinstance(self.distribution, Batch):
+            arrays["distribution"] = self.distribution[chosen.parts]
+        else:  # Another library's law need not know how to be indexed.
+            arrays["distribution"] = model_of(self).distribution(arrays["params"])
         return dataclasses.replace(
             self,
             **arrays,
-            distribution=self.distribution[chosen.parts],
             series_names=chosen.names,
             _setting=dataclasses.replace(self._setting, ends=chosen.ends),
         )
@@ -131,6 +146,8 @@ class FitResult:
                 The columns of a data frame or a dict are matched by name to those that were fitted.
             scale_covariates: Likewise. Give just the kinds that the fit had.
         """
+        if (model := model_of(self)).is_ordered:
+            raise ValueError("this model's laws depend on the past: use .fitted(data)")
         if not self._setting.design.has_covariates:
             raise ValueError("predict needs a fit with covariates: use .distribution for this one")
         x = new_covariates(self._setting, covariates, scale_covariates)
@@ -140,8 +157,46 @@ class FitResult:
         x = xp.asarray(x).astype(self.aic.dtype)
         if is_traced(x):  # A failed series must not reach the gradient of rows that all share.
             x = constant_where(*common_rank(jnp.isnan(self.aic)[..., None, None], x))
-        with np.errstate(all="ignore"):
-            return model_of(self).predict(params, x)
+        rank = max(self.status.ndim, x.ndim - 2)
+        params = {k: with_leading_axes(v, rank - self.status.ndim) for k, v in params.items()}
+        x = with_leading_axes(x, rank + 2 - x.ndim)
+        return model.laws(params, Data(xp.full(x.shape[:-1], np.nan, x.dtype), covariates=x))
+
+    def _paired(self, *data: Any) -> Paired:
+        fitted = model_of(self), params_and_state(self), batch_of(self), self._setting
+        return pair_with_fits(*fitted, *data)
+
+    @undebugged
+    def fitted(
+        self,
+        data: DataLike,
+        *,
+        axis: int = -1,
+        covariates: DataLike | None = None,
+        scale_covariates: DataLike | None = None,
+    ) -> Any:
+        """Each observation's fitted law, given the observations before it.
+
+        A missing value has a law too, so a NaN after a series' end gives its next value's forecast.
+        Named series meet their own fits.
+
+        Args:
+            data: The fit's data or new ones, in any form that `fit` takes. For GARCH, or a `Model`
+                with a state, they must begin where the fit's did.
+            axis: The axis of an array that holds the observations.
+            covariates: The data's covariates, if the fit had any.
+            scale_covariates: The data's covariates of the scale, if the fit had any.
+
+        Returns:
+            Laws with the batch shape `(*batch, observations)`, whatever the data's layout. A ragged
+                list has as many observations as its longest series.
+
+        Examples:
+            >>> heights = ncjax.datasets.athletes()
+            >>> ncjax.fit(heights, "nc1").fitted(heights).batch_shape
+            (100,)
+        """
+        return fitted_laws(model_of(self), self._paired(data, axis, covariates, scale_covariates))
 
     @undebugged
     def residuals(
@@ -158,8 +213,8 @@ class FitResult:
         Every value counts as exact, so a censored fit warns. Named series meet their own fits.
 
         Args:
-            data: The fit's data or new ones, in any form that `fit` takes. For a GARCH fit they
-                must begin on the fit's first day.
+            data: The fit's data or new ones, in any form that `fit` takes. For GARCH, or a `Model`
+                with a state, they must begin where the fit's did.
             axis: As for `fit`.
             covariates: Those of the data, if the fit had any.
             scale_covariates: Likewise.
@@ -168,8 +223,39 @@ class FitResult:
             Scores in the data's layout, with NaN for what is missing. pandas objects keep their
             labels, a dict or a groupby gives a dict, and a ragged list a list.
         """
-        fitted = model_of(self), params_and_state(self), batch_of(self), self._setting
-        return normal_scores(*fitted, data, axis, covariates, scale_covariates)
+        if (model := model_of(self)).event_rank:
+            raise ValueError("residuals need a univariate family")
+        paired = self._paired(data, axis, covariates, scale_covariates)
+        if self._setting.design.censored:
+            message = (
+                "the fit is censored, and residuals take every value as exact: "
+                "a censored value's score is only a bound, so such scores are not standard normal"
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=3)
+        return normal_scores(model, paired, data)
+
+    @undebugged
+    def delta_method(self, function: Callable[[dict[str, Array]], Any]) -> tuple[Any, Any]:
+        """The value of any function of the parameters, and its standard error to first order.
+
+        A parameter that is fixed or on a bound counts as known. The error is infinite if the
+        function depends on a parameter that the data do not determine.
+
+        Args:
+            function: Takes one series' `params`, and is written in `jax.numpy`. It returns a
+                number, an array, or a pytree of them.
+
+        Returns:
+            `(value, stderr)`, each shaped like the function's result with the batch in front.
+
+        Examples:
+            >>> result = ncjax.fit(ncjax.datasets.athletes(), "t")
+            >>> value, stderr = result.delta_method(lambda p: p["scale"] / p["loc"])
+            >>> print(f"{value:.3f} {stderr:.3f}")
+            0.036 0.004
+        """
+        given = self.params, self.covariance, bounds_of(self)
+        return value_and_error(function, model_of(self), self.status.ndim, *given)
 
     def conf_int(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
         """`(lower, upper)` by name: the estimate ± z standard errors, cut off at the bounds.
@@ -264,9 +350,14 @@ def recipe_of(result: FitResult) -> Recipe:
     return result._setting
 
 
-def model_of(result: FitResult) -> Model:
+def model_of(result: FitResult) -> BaseModel:
     """The model that was fitted."""
-    return find_model(result.family, result._setting.design)
+    recipe = result._setting
+    if recipe.definition is None:
+        return find_model(result.family, recipe.design)
+    # A parameter's last entry gives its shape.
+    shapes = {name: tuple(i + 1 for i in index) for name, index in result._entries}
+    return UserModel.of(recipe.definition, shapes, recipe.design, recipe.length)
 
 
 def params_and_state(result: FitResult) -> dict[str, Array]:

@@ -35,7 +35,7 @@ def estimate_text(value: float, error: float) -> str:
 
 def with_error(value: float, error: float) -> str:
     """An estimate ± its standard error, if it has one."""
-    has_error = math.isfinite(value) and math.isfinite(error) and error > 0
+    has_error = math.isfinite(value) and error > 0
     return estimate_text(value, error) + (f" ± {error:.3g}" if has_error else "")
 
 

@@ -1,6 +1,7 @@
 """The paper's sensitivity analysis: several families on the same series."""
 
 import dataclasses
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from types import ModuleType
 from typing import TYPE_CHECKING, Any, final
@@ -16,6 +17,7 @@ from ncjax.distributions._normal_t import NormalT
 from ncjax.distributions._student_t import StudentT
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.fitting._fit import Call, check_fit_options, read_call
+from ncjax.fitting._options import Options
 from ncjax.fitting._result import (
     FitResult,
     batch_of,
@@ -38,7 +40,9 @@ from ncjax.inputs._containers import DataLike
 from ncjax.inputs._numbers import Numbers
 from ncjax.inputs._panel import Rows
 from ncjax.models._observations import Data
-from ncjax.models._registry import find_model, parameter_names
+from ncjax.models._registry import find_family
+from ncjax.models.user._definition import Model
+from ncjax.models.user._model import DEFAULT_NAME
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import STATIC, is_traced
 from ncjax.runtime.eager._buffers import as_jax
@@ -70,9 +74,9 @@ class Comparison:
         aic: Akaike's criterion.
         bic: Schwarz's criterion.
         best: The index in `families` of the converged fit with the least AIC, or −1.
-        excess_kurtosis: What each fitted law predicts; NaN for multivariate families.
-        sample_excess_kurtosis: That of the data or, with covariates, of the first family's
-            residuals. It is NaN for censored or multivariate data.
+        excess_kurtosis: What each fitted law predicts; NaN unless it is one ncjax law on the line.
+        sample_excess_kurtosis: That of the data or, with covariates, of the first built-in
+            family's residuals. It is NaN for censored or multivariate data.
         likelihood_ratio: Twice the gain of `normal-t` over `t`; None unless both were fitted. It
             is NaN if either failed, or if bounds or a start keep the N-t from reaching the t.
         p_value: The ratio's simulated p-value under the fitted t; None without a key, and NaN
@@ -267,13 +271,33 @@ def _p_value(pair: list[FitResult], key: Array, draws: int, call: Call) -> Array
     )
 
 
+def _by_name(families: Sequence[str | Model] | str | Model) -> dict[str, str | Model]:
+    """The families, once each. Models without a name are "model", "model-2" and so on."""
+    named: dict[str, str | Model] = {}
+    numbers = itertools.count(1)
+    for family in dict.fromkeys([families] if isinstance(families, str | Model) else families):
+        if isinstance(family, Model) and family.name is None and (number := next(numbers)) > 1:
+            family = dataclasses.replace(family, name=f"{DEFAULT_NAME}-{number}")
+        if (name := find_family(family).name) in named:
+            raise ValueError(
+                f"two of the families are called {name!r}: give each Model its own name"
+            )
+        named[name] = family
+    return named
+
+
 def _options_by_family(
-    families: tuple[str, ...], options: dict[str, Any]
+    data: DataLike, families: dict[str, str | Model], options: dict[str, Any]
 ) -> dict[str, dict[str, Any]]:
     """Each family takes the entries of `fixed`, `bounds` and `init` that name its parameters."""
-    names = {family: parameter_names(family) for family in families}
+    plain = {key: value for key, value in options.items() if key not in Options._fields}
+    names = {
+        name: set(read_call(data, family, **plain).model.layout.names)
+        for name, family in families.items()
+        if len(plain) < len(options)
+    }
     own = {family: dict(options) for family in families}
-    for option in ("fixed", "bounds", "init"):
+    for option in Options._fields:
         given = options.get(option)
         # Anything else goes to `fit` unchanged, which says what is wrong with it.
         if isinstance(given, Mapping):
@@ -289,7 +313,7 @@ def _options_by_family(
 @undebugged
 def compare(
     data: DataLike,
-    families: Sequence[str] = DEFAULT_FAMILIES,
+    families: Sequence[str | Model] = DEFAULT_FAMILIES,
     *,
     key: Array | None = None,
     draws: int = 1000,
@@ -302,7 +326,7 @@ def compare(
 
     Args:
         data: As for `fit`.
-        families: Names as for `fit`: all univariate, or all multivariate.
+        families: Names or `Model`s, as for `fit`: all univariate, or all multivariate.
         key: A JAX random key, to simulate the p-value of `normal-t` against `t`.
         draws: The number of series to simulate for each p-value.
         **options: Any other argument of `fit`. An entry of `fixed`, `bounds` or `init` applies
@@ -316,31 +340,34 @@ def compare(
         >>> print(ncjax.compare(dax, ["normal", "t"]).best_family)
         t
     """
-    families = (families,) if isinstance(families, str) else tuple(dict.fromkeys(families))
-    if len({find_model(name).event_rank for name in families}) != 1:
-        raise ValueError(f"families must be all univariate or all multivariate, but is {families}")
-    nested = {"t", "normal-t"} <= set(families)
+    named = _by_name(families)
+    names = tuple(named)
+    if len({find_family(family).event_rank for family in named.values()}) != 1:
+        raise ValueError(f"families must be all univariate or all multivariate, but is {names}")
+    nested = {"t", "normal-t"} <= set(named.values())
     if key is not None and not nested:
         raise ValueError("a key simulates the p-value of 'normal-t' against 't': include both")
     check_fit_options("compare", options)
     progress = options.pop("progress", False)
-    by_family = _options_by_family(families, options)
-    calls = [read_call(data, name, **own) for name, own in by_family.items()]
+    by_family = _options_by_family(data, named, options)
+    calls = [read_call(data, named[name], **own) for name, own in by_family.items()]
     if len({call.panel.batch_shape for call in calls}) > 1:
         raise ValueError("a grid in fixed, bounds or init must apply to every family")
     if key is not None:
         check_call(calls[0], key, draws)
-    with compiling(", ".join(families), progress):
+    with compiling(", ".join(names), progress):
         _compile_together(calls)
     fits = {}
-    for name, call in zip(families, calls, strict=True):
+    for name, call in zip(names, calls, strict=True):
         fits[name] = call.result(progress)
 
-    first, multivariate = fits[families[0]], find_model(families[0]).event_rank > 0
-    xp = np if is_eager(fits) else jnp
+    first, xp = fits[names[0]], np if is_eager(fits) else jnp
     sample = unknown = xp.full(first.aic.shape, np.nan, first.aic.dtype)
-    if not multivariate and options.get("censored") is None:
-        sample = xp.asarray(_sample_kurtosis(calls[0], first), unknown.dtype)
+    # Only a built-in family says what covariates explain.
+    design = calls[0].recipe.design
+    usable = [c for c in calls if c.recipe.definition is None or not design.has_covariates]
+    if usable and not design.event_shape and not design.censored:
+        sample = xp.asarray(_sample_kurtosis(usable[0], fits[usable[0].model.name]), unknown.dtype)
     scores = xp.stack([xp.where(result.converged, result.aic, np.inf) for result in fits.values()])
     best = xp.where(scores.min(axis=0) < np.inf, scores.argmin(axis=0), -1)
     best, sample, unknown = as_jax((best, sample, unknown))
@@ -360,5 +387,5 @@ def compare(
         sample_excess_kurtosis=sample,
         likelihood_ratio=_ratio(*pair) if nested else None,
         p_value=None if key is None else _p_value(pair, key, draws, calls[0]),
-        families=families,
+        families=names,
     )

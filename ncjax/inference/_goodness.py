@@ -20,7 +20,6 @@ from jax import Array
 from ncjax.fitting._batch import BatchLabels, Ends
 from ncjax.fitting._fit import check_fit_options, read_call
 from ncjax.fitting._job import Job
-from ncjax.fitting._residuals import log_tails
 from ncjax.fitting._result import FitResult, model_of
 from ncjax.fitting._tables import frame_of
 from ncjax.inference._by_series import BySeries
@@ -35,10 +34,11 @@ from ncjax.inference._simulation import (
 )
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._numbers import Numbers
-from ncjax.models._model import Model
+from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Params
 from ncjax.models._registry import find_univariate_model
+from ncjax.models.user._definition import Model
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import STATIC
 from ncjax.runtime.eager._buffers import as_jax
@@ -104,12 +104,12 @@ def _flat(result: FitResult, arrays: Any) -> Any:
     return jax.tree.map(flat, arrays)
 
 
-def _statistic(model: Model, params: Params, data: Data) -> np.ndarray:
+def _statistic(model: BaseModel, params: Params, data: Data) -> np.ndarray:
     """A² of flat batches."""
     with np.errstate(all="ignore"):
         (below, n), (above, _) = (
             _ranked_mean(np.asarray(logs, float), data.weights)
-            for logs in log_tails(model, params, data)
+            for logs in model.log_tails(params, data)
         )
     return -n - below - above
 
@@ -135,7 +135,7 @@ def _observed(job: Job, result: FitResult) -> np.ndarray:
 
 @undebugged
 def goodness_of_fit(
-    data: DataLike, family: str, key: Array, *, draws: int = 1000, **fit_options: Any
+    data: DataLike, family: str | Model, key: Array, *, draws: int = 1000, **fit_options: Any
 ) -> GoodnessOfFit:
     """Test whether each series is a sample from some law of the family.
 
@@ -144,7 +144,7 @@ def goodness_of_fit(
 
     Args:
         data: As for `fit`.
-        family: A univariate family.
+        family: A univariate family, or a `Model` of your own.
         key: A JAX random key.
         draws: The number of series to simulate from each fitted law, and to refit.
         **fit_options: Any other argument of `fit`, bar `censored`. A weight other than 0 or 1
@@ -158,7 +158,8 @@ def goodness_of_fit(
         >>> print(f"{ncjax.goodness_of_fit(levels, 'normal', key, draws=99).p_value:.2f}")
         0.01
     """
-    find_univariate_model(family)
+    if not isinstance(family, Model):
+        find_univariate_model(family)
     check_fit_options("goodness_of_fit", fit_options)
     progress = fit_options.pop("progress", False)
     call = read_call(data, family, **fit_options)

@@ -18,14 +18,15 @@ from jax import Array
 
 from ncjax.distributions._constraints import Interval
 from ncjax.fitting._batch import BatchLabels, Ends
-from ncjax.fitting._entries import Entry, EntryNames
+from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._tables import frame_of
 from ncjax.inference._by_series import BySeries
 from ncjax.inference._transect import Transect, refuse_robust
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._numbers import Numbers
-from ncjax.models._parameters import Kind
+from ncjax.models._parameters import Entry, Kind
+from ncjax.models.user._definition import Model
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._trees import STATIC, is_traced
 from ncjax.runtime.eager._buffers import as_jax
@@ -41,6 +42,8 @@ FARTHEST = 1000.0
 FARTHEST_LOG = 20.0
 # A shape without a standard error starts with steps of this share of the way to its bound.
 FINEST_SHARE = 1e-4
+# So does a user's parameter, whose units may be any, with this share of a far longer way.
+UNKNOWN_SHARE = 1e-16
 # Newton's method starts on the chord, within a hundredth of a step of the cubic's root.
 ROOT_STEPS = 3
 # The largest |(x + 1)·x·(x − 1)| in [0, 1], by which a cubic's last coefficient counts.
@@ -128,6 +131,10 @@ def _offsets(transect: Transect, progress: bool) -> tuple[Numbers, Numbers]:
         reach = xp.abs(of(bound) - of(transect.estimate))
         if kind in SHAPES:
             own = xp.where(xp.isnan(width), FINEST_SHARE * reach, width)
+        elif kind is Kind.UNKNOWN:
+            widest = FARTHEST**2 * xp.maximum(xp.abs(transect.estimate), 1)
+            reach = xp.minimum(reach, xp.where(xp.isnan(width), widest, FARTHEST * width))
+            own = xp.where(xp.isnan(width), UNKNOWN_SHARE * reach, width)
         else:
             own = xp.where(xp.isnan(width), _rough_width(transect), width)
             reach = xp.minimum(reach, FARTHEST * own)
@@ -264,7 +271,7 @@ def _warn_of_doubts(
 
 @undebugged
 def profile(
-    data: DataLike, family: str, name: str, *, level: float = 0.95, **fit_options: Any
+    data: DataLike, family: str | Model, name: str, *, level: float = 0.95, **fit_options: Any
 ) -> ProfileResult:
     """The values of one parameter that a likelihood-ratio test would not reject.
 

@@ -32,6 +32,7 @@ from ncjax.inputs._numbers import Numbers
 from ncjax.inputs._panel import Panel
 from ncjax.inputs._views import padded, take_rows
 from ncjax.models._observations import Data
+from ncjax.models._parameters import Kind
 from ncjax.models._registry import find_model
 from ncjax.runtime._arguments import check_count
 from ncjax.runtime._trees import is_traced
@@ -53,11 +54,14 @@ def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
     """A function that fits data, (draws, rows, length, ...), as those rows of `result` were."""
     layout, recipe = model_of(result).layout, recipe_of(result)
     search, names = recipe.search_options(), recipe.constrained
+    started = layout.named(Kind.UNKNOWN)
 
     def refit(data: Data, rows: np.ndarray) -> FitResult:
         lower, upper = (layout.unpack(_flat(result, end)[rows]) for end in bounds_of(result))
         fixed = {name: lower[name] for name in names if np.all(lower[name] == upper[name])}
         bounds = {name: (lower[name], upper[name]) for name in names - set(fixed)}
+        # A user's own start may not suit a simulated series, and the truth always does.
+        init = {name: _flat(result, result.params[name])[rows] for name in started}
         x = z = None
         if data.covariates is not None:
             kinds = np.split(data.covariates, [recipe.design.covariates], axis=-1)
@@ -66,11 +70,12 @@ def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
             warnings.filterwarnings("ignore", ".* series failed to fit", RuntimeWarning)
             call = read_call(
                 data.values,
-                find_model(result.family),
+                recipe.definition or find_model(result.family),
                 covariates=x,
                 scale_covariates=z,
                 fixed=fixed,
                 bounds=bounds,
+                init=init,
                 **search,
             )
             return call.result(progress=False)
@@ -128,13 +133,8 @@ def given_design(
 def data_at(job: Job, series: np.ndarray) -> Data[Numbers]:
     """A copy of these series alone, padded with NaN to the length of the job's longest."""
     length = int(job.lengths.max())
-
-    def lengthened(array: np.ndarray) -> np.ndarray:
-        extra = [(0, 0), (0, length - array.shape[1])] + [(0, 0)] * (array.ndim - 2)
-        return np.pad(array, extra, constant_values=np.nan) if array.shape[1] < length else array
-
     return Data._make(
-        None if rows is None else lengthened(padded(take_rows(rows, series), np.dtype(float)))
+        None if rows is None else padded(take_rows(rows, series), float, length=length)
         for rows in job.data
     )
 
@@ -210,6 +210,20 @@ def monte_carlo_p_value(observed: np.ndarray, simulated: np.ndarray) -> np.ndarr
     return np.where(is_known, (1 + extreme) / (1 + count), np.nan).astype(observed.dtype)
 
 
+def _length(source: FitResult, counts: np.ndarray) -> int:
+    """The length at which to simulate series without covariates, which have these counts."""
+    recipe, longest = recipe_of(source), max(int(counts.max()), 1)
+    if recipe.definition is None:
+        return longest
+    is_by_place = source.distribution is None and not model_of(source).is_ordered
+    if is_by_place and np.any((counts != recipe.length) & (counts > 0)):
+        raise ValueError(
+            "this model's law differs among the observations, and a result does not know which "
+            "were missing: pass what it depends on, such as the time, as covariates"
+        )
+    return max(longest, recipe.length)  # The fit's own length needs no new program.
+
+
 def refit_simulated(
     source: FitResult,
     fits: Sequence[FitResult],
@@ -224,12 +238,14 @@ def refit_simulated(
     with shape (*batch, draws, ...).
     """
     counts = np.where(_flat(source, source.converged), _counts(source), 0)
-    length = max(int(counts.max()), 1) if design_of is None else design_of(np.arange(1)).shape[1]
+    length = _length(source, counts) if design_of is None else design_of(np.arange(1)).shape[1]
+    event_shape = recipe_of(source).design.event_shape
     # A block is `deep` draws from each of `wide` series. All blocks have one shape.
-    room = max(BLOCK_VALUES // (length * math.prod(recipe_of(source).design.event_shape)), 1)
+    room = max(BLOCK_VALUES // (length * math.prod(event_shape)), 1)
     deep = math.ceil(draws / math.ceil(draws / room))
     wide = min(max(room // deep, 1), len(counts))
     model, refitters = model_of(source), [_refitter(result) for result in fits]
+    dtype = source.aic.dtype
 
     def block(first: int, number: int) -> Kept:
         rows = np.arange(first, first + wide) % len(counts)
@@ -237,7 +253,9 @@ def refit_simulated(
             name: _flat(source, value)[rows] for name, value in params_and_state(source).items()
         }
         x = None if design_of is None else design_of(rows)
-        data = model.simulate(params, jax.random.fold_in(key, number), deep, length, x)
+        values = np.broadcast_to(np.array(np.nan, dtype), (wide, length, *event_shape))
+        blank = Data(values, covariates=x if x is None else x.astype(dtype))
+        data = model.simulate(params, jax.random.fold_in(key, number), deep, blank)
         if x is None:
             data[:, np.arange(length) >= counts[rows, None]] = np.nan
         else:

@@ -15,14 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from ncjax.fitting._assembly import assemble
-from ncjax.fitting._entries import Entry, entries_of
 from ncjax.fitting._fit import Call
-from ncjax.fitting._result import FitResult, model_of
+from ncjax.fitting._result import FitResult
 from ncjax.fitting.running._batching import solve_all
 from ncjax.inputs._numbers import Numbers
 from ncjax.inputs._views import take_rows
 from ncjax.models._observations import Data
-from ncjax.models._parameters import Constraints, Kind
+from ncjax.models._parameters import Constraints, Entry, Kind
 from ncjax.optimize._minimise import Limits
 from ncjax.runtime._trees import is_traced
 
@@ -67,7 +66,7 @@ class Transect:
     def of(cls, call: Call, result: FitResult, entry: Entry) -> Self:
         """The transect through the call's `result`."""
         xp, (name, index) = jnp if is_traced(result) else np, entry
-        place = entries_of(call.job.model).index(entry)
+        place = call.model.layout.entries.index(entry)
 
         def column(values: Numbers, index: tuple[int, ...]) -> Numbers:
             values = jax.lax.stop_gradient(values) if xp is jnp else values
@@ -127,7 +126,7 @@ class Transect:
         """
         job, xp, (count, points) = self.call.job, self.xp, lower.shape
         rows = np.repeat(np.arange(count), points)
-        is_chosen = np.array([[entry == self.entry for entry in entries_of(job.model)]])
+        is_chosen = np.array([[entry == self.entry for entry in job.model.layout.entries]])
         wanted = self.flat(self.result.converged)
         columns = (xp.where(wanted, end, np.nan).reshape(-1, 1) for end in (lower, upper))
         constraints = Constraints._make(
@@ -135,7 +134,7 @@ class Transect:
             for table, column in zip(job.constraints, (*columns, np.nan), strict=True)
         )
         constrained = self.call.recipe.constrained | {self.entry[0]}
-        model = model_of(self.result).for_constraints(constraints, constrained, frozenset())
+        model = self.call.model.for_constraints(constraints, constrained, frozenset())
         if is_warm is not None:
             params = jax.lax.stop_gradient(self.result.params) if xp is jnp else self.result.params
             fitted = model.layout.pack(params, self.result.status.shape, xp)

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ncjax.inputs._containers import Names
@@ -63,14 +64,19 @@ def take_rows(rows: Rows | None, chosen: np.ndarray) -> Rows | None:
     return _gathered(rows, (chosen,))
 
 
-def padded(rows: Rows, dtype: np.dtype, xp: ModuleType = np) -> Numbers:
-    """Any rows as one array, with NaN after the end of a short series."""
+def padded(rows: Rows, dtype: DTypeLike, xp: ModuleType = np, length: int = 0) -> Numbers:
+    """Any rows as one array, with NaN after the end of each series of a list, up to `length`."""
     if not isinstance(rows, list):
         return xp.asarray(rows[:]).astype(dtype)
-    length = max(map(len, rows))
+    shape = len(rows), max(length, *map(len, rows)), *rows[0].shape[1:]
+    if xp is np:
+        whole = np.full(shape, np.nan, dtype)
+        for place, row in zip(whole, rows, strict=True):
+            place[: len(row)] = row
+        return whole
 
     def lengthen(row: Numbers) -> Numbers:
-        extra = [(0, length - len(row))] + [(0, 0)] * (row.ndim - 1)
+        extra = [(0, shape[1] - len(row))] + [(0, 0)] * (row.ndim - 1)
         return xp.pad(xp.asarray(row).astype(dtype), extra, constant_values=np.nan)
 
     return xp.stack([lengthen(row) for row in rows])

@@ -16,7 +16,7 @@ from jax.typing import ArrayLike
 
 from ncjax._extras import import_extra
 from ncjax.distributions._base import Distribution
-from ncjax.distributions._nc import NC
+from ncjax.distributions._normal import Normal
 from ncjax.distributions._student_t import StudentT
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.interop._host import check_law
@@ -138,7 +138,7 @@ batch_util.promote_batch_shape.register(_Adapter, _Adapter.promoted)
 
 def _law_of(dist: distributions.Distribution) -> UnivariateDistribution:
     if isinstance(dist, distributions.Normal):
-        return NC(1, 1.0, dist.loc, dist.scale)
+        return Normal(dist.loc, dist.scale)
     if isinstance(dist, distributions.StudentT):
         return StudentT(dist.df, dist.loc, dist.scale)
     law = cast(_Adapter, dist).law

@@ -10,7 +10,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions.composite._mixture import Mixture
-from ncjax.models._model import Design, Model
+from ncjax.models._model import BaseModel, Design
 from ncjax.models._parameters import SCALE, Kind, Layout, Parameter, Params
 from ncjax.models._registry import find_model
 from ncjax.models.independent._model import IndependentModel
@@ -54,7 +54,9 @@ class _Head(NamedTuple):
     components: int | None
 
     @classmethod
-    def of(cls, family: str, components: int | None, dimension: int | None) -> tuple[Model, Self]:
+    def of(
+        cls, family: str, components: int | None, dimension: int | None
+    ) -> tuple[BaseModel, Self]:
         model = find_model(family)
         components, dimension = _count("components", components), _count("dimension", dimension)
         if model.event_rank:

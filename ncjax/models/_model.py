@@ -24,6 +24,7 @@ from ncjax.optimize._problem import Problem
 from ncjax.optimize._schedule import Stage
 from ncjax.optimize._search import solve
 from ncjax.optimize._solution import Solution
+from ncjax.optimize._status import Status
 from ncjax.runtime._trees import STATIC, pytree
 
 
@@ -64,12 +65,14 @@ class Start:
 
 
 @dataclasses.dataclass(frozen=True)
-class Model(abc.ABC):
+class BaseModel(abc.ABC):
     """Something to fit by maximum likelihood.
 
-    A model holds no data, and is hashable: equal models share a compiled program. A new one states
-    `distribution`, `starts` and `problem`. The other methods default to those of independent draws
-    whose parameters follow a change of the data's units as their kinds say.
+    A model gives each observation a law, and the fit maximises the sum of their log densities.
+    Residuals and simulation follow from those `laws`. The methods default to those of independent
+    draws whose parameters follow a change of the data's units as their kinds say.
+
+    A model holds no data, and is hashable: equal models share a compiled program.
 
     Attributes:
         name: The `family` that `fit` knows it by.
@@ -81,19 +84,33 @@ class Model(abc.ABC):
     event_rank: ClassVar[int] = 0
     # Whether a CPU is quicker with one series at a time than with several in step.
     steps_alone: ClassVar[bool] = False
-    # Whether the observations' order in time matters.
-    is_ordered: ClassVar[bool] = False
+    # Whether it sees a series in one piece, so that all of a call's are padded to one length.
+    takes_whole_series: ClassVar[bool] = False
     name: str
     layout: Layout
     one_sided: bool = dataclasses.field(default=False, kw_only=True)
 
+    @property
+    def is_ordered(self) -> bool:
+        """Whether each observation's law depends on those before it."""
+        return False
+
     # The parameters.
 
-    def for_design(self, design: Design) -> "Model":
+    def for_design(self, design: Design) -> "BaseModel":
         """The model for such data, with any parameters that they add; or a ValueError."""
         if design.has_covariates or design.censored:
             raise ValueError(f"{self.name!r} takes neither covariates nor censored")
         return self
+
+    def for_series(self, design: Design, length: int, dtype: np.dtype) -> tuple["BaseModel", Any]:
+        """`for_design`, for a call's longest series; and any traced values that the model reads."""
+        return self.for_design(design), ()
+
+    def check_together(self, given: Params) -> None:
+        """Raise if these fixed values give no density. The law's constructor knows which do."""
+        params: dict[str, Any] = {p.name: p.plain_value for p in self.layout}
+        self.distribution(params | {n: v + np.zeros(params[n].shape) for n, v in given.items()})
 
     def for_constraints(
         self, constraints: Constraints, constrained: frozenset[str], initialised: frozenset[str]
@@ -104,14 +121,14 @@ class Model(abc.ABC):
         """
         return self
 
-    def template(self) -> tuple["Model", tuple[float, ...]]:
+    def template(self) -> tuple["BaseModel", tuple[float, ...]]:
         """A model and the numbers with which its `with_constants` fits as this one does.
 
         Models with one template share an eager program, to which the numbers are arguments.
         """
         return self, ()
 
-    def with_constants(self, constants: Array) -> "Model":
+    def with_constants(self, constants: Array) -> "BaseModel":
         """The model that a template stands for. It holds the traced numbers, (count,)."""
         return self
 
@@ -127,7 +144,7 @@ class Model(abc.ABC):
 
     @abc.abstractmethod
     def distribution(self, params: Params) -> Any:
-        """A result's `distribution`: any pytree, though the default `simulate` calls its `sample`.
+        """A result's `distribution`: any pytree, or None. By default it is every observation's law.
 
         The parameters are NumPy's or JAX's arrays, and may have batch axes.
         """
@@ -153,9 +170,9 @@ class Model(abc.ABC):
     def problem(self, series: Series, bounds: Bounds) -> Problem:
         """Minus the log-likelihood of one series. Both arguments are in standard units."""
 
-    @abc.abstractmethod
     def starts(self, series: Series) -> list[Start]:
         """One start or more, for one series. The caller's `init` overrides their values."""
+        raise NotImplementedError(f"{self.name!r} must state its starts, or override maximise")
 
     def maximise(
         self,
@@ -194,33 +211,41 @@ class Model(abc.ABC):
         """A batch of float64 data in units in which float32 can hold them, and those units."""
         return standardise_on_host(data, centre_values=self.is_centred, centre_covariates=False)
 
-    # After the fit. These take a flat batch of estimates in the caller's units, with NaN for a
-    # series that failed, and covariates of shape (series, length, k), with the scale's last.
+    @property
+    def remedy_for_collapse(self) -> str:
+        """What to do about a fit whose scale has shrunk onto some of its values."""
+        scales = " and ".join(self.layout.named(Kind.SCALE))
+        return f"give {scales} a lower bound near the data's resolution, in bounds"
 
-    def simulate(
-        self, params: Params, key: Array, draws: int, length: int, covariates: np.ndarray | None
-    ) -> np.ndarray:
-        """New data from each estimate, of shape (draws, series, length, *event)."""
-        drawn = fitted_distribution(self, params).sample(key, (draws, length))
-        return np.moveaxis(np.array(drawn), 1, 2)
+    def remedy(self, status: Status) -> str | None:
+        """What to do about a series with this status, if the usual advice does not suit."""
+        return None
+
+    # After the fit. These take NumPy and JAX arrays alike: estimates in the caller's units, with
+    # NaN for a series that failed, and data of shape (*batch, length, ...).
+
+    def laws(self, params: Params, data: Data) -> Any:
+        """Each observation's law, given those before it: a batch of (*batch, length or 1)."""
+        at_rows = {
+            p.name: params[p.name][..., None, *[slice(None)] * len(p.shape)] for p in self.layout
+        }
+        return fitted_distribution(self, at_rows)
+
+    def log_tails(self, params: Params, data: Data) -> tuple[Array, Array]:
+        """log F(y) and log(1 − F(y)) for each value y, under its own law."""
+        laws = self.laws(params, data)
+        return laws.log_tail(data.values, 1), laws.log_tail(data.values, 0)
+
+    def simulate(self, params: Params, key: Array, draws: int, blank: Data) -> np.ndarray:
+        """New values for a flat batch whose own are NaN: (draws, series, length, *event)."""
+        return np.array(self.laws(params, blank).draw(key, (draws, *blank.values.shape[:2])))
 
     def residuals(self, params: Params, data: Data) -> Array:
-        """The values, (series, length), less what makes them differ from draws of `residual_law`.
-
-        It takes NumPy and JAX arrays alike.
-        """
+        """The values, less any part of their location and scale that covariates explain."""
         return data.values
 
-    def residual_law(self, params: Params) -> Any:
-        """The univariate law of the `residuals`. The batch may have any shape."""
-        return fitted_distribution(self, params)
 
-    def predict(self, params: Params, covariates: Array) -> Any:
-        """The laws at new rows: `covariates` is (..., rows, k), and the batch has any shape."""
-        raise NotImplementedError(f"{self.name!r} has no covariates")
-
-
-def fitted_distribution(model: Model, params: Params) -> Any:
+def fitted_distribution(model: BaseModel, params: Params) -> Any:
     """`model.distribution(params)`, in which the NaN of a failed series does not raise."""
     with unchecked():
         return model.distribution(params)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Generic, NamedTuple, Self, TypeVar
+from typing import Any, Generic, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -127,6 +127,7 @@ class Observations:
         units: The units in which tiles are given, or None for the caller's.
         view: A last change to each tile.
         keeps_weightless: Whether an observation of weight zero is read, and not left out.
+        captured: The traced values that a user's functions close over, as any pytree.
     """
 
     arrays: Tile
@@ -134,6 +135,7 @@ class Observations:
     units: StandardUnits | None = None
     view: Callable[[Tile], Tile] | None = dataclasses.field(default=None, metadata=STATIC)
     keeps_weightless: bool = dataclasses.field(default=False, metadata=STATIC)
+    captured: Any = ()
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -155,6 +157,14 @@ class Observations:
         tile = tile if self.units is None else self.units.applied_to(tile)
         return tile if self.view is None else self.view(tile)
 
+    def as_given(self, length: int) -> Tile:
+        """The first observations in one piece, in the caller's units and with none left out."""
+        return self.window.first(length, self.arrays)
+
+    def whole(self) -> Tile:
+        """All the observations of a static window, as one tile."""
+        return self._read(self.arrays)
+
     def in_units(self, units: StandardUnits) -> Self:
         """The same observations, read in these units."""
         return dataclasses.replace(self, units=units)
@@ -172,20 +182,6 @@ class Observations:
     def total(self, function: Callable[[Tile], Result]) -> Result:
         """The sum over the tiles of `function(tile)`, leaf by leaf; for booleans, whether any."""
         return self.window.total(lambda raw: function(self._read(raw)), self.arrays)
-
-    def score_products(
-        self, terms: Callable[[Array, Tile], Array], values: Array, directions: Array
-    ) -> Array:
-        """`Problem.score_products`, if `terms(values, tile)` gives each observation's term."""
-
-        def products(tile: Tile) -> Array:
-            def along(direction: Array) -> Array:
-                return jax.jvp(lambda values: terms(values, tile), (values,), (direction,))[1]
-
-            scores = jnp.where(is_missing(tile)[None], 0, jax.vmap(along, 1)(directions))
-            return dot(scores * frequencies(tile)[None], scores.T)
-
-        return self.total(products)
 
     def fold(self, step: Callable[[Result, Tile, Array], Result], carry: Result) -> Result:
         """Apply `step(carry, tile, the index of its first observation)` to the tiles in order."""

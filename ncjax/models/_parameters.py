@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -18,6 +19,8 @@ from ncjax.optimize._coordinates import Bounds
 
 # Parameters by name. Each has its own shape, after any batch axes.
 Params = dict[str, Array]
+# A parameter's name, and an index within that parameter.
+Entry = tuple[str, tuple[int, ...]]
 
 
 class Kind(enum.Enum):
@@ -32,6 +35,7 @@ class Kind(enum.Enum):
     CUT_OFF = enum.auto()  # β: no units, and the likelihood is smooth only in its root at zero.
     DEGREES = enum.auto()  # The power of a tail: no units, and it matters less as it grows.
     SHAPE = enum.auto()  # Any other number without units, between finite bounds.
+    UNKNOWN = enum.auto()  # A user's. The search measures its units.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -60,6 +64,14 @@ class Parameter:
     def size(self) -> int:
         """How many entries of the vector it takes."""
         return math.prod(self.shape)
+
+    @property
+    def plain_value(self) -> np.ndarray:
+        """A value that is valid whatever the other parameters are."""
+        if self.kind is Kind.SCALE_MATRIX:
+            return np.eye(self.shape[0])
+        by_kind = {Kind.DEGREES: 3.0, Kind.SHAPE: sum(self.bounds) / 2}
+        return np.full(self.shape, by_kind.get(self.kind, 0.5))
 
     @property
     def may_be_zero(self) -> bool:
@@ -95,6 +107,11 @@ class Layout(tuple[Parameter, ...]):
     def find(self, name: str) -> Parameter:
         """The parameter of this name."""
         return self[self.names.index(name)]
+
+    @functools.cached_property
+    def entries(self) -> tuple[Entry, ...]:
+        """Every entry, in the order of the vector."""
+        return tuple((p.name, index) for p in self for index in np.ndindex(p.shape))
 
     def named(self, *kinds: Kind) -> list[str]:
         """The names of the parameters of these kinds."""

@@ -1,56 +1,48 @@
 """The models that `fit` knows, by their families' names."""
 
-import contextlib
-
-from ncjax.models._model import Design, Model
+from ncjax.models._model import BaseModel, Design
 from ncjax.models.elliptical._model import ELLIPTICAL_MODELS
 from ncjax.models.independent._families import INDEPENDENT_MODELS
 from ncjax.models.independent._starts import LARGEST_ORDER
+from ncjax.models.user._definition import Model
+from ncjax.models.user._model import UserModel
 from ncjax.models.volatility._model import GARCH_MODELS, GarchModel
 
-_MODELS: dict[str, Model] = {
+_MODELS: dict[str, BaseModel] = {
     model.name: model for model in INDEPENDENT_MODELS + ELLIPTICAL_MODELS + GARCH_MODELS
 }
 _BUILT_IN = frozenset(_MODELS)
 
 
-def register(model: Model) -> None:
+def register(model: BaseModel) -> None:
     """Let `fit` and all that follows it take `model.name` as a family."""
     if model.name in _BUILT_IN:
         raise ValueError(f"{model.name!r} is one of ncjax's own families: choose another name")
     _MODELS[model.name] = model
 
 
-def find_model(family: str, design: Design | None = None) -> Model:
+def find_model(family: str, design: Design | None = None) -> BaseModel:
     """The family's model, adapted to a `design` if one is given. An unknown name raises."""
     if not isinstance(family, str) or family not in _MODELS:
         others = "".join(f"{name!r}, " for name in _MODELS if name not in _BUILT_IN)
         raise ValueError(
             f"unknown family {family!r}: use 'nc1' to 'nc{LARGEST_ORDER}', 'normal-t', 't', "
             f"'normal', 'double-t', 'exp-lomax', {others}or 'two-piece-' or 'mv-' before an "
-            "'nc<n>', 'normal-t' or 't'"
+            "'nc<n>', 'normal-t' or 't'; or an ncjax.Model"
         )
     return _MODELS[family] if design is None else _MODELS[family].for_design(design)
 
 
-def find_family(family: str) -> Model:
-    """The model that a caller names. GARCH's names are only for finding a result's model again."""
+def find_family(family: str | Model) -> BaseModel:
+    """The model that a caller gives. GARCH's names are only for finding a result's model again."""
+    if isinstance(family, Model):
+        return UserModel.of(family, {}, Design(), 0)
     if isinstance(model := find_model(family), GarchModel):
         raise ValueError(f"{family!r} is no family of laws: use ncjax.garch.fit")
     return model
 
 
-def parameter_names(family: str) -> set[str]:
-    """The names of the parameters that the family has, with or without covariates."""
-    model = find_model(family)
-    names, design = set(model.layout.names), Design(event_shape=(1,) * model.event_rank)
-    for richer in (design._replace(covariates=1), design._replace(scale_covariates=1)):
-        with contextlib.suppress(ValueError):
-            names.update(model.for_design(richer).layout.names)
-    return names
-
-
-def find_univariate_model(family: str) -> Model:
+def find_univariate_model(family: str) -> BaseModel:
     """The family's model, or a ValueError if it is multivariate."""
     model = find_model(family)
     if model.event_rank:

@@ -219,6 +219,11 @@ def standardise(
         raw = raw.in_units(StandardUnits(centre=zero, spread=zero + 1, covariates=covariates))
     centre, spread = _centre_and_spread(raw, centred=centred)
     units = StandardUnits(centre=centre, spread=spread, covariates=covariates)
+    return summarise(observations, units, one_sided)
+
+
+def summarise(observations: Observations, units: StandardUnits, one_sided: bool = False) -> Series:
+    """The series in these units."""
 
     def totals(tile: Tile) -> dict[str, Array]:
         z, w = filled(tile, 0).reshape(len(tile.values), -1)[:, 0], frequencies(tile)
@@ -235,7 +240,7 @@ def standardise(
         terms |= {"ties": jnp.where(tied, w, 0), "faults": bad.astype(z.dtype)}
         return dict(zip(terms, add_up(list(terms.values())), strict=True))
 
-    sums = raw.in_units(units).total(totals)
+    sums = lax.stop_gradient(observations).in_units(units).total(totals)
     # With nothing but bounds on one side, the law could move away for ever.
     needed = [sums[name] for name in ("size", "varied", "capped", "floored") if name in sums]
     inverse = 1 / sums["count"]

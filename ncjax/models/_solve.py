@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from ncjax.models._model import Model
+from ncjax.models._model import BaseModel
 from ncjax.models._observations import Observations, Tile, frequencies
 from ncjax.models._parameters import Constraints
 from ncjax.models._series import Series, with_weightless
@@ -33,7 +33,7 @@ class Fitted(NamedTuple):
 
 
 def fit_batch(
-    model: Model,
+    model: BaseModel,
     optimizer: optax.GradientTransformation,
     limits: Limits,
     observations: Observations,
@@ -59,7 +59,7 @@ def fit_batch(
 
 
 def differentiable_estimate(
-    model: Model,
+    model: BaseModel,
     observations: Observations,
     constraints: Constraints,
     solutions: Solution,
@@ -78,7 +78,7 @@ def differentiable_estimate(
 
 
 def _estimate(
-    model: Model,
+    model: BaseModel,
     series: Series,
     problems: Problem,
     change: ChangeOfUnits,
@@ -92,7 +92,7 @@ def _estimate(
 
 
 def _standardised(
-    model: Model, observations: Observations, constraints: Constraints
+    model: BaseModel, observations: Observations, constraints: Constraints
 ) -> tuple[Series, ChangeOfUnits, Constraints]:
     series = jax.vmap(model.prepare)(observations, lax.stop_gradient(constraints.bounds))
     assert series.observations.units is not None, "`prepare` must choose standard units"

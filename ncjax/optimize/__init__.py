@@ -6,7 +6,8 @@ unbounded coordinates of `_coordinates.py`, and runs the one loop of `_minimise.
 `_newton.py` or any other optax optimiser on the derivatives of `_taylor.py`. `_solution.py` then
 decides which entries lie on a bound, their covariance and the `Status` (`_status.py`). None of that
 is differentiated: `_implicit.py` gives the solution its derivatives afterwards, and `_sandwich.py`
-the covariance that holds even if the model is wrong.
+the covariance that holds even if the model is wrong. For a problem whose units are unknown,
+`_rescaling.py` takes the place of `_search.py`.
 
 Shapes are written with `entries` for the vector's length, and `series` for the batch's.
 """

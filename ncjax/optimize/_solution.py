@@ -33,6 +33,7 @@ class Solution(NamedTuple):
         objective: `Problem.objective` at the values.
         steps: The steps from the last start.
         status: A `Status`, as an integer.
+        undetermined: The entries whose errors are infinite, if the search looks for any.
     """
 
     values: Array
@@ -42,6 +43,7 @@ class Solution(NamedTuple):
     objective: Array
     steps: Array
     status: Array
+    undetermined: Array | None = None
 
 
 def blank_solutions(values: Array, status: Array) -> Solution:
@@ -58,7 +60,7 @@ def blank_solutions(values: Array, status: Array) -> Solution:
     )
 
 
-def _covariance_root(jacobian: Array, minimum: Minimum, interior: Array) -> Array:
+def covariance_root(jacobian: Array, minimum: Minimum, interior: Array) -> Array:
     """A root of J·H⁻¹·Jᵀ, for the Hessian H in the coordinates and J = ∂values/∂coordinates.
 
     That is the inverse Hessian in the values, since the gradient vanishes. With H = LDLᵀ, the
@@ -99,7 +101,7 @@ def report(
     # so do the implicit derivatives, which it preconditions.
     moved = ~held | jnp.any(jacobian != 0, axis=1)
     interior = (side == 0) & moved & ~problem.without_effect(values)
-    root = _covariance_root(jacobian, minimum, interior)
+    root = covariance_root(jacobian, minimum, interior)
     return Solution(
         values=values,
         side=side,

@@ -38,6 +38,7 @@ class Status(enum.IntEnum):
     )
     TOO_FEW = 4, "no more observations than parameters"
     INVALID_DATA = 5, "an infinite value, a bad weight, or a value outside the support"
+    INVALID_START = 6, "the likelihood of a Model, or a derivative, is not finite at the start"
 
 
 def first_status(*cases: tuple[Status | Array, Array | bool]) -> Array:

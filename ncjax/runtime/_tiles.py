@@ -125,6 +125,10 @@ class Window:
             arrays,
         )
 
+    def first(self, length: int, arrays: Arrays) -> Arrays:
+        """The first entries of the data, in one piece. The tiles must hold that many."""
+        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, self.start, length), arrays)
+
     def fold(
         self, step: Callable[[Result, Arrays, Array], Result], carry: Result, arrays: Arrays
     ) -> Result:

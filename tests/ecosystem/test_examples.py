@@ -67,6 +67,30 @@ def test_garch():
 
 
 @pytest.mark.thorough
+@pytest.mark.optimised
+def test_egarch():
+    """Against Harvey and Sucarrat's equations, in a plain loop."""
+    found = run("egarch")
+    result = found["result"]
+
+    def log_likelihood(omega, phi, kappa, leverage, df, g):
+        mean, d, terms = stats.t(df).expect(abs) * (g - 1 / g), 0.0, []
+        for y in found["dax"]:
+            z = (e := y * np.exp(-omega - d)) + mean
+            terms.append((z / g ** np.sign(z), omega + d))
+            u = (df + 1) * e * z / (df * g ** (2 * np.sign(z)) + z * z) - 1
+            d = phi * d + kappa * u + leverage * np.sign(-y) * (u + 1)
+        shocks, log_scales = np.transpose(terms)
+        return np.sum(stats.t.logpdf(shocks, df) + np.log(2 / (g + 1 / g)) - log_scales)
+
+    values, errors = (np.array([*each.values()], float) for each in (result.params, result.stderr))
+    peak = log_likelihood(*values)
+    assert result.log_likelihood == pytest.approx(peak, abs=0.01)
+    steps = np.concatenate([np.diag(errors), -np.diag(errors)]) / 10
+    assert max(log_likelihood(*(values + step)) for step in steps) < peak
+
+
+@pytest.mark.thorough
 def test_option_smile(capsys):
     run("option_smile")
     assert "beta 0.100, scale 0.150" in capsys.readouterr().out

@@ -181,13 +181,13 @@ def test_a_weight_of_zero_leaves_its_row_out_of_a_simulation(rng):
 
 
 def test_the_test_takes_windows_a_block_at_a_time(monkeypatch):
-    sizes, log_tails = [], _goodness.log_tails
+    sizes, statistic = [], _goodness._statistic
 
     def watched(model, params, data):
         sizes.append(data.values.size)
-        return log_tails(model, params, data)
+        return statistic(model, params, data)
 
-    monkeypatch.setattr(_goodness, "log_tails", watched)
+    monkeypatch.setattr(_goodness, "_statistic", watched)
     monkeypatch.setattr(_simulation, "BLOCK_VALUES", 900)
     y = pd.Series(HEIGHTS, np.arange(1, 101))
     found = ncjax.goodness_of_fit(y, "normal", KEY, draws=9, window=90)

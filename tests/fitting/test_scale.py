@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 
 import ncjax
 from ncjax.fitting._fit import read_call
-from ncjax.fitting.running import _shaped
+from ncjax.fitting.running import _traced
 from ncjax.fitting.running._tiled import TiledRunner
 from tests.compiling import HURRY_FLAGS
 
@@ -97,7 +97,7 @@ def test_a_memory_map_is_streamed_through_one_program(tmp_path, capsys, compilat
 
 def test_one_long_series_does_not_pad_many_short_ones():
     lengths = np.array([100] * 10_000 + [100_000])
-    groups = [(len(group.series), group.length) for group in _shaped.groups_by_length(lengths)]
+    groups = [(len(group.series), group.length) for group in _traced.groups_by_length(lengths)]
     assert groups == [(1, 100_000), (10_000, 100)]
     blocks = TiledRunner(read_call([np.empty(length) for length in lengths], "nc2").job).blocks
     assert [block.length for block in blocks] == [100_000] + [100] * (len(blocks) - 1)
@@ -106,7 +106,7 @@ def test_one_long_series_does_not_pad_many_short_ones():
 
 @pytest.mark.parametrize("devices", [None, pytest.param(1, marks=pytest.mark.thorough)])
 def test_ragged_groups_keep_their_order(devices, monkeypatch):
-    monkeypatch.setattr(_shaped, "PADDING_WORTH_A_COMPILATION", 10)
+    monkeypatch.setattr(_traced, "PADDING_WORTH_A_COMPILATION", 10)
     mesh = devices and jax.make_mesh((devices,), ("series",))
     result = ncjax.fit([*DATA[:3], np.tile(DATA[0], 4), *DATA[3:]], mesh=mesh)
     assert_allclose(

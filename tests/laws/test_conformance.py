@@ -46,6 +46,7 @@ def marginal(df, beta, scale):
 
 
 UNIVARIATE = WITH_KERNELS | {
+    "Normal": (ncjax.Normal, [[0.5, -1, 0], [2, 0.7, 1]]),
     "Mixture": (two_parts, [[0, 0.3, 1], [0.5, -1, 0], [2, 0.7, -9]]),
     "Truncated": (
         lambda beta, loc, *limits: ncjax.Truncated(ncjax.NC(1, beta, loc), *limits),
@@ -135,7 +136,7 @@ def test_integrates_to_one_in_the_plane(name, dtype):
     close((weights * radius) @ density.mean(axis=1) * 2 * np.pi, 1, dtype)
 
 
-@each(UNIVARIATE, quick=[*WITH_KERNELS, "Mixture"])
+@each(UNIVARIATE, quick=[*WITH_KERNELS, "Normal", "Mixture"])
 def test_quantiles_invert(name, dtype):
     law = build(name, dtype)
     p = column([1e-250 if dtype == np.float64 else 1e-25, 1e-9, 0.01, 0.3, 0.5, 0.6, 0.999], dtype)

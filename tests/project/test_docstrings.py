@@ -49,12 +49,6 @@ def guide():
         yield types.SimpleNamespace(**names)
 
 
-def assert_recovers(result, **truth):
-    assert result.status == ncjax.Status.CONVERGED
-    for name, value in truth.items():
-        assert abs(result.params[name] - value) < 4 * result.stderr[name] < abs(value)
-
-
 @pytest.mark.optimised
 @pytest.mark.thorough
 def test_the_guides_law(guide):
@@ -65,16 +59,3 @@ def test_the_guides_law(guide):
     assert_allclose(guide.hyperbolic_fit.params["loc"], 3.0, atol=0.2)
     at_truth = stats.genhyperbolic(1, 0.5, 0, 3.0).logpdf(np.asarray(guide.draws)).sum()
     assert 0 < guide.hyperbolic_fit.log_likelihood - at_truth < 10
-
-
-@pytest.mark.optimised
-@pytest.mark.thorough
-def test_the_guides_model(guide):
-    result = guide.autoregression_fit
-    assert_recovers(result, loc=10.0, scale=2.0, phi=0.6)
-    offsets = guide.path - float(result.params["loc"])
-    errors = offsets - float(result.params["phi"]) * np.append(0, offsets[:-1])
-    expected = stats.t(5, scale=float(result.params["scale"])).logpdf(errors).sum()
-    assert_allclose(result.log_likelihood, expected, rtol=1e-10)
-    intervals = ncjax.bootstrap(result, jax.random.key(2), 60)
-    assert_allclose(intervals.stderr["phi"], result.stderr["phi"], rtol=0.35)

@@ -1,5 +1,7 @@
 """`garch.fit` under JAX's transformations, and its fast paths against the plain ones."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,6 +14,7 @@ from ncjax.models._observations import Data, Observations
 from ncjax.models.volatility._coordinates import CutOffAxis
 from ncjax.models.volatility._model import find_garch
 from ncjax.optimize._coordinates import Bounds
+from ncjax.optimize._rescaling import SumProblem
 from ncjax.optimize._taylor import expand
 from ncjax.runtime._tiles import Window
 from tests.volatility import oracle
@@ -31,7 +34,7 @@ def test_the_fast_path_equals_the_plain_one():
         problem = model.problem(series, bounds)
         fast = expand(lambda values: problem.count * problem.local_objective(values), point)
         directions = jnp.tri(8, dtype=float)[:, :3]
-        scores = problem.score_products, problem.plain_score_products
+        scores = problem.score_products, functools.partial(SumProblem.score_products, problem)
         return fast, expand(problem.objective, point), [f(point, directions) for f in scores]
 
     fast, plain, scores = both(Y[:320])

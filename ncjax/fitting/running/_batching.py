@@ -1,4 +1,4 @@
-"""Running a job: in one traced program, or streamed from the host in blocks."""
+"""Running a job in blocks of series, and joining their estimates."""
 
 import functools
 from collections.abc import Callable
@@ -7,13 +7,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ncjax.fitting._job import Block, Job, Runner
+from ncjax.fitting._job import Block, Job
 from ncjax.fitting.running._progress import Progress, compiling
-from ncjax.fitting.running._shaped import ShapedRunner, groups_by_length, run_in_place
 from ncjax.fitting.running._tiled import TiledRunner
+from ncjax.fitting.running._traced import run_traced, traced_blocks
 from ncjax.inputs._numbers import Numbers, stays_on_device
 from ncjax.inputs._panel import Rows
-from ncjax.inputs._views import RowView
+from ncjax.inputs._views import RowView, padded, take_rows
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints
 from ncjax.models._units import ChangeOfUnits, Estimate
@@ -29,21 +29,10 @@ def _gather(rows: Rows | None, block: Block) -> Numbers:
         return None
     if isinstance(rows, RowView):
         return rows[block.series]
-    if not isinstance(rows, list):
-        whole = len(block.series) == len(rows)
-        return rows if whole else rows[block.series[0] : block.series[-1] + 1]
-    chosen = [rows[index] for index in block.series]
-    if stays_on_device(chosen):
-
-        def lengthen(row: Numbers) -> Numbers:
-            extra = [(0, block.length - len(row))] + [(0, 0)] * (row.ndim - 1)
-            return jnp.pad(jnp.asarray(row).astype(float), extra, constant_values=jnp.nan)
-
-        return jnp.stack([lengthen(row) for row in chosen])
-    padded = np.full((len(chosen), block.length, *chosen[0].shape[1:]), np.nan)
-    for place, row in zip(padded, chosen, strict=True):
-        place[: len(row)] = row
-    return padded
+    if isinstance(rows, list):
+        chosen = take_rows(rows, block.series)
+        return padded(chosen, float, jnp if stays_on_device(chosen) else np, block.length)
+    return rows if len(block.series) == len(rows) else rows[block.series[0] : block.series[-1] + 1]
 
 
 def _is_narrowed(job: Job) -> bool:
@@ -71,36 +60,35 @@ def _fit_block(job: Job, run: Run, narrowed: bool, block: Block) -> Estimate:
         return change.from_standard(estimate)
 
 
-def _runner(job: Job) -> Runner | None:
-    """How to stream the job from the host, or None if its arrays cannot go there."""
-    if stays_on_device((job.data, job.constraints, job.limits)):
-        return None
-    return TiledRunner(job) if job.mesh is None and has_eager_programs() else ShapedRunner(job)
+def _is_tiled(job: Job) -> bool:
+    """Whether the job can use the CPU's program for any shape."""
+    return job.is_on_host and job.mesh is None and has_eager_programs()
 
 
 def start_compiling(job: Job) -> None:
     """Begin to compile what `solve_all` will need, so that several jobs' programs overlap."""
-    if (runner := _runner(job)) is not None:
-        runner.compile(wait=False)
+    if _is_tiled(job):
+        TiledRunner(job).compile(wait=False)
 
 
 @repeated_after_eviction
 def solve_all(job: Job, show_progress: bool) -> Estimate:
     """Fit every series. The result has NumPy arrays, unless the job's stay on their device."""
-    runner, narrowed = _runner(job), _is_narrowed(job)
-    if runner is None:
-        blocks, run = list(groups_by_length(job.lengths)), functools.partial(run_in_place, job)
-        parts = [_fit_block(job, run, narrowed, block) for block in blocks]
-    else:
-        blocks, parts = runner.blocks, []
+    run: Run = functools.partial(run_traced, job)
+    if is_tiled := _is_tiled(job):
+        runner = TiledRunner(job)
+        blocks, run = runner.blocks, runner.run
         with compiling(job.model.name, show_progress):
             runner.compile(wait=True)
-        progress = Progress(job.model.name, len(job.data.values), show_progress)
-        fit_block = functools.partial(_fit_block, job, runner.run, narrowed)
-        for part in in_threads(fit_block, blocks, runner.threads):
-            progress.advance(len(part.n_obs))
-            parts.append(part)
-    xp = jnp if runner is None else np
+    else:
+        blocks = traced_blocks(job)
+    progress = Progress(job.model.name, len(job.data.values), show_progress and job.is_on_host)
+    fit_block, parts = functools.partial(_fit_block, job, run, _is_narrowed(job)), []
+    # Every process of a mesh must launch its blocks in the same order.
+    for part in in_threads(fit_block, blocks) if is_tiled else map(fit_block, blocks):
+        progress.advance(len(part.n_obs))
+        parts.append(part)
+    xp = parts[0].n_obs.__array_namespace__()
     estimate = parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: xp.concatenate(a), *parts)
     if not isinstance(job.data.values, list):
         return estimate

@@ -16,7 +16,7 @@ import optax
 from jax import Array, lax
 
 from ncjax.fitting._job import Block, Job
-from ncjax.models._model import Model
+from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
 from ncjax.models._solve import fit_batch
@@ -62,7 +62,7 @@ class _Geometry(NamedTuple):
 
     @classmethod
     def for_length(
-        cls, model: Model, event_shapes: Data, dtype: np.dtype, length: int
+        cls, model: BaseModel, event_shapes: Data, dtype: np.dtype, length: int
     ) -> "_Geometry":
         capacity = FIRST_CAPACITY
         while capacity < length:
@@ -111,7 +111,7 @@ class _Fitter(NamedTuple):
 
 
 def _build(
-    model: Model,
+    model: BaseModel,
     optimizer: optax.GradientTransformation | None,
     geometry: _Geometry,
     event_shapes: Data,
@@ -163,9 +163,7 @@ def _deal(rows: np.ndarray, places: np.ndarray, filler: float) -> None:
 
 
 class TiledRunner:
-    """A `Runner` whose programs do not depend on the job's shape."""
-
-    threads: int | None = None
+    """A job's blocks, and the programs that fit them, which do not depend on the job's shape."""
 
     def __init__(self, job: Job) -> None:
         self._job, event_shapes = job, job.event_shapes
@@ -196,6 +194,7 @@ class TiledRunner:
         return blocks
 
     def compile(self, wait: bool) -> None:
+        """Get the programs that the blocks need or, without `wait`, only begin to."""
         if not wait or len(self._recipes) > 1:
             for recipe in self._recipes.values():
                 start_building(_build, *recipe)
@@ -203,6 +202,7 @@ class TiledRunner:
             self._fitters = {key: built(_build, *recipe) for key, recipe in self._recipes.items()}
 
     def run(self, block: Block, data: Data, constraints: Constraints) -> Estimate:
+        """Fit one block, whose NumPy arrays have the shape (series, length, ...)."""
         geometry, dtype, limits = self._geometry(block.length), self._job.dtype, self._job.limits
         lanes, tiles = geometry.lanes, geometry.tiles(block.length)
         chunks, padded = -(-len(block.series) // lanes), tiles * geometry.width

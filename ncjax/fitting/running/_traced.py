@@ -2,17 +2,20 @@
 
 import functools
 import math
-from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from ncjax.models._model import Model
+from ncjax.fitting._job import Block, Job
+from ncjax.inputs._numbers import one_row_if_alike
+from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
 from ncjax.models._solve import Fitted, differentiable_estimate, fit_batch
@@ -33,6 +36,12 @@ CPU_CHUNK_VALUES, CPU_CHUNK_SERIES = 40_960, 64
 # The plain likelihood takes a quadrature at every value of a censored series, which needs the
 # memory of this many values.
 CENSORED_COST = 256
+# An accelerator is sent this many values at once: 256 MB of float32.
+ACCELERATOR_BLOCK_VALUES = 2**26
+# Enough chunks to a call that Python's share of the time is small.
+CPU_CHUNKS_PER_BLOCK = 8
+# Shorter series get a compilation of their own once it saves this many padded values.
+PADDING_WORTH_A_COMPILATION = 5e7
 
 
 class _Rows(NamedTuple):
@@ -42,25 +51,28 @@ class _Rows(NamedTuple):
         data: Its values come first, and have a row for each.
         constraints: In the caller's units.
         limits: The same in every row.
+        captured: As for `Job`, with one row.
         solutions: In standard units, if they are known.
     """
 
     data: Data
     constraints: Constraints
     limits: Limits
+    captured: Any
     solutions: Solution | None = None
 
 
-def values_in_a_series(data: Data) -> int:
-    length = Window.covering(data.values.shape[1]).length
-    return sum(
-        length * math.prod(a.shape[2:]) for a in (data.values, data.covariates) if a is not None
-    )
+def _values_in_a_series(length: int, event_shapes: Data) -> int:
+    shapes = [
+        shape for shape in (event_shapes.values, event_shapes.covariates) if shape is not None
+    ]
+    return Window.covering(length).length * sum(map(math.prod, shapes))
 
 
-def chunk_size(data: Data) -> int:
-    """How many series a CPU steps together. It reads only shapes."""
-    values = values_in_a_series(data) * (1 if data.censored is None else CENSORED_COST)
+def _chunk_size(length: int, event_shapes: Data) -> int:
+    """How many series a CPU steps together."""
+    values = _values_in_a_series(length, event_shapes)
+    values *= 1 if event_shapes.censored is None else CENSORED_COST
     return min(max(CPU_CHUNK_VALUES // values, 1), CPU_CHUNK_SERIES)
 
 
@@ -87,32 +99,34 @@ def _over_series(function: Callable[[_Rows], Result], chunk: int, rows: _Rows) -
     return on_plain_arrays(plain, leaves, rank=1)
 
 
-def by_series(mesh: Mesh) -> NamedSharding:
+def _by_series(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
 
 @jax.jit(static_argnums=(0, 1, 2, 3))
-def traced_fit(
-    model: Model,
+def _traced_fit(
+    model: BaseModel,
     optimizer: optax.GradientTransformation,
     mesh: Mesh | None,
     robust: bool,
     limits: Limits,
     data: Data,
     constraints: Constraints,
+    captured: Any,
 ) -> Estimate:
     """Fit every series. A field with one row serves them all."""
     window = Window.covering(data.values.shape[1])
-    chunk = 1 if model.steps_alone else chunk_size(data)
+    event_shapes = jax.tree.map(lambda rows: rows.shape[2:], data)
+    chunk = 1 if model.steps_alone else _chunk_size(window.length, event_shapes)
 
-    def observed(data: Data) -> Observations:
+    def observed(rows: _Rows) -> Observations:
         """A chunk is padded by itself, which spares a copy of the whole."""
 
-        def lengthen(rows: Array) -> Array:
-            extra = [(0, 0), (0, window.length - rows.shape[1])] + [(0, 0)] * (rows.ndim - 2)
-            return jnp.pad(rows, extra, constant_values=jnp.nan)
+        def lengthen(array: Array) -> Array:
+            extra = [(0, 0), (0, window.length - array.shape[1])] + [(0, 0)] * (array.ndim - 2)
+            return jnp.pad(array, extra, constant_values=jnp.nan)
 
-        return Observations(arrays=jax.tree.map(lengthen, data), window=window)
+        return Observations(jax.tree.map(lengthen, rows.data), window, captured=rows.captured)
 
     def search(rows: _Rows) -> Fitted:
         limits = Limits._make(limit.max(initial=0) for limit in rows.limits)
@@ -121,32 +135,32 @@ def traced_fit(
             by_rows = Layout(tuple(range(rows.data.values.ndim)))
             values = with_layout_constraint(rows.data.values, by_rows)
             rows = rows._replace(data=rows.data._replace(values=values))
-        return fit_batch(model, optimizer, limits, observed(rows.data), rows.constraints, robust)
+        return fit_batch(model, optimizer, limits, observed(rows), rows.constraints, robust)
 
     def differentiable(rows: _Rows) -> Estimate:
         solutions = rows.solutions or search(lax.stop_gradient(rows)).standard
-        observations = observed(rows.data)
+        observations = observed(rows)
         return differentiable_estimate(model, observations, rows.constraints, solutions, robust)
 
-    def on_one_device(limits: Limits, given: tuple[Data, Constraints]) -> Estimate:
-        rows = _Rows(*given, Limits._make(limit[None] for limit in limits))
+    def on_one_device(shared: tuple[Limits, Any], given: tuple[Data, Constraints]) -> Estimate:
+        rows = _Rows(*given, *jax.tree.map(lambda leaf: leaf[None], shared))
         estimate, solutions = _over_series(search, chunk, lax.stop_gradient(rows))
         # A derivative starts from the solutions, unless they are too large to keep meanwhile.
-        if sum(a.size * a.dtype.itemsize for a in solutions) <= ACCELERATOR_BYTES:
+        if sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(solutions)) <= ACCELERATOR_BYTES:
             rows = rows._replace(solutions=solutions)
         again = functools.partial(_over_series, differentiable, chunk)
         return with_derivatives_of(again, estimate, rows)
 
     if mesh is None:
-        return on_one_device(limits, (data, constraints))
-    count, spec, whole = len(data.values), by_series(mesh).spec, PartitionSpec()
+        return on_one_device((limits, captured), (data, constraints))
+    count, spec, whole = len(data.values), _by_series(mesh).spec, PartitionSpec()
 
     def for_whole_shares(leaf: Array) -> Array:
         extra = [(0, -count % mesh.size)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(_for_each(count, leaf), extra, constant_values=jnp.nan)
 
-    def gathered(limits: Limits, rows: tuple[Data, Constraints]) -> Estimate:
-        return jax.lax.all_gather(on_one_device(limits, rows), mesh.axis_names, tiled=True)
+    def gathered(shared: tuple[Limits, Any], rows: tuple[Data, Constraints]) -> Estimate:
+        return jax.lax.all_gather(on_one_device(shared, rows), mesh.axis_names, tiled=True)
 
     # Every process gets every estimate: they are small beside the data.
     mapped = jax.shard_map(
@@ -154,5 +168,66 @@ def traced_fit(
     )
     rows = jax.tree.map(for_whole_shares, (data, constraints))
     if mesh.explicit_axes:
-        rows = jax.sharding.reshard(rows, by_series(mesh))
-    return jax.tree.map(lambda leaf: leaf[:count], mapped(limits, rows))
+        rows = jax.sharding.reshard(rows, _by_series(mesh))
+    return jax.tree.map(lambda leaf: leaf[:count], mapped((limits, captured), rows))
+
+
+def groups_by_length(lengths: np.ndarray) -> Iterator[Block]:
+    """The series that are padded to one length, and so share a compilation."""
+    order = np.argsort(-lengths, kind="stable")
+    while True:
+        sizes = lengths[order]
+        longest = int(sizes.max(initial=0))
+        saved = (longest - sizes) * np.arange(len(order), 0, -1)
+        worthwhile = (saved > PADDING_WORTH_A_COMPILATION) & (2 * sizes <= longest)
+        count = int(np.argmax(worthwhile)) if worthwhile.any() else len(order)
+        yield Block(series=order[:count], length=longest, room=count)
+        if not len(order := order[count:]):
+            return
+
+
+def traced_blocks(job: Job) -> list[Block]:
+    """The job's blocks. Series on the host go in blocks of one size, which bounds the memory."""
+    groups = list(groups_by_length(job.lengths))
+    if not job.is_on_host:
+        return groups
+    settings: Any = jax.config  # Its attributes are made at run time.
+    device = settings.jax_default_device if job.mesh is None else job.mesh.devices.flat[0]
+    is_cpu = getattr(device, "platform", device or jax.default_backend()) == "cpu"
+    devices, blocks = 1 if job.mesh is None else job.mesh.size, []
+    for group in groups:
+        most = max(
+            ACCELERATOR_BLOCK_VALUES // _values_in_a_series(group.length, job.event_shapes), 1
+        )
+        most = (
+            _chunk_size(group.length, job.event_shapes) * CPU_CHUNKS_PER_BLOCK if is_cpu else most
+        )
+        room = devices * min(max(-(-group.room // devices), 1), most)
+        starts = range(0, max(group.room, 1), room)
+        blocks += [Block(group.series[i : i + room], group.length, room) for i in starts]
+    return blocks
+
+
+def run_traced(job: Job, block: Block, data: Data, constraints: Constraints) -> Estimate:
+    """Fit one block. The estimates of data from the host go back there."""
+    fit = functools.partial(_traced_fit, job.model, job.optimizer, job.mesh, job.robust, job.limits)
+    if not job.is_on_host:
+        fields: Any = zip(data[1:], job.data[1:], job.is_shared[1:], strict=True)
+        others = (
+            rows[:1] if is_shared and rows is given else one_row_if_alike(rows)
+            for rows, given, is_shared in fields
+        )
+        arrays = Data(data.values, *others), jax.tree.map(one_row_if_alike, constraints)
+        return fit(*jax.tree.map(lambda array: array.astype(job.dtype), arrays), job.captured)
+
+    def placed(rows: np.ndarray) -> np.ndarray | Array:
+        full = np.full((block.room, *rows.shape[1:]), np.nan, job.dtype)
+        full[: len(rows)] = rows
+        if job.mesh is None:
+            return full
+        return jax.make_array_from_callback(full.shape, _by_series(job.mesh), full.__getitem__)
+
+    # The caller gave us data on the host, and a caller's `jit` is not to take in every block.
+    with jax.transfer_guard_host_to_device("allow"), jax.core.eval_context():
+        estimate = jax.device_get(fit(*jax.tree.map(placed, (data, constraints)), job.captured))
+    return jax.tree.map(lambda leaf: leaf[: len(block.series)], estimate)

@@ -137,7 +137,7 @@ def climb(
     optimizer: optax.GradientTransformation,
     limits: Limits,
 ) -> Climb:
-    """Search a batch in standard units until every series is done. See `Model.maximise`."""
+    """Search a batch in standard units until every series is done. See `BaseModel.maximise`."""
     frames = jax.vmap(functools.partial(_pilot, layout))(observations, constraints)
     bounds = jax.vmap(functools.partial(_radial_constraints, layout))(constraints, frames.turns)
 

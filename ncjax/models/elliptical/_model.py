@@ -14,8 +14,9 @@ from jax import Array
 from ncjax.distributions._base import Distribution
 from ncjax.distributions._constraints import REAL
 from ncjax.distributions._multivariate import MultivariateNC, MultivariateNormalT
-from ncjax.models._model import Design, Model, Start
-from ncjax.models._observations import Observations, Tile, filled, frequencies
+from ncjax.models._likelihood import Likelihood
+from ncjax.models._model import BaseModel, Design
+from ncjax.models._observations import Observations
 from ncjax.models._parameters import BETA, Constraints, Kind, Layout, Parameter, Params
 from ncjax.models._series import Series, standardise
 from ncjax.models.elliptical._errors import DENSE_DIMENSION, covariance_root
@@ -32,21 +33,10 @@ from ncjax.runtime._trees import STATIC, pytree
 
 
 @pytree
-class EllipticalProblem(Problem):
+class EllipticalProblem(Likelihood):
     """Minus the log-likelihood of one series. It gives the derivatives, and is not searched."""
 
     model: "EllipticalModel" = dataclasses.field(metadata=STATIC)
-    series: Series
-
-    @property
-    def count(self) -> Array:
-        return self.series.n_obs
-
-    def objective(self, values: Array) -> Array:
-        law = self.model.distribution(self.model.layout.unpack(values))
-        return -self.series.observations.total(
-            lambda tile: jnp.sum(frequencies(tile) * law.log_prob(filled(tile)))
-        )
 
     def score_products(self, values: Array, directions: Array) -> Array:
         if self.model.dimension > DENSE_DIMENSION:
@@ -54,11 +44,7 @@ class EllipticalProblem(Problem):
                 f"cov_type='robust' needs the whole information matrix, which is kept only up to "
                 f"{DENSE_DIMENSION} dimensions"
             )
-
-        def terms(values: Array, tile: Tile) -> Array:
-            return self.model.distribution(self.model.layout.unpack(values)).log_prob(filled(tile))
-
-        return self.series.observations.score_products(terms, values, directions)
+        return Likelihood.score_products(self, values, directions)
 
     def unreported_covariance(self, values: Array, vector: Array) -> Array:
         """In its own axes, each entry of a normal law's factor has a variance of about 1/n."""
@@ -69,7 +55,7 @@ class EllipticalProblem(Problem):
 
 
 @dataclasses.dataclass(frozen=True)
-class EllipticalModel(Model):
+class EllipticalModel(BaseModel):
     """Independent draws from `constructor(**params)`, in the dimension that `for_design` sets.
 
     Attributes:
@@ -117,9 +103,6 @@ class EllipticalModel(Model):
 
     def problem(self, series: Series, bounds: Bounds) -> EllipticalProblem:
         return EllipticalProblem(model=self, series=series)
-
-    def starts(self, series: Series) -> list[Start]:
-        return []  # `climb` makes its own.
 
     def maximise(
         self,

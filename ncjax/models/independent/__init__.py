@@ -6,6 +6,6 @@ help of `_clusters.py`). The plain likelihood, censored or not, is in `_problem.
 the law's interface. A family may declare a faster one from `_kernel_problem.py`: for any law that
 is a kernel, or for the N-t kernel through `_five_sums.py` and `_normaliser.py`. Those take censored
 values through `_censoring.py`. With covariates, `_regression.py` wraps the model, and starts from
-the robust line of `_pilot.py`. `_scale_regression.py` extends that to covariates of the scale.
+the robust line of `_pilot.py`. Its likelihood is in `_regression_problem.py`.
 `_separation.py` tells when censored values leave any of these without a maximum.
 """

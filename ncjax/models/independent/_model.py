@@ -11,14 +11,13 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.models._model import Design, Model, Start
+from ncjax.models._model import BaseModel, Design, Start
 from ncjax.models._parameters import Constraints, Kind, Params
 from ncjax.models._series import Series
 from ncjax.models.independent._clusters import find_clusters
 from ncjax.models.independent._problem import IndependentProblem
 from ncjax.models.independent._regression import RegressionModel
 from ncjax.models.independent._restarts import Restart
-from ncjax.models.independent._scale_regression import ScaleRegressionModel
 from ncjax.optimize._coordinates import Bounds
 from ncjax.runtime._trees import is_traced
 
@@ -41,7 +40,7 @@ class StartRule:
 
 
 @dataclasses.dataclass(frozen=True)
-class IndependentModel(Model):
+class IndependentModel(BaseModel):
     """Independent draws from the law `constructor(**params)`.
 
     Attributes:
@@ -82,10 +81,10 @@ class IndependentModel(Model):
             return None
         return self.layout.names.index("left_scale"), self.layout.names.index("right_scale")
 
-    def for_design(self, design: Design) -> Model:
-        if design.scale_covariates:
-            return ScaleRegressionModel.of_both(self, design.covariates, design.scale_covariates)
-        return RegressionModel.of(self, design.covariates) if design.covariates else self
+    def for_design(self, design: Design) -> BaseModel:
+        if not design.has_covariates:
+            return self
+        return RegressionModel.of(self, design.covariates, design.scale_covariates)
 
     def for_constraints(
         self, constraints: Constraints, constrained: frozenset[str], initialised: frozenset[str]

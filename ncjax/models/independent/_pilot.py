@@ -63,11 +63,6 @@ class Line(NamedTuple):
     collinear: Array
     exact: Array
 
-    @property
-    def degenerate(self) -> Array:
-        """Whether a regression of the location has no maximum."""
-        return self.collinear | self.exact
-
 
 def covariates_of(tile: Tile) -> Array:
     """Those of a regression's tile, (width, k)."""

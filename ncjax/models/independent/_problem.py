@@ -9,14 +9,13 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.models._observations import Tile, filled, frequencies
+from ncjax.models._likelihood import Likelihood, log_likelihood_terms
+from ncjax.models._observations import Tile, frequencies
 from ncjax.models._parameters import Kind, Parameter, Params
-from ncjax.models._series import Series
 from ncjax.models.independent._clusters import Clusters
 from ncjax.models.independent._restarts import has_lopsided_sides, restart_values
 from ncjax.models.independent._separation import is_separated, stretch_signs
 from ncjax.optimize._coordinates import Axis, Bounds, Coordinates, LinearAxis, LogAxis, OddsAxis
-from ncjax.optimize._problem import Problem
 from ncjax.optimize._taylor import Expansion, Neighbourhood
 from ncjax.runtime._dtypes import epsilon, smallest
 from ncjax.runtime._trees import STATIC, pytree
@@ -71,49 +70,22 @@ class LawCoordinates(Coordinates):
         ]
 
 
-def log_likelihood_terms(law: UnivariateDistribution, tile: Tile) -> Array:
-    """Each observation's log-likelihood, (width,); something finite where it is missing."""
-    values, codes = filled(tile), tile.censored
-    if codes is None:
-        return law.log_prob(values)
-    tails = law.log_tail(jnp.where(codes == 0, 1, values), codes < 0)
-    return jnp.where(codes == 0, law.log_prob(values), tails)
-
-
 @pytree
-class IndependentProblem(Problem):
+class IndependentProblem(Likelihood):
     """Minus the log-likelihood of one series, through the law's interface alone.
 
     Attributes:
-        model: The model.
-        series: The data.
         may_collapse: Whether the bounds leave the likelihood's poles within reach.
         clusters: The series' clusters, if the model has restarts.
     """
 
     model: "IndependentModel" = dataclasses.field(metadata=STATIC)
-    series: Series
     may_collapse: Array
     clusters: Clusters | None
-
-    @property
-    def count(self) -> Array:
-        return self.series.n_obs
 
     def law(self, values: Array) -> UnivariateDistribution:
         """The law at a vector of parameters."""
         return self.model.distribution(self.model.layout.unpack(values))
-
-    def objective(self, values: Array) -> Array:
-        law = self.law(values)
-        return -self.series.observations.total(
-            lambda tile: jnp.sum(frequencies(tile) * log_likelihood_terms(law, tile))
-        )
-
-    def score_products(self, values: Array, directions: Array) -> Array:
-        return self.series.observations.score_products(
-            lambda values, tile: log_likelihood_terms(self.law(values), tile), values, directions
-        )
 
     def total(self, function: Callable[[Terms, Tile], Result]) -> Result:
         """The sum of `function(terms, tile)` over tiles that hold each observation once.
@@ -191,13 +163,17 @@ class IndependentProblem(Problem):
         """Whether censored values drive the scale away. `standardise` screens the location."""
         if not self.series.observations.is_censored:
             return jnp.bool(False)
-        centre = jnp.sum(jnp.where(self.model.layout.mask(Kind.LOCATION), values, 0))
 
         def rows(tile: Tile) -> tuple[list[Array], Array]:
-            residuals = tile._replace(values=tile.values - centre)
-            return [jnp.ones_like(tile.values)], stretch_signs(residuals, self.width(values))
+            signs = stretch_signs(self.centred(values, tile), self.width(values))
+            return [jnp.ones_like(tile.values)], signs
 
         return is_separated(self.series.observations, rows, self.log_scale_bounds(bounds))
+
+    def centred(self, values: Array, tile: Tile) -> Tile:
+        """The tile less the law's location, if it has one."""
+        centre = jnp.sum(jnp.where(self.model.layout.mask(Kind.LOCATION), values, 0))
+        return tile._replace(values=tile.values - centre)
 
     def width(self, values: Array) -> Array:
         """About the width of the law's centre, on its narrower side."""

@@ -124,12 +124,17 @@ def _has_begun(y: Array) -> Array:
     return (days >= present.argmax(-1, keepdims=True)) & present.any(-1, keepdims=True)
 
 
-def standardised(model: "Garch", y: Array) -> Array:
-    """The draws of the model's `shock`, as it was given, that would have made these days."""
-    past = _filter(model, y, "data")
-    xp, (mean, stddev, *_) = past.bench.xp, past.constants
-    shocks = mean + stddev * past.errors / xp.sqrt(past.variances[..., :-1])
-    return xp.where(xp.isnan(past.y), xp.nan, shocks)
+def _laws(past: _Filtered, days: slice) -> UnivariateDistribution:
+    """The law of the return on each of these days."""
+    with unchecked():
+        factor = past.bench.xp.sqrt(past.variances[..., days]) / past.constants.stddev
+        return past.shock.affine(past.dynamics.mu - factor * past.constants.mean, factor)
+
+
+def daily_laws(model: "Garch", y: Array) -> UnivariateDistribution:
+    """The law of each of these days' returns, given the days before it: `(*batch, days)`."""
+    with unchecked():
+        return _laws(_filter(model, y, "data"), slice(-1))
 
 
 @final
@@ -229,9 +234,8 @@ class Garch(Batch):
         """The log-likelihood of each series: the sum over its days, bar the missing ones."""
         with np.errstate(all="ignore"):
             past = _filter(self, y, "y")
-            xp, (mean, stddev, _, start) = past.bench.xp, past.constants
-            stretch = stddev / xp.sqrt(past.variances[..., :-1])
-            terms = xp.asarray(past.shock.log_prob(mean + stretch * past.errors)) + xp.log(stretch)
+            xp, start = past.bench.xp, past.constants.start
+            terms = xp.asarray(_laws(past, slice(-1)).log_prob(past.dynamics.mu + past.errors))
             total = xp.where(xp.isnan(past.y), 0, terms).sum(-1) + 0 * start[..., 0]
             total = xp.where(xp.isinf(past.y).any(-1), 0 * start[..., 0] - xp.inf, total)
         return past.bench.finished(total, weak=False)
@@ -245,10 +249,9 @@ class Garch(Batch):
         """
         with unchecked():
             past = _filter(self, y, "y")
-            factor = past.bench.xp.sqrt(past.variances) / past.constants.stddev
-            laws = past.shock.affine(past.dynamics.mu - factor * past.constants.mean, factor)
+        laws = _laws(past, slice(None))
         # One named column may have been broadcast against many models.
-        is_named = len(past.names or ()) == factor.shape[0]
+        is_named = len(past.names or ()) == past.variances.shape[0]
         return with_names(laws, series=past.names) if is_named else laws
 
     @undebugged

@@ -12,13 +12,13 @@ from jax import Array
 
 from ncjax.distributions._constraints import NOT_NEGATIVE, unchecked
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.models._model import Model, Start
+from ncjax.models._model import BaseModel, Start
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints, Kind, Layout, Parameter, Params, shape_parameter
 from ncjax.models._series import Series
 from ncjax.models._units import Estimate
 from ncjax.models.independent._starts import LARGEST_ORDER
-from ncjax.models.volatility._garch import Garch, standardised
+from ncjax.models.volatility._garch import Garch, daily_laws
 from ncjax.models.volatility._moves import Moves
 from ncjax.models.volatility._problem import GarchProblem
 from ncjax.models.volatility._recursion import Dynamics
@@ -47,7 +47,7 @@ LEAST_OMEGA = 1e-12
 
 
 @dataclasses.dataclass(frozen=True)
-class GarchModel(Model):
+class GarchModel(BaseModel):
     """GARCH(1,1), or GJR if the layout has a leverage.
 
     Attributes:
@@ -57,7 +57,6 @@ class GarchModel(Model):
 
     # A pass is scans, which gain little from lanes, and series differ widely in their steps.
     steps_alone: ClassVar[bool] = True
-    is_ordered: ClassVar[bool] = True
     shock: Shock
     garch_first: bool = True
 
@@ -67,6 +66,10 @@ class GarchModel(Model):
         layout = Layout((*RECURSION, *[LEVERAGE] * leverage, *shock.parameters))
         name = f"{'gjr' if leverage else 'garch'}-{shock.name}"
         return cls(name=name, layout=layout, shock=shock)
+
+    @property
+    def is_ordered(self) -> bool:
+        return True
 
     @property
     def has_leverage(self) -> bool:
@@ -163,23 +166,18 @@ class GarchModel(Model):
         presample = problem.presample(self.layout.unpack(values)["mu"])
         return estimate._replace(solution=solution, presample=presample)
 
-    def simulate(
-        self, params: Params, key: Array, draws: int, length: int, covariates: np.ndarray | None
-    ) -> np.ndarray:
-        return np.array(self.distribution(params).sample(key, length, draws))
+    @property
+    def remedy_for_collapse(self) -> str:
+        return (
+            "mark stale days, on which the price hardly moved, with NaN. "
+            "Failing that, give omega a lower bound, which then decides the forecast"
+        )
 
-    def residuals(self, params: Params, data: Data) -> Array:
-        if "start" not in params:  # Take it as the likelihood does.
-            xp = data.values.__array_namespace__()
-            missing = xp.isnan(data.values)
-            errors = xp.where(missing, 0, xp.where(missing, 0, data.values) - params["mu"][:, None])
-            count = (~missing).sum(1, dtype=errors.dtype)
-            params = params | {"start": (errors * errors).sum(1) / count}
-        return standardised(self.distribution(params), data.values)
+    def laws(self, params: Params, data: Data) -> UnivariateDistribution:
+        return daily_laws(self.distribution(params), data.values)
 
-    def residual_law(self, params: Params) -> UnivariateDistribution:
-        with unchecked():
-            return self.shock.law(params)
+    def simulate(self, params: Params, key: Array, draws: int, blank: Data) -> np.ndarray:
+        return np.array(self.distribution(params).sample(key, blank.values.shape[1], draws))
 
 
 _BASES = [("t", 0), ("normal-t", 0), *(("nc", n) for n in range(1, LARGEST_ORDER + 1))]

@@ -1,15 +1,13 @@
 """The likelihood of one series under GARCH, and where and how its maxima are sought."""
 
 import dataclasses
-import functools
 from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
-from ncjax.models._observations import Tile, filled, frequencies
+from ncjax.models._observations import filled, frequencies
 from ncjax.models._parameters import Kind, Params
 from ncjax.models._series import Series
 from ncjax.models.volatility._collapse import FAR_SHARE, STALE, has_collapsed
@@ -20,9 +18,8 @@ from ncjax.models.volatility._recursion import GARCH, OMEGA, Dynamics
 from ncjax.models.volatility._region import Region
 from ncjax.models.volatility._starts import MARGIN, ORDINARY, STARTS, margin_of
 from ncjax.numerics._derivatives import with_derivatives_of
-from ncjax.numerics._recurrence import scanned
 from ncjax.optimize._coordinates import Bounds, Coordinates
-from ncjax.optimize._problem import Problem
+from ncjax.optimize._rescaling import SumProblem
 from ncjax.optimize._taylor import Neighbourhood
 from ncjax.runtime._dtypes import epsilon
 from ncjax.runtime._sums import dot
@@ -42,7 +39,7 @@ LEAST_FORGETTING = 0.004
 
 
 @pytree
-class GarchProblem(Problem):
+class GarchProblem(SumProblem):
     """Minus the log-likelihood of one series, at a point of the `region`'s box.
 
     Attributes:
@@ -70,41 +67,10 @@ class GarchProblem(Problem):
         squares = total(lambda tile: jnp.sum(frequencies(tile) * (filled(tile) - mu) ** 2))
         return squares / self.count
 
-    def _first_variance(self, values: Array) -> Array:
-        dynamics = Dynamics.of(self._params(values))
-        return dynamics.first_variance(self.presample(dynamics.mu))
-
-    def _terms(self, values: Array, variance: Array, tile: Tile, start: Array) -> tuple[Array, ...]:
-        """The variance after a tile that begins with this one, and each day's log-likelihood."""
-        params = self._params(values)
-        shock, days = self.model.shock.law(params), jnp.arange(len(tile.values), dtype=np.int32)
-        move = Dynamics.of(params).transition(tile.values, start + days >= self.moves.first)
-        last, variances = scanned(variance, move.slopes, move.steps)
-        stretch = shock.stddev() * lax.rsqrt(variances)
-        terms = shock.log_prob(shock.mean() + stretch * move.errors) + jnp.log(stretch)
-        return last, frequencies(tile) * terms
-
-    def objective(self, values: Array) -> Array:
-        def step(carry: tuple[Array, Array], tile: Tile, start: Array) -> tuple[Array, Array]:
-            last, terms = self._terms(values, carry[0], tile, start)
-            return last, carry[1] - jnp.sum(terms)
-
-        first = self._first_variance(values)
-        return self.series.observations.fold(step, (first, jnp.zeros_like(first)))[1]
-
-    def plain_score_products(self, values: Array, directions: Array) -> Array:
-        """`score_products` by autodiff."""
-
-        def step(carry: tuple, tile: Tile, start: Array) -> tuple:
-            variance, changes, total = carry
-            terms = functools.partial(self._terms, tile=tile, start=start)
-            along = functools.partial(jax.jvp, terms, (values, variance))
-            (lasts, _), (changes, scores) = jax.vmap(along)((directions.T, changes))
-            return lasts[0], changes, total + dot(scores, scores.T)
-
-        first, gradient = jax.value_and_grad(self._first_variance)(values)
-        zeros = jnp.zeros(directions.shape[1:] * 2, values.dtype)
-        return self.series.observations.fold(step, (first, dot(gradient, directions), zeros))[2]
+    def terms(self, values: Array) -> tuple[Array, Array]:
+        params, days = self._params(values), self.series.observations.whole()
+        laws = self.model.laws(params | {"start": self.presample(params["mu"])}, days)
+        return -laws.log_prob(filled(days)), frequencies(days)
 
     def one_pass(self, values: Array) -> tuple[OnePass, Array]:
         """The pass about `values`, and its step: zero, with their derivatives."""
@@ -127,7 +93,7 @@ class GarchProblem(Problem):
         jacobian = jax.jacfwd(lambda values: problem.one_pass(values)[1])(inside)
         steps = dot(jacobian, directions)
         products = dot(steps.T, dot(problem.one_pass(inside)[0].score_products(), steps))
-        return with_derivatives_of(_plain_score_products, products, arguments)
+        return with_derivatives_of(lambda a: SumProblem.score_products(*a), products, arguments)
 
     def search_bounds(self, bounds: Bounds) -> Bounds:
         is_cut_off = self.model.layout.mask(Kind.CUT_OFF)
@@ -197,7 +163,3 @@ class GarchProblem(Problem):
         layout = self.model.layout
         is_normal = jnp.any(layout.mask(Kind.CUT_OFF) & (values == 1))
         return self.region.has_no_room(values) | (is_normal & layout.mask(Kind.DEGREES))
-
-
-def _plain_score_products(arguments: tuple[GarchProblem, Array, Array]) -> Array:
-    return GarchProblem.plain_score_products(*arguments)

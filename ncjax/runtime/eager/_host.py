@@ -73,14 +73,12 @@ def in_background(task: Callable[[], Result]) -> Callable[[], Result]:
     return wait
 
 
-def in_threads(
-    function: Callable[[Item], Result], items: Sequence[Item], threads: int | None = None
-) -> Iterator[Result]:
+def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """`map(function, items)`, in threads unless there is only one item.
 
-    By default there is one more than there are cores, which keeps them busy while it runs Python.
+    There is one more than there are cores, which keeps them busy while it runs Python.
     """
-    if len(items) <= 1 or threads == 1 or getattr(_thread, "is_worker", False):
+    if len(items) <= 1 or getattr(_thread, "is_worker", False):
         yield from map(function, items)
         return
     x64 = has_x64()
@@ -89,9 +87,7 @@ def in_threads(
         with jax.enable_x64(x64):  # Settings belong to threads.
             return function(item)
 
-    pool = ThreadPoolExecutor(
-        threads or cores() + 1, initializer=lambda: setattr(_thread, "is_worker", True)
-    )
+    pool = ThreadPoolExecutor(cores() + 1, initializer=lambda: setattr(_thread, "is_worker", True))
     try:
         for wait in [_start(pool, functools.partial(work, item)) for item in items]:
             yield wait()

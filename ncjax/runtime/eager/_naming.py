@@ -118,7 +118,7 @@ def _spelled(thing: object) -> object:
     if isinstance(thing, enum.Enum):
         parts: list[object] = [thing.name]
     elif dataclasses.is_dataclass(thing):
-        parts = [getattr(thing, field.name) for field in dataclasses.fields(thing)]
+        parts = [getattr(thing, field.name) for field in dataclasses.fields(thing) if field.compare]
     elif isinstance(thing, tuple | list | dict):
         parts = list(thing.items() if isinstance(thing, dict) else thing)
     else:

@@ -29,6 +29,7 @@ from ncjax.runtime.eager._buffers import aligned, borrow_inlet, borrow_outlet, g
 from ncjax.runtime.eager._host import in_threads, is_eager
 from ncjax.runtime.eager._programs import Haste, Program, built, repeated_after_eviction
 from ncjax.runtime.eager._stages import Split, Stage, split
+from ncjax.runtime.eager._user_functions import TracedFunction, trace
 
 Shape = tuple[int, ...]
 Function = TypeVar("Function", bound=Callable[..., Array])
@@ -334,6 +335,31 @@ def sweep(
 def _broadcast(shapes: list[Shape]) -> Shape:
     distinct = set(shapes) - {()}
     return np.broadcast_shapes(*distinct) if len(distinct) > 1 else next(iter(distinct), ())
+
+
+def _call_traced(function: TracedFunction, *leaves: Array) -> list[Array]:
+    return function((), leaves)
+
+
+def map_user_function(function: Callable[..., Any], rank: int, *arguments: Any) -> Any:
+    """`vmap` of a user's function over a batch, with no compilation for an eager batch's shape.
+
+    The first `rank` axes of every leaf of the arguments broadcast to the batch's shape.
+    """
+    leaves, structure = jax.tree.flatten(arguments)
+    dtypes = [jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves]
+    operands = tuple(map(Operand, (leaf.shape[rank:] for leaf in leaves), dtypes))
+    outlines = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
+    traced, captured, result = trace(function, *jax.tree.unflatten(structure, outlines))
+    if is_eager(leaves, captured):
+        results = to_device(sweep(_call_traced, (traced,), [*map(np.asarray, leaves)], operands))
+    else:
+        shape = _broadcast([leaf.shape[:rank] for leaf in leaves])
+        each = functools.partial(traced, captured)
+        for _ in shape:
+            each = jax.vmap(each)
+        results = each([jax.numpy.broadcast_to(a, shape + a.shape[rank:]) for a in leaves])
+    return jax.tree.unflatten(jax.tree.structure(result), results)
 
 
 @debugged_as_one_step

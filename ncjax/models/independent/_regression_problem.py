@@ -1,0 +1,266 @@
+"""The likelihood of a regression, and its fast path.
+
+With the location's covariates x and the scale's z, either of which may be absent, the residuals
+
+    r = (y − loc − x·coef)·exp(−η),        η = z·scale_coef,
+
+are independent draws from another model's law, centred at zero. An exact value's log-likelihood is
+the law's at r, less η. For a law of lifetimes this is the accelerated failure time model.
+"""
+
+import dataclasses
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.models._likelihood import Likelihood
+from ncjax.models._observations import (
+    Observations,
+    Tile,
+    filled,
+    frequencies,
+    is_missing,
+    leave_out,
+)
+from ncjax.models._parameters import LOC, Kind
+from ncjax.models._series import Series, is_within_reach
+from ncjax.models.independent._pilot import columns
+from ncjax.models.independent._problem import IndependentProblem, Terms
+from ncjax.models.independent._separation import codes_of, is_separated, stretch_signs
+from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import add_up, combination, dot, gram
+from ncjax.runtime._trees import pytree
+
+SLOPES, SCALE_SLOPES = "coef", "scale_coef"
+# A row whose scale is below this power of ε times the typical one's has collapsed onto its value.
+COLLAPSED_POWER = 2 / 3
+
+
+def is_exact(tile: Tile) -> Array:
+    """1 for each value that is not censored, and 0 for the others."""
+    ones = jnp.ones_like(tile.values)
+    return ones if tile.censored is None else jnp.where(tile.censored == 0, ones, 0)
+
+
+def _linear(slopes: Array, design: list[Array]) -> Array:
+    """The slopes times the last columns of the design. There may be none."""
+    return combination(slopes, design[-len(slopes) :]) if len(slopes) else slopes.sum()
+
+
+def _shrunk(tile: Tile, offsets: Array, slopes: Array) -> Tile:
+    """The tile of offsets·exp(−η). The offsets hold no NaN, which would reach η's gradient."""
+    values = offsets * jnp.exp(-_linear(slopes, columns(tile)))
+    return tile._replace(values=jnp.where(is_missing(tile), jnp.nan, values))
+
+
+def shrunk_by(slopes: Array, series: Series) -> Series:
+    """The series with its values divided by exp(η), for these slopes of the scale."""
+    shrunk = series.observations.viewed(lambda tile: _shrunk(tile, filled(tile, 0), slopes))
+    return series._replace(observations=shrunk) if len(slopes) else series
+
+
+@pytree
+class RegressionProblem(Likelihood):
+    """Minus the log-likelihood of one regression. Its entries are the law's, then the slopes.
+
+    Attributes:
+        errors: The problem of the law's entries, as it is when the slopes are zero.
+        rough: The pilot's slopes of the scale, from which those entries count, (m,).
+        mean: The mean of z, (m,).
+        exact_mean: The same mean, with zero for each censored row.
+    """
+
+    errors: IndependentProblem
+    rough: Array
+    mean: Array
+    exact_mean: Array
+
+    @property
+    def _law_size(self) -> int:
+        return len(self.errors.model.layout)
+
+    @property
+    def _is_intercept(self) -> np.ndarray:
+        """Which of the law's entries belongs to the line. Without z, the law keeps its location."""
+        return self.errors.model.layout.mask(Kind.LOCATION) & bool(len(self.rough))
+
+    def _law_bounds(self, bounds: Bounds) -> Bounds:
+        return Bounds._make(end[: self._law_size] for end in bounds)
+
+    def _parts(self, values: Array) -> tuple[Array, Array, Array]:
+        """The law's entries; the line's, which are any intercept and `coef`; and `scale_coef`."""
+        law, slopes, of_scale = jnp.split(values, [self._law_size, len(values) - len(self.rough)])
+        line = jnp.append(law[np.flatnonzero(self._is_intercept)], slopes)
+        return jnp.where(self._is_intercept, 0, law), line, self.rough + of_scale
+
+    def _columns(self, tile: Tile) -> tuple[list[Array], list[Array]]:
+        """The columns of x, and those of z."""
+        every = columns(tile)
+        return every[: len(every) - len(self.rough)], every[len(every) - len(self.rough) :]
+
+    def _design(self, tile: Tile) -> list[Array]:
+        """What the line's entries multiply."""
+        return [jnp.ones_like(tile.values)] * int(self._is_intercept.sum()) + self._columns(tile)[0]
+
+    def _residual(self, line: Array, slopes: Array, tile: Tile) -> Tile:
+        return _shrunk(tile, filled(tile, 0) - _linear(line, self._design(tile)), slopes)
+
+    def _errors_with(self, series: Series) -> IndependentProblem:
+        return dataclasses.replace(self.errors, series=series)
+
+    def terms(self, values: Array, tile: Tile) -> Array:
+        law, line, slopes = self._parts(values)
+        if tile.weights is not None and len(slopes):
+            # The fit has not seen a row of weight zero, so its scale there may be out of range.
+            size = jnp.maximum(
+                jnp.abs(filled(self._residual(line, slopes, tile), 0)),
+                jnp.exp(-_linear(slopes, columns(tile))),
+            )
+            tile = leave_out(tile, (tile.weights == 0) & ~is_within_reach(size))
+        terms = self.errors.terms(law, self._residual(line, slopes, tile))
+        return jnp.where(
+            is_missing(tile), 0, terms - is_exact(tile) * _linear(slopes, columns(tile))
+        )
+
+    def local_objective(self, values: Array) -> Array:
+        """The slopes act through each residual r alone.
+
+        With a = (1, x), −∂r is J = (a·exp(−η), z·r), and ∂²r/∂scale_coef∂(any) is z·J.
+        """
+        law, *moving = self._parts(values)
+        line, slopes = lax.stop_gradient(moving)
+        residuals = self.series.observations.viewed(lambda t: self._residual(line, slopes, t))
+
+        def levers(tile: Tile) -> list[Array]:
+            shrinkage, r = jnp.exp(-_linear(slopes, columns(tile))), filled(tile, 0)
+            of_scale = [z * r for z in self._columns(tile)[1]]
+            return [a * shrinkage for a in self._design(tile)] + of_scale
+
+        along_line, along_scale = moving[0] - line, moving[1] - slopes
+        linear, bend = self._expanded(law, residuals, jnp.append(along_line, along_scale), levers)
+        curved = dot(jnp.append(along_line, along_scale / 2), dot(bend, along_scale))
+        return linear - curved + dot(moving[1], self.exact_mean)
+
+    def _expanded(
+        self,
+        values: Array,
+        residuals: Observations,
+        change: Array,
+        levers: Callable[[Tile], list[Array]],
+    ) -> tuple[Array, Array]:
+        """The errors' local objective at the present residuals, plus the terms in the `change` Δ.
+
+        To first order each residual falls by Δ·J, for its `levers` J. With ψ = ∂ℓ/∂r for one term
+        ℓ, and s the step in the law's parameters, those terms are
+
+            Δ·mean(J·(ψ + s·∂ψ/∂s)) − Δᵀ·mean(JJᵀ·∂ψ/∂r)·Δ/2,
+
+        at O(observations·k²), where autodiff would take every term along every pair of entries.
+        The second result is mean(J·ψ·zᵀ), from the same pass.
+        """
+        errors, residuals = self.errors, lax.stop_gradient(residuals)
+        near = errors.neighbourhood(values)
+
+        def totals(terms: Terms, tile: Tile) -> tuple[list[Array], Array]:
+            def scores(step: Array, at: Array) -> Array:
+                law = errors.law(near.at(step))
+                return jax.jvp(lambda at: terms(law, tile._replace(values=at)), (at,), (ones,))[1]
+
+            r, shares, x = filled(tile, 0), frequencies(tile) / self.count, levers(tile)
+            ones = jnp.ones_like(r)
+            score, along = jax.linearize(scores, jnp.zeros_like(near.centre), r)
+            directions = np.eye(1 + len(near.centre), dtype=r.dtype)
+            by_residual, *by_step = (along(each[1:], each[0] * ones) for each in directions)
+            factors = [score, *by_step, *(by_residual * column for column in x)]
+            factors += [score * column for column in self._columns(tile)[1]]
+            moments = add_up([shares * r, shares * r * r])
+            return moments, gram([shares * column for column in x], factors)
+
+        series = self.series._replace(observations=residuals)
+        (mean, mean_square), means = self._errors_with(series).total(totals)
+        first = 1 + len(near.centre)
+        pulls, curvature, rest = jnp.split(means, [first, first + len(change)], axis=1)
+        series = series._replace(mean=mean, mean_square=mean_square)
+        gradient = pulls[:, 0] + jnp.sum(pulls[:, 1:] * near.step[None], axis=1)
+        own = self._errors_with(series).local_objective(values)
+        return own + dot(change, gradient - dot(curvature, change) / 2), rest
+
+    def search_bounds(self, bounds: Bounds) -> Bounds:
+        inner = self.errors.search_bounds(self._law_bounds(bounds))
+        return jax.tree.map(lambda own, end: jnp.append(own, end[len(own) :]), inner, bounds)
+
+    def coordinates(self, start: Array, bounds: Bounds) -> Coordinates:
+        law = self.errors.coordinates(start[: self._law_size], self._law_bounds(bounds))
+        # The law's scale is that at z = 0, which may lie far from the data.
+        unit, layout = law.unit * jnp.exp(dot(self.rough, self.mean)), self.model.layout
+        units = {LOC.name: unit, SLOPES: unit, SCALE_SLOPES: jnp.ones_like(unit)}
+        starts, lower, upper = map(layout.unpack, (start, *bounds))
+        axes = dict(zip(layout.names, law.axes, strict=False))
+        for name in layout.named(Kind.LOCATION, Kind.SLOPE, Kind.SCALE_SLOPE):
+            ends = Bounds(lower[name], upper[name])
+            is_bounded = name in self.errors.model.constrained
+            axes[name] = LinearAxis.about(starts[name], units[name], ends if is_bounded else None)
+        return dataclasses.replace(law, axes=tuple(axes.values()), free=bounds.free)
+
+    def is_hopeless(self, values: Array) -> Array:
+        law, _, slopes = self._parts(values)
+        if not len(slopes):
+            return self.errors.is_hopeless(law)
+        typical = dot(slopes, self.mean)
+        least = typical + COLLAPSED_POWER * math.log(epsilon(values))
+        collapsed = self.series.observations.total(
+            lambda tile: jnp.any(~is_missing(tile) & (_linear(slopes, columns(tile)) < least))
+        )
+        is_scale = self.errors.model.layout.mask(Kind.SCALE)
+        law = law * jnp.where(is_scale, jnp.exp(typical - dot(self.rough, self.mean)), 1)
+        return self.errors.is_hopeless(law) | collapsed
+
+    def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
+        """Whether censored values drive the scale away, or the line."""
+        errors, observations, layout = self.errors, self.series.observations, self.model.layout
+        if not observations.is_censored:
+            return jnp.bool(False)
+        law, line, slopes = self._parts(values)
+
+        def of_scale(tile: Tile) -> tuple[list[Array], Array]:
+            # The pilot's scale is 1 at every row.
+            scales = errors.width(law) * jnp.exp(_linear(slopes - self.rough, columns(tile)))
+            signs = stretch_signs(errors.centred(law, self._residual(line, slopes, tile)), scales)
+            return [jnp.ones_like(tile.values), *self._columns(tile)[1]], signs
+
+        def of_line(tile: Tile) -> tuple[list[Array], Array]:
+            return [jnp.ones_like(tile.values), *self._columns(tile)[0]], codes_of(tile)
+
+        def bounds_of(*kinds: Kind) -> Bounds:
+            return Bounds._make(end[layout.mask(*kinds)] for end in bounds)
+
+        of_law = errors.log_scale_bounds(self._law_bounds(bounds))
+        ends = jax.tree.map(jnp.append, of_law, bounds_of(Kind.SCALE_SLOPE))
+        separated = is_separated(observations, of_scale, ends)
+        if SLOPES in layout.names:
+            separated |= is_separated(observations, of_line, bounds_of(Kind.LOCATION, Kind.SLOPE))
+        return separated
+
+    @property
+    def restarts(self) -> int:
+        return self.errors.restarts
+
+    def may_have_several_minima(self) -> Array:
+        return self.errors.may_have_several_minima()
+
+    def is_doubtful(self, values: Array, covariance_root: Array) -> Array:
+        return self.errors.is_doubtful(values[: self._law_size], covariance_root)
+
+    def restart(self, index: Array, bounds: Bounds) -> Array:
+        errors = self._errors_with(shrunk_by(self.rough, self.series))
+        law = errors.restart(index, self._law_bounds(bounds))
+        return jnp.append(law, jnp.clip(0, *bounds)[len(law) :])
+
+    def without_effect(self, values: Array) -> Array:
+        of_law = self.errors.without_effect(values[: self._law_size])
+        return jnp.pad(of_law, (0, len(values) - len(of_law)))

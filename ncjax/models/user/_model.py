@@ -1,0 +1,254 @@
+"""A user's `Model` as something to fit."""
+
+import dataclasses
+import functools
+import sys
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+
+from ncjax.distributions._constraints import unchecked
+from ncjax.models._model import BaseModel, Design
+from ncjax.models._observations import Data, Observations, StandardUnits
+from ncjax.models._parameters import Constraints, Kind, Layout, Parameter, Params
+from ncjax.models._series import Series, summarise
+from ncjax.models.user import _laws
+from ncjax.models.user._definition import Model, range_of
+from ncjax.models.user._problem import FilledSeries, UserProblem, log_likelihoods
+from ncjax.optimize._coordinates import Bounds
+from ncjax.optimize._minimise import Limits
+from ncjax.optimize._problem import Problem
+from ncjax.optimize._rescaling import solve_rescaling
+from ncjax.optimize._solution import Solution
+from ncjax.optimize._status import Status
+from ncjax.runtime.eager._sweeps import map_user_function
+from ncjax.runtime.eager._user_functions import TracedFunction, trace
+
+DEFAULT_NAME = "model"
+
+
+def _is_pytree(law: object) -> bool:
+    return not jax.tree_util.treedef_is_leaf(jax.tree.structure(law))
+
+
+def _with_batch_shape(law: Any) -> Any:
+    """NumPyro stores a law's batch shape, so it must be told of the axes that `vmap` has added."""
+    numpyro = sys.modules.get("numpyro.distributions")
+    if numpyro is None or not isinstance(law, numpyro.Distribution):
+        return law
+    from numpyro.distributions.batch_util import promote_batch_shape
+
+    return promote_batch_shape(law)
+
+
+def _gaps(y: Array, x: Array | None) -> Array:
+    return jnp.isnan(y) if x is None else jnp.isnan(y) | jnp.isnan(x).any(axis=1)
+
+
+@dataclasses.dataclass(frozen=True)
+class UserModel(BaseModel):
+    """A user's model, for series of one length. Two that compute the same are equal.
+
+    Attributes:
+        definition: The user's functions. They are not compared, since their traces are.
+        length: The length of a series. The functions see all of it at once, and without padding.
+        has_covariates: Whether the series have any.
+        has_state: Whether each law depends on the observations before it.
+        traces: The starts and `log_likelihoods`, for a model that is about to be fitted.
+    """
+
+    # One series' second derivatives fill a core's cache.
+    steps_alone: ClassVar[bool] = True
+    takes_whole_series: ClassVar[bool] = True
+    definition: Model = dataclasses.field(compare=False)
+    length: int = 0
+    has_covariates: bool = False
+    has_state: bool = False
+    traces: tuple[TracedFunction, ...] = ()
+
+    @classmethod
+    def of(
+        cls, definition: Model, shapes: Mapping[str, tuple[int, ...]], design: Design, length: int
+    ) -> Self:
+        """The model whose parameters have these shapes."""
+        ranges = {name: range_of(definition, name) for name in shapes}
+        layout = Layout(
+            Parameter(name, Kind.UNKNOWN, ends, (ends.lower, ends.upper), shape=shapes[name])
+            for name, ends in ranges.items()
+        )
+        return cls(
+            name=definition.name or DEFAULT_NAME,
+            layout=layout,
+            definition=definition,
+            length=length,
+            has_covariates=design.has_covariates,
+            has_state=definition.next_state is not None,
+        )
+
+    @property
+    def is_ordered(self) -> bool:
+        return self.has_state
+
+    def for_design(self, design: Design) -> Self:
+        if design.scale_covariates:
+            raise ValueError(
+                "a Model takes no scale_covariates: put every regressor in covariates, "
+                "and use them in its law"
+            )
+        return self
+
+    def for_series(self, design: Design, length: int, dtype: np.dtype) -> tuple[Self, list]:
+        if not length:
+            raise ValueError("a Model needs series with at least one observation")
+        y = jax.ShapeDtypeStruct((length,), dtype)
+        x = jax.ShapeDtypeStruct((length, design.covariates), dtype) if design.covariates else None
+        start = trace(functools.partial(_laws.starts, self.definition), y, x)
+        shapes = {name: value.shape for name, value in start.result.items()}
+        model = self.of(self.definition, shapes, design, length)
+        values = jax.ShapeDtypeStruct((sum(p.size for p in model.layout),), dtype)
+        series = FilledSeries._make([y, x, y if design.censored else None, y.update(dtype=bool)])
+        likelihood = functools.partial(log_likelihoods, self.definition, model.layout)
+        terms = trace(likelihood, values, series)
+        model = dataclasses.replace(model, traces=(start.function, terms.function))
+        return model, [*terms.captured, *start.captured]
+
+    def template(self) -> tuple[Self, tuple[float, ...]]:
+        """The program knows neither the model's name nor its bounds."""
+        layout = Layout(Parameter(p.name, p.kind, shape=p.shape) for p in self.layout)
+        return dataclasses.replace(self, name="", layout=layout), ()
+
+    def check_together(self, given: Params) -> None:
+        """Nothing is known of the values that go together, and a bad start has its status."""
+
+    # The fit.
+
+    def standardise_on_host(self, data: Data) -> tuple[Data, StandardUnits]:
+        zeros = np.zeros(len(data.values))
+        return data, StandardUnits._make([zeros, zeros + 1, None])
+
+    def prepare(self, observations: Observations, bounds: Bounds) -> Series:
+        """The series keeps the caller's units. Even a constant one may have a maximum."""
+        zero = jnp.zeros((), observations.dtype)
+        series = summarise(observations, StandardUnits(centre=zero, spread=zero + 1))
+        invalid = series.invalid
+        if (x := self._data(series).covariates) is not None:
+            invalid |= jnp.any(jnp.isinf(x))
+        return series._replace(degenerate=jnp.bool(False), invalid=invalid)
+
+    def _data(self, series: Series) -> Data:
+        return series.observations.as_given(self.length)
+
+    def problem(self, series: Series, bounds: Bounds) -> UserProblem:
+        data, captured = self._data(series), series.observations.captured
+        filled = FilledSeries.of(data)
+        weights = jnp.ones_like(filled.y) if data.weights is None else data.weights
+        weights = jnp.where(filled.is_missing, 0, weights)
+        return UserProblem(self.traces[1], captured, filled, weights)
+
+    def maximise(
+        self,
+        series: Series,
+        problems: Problem,
+        constraints: Constraints,
+        screened: Array,
+        optimizer: optax.GradientTransformation,
+        limits: Limits,
+    ) -> Solution:
+        assert isinstance(problems, UserProblem)
+
+        def start_of(series: Series, problem: UserProblem, constraints: Constraints) -> Array:
+            y, _, _, x = self._data(series)
+            y = jnp.where(problem.weights > 0, y, jnp.nan)
+            arrays = self.traces[0](problem.captured[self.traces[1].captured_count :], y, x)
+            start = jnp.concatenate([array.ravel() for array in arrays])
+            start = jnp.where(jnp.isnan(constraints.init), start, constraints.init)
+            start = jnp.where(constraints.bounds.free, start, constraints.lower)
+            if x is None or self.has_state:
+                return start
+            is_spoiled = problem.mixes_rows(jnp.clip(start, *constraints.bounds), x)
+            return jnp.where(is_spoiled, jnp.nan, start)
+
+        start = jax.vmap(start_of)(series, problems, constraints)
+        return solve_rescaling(problems, constraints.bounds, start, screened, optimizer, limits)
+
+    def remedy(self, status: Status) -> str | None:
+        return {
+            Status.INVALID_START: (
+                "The likelihood, or a derivative, is NaN or infinite at the start: give an init at "
+                "which the law is valid for every value, and have it skip NaN, as jnp.nanmean does"
+                + ". A law that mixes rows of x, as x.mean(0) does, needs them without gaps"
+                * (self.has_covariates and not self.has_state)
+            ),
+            Status.DEGENERATE: (
+                "The likelihood has no maximum, as when a scale collapses onto an exact fit or a "
+                "parameter grows without limit: give that parameter bounds. In float32, data far "
+                "from zero may only need centring"
+            ),
+        }.get(status)
+
+    # After the fit.
+
+    def _over_series(self, function: Callable[..., Any], params: Params, *others: Any) -> Any:
+        """`function(params, *others)` for each series. The arrays all have the batch's rank."""
+        first = self.layout[0]
+        rank, ordered = params[first.name].ndim - len(first.shape), self.layout.names
+        with unchecked():
+            given = _laws.NamedParams({name: params[name] for name in ordered})
+            return map_user_function(function, rank, given, *others)
+
+    def distribution(self, params: Params) -> Any:
+        """The law that all of a series' observations share, or None if there is no such pytree."""
+        if self.has_covariates or self.has_state:
+            return None
+
+        def shared(params: Params) -> Any:
+            blank = jnp.zeros(self.length, params[self.layout[0].name].dtype)
+            law, varies = _laws.series_law(self.definition, params, blank, None)
+            is_scalar = getattr(law, "batch_shape", ()) == ()
+            return law if _is_pytree(law) and is_scalar and not varies else None
+
+        return _with_batch_shape(self._over_series(shared, params))
+
+    def laws(self, params: Params, data: Data) -> Any:
+        def of_each(law: Any, y: Array) -> Any:
+            if not _is_pytree(law):
+                raise TypeError(
+                    f"a batch of {type(law).__name__} laws cannot be made, since it is no pytree: "
+                    "register the class with jax.tree_util"
+                )
+            if y.ndim and getattr(law, "batch_shape", None) == ():
+                return jax.tree.map(lambda a: jnp.broadcast_to(a, y.shape + jnp.shape(a)), law)
+            return law
+
+        def of_series(params: Params, y: Array, x: Array | None) -> Any:
+            return _laws.over_laws(self.definition, of_each, params, y, x, _gaps(y, x))
+
+        return _with_batch_shape(self._over_series(of_series, params, data.values, data.covariates))
+
+    def log_tails(self, params: Params, data: Data) -> tuple[Array, Array]:
+        def tails(law: Any, y: Array) -> Array:
+            of_side = functools.partial(_laws.log_tail, law, y, purpose="a residual")
+            return jax.vmap(of_side, out_axes=-1)(jnp.array([True, False])).astype(y.dtype)
+
+        def of_series(params: Params, y: Array, x: Array | None) -> tuple[Array, ...]:
+            both = _laws.over_laws(self.definition, tails, params, y, x, gaps := _gaps(y, x))
+            return jnp.unstack(jnp.where(gaps[:, None], jnp.nan, both), axis=1)
+
+        return self._over_series(of_series, params, data.values, data.covariates)
+
+    def simulate(self, params: Params, key: Array, draws: int, blank: Data) -> np.ndarray:
+        def of_series(
+            params: Params, seed: Array, place: Array, y: Array, x: Array | None
+        ) -> Array:
+            key = jax.random.fold_in(jax.random.wrap_key_data(seed, impl="threefry2x32"), place)
+            return _laws.simulate(self.definition, params, key, y, x)
+
+        seed = np.asarray(jax.random.bits(key, (2,), np.uint32))[None, None]
+        places = np.arange(draws * len(blank.values), dtype=np.uint32).reshape(draws, -1)
+        params, y, x = jax.tree.map(lambda a: a[None], (params, blank.values, blank.covariates))
+        return np.array(self._over_series(of_series, params, seed, places, y, x))

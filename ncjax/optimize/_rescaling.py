@@ -1,0 +1,305 @@
+"""Solving a problem whose parameters have unknown units, and may not all be determined.
+
+The Newton loop needs coordinates of order one. Here a parameter's unit is the step that changes a
+typical term of the objective by one: the reciprocal of its score's root mean square. That follows
+any change of the caller's units. It also changes along the way, so the search goes in rounds. Each
+measures the units where the last one ended, and the search is over once they hold at a minimum.
+
+The scores also tell which parameters the data do not determine. If the terms depend on some
+parameters only through a combination, or not at all, those scores are exactly collinear at every
+point, where the Hessian is singular only at the exact minimum.
+"""
+
+import abc
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from ncjax.numerics._elimination import factor_quadratic, restrict
+from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
+from ncjax.optimize._minimise import Limits, Minimum, minimise
+from ncjax.optimize._newton import newton, rounding_error
+from ncjax.optimize._problem import Problem
+from ncjax.optimize._solution import Solution, covariance_root, report
+from ncjax.optimize._status import Status, first_status
+from ncjax.optimize._taylor import Neighbourhood
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import dot
+from ncjax.runtime._trees import pytree
+
+# A good start takes Newton's method fewer steps than this, and so needs one round.
+ROUND_STEPS = 15
+# Units that are within this factor of those at a round's end were good enough for it.
+UNITS_DRIFT = 30.0
+# No choice of units makes terms larger than this. They are then far from their minimum, and the
+# units grow in proportion.
+LARGE_TERM = 32.0
+# A start on one of two bounds moves this share of the range inside, where derivatives are finite.
+START_MARGIN = 1e-3
+# A length of fewer roundings than this is nothing.
+ROUNDINGS = 16.0
+# A pivot of the scores' correlation matrix that is smaller than this many roundings is zero.
+COLLINEAR_ROUNDINGS = 64.0
+# Along a combination that is not determined, the curvature is below this share of its entries' own.
+FLAT_SHARE = 1e-3
+# One standard error from a true minimum, the objective is higher by about ½. It has risen if it is
+# higher by RISE, and is level if it is within LEVEL times the tolerance.
+RISE, LEVEL = 0.25, 20.0
+
+
+class SumProblem(Problem):
+    """A problem whose objective is a weighted sum of terms, all of which are computed at once."""
+
+    @abc.abstractmethod
+    def terms(self, values: Array) -> tuple[Array, Array]:
+        """Each observation's term of the objective, and its weight: both (observations,)."""
+
+    def objective(self, values: Array) -> Array:
+        return dot(*self.terms(values))
+
+    def scores(self, values: Array, directions: Array) -> tuple[Array, Array, Array]:
+        """The `terms`, their weights, and their derivatives along each column of `directions`."""
+        along = functools.partial(jax.jvp, self.terms, (values,), has_aux=True)
+        terms, scores, weights = jax.vmap(along, 1, (None, 0, None))((directions,))
+        return terms, weights, scores
+
+    def score_products(self, values: Array, directions: Array) -> Array:
+        _, weights, scores = self.scores(values, directions)
+        return dot(scores * weights[None], scores.T)
+
+
+@pytree
+class _InUnits(Problem):
+    """A problem as one round searches it.
+
+    It is expanded along straight lines of these `units`, (entries,), so that no derivative
+    overflows. What is linear in the values then has no second derivative to carry through a scan.
+    """
+
+    problem: SumProblem
+    units: Array
+
+    @property
+    def count(self) -> Array:
+        return self.problem.count
+
+    def objective(self, values: Array) -> Array:
+        return self.problem.objective(values)
+
+    def local_objective(self, values: Array) -> Array:
+        near = Neighbourhood.of(values, self.units)
+        return near.expand(lax.stop_gradient(self).objective).at(near.step) / self.count
+
+
+class _Scores(NamedTuple):
+    """A summary of one problem's scores at a point.
+
+    Attributes:
+        units: Each entry's, (entries,).
+        gradient: The objective's gradient, (entries,).
+        correlations: The scores' correlations about zero, (entries, entries). The row of an entry
+            that is fixed or has no effect is zero.
+    """
+
+    units: Array
+    gradient: Array
+    correlations: Array
+
+
+def _measure(problem: SumProblem, values: Array, free: Array, units: Array) -> _Scores:
+    """The scores at `values`. An entry whose scores say nothing keeps the `units` that it had."""
+    terms, weights, scores = problem.scores(values, jnp.diag(jnp.where(free, units, 0)))
+    shares = weights / problem.count
+    # Each entry's scores are divided by their mean size, so that no square overflows.
+    sizes = dot(jnp.abs(scores), shares)
+    scores = scores / jnp.where(sizes > 0, sizes, 1)[:, None]
+    products = dot(scores * shares[None], scores.T)
+    roots = jnp.sqrt(jnp.diagonal(products))
+    growth = jnp.maximum(dot(jnp.abs(terms), shares) / LARGE_TERM, 1)
+    measured, divisors = units * (growth / (sizes * roots)), jnp.where(roots > 0, roots, 1)
+    return _Scores(
+        units=jnp.where((measured > 0) & (measured < jnp.inf), measured, units),
+        gradient=dot(scores, weights) * (sizes / units),
+        correlations=products / divisors[:, None] / divisors[None],
+    )
+
+
+def _within_range(units: Array, bounds: Bounds) -> Array:
+    """The units of a search, which cross at most half of the range between two bounds."""
+    return jnp.where(bounds.free, jnp.minimum(units, (bounds.upper - bounds.lower) / 2), units)
+
+
+def _coordinates(start: Array, units: Array, bounds: Bounds) -> Coordinates:
+    """Coordinates about `start` that stop so far short of the bounds that no rounding passes."""
+    margin = ROUNDINGS * epsilon(start) * jnp.abs(start)
+    inner = Bounds(
+        jnp.minimum(bounds.lower + margin, start), jnp.maximum(bounds.upper - margin, start)
+    )
+    axis = LinearAxis.about(start, _within_range(units, bounds), inner)
+    return Coordinates(axes=(axis,), free=bounds.free)
+
+
+class _Search(NamedTuple):
+    """A batch between rounds. Every field has `series` in front.
+
+    Attributes:
+        wanted: Whether the last round's end has yet to be judged.
+        coordinates: The last round's.
+        minimum: Where that round ended.
+        units: The units that were measured where it began.
+        first_units: Those at the start.
+        scores: The scores where it ended, once it has been judged.
+        steps: The steps of all rounds, or −1 before the first.
+        has_collapsed: Whether the units have shrunk to nothing, as they do at a pole.
+    """
+
+    wanted: Array
+    coordinates: Coordinates
+    minimum: Minimum
+    units: Array
+    first_units: Array
+    scores: _Scores
+    steps: Array
+    has_collapsed: Array
+
+
+def _select(chosen: Array, new: _Search, old: _Search) -> _Search:
+    return jax.tree.map(lambda one, other: jax.vmap(jnp.where)(chosen, one, other), new, old)
+
+
+def solve_rescaling(
+    problems: SumProblem,
+    bounds: Bounds,
+    start: Array,
+    screened: Array,
+    optimizer: optax.GradientTransformation,
+    limits: Limits,
+) -> Solution:
+    """The minimum that each problem's start leads to. This never raises or stalls.
+
+    Args:
+        problems: A batch, with `series` as the first axis of each leaf.
+        bounds: (series, entries).
+        start: (series, entries). A start outside the bounds is moved inside.
+        screened: (series,). A problem with any status but CONVERGED keeps it, and is not searched.
+        optimizer: Any optax optimiser.
+        limits: When each search stops. Its steps are those of all rounds together.
+    """
+    margin = jnp.nan_to_num(START_MARGIN * (bounds.upper - bounds.lower), posinf=0)
+    inside = jnp.where(start >= bounds.upper, bounds.upper - margin, start)
+    start = jnp.where(start <= bounds.lower, bounds.lower + margin, inside)
+    # Another optimiser would lose its memory at each round.
+    round_steps, eps = ROUND_STEPS if optimizer is newton() else limits.max_steps, epsilon(start)
+
+    def take_round(search: _Search) -> _Search:
+        last, is_first = search.minimum, search.steps < 0
+        values = jnp.clip(jax.vmap(Coordinates.at)(search.coordinates, last.position), *bounds)
+        scores = jax.vmap(_measure)(problems, values, bounds.free, search.units)
+        first_units = jnp.where(is_first[:, None], scores.units, search.first_units)
+        least = jnp.maximum(ROUNDINGS * eps * jnp.abs(values), eps * eps * first_units)
+        has_collapsed = ~is_first & jnp.any(bounds.free & (scores.units < least), axis=1)
+        drift = _within_range(scores.units, bounds) / _within_range(search.units, bounds)
+        units_hold = jnp.all((drift < UNITS_DRIFT) & (drift > 1 / UNITS_DRIFT), axis=1)
+        left = limits.max_steps - jnp.maximum(search.steps, 0)
+        goes_on = jnp.where(last.converged, ~units_hold & (last.steps > 0), left > 0)
+        wanted = search.wanted & (is_first | (goes_on & ~has_collapsed & ~last.abandoned))
+
+        coordinates = jax.vmap(_coordinates)(values, scores.units, bounds)
+        own_limits = limits._replace(max_steps=jnp.minimum(left, round_steps))
+        in_units = _InUnits(
+            problems, jnp.where(bounds.free, _within_range(scores.units, bounds), 0)
+        )
+        minimum = minimise(in_units, coordinates, wanted, optimizer, own_limits)
+        # A round may end on a bound at which no other can begin.
+        wanted &= is_first | ~minimum.abandoned
+        judged = search._replace(
+            wanted=wanted, first_units=first_units, scores=scores, has_collapsed=has_collapsed
+        )
+        steps = jnp.maximum(search.steps, 0) + minimum.steps
+        moved = judged._replace(
+            coordinates=coordinates, minimum=minimum, units=scores.units, steps=steps
+        )
+        return _select(wanted, moved, judged)
+
+    units = jnp.where(start == 0, 1, jnp.abs(start))
+    zeros, nothing = jnp.zeros_like(start), jnp.zeros(screened.shape, bool)
+    matrices = zeros[:, None] * zeros[..., None]
+    first = _Search(
+        wanted=screened == Status.CONVERGED,
+        coordinates=jax.vmap(_coordinates)(start, units, bounds),
+        minimum=Minimum(zeros, zeros[:, 0], matrices, 0 * screened, nothing, nothing),
+        units=units,
+        first_units=units,
+        scores=_Scores(units, zeros, matrices),
+        steps=jnp.full_like(screened, -1),
+        has_collapsed=nothing,
+    )
+    ended = lax.while_loop(lambda search: jnp.any(search.wanted), take_round, first)
+    return jax.vmap(functools.partial(_solution, limits.tolerance))(
+        problems, bounds, screened, ended
+    )
+
+
+def _runs_away(
+    problem: SumProblem, bounds: Bounds, solution: Solution, gradient: Array, tolerance: Array
+) -> Array:
+    """Whether the objective only levels off, as it does when a parameter's best value is infinite.
+
+    The search cannot tell, since the gain soon falls below any tolerance. But one standard error
+    further along Newton's direction the objective is still level, and one back it has risen.
+    """
+    whitened = dot(gradient, solution.covariance_root)
+    step = -dot(solution.covariance_root, whitened / jnp.linalg.norm(whitened))
+    points = solution.values[None] + jnp.array([[0], [1], [-1]], step.dtype) * step[None]
+    here, ahead, behind = jax.vmap(problem.objective)(points)
+    noise = problem.count * rounding_error(here / problem.count) + LEVEL * tolerance
+    is_allowed = jnp.all((points[1] >= bounds.lower) & (points[1] <= bounds.upper))
+    return is_allowed & (jnp.abs(ahead - here) < noise) & ~(behind - here < RISE)
+
+
+def _undetermined(search: _Search, jacobian: Array, interior: Array) -> tuple[Array, Array]:
+    """The entries that add nothing to those before them, and all that are confounded with such.
+
+    Each zero pivot of the scores' correlations gives a direction along which no term changes. A
+    parameter that fits one observation exactly has no score either, but it has a curvature.
+    """
+    eps, hessian = epsilon(jacobian), search.minimum.hessian
+    ridge = eps * jnp.eye(len(interior), dtype=jacobian.dtype)
+    correlations = restrict(search.scores.correlations, interior) + ridge
+    factors = factor_quadratic(jnp.zeros_like(ridge[0]), correlations)
+    to_coordinates = jnp.where(interior, search.scores.units / jnp.diagonal(jacobian), 0)
+    directions = factors.directions * to_coordinates[None]
+    curvatures = jnp.sum(dot(directions, hessian) * directions, axis=1)
+    own_curvatures = dot(directions**2, jnp.abs(jnp.diagonal(hessian)))
+    is_flat = jnp.abs(curvatures) <= FLAT_SHARE * own_curvatures
+    redundant = interior & (factors.curvatures < COLLINEAR_ROUNDINGS * eps) & is_flat
+    takes_part = factors.directions**2 > ROUNDINGS * eps
+    return redundant, jnp.any(redundant[:, None] & takes_part, axis=0)
+
+
+def _solution(
+    tolerance: Array, problem: SumProblem, bounds: Bounds, screened: Array, search: _Search
+) -> Solution:
+    """The solution of one problem. With redundant entries held, the others keep their errors."""
+    coordinates, minimum = search.coordinates, search.minimum
+    found = report(tolerance, problem, bounds, screened, coordinates, minimum)
+    runs_away = _runs_away(problem, bounds, found, search.scores.gradient, tolerance)
+    jacobian = jax.jacfwd(coordinates.at)(minimum.position)
+    redundant, undetermined = _undetermined(search, jacobian, found.interior)
+    interior = found.interior & ~redundant
+    return found._replace(
+        interior=interior,
+        covariance_root=covariance_root(jacobian, minimum, interior) * lax.rsqrt(problem.count),
+        steps=jnp.maximum(search.steps, 0),
+        status=first_status(
+            (screened, screened != Status.CONVERGED),
+            (Status.INVALID_START, minimum.abandoned),
+            (Status.DEGENERATE, search.has_collapsed | (minimum.converged & runs_away)),
+            (found.status, True),
+        ),
+        undetermined=undetermined,
+    )

@@ -1,0 +1,170 @@
+"""A user's function, known by what it computes and not by its identity.
+
+The function is traced at every call, which takes milliseconds, and a digest of the trace stands for
+it in every cache. So the same code in a new lambda finds its program, in this process or a later
+one, and a change to the code, or to a global or an array that it reads, makes a new program.
+"""
+
+import dataclasses
+import functools
+import hashlib
+import pathlib
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.extend import core
+
+from ncjax.runtime._trees import is_traced
+from ncjax.runtime.eager._source import PACKAGE
+
+# A program's name already holds the versions of the code in these folders.
+KNOWN_CODE = (PACKAGE, pathlib.Path(jax.__file__).parent)
+
+
+class _Digest(NamedTuple):
+    """A summary of a trace, or of a part of one.
+
+    Attributes:
+        text: Equal for traces that compute the same.
+        has_own_rules: Whether the trace has a custom derivative from outside ncjax and JAX.
+        is_opaque: Whether it holds something that cannot be compared, such as a callback.
+    """
+
+    text: str
+    has_own_rules: bool = False
+    is_opaque: bool = False
+
+    @classmethod
+    def joining(cls, parts: Sequence[Self]) -> Self:
+        text = hashlib.sha256("\0".join(part.text for part in parts).encode()).hexdigest()
+        return cls(text, any(p.has_own_rules for p in parts), any(p.is_opaque for p in parts))
+
+
+# JAX keeps the trace of a jitted function, such as a law's method, so each is digested once.
+_digests: weakref.WeakKeyDictionary[core.Jaxpr, _Digest] = weakref.WeakKeyDictionary()
+
+
+def _digest_of(value: Any) -> _Digest:
+    """The digest of a trace, of a constant, or of an operation's parameter."""
+    if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
+        jaxpr: Any = getattr(value, "jaxpr", value)
+        if jaxpr not in _digests:
+            _digests[jaxpr] = _digest_of_operations(jaxpr)
+        return _Digest.joining([_digests[jaxpr], *map(_digest_of, getattr(value, "consts", ()))])
+    if isinstance(value, tuple | list):
+        return _Digest.joining([*map(_digest_of, value)])
+    if hasattr(value, "__array__") and not isinstance(value, type):
+        is_key = jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key)
+        with jax.ensure_compile_time_eval():
+            array = np.asarray(jax.random.key_data(value) if is_key else value)
+        return _Digest(f"{value.dtype}{array.shape}{hashlib.sha256(array.tobytes()).hexdigest()}")
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        return _digest_of([getattr(value, field.name) for field in dataclasses.fields(value)])
+    if callable(value) and str(getattr(value, "__module__", "")).startswith("jax."):
+        return _Digest(getattr(value, "__qualname__", ""))  # Such as a random generator's parts.
+    return _Digest(text := repr(value), is_opaque=" at 0x" in text)
+
+
+def _digest_of_operations(jaxpr: core.Jaxpr) -> _Digest:
+    places: dict[core.Var, int] = {}
+
+    def of_operands(operands: Sequence[Any]) -> list[_Digest]:
+        return [
+            _Digest(f"{atom.aval} {_digest_of(atom.val).text}")
+            if isinstance(atom, core.Literal)
+            else _Digest(f"{atom.aval} #{places.setdefault(atom, len(places))}")
+            for atom in operands
+        ]
+
+    parts = of_operands([*jaxpr.constvars, *jaxpr.invars])
+    for equation in jaxpr.eqns:
+        name, parameters, has_own_rules = equation.primitive.name, equation.params, False
+        if name in ("custom_jvp_call", "custom_vmap_call"):
+            # The rule itself is Python code. A user's is seen in the trace of the derivatives.
+            parameters = {"call": parameters.get("call_jaxpr") or parameters["call"]}
+            source = pathlib.Path(parameters["call"].jaxpr.debug_info.func_filename or "")
+            has_own_rules = not any(map(source.is_relative_to, KNOWN_CODE))
+        parts += [_Digest(name, has_own_rules, "callback" in name or bool(equation.effects))]
+        parts += [_digest_of(sorted(parameters.items()))]
+        parts += of_operands([*equation.invars, *equation.outvars])
+    return _Digest.joining(parts + of_operands(jaxpr.outvars))
+
+
+def _derivative(function: Callable[..., Any], *arguments: Array) -> Any:
+    """The function's value, and its derivative in all of its floating arguments at once."""
+    moving = {i: a for i, a in enumerate(arguments) if jnp.issubdtype(a.dtype, jnp.floating)}
+
+    def of_moving(moving: dict[int, Array]) -> Any:
+        return function(*(dict(enumerate(arguments)) | moving).values())
+
+    return jax.jvp(of_moving, (moving,), (moving,))
+
+
+@dataclasses.dataclass(frozen=True)
+class TracedFunction:
+    """A function for arguments of one shape, which equals any other that computes the same.
+
+    It is called with the list of captured values that `trace` returned, and then its arguments.
+    It returns the leaves of the function's result.
+
+    Attributes:
+        digest: The function's identity. Where that cannot be told, it is an object that equals no
+            other, and that no stored program can be named by.
+        jaxpr: The trace.
+        constants: The arrays that the function read, with None for each that is captured.
+    """
+
+    digest: object
+    jaxpr: core.Jaxpr = dataclasses.field(compare=False, repr=False)
+    constants: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
+
+    @property
+    def captured_count(self) -> int:
+        """How many captured values it takes. It ignores any more."""
+        return sum(constant is None for constant in self.constants)
+
+    def __call__(self, captured: Sequence[Array], *arguments: object) -> list[Array]:
+        given = iter(captured)
+        constants = [next(given) if own is None else own for own in self.constants]
+        return jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(arguments))
+
+
+class Trace(NamedTuple):
+    """What tracing a user's function found.
+
+    Attributes:
+        function: The function, for those arguments' shapes.
+        captured: The traced values that it closes over, as under a caller's `jit` or `grad`.
+        result: The shape and dtype of each leaf of its result.
+    """
+
+    function: TracedFunction
+    captured: list[Array]
+    result: Any
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
+    """Trace a function as it is now, for pytrees of arrays or of their shapes and dtypes."""
+    # JAX keeps traces by a function's identity, and would miss a change to a global.
+    closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
+    captured = [constant for constant in closed.consts if is_traced(constant)]
+    # The user may later write into a NumPy array.
+    constants = tuple(
+        None if is_traced(own) else own if isinstance(own, Array) else np.array(own)
+        for own in closed.consts
+    )
+    traced = TracedFunction(None, closed.jaxpr, constants)
+    digest = _digest_of((closed.jaxpr, constants))
+    if digest.has_own_rules:
+        count = len(captured)
+        first = functools.partial(_derivative, lambda *a: traced(a[:count], a[count:]))
+        second = functools.partial(_derivative, first)
+        derivatives = jax.make_jaxpr(second)(*captured, *jax.tree.leaves(arguments))
+        digest = _digest_of((closed.jaxpr, constants, derivatives))
+    identity = object() if digest.is_opaque else digest.text
+    return Trace(dataclasses.replace(traced, digest=identity), captured, result)
