@@ -7,15 +7,7 @@ term should be stored, and `reciprocal` avoids them where terms should fuse. Bot
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching
-
-from ncjax.runtime._platform import lower_by_platform
-
-_materialise = Primitive("materialise")
-_PROBE = np.zeros((), np.float32)
+from jax import Array, lax
 
 
 def materialise(x: Array) -> Array:
@@ -23,26 +15,10 @@ def materialise(x: Array) -> Array:
 
     XLA copies cheap arithmetic into every consumer, which for second derivatives multiplies the
     program tenfold. JAX 0.10 drops an `optimization_barrier` before that happens, but a
-    division is never copied, so on the CPU this divides by a one that XLA cannot see through.
+    division is never copied. So this divides by 1, or by 2 if x is NaN, which XLA cannot rule out.
     """
-    return _materialise.bind(jnp.asarray(x))
-
-
-def is_staging() -> bool:
-    """Whether a caller's `jit` or loop is being traced. It takes even concrete operations."""
-    return isinstance(_materialise.bind(_PROBE), jax.core.Tracer)
-
-
-# To every transformation it is the identity. Being a linear primitive, it also marks tangents and
-# cotangents, and only its lowering for the CPU does anything.
-_materialise.def_abstract_eval(lambda x: x)
-ad.deflinear2(_materialise, lambda cotangent, _: [_materialise.bind(cotangent)])
-batching.defvectorized(_materialise)
-# The divisor is 1 unless x is NaN, which XLA cannot rule out.
-lower_by_platform(
-    _materialise, lambda on_cpu, x: x / jax.lax.select(x != x, x, jnp.ones_like(x)) if on_cpu else x
-)
-_materialise.def_impl(lambda x: x)
+    x = jnp.asarray(x)
+    return x / lax.select(x != x, lax.full_like(x, 2), lax.full_like(x, 1))
 
 
 @jax.custom_jvp

@@ -8,15 +8,17 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
+from jax.ad_checkpoint import checkpoint_name
 
 from ncjax.runtime._debugging import is_debugging
 from ncjax.runtime._dtypes import has_x64
-from ncjax.runtime._fusion import is_staging
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _thread = threading.local()
+_PROBE = np.zeros((), np.float32)
 
 
 def host_device() -> jax.Device:
@@ -35,6 +37,12 @@ def has_eager_programs() -> bool:
     )
 
 
+def _is_staging() -> bool:
+    """Whether a caller's `jit` or loop is being traced, which takes even concrete operations."""
+    # Naming a value is an operation that, outside a trace, compiles nothing.
+    return isinstance(checkpoint_name(_PROBE, "probe"), jax.core.Tracer)
+
+
 def is_eager(*trees: object) -> bool:
     """Whether a call on these values can be made from the host, with no change in its meaning.
 
@@ -45,7 +53,7 @@ def is_eager(*trees: object) -> bool:
             return False
         if isinstance(leaf, jax.Array) and leaf.committed and leaf.devices() != {host_device()}:
             return False
-    return not is_staging() and has_eager_programs()
+    return not _is_staging() and has_eager_programs()
 
 
 def cores() -> int:
