@@ -104,7 +104,9 @@ def _laws(laws: _Laws, count: int) -> Iterator[tuple[str, HostLaw]]:
     for label, given in laws.items():
         law = _fitted_law(given, count) if isinstance(given, FitResult) else given
         if not isinstance(law, UnivariateDistribution):
-            raise TypeError(f"a plot needs a univariate law or its fit, not {type(law).__name__}")
+            raise TypeError(
+                f"a plot needs one of ncjax's univariate laws, or its fit, not {type(law).__name__}"
+            )
         if np.prod(law.batch_shape) != 1:
             raise ValueError(
                 f"a plot needs one law, not a batch {law.batch_shape}: "

@@ -83,7 +83,10 @@ class Recipe:
         ]
         for argument, value, count, _ in kinds:
             if bool(count) != (value is not None):
-                raise ValueError(f"{argument} must be given for a fit on them, and only for one")
+                rule = "must be given, since the fit had them"
+                raise ValueError(
+                    f"{argument} {rule if count else 'were given, but the fit had none'}"
+                )
         return [kind for kind in kinds if kind[2]]
 
     def search_options(self) -> SearchOptions:

@@ -38,6 +38,8 @@ MISSED = 3.0
 
 def _shape_name(call: Call) -> str:
     model = call.job.model
+    if call.recipe.definition is not None:
+        raise ValueError("predictive needs a built-in family: for a Model, use its fit's .fitted")
     if model.event_rank:
         raise ValueError(f"predictive needs a univariate family, not {model.name!r}")
     if call.recipe.design.has_covariates:

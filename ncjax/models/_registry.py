@@ -37,6 +37,8 @@ def find_family(family: str | Model) -> BaseModel:
     """The model that a caller gives. GARCH's names are only for finding a result's model again."""
     if isinstance(family, Model):
         return UserModel.of(family, {}, Design(), 0)
+    if hasattr(family, "shape"):
+        raise ValueError(f"unknown family, of type {type(family).__name__}: the data go first")
     if isinstance(model := find_model(family), GarchModel):
         raise ValueError(f"{family!r} is no family of laws: use ncjax.garch.fit")
     return model

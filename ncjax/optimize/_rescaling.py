@@ -103,11 +103,13 @@ class _Scores(NamedTuple):
         gradient: The objective's gradient, (entries,).
         correlations: The scores' correlations about zero, (entries, entries). The row of an entry
             that is fixed or has no effect is zero.
+        typical_term: The mean size of a term of the objective.
     """
 
     units: Array
     gradient: Array
     correlations: Array
+    typical_term: Array
 
 
 def _measure(problem: SumProblem, values: Array, free: Array, units: Array) -> _Scores:
@@ -119,12 +121,14 @@ def _measure(problem: SumProblem, values: Array, free: Array, units: Array) -> _
     scores = scores / jnp.where(sizes > 0, sizes, 1)[:, None]
     products = dot(scores * shares[None], scores.T)
     roots = jnp.sqrt(jnp.diagonal(products))
-    growth = jnp.maximum(dot(jnp.abs(terms), shares) / LARGE_TERM, 1)
+    typical_term = dot(jnp.abs(terms), shares)
+    growth = jnp.maximum(typical_term / LARGE_TERM, 1)
     measured, divisors = units * (growth / (sizes * roots)), jnp.where(roots > 0, roots, 1)
     return _Scores(
         units=jnp.where((measured > 0) & (measured < jnp.inf), measured, units),
         gradient=dot(scores, weights) * (sizes / units),
         correlations=products / divisors[:, None] / divisors[None],
+        typical_term=typical_term,
     )
 
 
@@ -234,7 +238,7 @@ def solve_rescaling(
         minimum=Minimum(zeros, zeros[:, 0], matrices, 0 * screened, nothing, nothing),
         units=units,
         first_units=units,
-        scores=_Scores(units, zeros, matrices),
+        scores=_Scores(units, zeros, matrices, zeros[:, 0]),
         steps=jnp.full_like(screened, -1),
         has_collapsed=nothing,
     )
@@ -288,6 +292,9 @@ def _solution(
     coordinates, minimum = search.coordinates, search.minimum
     found = report(tolerance, problem, bounds, screened, coordinates, minimum)
     runs_away = _runs_away(problem, bounds, found, search.scores.gradient, tolerance)
+    # Off the bounds, only a limit makes every observation certain, as when all are censored.
+    is_certain = problem.count * search.scores.typical_term < LEVEL * tolerance
+    runs_away |= is_certain & (found.status == Status.CONVERGED) & jnp.any(bounds.free)
     jacobian = jax.jacfwd(coordinates.at)(minimum.position)
     redundant, undetermined = _undetermined(search, jacobian, found.interior)
     interior = found.interior & ~redundant

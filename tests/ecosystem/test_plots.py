@@ -39,7 +39,7 @@ def test_one_column_is_one_series():
         ({"data": [1.0, np.inf]}, ValueError, "must be finite"),
         ({"data": [0.0, 0.0, 1.0], "side": "lower"}, ValueError, "no value lies on the lower"),
         ({"side": "left"}, ValueError, "side must be"),
-        ({"laws": {"t": 4.0}}, TypeError, "needs a univariate law"),
+        ({"laws": {"t": 4.0}}, TypeError, "univariate laws, or its fit"),
     ],
 )
 def test_a_wrong_call_says_what_is_right(changes, error, message):

@@ -209,7 +209,7 @@ def test_bootstrap_matches_the_errors_and_respects_a_boundary():
     assert 0.05 < intervals.upper["beta"][0] < 0.5
     assert_allclose(intervals.stderr["loc"], result.stderr["loc"], rtol=0.15)
     assert intervals.estimates["beta"].shape == (4, 400)
-    with pytest.raises(ValueError, match="only for one"):
+    with pytest.raises(ValueError, match="were given, but the fit had none"):
         ncjax.bootstrap(result, jax.random.key(0), covariates=np.ones(250))
 
 

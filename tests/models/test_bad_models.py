@@ -42,6 +42,7 @@ def with_state(law=lambda p, x, s: Normal(p["a"]), first=0.0, following=lambda p
         (lambda: Model(Normal, INIT, bounds={"a": 0}), TypeError, "must be a pair"),
         (lambda: Model(Normal, [1.0]), TypeError, "init must be a dict"),
         (lambda: Model(Normal, INIT, next_state=max), TypeError, "initial_state must be"),
+        (lambda: Model(lambda p, x: Normal(x["age"]), INIT), TypeError, r"x: \(9, 1\).*position"),
         (lambda: Model(lambda p: Normal(), INIT), TypeError, r"law\(params, x\)"),
         (lambda: with_state(lambda p, x: Normal()), TypeError, r"law\(params, x, state\)"),
         (lambda: with_state(following=lambda p, s, y, x: x), ValueError, r"are \(\), but.*\(1,\)"),

@@ -19,8 +19,8 @@ class Model:
 
     It goes wherever a family's name does. Write its functions for one series, in `jax.numpy`.
     `params` is a dict of scalars and small arrays, in any units. A law is anything with `log_prob`,
-    such as ncjax's or NumPyro's. Residuals and censoring need its `cdf` too, and simulation its
-    `sample`.
+    such as ncjax's or NumPyro's. Residuals and censoring need its `log_cdf` and
+    `log_survival_function`, or else its `cdf`, and simulation its `sample`.
 
     Args:
         law: Without a state, `law(params, x)` gets the series' covariates, `(observations, k)` or
@@ -100,4 +100,7 @@ def check_names(model: Model, starts: object) -> None:
     if not isinstance(starts, Mapping) or not starts or not all(type(n) is str for n in starts):
         raise TypeError(f"init must give a dict of starting values by name, not {starts!r}")
     if unknown := [name for name in model.bounds or () if name not in starts]:
-        raise ValueError(f"bounds names {unknown[0]!r}, but init gives only {', '.join(starts)}")
+        advice = ": give the bounds of one entry to fit" * ("[" in unknown[0])
+        raise ValueError(
+            f"bounds names {unknown[0]!r}, but init gives only {', '.join(starts)}{advice}"
+        )

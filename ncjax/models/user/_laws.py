@@ -67,9 +67,12 @@ def _call(model: Model, name: str, **arguments: Any) -> Any:
     try:
         with explaining_tracers(f"the model's {name}"):
             return function(*arguments.values())
-    except (TypeError, AttributeError) as error:
+    except (TypeError, AttributeError, ValueError, IndexError) as error:
         if arguments.get("x", 0) is None and "None" in str(error):
             raise TypeError(f"the model's {shown} uses x, but no covariates were given") from error
+        shapes = "; ".join(f"{k}: {jax.tree.map(jnp.shape, v)}" for k, v in arguments.items())
+        columns = ". The columns of x go by position" * (arguments.get("x") is not None)
+        error.add_note(f"The model's {shown} was given arrays of these shapes. {shapes}{columns}.")
         raise
 
 
@@ -100,10 +103,11 @@ def log_tail(law: Any, y: Array, lower: Array | bool, purpose: str) -> Array:
         below, above = (method_of(law, n, purpose, y) for n in ("log_cdf", "log_survival_function"))
         return jnp.where(lower, below, above)
     below = method_of(law, "cdf", purpose, y)
-    return jnp.log(jnp.where(lower, below, 1 - below))
+    tail = jnp.where(lower, below, 1 - below)
+    return jnp.where(tail == 0, -jnp.inf, jnp.log(jnp.where(tail == 0, 1, tail)))
 
 
-def _shape_of(law: Any, y: Array) -> tuple[int, ...]:
+def batch_shape_of(law: Any, y: Array) -> tuple[int, ...]:
     """The batch shape of what the model's `law` returned, once it is known to be a law for `y`."""
     if not hasattr(law, "log_prob"):
         kind = "an array" if isinstance(law, Array | np.ndarray) else repr(law)
@@ -128,12 +132,12 @@ def _shape_of(law: Any, y: Array) -> tuple[int, ...]:
 def series_law(model: Model, params: Params, y: Array, x: Array | None) -> tuple[Any, bool]:
     """The law of a model without a state, and whether it has one entry for each observation."""
     law = _call(model, "law", params=NamedParams(params), x=x)
-    return law, _shape_of(law, y) == y.shape
+    return law, batch_shape_of(law, y) == y.shape
 
 
 def _row_law(model: Model, params: Params, state: Any, y: Array, x: Array | None) -> Any:
     law = _call(model, "law", params=NamedParams(params), x=x, state=state)
-    _shape_of(law, y)
+    batch_shape_of(law, y)
     return law
 
 
@@ -197,7 +201,8 @@ def over_laws(
     return jax.vmap(of_row)(states, x, y, *others)
 
 
-def _draw(law: Any, key: Array, shape: tuple[int, ...]) -> Array:
+def draw(law: Any, key: Array, shape: tuple[int, ...]) -> Array:
+    """Draws from any library's law, with this shape in front of its own."""
     method = getattr(law, "sample", None)
     if callable(method) and "seed" in inspect.signature(method).parameters:  # distrax's and TFP's.
         return law.sample(seed=key, sample_shape=shape)
@@ -209,15 +214,14 @@ def simulate(model: Model, params: Params, key: Array, blank: Array, x: Array | 
     gaps = jnp.zeros(blank.shape, bool) if x is None else jnp.isnan(x).any(axis=1)
     if model.next_state is None:
         law, varies = series_law(model, params, blank, x)
-        draws = _draw(law, key, () if varies else blank.shape).reshape(blank.shape)
+        draws = draw(law, key, () if varies else blank.shape).reshape(blank.shape)
     else:
 
         def value_of(state: Any, x: Array | None, row: tuple[Array, ...]) -> tuple[Array, Array]:
             key, blank, is_gap = row
             law = _row_law(model, params, state, blank, x)
-            return _draw(law, key, ()).astype(blank.dtype), is_gap
+            return draw(law, key, ()).astype(blank.dtype), is_gap
 
-        draws = _scan(model, params, value_of, x, (jax.random.split(key, len(gaps)), blank, gaps))[
-            1
-        ]
+        rows = jax.random.split(key, len(gaps)), blank, gaps
+        _, draws = _scan(model, params, value_of, x, rows)
     return jnp.where(gaps, jnp.nan, draws.astype(blank.dtype))

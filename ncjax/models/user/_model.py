@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import sys
 from collections.abc import Callable, Mapping
 from typing import Any, ClassVar, Self
 
@@ -18,6 +17,7 @@ from ncjax.models._observations import Data, Observations, StandardUnits
 from ncjax.models._parameters import Constraints, Kind, Layout, Parameter, Params
 from ncjax.models._series import Series, summarise
 from ncjax.models.user import _laws
+from ncjax.models.user._batch import for_mapping, is_pytree, unwrapped
 from ncjax.models.user._definition import Model, range_of
 from ncjax.models.user._problem import FilledSeries, UserProblem, log_likelihoods
 from ncjax.optimize._coordinates import Bounds
@@ -32,20 +32,6 @@ from ncjax.runtime.eager._user_functions import TracedFunction, trace
 DEFAULT_NAME = "model"
 
 
-def _is_pytree(law: object) -> bool:
-    return not jax.tree_util.treedef_is_leaf(jax.tree.structure(law))
-
-
-def _with_batch_shape(law: Any) -> Any:
-    """NumPyro stores a law's batch shape, so it must be told of the axes that `vmap` has added."""
-    numpyro = sys.modules.get("numpyro.distributions")
-    if numpyro is None or not isinstance(law, numpyro.Distribution):
-        return law
-    from numpyro.distributions.batch_util import promote_batch_shape
-
-    return promote_batch_shape(law)
-
-
 def _gaps(y: Array, x: Array | None) -> Array:
     return jnp.isnan(y) if x is None else jnp.isnan(y) | jnp.isnan(x).any(axis=1)
 
@@ -58,6 +44,7 @@ class UserModel(BaseModel):
         definition: The user's functions. They are not compared, since their traces are.
         length: The length of a series. The functions see all of it at once, and without padding.
         has_covariates: Whether the series have any.
+        is_censored: Whether they have censoring codes.
         has_state: Whether each law depends on the observations before it.
         traces: The starts and `log_likelihoods`, for a model that is about to be fitted.
     """
@@ -68,6 +55,7 @@ class UserModel(BaseModel):
     definition: Model = dataclasses.field(compare=False)
     length: int = 0
     has_covariates: bool = False
+    is_censored: bool = False
     has_state: bool = False
     traces: tuple[TracedFunction, ...] = ()
 
@@ -87,6 +75,7 @@ class UserModel(BaseModel):
             definition=definition,
             length=length,
             has_covariates=design.has_covariates,
+            is_censored=design.censored,
             has_state=definition.next_state is not None,
         )
 
@@ -177,19 +166,28 @@ class UserModel(BaseModel):
         return solve_rescaling(problems, constraints.bounds, start, screened, optimizer, limits)
 
     def remedy(self, status: Status) -> str | None:
-        return {
-            Status.INVALID_START: (
-                "The likelihood, or a derivative, is NaN or infinite at the start: give an init at "
-                "which the law is valid for every value, and have it skip NaN, as jnp.nanmean does"
-                + ". A law that mixes rows of x, as x.mean(0) does, needs them without gaps"
-                * (self.has_covariates and not self.has_state)
-            ),
-            Status.DEGENERATE: (
+        if status is Status.DEGENERATE:
+            return (
                 "The likelihood has no maximum, as when a scale collapses onto an exact fit or a "
                 "parameter grows without limit: give that parameter bounds. In float32, data far "
                 "from zero may only need centring"
-            ),
-        }.get(status)
+            )
+        if status is Status.INVALID_START:
+            remedy = (
+                "The likelihood, or a derivative, is NaN or infinite at the start: look for a "
+                "value outside the law's support, give an init at which the law is valid, and have "
+                "init skip NaN, as jnp.nanmean does"
+            )
+            if self.has_covariates and not self.has_state:
+                remedy += ". A law that mixes rows of x, as x.mean(0) does, needs them without gaps"
+        elif status is Status.MAX_STEPS:
+            remedy = "Give a better init, or raise max_steps"
+        else:
+            return None
+        return remedy + self.is_censored * (
+            ". If the law has only a cdf, the probability of a value that is censored far out "
+            "rounds to zero: give the law log_cdf and log_survival_function"
+        )
 
     # After the fit.
 
@@ -209,26 +207,28 @@ class UserModel(BaseModel):
         def shared(params: Params) -> Any:
             blank = jnp.zeros(self.length, params[self.layout[0].name].dtype)
             law, varies = _laws.series_law(self.definition, params, blank, None)
-            is_scalar = getattr(law, "batch_shape", ()) == ()
-            return law if _is_pytree(law) and is_scalar and not varies else None
+            is_shared = getattr(law, "batch_shape", ()) == () and not varies
+            return for_mapping(law, ()) if is_shared and is_pytree(law) else None
 
-        return _with_batch_shape(self._over_series(shared, params))
+        return unwrapped(self._over_series(shared, params))
 
     def laws(self, params: Params, data: Data) -> Any:
         def of_each(law: Any, y: Array) -> Any:
-            if not _is_pytree(law):
+            if not is_pytree(law):
                 raise TypeError(
                     f"a batch of {type(law).__name__} laws cannot be made, since it is no pytree: "
                     "register the class with jax.tree_util"
                 )
-            if y.ndim and getattr(law, "batch_shape", None) == ():
-                return jax.tree.map(lambda a: jnp.broadcast_to(a, y.shape + jnp.shape(a)), law)
-            return law
+            shape = _laws.batch_shape_of(law, y)
+            law = for_mapping(law, shape)
+            if len(shape) == y.ndim:
+                return law
+            return jax.tree.map(lambda a: jnp.broadcast_to(a, y.shape + jnp.shape(a)), law)
 
         def of_series(params: Params, y: Array, x: Array | None) -> Any:
             return _laws.over_laws(self.definition, of_each, params, y, x, _gaps(y, x))
 
-        return _with_batch_shape(self._over_series(of_series, params, data.values, data.covariates))
+        return unwrapped(self._over_series(of_series, params, data.values, data.covariates))
 
     def log_tails(self, params: Params, data: Data) -> tuple[Array, Array]:
         def tails(law: Any, y: Array) -> Array:
