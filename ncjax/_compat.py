@@ -15,6 +15,8 @@ from ncjax.distributions.composite._affine import Affine
 from ncjax.fitting._recipe import RecipeVersion1
 from ncjax.inference._bootstrap import BootstrapResult
 from ncjax.inference._compare import Comparison
+from ncjax.models.user._batch import LawBatch
+from ncjax.models.user._laws import NamedParams
 from ncjax.numerics._elimination import FactoredQuadratic
 from ncjax.optimize._newton import NewtonState
 from ncjax.optimize._status import Status
@@ -28,7 +30,7 @@ MOVED: dict[str, type] = {
     "ncjax.numerics._elimination.Conjugate": FactoredQuadratic,
 }
 
-for _unexported in (Affine, Coordinate, Marginal):
+for _unexported in (Affine, Coordinate, LawBatch, Marginal, NamedParams):
     _unexported.__module__ = __name__
 
 

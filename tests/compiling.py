@@ -90,6 +90,8 @@ def pytest_addoption(parser):
 def pytest_configure(config):
     os.environ["NCJAX_CACHE_DIR"] = str(config.rootpath / ".pytest_cache" / "programs")
     _store.MOST_BYTES *= 8
+    # Giving each operation its Python traceback takes a tenth of the time, and changes no code.
+    jax.config.update("jax_traceback_in_locations_limit", 0)
     _programs._Entry, compiler.get_compile_options = SharedEntry, compile_options
     settings = _programs.settings
     _programs.settings = lambda: (settings(), is_hurried)

@@ -27,6 +27,8 @@ def _law_of(dist: UnivariateDistribution | FitResult) -> UnivariateDistribution:
         raise ValueError("this model has another law at each observation: pass its .fitted(...)")
     if recipe_of(dist).design.has_covariates:
         raise ValueError("a regression has another law at each row: pass its .predict(...)")
+    if recipe_of(dist).definition is not None:
+        check_univariate("dist", dist.distribution)
     if not isinstance(dist.distribution, UnivariateDistribution):
         kind = type(dist.distribution).__name__
         law = "predict(returns)[..., -1]" if kind == "Garch" else "project(weights)"

@@ -6,5 +6,6 @@ arguments, which may name single entries (`_entries.py`). That makes a `Job` (`_
 estimates into the `FitResult` of `_result.py`. A result remembers in a `Recipe` (`_recipe.py`) how
 to fit again, finds its series by label through `_batch.py`, meets new data in `_residuals.py`,
 carries its errors to other quantities in `_delta_method.py`, and prints through `_summary.py` and
-`_tables.py`. All of it knows a model only by its interface and its parameters' kinds.
+`_tables.py`. All of it knows a model by its interface and its parameters' kinds. A user's model
+has no name in the registry, so the recipe holds its functions.
 """

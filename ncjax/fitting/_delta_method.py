@@ -17,18 +17,19 @@ from ncjax.runtime._sums import dot
 from ncjax.runtime.eager._sweeps import map_user_function
 
 
-def _error(jacobian: Array, covariance: Array, reported: np.ndarray, free: Array) -> Array:
+def _error(jacobian: Array, covariance: Array, reported: np.ndarray, is_known: Array) -> Array:
     """√(J·C·Jᵀ) for each row of J, (count, entries). C covers the entries that are `reported`."""
-    is_unreported = jnp.any((jacobian != 0) & (free & ~reported)[None], axis=1)
+    # A known entry's slope may be infinite, as in β at 0.
+    jacobian = jnp.where(is_known[None], 0, jacobian)
     variances, slopes = jnp.diagonal(covariance), jacobian[:, reported]
-    is_infinite = jnp.any((slopes != 0) & (variances == jnp.inf)[None], axis=1)
-    # An entry without a variance is known, and its slope may be infinite, as in β at 0.
     has_error = jnp.isfinite(variances)
-    slopes = jnp.where(has_error[None], slopes, 0)
+    is_infinite = jnp.any((slopes != 0) & (variances == jnp.inf)[None], axis=1)
+    lacks_error = jnp.any((slopes != 0) & ~has_error[None], axis=1)
+    lacks_error |= jnp.any((jacobian != 0) & ~reported[None], axis=1)
     covariance = jnp.where(has_error[:, None] & has_error[None], covariance, 0)
     variance = jnp.sum(dot(slopes, covariance) * slopes, axis=1)
     error = jnp.sqrt(jnp.maximum(variance, 0))
-    return jnp.where(is_infinite, jnp.inf, jnp.where(is_unreported, jnp.nan, error))
+    return jnp.where(is_infinite, jnp.inf, jnp.where(lacks_error, jnp.nan, error))
 
 
 def value_and_error(
@@ -49,11 +50,12 @@ def value_and_error(
     def of_series(params: Params, covariance: Array, bounds: Bounds) -> tuple[Any, Any]:
         values = model.layout.pack(params)
         has_failed = jnp.isnan(values).any()
+        is_known = (values == bounds.lower) | (values == bounds.upper)
         jacobians, result = jax.jacfwd(of_vector, has_aux=True)(values)
 
         def error(jacobian: Array) -> Array:
             rows = jacobian.reshape(-1, len(values))
-            errors = _error(rows, covariance, model.reported, bounds.free)
+            errors = _error(rows, covariance, model.reported, is_known)
             return jnp.where(has_failed, jnp.nan, errors).reshape(jacobian.shape[:-1])
 
         return result, jax.tree.map(error, jacobians)

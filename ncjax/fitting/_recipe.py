@@ -12,7 +12,7 @@ from ncjax.models._model import Design
 from ncjax.models._parameters import Entry
 from ncjax.models.user._definition import Model
 
-# Those of a covariance's rows.
+# The entries that label a covariance's rows.
 Entries = tuple[Entry, ...]
 
 

@@ -180,15 +180,16 @@ def pair_with_fits(
     return Paired(panel, params, Data._make(chosen))
 
 
-def fitted_laws(model: BaseModel, paired: Paired) -> Any:
-    """`FitResult.fitted`."""
+def fitted_laws(model: BaseModel, paired: Paired, components: Names | None) -> Any:
+    """`FitResult.fitted`. `components` are the names of a multivariate fit's columns."""
     laws, shape = model.laws(paired.params, paired.data), paired.data.values.shape
     if not isinstance(laws, Batch):
         return laws
     if laws.batch_shape != (shape := shape[: len(shape) - model.event_rank]):
         laws = laws[..., np.zeros(shape[-1], int)]
     is_named = len(shape) == 2 and shape[:1] == paired.panel.batch_shape
-    return with_names(laws, series=paired.panel.names if is_named else None)
+    series = paired.panel.names if is_named else None
+    return with_names(laws, series=series, components=components)
 
 
 def normal_scores(model: BaseModel, paired: Paired, data: DataLike) -> Any:

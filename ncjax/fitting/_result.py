@@ -196,7 +196,8 @@ class FitResult:
             >>> ncjax.fit(heights, "nc1").fitted(heights).batch_shape
             (100,)
         """
-        return fitted_laws(model_of(self), self._paired(data, axis, covariates, scale_covariates))
+        paired = self._paired(data, axis, covariates, scale_covariates)
+        return fitted_laws(model_of(self), paired, self._setting.components)
 
     @undebugged
     def residuals(
@@ -239,7 +240,8 @@ class FitResult:
         """The value of any function of the parameters, and its standard error to first order.
 
         A parameter that is fixed or on a bound counts as known. The error is infinite if the
-        function depends on a parameter that the data do not determine.
+        function depends on a parameter that the data do not determine, and NaN if on any other
+        that has no error.
 
         Args:
             function: Takes one series' `params`, and is written in `jax.numpy`. It returns a

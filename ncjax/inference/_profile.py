@@ -42,7 +42,7 @@ FARTHEST = 1000.0
 FARTHEST_LOG = 20.0
 # A shape without a standard error starts with steps of this share of the way to its bound.
 FINEST_SHARE = 1e-4
-# So does a user's parameter, whose units may be any, with this share of a far longer way.
+# A `Model`'s parameter may have any units, so without an error its first steps are this share.
 UNKNOWN_SHARE = 1e-16
 # Newton's method starts on the chord, within a hundredth of a step of the cubic's root.
 ROOT_STEPS = 3

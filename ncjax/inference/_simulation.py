@@ -218,8 +218,9 @@ def _length(source: FitResult, counts: np.ndarray) -> int:
     is_by_place = source.distribution is None and not model_of(source).is_ordered
     if is_by_place and np.any((counts != recipe.length) & (counts > 0)):
         raise ValueError(
-            "this model's law differs among the observations, and a result does not know which "
-            "were missing: pass what it depends on, such as the time, as covariates"
+            "this model's law may differ among the observations, and a result does not know which "
+            "were missing: pass what it depends on, such as the time, as covariates. If the "
+            "observations share one law, make its class a pytree"
         )
     return max(longest, recipe.length)  # The fit's own length needs no new program.
 

@@ -24,11 +24,13 @@ def register(model: BaseModel) -> None:
 def find_model(family: str, design: Design | None = None) -> BaseModel:
     """The family's model, adapted to a `design` if one is given. An unknown name raises."""
     if not isinstance(family, str) or family not in _MODELS:
+        if isinstance(family, Model):
+            raise ValueError("this needs the name of a built-in family, not a Model")
         others = "".join(f"{name!r}, " for name in _MODELS if name not in _BUILT_IN)
         raise ValueError(
             f"unknown family {family!r}: use 'nc1' to 'nc{LARGEST_ORDER}', 'normal-t', 't', "
             f"'normal', 'double-t', 'exp-lomax', {others}or 'two-piece-' or 'mv-' before an "
-            "'nc<n>', 'normal-t' or 't'; or an ncjax.Model"
+            "'nc<n>', 'normal-t' or 't'"
         )
     return _MODELS[family] if design is None else _MODELS[family].for_design(design)
 

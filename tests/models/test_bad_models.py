@@ -131,7 +131,9 @@ def test_separation_has_no_maximum(rng):
 @pytest.mark.thorough
 def test_a_law_that_mixes_rows_refuses_gaps_in_them(rng):
     y, x = line_data(rng)
-    model = Model(lambda p, x: Normal(p["a"] + p["b"] * (x - x.mean())[:, 0]), {"a": 0, "b": 0})
+    model = Model(
+        lambda p, x: Normal(p["a"] + p["b"] * (x - jnp.nanmean(x))[:, 0]), {"a": 0, "b": 0}
+    )
     gapped = np.where(np.arange(LENGTH) == 5, np.nan, y)
     with pytest.warns(RuntimeWarning, match="mixes rows of x"):
         result = ncjax.fit([y, gapped, y[:-1]], model, covariates=[x[:, :1], x[:, :1], x[:-1, :1]])

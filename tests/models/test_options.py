@@ -13,6 +13,9 @@ from scipy import stats
 
 import ncjax
 from ncjax import Status
+from ncjax.models._model import Design
+from ncjax.models._observations import Data
+from ncjax.models.user._model import UserModel
 from tests.models.cases import LENGTH, LINE, ar1, ar1_series, line_data, vector
 
 pytestmark = pytest.mark.xdist_group("models")
@@ -102,6 +105,33 @@ def test_the_fitted_laws_of_a_family_give_its_likelihood(family, rng):
     laws = result.fitted(y, **options)
     assert laws.batch_shape == (*result.status.shape, LENGTH)
     assert_allclose(np.sum(np.asarray(laws.log_prob(y)), -1), result.log_likelihood)
+
+
+def test_a_state_of_lags_that_starts_as_integers_holds_whole_values():
+    model = ncjax.Model(
+        lambda p, x, lags: ncjax.Normal(p["a"] + lags[2]),
+        {"a": 0.0},
+        initial_state=lambda p: (0, 0, 0),
+        next_state=lambda p, lags, y, x: (y, *lags[:2]),
+    )
+    y, x = np.array([0.7, 1.9, -0.4, 2.6, 0.2, 0.3]), np.array([[1, 1], [1, np.nan], *[[1, 1]] * 4])
+    laws = UserModel.of(model, {"a": ()}, Design(covariates=2), 6).laws
+    # The second row lacks one covariate, and so is passed over.
+    assert_allclose(laws({"a": np.zeros(())}, Data(y, covariates=x)).loc, [0, 0, 0, 0, 0.7, -0.4])
+
+
+def test_the_delta_method_has_no_error_from_a_parameter_that_has_none(rng):
+    """At β = 1 the N-t is normal whatever its df."""
+    result = ncjax.fit(rng.uniform(size=LENGTH), "normal-t")
+    assert result.params["beta"] == 1
+    _, errors = result.delta_method(lambda p: (p["beta"] * p["loc"], p["df"]))
+    assert_allclose(errors, [result.stderr["loc"], np.nan])
+
+
+def test_fitted_multivariate_laws_know_their_columns(rng):
+    table = pd.DataFrame(rng.standard_t(4, (LENGTH, 2)), columns=["u", "v"])
+    with pytest.raises(ValueError, match="fitted order"):
+        ncjax.fit(table, "mv-t").fitted(table).log_prob(table[["v", "u"]])
 
 
 def test_a_comparison_beside_the_families(rng):

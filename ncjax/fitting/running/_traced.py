@@ -220,14 +220,17 @@ def run_traced(job: Job, block: Block, data: Data, constraints: Constraints) -> 
         arrays = Data(data.values, *others), jax.tree.map(one_row_if_alike, constraints)
         return fit(*jax.tree.map(lambda array: array.astype(job.dtype), arrays), job.captured)
 
-    def placed(rows: np.ndarray) -> np.ndarray | Array:
-        full = np.full((block.room, *rows.shape[1:]), np.nan, job.dtype)
-        full[: len(rows)] = rows
+    def placed(rows: np.ndarray, length: int) -> np.ndarray | Array:
+        full = np.full((block.room, length, *rows.shape[2:]), np.nan, job.dtype)
+        full[: len(rows), : rows.shape[1]] = rows
         if job.mesh is None:
             return full
         return jax.make_array_from_callback(full.shape, _by_series(job.mesh), full.__getitem__)
 
+    length = Window.covering(block.length).length  # Lengths that are near share a program.
     # The caller gave us data on the host, and a caller's `jit` is not to take in every block.
     with jax.transfer_guard_host_to_device("allow"), jax.core.eval_context():
-        estimate = jax.device_get(fit(*jax.tree.map(placed, (data, constraints)), job.captured))
+        data = jax.tree.map(lambda rows: placed(rows, length), data)
+        constraints = jax.tree.map(lambda table: placed(table, table.shape[1]), constraints)
+        estimate = jax.device_get(fit(data, constraints, job.captured))
     return jax.tree.map(lambda leaf: leaf[: len(block.series)], estimate)

@@ -2,8 +2,8 @@
 
 `_families.py` lists the laws that can be fitted, each as an `IndependentModel` (`_model.py`) with
 its starts (`_starts.py`, and `_restarts.py` for a series that may have several maxima, with the
-help of `_clusters.py`). The plain likelihood, censored or not, is in `_problem.py`, and needs only
-the law's interface. A family may declare a faster one from `_kernel_problem.py`: for any law that
+help of `_clusters.py`). `_problem.py` adds coordinates and restarts to the plain likelihood of
+`models`. A family may declare a faster likelihood from `_kernel_problem.py`: for any law that
 is a kernel, or for the N-t kernel through `_five_sums.py` and `_normaliser.py`. Those take censored
 values through `_censoring.py`. With covariates, `_regression.py` wraps the model, and starts from
 the robust line of `_pilot.py`. Its likelihood is in `_regression_problem.py`.

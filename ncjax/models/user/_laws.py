@@ -173,8 +173,13 @@ def _scan(
 
     first = jax.tree.map(jnp.asarray, _call(model, "initial_state", params=NamedParams(params)))
     row = None if x is None else jnp.zeros(x.shape[1:], dtype)
-    second = jax.eval_shape(lambda: following(first, jnp.zeros((), dtype), row))
-    return lax.scan(step, jax.tree.map(in_lasting_dtype, first, second), (x, rows))[1]
+    # A value may take a step for each entry to reach the last, as it does in a tuple of lags.
+    for _ in jax.tree.leaves(first):
+        second = jax.eval_shape(lambda s: following(s, jnp.zeros((), dtype), row), first)
+        first = jax.tree.map(in_lasting_dtype, first, second)
+        if all(leaf.dtype == dtype for leaf in jax.tree.leaves(first)):
+            break
+    return lax.scan(step, first, (x, rows))[1]
 
 
 def over_laws(

@@ -112,7 +112,7 @@ class UserModel(BaseModel):
         return dataclasses.replace(self, name="", layout=layout), ()
 
     def check_together(self, given: Params) -> None:
-        """Nothing is known of the values that go together, and a bad start has its status."""
+        """Check nothing: fixed values that give no density get the status INVALID_START."""
 
     # The fit.
 
@@ -156,14 +156,19 @@ class UserModel(BaseModel):
             arrays = self.traces[0](problem.captured[self.traces[1].captured_count :], y, x)
             start = jnp.concatenate([array.ravel() for array in arrays])
             start = jnp.where(jnp.isnan(constraints.init), start, constraints.init)
-            start = jnp.where(constraints.bounds.free, start, constraints.lower)
-            if x is None or self.has_state:
-                return start
-            is_spoiled = problem.mixes_rows(jnp.clip(start, *constraints.bounds), x)
-            return jnp.where(is_spoiled, jnp.nan, start)
+            return jnp.where(constraints.bounds.free, start, constraints.lower)
+
+        def status_of(series: Series, problem: UserProblem, found: Solution) -> Array:
+            # This is judged at the end, since a start with slopes of zero would hide it.
+            is_spoiled = problem.mixes_rows(found.values, self._data(series).covariates)
+            is_spoiled &= found.status <= Status.MAX_STEPS
+            return jnp.where(is_spoiled, jnp.int32(Status.INVALID_START), found.status)
 
         start = jax.vmap(start_of)(series, problems, constraints)
-        return solve_rescaling(problems, constraints.bounds, start, screened, optimizer, limits)
+        found = solve_rescaling(problems, constraints.bounds, start, screened, optimizer, limits)
+        if self.has_state or not self.has_covariates:
+            return found
+        return found._replace(status=jax.vmap(status_of)(series, problems, found))
 
     def remedy(self, status: Status) -> str | None:
         if status is Status.DEGENERATE:

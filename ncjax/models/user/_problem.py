@@ -1,7 +1,7 @@
 """The likelihood of one series under a user's model."""
 
 import dataclasses
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -64,7 +64,7 @@ class UserProblem(SumProblem):
     """Minus the log-likelihood of one series.
 
     Attributes:
-        log_likelihoods: The function of that name, traced for the model.
+        log_likelihoods: Each observation's log-likelihood, traced for the model.
         captured: The traced values that the model's functions close over.
         series: The data.
         weights: The observations' frequencies, with zero for those that are missing.
@@ -85,7 +85,7 @@ class UserProblem(SumProblem):
         counts = (self.weights > 0) | (~self.series.is_missing & jnp.isfinite(terms))
         return jnp.where(counts, -terms, 0), self.weights
 
-    def mixes_rows(self, values: Array, x: Array) -> Array:
+    def mixes_rows(self, values: Array, x: Any) -> Array:
         """Whether a term that counts depends on what fills the gaps in these covariates."""
         unfilled = dataclasses.replace(self, series=self.series._replace(x=x))
         filled, gapped = (problem.objective(values) for problem in (self, unfilled))

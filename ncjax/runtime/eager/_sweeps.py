@@ -351,6 +351,8 @@ def map_user_function(function: Callable[..., Any], rank: int, *arguments: Any) 
     operands = tuple(map(Operand, (leaf.shape[rank:] for leaf in leaves), dtypes))
     outlines = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
     traced, captured, result = trace(function, *jax.tree.unflatten(structure, outlines))
+    if not jax.tree.leaves(result):
+        return result
     if is_eager(leaves, captured):
         results = to_device(sweep(_call_traced, (traced,), [*map(np.asarray, leaves)], operands))
     else:
