@@ -13,6 +13,8 @@ import time
 # The CUDA plugin is wanted for its compiler alone, which must not try its kernels on a device.
 os.environ |= {"JAX_PLATFORMS": "cpu", "JAX_SKIP_CUDA_CONSTRAINTS_CHECK": "1"}
 os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_gpu_autotune_level=0"
+# Memory is laid out before machine code is made, so that code need not be optimised.
+os.environ["XLA_FLAGS"] += " --xla_gpu_disable_gpuasm_optimizations=true"
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +24,7 @@ from jax.experimental import topologies
 import ncjax
 from ncjax import finance
 
+jax.config.update("jax_traceback_in_locations_limit", 0)  # Tracebacks only cost time here.
 GIB, LIMIT = 2**30, 4
 # An A100 of 40 GB, as the text of XLA's GpuTargetConfigProto.
 TARGET = """

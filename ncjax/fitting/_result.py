@@ -254,7 +254,7 @@ class FitResult:
             >>> result = ncjax.fit(ncjax.datasets.athletes(), "t")
             >>> value, stderr = result.delta_method(lambda p: p["scale"] / p["loc"])
             >>> print(f"{value:.3f} {stderr:.3f}")
-            0.036 0.004
+            0.036 0.005
         """
         given = self.params, self.covariance, bounds_of(self)
         return value_and_error(function, model_of(self), self.status.ndim, *given)

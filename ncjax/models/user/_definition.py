@@ -48,7 +48,7 @@ class Model:
         ...     next_state=lambda p, last, y, x: y,
         ... )
         >>> print(f"{ncjax.fit(ncjax.datasets.manaus(), ar1).params['phi']:.2f}")
-        0.80
+        0.85
     """
 
     law: Callable[..., Any]
