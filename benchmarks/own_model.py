@@ -63,7 +63,7 @@ best = race(
         ("SciPy's L-BFGS-B in a loop", FOR_SCIPY): lambda: [by_scipy(y) for y in data[:FOR_SCIPY]],
         ("`vmap` over `optax.lbfgs`", FOR_LBFGS): lambda: by_lbfgs(data[:FOR_LBFGS]),
     },
-    rounds=4,
+    rounds=3,
 )
 heading("Fitted by", "µs a series", "Over ncjax's")
 each = {name: seconds / count for (name, count), seconds in best.items()}

@@ -90,6 +90,7 @@ def test_arguments_and_attributes_are_scipys():
     [
         {"func": abs},
         {"lb": 2, "conditional": True},
+        {"lb": 0},
         *(
             pytest.param(options, marks=pytest.mark.thorough)
             for options in (

@@ -55,6 +55,7 @@ def test_robust_errors_of_a_normal_regression_are_hc0(table):
     assert_allclose(rows.T, [line, errors, z, 2 * stats.norm.sf(abs(z)), *interval], rtol=1e-4)
     lower, upper = result.conf_int(0.5)["coef"]
     assert_allclose([lower, upper], stats.norm.interval(0.5, line[1:], errors[1:]), rtol=1e-6)
+    assert_allclose(result.coefficients(0.5)[["lower", "upper"]][2:].T, [lower, upper])
     assert np.isnan(result.coefficients().loc["scale", "p_value"])
     assert "robust" in result.summary()
 

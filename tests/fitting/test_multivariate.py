@@ -88,6 +88,12 @@ def test_many_dimensions(rng):
     assert result.covariance.shape == (32, 32)
 
 
+def test_one_row_more_than_the_dimension_is_too_few(rng):
+    """Any such rows are an affine image of any others, so they say nothing of the tails."""
+    with pytest.warns(RuntimeWarning, match="TOO_FEW"):
+        assert ncjax.fit(rng.normal(size=(6, 5)), "mv-nc2").status == Status.TOO_FEW
+
+
 def test_a_ragged_column_that_costs_most_rows_is_named(rng):
     data = {name: rng.standard_t(4, 200) for name in ("old", "new")}
     data["new"][:150] = np.nan

@@ -326,6 +326,11 @@ def test_affine(make):
     assert_allclose([np.broadcast_to(end, 2) for end in moved.support], ends)
 
 
+def test_a_second_affine_map_stretches_the_first_ones_shift():
+    law = ExpLomax(3.0, 0.0).affine(1.5, 2.0).affine(-1.0, 3.0)
+    assert_allclose(law.log_prob(5.0), stats.lomax(2, loc=3.5, scale=6).logpdf(5), rtol=1e-12)
+
+
 @thorough
 def test_a_reflected_law():
     law, peer = ExpLomax(2.0, 1.0).affine(1.0, -2.0), stats.expon(scale=2)

@@ -289,6 +289,11 @@ def test_the_rough_peak_and_reach_of_a_shock(family, shape):
     assert within[len(z) * 2 // 3] < 0.99 < within[-1]
 
 
+def test_an_unknown_kind_of_error_is_refused():
+    with pytest.raises(ValueError, match="cov_type must be"):
+        garch.fit(Y, "t", cov_type="sandwich")
+
+
 def test_prices_get_a_warning(rng):
     y = oracle.path(rng, 1000)
     prices = 75 * np.exp(np.cumsum(y) / 100)
