@@ -88,7 +88,7 @@ class LawBatch:
 
 def is_pytree(law: object) -> bool:
     """Whether JAX can see the law's parameters, as it must to make a batch of such laws."""
-    structure = jax.tree.structure(law)
+    structure: Any = jax.tree.structure(law)
     return not jax.tree_util.treedef_is_leaf(structure) and structure.num_leaves > 0
 
 
@@ -105,7 +105,8 @@ def unwrapped(laws: Any) -> Any:
         return laws
     if not laws.mapped_shape:
         return laws.stacked
-    numpyro, parts = sys.modules.get("numpyro.distributions"), jax.tree.structure(laws.stacked)
+    numpyro = sys.modules.get("numpyro.distributions")
+    parts: Any = jax.tree.structure(laws.stacked)
     is_nested = any(part.num_nodes > 1 for part in parts.children())
     if numpyro is None or not isinstance(laws.stacked, numpyro.Distribution) or is_nested:
         return laws

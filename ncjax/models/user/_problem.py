@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -11,6 +12,7 @@ from ncjax.models._parameters import Layout
 from ncjax.models.user._definition import Model
 from ncjax.models.user._laws import log_tail, method_of, over_laws
 from ncjax.optimize._rescaling import SumProblem
+from ncjax.runtime._dtypes import epsilon
 from ncjax.runtime._trees import STATIC, pytree
 from ncjax.runtime.eager._user_functions import TracedFunction
 
@@ -87,6 +89,12 @@ class UserProblem(SumProblem):
 
     def mixes_rows(self, values: Array, x: Any) -> Array:
         """Whether a term that counts depends on what fills the gaps in these covariates."""
-        unfilled = dataclasses.replace(self, series=self.series._replace(x=x))
-        filled, gapped = (problem.objective(values) for problem in (self, unfilled))
-        return jnp.any(jnp.isnan(x)) & ~jnp.isclose(filled, gapped, atol=0)
+
+        def terms_for(x: Array) -> Array:
+            return self.log_likelihoods(self.captured, values, self.series._replace(x=x))[0]
+
+        # In one batch, the two are rounded alike.
+        filled, gapped = jax.vmap(terms_for)(jnp.array([self.series.x, x]))
+        tolerance = epsilon(filled) ** 0.5
+        differs = ~jnp.isclose(filled, gapped, rtol=tolerance, atol=tolerance)
+        return jnp.any(jnp.isnan(x)) & jnp.any(differs & (self.weights > 0))
