@@ -88,11 +88,15 @@ def _is_sideways(panel: Panel) -> bool:
 
 
 def _remedy(status: Status, series: Data, job: Job, recipe: Recipe) -> str | None:
-    if status is Status.MAX_STEPS:
-        return "Raise max_steps, or go on from the estimates with init"
     if status is Status.INVALID_DATA:
         return _for_invalid_data(series, job)
     used = _used(series)
+    if status is Status.MAX_STEPS:
+        # With covariates, a search may creep towards a collapse onto ties, and never get there.
+        may_creep = series.covariates is not None and series.censored is None
+        if may_creep and 2 * _most_ties(series.values[used]) > used.sum():
+            return _for_collapse(series.values[used], job)
+        return "Raise max_steps, or go on from the estimates with init"
     if status is Status.TOO_FEW:
         if series.weights is not None and 0 < (total := series.weights[used].sum()) < used.sum():
             return (
@@ -183,8 +187,13 @@ def _is_exact_line(covariates: np.ndarray, values: np.ndarray) -> bool:
     return bool(spreads.all() and np.linalg.matrix_rank(offsets / spreads) < len(spreads))
 
 
+def _most_ties(values: np.ndarray) -> int:
+    """How often the commonest value occurs."""
+    return np.unique(values, axis=0, return_counts=True)[1].max(initial=0)
+
+
 def _for_collapse(values: np.ndarray, job: Job) -> str | None:
-    commonest = np.unique(values, axis=0, return_counts=True)[1].max(initial=0)
+    commonest = _most_ties(values)
     if commonest == len(values):
         return "A constant series has no scale"
     if values.ndim > 1:
