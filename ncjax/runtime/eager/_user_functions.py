@@ -55,7 +55,9 @@ def _digest_of(value: Any) -> _Digest:
         jaxpr: Any = getattr(value, "jaxpr", value)
         if jaxpr not in _digests:
             _digests[jaxpr] = _digest_of_operations(jaxpr)
-        return _Digest.joining([_digests[jaxpr], *map(_digest_of, getattr(value, "consts", ()))])
+        # From JAX 0.12 a trace keeps the traced values that it closed over, which are operands.
+        constants = [own for own in getattr(value, "consts", ()) if not is_traced(own)]
+        return _Digest.joining([_digests[jaxpr], *map(_digest_of, constants)])
     if isinstance(value, tuple | list):
         return _Digest.joining([*map(_digest_of, value)])
     if hasattr(value, "__array__") and not isinstance(value, type):
