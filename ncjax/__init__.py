@@ -14,6 +14,7 @@ from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.composite._mixture import Mixture
 from ncjax.distributions.composite._sum import Sum
 from ncjax.distributions.composite._truncated import Truncated
+from ncjax.fitting._curve_fit import curve_fit
 from ncjax.fitting._fit import fit
 from ncjax.fitting._result import FitResult
 from ncjax.inference._bootstrap import BootstrapResult, bootstrap
@@ -53,6 +54,7 @@ __all__ = [
     "UnivariateDistribution",
     "bootstrap",
     "compare",
+    "curve_fit",
     "datasets",
     "finance",
     "fit",

@@ -14,12 +14,24 @@ from ncjax.fitting._result import FitResult
 from ncjax.inputs._numbers import one_row_if_alike
 from ncjax.inputs._panel import Panel
 from ncjax.models._model import BaseModel, fitted_distribution
+from ncjax.models._parameters import Kind
 from ncjax.models._units import Estimate
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._status import Status
 from ncjax.runtime._devices import on_plain_arrays
 from ncjax.runtime._sums import dot
 from ncjax.runtime.eager._buffers import as_jax
+
+
+def _corrections(model: BaseModel, counted: Array, n_obs: Array, failed: Array) -> Array | float:
+    """The factor on each entry's errors, (series, entries, 1): √(n/(n − k)) for a curve's."""
+    if not model.corrected.any():
+        return 1.0
+    xp, corrected = counted.__array_namespace__(), model.corrected[None]
+    n_obs, used = xp.where(failed, 1, n_obs), xp.where(corrected, counted, 0).sum(axis=1)
+    factors = xp.sqrt(n_obs / xp.maximum(n_obs - used, 1))
+    is_estimated = xp.any((counted > 0) & model.layout.mask(Kind.SCALE)[None], axis=1)
+    return xp.where(corrected & is_estimated[:, None], factors[:, None], 1)[..., None]
 
 
 def _fields(model: BaseModel, weighted: bool, bounds: Bounds, estimate: Estimate) -> dict[str, Any]:
@@ -38,7 +50,9 @@ def _fields(model: BaseModel, weighted: bool, bounds: Bounds, estimate: Estimate
 
     reported = model.reported
     known = solution.interior & ~failed[..., None] & reported.reshape((1,) * failed.ndim + (-1,))
-    root = xp.where(known[..., None], solution.covariance_root, 1)
+    counted = (lower != upper).astype(values.dtype)
+    root = solution.covariance_root * _corrections(model, counted, estimate.n_obs, failed)
+    root = xp.where(known[..., None], root, 1)
     size = xp.max(xp.abs(root), axis=-1)  # The squares of tiny errors would underflow.
     # A maximum's derivative is 0/0 if XLA rounds two copies of its argument differently.
     size = size if xp is np else jax.lax.stop_gradient(size)
@@ -54,7 +68,7 @@ def _fields(model: BaseModel, weighted: bool, bounds: Bounds, estimate: Estimate
         stderr = xp.where(lost, xp.inf, stderr)
 
     log_likelihood = xp.where(failed, xp.nan, -solution.objective)
-    free = xp.sum(lower != upper, axis=-1, dtype=values.dtype)
+    free = counted.sum(axis=-1)
     return {
         "params": params,
         "stderr": layout.unpack(stderr),

@@ -15,6 +15,7 @@ from ncjax.models.user._laws import NamedParams, explaining_tracers
 from ncjax.optimize._coordinates import Bounds
 from ncjax.runtime._sums import dot
 from ncjax.runtime.eager._sweeps import map_user_function
+from ncjax.runtime.eager._user_functions import trace
 
 
 def _error(jacobian: Array, covariance: Array, reported: np.ndarray, is_known: Array) -> Array:
@@ -51,7 +52,9 @@ def value_and_error(
         values = model.layout.pack(params)
         has_failed = jnp.isnan(values).any()
         is_known = (values == bounds.lower) | (values == bounds.upper)
-        jacobians, result = jax.jacfwd(of_vector, has_aux=True)(values)
+        traced = trace(lambda values: of_vector(values)[0], values).function
+        differentiate = jax.jacrev if traced.is_reverse_only else jax.jacfwd
+        jacobians, result = differentiate(of_vector, has_aux=True)(values)
 
         def error(jacobian: Array) -> Array:
             rows = jacobian.reshape(-1, len(values))

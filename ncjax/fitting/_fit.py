@@ -28,7 +28,9 @@ from ncjax.inputs._reading import read_multivariate_panel, read_panel
 from ncjax.inputs._views import end_labels, in_windows, take_rows, window_ends
 from ncjax.models._model import BaseModel, Design
 from ncjax.models._observations import Data
+from ncjax.models._parameters import Kind
 from ncjax.models._registry import find_family
+from ncjax.models.curves._definition import Curve
 from ncjax.models.user._definition import Model
 from ncjax.optimize._status import Status
 from ncjax.runtime._debugging import undebugged
@@ -152,7 +154,7 @@ class Call(NamedTuple):
                 message = describe_failures(status, self.job, self.panel, self.recipe)
                 warnings.warn(message, RuntimeWarning, stacklevel=4)
         result = assemble(self.job, estimate, self.panel, self.recipe)
-        may_be_lost = self.recipe.design.scale_covariates and not is_traced(result)
+        may_be_lost = self.model.layout.named(Kind.SCALE_SLOPE) and not is_traced(result)
         if may_be_lost and (advice := describe_lost_scales(result.params, self.job)):
             warnings.warn(advice, RuntimeWarning, stacklevel=4)
         if advice := describe_lost_rows(self.panel):
@@ -192,7 +194,7 @@ def _spread(panel: Panel, data: Data, shape: tuple[int, ...]) -> tuple[Panel, Da
 
 def read_call(
     data: DataLike,
-    family: str | Model | BaseModel,
+    family: str | Model | Curve | BaseModel,
     *,
     axis: int = -1,
     weights: DataLike | None = None,
@@ -280,7 +282,7 @@ def read_call(
         components=panel.components,
         ends=panel.ends,
         numbered_ends=isinstance(panel.ends, tuple) and are_integers(panel.ends),
-        definition=family if isinstance(family, Model) else None,
+        definition=family if isinstance(family, Model | Curve) else None,
         length=length,
     )
     return Call(model=model, job=job, panel=panel, recipe=recipe)

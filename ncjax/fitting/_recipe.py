@@ -8,8 +8,11 @@ from typing import NamedTuple, Self, TypedDict
 import optax
 
 from ncjax.inputs._containers import DataLike
+from ncjax.inputs._panel import Panel
+from ncjax.inputs._predictors import as_column, as_covariates, as_one_array
 from ncjax.models._model import Design
 from ncjax.models._parameters import Entry
+from ncjax.models.curves._definition import Curve
 from ncjax.models.user._definition import Model
 
 # The entries that label a covariance's rows.
@@ -51,7 +54,7 @@ class Recipe:
         numbered_ends: Whether those are integer labels, and not places.
         components: The labels of a multivariate series' columns. They are not compared either,
             since the result's parameter names hold them, and older pickles do not.
-        definition: The user's model, if the fit was of one.
+        definition: The user's model or curve, if the fit was of one.
         length: For such a model, the length of the series that its functions were given.
     """
 
@@ -65,13 +68,26 @@ class Recipe:
     ends: tuple[Hashable, ...] | range | None = None
     numbered_ends: bool = False
     components: tuple[Hashable, ...] | None = dataclasses.field(default=None, compare=False)
-    definition: Model | None = None
+    definition: Model | Curve | None = None
     length: int = dataclasses.field(default=0, compare=False)
 
     def regressors(
-        self, covariates: DataLike | None, scale_covariates: DataLike | None
+        self,
+        covariates: DataLike | None,
+        scale_covariates: DataLike | None,
+        panel: Panel | None = None,
     ) -> list[tuple[str, DataLike, int, tuple[Hashable, ...] | None]]:
-        """(argument, value, columns, their labels) for each kind of covariate that the fit had."""
+        """(argument, value, columns, their labels) for each kind of covariate that the fit had.
+
+        A curve's covariates are its x and its sigma, for the data in `panel` or for new points.
+        """
+        if isinstance(curve := self.definition, Curve):
+            if covariates is not None:
+                covariates = as_covariates(covariates, curve.shapes, panel)
+            if scale_covariates is not None and panel is not None:
+                scale_covariates = as_one_array(as_column(scale_covariates, panel, "sigma"), panel)
+            elif scale_covariates is not None:
+                scale_covariates = as_covariates(scale_covariates, ((),), None)
         kinds = [
             ("covariates", covariates, self.design.covariates, self.covariate_names),
             (
@@ -109,7 +125,7 @@ class Recipe:
             "ends": self.ends,
             "numbered_ends": self.numbered_ends,
             "components": self.components,
-            "definition": self.definition,
+            "definition": tuple(own) if isinstance(own := self.definition, Curve) else own,
             "length": self.length,
         }
         return tuple, (tuple(fields.items()),)
@@ -135,4 +151,6 @@ class Recipe:
             )
         fields = dict(stored)
         fields.update(design=Design(*fields["design"]), search=dict(fields["search"]))
+        if isinstance(fields.get("definition"), tuple):
+            fields["definition"] = Curve(*fields["definition"])
         return cls(**fields)

@@ -24,6 +24,7 @@ from ncjax.inputs._views import padded
 from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Params
+from ncjax.models.curves._definition import Curve
 from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._dtypes import promote
 from ncjax.runtime._trees import is_traced
@@ -54,6 +55,8 @@ def new_covariates(
 ) -> Numbers:
     """Both kinds at new rows, side by side in the fit's order: (..., rows, k)."""
     arrays = {}
+    if isinstance(recipe.definition, Curve) and recipe.design.scale_covariates:
+        scale_covariates = 1.0 if scale_covariates is None else scale_covariates
     for argument, value, k, names in recipe.regressors(covariates, scale_covariates):
         table = read_labelled(_fitted_columns(value, names), argument)
         if table.values.ndim == 1 and k == 1 and not isinstance(value, Mapping):
@@ -96,7 +99,7 @@ def _aligned_covariates(
     panel: Panel, recipe: Recipe, covariates: DataLike | None, scale_covariates: DataLike | None
 ) -> Rows | None:
     parts = []
-    for argument, value, k, names in recipe.regressors(covariates, scale_covariates):
+    for argument, value, k, names in recipe.regressors(covariates, scale_covariates, panel):
         rows, own = align_covariates(panel, _fitted_columns(value, names), argument)
         arrays: list[Numbers] = rows if isinstance(rows, list) else [rows]
         arrays = [Labelled(x, (own,)).arranged((names,), argument) for x in arrays]

@@ -31,7 +31,8 @@ from ncjax.fitting._tables import frame_of
 from ncjax.inputs._containers import DataLike
 from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data
-from ncjax.models._registry import find_model
+from ncjax.models._registry import find_family, find_model
+from ncjax.models.curves._definition import Curve
 from ncjax.models.user._model import UserModel
 from ncjax.numerics._derivatives import constant_where
 from ncjax.optimize._coordinates import Bounds
@@ -113,6 +114,9 @@ class FitResult:
         A slice of labels includes both ends. If the series' names or the rows' labels are integers,
         a Python integer is a label, and an array or a slice holds positions.
         """
+        is_one_curve = isinstance(self._setting.definition, Curve) and not self.status.ndim
+        if is_one_curve and type(key) is int:
+            return tuple(self)[key]
         chosen = batch_of(self).pick(key)
         arrays = {
             field.name: chosen.of(getattr(self, field.name))
@@ -130,7 +134,12 @@ class FitResult:
             _setting=dataclasses.replace(self._setting, ends=chosen.ends),
         )
 
-    def __iter__(self) -> Iterator["FitResult"]:
+    def __iter__(self) -> Iterator[Any]:
+        if isinstance(curve := self._setting.definition, Curve) and not self.status.ndim:
+            # One curve unpacks as SciPy's does, into arrays that a script may write to.
+            xp, size = np if is_eager(self) else jnp, len(curve.names)
+            estimates = xp.array([self.params[name] for name in curve.names])
+            return iter((estimates, xp.array(self.covariance)[:size, :size]))
         return (self[index] for index in batch_of(self).first_axis())
 
     def __contains__(self, label: object) -> bool:
@@ -144,7 +153,9 @@ class FitResult:
         Args:
             covariates: An array of shape `(rows, k)`, or with the batch's shape in front.
                 The columns of a data frame or a dict are matched by name to those that were fitted.
-            scale_covariates: Likewise. Give just the kinds that the fit had.
+                For a curve, this is x.
+            scale_covariates: Likewise. Give just the kinds that the fit had. For a curve, this is
+                sigma, which is 1 by default.
         """
         if (model := model_of(self)).is_ordered:
             raise ValueError("this model's laws depend on the past: use .fitted(data)")
@@ -357,6 +368,8 @@ def model_of(result: FitResult) -> BaseModel:
     recipe = result._setting
     if recipe.definition is None:
         return find_model(result.family, recipe.design)
+    if isinstance(recipe.definition, Curve):
+        return find_family(recipe.definition).for_design(recipe.design)
     # A parameter's last entry gives its shape.
     shapes = {name: tuple(i + 1 for i in index) for name, index in result._entries}
     return UserModel.of(recipe.definition, shapes, recipe.design, recipe.length)

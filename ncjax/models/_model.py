@@ -82,8 +82,6 @@ class BaseModel(abc.ABC):
 
     # The rank of one observation: 0 for numbers and 1 for vectors.
     event_rank: ClassVar[int] = 0
-    # Whether a CPU is quicker with one series at a time than with several in step.
-    steps_alone: ClassVar[bool] = False
     # Whether it sees a series in one piece, so that all of a call's are padded to one length.
     takes_whole_series: ClassVar[bool] = False
     name: str
@@ -93,6 +91,11 @@ class BaseModel(abc.ABC):
     @property
     def is_ordered(self) -> bool:
         """Whether each observation's law depends on those before it."""
+        return False
+
+    @property
+    def steps_alone(self) -> bool:
+        """Whether a CPU is quicker with one series at a time than with several in step."""
         return False
 
     # The parameters.
@@ -141,6 +144,11 @@ class BaseModel(abc.ABC):
     def reported(self) -> np.ndarray:
         """Which entries have a row in the covariance, (entries,)."""
         return ~self.layout.mask()
+
+    @property
+    def corrected(self) -> np.ndarray:
+        """The k entries whose errors carry √(n/(n − k)), unless the scale is known: (entries,)."""
+        return self.layout.mask()
 
     @abc.abstractmethod
     def distribution(self, params: Params) -> Any:

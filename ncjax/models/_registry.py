@@ -1,6 +1,8 @@
 """The models that `fit` knows, by their families' names."""
 
 from ncjax.models._model import BaseModel, Design
+from ncjax.models.curves._definition import Curve
+from ncjax.models.curves._model import CurveModel
 from ncjax.models.elliptical._model import ELLIPTICAL_MODELS
 from ncjax.models.independent._families import INDEPENDENT_MODELS
 from ncjax.models.independent._starts import LARGEST_ORDER
@@ -35,8 +37,10 @@ def find_model(family: str, design: Design | None = None) -> BaseModel:
     return _MODELS[family] if design is None else _MODELS[family].for_design(design)
 
 
-def find_family(family: str | Model) -> BaseModel:
+def find_family(family: str | Model | Curve) -> BaseModel:
     """The model that a caller gives. GARCH's names are only for finding a result's model again."""
+    if isinstance(family, Curve):
+        return CurveModel.of(family, find_model(family.family))
     if isinstance(family, Model):
         return UserModel.of(family, {}, Design(), 0)
     if hasattr(family, "shape"):

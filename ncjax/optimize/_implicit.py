@@ -86,7 +86,8 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[_Smooth, _Smooth]:
 
     def whitened_hessian(values: Array, problem: Problem) -> Array:
         """Rᵀ·H·R, for the constant R."""
-        return dot(jax.vmap(lambda column: hessian_times(values, problem, column))(root.T), root)
+        linear = problem.linearised(values)
+        return dot(jax.vmap(lambda column: hessian_times(values, linear, column))(root.T), root)
 
     def rough_covariance(vector: Array) -> Array:
         rest = jnp.where(interior, problem.unreported_covariance(values, vector), 0)

@@ -142,7 +142,7 @@ def minimise(
         idle = jnp.where(value + rounding_error(value) < best.value, 0, state.idle + 1)
         abandoned = jnp.where(moved, hopeless, best.abandoned | (best.evaluations == 0))
         last_step, fall = trust_step(model, 1.0)
-        tolerance = limits.tolerance / problem.count
+        tolerance = jnp.maximum(limits.tolerance, problem.rounding) / problem.count
         close = fall < jnp.where(idle < PATIENCE, tolerance, STALLED_TOLERANCE * tolerance)
         converged = best.converged | (moved & close & ~abandoned)
         polished = converged & (jnp.max(jnp.abs(last_step)) < POLISH_LENGTH)

@@ -39,6 +39,19 @@ class Problem(abc.ABC):
         problem, present = lax.stop_gradient((self, values))
         return expand(problem.objective, present).at(values - present) / self.count
 
+    @property
+    def rounding(self) -> Array | float:
+        """The error in `objective` from rounded data. No search seeks a smaller gain than this."""
+        return 0.0
+
+    def penalties(self, values: Array) -> Array:
+        """Minus each entry's log prior, (entries,), which `objective` includes for a free entry."""
+        return jnp.zeros_like(values)
+
+    def linearised(self, values: Array) -> "Problem":
+        """The problem with the same gradient at `values`, whose Hessian there gives the errors."""
+        return self
+
     def score_products(self, values: Array, directions: Array) -> Array:
         """Σ uuᵀ over the objective's terms, for robust errors: (count, count).
 

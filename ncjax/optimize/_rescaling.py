@@ -137,7 +137,14 @@ def _within_range(units: Array, bounds: Bounds) -> Array:
     return jnp.where(bounds.free, jnp.minimum(units, (bounds.upper - bounds.lower) / 2), units)
 
 
-def _coordinates(start: Array, units: Array, bounds: Bounds) -> Coordinates:
+def moved_inside(start: Array, bounds: Bounds) -> Array:
+    """A start within the bounds, and off them if both are finite."""
+    margin = jnp.nan_to_num(START_MARGIN * (bounds.upper - bounds.lower), posinf=0)
+    inside = jnp.where(start >= bounds.upper, bounds.upper - margin, start)
+    return jnp.where(start <= bounds.lower, bounds.lower + margin, inside)
+
+
+def coordinates_in_units(start: Array, units: Array, bounds: Bounds) -> Coordinates:
     """Coordinates about `start` that stop so far short of the bounds that no rounding passes."""
     margin = ROUNDINGS * epsilon(start) * jnp.abs(start)
     inner = Bounds(
@@ -193,9 +200,7 @@ def solve_rescaling(
         optimizer: Any optax optimiser.
         limits: When each search stops. Its steps are those of all rounds together.
     """
-    margin = jnp.nan_to_num(START_MARGIN * (bounds.upper - bounds.lower), posinf=0)
-    inside = jnp.where(start >= bounds.upper, bounds.upper - margin, start)
-    start = jnp.where(start <= bounds.lower, bounds.lower + margin, inside)
+    start = moved_inside(start, bounds)
     # Another optimiser would lose its memory at each round.
     round_steps, eps = ROUND_STEPS if optimizer is newton() else limits.max_steps, epsilon(start)
 
@@ -212,7 +217,7 @@ def solve_rescaling(
         goes_on = jnp.where(last.converged, ~units_hold & (last.steps > 0), left > 0)
         wanted = search.wanted & (is_first | (goes_on & ~has_collapsed & ~last.abandoned))
 
-        coordinates = jax.vmap(_coordinates)(values, scores.units, bounds)
+        coordinates = jax.vmap(coordinates_in_units)(values, scores.units, bounds)
         own_limits = limits._replace(max_steps=jnp.minimum(left, round_steps))
         in_units = _InUnits(
             problems, jnp.where(bounds.free, _within_range(scores.units, bounds), 0)
@@ -234,7 +239,7 @@ def solve_rescaling(
     matrices = zeros[:, None] * zeros[..., None]
     first = _Search(
         wanted=screened == Status.CONVERGED,
-        coordinates=jax.vmap(_coordinates)(start, units, bounds),
+        coordinates=jax.vmap(coordinates_in_units)(start, units, bounds),
         minimum=Minimum(zeros, zeros[:, 0], matrices, 0 * screened, nothing, nothing),
         units=units,
         first_units=units,

@@ -5,14 +5,12 @@ A solution has a root R of H⁻¹, so that is R·M·Rᵀ with M = RᵀBR. M has 
 identity if the model is right.
 """
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import lax
 
 from ncjax.numerics._elimination import factor_quadratic
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._solution import Solution
-from ncjax.optimize._status import Status
 from ncjax.runtime._dtypes import epsilon
 from ncjax.runtime._sums import dot
 
@@ -22,14 +20,7 @@ RIDGE = 8.0
 
 def with_robust_covariance(problem: Problem, solution: Solution) -> Solution:
     """The solution of one problem, with a root of that covariance. It is differentiable."""
-    converged = solution.status <= Status.BOUNDARY
-
-    def guarded(leaf: Array) -> Array:
-        # A selection stops the NaN of a failed series on its way back to shared data.
-        return jnp.where(converged, leaf, lax.stop_gradient(leaf))
-
-    given = problem, solution.values, solution.covariance_root
-    problem, values, root = jax.tree.map(guarded, given)
+    problem, values, root = solution.guarded((problem, solution.values, solution.covariance_root))
     middle = problem.score_products(values, root)
     ridge = RIDGE * epsilon(root) * (jnp.diagonal(middle) + epsilon(root))
     middle += jnp.diag(lax.stop_gradient(ridge))
@@ -37,4 +28,4 @@ def with_robust_covariance(problem: Problem, solution: Solution) -> Solution:
     factors = factor_quadratic(jnp.zeros_like(ridge), middle)
     scales = lax.rsqrt(jnp.maximum(factors.curvatures, ridge))
     robust = dot(root, dot(middle, factors.directions.T) * scales[None])
-    return solution._replace(covariance_root=guarded(robust))
+    return solution._replace(covariance_root=solution.guarded(robust))

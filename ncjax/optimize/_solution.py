@@ -1,6 +1,6 @@
 """What a search found: the values, which of them lie on a bound, their covariance, the status."""
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +13,8 @@ from ncjax.optimize._minimise import Minimum
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._status import Status, first_status
 from ncjax.runtime._dtypes import smallest
+
+Tree = TypeVar("Tree")
 
 # An entry is on its bound if it is this near in coordinates, and going there would change the
 # objective by less than SNAP_COST times the tolerance.
@@ -44,6 +46,11 @@ class Solution(NamedTuple):
     steps: Array
     status: Array
     undetermined: Array | None = None
+
+    def guarded(self, tree: Tree) -> Tree:
+        """`tree`, constant if the search failed, so that no NaN goes back to what series share."""
+        converged = self.status <= Status.BOUNDARY
+        return jax.tree.map(lambda leaf: jnp.where(converged, leaf, lax.stop_gradient(leaf)), tree)
 
 
 def blank_solutions(values: Array, status: Array) -> Solution:

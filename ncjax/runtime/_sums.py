@@ -7,6 +7,7 @@ that by itself.
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -33,6 +34,17 @@ def gram(a: Sequence[Array], b: Sequence[Array]) -> Array:
     if len(a) * len(b) > FEW_PRODUCTS:
         return dot(jnp.stack(a), jnp.stack(b, axis=1))
     return jnp.stack(add_up([row * other for row in a for other in b])).reshape(len(a), len(b))
+
+
+def symmetric_gram(weights: Array, vectors: Sequence[Array]) -> Array:
+    """The weighted dot product of each of n vectors with each, as an (n, n) matrix."""
+    pairs = list(itertools.combinations_with_replacement(range(len(vectors)), 2))
+    if len(pairs) > FEW_PRODUCTS:
+        return gram([weights * vector for vector in vectors], vectors)
+    terms = [weights * vectors[i] * vectors[j] for i, j in pairs]
+    sums, places = dict(zip(pairs, add_up(terms), strict=True)), range(len(vectors))
+    entries = [sums[min(i, j), max(i, j)] for i in places for j in places]
+    return jnp.stack(entries).reshape(len(vectors), -1)
 
 
 def combination(weights: Array, vectors: Sequence[Array]) -> Array:

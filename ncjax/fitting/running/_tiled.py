@@ -39,6 +39,8 @@ FEW_NUMBERS = 2
 TILE = 512
 # A long series has one lane, and wider tiles.
 LONG_TILE = 8192
+# Series that are not padded have lanes for about this many values, and at most this many lanes.
+CHUNK_VALUES, MOST_LANES = 2048, 32
 # The results of a call have room for about this many numbers.
 RESULT_NUMBERS = 2**15
 # A block of a ragged list ends where the series have shrunk to this share of its first.
@@ -64,6 +66,13 @@ class _Geometry(NamedTuple):
     def for_length(
         cls, model: BaseModel, event_shapes: Data, dtype: np.dtype, length: int
     ) -> "_Geometry":
+        entries = sum(parameter.size for parameter in model.layout)
+        if model.takes_whole_series and not model.steps_alone:
+            # The program suits one length anyway, so a tile is a series.
+            width = max(length, 1)
+            lanes = min(max(CHUNK_VALUES // width, 1), MOST_LANES)
+            chunks = max(min(RESULT_NUMBERS // (lanes * entries**2), FIRST_CAPACITY // width), 1)
+            return cls(lanes=lanes, width=width, capacity=chunks * width, most_chunks=chunks)
         capacity = FIRST_CAPACITY
         while capacity < length:
             capacity *= GROWTH
@@ -72,7 +81,7 @@ class _Geometry(NamedTuple):
         numbers = math.prod(event_shapes.values) + math.prod(event_shapes.covariates or (0,))
         lanes = max(LANE_BYTES // dtype.itemsize // math.ceil(numbers / FEW_NUMBERS), 1)
         lanes = 1 if model.steps_alone else lanes
-        room = RESULT_NUMBERS // (lanes * sum(parameter.size for parameter in model.layout) ** 2)
+        room = RESULT_NUMBERS // (lanes * entries**2)
         most_chunks = min(max(room, 1), capacity // TILE)
         return cls(lanes=lanes, width=TILE, capacity=capacity, most_chunks=most_chunks)
 

@@ -5,12 +5,14 @@ import functools
 from collections.abc import Callable
 from typing import TYPE_CHECKING, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.models._likelihood import Likelihood, log_likelihood_terms
-from ncjax.models._observations import Tile, frequencies
+from ncjax.models._observations import Tile, filled, frequencies
 from ncjax.models._parameters import Kind, Parameter, Params
 from ncjax.models.independent._clusters import Clusters
 from ncjax.models.independent._restarts import has_lopsided_sides, restart_values
@@ -18,6 +20,7 @@ from ncjax.models.independent._separation import is_separated, stretch_signs
 from ncjax.optimize._coordinates import Axis, Bounds, Coordinates, LinearAxis, LogAxis, OddsAxis
 from ncjax.optimize._taylor import Expansion, Neighbourhood
 from ncjax.runtime._dtypes import epsilon, smallest
+from ncjax.runtime._sums import add_up, dot, gram
 from ncjax.runtime._trees import STATIC, pytree
 
 if TYPE_CHECKING:
@@ -26,6 +29,8 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 # A number for each observation of a tile, under a law.
 Terms = Callable[[UnivariateDistribution, Tile], Array]
+# Several numbers for each observation of a tile.
+Columns = Callable[[Tile], list[Array]]
 
 # Degrees of freedom move as 1/(df − lower + this), in which the likelihood is nearly quadratic.
 DEGREES_KNEE = 2.0
@@ -109,6 +114,44 @@ class IndependentProblem(Likelihood):
         """A tile's share of minus the mean of the `terms`, expanded by autodiff."""
         shares = frequencies(tile) / self.count
         return near.expand(lambda values: -jnp.sum(shares * terms(self.law(values), tile)))
+
+    def moved_by(
+        self, values: Array, change: Array, levers: Columns, others: Columns = lambda _: []
+    ) -> tuple[Array, Array]:
+        """`local_objective`, for a series of residuals r that each fall by Δ·J.
+
+        Δ is the `change` in some further entries, and J a residual's `levers`. With ψ = ∂ℓ/∂r for
+        one term ℓ, and s the step in the law's parameters, the objective gains
+
+            Δ·mean(J·(ψ + s·∂ψ/∂s)) − Δᵀ·mean(JJᵀ·∂ψ/∂r)·Δ/2,
+
+        at O(observations·k²), where autodiff would take every term along every pair of entries.
+        The second result is mean(J·ψ·zᵀ) for the `others` z, from the same pass.
+        """
+        near, problem = self.neighbourhood(values), lax.stop_gradient(self)
+
+        def totals(terms: Terms, tile: Tile) -> tuple[list[Array], Array]:
+            def scores(step: Array, at: Array) -> Array:
+                law = self.law(near.at(step))
+                return jax.jvp(lambda at: terms(law, tile._replace(values=at)), (at,), (ones,))[1]
+
+            r, shares, x = filled(tile, 0), frequencies(tile) / problem.count, levers(tile)
+            ones = jnp.ones_like(r)
+            score, along = jax.linearize(scores, jnp.zeros_like(near.centre), r)
+            directions = np.eye(1 + len(near.centre), dtype=r.dtype)
+            by_residual, *by_step = (along(each[1:], each[0] * ones) for each in directions)
+            factors = [score, *by_step, *(by_residual * column for column in x)]
+            factors += [score * column for column in others(tile)]
+            moments = add_up([shares * r, shares * r * r])
+            return moments, gram([shares * column for column in x], factors)
+
+        (mean, mean_square), means = problem.total(totals)
+        first = 1 + len(near.centre)
+        pulls, curvature, rest = jnp.split(means, [first, first + len(change)], axis=1)
+        series = problem.series._replace(mean=mean, mean_square=mean_square)
+        gradient = pulls[:, 0] + jnp.sum(pulls[:, 1:] * near.step[None], axis=1)
+        own = dataclasses.replace(problem, series=series).local_objective(values)
+        return own + dot(change, gradient - dot(curvature, change) / 2), rest
 
     def search_bounds(self, bounds: Bounds) -> Bounds:
         """β stays just above zero, where its derivatives are finite.

@@ -10,7 +10,6 @@ the law's at r, less η. For a law of lifetimes this is the accelerated failure 
 
 import dataclasses
 import math
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -19,21 +18,19 @@ from jax import Array, lax
 
 from ncjax.models._likelihood import Likelihood
 from ncjax.models._observations import (
-    Observations,
     Tile,
     filled,
-    frequencies,
     is_missing,
     leave_out,
 )
 from ncjax.models._parameters import LOC, Kind
 from ncjax.models._series import Series, is_within_reach
 from ncjax.models.independent._pilot import columns
-from ncjax.models.independent._problem import IndependentProblem, Terms
+from ncjax.models.independent._problem import IndependentProblem
 from ncjax.models.independent._separation import codes_of, is_separated, stretch_signs
 from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
 from ncjax.runtime._dtypes import epsilon
-from ncjax.runtime._sums import add_up, combination, dot, gram
+from ncjax.runtime._sums import combination, dot
 from ncjax.runtime._trees import pytree
 
 SLOPES, SCALE_SLOPES = "coef", "scale_coef"
@@ -142,53 +139,11 @@ class RegressionProblem(Likelihood):
             return [a * shrinkage for a in self._design(tile)] + of_scale
 
         along_line, along_scale = moving[0] - line, moving[1] - slopes
-        linear, bend = self._expanded(law, residuals, jnp.append(along_line, along_scale), levers)
+        errors = self._errors_with(self.series._replace(observations=residuals))
+        change = jnp.append(along_line, along_scale)
+        linear, bend = errors.moved_by(law, change, levers, lambda tile: self._columns(tile)[1])
         curved = dot(jnp.append(along_line, along_scale / 2), dot(bend, along_scale))
         return linear - curved + dot(moving[1], self.exact_mean)
-
-    def _expanded(
-        self,
-        values: Array,
-        residuals: Observations,
-        change: Array,
-        levers: Callable[[Tile], list[Array]],
-    ) -> tuple[Array, Array]:
-        """The errors' local objective at the present residuals, plus the terms in the `change` Δ.
-
-        To first order each residual falls by Δ·J, for its `levers` J. With ψ = ∂ℓ/∂r for one term
-        ℓ, and s the step in the law's parameters, those terms are
-
-            Δ·mean(J·(ψ + s·∂ψ/∂s)) − Δᵀ·mean(JJᵀ·∂ψ/∂r)·Δ/2,
-
-        at O(observations·k²), where autodiff would take every term along every pair of entries.
-        The second result is mean(J·ψ·zᵀ), from the same pass.
-        """
-        errors, residuals = self.errors, lax.stop_gradient(residuals)
-        near = errors.neighbourhood(values)
-
-        def totals(terms: Terms, tile: Tile) -> tuple[list[Array], Array]:
-            def scores(step: Array, at: Array) -> Array:
-                law = errors.law(near.at(step))
-                return jax.jvp(lambda at: terms(law, tile._replace(values=at)), (at,), (ones,))[1]
-
-            r, shares, x = filled(tile, 0), frequencies(tile) / self.count, levers(tile)
-            ones = jnp.ones_like(r)
-            score, along = jax.linearize(scores, jnp.zeros_like(near.centre), r)
-            directions = np.eye(1 + len(near.centre), dtype=r.dtype)
-            by_residual, *by_step = (along(each[1:], each[0] * ones) for each in directions)
-            factors = [score, *by_step, *(by_residual * column for column in x)]
-            factors += [score * column for column in self._columns(tile)[1]]
-            moments = add_up([shares * r, shares * r * r])
-            return moments, gram([shares * column for column in x], factors)
-
-        series = self.series._replace(observations=residuals)
-        (mean, mean_square), means = self._errors_with(series).total(totals)
-        first = 1 + len(near.centre)
-        pulls, curvature, rest = jnp.split(means, [first, first + len(change)], axis=1)
-        series = series._replace(mean=mean, mean_square=mean_square)
-        gradient = pulls[:, 0] + jnp.sum(pulls[:, 1:] * near.step[None], axis=1)
-        own = self._errors_with(series).local_objective(values)
-        return own + dot(change, gradient - dot(curvature, change) / 2), rest
 
     def search_bounds(self, bounds: Bounds) -> Bounds:
         inner = self.errors.search_bounds(self._law_bounds(bounds))

@@ -49,8 +49,6 @@ class UserModel(BaseModel):
         traces: The starts and `log_likelihoods`, for a model that is about to be fitted.
     """
 
-    # One series' second derivatives fill a core's cache.
-    steps_alone: ClassVar[bool] = True
     takes_whole_series: ClassVar[bool] = True
     definition: Model = dataclasses.field(compare=False)
     length: int = 0
@@ -82,6 +80,11 @@ class UserModel(BaseModel):
     @property
     def is_ordered(self) -> bool:
         return self.has_state
+
+    @property
+    def steps_alone(self) -> bool:
+        """One series' second derivatives fill a core's cache."""
+        return True
 
     def for_design(self, design: Design) -> Self:
         if design.scale_covariates:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from typing import ClassVar, Self
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -55,8 +55,6 @@ class GarchModel(BaseModel):
         garch_first: As for `Region`.
     """
 
-    # A pass is scans, which gain little from lanes, and series differ widely in their steps.
-    steps_alone: ClassVar[bool] = True
     shock: Shock
     garch_first: bool = True
 
@@ -69,6 +67,11 @@ class GarchModel(BaseModel):
 
     @property
     def is_ordered(self) -> bool:
+        return True
+
+    @property
+    def steps_alone(self) -> bool:
+        """A pass is scans, which gain little from lanes, and series differ widely in steps."""
         return True
 
     @property

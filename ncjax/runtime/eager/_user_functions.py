@@ -33,16 +33,19 @@ class _Digest(NamedTuple):
         text: Equal for traces that compute the same.
         has_own_rules: Whether the trace has a custom derivative from outside ncjax and JAX.
         is_opaque: Whether it holds something that cannot be compared, such as a callback.
+        primitives: The names of its operations.
     """
 
     text: str
     has_own_rules: bool = False
     is_opaque: bool = False
+    primitives: frozenset[str] = frozenset()
 
     @classmethod
     def joining(cls, parts: Sequence[Self]) -> Self:
         text = hashlib.sha256("\0".join(part.text for part in parts).encode()).hexdigest()
-        return cls(text, any(p.has_own_rules for p in parts), any(p.is_opaque for p in parts))
+        flags = any(p.has_own_rules for p in parts), any(p.is_opaque for p in parts)
+        return cls(text, *flags, frozenset().union(*(part.primitives for part in parts)))
 
 
 # JAX keeps the trace of a jitted function, such as a law's method, so each is digested once.
@@ -86,24 +89,27 @@ def _digest_of_operations(jaxpr: core.Jaxpr) -> _Digest:
     parts = of_operands([*jaxpr.constvars, *jaxpr.invars])
     for equation in jaxpr.eqns:
         name, parameters, has_own_rules = equation.primitive.name, equation.params, False
-        if name in ("custom_jvp_call", "custom_vmap_call"):
+        if name in ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call"):
             # The rule itself is Python code. A user's is seen in the trace of the derivatives.
             parameters = {"call": parameters.get("call_jaxpr") or parameters["call"]}
             source = pathlib.Path(parameters["call"].jaxpr.debug_info.func_filename or "")
             has_own_rules = not any(map(source.is_relative_to, KNOWN_CODE))
-        parts += [_Digest(name, has_own_rules, "callback" in name or bool(equation.effects))]
+        is_opaque = "callback" in name or bool(equation.effects)
+        parts += [_Digest(name, has_own_rules, is_opaque, frozenset([name]))]
         parts += [_digest_of(sorted(parameters.items()))]
         parts += of_operands([*equation.invars, *equation.outvars])
     return _Digest.joining(parts + of_operands(jaxpr.outvars))
 
 
-def _derivative(function: Callable[..., Any], *arguments: Array) -> Any:
-    """The function's value, and its derivative in all of its floating arguments at once."""
+def _derivative(function: Callable[..., Any], in_reverse: bool, *arguments: Array) -> Any:
+    """The function's derivative in all of its floating arguments at once."""
     moving = {i: a for i, a in enumerate(arguments) if jnp.issubdtype(a.dtype, jnp.floating)}
 
     def of_moving(moving: dict[int, Array]) -> Any:
         return function(*(dict(enumerate(arguments)) | moving).values())
 
+    if in_reverse:
+        return jax.jacrev(of_moving)(moving)
     return jax.jvp(of_moving, (moving,), (moving,))
 
 
@@ -119,11 +125,18 @@ class TracedFunction:
             other, and that no stored program can be named by.
         jaxpr: The trace.
         constants: The arrays that the function read, with None for each that is captured.
+        primitives: The names of the operations in the trace.
     """
 
     digest: object
     jaxpr: core.Jaxpr = dataclasses.field(compare=False, repr=False)
     constants: tuple[Any, ...] = dataclasses.field(compare=False, repr=False)
+    primitives: frozenset[str] = dataclasses.field(compare=False, repr=False)
+
+    @property
+    def is_reverse_only(self) -> bool:
+        """Whether it has no derivatives in forward mode, as an ODE solver with an adjoint."""
+        return "custom_vjp_call" in self.primitives
 
     @property
     def captured_count(self) -> int:
@@ -160,13 +173,15 @@ def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
         None if is_traced(own) else own if isinstance(own, Array) else np.array(own)
         for own in closed.consts
     )
-    traced = TracedFunction(None, closed.jaxpr, constants)
     digest = _digest_of((closed.jaxpr, constants))
+    traced = TracedFunction(None, closed.jaxpr, constants, digest.primitives)
     if digest.has_own_rules:
         count = len(captured)
-        first = functools.partial(_derivative, lambda *a: traced(a[:count], a[count:]))
-        second = functools.partial(_derivative, first)
-        derivatives = jax.make_jaxpr(second)(*captured, *jax.tree.leaves(arguments))
+        first = functools.partial(
+            _derivative, lambda *a: traced(a[:count], a[count:]), traced.is_reverse_only
+        )
+        used = first if traced.is_reverse_only else functools.partial(_derivative, first, False)
+        derivatives = jax.make_jaxpr(used)(*captured, *jax.tree.leaves(arguments))
         digest = _digest_of((closed.jaxpr, constants, derivatives))
     identity = object() if digest.is_opaque else digest.text
     return Trace(dataclasses.replace(traced, digest=identity), captured, result)

@@ -1,0 +1,107 @@
+"""A curve's x, which has its observations last, as covariates, which have theirs next to last."""
+
+import dataclasses
+import math
+
+import jax.numpy as jnp
+import numpy as np
+
+from ncjax.inputs._alignment import align, joined_covariates
+from ncjax.inputs._containers import (
+    DataLike,
+    columns_of_frame,
+    is_list_of_series,
+    is_pandas,
+    is_xarray,
+    series_in,
+)
+from ncjax.inputs._numbers import Numbers, as_numbers, one_row_if_alike, stays_on_device
+from ncjax.inputs._panel import Panel, Rows
+from ncjax.runtime._arguments import broadcast_or_explain
+
+Shape = tuple[int, ...]
+
+
+def is_tuple_of_arrays(x: DataLike) -> bool:
+    """Whether x is several predictors, and not a tuple of numbers."""
+    return isinstance(x, tuple) and is_list_of_series(x)
+
+
+def _parts(x: DataLike) -> tuple[DataLike, ...]:
+    return x if is_tuple_of_arrays(x) else (x,)
+
+
+def _is_like_data(part: DataLike, panel: Panel) -> bool:
+    """Whether an array of x is matched to y as weights are: by its labels, or series by series."""
+    if is_pandas(part) or is_xarray(part) or columns_of_frame(part):
+        return True
+    if parts := series_in(part):
+        return parts.names is not None or panel.ragged or bool(panel.indices)
+    rank = len(panel.batch_shape)
+    return panel.ragged or (panel.axis % (rank + 1) != rank and np.ndim(part) == rank + 1)
+
+
+def own_shapes(x: DataLike, panel: Panel) -> tuple[Shape, ...]:
+    """For each array of x, the axes between the batch's and the observations'."""
+
+    def of(part: DataLike) -> Shape:
+        if _is_like_data(part, panel):
+            return ()
+        shape, batch = as_numbers(part, "x").shape, panel.batch_shape
+        if shape[-1:] != (length := panel.rows.shape[1],):
+            raise ValueError(
+                f"x must have the {length} observations of y along its last axis, but has the "
+                f"shape {shape}" + ": pass x.T" * (len(shape) == 2 and shape[0] == length)
+            )
+        has_batch = len(shape) > len(batch) and all(
+            size in (1, full) for size, full in zip(shape, batch, strict=False)
+        )
+        return shape[len(batch) * has_batch : -1]
+
+    return tuple(map(of, _parts(x)))
+
+
+def _laid_out(part: DataLike, shape: Shape) -> Numbers:
+    """An array of (..., *shape, observations) as (..., observations, columns)."""
+    if columns_of_frame(part) or (series_in(part) and not isinstance(part, list | tuple)):
+        raise TypeError("x must be an array here, with the observations last, or a tuple of them")
+    array = as_numbers(part, "x")
+    array = array.reshape(1) if not array.ndim else array
+    front = array.ndim - len(shape) - 1
+    if front < 0 or array.shape[front:-1] != shape:
+        raise ValueError(f"x must end with the shape {(*shape, 'n')}, as it did, not {array.shape}")
+    return array.reshape(*array.shape[:front], math.prod(shape), -1).swapaxes(-1, -2)
+
+
+def as_one_array(rows: Rows, panel: Panel) -> DataLike:
+    """Aligned covariates in a form that `align_covariates` reads back, without a copy."""
+    if isinstance(rows, list):
+        return rows
+    is_shared = len(one_row_if_alike(rows)) == 1
+    return rows[0] if is_shared else rows.reshape(*panel.batch_shape, *rows.shape[1:])
+
+
+def as_column(value: DataLike, panel: Panel, name: str) -> Rows:
+    """An argument with an entry for each observation, as one aligned covariate."""
+    rows = align(panel, value, name)
+    assert rows is not None
+    return [row[:, None] for row in rows] if isinstance(rows, list) else rows[..., None]
+
+
+def as_covariates(x: DataLike, shapes: tuple[Shape, ...], panel: Panel | None) -> DataLike:
+    """x, whose arrays have these own shapes, as `covariates`: of a `panel`, or of new points."""
+    if len(parts := _parts(x)) != len(shapes):
+        raise ValueError(f"x must be a tuple of {len(shapes)} arrays, as it was, not {len(parts)}")
+    if panel is not None and any(_is_like_data(part, panel) for part in parts):
+        if any(shapes):
+            raise ValueError("beside a labelled x, give each predictor as an item of the tuple")
+        last = dataclasses.replace(panel, axis=-1)
+        columns = [as_column(p, panel if _is_like_data(p, panel) else last, "x") for p in parts]
+        return as_one_array(joined_covariates(*columns), panel)
+    arrays = list(map(_laid_out, parts, shapes))
+    shape = broadcast_or_explain({f"x[{i}]": array.shape[:-1] for i, array in enumerate(arrays)})
+    if panel is not None and len(shape) == len(panel.batch_shape) + 1:
+        shape = broadcast_or_explain({"x": shape, "y": (*panel.batch_shape, shape[-1])})
+    xp = jnp if stays_on_device(arrays) else np
+    arrays = [xp.broadcast_to(array, (*shape, array.shape[-1])) for array in arrays]
+    return arrays[0] if len(arrays) == 1 else xp.concatenate([a.astype(float) for a in arrays], -1)

@@ -1,0 +1,170 @@
+"""From the caller's start to near a curve's maximum, by Levenberg and Marquardt's method.
+
+Least squares finds its way from afar, but follows outliers. A t's weights ignore outliers, but from
+a poor start may ignore a peak as well. So for noise with fat tails both go first, and the fit that
+is likelier under the t is kept.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.numerics._elimination import factor_quadratic
+from ncjax.optimize._coordinates import Bounds
+from ncjax.optimize._marquardt import Descent, Residuals, descend, first_descent
+from ncjax.optimize._minimise import Limits
+from ncjax.optimize._rescaling import COLLINEAR_ROUNDINGS
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._logarithm import log1p
+from ncjax.runtime._sums import add_up
+
+# The t has at least these degrees of freedom, with which it resists a third of the points.
+LEAST_DF = 2.0
+# Marquardt's first λ, and one whose first steps follow the gradient.
+BOLD, CAUTIOUS = 1e-3, 1e2
+# Least squares is the whole fit for normal noise, and goes on to this share of the tolerance, since
+# it converges only linearly. Any other search stops when it has this much log-likelihood to gain.
+FINE_SHARE, ROUGH_TOLERANCE = 1e-4, 0.03
+# Residuals within this many times their rounding error are an exact fit.
+EXACT_RESOLUTIONS = 2.0
+
+
+class _Leg(NamedTuple):
+    """One search. Stacked, each field has an entry for each.
+
+    Attributes:
+        is_robust: Whether it uses the t's weights.
+        goes_on: Whether it starts where the last one ended, and not at the caller's start.
+        damping: Its first λ.
+        is_last_resort: Whether it is only for a curve whose best search has not converged.
+    """
+
+    is_robust: bool | Array
+    goes_on: bool | Array = False
+    damping: float | Array = BOLD
+    is_last_resort: bool | Array = False
+
+
+_FOR_NORMAL = (_Leg(False), _Leg(False, damping=CAUTIOUS, is_last_resort=True))
+_FOR_FAT_TAILS = (_Leg(False), _Leg(True, goes_on=True), _Leg(True))
+
+
+class Pilot(NamedTuple):
+    """Where one curve's search for the maximum begins. The vectors are (parameters,).
+
+    Attributes:
+        values: The curve's parameters.
+        scale: The residuals' scale there; NaN if the curve is not finite at the caller's start.
+        resolution: The rounding error of a residual.
+        units: The change in each parameter that moves the curve by about that scale.
+        redundant: The parameters that add nothing to those before them.
+        undetermined: Those, and all that are confounded with them.
+        steps: The steps of all searches.
+    """
+
+    values: Array
+    scale: Array
+    resolution: Array
+    units: Array
+    redundant: Array
+    undetermined: Array
+    steps: Array
+
+    @property
+    def is_exact(self) -> Array:
+        """Whether the curve passes through the points that count, but for rounding."""
+        return self.scale <= EXACT_RESOLUTIONS * self.resolution
+
+
+def _pilot_at(end: Descent, start: Array, steps: Array) -> Pilot:
+    eps, sizes = epsilon(start), jnp.sqrt(jnp.diagonal(end.information))
+    divisors = jnp.where(sizes > 0, sizes, 1)
+    correlations = end.information / divisors[:, None] / divisors[None]
+    factors = factor_quadratic(
+        0 * start, correlations + eps * jnp.eye(len(start), dtype=start.dtype)
+    )
+    redundant = factors.curvatures < COLLINEAR_ROUNDINGS * eps
+    # The unit of a parameter whose effect has faded would be so long that every step failed.
+    least = end.scale / end.norms
+    longest = jnp.maximum(least, jnp.maximum(jnp.abs(start), jnp.abs(end.values)))
+    return Pilot(
+        values=end.values,
+        scale=end.scale,
+        resolution=end.resolution,
+        units=jnp.minimum(least / sizes, longest),
+        redundant=redundant,
+        undetermined=jnp.any(redundant[:, None] & (factors.directions**2 > eps**0.5), axis=0),
+        steps=steps,
+    )
+
+
+def find_pilot(
+    residuals: Residuals,
+    bounds: Bounds,
+    start: Array,
+    noise_scale: Array,
+    limits: Limits,
+    has_fat_tails: bool,
+) -> Pilot:
+    """The pilot of one curve.
+
+    Args:
+        residuals: The curve and its data.
+        bounds: The bounds on the curve's parameters.
+        start: The caller's start, within those.
+        noise_scale: The caller's start for the noise's scale, or NaN. If the residuals at `start`
+            are no larger, the start is an earlier fit, and the pilot stays there.
+        limits: The fit's limits. With no steps, the curve is not searched.
+        has_fat_tails: Whether the noise can be anything but normal.
+    """
+    legs = _FOR_FAT_TAILS if has_fat_tails else _FOR_NORMAL
+    table = _Leg._make(np.array(column) for column in zip(*legs, strict=True))
+    table = table._replace(damping=table.damping.astype(start.dtype))  # type: ignore[union-attr]
+    count, free = jnp.sum(residuals.weights), jnp.sum(bounds.free, dtype=start.dtype)
+    # Below df = k/(n − k), the t's likelihood has a pole wherever the curve meets k points.
+    inverse_df = jnp.clip((count - free) / (2 * free), epsilon(start), 1 / LEAST_DF)
+    first = first_descent(residuals, start)
+    stays = (first.scale < noise_scale) & has_fat_tails
+    tolerance = ROUGH_TOLERANCE if has_fat_tails else FINE_SHARE * limits.tolerance
+
+    def cost(end: Descent) -> Array:
+        """Minus the log-likelihood, but for a constant."""
+        squares = (residuals.at(end.values) * (1 / end.scale)) ** 2
+        terms = (1 + 1 / inverse_df) * log1p(inverse_df * squares) if has_fat_tails else squares
+        penalty = jnp.sum(jnp.where(bounds.free, residuals.penalties(end.values), 0))
+        return count * jnp.log(end.scale) + add_up([residuals.weights * terms])[0] / 2 + penalty
+
+    def select(condition: Array, one: Descent, other: Descent) -> Descent:
+        return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
+
+    def search(carry: tuple[Descent, Descent, Array, Array], leg: _Leg) -> tuple[tuple, None]:
+        last, best, least, steps = carry
+        counts = leg.is_robust == has_fat_tails
+        wanted = jnp.where(stays, counts & ~leg.goes_on, ~(leg.is_last_resort & best.converged))
+        # A step under endless damping only measures.
+        begun = select(jnp.asarray(leg.goes_on), last, first)._replace(
+            damping=jnp.where(stays, 1 / epsilon(start) ** 2, leg.damping),
+            growth=first.growth,
+            idle=first.idle,
+            steps=first.steps,
+            converged=first.converged,
+        )
+        most = jnp.where(
+            wanted, jnp.minimum(limits.max_steps, jnp.where(stays, 1, limits.max_steps)), 0
+        )
+        own = Limits(most, jnp.asarray(tolerance, start.dtype))
+        end = descend(residuals, bounds, jnp.where(leg.is_robust, inverse_df, 0), own, begun)
+        wins = wanted & counts & ((found := cost(end)) + tolerance < least)
+        return (
+            end,
+            select(wins, end, best),
+            jnp.where(wins, found, least),
+            steps + end.steps,
+        ), None
+
+    begun = first, first, jnp.full_like(count, jnp.inf), jnp.int32(0)
+    (_, best, _, steps), _ = lax.scan(search, begun, table)
+    return _pilot_at(best, start, steps)

@@ -1,0 +1,236 @@
+"""The likelihood of one curve: (y − f(x))/sigma are independent draws from the noise's law.
+
+The search and the errors leave out the second derivatives of f, as Gauss and Newton's method does.
+The errors are then those that least squares is known to give, and f may hold an ODE solver.
+"""
+
+import dataclasses
+from typing import TYPE_CHECKING, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ncjax.models._likelihood import log_likelihood_terms
+from ncjax.models._observations import Data, Observations, StandardUnits, Tile, frequencies
+from ncjax.models._parameters import Kind
+from ncjax.models._series import summarise
+from ncjax.models.curves._pilot import Pilot
+from ncjax.models.independent._problem import IndependentProblem, LawCoordinates
+from ncjax.optimize._coordinates import Bounds, Coordinates
+from ncjax.optimize._marquardt import Residuals
+from ncjax.optimize._problem import Problem
+from ncjax.optimize._rescaling import SumProblem, coordinates_in_units
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import add_up, combination
+from ncjax.runtime._tiles import Window
+from ncjax.runtime._trees import STATIC, pytree
+
+if TYPE_CHECKING:
+    from ncjax.models.curves._model import CurveModel
+
+# β stays above the machine epsilon to this power, which no residual within reach can tell from 0.
+LEAST_BETA_POWER = 4
+
+
+@pytree
+class _CurveCoordinates(Coordinates):
+    """One axis for the curve's parameters, and then those of the noise's law, less its location.
+
+    Attributes:
+        law: The coordinates of the law, in units of the pilot's scale.
+        factors: What takes each of the law's parameters to the caller's units.
+    """
+
+    law: LawCoordinates
+    factors: Array
+
+    def parameters_at(self, coordinates: list[Array]) -> list[Array]:
+        of_curve, *of_noise = coordinates
+        law = self.law.parameters_at([jnp.zeros_like(of_noise[0]), *of_noise])
+        return [self.axes[0].at(of_curve), *(law[i] * self.factors[i] for i in range(1, len(law)))]
+
+
+@pytree
+class CurveProblem(SumProblem):
+    """Minus the log-likelihood of one curve. The entries are the curve's and then the noise's.
+
+    Attributes:
+        model: The model.
+        captured: The traced values that f closes over.
+        data: The points, with NaN in `values` for each that is left out, and no NaN elsewhere.
+        sigma: The factor on each point's scale, or None.
+        bounds: The bounds on the entries.
+        pilot: Where the search begins, once that is known.
+        tangent: A point, and the curve and its slopes there, if they are to stand in for f.
+    """
+
+    model: "CurveModel" = dataclasses.field(metadata=STATIC)
+    captured: list[Array]
+    data: Tile
+    sigma: Array | None
+    bounds: Bounds
+    pilot: Pilot | None = None
+    tangent: tuple[Array, Array, list[Array]] | None = None
+
+    @property
+    def count(self) -> Array:
+        return jnp.sum(frequencies(self.data))
+
+    def split(self, values: Array) -> tuple[Array, Array]:
+        """The curve's parameters, and those of the noise's law, whose location is zero."""
+        size = len(self.model.curve.names)
+        return values[:size], jnp.insert(values[size:], 0, 0)
+
+    def curve(self, parameters: Array) -> Array:
+        """f at every point, (observations,)."""
+        if self.tangent is not None:
+            centre, curve, slopes = self.tangent
+            return curve + combination(parameters - centre, slopes)
+        assert self.model.function is not None
+        return self.model.function(self.captured, [*parameters], self.data.covariates)[0]
+
+    def curve_and_slopes(self, parameters: Array) -> tuple[Array, list[Array]]:
+        """f, and its derivative in each parameter.
+
+        A slope of NaN counts as zero. It is 0·∞ where f has reached a limit, as at a dose of zero.
+        """
+        function, x = self.model.function, self.data.covariates
+        assert function is not None
+
+        def of_each(*parameters: Array) -> Array:
+            return function(self.captured, parameters, x)[0]
+
+        if function.is_reverse_only:
+            curve, pull_back = jax.vjp(of_each, *parameters)
+            slopes = list(jax.vmap(pull_back)(jnp.eye(len(curve), dtype=curve.dtype)))
+        elif "while" in function.primitives or "scan" in function.primitives:
+            curve, slopes = of_each(*parameters), list(jax.jacfwd(self.curve)(parameters).T)
+        else:  # Taken apart, a slope has no terms for the other parameters. XLA merges the curves.
+            curve, given = of_each(*parameters), range(len(parameters))
+            slopes = [jax.jacfwd(of_each, i)(*parameters) for i in given]
+        return curve, [jnp.where(jnp.isnan(slope), 0, slope) for slope in slopes]
+
+    def over_sigma(self, lengths: Array) -> Array:
+        """A length at each point over its sigma, and zero for a point that is left out."""
+        lengths = jnp.where(jnp.isnan(self.data.values), 0, lengths)
+        return lengths if self.sigma is None else lengths * (1 / self.sigma)
+
+    def _log_sigmas(self) -> Array | float:
+        """The logarithm of each exact point's sigma, by which its log density is less."""
+        if self.sigma is None:
+            return 0.0
+        logs = jnp.log(self.sigma)
+        return logs if self.data.censored is None else jnp.where(self.data.censored == 0, logs, 0)
+
+    def terms(self, values: Array) -> tuple[Array, Array]:
+        parameters, of_law = self.split(values)
+        noise = self.model.noise
+        residuals = self.over_sigma(self.data.values - self.curve(parameters))
+        law = noise.distribution(noise.layout.unpack(of_law))
+        terms = log_likelihood_terms(law, self.data._replace(values=residuals))
+        return self._log_sigmas() - terms, frequencies(self.data)
+
+    def linearised(self, values: Array) -> Self:
+        parameters, _ = self.split(values)
+        return dataclasses.replace(self, tangent=(parameters, *self.curve_and_slopes(parameters)))
+
+    def factors(self, unit: Array) -> Array:
+        """The unit of each of the law's parameters, if residuals have this one."""
+        return jnp.where(self.model.noise.layout.mask(Kind.SCALE), unit, 1)
+
+    def errors(self, curve: Array, unit: Array, levers: Array | None = None) -> IndependentProblem:
+        """The noise's own problem, for the residuals about this curve in this unit."""
+        residuals = self.over_sigma(self.data.values - curve) * (1 / unit)
+        residuals = jnp.where(jnp.isnan(self.data.values), jnp.nan, residuals)
+        tile = self.data._replace(values=residuals, covariates=levers)
+        observations = Observations(Data(residuals), Window(len(curve), 1)).viewed(lambda _: tile)
+        series = summarise(observations, StandardUnits(centre=0 * unit, spread=jnp.ones_like(unit)))
+        # The curve is the centre, and ties in y are no ties about it.
+        series = series._replace(mean=0 * unit, tied_share=0 * unit)
+        ends = Bounds._make(self.split(end)[1] for end in self.bounds)
+        return self.model.noise.problem(series, ends)
+
+    def local_objective(self, values: Array) -> Array:
+        (parameters, of_law), problem = self.split(values), lax.stop_gradient(self)
+        present, is_scale = lax.stop_gradient(parameters), self.model.noise.layout.mask(Kind.SCALE)
+        unit = lax.stop_gradient(jnp.min(of_law[is_scale]))
+        curve, slopes = problem.curve_and_slopes(present)
+        # Each slope is divided by its mean size, so that no square overflows.
+        slopes = [problem.over_sigma(slope) for slope in slopes]
+        sizes = jnp.stack(add_up([jnp.abs(slope) for slope in slopes])) / len(curve)
+        sizes = jnp.where(sizes > 0, sizes, 1)
+        levers = jnp.stack([slope * (1 / sizes[i]) for i, slope in enumerate(slopes)], axis=1)
+        objective, _ = problem.errors(curve, unit, levers).moved_by(
+            of_law / self.factors(unit),
+            (parameters - present) * (sizes / unit),
+            lambda tile: list(jnp.unstack(tile.covariates, axis=1)),
+        )
+        weights, codes = frequencies(problem.data), problem.data.censored
+        exact = problem.count if codes is None else jnp.sum(jnp.where(codes == 0, weights, 0))
+        logs = exact * jnp.log(unit) + jnp.sum(weights * problem._log_sigmas())
+        return objective + logs / problem.count
+
+    def search_bounds(self, bounds: Bounds) -> Bounds:
+        is_cut_off = self.model.layout.mask(Kind.CUT_OFF)
+        least = epsilon(bounds.lower) ** LEAST_BETA_POWER
+        return Bounds._make(jnp.where(is_cut_off, jnp.maximum(end, least), end) for end in bounds)
+
+    def about_pilot(self) -> tuple[Pilot, IndependentProblem]:
+        """The pilot, and the noise's problem for its residuals in units of its scale."""
+        assert self.pilot is not None
+        return self.pilot, self.errors(self.curve(self.pilot.values), self.pilot.scale)
+
+    @property
+    def rounding(self) -> Array:
+        assert self.pilot is not None
+        return jnp.sqrt(self.count) * self.pilot.resolution / self.pilot.scale
+
+    def coordinates(self, start: Array, bounds: Bounds) -> Coordinates:
+        pilot, errors = self.about_pilot()
+        factors = self.factors(pilot.scale)
+        of_curve, of_law = zip(*map(self.split, (start, *bounds)), strict=True)
+        law = errors.coordinates(of_law[0] / factors, Bounds(*(e / factors for e in of_law[1:])))
+        curve = coordinates_in_units(of_curve[0], pilot.units, Bounds(*of_curve[1:]))
+        return _CurveCoordinates((*curve.axes, *law.axes[1:]), bounds.free, law, factors)
+
+    def is_hopeless(self, values: Array) -> Array:
+        pilot, errors = self.about_pilot()
+        return errors.is_hopeless(self.split(values)[1] / self.factors(pilot.scale))
+
+    def without_effect(self, values: Array) -> Array:
+        parameters, of_law = self.split(values)
+        of_noise = self.about_pilot()[1].without_effect(of_law)[1:]
+        return jnp.pad(of_noise, (len(parameters), 0))
+
+
+@dataclasses.dataclass(frozen=True)
+class CurveResiduals(Residuals):
+    """A curve's residuals, over their sigmas, as a function of the curve's parameters alone.
+
+    Attributes:
+        problem: The likelihood.
+        posterior: The same with any priors.
+    """
+
+    problem: CurveProblem
+    posterior: Problem
+
+    @property
+    def weights(self) -> Array:
+        return frequencies(self.problem.data)
+
+    def at(self, values: Array) -> Array:
+        return self.problem.over_sigma(self.problem.data.values - self.problem.curve(values))
+
+    def with_slopes(self, values: Array) -> tuple[Array, Array, list[Array]]:
+        problem = self.problem
+        curve, slopes = problem.curve_and_slopes(values)
+        errors, curve, *slopes = map(
+            problem.over_sigma, [problem.data.values - curve, curve, *slopes]
+        )
+        return errors, curve, slopes
+
+    def penalties(self, values: Array) -> Array:
+        padded = jnp.pad(values, (0, len(self.problem.bounds.lower) - len(values)))
+        return self.posterior.penalties(padded)[: len(values)]
