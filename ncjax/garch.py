@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 
 from ncjax.fitting._fit import read_call
 from ncjax.fitting._options import Pair
+from ncjax.fitting._priors import PriorLike
 from ncjax.fitting._result import FitResult
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._prices import describe_prices
@@ -42,6 +43,7 @@ def fit(
     tol: float | None = None,
     mesh: Mesh | None = None,
     progress: bool = False,
+    priors: Mapping[str, PriorLike] | None = None,
 ) -> FitResult:
     """Fit a `Garch` to each series of returns by maximum likelihood, in any units.
 
@@ -68,6 +70,7 @@ def fit(
         tol: Stop when the log-likelihood is predicted to rise by less than this.
         mesh: A `jax.sharding.Mesh` over whose devices to share out the series.
         progress: Show a bar on standard error.
+        priors: By name, a law or a function that gives a log density, as for `ncjax.fit`.
 
     Returns:
         A `FitResult` whose `distribution` is a `Garch`. Its `family` is the shock's after
@@ -93,6 +96,7 @@ def fit(
         max_steps=max_steps,
         tol=tol,
         mesh=mesh,
+        priors=priors,
     )
     if advice := describe_prices(call.panel):
         warnings.warn(advice, RuntimeWarning, stacklevel=3)

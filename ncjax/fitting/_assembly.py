@@ -17,24 +17,49 @@ from ncjax.models._model import BaseModel, fitted_distribution
 from ncjax.models._parameters import Kind
 from ncjax.models._units import Estimate
 from ncjax.optimize._coordinates import Bounds
+from ncjax.optimize._sharing import Sharing
 from ncjax.optimize._status import Status
 from ncjax.runtime._devices import on_plain_arrays
 from ncjax.runtime._sums import dot
 from ncjax.runtime.eager._buffers import as_jax
 
 
-def _corrections(model: BaseModel, counted: Array, n_obs: Array, failed: Array) -> Array | float:
-    """The factor on each entry's errors, (series, entries, 1): √(n/(n − k)) for a curve's."""
+def _counted(sharing: Sharing | None, is_free: Array, failed: Array, dtype: np.dtype) -> Array:
+    """How much of each entry a series pays for: 1/N of one that N series share."""
+    if sharing is None:
+        return is_free.astype(dtype)
+    xp = is_free.__array_namespace__()
+    share = 1 / xp.maximum((~failed).sum(), 1).astype(dtype)
+    return xp.where(sharing.is_shared[None], share, is_free.astype(dtype))
+
+
+def _corrections(
+    model: BaseModel, sharing: Sharing | None, counted: Array, n_obs: Array, failed: Array
+) -> Array | float:
+    """The factor on each entry's errors, (series, entries, 1): √(n/(n − k)) for a curve's.
+
+    For a shared entry, or with a shared scale, n and k are those of the whole batch.
+    """
     if not model.corrected.any():
         return 1.0
     xp, corrected = counted.__array_namespace__(), model.corrected[None]
     n_obs, used = xp.where(failed, 1, n_obs), xp.where(corrected, counted, 0).sum(axis=1)
-    factors = xp.sqrt(n_obs / xp.maximum(n_obs - used, 1))
-    is_estimated = xp.any((counted > 0) & model.layout.mask(Kind.SCALE)[None], axis=1)
-    return xp.where(corrected & is_estimated[:, None], factors[:, None], 1)[..., None]
+    factors, is_scale = (
+        xp.sqrt(n_obs / xp.maximum(n_obs - used, 1))[:, None],
+        model.layout.mask(Kind.SCALE),
+    )
+    if sharing is not None:
+        points, used = (xp.where(failed, 0, each).sum() for each in (n_obs, used))
+        is_pooled = sharing.is_shared | np.any(sharing.is_shared & is_scale)
+        whole = xp.sqrt(xp.maximum(points, 1) / xp.maximum(points - used, 1))
+        factors = xp.where(is_pooled[None], whole, factors)
+    is_estimated = xp.any((counted > 0) & is_scale[None], axis=1)
+    return xp.where(corrected & is_estimated[:, None], factors, 1)[..., None]
 
 
-def _fields(model: BaseModel, weighted: bool, bounds: Bounds, estimate: Estimate) -> dict[str, Any]:
+def _fields(
+    model: BaseModel, sharing: Sharing | None, weighted: bool, bounds: Bounds, estimate: Estimate
+) -> dict[str, Any]:
     """A result's fields by name, with one axis of series. NumPy arrays need no compilation."""
     solution, presample = estimate.solution, estimate.presample
     xp = solution.values.__array_namespace__()
@@ -43,15 +68,17 @@ def _fields(model: BaseModel, weighted: bool, bounds: Bounds, estimate: Estimate
     )
     layout, failed = model.layout, xp.asarray(solution.status > Status.MAX_STEPS)
     # A bound is returned as it was given, not as it comes back from other units.
-    values = xp.where(
-        solution.side == 0, solution.values, xp.where(solution.side < 0, lower, upper)
-    )
+    ends = xp.where(solution.side < 0, lower, upper)
+    if sharing is not None and len(ends):  # A shared entry keeps within every series' bounds.
+        common = xp.where(solution.side[0] < 0, lower.max(axis=0), upper.min(axis=0))
+        ends = sharing.put(ends, sharing.take(common))
+    values = xp.where(solution.side == 0, solution.values, ends)
     params = layout.unpack(xp.where(failed[..., None], xp.nan, values))
 
     reported = model.reported
     known = solution.interior & ~failed[..., None] & reported.reshape((1,) * failed.ndim + (-1,))
-    counted = (lower != upper).astype(values.dtype)
-    root = solution.covariance_root * _corrections(model, counted, estimate.n_obs, failed)
+    counted = _counted(sharing, lower != upper, failed, values.dtype)
+    root = solution.covariance_root * _corrections(model, sharing, counted, estimate.n_obs, failed)
     root = xp.where(known[..., None], root, 1)
     size = xp.max(xp.abs(root), axis=-1)  # The squares of tiny errors would underflow.
     # A maximum's derivative is 0/0 if XLA rounds two copies of its argument differently.
@@ -89,14 +116,14 @@ def _in_batch_shape(shape: tuple[int, ...], fields: dict[str, Any]) -> dict[str,
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), fields)
 
 
-@jax.jit(static_argnums=(0, 1, 2))
+@jax.jit(static_argnums=(0, 1, 2, 3))
 def _on_device(
-    shape: tuple[int, ...], model: BaseModel, weighted: bool, *parts: Any
+    shape: tuple[int, ...], model: BaseModel, sharing: Sharing | None, weighted: bool, *parts: Any
 ) -> dict[str, Any]:
     leaves, structure = jax.tree.flatten(parts)
 
     def fields(*leaves: Array) -> dict[str, Any]:
-        return _fields(model, weighted, *jax.tree.unflatten(structure, leaves))
+        return _fields(model, sharing, weighted, *jax.tree.unflatten(structure, leaves))
 
     return _in_batch_shape(shape, on_plain_arrays(fields, leaves, rank=1))
 
@@ -110,10 +137,11 @@ def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitR
         bounds, estimate = jax.tree.map(
             lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, (bounds, estimate)
         )
+        parts = model, job.method.sharing, weighted, bounds, estimate
         if on_host:
-            arrays = _in_batch_shape(panel.batch_shape, _fields(model, weighted, bounds, estimate))
+            arrays = _in_batch_shape(panel.batch_shape, _fields(*parts))
         else:
-            arrays = _on_device(panel.batch_shape, model, weighted, bounds, estimate)
+            arrays = _on_device(panel.batch_shape, *parts)
     distribution = fitted_distribution(model, arrays["params"] | arrays.pop("state"))
     arrays = as_jax(arrays) if on_host else arrays
     for name in ("params", "stderr"):  # JAX sorts a dict's keys.

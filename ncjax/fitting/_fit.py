@@ -4,7 +4,7 @@ import dataclasses
 import inspect
 import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import jax
@@ -16,10 +16,12 @@ from ncjax.fitting._assembly import assemble
 from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._job import Job
 from ncjax.fitting._options import Pair, grid_shape, read_constraints, read_options, read_search
+from ncjax.fitting._priors import PriorLike, priors_by_entry, read_priors, within_supports
 from ncjax.fitting._recipe import Recipe
 from ncjax.fitting._remedies import describe_failures, describe_lost_rows, describe_lost_scales
 from ncjax.fitting._result import FitResult
-from ncjax.fitting.running._batching import solve_all
+from ncjax.fitting._shared import describe_short_series, read_shared
+from ncjax.fitting.running._pooling import solve_sharing
 from ncjax.inputs._alignment import align, align_covariates, joined_covariates
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._labels import are_integers
@@ -30,6 +32,7 @@ from ncjax.models._model import BaseModel, Design
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Kind
 from ncjax.models._registry import find_family
+from ncjax.models._solve import Method
 from ncjax.models.curves._definition import Curve
 from ncjax.models.user._definition import Model
 from ncjax.optimize._status import Status
@@ -58,6 +61,8 @@ def fit(
     cov_type: str = "observed",
     window: int | None = None,
     step: int = 1,
+    shared: str | Iterable[str] | None = None,
+    priors: Mapping[str, PriorLike] | None = None,
 ) -> FitResult:
     """Fit a law to each series by maximum likelihood.
 
@@ -98,6 +103,11 @@ def fit(
             sandwich, which does not assume that the family is right.
         window: Fit each run of this many observations. The batch gains a last axis of windows.
         step: The distance from one window's start to the next's.
+        shared: The names of parameters that have one value for the whole batch. It is repeated in
+            `params`, and every series' errors allow for it. A failed series is left out.
+        priors: By name, a law or a function that gives a smooth log density, in the parameter's own
+            units. An array gets it entry by entry. The estimates are then the posterior's mode,
+            and the errors come from its curvature. `log_likelihood` leaves the priors out.
 
     Returns:
         The estimates, their errors and each series' status, with the batch's shape in front.
@@ -126,6 +136,8 @@ def fit(
         cov_type=cov_type,
         window=window,
         step=step,
+        shared=shared,
+        priors=priors,
     )
     return call.result(progress)
 
@@ -147,12 +159,14 @@ class Call(NamedTuple):
 
     def result(self, progress: bool) -> FitResult:
         """Run the job. The warning of failed series points at the caller's caller."""
-        estimate = solve_all(self.job, progress)
+        estimate = solve_sharing(self.job, progress)
         if not is_traced(estimate.solution.status):
             status = np.asarray(estimate.solution.status)
             if np.any(status > Status.BOUNDARY):
                 message = describe_failures(status, self.job, self.panel, self.recipe)
                 warnings.warn(message, RuntimeWarning, stacklevel=4)
+            if advice := describe_short_series(self.job, estimate):
+                warnings.warn(advice, RuntimeWarning, stacklevel=4)
         result = assemble(self.job, estimate, self.panel, self.recipe)
         may_be_lost = self.model.layout.named(Kind.SCALE_SLOPE) and not is_traced(result)
         if may_be_lost and (advice := describe_lost_scales(result.params, self.job)):
@@ -211,6 +225,8 @@ def read_call(
     cov_type: str = "observed",
     window: int | None = None,
     step: int = 1,
+    shared: str | Iterable[str] | None = None,
+    priors: Mapping[str, PriorLike] | None = None,
 ) -> Call:
     """Check the arguments of `fit`, and lay them out by series."""
     base = family if isinstance(family, BaseModel) else find_family(family)
@@ -237,7 +253,11 @@ def read_call(
     length = window or (max(map(len, panel.rows)) if panel.ragged else panel.rows.shape[1])
     model, captured = base.for_series(design, length, panel.dtype)
     names = EntryNames(model, x_names, z_names, panel.components)
-    options = read_options(names, panel, fixed, bounds, init)
+    by_entry = priors_by_entry(names, priors)
+    options = within_supports(names, by_entry, read_options(names, panel, fixed, bounds, init))
+    prior, hyperparameters = read_priors(names, by_entry, panel.dtype)
+    sharing = read_shared(names, shared, options, design, panel.dtype)
+    shared_entries = [model.layout.entries[i] for i in sharing.places] if sharing else []
 
     rows = Data(
         values=panel.rows,
@@ -260,8 +280,10 @@ def read_call(
 
     constraints = read_constraints(names, panel.batch_shape, options)
     search = read_search(optimizer, max_steps, tol, panel.dtype)
+    held = options.constrained | {name for name, _ in shared_entries}
+    searched = model.for_constraints(constraints, held, options.initialised)
     job = Job(
-        model=model.for_constraints(constraints, options.constrained, options.initialised),
+        model=searched.for_priors(prior.covers) if prior else searched,
         optimizer=search.optimizer,
         limits=search.limits,
         data=rows,
@@ -269,8 +291,9 @@ def read_call(
         constraints=constraints,
         dtype=panel.dtype,
         mesh=mesh,
-        robust=cov_type == "robust",
+        method=Method(robust=cov_type == "robust", prior=prior, sharing=sharing),
         captured=captured,
+        hyperparameters=hyperparameters,
     )
     recipe = Recipe(
         design=design,
@@ -278,11 +301,13 @@ def read_call(
         covariate_names=x_names,
         search=search.given,
         scale_covariate_names=z_names,
-        robust=job.robust,
+        robust=job.method.robust,
         components=panel.components,
         ends=panel.ends,
         numbered_ends=isinstance(panel.ends, tuple) and are_integers(panel.ends),
         definition=family if isinstance(family, Model | Curve) else None,
         length=length,
+        shared=tuple(map(names.label, shared_entries)),
+        has_priors=prior is not None,
     )
     return Call(model=model, job=job, panel=panel, recipe=recipe)

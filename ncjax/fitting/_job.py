@@ -1,16 +1,18 @@
 """A call of `fit` once it has been read, and the blocks in which it is run."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from ncjax.inputs._numbers import stays_on_device
+from ncjax.inputs._numbers import Numbers, stays_on_device
 from ncjax.inputs._panel import Rows
 from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints
+from ncjax.models._solve import PLAIN, Method
 from ncjax.optimize._minimise import Limits
 
 
@@ -27,8 +29,9 @@ class Job(NamedTuple):
         constraints: (series, entries).
         dtype: The floating type of the fit.
         mesh: The devices that share the series, or None.
-        robust: Whether the covariance is the sandwich.
+        method: Any priors, shared entries or robust errors.
         captured: The traced values that a user's functions close over, as any pytree.
+        hyperparameters: Those of the priors.
     """
 
     model: BaseModel
@@ -39,13 +42,20 @@ class Job(NamedTuple):
     constraints: Constraints
     dtype: np.dtype
     mesh: Mesh | None
-    robust: bool = False
+    method: Method = PLAIN
     captured: Any = ()
+    hyperparameters: Sequence[Numbers] = ()
+
+    @property
+    def arrays(self) -> dict[str, Any]:
+        """The fields that may be traced, by name."""
+        names = "data", "constraints", "limits", "captured", "hyperparameters"
+        return {name: getattr(self, name) for name in names}
 
     @property
     def is_on_host(self) -> bool:
         """Whether nothing is traced or lies on a device, so that the host can stream the series."""
-        return not stays_on_device((self.data, self.constraints, self.limits, self.captured))
+        return not stays_on_device(self.arrays)
 
     @property
     def lengths(self) -> np.ndarray:

@@ -105,10 +105,10 @@ class Options(NamedTuple):
         return frozenset(name for name, _ in self.init)
 
 
-def _by_entry(
+def by_entry(
     names: EntryNames, option: str, given: Mapping[str, Value] | None
 ) -> dict[Entry, Value]:
-    """`fixed`, `bounds` or `init` as a dict, once its names have been checked."""
+    """`fixed`, `bounds`, `init` or the like as a dict, once its names have been checked."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{option} must be a dict by parameter name, not {type(given).__name__}")
     found: dict[Entry, Value] = {}
@@ -214,9 +214,9 @@ def read_options(
         return [None if end is None else arranged("bounds", entry, end) for end in pair]
 
     return Options(
-        {e: arranged("fixed", e, value) for e, value in _by_entry(names, "fixed", fixed).items()},
-        {e: ends(e, pair) for e, pair in _by_entry(names, "bounds", bounds).items()},
-        {e: arranged("init", e, value) for e, value in _by_entry(names, "init", init).items()},
+        {e: arranged("fixed", e, value) for e, value in by_entry(names, "fixed", fixed).items()},
+        {e: ends(e, pair) for e, pair in by_entry(names, "bounds", bounds).items()},
+        {e: arranged("init", e, value) for e, value in by_entry(names, "init", init).items()},
     )
 
 

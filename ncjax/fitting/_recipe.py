@@ -56,6 +56,8 @@ class Recipe:
             since the result's parameter names hold them, and older pickles do not.
         definition: The user's model or curve, if the fit was of one.
         length: For such a model, the length of the series that its functions were given.
+        shared: The names of the entries that the batch shared.
+        has_priors: Whether the estimates are a posterior's mode.
     """
 
     design: Design
@@ -70,6 +72,8 @@ class Recipe:
     components: tuple[Hashable, ...] | None = dataclasses.field(default=None, compare=False)
     definition: Model | Curve | None = None
     length: int = dataclasses.field(default=0, compare=False)
+    shared: tuple[str, ...] = ()
+    has_priors: bool = False
 
     def regressors(
         self,
@@ -105,6 +109,15 @@ class Recipe:
                 )
         return [kind for kind in kinds if kind[2]]
 
+    def refuse_pooling(self, function: str) -> None:
+        """Raise, for a function that needs each series' own maximum of the likelihood."""
+        if self.shared or self.has_priors:
+            option = "shared" if self.shared else "priors"
+            raise ValueError(
+                f"{function} needs each series' own maximum likelihood, so it cannot be used with "
+                f"{option}: hold those parameters at their estimates with fixed"
+            )
+
     def search_options(self) -> SearchOptions:
         """The arguments for a refit."""
         if self.lost_optimizer:
@@ -127,6 +140,8 @@ class Recipe:
             "components": self.components,
             "definition": tuple(own) if isinstance(own := self.definition, Curve) else own,
             "length": self.length,
+            "shared": self.shared,
+            "has_priors": self.has_priors,
         }
         return tuple, (tuple(fields.items()),)
 

@@ -289,24 +289,26 @@ def _by_name(families: Sequence[str | Model] | str | Model) -> dict[str, str | M
 def _options_by_family(
     data: DataLike, families: dict[str, str | Model], options: dict[str, Any]
 ) -> dict[str, dict[str, Any]]:
-    """Each family takes the entries of `fixed`, `bounds` and `init` that name its parameters."""
-    plain = {key: value for key, value in options.items() if key not in Options._fields}
+    """Each family takes the entries of `fixed`, `bounds` and the like that name its parameters."""
+    by_name = *Options._fields, "priors", "shared"
+    plain = {key: value for key, value in options.items() if key not in by_name}
     names = {
         name: set(read_call(data, family, **plain).model.layout.names)
         for name, family in families.items()
         if len(plain) < len(options)
     }
     own = {family: dict(options) for family in families}
-    for option in Options._fields:
+    for option in by_name:
         given = options.get(option)
+        if option == "shared" and isinstance(given, str | list | tuple | set):
+            given = dict.fromkeys([given] if isinstance(given, str) else given)
         # Anything else goes to `fit` unchanged, which says what is wrong with it.
         if isinstance(given, Mapping):
             wholes = {label: str(label).partition("[")[0] for label in given}
             if set(wholes.values()) <= set().union(*names.values()):
                 for family in families:
-                    own[family][option] = {
-                        label: given[label] for label in given if wholes[label] in names[family]
-                    }
+                    kept = {key: given[key] for key in given if wholes[key] in names[family]}
+                    own[family][option] = list(kept) if option == "shared" else kept
     return own
 
 
@@ -329,8 +331,8 @@ def compare(
         families: Names or `Model`s, as for `fit`: all univariate, or all multivariate.
         key: A JAX random key, to simulate the p-value of `normal-t` against `t`.
         draws: The number of series to simulate for each p-value.
-        **options: Any other argument of `fit`. An entry of `fixed`, `bounds` or `init` applies
-            to every family that has that parameter.
+        **options: Any other argument of `fit`. An entry of `fixed`, `bounds`, `init`, `shared`
+            or `priors` applies to every family that has that parameter.
 
     Returns:
         Every fit, with the criteria, the kurtosis that each predicts, and the likelihood ratio.

@@ -17,7 +17,7 @@ from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.composite._mixture import Mixture
 from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._result import model_of
-from ncjax.inference._transect import Transect, refuse_robust
+from ncjax.inference._transect import Transect, refuse_other_methods
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._numbers import Numbers
 from ncjax.models._parameters import Kind
@@ -107,7 +107,7 @@ def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixtu
     check_fit_options("predictive", fit_options)
     progress = fit_options.pop("progress", False)
     call = read_call(data, family, **fit_options)
-    refuse_robust(call, "predictive")
+    refuse_other_methods(call, "predictive")
     name = _shape_name(call)
     result = call.result(progress)
     if not isinstance(result.distribution, UnivariateDistribution):

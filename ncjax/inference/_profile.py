@@ -22,7 +22,7 @@ from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._tables import frame_of
 from ncjax.inference._by_series import BySeries
-from ncjax.inference._transect import Transect, refuse_robust
+from ncjax.inference._transect import Transect, refuse_other_methods
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._numbers import Numbers
 from ncjax.models._parameters import Entry, Kind
@@ -300,7 +300,7 @@ def profile(
     check_fit_options("profile", fit_options)
     progress = fit_options.pop("progress", False)
     call = read_call(data, family, **fit_options)
-    refuse_robust(call, "profile")
+    refuse_other_methods(call, "profile")
     entry = _entry(call, name)
     result = call.result(progress)
     transect = Transect.of(call, result, entry)

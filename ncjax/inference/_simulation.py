@@ -53,6 +53,7 @@ def _flat(result: FitResult, array: Array) -> np.ndarray:
 def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
     """A function that fits data, (draws, rows, length, ...), as those rows of `result` were."""
     layout, recipe = model_of(result).layout, recipe_of(result)
+    recipe.refuse_pooling("simulating and refitting")
     search, names = recipe.search_options(), recipe.constrained
     started = layout.named(Kind.UNKNOWN)
 

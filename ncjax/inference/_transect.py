@@ -156,7 +156,8 @@ class Transect:
         return assemble(job, solve_all(job, progress), panel, recipe)
 
 
-def refuse_robust(call: Call, function: str) -> None:
-    """Raise, since the likelihood itself has no robust form."""
-    if call.job.robust:
+def refuse_other_methods(call: Call, function: str) -> None:
+    """Raise unless each series has its own plain likelihood, which has no robust form."""
+    call.recipe.refuse_pooling(function)
+    if call.job.method.robust:
         raise ValueError(f"{function} takes the family to be right, so cov_type cannot be 'robust'")

@@ -124,6 +124,14 @@ class BaseModel(abc.ABC):
         """
         return self
 
+    def for_priors(self, covers: tuple[bool, ...]) -> Self:
+        """The model for a call in which these entries have priors, and so need not be screened."""
+        return self
+
+    def tail_shapes(self, design: Design, dtype: np.dtype) -> list[str]:
+        """The names of the parameters that shape the law's tails."""
+        return self.layout.named(Kind.CUT_OFF, Kind.DEGREES, Kind.SHAPE)
+
     def template(self) -> tuple["BaseModel", tuple[float, ...]]:
         """A model and the numbers with which its `with_constants` fits as this one does.
 

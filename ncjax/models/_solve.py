@@ -1,6 +1,8 @@
 """The fit of any model to a batch of series: prepare, screen, search, differentiate."""
 
-from typing import NamedTuple
+import functools
+from collections.abc import Sequence
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +12,42 @@ from jax import Array, lax
 from ncjax.models._model import BaseModel
 from ncjax.models._observations import Observations, Tile, frequencies
 from ncjax.models._parameters import Constraints
+from ncjax.models._posterior import Posterior, Prior
 from ncjax.models._series import Series, with_weightless
 from ncjax.models._units import ChangeOfUnits, Estimate
+from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._implicit import with_implicit_derivatives
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._problem import Problem
+from ncjax.optimize._profile import profile_of
 from ncjax.optimize._sandwich import with_robust_covariance
+from ncjax.optimize._sharing import Sharing
 from ncjax.optimize._solution import Solution
 from ncjax.optimize._status import Status, first_status
+
+
+class Method(NamedTuple):
+    """How a fit differs from plain maximum likelihood. Each method has its own program.
+
+    Attributes:
+        robust: Whether the covariance is the sandwich.
+        prior: The priors, if there are any.
+        sharing: The entries that the whole batch shares, if any. The constraints hold them, and
+            each estimate has its `profile` in them.
+    """
+
+    robust: bool = False
+    prior: Prior | None = None
+    sharing: Sharing | None = None
+
+    @property
+    def needs_callers_units(self) -> bool:
+        """Whether the program must see the data as the caller gave them."""
+        shares_units = self.sharing is not None and not self.sharing.is_adjusted.all()
+        return shares_units or self.prior is not None
+
+
+PLAIN = Method()
 
 
 class Fitted(NamedTuple):
@@ -38,14 +68,18 @@ def fit_batch(
     limits: Limits,
     observations: Observations,
     constraints: Constraints,
-    robust: bool = False,
+    method: Method = PLAIN,
+    hyperparameters: Sequence[Array] = (),
 ) -> Fitted:
     """The fits, without derivatives. It never raises or stalls: each status says what happened.
 
-    If `robust`, the estimate has the sandwich covariance.
+    The `hyperparameters` are those of the method's prior, with a row for each series.
     """
     series, change, standard = _standardised(model, observations, constraints)
-    free = jnp.sum(constraints.bounds.free, axis=1, dtype=observations.dtype)
+    unknown = constraints.bounds.free
+    if method.prior is not None:
+        unknown &= ~method.prior.determined(model.layout, constraints.bounds)
+    free = jnp.sum(unknown, axis=1, dtype=observations.dtype)
     # Under tracing, a bound that would have raised is NaN or out of order.
     bad_bounds = ~jnp.all(standard.lower <= standard.upper, axis=1)
     screened = first_status(
@@ -53,9 +87,10 @@ def fit_batch(
         (Status.TOO_FEW, model.has_too_few(series.n_obs, free)),
         (Status.DEGENERATE, series.degenerate),
     )
-    problems = jax.vmap(model.problem)(series, standard.bounds)
+    problems = _problems(model, method, hyperparameters, series, change, standard.bounds)
     solutions = model.maximise(series, problems, standard, screened, optimizer, limits)
-    return Fitted(_estimate(model, series, problems, change, solutions, robust), solutions)
+    found = series, problems, change, standard.bounds, solutions
+    return Fitted(_estimate(model, method, *found, is_plain=False), solutions)
 
 
 def differentiable_estimate(
@@ -63,7 +98,8 @@ def differentiable_estimate(
     observations: Observations,
     constraints: Constraints,
     solutions: Solution,
-    robust: bool,
+    method: Method,
+    hyperparameters: Sequence[Array],
 ) -> Estimate:
     """The estimate for `Fitted.standard`, as a function of the data and the bounds.
 
@@ -71,23 +107,53 @@ def differentiable_estimate(
     """
     series, change, standard = _standardised(model, observations, constraints)
     series = with_weightless(series, model.one_sided)
-    problems = jax.vmap(model.problem)(series, standard.bounds)
+    problems = _problems(model, method, hyperparameters, series, change, standard.bounds)
     bounds = model.searched(standard.bounds)
     solutions = jax.vmap(with_implicit_derivatives)(problems, bounds, solutions)
-    return _estimate(model, series, problems, change, solutions, robust)
+    return _estimate(model, method, series, problems, change, bounds, solutions, is_plain=True)
+
+
+def _problems(
+    model: BaseModel,
+    method: Method,
+    hyperparameters: Sequence[Array],
+    series: Series,
+    change: ChangeOfUnits,
+    bounds: Bounds,
+) -> Problem:
+    problems = jax.vmap(model.problem)(series, bounds)
+    if method.prior is None:
+        return problems
+    count = len(bounds.lower)
+    change = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape[1:])), change)
+    parts = model.layout, method.prior, hyperparameters, change, bounds.free
+    return cast(Problem, Posterior(problems, *parts))
+
+
+def _without_priors(posterior: Posterior, solution: Solution) -> Solution:
+    posterior, values = solution.guarded((posterior, solution.values))
+    return solution._replace(objective=solution.objective - posterior.penalty(values))
 
 
 def _estimate(
     model: BaseModel,
+    method: Method,
     series: Series,
     problems: Problem,
     change: ChangeOfUnits,
+    bounds: Bounds,
     solutions: Solution,
-    robust: bool,
+    is_plain: bool,
 ) -> Estimate:
-    if robust:
+    profiles = None
+    if method.sharing is not None:
+        of_each = jax.vmap(functools.partial(profile_of, method.sharing, method.robust, is_plain))
+        solutions, profiles = of_each(problems, bounds, solutions, change.offset, change.factor)
+    elif method.robust:
         solutions = jax.vmap(with_robust_covariance)(problems, solutions)
-    estimate = Estimate(solutions, *jax.vmap(_counts)(series))
+    if isinstance(problems, Posterior):
+        solutions, problems = jax.vmap(_without_priors)(problems, solutions), problems.likelihood
+    estimate = Estimate(solutions, *jax.vmap(_counts)(series))._replace(profile=profiles)
     return change.from_standard(jax.vmap(model.finished)(problems, estimate))
 
 

@@ -10,6 +10,7 @@ from jax import Array
 
 from ncjax.models._observations import StandardUnits
 from ncjax.models._parameters import Constraints, Kind, Layout
+from ncjax.optimize._profile import Profile
 from ncjax.optimize._solution import Solution
 
 
@@ -21,12 +22,14 @@ class Estimate(NamedTuple):
         n_obs: The sum of the frequencies, (series,).
         n_exact: That of the values that are not censored, whose densities change with the units.
         presample: The variance before the first observation, (series,), for a model that has one.
+        profile: What each series says about the shared entries, while those are being sought.
     """
 
     solution: Solution
     n_obs: Array
     n_exact: Array
     presample: Array | None = None
+    profile: Profile | None = None
 
 
 class ChangeOfUnits(NamedTuple):
@@ -110,21 +113,32 @@ class ChangeOfUnits(NamedTuple):
                 init = init * xp.where(self.is_scale, growth, 1)
         return Constraints._make((end - self.offset) / self.factor for end in (lower, upper, init))
 
-    def from_standard(self, estimate: Estimate) -> Estimate:
-        """The estimate in the caller's units."""
-        solution = estimate.solution
-        values = self.offset + self.factor * solution.values
-        root = self.factor[..., None] * solution.covariance_root
+    def _shrinkage(self, values: Array) -> Array:
+        """The factor on each entry for the tilt. Only the slopes in `values` count."""
+        assert self.tilt is not None
+        exponent = (self.tilt * values).sum(1, keepdims=True)
+        return values.__array_namespace__().exp(-self.is_scale.astype(values.dtype) * exponent)
+
+    def values_from_standard(self, values: Array) -> Array:
+        """The entries, (series, entries), in the caller's units."""
+        values = self.offset + self.factor * values
         if self.shear is not None:
             intercept = self.is_intercept.astype(values.dtype)
             values = values - intercept * (self.shear * values).sum(1, keepdims=True)
+        return values if self.tilt is None else values * self._shrinkage(values)
+
+    def from_standard(self, estimate: Estimate) -> Estimate:
+        """The estimate in the caller's units."""
+        solution = estimate.solution
+        values = self.values_from_standard(solution.values)
+        root = self.factor[..., None] * solution.covariance_root
+        if self.shear is not None:
             shift = (self.shear[..., None] * root).sum(1, keepdims=True)
-            root = root - intercept[..., None] * shift
+            root = root - self.is_intercept.astype(values.dtype)[..., None] * shift
         if self.tilt is not None:
-            xp, scale = values.__array_namespace__(), self.is_scale.astype(values.dtype)
-            shrinkage = xp.exp(-scale * (self.tilt * values).sum(1, keepdims=True))
-            values, shift = values * shrinkage, (self.tilt[..., None] * root).sum(1, keepdims=True)
-            root = root * shrinkage[..., None] - (scale * values)[..., None] * shift
+            scales = self.is_scale.astype(values.dtype) * values
+            shift = (self.tilt[..., None] * root).sum(1, keepdims=True)
+            root = root * self._shrinkage(values)[..., None] - scales[..., None] * shift
         objective = solution.objective + estimate.n_exact * self.log_volume
         solution = solution._replace(values=values, covariance_root=root, objective=objective)
         if estimate.presample is not None:

@@ -44,6 +44,10 @@ class Problem(abc.ABC):
         """The error in `objective` from rounded data. No search seeks a smaller gain than this."""
         return 0.0
 
+    def parameters(self, values: Array) -> Array:
+        """The parameters that the values stand for, if the search is in other terms."""
+        return values
+
     def penalties(self, values: Array) -> Array:
         """Minus each entry's log prior, (entries,), which `objective` includes for a free entry."""
         return jnp.zeros_like(values)

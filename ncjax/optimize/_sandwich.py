@@ -6,7 +6,7 @@ identity if the model is right.
 """
 
 import jax.numpy as jnp
-from jax import lax
+from jax import Array, lax
 
 from ncjax.numerics._elimination import factor_quadratic
 from ncjax.optimize._problem import Problem
@@ -18,14 +18,19 @@ from ncjax.runtime._sums import dot
 RIDGE = 8.0
 
 
-def with_robust_covariance(problem: Problem, solution: Solution) -> Solution:
-    """The solution of one problem, with a root of that covariance. It is differentiable."""
-    problem, values, root = solution.guarded((problem, solution.values, solution.covariance_root))
-    middle = problem.score_products(values, root)
-    ridge = RIDGE * epsilon(root) * (jnp.diagonal(middle) + epsilon(root))
+def score_root(problem: Problem, values: Array, directions: Array) -> Array:
+    """A root of M, for the columns of R in `directions`."""
+    middle = problem.score_products(values, directions)
+    ridge = RIDGE * epsilon(middle) * (jnp.diagonal(middle) + epsilon(middle))
     middle += jnp.diag(lax.stop_gradient(ridge))
     # With M = LDLᵀ, a root of M is L·√D = M·L⁻ᵀ/√D.
     factors = factor_quadratic(jnp.zeros_like(ridge), middle)
     scales = lax.rsqrt(jnp.maximum(factors.curvatures, ridge))
-    robust = dot(root, dot(middle, factors.directions.T) * scales[None])
+    return dot(middle, factors.directions.T) * scales[None]
+
+
+def with_robust_covariance(problem: Problem, solution: Solution) -> Solution:
+    """The solution of one problem, with a root of that covariance. It is differentiable."""
+    problem, values, root = solution.guarded((problem, solution.values, solution.covariance_root))
+    robust = dot(root, score_root(problem, values, root))
     return solution._replace(covariance_root=solution.guarded(robust))

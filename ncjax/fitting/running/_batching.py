@@ -37,7 +37,11 @@ def _gather(rows: Rows | None, block: Block) -> Numbers:
 
 def _is_narrowed(job: Job) -> bool:
     """Whether the host holds data that float32 might not, and must standardise them first."""
-    if job.dtype != np.float32 or stays_on_device(job.data.values):
+    if (
+        job.dtype != np.float32
+        or stays_on_device(job.data.values)
+        or job.method.needs_callers_units
+    ):
         return False
     measured = jax.tree.leaves((job.data.values, job.data.covariates))
     return any(leaf.dtype != np.float32 for leaf in measured)

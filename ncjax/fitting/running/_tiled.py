@@ -19,7 +19,7 @@ from ncjax.fitting._job import Block, Job
 from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
-from ncjax.models._solve import fit_batch
+from ncjax.models._solve import Method, fit_batch
 from ncjax.models._units import Estimate
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._newton import newton
@@ -125,21 +125,23 @@ def _build(
     geometry: _Geometry,
     event_shapes: Data,
     dtype: np.dtype,
-    robust: bool,
+    method: Method,
 ) -> _Fitter:
     outlines = []  # Tracing finds the shapes of an estimate, and leaves them here.
+    first_of_prior = 1 + len(model.template()[1])
 
     def fit_block(counts: Array, constants: Array, data: Data, tables: Array) -> Array:
         chunks, tiles, max_steps = counts
         limits = Limits(max_steps=max_steps, tolerance=constants[0])
-        chosen = model.with_constants(constants[1:])
+        chosen = model.with_constants(constants[1:first_of_prior])
+        of_prior = jnp.tile(constants[None, first_of_prior:], (geometry.lanes, 1))
 
         def fit_chunk(index: Array) -> Array:
             window = Window(width=geometry.width, count=tiles, start=index * tiles * geometry.width)
             rows = Constraints._make(lax.dynamic_index_in_dim(tables, index, 2, keepdims=False))
             observations = Observations(arrays=data, window=window)
             search = optimizer or newton()
-            estimate, _ = fit_batch(chosen, search, limits, observations, rows, robust)
+            estimate, _ = fit_batch(chosen, search, limits, observations, rows, method, [of_prior])
             outlines.append(
                 jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), estimate)
             )
@@ -154,7 +156,7 @@ def _build(
     buffers = [None if e is None else outline(*geometry.buffer_shape, *e) for e in event_shapes]
     entries = sum(parameter.size for parameter in model.layout)
     tables = outline(len(Constraints._fields), geometry.lanes, geometry.most_chunks, entries)
-    constants = outline(1 + len(model.template()[1]))
+    constants = outline(first_of_prior + (method.prior.size if method.prior else 0))
     counts = np.zeros(3, np.int32)
     program = Program(fit_block, counts, constants, Data._make(buffers), tables, haste=Haste.MOST)
     return _Fitter(program=program, estimate=outlines[0])
@@ -177,12 +179,13 @@ class TiledRunner:
     def __init__(self, job: Job) -> None:
         self._job, event_shapes = job, job.event_shapes
         model, constants = job.model.template()
-        self._constants = np.array([job.limits.tolerance, *constants], job.dtype)
+        numbers = [job.limits.tolerance, *constants, *job.hyperparameters]
+        self._constants = np.hstack(numbers).astype(job.dtype)
         self._geometry = functools.partial(_Geometry.for_length, model, event_shapes, job.dtype)
         optimizer = None if job.optimizer is newton() else job.optimizer
         self.blocks = self._cut(job.lengths)
         self._recipes = {
-            geometry: (model, optimizer, geometry, event_shapes, job.dtype, job.robust)
+            geometry: (model, optimizer, geometry, event_shapes, job.dtype, job.method)
             for geometry in map(self._geometry, {block.length for block in self.blocks})
         }
         self._fitters: dict[_Geometry, _Fitter] = {}

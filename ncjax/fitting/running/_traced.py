@@ -18,7 +18,7 @@ from ncjax.inputs._numbers import one_row_if_alike
 from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
-from ncjax.models._solve import Fitted, differentiable_estimate, fit_batch
+from ncjax.models._solve import Fitted, Method, differentiable_estimate, fit_batch
 from ncjax.models._units import Estimate
 from ncjax.numerics._derivatives import with_derivatives_of
 from ncjax.optimize._minimise import Limits
@@ -52,6 +52,7 @@ class _Rows(NamedTuple):
         constraints: In the caller's units.
         limits: The same in every row.
         captured: As for `Job`, with one row.
+        hyperparameters: Likewise.
         solutions: In standard units, if they are known.
     """
 
@@ -59,6 +60,7 @@ class _Rows(NamedTuple):
     constraints: Constraints
     limits: Limits
     captured: Any
+    hyperparameters: Any
     solutions: Solution | None = None
 
 
@@ -108,11 +110,12 @@ def _traced_fit(
     model: BaseModel,
     optimizer: optax.GradientTransformation,
     mesh: Mesh | None,
-    robust: bool,
+    method: Method,
     limits: Limits,
     data: Data,
     constraints: Constraints,
     captured: Any,
+    hyperparameters: Any,
 ) -> Estimate:
     """Fit every series. A field with one row serves them all."""
     window = Window.covering(data.values.shape[1])
@@ -135,15 +138,16 @@ def _traced_fit(
             by_rows = Layout(tuple(range(rows.data.values.ndim)))
             values = with_layout_constraint(rows.data.values, by_rows)
             rows = rows._replace(data=rows.data._replace(values=values))
-        return fit_batch(model, optimizer, limits, observed(rows), rows.constraints, robust)
+        given = observed(rows), rows.constraints, method, rows.hyperparameters
+        return fit_batch(model, optimizer, limits, *given)
 
     def differentiable(rows: _Rows) -> Estimate:
         solutions = rows.solutions or search(lax.stop_gradient(rows)).standard
-        observations = observed(rows)
-        return differentiable_estimate(model, observations, rows.constraints, solutions, robust)
+        given = observed(rows), rows.constraints, solutions, method, rows.hyperparameters
+        return differentiable_estimate(model, *given)
 
-    def on_one_device(shared: tuple[Limits, Any], given: tuple[Data, Constraints]) -> Estimate:
-        rows = _Rows(*given, *jax.tree.map(lambda leaf: leaf[None], shared))
+    def on_one_device(common: tuple, given: tuple[Data, Constraints]) -> Estimate:
+        rows = _Rows(*given, *jax.tree.map(lambda leaf: leaf[None], common))
         estimate, solutions = _over_series(search, chunk, lax.stop_gradient(rows))
         # A derivative starts from the solutions, unless they are too large to keep meanwhile.
         if sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(solutions)) <= ACCELERATOR_BYTES:
@@ -151,16 +155,17 @@ def _traced_fit(
         again = functools.partial(_over_series, differentiable, chunk)
         return with_derivatives_of(again, estimate, rows)
 
+    common = limits, captured, hyperparameters
     if mesh is None:
-        return on_one_device((limits, captured), (data, constraints))
+        return on_one_device(common, (data, constraints))
     count, spec, whole = len(data.values), _by_series(mesh).spec, PartitionSpec()
 
     def for_whole_shares(leaf: Array) -> Array:
         extra = [(0, -count % mesh.size)] + [(0, 0)] * (leaf.ndim - 1)
         return jnp.pad(_for_each(count, leaf), extra, constant_values=jnp.nan)
 
-    def gathered(shared: tuple[Limits, Any], rows: tuple[Data, Constraints]) -> Estimate:
-        return jax.lax.all_gather(on_one_device(shared, rows), mesh.axis_names, tiled=True)
+    def gathered(common: tuple, rows: tuple[Data, Constraints]) -> Estimate:
+        return jax.lax.all_gather(on_one_device(common, rows), mesh.axis_names, tiled=True)
 
     # Every process gets every estimate: they are small beside the data.
     mapped = jax.shard_map(
@@ -169,7 +174,7 @@ def _traced_fit(
     rows = jax.tree.map(for_whole_shares, (data, constraints))
     if mesh.explicit_axes:
         rows = jax.sharding.reshard(rows, _by_series(mesh))
-    return jax.tree.map(lambda leaf: leaf[:count], mapped((limits, captured), rows))
+    return jax.tree.map(lambda leaf: leaf[:count], mapped(common, rows))
 
 
 def groups_by_length(lengths: np.ndarray) -> Iterator[Block]:
@@ -210,7 +215,8 @@ def traced_blocks(job: Job) -> list[Block]:
 
 def run_traced(job: Job, block: Block, data: Data, constraints: Constraints) -> Estimate:
     """Fit one block. The estimates of data from the host go back there."""
-    fit = functools.partial(_traced_fit, job.model, job.optimizer, job.mesh, job.robust, job.limits)
+    fit = functools.partial(_traced_fit, job.model, job.optimizer, job.mesh, job.method, job.limits)
+    common = job.captured, job.hyperparameters
     if not job.is_on_host:
         fields: Any = zip(data[1:], job.data[1:], job.is_shared[1:], strict=True)
         others = (
@@ -218,7 +224,7 @@ def run_traced(job: Job, block: Block, data: Data, constraints: Constraints) -> 
             for rows, given, is_shared in fields
         )
         arrays = Data(data.values, *others), jax.tree.map(one_row_if_alike, constraints)
-        return fit(*jax.tree.map(lambda array: array.astype(job.dtype), arrays), job.captured)
+        return fit(*jax.tree.map(lambda array: array.astype(job.dtype), arrays), *common)
 
     def placed(rows: np.ndarray, length: int) -> np.ndarray | Array:
         full = np.full((block.room, length, *rows.shape[2:]), np.nan, job.dtype)
@@ -232,5 +238,5 @@ def run_traced(job: Job, block: Block, data: Data, constraints: Constraints) -> 
     with jax.transfer_guard_host_to_device("allow"), jax.core.eval_context():
         data = jax.tree.map(lambda rows: placed(rows, length), data)
         constraints = jax.tree.map(lambda table: placed(table, table.shape[1]), constraints)
-        estimate = jax.device_get(fit(data, constraints, job.captured))
+        estimate = jax.device_get(fit(data, constraints, *common))
     return jax.tree.map(lambda leaf: leaf[: len(block.series)], estimate)

@@ -214,7 +214,9 @@ class CurveModel(BaseModel):
         def start_of(params: Any) -> Array:
             law = noise.layout.pack(params).astype(y.dtype)
             plain = noise.layout.pack({p.name: p.plain_value for p in noise.layout}, xp=np)
-            law = jnp.where(jnp.isfinite(law) & (errors.series.mean_size > 0), law, plain.astype(y.dtype))
+            law = jnp.where(
+                jnp.isfinite(law) & (errors.series.mean_size > 0), law, plain.astype(y.dtype)
+            )
             given = problem.split(constraints.init)[1]
             law = jnp.where(jnp.isnan(given), law * factors, given)
             return jnp.clip(jnp.append(pilot.values, law[1:]), *constraints.bounds)
@@ -257,11 +259,11 @@ class CurveModel(BaseModel):
 
     def remedy(self, status: Status) -> str | None:
         return {
-            Status.MAX_STEPS: "Give a better init, bound a parameter that runs away, or raise max_steps",
+            Status.MAX_STEPS: "Give a better init, bound what runs away, or raise max_steps",
             Status.DEGENERATE: (
-                "The noise's scale collapsed onto some of the points, as it can in a short curve or "
-                "on tied values: give the scale a lower bound, share or fix the noise's shape, or "
-                "use family='normal'"
+                "The noise's scale collapsed onto some of the points, as it can in a short curve "
+                "or on tied values: give the scale a lower bound, share or fix the noise's shape, "
+                "or use family='normal'"
             ),
             Status.TOO_FEW: "A curve needs as many points as it and its noise have free parameters",
             Status.INVALID_DATA: (

@@ -116,7 +116,7 @@ class CurveProblem(SumProblem):
         lengths = jnp.where(jnp.isnan(self.data.values), 0, lengths)
         return lengths if self.sigma is None else lengths * (1 / self.sigma)
 
-    def _log_sigmas(self) -> Array | float:
+    def log_sigmas(self) -> Array | float:
         """The logarithm of each exact point's sigma, by which its log density is less."""
         if self.sigma is None:
             return 0.0
@@ -129,7 +129,7 @@ class CurveProblem(SumProblem):
         residuals = self.over_sigma(self.data.values - self.curve(parameters))
         law = noise.distribution(noise.layout.unpack(of_law))
         terms = log_likelihood_terms(law, self.data._replace(values=residuals))
-        return self._log_sigmas() - terms, frequencies(self.data)
+        return self.log_sigmas() - terms, frequencies(self.data)
 
     def linearised(self, values: Array) -> Self:
         parameters, _ = self.split(values)
@@ -168,7 +168,7 @@ class CurveProblem(SumProblem):
         )
         weights, codes = frequencies(problem.data), problem.data.censored
         exact = problem.count if codes is None else jnp.sum(jnp.where(codes == 0, weights, 0))
-        logs = exact * jnp.log(unit) + jnp.sum(weights * problem._log_sigmas())
+        logs = exact * jnp.log(unit) + jnp.sum(weights * problem.log_sigmas())
         return objective + logs / problem.count
 
     def search_bounds(self, bounds: Bounds) -> Bounds:

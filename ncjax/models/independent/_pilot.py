@@ -28,6 +28,8 @@ from ncjax.runtime._sums import combination, dot, gram
 PILOT_ROUNDS = 3
 # A residual of this many median deviations gets half weight.
 PILOT_WIDTH = 3.0
+# Marquardt's λ for a slope that has a prior, and so may be collinear with others.
+DAMPING = 1e-3
 # A spread or a pivot smaller than this many roundings is nothing.
 ROUNDINGS = 64.0
 # Residuals within this many roundings of the line's terms are an exact fit.
@@ -104,7 +106,7 @@ def _mean_and_deviation(
     return centre, size * jnp.sqrt(mean_square), infinite
 
 
-def _reweighted(observations: Observations, line: Array, free: Array) -> Array:
+def _reweighted(observations: Observations, line: Array, free: Array, damping: np.ndarray) -> Array:
     """The line, (1 + k,), after one step of least squares with Cauchy weights."""
 
     def residuals(tile: Tile) -> Array:
@@ -123,6 +125,7 @@ def _reweighted(observations: Observations, line: Array, free: Array) -> Array:
     equations = observations.total(normal_equations)
     products, pull = equations[:, :-1], equations[:, -1]
     total = products[0, 0]
+    products += total * np.diag(damping).astype(line.dtype)
     model = factor_quadratic(jnp.where(free, pull / total, 0), restrict(products / total, free))
     step = dot(model.slopes / model.curvatures, model.directions)
     return jnp.where(jnp.all(jnp.isfinite(step)), line + step, line)
@@ -156,16 +159,23 @@ def survey_covariates(observations: Observations, centred: bool | np.ndarray) ->
     return Survey(units=units, standard=standard, constant=constant, infinite=infinite)
 
 
-def fit_line(standard: Observations, bounds: Bounds, spread: Array) -> Line:
+def fit_line(standard: Observations, bounds: Bounds, spread: Array, has_prior: np.ndarray) -> Line:
     """The pilot of one series.
 
     Args:
         standard: Observations with standard covariates, and without derivatives.
         bounds: Those of the intercept and then the slopes, (1 + k,). Only fixed ones are kept to.
         spread: What the covariates were divided by, (k,).
+        has_prior: Which slopes have one, (k,).
     """
     free, flat = bounds.free, jnp.append(rough_centre(standard), jnp.zeros_like(spread))
     line = jnp.where(free, flat, bounds.lower * jnp.append(jnp.ones((), spread.dtype), spread))
-    line = lax.fori_loop(0, PILOT_ROUNDS, lambda _, line: _reweighted(standard, line, free), line)
+    has_prior = np.append(False, has_prior)
+    line = lax.fori_loop(
+        0,
+        PILOT_ROUNDS,
+        lambda _, line: _reweighted(standard, line, free, DAMPING * has_prior),
+        line,
+    )
     line = jnp.where(jnp.all(jnp.isfinite(line)), line, 0)
-    return Line(line[1:] / spread, *_degeneracies(standard, line, free))
+    return Line(line[1:] / spread, *_degeneracies(standard, line, free & ~has_prior))

@@ -46,12 +46,14 @@ def _units_of(series: Series) -> StandardUnits:
 class RegressionModel(BaseModel):
     """The model `errors`, with k covariates of its location and then m of its scales.
 
-    Its `distribution` is the law where every covariate is zero.
+    Its `distribution` is the law where every covariate is zero. `has_prior` says which of the
+    k + m slopes have priors, if any does: those may be collinear.
     """
 
     errors: "IndependentModel"
     k: int
     m: int
+    has_prior: tuple[bool, ...] = ()
 
     @classmethod
     def of(cls, errors: "IndependentModel", k: int, m: int) -> Self:
@@ -85,6 +87,13 @@ class RegressionModel(BaseModel):
         own = Constraints._make(table[:, : -self.k - self.m] for table in constraints)
         return self._with_errors(self.errors.for_constraints(own, constrained, initialised))
 
+    def for_priors(self, covers: tuple[bool, ...]) -> Self:
+        return dataclasses.replace(self, has_prior=covers[-self.k - self.m :])
+
+    @property
+    def _with_priors(self) -> np.ndarray:
+        return np.array(self.has_prior or [False] * (self.k + self.m))
+
     def template(self) -> tuple[BaseModel, tuple[float, ...]]:
         errors, constants = self.errors.template()
         return self._with_errors(errors), constants
@@ -99,13 +108,14 @@ class RegressionModel(BaseModel):
         """The pilot is a robust line through the values."""
         survey, k = survey_covariates(observations, self._centred_columns), self.k
         units = survey.units._replace(removed=survey.units.removed[:k])
-        degenerate = jnp.any(survey.constant & bounds.free[-k - self.m :])
+        degenerate = jnp.any(survey.constant & bounds.free[-k - self.m :] & ~self._with_priors)
         if k:
             own = survey.standard.viewed(lambda t: t._replace(covariates=covariates_of(t)[:, :k]))
             is_line = self.layout.mask(Kind.LOCATION, Kind.SLOPE)
-            line = fit_line(own, Bounds._make(end[is_line] for end in bounds), units.spread[:k])
+            ends = Bounds._make(end[is_line] for end in bounds)
+            line = fit_line(own, ends, units.spread[:k], self._with_priors[:k])
             units = units._replace(removed=line.slopes)
-            degenerate |= line.collinear | line.exact
+            degenerate |= line.collinear | (line.exact & ~self._with_priors[:k].any())
         series = standardise(
             observations, centred=self.is_centred, one_sided=self.one_sided, covariates=units
         )
@@ -126,7 +136,9 @@ class RegressionModel(BaseModel):
 
         (lower, upper), of_z = (end[-self.m :] for end in bounds), units.covariates.spread[self.k :]
         ends = Bounds(jnp.insert(lower, 0, -jnp.inf), jnp.insert(upper, 0, jnp.inf))
-        stretch = fit_line(fixed.observations.viewed(log_sizes), ends, of_z)
+        stretch = fit_line(
+            fixed.observations.viewed(log_sizes), ends, of_z, self._with_priors[self.k :]
+        )
         rough = jnp.clip(stretch.slopes, lower, upper)
         shrunk = shrunk_by(rough * of_z, fixed).observations
         spread = rough_median(shrunk, lambda t: jnp.where(t.values == 0, jnp.nan, abs(t.values)))

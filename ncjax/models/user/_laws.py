@@ -12,12 +12,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.interpreters import partial_eval
 
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.models._parameters import Params
 from ncjax.models.user._definition import Model, check_names
 
 Result = TypeVar("Result")
+
+# What laws call the shapes of their tails, here and in NumPyro and TensorFlow Probability.
+TAIL_SHAPES = ("beta", "df")
 
 
 @jax.tree_util.register_pytree_node_class
@@ -204,6 +208,22 @@ def over_laws(
         return function(_row_law(model, params, state, y, x), y, *others)
 
     return jax.vmap(of_row)(states, x, y, *others)
+
+
+def tail_shapes(model: Model, params: Any, y: Any, x: Any) -> list[str]:
+    """The parameters that reach a `beta` or a `df` of the law. The arguments may be shapes."""
+
+    def of_law(law: Any, y: Array) -> list[Any]:
+        parts = jax.tree_util.tree_leaves_with_path(law)
+        named = [leaf for path, leaf in parts if path and str(path[-1]).lstrip(".") in TAIL_SHAPES]
+        return named + [getattr(law, name) for name in TAIL_SHAPES if hasattr(law, name)]
+
+    def shapes_at(params: Params, y: Array, x: Array | None) -> list[Any]:
+        return over_laws(model, of_law, params, y, x, jnp.isnan(y))
+
+    closed = jax.make_jaxpr(shapes_at)(NamedParams(params), y, x)
+    _, is_used = partial_eval.dce_jaxpr(closed.jaxpr, [True] * len(closed.out_avals))
+    return [name for name, used in zip(params, is_used, strict=False) if used]
 
 
 def draw(law: Any, key: Array, shape: tuple[int, ...]) -> Array:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ from ncjax.models.user._problem import FilledSeries, UserProblem, log_likelihood
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._problem import Problem
-from ncjax.optimize._rescaling import solve_rescaling
+from ncjax.optimize._rescaling import SumProblem, solve_rescaling
 from ncjax.optimize._solution import Solution
 from ncjax.optimize._status import Status
 from ncjax.runtime.eager._sweeps import map_user_function
@@ -109,6 +109,13 @@ class UserModel(BaseModel):
         model = dataclasses.replace(model, traces=(start.function, terms.function))
         return model, [*terms.captured, *start.captured]
 
+    def tail_shapes(self, design: Design, dtype: np.dtype) -> list[str]:
+        """Those from which the law's `beta` or `df` is computed."""
+        y = jax.ShapeDtypeStruct((self.length,), dtype)
+        x = y.update(shape=(self.length, design.covariates)) if design.covariates else None
+        params = {p.name: y.update(shape=p.shape) for p in self.layout}
+        return _laws.tail_shapes(self.definition, params, y, x)
+
     def template(self) -> tuple[Self, tuple[float, ...]]:
         """The program knows neither the model's name nor its bounds."""
         layout = Layout(Parameter(p.name, p.kind, shape=p.shape) for p in self.layout)
@@ -151,8 +158,6 @@ class UserModel(BaseModel):
         optimizer: optax.GradientTransformation,
         limits: Limits,
     ) -> Solution:
-        assert isinstance(problems, UserProblem)
-
         def start_of(series: Series, problem: UserProblem, constraints: Constraints) -> Array:
             y, _, _, x = self._data(series)
             y = jnp.where(problem.weights > 0, y, jnp.nan)
@@ -168,7 +173,8 @@ class UserModel(BaseModel):
             return jnp.where(is_spoiled, jnp.int32(Status.INVALID_START), found.status)
 
         start = jax.vmap(start_of)(series, problems, constraints)
-        found = solve_rescaling(problems, constraints.bounds, start, screened, optimizer, limits)
+        sums = cast(SumProblem, problems)
+        found = solve_rescaling(sums, constraints.bounds, start, screened, optimizer, limits)
         if self.has_state or not self.has_covariates:
             return found
         return found._replace(status=jax.vmap(status_of)(series, problems, found))

@@ -58,6 +58,9 @@ class GarchProblem(SumProblem):
     def count(self) -> Array:
         return self.series.n_obs
 
+    def parameters(self, values: Array) -> Array:
+        return self.region.parameters(values)
+
     def _params(self, values: Array) -> Params:
         return self.model.layout.unpack(self.region.parameters(values))
 

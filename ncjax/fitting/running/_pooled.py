@@ -1,0 +1,133 @@
+"""Adding up the series' profiles, and giving every series the shared entries and their errors.
+
+If the shared entries have the covariance V, and a series' entries move along S with them, then that
+series' covariance gains S·V·Sᵀ. Everything here takes NumPy and JAX arrays alike.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ncjax.fitting._job import Job
+from ncjax.models._units import Estimate
+from ncjax.optimize._profile import Profile
+from ncjax.optimize._sharing import Sharing, inverse_root
+from ncjax.optimize._status import Status
+from ncjax.optimize._taylor import Expansion
+from ncjax.runtime._dtypes import epsilon
+
+
+class Ending(NamedTuple):
+    """Where the search for the shared entries ended. The vectors are (shared,).
+
+    Attributes:
+        values: Their estimates.
+        change: The step in their coordinates from the last fits to there.
+        side: As for `Solution`.
+        undetermined: Likewise.
+        converged: Whether the tolerance was met.
+    """
+
+    values: Array
+    change: Array
+    side: Array
+    undetermined: Array
+    converged: Array
+
+
+def sharing_of(job: Job) -> Sharing:
+    """That of a job which has shared entries."""
+    assert job.method.sharing is not None
+    return job.method.sharing
+
+
+def profile_in(estimate: Estimate) -> Profile:
+    """The profiles in the estimate of one pass."""
+    assert estimate.profile is not None
+    return estimate.profile
+
+
+def is_usable(estimate: Estimate) -> Array:
+    """Which series count towards the shared entries, (series,)."""
+    xp, own = estimate.n_obs.__array_namespace__(), profile_in(estimate).own
+    is_finite = xp.isfinite(own.gradient.sum(axis=1) + own.hessian.sum(axis=(1, 2)))
+    return (estimate.solution.status <= Status.BOUNDARY) & is_finite
+
+
+def where_usable(estimate: Estimate, rows: Array) -> Array:
+    """The rows, with zeros for each series that does not count."""
+    usable = is_usable(estimate).reshape(-1, *[1] * (rows.ndim - 1))
+    return rows.__array_namespace__().where(usable, rows, 0)
+
+
+def added_up(estimate: Estimate, rows: Array) -> Array:
+    """The sum of the rows of the series that count."""
+    # NumPy adds up in pairs only along the last axis, so elsewhere it needs the wider type.
+    wide = np.float64 if isinstance(rows, np.ndarray) else None
+    return where_usable(estimate, rows).sum(axis=0, dtype=wide).astype(rows.dtype)
+
+
+def _prior_of(estimate: Estimate) -> Expansion:
+    """The shared entries' penalty, of which every series has a copy."""
+    count = added_up(estimate, 0 * estimate.n_obs + 1).clip(1, None)
+    return Expansion._make(added_up(estimate, part) / count for part in profile_in(estimate).prior)
+
+
+def total_of(estimate: Estimate) -> Expansion:
+    """The batch's objective in the shared coordinates. The value is their priors' alone."""
+    prior, (own, adjustment, *_) = _prior_of(estimate), profile_in(estimate)
+    return Expansion(
+        prior.value,
+        prior.gradient + added_up(estimate, own.gradient + adjustment.gradient),
+        prior.hessian + added_up(estimate, own.hessian + adjustment.hessian),
+    )
+
+
+def _product(left: Array, right: Array) -> Array:
+    """The matrix products of two batches, at full precision on any device."""
+    return (left[..., None] * right[:, None]).sum(axis=2)
+
+
+def _robust_root(estimate: Estimate, own: Array, moved: Array, root: Array) -> list[Array]:
+    """The sandwich's root, in two blocks: for a series' own scores, and for all the others'."""
+    xp, root, scores = root.__array_namespace__(), root[None], profile_in(estimate).scores
+    assert scores is not None
+    scores = _product(root.mT, where_usable(estimate, scores))
+    products = _product(scores, scores.mT)
+    prior = _product(root.mT, _product(_prior_of(estimate).hessian[None], root))
+    sizes, axes = xp.linalg.eigh(xp.nan_to_num(products.sum(axis=0)[None] + prior - products))
+    others = axes * xp.sqrt(xp.maximum(sizes, epsilon(sizes)))[:, None]
+    return [own + _product(moved, scores), _product(moved, others)]
+
+
+def pooled(job: Job, estimate: Estimate, ending: Ending) -> Estimate:
+    """The batch's estimate, from fits that held the shared entries."""
+    sharing, solution, xp = sharing_of(job), estimate.solution, estimate.n_obs.__array_namespace__()
+    size, both = len(sharing.places), solution.covariance_root
+    own, paths = both[..., :-size], both[..., -size:]
+    # A series that ran out of steps has the shared entries' errors, and its own do not follow them.
+    paths = xp.where(is_usable(estimate)[:, None, None] | sharing.selector[None], paths, 0)
+    change, interior = ending.change[None], ending.side == 0
+    values = solution.values + (paths * change[None]).sum(axis=2)
+    values = xp.clip(values, *(end.astype(values.dtype) for end in job.constraints.bounds))
+    rise = (where_usable(estimate, profile_in(estimate).own.gradient) * change).sum(axis=1)
+
+    root = xp.asarray(inverse_root(total_of(estimate).hessian.astype(job.dtype), interior))
+    moved = _product(paths, root[None])
+    blocks = _robust_root(estimate, own, moved, root) if job.method.robust else [own, moved]
+    least = xp.where(xp.all(interior), np.int32(Status.CONVERGED), np.int32(Status.BOUNDARY))
+    least = xp.where(ending.converged, least, np.int32(Status.MAX_STEPS))
+    lost = (
+        xp.zeros_like(solution.interior) if solution.undetermined is None else solution.undetermined
+    )
+    solution = solution._replace(
+        values=sharing.put(values, ending.values),
+        side=sharing.put(solution.side, ending.side.astype(solution.side.dtype)),
+        interior=sharing.put(solution.interior, interior & ~ending.undetermined),
+        covariance_root=xp.concatenate(blocks, axis=2),
+        objective=solution.objective + rise,
+        status=xp.maximum(solution.status, least),
+        undetermined=sharing.put(lost, ending.undetermined),
+    )
+    return estimate._replace(solution=solution, profile=None)

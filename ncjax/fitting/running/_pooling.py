@@ -1,0 +1,252 @@
+"""Fitting a batch whose series share some entries.
+
+Each pass fits every series with those entries held, as any other job is run, and adds up the
+series' profiles for a Newton step. So time and memory are linear in the number of series. The
+passes are a Python loop over NumPy arrays or, if anything is traced, a JAX loop.
+"""
+
+import contextlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.fitting._job import Job
+from ncjax.fitting.running._batching import solve_all
+from ncjax.fitting.running._pooled import (
+    Ending,
+    added_up,
+    is_usable,
+    pooled,
+    profile_in,
+    sharing_of,
+    total_of,
+    where_usable,
+)
+from ncjax.models._parameters import Constraints
+from ncjax.models._units import Estimate
+from ncjax.numerics._derivatives import with_derivatives_of
+from ncjax.optimize._coordinates import Bounds
+from ncjax.optimize._sharing import SharedStep, Transform, shared_step
+from ncjax.optimize._status import Status
+from ncjax.runtime._devices import unsharded
+from ncjax.runtime._trees import is_traced
+
+# The search takes about five passes. After half of these, it accepts a looser tolerance.
+MOST_PASSES, LOOSER = 50, 100.0
+# Each series adds its own tolerance to the batch's, up to this much log-likelihood.
+MOST_TOLERANCE = 1e-3
+# A step that fails shrinks by this factor, until it is this small a share of Newton's.
+SHRINKAGE, LEAST_SHARE = 0.25, 1e-4
+# The start of a tail shape's coordinate: β = 0.1, or 4 degrees of freedom.
+STARTS = {Transform.ROOT: 0.1**0.5, Transform.RATIO: 2 / 3}
+# A start keeps this share of its range away from each bound.
+START_MARGIN = 0.01
+
+
+class _Pass(NamedTuple):
+    """The fits at one point, and the step that they call for.
+
+    Attributes:
+        position: The shared coordinates.
+        estimate: Every series' fit.
+        step: Newton's step from there.
+        tolerance: The gain that is worth another pass.
+    """
+
+    position: Array
+    estimate: Estimate
+    step: SharedStep
+    tolerance: Array
+
+
+class _State(NamedTuple):
+    """The search between passes.
+
+    Attributes:
+        best: The best pass so far.
+        trial: The coordinates of the next.
+        share: How much of Newton's step that takes.
+        passes: How many there have been.
+        converged: Whether the best is within the tolerance.
+    """
+
+    best: _Pass | None
+    trial: Array
+    share: Array
+    passes: Array
+    converged: Array
+
+    @property
+    def goes_on(self) -> Array:
+        return ~self.converged & (self.passes < MOST_PASSES) & (self.share > LEAST_SHARE)
+
+
+def _median(xp: Any, table: Array, chosen: Array) -> Array:
+    """The lower median of each column's chosen and finite values, or else ∞."""
+    chosen = chosen & xp.isfinite(table)
+    ordered = xp.sort(xp.where(chosen, table, xp.inf), axis=0)
+    return xp.take_along_axis(ordered, xp.maximum(chosen.sum(axis=0) - 1, 0)[None] // 2, axis=0)[0]
+
+
+class _Search:
+    """The passes over one job."""
+
+    def __init__(self, job: Job, show_progress: bool) -> None:
+        self.job, self.show_progress, self.sharing = job, show_progress, sharing_of(job)
+        self.xp: Any = jnp if is_traced(job.arrays) else np
+        lower, upper = (self.sharing.take(self.xp.asarray(end)) for end in job.constraints.bounds)
+        ends = lower.max(axis=0).astype(job.dtype), upper.min(axis=0).astype(job.dtype)
+        if self.xp is np and np.any(ends[0] > ends[1]):
+            raise ValueError("the series' bounds on a shared parameter have no value in common")
+        self.bounds, self.range = Bounds(*ends), Bounds(*map(self.sharing.coordinates, ends))
+        # The first pass then only finds a start: each series has its own value for these entries.
+        self.opens = ~self.sharing.is_adjusted
+
+    def fits(self, held: Array, init: Array, is_opening: Array | bool = False) -> Estimate:
+        """Every series' fit, with the shared entries at these values."""
+        sharing, given = self.sharing, self.job.constraints
+        is_released = is_opening & self.opens
+
+        def holding(table: Array) -> Array:
+            own = sharing.take(table)
+            return sharing.put(table, self.xp.where(is_released[None], own, held[None]))
+
+        constraints = Constraints(*map(holding, (given.lower, given.upper, init)))
+        estimate = solve_all(self.job._replace(constraints=constraints), self.show_progress)
+        if self.xp is jnp:
+            return jax.tree.map(unsharded, estimate)
+        return jax.device_get(estimate)
+
+    def warm(self, estimate: Estimate, is_known: Array | bool = True) -> Array:
+        """Starts from earlier fits. An entry on a bound starts afresh, since it might not leave."""
+        solution, init = estimate.solution, self.job.constraints.init
+        is_kept = is_known & (solution.status <= Status.BOUNDARY)[:, None] & (solution.side == 0)
+        return self.xp.where(is_kept, solution.values.astype(init.dtype), init)
+
+    def _start(self, *candidates: Array) -> Array:
+        """The coordinates of the first of these values that is finite, or else the default."""
+        xp, (lower, upper) = self.xp, self.range
+        start = np.array([STARTS.get(each, 0) for each in self.sharing.transforms], self.job.dtype)
+        for values in reversed(candidates):
+            given = self.sharing.coordinates(values.astype(self.job.dtype))
+            start = xp.where(xp.isfinite(values) & xp.isfinite(given), given, start)
+        margin = xp.nan_to_num(START_MARGIN * (upper - lower), posinf=0)
+        return xp.clip(start, lower + margin, upper - margin)
+
+    def _pass(self, position: Array, estimate: Estimate) -> _Pass:
+        xp, own = self.xp, self.job.limits.tolerance
+        tolerance = xp.minimum(own * len(estimate.n_obs), xp.maximum(own, MOST_TOLERANCE))
+        tolerance = xp.maximum(tolerance, added_up(estimate, profile_in(estimate).rounding))
+        room = Bounds._make(end - position for end in self.range)
+        longest = np.array([each.value for each in self.sharing.transforms], self.job.dtype)
+        parts = total_of(estimate), room, longest, tolerance
+        step = shared_step(*jax.tree.map(lambda part: part.astype(self.job.dtype), parts))
+        return _Pass(position, estimate, jax.tree.map(xp.asarray, step), tolerance)
+
+    def _improves(self, found: _Pass, best: _Pass) -> Array:
+        """Whether the objective has fallen, for the series that were fitted at both points.
+
+        Only the tail shapes follow the adjustment, so its change is the integral of its gradient.
+        """
+        xp, (new, old) = self.xp, (each.estimate for each in (found, best))
+        rises = (new.solution.objective - old.solution.objective) + (
+            profile_in(new).own.value - profile_in(old).own.value
+        )
+        slopes = (profile_in(new).adjustment.gradient + profile_in(old).adjustment.gradient) / 2
+        rises += (slopes * (found.position - best.position)[None]).sum(axis=1)
+        rise = added_up(new, where_usable(old, xp.where(xp.isfinite(rises), rises, 0)))
+        rise += total_of(new).value - total_of(old).value
+        slack = self.job.limits.tolerance * len(rises) + best.tolerance
+        return (rise < slack) & (2 * is_usable(new).sum() >= is_usable(old).sum())
+
+    def _advance(self, state: _State) -> _State:
+        xp, sharing, best = self.xp, self.sharing, state.best
+        init = self.job.constraints.init
+        init = init if best is None else self.warm(best.estimate, state.passes > 0)
+        is_opening = (state.passes == 0) & self.opens.any()
+        held = xp.clip(sharing.values_at(state.trial), *self.bounds)
+        found = self._pass(state.trial, self.fits(held, init, is_opening))
+        best = best or found
+        is_first = state.passes <= int(self.opens.any())
+        wins = is_first | self._improves(found, best)
+        # Along a ridge the adjustment's curvature is rough, and full steps may swing to and fro.
+        swings = (found.step.gain > best.step.gain) & xp.all(
+            found.step.change * best.step.change < 0
+        )
+        share = xp.where(swings, state.share / 2, xp.minimum(2 * state.share, 1))
+        share = xp.where(wins, xp.where(is_first, 1, share), SHRINKAGE * state.share)
+        best = jax.tree.map(lambda new, old: xp.where(wins, new, old), found, best)
+        trial = best.position + share * best.step.change
+        if self.opens.any() and (xp is jnp or is_opening):
+            solution = found.estimate.solution
+            own, fitted = sharing.take(solution.values), solution.status <= Status.BOUNDARY
+            medians = (_median(xp, own, chosen[:, None]) for chosen in (fitted, fitted | True))
+            trial = xp.where(is_opening, self._start(*medians), trial)
+        is_stalled = (share <= LEAST_SHARE) | (2 * state.passes > MOST_PASSES)
+        is_close = best.step.gain < xp.where(is_stalled, LOOSER * best.tolerance, best.tolerance)
+        return _State(best, trial, share, state.passes + 1, is_close & ~is_opening)
+
+    def run(self) -> tuple[Estimate, Ending]:
+        """The fits of the best pass, and how the search ended."""
+        xp, given = self.xp, self.sharing.take(self.job.constraints.init)
+        start = self._start(_median(xp, given, np.array([[True]])))
+        state = _State(None, start, xp.ones((), self.job.dtype), xp.int32(0), xp.bool(False))
+        if xp is jnp:
+            outline = jax.eval_shape(self._advance, state).best
+            state = state._replace(best=jax.tree.map(jnp.zeros_like, outline))
+            state = lax.while_loop(lambda state: state.goes_on, self._advance, state)
+        while xp is np and state.goes_on:
+            state = self._advance(state)
+        assert state.best is not None
+        position, estimate, (change, _, side, undetermined), _ = state.best
+        # The last step is too short to need a pass: each series follows it along its tangent.
+        change = xp.where(state.converged, change, 0)
+        values = xp.clip(self.sharing.values_at(position + change), *self.bounds)
+        is_finite = xp.isfinite(xp.where(side < 0, *self.bounds))
+        side = xp.where(state.converged & is_finite, side, 0)
+        return estimate, Ending(values, change, side, undetermined, state.converged)
+
+    def differentiable(self, estimate: Estimate, ending: Ending) -> Estimate:
+        """The result of `run`, by the implicit function theorem for the shared entries."""
+        init = lax.stop_gradient(self.warm(estimate))
+        moves = (ending.side == 0) & ~ending.undetermined & ending.converged
+        rest = jnp.where(ending.side == 0, ending.values, jnp.where(ending.side < 0, *self.bounds))
+
+        def residual(values: Array) -> Array:
+            return jnp.where(moves, total_of(self.fits(values, init)).gradient, values - rest)
+
+        def solve(linear: Any, right: Array) -> Array:
+            return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
+
+        values = lax.custom_root(residual, ending.values, lambda _, found: found, solve)
+        ending = ending._replace(values=values, change=jnp.zeros_like(values))
+        return pooled(self.job, self.fits(values, init), ending)
+
+
+def solve_sharing(job: Job, show_progress: bool) -> Estimate:
+    """`solve_all`, for a job that may have shared entries."""
+    if job.method.sharing is None:
+        return solve_all(job, show_progress)
+    if not len(job.data.values):
+        return solve_all(job._replace(method=job.method._replace(sharing=None)), show_progress)
+    leaves, structure = jax.tree.flatten(job.arrays)
+    traced = {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf)}
+    others = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
+
+    def search_of(traced: dict[int, Array]) -> _Search:
+        arrays = jax.tree.unflatten(structure, (dict(enumerate(others)) | traced).values())
+        return _Search(job._replace(**arrays), show_progress)
+
+    def differentiable(arguments: tuple) -> Estimate:
+        return search_of(arguments[0]).differentiable(*arguments[1])
+
+    # A caller's `jit` is not to take in the steps of a search whose data it does not trace.
+    eagerly = contextlib.nullcontext if traced else jax.core.eval_context
+    with np.errstate(all="ignore"), eagerly():
+        search = search_of(lax.stop_gradient(traced))
+        found = search.run()
+        estimate = pooled(search.job, *found)
+    return with_derivatives_of(differentiable, estimate, (traced, found)) if traced else estimate

@@ -1,0 +1,212 @@
+"""One problem's profile: its minimum as a function of the entries that a batch shares.
+
+With the gradient g and Hessian H in all entries, and the covariance C of the problem's own, the
+minimum moves along S = E − C·H·E, where E picks the shared entries. So the profile has the gradient
+Sᵀg and the Hessian SᵀHS, which is H's Schur complement.
+
+A problem's own entries use up some of its tail, so the plain maximum for a tail shape is biased
+however many problems there are. Cox and Reid (1987) adjust the profile by half the log determinant
+of the information in those entries. The adjustment's derivatives are finite differences, since the
+fast paths have no third derivatives.
+"""
+
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ncjax.numerics._elimination import factor_quadratic, restrict
+from ncjax.optimize._coordinates import Bounds
+from ncjax.optimize._problem import Problem
+from ncjax.optimize._sandwich import score_root
+from ncjax.optimize._sharing import Sharing
+from ncjax.optimize._solution import Solution
+from ncjax.optimize._taylor import Expansion, expand
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import dot
+
+# The differences take steps of the machine epsilon to this power.
+STEP_POWER = 0.2
+# The adjustment has a pole where a problem has two minima that merge. So its slope and curvature
+# are kept within these, for each own entry, in units of one observation's information.
+MOST_SLOPE, MOST_CURVATURE = 30.0, 100.0
+
+
+class Profile(NamedTuple):
+    """What one problem says about the shared entries. Derivatives are in their coordinates.
+
+    Attributes:
+        own: The profile. The value is only the penalty of the problem's own priors, or NaN if the
+            problem says nothing of the tails.
+        adjustment: Cox and Reid's, less its value.
+        prior: The penalty of the shared entries' priors, which the batch counts once.
+        rounding: `Problem.rounding`.
+        scores: For robust errors, the shared entries' rows of a root of the scores' products.
+    """
+
+    own: Expansion
+    adjustment: Expansion
+    prior: Expansion
+    rounding: Array
+    scores: Array | None
+
+
+def _stencil(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Points in the positive orthant, and the weights that give a gradient and a Hessian at 0."""
+    axes, pairs = np.eye(size), list(itertools.combinations_with_replacement(range(size), 2))
+    points = np.array([0 * axes[0], *axes, *(axes[i] + axes[j] for i, j in pairs)])
+    squares = [points[:, i] * points[:, j] / (1 + (i == j)) for i, j in pairs]
+    weights = np.linalg.inv(np.column_stack([np.ones(len(points)), points, *squares]))
+    second = np.zeros((size, size, len(points)))
+    for (i, j), row in zip(pairs, weights[1 + size :], strict=True):
+        second[i, j] = second[j, i] = row
+    return points, weights[1 : 1 + size], second
+
+
+def _differences(function: Callable[[Array], Array], steps: Array) -> tuple[Array, Array]:
+    """The gradient and Hessian at zero, in units of `steps`, by one-sided differences."""
+    points, first, second = (part.astype(steps.dtype) for part in _stencil(len(steps)))
+    values = lax.map(function, points * steps[None])
+    values = jnp.where(jnp.all(jnp.isfinite(values)), values - values[0], 0)
+    return dot(first, values), jnp.sum(second * values[None, None], axis=-1)
+
+
+class _Surroundings(NamedTuple):
+    """One problem about its solution. A step is in shared coordinates and in own standard errors.
+
+    Attributes:
+        problem: The problem, in standard units.
+        sharing: Which entries are shared.
+        is_plain: Whether to keep the derivatives in the data, which the fast paths drop.
+        centre: The solution's values, moved to where their derivatives are finite.
+        sizes: About the own entries' errors, with zero for each that has none.
+        offset: What takes the shared entries to the caller's units, with `factor`: (shared,).
+        factor: See `offset`.
+    """
+
+    problem: Problem
+    sharing: Sharing
+    is_plain: bool
+    centre: Array
+    sizes: Array
+    offset: Array
+    factor: Array
+
+    @property
+    def position(self) -> Array:
+        """The shared coordinates of the centre."""
+        return self.sharing.coordinates(self.offset + self.factor * self.sharing.take(self.centre))
+
+    def at(self, step: Array) -> Array:
+        """The values that lie this far from the centre."""
+        shared = self.sharing.values_at(self.position + self.sharing.take(step))
+        return self.sharing.put(
+            self.centre + self.sizes * step, (shared - self.offset) / self.factor
+        )
+
+    def expansion(self, step: Array) -> Expansion:
+        """That of the objective, about a step."""
+        if self.is_plain:
+            linear = self.problem.linearised(self.at(step))
+            return expand(lambda step: linear.objective(self.at(step)), step)
+        count = self.problem.count
+        return expand(lambda step: count * self.problem.local_objective(self.at(step)), step)
+
+
+def _adjustment(
+    near: _Surroundings, first: Expansion, covariance: Array, paths: Array, interior: Array
+) -> Expansion:
+    """The derivatives of Cox and Reid's adjustment in the shared tail shapes."""
+    sharing, dtype = near.sharing, paths.dtype
+    pick = np.eye(len(sharing.places), dtype=dtype)[:, sharing.is_adjusted]
+    if not pick.size:
+        return Expansion(0 * first.value, 0 * near.offset, jnp.diag(0 * near.offset))
+    counted = interior & ~np.array(sharing.is_tail_shape)
+
+    def improve(step: Array, _: None) -> tuple[Array, Array]:
+        """A Newton step in the own entries, and the adjustment before it."""
+        _, gradient, hessian = near.expansion(step)
+        pivots = factor_quadratic(0 * gradient, restrict(hessian, counted)).curvatures
+        scales = jnp.where(counted & np.array(sharing.is_scale), near.at(step), 1)
+        # Two logarithms of large numbers would lose the small change in their sum.
+        growth = scales / lax.stop_gradient(jnp.where(scales == 1, 1, near.centre))
+        return step - dot(covariance, gradient), jnp.sum(jnp.log(pivots * growth**2)) / 2
+
+    def at(change: Array) -> Array:
+        step = dot(paths, dot(pick, change)) - dot(covariance, first.gradient)
+        return lax.scan(improve, step, length=2)[1][-1]
+
+    information = dot(sharing.take(jnp.abs(jnp.diagonal(first.hessian))), pick) / near.problem.count
+    length = epsilon(paths) ** STEP_POWER
+    inwards = jnp.where(near.position < np.array(sharing.middles, dtype), 1, -1).astype(dtype)
+    rates = lax.stop_gradient(dot(inwards, pick) * jnp.sqrt(jnp.maximum(information, 1)))
+    slopes, curvatures = _differences(at, length / rates)
+    count, to_shared = jnp.sum(counted, dtype=dtype), pick * rates[None]
+    slopes = jnp.clip(slopes / length, -MOST_SLOPE * count, MOST_SLOPE * count)
+    curvatures = jnp.clip(curvatures / length**2, -MOST_CURVATURE * count, MOST_CURVATURE * count)
+    hessian = dot(to_shared, dot(curvatures, to_shared.T))
+    return Expansion(0 * first.value, dot(to_shared, slopes), hessian)
+
+
+def profile_of(
+    sharing: Sharing,
+    robust: bool,
+    is_plain: bool,
+    problem: Problem,
+    bounds: Bounds,
+    solution: Solution,
+    offset: Array,
+    factor: Array,
+) -> tuple[Solution, Profile]:
+    """The profile of one problem, and its solution with S as the last columns of its root.
+
+    Args:
+        sharing: Which entries are shared. The solution held them.
+        robust: Whether the root's other columns are to be the sandwich's.
+        is_plain: Whether the results must be differentiable in the problem's data.
+        problem: In standard units, as are the next two.
+        bounds: Those that the solution kept to.
+        solution: The minimum in the problem's own entries.
+        offset: An entry in the caller's units is offset + factor·value. Both are (entries,).
+        factor: See `offset`.
+    """
+    problem, values, root, *units = solution.guarded(
+        (problem, solution.values, solution.covariance_root, offset, factor)
+    )
+    centre = problem.search_bounds(Bounds(values, values)).lower
+    sizes = lax.stop_gradient(jnp.sum(jnp.abs(root), axis=1))
+    near = _Surroundings(problem, sharing, is_plain, centre, sizes, *map(sharing.take, units))
+    scaled, origin = root / jnp.where(sizes > 0, sizes, 1)[:, None], jnp.zeros_like(centre)
+    covariance, first = dot(scaled, scaled.T), near.expansion(origin)
+    paths = sharing.selector.astype(root.dtype) - dot(covariance, sharing.take(first.hessian))
+    adjustment = _adjustment(near, first, covariance, paths, solution.interior)
+
+    # The scale of an exact fit was held, off its bounds, and such a fit has no tails.
+    is_held = bounds.free & ~solution.interior & (solution.side == 0)
+    is_exact = jnp.any(is_held & np.array(sharing.is_scale))
+    speaks = ~(is_exact & sharing.is_adjusted)
+    slopes, heard = jax.jvp(near.at, (origin,), (origin + 1,))[1], jnp.where(speaks[None], paths, 0)
+    penalty = jnp.sum(jnp.where(bounds.free, problem.penalties(values), 0))
+    own = Expansion(
+        jnp.where(jnp.all(speaks), penalty, jnp.nan),
+        dot(first.gradient, heard),
+        dot(heard.T, dot(first.hessian, heard)),
+    )
+    adjustment = jax.tree.map(lambda part: jnp.where(is_exact, 0, part), adjustment)
+
+    def shared_penalty(step: Array) -> Array:
+        return jnp.sum(sharing.take(problem.penalties(near.at(sharing.put(origin, step)))))
+
+    sensitivities, scores = slopes[:, None] * paths, None
+    if robust:
+        both = jnp.concatenate([root, slopes[:, None] * heard], axis=1)
+        of_own, scores = jnp.split(score_root(problem, centre, both), [root.shape[1]])
+        root = dot(root, of_own)
+    prior = expand(shared_penalty, sharing.take(origin))
+    profile = Profile(own, adjustment, prior, problem.rounding + 0 * penalty, scores)
+    root, profile = solution.guarded((jnp.concatenate([root, sensitivities], axis=1), profile))
+    return solution._replace(covariance_root=root), profile

@@ -1,0 +1,183 @@
+"""Entries that all problems of a batch share, and Newton's step in them.
+
+The joint Hessian is block diagonal with a border. So each problem is solved with the shared entries
+held, `_profile.py` gives its share of the Schur complement, and the step here is for their sum.
+"""
+
+import enum
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ncjax.numerics._elimination import FactoredQuadratic, factor_quadratic, restrict
+from ncjax.optimize._coordinates import Bounds
+from ncjax.optimize._taylor import Expansion
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import dot
+
+# A step goes at most this share of the way to a bound. The likelihood may be stationary on the
+# bound itself, as it is at β = 1, and a search could then never leave it.
+TO_BOUND = 0.995
+# A curvature below this many roundings of the Hessian's diagonal is none.
+FLAT_ROUNDINGS = 1000.0
+# Along a negative curvature, a step is this many times as long as Newton's.
+DOWNHILL = 4.0
+
+
+class Transform(enum.Enum):
+    """A coordinate in which a likelihood is nearly quadratic. Each value is the longest step."""
+
+    LINEAR = np.inf
+    LOGARITHM = 1.5  # For a scale.
+    ROOT = 0.25  # For β.
+    RATIO = 0.3  # For degrees of freedom: x/(|x| + 2).
+
+    def coordinate(self, value: Array) -> Array:
+        """The coordinate of a value, NumPy's or JAX's."""
+        xp = value.__array_namespace__()
+        if self is Transform.RATIO:
+            return xp.where(value < 0, 2 / (2 + abs(value)) - 1, 1 - 2 / (2 + abs(value)))
+        if self is Transform.LINEAR:
+            return value
+        return xp.sqrt(value) if self is Transform.ROOT else xp.log(value)
+
+    def value_at(self, coordinate: Array) -> Array:
+        """The inverse of `coordinate`."""
+        if self is Transform.RATIO:
+            return 2 * coordinate / (1 - abs(coordinate))
+        if self is Transform.LINEAR:
+            return coordinate
+        xp = coordinate.__array_namespace__()
+        return coordinate * coordinate if self is Transform.ROOT else xp.exp(coordinate)
+
+
+class Sharing(NamedTuple):
+    """Which entries are shared, and how they are searched.
+
+    Attributes:
+        places: The shared entries' places among all the entries.
+        transforms: The coordinate of each shared entry.
+        middles: A coordinate well inside the range of each.
+        is_tail_shape: For every entry, whether it is a shape of the law's tails.
+        is_scale: For every entry, whether it is positive and measured by its logarithm.
+    """
+
+    places: tuple[int, ...]
+    transforms: tuple[Transform, ...]
+    middles: tuple[float, ...]
+    is_tail_shape: tuple[bool, ...]
+    is_scale: tuple[bool, ...]
+
+    @property
+    def selector(self) -> np.ndarray:
+        """Which entry each shared one is, (entries, shared)."""
+        return np.eye(len(self.is_scale), dtype=bool)[:, self.places]
+
+    @property
+    def is_shared(self) -> np.ndarray:
+        """(entries,)."""
+        return self.selector.any(axis=1)
+
+    @property
+    def is_adjusted(self) -> np.ndarray:
+        """Which shared entries are tail shapes, (shared,)."""
+        return np.array(self.is_tail_shape)[list(self.places)]
+
+    def take(self, table: Array) -> Array:
+        """The shared entries of (..., entries)."""
+        return table[..., np.array(self.places)]
+
+    def put(self, table: Array, shared: Array) -> Array:
+        """The table, (..., entries), with the values of (shared,) or (..., shared) in place."""
+        xp = jnp if isinstance(table, Array) or isinstance(shared, Array) else np
+        spread = xp.broadcast_to(shared[..., self.selector.argmax(axis=1)], table.shape)
+        return xp.where(np.broadcast_to(self.is_shared, table.shape), spread, table)
+
+    def coordinates(self, values: Array) -> Array:
+        """Those of the shared entries' values, (shared,)."""
+        parts = [each.coordinate(values[i]) for i, each in enumerate(self.transforms)]
+        return values.__array_namespace__().stack(parts)
+
+    def values_at(self, position: Array) -> Array:
+        """The inverse of `coordinates`."""
+        parts = [each.value_at(position[i]) for i, each in enumerate(self.transforms)]
+        return position.__array_namespace__().stack(parts)
+
+
+class SharedStep(NamedTuple):
+    """What the expansion at one point says to do. The vectors are (shared,).
+
+    Attributes:
+        change: The step in the coordinates.
+        gain: The fall in the objective that is left.
+        side: −1 or 1 for an entry that the step leaves on its lower or upper bound, and else 0.
+        undetermined: The entries along which the objective is flat.
+    """
+
+    change: Array
+    gain: Array
+    side: Array
+    undetermined: Array
+
+
+def _factored(gradient: Array, hessian: Array, free: Array) -> tuple[FactoredQuadratic, Array]:
+    """The quadratic in units that give it a unit diagonal, and those units."""
+    sizes = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diagonal(hessian))))
+    units = 1 / jnp.where(sizes > 0, sizes, 1)
+    scaled = restrict(hessian * units[:, None] * units[None], free)
+    ridge = epsilon(scaled) * jnp.eye(len(free), dtype=scaled.dtype)
+    return factor_quadratic(jnp.where(free, gradient * units, 0), scaled + ridge), units
+
+
+def _is_flat(model: FactoredQuadratic) -> Array:
+    return jnp.abs(model.curvatures) < FLAT_ROUNDINGS * epsilon(model.table)
+
+
+def _downhill(gradient: Array, hessian: Array, free: Array) -> tuple[Array, Array, Array]:
+    """Newton's step in the free entries; whether it starts from a saddle; and the flat entries."""
+    model, units = _factored(gradient, hessian, free)
+    sizes, is_flat = jnp.abs(model.curvatures), _is_flat(model)
+    lengths, is_concave = jnp.abs(model.slopes) / sizes, (model.curvatures < 0) & ~is_flat
+    lengths = jnp.where(is_concave, jnp.maximum(DOWNHILL * lengths, sizes**-0.5), lengths)
+    along = jnp.where(is_flat, 0, jnp.where(model.slopes > 0, -lengths, lengths))
+    takes_part = is_flat[:, None] & (model.directions**2 > epsilon(units) ** 0.5)
+    return units * dot(along, model.directions), jnp.any(is_concave), jnp.any(takes_part, axis=0)
+
+
+@jax.jit
+def shared_step(total: Expansion, room: Bounds, longest: Array, tolerance: Array) -> SharedStep:
+    """The step from the centre of an expansion.
+
+    Args:
+        total: The batch's objective, in the shared coordinates.
+        room: The steps that would reach the bounds.
+        longest: The longest step in each coordinate.
+        tolerance: An entry is on a bound if going there would change the objective by less.
+    """
+    _, gradient, hessian = total
+    within = Bounds._make(TO_BOUND * end for end in room)
+    unbounded, _, _ = _downhill(gradient, hessian, jnp.ones(gradient.shape, bool))
+    kept = jnp.clip(unbounded, *within)
+    is_stopped = (kept != unbounded) & (gradient * unbounded <= 0)
+    kept = jnp.where(is_stopped, kept, 0)
+    rest, is_saddle, is_flat = _downhill(gradient + dot(hessian, kept), hessian, ~is_stopped)
+    gain = jnp.where(is_saddle, jnp.inf, jnp.abs(dot(gradient, kept + rest)) / 2)
+    change = jnp.clip(kept + rest, *within)
+    change /= jnp.maximum(jnp.max(jnp.abs(change) / longest), 1)
+
+    below, above = change - room.lower, room.upper - change
+    distance = jnp.minimum(below, above)
+    cost = distance * (jnp.abs(gradient) + distance * jnp.abs(jnp.diagonal(hessian)) / 2)
+    side = jnp.where((cost < tolerance) & ~is_flat, jnp.where(below < above, -1, 1), 0)
+    return SharedStep(change, gain, side.astype(jnp.int8), is_flat)
+
+
+@jax.jit
+def inverse_root(hessian: Array, interior: Array) -> Array:
+    """A matrix that times its transpose is the inverse Hessian in the interior entries."""
+    model, units = _factored(0 * hessian[0], hessian, interior)
+    lengths = jnp.where(_is_flat(model), 0, jnp.abs(model.curvatures) ** -0.5)
+    return jnp.where(interior[:, None], units[:, None] * model.directions.T * lengths[None], 0)
