@@ -31,6 +31,8 @@ from ncjax.runtime._sums import dot
 
 # The differences take steps of the machine epsilon to this power.
 STEP_POWER = 0.2
+# An entry is known to this many roundings.
+ROUNDINGS = 4.0
 # The adjustment has a pole where a problem has two minima that merge. So its slope and curvature
 # are kept within these, for each own entry, in units of one observation's information.
 MOST_SLOPE, MOST_CURVATURE = 30.0, 100.0
@@ -44,7 +46,7 @@ class Profile(NamedTuple):
             problem says nothing of the tails.
         adjustment: Cox and Reid's, less its value.
         prior: The penalty of the shared entries' priors, which the batch counts once.
-        rounding: `Problem.rounding`.
+        rounding: How many standard errors the rounding of the entries comes to.
         scores: For robust errors, the shared entries' rows of a root of the scores' products.
     """
 
@@ -108,13 +110,17 @@ class _Surroundings(NamedTuple):
             self.centre + self.sizes * step, (shared - self.offset) / self.factor
         )
 
-    def expansion(self, step: Array) -> Expansion:
-        """That of the objective, about a step."""
-        if self.is_plain:
-            linear = self.problem.linearised(self.at(step))
-            return expand(lambda step: linear.objective(self.at(step)), step)
-        count = self.problem.count
-        return expand(lambda step: count * self.problem.local_objective(self.at(step)), step)
+    def expansion(self, step: Array, moving: np.ndarray) -> Expansion:
+        """That of the objective, about a step, in the entries at these places."""
+        problem = self.problem.linearised(self.at(step)) if self.is_plain else self.problem
+
+        def objective(change: Array) -> Array:
+            values = self.at(step + dot(np.eye(len(step), dtype=step.dtype)[:, moving], change))
+            if self.is_plain:
+                return problem.objective(values)
+            return problem.count * problem.local_objective(values)
+
+        return expand(objective, jnp.zeros(len(moving), step.dtype))
 
 
 def _adjustment(
@@ -123,18 +129,20 @@ def _adjustment(
     """The derivatives of Cox and Reid's adjustment in the shared tail shapes."""
     sharing, dtype = near.sharing, paths.dtype
     pick = np.eye(len(sharing.places), dtype=dtype)[:, sharing.is_adjusted]
-    if not pick.size:
+    own = np.flatnonzero(~sharing.is_shared)
+    if not pick.size or not own.size:
         return Expansion(0 * first.value, 0 * near.offset, jnp.diag(0 * near.offset))
     counted = interior & ~np.array(sharing.is_tail_shape)
 
     def improve(step: Array, _: None) -> tuple[Array, Array]:
         """A Newton step in the own entries, and the adjustment before it."""
-        _, gradient, hessian = near.expansion(step)
-        pivots = factor_quadratic(0 * gradient, restrict(hessian, counted)).curvatures
+        _, gradient, hessian = near.expansion(step, own)
+        pivots = factor_quadratic(0 * gradient, restrict(hessian, counted[own])).curvatures
         scales = jnp.where(counted & np.array(sharing.is_scale), near.at(step), 1)
         # Two logarithms of large numbers would lose the small change in their sum.
         growth = scales / lax.stop_gradient(jnp.where(scales == 1, 1, near.centre))
-        return step - dot(covariance, gradient), jnp.sum(jnp.log(pivots * growth**2)) / 2
+        adjustment = jnp.sum(jnp.log(pivots * growth[own] ** 2)) / 2
+        return step - dot(covariance[:, own], gradient), adjustment
 
     def at(change: Array) -> Array:
         step = dot(paths, dot(pick, change)) - dot(covariance, first.gradient)
@@ -181,7 +189,7 @@ def profile_of(
     sizes = lax.stop_gradient(jnp.sum(jnp.abs(root), axis=1))
     near = _Surroundings(problem, sharing, is_plain, centre, sizes, *map(sharing.take, units))
     scaled, origin = root / jnp.where(sizes > 0, sizes, 1)[:, None], jnp.zeros_like(centre)
-    covariance, first = dot(scaled, scaled.T), near.expansion(origin)
+    covariance, first = dot(scaled, scaled.T), near.expansion(origin, np.arange(len(origin)))
     paths = sharing.selector.astype(root.dtype) - dot(covariance, sharing.take(first.hessian))
     adjustment = _adjustment(near, first, covariance, paths, solution.interior)
 
@@ -207,6 +215,11 @@ def profile_of(
         of_own, scores = jnp.split(score_root(problem, centre, both), [root.shape[1]])
         root = dot(root, of_own)
     prior = expand(shared_penalty, sharing.take(origin))
-    profile = Profile(own, adjustment, prior, problem.rounding + 0 * penalty, scores)
+    lengths = jnp.where(slopes == 0, 0, jnp.abs(centre / jnp.where(slopes == 0, 1, slopes)))
+    rounding = (
+        ROUNDINGS * epsilon(centre) * dot(lengths, jnp.abs(jnp.diagonal(first.hessian)) ** 0.5)
+    )
+    rounding = lax.stop_gradient(jnp.where(jnp.any(speaks), rounding, 0))
+    profile = Profile(own, adjustment, prior, rounding, scores)
     root, profile = solution.guarded((jnp.concatenate([root, sensitivities], axis=1), profile))
     return solution._replace(covariance_root=root), profile

@@ -6,12 +6,15 @@ passes are a Python loop over NumPy arrays or, if anything is traced, a JAX loop
 """
 
 import contextlib
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from ncjax.fitting._job import Job
 from ncjax.fitting.running._batching import solve_all
@@ -27,12 +30,15 @@ from ncjax.fitting.running._pooled import (
 )
 from ncjax.models._parameters import Constraints
 from ncjax.models._units import Estimate
-from ncjax.numerics._derivatives import with_derivatives_of
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._sharing import SharedStep, Transform, shared_step
 from ncjax.optimize._status import Status
 from ncjax.runtime._devices import unsharded
+from ncjax.runtime._sums import dot
 from ncjax.runtime._trees import is_traced
+
+# The traced leaves of a job's arrays, by their places among all the leaves.
+Traced = dict[int, Array]
 
 # The search takes about five passes. After half of these, it accepts a looser tolerance.
 MOST_PASSES, LOOSER = 50, 100.0
@@ -139,7 +145,7 @@ class _Search:
     def _pass(self, position: Array, estimate: Estimate) -> _Pass:
         xp, own = self.xp, self.job.limits.tolerance
         tolerance = xp.minimum(own * len(estimate.n_obs), xp.maximum(own, MOST_TOLERANCE))
-        tolerance = xp.maximum(tolerance, added_up(estimate, profile_in(estimate).rounding))
+        tolerance = xp.maximum(tolerance, added_up(estimate, profile_in(estimate).rounding ** 2))
         room = Bounds._make(end - position for end in self.range)
         longest = np.array([each.value for each in self.sharing.transforms], self.job.dtype)
         parts = total_of(estimate), room, longest, tolerance
@@ -159,7 +165,7 @@ class _Search:
         rises += (slopes * (found.position - best.position)[None]).sum(axis=1)
         rise = added_up(new, where_usable(old, xp.where(xp.isfinite(rises), rises, 0)))
         rise += total_of(new).value - total_of(old).value
-        slack = self.job.limits.tolerance * len(rises) + best.tolerance
+        slack = self.job.limits.tolerance * len(rises) + added_up(old, profile_in(old).rounding)
         return (rise < slack) & (2 * is_usable(new).sum() >= is_usable(old).sum())
 
     def _advance(self, state: _State) -> _State:
@@ -209,21 +215,40 @@ class _Search:
         side = xp.where(state.converged & is_finite, side, 0)
         return estimate, Ending(values, change, side, undetermined, state.converged)
 
-    def differentiable(self, estimate: Estimate, ending: Ending) -> Estimate:
-        """The result of `run`, by the implicit function theorem for the shared entries."""
-        init = lax.stop_gradient(self.warm(estimate))
+    def about(self, estimate: Estimate, ending: Ending, values: Array) -> tuple[Estimate, Array]:
+        """What `run` found, for other shared values; and the equations that those values solve."""
+        fits = self.fits(values, lax.stop_gradient(self.warm(estimate)))
         moves = (ending.side == 0) & ~ending.undetermined & ending.converged
-        rest = jnp.where(ending.side == 0, ending.values, jnp.where(ending.side < 0, *self.bounds))
-
-        def residual(values: Array) -> Array:
-            return jnp.where(moves, total_of(self.fits(values, init)).gradient, values - rest)
-
-        def solve(linear: Any, right: Array) -> Array:
-            return jnp.linalg.solve(jax.jacfwd(linear)(right), right)
-
-        values = lax.custom_root(residual, ending.values, lambda _, found: found, solve)
+        rest = jnp.where(ending.side < 0, *self.bounds)
+        rest = jnp.where(ending.side == 0, lax.stop_gradient(values), rest)
         ending = ending._replace(values=values, change=jnp.zeros_like(values))
-        return pooled(self.job, self.fits(values, init), ending)
+        return pooled(self.job, fits, ending), jnp.where(
+            moves, total_of(fits).gradient, values - rest
+        )
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _attach(
+    search_of: Callable[[Traced], _Search], estimate: Estimate, found: tuple, traced: Traced
+) -> tuple[Estimate, Array]:
+    """The estimate and the shared values, with derivatives by the implicit function theorem."""
+    return estimate, found[1].values
+
+
+@functools.partial(_attach.defjvp, symbolic_zeros=True)
+def _attach_jvp(search_of: Callable[[Traced], _Search], primals: tuple, tangents: tuple) -> tuple:
+    (_, found, traced), (estimate, values) = primals, _attach(search_of, *primals)
+    changes = {i: each for i, each in tangents[2].items() if not isinstance(each, SymbolicZero)}
+
+    def about(values: Array, moving: Traced) -> tuple[Estimate, Array]:
+        return search_of(traced | moving).about(*found, values)
+
+    # One pass serves all three products, where `lax.custom_root` would compile one for each.
+    _, linear = jax.linearize(about, values, {i: traced[i] for i in changes})
+    still, rest = {i: jnp.zeros_like(traced[i]) for i in changes}, jnp.zeros_like(values)
+    jacobian = jax.jacfwd(lambda change: linear(change, still)[1])(rest)
+    change = -dot(jnp.linalg.inv(jacobian), linear(rest, changes)[1])
+    return (estimate, values), (linear(change, changes)[0], change)
 
 
 def solve_sharing(job: Job, show_progress: bool) -> Estimate:
@@ -236,12 +261,9 @@ def solve_sharing(job: Job, show_progress: bool) -> Estimate:
     traced = {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf)}
     others = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
 
-    def search_of(traced: dict[int, Array]) -> _Search:
+    def search_of(traced: Traced) -> _Search:
         arrays = jax.tree.unflatten(structure, (dict(enumerate(others)) | traced).values())
         return _Search(job._replace(**arrays), show_progress)
-
-    def differentiable(arguments: tuple) -> Estimate:
-        return search_of(arguments[0]).differentiable(*arguments[1])
 
     # A caller's `jit` is not to take in the steps of a search whose data it does not trace.
     eagerly = contextlib.nullcontext if traced else jax.core.eval_context
@@ -249,4 +271,4 @@ def solve_sharing(job: Job, show_progress: bool) -> Estimate:
         search = search_of(lax.stop_gradient(traced))
         found = search.run()
         estimate = pooled(search.job, *found)
-    return with_derivatives_of(differentiable, estimate, (traced, found)) if traced else estimate
+    return _attach(search_of, estimate, found, traced)[0] if traced else estimate

@@ -39,7 +39,7 @@ class _Leg(NamedTuple):
         is_robust: Whether it uses the t's weights.
         goes_on: Whether it starts where the last one ended, and not at the caller's start.
         damping: Its first λ.
-        is_last_resort: Whether it is only for a curve whose best search has not converged.
+        is_last_resort: Whether it is only for a curve whose best search has found no minimum.
     """
 
     is_robust: bool | Array
@@ -143,7 +143,9 @@ def find_pilot(
     def search(carry: tuple[Descent, Descent, Array, Array], leg: _Leg) -> tuple[tuple, None]:
         last, best, least, steps = carry
         counts = leg.is_robust == has_fat_tails
-        wanted = jnp.where(stays, counts & ~leg.goes_on, ~(leg.is_last_resort & best.converged))
+        # A search also stops on a plateau, where a parameter's effect has faded.
+        is_done = best.converged & jnp.all(jnp.diagonal(best.information) > epsilon(start))
+        wanted = jnp.where(stays, counts & ~leg.goes_on, ~(leg.is_last_resort & is_done))
         # A step under endless damping only measures.
         begun = select(jnp.asarray(leg.goes_on), last, first)._replace(
             damping=jnp.where(stays, 1 / epsilon(start) ** 2, leg.damping),
