@@ -23,12 +23,16 @@ from ncjax.optimize._newton import (
     trust_step,
 )
 from ncjax.optimize._problem import Problem
+from ncjax.optimize._secant import Secant
 from ncjax.optimize._taylor import expand_with_extra
 
 # After this many steps without progress, rounding is in the way, and a point is accepted if it
 # is within STALLED_TOLERANCE times the tolerance.
 PATIENCE = 10
 STALLED_TOLERANCE = 100.0
+# A curve that takes more steps than this is creeping along a bent ridge, where hundreds more would
+# gain nothing that matters. Its tolerance then grows by this factor, up to the last.
+RIDGE_STEPS, RIDGE_TOLERANCE, MOST_TOLERANCE = 15, 1e4, 1e-3
 # The last Newton step is not evaluated, so it is taken only if it is shorter than this.
 POLISH_LENGTH = 1e-2
 
@@ -78,12 +82,14 @@ class _State(NamedTuple):
         trial: The coordinates to evaluate next, (entries,).
         memory: The optimiser's own state.
         idle: The rounds since the value last fell by more than rounding.
+        secant: For a problem with a partial Hessian, what the search has learnt of the rest.
     """
 
     best: Minimum
     trial: Array
     memory: optax.OptState
     idle: Array
+    secant: Secant | None
 
 
 def minimise(
@@ -113,7 +119,8 @@ def minimise(
             converged=jnp.bool(False),
             abandoned=jnp.bool(False),
         )
-        return _State(best=nothing, trial=origin, memory=optimizer.init(origin), idle=jnp.int32(0))
+        secant = Secant.blank(origin) if problems.has_partial_hessian else None
+        return _State(nothing, origin, optimizer.init(origin), jnp.int32(0), secant)
 
     def unfinished(best: Minimum) -> Array:
         return wanted & ~best.converged & ~best.abandoned & (best.evaluations <= limits.max_steps)
@@ -126,7 +133,9 @@ def minimise(
         best, trial = state.best, state.trial
         (value, gradient, hessian), hopeless = expand_with_extra(evaluate, trial)
         hessian = restrict(hessian, coordinates.free)
-        model = factor_quadratic(gradient, hessian)
+        if (secant := state.secant) is not None:
+            secant = secant.after(trial, jnp.where(coordinates.free, gradient, 0), hessian)
+        model = factor_quadratic(gradient, hessian if secant is None else hessian + secant.missing)
         update, memory = optimizer.update(
             gradient,
             state.memory,
@@ -143,6 +152,9 @@ def minimise(
         abandoned = jnp.where(moved, hopeless, best.abandoned | (best.evaluations == 0))
         last_step, fall = trust_step(model, 1.0)
         tolerance = jnp.maximum(limits.tolerance, problem.rounding) / problem.count
+        if secant is not None:
+            ridge = jnp.minimum(RIDGE_TOLERANCE * limits.tolerance, MOST_TOLERANCE) / problem.count
+            tolerance = jnp.maximum(tolerance, jnp.where(best.evaluations > RIDGE_STEPS, ridge, 0))
         close = fall < jnp.where(idle < PATIENCE, tolerance, STALLED_TOLERANCE * tolerance)
         converged = best.converged | (moved & close & ~abandoned)
         polished = converged & (jnp.max(jnp.abs(last_step)) < POLISH_LENGTH)
@@ -155,7 +167,7 @@ def minimise(
             abandoned=abandoned,
         )
         trial = jnp.where(active, trial + update, trial)
-        return _State(best=best, trial=trial, memory=memory, idle=idle)
+        return _State(best=best, trial=trial, memory=memory, idle=idle, secant=secant)
 
     return lax.while_loop(
         lambda state: jnp.any(unfinished(state.best)),

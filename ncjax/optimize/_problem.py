@@ -40,6 +40,11 @@ class Problem(abc.ABC):
         return expand(problem.objective, present).at(values - present) / self.count
 
     @property
+    def has_partial_hessian(self) -> bool:
+        """Whether `local_objective` leaves out some curvature, which a search must then learn."""
+        return False
+
+    @property
     def rounding(self) -> Array | float:
         """The error in `objective` from rounded data. No search seeks a smaller gain than this."""
         return 0.0

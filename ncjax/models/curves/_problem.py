@@ -182,6 +182,10 @@ class CurveProblem(SumProblem):
         return self.pilot, self.errors(self.curve(self.pilot.values), self.pilot.scale)
 
     @property
+    def has_partial_hessian(self) -> bool:
+        return True
+
+    @property
     def rounding(self) -> Array:
         assert self.pilot is not None
         return jnp.sqrt(self.count) * self.pilot.resolution / self.pilot.scale
