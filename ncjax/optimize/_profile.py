@@ -112,13 +112,12 @@ class _Surroundings(NamedTuple):
 
     def expansion(self, step: Array, moving: np.ndarray) -> Expansion:
         """That of the objective, about a step, in the entries at these places."""
-        problem = self.problem.linearised(self.at(step)) if self.is_plain else self.problem
 
         def objective(change: Array) -> Array:
             values = self.at(step + dot(np.eye(len(step), dtype=step.dtype)[:, moving], change))
             if self.is_plain:
-                return problem.objective(values)
-            return problem.count * problem.local_objective(values)
+                return self.problem.objective(values)
+            return self.problem.count * self.problem.local_objective(values)
 
         return expand(objective, jnp.zeros(len(moving), step.dtype))
 
@@ -137,6 +136,8 @@ def _adjustment(
     def improve(step: Array, _: None) -> tuple[Array, Array]:
         """A Newton step in the own entries, and the adjustment before it."""
         _, gradient, hessian = near.expansion(step, own)
+        # The ridge keeps rounding out of the pivots of entries that are nearly confounded.
+        hessian += jnp.diag(epsilon(hessian) ** 0.5 * jnp.diagonal(hessian))
         pivots = factor_quadratic(0 * gradient, restrict(hessian, counted[own])).curvatures
         scales = jnp.where(counted & np.array(sharing.is_scale), near.at(step), 1)
         # Two logarithms of large numbers would lose the small change in their sum.
@@ -187,7 +188,9 @@ def profile_of(
     )
     centre = problem.search_bounds(Bounds(values, values)).lower
     sizes = lax.stop_gradient(jnp.sum(jnp.abs(root), axis=1))
-    near = _Surroundings(problem, sharing, is_plain, centre, sizes, *map(sharing.take, units))
+    # Like its errors, a curve's adjustment is its tangent's, which holds however flat it is.
+    tangent = problem.linearised(centre)
+    near = _Surroundings(tangent, sharing, is_plain, centre, sizes, *map(sharing.take, units))
     scaled, origin = root / jnp.where(sizes > 0, sizes, 1)[:, None], jnp.zeros_like(centre)
     covariance, first = dot(scaled, scaled.T), near.expansion(origin, np.arange(len(origin)))
     paths = sharing.selector.astype(root.dtype) - dot(covariance, sharing.take(first.hessian))

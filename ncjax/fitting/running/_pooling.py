@@ -127,9 +127,9 @@ class _Search:
         return jax.device_get(estimate)
 
     def warm(self, estimate: Estimate, is_known: Array | bool = True) -> Array:
-        """Starts from earlier fits. An entry on a bound starts afresh, since it might not leave."""
+        """Starts from earlier fits. A series that failed starts afresh."""
         solution, init = estimate.solution, self.job.constraints.init
-        is_kept = is_known & (solution.status <= Status.BOUNDARY)[:, None] & (solution.side == 0)
+        is_kept = is_known & (solution.status <= Status.BOUNDARY)[:, None]
         return self.xp.where(is_kept, solution.values.astype(init.dtype), init)
 
     def _start(self, *candidates: Array) -> Array:

@@ -95,6 +95,8 @@ class CurveProblem(SumProblem):
 
         A slope of NaN counts as zero. It is 0·∞ where f has reached a limit, as at a dose of zero.
         """
+        if self.tangent is not None:
+            return self.curve(parameters), self.tangent[2]
         function, x = self.model.function, self.data.covariates
         assert function is not None
 
