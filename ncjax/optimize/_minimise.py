@@ -32,7 +32,7 @@ PATIENCE = 10
 STALLED_TOLERANCE = 100.0
 # A curve that takes more steps than this is creeping along a bent ridge, where hundreds more would
 # gain nothing that matters. Its tolerance then grows by this factor, up to the last.
-RIDGE_STEPS, RIDGE_TOLERANCE, MOST_TOLERANCE = 15, 1e2, 1e-3
+RIDGE_STEPS, RIDGE_TOLERANCE, MOST_TOLERANCE = 15, 1e4, 1e-3
 # The last Newton step is not evaluated, so it is taken only if it is shorter than this.
 POLISH_LENGTH = 1e-2
 

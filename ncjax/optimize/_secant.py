@@ -16,7 +16,7 @@ from ncjax.runtime._fusion import materialise
 from ncjax.runtime._sums import dot
 
 # An update is skipped if the cosine between a step and the gradient's surprise is below this.
-LEAST_COSINE = 0.01
+LEAST_COSINE = 1e-6
 # Nothing is learnt from a step shorter than the machine epsilon to this power.
 SHORTEST_POWER = 0.4
 

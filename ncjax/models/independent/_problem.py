@@ -20,7 +20,7 @@ from ncjax.models.independent._separation import is_separated, stretch_signs
 from ncjax.optimize._coordinates import Axis, Bounds, Coordinates, LinearAxis, LogAxis, OddsAxis
 from ncjax.optimize._taylor import Expansion, Neighbourhood
 from ncjax.runtime._dtypes import epsilon, smallest
-from ncjax.runtime._sums import add_up, dot, gram
+from ncjax.runtime._sums import add_up, combination, dot, gram
 from ncjax.runtime._trees import STATIC, pytree
 
 if TYPE_CHECKING:
@@ -149,7 +149,7 @@ class IndependentProblem(Likelihood):
         first = 1 + len(near.centre)
         pulls, curvature, rest = jnp.split(means, [first, first + len(change)], axis=1)
         series = problem.series._replace(mean=mean, mean_square=mean_square)
-        gradient = pulls[:, 0] + jnp.sum(pulls[:, 1:] * near.step[None], axis=1)
+        gradient = pulls[:, 0] + combination(near.step, jnp.unstack(pulls[:, 1:], axis=1))
         own = dataclasses.replace(problem, series=series).local_objective(values)
         return own + dot(change, gradient - dot(curvature, change) / 2), rest
 
