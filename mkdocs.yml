@@ -9,9 +9,12 @@ nav:
       - Value at risk: walkthroughs/risk.md
       - A network: walkthroughs/network.md
       - Regression and survival: walkthroughs/regression.md
+      - Many curves: walkthroughs/curves.md
   - Choosing a law: laws.md
   - Sums, portfolios, mixtures: combining.md
   - Fitting: fitting.md
+  - Curves: curves.md
+  - Shared parameters and priors: sharing.md
   - Your own model: own_model.md
   - Forecasts, intervals and tests: inference.md
   - In your models: models.md

@@ -1,11 +1,12 @@
 """Pictures of laws against data, with matplotlib (the extra `plot`).
 
 Each function takes one series, draws on `ax` or on a new figure, and returns the axes. All but
-`value_at_risk` take either a law, a fit of that series, a comparison, or a dict of laws by label.
-They refuse a regression and a censored fit, whose data are no sample of one law.
+`curve` and `value_at_risk` take either a law, a fit of that series, a comparison, or a dict of laws
+by label. They refuse a regression and a censored fit, whose data are no sample of one law.
 """
 
 import datetime
+import statistics
 import warnings
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ncjax._extras import import_extra
+from ncjax.distributions._constraints import Interval
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.finance._backtest import day_axis
 from ncjax.finance._risk import value_at_risk as _value_at_risk
@@ -23,11 +25,12 @@ from ncjax.inputs._containers import DataLike
 from ncjax.inputs._labels import Labels, read_labelled
 from ncjax.inputs._times import check_oldest_first
 from ncjax.interop._host import HostLaw
+from ncjax.models.curves._definition import Curve
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["density", "qq", "tails", "value_at_risk"]
+__all__ = ["curve", "density", "qq", "tails", "value_at_risk"]
 
 _Law = UnivariateDistribution | FitResult
 _Laws = _Law | Comparison | Mapping[str, _Law]
@@ -49,6 +52,9 @@ _TAIL_MARGIN = 30
 # Laws often coincide. Each has its own dashes or marker, and is thinner than the one below it.
 _DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv"
 _THINNEST_LINE, _SMALLEST_MARKER, _MOST_THICKENING = 1.5, 2.5, 2.4
+# A point is discounted if it lowers the log-likelihood by less than this share of what it would
+# under the normal law that matches the noise's centre.
+_DISCOUNT = 0.5
 # For each `side` of a tail plot: the signs of the offsets that count, and the label of its axis.
 _SIDES = {
     "both": ((-1, 1), "distance from the median"),
@@ -228,6 +234,91 @@ def tails(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None, *, side: str =
         ax.loglog(x, sum(chances), label=label, **_line_style(place, len(named)))
     ax.set_ylim(shares[0] / _TAIL_MARGIN, 1.2)
     return _finish(ax, xlabel, "chance of a larger distance")
+
+
+def _curve_and_error(result: FitResult, definition: Curve, x: np.ndarray) -> np.ndarray:
+    """The fitted curve at these points and its standard error, (2, points)."""
+    covariates = x.astype(result.aic.dtype)[:, None]
+
+    def at(params: Mapping[str, Any]) -> Any:
+        return definition.at([params[name] for name in definition.names], covariates)
+
+    return np.array(result.delta_method(at)).reshape(2, -1)
+
+
+def _smooth_curve(result: FitResult, definition: Curve, x: np.ndarray) -> np.ndarray:
+    """x, the curve and its error, with points between the data's unless those change the curve."""
+    own, order = _curve_and_error(result, definition, x), np.argsort(x)
+    known = np.unique(x)
+    parts = -(-_CURVE_POINTS // len(known))
+    fine = np.interp(np.arange((len(known) - 1) * parts + 1) / parts, np.arange(len(known)), known)
+    try:
+        smooth = _curve_and_error(result, definition, fine)
+    except (TypeError, ValueError, IndexError):  # f suits only the data's length.
+        smooth = np.full((2, len(fine)), np.nan)
+    again = smooth[0, parts * np.searchsorted(known, x)]
+    if np.allclose(again, own[0], rtol=0, atol=1e-3 * np.ptp(own[0])):
+        return np.vstack([fine, smooth])
+    return np.vstack([x, own])[:, order]
+
+
+def _is_discounted(laws: UnivariateDistribution, y: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    residuals = y - centres
+    typical = np.nanmedian(np.abs(residuals))
+    near = np.copysign(typical / 4, residuals)
+    peak, at_near, at_y = np.asarray(laws.log_prob(np.array([centres, centres + near, y])))
+    is_slight = (peak - at_y) * near**2 < _DISCOUNT * (peak - at_near) * residuals**2
+    return is_slight & (np.abs(residuals) > typical)
+
+
+def curve(
+    x: DataLike,
+    y: DataLike,
+    result: FitResult,
+    ax: "Axes | None" = None,
+    *,
+    sigma: DataLike | None = None,
+    level: float = 0.95,
+) -> "Axes":
+    """One curve's data and fit, with a confidence band and the points that the fit discounted.
+
+    Args:
+        x: The one predictor, as it was given to `curve_fit`.
+        y: The data of one curve.
+        result: That curve's fit. Pick one from a batch, as in `result[0]`.
+        ax: Where to draw.
+        sigma: As it was given to `curve_fit`.
+        level: That of the band, which is for the curve itself and comes from `delta_method`.
+
+    Returns:
+        The axes drawn on. A point is marked as discounted if it lowers the log-likelihood by less
+            than half as much as it would if the noise's tails were as thin as its centre suggests.
+    """
+    definition = recipe_of(result).definition if isinstance(result, FitResult) else None
+    if not isinstance(definition, Curve) or definition.columns != 1:
+        raise TypeError("plot.curve needs the result of curve_fit for a curve of one predictor")
+    if result.status.ndim:
+        raise ValueError(f"a plot needs one curve, not a batch {result.status.shape}: pick one")
+    if np.isnan(result.aic):
+        raise ValueError("this curve's fit failed, so there is nothing to draw: see its status")
+    if bool(recipe_of(result).design.scale_covariates) != (sigma is not None):
+        raise ValueError("sigma must be given if the fit had it, and only then")
+    Interval(0, 1).check("level", level)
+    given = {"x": x, "y": y} | ({} if sigma is None else {"sigma": sigma})
+    columns = [_one_series(values, name)[0] for name, values in given.items()]
+    if len({len(column) for column in columns}) > 1:
+        raise ValueError(f"{' and '.join(given)} must have the same length")
+    x, y, *sigmas = np.array(columns)[:, ~np.isnan(columns[0])]
+    grid, fitted, errors = _smooth_curve(result, definition, x)
+    width, ax = statistics.NormalDist().inv_cdf((1 + level) / 2) * errors, _axes(ax)
+    laws = result.predict(x, scale_covariates=sigmas[0] if sigmas else None)
+    is_out = _is_discounted(laws, y, np.ravel(laws.loc))
+    (line,) = ax.plot(grid, fitted, label=f"{result.family} fit, with its {100 * level:.6g}% band")
+    ax.fill_between(grid, fitted - width, fitted + width, color=line.get_color(), alpha=0.2, lw=0)
+    ax.plot(x[~is_out], y[~is_out], ".", color=_DATA_COLOUR, label="data")
+    if is_out.any():
+        ax.plot(x[is_out], y[is_out], "x", color="C3", label="discounted")
+    return _finish(ax, "x", "y")
 
 
 def value_at_risk(

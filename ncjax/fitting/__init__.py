@@ -8,4 +8,7 @@ to fit again, finds its series by label through `_batch.py`, meets new data in `
 carries its errors to other quantities in `_delta_method.py`, and prints through `_summary.py` and
 `_tables.py`. All of it knows a model by its interface and its parameters' kinds. A user's model
 has no name in the registry, so the recipe holds its functions.
+
+`_priors.py` and `_shared.py` check the arguments of those names, and `_curve_fit.py` reads SciPy's
+call as one of `fit`.
 """

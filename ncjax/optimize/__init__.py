@@ -7,7 +7,9 @@ unbounded coordinates of `_coordinates.py`, and runs the one loop of `_minimise.
 decides which entries lie on a bound, their covariance and the `Status` (`_status.py`). None of that
 is differentiated: `_implicit.py` gives the solution its derivatives afterwards, and `_sandwich.py`
 the covariance that holds even if the model is wrong. For a problem whose units are unknown,
-`_rescaling.py` takes the place of `_search.py`.
+`_rescaling.py` takes the place of `_search.py`. For a curve, `_marquardt.py` finds a start, and
+`_secant.py` learns the curvature that its Hessian leaves out. `_sharing.py` describes the entries
+that a batch shares and takes Newton's step in them, from each problem's `_profile.py`.
 
 Shapes are written with `entries` for the vector's length, and `series` for the batch's.
 """

@@ -167,7 +167,9 @@ def _advance(
         information=hessian / stretch[:, None] / stretch[None],
         damping=state.damping * jnp.where(moves, easing, state.growth),
         growth=jnp.where(moves, 2, 2 * state.growth),
-        idle=jnp.where((fall > jnp.maximum(CREEPING * worth, noise)) | ~is_settled, 0, state.idle + 1),
+        idle=jnp.where(
+            (fall > jnp.maximum(CREEPING * worth, noise)) | ~is_settled, 0, state.idle + 1
+        ),
         steps=state.steps + 1,
         converged=(jnp.abs(promised) <= enough) & ~is_damped & is_settled,
     )
