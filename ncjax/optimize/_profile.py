@@ -147,7 +147,8 @@ def _adjustment(
 
     def at(change: Array) -> Array:
         step = dot(paths, dot(pick, change)) - dot(covariance, first.gradient)
-        return lax.scan(improve, step, length=2)[1][-1]
+        # The start has no derivative in the data, and one step more makes up for that.
+        return lax.scan(improve, step, length=2 + near.is_plain)[1][-1]
 
     information = dot(sharing.take(jnp.abs(jnp.diagonal(first.hessian))), pick) / near.problem.count
     length = epsilon(paths) ** STEP_POWER
@@ -194,13 +195,17 @@ def profile_of(
     scaled, origin = root / jnp.where(sizes > 0, sizes, 1)[:, None], jnp.zeros_like(centre)
     covariance, first = dot(scaled, scaled.T), near.expansion(origin, np.arange(len(origin)))
     paths = sharing.selector.astype(root.dtype) - dot(covariance, sharing.take(first.hessian))
-    adjustment = _adjustment(near, first, covariance, paths, solution.interior)
+    slopes = jax.jvp(near.at, (origin,), (origin + 1,))[1]
+    sensitivities = slopes[:, None] * paths
+    # The profile is stationary in S, so its derivatives in the data need no third derivatives.
+    covariance, paths = lax.stop_gradient((covariance, paths))
+    adjustment = _adjustment(near, lax.stop_gradient(first), covariance, paths, solution.interior)
 
     # The scale of an exact fit was held, off its bounds, and such a fit has no tails.
     is_held = bounds.free & ~solution.interior & (solution.side == 0)
     is_exact = jnp.any(is_held & np.array(sharing.is_scale))
     speaks = ~(is_exact & sharing.is_adjusted)
-    slopes, heard = jax.jvp(near.at, (origin,), (origin + 1,))[1], jnp.where(speaks[None], paths, 0)
+    heard = jnp.where(speaks[None], paths, 0)
     penalty = jnp.sum(jnp.where(bounds.free, problem.penalties(values), 0))
     own = Expansion(
         jnp.where(jnp.all(speaks), penalty, jnp.nan),
@@ -212,9 +217,9 @@ def profile_of(
     def shared_penalty(step: Array) -> Array:
         return jnp.sum(sharing.take(problem.penalties(near.at(sharing.put(origin, step)))))
 
-    sensitivities, scores = slopes[:, None] * paths, None
+    scores = None
     if robust:
-        both = jnp.concatenate([root, slopes[:, None] * heard], axis=1)
+        both = jnp.concatenate([root, jnp.where(speaks[None], sensitivities, 0)], axis=1)
         of_own, scores = jnp.split(score_root(problem, centre, both), [root.shape[1]])
         root = dot(root, of_own)
     prior = expand(shared_penalty, sharing.take(origin))

@@ -110,7 +110,11 @@ def test_labels_ragged_curves_and_what_follows_a_fit(rng):
     y = decays(rng, 2)
     whole = ncjax.curve_fit(decay, X, pd.DataFrame(y.T, columns=["p", "q"]), START, "normal")
     ragged = ncjax.curve_fit(
-        decay, {"q": X, "p": X[:30]}, {"p": y[0, :30], "q": y[1]}, dict(c=0, a=1, b=1), "normal"
+        decay,
+        {"q": X, "p": X[:30]},
+        {"p": y[0, :30], "q": y[1]},
+        {"c": 0, "a": 1, "b": 1},
+        "normal",
     )
     assert_allclose(ragged["q"][0], whole["q"][0])
     assert_allclose(ragged["p"][0], optimize.curve_fit(in_numpy, X[:30], y[0, :30], START)[0], 1e-5)

@@ -121,7 +121,8 @@ def test_under_jit_and_grad_and_on_a_mesh(rng):
 
     value, gradient = jax.jit(jax.value_and_grad(scale))(jnp.asarray(y))
     offsets = np.nan_to_num(y - y.mean(axis=1, keepdims=True))
-    assert value == pytest.approx(true := np.sqrt(np.sum(offsets**2) / 36))
+    true = np.sqrt(np.sum(offsets**2) / 36)
+    assert value == pytest.approx(true)
     assert_allclose(gradient, offsets / (36 * true), atol=1e-8)
 
 

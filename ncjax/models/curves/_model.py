@@ -170,7 +170,9 @@ class CurveModel(BaseModel):
                 bounds,
                 moved_inside(constraints.init[:size], bounds),
                 jnp.max(constraints.init[is_scale]),
-                limits._replace(max_steps=limits.max_steps * (screened == Status.CONVERGED)),
+                limits._replace(
+                    max_steps=jnp.where(screened == Status.CONVERGED, limits.max_steps, 0)
+                ),
                 self.noise.has_poles,
             )
             add = functools.partial(dataclasses.replace, pilot=pilot)
