@@ -238,7 +238,7 @@ def tails(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None, *, side: str =
 
 def _curve_and_error(result: FitResult, definition: Curve, x: np.ndarray) -> np.ndarray:
     """The fitted curve at these points and its standard error, (2, points)."""
-    covariates = x.astype(result.aic.dtype)[:, None]
+    covariates: Any = x.astype(result.aic.dtype)[:, None]
 
     def at(params: Mapping[str, Any]) -> Any:
         return definition.at([params[name] for name in definition.names], covariates)

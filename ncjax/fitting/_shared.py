@@ -20,8 +20,7 @@ FEWEST_POINTS = 5
 
 
 def _is_scale(parameter: Parameter) -> bool:
-    is_positive = (parameter.allowed.lower, parameter.allowed.upper) >= (0, math.inf)
-    is_positive &= parameter.allowed.upper == math.inf
+    is_positive = parameter.allowed.lower >= 0 and parameter.allowed.upper == math.inf
     return parameter.kind is Kind.SCALE or (parameter.kind is Kind.UNKNOWN and is_positive)
 
 
@@ -76,7 +75,7 @@ def describe_short_series(job: Job, estimate: Estimate) -> str | None:
     sharing, usable = job.method.sharing, np.asarray(estimate.solution.status) <= Status.BOUNDARY
     if sharing is None or not sharing.is_adjusted.any() or not usable.any():
         return None
-    others = np.any([sharing.is_shared, sharing.is_tail_shape, sharing.is_scale], axis=0)
+    others = sharing.is_shared | np.array(sharing.is_tail_shape) | np.array(sharing.is_scale)
     others |= job.model.layout.mask(Kind.SCALE_SLOPE)
     locations = np.median(np.sum(np.asarray(job.constraints.bounds.free) & ~others, axis=1))
     if (points := np.median(np.asarray(estimate.n_obs)[usable])) >= FEWEST_POINTS * locations:

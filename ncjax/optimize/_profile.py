@@ -133,7 +133,7 @@ def _adjustment(
         return Expansion(0 * first.value, 0 * near.offset, jnp.diag(0 * near.offset))
     counted = interior & ~np.array(sharing.is_tail_shape)
 
-    def improve(step: Array, _: None) -> tuple[Array, Array]:
+    def improve(step: Array, _: object) -> tuple[Array, Array]:
         """A Newton step in the own entries, and the adjustment before it."""
         _, gradient, hessian = near.expansion(step, own)
         # The ridge keeps rounding out of the pivots of entries that are nearly confounded.

@@ -5,7 +5,7 @@ held, `_profile.py` gives its share of the Schur complement, and the step here i
 """
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -35,7 +35,7 @@ class Transform(enum.Enum):
     ROOT = 0.25  # For β.
     RATIO = 0.3  # For degrees of freedom: x/(|x| + 2).
 
-    def coordinate(self, value: Array) -> Array:
+    def coordinate(self, value: Any) -> Array:
         """The coordinate of a value, NumPy's or JAX's."""
         xp = value.__array_namespace__()
         if self is Transform.RATIO:
@@ -79,7 +79,7 @@ class Sharing(NamedTuple):
     @property
     def is_shared(self) -> np.ndarray:
         """(entries,)."""
-        return self.selector.any(axis=1)
+        return np.isin(np.arange(len(self.is_scale)), self.places)
 
     @property
     def is_adjusted(self) -> np.ndarray:

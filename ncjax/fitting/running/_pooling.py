@@ -90,7 +90,7 @@ class _State(NamedTuple):
         return ~self.converged & (self.passes < MOST_PASSES) & (self.share > LEAST_SHARE)
 
 
-def _median(xp: Any, table: Array, chosen: Array) -> Array:
+def _median(xp: Any, table: Array, chosen: Array | np.ndarray) -> Array:
     """The lower median of each column's chosen and finite values, or else ∞."""
     chosen = chosen & xp.isfinite(table)
     ordered = xp.sort(xp.where(chosen, table, xp.inf), axis=0)
@@ -215,8 +215,9 @@ class _Search:
         side = xp.where(state.converged & is_finite, side, 0)
         return estimate, Ending(values, change, side, undetermined, state.converged)
 
-    def about(self, estimate: Estimate, ending: Ending, values: Array) -> tuple[Estimate, Array]:
+    def about(self, found: tuple[Estimate, Ending], values: Array) -> tuple[Estimate, Array]:
         """What `run` found, for other shared values; and the equations that those values solve."""
+        estimate, ending = found
         fits = self.fits(values, lax.stop_gradient(self.warm(estimate)))
         moves = (ending.side == 0) & ~ending.undetermined & ending.converged
         rest = jnp.where(ending.side < 0, *self.bounds)
@@ -241,7 +242,7 @@ def _attach_jvp(search_of: Callable[[Traced], _Search], primals: tuple, tangents
     changes = {i: each for i, each in tangents[2].items() if not isinstance(each, SymbolicZero)}
 
     def about(values: Array, moving: Traced) -> tuple[Estimate, Array]:
-        return search_of(traced | moving).about(*found, values)
+        return search_of(traced | moving).about(found, values)
 
     # One pass serves all three products, where `lax.custom_root` would compile one for each.
     _, linear = jax.linearize(about, values, {i: traced[i] for i in changes})

@@ -179,7 +179,7 @@ class TiledRunner:
     def __init__(self, job: Job) -> None:
         self._job, event_shapes = job, job.event_shapes
         model, constants = job.model.template()
-        numbers = [job.limits.tolerance, *constants, *job.hyperparameters]
+        numbers: list = [job.limits.tolerance, *constants, *job.hyperparameters]
         self._constants = np.hstack(numbers).astype(job.dtype)
         self._geometry = functools.partial(_Geometry.for_length, model, event_shapes, job.dtype)
         optimizer = None if job.optimizer is newton() else job.optimizer

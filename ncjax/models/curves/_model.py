@@ -149,8 +149,8 @@ class CurveModel(BaseModel):
         is_missing = ~jnp.isfinite(data.values) | jnp.any(jnp.isnan(data.covariates), axis=1)
         x, sigma = data.covariates[:, : self.curve.columns], data.covariates[:, -1]
         data = leave_out(data, is_missing)._replace(covariates=_filled(x))
-        sigma = jnp.where(is_missing, 1, sigma) if self.has_sigma else None
-        return CurveProblem(self, series.observations.captured, data, sigma, bounds)
+        given = jnp.where(is_missing, 1, sigma) if self.has_sigma else None
+        return CurveProblem(self, series.observations.captured, data, given, bounds)
 
     def maximise(
         self,

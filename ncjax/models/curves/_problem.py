@@ -16,6 +16,7 @@ from ncjax.models._observations import Data, Observations, StandardUnits, Tile, 
 from ncjax.models._parameters import Kind
 from ncjax.models._series import summarise
 from ncjax.models.curves._pilot import Pilot
+from ncjax.models.independent._pilot import columns
 from ncjax.models.independent._problem import IndependentProblem, LawCoordinates
 from ncjax.optimize._coordinates import Bounds, Coordinates
 from ncjax.optimize._marquardt import Residuals
@@ -166,7 +167,7 @@ class CurveProblem(SumProblem):
         objective, _ = problem.errors(curve, unit, levers).moved_by(
             of_law / self.factors(unit),
             (parameters - present) * (sizes / unit),
-            lambda tile: list(jnp.unstack(tile.covariates, axis=1)),
+            columns,
         )
         weights, codes = frequencies(problem.data), problem.data.censored
         exact = problem.count if codes is None else jnp.sum(jnp.where(codes == 0, weights, 0))

@@ -28,8 +28,8 @@ from ncjax.runtime._sums import combination, dot, gram
 PILOT_ROUNDS = 3
 # A residual of this many median deviations gets half weight.
 PILOT_WIDTH = 3.0
-# Marquardt's λ for a slope that has a prior, and so may be collinear with others.
-DAMPING = 1e-3
+# The ridge on a slope that has a prior. Such slopes may be collinear, or outnumber the values.
+RIDGE = 1e-3
 # A spread or a pivot smaller than this many roundings is nothing.
 ROUNDINGS = 64.0
 # Residuals within this many roundings of the line's terms are an exact fit.
@@ -106,7 +106,7 @@ def _mean_and_deviation(
     return centre, size * jnp.sqrt(mean_square), infinite
 
 
-def _reweighted(observations: Observations, line: Array, free: Array, damping: np.ndarray) -> Array:
+def _reweighted(observations: Observations, line: Array, free: Array, ridge: np.ndarray) -> Array:
     """The line, (1 + k,), after one step of least squares with Cauchy weights."""
 
     def residuals(tile: Tile) -> Array:
@@ -125,7 +125,8 @@ def _reweighted(observations: Observations, line: Array, free: Array, damping: n
     equations = observations.total(normal_equations)
     products, pull = equations[:, :-1], equations[:, -1]
     total = products[0, 0]
-    products += total * np.diag(damping).astype(line.dtype)
+    penalties = total * ridge.astype(line.dtype)
+    products, pull = products + jnp.diag(penalties), pull - penalties * line
     model = factor_quadratic(jnp.where(free, pull / total, 0), restrict(products / total, free))
     step = dot(model.slopes / model.curvatures, model.directions)
     return jnp.where(jnp.all(jnp.isfinite(step)), line + step, line)
@@ -174,7 +175,7 @@ def fit_line(standard: Observations, bounds: Bounds, spread: Array, has_prior: n
     line = lax.fori_loop(
         0,
         PILOT_ROUNDS,
-        lambda _, line: _reweighted(standard, line, free, DAMPING * has_prior),
+        lambda _, line: _reweighted(standard, line, free, RIDGE * has_prior),
         line,
     )
     line = jnp.where(jnp.all(jnp.isfinite(line)), line, 0)

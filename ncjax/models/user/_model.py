@@ -23,7 +23,7 @@ from ncjax.models.user._problem import FilledSeries, UserProblem, log_likelihood
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._problem import Problem
-from ncjax.optimize._rescaling import SumProblem, solve_rescaling
+from ncjax.optimize._rescaling import solve_rescaling
 from ncjax.optimize._solution import Solution
 from ncjax.optimize._status import Status
 from ncjax.runtime.eager._sweeps import map_user_function
@@ -158,6 +158,8 @@ class UserModel(BaseModel):
         optimizer: optax.GradientTransformation,
         limits: Limits,
     ) -> Solution:
+        problems = cast(UserProblem, problems)  # A `Posterior` has its likelihood's members.
+
         def start_of(series: Series, problem: UserProblem, constraints: Constraints) -> Array:
             y, _, _, x = self._data(series)
             y = jnp.where(problem.weights > 0, y, jnp.nan)
@@ -173,8 +175,7 @@ class UserModel(BaseModel):
             return jnp.where(is_spoiled, jnp.int32(Status.INVALID_START), found.status)
 
         start = jax.vmap(start_of)(series, problems, constraints)
-        sums = cast(SumProblem, problems)
-        found = solve_rescaling(sums, constraints.bounds, start, screened, optimizer, limits)
+        found = solve_rescaling(problems, constraints.bounds, start, screened, optimizer, limits)
         if self.has_state or not self.has_covariates:
             return found
         return found._replace(status=jax.vmap(status_of)(series, problems, found))
