@@ -148,7 +148,9 @@ def _adjustment(
     def at(change: Array) -> Array:
         step = dot(paths, dot(pick, change)) - dot(covariance, first.gradient)
         # The start has no derivative in the data, and one step more makes up for that.
-        return lax.scan(improve, step, length=2 + near.is_plain)[1][-1]
+        # Storing a loop's intermediate values for reverse mode would take thousands of kernels.
+        body = jax.checkpoint(improve, prevent_cse=False) if near.is_plain else improve
+        return lax.scan(body, step, length=2 + near.is_plain)[1][-1]
 
     information = dot(sharing.take(jnp.abs(jnp.diagonal(first.hessian))), pick) / near.problem.count
     length = epsilon(paths) ** STEP_POWER

@@ -126,6 +126,14 @@ def test_under_jit_and_grad_and_on_a_mesh(rng):
     assert_allclose(gradient, offsets / (36 * true), atol=1e-8)
 
 
+@pytest.mark.thorough
+def test_the_gradient_of_an_adjusted_shape(rng):
+    y, change = rng.standard_t(3, (20, 15)), 0.002 * rng.normal(size=(20, 15))
+    gradient = jax.jit(jax.grad(lambda y: ncjax.fit(y, "t", shared=["df"]).params["df"][0]))(y)
+    true = (adjusted_df(y + change)[0] - adjusted_df(y - change)[0]) / 2
+    assert np.sum(gradient * change) == pytest.approx(true, rel=1e-3)
+
+
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [

@@ -23,14 +23,14 @@ class Ending(NamedTuple):
 
     Attributes:
         values: Their estimates.
-        change: The step in their coordinates from the last fits to there.
+        change: The step in their coordinates from the last fits to there, or None if there is none.
         side: As for `Solution`.
         undetermined: Likewise.
         converged: Whether the tolerance was met.
     """
 
     values: Array
-    change: Array
+    change: Array | None
     side: Array
     undetermined: Array
     converged: Array
@@ -108,10 +108,12 @@ def pooled(job: Job, estimate: Estimate, ending: Ending) -> Estimate:
     own, paths = both[..., :-size], both[..., -size:]
     # A series that ran out of steps has the shared entries' errors, and its own do not follow them.
     paths = xp.where(is_usable(estimate)[:, None, None] | sharing.selector[None], paths, 0)
-    change, interior = ending.change[None], ending.side == 0
-    values = solution.values + (paths * change[None]).sum(axis=2)
-    values = xp.clip(values, *(end.astype(values.dtype) for end in job.constraints.bounds))
-    rise = (where_usable(estimate, profile_in(estimate).own.gradient) * change).sum(axis=1)
+    values, objective, interior = solution.values, solution.objective, ending.side == 0
+    if ending.change is not None:
+        values = values + (paths * ending.change[None, None]).sum(axis=2)
+        values = xp.clip(values, *(end.astype(values.dtype) for end in job.constraints.bounds))
+        slopes = where_usable(estimate, profile_in(estimate).own.gradient)
+        objective = objective + (slopes * ending.change[None]).sum(axis=1)
 
     root = xp.asarray(inverse_root(total_of(estimate).hessian.astype(job.dtype), interior))
     moved = _product(paths, root[None])
@@ -126,7 +128,7 @@ def pooled(job: Job, estimate: Estimate, ending: Ending) -> Estimate:
         side=sharing.put(solution.side, ending.side.astype(solution.side.dtype)),
         interior=sharing.put(solution.interior, interior & ~ending.undetermined),
         covariance_root=xp.concatenate(blocks, axis=2),
-        objective=solution.objective + rise,
+        objective=objective,
         status=xp.maximum(solution.status, least),
         undetermined=sharing.put(lost, ending.undetermined),
     )

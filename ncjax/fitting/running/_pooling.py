@@ -222,7 +222,7 @@ class _Search:
         moves = (ending.side == 0) & ~ending.undetermined & ending.converged
         rest = jnp.where(ending.side < 0, *self.bounds)
         rest = jnp.where(ending.side == 0, lax.stop_gradient(values), rest)
-        ending = ending._replace(values=values, change=jnp.zeros_like(values))
+        ending = ending._replace(values=values, change=None)
         return pooled(self.job, fits, ending), jnp.where(
             moves, total_of(fits).gradient, values - rest
         )
