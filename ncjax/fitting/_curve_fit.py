@@ -1,12 +1,14 @@
 """`curve_fit`: SciPy's call, read as a call of `fit`."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
 from ncjax.fitting._fit import check_fit_options, read_call
+from ncjax.fitting._priors import support_of
 from ncjax.fitting._result import FitResult
 from ncjax.inputs._containers import DataLike, is_pandas
 from ncjax.inputs._labels import is_default
@@ -15,6 +17,7 @@ from ncjax.inputs._predictors import (
     as_column,
     as_covariates,
     as_one_array,
+    describe_rounded_x,
     is_tuple_of_arrays,
     own_shapes,
 )
@@ -25,7 +28,7 @@ from ncjax.runtime._debugging import undebugged
 # The hardest of NIST's problems takes several hundred steps from its far start.
 CURVE_STEPS = 1000
 # SciPy's names for our arguments.
-RENAMED = {"p0": "init", "maxfev": "max_steps", "max_nfev": "max_steps"}
+RENAMED = {"xdata": "x", "ydata": "y", "p0": "init", "maxfev": "max_steps", "max_nfev": "max_steps"}
 # SciPy's options that only steer its search, which ours needs none of.
 IGNORED = ("method", "jac", "ftol", "xtol", "gtol", "x_scale", "check_finite", "nan_policy")
 REFUSED = {
@@ -59,8 +62,11 @@ def _named_starts(f: Callable[..., Any], init: DataLike) -> tuple[dict[str, Data
         names = [name for name in init if not str(name).startswith(NOISE_PREFIX)]
         if set(names) <= set(keywords):  # `jit` sorts a dict, so the order is the signature's.
             return {name: init[name] for name in keywords if name in init} | dict(init), True
-        if any(name in positional and positional.index(name) != i for i, name in enumerate(names)):
-            raise ValueError(f"init names {', '.join(names)}, but f takes {', '.join(positional)}")
+        # Other names than f's go by position, but beside f's own they are slips.
+        if (own := [name for name in names if name in keywords]) and not (
+            takes_more and own == names[: len(own)] == positional
+        ):
+            raise ValueError(f"init names {', '.join(names)}, but f takes {', '.join(keywords)}")
         return dict(init), False
     if init is None:
         if takes_more or not positional:
@@ -102,9 +108,11 @@ def _bounds_by_name(bounds: Any, names: tuple[str, ...]) -> Any:
     return dict(zip(names, zip(*ends, strict=True), strict=True))
 
 
-def _default_start(pair: Any) -> DataLike:
+def _default_start(pair: Any, prior: Any) -> DataLike:
     """SciPy's start: 1, or the middle of two bounds, or 1 inside a single one."""
     lower, upper = (np.asarray(np.nan if end is None else end, float) for end in pair)
+    low, high = support_of(prior)
+    lower, upper = np.fmax(lower, low), np.fmin(upper, high)
     lower, upper = (np.where(np.isfinite(end), end, np.nan) for end in (lower, upper))
     start = np.where(
         np.isnan(upper), lower + 1, np.where(np.isnan(lower), upper - 1, (lower + upper) / 2)
@@ -122,15 +130,15 @@ def _own_options(options: dict[str, Any]) -> dict[str, Any]:
             if (key := RENAMED.get(name, name)) in own:
                 raise TypeError(f"curve_fit() got both {key} and {name}, which mean the same")
             own[key] = value
-    check_fit_options("curve_fit", own)
+    check_fit_options("curve_fit", {key: own[key] for key in own if key not in ("x", "y")})
     return own
 
 
 @undebugged
 def curve_fit(
     f: Callable[..., Any],
-    x: DataLike,
-    y: DataLike,
+    x: DataLike | None = None,
+    y: DataLike | None = None,
     init: DataLike | None = None,
     family: str = "nc2",
     *,
@@ -169,18 +177,27 @@ def curve_fit(
         >>> print(f"{result.params['a']:.1f} {result.params['b']:.2f}")
         5.0 0.30
     """
-    options = _own_options({"init": init} | fit_options)
+    options = _own_options({"x": x, "y": y, "init": init} | fit_options)
+    if "x" not in options or "y" not in options:
+        raise TypeError("curve_fit() needs both x and y")
+    x, y = options.pop("x"), options.pop("y")
     if not isinstance(family, str):
         raise TypeError(
             f"family must be a name, not {type(family).__name__}: give sigma by keyword"
         )
-    starts, by_keyword = _named_starts(f, options.pop("init", None))
+    init = options.pop("init", None)
+    if isinstance(init, Mapping) and isinstance(fixed := options.get("fixed"), Mapping):
+        init = {name: None for name in _signature(f)[1] if name in fixed} | dict(init)
+    starts, by_keyword = _named_starts(f, init)
     names = tuple(name for name in starts if not str(name).startswith(NOISE_PREFIX))
     _check_signature(f, names, by_keyword)
     bounds = _bounds_by_name(options.pop("bounds", None), names)
     for name in names:
         if starts[name] is None:
-            starts[name] = _default_start((bounds or {}).get(name, (None, None)))
+            prior = (
+                priors.get(name) if isinstance(priors := options.get("priors"), Mapping) else None
+            )
+            starts[name] = _default_start((bounds or {}).get(name, (None, None)), prior)
     if absolute_sigma:
         if family != "normal":
             raise ValueError(
@@ -205,4 +222,6 @@ def curve_fit(
         init=starts,
         **options,
     )
+    if advice := describe_rounded_x(call.job.data.covariates, curve.columns, panel.dtype):
+        warnings.warn(advice, RuntimeWarning, stacklevel=3)
     return call.result(progress)

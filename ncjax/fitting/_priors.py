@@ -37,8 +37,8 @@ def priors_by_entry(names: EntryNames, priors: Mapping[str, PriorLike] | None) -
     return dict(sorted(found.items(), key=lambda item: len(item[0][1])))
 
 
-def _support(prior: Any) -> tuple[Any, Any]:
-    """The ends of a law's range, as ncjax or NumPyro states them."""
+def support_of(prior: Any) -> tuple[Any, Any]:
+    """The ends of a law's range, as ncjax or NumPyro states them; infinite for anything else."""
     support = getattr(prior, "support", None)
     if isinstance(support, tuple):
         return support
@@ -50,7 +50,7 @@ def within_supports(names: EntryNames, priors: dict[Entry, Any], options: Option
     bounds = dict(options.bounds)
     for entry, prior in priors.items():
         parameter, whole = names.model.layout.find(entry[0]), (entry[0], ())
-        low, high = (as_numbers(end, "a prior's support") for end in _support(prior))
+        low, high = (as_numbers(end, "a prior's support") for end in support_of(prior))
         widest = parameter.widest or parameter.bounds
         is_wide = not is_traced(low, high) and np.all(low <= widest[0]) & np.all(high >= widest[1])
         if is_wide or entry in options.fixed or whole in options.fixed:
@@ -62,6 +62,11 @@ def within_supports(names: EntryNames, priors: dict[Entry, Any], options: Option
             tighter(*common_rank(xp.asarray(end), xp.asarray(limit)))
             for tighter, end, limit in zip((xp.maximum, xp.minimum), ends, (low, high), strict=True)
         ]
+        if xp is np and np.any(bounds[entry][0] > bounds[entry][1]):
+            label = names.label(entry)
+            raise ValueError(
+                f"the support of priors[{label!r}] lies outside that parameter's bounds"
+            )
     return options._replace(bounds=bounds)
 
 

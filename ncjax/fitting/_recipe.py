@@ -104,6 +104,8 @@ class Recipe:
         for argument, value, count, _ in kinds:
             if bool(count) != (value is not None):
                 rule = "must be given, since the fit had them"
+                if isinstance(curve, Curve):
+                    rule += f": they are a curve's {'x' if argument == 'covariates' else 'sigma'}"
                 raise ValueError(
                     f"{argument} {rule if count else 'were given, but the fit had none'}"
                 )

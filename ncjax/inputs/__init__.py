@@ -6,4 +6,5 @@
 the other arguments to match. Where both sides have labels, they are matched by label or refused,
 and never by position. `_views.py` cuts rows into windows, or repeats them, without a copy.
 `_times.py` checks their order in time, and `_prices.py` notices prices where returns were meant.
+`_predictors.py` lays out a curve's x as covariates.
 """

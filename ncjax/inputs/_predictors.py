@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -20,6 +21,8 @@ from ncjax.inputs._panel import Panel, Rows
 from ncjax.runtime._arguments import broadcast_or_explain
 
 Shape = tuple[int, ...]
+# Rounding matters if it exceeds this share of x's spacing, and its square as a share of x's range.
+BLURRED = 0.01
 
 
 def is_tuple_of_arrays(x: DataLike) -> bool:
@@ -105,3 +108,23 @@ def as_covariates(x: DataLike, shapes: tuple[Shape, ...], panel: Panel | None) -
     xp = jnp if stays_on_device(arrays) else np
     arrays = [xp.broadcast_to(array, (*shape, array.shape[-1])) for array in arrays]
     return arrays[0] if len(arrays) == 1 else xp.concatenate([a.astype(float) for a in arrays], -1)
+
+
+def describe_rounded_x(rows: Any, columns: int, dtype: np.dtype) -> str | None:
+    """A warning if the fit's dtype would blur the first curve's x, as float32 does Unix times."""
+    if dtype != np.float32 or stays_on_device(rows) or not len(rows):
+        return None
+    first = rows[0] if isinstance(rows, list) else rows[np.zeros(1, int)][0]
+    x = np.asarray(first, float)[:, :columns]
+    if not len(x := x[np.isfinite(x).all(axis=1)]):
+        return None
+    with np.errstate(over="ignore"):
+        errors, spacing = np.abs(x - x.astype(dtype)).max(axis=0), np.ptp(x, axis=0) / len(x)
+    if not np.any(
+        (errors > BLURRED * spacing) & (errors > BLURRED**2 * np.ptp(x, axis=0)) & (spacing > 0)
+    ):
+        return None
+    return (
+        "x is so far from zero that float32 rounds it by a large part of its spacing: subtract a "
+        "constant from x before the call, or turn on jax_enable_x64 and give y in float64"
+    )

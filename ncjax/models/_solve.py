@@ -89,7 +89,7 @@ def fit_batch(
     )
     problems = _problems(model, method, hyperparameters, series, change, standard.bounds)
     solutions = model.maximise(series, problems, standard, screened, optimizer, limits)
-    found = series, problems, change, standard.bounds, solutions
+    found = series, problems, change, constraints.bounds, solutions
     return Fitted(_estimate(model, method, *found, is_plain=False), solutions)
 
 
@@ -110,7 +110,8 @@ def differentiable_estimate(
     problems = _problems(model, method, hyperparameters, series, change, standard.bounds)
     bounds = model.searched(standard.bounds)
     solutions = jax.vmap(with_implicit_derivatives)(problems, bounds, solutions)
-    return _estimate(model, method, series, problems, change, bounds, solutions, is_plain=True)
+    found = series, problems, change, constraints.bounds, solutions
+    return _estimate(model, method, *found, is_plain=True)
 
 
 def _problems(
@@ -148,7 +149,7 @@ def _estimate(
     profiles = None
     if method.sharing is not None:
         of_each = jax.vmap(functools.partial(profile_of, method.sharing, method.robust, is_plain))
-        solutions, profiles = of_each(problems, bounds, solutions, change.offset, change.factor)
+        solutions, profiles = of_each(problems, bounds, solutions, change.factor)
     elif method.robust:
         solutions = jax.vmap(with_robust_covariance)(problems, solutions)
     if isinstance(problems, Posterior):

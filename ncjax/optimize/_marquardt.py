@@ -92,7 +92,7 @@ def first_descent(residuals: Residuals, start: Array) -> Descent:
     weights, eps = jnp.where(errors == 0, 0, residuals.weights), epsilon(start)
     logs = jnp.log(jnp.abs(jnp.where(weights == 0, 1, errors)))
     count, total, *sizes = add_up([weights, weights * logs, *map(jnp.abs, columns)])
-    least = jnp.full_like(count, smallest(start) ** 0.5)
+    least = jnp.full_like(count, smallest(start) / eps)
     scale = jnp.where(count == 0, least, jnp.exp(total / count))
     norms = jnp.stack(sizes) / len(errors)
     return Descent(
@@ -123,7 +123,7 @@ def _advance(
     hessian, gradient, variance = means[:-1, :-1], -means[:-1, -1], means[-1, -1]
     squares = jnp.diagonal(hessian)
     size = size / total + jnp.sum(jnp.abs(values) * state.norms * jnp.sqrt(squares))
-    resolution = jnp.maximum(RESIDUAL_ROUNDINGS * eps * size, smallest(size) ** 0.5)
+    resolution = jnp.maximum(RESIDUAL_ROUNDINGS * eps * size, smallest(size) / eps)
     # A fall in half the mean square is worth a gain in log-likelihood of fall/worth.
     worth, rounding = variance / count, resolution / scale
 

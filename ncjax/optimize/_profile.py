@@ -39,7 +39,7 @@ MOST_SLOPE, MOST_CURVATURE = 30.0, 100.0
 
 
 class Profile(NamedTuple):
-    """What one problem says about the shared entries. Derivatives are in their coordinates.
+    """What one problem says about the shared entries. Derivatives are in `Sharing.units`.
 
     Attributes:
         own: The profile. The value is only the penalty of the problem's own priors, or NaN if the
@@ -86,8 +86,8 @@ class _Surroundings(NamedTuple):
         is_plain: Whether to keep the derivatives in the data, which the fast paths drop.
         centre: The solution's values, moved to where their derivatives are finite.
         sizes: About the own entries' errors, with zero for each that has none.
-        offset: What takes the shared entries to the caller's units, with `factor`: (shared,).
-        factor: See `offset`.
+        position: The centre's shared coordinates, which are in the caller's units: (shared,).
+        factor: How many of the caller's units a standard one is, for each shared entry.
     """
 
     problem: Problem
@@ -95,20 +95,15 @@ class _Surroundings(NamedTuple):
     is_plain: bool
     centre: Array
     sizes: Array
-    offset: Array
+    position: Array
     factor: Array
-
-    @property
-    def position(self) -> Array:
-        """The shared coordinates of the centre."""
-        return self.sharing.coordinates(self.offset + self.factor * self.sharing.take(self.centre))
 
     def at(self, step: Array) -> Array:
         """The values that lie this far from the centre."""
-        shared = self.sharing.values_at(self.position + self.sharing.take(step))
-        return self.sharing.put(
-            self.centre + self.sizes * step, (shared - self.offset) / self.factor
-        )
+        sharing, start = self.sharing, self.position
+        end = start + lax.stop_gradient(sharing.units(start)) * sharing.take(step)
+        change = (sharing.values_at(end) - sharing.values_at(start)) / self.factor
+        return self.centre + sharing.put(self.sizes * step, change)
 
     def expansion(self, step: Array, moving: np.ndarray) -> Expansion:
         """That of the objective, about a step, in the entries at these places."""
@@ -130,7 +125,7 @@ def _adjustment(
     pick = np.eye(len(sharing.places), dtype=dtype)[:, sharing.is_adjusted]
     own = np.flatnonzero(~sharing.is_shared)
     if not pick.size or not own.size:
-        return Expansion(0 * first.value, 0 * near.offset, jnp.diag(0 * near.offset))
+        return Expansion(0 * first.value, 0 * near.factor, jnp.diag(0 * near.factor))
     counted = interior & ~np.array(sharing.is_tail_shape)
 
     def improve(step: Array, _: object) -> tuple[Array, Array]:
@@ -171,7 +166,6 @@ def profile_of(
     problem: Problem,
     bounds: Bounds,
     solution: Solution,
-    offset: Array,
     factor: Array,
 ) -> tuple[Solution, Profile]:
     """The profile of one problem, and its solution with S as the last columns of its root.
@@ -180,20 +174,20 @@ def profile_of(
         sharing: Which entries are shared. The solution held them.
         robust: Whether the root's other columns are to be the sandwich's.
         is_plain: Whether the results must be differentiable in the problem's data.
-        problem: In standard units, as are the next two.
-        bounds: Those that the solution kept to.
-        solution: The minimum in the problem's own entries.
-        offset: An entry in the caller's units is offset + factor·value. Both are (entries,).
-        factor: See `offset`.
+        problem: In standard units.
+        bounds: The solution's, in the caller's units. They hold the shared entries.
+        solution: In standard units, the minimum in the problem's own entries.
+        factor: How many of the caller's units a standard one is, (entries,).
     """
-    problem, values, root, *units = solution.guarded(
-        (problem, solution.values, solution.covariance_root, offset, factor)
+    problem, values, root, held, factor = solution.guarded(
+        (problem, solution.values, solution.covariance_root, bounds.lower, factor)
     )
     centre = problem.search_bounds(Bounds(values, values)).lower
     sizes = lax.stop_gradient(jnp.sum(jnp.abs(root), axis=1))
     # Like its errors, a curve's adjustment is its tangent's, which holds however flat it is.
     tangent = problem.linearised(centre)
-    near = _Surroundings(tangent, sharing, is_plain, centre, sizes, *map(sharing.take, units))
+    position = sharing.coordinates(sharing.take(held + factor * (centre - values)))
+    near = _Surroundings(tangent, sharing, is_plain, centre, sizes, position, sharing.take(factor))
     scaled, origin = root / jnp.where(sizes > 0, sizes, 1)[:, None], jnp.zeros_like(centre)
     covariance, first = dot(scaled, scaled.T), near.expansion(origin, np.arange(len(origin)))
     paths = sharing.selector.astype(root.dtype) - dot(covariance, sharing.take(first.hessian))

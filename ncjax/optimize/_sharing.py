@@ -101,6 +101,11 @@ class Sharing(NamedTuple):
         parts = [each.coordinate(values[i]) for i, each in enumerate(self.transforms)]
         return values.__array_namespace__().stack(parts)
 
+    def units(self, position: Array) -> Array:
+        """A unit step in each coordinate. A linear one's is its size, so that nothing overflows."""
+        is_linear = np.array([each is Transform.LINEAR for each in self.transforms])
+        return position.__array_namespace__().where(is_linear & (position != 0), abs(position), 1)
+
     def values_at(self, position: Array) -> Array:
         """The inverse of `coordinates`."""
         parts = [each.value_at(position[i]) for i, each in enumerate(self.transforms)]
@@ -111,7 +116,7 @@ class SharedStep(NamedTuple):
     """What the expansion at one point says to do. The vectors are (shared,).
 
     Attributes:
-        change: The step in the coordinates.
+        change: The step, in `Sharing.units`.
         gain: The fall in the objective that is left.
         side: −1 or 1 for an entry that the step leaves on its lower or upper bound, and else 0.
         undetermined: The entries along which the objective is flat.
@@ -139,7 +144,9 @@ def _is_flat(model: FactoredQuadratic) -> Array:
 def _downhill(gradient: Array, hessian: Array, free: Array) -> tuple[Array, Array, Array]:
     """Newton's step in the free entries; whether it starts from a saddle; and the flat entries."""
     model, units = _factored(gradient, hessian, free)
-    sizes, is_flat = jnp.abs(model.curvatures), _is_flat(model)
+    least = FLAT_ROUNDINGS * epsilon(units)
+    sizes, is_flat = jnp.maximum(jnp.abs(model.curvatures), least), _is_flat(model)
+    is_flat &= model.slopes**2 < least
     lengths, is_concave = jnp.abs(model.slopes) / sizes, (model.curvatures < 0) & ~is_flat
     lengths = jnp.where(is_concave, jnp.maximum(DOWNHILL * lengths, sizes**-0.5), lengths)
     along = jnp.where(is_flat, 0, jnp.where(model.slopes > 0, -lengths, lengths))

@@ -34,7 +34,7 @@ def test_normal_noise_gives_scipys_answer(rng, bounds):
     y = decays(rng, 1)[0]
     y[3] = np.nan
     true = optimize.curve_fit(in_numpy, X, y, [1, 1, 1], nan_policy="omit", xtol=1e-14, ftol=1e-14)
-    got = ncjax.curve_fit(decay, X, y, p0=[1, 1, 1], family="normal", bounds=bounds)
+    got = ncjax.curve_fit(decay, xdata=X, ydata=y, p0=[1, 1, 1], family="normal", bounds=bounds)
     assert_allclose(got[0], true[0], rtol=1e-6)
     assert_allclose(got[1], true[1], rtol=1e-4)
 
@@ -84,6 +84,31 @@ def test_the_units_do_not_matter(rng, family):
         )
 
 
+@pytest.mark.thorough
+def test_a_saturated_detector(rng):
+    y = decays(rng, 1)[0]
+    result = ncjax.curve_fit(decay, X, np.minimum(y, 2), START, "normal", censored=y > 2)
+
+    def cost(p):
+        law = stats.norm(in_numpy(X, *p[:3]), np.exp(p[3]))
+        return -np.where(y > 2, law.logsf(2), law.logpdf(y)).sum()
+
+    best = optimize.minimize(cost, [*TRUTH, -3])
+    assert result.log_likelihood == pytest.approx(-best.fun, abs=1e-6)
+    assert_allclose(result[0], best.x[:3], rtol=1e-4)
+
+
+@pytest.mark.thorough
+def test_tiny_units_in_float32(rng):
+    y = decays(rng, 1)[0]
+    true = optimize.curve_fit(in_numpy, X, y, START)
+    with jax.enable_x64(False):
+        result = ncjax.curve_fit(decay, X, 1e-22 * y, [1e-22, 1, 0])
+        plain = ncjax.curve_fit(decay, X, y, START)
+    assert result.params["b"] == pytest.approx(true[0][1], rel=0.02)
+    assert result.stderr["b"] == pytest.approx(float(plain.stderr["b"]), rel=0.02)
+
+
 @pytest.mark.parametrize("family", ["normal", "nc2"])
 def test_each_curve_has_its_own_status(rng, family):
     y = np.vstack([in_numpy(X, *TRUTH), decays(rng, 4)])
@@ -101,7 +126,7 @@ def test_each_curve_has_its_own_status(rng, family):
 
 def test_what_the_data_do_not_determine_has_an_infinite_error(rng):
     y = 1 + 0.1 * rng.normal(size=len(X))
-    result = ncjax.curve_fit(decay, X, y, START, "normal", fixed={"a": 0})
+    result = ncjax.curve_fit(decay, X, y, {"b": 1, "c": 0}, "normal", fixed={"a": 0})
     assert result.stderr["b"] == np.inf
     assert result.stderr["c"] == pytest.approx(y.std() / np.sqrt(len(X) - 2))
 
@@ -178,6 +203,9 @@ def test_the_gradient_in_the_data(rng):
         ({"absolute_sigma": True}, ValueError, "needs family='normal'"),
         ({"loss": "soft_l1"}, TypeError, "takes its place"),
         ({"bounds": ([0, 0], [1, 1])}, ValueError, "an entry for each of a, b, c"),
+        ({"init": {"a": 1, "b": 1, "cc": 0}}, ValueError, "but f takes a, b, c"),
+        ({"y": None}, TypeError, "needs both x and y"),
+        ({"x": 1.7e9 + 100 * X, "y": X.astype(np.float32)}, RuntimeWarning, "far from zero"),
         ({"x": X[:7]}, ValueError, "x"),
     ],
 )

@@ -106,6 +106,7 @@ def test_garch_with_priors():
     ("priors", "error", "message"),
     [
         ({"nu": ncjax.Normal()}, ValueError, "priors names 'nu'"),
+        ({"df": ncjax.Truncated(ncjax.Normal(), -2.0, -1.0)}, ValueError, "lies outside"),
         ({"df": (3, 1)}, TypeError, "must be a law with log_prob"),
         ({"df": stats.norm(3).logpdf}, TypeError, "write it with jax.numpy"),
         ({"df": ncjax.Normal(np.ones(2))}, ValueError, "the parameter's shape"),

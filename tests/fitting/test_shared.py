@@ -73,10 +73,25 @@ def test_a_shared_rate_and_scale_are_scipys_stacked_fit(rng):
     best, covariance = optimize.curve_fit(stacked, [], y.ravel(), [1] * 11, ftol=1e-14)
     for got, true in ((result.params, best), (result.stderr, np.diag(covariance) ** 0.5)):
         assert_allclose([got["b"][3], *got["a"], *got["c"]], true, rtol=1e-5)
+    options = {"shared": ["b", "noise_scale"], "bounds": {"b": (0, 1e5)}}
+    other = ncjax.curve_fit(decay, 1e100 * X, y, [1, 1e-100, 0], "normal", **options)
+    assert_allclose(1e100 * np.array(other.params["b"]), best[0], rtol=1e-5)
+    assert_allclose(1e100 * np.array(other.stderr["b"]), covariance[0, 0] ** 0.5, rtol=1e-5)
     exact = in_numpy(X, np.arange(1, 4)[:, None], 1.3, 0.5)
     result = ncjax.curve_fit(decay, X, exact, START, "normal", shared=["b", "noise_scale"])
     assert result.converged.all()
     assert_allclose(result.params["b"], 1.3)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(("length", "unit"), [(1, 1), (5, 1e-20)])
+def test_constant_series_count_towards_a_shared_scale(rng, length, unit):
+    y = rng.normal(size=(20, length))
+    y[:8] = 1
+    with jax.enable_x64(False):
+        result = ncjax.fit(unit * y, "normal", shared=["loc", "scale"])
+    got = result.params["loc"], result.params["scale"], result.stderr["loc"]
+    assert_allclose(np.array(got)[:, 0] / unit, [y.mean(), y.std(), y.std() / y.size**0.5], 1e-3)
 
 
 @pytest.mark.thorough

@@ -48,7 +48,7 @@ MOST_TOLERANCE = 1e-3
 SHRINKAGE, LEAST_SHARE = 0.25, 1e-4
 # The start of a tail shape's coordinate: β = 0.1, or 4 degrees of freedom.
 STARTS = {Transform.ROOT: 0.1**0.5, Transform.RATIO: 2 / 3}
-# A start keeps this share of its range away from each bound.
+# A tail shape starts at least this share of its range away from each bound.
 START_MARGIN = 0.01
 
 
@@ -139,14 +139,14 @@ class _Search:
         for values in reversed(candidates):
             given = self.sharing.coordinates(values.astype(self.job.dtype))
             start = xp.where(xp.isfinite(values) & xp.isfinite(given), given, start)
-        margin = xp.nan_to_num(START_MARGIN * (upper - lower), posinf=0)
+        margin = xp.where(self.opens, 0, xp.nan_to_num(START_MARGIN * (upper - lower), posinf=0))
         return xp.clip(start, lower + margin, upper - margin)
 
     def _pass(self, position: Array, estimate: Estimate) -> _Pass:
         xp, own = self.xp, self.job.limits.tolerance
         tolerance = xp.minimum(own * len(estimate.n_obs), xp.maximum(own, MOST_TOLERANCE))
         tolerance = xp.maximum(tolerance, added_up(estimate, profile_in(estimate).rounding ** 2))
-        room = Bounds._make(end - position for end in self.range)
+        room = Bounds._make((end - position) / self.sharing.units(position) for end in self.range)
         longest = np.array([each.value for each in self.sharing.transforms], self.job.dtype)
         parts = total_of(estimate), room, longest, tolerance
         step = shared_step(*jax.tree.map(lambda part: part.astype(self.job.dtype), parts))
@@ -185,7 +185,7 @@ class _Search:
         share = xp.where(swings, state.share / 2, xp.minimum(2 * state.share, 1))
         share = xp.where(wins, xp.where(is_first, 1, share), SHRINKAGE * state.share)
         best = jax.tree.map(lambda new, old: xp.where(wins, new, old), found, best)
-        trial = best.position + share * best.step.change
+        trial = best.position + share * best.step.change * sharing.units(best.position)
         if self.opens.any() and (xp is jnp or is_opening):
             solution = found.estimate.solution
             own, fitted = sharing.take(solution.values), solution.status <= Status.BOUNDARY
@@ -193,6 +193,11 @@ class _Search:
             trial = xp.where(is_opening, self._start(*medians), trial)
         is_stalled = (share <= LEAST_SHARE) | (2 * state.passes > MOST_PASSES)
         is_close = best.step.gain < xp.where(is_stalled, LOOSER * best.tolerance, best.tolerance)
+        # Profiles that overflow are left out, and a sum of none would look flat.
+        is_close &= (
+            2 * is_usable(best.estimate).sum()
+            >= (best.estimate.solution.status <= Status.BOUNDARY).sum()
+        )
         return _State(best, trial, share, state.passes + 1, is_close & ~is_opening)
 
     def run(self) -> tuple[Estimate, Ending]:
@@ -210,7 +215,8 @@ class _Search:
         position, estimate, (change, _, side, undetermined), _ = state.best
         # The last step is too short to need a pass: each series follows it along its tangent.
         change = xp.where(state.converged, change, 0)
-        values = xp.clip(self.sharing.values_at(position + change), *self.bounds)
+        position = position + change * self.sharing.units(position)
+        values = xp.clip(self.sharing.values_at(position), *self.bounds)
         is_finite = xp.isfinite(xp.where(side < 0, *self.bounds))
         side = xp.where(state.converged & is_finite, side, 0)
         return estimate, Ending(values, change, side, undetermined, state.converged)

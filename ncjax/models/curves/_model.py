@@ -270,7 +270,7 @@ class CurveModel(BaseModel):
             Status.TOO_FEW: "A curve needs as many points as it and its noise have free parameters",
             Status.INVALID_DATA: (
                 "Replace infinite values in x and y with NaN, to leave them out. sigma must be "
-                "positive and finite, and weights at least 0"
+                "positive and finite, and weights at least 0. In float32, rescale a y beyond 1e15"
             ),
             Status.INVALID_START: (
                 "f is NaN or infinite at the start: give another init. An f that mixes points, as "

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ncjax.models._likelihood import log_likelihood_terms
-from ncjax.models._observations import Data, Observations, StandardUnits, Tile, frequencies
+from ncjax.models._observations import Observations, StandardUnits, Tile, frequencies
 from ncjax.models._parameters import Kind
 from ncjax.models._series import summarise
 from ncjax.models.curves._pilot import Pilot
@@ -147,7 +147,9 @@ class CurveProblem(SumProblem):
         residuals = self.over_sigma(self.data.values - curve) * (1 / unit)
         residuals = jnp.where(jnp.isnan(self.data.values), jnp.nan, residuals)
         tile = self.data._replace(values=residuals, covariates=levers)
-        observations = Observations(Data(residuals), Window(len(curve), 1)).viewed(lambda _: tile)
+        observations = Observations(tile._replace(covariates=None), Window(len(curve), 1)).viewed(
+            lambda _: tile
+        )
         series = summarise(observations, StandardUnits(centre=0 * unit, spread=jnp.ones_like(unit)))
         # The curve is the centre, and ties in y are no ties about it.
         series = series._replace(mean=0 * unit, tied_share=0 * unit)

@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.models._model import BaseModel, Design, Start
+from ncjax.models._observations import Observations
 from ncjax.models._parameters import Constraints, Kind, Params
 from ncjax.models._series import Series
 from ncjax.models.independent._clusters import find_clusters
@@ -116,6 +117,21 @@ class IndependentModel(BaseModel):
 
     def distribution(self, params: Params) -> UnivariateDistribution:
         return self.constructor(**params)
+
+    def prepare(self, observations: Observations, bounds: Bounds) -> Series:
+        """A constant series has a maximum if its scale is fixed, or is shared with others."""
+        series = super().prepare(observations, bounds)
+        if self.has_free_scales or self.one_sided or observations.is_censored:
+            return series
+        is_scale, units = self.layout.mask(Kind.SCALE), series.observations.units
+        assert units is not None
+        is_kept = series.degenerate & ~jnp.any(bounds.free & is_scale)
+        spread = jnp.where(is_kept, jnp.max(bounds.lower[is_scale]), units.spread)
+        return series._replace(
+            observations=series.observations.in_units(units._replace(spread=spread)),
+            degenerate=series.degenerate & ~is_kept,
+            mean_square=jnp.where(is_kept, 1, series.mean_square),
+        )
 
     def problem(self, series: Series, bounds: Bounds) -> IndependentProblem:
         # A positive lower bound on every scale, or on β, removes the poles.
