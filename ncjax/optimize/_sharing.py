@@ -166,14 +166,23 @@ def shared_step(total: Expansion, room: Bounds, longest: Array, tolerance: Array
     """
     _, gradient, hessian = total
     within = Bounds._make(TO_BOUND * end for end in room)
-    unbounded, _, _ = _downhill(gradient, hessian, jnp.ones(gradient.shape, bool))
+    is_any = jnp.ones(gradient.shape, bool)
+    unbounded, _, _ = _downhill(gradient, hessian, is_any)
     kept = jnp.clip(unbounded, *within)
     is_stopped = (kept != unbounded) & (gradient * unbounded <= 0)
     kept = jnp.where(is_stopped, kept, 0)
     rest, is_saddle, is_flat = _downhill(gradient + dot(hessian, kept), hessian, ~is_stopped)
     gain = jnp.where(is_saddle, jnp.inf, jnp.abs(dot(gradient, kept + rest)) / 2)
-    change = jnp.clip(kept + rest, *within)
-    change /= jnp.maximum(jnp.max(jnp.abs(change) / longest), 1)
+
+    def allowed(change: Array) -> Array:
+        change = jnp.clip(change, *within)
+        return change / jnp.maximum(jnp.max(jnp.abs(change) / longest), 1)
+
+    # Once it has been cut short, Newton's step may lead uphill. One in each entry alone never does.
+    change = allowed(kept + rest)
+    apart = allowed(_downhill(gradient, jnp.diag(jnp.diagonal(hessian)), is_any)[0] / len(gradient))
+    rise = total._replace(value=0 * gain).at
+    change = jnp.where((rise(apart) < rise(change)) | (dot(gradient, change) > 0), apart, change)
 
     below, above = change - room.lower, room.upper - change
     distance = jnp.minimum(below, above)

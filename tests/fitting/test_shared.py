@@ -95,6 +95,15 @@ def test_constant_series_count_towards_a_shared_scale(rng, length, unit):
 
 
 @pytest.mark.thorough
+def test_two_shared_shapes_from_where_the_profile_is_not_concave():
+    y = np.random.default_rng(0).standard_t(3, (450, 40))[150:]
+    result = ncjax.fit(y, "normal-t", shared=["df", "beta"])
+    assert result.converged.all()
+    assert abs(result.params["df"][0] - 3) < 3 * result.stderr["df"][0] < 0.6
+    assert result.params["beta"][0] < 0.01
+
+
+@pytest.mark.thorough
 def test_robust_errors_are_the_stacked_sandwich(rng):
     x, y = rng.normal(size=(3, 20, 1)), rng.standard_t(3, (3, 20))
     options = {"fixed": {"scale": 1.0}, "shared": ["coef"], "cov_type": "robust"}

@@ -130,7 +130,6 @@ class IndependentModel(BaseModel):
         return series._replace(
             observations=series.observations.in_units(units._replace(spread=spread)),
             degenerate=series.degenerate & ~is_kept,
-            mean_square=jnp.where(is_kept, 1, series.mean_square),
         )
 
     def problem(self, series: Series, bounds: Bounds) -> IndependentProblem:

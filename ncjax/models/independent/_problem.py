@@ -160,7 +160,7 @@ class IndependentProblem(Likelihood):
         At β = ε²/Σz² both are lost in rounding.
         """
         series = self.series
-        least = epsilon(series.mean) ** 2 / (series.n_obs * series.mean_square)
+        least = epsilon(series.mean) ** 2 / jnp.maximum(series.n_obs * series.mean_square, 1)
         least = jnp.maximum(least, UNDERFLOW_MARGIN * smallest(series.mean))
         least = jnp.where(self.model.layout.mask(Kind.CUT_OFF), least, -jnp.inf)
         return Bounds._make(jnp.maximum(end, least) for end in bounds)
