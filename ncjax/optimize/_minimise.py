@@ -30,9 +30,8 @@ from ncjax.optimize._taylor import expand_with_extra
 # is within STALLED_TOLERANCE times the tolerance.
 PATIENCE = 10
 STALLED_TOLERANCE = 100.0
-# A curve that takes more steps than this is creeping along a bent ridge, where hundreds more would
-# gain nothing that matters. Its tolerance then grows by this factor, up to the last.
-RIDGE_STEPS, RIDGE_TOLERANCE, MOST_TOLERANCE = 15, 1e4, 1e-3
+# After a problem's `ridge_steps`, its tolerance grows by this factor, up to the second.
+RIDGE_TOLERANCE, MOST_TOLERANCE = 1e4, 1e-3
 # The last Newton step is not evaluated, so it is taken only if it is shorter than this.
 POLISH_LENGTH = 1e-2
 
@@ -152,9 +151,9 @@ def minimise(
         abandoned = jnp.where(moved, hopeless, best.abandoned | (best.evaluations == 0))
         last_step, fall = trust_step(model, 1.0)
         tolerance = jnp.maximum(limits.tolerance, problem.rounding) / problem.count
-        if secant is not None:
+        if (most := problem.ridge_steps) is not None:
             ridge = jnp.minimum(RIDGE_TOLERANCE * limits.tolerance, MOST_TOLERANCE) / problem.count
-            tolerance = jnp.maximum(tolerance, jnp.where(best.evaluations > RIDGE_STEPS, ridge, 0))
+            tolerance = jnp.maximum(tolerance, jnp.where(best.evaluations > most, ridge, 0))
         close = fall < jnp.where(idle < PATIENCE, tolerance, STALLED_TOLERANCE * tolerance)
         converged = best.converged | (moved & close & ~abandoned)
         polished = converged & (jnp.max(jnp.abs(last_step)) < POLISH_LENGTH)

@@ -45,6 +45,11 @@ class Problem(abc.ABC):
         return False
 
     @property
+    def ridge_steps(self) -> int | None:
+        """The steps after which a search is taken to be creeping along a ridge, if it ever is."""
+        return None
+
+    @property
     def rounding(self) -> Array | float:
         """The error in `objective` from rounded data. No search seeks a smaller gain than this."""
         return 0.0

@@ -32,6 +32,9 @@ if TYPE_CHECKING:
 
 # β stays above the machine epsilon to this power, which no residual within reach can tell from 0.
 LEAST_BETA_POWER = 4
+# Hundreds of steps along a bent ridge gain about 1e-5 in log-likelihood. Least squares takes them
+# all the same, since its sum of squares is held against that of other programs.
+RIDGE_STEPS, LEAST_SQUARES_RIDGE_STEPS = 15, 500
 
 
 @pytree
@@ -81,7 +84,7 @@ class CurveProblem(SumProblem):
     def split(self, values: Array) -> tuple[Array, Array]:
         """The curve's parameters, and those of the noise's law, whose location is zero."""
         size = len(self.model.curve.names)
-        return values[:size], jnp.insert(values[size:], 0, 0)
+        return values[:size], jnp.pad(values[size:], (1, 0))
 
     def curve(self, parameters: Array) -> Array:
         """f at every point, (observations,)."""
@@ -189,6 +192,10 @@ class CurveProblem(SumProblem):
     @property
     def has_partial_hessian(self) -> bool:
         return True
+
+    @property
+    def ridge_steps(self) -> int:
+        return RIDGE_STEPS if self.model.noise.has_poles else LEAST_SQUARES_RIDGE_STEPS
 
     @property
     def rounding(self) -> Array:
