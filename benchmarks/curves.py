@@ -15,7 +15,7 @@ import pandas as pd
 from scipy import optimize
 
 import ncjax
-from benchmarks.timing import heading, race, row, seconds
+from benchmarks.timing import heading, own_memory, race, row, seconds, watch
 
 jax.config.update("jax_enable_x64", True)
 warnings.simplefilter("ignore")
@@ -97,6 +97,16 @@ def shared_shape():
     row('`"t"`', f"{alone:.1f} s", f"{shared:.1f} s", f"{shared / alone:.1f}×")
 
 
+def image_stack():
+    rng, x = np.random.default_rng(0), np.linspace(0, 5, 40)
+    stack = (decay(np)(x, 2.5, RATE, 0.5) + 0.05 * rng.normal(size=(512, 512, 40))).astype("f4")
+    ncjax.curve_fit(decay(jnp), x, stack[0], START)
+    before = own_memory()
+    time, peak = watch(lambda: ncjax.curve_fit(decay(jnp), x, stack, START, progress=True))
+    heading("Stack", "Time", "Further memory, with the result")
+    row("512 × 512 × 40 in float32", f"{time:.0f} s", f"{(peak - before) / 2**20:.0f} MB")
+
+
 def dose_response(path):
     def curve(x, top, bottom, middle, slope):
         return bottom + (top - bottom) / (1 + (x / 10**middle) ** slope)
@@ -128,15 +138,16 @@ def dose_response(path):
     found = []
     time = seconds(lambda: found.append(shared(y)))
     params, errors = found[0].params, found[0].stderr["middle"]
-    flat = np.asarray(errors)[np.abs(params["top"] - params["bottom"]) < 0.005]
-    heading("With a shared β", "Converged", "Flat curves", "Errors of their log10 midpoints")
+    flat = np.asarray(errors)[np.abs(params["top"] - params["bottom"]) < 0.02]
+    heading("With a shared β", "Converged", "Flat curves", "Median error of their log10 midpoints")
     converged = f"{found[0].converged.sum()} of {len(y)}"
-    row(f"{time:.1f} s", converged, str(len(flat)), str(np.sort(flat).round(1)))
+    row(f"{time:.1f} s", converged, str(len(flat)), f"{np.nanmedian(flat):.1f}")
 
 
 if __name__ == "__main__":
     precision()
     speed()
     shared_shape()
+    image_stack()
     for path in sys.argv[1:]:
         dose_response(path)
