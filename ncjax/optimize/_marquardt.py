@@ -31,8 +31,6 @@ from ncjax.runtime._sums import add_up, symmetric_gram
 MOST_OF_THE_WAY = 0.995
 # A residual is known to this many roundings of the terms that make up the curve.
 RESIDUAL_ROUNDINGS = 2.0
-# Steps that gain less log-likelihood than this are creeping, and another method does better.
-CREEPING = 1e-3
 # The scale has settled once a step changes it by less than this share.
 SETTLED_SCALE = 0.1
 
@@ -69,7 +67,7 @@ class Descent(NamedTuple):
         information: JᵀWJ/Σ W in units of those norms, with the terms of bounds and priors.
         damping: λ.
         growth: The factor on λ if the next step fails.
-        idle: How many steps in a row have been creeping.
+        idle: How many steps in a row have gained less than the tolerance.
         steps: How many were tried.
         converged: Whether Gauss and Newton's step promises less than the tolerance.
     """
@@ -167,9 +165,7 @@ def _advance(
         information=hessian / stretch[:, None] / stretch[None],
         damping=state.damping * jnp.where(moves, easing, state.growth),
         growth=jnp.where(moves, 2, 2 * state.growth),
-        idle=jnp.where(
-            (fall > jnp.maximum(CREEPING * worth, noise)) | ~is_settled, 0, state.idle + 1
-        ),
+        idle=jnp.where((fall > jnp.maximum(enough, noise)) | ~is_settled, 0, state.idle + 1),
         steps=state.steps + 1,
         converged=(jnp.abs(promised) <= enough) & ~is_damped & is_settled,
     )

@@ -94,7 +94,7 @@ class Sharing(NamedTuple):
         """The table, (..., entries), with the values of (shared,) or (..., shared) in place."""
         xp = jnp if isinstance(table, Array) or isinstance(shared, Array) else np
         spread = xp.broadcast_to(shared[..., self.selector.argmax(axis=1)], table.shape)
-        return xp.where(np.broadcast_to(self.is_shared, table.shape), spread, table)
+        return xp.where(self.is_shared[(None,) * (table.ndim - 1)], spread, table)
 
     def coordinates(self, values: Array) -> Array:
         """Those of the shared entries' values, (shared,)."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ncjax.fitting._job import Job
+from ncjax.inputs._numbers import one_row_if_alike
 from ncjax.models._units import Estimate
 from ncjax.optimize._profile import Profile
 from ncjax.optimize._sharing import Sharing, inverse_root
@@ -111,7 +112,8 @@ def pooled(job: Job, estimate: Estimate, ending: Ending) -> Estimate:
     values, objective, interior = solution.values, solution.objective, ending.side == 0
     if ending.change is not None:
         values = values + (paths * ending.change[None, None]).sum(axis=2)
-        values = xp.clip(values, *(end.astype(values.dtype) for end in job.constraints.bounds))
+        ends = (one_row_if_alike(end).astype(values.dtype) for end in job.constraints.bounds)
+        values = xp.clip(values, *ends)
         slopes = where_usable(estimate, profile_in(estimate).own.gradient)
         objective = objective + (slopes * ending.change[None]).sum(axis=1)
 

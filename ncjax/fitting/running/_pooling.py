@@ -28,6 +28,7 @@ from ncjax.fitting.running._pooled import (
     total_of,
     where_usable,
 )
+from ncjax.inputs._numbers import one_row_if_alike
 from ncjax.models._parameters import Constraints
 from ncjax.models._units import Estimate
 from ncjax.optimize._coordinates import Bounds
@@ -103,7 +104,9 @@ class _Search:
     def __init__(self, job: Job, show_progress: bool) -> None:
         self.job, self.show_progress, self.sharing = job, show_progress, sharing_of(job)
         self.xp: Any = jnp if is_traced(job.arrays) else np
-        lower, upper = (self.sharing.take(self.xp.asarray(end)) for end in job.constraints.bounds)
+        # A program would hold every copy of a repeated row as a constant.
+        self.given = Constraints._make(map(one_row_if_alike, job.constraints))
+        lower, upper = (self.sharing.take(self.xp.asarray(end)) for end in self.given.bounds)
         ends = lower.max(axis=0).astype(job.dtype), upper.min(axis=0).astype(job.dtype)
         if self.xp is np and np.any(ends[0] > ends[1]):
             raise ValueError("the series' bounds on a shared parameter have no value in common")
@@ -113,12 +116,12 @@ class _Search:
 
     def fits(self, held: Array, init: Array, is_opening: Array | bool = False) -> Estimate:
         """Every series' fit, with the shared entries at these values."""
-        sharing, given = self.sharing, self.job.constraints
+        sharing, given, shape = self.sharing, self.given, self.job.constraints.init.shape
         is_released = is_opening & self.opens
 
         def holding(table: Array) -> Array:
-            own = sharing.take(table)
-            return sharing.put(table, self.xp.where(is_released[None], own, held[None]))
+            values = self.xp.where(is_released[None], sharing.take(table), held[None])
+            return self.xp.broadcast_to(sharing.put(table, values), shape)
 
         constraints = Constraints(*map(holding, (given.lower, given.upper, init)))
         estimate = solve_all(self.job._replace(constraints=constraints), self.show_progress)
@@ -128,7 +131,7 @@ class _Search:
 
     def warm(self, estimate: Estimate, is_known: Array | bool = True) -> Array:
         """Starts from earlier fits. A series that failed starts afresh."""
-        solution, init = estimate.solution, self.job.constraints.init
+        solution, init = estimate.solution, self.given.init
         is_kept = is_known & (solution.status <= Status.BOUNDARY)[:, None]
         return self.xp.where(is_kept, solution.values.astype(init.dtype), init)
 
@@ -170,7 +173,7 @@ class _Search:
 
     def _advance(self, state: _State) -> _State:
         xp, sharing, best = self.xp, self.sharing, state.best
-        init = self.job.constraints.init
+        init = self.given.init
         init = init if best is None else self.warm(best.estimate, state.passes > 0)
         is_opening = (state.passes == 0) & self.opens.any()
         held = xp.clip(sharing.values_at(state.trial), *self.bounds)
@@ -202,7 +205,7 @@ class _Search:
 
     def run(self) -> tuple[Estimate, Ending]:
         """The fits of the best pass, and how the search ended."""
-        xp, given = self.xp, self.sharing.take(self.job.constraints.init)
+        xp, given = self.xp, self.sharing.take(self.given.init)
         start = self._start(_median(xp, given, np.array([[True]])))
         state = _State(None, start, xp.ones((), self.job.dtype), xp.int32(0), xp.bool(False))
         if xp is jnp:
