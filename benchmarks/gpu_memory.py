@@ -47,11 +47,9 @@ SERIES, POINTS = (2**22, 256), (2**30,)
 KEY = np.zeros(2, np.uint32)
 
 
-def shared_decays(y):
+def decays(y):
     x = jnp.linspace(0, 5, y.shape[-1])
-    return ncjax.curve_fit(
-        lambda x, a, b: a * jnp.exp(-b * x), x, y, [1, 1], shared=["noise_beta"]
-    ).params
+    return ncjax.curve_fit(lambda x, a, b: a * jnp.exp(-b * x), x, y, [1, 1]).params
 
 
 AR1 = ncjax.Model(
@@ -85,7 +83,7 @@ def cases():
         "gradient of fit normal-t": (gradient(fit("normal-t")), SERIES),
         "garch.fit nc2": (lambda y: ncjax.garch.fit(y, leverage=True).params, SERIES),
         "fit of a Model with a state": (fit(AR1), SERIES),
-        "curve_fit with a shared shape": (shared_decays, SERIES),
+        "curve_fit": (decays, SERIES),
         "gradient of fit mv-t": (gradient(fit("mv-t")), (2**19, 256, 10)),
     }
     members = {

@@ -33,8 +33,8 @@ if TYPE_CHECKING:
 # β stays above the machine epsilon to this power, which no residual within reach can tell from 0.
 LEAST_BETA_POWER = 4
 # Hundreds of steps along a bent ridge gain about 1e-5 in log-likelihood. Least squares takes them
-# all the same, since its sum of squares is held against that of other programs.
-RIDGE_STEPS, LEAST_SQUARES_RIDGE_STEPS = 15, 500
+# all the same, since its answers are held against certified ones.
+RIDGE_STEPS = 15
 
 
 @pytree
@@ -194,8 +194,8 @@ class CurveProblem(SumProblem):
         return True
 
     @property
-    def ridge_steps(self) -> int:
-        return RIDGE_STEPS if self.model.noise.has_poles else LEAST_SQUARES_RIDGE_STEPS
+    def ridge_steps(self) -> int | None:
+        return RIDGE_STEPS if self.model.noise.has_poles else None
 
     @property
     def rounding(self) -> Array:
