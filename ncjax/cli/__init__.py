@@ -2,8 +2,8 @@
 
 `_arguments.py` declares the flags. `_run.py` has `reader/` turn the file into named series, fits
 them, and hands the results to `_output.py` and `_figure.py`, or for `ncjax risk` goes through
-`_risk.py` and `_risk_figure.py`. Bad input raises the `InputError` of `_errors.py`, which `main`
-prints as one line.
+`_risk.py`, `_book.py` and `_risk_figure.py`. Bad input raises the `InputError` of `_errors.py`,
+which `main` prints as one line.
 """
 
 import gc

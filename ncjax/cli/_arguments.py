@@ -157,7 +157,21 @@ def _parser() -> argparse.ArgumentParser:
     add = risk.add_argument
     shocks = "normal; or nc1 to nc100, normal-t or t, each also after two-piece- (default: nc2)"
     add("--family", type=_shock, action="append", help=f"the shocks: {shocks}")
-    add("--level", type=_level, default=0.99, help="of the value at risk (default: 0.99)")
+    add("--leverage", action="store_true", help="let a fall raise the variance more than a rise")
+    add("--level", type=_level, action="append", help="of the value at risk; repeatable (0.99)")
+    # These abbreviated it before there was a --leverage.
+    add(
+        "--l",
+        "--le",
+        "--lev",
+        "--leve",
+        dest="level",
+        type=_level,
+        action="append",
+        help=argparse.SUPPRESS,
+    )
+    add("--positions", metavar="FILE", help="names and amounts: also give the risk of that book")
+    add("--as-of", metavar="DATE", help="use no row after this day, such as 2024-01-31")
     add("--horizon", type=_horizon, default=1, metavar="DAYS", help="of the loss (default: 1)")
     for command in (fit, compare):
         _add_shared(command, "density, Q-Q and tail plots")

@@ -1,5 +1,6 @@
 """`ncjax risk`: tomorrow's volatility, the loss over a horizon, and a backtest, under GARCH."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -8,9 +9,10 @@ import jax
 import numpy as np
 
 from ncjax import finance, garch
-from ncjax.cli._errors import InputError
+from ncjax.cli._errors import InputError, printable
 from ncjax.cli._output import Record, print_table, records, status_notes
-from ncjax.finance._backtest import P_VALUES, SCORES, backtest_columns, cell_text
+from ncjax.cli.reader._timeline import DatedSeries
+from ncjax.finance._backtest_result import P_VALUES, SCORES, backtest_columns, cell_text
 from ncjax.fitting._result import FitResult
 from ncjax.fitting._tables import paragraph
 from ncjax.fitting.running._progress import Progress
@@ -27,25 +29,35 @@ FIT_COST = 30
 BLOCK_VALUES = 2**21
 # Fewer returns than this, about a year's, say little of a GARCH.
 FEW_RETURNS = 250
+# Prices are stale if they have not moved on this share of all days, or on this many last days. A
+# traded stock stands still on about one day in a hundred.
+STALE_SHARE, STALE_RUN = 0.1, 5
 
 
 class Question(NamedTuple):
     """What the flags ask for.
 
     Attributes:
-        family: That of the shocks.
-        level: That of the value at risk.
+        family: The family of the shocks.
+        leverage: Whether the model is GJR.
+        levels: The levels of the value at risk.
         horizon: The days whose returns are added up.
     """
 
     family: str
-    level: float
+    leverage: bool
+    levels: tuple[float, ...]
     horizon: int
+
+    @property
+    def span(self) -> str:
+        """The horizon in words."""
+        return "the next day" if self.horizon == 1 else f"the next {self.horizon} days"
 
     @property
     def paths(self) -> int:
         """How many are simulated."""
-        return min(max(round(TAIL_PATHS / (1 - self.level)), FEWEST_PATHS), MOST_PATHS)
+        return min(max(round(TAIL_PATHS / (1 - max(self.levels))), FEWEST_PATHS), MOST_PATHS)
 
     def work(self, series: dict[str, np.ndarray]) -> int:
         """The values that a plain fit would take in the same time."""
@@ -54,7 +66,7 @@ class Question(NamedTuple):
 
     def check(self) -> None:
         """Refuse what the simulation cannot resolve."""
-        if self.horizon > 1 and round(self.paths * (1 - self.level)) < FEWEST_TAIL_PATHS:
+        if self.horizon > 1 and round(self.paths * (1 - max(self.levels))) < FEWEST_TAIL_PATHS:
             most = 1 - FEWEST_TAIL_PATHS / MOST_PATHS
             raise InputError(
                 f"beyond one day the loss is simulated, so --level can be at most {most}"
@@ -65,11 +77,13 @@ class Answer(NamedTuple):
     """What was found.
 
     Attributes:
-        rows: A record for each series.
+        rows: For each series, a record at each level.
+        whole: The fits to the whole series.
         held_out: The fits to each series' first half, which are behind the backtest.
     """
 
-    rows: list[Record]
+    rows: list[list[Record]]
+    whole: FitResult
     held_out: FitResult
 
 
@@ -90,80 +104,106 @@ def _blocks(data: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield places, block
 
 
-def _simulated_losses(model: Garch, values: np.ndarray, question: Question) -> tuple[float, float]:
-    """The value at risk and the shortfall. Every series has the same seed, whatever its place."""
+def _simulated_totals(model: Garch, values: np.ndarray, question: Question) -> np.ndarray:
+    """Returns over the horizon, worst first. Every series has the same seed, whatever its place."""
     paths, key = question.paths, jax.random.key(SEED)
     parts = math.ceil(paths * question.horizon / BLOCK_VALUES)
     size, totals = math.ceil(paths / parts), []
     for part in range(parts):
         drawn = model.sample(jax.random.fold_in(key, part), question.horizon, size, after=values)
         totals.append(np.asarray(drawn).sum(-1))
-    count = round(paths * (1 - question.level))
-    worst = np.partition(np.concatenate(totals)[:paths], count - 1)[:count]
-    return -float(worst.max()), -float(worst.mean())
+    return np.sort(np.concatenate(totals)[:paths])
 
 
-def assess(series: dict[str, np.ndarray], question: Question, progress: bool) -> Answer:
+def is_stale(values: np.ndarray) -> bool:
+    """Whether a series' price has stood still so often, or so lately, as to lower its forecast."""
+    is_still = values == 0
+    return len(values) >= STALE_RUN and (
+        is_still[-STALE_RUN:].all() or is_still.mean() > STALE_SHARE
+    )
+
+
+def assess(series: DatedSeries, question: Question, progress: bool) -> Answer:
     """Fit each series twice: in full for the forecast, and its first half for the backtest."""
-    data, (family, level, horizon) = list(series.values()), question
-    whole = garch.fit(data, family, progress=progress)
-    held_out = garch.fit([y[: seen_days(y)] for y in data], family, progress=progress)
-    rows = records(list(series), [whole])
+    names, data = list(series.values), list(series.values.values())
+    fit = functools.partial(garch.fit, family=question.family, leverage=question.leverage)
+    whole = fit(data, progress=progress)
+    held_out = fit([y[: seen_days(y)] for y in data], progress=progress)
+    rows = [[fitted.copy() for _ in question.levels] for fitted in records(names, [whole])]
     for places, block in _blocks(data):
         tomorrow = whole.distribution[places].predict(block)[..., -1]
         unseen = np.array([len(data[place]) - seen_days(data[place]) for place in places])
-        is_tested = np.arange(block.shape[1], 0, -1) <= unseen[:, None]
+        tested = np.where(np.arange(block.shape[1], 0, -1) <= unseen[:, None], block, np.nan)
         laws = held_out.distribution[places].predict(block)[..., :-1]
-        tests = backtest_columns(finance.backtest(np.where(is_tested, block, np.nan), laws, level))
-        columns = {
-            "volatility": tomorrow.stddev(),
-            "level": np.full(len(places), level),
-            "horizon": np.full(len(places), horizon),
-            "value_at_risk": finance.value_at_risk(tomorrow, level),
-            "expected_shortfall": finance.expected_shortfall(tomorrow, level),
-            "backtest_days": tests.pop("n_obs"),
-            **tests,
-        }
-        for name, column in columns.items():
-            for place, value in zip(places, np.asarray(column).tolist(), strict=True):
-                rows[place] |= {"family": family, name: value}
-    if horizon > 1:
+        for i, level in enumerate(question.levels):
+            tests = backtest_columns(finance.backtest(tested, laws, level))
+            columns = {
+                "volatility": tomorrow.stddev(),
+                "level": np.full(len(places), level),
+                "horizon": np.full(len(places), question.horizon),
+                "value_at_risk": finance.value_at_risk(tomorrow, level),
+                "expected_shortfall": finance.expected_shortfall(tomorrow, level),
+                "backtest_days": tests.pop("n_obs"),
+                **tests,
+                "as_of": [series.last_day(names[place]) for place in places],
+                "stale": [is_stale(data[place]) for place in places],
+            }
+            for name, column in columns.items():
+                for place, value in zip(places, np.asarray(column).tolist(), strict=True):
+                    rows[place][i] |= {"family": question.family, name: value}
+    if question.horizon > 1:
         _simulate(rows, data, whole, question, progress)
-    return Answer(rows=rows, held_out=held_out)
+    return Answer(rows=rows, whole=whole, held_out=held_out)
 
 
 def _simulate(
-    rows: list[Record], data: list[np.ndarray], whole: FitResult, question: Question, progress: bool
+    rows: list[list[Record]],
+    data: list[np.ndarray],
+    whole: FitResult,
+    question: Question,
+    progress: bool,
 ) -> None:
     """Put the losses over the horizon in place of one day's."""
     bar = Progress("paths", len(rows), progress)
-    for place, row in enumerate(rows):
-        if not math.isnan(row["volatility"]):
-            losses = _simulated_losses(whole.distribution[place], data[place], question)
-            row["value_at_risk"], row["expected_shortfall"] = losses
+    for place, by_level in enumerate(rows):
+        if not math.isnan(by_level[0]["volatility"]):
+            totals = _simulated_totals(whole.distribution[place], data[place], question)
+            for row in by_level:
+                worst = totals[: round(question.paths * (1 - row["level"]))]
+                row["value_at_risk"], row["expected_shortfall"] = (
+                    -worst[-1].item(),
+                    -worst.mean().item(),
+                )
         bar.advance(1)
 
 
-def write_table(rows: list[Record], question: Question) -> None:
-    """The forecasts, and then the backtests."""
-    family, level, horizon = question
-    span = "the next day" if horizon == 1 else f"the next {horizon} days"
-    method = f", from {question.paths:,} simulated paths" * (horizon > 1)
-    print(
-        paragraph(
-            f"GARCH(1,1) with {family} shocks: the next day's volatility, and the loss at "
-            f"{100 * level:.6g}% over {span}{method}"
+def write_table(by_series: list[list[Record]], question: Question) -> None:
+    """For each level, the forecasts and then the backtests."""
+    days = [own[0]["as_of"] for own in by_series]
+    # Each series' last day is a column only if they differ.
+    dated = ("as_of",) * (len(set(days) - {None}) > 1)
+    as_of = "each series' last day" if dated else next(filter(None, days), "no day")
+    method = f", from {question.paths:,} simulated paths" * (question.horizon > 1)
+    for i, level in enumerate(question.levels):
+        rows = [own[i] for own in by_series]
+        title = (
+            f"{'GJR-' * question.leverage}GARCH(1,1) with {question.family} shocks, as of {as_of}: "
+            f"the next day's volatility, and the loss at {100 * level:.6g}% over {question.span}"
         )
-    )
-    figures = ("volatility", "value_at_risk", "expected_shortfall")
-    lines = [
-        [row["series"], str(row["n_obs"]), *(f"{row[n]:#.4g}" for n in figures), row["status"]]
-        for row in rows
-    ]
-    print_table(["series", "n_obs", *figures, "status"], lines)
-    print("\nBacktest of one day's loss on each series' second half, from a fit to its first")
-    tests = ("backtest_days", "exceedances", "zone", *P_VALUES, *SCORES)
-    lines = [[row["series"], *(cell_text(n, row[n]) for n in tests)] for row in rows]
-    print_table(["series", "days", *tests[1:]], lines)
-    if notes := status_notes(rows):
+        print("\n" * bool(i) + paragraph(printable(title + method)))
+        figures = ("volatility", "value_at_risk", "expected_shortfall")
+        lines = [
+            [
+                *(str(row[name]) for name in ("series", *dated, "n_obs")),
+                *(f"{row[name]:#.4g}" for name in figures),
+                row["status"],
+            ]
+            for row in rows
+        ]
+        print_table(["series", *dated, "n_obs", *figures, "status"], lines)
+        print("\nBacktest of one day's loss on each series' second half, from a fit to its first")
+        tests = ("backtest_days", "exceedances", "zone", *P_VALUES, *SCORES, "shortfall_ratio")
+        lines = [[row["series"], *(cell_text(n, row[n]) for n in tests)] for row in rows]
+        print_table(["series", "days", *tests[1:]], lines)
+    if notes := status_notes([own[0] for own in by_series]):
         print("", *map(paragraph, notes), sep="\n")

@@ -1,29 +1,34 @@
 """The picture that `ncjax risk --plot` saves."""
 
-import numpy as np
+import pandas as pd
 from matplotlib.figure import Figure
 
 from ncjax import plot
 from ncjax.cli._errors import printable, say
 from ncjax.cli._figure import MOST_SERIES, save
 from ncjax.cli._risk import Answer, Question, seen_days
+from ncjax.cli.reader._timeline import DatedSeries
 
 
-def save_figure(
-    path: str, series: dict[str, np.ndarray], answer: Answer, question: Question
-) -> None:
-    """The backtest of each of the first series that has one."""
-    tested = [place for place, row in enumerate(answer.rows) if row["backtest_days"]]
+def save_figure(path: str, series: DatedSeries, answer: Answer, question: Question) -> None:
+    """The backtest of each of the first series that has one, at the first level."""
+    tested = [place for place, own in enumerate(answer.rows) if own[0]["backtest_days"]]
     if not tested:
         say(f"No series has a backtest, so {path} was not saved.")
         return
-    shown, names = tested[:MOST_SERIES], list(series)
+    shown, names = tested[:MOST_SERIES], list(series.values)
     figure = Figure(figsize=(12, 3.2 * len(shown)), layout="constrained")
     for place, (ax,) in zip(shown, figure.subplots(len(shown), squeeze=False), strict=True):
-        values = series[names[place]]
+        values, dates = series.values[names[place]], series.timeline.dates
         seen = seen_days(values)
         laws = answer.held_out.distribution[place].predict(values)[seen:-1]
-        plot.value_at_risk(values[seen:], {question.family: laws}, question.level, ax)
+        days = None if dates is None else dates[series.times[names[place]][seen:]]
+        # Where the time of day has a column of its own, the dates repeat.
+        days = (
+            days if days is not None and days.is_unique and days.is_monotonic_increasing else None
+        )
+        unseen = pd.Series(values[seen:], days)
+        plot.value_at_risk(unseen, {question.family: laws}, question.levels[0], ax)
         ax.set_title(printable(names[place])[:80], loc="left", parse_math=False)
-        ax.set_xlabel(f"days after the {seen:,} that were fitted")
+        ax.set_xlabel(f"days after the {seen:,} that were fitted" if days is None else "")
     save(figure, path, len(tested))

@@ -9,15 +9,15 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-from ncjax.cli import _output, _risk
+from ncjax.cli import _book, _output, _risk
 from ncjax.cli._errors import InputError, listing, say
 from ncjax.cli._output import Record
-from ncjax.cli.reader._series import read_series
+from ncjax.cli.reader._positions import read_positions
+from ncjax.cli.reader._series import read_dated_series, read_series
+from ncjax.cli.reader._timeline import DatedSeries
 from ncjax.fitting._fit import fit
 from ncjax.inference._compare import DEFAULT_FAMILIES, compare
 from ncjax.runtime.eager._store import default_parent
-
-Series = dict[str, np.ndarray]
 
 # Off a terminal, progress is shown only for more values than this: about a second's work.
 LONG_WORK = 5_000_000
@@ -27,20 +27,25 @@ def _shows_progress(values: int) -> bool:
     return sys.stderr.isatty() or values > LONG_WORK
 
 
-def _write(options: argparse.Namespace, rows: list[Record], table: Callable[[], None]) -> bool:
-    """Write the rows in the format that was asked for, and say whether any series was fitted."""
+def _write(options: argparse.Namespace, rows: list[Record], table: Callable[[], None]) -> None:
+    """Write the rows in the format that was asked for."""
     if options.format == "table":
         table()
     else:
         (_output.write_json if options.format == "json" else _output.write_csv)(rows)
     sys.stdout.flush()
+
+
+def _any_fitted(rows: list[Record]) -> bool:
+    """Whether any of these fits succeeded. Those that failed are counted on standard error."""
     failed = sum(row["status"] not in ("converged", "boundary") for row in rows)
     if failed:
         say(f"{failed:,} of {len(rows):,} fits failed: see their status.")
     return failed < len(rows)
 
 
-def _fit(options: argparse.Namespace, series: Series, families: list[str]) -> bool:
+def _fit(options: argparse.Namespace, families: list[str]) -> bool:
+    series = read_series(options)
     data, comparison = list(series.values()), None
     progress = _shows_progress(len(families) * sum(map(len, data)))
     if options.command == "compare" and options.format == "table":
@@ -50,7 +55,8 @@ def _fit(options: argparse.Namespace, series: Series, families: list[str]) -> bo
         for name in families
     ]
     rows = _output.records(list(series), fits)
-    succeeded = _write(options, rows, lambda: _output.write_table(rows, comparison))
+    _write(options, rows, lambda: _output.write_table(rows, comparison))
+    succeeded = _any_fitted(rows)
     if options.plot and succeeded:
         from ncjax.cli._figure import save_figure
 
@@ -58,19 +64,49 @@ def _fit(options: argparse.Namespace, series: Series, families: list[str]) -> bo
     return succeeded
 
 
-def _assess(options: argparse.Namespace, series: Series, question: _risk.Question) -> bool:
-    if short := [name for name, values in series.items() if len(values) < _risk.FEW_RETURNS]:
-        say(f"These have under {_risk.FEW_RETURNS} returns, too few to trust: {listing(short)}.")
-    answer = _risk.assess(series, question, _shows_progress(question.work(series)))
+def _note_weak_series(series: DatedSeries) -> None:
+    """Name the series whose forecasts deserve less trust."""
+    times = [own for own in series.times.values() if len(own)]
+    last = max((own[-1] for own in times), default=0) * series.timeline.is_shared
+    notes = {
+        f"have under {_risk.FEW_RETURNS} returns, too few to trust": [
+            name for name, values in series.values.items() if len(values) < _risk.FEW_RETURNS
+        ],
+        "end before the others, so their next day has passed": [
+            name for name, own in series.times.items() if len(own) and own[-1] < last
+        ],
+        "have stale prices, which do not move and so lower the forecast": [
+            name for name, values in series.values.items() if _risk.is_stale(values)
+        ],
+    }
+    for note, names in notes.items():
+        if names:
+            say(f"These {note}: {listing(names)}.")
+
+
+def _assess(options: argparse.Namespace, question: _risk.Question) -> bool:
+    series, book = read_dated_series(options), None
+    if options.positions is not None:
+        book = _book.Book.of(read_positions(options, list(series.values)), series)
+        series = series.only(list(book.amounts))
+    _note_weak_series(series)
+    answer = _risk.assess(series, question, _shows_progress(question.work(series.values)))
     is_unsound = ~np.asarray(answer.held_out.converged)
-    if unsound := [name for name, flag in zip(series, is_unsound, strict=True) if flag]:
+    if unsound := [name for name, flag in zip(series.values, is_unsound, strict=True) if flag]:
         say(f"The fit behind the backtest did not converge for: {listing(unsound)}.")
-    succeeded = _write(options, answer.rows, lambda: _risk.write_table(answer.rows, question))
+    of_book = _book.assess_book(book, answer, question) if book else []
+
+    def table() -> None:
+        _risk.write_table(answer.rows, question)
+        _book.write_book(of_book, answer, question, options.prices)
+
+    _write(options, [row for own in answer.rows for row in own] + of_book, table)
+    succeeded = _any_fitted([own[0] for own in answer.rows])
     if options.plot and succeeded:
         from ncjax.cli._risk_figure import save_figure
 
         save_figure(options.plot, series, answer, question)
-    return succeeded
+    return succeeded and not any(np.isnan(row["value_at_risk"]) for row in of_book)
 
 
 def run(options: argparse.Namespace) -> int:
@@ -82,13 +118,13 @@ def run(options: argparse.Namespace) -> int:
         remedy = ": use ncjax compare for several" * (options.command == "fit")
         raise InputError(f"{options.command} takes one --family{remedy}")
     if options.command == "risk":
-        question = _risk.Question(families[0], options.level, options.horizon)
+        levels = tuple(dict.fromkeys(options.level or [0.99]))
+        question = _risk.Question(families[0], options.leverage, levels, options.horizon)
         question.check()
     if options.plot:
         from ncjax.cli._figure import check_target
 
         check_target(options.plot)
-    series = read_series(options, in_time_order=question is not None)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
 
@@ -98,5 +134,5 @@ def run(options: argparse.Namespace) -> int:
         for text in ("series failed to fit", "look like prices", "persistent compilation cache"):
             warnings.filterwarnings("ignore", f".*{text}")
         if question is None:
-            return int(not _fit(options, series, families))
-        return int(not _assess(options, series, question))
+            return int(not _fit(options, families))
+        return int(not _assess(options, question))

@@ -4,6 +4,7 @@ import contextlib
 import contextvars
 import dataclasses
 import math
+import warnings
 from collections.abc import Iterator
 from typing import TypeVar
 
@@ -88,3 +89,14 @@ REAL = Interval(-math.inf, math.inf)
 POSITIVE = Interval(0, math.inf)
 NOT_NEGATIVE = Interval(0, math.inf, closed=True)
 UNIT = Interval(0, 1, closed=True)
+
+
+def check_level(level: ArrayLike, stacklevel: int = 3) -> None:
+    """Refuse a risk measure's level unless it is a probability, and warn of one below ½."""
+    Interval(0, 1).check("level, a probability such as 0.99,", level)
+    if not is_traced(level) and (least := np.min(np.asarray(level), initial=1)) < 0.5:
+        message = (
+            f"level is a confidence, and {least:g} gives a loss that is exceeded more often than "
+            f"not: for the worst {least:.3g} of outcomes, pass {1 - least:g}"
+        )
+        warnings.warn(message, stacklevel=stacklevel)

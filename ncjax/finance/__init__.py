@@ -4,11 +4,13 @@
 Divide returns in per cent by 100 before fitting them.
 
 `_risk` holds the measures of one law's losses and gains, `_backtest` their tests against a series,
-and `_options` the prices. Each public function checks its concrete arguments, then calls a compiled
-formula that knows only the members of `UnivariateDistribution`.
+`_backtest_result` what those return, and `_options` the prices. Each public function checks its
+concrete arguments, then calls a compiled formula that knows only the methods of
+`UnivariateDistribution`.
 """
 
-from ncjax.finance._backtest import Backtest, backtest
+from ncjax.finance._backtest import backtest
+from ncjax.finance._backtest_result import Backtest
 from ncjax.finance._options import european_option
 from ncjax.finance._risk import expected_return, expected_shortfall, value_at_risk
 

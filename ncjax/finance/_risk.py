@@ -1,6 +1,5 @@
 """Value at risk, expected shortfall and expected return. X is a gain, so a loss is −X."""
 
-import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,14 +8,12 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax._extras import import_extra
-from ncjax.distributions._constraints import Interval
+from ncjax.distributions._constraints import check_level
 from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.distributions._univariate import UnivariateDistribution, check_univariate
 from ncjax.fitting._result import FitResult, batch_of, recipe_of
 from ncjax.runtime._logarithm import one_minus_exp
 from ncjax.runtime._trees import is_traced
-
-LEVELS = Interval(0, 1)
 
 
 def _law_of(dist: UnivariateDistribution | FitResult) -> UnivariateDistribution:
@@ -49,16 +46,6 @@ def _labelled(dist: UnivariateDistribution | FitResult, losses: Array, name: str
     return import_extra("pandas", "pandas").Series(values, batch.frame_index(), name=name)
 
 
-def _check_level(level: ArrayLike) -> None:
-    LEVELS.check("level, a probability such as 0.99,", level)
-    if not is_traced(level) and (least := np.min(np.asarray(level), initial=1)) < 0.5:
-        message = (
-            f"level is a confidence, and {least:g} gives a loss that is exceeded more often than "
-            f"not: for the worst {least:.3g} of outcomes, pass {1 - least:g}"
-        )
-        warnings.warn(message, stacklevel=3)
-
-
 def value_at_risk(dist: UnivariateDistribution | FitResult, level: ArrayLike = 0.99) -> Any:
     """The loss −X that is exceeded with probability 1 − `level`, in the law's own units.
 
@@ -75,12 +62,13 @@ def value_at_risk(dist: UnivariateDistribution | FitResult, level: ArrayLike = 0
         2.9606
     """
     law = _law_of(dist)
-    _check_level(level)
-    return _labelled(dist, _value_at_risk(law, level), "value_at_risk")
+    check_level(level)
+    return _labelled(dist, loss_at_level(law, level), "value_at_risk")
 
 
 @tail_method
-def _value_at_risk(law: UnivariateDistribution, level: ArrayLike) -> Array:
+def loss_at_level(law: UnivariateDistribution, level: ArrayLike) -> Array:
+    """`value_at_risk`, without checks."""
     return -law.inverse_survival_function(level)
 
 
@@ -100,12 +88,13 @@ def expected_shortfall(dist: UnivariateDistribution | FitResult, level: ArrayLik
         3.5545
     """
     law = _law_of(dist)
-    _check_level(level)
-    return _labelled(dist, _expected_shortfall(law, level), "expected_shortfall")
+    check_level(level)
+    return _labelled(dist, mean_loss_beyond(law, level), "expected_shortfall")
 
 
 @tail_method
-def _expected_shortfall(law: UnivariateDistribution, level: ArrayLike) -> Array:
+def mean_loss_beyond(law: UnivariateDistribution, level: ArrayLike) -> Array:
+    """`expected_shortfall`, without checks."""
     return -law.lower_tail_mean(level)
 
 

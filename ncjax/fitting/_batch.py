@@ -12,7 +12,7 @@ from jax import Array
 
 from ncjax._extras import import_extra
 from ncjax.inputs._containers import Names, is_pandas
-from ncjax.inputs._labels import SHOWN, positions
+from ncjax.inputs._labels import listed, positions
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._buffers import as_jax
 from ncjax.runtime.eager._host import is_eager
@@ -62,8 +62,7 @@ def _place(label: object, labels: Ends | None, what: str) -> int:
     if len(places) > 1:
         raise KeyError(f"more than one {what} matches {label!r}: pick by position")
     if not len(places):
-        shown = ", ".join(map(str, labels[:SHOWN])) + ", …" * (len(labels) > SHOWN)
-        raise KeyError(f"no {what} is labelled {label!r}: the labels are {shown}")
+        raise KeyError(f"no {what} is labelled {label!r}: the labels are {listed(labels)}")
     return int(places[0])
 
 

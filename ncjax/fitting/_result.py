@@ -367,7 +367,7 @@ def model_of(result: FitResult) -> BaseModel:
     """The model that was fitted."""
     recipe = result._setting
     if recipe.definition is None:
-        return find_model(result.family, recipe.design)
+        return find_model(result.family, recipe.design).with_parameters(result.params)
     if isinstance(recipe.definition, Curve):
         return find_family(recipe.definition).for_design(recipe.design)
     # A parameter's last entry gives its shape.

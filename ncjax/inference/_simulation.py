@@ -71,7 +71,7 @@ def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
             warnings.filterwarnings("ignore", ".* series failed to fit", RuntimeWarning)
             call = read_call(
                 data.values,
-                recipe.definition or find_model(result.family),
+                recipe.definition or find_model(result.family).with_parameters(result.params),
                 covariates=x,
                 scale_covariates=z,
                 fixed=fixed,

@@ -88,6 +88,11 @@ def read_labelled(value: DataLike, name: str) -> Labelled:
     return Labelled(values, (None,) * values.ndim)
 
 
+def listed(labels: Sequence[object]) -> str:
+    """The first few labels, for a message."""
+    return ", ".join(map(str, labels[:SHOWN])) + ", …" * (len(labels) > SHOWN)
+
+
 def same_labels(first: Labels, second: Labels) -> bool:
     """Whether they are the same ones, in the same order."""
     if first is None or second is None:
@@ -132,7 +137,7 @@ def positions(own: Labels, wanted: Labels, name: str) -> np.ndarray | None:
         raise ValueError(f"{name} repeats labels, so they must be in the data's order: {remedy}")
     order = _look_up(own, wanted)
     if len(lacking := np.flatnonzero(order < 0)):
-        shown = ", ".join(str(wanted[i]) for i in lacking[:SHOWN]) + ", …" * (len(lacking) > SHOWN)
+        shown = listed([wanted[i] for i in lacking[: SHOWN + 1]])
         raise ValueError(f"{name} is matched by label, and lacks {shown}: {remedy}")
     if not isinstance(own, tuple) and is_default(own) and len(own) == len(wanted):
         # As when shuffled rows pass through a scaler, which numbers them afresh.

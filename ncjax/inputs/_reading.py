@@ -145,6 +145,8 @@ def _read_xarray(data: DataLike, table: Labelled, axis: int) -> Panel:
 
 def read_panel(data: DataLike, axis: int, argument: str = "data") -> Panel:
     """Univariate series, whose observations lie along `axis`. Errors call them `argument`."""
+    if isinstance(data, Panel):
+        return data
     if parts := series_in(data):
         if parts.names is None:
             return _read_list(parts.items, axis, argument)

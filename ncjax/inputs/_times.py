@@ -4,6 +4,7 @@ Labels that can be read as times must never fall. Others only look like times, s
 numbers named `date`, and may fall at each new year. They are refused if most of their steps fall.
 """
 
+import collections
 import datetime
 import itertools
 import re
@@ -13,7 +14,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ncjax.inputs._labels import Labels
+from ncjax.inputs._containers import Names
+from ncjax.inputs._labels import Labels, are_integers, listed
 
 if TYPE_CHECKING:
     import pandas
@@ -137,3 +139,27 @@ def check_oldest_first(name: str, labels: Labels) -> None:
             if np.mean(steps) > MOST_FALLS:
                 raise ValueError(f"{name} must be oldest first, but the labels fall: {remedy}")
             return
+
+
+def check_later(name: str, labels: Names, seen: Names) -> None:
+    """Refuse new rows' labels unless each comes after those before it, and after all `seen`.
+
+    Labels that are neither times nor integers need only be new.
+    """
+    every, count = (*seen, *labels), len(labels) + bool(seen)
+    copies = collections.Counter(every)
+    wrong = [label for label in labels if copies[label] > 1]
+    readings = next(filter(None, map(_readings, _levels(every))), [])
+    if not readings and are_integers(every):
+        readings = [np.array(every)]
+    if readings and not wrong:
+        # A label that cannot be read as a time is never later.
+        steps = [np.asarray(t[len(t) - count + 1 :] > t[len(t) - count : -1]) for t in readings]
+        later = every[len(every) - count + 1 :]
+        wrong = list(itertools.compress(later, ~max(steps, key=np.sum)))
+    if wrong:
+        last = f", which end on {seen[-1]}" if seen else ""
+        raise ValueError(
+            f"{name} must be new days, oldest first, after those already seen{last}; "
+            f"but it has {listed(wrong)}"
+        )

@@ -99,7 +99,7 @@ def window_ends(panel: Panel, window: int | None, step: int) -> range | None:
     return range(window - 1, length, step)
 
 
-def _shared_index(panel: Panel) -> Labels:
+def shared_index(panel: Panel) -> Labels:
     """The rows' labels, less any levels that only name the series, as in long-format data."""
     indices: list[Any] = panel.indices or []
     depths = {getattr(index, "nlevels", 1) for index in indices}
@@ -113,7 +113,7 @@ def _shared_index(panel: Panel) -> Labels:
 
 def end_labels(panel: Panel, ends: range) -> Names | range:
     """The labels of the windows' last rows; or their places, if the series share no labels."""
-    index = _shared_index(panel)
+    index = shared_index(panel)
     return ends if index is None or is_default(index) else tuple(index[ends.start :: ends.step])
 
 

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
@@ -104,6 +104,10 @@ class BaseModel(abc.ABC):
         """The model for such data, with any parameters that they add; or a ValueError."""
         if design.has_covariates or design.censored:
             raise ValueError(f"{self.name!r} takes neither covariates nor censored")
+        return self
+
+    def with_parameters(self, names: Collection[str]) -> "BaseModel":
+        """The model with those of its optional parameters that are among these names."""
         return self
 
     def for_series(self, design: Design, length: int, dtype: np.dtype) -> tuple["BaseModel", Any]:

@@ -103,3 +103,77 @@ def test_a_series_that_ends_early_is_named(long, tmp_path, capsys):
     frame.to_csv(path := tmp_path / "returns.csv")
     assert main(["risk", str(path), "--family", "t"]) == 0
     assert "next day has passed: gone." in capsys.readouterr().err
+
+
+PAIR = pd.DataFrame(
+    {"AAA": Y, "BBB": 0.6 * Y + oracle.path(np.random.default_rng(4), 900), "CCC": Y[::-1]},
+    pd.bdate_range("2020-01-01", periods=900, name="date"),
+)
+
+
+@pytest.fixture
+def run(tmp_path, capsys):
+    """The command's output for a frame of returns, and the text of any file of positions."""
+
+    def run(frame, *flags, positions=None, status=0, **saving):
+        frame.to_csv(tmp_path / "returns.csv", **saving)
+        if positions is not None:
+            (tmp_path / "book").write_text(positions)
+            flags += ("--positions", str(tmp_path / "book"))
+        assert main(["risk", str(tmp_path / "returns.csv"), "--family", "t", *flags]) == status
+        return capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "positions",
+    [
+        "ticker,amount\nBBB,-1000\nAAA,2500.5\n",
+        "bbb\t-1000\nAAA\t2500.5\nCCC\t0\n",
+        'Symbol,Shares,Market Value\nAAA,10,"$2,000.50"\nBBB,-5,"($1,000)"\nAAA,3,$500\n',
+        "Name;Betrag\nAAA;2.500,5\nBBB;-1.000,0\nTotal;1.500,5\n",
+        "AAA,BBB\n2500.5,-1000\n",
+        '{"AAA": 2500.5, "BBB": -1000}',
+    ],
+)
+def test_a_book_at_each_level(run, positions):
+    flags = "--format", "json", "--level", "0.99", "--lev", "0.95"
+    rows = pd.DataFrame(json.loads(run(PAIR[::-1], *flags, positions=positions).out))
+    forecaster = garch.Forecaster(garch.fit(PAIR, "t"), PAIR)
+    assert set(rows["as_of"]) == {"2023-06-13"}
+    for level in (0.99, 0.95):
+        risk = forecaster.risk({"AAA": 2500.5, "BBB": -1000}, level)
+        own = rows[rows["level"] == level].set_index("series")
+        assert_allclose(own.loc["(book)", "value_at_risk"], risk.value_at_risk, rtol=1e-7)
+        assert_allclose(own.loc[["AAA", "BBB"], "contribution"], risk.contributions[:2], rtol=1e-7)
+
+
+def test_a_books_table_and_its_faults(run):
+    output = run(np.exp(PAIR.cumsum() / 100), "--prices", positions="AAA,1\nBBB,2\nCCC,3\n").out
+    assert max(map(len, output.splitlines())) <= 80
+    assert all(
+        w in " ".join(output.split()) for w in ("as of 2023-06-13", "899 past days", "share")
+    )
+    assert "hold 'ZZZ'" in run(PAIR, positions="AAA,1\nZZZ,2\n", status=2).err
+    assert "'amount'" in run(PAIR, positions="s,x,y\nAAA,1.5,7\nBBB,2.5,4\n", status=2).err
+    assert "CCC failed" in run(PAIR.assign(CCC=0.5), positions="AAA,1\nCCC,2\n", status=1).err
+
+
+@pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%Y%m%d", "%Y-%m-%d 00:00:00+09:00"])
+def test_as_of_uses_no_later_row(run, form):
+    cut = run(PAIR[:"2023-01-08"], "--format", "csv", date_format=form).out
+    assert run(PAIR, "--format", "csv", "--as-of", "2023-01-08", date_format=form).out == cut
+    assert pd.Timestamp("2023-01-06").strftime(form) in cut
+    assert "begins on" in run(PAIR, "--as-of", "2019-01-01", status=2, date_format=form).err
+
+
+def test_stale_prices_are_flagged(run):
+    frame = PAIR.assign(BBB=PAIR["BBB"].where(np.arange(900) < 894, 0))
+    assert "lower the forecast: BBB." in run(frame).err
+
+
+@pytest.mark.thorough
+def test_leverage(run):
+    row = json.loads(run(PAIR[["AAA"]], "--leverage", "--format", "json").out)[0]
+    assert_allclose(row["leverage"], garch.fit(Y, "t", leverage=True).params["leverage"], rtol=1e-5)

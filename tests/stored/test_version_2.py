@@ -5,9 +5,11 @@ import pathlib
 import pickle
 
 import jax
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_equal
 
+import ncjax
 from tests.stored import make
 from tests.stored.test_stored import modules_named
 
@@ -37,3 +39,10 @@ def test_stored_results_keep_their_labels():
     assert "scale_coef[CAC]" in load("scale_regression").coefficients().index
     for name in ("profile", "goodness", "garch_fit", "backtest"):
         assert list(load(name).to_frame().index) == ["DAX", "FTSE"]
+
+
+def test_a_stored_backtest_fits_todays_template_and_has_no_shortfall_ratio():
+    todays = ncjax.finance.backtest(make.RETURNS[["DAX", "FTSE"]], value_at_risk=2.0)
+    assert [path for path, _ in make.leaves(todays)] == [path for path, _ in LEAVES["backtest"]]
+    restored = jax.tree.unflatten(jax.tree.structure(todays), jax.tree.leaves(load("backtest")))
+    assert np.isnan(restored.shortfall_ratio).all()

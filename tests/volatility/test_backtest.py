@@ -161,3 +161,45 @@ def test_an_infinite_return_leaves_no_verdict():
     result = backtest(y, LAW)
     assert result.zone.tolist() == ["green", "none"]
     assert np.isnan(result.kupiec_p[1])
+
+
+def test_numbers_give_what_their_laws_do(rng):
+    scale = pd.DataFrame(rng.uniform(0.5, 2, (300, 2)), pd.bdate_range("2024-01-01", periods=300))
+    returns = scale * rng.standard_t(3, (300, 2))
+    at_risk, shortfall = scale * -PEER.ppf(0.05), scale * -PEER.expect(ub=PEER.ppf(0.05)) / 0.05
+    expected = backtest(returns[10:], LAW.affine(factor=scale[10:].to_numpy()), 0.95).to_frame()
+    hit = (returns < -at_risk)[10:]
+    ratio = -returns[10:][hit].mean() / shortfall[10:][hit].mean()
+    assert_allclose(expected["shortfall_ratio"], ratio, rtol=1e-7)
+    for change in (
+        lambda a: a.iloc[::-1, ::-1],
+        lambda a: a[10:].to_numpy().T,
+        lambda a: a[10:].values,
+    ):
+        numbers = {"value_at_risk": change(at_risk), "expected_shortfall": change(shortfall)}
+        got = backtest(returns[10:], level=0.95, **numbers).to_frame()
+        pd.testing.assert_frame_equal(got, expected.assign(shortfall_p=np.nan, log_score=np.nan))
+    alone = backtest(returns[0], level=0.95, value_at_risk=at_risk[0].where(np.arange(300) >= 10))
+    assert (alone.exceedances, np.isnan(alone.shortfall_ratio)) == (hit[0].sum(), True)
+
+
+def test_the_shortfall_ratio_sees_a_catastrophe():
+    y = np.stack([with_losses(250, [3, 90])] * 2)
+    y[1, 90] *= 101
+    ratios = np.asarray(backtest(y, LAW).shortfall_ratio)
+    assert_allclose(ratios[1], 51 * ratios[0])
+
+
+def test_wrong_numbers():
+    y = with_losses(250, [3])
+    for options in ({}, {"expected_shortfall": 2.0}, {"laws": LAW, "value_at_risk": 2.0}):
+        with pytest.raises(ValueError, match="either laws, or value_at_risk"):
+            backtest(y, **options)
+    with pytest.raises(TypeError, match="value_at_risk=numbers"):
+        backtest(y, np.ones(250))
+    with pytest.raises(ValueError, match="tomorrow"):
+        backtest(y, value_at_risk=np.ones(251))
+    with pytest.warns(RuntimeWarning, match="change its sign"):
+        backtest(y, value_at_risk=-2.0)
+    with pytest.warns(RuntimeWarning, match="the larger loss"):
+        backtest(y, value_at_risk=2.0, expected_shortfall=-3.0)

@@ -13,6 +13,7 @@ module states, says what it left out, and otherwise stops with the flag that set
    `_summaries.py` checks the rows that may be totals. `_table.py` runs steps 2 to 5.
 6. `_series.py` makes the series. `_closes.py` picks the price of an export, `_panel.py` splits a
    long panel, and `_clock.py` puts the rows in order. `_missing.py` blanks codes such as −999.
+7. For a forecast, `_timeline.py` gives each value its day, and `_positions.py` reads a book.
 
 `_names.py` has the words, in many languages, by which these steps know a column.
 """

@@ -15,6 +15,8 @@ from ncjax.cli.reader._roles import Column, Role, are_whole, is_cycle
 _QUALIFIER = re.compile(r"(?i:[ap]\.?m\.?)|[ECMP][SD]T|CES?T|BST|GMT|(GMT|UTC)?[-+]\d\d:?\d\d")
 # A date with a two-digit year, as one number.
 _SIX_DIGITS = r"(0[1-9]|[12]\d|3[01]){2}\d\d|\d\d(0[1-9]|1[0-2])[0-3]\d"
+# A time of day, and then its zone's offset.
+_OFFSET = re.compile(r"(\d:\d\d[\d:.]*) ?(?:GMT|UTC)? ?[-+]\d\d:?(?:\d\d)?\b.*")
 # Fewer prices than this often only rise or only fall.
 FEW_ROWS = 5
 
@@ -158,13 +160,43 @@ def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -
             )
 
 
+def time_ranks(
+    clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None
+) -> np.ndarray:
+    """For each of the `rows`, the place of its time among the distinct times, from the oldest."""
+    ranks = np.zeros(len(rows), int)
+    for key in (_key(column, rows, groups, date_order) for column in clock.columns):
+        ranks = pd.factorize(ranks * len(key) + pd.factorize(key, sort=True)[0], sort=True)[0]
+    return ranks
+
+
+def calendar_times(
+    clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None
+) -> pd.Series | None:
+    """The date of each of the `rows` in the file's own time zone, or None if it gives no dates."""
+    first = clock.columns[0]
+    if first.role is Role.DATE_PART:
+        parts = {c.evidence: _key(c, rows, groups, date_order) for c in clock.columns}
+        if not {"year", "month"} <= set(parts):
+            return None
+        fields = {name: parts.get(name, 1) for name in ("year", "month", "day")}
+        times = pd.to_datetime(pd.DataFrame(fields), errors="coerce")
+    else:
+        local = first._replace(cells=first.cells.str.replace(_OFFSET, r"\1", regex=True))
+        times = _key(local, rows, groups, date_order)
+        if times.dtype.kind != "M":
+            digits = times.astype(str).str.removesuffix(".0")
+            times = pd.to_datetime(
+                digits.where(digits.str.len() == 8), format="%Y%m%d", errors="coerce"
+            )
+    return times.dt.tz_localize(None) if times.notna().all() else None
+
+
 def oldest_first(
     clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None, labels: list[str]
 ) -> np.ndarray:
     """The `rows`, sorted by group and then by time. `labels` name what else might part them."""
-    ranks = np.zeros(len(rows), int)
-    for key in (_key(column, rows, groups, date_order) for column in clock.columns):
-        ranks = pd.factorize(ranks * len(key) + pd.factorize(key, sort=True)[0], sort=True)[0]
+    ranks = time_ranks(clock, rows, groups, date_order)
     in_order = _dates.are_sorted(pd.Series(ranks), groups)
     if clock.cyclic and not in_order:
         raise InputError(

@@ -1,4 +1,4 @@
-"""Dates, which serve only to put prices in order."""
+"""Reading the dates in a column, to put its rows in order."""
 
 import datetime
 import re

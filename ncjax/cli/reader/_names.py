@@ -68,6 +68,9 @@ INSTRUMENTS = _words(
     "stockcode securityid símbolo symbole тикер 代码 股票代码 证券代码 銘柄コード 종목코드"
 )
 # These outlast a change of ticker.
+AMOUNTS = _words(
+    "amount amounts position positions weight weights value marketvalue exposure notional holding"
+)
 PERMANENT = _words("permno gvkey isin secid securityid")
 # These often name an instrument, but may also change within one series. "block" holds titles.
 HOLDINGS = _words(

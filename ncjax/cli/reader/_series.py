@@ -2,6 +2,7 @@
 
 import functools
 from argparse import Namespace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from ncjax.cli.reader._numbers import read_column
 from ncjax.cli.reader._panel import Split
 from ncjax.cli.reader._roles import Column, Role
 from ncjax.cli.reader._table import Table, read_table
+from ncjax.cli.reader._timeline import DatedSeries, Timeline
 from ncjax.cli.reader.formats._files import read_grid
 from ncjax.inputs._prices import looks_like_prices
 
@@ -138,18 +140,6 @@ def _gather(frame: pd.DataFrame, rows: np.ndarray, split: Split | None) -> dict[
     return series
 
 
-def _note_early_ends(
-    frame: pd.DataFrame, rows: np.ndarray, split: Split | None, clock: Clock | None
-) -> None:
-    """Name the series whose last day is not the last of another. The `rows` are in time order."""
-    moments = clock.moments() if clock else np.arange(len(frame))
-    stamps = pd.DataFrame(np.where(frame.isna(), np.nan, moments[:, None]), columns=frame.columns)
-    days = _gather(stamps, rows, split)
-    followed = set(np.unique(np.concatenate([own[:-1] for own in days.values()])))
-    if early := [name for name, own in days.items() if len(own) and own[-1] in followed]:
-        say(f"These end before the others, so their next day has passed: {listing(early)}.")
-
-
 def _may_be_prices(values: np.ndarray) -> bool:
     positive = values[values > 0]
     return len(positive) >= POSITIVE_SHARE * len(values) and looks_like_prices(positive)
@@ -171,11 +161,26 @@ def _note_prices(series: dict[str, np.ndarray], columns: list[Column], asked_for
         say(f"Hint: these look like prices: {listing(priced)}. Add --prices to fit their returns.")
 
 
-def read_series(options: Namespace, in_time_order: bool = False) -> dict[str, np.ndarray]:
-    """The series by name, without gaps. It says on standard error what it read and skipped.
+class _Read(NamedTuple):
+    """The columns to fit, and how their rows make series.
 
-    Prices are always taken oldest first, and other values only if they are wanted `in_time_order`.
+    Attributes:
+        columns: The chosen columns.
+        frame: Their values.
+        rows: The positions of the rows with any value, group by group.
+        split: The groups, if there are several.
+        clock: The columns that date the rows, if there are any.
     """
+
+    columns: list[Column]
+    frame: pd.DataFrame
+    rows: np.ndarray
+    split: Split | None
+    clock: Clock | None
+
+
+def _read(options: Namespace, in_time_order: bool) -> _Read:
+    """Prices are always taken oldest first, and other values if they are wanted `in_time_order`."""
     table = read_table(read_grid(options), options)
     chosen = _named(table, options.column or [])
     free = _without(table.columns, chosen)
@@ -209,13 +214,37 @@ def read_series(options: Namespace, in_time_order: bool = False) -> dict[str, np
             say(f"Sorted the rows by {clock.name}, oldest first.")
     elif clock and not _keeps_together(table, options):
         _note_repeats(clock, groups)
-    if in_time_order:
-        _note_early_ends(frame, rows, split, clock)
-    series = _gather(frame, rows, split)
+    return _Read(chosen, frame, rows, split, clock)
+
+
+def _returns(read: _Read, options: Namespace) -> dict[str, np.ndarray]:
+    series = _gather(read.frame, read.rows, read.split)
     if not options.prices:
-        _note_prices(series, chosen, bool(options.column))
+        _note_prices(series, read.columns, bool(options.column))
         return series
     series = {name: 100 * np.diff(np.log(values)) for name, values in series.items()}
     count = counted(sum(map(len, series.values())), "return")
     say(f"Turned the prices into {count}, as 100 x log ratios.")
     return series
+
+
+def read_series(options: Namespace) -> dict[str, np.ndarray]:
+    """The series by name, without gaps. It says on standard error what it read and skipped."""
+    return _returns(_read(options, in_time_order=False), options)
+
+
+def read_dated_series(options: Namespace) -> DatedSeries:
+    """`read_series`, oldest first and up to any `--as-of`, with the time of each value."""
+    _, frame, rows, split, clock = read = _read(options, in_time_order=True)
+    groups = split.groups[rows] if split else np.zeros(len(rows), int)
+    timeline, ranks = Timeline.of(clock, frame.index, rows, groups, options)
+    times = np.zeros(len(frame))
+    times[rows] = ranks
+    if options.as_of is not None and len(rows):
+        rows = rows[ranks <= timeline.last_as_of(options.as_of)]
+    stamps = pd.DataFrame(np.where(frame.isna(), np.nan, times[:, None]), columns=frame.columns)
+    first = int(options.prices)  # A return has the day of its later price.
+    by_series = {
+        name: own[first:].astype(int) for name, own in _gather(stamps, rows, split).items()
+    }
+    return DatedSeries(_returns(read._replace(rows=rows), options), by_series, timeline)

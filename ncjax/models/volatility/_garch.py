@@ -24,7 +24,7 @@ from ncjax.distributions._names import names_of, with_names
 from ncjax.distributions._univariate import UnivariateDistribution, check_univariate
 from ncjax.inputs._containers import DataLike, Names
 from ncjax.models.volatility._days import read_days
-from ncjax.models.volatility._recursion import Dynamics
+from ncjax.models.volatility._recursion import Dynamics, has_begun
 from ncjax.numerics._derivatives import constant_where
 from ncjax.numerics._recurrence import linear_recurrence
 from ncjax.runtime._arguments import broadcast_or_explain, check_count
@@ -109,19 +109,9 @@ def _filter(
     if is_traced(y):
         y = constant_where(jnp.isnan(dynamics.omega), y)
     constants = _Constants._make(map(xp.asarray, _constants(model, looks_ahead=looks_ahead)))
-    move = dynamics.transition(y, _has_begun(y))
+    move = dynamics.transition(y, has_begun(y))
     variances = linear_recurrence(dynamics.first_variance(constants.start), move.slopes, move.steps)
     return _Filtered(bench, model.shock, dynamics, constants, y, move.errors, variances, names)
-
-
-def _has_begun(y: Array) -> Array:
-    """Which days are not before the series' first value, along the last axis."""
-    xp = y.__array_namespace__()
-    present = ~xp.isnan(y)
-    if not y.shape[-1]:
-        return present
-    days = with_leading_axes(xp.arange(y.shape[-1]), y.ndim - 1)
-    return (days >= present.argmax(-1, keepdims=True)) & present.any(-1, keepdims=True)
 
 
 def _laws(past: _Filtered, days: slice) -> UnivariateDistribution:
@@ -129,6 +119,19 @@ def _laws(past: _Filtered, days: slice) -> UnivariateDistribution:
     with unchecked():
         factor = past.bench.xp.sqrt(past.variances[..., days]) / past.constants.stddev
         return past.shock.affine(past.dynamics.mu - factor * past.constants.mean, factor)
+
+
+def daily_variances(model: "Garch", y: Array) -> Array:
+    """The variance of each of these T days, and of the next: `(*batch, T + 1)`."""
+    with unchecked():
+        return _filter(model, y, "returns").variances
+
+
+def laws_with_variances(model: "Garch", variances: Array) -> UnivariateDistribution:
+    """The law of a return with each of these variances, `(*batch, days)`."""
+    with unchecked():
+        past = _filter(model, np.zeros(0, variances.dtype), "returns", also=variances)
+        return _laws(past._replace(variances=variances), slice(None))
 
 
 def daily_laws(model: "Garch", y: Array) -> UnivariateDistribution:
@@ -278,6 +281,9 @@ class Garch(Batch):
         after: DataLike | None = None,
     ) -> Array:
         """Paths of shape `(*sample_shape, *batch, steps)`, differentiable in every parameter.
+
+        The series are drawn independently of one another, so their sum is far less risky than a
+        real book of them. For joint paths, use `Forecaster.sample`.
 
         Args:
             key: A JAX random key.

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Collection
 from typing import Self
 
 import jax
@@ -10,7 +11,7 @@ import numpy as np
 import optax
 from jax import Array
 
-from ncjax.distributions._constraints import NOT_NEGATIVE, unchecked
+from ncjax.distributions._constraints import NOT_NEGATIVE, POSITIVE, unchecked
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.models._model import BaseModel, Start
 from ncjax.models._observations import Data, Observations
@@ -42,6 +43,8 @@ RECURSION = (
     shape_parameter("garch", 0, 1),
 )
 LEVERAGE = shape_parameter("leverage", -2, 2)
+# The variance before the first day, where the caller gives it. It is always fixed, and comes last.
+START = Parameter("start", Kind.VARIANCE, allowed=POSITIVE, bounds=(0, math.inf))
 # A free omega stays positive. This, in squared median deviations, is as good as zero.
 LEAST_OMEGA = 1e-12
 
@@ -79,6 +82,11 @@ class GarchModel(BaseModel):
         """Whether falls have a weight of their own."""
         return "leverage" in self.layout.names
 
+    def with_parameters(self, names: Collection[str]) -> "GarchModel":
+        if START.name not in names:
+            return self
+        return dataclasses.replace(self, layout=Layout((*self.layout, START)))
+
     def for_constraints(
         self, constraints: Constraints, constrained: frozenset[str], initialised: frozenset[str]
     ) -> Self:
@@ -98,7 +106,8 @@ class GarchModel(BaseModel):
         if self.shock.base != "nc":
             return self, ()
         first = self.of(dataclasses.replace(self.shock, order=1), self.has_leverage)
-        return dataclasses.replace(first, garch_first=self.garch_first), (float(self.shock.order),)
+        first = dataclasses.replace(first, garch_first=self.garch_first)
+        return first.with_parameters(self.layout.names), (float(self.shock.order),)
 
     def with_constants(self, constants: Array) -> "GarchModel":
         if self.shock.base != "nc":
@@ -130,9 +139,8 @@ class GarchModel(BaseModel):
         return Bounds(jnp.where(is_zero, jnp.minimum(LEAST_OMEGA, upper), lower), upper)
 
     def starts(self, series: Series) -> list[Start]:
-        return [
-            Start(own | self.shock.start) for own in recursion_starts(series, self.has_leverage)
-        ]
+        others = self.shock.start | {START.name: 1.0}  # The bounds put `start` at its value.
+        return [Start(own | others) for own in recursion_starts(series, self.has_leverage)]
 
     def maximise(
         self,
@@ -166,7 +174,7 @@ class GarchModel(BaseModel):
             covariance_root=jnp.sum(jacobian[..., None] * found.covariance_root[None], axis=1),
             status=jnp.where(is_stuck, jnp.int32(Status.BOUNDARY), found.status),
         )
-        presample = problem.presample(self.layout.unpack(values)["mu"])
+        presample = problem.presample(self.layout.unpack(values))
         return estimate._replace(solution=solution, presample=presample)
 
     @property

@@ -251,6 +251,7 @@ class OnePass(NamedTuple):
         series: The data.
         first: The index of the first value.
         near: The point.
+        start: The variance before the first day, or None for the mean of (y − mu)².
     """
 
     layout: Layout
@@ -258,6 +259,7 @@ class OnePass(NamedTuple):
     series: Series
     first: Array
     near: Neighbourhood
+    start: Array | None
 
     @property
     def _count(self) -> int:
@@ -294,7 +296,8 @@ class OnePass(NamedTuple):
 
         def variance(head: Array) -> Array:
             dynamics = Dynamics.of(self.layout.unpack(jnp.concatenate([head, tail])))
-            return dynamics.first_variance(self.series.mean_square_about(dynamics.mu))
+            mean_square = self.series.mean_square_about(dynamics.mu)
+            return dynamics.first_variance(mean_square if self.start is None else self.start)
 
         value, gradient, hessian = expand(variance, head)
         return jnp.append(value, gradient), hessian

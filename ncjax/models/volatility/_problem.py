@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ncjax.models._observations import filled, frequencies
-from ncjax.models._parameters import Kind, Params
+from ncjax.models._parameters import Kind, Layout, Params
 from ncjax.models._series import Series
 from ncjax.models.volatility._collapse import FAR_SHARE, STALE, has_collapsed
 from ncjax.models.volatility._coordinates import coordinates_about
@@ -64,24 +64,31 @@ class GarchProblem(SumProblem):
     def _params(self, values: Array) -> Params:
         return self.model.layout.unpack(self.region.parameters(values))
 
-    def presample(self, mu: Array) -> Array:
-        """The variance before the first day: the mean of (y − mu)², with all its derivatives."""
-        total = self.series.observations.total
+    def presample(self, params: Params) -> Array:
+        """The variance before the first day: the caller's, or else the mean of (y − mu)²."""
+        if "start" in params:
+            return params["start"]
+        total, mu = self.series.observations.total, params["mu"]
         squares = total(lambda tile: jnp.sum(frequencies(tile) * (filled(tile) - mu) ** 2))
         return squares / self.count
 
     def terms(self, values: Array) -> tuple[Array, Array]:
         params, days = self._params(values), self.series.observations.whole()
-        laws = self.model.laws(params | {"start": self.presample(params["mu"])}, days)
+        laws = self.model.laws(params | {"start": self.presample(params)}, days)
         return -laws.log_prob(filled(days)), frequencies(days)
 
     def one_pass(self, values: Array) -> tuple[OnePass, Array]:
         """The pass about `values`, and its step: zero, with their derivatives."""
-        layout, parameters = self.model.layout, self.region.parameters(values)
+        layout = Layout(each for each in self.model.layout if each.name != "start")
+        parameters = self.region.parameters(values)
+        start, parameters = (
+            self.model.layout.unpack(parameters).get("start"),
+            parameters[: len(layout)],
+        )
         # β moves in units of √β, in which no derivative overflows as β → 0.
         units = jnp.where(layout.mask(Kind.CUT_OFF), jnp.sqrt(jnp.abs(parameters)), 1)
         near = Neighbourhood.of(parameters, units)
-        fixed = lax.stop_gradient((self.series, self.moves.first, near))
+        fixed = lax.stop_gradient((self.series, self.moves.first, near, start))
         return OnePass(layout, self.model.shock, *fixed), near.step
 
     def local_objective(self, values: Array) -> Array:
@@ -154,7 +161,8 @@ class GarchProblem(SumProblem):
         """Whether the law has collapsed onto stale days."""
         series, params = lax.stop_gradient(self.series), self._params(values)
         dynamics, least_omega = Dynamics.of(params), bounds.lower[OMEGA]
-        first_variance = dynamics.first_variance(series.mean_square_about(dynamics.mu))
+        start = params.get("start", series.mean_square_about(dynamics.mu))
+        first_variance = dynamics.first_variance(start)
         shock = self.model.shock
         peak, reach = shock.rough_peak(params), shock.rough_reach(params, FAR_SHARE)
         return has_collapsed(

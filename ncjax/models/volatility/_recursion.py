@@ -14,9 +14,20 @@ from typing import NamedTuple, Self
 from jax import Array
 
 from ncjax.models._parameters import Params
+from ncjax.runtime._dtypes import with_leading_axes
 
 # The places of the recursion's parameters in a fit's vector.
 MU, OMEGA, ARCH, GARCH, LEVERAGE = range(5)
+
+
+def has_begun(y: Array) -> Array:
+    """Which days are not before the series' first value, along the last axis."""
+    xp = y.__array_namespace__()
+    present = ~xp.isnan(y)
+    if not y.shape[-1]:
+        return present
+    days = with_leading_axes(xp.arange(y.shape[-1]), y.ndim - 1)
+    return (days >= present.argmax(-1, keepdims=True)) & present.any(-1, keepdims=True)
 
 
 class Transition(NamedTuple):

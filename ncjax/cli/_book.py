@@ -1,0 +1,97 @@
+"""`ncjax risk --positions`: the risk of a book, and the series that it comes from."""
+
+import warnings
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from ncjax import garch
+from ncjax.cli._errors import printable, say
+from ncjax.cli._output import Record, print_table
+from ncjax.cli._risk import SEED, Answer, Question
+from ncjax.cli.reader._timeline import DatedSeries
+from ncjax.distributions._names import with_names
+from ncjax.fitting._tables import paragraph
+
+# The name of the book's own record, among those of the series.
+BOOK = "(book)"
+LARGEST_SHOWN = 10
+
+
+class Book(NamedTuple):
+    """What is held, with its returns on common days.
+
+    Attributes:
+        amounts: The positions, by series.
+        returns: (series, days), with NaN for gaps.
+        days: The days' labels.
+    """
+
+    amounts: dict[str, float]
+    returns: np.ndarray
+    days: np.ndarray
+
+    @classmethod
+    def of(cls, amounts: dict[str, float], series: DatedSeries) -> "Book":
+        """The book with these positions."""
+        return cls(amounts, *series.only(list(amounts)).lined_up())
+
+
+def assess_book(book: Book, answer: Answer, question: Question) -> list[Record]:
+    """The book's record at each level. Each series' records gain its position and contribution."""
+    model = with_names(answer.whole.distribution, series=tuple(book.amounts))
+    forecaster, records = garch.Forecaster(model, book.returns), []
+    key = jax.random.key(SEED)
+    for i, level in enumerate(question.levels):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            risk = forecaster.risk(
+                book.amounts, level, horizon=question.horizon, key=key, paths=question.paths
+            )
+        for warning in caught:
+            say(f"For the book, {warning.message}.")
+        for own, (name, amount) in zip(answer.rows, book.amounts.items(), strict=True):
+            own[i] |= {"position": amount, "contribution": float(risk.contributions[name])}
+        records.append(
+            {
+                "series": BOOK,
+                "family": question.family,
+                "level": level,
+                "horizon": question.horizon,
+                "value_at_risk": float(risk.value_at_risk),
+                "expected_shortfall": float(risk.expected_shortfall),
+                "as_of": str(book.days[-1]) if len(book.days) else None,
+                "scenarios": int(risk.scenarios),
+            }
+        )
+    return records
+
+
+def write_book(records: list[Record], answer: Answer, question: Question, is_percent: bool) -> None:
+    """For each level, the book's losses and its largest contributors."""
+    for i, record in enumerate(records):
+        at_risk, shortfall = record["value_at_risk"], record["expected_shortfall"]
+        text = (
+            f"The book as of {record['as_of']}, at {100 * record['level']:.6g}% over "
+            f"{question.span}, from the shocks of {record['scenarios']:,} past days: value at risk "
+            f"{at_risk:,.6g}, expected shortfall {shortfall:,.6g}. These are amounts times returns"
+        )
+        if is_percent:
+            text += (
+                " in per cent. In the amounts' own units they are "
+                f"{at_risk / 100:,.6g} and {shortfall / 100:,.6g}"
+            )
+        print("", paragraph(printable(f"{text}.")), sep="\n")
+        if np.isnan(shortfall):
+            continue
+        rows = sorted((own[i] for own in answer.rows), key=lambda row: -abs(row["contribution"]))
+        lines = [
+            [
+                row["series"],
+                *(f"{row[name]:,.6g}" for name in ("position", "contribution")),
+                f"{row['contribution'] / shortfall:.1%}" if shortfall else "",
+            ]
+            for row in rows[:LARGEST_SHOWN]
+        ]
+        print("\nLargest contributions to the shortfall")
+        print_table(["series", "position", "contribution", "share"], lines)

@@ -1,0 +1,97 @@
+"""A book from a file: a name and an amount in each row, or one row of amounts under the names."""
+
+import re
+from argparse import Namespace
+
+import numpy as np
+
+from ncjax.cli._errors import InputError, counted, listing, say
+from ncjax.cli.reader._names import AMOUNTS, INSTRUMENTS, fold
+from ncjax.cli.reader._numbers import read_column
+from ncjax.cli.reader._roles import Column, Role
+from ncjax.cli.reader._table import Table, read_table
+from ncjax.cli.reader.formats._files import read_grid
+
+# The flags that describe the file of returns say nothing of this one.
+UNSET: dict[str, object] = {
+    "header": None,
+    "sheet": None,
+    "delimiter": None,
+    "prices": False,
+    "na": [],
+}
+
+
+def _series_named(name: str, series: list[str]) -> str | None:
+    """The series of this name, in any case; or the only one with it as a word, as "Close AAPL"."""
+    word = re.compile(rf"(.*[ _])?{re.escape(name)}([ _].*)?", re.IGNORECASE)
+    for matches in (name.__eq__, lambda own: own.casefold() == name.casefold(), word.fullmatch):
+        if len(found := list(filter(matches, series))) == 1:
+            return found[0]
+    return None
+
+
+def _amounts(column: Column, table: Table) -> np.ndarray:
+    for row in column.cells.index[column.missing][:1]:
+        raise InputError(f"row {row}, column {column.name!r}: give an amount, or 0")
+    return read_column(column.name, column.cells, table.notation)
+
+
+def _pairs(table: Table, series: list[str]) -> list[tuple[str, float]]:
+    """Each name as it is written, with its amount."""
+    columns = [column for column in table.columns if column.role is not Role.EMPTY]
+    known = {name.casefold() for name in series}
+
+    def claim(column: Column) -> tuple[bool, ...]:
+        has_names = not known.isdisjoint(column.cells.str.casefold())
+        return has_names, fold(column.name) in INSTRUMENTS, column.role is Role.TEXT
+
+    names = max(columns, key=claim)
+    numeric = [c for c in columns if c.role in (Role.SERIES, Role.ROW_NUMBERS)]
+    is_wide = any(_series_named(column.name, series) for column in numeric)
+    if is_wide and not claim(names)[0]:
+        if len(names.cells) > 1:
+            raise InputError("it has several rows of amounts: keep the one that is the book")
+        return [(column.name, _amounts(column, table)[0]) for column in numeric]
+    others = [column for column in columns if column is not names]
+    choices = (
+        [column for column in others if fold(column.name) in AMOUNTS],
+        [column for column in others if column.role is Role.SERIES],
+        others,
+    )
+    if len(amounts := next(filter(None, choices), [])) != 1:
+        found = listing([repr(column.name) for column in columns])
+        raise InputError(
+            f"it must have a column of names and one of amounts, but has {found}: "
+            "if there are more, call that one 'amount'"
+        )
+    say(
+        f"Read {counted(len(names.cells), 'position')} from {names.name!r} and {amounts[0].name!r}."
+    )
+    return list(zip(names.cells, _amounts(amounts[0], table), strict=True))
+
+
+def read_positions(options: Namespace, series: list[str]) -> dict[str, float]:
+    """The amounts in the file of `--positions`, by the name of the series that each is held in."""
+    own = Namespace(**vars(options) | UNSET | {"file": options.positions})
+    try:
+        table = read_table(read_grid(own), own)
+        pairs = _pairs(table, series)
+    except InputError as error:
+        raise InputError(f"in the positions, {error}") from None
+    for remark in table.remarks:
+        say(f"In the positions: {remark}")
+    matched = [(name, _series_named(name, series), amount) for name, amount in pairs if amount]
+    if unknown := [repr(name) for name, found, _ in matched if found is None]:
+        raise InputError(
+            f"the positions hold {listing(unknown)}, but the series are {listing(series)}"
+        )
+    book: dict[str, float] = {}
+    for _, name, amount in matched:
+        assert name is not None
+        if name in book:
+            say(f"Added up the positions in {name}.")
+        book[name] = book.get(name, 0.0) + float(amount)
+    if not book:
+        raise InputError("the positions hold nothing")
+    return book

@@ -1,0 +1,102 @@
+"""The day of each value, for forecasts: where each series ends, and how several line up."""
+
+import contextlib
+from argparse import Namespace
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from ncjax.cli._errors import InputError
+from ncjax.cli.reader._clock import Clock, calendar_times, time_ranks
+
+
+class Timeline(NamedTuple):
+    """The distinct times in a file, oldest first.
+
+    Attributes:
+        labels: Each time as it is written, or else the number of its row.
+        dates: Each time on the calendar, or None if the file does not say.
+        is_shared: Whether one time means the same for every series.
+    """
+
+    labels: np.ndarray
+    dates: pd.DatetimeIndex | None
+    is_shared: bool
+
+    @classmethod
+    def of(
+        cls,
+        clock: Clock | None,
+        numbers: pd.Index,
+        rows: np.ndarray,
+        groups: np.ndarray,
+        options: Namespace,
+    ) -> tuple[Self, np.ndarray]:
+        """The timeline of some `rows`, which are in order within `groups`, and each one's time.
+
+        `numbers` are the file's numbers for all its rows.
+        """
+        labels, ranks, dates = "row " + numbers[rows].astype(str), np.arange(len(rows)), None
+        if clock:
+            first, *rest = (column.cells.iloc[rows] for column in clock.columns)
+            labels = first.str.cat(rest, sep=" ") if rest else first
+        if is_dated := bool(clock and not options.order and len(rows)):
+            assert clock is not None
+            ranks = time_ranks(clock, rows, groups, options.date_order)
+            dates = calendar_times(clock, rows, groups, options.date_order)
+        firsts = np.unique(ranks, return_index=True)[1]
+        dates = None if dates is None else pd.DatetimeIndex(dates.iloc[firsts])
+        return cls(np.asarray(labels)[firsts], dates, is_dated or not groups.any()), ranks
+
+    def last_as_of(self, text: str) -> int:
+        """The place of the last time that is not after the day of `--as-of`."""
+        if not self.is_shared:
+            raise InputError("--as-of needs dates that order the rows, and no --order")
+        if len(written := np.flatnonzero(self.labels == text)):
+            return int(written[-1])
+        day = None
+        with contextlib.suppress(ValueError):
+            day = pd.to_datetime(text, format="%Y-%m-%d")
+        if self.dates is None or day is None:
+            example = "a day such as 2024-01-31, or " * (self.dates is not None)
+            raise InputError(
+                f"--as-of takes {example}a time as it is in the file, such as "
+                f"{self.labels[-1]!r}, but is {text!r}"
+            )
+        if not len(before := np.flatnonzero(self.dates.normalize() <= day)):
+            raise InputError(f"--as-of is {text}, but the file begins on {self.labels[0]}")
+        return int(before[-1])
+
+
+class DatedSeries(NamedTuple):
+    """Series in order of time.
+
+    Attributes:
+        values: Each series by name, without gaps.
+        times: For each of a series' values, its place in the timeline.
+        timeline: The times of the whole file.
+    """
+
+    values: dict[str, np.ndarray]
+    times: dict[str, np.ndarray]
+    timeline: Timeline
+
+    def last_day(self, name: str) -> str | None:
+        """The label of a series' last value, or None if it has none."""
+        return str(self.timeline.labels[self.times[name][-1]]) if len(self.times[name]) else None
+
+    def only(self, names: list[str]) -> Self:
+        """These series alone."""
+        values, times = ({name: each[name] for name in names} for each in self[:2])
+        return self._replace(values=values, times=times)
+
+    def lined_up(self) -> tuple[np.ndarray, np.ndarray]:
+        """The series as (series, days) with NaN for gaps, and those days' labels."""
+        if not self.timeline.is_shared:
+            raise InputError("a book needs dates to line up its series by, and no --order")
+        days = np.unique(np.concatenate(list(self.times.values())))
+        table = np.full((len(self.values), len(days)), np.nan)
+        for row, (name, values) in zip(table, self.values.items(), strict=True):
+            row[np.searchsorted(days, self.times[name])] = values
+        return table, self.timeline.labels[days]

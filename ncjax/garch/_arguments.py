@@ -1,0 +1,149 @@
+"""Reading a forecaster's new days and a book's positions, by the series' names."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+
+from ncjax.inputs._containers import DataLike, Names, is_pandas, is_xarray, name_of
+from ncjax.inputs._labels import Labels, are_integers, is_default, listed, read_labelled
+from ncjax.inputs._numbers import Numbers, stack
+from ncjax.inputs._panel import Panel
+from ncjax.inputs._reading import read_panel
+from ncjax.inputs._views import shared_index
+from ncjax.runtime._trees import is_traced
+
+
+class SeriesLabels(NamedTuple):
+    """The series that a forecaster holds.
+
+    Attributes:
+        shape: (series,), or () for a single series that is no batch.
+        names: One for each series, or None.
+    """
+
+    shape: tuple[int, ...]
+    names: Names | None
+
+    @property
+    def size(self) -> int:
+        """How many series there are."""
+        return self.shape[0] if self.shape else 1
+
+    def arranged(self, values: Numbers, labels: Labels, argument: str, filler: float) -> Numbers:
+        """`values` with its last axis in the series' order, and `filler` for any that it lacks."""
+        if labels is None or (is_default(labels) and len(labels) and not self._are_numbered):
+            if values.shape[-1] != self.size:
+                raise ValueError(
+                    f"{argument} must have a value for each of the {self.size} series, not "
+                    f"{values.shape[-1]}: or give them by name, in a dict or a pandas object"
+                )
+            return values
+        if self.names is None:
+            raise ValueError(
+                f"{argument} has names, but the forecaster's series have none: pass a plain array "
+                "to go by position, or name the series in the returns"
+            )
+        places, known = {label: place for place, label in enumerate(labels)}, set(self.names)
+        if unknown := [label for label in places if label not in known]:
+            raise ValueError(
+                f"{argument} names {listed(unknown)}, but the series are {listed(self.names)}"
+            )
+        if len(places) < len(labels):
+            twice = [label for place, label in enumerate(labels) if places[label] != place]
+            raise ValueError(f"{argument} names {listed(twice)} more than once")
+        xp: Any = jnp if is_traced(values) else np
+        blank = xp.full((*values.shape[:-1], 1), filler, np.result_type(values.dtype, np.float32))
+        order = np.array([places.get(name, -1) for name in self.names], int)
+        return xp.concatenate([values.astype(blank.dtype), blank], axis=-1)[..., order]
+
+    @property
+    def _are_numbered(self) -> bool:
+        return self.names is not None and are_integers(self.names)
+
+    def covers(self, labels: Labels) -> bool:
+        """Whether every one of these labels is the name of a series."""
+        return labels is not None and set(labels) <= set(self.names or ())
+
+    def described(self, chosen: np.ndarray) -> str:
+        """For a message, the series at which a mask is set."""
+        places = np.flatnonzero(chosen)
+        return listed([self.names[i] if self.names else f"series {i}" for i in places])
+
+
+def day_labels(panel: Panel, argument: str) -> Names | None:
+    """The labels that all the series have for their days. Series of different days are refused."""
+    index = shared_index(panel)
+    if panel.ragged or (index is None and any(own is not None for own in panel.indices or ())):
+        raise ValueError(
+            f"the series in {argument} must have the same days: put them in one data frame, "
+            "with NaN where one has no return"
+        )
+    return None if index is None else tuple(index)
+
+
+def _is_one_row(rows: DataLike, series: SeriesLabels) -> bool:
+    """Whether `rows` holds one number for each series, and not the days of any series."""
+    if isinstance(rows, Mapping):
+        return all(np.ndim(value) == 0 for value in rows.values())
+    if isinstance(rows, list | tuple) and any(map(np.ndim, rows)):
+        return False
+    if is_pandas(rows) and rows.ndim == 1:
+        is_column = series.size == 1 or series.covers((name_of(rows),))
+        return series.covers(rows.index) or not is_column
+    rank = 1 if isinstance(rows, list | tuple) else len(getattr(rows, "shape", ()))
+    return rank == 0 or (rank == 1 and series.size > 1)
+
+
+def read_rows(rows: DataLike, series: SeriesLabels) -> tuple[Numbers, Names | None]:
+    """The new returns as (series, days), with NaN for a series left out; and the days' labels."""
+    if _is_one_row(rows, series):
+        values, axes = read_labelled(rows or np.zeros(0) if type(rows) is dict else rows, "rows")
+        names = tuple(rows) if isinstance(rows, Mapping) else axes[0] if axes else None
+        day = name_of(rows) if is_pandas(rows) else None
+        if is_xarray(rows):
+            day = next((c.values[()] for c in rows.coords.values() if c.dtype.kind == "M"), None)
+        values = series.arranged(values.reshape(-1), names, "rows", np.nan)
+        return values[:, None], None if day is None else (day,)
+    panel = read_panel(rows, -1, "rows")
+    days = day_labels(panel, "rows")
+    if len(panel.batch_shape) > 1:
+        raise ValueError("rows must have the shape (series,) for one day, or (series, days)")
+    names = panel.names if series.names or series.size > 1 else None
+    return series.arranged(panel.rows.T, names, "rows", np.nan).T, days
+
+
+class Books(NamedTuple):
+    """Positions in a forecaster's series.
+
+    Attributes:
+        amounts: (*books, series), in the series' order.
+        is_named: Whether the caller gave them by name.
+        labels: The labels of a table's books, or None.
+    """
+
+    amounts: Numbers
+    is_named: bool
+    labels: Labels
+
+
+def read_positions(positions: DataLike, series: SeriesLabels) -> Books:
+    """One book, or a table with a book in each row. A name that is left out is not held."""
+    items = list(positions.values()) if isinstance(positions, Mapping) else positions
+    if isinstance(items, list | tuple) and any(
+        isinstance(i, Mapping) or is_pandas(i) for i in items
+    ):
+        books = [read_positions(item, series).amounts for item in items]
+        return Books(stack(books), True, tuple(positions) if items is not positions else None)
+    if isinstance(positions, Mapping) and not positions:
+        raise ValueError("positions must name at least one series")
+    values, axes = read_labelled(positions, "positions")
+    if not values.ndim:
+        values, axes = values[None], (None,)
+    if values.ndim == 2 and series.covers(axes[0]) and not series.covers(axes[1]):
+        values, axes = values.T, axes[::-1]  # A book in each column.
+    if not is_traced(values) and not np.isfinite(values).all():
+        raise ValueError("positions must be finite: give 0 for a series that is not held")
+    amounts = series.arranged(values, axes[-1], "positions", 0)
+    return Books(amounts, axes[-1] is not None, axes[0] if values.ndim == 2 else None)

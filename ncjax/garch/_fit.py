@@ -1,0 +1,155 @@
+"""`garch.fit`, and the choice of the variance before the first day."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array
+from jax.sharding import Mesh
+
+from ncjax.fitting._fit import Call, read_call
+from ncjax.fitting._options import Pair
+from ncjax.fitting._priors import PriorLike
+from ncjax.fitting._result import FitResult
+from ncjax.inputs._containers import DataLike
+from ncjax.inputs._numbers import stays_on_device
+from ncjax.inputs._panel import Rows
+from ncjax.inputs._prices import describe_prices
+from ncjax.inputs._views import padded
+from ncjax.models.volatility._model import find_garch
+from ncjax.runtime._debugging import undebugged
+
+# The backcast of the `arch` package weighs this many first days, each by this share of the last.
+BACKCAST_DAYS, BACKCAST_DECAY = 75, 0.94
+# Windows overlap in memory, so only this many series are copied at once.
+BACKCAST_SERIES = 1024
+
+
+@undebugged
+def fit(
+    data: DataLike,
+    family: str = "nc2",
+    *,
+    leverage: bool = False,
+    axis: int = -1,
+    fixed: Mapping[str, DataLike] | None = None,
+    bounds: Mapping[str, Pair] | None = None,
+    init: Mapping[str, DataLike] | None = None,
+    cov_type: str = "observed",
+    window: int | None = None,
+    step: int = 1,
+    optimizer: optax.GradientTransformation | None = None,
+    max_steps: int | None = None,
+    tol: float | None = None,
+    mesh: Mesh | None = None,
+    progress: bool = False,
+    priors: Mapping[str, PriorLike] | None = None,
+    start: DataLike | str | None = None,
+) -> FitResult:
+    """Fit a `Garch` to each series of returns by maximum likelihood, in any units.
+
+    The parameters are `mu`, `omega`, `arch`, `garch`, `leverage` if asked for, and then those of
+    `beta`, `df` and `skew` that the shock has. The estimates keep arch + leverage/2 + garch ≤ 1. A
+    fit at that limit, or with an `arch` of 0, has the status `BOUNDARY`. In all else this behaves
+    as `ncjax.fit` does.
+
+    Args:
+        data: Returns, oldest first, in any form that `ncjax.fit` takes. NaN is a missing day.
+            A series that looks like prices gets a `RuntimeWarning`.
+        family: The distribution of the standardised shocks: `"normal"`; or `"t"`, `"nc1"` to
+            `"nc100"` or `"normal-t"`, each also after `"two-piece-"`.
+        leverage: Whether a fall may raise the variance by more than a rise, as in GJR.
+        axis: The axis of an array that holds the days.
+        fixed: Values at which to hold parameters, by name.
+        bounds: `(lower, upper)` by name. By default the t's df is in [2.05, 200].
+        init: Starting values by name. One for the recursion turns off the further starts.
+        cov_type: `"observed"`, or `"robust"` for the sandwich, which holds for other shocks too.
+        window: Fit each run of this many days. The batch gains a last axis of windows.
+        step: The distance from one window's start to the next's.
+        optimizer: Any optax optimiser; the default is `newton()`.
+        max_steps: The most steps from one start.
+        tol: Stop when the log-likelihood is predicted to rise by less than this.
+        mesh: A `jax.sharding.Mesh` over whose devices to share out the series.
+        progress: Show a bar on standard error.
+        priors: By name, a law or a function that gives a log density, as for `ncjax.fit`.
+        start: The variance before the first day. By default it is the mean of (y − mu)². Give a
+            number, one for each series as in `fixed`, or `"backcast"` for the `arch` package's
+            weighted mean over the first 75 days. It is then a fixed parameter, the last.
+
+    Returns:
+        A `FitResult` whose `distribution` is a `Garch`. Its `family` is the shock's after
+            `"garch-"`, or with a leverage after `"gjr-"`.
+
+    Examples:
+        >>> returns = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0)
+        >>> result = ncjax.garch.fit(returns, axis=0)
+        >>> print(result.distribution.forecast(returns.T, 10).shape, result.converged.all())
+        (4, 10) True
+    """
+    call = read_garch_call(
+        data,
+        family,
+        leverage=leverage,
+        start=start,
+        axis=axis,
+        fixed=fixed,
+        bounds=bounds,
+        init=init,
+        cov_type=cov_type,
+        window=window,
+        step=step,
+        optimizer=optimizer,
+        max_steps=max_steps,
+        tol=tol,
+        mesh=mesh,
+        priors=priors,
+    )
+    return call.result(progress)
+
+
+def read_garch_call(
+    data: DataLike,
+    family: str,
+    *,
+    leverage: bool = False,
+    start: DataLike | str | None = None,
+    fixed: Mapping[str, DataLike] | None = None,
+    **options: Any,
+) -> Call:
+    """Check the arguments of `fit`, and lay them out by series."""
+    model, is_backcast = find_garch(family, leverage), isinstance(start, str)
+    if is_backcast and start != "backcast":
+        raise ValueError(f"start must be None, 'backcast' or a variance, but is {start!r}")
+    if start is not None:
+        model = model.with_parameters(["start"])
+        fixed = {**({} if fixed is None else fixed), "start": 1.0 if is_backcast else start}
+    call = read_call(data, model, fixed=fixed, **options)
+    if advice := describe_prices(call.panel):
+        warnings.warn(advice, RuntimeWarning, stacklevel=4)
+    if not is_backcast or not len(call.panel.rows):
+        return call
+    # Only now are the series laid out, with a row for each window.
+    xp: Any = jnp if stays_on_device(call.job.arrays) else np
+    starts, is_start = _backcasts(call.panel.rows, xp)[:, None], model.layout.mask("start")[None]
+    lower, upper = (xp.where(is_start, starts, end) for end in call.job.constraints.bounds)
+    constraints = call.job.constraints._replace(lower=lower, upper=upper)
+    return call._replace(job=call.job._replace(constraints=constraints))
+
+
+def _backcasts(rows: Rows, xp: Any) -> Array:
+    """Each series' weighted mean of its first squares about its mean. Missing days are skipped."""
+    parts = []
+    for first in range(0, len(rows), BACKCAST_SERIES):
+        y = padded(
+            rows[first : first + BACKCAST_SERIES], np.dtype(float) if xp is np else float, xp
+        )
+        present = xp.isfinite(y).astype(y.dtype)
+        y, days = xp.where(present > 0, y, 0), xp.cumsum(present, axis=1)
+        mean = y.sum(1, keepdims=True) / xp.maximum(present.sum(1, keepdims=True), 1)
+        weights = xp.where(days <= BACKCAST_DAYS, present * BACKCAST_DECAY ** (days - 1), 0)
+        parts.append((weights * (y - mean) ** 2).sum(1) / xp.maximum(weights.sum(1), 1))
+    starts = xp.concatenate(parts)
+    return xp.where(starts > 0, starts, 1)  # An empty or a constant series gets its usual status.

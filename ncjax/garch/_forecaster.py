@@ -1,0 +1,356 @@
+"""`Forecaster`: fitted models that are carried on from day to day."""
+
+import contextlib
+import dataclasses
+import math
+import warnings
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any, Self, final
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import GetAttrKey
+
+from ncjax._extras import import_extra
+from ncjax.distributions._constraints import check_level
+from ncjax.distributions._law_method import as_shape
+from ncjax.distributions._names import names_of, with_names
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.fitting._result import FitResult, batch_of
+from ncjax.garch._arguments import Books, SeriesLabels, day_labels, read_positions, read_rows
+from ncjax.garch._scenarios import BookRisk, History, drawn_days, simulated_measures, tail_measures
+from ncjax.inputs._containers import DataLike, Names
+from ncjax.inputs._labels import are_integers, is_default, listed
+from ncjax.inputs._numbers import Numbers
+from ncjax.inputs._reading import read_panel
+from ncjax.inputs._times import check_later
+from ncjax.models.volatility._garch import Garch, daily_variances, laws_with_variances
+from ncjax.models.volatility._recursion import Dynamics, has_begun
+from ncjax.numerics._recurrence import linear_recurrence
+from ncjax.runtime._arguments import check_count
+from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._trees import is_traced
+from ncjax.runtime.eager._buffers import as_jax
+from ncjax.runtime.eager._host import is_eager
+
+# With fewer scenarios than this beyond the level, a value at risk is mostly noise.
+FEWEST_IN_TAIL = 5
+# Paths do not say how many days they drew from, so `sample` warns if it is below this share.
+LEAST_SHARE_OF_DAYS = 0.9
+# The first variance is as good as forgotten once its weight is below this.
+FORGOTTEN = 0.01
+# A stored format: these are the leaves' names in order, and then the rest of a pickle.
+LEAVES, LABELS = ("_model", "_variances", "_shocks"), ("_names", "_days")
+
+
+@final
+@jax.tree_util.register_pytree_with_keys_class
+class Forecaster:
+    """Fitted GARCH models as of one day: the next day's laws, joint paths, and a book's risk.
+
+    It holds each series' next variance and all its past shocks, so a new day costs no pass over the
+    history. It is an immutable pytree, and pickles. The parameters stay as they were fitted.
+
+    Args:
+        result: A result of `garch.fit`, or a `Garch`, for one series or a flat batch of them.
+        returns: The returns from the fit's first day on, in any form that `fit` takes, with an
+            array's days last. Named series meet their own fits, and may be fewer than were fitted.
+
+    Raises:
+        ValueError: If a name is unknown, the series have different days, or the times fall.
+
+    Examples:
+        >>> returns = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0).T
+        >>> past, today = returns[:, :-1], returns[:, -1]
+        >>> forecaster = ncjax.garch.Forecaster(ncjax.garch.fit(past), past).update(today)
+        >>> risk = forecaster.risk([0.4, 0.1, 0.2, 0.3])
+        >>> print(f"{risk.value_at_risk:.1f} {risk.scenarios}")
+        3.4 1859
+    """
+
+    _model: Garch  # Of the series' shape: (series,), or () for a single one.
+    _variances: Array  # The next day's, in that shape. A failed series has NaN.
+    _shocks: Array  # Of the shape (days, series) or (days,), with NaN for a gap.
+    _names: Names | None
+    _days: Names  # Each day's label, or None for a day that had none.
+
+    @undebugged
+    def __init__(self, result: FitResult | Garch, returns: DataLike) -> None:
+        model = result.distribution if isinstance(result, FitResult) else result
+        if not isinstance(model, Garch):
+            kind = type(model).__name__
+            raise TypeError(f"result must come from garch.fit, or be a Garch, but holds a {kind}")
+        if isinstance(result, FitResult) and batch_of(result).ends is not None:
+            raise ValueError("each window has its own model: pick one, as in result[..., -1]")
+        panel = read_panel(returns, -1, "returns")
+        panel.check_oldest_first("returns")
+        days, shape, names = day_labels(panel, "returns"), panel.batch_shape, panel.names
+        fitted = batch_of(result).names if isinstance(result, FitResult) else names_of(model).series
+        if len(model.batch_shape) > 1 or len(shape) > 1:
+            raise ValueError("a Forecaster takes one series or a flat batch, with no further axes")
+        places = panel.places_among(fitted, "the fit") if model.batch_shape else None
+        if places is None and model.batch_shape not in ((), shape or (1,)):
+            raise ValueError(
+                f"returns must hold the {model.batch_shape[0]} series that were fitted, with the "
+                f"days last, but has {len(panel.rows)}"
+            )
+        if places is None:
+            places = np.arange(len(panel.rows)).reshape(shape) * bool(model.batch_shape)
+            if fitted and len(fitted) == len(panel.rows) and (not names or is_default(names)):
+                names = fitted
+        if names and len(set(names)) < len(names):
+            raise ValueError(f"the series in returns must have distinct names: {listed(names)}")
+        model = with_names((model if model.batch_shape else model[None])[places], series=None)
+        if isinstance(result, FitResult):
+            _check_first_day(result, places, model, panel.rows)
+        nothing: Any = np.zeros((0, *shape), model.omega.dtype)
+        first = daily_variances(model, nothing.ravel())[..., 0]
+        vars(self).update(_model=model, _variances=first, _shocks=nothing, _names=names, _days=())
+        vars(self).update(vars(self._after(panel.rows, days)))
+
+    def tree_flatten_with_keys(self) -> tuple[list, tuple]:
+        """For JAX: the leaves by name, and the labels."""
+        leaves = [(GetAttrKey(name), getattr(self, name)) for name in LEAVES]
+        return leaves, tuple(getattr(self, name) for name in LABELS)
+
+    @classmethod
+    def tree_unflatten(cls, labels: tuple, leaves: Iterable) -> Self:
+        """For JAX: the forecaster with these labels and leaves, which are not checked."""
+        forecaster = object.__new__(cls)
+        vars(forecaster).update(zip(LEAVES + LABELS, (*leaves, *labels), strict=True))
+        return forecaster
+
+    def __repr__(self) -> str:
+        return f"Forecaster({self._series.size} series, {len(self._days)} days, as_of={self.as_of})"
+
+    @property
+    def series_names(self) -> Names | None:
+        """The series' names, in the order of `laws` and of any array's series; or None."""
+        return self._names
+
+    @property
+    def as_of(self) -> Hashable:
+        """The label of the last day seen. Forecasts are for the days after it.
+
+        If no day had a label, it is the last day's position from 0; if only others had, None.
+        """
+        if all(day is None for day in reversed(self._days)):
+            return len(self._days) - 1
+        return self._days[-1]
+
+    @property
+    def laws(self) -> UnivariateDistribution:
+        """Each series' law for the next day, as one batch. A failed series' law is NaN."""
+        variances = (np if is_eager(self) else jnp).asarray(self._variances)
+        laws = laws_with_variances(self._model, variances[..., None])[..., 0]
+        return with_names(laws, series=self._names if variances.ndim else None)
+
+    @property
+    def _series(self) -> SeriesLabels:
+        return SeriesLabels(np.shape(self._variances), self._names)
+
+    def _arrays(self, xp: Any) -> tuple[Dynamics, Array, Array]:
+        """The parameters and the variances, each (series,), and the shocks, (days, series)."""
+        size = self._series.size
+        parameters = (xp.asarray(getattr(self._model, name)) for name in Dynamics._fields)
+        dynamics = Dynamics._make(parameter.reshape(size) for parameter in parameters)
+        shocks = xp.asarray(self._shocks).reshape(len(self._shocks), size)
+        return dynamics, xp.asarray(self._variances).reshape(size), shocks
+
+    def _after(self, y: Numbers, days: Names | None) -> Self:
+        """The forecaster that has also seen the returns y, (series, days)."""
+        xp: Any = np if is_eager(self, y) else jnp
+        dynamics, first, past = self._arrays(xp)
+        dynamics, y = Dynamics._make(a[:, None] for a in dynamics), xp.asarray(y, first.dtype)
+        with np.errstate(all="ignore"):
+            move = dynamics.transition(y, has_begun(y) | ~xp.isnan(past).all(0)[:, None])
+            variances = linear_recurrence(first[:, None], move.slopes, move.steps)
+            variances = xp.where(variances < xp.inf, variances, xp.nan)
+            shocks = xp.where(xp.isnan(y), xp.nan, move.errors / xp.sqrt(variances[:, :-1]))
+        shape, count = self._series.shape, len(past) + y.shape[1]
+        state = (
+            variances[:, -1].reshape(shape),
+            xp.concatenate([past, shocks.T]).reshape(count, *shape),
+        )
+        labels = self._names, self._days + ((None,) * y.shape[1] if days is None else days)
+        return self.tree_unflatten(labels, (self._model, *(as_jax(state) if xp is np else state)))
+
+    @undebugged
+    def update(self, rows: DataLike) -> "Forecaster":
+        """A new forecaster that has also seen these days. This one is unchanged.
+
+        Args:
+            rows: One day, as a pandas Series by name whose own name is the date, as a dict of
+                numbers, or as an array of shape `(series,)`. Or several days, as a data frame or
+                any other form of `returns`. NaN, or a name that is left out, is a gap.
+
+        Raises:
+            ValueError: If a name is unknown, or a day's label is not after `as_of`. A day without
+                a label cannot be checked.
+        """
+        y, days = read_rows(rows, self._series)
+        seen = tuple(day for day in self._days if day is not None)
+        # The 0, 1, 2… that pandas gives to rows without labels name no days among dates.
+        if days and is_default(days) and not (seen and are_integers(seen)):
+            days = None
+        if days:
+            check_later("rows", days, seen)
+        return self._after(y, days)
+
+    def _history(self, xp: Any) -> tuple[History, Array, Array]:
+        """The history with zeros for NaN; which series failed; and its gaps, (days, series)."""
+        dynamics, variances, shocks = self._arrays(xp)
+        failed, gaps = xp.isnan(variances), ~xp.isfinite(shocks)
+        dynamics = Dynamics._make(xp.where(failed, 0, each)[None] for each in dynamics)
+        history = History(dynamics, xp.where(failed, 1, variances)[None], xp.where(gaps, 0, shocks))
+        return history, failed, gaps & ~failed[None]
+
+    @undebugged
+    def sample(self, key: Array, steps: int, sample_shape: int | Sequence[int] = ()) -> Array:
+        """Joint paths of the next days' returns, of shape `(*sample_shape, series, steps)`.
+
+        Each step takes the shocks of one past day, drawn from those on which every series had a
+        return. A `RuntimeWarning` says if that leaves out over a tenth of the days, and names any
+        failed series, whose paths are NaN.
+
+        Args:
+            key: A JAX random key.
+            steps: The days in a path.
+            sample_shape: How many paths to draw.
+        """
+        shape, steps = as_shape(sample_shape), check_count("steps", steps, least=0)
+        xp: Any = np if is_eager(self, key) else jnp
+        history, failed, gaps = self._history(xp)
+        usable = ~gaps.any(1)
+        if not is_traced(usable, failed):
+            self._warn_of_failures(np.asarray(failed), "their paths are NaN")
+            if (count := int(usable.sum())) < LEAST_SHARE_OF_DAYS * len(usable):
+                self._warn_of_gaps(f"the paths draw on only {count} of {len(usable)} days", gaps)
+        words = jax.random.bits(key, (math.prod(shape), steps), np.uint32)
+        paths = history.paths(drawn_days(words, usable))
+        paths = xp.where((failed | ~usable.any())[None, :, None], xp.nan, paths)
+        paths = paths.reshape(*shape, *self._series.shape, steps)
+        return as_jax(paths) if xp is np else paths
+
+    @undebugged
+    def risk(
+        self,
+        positions: DataLike,
+        level: float = 0.99,
+        *,
+        horizon: int = 1,
+        key: Array | None = None,
+        paths: int = 10_000,
+    ) -> BookRisk:
+        """The risk of a book, whose return is the sum of its positions times the series' returns.
+
+        The scenarios are the past days on which every series in the book had a return. A
+        `RuntimeWarning` says if fewer than five of them lie beyond the level, and names any failed
+        series that is held; its book's figures are NaN. All are differentiable in the positions.
+
+        Args:
+            positions: Amounts by name, in a dict or a pandas Series, where a name left out is not
+                held; or an array of shape `(series,)`. For several books, give a table with one
+                in each row, or a list or a dict of books.
+            level: A probability such as 0.99.
+            horizon: The days whose returns are added up. One day uses each scenario once.
+            key: A JAX random key, for a horizon of more than one day.
+            paths: How many paths to draw for such a horizon, as `sample` does.
+
+        Returns:
+            The value at risk, the expected shortfall, each series' contribution to the shortfall,
+                and the number of scenarios.
+
+        Raises:
+            ValueError: If a name is unknown, an amount is not finite, or a needed key is missing.
+        """
+        if np.ndim(level):
+            raise ValueError(f"level must be one number, but has the shape {np.shape(level)}")
+        check_level(level, stacklevel=4)
+        check_count("paths", paths)
+        if check_count("horizon", horizon) > 1 and key is None:
+            raise ValueError("a horizon of several days is simulated: give key=jax.random.key(0)")
+        books = read_positions(positions, self._series)
+        xp: Any = np if is_eager(self, books.amounts, level, key) else jnp
+        history, failed, gaps = self._history(xp)
+        dtype = history.shocks.dtype
+        amounts = xp.asarray(books.amounts, dtype).reshape(-1, self._series.size)
+        held = amounts != 0
+        usable = held.astype(np.float32) @ gaps.T.astype(np.float32) == 0
+        scenarios, is_spoilt = usable.sum(1), (held & failed[None]).any(1)
+        if not is_traced(held, usable, level):
+            self._warn_of_failures(np.asarray(held.any(0) & failed), "a book that holds one is NaN")
+            counts = np.where(is_spoilt, np.inf, scenarios)
+            fewest = min(counts.min(initial=np.inf), paths if horizon > 1 else np.inf)
+            if np.round(fewest * (1 - float(level)), 4) < FEWEST_IN_TAIL:
+                problem = (
+                    f"of {fewest:.0f} scenarios, fewer than {FEWEST_IN_TAIL} lie beyond the level "
+                    f"{float(level):g}, so the figures are rough"
+                )
+                self._warn_of_gaps(problem, gaps & held[counts.argmin()][None])
+        if horizon == 1 or key is None:
+            figures = tail_measures(amounts, history.next_day(), usable, 1 - level)
+        else:
+            words = jax.random.bits(key, (paths, horizon), np.uint32)
+            figures = simulated_measures(history, amounts, usable, words, 1 - level)
+        # A factor, and not a choice, so that such a book's gradient is NaN too.
+        factor = xp.where(is_spoilt | (scenarios == 0), xp.nan, 1).astype(dtype)
+        shape = books.amounts.shape[:-1]
+        risk = BookRisk(
+            value_at_risk=(factor * figures[0]).reshape(shape),
+            expected_shortfall=(factor * figures[1]).reshape(shape),
+            contributions=(factor[:, None] * figures[2]).reshape(books.amounts.shape),
+            scenarios=scenarios.reshape(shape),
+        )
+        return _labelled(as_jax(risk) if xp is np else risk, books, self._names)
+
+    def _warn_of_failures(self, failed: np.ndarray, outcome: str) -> None:
+        if failed.any():
+            message = (
+                f"{self._series.described(failed)} failed to fit, or had an infinite return: "
+                f"{outcome}"
+            )
+            warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+    def _warn_of_gaps(self, problem: str, gaps: Array) -> None:
+        """Warn of too few days, and name the series that lack the most."""
+        counts = np.asarray(gaps).sum(0)
+        if counts.any():
+            most = self._series.described(2 * counts >= counts.max())
+            problem += f": a day counts only if every series has it, and most are lacking in {most}"
+        warnings.warn(problem, RuntimeWarning, stacklevel=4)
+
+
+def _check_first_day(result: FitResult, places: np.ndarray, model: Garch, y: Numbers) -> None:
+    """Warn of returns that are fewer than the fit's, and too few to forget a wrong first day."""
+    if is_traced(result, y):
+        return
+    days = np.sum(~np.isnan(np.asarray(y)), axis=1)
+    is_short = days < np.ravel(result.n_obs)[places.ravel()]
+    if np.any(is_short & (np.ravel(model.garch) ** days > FORGOTTEN)):
+        message = (
+            "returns has fewer days than the fit, and is taken to begin on the fit's first day: "
+            "give all the returns since then, and add later days with update"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
+def _labelled(risk: BookRisk, books: Books, names: Names | None) -> BookRisk:
+    """The figures of named positions as pandas objects, if pandas is installed."""
+    if not books.is_named or is_traced(risk):
+        return risk
+    with contextlib.suppress(ImportError):
+        pandas, index = import_extra("pandas", "pandas"), books.labels
+        series = None if names is None else pandas.Index(list(names))
+        contributions = np.array(risk.contributions)
+        if contributions.ndim == 1:
+            return dataclasses.replace(risk, contributions=pandas.Series(contributions, series))
+        index = list(index) if isinstance(index, tuple) else index
+        by_book = {
+            name: pandas.Series(np.array(getattr(risk, name)), index, name=name)
+            for name in ("value_at_risk", "expected_shortfall", "scenarios")
+        }
+        return BookRisk(**by_book, contributions=pandas.DataFrame(contributions, index, series))
+    return risk

@@ -1,0 +1,155 @@
+"""Filtered historical simulation (Barone-Adesi, Giannopoulos and Vosper, 1999).
+
+A scenario takes a whole past day of standardised shocks, so it keeps whatever tied the series
+together on that day, and scales each shock by its own series' present volatility.
+
+Everything here takes NumPy and JAX arrays alike.
+"""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple, final
+
+import jax
+import numpy as np
+from jax import Array
+
+from ncjax.models.volatility._recursion import Dynamics
+from ncjax.numerics._recurrence import linear_recurrence
+from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._mapping import map_chunks
+from ncjax.runtime._sums import dot
+from ncjax.runtime.eager._host import in_threads
+
+# Paths are run in groups of about this many returns, which stay in a core's cache.
+GROUP_VALUES = 2**17
+
+
+@final
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class BookRisk:
+    """The risk of a book, or of each book in a table: a pytree. A loss is positive.
+
+    The units are the positions' times the returns'. Where the positions had names, a field with an
+    axis is a pandas object, unless it is traced.
+
+    Attributes:
+        value_at_risk: Minus the 1 − level quantile of the scenarios, as `numpy.quantile` gives it.
+        expected_shortfall: The mean loss over the scenarios at or beyond the value at risk.
+        contributions: Each series' mean loss over those scenarios, `(*books, series)`. They add
+            up to the shortfall, and a hedge's is negative.
+        scenarios: The number of past days behind the figures: those on which every series in the
+            book had a return.
+    """
+
+    value_at_risk: Any
+    expected_shortfall: Any
+    contributions: Any
+    scenarios: Any
+
+
+class History(NamedTuple):
+    """All that scenarios are made from. It holds no NaN.
+
+    Attributes:
+        dynamics: Each series' parameters, (1, series).
+        variances: Those of the next day, (1, series).
+        shocks: (days, series), with zero where a series had none.
+    """
+
+    dynamics: Dynamics
+    variances: Array
+    shocks: Array
+
+    def next_day(self) -> Array:
+        """The next day's returns under each past day's shocks, (days, series)."""
+        xp = self.shocks.__array_namespace__()
+        return self.dynamics.mu + xp.sqrt(self.variances) * self.shocks
+
+    def paths(self, days: Array, is_summed: bool = False) -> Array:
+        """The returns when the shocks are those of `days`, (paths, steps).
+
+        They have the shape (paths, series, steps), or no last axis if they are summed over it.
+        """
+        xp, shocks = self.shocks.__array_namespace__(), self.shocks
+        growth = self.dynamics.weights(shocks) * shocks * shocks + self.dynamics.garch
+        first, omega, mu = (
+            a[..., None] for a in (self.variances, self.dynamics.omega, self.dynamics.mu)
+        )
+
+        def run(days: Array) -> Array:
+            # Each step's values lie together in memory, as the recurrence reads them.
+            z, slopes = (xp.moveaxis(table[days.T], 0, -1) for table in (shocks, growth))
+            errors = xp.sqrt(linear_recurrence(first, slopes, omega)[..., :-1]) * z
+            return errors.sum(-1) + days.shape[1] * mu[..., 0] if is_summed else errors + mu
+
+        group = max(GROUP_VALUES // max(days.shape[1] * shocks.shape[1], 1), 1)
+        if not isinstance(shocks, np.ndarray):
+            return map_chunks(run, days, group)
+        groups: list[Any] = np.split(days, range(group, len(days), group))
+        return xp.concatenate(list(in_threads(run, groups)))
+
+
+def drawn_days(words: Array, usable: Array) -> Array:
+    """For each random uint32 word, one of the days at which the mask `usable` is set."""
+    xp = usable.__array_namespace__()
+    count = xp.maximum(usable.sum(), 1).astype(np.uint32)
+    return xp.argsort(~usable, stable=True)[xp.asarray(words) % count]
+
+
+def tail_measures(amounts: Array, returns: Array, usable: Array, tail: Any) -> tuple[Array, ...]:
+    """The value at risk and shortfall of each book, (books,), and the series' contributions.
+
+    Args:
+        amounts: The positions, (books, series).
+        returns: Each scenario's, (scenarios, series).
+        usable: The scenarios that count for each book, (books, scenarios).
+        tail: 1 − level.
+    """
+    xp, dtype = returns.__array_namespace__(), returns.dtype
+    # BLAS is quicker than `dot`, which would compile for each new shape.
+    product = np.matmul if xp is np else dot
+    gains = product(amounts, returns.T)
+    order = xp.argsort(xp.where(usable, gains, xp.inf), axis=1, stable=True)
+    last = xp.maximum(usable.sum(1, keepdims=True) - 1, 0)
+    place = last.astype(dtype) * xp.asarray(tail).astype(dtype)
+    # 1 − level is rounded, and a place that should be whole may fall just short.
+    whole = xp.floor(place + 4 * epsilon(returns) * last.astype(dtype))
+    below = whole.astype(last.dtype)
+    at = functools.partial(xp.take_along_axis, axis=1)
+    lower, upper = (at(gains, at(order, xp.minimum(i, last))) for i in (below, below + 1))
+    quantile = lower + xp.maximum(place - whole, 0) * (upper - lower)
+    is_in_tail = xp.argsort(order, axis=1) <= below
+    contributions = -amounts * product(is_in_tail.astype(dtype) / (whole + 1), returns)
+    return -quantile[:, 0], contributions.sum(1), contributions + 0  # No −0 for what is not held.
+
+
+def simulated_measures(
+    history: History, amounts: Array, usable: Array, words: Array, tail: Any
+) -> tuple[Array, ...]:
+    """`tail_measures` of the returns summed along paths, which each book draws from its own days.
+
+    `words`, (paths, steps), are the random words of `drawn_days`.
+    """
+    xp = amounts.__array_namespace__()
+
+    def of_books(history: History, amounts: Array, usable: Array) -> tuple[Array, ...]:
+        returns = history.paths(drawn_days(words, usable), is_summed=True)
+        return tail_measures(amounts, returns, xp.ones((len(amounts), len(words)), bool), tail)
+
+    if xp is not np:
+        figures = jax.lax.map(lambda b: of_books(history, b[0][None], b[1]), (amounts, usable))
+        return tuple(figure[:, 0] for figure in figures)
+    # On the host, books with the same days share their paths, and only what they hold is run.
+    at_risk, shortfall = np.zeros((2, len(amounts)), amounts.dtype)
+    contributions: Any = np.zeros_like(amounts)
+    for days in np.unique(usable, axis=0):
+        books = np.flatnonzero((usable == days).all(1))
+        held = np.flatnonzero(amounts[books].any(0))
+        own, block = (
+            jax.tree.map(lambda a, held=held: a.take(held, 1), history),
+            np.ix_(books, held),
+        )
+        at_risk[books], shortfall[books], contributions[block] = of_books(own, amounts[block], days)
+    return at_risk, shortfall, contributions

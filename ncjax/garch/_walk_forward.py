@@ -1,0 +1,80 @@
+"""`walk_forward`: forecasts of each day from fits that have not seen it."""
+
+import dataclasses
+import inspect
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from ncjax.distributions._names import with_names
+from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.garch._fit import fit, read_garch_call
+from ncjax.inputs._containers import DataLike
+from ncjax.inputs._reading import read_panel
+from ncjax.inputs._views import shared_index, window_ends
+from ncjax.models.volatility._garch import daily_variances, laws_with_variances
+from ncjax.runtime._debugging import undebugged
+from ncjax.runtime.eager._host import is_eager
+
+# The windows overlap, so only about this many of their days are copied at once: 8 MB.
+BLOCK_VALUES = 2**20
+
+
+@undebugged
+def walk_forward(
+    returns: DataLike, family: str = "nc2", *, window: int, step: int, **fit_options: Any
+) -> UnivariateDistribution:
+    """A law for every day after the first `window`, from the days before it alone.
+
+    Every `step` days the model is fitted afresh to the last `window`. Between refits its variance
+    follows each new return. A refit that does not converge gives NaN laws until the next, which
+    `backtest` leaves out, and one `RuntimeWarning` counts such refits.
+
+    Args:
+        returns: T days of each series, oldest first, in any form that `fit` takes.
+        family: The distribution of the standardised shocks, as for `fit`.
+        window: The days to which each model is fitted.
+        step: The days for which each model serves. The last may serve for fewer.
+        **fit_options: Any other argument of `fit`, such as `leverage` or `axis`.
+
+    Returns:
+        Laws with the batch shape `(*batch, T − window)`, which keep the series' names.
+
+    Raises:
+        ValueError: If the series differ in length, or have no day after the first window.
+
+    Examples:
+        >>> returns = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0).T
+        >>> laws = ncjax.garch.walk_forward(returns, window=1000, step=250)
+        >>> print(ncjax.finance.backtest(returns[:, 1000:], laws).n_obs)
+        [859 859 859 859]
+    """
+    inspect.signature(fit).bind(returns, **fit_options)  # An unknown option raises here.
+    panel = read_panel(returns, fit_options.pop("axis", -1), "returns")
+    panel.check_oldest_first("returns")
+    if window_ends(panel, window, step) is None or window == panel.rows.shape[1]:
+        raise ValueError(f"window must leave a day to forecast, but is {window}")
+    # No fit is needed for the day after the last.
+    index, progress = shared_index(panel), fit_options.pop("progress", False)
+    seen = dataclasses.replace(
+        panel, rows=panel.rows[:, :-1], index=None if index is None else index[:-1], indices=None
+    )
+    refits = read_garch_call(seen, family, window=window, step=step, **fit_options).result(progress)
+
+    xp: Any = np if is_eager(refits, seen.rows) else jnp
+    y, days = xp.asarray(seen.rows), panel.rows.shape[1] - window
+    y, step = y.reshape(*panel.batch_shape, y.shape[1]), min(step, days)
+    # Each refit's own days, and all but the last that it serves for. Any past the end are unused.
+    spans = np.arange(0, days, step)[:, None], np.arange(window + step - 1)
+    block = max(BLOCK_VALUES // max(len(seen.rows) * (window + step), 1), 1) if xp is np else days
+    parts = []
+    for first in range(0, len(spans[0]), block):
+        chosen = slice(first, first + block)
+        span = y[..., np.minimum(spans[0][chosen] + spans[1], y.shape[-1] - 1)]
+        parts.append(daily_variances(refits.distribution[..., chosen], span)[..., window:])
+    converged = xp.asarray(refits.converged)[..., None]
+    variances = xp.where(converged, xp.concatenate(parts, axis=-2), xp.nan)
+    laws = laws_with_variances(refits.distribution, variances)
+    laws = laws[..., *np.divmod(np.arange(days), step)]
+    return with_names(laws, series=panel.names if len(panel.batch_shape) == 1 else None)
