@@ -15,6 +15,11 @@ from ncjax.inputs._views import shared_index
 from ncjax.runtime._trees import is_traced
 
 
+def _as_tuple(labels: Any) -> Names:
+    """Iterating over an index of text is ten times slower than listing it."""
+    return labels if isinstance(labels, tuple) else tuple(labels.tolist())
+
+
 class SeriesLabels(NamedTuple):
     """The series that a forecaster holds.
 
@@ -45,6 +50,7 @@ class SeriesLabels(NamedTuple):
                 f"{argument} has names, but the forecaster's series have none: pass a plain array "
                 "to go by position, or name the series in the returns"
             )
+        labels = _as_tuple(labels)
         places, known = {label: place for place, label in enumerate(labels)}, set(self.names)
         if unknown := [label for label in places if label not in known]:
             raise ValueError(
@@ -64,7 +70,7 @@ class SeriesLabels(NamedTuple):
 
     def covers(self, labels: Labels) -> bool:
         """Whether every one of these labels is the name of a series."""
-        return labels is not None and set(labels) <= set(self.names or ())
+        return labels is not None and set(_as_tuple(labels)) <= set(self.names or ())
 
     def described(self, chosen: np.ndarray) -> str:
         """For a message, the series at which a mask is set."""
@@ -91,7 +97,7 @@ def _is_one_row(rows: DataLike, series: SeriesLabels) -> bool:
         return False
     if is_pandas(rows) and rows.ndim == 1:
         is_column = series.size == 1 or series.covers((name_of(rows),))
-        return series.covers(rows.index) or not is_column
+        return not is_column or series.covers(rows.index)
     rank = 1 if isinstance(rows, list | tuple) else len(getattr(rows, "shape", ()))
     return rank == 0 or (rank == 1 and series.size > 1)
 

@@ -20,7 +20,13 @@ from ncjax.distributions._names import names_of, with_names
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.fitting._result import FitResult, batch_of
 from ncjax.garch._arguments import Books, SeriesLabels, day_labels, read_positions, read_rows
-from ncjax.garch._scenarios import BookRisk, History, drawn_days, simulated_measures, tail_measures
+from ncjax.garch._scenarios import (
+    BookRisk,
+    History,
+    drawn_days,
+    one_day_measures,
+    simulated_measures,
+)
 from ncjax.inputs._containers import DataLike, Names
 from ncjax.inputs._labels import are_integers, is_default, listed
 from ncjax.inputs._numbers import Numbers
@@ -42,7 +48,7 @@ LEAST_SHARE_OF_DAYS = 0.9
 # The first variance is as good as forgotten once its weight is below this.
 FORGOTTEN = 0.01
 # A stored format: these are the leaves' names in order, and then the rest of a pickle.
-LEAVES, LABELS = ("_model", "_variances", "_shocks"), ("_names", "_days")
+LEAVES, LABELS = ("_model", "_variances", "_shocks", "_gaps"), ("_names", "_days")
 
 
 @final
@@ -72,7 +78,8 @@ class Forecaster:
 
     _model: Garch  # Of the series' shape: (series,), or () for a single one.
     _variances: Array  # The next day's, in that shape. A failed series has NaN.
-    _shocks: Array  # Of the shape (days, series) or (days,), with NaN for a gap.
+    _shocks: Array  # (days, series), with zero for a gap.
+    _gaps: Array  # Which of those a series had no return on.
     _names: Names | None
     _days: Names  # Each day's label, or None for a day that had none.
 
@@ -105,9 +112,10 @@ class Forecaster:
         model = with_names((model if model.batch_shape else model[None])[places], series=None)
         if isinstance(result, FitResult):
             _check_first_day(result, places, model, panel.rows)
-        nothing: Any = np.zeros((0, *shape), model.omega.dtype)
+        nothing: Any = np.zeros((0, len(panel.rows)), model.omega.dtype)
         first = daily_variances(model, nothing.ravel())[..., 0]
-        vars(self).update(_model=model, _variances=first, _shocks=nothing, _names=names, _days=())
+        vars(self).update(_model=model, _variances=first, _shocks=nothing, _gaps=nothing > 0)
+        vars(self).update(_names=names, _days=())
         vars(self).update(vars(self._after(panel.rows, days)))
 
     def tree_flatten_with_keys(self) -> tuple[list, tuple]:
@@ -151,28 +159,26 @@ class Forecaster:
     def _series(self) -> SeriesLabels:
         return SeriesLabels(np.shape(self._variances), self._names)
 
-    def _arrays(self, xp: Any) -> tuple[Dynamics, Array, Array]:
-        """The parameters and the variances, each (series,), and the shocks, (days, series)."""
-        size = self._series.size
-        parameters = (xp.asarray(getattr(self._model, name)) for name in Dynamics._fields)
-        dynamics = Dynamics._make(parameter.reshape(size) for parameter in parameters)
-        shocks = xp.asarray(self._shocks).reshape(len(self._shocks), size)
-        return dynamics, xp.asarray(self._variances).reshape(size), shocks
+    def _arrays(self, xp: Any) -> tuple[Dynamics, Array, Array, Array]:
+        """The parameters and the variances, each (series,); the shocks; and the gaps."""
+        given = *(getattr(self._model, name) for name in Dynamics._fields), self._variances
+        *dynamics, variances = (xp.asarray(array).reshape(self._series.size) for array in given)
+        return Dynamics(*dynamics), variances, xp.asarray(self._shocks), xp.asarray(self._gaps)
 
     def _after(self, y: Numbers, days: Names | None) -> Self:
         """The forecaster that has also seen the returns y, (series, days)."""
         xp: Any = np if is_eager(self, y) else jnp
-        dynamics, first, past = self._arrays(xp)
+        dynamics, first, shocks, gaps = self._arrays(xp)
         dynamics, y = Dynamics._make(a[:, None] for a in dynamics), xp.asarray(y, first.dtype)
         with np.errstate(all="ignore"):
-            move = dynamics.transition(y, has_begun(y) | ~xp.isnan(past).all(0)[:, None])
+            move = dynamics.transition(y, has_begun(y) | ~gaps.all(0)[:, None])
             variances = linear_recurrence(first[:, None], move.slopes, move.steps)
             variances = xp.where(variances < xp.inf, variances, xp.nan)
-            shocks = xp.where(xp.isnan(y), xp.nan, move.errors / xp.sqrt(variances[:, :-1]))
-        shape, count = self._series.shape, len(past) + y.shape[1]
+            new = (move.errors / xp.sqrt(variances[:, :-1])).T
         state = (
-            variances[:, -1].reshape(shape),
-            xp.concatenate([past, shocks.T]).reshape(count, *shape),
+            variances[:, -1].reshape(self._series.shape),
+            xp.concatenate([shocks, xp.where(xp.isfinite(new), new, 0)]),
+            xp.concatenate([gaps, xp.isnan(y).T]),
         )
         labels = self._names, self._days + ((None,) * y.shape[1] if days is None else days)
         return self.tree_unflatten(labels, (self._model, *(as_jax(state) if xp is np else state)))
@@ -200,11 +206,11 @@ class Forecaster:
         return self._after(y, days)
 
     def _history(self, xp: Any) -> tuple[History, Array, Array]:
-        """The history with zeros for NaN; which series failed; and its gaps, (days, series)."""
-        dynamics, variances, shocks = self._arrays(xp)
-        failed, gaps = xp.isnan(variances), ~xp.isfinite(shocks)
+        """The history, without NaN; which series failed; and the gaps of the others."""
+        dynamics, variances, shocks, gaps = self._arrays(xp)
+        failed = xp.isnan(variances)
         dynamics = Dynamics._make(xp.where(failed, 0, each)[None] for each in dynamics)
-        history = History(dynamics, xp.where(failed, 1, variances)[None], xp.where(gaps, 0, shocks))
+        history = History(dynamics, xp.where(failed, 1, variances)[None], shocks)
         return history, failed, gaps & ~failed[None]
 
     @undebugged
@@ -291,7 +297,7 @@ class Forecaster:
                 )
                 self._warn_of_gaps(problem, gaps & held[counts.argmin()][None])
         if horizon == 1 or key is None:
-            figures = tail_measures(amounts, history.next_day(), usable, 1 - level)
+            figures = one_day_measures(history, amounts, usable, 1 - level)
         else:
             words = jax.random.bits(key, (paths, horizon), np.uint32)
             figures = simulated_measures(history, amounts, usable, words, 1 - level)

@@ -62,11 +62,6 @@ class History(NamedTuple):
     variances: Array
     shocks: Array
 
-    def next_day(self) -> Array:
-        """The next day's returns under each past day's shocks, (days, series)."""
-        xp = self.shocks.__array_namespace__()
-        return self.dynamics.mu + xp.sqrt(self.variances) * self.shocks
-
     def paths(self, days: Array, is_summed: bool = False) -> Array:
         """The returns when the shocks are those of `days`, (paths, steps).
 
@@ -98,19 +93,23 @@ def drawn_days(words: Array, usable: Array) -> Array:
     return xp.argsort(~usable, stable=True)[xp.asarray(words) % count]
 
 
-def tail_measures(amounts: Array, returns: Array, usable: Array, tail: Any) -> tuple[Array, ...]:
+def _tail_measures(
+    amounts: Array, returns: Array, usable: Array, tail: Any, mu: Any = 0, factor: Any = 1
+) -> tuple[Array, ...]:
     """The value at risk and shortfall of each book, (books,), and the series' contributions.
 
     Args:
         amounts: The positions, (books, series).
-        returns: Each scenario's, (scenarios, series).
+        returns: Each scenario's, (scenarios, series), before `mu` and `factor`.
         usable: The scenarios that count for each book, (books, scenarios).
         tail: 1 − level.
+        mu: What is added to each series' returns. Doing that here spares a pass over them.
+        factor: What they are first multiplied by.
     """
     xp, dtype = returns.__array_namespace__(), returns.dtype
     # BLAS is quicker than `dot`, which would compile for each new shape.
     product = np.matmul if xp is np else dot
-    gains = product(amounts, returns.T)
+    gains = product(amounts * factor, returns.T) + (amounts * mu).sum(1, keepdims=True)
     order = xp.argsort(xp.where(usable, gains, xp.inf), axis=1, stable=True)
     last = xp.maximum(usable.sum(1, keepdims=True) - 1, 0)
     place = last.astype(dtype) * xp.asarray(tail).astype(dtype)
@@ -121,14 +120,23 @@ def tail_measures(amounts: Array, returns: Array, usable: Array, tail: Any) -> t
     lower, upper = (at(gains, at(order, xp.minimum(i, last))) for i in (below, below + 1))
     quantile = lower + xp.maximum(place - whole, 0) * (upper - lower)
     is_in_tail = xp.argsort(order, axis=1) <= below
-    contributions = -amounts * product(is_in_tail.astype(dtype) / (whole + 1), returns)
+    means = product(is_in_tail.astype(dtype) / (whole + 1), returns)
+    contributions = -amounts * (mu + factor * means)
     return -quantile[:, 0], contributions.sum(1), contributions + 0  # No −0 for what is not held.
+
+
+def one_day_measures(
+    history: History, amounts: Array, usable: Array, tail: Any
+) -> tuple[Array, ...]:
+    """`_tail_measures` of the next day's returns, under each past day's shocks."""
+    volatilities = amounts.__array_namespace__().sqrt(history.variances)
+    return _tail_measures(amounts, history.shocks, usable, tail, history.dynamics.mu, volatilities)
 
 
 def simulated_measures(
     history: History, amounts: Array, usable: Array, words: Array, tail: Any
 ) -> tuple[Array, ...]:
-    """`tail_measures` of the returns summed along paths, which each book draws from its own days.
+    """`_tail_measures` of the returns summed along paths, which each book draws from its own days.
 
     `words`, (paths, steps), are the random words of `drawn_days`.
     """
@@ -136,7 +144,7 @@ def simulated_measures(
 
     def of_books(history: History, amounts: Array, usable: Array) -> tuple[Array, ...]:
         returns = history.paths(drawn_days(words, usable), is_summed=True)
-        return tail_measures(amounts, returns, xp.ones((len(amounts), len(words)), bool), tail)
+        return _tail_measures(amounts, returns, xp.ones((len(amounts), len(words)), bool), tail)
 
     if xp is not np:
         figures = jax.lax.map(lambda b: of_books(history, b[0][None], b[1]), (amounts, usable))

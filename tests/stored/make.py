@@ -75,6 +75,12 @@ def results_since_version_2():
     }
 
 
+def results_since_version_3():
+    pair = RETURNS[["DAX", "FTSE"]].set_axis(pd.date_range("2020-01-01", periods=len(RETURNS)))
+    forecaster = ncjax.garch.Forecaster(laws_since_version_2()["Garch"], pair[:60])
+    return {"forecaster": forecaster, "book_risk": forecaster.risk([1.0, 2.0], 0.9)}
+
+
 def others():
     law = ncjax.StudentT(4.0, 0.5, 2.0)
     return {
@@ -96,7 +102,7 @@ def leaves(tree):
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     folder, trees = pathlib.Path(sys.argv[1]), laws() | results()
-    trees |= laws_since_version_2() | results_since_version_2()
+    trees |= laws_since_version_2() | results_since_version_2() | results_since_version_3()
     folder.mkdir()
     for name, stored in (trees | others()).items():
         (folder / f"{name.replace(' ', '_')}.pickle").write_bytes(pickle.dumps(stored))

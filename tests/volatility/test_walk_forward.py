@@ -80,7 +80,9 @@ def test_the_start_can_be_archs():
     assert_allclose(given.distribution.start, [4, 9], rtol=1e-12)
     params = {name: float(value) for name, value in given["b"].params.items()}
     assert_allclose(given.log_likelihood[1], oracle.terms(Y[1], **params).sum(), rtol=1e-12)
-    assert_array_equal(ncjax.bootstrap(given, jax.random.key(0), 2).estimates["start"][:, 0], [4, 9])
+    assert_array_equal(
+        ncjax.bootstrap(given, jax.random.key(0), 2).estimates["start"][:, 0], [4, 9]
+    )
     # Each window has its own backcast, and a failed series its usual status.
     first = garch.fit(Y[:, 100:600], "t", start="backcast").distribution.predict(Y[:, 100:700])
     assert_allclose(scales(Y, start="backcast")[:, 100:200], first[:, 500:-1].scale, rtol=1e-9)
