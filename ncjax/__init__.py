@@ -22,7 +22,7 @@ from ncjax.inference._compare import Comparison, compare
 from ncjax.inference._goodness import GoodnessOfFit, goodness_of_fit
 from ncjax.inference._predictive import predictive
 from ncjax.inference._profile import ProfileResult, profile
-from ncjax.models._heads import from_unconstrained, num_parameters
+from ncjax.models._heads import from_unconstrained, num_parameters, to_unconstrained
 from ncjax.models.user._definition import Model
 from ncjax.optimize._newton import newton
 from ncjax.optimize._status import Status
@@ -69,6 +69,7 @@ __all__ = [
     "profile",
     "random",
     "special",
+    "to_unconstrained",
 ]
 
 # A pickle names an object by its module. With the public one, files can move freely.

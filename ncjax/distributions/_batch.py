@@ -7,7 +7,7 @@ a million locations with one β cost one normaliser.
 """
 
 import functools
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from types import EllipsisType
 from typing import Any, ClassVar, Self
 
@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import Interval
 from ncjax.distributions._leaves import Sharing, at_rank, leaf_batch_shapes, map_leaves, replace
-from ncjax.distributions._names import names_at, with_names
+from ncjax.distributions._names import names_at, names_of, with_names
 from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._dtypes import with_leading_axes
 from ncjax.runtime._trees import is_traced
@@ -150,6 +150,37 @@ class Batch:
     def event_shape(self) -> tuple[int, ...]:
         """The shape of one draw."""
         return ()
+
+    def broadcast(self, shape: int | Sequence[int] | None = None) -> Self:
+        """The same laws with every leaf at the full batch shape, as `vmap` and `scan` need.
+
+        A parameter that was shared is then copied to each law, and so is its normaliser's cost.
+
+        Args:
+            shape: A batch shape to which the law's own broadcasts. By default it is the law's own.
+
+        Raises:
+            ValueError: If the law's batch does not broadcast to `shape`.
+
+        Examples:
+            >>> law = ncjax.NC(2, 0.1, loc=[0.0, 1.0, 2.0])
+            >>> law.beta.shape, law.broadcast().beta.shape
+            ((1,), (3,))
+        """
+        own = self.batch_shape
+        whole = own if shape is None else tuple(shape) if np.iterable(shape) else (shape,)
+        if broadcast_or_explain({"the law's batch": own, "shape": whole}) != whole:
+            raise ValueError(f"the law's batch {own} does not broadcast to the shape {whole}")
+        leaves, structure = jax.tree.flatten(self)
+        bench = Workbench.for_values(dict(enumerate(leaves)))
+        law = map_leaves(
+            lambda leaf, rank: bench.xp.broadcast_to(leaf, whole + leaf.shape[rank:]),
+            jax.tree.unflatten(structure, bench.arrays),
+        )
+        series, components = names_of(self)
+        keeps_series = len(own) == len(whole) and own[:1] == whole[:1]
+        series = series if keeps_series else None
+        return with_names(bench.finished(law), series=series, components=components)
 
     def __getitem__(self, index: AxisIndex | tuple[AxisIndex, ...]) -> Self:
         """The laws at `index` of the batch, by NumPy's rules."""

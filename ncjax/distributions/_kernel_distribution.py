@@ -20,6 +20,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -27,16 +28,22 @@ from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.distributions._leaves import at_rank
 from ncjax.distributions._moments import TwoPieceMoments
 from ncjax.distributions._univariate import ExponentialTail, UnivariateDistribution
+from ncjax.kernels._cut_off import NCKernel
 from ncjax.kernels._draws import draw
 from ncjax.kernels._hazard import NormalisedKernel, cumulative_hazard, uses_table
 from ncjax.kernels._kernel import Kernel
 from ncjax.kernels._noise import Keys, signed_uniform
-from ncjax.kernels._partial_means import capped_mean, mean_excess, mean_minimum
+from ncjax.kernels._partial_means import cdf_integral, mean_excess, mean_minimum
 from ncjax.kernels._quantiles import reparameterise, solve_hazard
 from ncjax.kernels._tilting import fourier_integral, log_add
 from ncjax.numerics._derivatives import absolute, with_value
-from ncjax.runtime._logarithm import log, log_near_one, one_minus_exp
+from ncjax.runtime._dtypes import is_double
+from ncjax.runtime._logarithm import log, log1p, log_near_one, one_minus_exp
 from ncjax.runtime._mapping import elementwise
+
+# The panels on each side of an NC law's centre for a CRPS, in float64 and in float32, and the most
+# e-folds in one. A derivative in β has a tail like 1/x, which they follow to within its budget.
+SCORE_PANELS, PANEL_FOLDS = (16, 8), 1.1
 
 
 class Sides(NamedTuple):
@@ -113,6 +120,18 @@ class KernelDistribution(UnivariateDistribution):
 
     def centre_and_width(self) -> tuple[Array, Array]:
         return self.centre, jnp.minimum(*self.units) * self.kernel.central_width
+
+    def score_edges(self) -> Array:
+        """NC(n) for n > 1 has so light a tail, whatever its β, that a few panels cover it."""
+        fixed: KernelDistribution = lax.stop_gradient(self)
+        if not isinstance(kernel := fixed.kernel, NCKernel) or kernel.n == 1:
+            return super().score_edges()
+        panels = SCORE_PANELS[0 if is_double(kernel.origin) else 1]
+        width = kernel.central_width
+        folds = jnp.minimum(log1p(kernel.reach(kernel.origin) / width), PANEL_FOLDS * panels)
+        distances = width * (jnp.exp(folds * np.linspace(0, 1, panels + 1, dtype=width.dtype)) - 1)
+        left, right = fixed.units
+        return fixed.centre + jnp.concatenate([-left * distances[:0:-1], right * distances])
 
     def _standardise(self, x: ArrayLike) -> StandardPoint:
         x = jnp.asarray(x)
@@ -267,13 +286,15 @@ class KernelDistribution(UnivariateDistribution):
             0.2337
         """
         # The integrand is (1 − share·S)² between the centre and y, and elsewhere (share·S)². So
-        #     crps = Σ unit·share²·∫₀^∞ S²  +  unit·(d − 2·share·∫₀^d S),
+        #     crps = Σ unit·share²·∫₀^∞ S²  +  unit·((1 − 2·share)·d + 2·share·∫₀^d (1 − S)),
         # with the sum over both sides, and the second term on y's.
         below, distance, infinite = self._standardise(y)
         units, shares = self.units, self.shares
         spread = units.left * shares.left**2 + units.right * shares.right**2
-        shortened = distance - 2 * shares.pick(below) * capped_mean(self.kernel, distance)
-        score = spread * mean_minimum(self.kernel) + units.pick(below) * shortened
+        kernel, twice = self.kernel, 2 * shares.pick(below)
+        log_mass = kernel.log_mass()
+        between = (1 - twice) * distance + twice * cdf_integral(kernel, log_mass, distance)
+        score = spread * mean_minimum(kernel, log_mass) + units.pick(below) * between
         return jnp.where(infinite, jnp.inf, score)
 
     # Transforms.
@@ -342,16 +363,15 @@ class KernelDistribution(UnivariateDistribution):
         """For implementers: E[(x − X)⁺] where `lower` holds, and elsewhere E[(X − x)⁺]."""
         # It is the integral of that tail's probability. For the outer tail that is its probability
         # times unit·(D's mean excess over d). The inner one takes in all of the other side, and
-        #     unit·(d − share·∫₀^d S)    from the centre to x.
+        #     unit·((1 − share)·d + share·∫₀^d (1 − S))    from the centre to x.
         below, distance, infinite = self._standardise(x)
         kernel, outward = self.kernel, below == jnp.asarray(lower, bool)
         side, start = below == outward, jnp.where(outward, distance, 0)
         share, excess = self.shares.pick(side), mean_excess(kernel, start)
         has_mean = excess < jnp.inf
         outer = share * jnp.exp(-cumulative_hazard(kernel, start)) * jnp.where(has_mean, excess, 0)
-        inner = jnp.where(
-            outward, 0, distance - self.shares.pick(below) * capped_mean(kernel, distance)
-        )
+        within = self.shares.pick(below) * cdf_integral(kernel, kernel.log_mass(), distance)
+        inner = jnp.where(outward, 0, self.shares.pick(~below) * distance + within)
         value = self.units.pick(side) * outer + self.units.pick(below) * inner
         value = jnp.where((excess == jnp.inf) & (share > 0), jnp.inf, value)
         return jnp.where(infinite, jnp.where(outward, jnp.zeros_like(value), jnp.inf), value)

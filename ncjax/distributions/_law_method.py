@@ -20,7 +20,7 @@ from jax.typing import ArrayLike
 from ncjax.distributions._leaves import Shape, Sharing, at_rank, roles_of
 from ncjax.distributions._names import check_same_order
 from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
-from ncjax.runtime._arguments import argument_names, broadcast_or_explain
+from ncjax.runtime._arguments import argument_names, broadcast_or_explain, is_symbolic
 from ncjax.runtime._debugging import debugged_as_one_step
 from ncjax.runtime._devices import MOST_AT_ONCE, over_batch
 from ncjax.runtime._dtypes import as_real, promote, promote_on_host
@@ -193,6 +193,6 @@ def promoted(tree: Tree) -> Tree:
 def as_shape(shape: int | Sequence[int]) -> Shape:
     """A user's size or sizes as a tuple of Python ints, or a ValueError."""
     sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
-    if not all(isinstance(size, int | np.integer) and size >= 0 for size in sizes):
+    if not all(is_symbolic(n) or (isinstance(n, int | np.integer) and n >= 0) for n in sizes):
         raise ValueError(f"a shape must be a tuple of whole numbers >= 0, but is {shape!r}")
-    return tuple(map(int, sizes))
+    return tuple(size if is_symbolic(size) else int(size) for size in sizes)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ncjax.runtime._arguments import is_symbolic
 from ncjax.runtime._mapping import map_chunks
 
 if TYPE_CHECKING:
@@ -130,5 +131,5 @@ def each_law(function: Callable[..., Result], law: Law, *points: Array) -> Resul
         return jnp.moveaxis(leaf, range(len(shape)), order)
 
     rows = [jnp.broadcast_to(a, shape).transpose(order).reshape(laws, each) for a in points]
-    chunk = max(CPU_POINTS // max(each, 1), 1)
+    chunk = 1 if is_symbolic(each) else max(CPU_POINTS // max(each, 1), 1)
     return jax.tree.map(in_shape, map_chunks(of_some, (map_leaves(by_law, law), rows), chunk))

@@ -23,6 +23,7 @@ from ncjax.distributions._law_method import (
 )
 from ncjax.distributions._leaves import Shape, Sharing, at_rank
 from ncjax.kernels._noise import Keys, seed_from
+from ncjax.runtime._arguments import is_symbolic
 from ncjax.runtime._debugging import debugged_as_one_step
 from ncjax.runtime._devices import over_batch
 from ncjax.runtime._dtypes import promote_on_host, with_leading_axes
@@ -57,7 +58,7 @@ def draws_of(
 
     `set_width` is as for `sweep`.
     """
-    if math.prod(shape) > MOST_DRAWS:
+    if not is_symbolic(*shape) and math.prod(shape) > MOST_DRAWS:
         raise ValueError(f"one key gives at most 2**32 draws, not {shape}: split the key")
     set_width = set_width if law.sharing is Sharing.A_TABLE else None
     if not is_eager(law, key):
@@ -114,6 +115,7 @@ def _compiled(
     arrays = with_leading_axes(seed_from(key), len(shape)), places, *leaves
     early = shape_leaves(law)
     sets = math.prod(jnp.broadcast_shapes(*(leaves[i].shape[: len(shape)] for i in early)))
+    set_width = None if is_symbolic(*shape) else set_width
     are_many = set_width is not None and math.prod(shape) >= set_width * sets > 0
     at = functools.partial(_at, sampler, static, structure, are_many)
     return over_batch(at, arrays, len(shape), [2 + place for place in early], most_sets(law))

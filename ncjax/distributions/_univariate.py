@@ -260,6 +260,10 @@ class UnivariateDistribution(Distribution):
         marks = fixed.either_quantile(levels, np.array([[True, False]]))
         return merged(edges, within(marks, edges[0], edges[-1]))
 
+    def score_edges(self) -> Array:
+        """For implementers: `edges` for a CRPS, to which a far tail adds next to nothing."""
+        return self.edges(*limits_within(self, -jnp.inf, jnp.inf))
+
     def density_panels(self) -> Panels:
         """For implementers: the density for a Fourier integral, in groups that each have a bump."""
         return _spectrum.density_panels(self)

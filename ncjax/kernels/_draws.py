@@ -165,7 +165,7 @@ def by_rejection(method: Callable[[Kernel], Proposal], keys: Keys, kernel: Kerne
             candidate, accepted = propose(list(jnp.abs(noise)))
             return rounds + 1, jnp.where(done, x, candidate), done | accepted | jnp.isnan(candidate)
 
-        start = jnp.uint32(0), jnp.zeros(len(places), dtype), jnp.zeros(len(places), bool)
+        start = jnp.uint32(0), jnp.zeros(places.shape, dtype), jnp.zeros(places.shape, bool)
         _, x, _ = lax.while_loop(unfinished, attempt, start)
         return x
 

@@ -30,6 +30,7 @@ from ncjax.numerics._derivatives import with_derivatives_of
 from ncjax.numerics._interpolation import Grid, grid_for, interpolate
 from ncjax.numerics._quadrature import graded_rule
 from ncjax.numerics._roots import Expansion, solve_rising
+from ncjax.runtime._arguments import is_symbolic
 from ncjax.runtime._dtypes import epsilon, smallest
 from ncjax.runtime._logarithm import log, log1p
 from ncjax.runtime._mapping import broadcast_shape, elementwise
@@ -192,7 +193,9 @@ def uses_table(kernel: Kernel, shape: tuple[int, ...]) -> bool:
     """Whether points of this shape share their parameters enough for a table to be faster."""
     sets = math.prod(broadcast_shape(kernel))
     # In several dimensions, Λ starts as too high a power for the table's polynomials.
-    return kernel.dimension == 1 and math.prod(shape) >= POINTS_FOR_A_TABLE * sets > 0
+    if kernel.dimension > 1 or is_symbolic(*shape):
+        return False
+    return math.prod(shape) >= POINTS_FOR_A_TABLE * sets > 0
 
 
 def cumulative_hazard(kernel: Kernel, x: Array) -> Array:

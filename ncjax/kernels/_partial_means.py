@@ -34,21 +34,21 @@ def _reach(kernel: Kernel, x: Array) -> Array:
     return jnp.minimum(fixed.reach(x), fixed.far)
 
 
-def capped_mean(kernel: Kernel, x: Array) -> Array:
-    """∫₀ˣ S = x·S(x) + ∫₀ˣ u·f(u) du, the mean of min(X, x). It is finite for any tail."""
+def cdf_integral(kernel: Kernel, log_mass: Array, x: Array) -> Array:
+    """∫₀ˣ (1 − S) = ∫₀ˣ (x − u)·f(u) du, where f is k over exp(`log_mass`)."""
 
-    def below(kernel: Kernel, log_mass: Array, x: Array) -> Array:
+    def one(kernel: Kernel, log_mass: Array, x: Array) -> Array:
         reach = _reach(kernel, kernel.origin)
-        # What a power tail adds past the reach is lost in rounding beside x, but for df < 1.
+        # Past the reach, S is lost in rounding beside 1, but for a power tail with df < 1.
         end = jnp.where(x > reach, reach, x)
         length = jnp.maximum(lax.stop_gradient(end), kernel.central_width)
         nodes, weights = graded_rule(kernel.central_width, length, kernel.refine)
         # Stretching the fixed rule onto [0, end] gives the derivatives in x, and allows x = 0.
-        u = nodes * (end / length)
-        return jnp.sum(weights * (end / length) * u * jnp.exp(kernel.log(u) - log_mass))
+        stretch = end / length
+        density = jnp.exp(kernel.log(nodes * stretch) - log_mass)
+        return stretch * stretch * jnp.sum(weights * (length - nodes) * density) + (x - end)
 
-    above = x * jnp.exp(-cumulative_hazard(kernel, x))
-    return above + elementwise(below, kernel, kernel.log_mass(), x)
+    return elementwise(one, kernel, log_mass, x)
 
 
 def _far_excess(kernel: Kernel, x: Array) -> Array:
@@ -107,7 +107,7 @@ def upper_mean(kernel: Kernel, x: Array) -> Array:
     return jnp.where(has_mean, mean, jnp.inf)
 
 
-def mean_minimum(kernel: Kernel) -> Array:
+def mean_minimum(kernel: Kernel, log_mass: Array) -> Array:
     """∫₀^∞ S², the mean of the lesser of two draws; ∞ for a tail's power of ½ or less."""
 
     def one(kernel: Kernel, log_mass: Array) -> Array:
@@ -131,4 +131,4 @@ def mean_minimum(kernel: Kernel) -> Array:
         rest = last**2 * end / (2 * jnp.where((power > 0.5) & (power < jnp.inf), power, 1) - 1)
         return jnp.where(power > 0.5, jnp.sum(weights * tails.ravel() ** 2) + rest, jnp.inf)
 
-    return elementwise(one, kernel, kernel.log_mass())
+    return elementwise(one, kernel, log_mass)

@@ -1,34 +1,38 @@
-"""Laws from the unconstrained outputs of a network."""
+"""Laws from the unconstrained outputs of a network, and those outputs from a law."""
 
 import math
-from typing import Any, NamedTuple, Self
+from collections.abc import Mapping
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ncjax.distributions._base import Distribution
+from ncjax.distributions._constraints import require
+from ncjax.distributions._nc import NC
+from ncjax.distributions._normal import Normal
+from ncjax.distributions._two_piece import TwoPiece
 from ncjax.distributions.composite._mixture import Mixture
-from ncjax.models._model import BaseModel, Design
-from ncjax.models._parameters import SCALE, Kind, Layout, Parameter, Params
+from ncjax.models._links import Link, correlation_factor, correlation_outputs
+from ncjax.models._model import BaseModel, Design, fitted_distribution
+from ncjax.models._parameters import Kind, Layout, Parameter, Params
 from ncjax.models._registry import find_model
 from ncjax.models.independent._model import IndependentModel
 from ncjax.runtime._arguments import check_count
 from ncjax.runtime._dtypes import with_leading_axes
-from ncjax.runtime._sums import dot
+from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._arrays import Workbench
 from ncjax.runtime.eager._sweeps import Operand, sweep
 
-# The floors keep a float32 loss and its gradient finite. β's is also the edge of the domain.
-LEAST_SCALE, LEAST_BETA = 1e-6, 1e-12
-# An output of zero puts the degrees of freedom this far above their lower bound.
-MIDDLE_DEGREES = 4.0
+Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
+
 # At outputs of zero, a mixture's parts lie evenly up to this far either side of zero. Equal parts
 # would get equal gradients, and stay equal.
 PARTS_SPREAD = 1.0
-# The identity's share in a correlation matrix. It bounds the matrix's condition number.
-LEAST_INDEPENDENCE = 1e-4
+# A part of weight zero has no finite output, and gets a logit this far below the largest.
+ABSENT_LOGIT = 100.0
 
 
 def _count(name: str, value: int | None) -> int | None:
@@ -40,24 +44,44 @@ def _outputs_for(parameter: Parameter) -> int:
     return p * (p + 1) // 2 if parameter.kind is Kind.SCALE_MATRIX else p
 
 
+def _bounded(parameter: Parameter, link: Link, pair: Any) -> Link:
+    """The link within a caller's bounds, once they have been checked."""
+    label, allowed = f"bounds[{parameter.name!r}]", parameter.allowed
+    if is_traced(pair) or np.array(pair, object).shape != (2,):
+        raise TypeError(f"{label} must be a pair of Python numbers or None, not {pair!r}")
+    lower, upper = (
+        own if end is None else float(end) for end, own in zip(pair, link, strict=False)
+    )
+    if not allowed.lower <= lower <= upper <= allowed.upper or lower == math.inf:
+        raise ValueError(f"{label} must be in order and within {allowed}, but is {pair!r}")
+    # An end of the allowed range may itself be no valid value, so the usual floor stays.
+    return link._replace(
+        lower=min(link.lower, upper) if lower == allowed.lower else lower, upper=upper
+    )
+
+
 class _Head(NamedTuple):
     """How outputs become parameters.
 
     Attributes:
         layout: The parameters of one law.
-        middle_scale: A scale at an output of zero.
+        links: The map to each of them. That of a scale matrix is for the components' scales.
         components: The parts of a mixture, or None.
     """
 
     layout: Layout
-    middle_scale: float
+    links: tuple[Link, ...]
     components: int | None
 
     @classmethod
     def of(
-        cls, family: str, components: int | None, dimension: int | None
+        cls,
+        family: str,
+        components: int | None,
+        dimension: int | None,
+        bounds: Bounds | None = None,
     ) -> tuple[BaseModel, Self]:
-        model = find_model(family)
+        model, middle_scale = find_model(family), 1.0
         components, dimension = _count("components", components), _count("dimension", dimension)
         if model.event_rank:
             if dimension is None or components is not None:
@@ -65,24 +89,37 @@ class _Head(NamedTuple):
                     f"{family!r} is not univariate: give its dimension, and no components"
                 )
             model = model.for_design(Design(event_shape=(dimension,)))
-            return model, cls(layout=model.layout, middle_scale=1.0, components=None)
-        if dimension is not None:
+        elif dimension is not None:
             raise ValueError(
                 f"dimension needs a multivariate family, such as 'mv-normal-t', not {family!r}"
             )
-        if not isinstance(model, IndependentModel):
+        elif isinstance(model, IndependentModel):
+            # NC(n) narrows as n grows, which a larger scale makes up for.
+            middle_scale = math.sqrt(max((model.typical_df + 1) / 4, 1))
+        else:
             raise ValueError(
                 f"this needs the family of a law, and {family!r} is another kind of model"
             )
-        # NC(n) narrows as n grows, which a larger scale makes up for.
-        middle = math.sqrt(max((model.typical_df + 1) / 4, 1))
-        return model, cls(layout=model.layout, middle_scale=middle, components=components)
+        links = {parameter.name: Link.of(parameter, middle_scale) for parameter in model.layout}
+        known = [p.name for p in model.layout if p.kind is not Kind.SCALE_MATRIX]
+        for name, pair in (bounds or {}).items():
+            if name not in known:
+                raise ValueError(f"bounds names {name!r}, but can name only {', '.join(known)}")
+            links[name] = _bounded(model.layout.find(name), links[name], pair)
+        return model, cls(model.layout, tuple(links.values()), components)
 
     @property
     def size(self) -> int:
         """How many outputs it takes."""
         own = sum(map(_outputs_for, self.layout))
         return own if self.components is None else self.components * (own + 1)
+
+    def offsets(self, outputs: Array) -> np.ndarray:
+        """What is added to a mixture's outputs, which have the shape (..., parts, each part's)."""
+        count, each = outputs.shape[-2:]
+        spread = PARTS_SPREAD * (2 * np.arange(count) + 1 - count) / max(count - 1, 1)
+        offsets = np.outer(spread, np.arange(each) == 0).astype(outputs.dtype)
+        return with_leading_axes(offsets, outputs.ndim - 2)
 
 
 def num_parameters(
@@ -97,54 +134,31 @@ def num_parameters(
     return _Head.of(family, components, dimension)[1].size
 
 
-def _scale_tril(raw: Array, p: int) -> Array:
-    """From p scales and then the entries below a unit diagonal, whose rows set the correlations."""
-    places = np.zeros((p, p), np.int32)
-    places[np.tril_indices(p, -1)] = np.arange(p, raw.shape[-1])
-    identity = with_leading_axes(np.eye(p, dtype=raw.dtype), raw.ndim - 1)
-    rows = jnp.where(with_leading_axes(places > 0, raw.ndim - 1), raw[..., places], identity)
-    rows /= jnp.linalg.norm(rows, axis=-1, keepdims=True)
-    correlations = (1 - LEAST_INDEPENDENCE) * dot(rows, rows.mT) + LEAST_INDEPENDENCE * identity
-    return _constrain(SCALE, raw[..., :p, None], 1.0) * jnp.linalg.cholesky(correlations)
-
-
-def _constrain(parameter: Parameter, raw: Array, middle_scale: float) -> Array:
-    lower, upper = parameter.bounds
-    if parameter.kind is Kind.LOCATION:
-        return raw
-    if parameter.kind is Kind.CUT_OFF:
-        return LEAST_BETA + (1 - LEAST_BETA) * jax.nn.sigmoid(raw)
-    if parameter.kind is Kind.SHAPE:
-        return lower + (upper - lower) * jax.nn.sigmoid(raw)
-    positive = jax.nn.softplus(raw) / math.log(2)  # One at zero.
-    if parameter.kind is Kind.SCALE:
-        return LEAST_SCALE + middle_scale * positive
-    return lower + MIDDLE_DEGREES * positive
-
-
 def _parameters(head: _Head, outputs: Array) -> Params:
     """By name, with a mixture's `logits` among them."""
     params, start = {}, 0
     if (count := head.components) is not None:
         outputs = outputs.reshape(*outputs.shape[:-1], count, head.size // count)
-        offsets = PARTS_SPREAD * (2 * np.arange(count) + 1 - count) / max(count - 1, 1)
-        outputs = outputs.at[..., 0].add(
-            with_leading_axes(offsets.astype(outputs.dtype), outputs.ndim - 2)
-        )
+        outputs += head.offsets(outputs)
         params["logits"] = outputs[..., -1]
-    for parameter in head.layout:
+    for parameter, link in zip(head.layout, head.links, strict=True):
         raw = outputs[..., start : (start := start + _outputs_for(parameter))]
         if parameter.kind is Kind.SCALE_MATRIX:
-            params[parameter.name] = _scale_tril(raw, parameter.shape[0])
+            p = parameter.shape[0]
+            value = link.value(raw[..., :p, None]) * correlation_factor(raw[..., p:], p)
         else:
-            params[parameter.name] = _constrain(
-                parameter, raw if parameter.shape else raw[..., 0], head.middle_scale
-            )
+            value = link.value(raw if parameter.shape else raw[..., 0])
+        params[parameter.name] = value
     return params
 
 
 def from_unconstrained(
-    family: str, raw: ArrayLike, *, components: int | None = None, dimension: int | None = None
+    family: str,
+    raw: ArrayLike,
+    *,
+    components: int | None = None,
+    dimension: int | None = None,
+    bounds: Bounds | None = None,
 ) -> Any:
     """The law whose parameters are a network's outputs.
 
@@ -161,6 +175,8 @@ def from_unconstrained(
             that they differ even where all outputs are zero.
         dimension: The p of a multivariate family. Its scales take p outputs, and then its
             correlations p·(p − 1)/2.
+        bounds: `(lower, upper)` by name, as Python numbers, with None for the usual end. Between
+            two bounds a parameter follows a sigmoid, and from one a softplus.
 
     Returns:
         A law whose batch shape is that of `raw` without its last axis.
@@ -171,10 +187,8 @@ def from_unconstrained(
         >>> print(ncjax.from_unconstrained("nc2", jnp.zeros(12), components=3).components.loc)
         [-1.  0.  1.]
     """
-    (model, head), bench = (
-        _Head.of(family, components, dimension),
-        Workbench.for_values({"raw": raw}),
-    )
+    model, head = _Head.of(family, components, dimension, bounds)
+    bench = Workbench.for_values({"raw": raw})
     (outputs,) = bench.arrays
     if outputs.shape[-1:] != (head.size,):
         each_part = "" if components is None else f" and a logit, for each of {components} parts"
@@ -194,3 +208,78 @@ def from_unconstrained(
     logits = params.pop("logits", None)
     law = model.distribution(params)
     return law if logits is None else Mixture(law, logits)
+
+
+def _params_of(family: str, model: BaseModel, law: Any) -> Params:
+    """The parameters from which the family builds this law, or a ValueError if it cannot."""
+    xp, held = jax.tree.leaves(law)[0].__array_namespace__(), {"normal": 1, "mv-t": 0}
+    plain: dict[str, Any] = {parameter.name: parameter.plain_value for parameter in model.layout}
+    if len(set(map(jax.tree.structure, (law, fitted_distribution(model, plain))))) > 1:
+        raise ValueError(f"law must be of the family {family!r}, but is {law!r}")
+    if family in held and not is_traced(law):
+        rule = f"a law of the family {family!r} must have a beta of {held[family]}"
+        require((law.beta == held[family]) | np.isnan(law.beta), rule, law.beta)
+    params = dict(vars(law))
+    if isinstance(law, TwoPiece):  # The family holds its base's scale at 1.
+        scale = vars(law.base)["scale"]
+        params = vars(law.base) | {
+            name: params[name] * scale for name in ("left_scale", "right_scale")
+        }
+    if family == "mv-t":  # The N-t's factor is the t's times √df.
+        params["scale_tril"] = law.scale_tril / xp.sqrt(law.df)[..., None, None]
+    return params
+
+
+def to_unconstrained(family: str, law: Distribution, *, bounds: Bounds | None = None) -> Array:
+    """The outputs from which `from_unconstrained` gives this law.
+
+    Put a fitted law's in a network's last bias, and training starts from that law. A value on a
+    bound, such as a β of 0, is moved a millionth of the range inside, where it is slow to train.
+
+    Args:
+        family: Any family, as for `fit`.
+        law: A law of that family, such as a fit's `distribution`, or a `Mixture` of them.
+        bounds: The same as are given to `from_unconstrained`.
+
+    Returns:
+        An array of shape `(*batch_shape, num_parameters(...))`. A failed fit's outputs are NaN.
+
+    Raises:
+        ValueError: If the law is of another family, or lies outside the head's bounds.
+
+    Examples:
+        >>> raw = ncjax.to_unconstrained("nc2", ncjax.NC(2, 0.25, loc=3.0, scale=2.0))
+        >>> ncjax.from_unconstrained("nc2", raw)
+        NC(n=2, beta=0.25, loc=3, scale=2)
+    """
+    if not isinstance(law, Distribution):
+        raise TypeError(
+            f"law must be a law, such as a fit's .distribution, not {type(law).__name__}"
+        )
+    if isinstance(law, Normal) and family == "normal":
+        law = NC(1, 1.0, law.loc, law.scale)
+    leaves, structure = jax.tree.flatten(law.broadcast())
+    bench = Workbench.for_values(dict(enumerate(leaves)))
+    xp, law, columns = bench.xp, jax.tree.unflatten(structure, bench.arrays), []
+    parts, count = (
+        (law.components, law.logits.shape[-1]) if isinstance(law, Mixture) else (law, None)
+    )
+    model, head = _Head.of(family, count, next(iter(law.event_shape), None), bounds)
+    params, shape = _params_of(family, model, parts), law.batch_shape + (count,) * bool(count)
+    for parameter, link in zip(head.layout, head.links, strict=True):
+        value, correlations = params[parameter.name], []
+        if parameter.kind is Kind.SCALE_MATRIX:
+            scales = xp.sqrt((value * value).sum(-1))
+            value, correlations = scales, [correlation_outputs(value / scales[..., None])]
+        if not is_traced(value):
+            rule = f"{parameter.name} must be in the head's range, [{link.lower:g}, {link.upper:g}]"
+            require(np.asarray(link.holds(value) | np.isnan(value)), rule, np.asarray(value))
+        raw = xp.where(link.holds(value), link.raw(value), xp.nan)
+        raw = raw if parameter.shape else xp.broadcast_to(raw, shape)[..., None]
+        columns += [raw, *correlations]
+    if not isinstance(law, Mixture):
+        return bench.finished(xp.concatenate(columns, axis=-1), weak=False)
+    least = law.logits.max(-1, keepdims=True) - ABSENT_LOGIT
+    outputs = xp.concatenate([*columns, xp.maximum(law.logits, least)[..., None]], axis=-1)
+    outputs = (outputs - head.offsets(outputs)).reshape(*law.batch_shape, head.size)
+    return bench.finished(outputs, weak=False)

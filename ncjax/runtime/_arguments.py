@@ -5,7 +5,8 @@ import inspect
 import numbers
 from collections.abc import Callable
 
-import numpy as np
+import jax
+import jax.numpy as jnp
 
 Shape = tuple[int, ...]
 
@@ -21,10 +22,15 @@ def broadcast_or_explain(shapes: dict[str, Shape]) -> Shape:
     if len(distinct := set(shapes.values()) - {()}) <= 1:
         return next(iter(distinct), ())
     try:
-        return np.broadcast_shapes(*distinct)
+        return jnp.broadcast_shapes(*distinct)
     except ValueError:
         listing = ", ".join(f"{name} {shape}" for name, shape in shapes.items() if shape)
         raise ValueError(f"these shapes must broadcast together, but do not: {listing}") from None
+
+
+def is_symbolic(*sizes: int) -> bool:
+    """Whether any size is a symbol of `jax.export`, on which no choice of method can depend."""
+    return any(map(jax.export.is_symbolic_dim, sizes))
 
 
 def check_count(name: str, value: object, least: int = 1, remedy: str = "") -> int:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import NamedSharding, PartitionSpec
 
+from ncjax.runtime._arguments import is_symbolic
 from ncjax.runtime._chunks import in_chunks
 
 Result = TypeVar("Result")
@@ -118,6 +119,8 @@ def over_batch(
 
     def bounded(*arrays: Array) -> Result:
         shape = _batch_shape(arrays, rank)
+        if is_symbolic(*shape):
+            return function(*arrays)
         size = math.prod(shape) * max(math.prod(array.shape[rank:][:1]) for array in arrays)
         sets = math.prod(_batch_shape([arrays[i] for i in early], rank))
         parts = max(-(-size // MOST_AT_ONCE), -(-sets // most_sets))

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from ncjax.runtime._arguments import is_symbolic
 from ncjax.runtime._chunks import in_chunks
 
 # Arrays in any nesting of tuples, lists, dicts and records, which no static type can express.
@@ -29,7 +30,7 @@ def map_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> Re
     Every leaf of `rows` and of the result has shape (count, ...), with one count.
     """
     count = jax.tree.leaves(rows)[0].shape[0]
-    if count <= chunk:
+    if is_symbolic(count) or count <= chunk:
         return function(rows)
     chunks = -(-count // chunk)
     return in_chunks(function, rows, -(-count // chunks))

@@ -16,6 +16,9 @@ from jax import Array, lax
 
 from ncjax.runtime._platform import by_platform
 
+# Vectors of one length: a list of them, or the rows of a matrix.
+Vectors = Sequence[Array] | Array
+
 # XLA's CPU back end unrolls a reduction of this length and vectorises across its outputs.
 GROUP = 8
 # The longest run that is added up in order, which bounds the rounding error in float32.
@@ -29,10 +32,10 @@ def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
-def gram(a: Sequence[Array], b: Sequence[Array]) -> Array:
+def gram(a: Vectors, b: Vectors) -> Array:
     """The dot product of each of m vectors with each of n others, as an (m, n) matrix."""
     if len(a) * len(b) > FEW_PRODUCTS:
-        return dot(jnp.stack(a), jnp.stack(b, axis=1))
+        return dot(jnp.asarray(a), jnp.asarray(b).T)
     return jnp.stack(add_up([row * other for row in a for other in b])).reshape(len(a), len(b))
 
 
@@ -47,10 +50,10 @@ def symmetric_gram(weights: Array, vectors: Sequence[Array]) -> Array:
     return jnp.stack(entries).reshape(len(vectors), -1)
 
 
-def combination(weights: Array, vectors: Sequence[Array]) -> Array:
+def combination(weights: Array, vectors: Vectors) -> Array:
     """Σ weights[i]·vectors[i]. With few vectors it fuses with its neighbours, as `dot` cannot."""
     if len(vectors) ** 2 > FEW_PRODUCTS:
-        return dot(weights, jnp.stack(vectors))
+        return dot(weights, jnp.asarray(vectors))
     return functools.reduce(jnp.add, [weights[i] * vector for i, vector in enumerate(vectors)])
 
 

@@ -10,6 +10,7 @@ The functions here take `excess` = γ − a in place of γ. It decides whether t
 β = 0, and a subtraction would lose its digits just where it is small.
 """
 
+import functools
 import math
 
 import jax
@@ -22,7 +23,7 @@ from ncjax.numerics._quadrature import CUTOFF_SHARE, Rule, depth, panels
 from ncjax.numerics._roots import bisect
 from ncjax.runtime._dtypes import epsilon, promote
 from ncjax.runtime._logarithm import log
-from ncjax.runtime._mapping import elementwise
+from ncjax.runtime._mapping import elementwise, largest_in_batch
 from ncjax.runtime.eager._sweeps import elementwise_function
 from ncjax.special._gamma import log_gamma_ratio
 
@@ -136,12 +137,21 @@ def log_r(a: Array, beta: Array, excess: Array, shift: Array | None = None) -> A
     is, in log t, keeps the result small and so its rounding error too.
     """
 
-    def one(a: Array, beta: Array, excess: Array, shift: Array) -> Array:
-        at_zero = log_power_integral(a, excess) + departure_from_power(a, beta, excess)
-        inside = _by_quadrature(a, jnp.where(beta == 0, 1, beta), excess, shift)
-        return jnp.where(beta == 0, at_zero + excess * shift, inside)
+    def at_zero(a: Array, beta: Array, excess: Array, shift: Array) -> Array:
+        return (
+            log_power_integral(a, excess) + departure_from_power(a, beta, excess) + excess * shift
+        )
 
-    return elementwise(one, a, beta, excess, jnp.zeros((), beta.dtype) if shift is None else shift)
+    def one(a: Array, beta: Array, excess: Array, shift: Array) -> Array:
+        inside = _by_quadrature(a, jnp.where(beta == 0, 1, beta), excess, shift)
+        return jnp.where(beta == 0, at_zero(a, beta, excess, shift), inside)
+
+    arguments = a, beta, excess, jnp.zeros((), beta.dtype) if shift is None else shift
+    if beta.size != 1 or excess.size == 1:
+        return elementwise(one, *arguments)
+    # A batch of multivariate t laws shares a β of zero, and needs no quadrature.
+    branches = (functools.partial(elementwise, function) for function in (one, at_zero))
+    return lax.cond(largest_in_batch(jnp.any(beta != 0)), *branches, *arguments)
 
 
 @elementwise_function

@@ -18,6 +18,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from ncjax.runtime._arguments import check_count
+from ncjax.runtime._arguments import is_symbolic
 from ncjax.runtime._dtypes import is_double, promote
 from ncjax.runtime._fusion import materialise, reciprocal
 from ncjax.runtime.eager._sweeps import elementwise_call
@@ -101,7 +102,7 @@ def _by_midpoints(n: int, order: int, inverse_alpha: Array) -> Array:
     weights = (
         2 * step * np.exp(-squares / 2) * (-squares) ** order * math.perm(n + order - 1, order)
     )
-    if inverse_alpha.size > len(squares):
+    if is_symbolic(inverse_alpha.size) or inverse_alpha.size > len(squares):
         # Written out, the sum is one loop over the elements and stores nothing.
         pairs = zip(squares.tolist(), weights.tolist(), strict=True)
         terms = (w / (1 + node_square * inverse_alpha) ** (n + order) for node_square, w in pairs)

@@ -30,12 +30,12 @@ from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._arrays import Workbench
 
 
-def _log_sum(terms: Array) -> Array:
-    """log Σ exp over the last axis. An infinite result has no derivatives, where JAX's has NaN."""
-    size = lax.stop_gradient(jnp.max(terms, axis=-1))
+def _log_sum(terms: Array, axis: int = -1) -> Array:
+    """log Σ exp over an axis. An infinite result has no derivatives, where JAX's has NaN."""
+    size = lax.stop_gradient(jnp.max(terms, axis, keepdims=True))
     infinite = jnp.isinf(size)
-    terms = jnp.where(infinite[..., None], 0, terms - jnp.where(infinite, 0, size)[..., None])
-    return size + log(jnp.sum(jnp.exp(terms), axis=-1))
+    terms = jnp.where(infinite, 0, terms - jnp.where(infinite, 0, size))
+    return size.squeeze(axis) + log(jnp.sum(jnp.exp(terms), axis))
 
 
 def _at_each_part(*arrays: ArrayLike) -> list[Array]:
@@ -169,6 +169,18 @@ class Mixture(Composite):
     def edges(self, low: Array, high: Array) -> Array:
         return merged(jax.vmap(lambda part: part.edges(low, high))(self._side_by_side()))
 
+    def score_edges(self) -> Array:
+        return merged(jax.vmap(lambda part: part.score_edges())(self._side_by_side()))
+
+    def _crps_by_quadrature(self, y: Array) -> Array:
+        """For one mixture in use. With the parts first, the nodes fill a CPU's vector lanes."""
+
+        def log_density(x: Array) -> Array:
+            logs = jax.vmap(lambda part: part.log_prob(x))(self._side_by_side())
+            return _log_sum(self.logits[:, None] + logs, axis=0)
+
+        return crps_by_quadrature(self, y, log_density)
+
     def density_panels(self) -> Panels:
         panels = jax.vmap(lambda part: part.density_panels())(self._side_by_side())
         weights = jnp.exp(self.logits).reshape((-1,) + (1,) * (panels.series.ndim - 1))
@@ -250,14 +262,17 @@ class Mixture(Composite):
     @law_method
     def crps(self, y: ArrayLike) -> Array:
         """The continuous ranked probability score of the outcome `y`: lower is better."""
-        # It is the parts' mean score less Σ weight·∫(Fₖ − F)², which does not depend on y. So one
-        # quadrature, at the centre, serves every outcome.
-        law = self._in_use()
+        law, infinite = self._in_use(), jnp.isinf(y)
+        if jnp.broadcast_shapes(law.batch_shape, infinite.shape) == law.batch_shape:
+            score = each_law(Mixture._crps_by_quadrature, law.prepared(), jnp.where(infinite, 0, y))
+            return jnp.where(infinite, jnp.inf, score)
+        # It is the parts' mean score less Σ weight·∫(Fₖ − F)², which does not depend on y. So where
+        # a law has several outcomes, one quadrature at the centre serves them all.
         centre = lax.stop_gradient(law.centre_and_width()[0])
         of_parts, at_centre = (
             law.mean_of(law.components.crps(*_at_each_part(x))) for x in (y, centre)
         )
-        spread = at_centre - each_law(crps_by_quadrature, law.prepared(), centre)
+        spread = at_centre - each_law(Mixture._crps_by_quadrature, law.prepared(), centre)
         return of_parts - jnp.where(at_centre == jnp.inf, 0, spread)
 
     # Transforms and partial means.

@@ -9,7 +9,7 @@ from jax import Array, lax
 from ncjax.distributions._batch import Batch
 from ncjax.distributions._law_method import law_method
 from ncjax.distributions._leaves import each_law
-from ncjax.distributions.integrals._edges import graded_edges, merged
+from ncjax.distributions.integrals._edges import LogDensity, graded_edges, merged
 from ncjax.distributions.integrals._expectation import (
     ExpectationRule,
     limits_within,
@@ -29,17 +29,22 @@ if TYPE_CHECKING:
     from ncjax.distributions._univariate import UnivariateDistribution
 
 
-def crps_by_quadrature(law: "UnivariateDistribution", y: Array) -> Array:
+def crps_by_quadrature(
+    law: "UnivariateDistribution", y: Array, log_density: LogDensity | None = None
+) -> Array:
     """∫ F² below a finite y, plus ∫ S² above it.
 
-    F and S at every node come from one pass over the density, by Gauss collocation.
+    F and S at every node come from one pass over the density, by Gauss collocation. `log_density`
+    is a quicker form of the law's `log_prob`.
     """
     low, high = limits_within(law, -jnp.inf, jnp.inf)
-    own = law.edges(low, high)
-    place = jnp.sum(own < y)
-    edges = jnp.insert(own, place, y)
+    own = law.score_edges()
+    place, places = jnp.sum(own < y), jnp.arange(len(own) + 1)
+    # This is `jnp.insert`, whose scatter is slow.
+    edges = jnp.where(places > place, jnp.pad(own, (1, 0)), jnp.pad(own, (0, 1)))
+    edges = jnp.where(places == place, y, edges)
     rule, _ = scaled_rule(
-        law.log_prob, edges, jnp.where(y < low, y, low), jnp.where(y > high, y, high)
+        log_density or law.log_prob, edges, jnp.where(y < low, y, low), jnp.where(y > high, y, high)
     )
     inside, probes = split_probes(normalised(rule).weights)
     rests, powers = remainder(probes, jnp.zeros(1, y.dtype) + epsilon(y))

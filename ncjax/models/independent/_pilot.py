@@ -72,14 +72,18 @@ def covariates_of(tile: Tile) -> Array:
     return tile.covariates
 
 
-def columns(tile: Tile) -> list[Array]:
-    """Each covariate of a tile, (width,)."""
-    return list(jnp.unstack(covariates_of(tile), axis=1))
+def columns(tile: Tile) -> Array:
+    """A tile's covariates, each as a row: (k, width)."""
+    return covariates_of(tile).T
 
 
-def _design(tile: Tile) -> list[Array]:
-    """A column of ones, and then the covariates."""
-    return [jnp.ones_like(tile.values), *columns(tile)]
+def with_ones(rows: Array) -> Array:
+    """A row of ones, for an intercept, and then these rows."""
+    return jnp.pad(rows, ((1, 0), (0, 0)), constant_values=1)
+
+
+def _design(tile: Tile) -> Array:
+    return with_ones(columns(tile))
 
 
 def _mean_and_deviation(
@@ -120,7 +124,7 @@ def _reweighted(observations: Observations, line: Array, free: Array, ridge: np.
     def normal_equations(tile: Tile) -> Array:
         design, errors = _design(tile), jnp.where(is_missing(tile), 0, residuals(tile))
         weights = frequencies(tile) / (1 + (errors / (PILOT_WIDTH * typical)) ** 2)
-        return gram([weights * column for column in design], [*design, errors])
+        return gram(weights[None] * design, jnp.vstack([design, errors]))
 
     equations = observations.total(normal_equations)
     products, pull = equations[:, :-1], equations[:, -1]
@@ -138,9 +142,9 @@ def _degeneracies(observations: Observations, line: Array, free: Array) -> tuple
 
     def totals(tile: Tile) -> tuple[Array, Array]:
         design = _design(tile)
-        rounding = EXACT_ROUNDINGS * eps * combination(jnp.abs(line), [*map(jnp.abs, design)])
+        rounding = EXACT_ROUNDINGS * eps * combination(jnp.abs(line), jnp.abs(design))
         on_line = jnp.abs(tile.values - combination(line, design)) <= rounding
-        weighted = [frequencies(tile) * column for column in design]
+        weighted = frequencies(tile)[None] * design
         return gram(weighted, design), jnp.any(~on_line & ~is_missing(tile))
 
     products, scattered = observations.total(totals)

@@ -29,8 +29,8 @@ if TYPE_CHECKING:
 Result = TypeVar("Result")
 # A number for each observation of a tile, under a law.
 Terms = Callable[[UnivariateDistribution, Tile], Array]
-# Several numbers for each observation of a tile.
-Columns = Callable[[Tile], list[Array]]
+# Several numbers for each observation of a tile, (count, width).
+Columns = Callable[[Tile], Array]
 
 # Degrees of freedom move as 1/(df − lower + this), in which the likelihood is nearly quadratic.
 DEGREES_KNEE = 2.0
@@ -116,7 +116,7 @@ class IndependentProblem(Likelihood):
         return near.expand(lambda values: -jnp.sum(shares * terms(self.law(values), tile)))
 
     def moved_by(
-        self, values: Array, change: Array, levers: Columns, others: Columns = lambda _: []
+        self, values: Array, change: Array, levers: Columns, others: Columns
     ) -> tuple[Array, Array]:
         """`local_objective`, for a series of residuals r that each fall by Δ·J.
 
@@ -140,10 +140,9 @@ class IndependentProblem(Likelihood):
             score, along = jax.linearize(scores, jnp.zeros_like(near.centre), r)
             directions = np.eye(1 + len(near.centre), dtype=r.dtype)
             by_residual, *by_step = (along(each[1:], each[0] * ones) for each in directions)
-            factors = [score, *by_step, *(by_residual * column for column in x)]
-            factors += [score * column for column in others(tile)]
+            factors = [score, *by_step, by_residual[None] * x, score[None] * others(tile)]
             moments = add_up([shares * r, shares * r * r])
-            return moments, gram([shares * column for column in x], factors)
+            return moments, gram(shares[None] * x, jnp.vstack(factors))
 
         (mean, mean_square), means = problem.total(totals)
         first = 1 + len(near.centre)
@@ -207,9 +206,9 @@ class IndependentProblem(Likelihood):
         if not self.series.observations.is_censored:
             return jnp.bool(False)
 
-        def rows(tile: Tile) -> tuple[list[Array], Array]:
+        def rows(tile: Tile) -> tuple[Array, Array]:
             signs = stretch_signs(self.centred(values, tile), self.width(values))
-            return [jnp.ones_like(tile.values)], signs
+            return jnp.ones_like(tile.values)[None], signs
 
         return is_separated(self.series.observations, rows, self.log_scale_bounds(bounds))
 

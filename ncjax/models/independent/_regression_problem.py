@@ -25,7 +25,7 @@ from ncjax.models._observations import (
 )
 from ncjax.models._parameters import LOC, Kind
 from ncjax.models._series import Series, is_within_reach
-from ncjax.models.independent._pilot import columns
+from ncjax.models.independent._pilot import columns, with_ones
 from ncjax.models.independent._problem import IndependentProblem
 from ncjax.models.independent._separation import codes_of, is_separated, stretch_signs
 from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
@@ -44,7 +44,7 @@ def is_exact(tile: Tile) -> Array:
     return ones if tile.censored is None else jnp.where(tile.censored == 0, ones, 0)
 
 
-def _linear(slopes: Array, design: list[Array]) -> Array:
+def _linear(slopes: Array, design: Array) -> Array:
     """The slopes times the last columns of the design. There may be none."""
     return combination(slopes, design[-len(slopes) :]) if len(slopes) else slopes.sum()
 
@@ -95,14 +95,15 @@ class RegressionProblem(Likelihood):
         line = jnp.append(law[np.flatnonzero(self._is_intercept)], slopes)
         return jnp.where(self._is_intercept, 0, law), line, self.rough + of_scale
 
-    def _columns(self, tile: Tile) -> tuple[list[Array], list[Array]]:
+    def _columns(self, tile: Tile) -> tuple[Array, Array]:
         """The columns of x, and those of z."""
         every = columns(tile)
         return every[: len(every) - len(self.rough)], every[len(every) - len(self.rough) :]
 
-    def _design(self, tile: Tile) -> list[Array]:
+    def _design(self, tile: Tile) -> Array:
         """What the line's entries multiply."""
-        return [jnp.ones_like(tile.values)] * int(self._is_intercept.sum()) + self._columns(tile)[0]
+        x = self._columns(tile)[0]
+        return with_ones(x) if self._is_intercept.any() else x
 
     def _residual(self, line: Array, slopes: Array, tile: Tile) -> Tile:
         return _shrunk(tile, filled(tile, 0) - _linear(line, self._design(tile)), slopes)
@@ -133,10 +134,10 @@ class RegressionProblem(Likelihood):
         line, slopes = lax.stop_gradient(moving)
         residuals = self.series.observations.viewed(lambda t: self._residual(line, slopes, t))
 
-        def levers(tile: Tile) -> list[Array]:
+        def levers(tile: Tile) -> Array:
             shrinkage, r = jnp.exp(-_linear(slopes, columns(tile))), filled(tile, 0)
-            of_scale = [z * r for z in self._columns(tile)[1]]
-            return [a * shrinkage for a in self._design(tile)] + of_scale
+            of_scale = self._columns(tile)[1] * r[None]
+            return jnp.vstack([self._design(tile) * jnp.atleast_2d(shrinkage), of_scale])
 
         along_line, along_scale = moving[0] - line, moving[1] - slopes
         errors = self._errors_with(self.series._replace(observations=residuals))
@@ -182,14 +183,14 @@ class RegressionProblem(Likelihood):
             return jnp.bool(False)
         law, line, slopes = self._parts(values)
 
-        def of_scale(tile: Tile) -> tuple[list[Array], Array]:
+        def of_scale(tile: Tile) -> tuple[Array, Array]:
             # The pilot's scale is 1 at every row.
             scales = errors.width(law) * jnp.exp(_linear(slopes - self.rough, columns(tile)))
             signs = stretch_signs(errors.centred(law, self._residual(line, slopes, tile)), scales)
-            return [jnp.ones_like(tile.values), *self._columns(tile)[1]], signs
+            return with_ones(self._columns(tile)[1]), signs
 
-        def of_line(tile: Tile) -> tuple[list[Array], Array]:
-            return [jnp.ones_like(tile.values), *self._columns(tile)[0]], codes_of(tile)
+        def of_line(tile: Tile) -> tuple[Array, Array]:
+            return with_ones(self._columns(tile)[0]), codes_of(tile)
 
         def bounds_of(*kinds: Kind) -> Bounds:
             return Bounds._make(end[layout.mask(*kinds)] for end in bounds)

@@ -27,8 +27,8 @@ from ncjax.optimize._coordinates import Bounds
 from ncjax.runtime._dtypes import epsilon
 from ncjax.runtime._sums import combination, dot, gram
 
-# A tile's columns of a, and its σ, which is 0 for an exact value. All are (width,).
-Rows = Callable[[Tile], tuple[list[Array], Array]]
+# A tile's a, (entries, width), and its σ, (width,), which is 0 for an exact value.
+Rows = Callable[[Tile], tuple[Array, Array]]
 
 # ρ, in roundings of a mean of squares of order one.
 RIDGE = 64.0
@@ -70,16 +70,16 @@ def is_separated(observations: Observations, rows: Rows, bounds: Bounds) -> Arra
     def is_barred(direction: Array) -> Array:
         return (has_floor & (direction < 0)) | (has_ceiling & (direction > 0))
 
-    def present(tile: Tile) -> tuple[list[Array], Array]:
+    def present(tile: Tile) -> tuple[Array, Array]:
         design, signs = rows(tile)
-        return [jnp.where(is_missing(tile), 0, column) for column in design], signs
+        return jnp.where(is_missing(tile)[None], 0, design), signs
 
     def advance(search: _Search) -> _Search:
         def equations(tile: Tile) -> tuple[Array, Array]:
             design, signs = present(tile)
             is_held = (signs == 0) | (signs * combination(search.direction, design) < 0)
-            held = [jnp.where(is_held, column, 0) for column in design]
-            return gram([*held, signs], design), jnp.sum(~is_missing(tile), dtype=zero.dtype)
+            held = jnp.vstack([jnp.where(is_held[None], design, 0), signs])
+            return gram(held, design), jnp.sum(~is_missing(tile), dtype=zero.dtype)
 
         sums, count = observations.total(equations)
         # A bound is one more row, which holds its coefficient.
