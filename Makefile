@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := pip install -q --no-compile
 # So a module is compiled when it is first imported, and that is kept.
 unexport PYTHONDONTWRITEBYTECODE
-BENCHMARKS := waiting fitting members sums models own_model curves garch scale maxima forecasts coverage
+BENCHMARKS := waiting fitting members training sums models regressor own_model curves garch scale maxima forecasts coverage
 GPU_JAX := 0.10.2
 
 .PHONY: demo test test-thorough check-gpu lint docs pictures benchmarks

@@ -1,7 +1,6 @@
 """The laws' members on a million float64 points, against Student's t elsewhere."""
 
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,6 @@ from scipy import special
 
 import ncjax
 from benchmarks.timing import heading, race, row
-from benchmarks.training import hundred_steps
 
 jax.config.update("jax_enable_x64", True)
 POINTS = 10**6
@@ -100,14 +98,6 @@ for name, (shortfall, _) in at_each_point(ncjax.finance.expected_shortfall, leve
     best = race({"shortfall": shortfall, "icdf": icdfs[name][0]}, rounds=3)
     each, ratio = best["shortfall"] * 1e9 / POINTS, best["shortfall"] / best["icdf"]
     row("`expected_shortfall`", name, f"{each:,.0f} ns", "`icdf`", f"{ratio:.1f}")
-for x64, family in itertools.product((False, True), ("t", "nc2")):
-    with jax.enable_x64(x64):
-        best = race({loss: hundred_steps(family, loss) for loss in ("crps", "log_prob")}, rounds=5)
-    task, ratio = (
-        f"a training step on `crps`, float{64 if x64 else 32}",
-        best["crps"] / best["log_prob"],
-    )
-    row(task, f"`{family}`", f"{10 * best['crps']:.2f} ms", "one on `log_prob`", f"{ratio:.1f}")
 
 heading("β", "Mixture, ns", "Rejection, ns", "Mixture's time as a share")
 for beta in (0.01, 0.3, 0.9):

@@ -10,7 +10,6 @@ from ncjax import garch
 from ncjax.cli._errors import printable, say
 from ncjax.cli._output import Record, print_table
 from ncjax.cli._risk import SEED, Answer, Question
-from ncjax.cli.reader._timeline import DatedSeries
 from ncjax.distributions._names import with_names
 from ncjax.fitting._tables import paragraph
 
@@ -32,10 +31,12 @@ class Book(NamedTuple):
     returns: np.ndarray
     days: np.ndarray
 
-    @classmethod
-    def of(cls, amounts: dict[str, float], series: DatedSeries) -> "Book":
-        """The book with these positions."""
-        return cls(amounts, *series.only(list(amounts)).lined_up())
+
+def _plain(number: float) -> str:
+    """Six digits or all the whole ones, and never an exponent."""
+    if not np.isfinite(number) or abs(number) >= 1e5:
+        return f"{number:,.0f}"
+    return np.format_float_positional(number + 0.0, 6, fractional=False, trim="-")
 
 
 def assess_book(book: Book, answer: Answer, question: Question) -> list[Record]:
@@ -60,7 +61,7 @@ def assess_book(book: Book, answer: Answer, question: Question) -> list[Record]:
                 "horizon": question.horizon,
                 "value_at_risk": float(risk.value_at_risk),
                 "expected_shortfall": float(risk.expected_shortfall),
-                "as_of": str(book.days[-1]) if len(book.days) else None,
+                "as_of": str(book.days[-1]),
                 "scenarios": int(risk.scenarios),
             }
         )
@@ -74,12 +75,13 @@ def write_book(records: list[Record], answer: Answer, question: Question, is_per
         text = (
             f"The book as of {record['as_of']}, at {100 * record['level']:.6g}% over "
             f"{question.span}, from the shocks of {record['scenarios']:,} past days: value at risk "
-            f"{at_risk:,.6g}, expected shortfall {shortfall:,.6g}. These are amounts times returns"
+            f"{_plain(at_risk)}, expected shortfall {_plain(shortfall)}. "
+            "These are amounts times returns"
         )
         if is_percent:
             text += (
                 " in per cent. In the amounts' own units they are "
-                f"{at_risk / 100:,.6g} and {shortfall / 100:,.6g}"
+                f"{_plain(at_risk / 100)} and {_plain(shortfall / 100)}"
             )
         print("", paragraph(printable(f"{text}.")), sep="\n")
         if np.isnan(shortfall):
@@ -88,7 +90,7 @@ def write_book(records: list[Record], answer: Answer, question: Question, is_per
         lines = [
             [
                 row["series"],
-                *(f"{row[name]:,.6g}" for name in ("position", "contribution")),
+                *(_plain(row[name]) for name in ("position", "contribution")),
                 f"{row['contribution'] / shortfall:.1%}" if shortfall else "",
             ]
             for row in rows[:LARGEST_SHOWN]

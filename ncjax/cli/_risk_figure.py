@@ -27,8 +27,8 @@ def save_figure(path: str, series: DatedSeries, answer: Answer, question: Questi
         days = (
             days if days is not None and days.is_unique and days.is_monotonic_increasing else None
         )
-        unseen = pd.Series(values[seen:], days)
-        plot.value_at_risk(unseen, {question.family: laws}, question.levels[0], ax)
+        unseen, level = pd.Series(values[seen:], days), question.levels[0]
+        plot.value_at_risk(unseen, {f"{question.family} at {100 * level:.6g}%": laws}, level, ax)
         ax.set_title(printable(names[place])[:80], loc="left", parse_math=False)
         ax.set_xlabel(f"days after the {seen:,} that were fitted" if days is None else "")
     save(figure, path, len(tested))

@@ -64,9 +64,9 @@ def _fit(options: argparse.Namespace, families: list[str]) -> bool:
     return succeeded
 
 
-def _note_weak_series(series: DatedSeries) -> None:
+def _note_weak_series(series: DatedSeries, in_file: DatedSeries) -> None:
     """Name the series whose forecasts deserve less trust."""
-    times = [own for own in series.times.values() if len(own)]
+    times = [own for own in in_file.times.values() if len(own)]
     last = max((own[-1] for own in times), default=0) * series.timeline.is_shared
     notes = {
         f"have under {_risk.FEW_RETURNS} returns, too few to trust": [
@@ -85,11 +85,13 @@ def _note_weak_series(series: DatedSeries) -> None:
 
 
 def _assess(options: argparse.Namespace, question: _risk.Question) -> bool:
-    series, book = read_dated_series(options), None
+    series = in_file = read_dated_series(options)
+    book = None
     if options.positions is not None:
-        book = _book.Book.of(read_positions(options, list(series.values)), series)
-        series = series.only(list(book.amounts))
-    _note_weak_series(series)
+        amounts = read_positions(options, list(series.values))
+        series = series.only(list(amounts))
+        book = _book.Book(amounts, *series.lined_up(options.prices))
+    _note_weak_series(series, in_file)
     answer = _risk.assess(series, question, _shows_progress(question.work(series.values)))
     is_unsound = ~np.asarray(answer.held_out.converged)
     if unsound := [name for name, flag in zip(series.values, is_unsound, strict=True) if flag]:

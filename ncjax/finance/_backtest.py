@@ -167,6 +167,8 @@ def _laid_out(panel: Panel, y: Array, numbers: DataLike, name: str) -> Array:
     if not isinstance(numbers, np.ndarray | Array) and not np.isscalar(numbers):
         return padded(align(panel, numbers, name), y.dtype, xp).reshape(y.shape)
     array = xp.asarray(as_numbers(numbers, name))
+    if array.shape == (*y.shape, 1):  # A frame's one column.
+        array = array[..., 0]
     return _days_last(array, _day_axis(name, array.shape, y.shape, panel.axis), y.ndim)
 
 

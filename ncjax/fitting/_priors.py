@@ -1,5 +1,6 @@
 """Checking `priors`, and tracing them as one function of all the entries."""
 
+import abc
 import itertools
 from collections.abc import Callable, Mapping
 from typing import Any, TypeAlias
@@ -12,7 +13,7 @@ from jax import Array
 from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._options import Options, by_entry
 from ncjax.inputs._numbers import Numbers, as_numbers, stays_on_device
-from ncjax.models._parameters import Entry
+from ncjax.models._parameters import Entry, Params
 from ncjax.models._posterior import Prior
 from ncjax.models.user._laws import explaining_tracers
 from ncjax.runtime._dtypes import common_rank
@@ -21,6 +22,14 @@ from ncjax.runtime.eager._user_functions import trace
 
 # A law of any library, or a function that gives a log density.
 PriorLike: TypeAlias = Any | Callable[[Array], Array]
+
+
+class JointPrior(abc.ABC):
+    """A prior on one parameter that depends on the others too. Only ncjax's own code makes one."""
+
+    @abc.abstractmethod
+    def __call__(self, value: Array, params: Params) -> Array:
+        """The log density of each entry of the parameter's value, given all the parameters."""
 
 
 def priors_by_entry(names: EntryNames, priors: Mapping[str, PriorLike] | None) -> dict[Entry, Any]:
@@ -114,7 +123,8 @@ def read_priors(
         params, densities = layout.unpack(values), layout.unpack(jnp.zeros_like(values))
         for (name, index), prior in zip(priors, rebuilt, strict=True):
             label = f"priors[{names.label((name, index))!r}]"
-            density = _log_density(prior, params[name][index], label)
+            value, is_joint = params[name][index], isinstance(prior, JointPrior)
+            density = prior(value, params) if is_joint else _log_density(prior, value, label)
             densities[name] = densities[name].at[index].set(density) if index else density
         return layout.pack(densities)
 

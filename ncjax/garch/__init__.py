@@ -3,8 +3,8 @@
 For any other volatility model, use the shocks of `ncjax.interop.arch` in the `arch` package.
 
 `_fit.py` fits the model, and `_walk_forward.py` refits it through time. `_forecaster.py` carries a
-fit on from day to day: `_arguments.py` reads its new days and its positions, and `_scenarios.py`
-turns its past shocks into a book's risk.
+fit on from day to day: `_arguments.py` reads its new days and its positions, `_scenarios.py`
+turns its past shocks into a book's risk, and `_cautions.py` has its warnings.
 """
 
 from ncjax.garch._fit import fit

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from ncjax.inputs._containers import DataLike, Names, is_pandas, is_xarray, name_of
+from ncjax.inputs._containers import DataLike, Names, is_pandas, name_of
 from ncjax.inputs._labels import Labels, are_integers, is_default, listed, read_labelled
 from ncjax.inputs._numbers import Numbers, stack
 from ncjax.inputs._panel import Panel
@@ -54,7 +54,8 @@ class SeriesLabels(NamedTuple):
         places, known = {label: place for place, label in enumerate(labels)}, set(self.names)
         if unknown := [label for label in places if label not in known]:
             raise ValueError(
-                f"{argument} names {listed(unknown)}, but the series are {listed(self.names)}"
+                f"in {argument}, no series is named {listed(unknown)}: "
+                f"the series are {listed(self.names)}"
             )
         if len(places) < len(labels):
             twice = [label for place, label in enumerate(labels) if places[label] != place]
@@ -105,10 +106,12 @@ def _is_one_row(rows: DataLike, series: SeriesLabels) -> bool:
 def read_rows(rows: DataLike, series: SeriesLabels) -> tuple[Numbers, Names | None]:
     """The new returns as (series, days), with NaN for a series left out; and the days' labels."""
     if _is_one_row(rows, series):
+        if type(rows) is dict:
+            rows = {name: np.nan if value is None else value for name, value in rows.items()}
         values, axes = read_labelled(rows or np.zeros(0) if type(rows) is dict else rows, "rows")
         names = tuple(rows) if isinstance(rows, Mapping) else axes[0] if axes else None
         day = name_of(rows) if is_pandas(rows) else None
-        if is_xarray(rows):
+        if hasattr(rows, "coords"):  # A row of xarray's.
             day = next((c.values[()] for c in rows.coords.values() if c.dtype.kind == "M"), None)
         values = series.arranged(values.reshape(-1), names, "rows", np.nan)
         return values[:, None], None if day is None else (day,)
@@ -144,6 +147,8 @@ def read_positions(positions: DataLike, series: SeriesLabels) -> Books:
         return Books(stack(books), True, tuple(positions) if items is not positions else None)
     if isinstance(positions, Mapping) and not positions:
         raise ValueError("positions must name at least one series")
+    if is_pandas(positions) and positions.ndim == 2:
+        positions = positions.fillna(0)  # pandas puts NaN for a name that a book leaves out.
     values, axes = read_labelled(positions, "positions")
     if not values.ndim:
         values, axes = values[None], (None,)

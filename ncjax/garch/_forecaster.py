@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, Self, final
 
@@ -19,6 +18,7 @@ from ncjax.distributions._law_method import as_shape
 from ncjax.distributions._names import names_of, with_names
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.fitting._result import FitResult, batch_of
+from ncjax.garch import _cautions
 from ncjax.garch._arguments import Books, SeriesLabels, day_labels, read_positions, read_rows
 from ncjax.garch._scenarios import (
     BookRisk,
@@ -41,12 +41,6 @@ from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._buffers import as_jax
 from ncjax.runtime.eager._host import is_eager
 
-# With fewer scenarios than this beyond the level, a value at risk is mostly noise.
-FEWEST_IN_TAIL = 5
-# Paths do not say how many days they drew from, so `sample` warns if it is below this share.
-LEAST_SHARE_OF_DAYS = 0.9
-# The first variance is as good as forgotten once its weight is below this.
-FORGOTTEN = 0.01
 # A stored format: these are the leaves' names in order, and then the rest of a pickle.
 LEAVES, LABELS = ("_model", "_variances", "_shocks", "_gaps"), ("_names", "_days")
 
@@ -110,13 +104,19 @@ class Forecaster:
         if names and len(set(names)) < len(names):
             raise ValueError(f"the series in returns must have distinct names: {listed(names)}")
         model = with_names((model if model.batch_shape else model[None])[places], series=None)
-        if isinstance(result, FitResult):
-            _check_first_day(result, places, model, panel.rows)
         nothing: Any = np.zeros((0, len(panel.rows)), model.omega.dtype)
-        first = daily_variances(model, nothing.ravel())[..., 0]
+        first, counts = daily_variances(model, nothing.ravel())[..., 0], np.zeros(())
+        if isinstance(result, FitResult):
+            xp = first.__array_namespace__()
+            counts, converged = (
+                xp.asarray(a).ravel()[places] for a in (result.n_obs, result.converged)
+            )
+            first = xp.where(converged, first, xp.nan)
         vars(self).update(_model=model, _variances=first, _shocks=nothing, _gaps=nothing > 0)
         vars(self).update(_names=names, _days=())
         vars(self).update(vars(self._after(panel.rows, days)))
+        if not is_traced(self):
+            _cautions.of_history(panel, counts, model.garch, self._shocks, self._gaps)
 
     def tree_flatten_with_keys(self) -> tuple[list, tuple]:
         """For JAX: the leaves by name, and the labels."""
@@ -203,6 +203,8 @@ class Forecaster:
             days = None
         if days:
             check_later("rows", days, seen)
+        if not is_traced(self, y):
+            _cautions.of_new_days(y, self._variances)
         return self._after(y, days)
 
     def _history(self, xp: Any) -> tuple[History, Array, Array]:
@@ -231,9 +233,7 @@ class Forecaster:
         history, failed, gaps = self._history(xp)
         usable = ~gaps.any(1)
         if not is_traced(usable, failed):
-            self._warn_of_failures(np.asarray(failed), "their paths are NaN")
-            if (count := int(usable.sum())) < LEAST_SHARE_OF_DAYS * len(usable):
-                self._warn_of_gaps(f"the paths draw on only {count} of {len(usable)} days", gaps)
+            _cautions.of_paths(self._series, failed, gaps)
         words = jax.random.bits(key, (math.prod(shape), steps), np.uint32)
         paths = history.paths(drawn_days(words, usable))
         paths = xp.where((failed | ~usable.any())[None, :, None], xp.nan, paths)
@@ -287,15 +287,10 @@ class Forecaster:
         usable = held.astype(np.float32) @ gaps.T.astype(np.float32) == 0
         scenarios, is_spoilt = usable.sum(1), (held & failed[None]).any(1)
         if not is_traced(held, usable, level):
-            self._warn_of_failures(np.asarray(held.any(0) & failed), "a book that holds one is NaN")
-            counts = np.where(is_spoilt, np.inf, scenarios)
-            fewest = min(counts.min(initial=np.inf), paths if horizon > 1 else np.inf)
-            if np.round(fewest * (1 - float(level)), 4) < FEWEST_IN_TAIL:
-                problem = (
-                    f"of {fewest:.0f} scenarios, fewer than {FEWEST_IN_TAIL} lie beyond the level "
-                    f"{float(level):g}, so the figures are rough"
-                )
-                self._warn_of_gaps(problem, gaps & held[counts.argmin()][None])
+            drawn = np.minimum(scenarios, paths) if horizon > 1 else scenarios
+            _cautions.of_books(self._series, failed, gaps, held, drawn, float(level))
+        if not len(gaps):
+            raise ValueError("the forecaster has seen no day, and so has no scenarios")
         if horizon == 1 or key is None:
             figures = one_day_measures(history, amounts, usable, 1 - level)
         else:
@@ -311,36 +306,6 @@ class Forecaster:
             scenarios=scenarios.reshape(shape),
         )
         return _labelled(as_jax(risk) if xp is np else risk, books, self._names)
-
-    def _warn_of_failures(self, failed: np.ndarray, outcome: str) -> None:
-        if failed.any():
-            message = (
-                f"{self._series.described(failed)} failed to fit, or had an infinite return: "
-                f"{outcome}"
-            )
-            warnings.warn(message, RuntimeWarning, stacklevel=4)
-
-    def _warn_of_gaps(self, problem: str, gaps: Array) -> None:
-        """Warn of too few days, and name the series that lack the most."""
-        counts = np.asarray(gaps).sum(0)
-        if counts.any():
-            most = self._series.described(2 * counts >= counts.max())
-            problem += f": a day counts only if every series has it, and most are lacking in {most}"
-        warnings.warn(problem, RuntimeWarning, stacklevel=4)
-
-
-def _check_first_day(result: FitResult, places: np.ndarray, model: Garch, y: Numbers) -> None:
-    """Warn of returns that are fewer than the fit's, and too few to forget a wrong first day."""
-    if is_traced(result, y):
-        return
-    days = np.sum(~np.isnan(np.asarray(y)), axis=1)
-    is_short = days < np.ravel(result.n_obs)[places.ravel()]
-    if np.any(is_short & (np.ravel(model.garch) ** days > FORGOTTEN)):
-        message = (
-            "returns has fewer days than the fit, and is taken to begin on the fit's first day: "
-            "give all the returns since then, and add later days with update"
-        )
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
 def _labelled(risk: BookRisk, books: Books, names: Names | None) -> BookRisk:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -9,16 +10,21 @@ import numpy as np
 
 from ncjax.distributions._names import with_names
 from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.fitting._result import batch_of
 from ncjax.garch._fit import fit, read_garch_call
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._reading import read_panel
 from ncjax.inputs._views import shared_index, window_ends
 from ncjax.models.volatility._garch import daily_variances, laws_with_variances
 from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._host import is_eager
 
 # The windows overlap, so only about this many of their days are copied at once: 8 MB.
 BLOCK_VALUES = 2**20
+# A refit needs this many returns, or half of its window. One to a new listing's first ten days has
+# its value at risk passed four times too often.
+FEWEST_DAYS = 100
 
 
 @undebugged
@@ -28,8 +34,9 @@ def walk_forward(
     """A law for every day after the first `window`, from the days before it alone.
 
     Every `step` days the model is fitted afresh to the last `window`. Between refits its variance
-    follows each new return. A refit that does not converge gives NaN laws until the next, which
-    `backtest` leaves out, and one `RuntimeWarning` counts such refits.
+    follows each new return. A refit fails if it does not converge, or if its window has fewer than
+    100 returns and is over half gaps. Its laws are then NaN, which `backtest` leaves out, and one
+    `RuntimeWarning` counts such refits.
 
     Args:
         returns: T days of each series, oldest first, in any form that `fit` takes.
@@ -60,7 +67,10 @@ def walk_forward(
     seen = dataclasses.replace(
         panel, rows=panel.rows[:, :-1], index=None if index is None else index[:-1], indices=None
     )
-    refits = read_garch_call(seen, family, window=window, step=step, **fit_options).result(progress)
+    call = read_garch_call(seen, family, window=window, step=step, **fit_options)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* series failed to fit", RuntimeWarning)
+        refits = call.result(progress)
 
     xp: Any = np if is_eager(refits, seen.rows) else jnp
     y, days = xp.asarray(seen.rows), panel.rows.shape[1] - window
@@ -73,8 +83,17 @@ def walk_forward(
         chosen = slice(first, first + block)
         span = y[..., np.minimum(spans[0][chosen] + spans[1], y.shape[-1] - 1)]
         parts.append(daily_variances(refits.distribution[..., chosen], span)[..., window:])
-    converged = xp.asarray(refits.converged)[..., None]
-    variances = xp.where(converged, xp.concatenate(parts, axis=-2), xp.nan)
+    has_enough = xp.asarray(refits.n_obs) >= min(FEWEST_DAYS, window / 2)
+    is_sound = has_enough & xp.asarray(refits.converged)
+    if not is_traced(is_sound) and len(failed := np.flatnonzero(~is_sound)):
+        first_failed = " up to ".join(batch_of(refits).cells(failed[0]))
+        message = (
+            f"{len(failed)} of {is_sound.size} windows failed to fit or had too few returns, so "
+            f"their laws are NaN. The first is that of series {first_failed}; garch.fit with the "
+            "same window and step gives each status"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=3)
+    variances = xp.where(is_sound[..., None], xp.concatenate(parts, axis=-2), xp.nan)
     laws = laws_with_variances(refits.distribution, variances)
     laws = laws[..., *np.divmod(np.arange(days), step)]
     return with_names(laws, series=panel.names if len(panel.batch_shape) == 1 else None)

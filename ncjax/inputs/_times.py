@@ -141,25 +141,31 @@ def check_oldest_first(name: str, labels: Labels) -> None:
             return
 
 
+def _calendar_day(label: Any) -> Any:
+    """A moment's date in its own time zone. Any other label stays as it is."""
+    return label.date() if isinstance(label, datetime.datetime) and label == label else label
+
+
 def check_later(name: str, labels: Names, seen: Names) -> None:
     """Refuse new rows' labels unless each comes after those before it, and after all `seen`.
 
     Labels that are neither times nor integers need only be new.
     """
     every, count = (*seen, *labels), len(labels) + bool(seen)
+    if seen and all(isinstance(day, datetime.datetime) and not day.hour for day in seen[-3:]):
+        # Among whole days, a later hour or another time zone makes no new day.
+        every = tuple(map(_calendar_day, every[-count:]))
     copies = collections.Counter(every)
-    wrong = [label for label in labels if copies[label] > 1]
+    wrong = [label for label in every[-len(labels) :] if copies[label] > 1]
     readings = next(filter(None, map(_readings, _levels(every))), [])
     if not readings and are_integers(every):
         readings = [np.array(every)]
     if readings and not wrong:
-        # A label that cannot be read as a time is never later.
         steps = [np.asarray(t[len(t) - count + 1 :] > t[len(t) - count : -1]) for t in readings]
-        later = every[len(every) - count + 1 :]
-        wrong = list(itertools.compress(later, ~max(steps, key=np.sum)))
+        wrong = list(itertools.compress(every[len(every) - count + 1 :], ~max(steps, key=np.sum)))
     if wrong:
         last = f", which end on {seen[-1]}" if seen else ""
         raise ValueError(
-            f"{name} must be new days, oldest first, after those already seen{last}; "
+            f"{name} must be new days, oldest first, and labelled like those already seen{last}; "
             f"but it has {listed(wrong)}"
         )

@@ -143,6 +143,14 @@ class BaseModel(abc.ABC):
         """
         return self, ()
 
+    def in_size_class(self) -> tuple["BaseModel", np.ndarray | None]:
+        """A model with more covariates, and where this one's lie among them; or itself and None.
+
+        With the other covariates zero, and their entries fixed at zero, it fits as this one does.
+        So an eager program serves many numbers of covariates.
+        """
+        return self, None
+
     def with_constants(self, constants: Array) -> "BaseModel":
         """The model that a template stands for. It holds the traced numbers, (count,)."""
         return self

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ncjax.runtime._sums import dot
+from ncjax.runtime._sums import combination
 from ncjax.runtime._tiles import Window
 from ncjax.runtime._trees import STATIC, pytree
 
@@ -69,7 +69,7 @@ def _with_gaps(raw: Tile, keeps_weightless: bool) -> Tile:
     if raw.weights is not None and not keeps_weightless:
         missing |= raw.weights == 0
     if raw.covariates is not None:
-        missing |= jnp.any(jnp.isnan(raw.covariates), axis=1)
+        missing |= jnp.any(jnp.isnan(raw.covariates.T), axis=0)
     return leave_out(raw, missing)
 
 
@@ -108,9 +108,9 @@ class StandardUnits(NamedTuple):
         values = tile.values
         if self.covariates is not None and tile.covariates is not None:
             centre, spread, removed, _ = self.covariates
-            offsets = jnp.where(is_missing(tile)[:, None], 0, tile.covariates - centre[None])
-            values = values - dot(offsets[:, : len(removed)], removed)
-            tile = tile._replace(covariates=offsets * (1 / spread)[None])
+            offsets = jnp.where(is_missing(tile)[None], 0, tile.covariates.T - centre[:, None])
+            values = values - combination(removed, offsets[: len(removed)])
+            tile = tile._replace(covariates=(offsets * (1 / spread)[:, None]).T)
         return tile._replace(values=(values - self.centre[None]) * (1 / self.spread)[None])
 
 

@@ -34,6 +34,8 @@ STALLED_TOLERANCE = 100.0
 RIDGE_TOLERANCE, MOST_TOLERANCE = 1e4, 1e-3
 # The last Newton step is not evaluated, so it is taken only if it is shorter than this.
 POLISH_LENGTH = 1e-2
+# Beyond this many entries, a Hessian in forward mode alone costs more than the pass over the data.
+MANY_ENTRIES = 40
 
 
 class Limits(NamedTuple):
@@ -130,7 +132,9 @@ def minimise(
             return problem.local_objective(values), problem.is_hopeless(lax.stop_gradient(values))
 
         best, trial = state.best, state.trial
-        (value, gradient, hessian), hopeless = expand_with_extra(evaluate, trial)
+        (value, gradient, hessian), hopeless = expand_with_extra(
+            evaluate, trial, len(trial) > MANY_ENTRIES
+        )
         hessian = restrict(hessian, coordinates.free)
         if (secant := state.secant) is not None:
             secant = secant.after(trial, jnp.where(coordinates.free, gradient, 0), hessian)

@@ -37,11 +37,12 @@ class Expansion(NamedTuple):
 
 
 def expand_with_extra(
-    function: Callable[[Array], tuple[Array, Extra]], point: Array
+    function: Callable[[Array], tuple[Array, Extra]], point: Array, in_reverse: bool = False
 ) -> tuple[Expansion, Extra]:
     """The expansion of a function's first output, and its second output, from one trace.
 
-    Forward mode suits a few entries, and works through a loop of unknown length.
+    Forward mode suits a few entries, and works through a loop of unknown length. Taking the
+    gradient `in_reverse` saves a factor of their number.
     """
 
     def with_value(point: Array) -> tuple[Array, tuple[Array, Extra]]:
@@ -49,7 +50,8 @@ def expand_with_extra(
         return value, (value, extra)
 
     def with_gradient(point: Array) -> tuple[Array, tuple[Array, Array, Extra]]:
-        gradient, (value, extra) = jax.jacfwd(with_value, has_aux=True)(point)
+        derivative = jax.grad if in_reverse else jax.jacfwd
+        gradient, (value, extra) = derivative(with_value, has_aux=True)(point)
         return gradient, (value, gradient, extra)
 
     hessian, (value, gradient, extra) = jax.jacfwd(with_gradient, has_aux=True)(point)

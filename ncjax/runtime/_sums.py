@@ -52,7 +52,7 @@ def symmetric_gram(weights: Array, vectors: Sequence[Array]) -> Array:
 
 def combination(weights: Array, vectors: Vectors) -> Array:
     """Σ weights[i]·vectors[i]. With few vectors it fuses with its neighbours, as `dot` cannot."""
-    if len(vectors) ** 2 > FEW_PRODUCTS:
+    if not 0 < len(vectors) ** 2 <= FEW_PRODUCTS:
         return dot(weights, jnp.asarray(vectors))
     return functools.reduce(jnp.add, [weights[i] * vector for i, vector in enumerate(vectors)])
 

@@ -6,8 +6,9 @@ In an eager one it is a part of a buffer, and is known only at run time.
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable
-from typing import Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -24,6 +25,24 @@ Result = TypeVar("Result")
 WIDTH_STEP = GROUP * GROUP
 # Values whose temporaries fit in a core's L2 cache. An accelerator takes many tiles at once.
 WIDEST_TILE = 32_768
+
+
+class ByColumn(NamedTuple):
+    """A matrix of (length, k) that is stored as its transpose, so that each column vectorises."""
+
+    columns: Array
+
+
+def _rows(arrays: Arrays, start: int | Array, count: int) -> Arrays:
+    """These rows of each array, or of each matrix that is stored `ByColumn`."""
+
+    def rows(array: Any) -> Array:
+        cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
+        if isinstance(array, ByColumn):
+            return cut(array.columns, start, count, axis=1).T
+        return cut(array, start, count)
+
+    return jax.tree.map(rows, arrays, is_leaf=lambda node: isinstance(node, ByColumn))
 
 
 def _zeros_like(outline: Result, count: tuple[int, ...] = ()) -> Result:
@@ -119,15 +138,11 @@ class Window:
         return map_chunks(one, self._stacked(arrays), 1)
 
     def _tile(self, arrays: Arrays, index: Array) -> Arrays:
-        start = self.start + self.width * index
-        return jax.tree.map(
-            lambda a: lax.dynamic_slice_in_dim(a, start, self.width, allow_negative_indices=False),
-            arrays,
-        )
+        return _rows(arrays, self.start + self.width * index, self.width)
 
     def first(self, length: int, arrays: Arrays) -> Arrays:
         """The first entries of the data, in one piece. The tiles must hold that many."""
-        return jax.tree.map(lambda a: lax.dynamic_slice_in_dim(a, self.start, length), arrays)
+        return _rows(arrays, self.start, length)
 
     def fold(
         self, step: Callable[[Result, Arrays, Array], Result], carry: Result, arrays: Arrays

@@ -17,8 +17,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ncjax.runtime._arguments import check_count
-from ncjax.runtime._arguments import is_symbolic
+from ncjax.runtime._arguments import check_count, is_symbolic
 from ncjax.runtime._dtypes import is_double, promote
 from ncjax.runtime._fusion import materialise, reciprocal
 from ncjax.runtime.eager._sweeps import elementwise_call

@@ -134,6 +134,7 @@ def run(tmp_path, capsys):
         'Symbol,Shares,Market Value\nAAA,10,"$2,000.50"\nBBB,-5,"($1,000)"\nAAA,3,$500\n',
         "Name;Betrag\nAAA;2.500,5\nBBB;-1.000,0\nTotal;1.500,5\n",
         "AAA,BBB\n2500.5,-1000\n",
+        "ticker,side,Position,MV\nAAA,Long,7,2500.5\nBBB,Short,3,1000\n",
         '{"AAA": 2500.5, "BBB": -1000}',
     ],
 )
@@ -155,9 +156,32 @@ def test_a_books_table_and_its_faults(run):
     assert all(
         w in " ".join(output.split()) for w in ("as of 2023-06-13", "899 past days", "share")
     )
-    assert "hold 'ZZZ'" in run(PAIR, positions="AAA,1\nZZZ,2\n", status=2).err
-    assert "'amount'" in run(PAIR, positions="s,x,y\nAAA,1.5,7\nBBB,2.5,4\n", status=2).err
+    assert "named 'ZZZ'" in run(PAIR, positions="AAA,1\nZZZ,2\n", status=2).err
     assert "CCC failed" in run(PAIR.assign(CCC=0.5), positions="AAA,1\nCCC,2\n", status=1).err
+
+
+@pytest.mark.parametrize(
+    ("positions", "message"),
+    [
+        ("s,x,y\nAAA,1.5,7\nBBB,2.5,4\n", "name,amount"),
+        ("ticker,shares\nAAA,100\nBBB,250\n", "not of shares"),
+        ("ticker,amount\nAAA,100\nBBB,250\nCCC,#N/A\n", "'CCC' has no amount"),
+        ("AAA,n/a\nBBB,250\nCCC,70\n", "'AAA' has no amount"),
+        ("date,ticker,amount\n2023-01-02,AAA,100\n2023-01-03,AAA,130\n", "differ in 'date'"),
+        ("ticker,ccy,amount\nAAA,USD,100\nBBB,JPY,130\n", "differ in 'ccy'"),
+    ],
+)
+def test_a_book_that_would_be_misread_is_refused(run, positions, message):
+    assert message in run(PAIR, positions=positions, status=2).err
+
+
+def test_a_gap_in_the_prices_breaks_no_hedge(run):
+    prices = np.exp(PAIR[["AAA"]].cumsum() / 100)
+    prices["BBB"] = prices["AAA"].where(np.arange(900) % 25 != 7)
+    output = run(prices, "--prices", "--format", "json", positions="AAA,1\nBBB,-1\n").out
+    alone, _, book = json.loads(output)
+    assert book["scenarios"] == 899 - 2 * 36
+    assert book["value_at_risk"] < 0.25 * alone["value_at_risk"]
 
 
 @pytest.mark.parametrize("form", ["%Y-%m-%d", "%d/%m/%Y", "%Y%m%d", "%Y-%m-%d 00:00:00+09:00"])

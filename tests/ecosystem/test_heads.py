@@ -7,11 +7,13 @@ import numpy as np
 import optax
 import pytest
 from flax import nnx
+from numpy.testing import assert_allclose
 
 import ncjax
 
 pytestmark = pytest.mark.usefixtures("lenient")
 thorough = pytest.mark.thorough
+KEY = jax.random.key(0)
 
 
 @pytest.mark.parametrize(
@@ -101,12 +103,112 @@ def test_a_law_is_a_trainable_field_in_equinox(tmp_path):
     ).noise.loc == pytest.approx(11 / 60)
 
 
-def test_a_law_is_a_trainable_field_in_flax():
+def test_flax_trains_a_laws_outputs_with_adam():
     class Model(nnx.Module):
         def __init__(self):
-            self.noise = nnx.Param(start())
+            self.noise = nnx.Param(ncjax.to_unconstrained("nc2", start()))
+
+        def __call__(self):
+            return ncjax.from_unconstrained("nc2", self.noise[...])
+
+    @nnx.jit
+    def step(model, optimizer):
+        optimizer.update(
+            model, nnx.grad(lambda m: -m().log_prob(jnp.array([0.5, 1.5])).sum())(model)
+        )
 
     model = Model()
-    optimizer = nnx.Optimizer(model, optax.sgd(0.1), wrt=nnx.Param)
-    optimizer.update(model, nnx.jit(nnx.grad(lambda m: -m.noise.get_value().log_prob(1.0)))(model))
-    assert model.noise.get_value().loc == pytest.approx(11 / 60)
+    optimizer = nnx.Optimizer(model, optax.adam(0.05), wrt=nnx.Param)
+    for _ in range(300):
+        step(model, optimizer)
+    assert model().loc == pytest.approx(1, abs=1e-3)
+
+
+BOUNDS = {"loc": (None, 5), "scale": (0.5, 2), "df": (1.5, None)}
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("nc2", {"components": 3}),
+        ("normal", {}),
+        ("t", {"bounds": BOUNDS}),
+        ("two-piece-normal-t", {"bounds": {"beta": (0.01, None)}}),
+        ("double-t", {}),
+        ("exp-lomax", {}),
+        ("mv-t", {"dimension": 3}),
+        ("mv-nc1", {"dimension": 9}),
+    ],
+)
+def test_outputs_come_back_from_their_law(family, options, rng):
+    sizes = {name: value for name, value in options.items() if name != "bounds"}
+    raw = 2 * rng.normal(size=(2, 5, ncjax.num_parameters(family, **sizes)))
+    with jax.enable_x64(True):
+        law = ncjax.from_unconstrained(family, raw, **options)
+        back = ncjax.to_unconstrained(family, law, bounds=options.get("bounds"))
+    assert_allclose(back, raw, rtol=1e-5, atol=1e-5)
+
+
+def test_a_law_on_a_bound_has_finite_outputs():
+    law = ncjax.TwoPiece(ncjax.NormalT(3.0, [0.0, 1.0], scale=2.0), 1.0, 3.0)
+    again = ncjax.from_unconstrained(
+        "two-piece-normal-t", ncjax.to_unconstrained("two-piece-normal-t", law)
+    )
+    assert_allclose([again.base.beta, again.right_scale], [[0, 1], [6, 6]], atol=2e-6)
+    assert_allclose(
+        ncjax.to_unconstrained("normal", ncjax.Normal(3.0, 1 + 1e-6)), [3, 0], atol=1e-6
+    )
+
+
+def test_bounds_hold_at_any_output():
+    law = ncjax.from_unconstrained("t", np.array([[-120.0] * 3, [120.0] * 3]), bounds=BOUNDS)
+    assert (law.loc[1], law.scale.tolist(), law.df[0]) == (5, [0.5, 2], 1.5)
+
+
+def test_wrong_bounds_and_laws_are_explained():
+    for bounds in ({"beta": (0, 1)}, {"df": (-1, 3)}, {"df": (3, 2)}, {"df": (np.nan, None)}):
+        with pytest.raises(ValueError, match="bounds"):
+            ncjax.from_unconstrained("t", np.zeros(3), bounds=bounds)
+    with pytest.raises(TypeError, match="a pair"):
+        ncjax.from_unconstrained("t", np.zeros(3), bounds={"df": 2})
+    with pytest.raises(ValueError, match="df must be in the head's range"):
+        ncjax.to_unconstrained("t", ncjax.StudentT(1.0), bounds=BOUNDS)
+    for family, law in (("nc1", ncjax.NC(2, 0.1)), ("normal", ncjax.NC(1, 0.1))):
+        with pytest.raises(ValueError, match="of the family"):
+            ncjax.to_unconstrained(family, law)
+
+
+@pytest.mark.parametrize(
+    ("family", "options"),
+    [
+        ("nc2", {}),
+        pytest.param("two-piece-normal-t", {}, marks=thorough),
+        pytest.param("t", {"components": 2}, marks=thorough),
+    ],
+)
+def test_a_head_exports_for_any_batch_size(family, options, rng):
+    def head(raw, p):
+        law = ncjax.from_unconstrained(family, raw, **options)
+        return law.log_prob(p), law.cdf(p), law.icdf(p), law.mean(), law.sample(KEY, 2)
+
+    (batch,), size = jax.export.symbolic_shape("batch"), ncjax.num_parameters(family, **options)
+    shapes = [jax.ShapeDtypeStruct(shape, np.float32) for shape in ((batch, size), (batch,))]
+    exported = jax.export.export(jax.jit(head))(*shapes)
+    assert [shape.shape[-1] for shape in exported.out_avals] == [batch] * 5
+    if family == "nc2":
+        raw, p = rng.uniform(size=(7, size)).astype("f"), rng.uniform(size=7).astype("f")
+        for got, expected in zip(exported.call(raw, p), head(raw, p), strict=True):
+            assert_allclose(got, expected, rtol=1e-4, atol=1e-5)
+
+
+def test_a_broadcast_law_can_be_mapped():
+    parts = ncjax.NC(2, 0.1, loc=np.arange(6.0).reshape(3, 2))
+    for law in (
+        parts[:, 0],
+        ncjax.Mixture(parts, [0.0, 1.0]),
+        ncjax.MultivariateNC(2, 0.1, parts.loc, np.eye(2)),
+    ):
+        assert_allclose(jax.vmap(lambda one: one.mean())(law.broadcast()), law.mean(), rtol=1e-6)
+        assert {leaf.shape[:2] for leaf in jax.tree.leaves(law.broadcast((4, 3)))} == {(4, 3)}
+    with pytest.raises(ValueError, match="does not broadcast"):
+        parts.broadcast(2)

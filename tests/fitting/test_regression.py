@@ -112,3 +112,22 @@ def test_censored_exp_lomax_recovers_its_parameters(rng):
     # The estimates are skewed, so their ratios have long tails. The likelihood ratio has its law.
     at_truth = np.where(censored, law.log_survival_function(seen), law.log_prob(seen)).sum(axis=1)
     assert stats.kstest(2 * (result.log_likelihood - at_truth), stats.chi2(3).cdf).pvalue > 0.01
+
+
+def test_counts_of_covariates_share_a_program(rng, compilations):
+    x = rng.normal(size=(400, 4))
+    y = x[:, :2].sum(1) + rng.standard_t(4, 400)
+    held = ncjax.fit(y, "t", covariates=x)
+    compilations.clear()
+    for count in (2, 3):
+        result = ncjax.fit(y, "t", covariates=x[:, :count])
+        assert result.covariance.shape == (3 + count, 3 + count)
+        assert 0 < held.log_likelihood - np.asarray(result.log_likelihood) < 5
+    assert [name for name in compilations if "fit_block" in str(name)] == []
+
+
+def test_one_new_row_for_each_regression(rng):
+    x = rng.normal(size=(3, 200, 2))
+    result = ncjax.fit(x.sum(-1) + rng.standard_t(4, (3, 200)), "t", covariates=x)
+    laws = result.predict(x[:, 0, None, :])[:, 0]
+    assert_allclose(laws.loc, np.diagonal(result.predict(x[:, 0]).loc), rtol=1e-12)

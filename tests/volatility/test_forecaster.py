@@ -95,7 +95,9 @@ def test_one_series_has_no_axis_of_series(forecaster):
         (FRAME.iloc[0].rename(pd.Timestamp("2020-01-04")), "already seen"),
         (FRAME.iloc[:2].set_axis(pd.to_datetime(["2024-01-02"] * 2)), "2024-01-02"),
         (FRAME.iloc[:2].set_axis(pd.to_datetime(["2024-01-03", "2024-01-02"])), "oldest first"),
-        ({"a": 1.0, "z": 2.0}, "names z"),
+        (FRAME.iloc[-1].rename(pd.Timestamp("2023-01-24 16:00", tz="US/Eastern")), "already seen"),
+        (FRAME.to_xarray().isel(index=-4), "already seen"),
+        ({"a": 1.0, "z": 2.0}, "named z"),
         (np.zeros(2), "each of the 3 series"),
         (np.zeros((5, 3)), "each of the 3 series"),
         ({"a": pd.Series([1.0], [7]), "b": pd.Series([1.0], [8])}, "the same days"),
@@ -116,7 +118,7 @@ def test_one_days_risk(level):
         assert_allclose(figures(risk), in_numpy(frame, book, level), rtol=1e-12)
         assert_allclose([column[name] for column in figures(table)], figures(risk), rtol=1e-12)
         assert_allclose(table.contributions.loc[name].sum(), risk.expected_shortfall, rtol=1e-12)
-    for same in (pd.DataFrame(books).fillna(0), [[2, 0, -0.5], [1, 1, 0]]):
+    for same in (pd.DataFrame(books), [[2, 0, -0.5], [1, 1, 0]]):
         assert_allclose(forecaster.risk(same, level).contributions, table.contributions)
 
 
@@ -151,9 +153,9 @@ def test_ten_days_against_the_true_model(rng):
 
 def test_a_short_history_is_named():
     short = Forecaster(MODEL, FRAME.assign(b=FRAME["b"].where(np.arange(800) >= 700)))
-    with pytest.warns(RuntimeWarning, match="of 100 scenarios.*lacking in b"):
+    with pytest.warns(RuntimeWarning, match="of 100 scenarios.*days are in b"):
         assert short.risk({"a": 1, "b": 1}).scenarios == 100
-    with pytest.warns(RuntimeWarning, match="100 of 800 days.*lacking in b"):
+    with pytest.warns(RuntimeWarning, match="100 of 800 days.*days are in b"):
         short.sample(KEY, 10, 100)
     assert short.risk({"a": 1, "b": 0}).scenarios == 800
     assert short.risk({"b": 1}, 0.95).scenarios == 100
@@ -187,6 +189,17 @@ def test_risk_is_differentiable_in_the_positions(horizon):
     assert_allclose(amounts * slopes, forecaster.risk(amounts, **options).contributions, rtol=1e-10)
 
 
+def test_what_cannot_be_the_fits_returns_is_named(forecaster):
+    for returns, message in ((np.exp(FRAME.cumsum() / 100), "prices"), (FRAME / 100, "smaller")):
+        with pytest.warns(RuntimeWarning, match=message):
+            Forecaster(garch.fit(FRAME, "t"), returns)
+    with pytest.warns(RuntimeWarning, match="far larger"):
+        forecaster.update([95.0, 40.0, 3.0])
+    with pytest.warns(RuntimeWarning, match="failed to fit"):
+        unfinished = garch.fit(FRAME, "t", max_steps=1)
+    assert np.isnan(Forecaster(unfinished, FRAME).laws.scale).all()
+
+
 def test_a_pickle_goes_on_where_it_stopped(forecaster):
     loaded = pickle.loads(pickle.dumps(Forecaster(MODEL, FRAME.iloc[:-1])))
     assert_allclose(
@@ -206,7 +219,7 @@ def test_a_day_compiles_nothing(forecaster, compilations):
 @pytest.mark.parametrize(
     ("positions", "options", "message"),
     [
-        ({"z": 1.0}, {}, "names z"),
+        ({"z": 1.0}, {}, "named z"),
         ([1.0, 2.0], {}, "each of the 3"),
         ({"a": np.nan}, {}, "finite"),
         (pd.Series([1.0, 2.0], ["a", "a"]), {}, "more than once"),

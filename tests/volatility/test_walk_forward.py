@@ -47,7 +47,7 @@ def test_a_day_changes_no_law_until_after_it(day):
 
 def test_failed_refits_give_nan_and_one_warning():
     with pytest.warns(RuntimeWarning, match="failed to fit") as caught:
-        late = scales(FRAME.assign(a=FRAME["a"].where(np.arange(730) >= 600)))
+        late = scales(FRAME.assign(a=FRAME["a"].where(np.arange(730) >= 560)))
     assert len(caught) == 1
     assert_array_equal(np.isnan(late[0]), np.arange(230) < 200)
     assert_array_equal(late[1], scales(Y)[1])

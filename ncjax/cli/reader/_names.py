@@ -68,9 +68,14 @@ INSTRUMENTS = _words(
     "stockcode securityid símbolo symbole тикер 代码 股票代码 证券代码 銘柄コード 종목코드"
 )
 # These outlast a change of ticker.
-AMOUNTS = _words(
-    "amount amounts position positions weight weights value marketvalue exposure notional holding"
+# The names of a book's amounts, the plainest first; and of numbers that are no amounts of money.
+AMOUNTS = (
+    _words("amount amounts value marketvalue mv exposure notional"),
+    _words("weight weights"),
+    _words("position positions holding"),
 )
+NOT_AMOUNTS = _words("shares quantity qty units contracts lots price")
+SIDES = {"long": 1, "buy": 1, "short": -1, "sell": -1}
 PERMANENT = _words("permno gvkey isin secid securityid")
 # These often name an instrument, but may also change within one series. "block" holds titles.
 HOLDINGS = _words(

@@ -6,7 +6,7 @@ from argparse import Namespace
 import numpy as np
 
 from ncjax.cli._errors import InputError, counted, listing, say
-from ncjax.cli.reader._names import AMOUNTS, INSTRUMENTS, fold
+from ncjax.cli.reader._names import AMOUNTS, INSTRUMENTS, NOT_AMOUNTS, SIDES, fold
 from ncjax.cli.reader._numbers import read_column
 from ncjax.cli.reader._roles import Column, Role
 from ncjax.cli.reader._table import Table, read_table
@@ -37,6 +37,26 @@ def _amounts(column: Column, table: Table) -> np.ndarray:
     return read_column(column.name, column.cells, table.notation)
 
 
+def _amount_column(columns: list[Column]) -> Column:
+    """The column of amounts, among those that do not hold the names."""
+    named = [[column for column in columns if fold(column.name) in words] for words in AMOUNTS]
+    numeric = [column for column in columns if column.role is Role.SERIES] or columns
+    possible = [column for column in numeric if fold(column.name) not in NOT_AMOUNTS]
+    if len(found := next(filter(None, [*named, possible]), [])) != 1:
+        raise InputError(
+            "beside the names there must be one column of values or weights, not of shares or "
+            f"prices, but found {listing([repr(c.name) for c in columns]) or 'none'}: "
+            "give the header name,amount"
+        )
+    return found[0]
+
+
+def _splits_the_book(column: Column, names: Column) -> bool:
+    """Whether rows that differ in this column cannot be added up."""
+    is_snapshot = column.role is Role.DATES and names.cells.duplicated().any()
+    return is_snapshot or fold(column.name) in ("currency", "ccy")
+
+
 def _pairs(table: Table, series: list[str]) -> list[tuple[str, float]]:
     """Each name as it is written, with its amount."""
     columns = [column for column in table.columns if column.role is not Role.EMPTY]
@@ -54,41 +74,47 @@ def _pairs(table: Table, series: list[str]) -> list[tuple[str, float]]:
             raise InputError("it has several rows of amounts: keep the one that is the book")
         return [(column.name, _amounts(column, table)[0]) for column in numeric]
     others = [column for column in columns if column is not names]
-    choices = (
-        [column for column in others if fold(column.name) in AMOUNTS],
-        [column for column in others if column.role is Role.SERIES],
-        others,
-    )
-    if len(amounts := next(filter(None, choices), [])) != 1:
-        found = listing([repr(column.name) for column in columns])
-        raise InputError(
-            f"it must have a column of names and one of amounts, but has {found}: "
-            "if there are more, call that one 'amount'"
-        )
-    say(
-        f"Read {counted(len(names.cells), 'position')} from {names.name!r} and {amounts[0].name!r}."
-    )
-    return list(zip(names.cells, _amounts(amounts[0], table), strict=True))
+    amounts = _amount_column(others)
+    say(f"Read {counted(len(names.cells), 'position')} from {names.name!r} and {amounts.name!r}.")
+    values = _amounts(amounts, table)
+    for column in [column for column in others if column is not amounts]:
+        if (sides := column.cells.str.casefold().map(SIDES)).notna().all():
+            say(f"Took the positions' signs from {column.name!r}.")
+            values = np.where(sides < 0, -np.abs(values), values)
+        elif column.cells.nunique() > 1 and _splits_the_book(column, names):
+            raise InputError(
+                f"the rows differ in {column.name!r}: give one day's book, in one currency"
+            )
+        else:
+            say(f"Skipped the positions' column {column.name!r}.")
+    return list(zip(names.cells, values, strict=True))
 
 
 def read_positions(options: Namespace, series: list[str]) -> dict[str, float]:
     """The amounts in the file of `--positions`, by the name of the series that each is held in."""
     own = Namespace(**vars(options) | UNSET | {"file": options.positions})
     try:
-        table = read_table(read_grid(own), own)
+        table = read_table(grid := read_grid(own), own)
         pairs = _pairs(table, series)
     except InputError as error:
-        raise InputError(f"in the positions, {error}") from None
+        # The flags that the reader suggests are for the file of returns.
+        problem = re.sub(r": give [^;]*--.*", ": give the header name,amount", str(error))
+        raise InputError(f"in the positions, {problem}") from None
+    # A row without a readable amount looks like a header or a footnote.
+    unread = {name.casefold() for name in series} - {name.casefold() for name, _ in pairs}
+    for cell in grid.cells.to_numpy().flat:
+        if str(cell).strip().casefold() in unread:
+            raise InputError(f"in the positions, {cell!r} has no amount that can be read")
     for remark in table.remarks:
         say(f"In the positions: {remark}")
     matched = [(name, _series_named(name, series), amount) for name, amount in pairs if amount]
     if unknown := [repr(name) for name, found, _ in matched if found is None]:
-        raise InputError(
-            f"the positions hold {listing(unknown)}, but the series are {listing(series)}"
-        )
+        raise InputError(f"no series is named {listing(unknown)}: the series are {listing(series)}")
     book: dict[str, float] = {}
-    for _, name, amount in matched:
+    for written, name, amount in matched:
         assert name is not None
+        if written.casefold() != name.casefold():
+            say(f"Took the position {written!r} to be in {name!r}.")
         if name in book:
             say(f"Added up the positions in {name}.")
         book[name] = book.get(name, 0.0) + float(amount)

@@ -91,12 +91,19 @@ class DatedSeries(NamedTuple):
         values, times = ({name: each[name] for name in names} for each in self[:2])
         return self._replace(values=values, times=times)
 
-    def lined_up(self) -> tuple[np.ndarray, np.ndarray]:
-        """The series as (series, days) with NaN for gaps, and those days' labels."""
+    def lined_up(self, are_from_prices: bool) -> tuple[np.ndarray, np.ndarray]:
+        """The series as (series, days) with NaN for gaps, and those days' labels.
+
+        A return across a gap in the prices spans more days than the others', so it is NaN.
+        """
         if not self.timeline.is_shared:
             raise InputError("a book needs dates to line up its series by, and no --order")
         days = np.unique(np.concatenate(list(self.times.values())))
+        if not len(days):
+            raise InputError("the book's series have no returns")
         table = np.full((len(self.values), len(days)), np.nan)
         for row, (name, values) in zip(table, self.values.items(), strict=True):
-            row[np.searchsorted(days, self.times[name])] = values
+            row[places := np.searchsorted(days, self.times[name])] = values
+            if are_from_prices:
+                row[places[1:][np.diff(places) > 1]] = np.nan
         return table, self.timeline.labels[days]

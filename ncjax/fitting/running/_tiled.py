@@ -7,7 +7,7 @@ whole number of tiles. How many chunks there are, and how many tiles each has, a
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import optax
 from jax import Array, lax
 
 from ncjax.fitting._job import Block, Job
+from ncjax.inputs._numbers import one_row_if_alike
 from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
@@ -23,7 +24,7 @@ from ncjax.models._solve import Method, fit_batch
 from ncjax.models._units import Estimate
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._newton import newton
-from ncjax.runtime._tiles import Window, stack_results
+from ncjax.runtime._tiles import ByColumn, Window, stack_results
 from ncjax.runtime.eager._buffers import borrow_inlet, give_back
 from ncjax.runtime.eager._programs import Haste, Program, built, start_building
 
@@ -92,10 +93,14 @@ class _Geometry(NamedTuple):
     def series_in_a_block(self, length: int) -> int:
         return self.lanes * min(self.capacity // self.width // self.tiles(length), self.most_chunks)
 
-    @property
-    def buffer_shape(self) -> tuple[int, int]:
-        """With one tile more, the lanes do not all fall in the same sets of a cache."""
-        return self.lanes, self.capacity + self.width
+    def buffer_shapes(self, event_shapes: Data) -> Data:
+        """The shape of each field's buffer. That of the covariates holds them `ByColumn`."""
+        # With one tile more, the lanes do not all fall in the same sets of a cache.
+        lanes, length = self.lanes, self.capacity + self.width
+        shapes: Data = Data._make(None if e is None else (lanes, length, *e) for e in event_shapes)
+        return shapes._replace(
+            covariates=event_shapes.covariates and (lanes, *event_shapes.covariates, length)
+        )
 
 
 class _Fitter(NamedTuple):
@@ -132,6 +137,7 @@ def _build(
 
     def fit_block(counts: Array, constants: Array, data: Data, tables: Array) -> Array:
         chunks, tiles, max_steps = counts
+        data = data._replace(covariates=jax.tree.map(ByColumn, data.covariates))
         limits = Limits(max_steps=max_steps, tolerance=constants[0])
         chosen = model.with_constants(constants[1:first_of_prior])
         of_prior = jnp.tile(constants[None, first_of_prior:], (geometry.lanes, 1))
@@ -153,7 +159,7 @@ def _build(
     def outline(*shape: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, dtype)
 
-    buffers = [None if e is None else outline(*geometry.buffer_shape, *e) for e in event_shapes]
+    buffers = [shape and outline(*shape) for shape in geometry.buffer_shapes(event_shapes)]
     entries = sum(parameter.size for parameter in model.layout)
     tables = outline(len(Constraints._fields), geometry.lanes, geometry.most_chunks, entries)
     constants = outline(first_of_prior + (method.prior.size if method.prior else 0))
@@ -173,12 +179,30 @@ def _deal(rows: np.ndarray, places: np.ndarray, filler: float) -> None:
         places[:rest, whole], places[rest:, whole] = rows[whole * lanes :], filler
 
 
+def _widened(rows: Any, places: Any, size: int) -> Any:
+    """The rows with a last axis of this size, which has zeros except at `places`."""
+    shared = one_row_if_alike(np.asarray(rows))
+    wide = np.zeros((*shared.shape[:-1], size), shared.dtype)
+    wide[..., places] = shared
+    return np.broadcast_to(wide, (len(rows), *wide.shape[1:]))
+
+
 class TiledRunner:
     """A job's blocks, and the programs that fit them, which do not depend on the job's shape."""
 
     def __init__(self, job: Job) -> None:
         self._job, event_shapes = job, job.event_shapes
-        model, constants = job.model.template()
+        # Priors and shared entries are traced for the caller's own entries.
+        is_plain = job.method.prior is None and job.method.sharing is None
+        model, self._columns = job.model.in_size_class() if is_plain else (job.model, None)
+        own = set(job.model.layout.entries)
+        self._entries = np.flatnonzero([entry in own for entry in model.layout.entries])
+        self._size = len(model.layout.entries)
+        if self._columns is not None:
+            extra = self._size - len(self._entries)
+            event_shapes = event_shapes._replace(covariates=(len(self._columns) + extra,))
+        self._event_shapes: Any = event_shapes
+        model, constants = model.template()
         numbers: list = [job.limits.tolerance, *constants, *job.hyperparameters]
         self._constants = np.hstack(numbers).astype(job.dtype)
         self._geometry = functools.partial(_Geometry.for_length, model, event_shapes, job.dtype)
@@ -220,11 +244,18 @@ class TiledRunner:
         chunks, padded = -(-len(block.series) // lanes), tiles * geometry.width
 
         inlets = []
+        if is_widened := len(self._entries) < self._size:
+            covariates = _widened(data.covariates, self._columns, *self._event_shapes.covariates)
+            data = data._replace(covariates=covariates)
+            constraints = Constraints._make(
+                _widened(t, self._entries, self._size) for t in constraints
+            )
 
-        def buffer_of(rows: np.ndarray) -> np.ndarray:
+        def buffer_of(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
             length, event = rows.shape[1], rows.shape[2:]
-            inlets.append(inlet := borrow_inlet((*geometry.buffer_shape, *event), dtype))
-            places = inlet[:, : chunks * padded].reshape(lanes, chunks, padded, *event)
+            inlets.append(inlet := borrow_inlet(shape, dtype))
+            by_row = inlet.mT if rows is data.covariates else inlet
+            places = by_row[:, : chunks * padded].reshape(lanes, chunks, padded, *event, copy=False)
             _deal(rows, places[:, :, :length], np.nan)
             places[:, :, length:] = np.nan
             return inlet
@@ -235,7 +266,11 @@ class TiledRunner:
             _deal(np.asarray(table), places, 1)
         counts = np.array([chunks, tiles, limits.max_steps], np.int32)
         fitter = self._fitters[geometry]
-        buffers = jax.tree.map(buffer_of, data)
+        buffers = jax.tree.map(buffer_of, data, geometry.buffer_shapes(self._event_shapes))
         flat = np.asarray(fitter.program(counts, self._constants, buffers, tables))
         give_back(inlets, [])
-        return fitter.unflatten(flat.reshape(-1, flat.shape[-1])[: len(block.series)])
+        estimate = fitter.unflatten(flat.reshape(-1, flat.shape[-1])[: len(block.series)])
+        if not is_widened:
+            return estimate
+        own = jax.tree.map(lambda a: a[:, self._entries] if a.ndim > 1 else a, estimate.solution)
+        return estimate._replace(solution=own)

@@ -168,11 +168,12 @@ class CurveProblem(SumProblem):
         slopes = [problem.over_sigma(slope) for slope in slopes]
         sizes = jnp.stack(add_up([jnp.abs(slope) for slope in slopes])) / len(curve)
         sizes = jnp.where(sizes > 0, sizes, 1)
-        levers = jnp.stack([slope * (1 / sizes[i]) for i, slope in enumerate(slopes)], axis=1)
+        levers = jnp.stack([slope * (1 / sizes[i]) for i, slope in enumerate(slopes)]).T
         objective, _ = problem.errors(curve, unit, levers).moved_by(
             of_law / self.factors(unit),
             (parameters - present) * (sizes / unit),
             columns,
+            lambda tile: columns(tile)[:0],
         )
         weights, codes = frequencies(problem.data), problem.data.censored
         exact = problem.count if codes is None else jnp.sum(jnp.where(codes == 0, weights, 0))

@@ -116,3 +116,14 @@ class FiveSumsProblem(KernelProblem):
 
     def exact_objective(self, values: Array) -> Array:
         return five_sums_objective(self.law(values), self.series)
+
+    def slopes(self, terms: Terms, law: UnivariateDistribution, tile: Tile) -> Array:
+        """The slope of log k is −x·(β + 2γc/(1 + cx²)), whose derivatives need no more division."""
+        if terms is not _log_kernel:
+            return KernelProblem.slopes(self, terms, law, tile)
+        assert isinstance(law, KernelDistribution)
+        kernel = cast(CutOffKernel, law.kernel)
+        offsets, c = tile.values - law.centre, 1 - kernel.beta
+        inverse = reciprocal(law.units.pick(offsets < 0))
+        x = offsets * inverse
+        return -x * inverse * (kernel.beta + 2 * kernel.gamma * c * reciprocal(1 + c * x * x))

@@ -22,7 +22,7 @@ from ncjax.models._series import rough_centre, rough_median
 from ncjax.numerics._elimination import factor_quadratic, restrict
 from ncjax.optimize._coordinates import Bounds
 from ncjax.runtime._dtypes import epsilon
-from ncjax.runtime._sums import combination, dot, gram
+from ncjax.runtime._sums import add_up, combination, dot, gram
 
 # Rounds of reweighted least squares: enough to be rid of outliers, not to converge.
 PILOT_ROUNDS = 3
@@ -82,8 +82,17 @@ def with_ones(rows: Array) -> Array:
     return jnp.pad(rows, ((1, 0), (0, 0)), constant_values=1)
 
 
-def _design(tile: Tile) -> Array:
-    return with_ones(columns(tile))
+def _on_line(line: Array, x: Array) -> Array:
+    """The line's height at the covariates x, (k, width)."""
+    return line[0] + combination(line[1:], x)
+
+
+def _normal_equations(weights: Array, x: Array, errors: Array) -> tuple[Array, Array]:
+    """Σ w·a·aᵀ and Σ w·a·error, where a is (1, x). Joining the ones to x would cost a copy."""
+    total, pull = add_up([weights, weights * errors])
+    means, pulls = gram([weights, weights * errors], x)
+    rest = jnp.column_stack([means, gram(weights[None] * x, x)])
+    return jnp.vstack([jnp.append(total, means), rest]), jnp.append(pull, pulls)
 
 
 def _mean_and_deviation(
@@ -92,18 +101,18 @@ def _mean_and_deviation(
     """The covariates' centre and root mean square about it, both (k,); and whether any is ∞."""
 
     def first_pass(tile: Tile) -> tuple[Array, Array, Array]:
-        totals = gram([frequencies(tile)], _design(tile))[0]
-        return totals[0], totals[1:], jnp.any(jnp.isinf(covariates_of(tile)))
+        weights, x = frequencies(tile), columns(tile)
+        return jnp.sum(weights), dot(x, weights), jnp.any(jnp.isinf(x))
 
     count, total, infinite = observations.total(first_pass)
     centre = jnp.where(centred, total / count, 0)
 
     def second_pass(carry: tuple[Array, Array], tile: Tile, _: Array) -> tuple[Array, Array]:
         # Squares are taken in units of the largest offset so far, so that they cannot overflow.
-        (size, mean_square), offsets = carry, covariates_of(tile) - centre[None]
-        larger = jnp.maximum(size, jnp.max(jnp.abs(offsets), axis=0))
+        (size, mean_square), offsets = carry, columns(tile) - centre[:, None]
+        larger = jnp.maximum(size, jnp.max(jnp.abs(offsets), axis=1))
         divisor = jnp.where(larger > 0, larger, 1)
-        added = dot(frequencies(tile) / count, (offsets / divisor[None]) ** 2)
+        added = dot((offsets / divisor[:, None]) ** 2, frequencies(tile) / count)
         return larger, mean_square * (size / divisor) ** 2 + added
 
     size, mean_square = observations.fold(second_pass, (jnp.zeros_like(centre),) * 2)
@@ -114,20 +123,19 @@ def _reweighted(observations: Observations, line: Array, free: Array, ridge: np.
     """The line, (1 + k,), after one step of least squares with Cauchy weights."""
 
     def residuals(tile: Tile) -> Array:
-        return tile.values - combination(line, _design(tile))
+        return tile.values - _on_line(line, columns(tile))
 
     typical = rough_median(
         observations,
         lambda tile: jnp.where(residuals(tile) == 0, jnp.nan, jnp.abs(residuals(tile))),
     )
 
-    def normal_equations(tile: Tile) -> Array:
-        design, errors = _design(tile), jnp.where(is_missing(tile), 0, residuals(tile))
+    def equations(tile: Tile) -> tuple[Array, Array]:
+        errors = jnp.where(is_missing(tile), 0, residuals(tile))
         weights = frequencies(tile) / (1 + (errors / (PILOT_WIDTH * typical)) ** 2)
-        return gram(weights[None] * design, jnp.vstack([design, errors]))
+        return _normal_equations(weights, columns(tile), errors)
 
-    equations = observations.total(normal_equations)
-    products, pull = equations[:, :-1], equations[:, -1]
+    products, pull = observations.total(equations)
     total = products[0, 0]
     penalties = total * ridge.astype(line.dtype)
     products, pull = products + jnp.diag(penalties), pull - penalties * line
@@ -141,11 +149,10 @@ def _degeneracies(observations: Observations, line: Array, free: Array) -> tuple
     eps = epsilon(line)
 
     def totals(tile: Tile) -> tuple[Array, Array]:
-        design = _design(tile)
-        rounding = EXACT_ROUNDINGS * eps * combination(jnp.abs(line), jnp.abs(design))
-        on_line = jnp.abs(tile.values - combination(line, design)) <= rounding
-        weighted = frequencies(tile)[None] * design
-        return gram(weighted, design), jnp.any(~on_line & ~is_missing(tile))
+        x, weights = columns(tile), frequencies(tile)
+        rounding = EXACT_ROUNDINGS * eps * _on_line(jnp.abs(line), jnp.abs(x))
+        on_line = jnp.abs(tile.values - _on_line(line, x)) <= rounding
+        return _normal_equations(weights, x, weights)[0], jnp.any(~on_line & ~is_missing(tile))
 
     products, scattered = observations.total(totals)
     pivots = factor_quadratic(0 * line, restrict(products / products[0, 0], free)).curvatures

@@ -115,6 +115,11 @@ class IndependentProblem(Likelihood):
         shares = frequencies(tile) / self.count
         return near.expand(lambda values: -jnp.sum(shares * terms(self.law(values), tile)))
 
+    def slopes(self, terms: Terms, law: UnivariateDistribution, tile: Tile) -> Array:
+        """The derivative of each of the `terms` in its own value. The tile's values hold no NaN."""
+        point, direction = (tile.values,), (jnp.ones_like(tile.values),)
+        return jax.jvp(lambda at: terms(law, tile._replace(values=at)), point, direction)[1]
+
     def moved_by(
         self, values: Array, change: Array, levers: Columns, others: Columns
     ) -> tuple[Array, Array]:
@@ -130,23 +135,21 @@ class IndependentProblem(Likelihood):
         """
         near, problem = self.neighbourhood(values), lax.stop_gradient(self)
 
-        def totals(terms: Terms, tile: Tile) -> tuple[list[Array], Array]:
+        def totals(terms: Terms, tile: Tile) -> tuple[list[Array], Array, Array, Array]:
             def scores(step: Array, at: Array) -> Array:
-                law = self.law(near.at(step))
-                return jax.jvp(lambda at: terms(law, tile._replace(values=at)), (at,), (ones,))[1]
+                return self.slopes(terms, self.law(near.at(step)), tile._replace(values=at))
 
             r, shares, x = filled(tile, 0), frequencies(tile) / problem.count, levers(tile)
             ones = jnp.ones_like(r)
             score, along = jax.linearize(scores, jnp.zeros_like(near.centre), r)
             directions = np.eye(1 + len(near.centre), dtype=r.dtype)
             by_residual, *by_step = (along(each[1:], each[0] * ones) for each in directions)
-            factors = [score, *by_step, by_residual[None] * x, score[None] * others(tile)]
+            pulls = gram(x, [shares * each for each in (score, *by_step)])
+            curvature = gram(x, (shares * by_residual)[None] * x)
             moments = add_up([shares * r, shares * r * r])
-            return moments, gram(shares[None] * x, jnp.vstack(factors))
+            return moments, pulls, curvature, dot(x, (shares * score)[:, None] * others(tile).T)
 
-        (mean, mean_square), means = problem.total(totals)
-        first = 1 + len(near.centre)
-        pulls, curvature, rest = jnp.split(means, [first, first + len(change)], axis=1)
+        (mean, mean_square), pulls, curvature, rest = problem.total(totals)
         series = problem.series._replace(mean=mean, mean_square=mean_square)
         gradient = pulls[:, 0] + combination(near.step, jnp.unstack(pulls[:, 1:], axis=1))
         own = dataclasses.replace(problem, series=series).local_objective(values)

@@ -36,6 +36,14 @@ from ncjax.runtime._sums import add_up, dot
 if TYPE_CHECKING:
     from ncjax.models.independent._model import IndependentModel
 
+# The numbers of covariates for which eager programs are compiled. Later ones double.
+SIZE_CLASSES = (0, 1, 4, 16)
+
+
+def size_class(count: int) -> int:
+    """The number of covariates of the program that serves this many."""
+    return next((size for size in SIZE_CLASSES if size >= count), 2 ** (count - 1).bit_length())
+
 
 def _units_of(series: Series) -> StandardUnits:
     assert series.observations.units is not None
@@ -97,6 +105,10 @@ class RegressionModel(BaseModel):
     def template(self) -> tuple[BaseModel, tuple[float, ...]]:
         errors, constants = self.errors.template()
         return self._with_errors(errors), constants
+
+    def in_size_class(self) -> tuple[BaseModel, np.ndarray | None]:
+        k, m = size_class(self.k), size_class(self.m)
+        return self.of(self.errors, k, m), np.r_[: self.k, k : k + self.m]
 
     def with_constants(self, constants: Array) -> BaseModel:
         return self._with_errors(self.errors.with_constants(constants))

@@ -137,7 +137,8 @@ class RegressionProblem(Likelihood):
         def levers(tile: Tile) -> Array:
             shrinkage, r = jnp.exp(-_linear(slopes, columns(tile))), filled(tile, 0)
             of_scale = self._columns(tile)[1] * r[None]
-            return jnp.vstack([self._design(tile) * jnp.atleast_2d(shrinkage), of_scale])
+            of_line = self._design(tile) * jnp.atleast_2d(shrinkage)
+            return jnp.vstack([of_line, of_scale]) if len(slopes) else self._design(tile)
 
         along_line, along_scale = moving[0] - line, moving[1] - slopes
         errors = self._errors_with(self.series._replace(observations=residuals))

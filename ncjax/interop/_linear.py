@@ -1,0 +1,186 @@
+"""A linear model that gives a usable fit for any design, as scikit-learn's users expect.
+
+`ncjax.fit` gives a status for collinear columns, too few rows or an exact fit. Here the columns
+are first reduced to independent ones, and a target that still fails gets least squares.
+"""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ncjax._extras import import_extra
+from ncjax.distributions._kernel_distribution import KernelDistribution
+from ncjax.fitting._fit import fit
+from ncjax.fitting._priors import JointPrior
+from ncjax.models._model import BaseModel, fitted_distribution
+from ncjax.models._parameters import Kind, Params
+from ncjax.models.independent._regression import size_class
+from ncjax.optimize._status import Status
+from ncjax.runtime._trees import STATIC, pytree
+
+# A direction with less than this share of the largest one's variance is collinear. The variances
+# come from squares, so they are good to about 1e-14 of the largest.
+COLLINEAR = 1e-12
+# A column or a residual this small, beside the values that it came from, is rounding.
+ROUNDING = 1e-14
+# Least squares gets this ridge, beside a column's sum of squares, so that a fit through every row
+# still has errors when a row is left out.
+LEAST_RIDGE = 1e-9
+# The shapes with which a law is as near to normal as its family allows.
+NEAR_NORMAL = {Kind.CUT_OFF: 1.0, Kind.DEGREES: 200.0}
+
+
+@pytree
+class _Ridge(JointPrior):
+    """The penalty alpha·slope²/2, in units of the noise's width if its family is given.
+
+    For normal noise, the slopes then minimise Σ residual² + alpha·Σ slope², as in `Ridge`. The
+    penalty grows as the noise narrows, so the scale cannot collapse onto an exact fit.
+    """
+
+    alpha: float
+    noise: BaseModel | None = dataclasses.field(metadata=STATIC)
+
+    def __call__(self, value: Array, params: Params) -> Array:
+        if self.noise is not None:
+            law = self.noise.distribution({name: params[name] for name in self.noise.layout.names})
+            assert isinstance(law, KernelDistribution)
+            value /= (law.units.left + law.units.right) / 2 * law.kernel.width(law.kernel.origin)
+        return -self.alpha * value * value / 2
+
+
+class Lines(NamedTuple):
+    """The fits of several targets, in NumPy.
+
+    Attributes:
+        centre: The features' mean, (features,).
+        noise: The parameters of each target's law there, each (targets,).
+        slopes: The slopes of the location, (targets, features).
+        scale_slopes: The slopes of the log scale, (targets, features).
+        status: The status of the fit that was asked for, (targets,). Where it failed, a simpler
+            one is in its place.
+    """
+
+    centre: np.ndarray
+    noise: dict[str, np.ndarray]
+    slopes: np.ndarray
+    scale_slopes: np.ndarray
+    status: np.ndarray
+
+
+def _independent_directions(x: np.ndarray, shares: np.ndarray, is_ridge: bool) -> np.ndarray:
+    """A basis, (features, rank), of the slopes that the centred features x tell apart.
+
+    For a ridge it is orthonormal, so that the penalty is the same in it.
+    """
+    deviations = np.sqrt(shares @ x**2)
+    varies = deviations > 0
+    standard = np.sqrt(shares)[:, None] * x[:, varies] / deviations[varies]
+    if len(standard) < standard.shape[1]:
+        vectors, roots, _ = np.linalg.svd(standard.T, full_matrices=False)
+        variances = roots**2
+    else:
+        variances, vectors = np.linalg.eigh(standard.T @ standard)
+    vectors = vectors[:, variances > COLLINEAR * variances.max(initial=0)]
+    basis, own = np.zeros((x.shape[1], vectors.shape[1])), deviations[varies, None]
+    if vectors.shape[1] == len(vectors):
+        basis[varies] = np.eye(len(vectors)) / (1 if is_ridge else own)
+    else:
+        basis[varies] = np.linalg.qr(own * vectors)[0] if is_ridge else vectors / own
+    return basis
+
+
+def _by_likelihood(
+    model: BaseModel,
+    x: np.ndarray,
+    y: np.ndarray,
+    weights: Any,
+    alpha: float,
+    has_scale_slopes: bool,
+) -> tuple[dict[str, np.ndarray], np.ndarray]:
+    """The parameters and the status of each row of y, from `ncjax.fit`."""
+    rank, options = x.shape[1], dict[str, Any]()
+    if rank and alpha:
+        # A prior keeps the slopes of the extra columns at zero, and few programs serve all ranks.
+        x = np.pad(x, ((0, 0), (0, size_class(rank) - rank)))
+        # With a prior of its own, even a flat one, a scale needs no row for each slope.
+        priors: dict[str, Any] = dict.fromkeys(model.layout.named(Kind.SCALE), jnp.zeros_like)
+        priors |= {"coef": _Ridge(alpha, model)}
+        options["priors"] = priors | (
+            {"scale_coef": _Ridge(alpha, None)} if has_scale_slopes else {}
+        )
+    if rank:
+        options |= {"covariates": x, "scale_covariates": x if has_scale_slopes else None}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".* series failed to fit", RuntimeWarning)
+        result = fit(y, model.name, weights=weights, **options)
+    params = {name: np.asarray(value) for name, value in result.params.items()}
+    slopes = {name: params[name][:, :rank] for name in ("coef", "scale_coef") if name in params}
+    return params | slopes, np.array(result.status)
+
+
+def _by_least_squares(
+    model: BaseModel, x: np.ndarray, y: np.ndarray, weights: np.ndarray, alpha: float
+) -> dict[str, Any]:
+    """The parameters for one target, with a near-normal law as wide as its leave-one-out errors."""
+    centre = np.average(y, weights=weights)
+    slopes, variance = np.zeros(0), np.average((y - centre) ** 2, weights=weights)
+    if x.shape[1]:
+        ridge = max(alpha, LEAST_RIDGE * np.min(weights @ x**2))
+        estimator = import_extra("sklearn.linear_model", "sklearn").RidgeCV([ridge])
+        estimator.fit(x, y, weights)
+        slopes, variance = estimator.coef_, -estimator.best_score_
+    params: dict[str, Any] = {p.name: np.array(NEAR_NORMAL.get(p.kind, 1.0)) for p in model.layout}
+    stddev = max(np.sqrt(variance), ROUNDING * (np.abs(y).max() or 1))
+    factor = stddev / float(fitted_distribution(model, params).stddev())
+    return (
+        params
+        | dict.fromkeys(model.layout.named(Kind.SCALE), factor)
+        | {"loc": centre, "coef": slopes}
+    )
+
+
+def fit_lines(
+    model: BaseModel,
+    x: np.ndarray,
+    y: np.ndarray,
+    weights: np.ndarray,
+    alpha: float,
+    heteroscedastic: bool,
+) -> Lines:
+    """Fit each row of y, (targets, rows), on the features x. It needs JAX's 64-bit mode."""
+    x, y, weights = (
+        (x, y, weights)
+        if weights.all()
+        else (x[weights > 0], y[:, weights > 0], weights[weights > 0])
+    )
+    # The fit takes weights for counts, of which it needs more than it has parameters.
+    weights, alpha = weights / min(weights.mean(), 1), alpha / min(weights.mean(), 1)
+    shares = weights / weights.sum()
+    mean = shares @ x
+    x = np.where(np.ptp(x, axis=0) > ROUNDING * np.abs(mean), x - mean, 0)
+    basis = _independent_directions(x, shares, is_ridge=alpha > 0)
+    x, rank = x @ basis, basis.shape[1]
+
+    params = {name: np.zeros(len(y)) for name in model.layout.names}
+    params |= {name: np.zeros((len(y), rank)) for name in ("coef", "scale_coef")}
+    has_enough = len(x) > len(model.layout) + (0 if alpha else rank)
+    statuses, pending = [], np.arange(len(y))
+    for has_scale_slopes in [True, False][not heteroscedastic :] * has_enough:
+        counts = None if np.all(weights == 1) else weights
+        found, status = _by_likelihood(model, x, y[pending], counts, alpha, has_scale_slopes)
+        statuses.append(status)
+        for name, value in found.items():
+            params[name][pending[status <= Status.BOUNDARY]] = value[status <= Status.BOUNDARY]
+        if not len(pending := pending[status > Status.BOUNDARY]):
+            break
+    for target in pending:
+        for name, value in _by_least_squares(model, x, y[target], weights, alpha).items():
+            params[name][target] = value
+    slopes = params.pop("coef") @ basis.T, params.pop("scale_coef") @ basis.T
+    status = statuses[0] if statuses else np.full(len(y), Status.TOO_FEW)
+    return Lines(mean, params, *slopes, status)
