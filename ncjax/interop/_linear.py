@@ -26,7 +26,7 @@ from ncjax.runtime._trees import STATIC, pytree
 # come from squares, so they are good to about 1e-14 of the largest.
 COLLINEAR = 1e-12
 # A column or a residual this small, beside the values that it came from, is rounding.
-ROUNDING = 1e-14
+ROUNDING = 1e-13
 # Least squares gets this ridge, beside a column's sum of squares, so that a fit through every row
 # still has errors when a row is left out.
 LEAST_RIDGE = 1e-9
@@ -72,21 +72,24 @@ class Lines(NamedTuple):
     status: np.ndarray
 
 
-def _independent_directions(x: np.ndarray, shares: np.ndarray, is_ridge: bool) -> np.ndarray:
-    """A basis, (features, rank), of the slopes that the centred features x tell apart.
+def _independent_directions(
+    x: np.ndarray, shares: np.ndarray, mean: np.ndarray, is_ridge: bool
+) -> np.ndarray:
+    """A basis, (features, rank), of the slopes that features x, less their mean, tell apart.
 
     For a ridge it is orthonormal, so that the penalty is the same in it.
     """
-    deviations = np.sqrt(shares @ x**2)
-    varies = deviations > 0
-    standard = np.sqrt(shares)[:, None] * x[:, varies] / deviations[varies]
-    if len(standard) < standard.shape[1]:
-        vectors, roots, _ = np.linalg.svd(standard.T, full_matrices=False)
+    x = np.sqrt(shares)[:, None] * x
+    deviations = np.sqrt(np.einsum("ij,ij->j", x, x))
+    varies = deviations > ROUNDING * np.abs(mean)
+    own = deviations[varies, None]
+    if len(x) < len(own):
+        vectors, roots, _ = np.linalg.svd(x.T[varies] / own, full_matrices=False)
         variances = roots**2
     else:
-        variances, vectors = np.linalg.eigh(standard.T @ standard)
+        variances, vectors = np.linalg.eigh((x.T @ x)[np.ix_(varies, varies)] / own / own.T)
     vectors = vectors[:, variances > COLLINEAR * variances.max(initial=0)]
-    basis, own = np.zeros((x.shape[1], vectors.shape[1])), deviations[varies, None]
+    basis = np.zeros((x.shape[1], vectors.shape[1]))
     if vectors.shape[1] == len(vectors):
         basis[varies] = np.eye(len(vectors)) / (1 if is_ridge else own)
     else:
@@ -162,8 +165,8 @@ def fit_lines(
     weights, alpha = weights / min(weights.mean(), 1), alpha / min(weights.mean(), 1)
     shares = weights / weights.sum()
     mean = shares @ x
-    x = np.where(np.ptp(x, axis=0) > ROUNDING * np.abs(mean), x - mean, 0)
-    basis = _independent_directions(x, shares, is_ridge=alpha > 0)
+    x = x - mean
+    basis = _independent_directions(x, shares, mean, is_ridge=alpha > 0)
     x, rank = x @ basis, basis.shape[1]
 
     params = {name: np.zeros(len(y)) for name in model.layout.names}

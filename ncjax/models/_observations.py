@@ -61,14 +61,14 @@ def leave_out(tile: Tile, unwanted: Array) -> Tile:
     return marked._replace(values=mark(tile.values, jnp.nan))
 
 
-def _with_gaps(raw: Tile, keeps_weightless: bool) -> Tile:
+def _with_gaps(raw: Tile, keeps_weightless: bool, are_gaps_marked: bool) -> Tile:
     """Leave out whatever has a missing component or covariate or, unless it is kept, no weight."""
     if raw.values.ndim == 1 and all(array is None for array in raw[1:]):
         return raw
     missing = jnp.any(jnp.isnan(raw.values), axis=tuple(range(1, raw.values.ndim)))
     if raw.weights is not None and not keeps_weightless:
         missing |= raw.weights == 0
-    if raw.covariates is not None:
+    if raw.covariates is not None and not are_gaps_marked:
         missing |= jnp.any(jnp.isnan(raw.covariates.T), axis=0)
     return leave_out(raw, missing)
 
@@ -128,6 +128,7 @@ class Observations:
         view: A last change to each tile.
         keeps_weightless: Whether an observation of weight zero is read, and not left out.
         captured: The traced values that a user's functions close over, as any pytree.
+        are_gaps_marked: Whether a value is NaN wherever a covariate is, so that no pass need look.
     """
 
     arrays: Tile
@@ -136,6 +137,7 @@ class Observations:
     view: Callable[[Tile], Tile] | None = dataclasses.field(default=None, metadata=STATIC)
     keeps_weightless: bool = dataclasses.field(default=False, metadata=STATIC)
     captured: Any = ()
+    are_gaps_marked: bool = dataclasses.field(default=False, metadata=STATIC)
 
     @property
     def dtype(self) -> jnp.dtype:
@@ -153,7 +155,7 @@ class Observations:
         return self.arrays.censored is not None
 
     def _read(self, raw: Tile) -> Tile:
-        tile = _with_gaps(raw, self.keeps_weightless)
+        tile = _with_gaps(raw, self.keeps_weightless, self.are_gaps_marked)
         tile = tile if self.units is None else self.units.applied_to(tile)
         return tile if self.view is None else self.view(tile)
 

@@ -12,6 +12,7 @@ import ncjax
 import ncjax.interop.arch
 import ncjax.interop.numpyro
 import ncjax.interop.scipy
+import ncjax.interop.sklearn
 
 ROOT = pathlib.Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]

@@ -7,7 +7,7 @@ whole number of tiles. How many chunks there are, and how many tiles each has, a
 
 import functools
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ import optax
 from jax import Array, lax
 
 from ncjax.fitting._job import Block, Job
+from ncjax.fitting.running._size_class import SizeClass
 from ncjax.inputs._numbers import one_row_if_alike
 from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data, Observations
@@ -124,6 +125,11 @@ class _Fitter(NamedTuple):
         return jax.tree.unflatten(structure, leaves)
 
 
+def _marks_gaps(model: BaseModel, data: Data) -> bool:
+    """Whether the host looks for missing covariates, once, to spare every pass of the program."""
+    return data.covariates is not None and not model.takes_whole_series
+
+
 def _build(
     model: BaseModel,
     optimizer: optax.GradientTransformation | None,
@@ -145,7 +151,7 @@ def _build(
         def fit_chunk(index: Array) -> Array:
             window = Window(width=geometry.width, count=tiles, start=index * tiles * geometry.width)
             rows = Constraints._make(lax.dynamic_index_in_dim(tables, index, 2, keepdims=False))
-            observations = Observations(arrays=data, window=window)
+            observations = Observations(data, window, are_gaps_marked=_marks_gaps(model, data))
             search = optimizer or newton()
             estimate, _ = fit_batch(chosen, search, limits, observations, rows, method, [of_prior])
             outlines.append(
@@ -179,30 +185,19 @@ def _deal(rows: np.ndarray, places: np.ndarray, filler: float) -> None:
         places[:rest, whole], places[rest:, whole] = rows[whole * lanes :], filler
 
 
-def _widened(rows: Any, places: Any, size: int) -> Any:
-    """The rows with a last axis of this size, which has zeros except at `places`."""
-    shared = one_row_if_alike(np.asarray(rows))
-    wide = np.zeros((*shared.shape[:-1], size), shared.dtype)
-    wide[..., places] = shared
-    return np.broadcast_to(wide, (len(rows), *wide.shape[1:]))
+def _with_gaps_marked(data: Data) -> Data:
+    """A block whose values are NaN wherever a covariate is."""
+    if not np.isnan(covariates := one_row_if_alike(np.asarray(data.covariates))).any():
+        return data
+    return data._replace(values=np.where(np.isnan(covariates).any(-1), np.nan, data.values))
 
 
 class TiledRunner:
     """A job's blocks, and the programs that fit them, which do not depend on the job's shape."""
 
     def __init__(self, job: Job) -> None:
-        self._job, event_shapes = job, job.event_shapes
-        # Priors and shared entries are traced for the caller's own entries.
-        is_plain = job.method.prior is None and job.method.sharing is None
-        model, self._columns = job.model.in_size_class() if is_plain else (job.model, None)
-        own = set(job.model.layout.entries)
-        self._entries = np.flatnonzero([entry in own for entry in model.layout.entries])
-        self._size = len(model.layout.entries)
-        if self._columns is not None:
-            extra = self._size - len(self._entries)
-            event_shapes = event_shapes._replace(covariates=(len(self._columns) + extra,))
-        self._event_shapes: Any = event_shapes
-        model, constants = model.template()
+        self._job, self._class = job, SizeClass.of(job)
+        (model, constants), event_shapes = self._class.model.template(), self._class.event_shapes
         numbers: list = [job.limits.tolerance, *constants, *job.hyperparameters]
         self._constants = np.hstack(numbers).astype(job.dtype)
         self._geometry = functools.partial(_Geometry.for_length, model, event_shapes, job.dtype)
@@ -244,12 +239,9 @@ class TiledRunner:
         chunks, padded = -(-len(block.series) // lanes), tiles * geometry.width
 
         inlets = []
-        if is_widened := len(self._entries) < self._size:
-            covariates = _widened(data.covariates, self._columns, *self._event_shapes.covariates)
-            data = data._replace(covariates=covariates)
-            constraints = Constraints._make(
-                _widened(t, self._entries, self._size) for t in constraints
-            )
+        if _marks_gaps(self._job.model, data):
+            data = _with_gaps_marked(data)
+        data, constraints = self._class.widened(data, constraints)
 
         def buffer_of(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
             length, event = rows.shape[1], rows.shape[2:]
@@ -266,11 +258,8 @@ class TiledRunner:
             _deal(np.asarray(table), places, 1)
         counts = np.array([chunks, tiles, limits.max_steps], np.int32)
         fitter = self._fitters[geometry]
-        buffers = jax.tree.map(buffer_of, data, geometry.buffer_shapes(self._event_shapes))
+        buffers = jax.tree.map(buffer_of, data, geometry.buffer_shapes(self._class.event_shapes))
         flat = np.asarray(fitter.program(counts, self._constants, buffers, tables))
         give_back(inlets, [])
-        estimate = fitter.unflatten(flat.reshape(-1, flat.shape[-1])[: len(block.series)])
-        if not is_widened:
-            return estimate
-        own = jax.tree.map(lambda a: a[:, self._entries] if a.ndim > 1 else a, estimate.solution)
-        return estimate._replace(solution=own)
+        rows = flat.reshape(-1, flat.shape[-1])[: len(block.series)]
+        return self._class.narrowed(fitter.unflatten(rows))

@@ -16,8 +16,9 @@ where the last step uses r = 1 − c·x²r. So five sums give T's Taylor polynom
 takes that to the parameters without touching the data.
 """
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -116,29 +117,34 @@ def _data_term(
     return materialise(gaussian) + materialise(kernel.gamma * polynomial)
 
 
-def five_sums_objective(law: KernelDistribution, series: Series) -> Array:
-    """Minus the mean log-likelihood, right to second order in the law's parameters, for β > 0."""
+def tile_sums(law: KernelDistribution, tile: Tile) -> Any:
+    """A tile's `FiveSums` or, for a two-piece law, each side's with its `Moments`."""
+    tile, loc, (left, right), c = lax.stop_gradient(
+        (tile, law.centre, tuple(law.units), 1 - cast(CutOffKernel, law.kernel).beta)
+    )
+    if law.symmetric:
+        return _sums_over(tile, ~jnp.isnan(tile.values), loc, right, c)
+    return [
+        (_sums_over(tile, chosen, loc, unit, c), _moments_over(tile, chosen, loc))
+        for chosen, unit in ((tile.values < loc, left), (tile.values >= loc, right))
+    ]
+
+
+def five_sums_objective(law: KernelDistribution, series: Series, totals: Any = None) -> Array:
+    """Minus the mean log-likelihood, right to second order in the law's parameters, for β > 0.
+
+    `totals` are the series' `tile_sums` added up, if a pass for something else has taken them.
+    """
     kernel, loc, (left, right) = law.kernel, law.centre, law.units
     assert isinstance(kernel, CutOffKernel)
-    observations, loc0, left0, right0, c0 = lax.stop_gradient(
-        (series.observations, loc, left, right, 1 - kernel.beta)
-    )
-
-    def whole(tile: Tile) -> FiveSums:
-        return _sums_over(tile, ~jnp.isnan(tile.values), loc0, right0, c0)
-
-    def sides(tile: Tile) -> list[tuple[FiveSums, Moments]]:
-        return [
-            (_sums_over(tile, chosen, loc0, unit, c0), _moments_over(tile, chosen, loc0))
-            for chosen, unit in ((tile.values < loc0, left0), (tile.values >= loc0, right0))
-        ]
-
-    totals = observations.total(whole) if law.symmetric else observations.total(sides)
+    observations, fixed = lax.stop_gradient((series.observations, law))
+    if totals is None:
+        totals = observations.total(functools.partial(tile_sums, fixed))
     means = jax.tree.map(lambda total: total * (1 / series.n_obs), totals)
     if law.symmetric:
         data_term = _data_term(kernel, loc, right, means, 1.0, series.mean_square_about(loc))
     else:
-        data_term, shift = jnp.zeros_like(loc), loc - loc0
+        data_term, shift = jnp.zeros_like(loc), loc - fixed.centre
         for unit, (sums, (share, first, second)) in zip((left, right), means, strict=True):
             mean_square = second + shift * (share * shift - 2 * first)
             data_term += _data_term(kernel, loc, unit, sums, share, mean_square)

@@ -7,7 +7,7 @@ taken once a step and not in the pass over the data. The kernel also shows when 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import cast
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -19,7 +19,7 @@ from ncjax.kernels._cut_off import CutOffKernel
 from ncjax.models._observations import Tile, filled, frequencies
 from ncjax.models.independent._censoring import censored_terms, exact_values, total_over_censored
 from ncjax.models.independent._clusters import ROUNDINGS
-from ncjax.models.independent._five_sums import five_sums_objective
+from ncjax.models.independent._five_sums import five_sums_objective, tile_sums
 from ncjax.models.independent._problem import IndependentProblem, Result, Terms
 from ncjax.numerics._derivatives import absolute
 from ncjax.runtime._dtypes import epsilon
@@ -116,6 +116,14 @@ class FiveSumsProblem(KernelProblem):
 
     def exact_objective(self, values: Array) -> Array:
         return five_sums_objective(self.law(values), self.series)
+
+    def tile_sums(self, values: Array, tile: Tile) -> Any:
+        return None if self.series.observations.is_censored else tile_sums(self.law(values), tile)
+
+    def objective_from(self, values: Array, sums: Any) -> Array:
+        if sums is None:
+            return self.local_objective(values)
+        return five_sums_objective(self.law(values), self.series, sums)
 
     def slopes(self, terms: Terms, law: UnivariateDistribution, tile: Tile) -> Array:
         """The slope of log k is −x·(β + 2γc/(1 + cx²)), whose derivatives need no more division."""

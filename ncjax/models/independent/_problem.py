@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -115,6 +115,14 @@ class IndependentProblem(Likelihood):
         shares = frequencies(tile) / self.count
         return near.expand(lambda values: -jnp.sum(shares * terms(self.law(values), tile)))
 
+    def tile_sums(self, values: Array, tile: Tile) -> Any:
+        """What `local_objective` needs of a tile, if another pass can add that up; or None."""
+        return None
+
+    def objective_from(self, values: Array, sums: Any) -> Array:
+        """`local_objective`, given the total of `tile_sums`."""
+        return self.local_objective(values)
+
     def slopes(self, terms: Terms, law: UnivariateDistribution, tile: Tile) -> Array:
         """The derivative of each of the `terms` in its own value. The tile's values hold no NaN."""
         point, direction = (tile.values,), (jnp.ones_like(tile.values),)
@@ -135,7 +143,7 @@ class IndependentProblem(Likelihood):
         """
         near, problem = self.neighbourhood(values), lax.stop_gradient(self)
 
-        def totals(terms: Terms, tile: Tile) -> tuple[list[Array], Array, Array, Array]:
+        def totals(terms: Terms, tile: Tile) -> tuple[Any, ...]:
             def scores(step: Array, at: Array) -> Array:
                 return self.slopes(terms, self.law(near.at(step)), tile._replace(values=at))
 
@@ -147,12 +155,13 @@ class IndependentProblem(Likelihood):
             pulls = gram(x, [shares * each for each in (score, *by_step)])
             curvature = gram(x, (shares * by_residual)[None] * x)
             moments = add_up([shares * r, shares * r * r])
-            return moments, pulls, curvature, dot(x, (shares * score)[:, None] * others(tile).T)
+            rest = dot(x, (shares * score)[:, None] * others(tile).T)
+            return moments, pulls, curvature, rest, problem.tile_sums(near.centre, tile)
 
-        (mean, mean_square), pulls, curvature, rest = problem.total(totals)
+        (mean, mean_square), pulls, curvature, rest, sums = problem.total(totals)
         series = problem.series._replace(mean=mean, mean_square=mean_square)
         gradient = pulls[:, 0] + combination(near.step, jnp.unstack(pulls[:, 1:], axis=1))
-        own = dataclasses.replace(problem, series=series).local_objective(values)
+        own = dataclasses.replace(problem, series=series).objective_from(values, sums)
         return own + dot(change, gradient - dot(curvature, change) / 2), rest
 
     def search_bounds(self, bounds: Bounds) -> Bounds:

@@ -1,0 +1,66 @@
+"""Adding spare covariates to a job's blocks, so that one program serves many numbers of them."""
+
+from typing import NamedTuple, Self
+
+import jax
+import numpy as np
+
+from ncjax.fitting._job import Job
+from ncjax.inputs._numbers import Numbers, one_row_if_alike
+from ncjax.models._model import BaseModel
+from ncjax.models._observations import Data
+from ncjax.models._parameters import Constraints
+from ncjax.models._units import Estimate
+
+
+def _widened(rows: Numbers, places: np.ndarray, size: int) -> Numbers:
+    """The rows with a last axis of this size, which has zeros except at `places`."""
+    shared = one_row_if_alike(np.asarray(rows))
+    # Each column lies together in memory, as it will in a program's buffer.
+    wide = np.zeros((size, *shared.shape[:-1]), shared.dtype)
+    wide[places] = np.moveaxis(shared, -1, 0)
+    return np.broadcast_to(np.moveaxis(wide, 0, -1), (*rows.shape[:-1], size))
+
+
+class SizeClass(NamedTuple):
+    """The model that a job's program is compiled for. Its spare entries are fixed at zero.
+
+    Attributes:
+        model: The job's model, or one with more covariates.
+        event_shapes: The shapes of one observation in that model's data.
+        columns: The places of the job's covariates, or None if there are no spare ones.
+        entries: The places of the job's entries.
+    """
+
+    model: BaseModel
+    event_shapes: Data
+    columns: np.ndarray | None = None
+    entries: np.ndarray | None = None
+
+    @classmethod
+    def of(cls, job: Job) -> Self:
+        """The job's size class. Priors and shared entries are traced for the job's own entries."""
+        model, columns = job.model.in_size_class()
+        spare = len(model.layout.entries) - len(job.model.layout.entries)
+        if columns is None or not spare or job.method.prior or job.method.sharing:
+            return cls(job.model, job.event_shapes)
+        own = set(job.model.layout.entries)
+        entries = np.flatnonzero([entry in own for entry in model.layout.entries])
+        return cls(
+            model, job.event_shapes._replace(covariates=(len(columns) + spare,)), columns, entries
+        )
+
+    def widened(self, data: Data, constraints: Constraints) -> tuple[Data, Constraints]:
+        """A block of the job, as the model takes it."""
+        if self.columns is None or self.entries is None:
+            return data, constraints
+        (count,), size = self.event_shapes.covariates or (0,), len(self.model.layout.entries)
+        tables = Constraints._make(_widened(table, self.entries, size) for table in constraints)
+        return data._replace(covariates=_widened(data.covariates, self.columns, count)), tables
+
+    def narrowed(self, estimate: Estimate) -> Estimate:
+        """The model's estimates, without the spare entries."""
+        if self.entries is None:
+            return estimate
+        own = jax.tree.map(lambda a: a[:, self.entries] if a.ndim > 1 else a, estimate.solution)
+        return estimate._replace(solution=own)
