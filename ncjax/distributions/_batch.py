@@ -21,7 +21,7 @@ from jax.typing import ArrayLike
 from ncjax.distributions._constraints import Interval
 from ncjax.distributions._leaves import Sharing, at_rank, leaf_batch_shapes, map_leaves, replace
 from ncjax.distributions._names import names_at, names_of, with_names
-from ncjax.runtime._arguments import broadcast_or_explain
+from ncjax.runtime._arguments import broadcast_or_explain, is_symbolic
 from ncjax.runtime._dtypes import with_leading_axes
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._arrays import Workbench
@@ -188,7 +188,7 @@ class Batch:
         given = index if isinstance(index, tuple) else (index,)
         axes: tuple = tuple(np.asarray(part) if isinstance(part, list) else part for part in given)
         leaves, structure = jax.tree.flatten(self)
-        if not is_traced(axes):
+        if not is_traced(axes) and not is_symbolic(*shape):
             axes = tuple(np.asarray(part) if isinstance(part, Array) else part for part in axes)
             np.broadcast_to(False, shape)[axes]  # JAX would clamp an index that is out of range.
         bench = Workbench.for_values(dict(enumerate(leaves)), also=axes)

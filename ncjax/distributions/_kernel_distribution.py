@@ -43,7 +43,7 @@ from ncjax.runtime._mapping import elementwise
 
 # The panels on each side of an NC law's centre for a CRPS, in float64 and in float32, and the most
 # e-folds in one. A derivative in β has a tail like 1/x, which they follow to within its budget.
-SCORE_PANELS, PANEL_FOLDS = (16, 8), 1.1
+SCORE_PANELS, PANEL_FOLDS = (16, 9), 1.6
 
 
 class Sides(NamedTuple):

@@ -30,13 +30,15 @@ ROUNDING = 1e-13
 # Least squares gets this ridge, beside a column's sum of squares, so that a fit through every row
 # still has errors when a row is left out.
 LEAST_RIDGE = 1e-9
+# With fewer rows than this for each slope, a fat-tailed likelihood narrows onto a part of them.
+FEWEST_ROWS = 2
 # The shapes with which a law is as near to normal as its family allows.
 NEAR_NORMAL = {Kind.CUT_OFF: 1.0, Kind.DEGREES: 200.0}
 
 
 @pytree
 class _Ridge(JointPrior):
-    """The penalty alpha·slope²/2, in units of the noise's width if its family is given.
+    """The penalty alpha·slope²/2, times the curvature of any `noise`'s log density at its centre.
 
     For normal noise, the slopes then minimise Σ residual² + alpha·Σ slope², as in `Ridge`. The
     penalty grows as the noise narrows, so the scale cannot collapse onto an exact fit.
@@ -49,7 +51,8 @@ class _Ridge(JointPrior):
         if self.noise is not None:
             law = self.noise.distribution({name: params[name] for name in self.noise.layout.names})
             assert isinstance(law, KernelDistribution)
-            value /= (law.units.left + law.units.right) / 2 * law.kernel.width(law.kernel.origin)
+            curvature, unit = law.kernel.steepened()[0], (law.units.left + law.units.right) / 2
+            return -self.alpha * curvature * (value / unit) ** 2 / 2
         return -self.alpha * value * value / 2
 
 
@@ -171,7 +174,7 @@ def fit_lines(
 
     params = {name: np.zeros(len(y)) for name in model.layout.names}
     params |= {name: np.zeros((len(y), rank)) for name in ("coef", "scale_coef")}
-    has_enough = len(x) > len(model.layout) + (0 if alpha else rank)
+    has_enough = len(x) > len(model.layout) + (0 if alpha else FEWEST_ROWS * rank)
     statuses, pending = [], np.arange(len(y))
     for has_scale_slopes in [True, False][not heteroscedastic :] * has_enough:
         counts = None if np.all(weights == 1) else weights

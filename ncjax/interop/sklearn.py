@@ -41,12 +41,12 @@ def _read_weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
 
 
 class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
-    """Linear regression by maximum likelihood, with fat-tailed noise that outliers hardly move.
+    """Linear regression by maximum likelihood, with fat-tailed noise for outliers in the target.
 
     It computes in float64, whatever JAX's setting. Collinear features share their slope, and a
     constant one gets none. Where the likelihood has no maximum, the fit is by least squares, with a
-    near-normal law as wide as the leave-one-out errors. That is silent for an exact fit or too few
-    rows, and otherwise gives a `ConvergenceWarning`.
+    near-normal law as wide as the leave-one-out errors. Unless that fit is exact, it gives a
+    `ConvergenceWarning`.
 
     Args:
         family: The distribution of the noise: any univariate family of `ncjax.fit` with a location.
@@ -116,21 +116,23 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.coef_, self.scale_coef_ = shaped(lines.slopes), shaped(lines.scale_slopes)
         self.intercept_ = shaped(lines.noise[LOC.name] - lines.slopes @ lines.centre)
         self.noise_ = {name: shaped(v) for name, v in lines.noise.items() if name != LOC.name}
-        self.status_ = shaped(lines.status)
+        self.status_ = lines.status if targets.ndim == 2 else Status(lines.status[0])
         self._family, self._centre = self.family, lines.centre
         self._warn_of_failures(x[weights > 0], targets[weights > 0], lines.status)
         return self
 
     def _warn_of_failures(self, x: np.ndarray, targets: np.ndarray, status: np.ndarray) -> None:
-        failed = (status > Status.BOUNDARY) & (status != Status.TOO_FEW)
+        failed = status > Status.BOUNDARY
         if failed.any():
             misses = np.abs(targets - x @ self.coef_.T - self.intercept_).max(axis=0)
             failed &= misses > EXACT * (np.ptp(targets, axis=0) + EXACT * np.abs(targets[0]))
         if failed.any():
             message = (
-                f"the likelihood of {failed.sum()} of {len(failed)} targets has no maximum, so a "
-                "simpler model was fitted (see status_). The cause is often tied targets or too "
-                "many features, for which a positive alpha helps"
+                f"no maximum of the likelihood was found for {failed.sum()} of {len(failed)} "
+                f"targets ({Status(status[failed][0]).name}), so they got a simpler fit, which may "
+                "not be robust"
+                + ". With few rows for the features, give a positive alpha"
+                * (not self.alpha)
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 

@@ -102,6 +102,8 @@ class _Head(NamedTuple):
             )
         links = {parameter.name: Link.of(parameter, middle_scale) for parameter in model.layout}
         known = [p.name for p in model.layout if p.kind is not Kind.SCALE_MATRIX]
+        if not isinstance(bounds, Mapping | None):
+            raise TypeError(f"bounds must be a dict of (lower, upper) by name, not {bounds!r}")
         for name, pair in (bounds or {}).items():
             if name not in known:
                 raise ValueError(f"bounds names {name!r}, but can name only {', '.join(known)}")
@@ -210,6 +212,10 @@ def from_unconstrained(
     return law if logits is None else Mixture(law, logits)
 
 
+def _as_nc(part: Any) -> Any:
+    return NC(1, 1.0, part.loc, part.scale) if isinstance(part, Normal) else part
+
+
 def _params_of(family: str, model: BaseModel, law: Any) -> Params:
     """The parameters from which the family builds this law, or a ValueError if it cannot."""
     xp, held = jax.tree.leaves(law)[0].__array_namespace__(), {"normal": 1, "mv-t": 0}
@@ -220,6 +226,11 @@ def _params_of(family: str, model: BaseModel, law: Any) -> Params:
         rule = f"a law of the family {family!r} must have a beta of {held[family]}"
         require((law.beta == held[family]) | np.isnan(law.beta), rule, law.beta)
     params = dict(vars(law))
+    if family in held:
+        is_held = law.beta == held[family]
+        params["loc"] = xp.where(
+            is_held[..., None] if law.event_shape else is_held, law.loc, xp.nan
+        )
     if isinstance(law, TwoPiece):  # The family holds its base's scale at 1.
         scale = vars(law.base)["scale"]
         params = vars(law.base) | {
@@ -256,8 +267,8 @@ def to_unconstrained(family: str, law: Distribution, *, bounds: Bounds | None = 
         raise TypeError(
             f"law must be a law, such as a fit's .distribution, not {type(law).__name__}"
         )
-    if isinstance(law, Normal) and family == "normal":
-        law = NC(1, 1.0, law.loc, law.scale)
+    if family == "normal":  # The family's laws are NC(1) with a β of 1.
+        law = jax.tree.map(_as_nc, law, is_leaf=lambda part: isinstance(part, Normal))
     leaves, structure = jax.tree.flatten(law.broadcast())
     bench = Workbench.for_values(dict(enumerate(leaves)))
     xp, law, columns = bench.xp, jax.tree.unflatten(structure, bench.arrays), []

@@ -89,7 +89,7 @@ def _written_out(raw: Array, p: int) -> Array:
     outputs, one = iter(jnp.unstack(jnp.moveaxis(raw, -1, 0))), jnp.ones(raw.shape[:-1], raw.dtype)
 
     def product(first: list[Array], second: list[Array]) -> Array:
-        return functools.reduce(jnp.add, map(jnp.multiply, first, second), 0 * one)
+        return functools.reduce(jnp.add, map(jnp.multiply, first, second)) if first else 0 * one
 
     rows: list[list[Array]] = []
     factor: list[list[Array]] = []

@@ -68,6 +68,8 @@ def test_where_there_is_no_maximum_it_is_least_squares(rng):
     assert_allclose(regressor.predict(wide), y, atol=1e-7)
     assert 0.5 < regressor.noise_["scale"] < 3
     assert_allclose(Regressor("t").fit(X, X @ [1, 2, 3]).coef_, [1, 2, 3], rtol=1e-2)
+    with pytest.warns(ConvergenceWarning, match="TOO_FEW.*positive alpha"):
+        Regressor("t").fit(wide[:, :6], y)
     tied = np.where(np.arange(300) % 10, 0, Y[0])
     with pytest.warns(ConvergenceWarning, match="1 of 2 targets"):
         regressor = Regressor("t").fit(X, np.column_stack([tied, Y[1]]))
@@ -97,6 +99,14 @@ def test_with_normal_noise_alpha_is_ridges(rng):
         ours = Regressor("normal", alpha=3.0).fit(x, y)
         assert ours.status_ == Status.CONVERGED
         assert_allclose(ours.predict(x + 1), Ridge(3.0).fit(x, y).predict(x + 1), atol=1e-6)
+
+
+@pytest.mark.thorough
+def test_a_ridge_converges_where_the_noise_is_normal(rng):
+    """There β is 1, at which the penalty must be as stationary as the likelihood."""
+    x = rng.normal(size=(200, 3))
+    regressor = Regressor(alpha=10.0).fit(x, x[:, :1] + rng.uniform(size=(200, 8)))
+    assert regressor.status_.tolist() == [Status.BOUNDARY] * 8
 
 
 @pytest.mark.thorough

@@ -80,3 +80,51 @@ def test_the_shortfall_of_the_t_on_both_sides_of_its_centre():
     loss = stats.t.ppf(level, df)
     true = (df + loss**2) / (df - 1) * stats.t.pdf(loss, df) / (1 - level)
     assert_allclose(ncjax.StudentT(df).lower_tail_mean(level), -true, rtol=1e-10)
+
+
+def test_the_crps_of_an_nc_mixture(rng, dtype):
+    """Its short rule, against fine panels on the parts' own cdf."""
+    count = 60
+    beta = np.where(
+        rng.uniform(size=(count, 2)) < 0.5,
+        10 ** rng.uniform(-12, 0, (count, 2)),
+        rng.uniform(size=(count, 2)),
+    )
+    beta[:2] = [[0], [1]]
+    loc, scale = rng.standard_t(2, (count, 2)), 10 ** rng.uniform(-1.5, 1.5, (count, 2))
+    given = [
+        a.astype(dtype)
+        for a in (beta, loc, scale, rng.normal(size=(count, 2)), rng.standard_t(1, count))
+    ]
+    nodes, weights = np.polynomial.legendre.leggauss(20)
+
+    def score(beta, loc, scale, logits, y):
+        offsets = np.sinh(np.linspace(-18, 18, 301))
+        edges = np.sort(np.append(loc[:, None] + scale[:, None] * offsets, y))
+        halves = np.diff(edges)[:, None] / 2
+        x = (edges[:-1, None] + halves * (1 + nodes)).ravel()
+        parts = ncjax.NC(2, beta[:, None], loc[:, None], scale[:, None])
+        cdf = special.softmax(logits) @ np.asarray(parts.cdf(x[None]))
+        return (halves * weights).ravel() @ (cdf - (x > y)) ** 2
+
+    expected = [score(*row) for row in zip(*(a.astype(float) for a in given), strict=True)]
+    got = ncjax.Mixture(ncjax.NC(2, *given[:3]), given[3]).crps(given[4])
+    assert_allclose(got, expected, rtol=1e-10 if dtype == np.float64 else 1e-4)
+
+
+@pytest.mark.thorough
+def test_the_slope_of_that_crps_in_a_tiny_beta(rng):
+    """In float32, against differences in float64. The cut-offs lie about where the rule ends."""
+    beta = 10 ** rng.uniform(-12, -6, (400, 2))
+    beta[0] = 1.58e-12, 2.7e-7
+    loc, scale = rng.normal(size=(400, 2)), 10 ** rng.uniform(-1, 1, (400, 2))
+
+    def score(beta):
+        parts = ncjax.NC(2, beta, *(a.astype(beta.dtype) for a in (loc, scale)))
+        return ncjax.Mixture(parts, np.zeros(2, beta.dtype)).crps(np.full(400, 0.3, beta.dtype))
+
+    slopes = jax.jit(jax.grad(lambda beta: score(beta).sum()))(beta.astype(np.float32))
+    step = beta[:, :1] * [0.5, 0] + [1e-9, 0]
+    differences = (np.asarray(score(beta + step)) - np.asarray(score(beta))) / step[:, 0]
+    assert np.isfinite(slopes).all()
+    assert_allclose(np.asarray(slopes)[:, 0], differences, rtol=2e-3, atol=2e-3)

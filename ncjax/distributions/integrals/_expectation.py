@@ -171,7 +171,10 @@ def remainder(probes: Array, size: Array) -> tuple[Array, Array]:
     matters = jnp.abs(first) > rounding * size
     usable = matters & jnp.all(jnp.sign(probes) == jnp.sign(first)[..., None], axis=-1)
     g = jnp.where(usable[..., None], probes, 1)
-    rate, outer = (jnp.log(g[..., i] / g[..., i + 1]) / math.log(PROBE_RATIO) for i in (0, 1))
+    # Each g is differentiated as a share of itself, since the square of a tiny one would underflow.
+    fixed = lax.stop_gradient(g)
+    falls_by = jnp.log(fixed[..., :-1] / fixed[..., 1:]) - jnp.diff(jnp.log(g / fixed))
+    rate, outer = jnp.unstack(falls_by / math.log(PROBE_RATIO), axis=-1)
     is_power = usable & (jnp.abs(outer - rate) < RATE_AGREEMENT)
     falls = rate > RATE_ROUNDINGS * rounding
     infinite = jnp.where(first > 0, jnp.inf, -jnp.inf)

@@ -48,6 +48,8 @@ def crps_by_quadrature(
     )
     inside, probes = split_probes(normalised(rule).weights)
     rests, powers = remainder(probes, jnp.zeros(1, y.dtype) + epsilon(y))
+    # Edges may end within a cut-off, where the tail is no power but is too small to matter.
+    rests = jnp.where(jnp.isnan(rests) & (probes[..., 0] < epsilon(y) ** 0.75), 0, rests)
     count = panel_nodes(y)
     masses, beyond = inside.reshape(-1, count), shares_beyond(count).astype(y.dtype)
     totals = masses.sum(axis=1)
