@@ -1,4 +1,4 @@
-"""Reading a forecaster's new days and a book's positions, by the series' names."""
+"""Matching a forecaster's returns, its new days and a book's positions to the series' names."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -6,12 +6,15 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
+from ncjax.distributions._names import names_of, with_names
+from ncjax.fitting._result import FitResult, batch_of
 from ncjax.inputs._containers import DataLike, Names, is_pandas, name_of
 from ncjax.inputs._labels import Labels, are_integers, is_default, listed, read_labelled
 from ncjax.inputs._numbers import Numbers, stack
 from ncjax.inputs._panel import Panel
 from ncjax.inputs._reading import read_panel
 from ncjax.inputs._views import shared_index
+from ncjax.models.volatility._garch import Garch
 from ncjax.runtime._trees import is_traced
 
 
@@ -77,6 +80,36 @@ class SeriesLabels(NamedTuple):
         """For a message, the series at which a mask is set."""
         places = np.flatnonzero(chosen)
         return listed([self.names[i] if self.names else f"series {i}" for i in places])
+
+
+def match_series(result: FitResult | Garch, panel: Panel) -> tuple[Garch, np.ndarray, Names | None]:
+    """The model of each series in the returns, its place among the fits, and the series' names."""
+    model = result.distribution if isinstance(result, FitResult) else result
+    if not isinstance(model, Garch):
+        kind = type(model).__name__
+        raise TypeError(f"result must come from garch.fit, or be a Garch, but holds a {kind}")
+    if isinstance(result, FitResult) and batch_of(result).ends is not None:
+        raise ValueError("each window has its own model: pick one, as in result[..., -1]")
+    shape, names, count = panel.batch_shape, panel.names, len(panel.rows)
+    if len(model.batch_shape) > 1 or len(shape) > 1:
+        raise ValueError("a Forecaster takes one series or a flat batch, with no further axes")
+    fitted = batch_of(result).names if isinstance(result, FitResult) else names_of(model).series
+    if not model.batch_shape:  # One model serves every series.
+        model, places = model[None], np.zeros(shape, int)
+    elif (by_name := panel.places_among(fitted, "the fit")) is not None:
+        places = by_name
+    elif model.batch_shape == (count,):
+        places = np.arange(count).reshape(shape)
+    else:
+        raise ValueError(
+            f"returns must hold the {model.batch_shape[0]} series that were fitted, with the "
+            f"days last, but has {count}"
+        )
+    if fitted and (not names or is_default(names)) and places.size == len(fitted):
+        names = tuple(fitted[place] for place in places.flat)
+    if names and len(set(names)) < len(names):
+        raise ValueError(f"the series in returns must have distinct names: {listed(names)}")
+    return with_names(model[places], series=None), places, names
 
 
 def day_labels(panel: Panel, argument: str) -> Names | None:

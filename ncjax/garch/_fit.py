@@ -143,9 +143,7 @@ def _backcasts(rows: Rows, xp: Any) -> Array:
     """Each series' weighted mean of its first squares about its mean. Missing days are skipped."""
     parts = []
     for first in range(0, len(rows), BACKCAST_SERIES):
-        y = padded(
-            rows[first : first + BACKCAST_SERIES], np.dtype(float) if xp is np else float, xp
-        )
+        y = padded(rows[first : first + BACKCAST_SERIES], float, xp)
         present = xp.isfinite(y).astype(y.dtype)
         y, days = xp.where(present > 0, y, 0), xp.cumsum(present, axis=1)
         mean = y.sum(1, keepdims=True) / xp.maximum(present.sum(1, keepdims=True), 1)

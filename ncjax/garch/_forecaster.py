@@ -19,7 +19,7 @@ from ncjax.distributions._names import names_of, with_names
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.fitting._result import FitResult, batch_of
 from ncjax.garch import _cautions
-from ncjax.garch._arguments import Books, SeriesLabels, day_labels, read_positions, read_rows
+from ncjax.garch._arguments import Books, SeriesLabels, day_labels, match_series, read_positions, read_rows
 from ncjax.garch._scenarios import (
     BookRisk,
     History,
@@ -79,31 +79,9 @@ class Forecaster:
 
     @undebugged
     def __init__(self, result: FitResult | Garch, returns: DataLike) -> None:
-        model = result.distribution if isinstance(result, FitResult) else result
-        if not isinstance(model, Garch):
-            kind = type(model).__name__
-            raise TypeError(f"result must come from garch.fit, or be a Garch, but holds a {kind}")
-        if isinstance(result, FitResult) and batch_of(result).ends is not None:
-            raise ValueError("each window has its own model: pick one, as in result[..., -1]")
         panel = read_panel(returns, -1, "returns")
         panel.check_oldest_first("returns")
-        days, shape, names = day_labels(panel, "returns"), panel.batch_shape, panel.names
-        fitted = batch_of(result).names if isinstance(result, FitResult) else names_of(model).series
-        if len(model.batch_shape) > 1 or len(shape) > 1:
-            raise ValueError("a Forecaster takes one series or a flat batch, with no further axes")
-        places = panel.places_among(fitted, "the fit") if model.batch_shape else None
-        if places is None and model.batch_shape not in ((), shape or (1,)):
-            raise ValueError(
-                f"returns must hold the {model.batch_shape[0]} series that were fitted, with the "
-                f"days last, but has {len(panel.rows)}"
-            )
-        if places is None:
-            places = np.arange(len(panel.rows)).reshape(shape) * bool(model.batch_shape)
-            if fitted and len(fitted) == len(panel.rows) and (not names or is_default(names)):
-                names = fitted
-        if names and len(set(names)) < len(names):
-            raise ValueError(f"the series in returns must have distinct names: {listed(names)}")
-        model = with_names((model if model.batch_shape else model[None])[places], series=None)
+        days, (model, places, names) = day_labels(panel, "returns"), match_series(result, panel)
         nothing: Any = np.zeros((0, len(panel.rows)), model.omega.dtype)
         first, counts = daily_variances(model, nothing.ravel())[..., 0], np.zeros(())
         if isinstance(result, FitResult):

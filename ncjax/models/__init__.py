@@ -9,7 +9,8 @@ with the priors of `_posterior.py` if there are any.
 A model reads its data a tile at a time through `Observations` (`_observations.py`), in the standard
 units that `_series.py` chooses, so that every parameter is of order one. `_units.py` carries bounds
 into those units and estimates back out, and `_host_units.py` does so once more on the host for
-data that must be narrowed to float32. `_heads.py` builds a model's law from a network's outputs.
+data that must be narrowed to float32. `_heads.py` builds a model's law from a network's outputs,
+through the maps of `_links.py`.
 
 The models are in `user/` (a user's `Model`), `curves/` (a user's curve), `independent/` (draws from
 one univariate law, with covariates or censoring), `elliptical/` (the multivariate laws) and

@@ -97,6 +97,7 @@ def test_a_point_censored_fifty_scales_out_counts(rng):
 
 
 @pytest.mark.thorough
+@pytest.mark.optimised
 def test_censored_exp_lomax_recovers_its_parameters(rng):
     truth = {"gamma": 1.2, "beta": 0.1, "scale": 2.0}
     law, shape = ncjax.ExpLomax(**truth), (100, 4000)

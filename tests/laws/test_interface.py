@@ -249,6 +249,8 @@ def test_members_that_compute_an_array_are_law_methods(cls):
     others |= {
         "with_moments",
         "affine",
+        "broadcast",
+        "score_edges",
         "project",
         "marginal",
         "conditional",

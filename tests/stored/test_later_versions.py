@@ -1,4 +1,4 @@
-"""What version 2 of the stored format added still opens, and still works."""
+"""What later versions of the stored format added still opens, and still works."""
 
 import json
 import pathlib
@@ -6,6 +6,7 @@ import pickle
 
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_equal
 
@@ -13,12 +14,13 @@ import ncjax
 from tests.stored import make
 from tests.stored.test_stored import modules_named
 
-FOLDER = pathlib.Path(__file__).parent / "version_2"
-LEAVES = json.loads((FOLDER / "leaves.json").read_text())
+FOLDERS = [pathlib.Path(__file__).parent / f"version_{number}" for number in (2, 3)]
+LEAVES = {k: v for f in FOLDERS for k, v in json.loads((f / "leaves.json").read_text()).items()}
+PICKLES = {path.stem: path for folder in FOLDERS for path in folder.glob("*.pickle")}
 
 
 def load(name):
-    return pickle.loads((FOLDER / f"{name}.pickle").read_bytes())
+    return pickle.loads(PICKLES[name].read_bytes())
 
 
 @pytest.mark.parametrize("name", LEAVES)
@@ -46,3 +48,10 @@ def test_a_stored_backtest_fits_todays_template_and_has_no_shortfall_ratio():
     assert [path for path, _ in make.leaves(todays)] == [path for path, _ in LEAVES["backtest"]]
     restored = jax.tree.unflatten(jax.tree.structure(todays), jax.tree.leaves(load("backtest")))
     assert np.isnan(restored.shortfall_ratio).all()
+
+
+def test_a_stored_forecaster_goes_on_as_todays():
+    row = pd.Series({"FTSE": 1.0, "DAX": -2.0}, name=pd.Timestamp("2020-03-01"))
+    both = load("forecaster"), make.results_since_version_3()["forecaster"]
+    assert jax.tree.structure(both[0]) == jax.tree.structure(both[1])
+    assert_allclose(*(each.update(row).risk({"DAX": 1}, 0.9).value_at_risk for each in both))
