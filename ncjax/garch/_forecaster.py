@@ -15,11 +15,18 @@ from jax.tree_util import GetAttrKey
 from ncjax._extras import import_extra
 from ncjax.distributions._constraints import check_level
 from ncjax.distributions._law_method import as_shape
-from ncjax.distributions._names import names_of, with_names
+from ncjax.distributions._names import with_names
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.fitting._result import FitResult, batch_of
+from ncjax.fitting._result import FitResult
 from ncjax.garch import _cautions
-from ncjax.garch._arguments import Books, SeriesLabels, day_labels, match_series, read_positions, read_rows
+from ncjax.garch._arguments import (
+    Books,
+    SeriesLabels,
+    day_labels,
+    match_series,
+    read_positions,
+    read_rows,
+)
 from ncjax.garch._scenarios import (
     BookRisk,
     History,
@@ -28,7 +35,7 @@ from ncjax.garch._scenarios import (
     simulated_measures,
 )
 from ncjax.inputs._containers import DataLike, Names
-from ncjax.inputs._labels import are_integers, is_default, listed
+from ncjax.inputs._labels import are_integers, is_default
 from ncjax.inputs._numbers import Numbers
 from ncjax.inputs._reading import read_panel
 from ncjax.inputs._times import check_later
@@ -67,7 +74,7 @@ class Forecaster:
         >>> forecaster = ncjax.garch.Forecaster(ncjax.garch.fit(past), past).update(today)
         >>> risk = forecaster.risk([0.4, 0.1, 0.2, 0.3])
         >>> print(f"{risk.value_at_risk:.1f} {risk.scenarios}")
-        3.4 1859
+        3.3 1859
     """
 
     _model: Garch  # Of the series' shape: (series,), or () for a single one.

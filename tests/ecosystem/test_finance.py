@@ -7,7 +7,7 @@ from scipy import stats
 
 import ncjax
 from ncjax import finance
-from tests.stored.test_version_2 import load
+from tests.stored.test_later_versions import load
 
 
 def test_risk_measures():
