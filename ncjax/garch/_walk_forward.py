@@ -76,12 +76,12 @@ def walk_forward(
     y, days = xp.asarray(seen.rows), panel.rows.shape[1] - window
     y, step = y.reshape(*panel.batch_shape, y.shape[1]), min(step, days)
     # Each refit's own days, and all but the last that it serves for. Any past the end are unused.
-    spans = np.arange(0, days, step)[:, None], np.arange(window + step - 1)
+    starts, offsets = np.arange(0, days, step)[:, None], np.arange(window + step - 1)
     block = max(BLOCK_VALUES // max(len(seen.rows) * (window + step), 1), 1) if xp is np else days
     parts = []
-    for first in range(0, len(spans[0]), block):
+    for first in range(0, len(starts), block):
         chosen = slice(first, first + block)
-        span = y[..., np.minimum(spans[0][chosen] + spans[1], y.shape[-1] - 1)]
+        span = y[..., np.minimum(starts[chosen] + offsets, y.shape[-1] - 1)]
         parts.append(daily_variances(refits.distribution[..., chosen], span)[..., window:])
     has_enough = xp.asarray(refits.n_obs) >= min(FEWEST_DAYS, window / 2)
     is_sound = has_enough & xp.asarray(refits.converged)

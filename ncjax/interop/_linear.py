@@ -115,10 +115,9 @@ def _by_likelihood(
         x = np.pad(x, ((0, 0), (0, size_class(rank) - rank)))
         # With a prior of its own, even a flat one, a scale needs no row for each slope.
         priors: dict[str, Any] = dict.fromkeys(model.layout.named(Kind.SCALE), jnp.zeros_like)
-        priors |= {"coef": _Ridge(alpha, model)}
-        options["priors"] = priors | (
-            {"scale_coef": _Ridge(alpha, None)} if has_scale_slopes else {}
-        )
+        if has_scale_slopes:
+            priors["scale_coef"] = _Ridge(alpha, None)
+        options["priors"] = priors | {"coef": _Ridge(alpha, model)}
     if rank:
         options |= {"covariates": x, "scale_covariates": x if has_scale_slopes else None}
     with warnings.catch_warnings():
@@ -159,11 +158,8 @@ def fit_lines(
     heteroscedastic: bool,
 ) -> Lines:
     """Fit each row of y, (targets, rows), on the features x. It needs JAX's 64-bit mode."""
-    x, y, weights = (
-        (x, y, weights)
-        if weights.all()
-        else (x[weights > 0], y[:, weights > 0], weights[weights > 0])
-    )
+    if not (is_used := weights > 0).all():
+        x, y, weights = x[is_used], y[:, is_used], weights[is_used]
     # The fit takes weights for counts, of which it needs more than it has parameters.
     weights, alpha = weights / min(weights.mean(), 1), alpha / min(weights.mean(), 1)
     shares = weights / weights.sum()
@@ -176,7 +172,8 @@ def fit_lines(
     params |= {name: np.zeros((len(y), rank)) for name in ("coef", "scale_coef")}
     has_enough = len(x) > len(model.layout) + (0 if alpha else FEWEST_ROWS * rank)
     statuses, pending = [], np.arange(len(y))
-    for has_scale_slopes in [True, False][not heteroscedastic :] * has_enough:
+    attempts = [True, False] if heteroscedastic else [False]
+    for has_scale_slopes in attempts if has_enough else []:
         counts = None if np.all(weights == 1) else weights
         found, status = _by_likelihood(model, x, y[pending], counts, alpha, has_scale_slopes)
         statuses.append(status)
