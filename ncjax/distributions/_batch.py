@@ -19,6 +19,7 @@ from jax.tree_util import GetAttrKey
 from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import Interval
+from ncjax.distributions._law_method import as_shape
 from ncjax.distributions._leaves import Sharing, at_rank, leaf_batch_shapes, map_leaves, replace
 from ncjax.distributions._names import names_at, names_of, with_names
 from ncjax.runtime._arguments import broadcast_or_explain, is_symbolic
@@ -168,7 +169,7 @@ class Batch:
             ((1,), (3,))
         """
         own = self.batch_shape
-        whole = own if shape is None else tuple(shape) if np.iterable(shape) else (shape,)
+        whole = own if shape is None else as_shape(shape)
         if broadcast_or_explain({"the law's batch": own, "shape": whole}) != whole:
             raise ValueError(f"the law's batch {own} does not broadcast to the shape {whole}")
         leaves, structure = jax.tree.flatten(self)

@@ -100,3 +100,10 @@ def check_level(level: ArrayLike, stacklevel: int = 3) -> None:
             f"not: for the worst {least:.3g} of outcomes, pass {1 - least:g}"
         )
         warnings.warn(message, stacklevel=stacklevel)
+
+
+def check_one_level(level: ArrayLike) -> None:
+    """`check_level`, for an `undebugged` function that takes a single level."""
+    if np.ndim(level):
+        raise ValueError(f"level must be one number, but has the shape {np.shape(level)}")
+    check_level(level, stacklevel=5)

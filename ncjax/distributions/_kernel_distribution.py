@@ -122,7 +122,7 @@ class KernelDistribution(UnivariateDistribution):
         return self.centre, jnp.minimum(*self.units) * self.kernel.central_width
 
     def score_edges(self) -> Array:
-        """NC(n) for n > 1 has so light a tail, whatever its β, that a few panels cover it."""
+        """For implementers: the panels' ends for a CRPS. NC(n) with n > 1 needs few panels."""
         fixed: KernelDistribution = lax.stop_gradient(self)
         if not isinstance(kernel := fixed.kernel, NCKernel) or kernel.n == 1:
             return super().score_edges()

@@ -11,7 +11,7 @@ from jax import Array
 from jax.scipy import special
 from jax.typing import ArrayLike
 
-from ncjax.distributions._constraints import check_level
+from ncjax.distributions._constraints import check_one_level
 from ncjax.distributions._names import names_of
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.finance._backtest_result import Backtest
@@ -267,9 +267,7 @@ def backtest(
         >>> print(result.exceedances, result.zone, f"{result.shortfall_ratio:.2f}")
         5 yellow 1.20
     """
-    if np.ndim(level):
-        raise ValueError(f"level must be one number, but has the shape {np.shape(level)}")
-    check_level(level, stacklevel=4)
+    check_one_level(level)
     has_numbers = value_at_risk is not None or expected_shortfall is not None
     if has_numbers if laws is not None else value_at_risk is None:
         raise ValueError("give either laws, or value_at_risk with or without expected_shortfall")

@@ -19,7 +19,7 @@ from ncjax.runtime._trees import is_traced
 
 
 def _as_tuple(labels: Any) -> Names:
-    """Iterating over an index of text is ten times slower than listing it."""
+    """The labels as a tuple. Listing an index of text is far faster than iterating over it."""
     return labels if isinstance(labels, tuple) else tuple(labels.tolist())
 
 
@@ -139,9 +139,10 @@ def _is_one_row(rows: DataLike, series: SeriesLabels) -> bool:
 def read_rows(rows: DataLike, series: SeriesLabels) -> tuple[Numbers, Names | None]:
     """The new returns as (series, days), with NaN for a series left out; and the days' labels."""
     if _is_one_row(rows, series):
-        if type(rows) is dict:
-            rows = {name: np.nan if value is None else value for name, value in rows.items()}
-        values, axes = read_labelled(rows or np.zeros(0) if type(rows) is dict else rows, "rows")
+        numbers = rows
+        if type(rows) is dict:  # It may be empty, or hold None for a gap.
+            numbers = {name: np.nan if y is None else y for name, y in rows.items()} or np.zeros(0)
+        values, axes = read_labelled(numbers, "rows")
         names = tuple(rows) if isinstance(rows, Mapping) else axes[0] if axes else None
         day = name_of(rows) if is_pandas(rows) else None
         if hasattr(rows, "coords"):  # A row of xarray's.

@@ -55,11 +55,10 @@ def _failures(series: SeriesLabels, failed: np.ndarray) -> str:
 
 def _lacking(series: SeriesLabels, gaps: np.ndarray) -> str:
     """For the end of a message, the series that lack the most days, if any lacks one."""
-    counts = gaps.sum(0)
+    if not (counts := gaps.sum(0)).any():
+        return ""
     most = series.described(2 * counts >= counts.max())
-    return f". A day counts only if every series has it; the fewest days are in {most}" * bool(
-        counts.any()
-    )
+    return f". A day counts only if every series has it; the fewest days are in {most}"
 
 
 def of_paths(series: SeriesLabels, failed: ArrayLike, gaps: ArrayLike) -> None:

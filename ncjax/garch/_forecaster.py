@@ -13,7 +13,7 @@ from jax import Array
 from jax.tree_util import GetAttrKey
 
 from ncjax._extras import import_extra
-from ncjax.distributions._constraints import check_level
+from ncjax.distributions._constraints import check_one_level
 from ncjax.distributions._law_method import as_shape
 from ncjax.distributions._names import with_names
 from ncjax.distributions._univariate import UnivariateDistribution
@@ -257,9 +257,7 @@ class Forecaster:
         Raises:
             ValueError: If a name is unknown, an amount is not finite, or a needed key is missing.
         """
-        if np.ndim(level):
-            raise ValueError(f"level must be one number, but has the shape {np.shape(level)}")
-        check_level(level, stacklevel=4)
+        check_one_level(level)
         check_count("paths", paths)
         if check_count("horizon", horizon) > 1 and key is None:
             raise ValueError("a horizon of several days is simulated: give key=jax.random.key(0)")

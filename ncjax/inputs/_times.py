@@ -142,7 +142,7 @@ def check_oldest_first(name: str, labels: Labels) -> None:
 
 
 def _calendar_day(label: Any) -> Any:
-    """A moment's date in its own time zone. Any other label stays as it is."""
+    """A moment's date in its own time zone. Any other label stays as it is, and so does NaT."""
     return label.date() if isinstance(label, datetime.datetime) and label == label else label
 
 

@@ -173,7 +173,7 @@ class Mixture(Composite):
         return merged(jax.vmap(lambda part: part.score_edges())(self._side_by_side()))
 
     def _crps_by_quadrature(self, y: Array) -> Array:
-        """For one mixture in use. With the parts first, the nodes fill a CPU's vector lanes."""
+        """The CRPS of one mixture in use. With the parts first, the nodes fill vector lanes."""
 
         def log_density(x: Array) -> Array:
             logs = jax.vmap(lambda part: part.log_prob(x))(self._side_by_side())

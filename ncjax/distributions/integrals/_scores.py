@@ -28,6 +28,9 @@ from ncjax.runtime._sums import dot
 if TYPE_CHECKING:
     from ncjax.distributions._univariate import UnivariateDistribution
 
+# A tail whose mass is below the machine epsilon to this power is within a score's accuracy budget.
+NEGLIGIBLE_POWER = 0.75
+
 
 def crps_by_quadrature(
     law: "UnivariateDistribution", y: Array, log_density: LogDensity | None = None
@@ -49,7 +52,9 @@ def crps_by_quadrature(
     inside, probes = split_probes(normalised(rule).weights)
     rests, powers = remainder(probes, jnp.zeros(1, y.dtype) + epsilon(y))
     # Edges may end within a cut-off, where the tail is no power but is too small to matter.
-    rests = jnp.where(jnp.isnan(rests) & (probes[..., 0] < epsilon(y) ** 0.75), 0, rests)
+    rests = jnp.where(
+        jnp.isnan(rests) & (probes[..., 0] < epsilon(y) ** NEGLIGIBLE_POWER), 0, rests
+    )
     count = panel_nodes(y)
     masses, beyond = inside.reshape(-1, count), shares_beyond(count).astype(y.dtype)
     totals = masses.sum(axis=1)

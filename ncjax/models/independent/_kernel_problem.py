@@ -126,7 +126,7 @@ class FiveSumsProblem(KernelProblem):
         return five_sums_objective(self.law(values), self.series, sums)
 
     def slopes(self, terms: Terms, law: UnivariateDistribution, tile: Tile) -> Array:
-        """The slope of log k is −x·(β + 2γc/(1 + cx²)), whose derivatives need no more division."""
+        """The terms' slopes, from that of log k: −x·(β + 2γc/(1 + cx²)), with c = 1 − β."""
         if terms is not _log_kernel:
             return KernelProblem.slopes(self, terms, law, tile)
         assert isinstance(law, KernelDistribution)

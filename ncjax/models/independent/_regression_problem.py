@@ -135,10 +135,11 @@ class RegressionProblem(Likelihood):
         residuals = self.series.observations.viewed(lambda t: self._residual(line, slopes, t))
 
         def levers(tile: Tile) -> Array:
+            if not len(slopes):
+                return self._design(tile)
             shrinkage, r = jnp.exp(-_linear(slopes, columns(tile))), filled(tile, 0)
-            of_scale = self._columns(tile)[1] * r[None]
-            of_line = self._design(tile) * jnp.atleast_2d(shrinkage)
-            return jnp.vstack([of_line, of_scale]) if len(slopes) else self._design(tile)
+            of_line = self._design(tile) * shrinkage[None]
+            return jnp.vstack([of_line, self._columns(tile)[1] * r[None]])
 
         along_line, along_scale = moving[0] - line, moving[1] - slopes
         errors = self._errors_with(self.series._replace(observations=residuals))

@@ -81,10 +81,8 @@ class GarchProblem(SumProblem):
         """The pass about `values`, and its step: zero, with their derivatives."""
         layout = Layout(each for each in self.model.layout if each.name != "start")
         parameters = self.region.parameters(values)
-        start, parameters = (
-            self.model.layout.unpack(parameters).get("start"),
-            parameters[: len(layout)],
-        )
+        start = self.model.layout.unpack(parameters).get("start")
+        parameters = parameters[: len(layout)]  # A start is fixed, and comes last.
         # β moves in units of √β, in which no derivative overflows as β → 0.
         units = jnp.where(layout.mask(Kind.CUT_OFF), jnp.sqrt(jnp.abs(parameters)), 1)
         near = Neighbourhood.of(parameters, units)
