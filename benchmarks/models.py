@@ -16,7 +16,7 @@ from statsmodels.miscmodels.tmodel import TLinearModel
 
 import ncjax
 from benchmarks.timing import heading, race, row, t_series
-from benchmarks.training import hundred_steps
+from benchmarks.training import steps
 
 FOR_STATSMODELS, DIMENSION, TOLERANCE = 10, 100, 1e-8
 rng = np.random.default_rng(0)
@@ -89,7 +89,7 @@ with jax.enable_x64(True):
         f"{peer / ours:.1f}×",
     )
 
-ours, peer = race({family: hundred_steps(family) for family in ("nc2", "t")}, rounds=30).values()
+ours, peer = race({family: steps(100, family) for family in ("nc2", "t")}, rounds=30).values()
 row(
     "A training step with an `nc2` head",
     f"{ours * 1e4:.0f} µs",

@@ -23,7 +23,7 @@ TASKS = {
 
 
 def steps(count, family, method="log_prob", **head):
-    """A function that takes this many steps, on `crps` or on minus `log_prob`, in float32."""
+    """A function that takes this many steps, on `crps` or on minus `log_prob`."""
     rng, event = np.random.default_rng(0), [head["dimension"]] if "dimension" in head else []
     x, y = jax.device_put((rng.normal(size=(512, 32)), rng.standard_t(4, (512, *event))))
     network = eqx.nn.MLP(32, ncjax.num_parameters(family, **head), 128, 2, key=jax.random.key(0))

@@ -69,7 +69,8 @@ def test_the_mean_minimum_equals_one_quadrature_within_another(rng, dtype):
         return weights @ squares[:-1] + rest
 
     beta, df = beta.astype(dtype), df.astype(dtype)
-    got = jax.jit(_partial_means.mean_minimum)(NormalTKernel(beta, df))
+    kernel = NormalTKernel(beta, df)
+    got = jax.jit(lambda kernel: _partial_means.mean_minimum(kernel, kernel.log_mass()))(kernel)
     with jax.enable_x64(True):
         true = jax.jit(jax.vmap(nested))(NormalTKernel(beta.astype(float), df.astype(float)))
     assert_allclose(got, true, rtol=1e-10 if dtype == np.float64 else 5e-5)
