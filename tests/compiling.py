@@ -93,8 +93,8 @@ def pytest_configure(config):
     # Giving each operation its Python traceback takes a tenth of the time, and changes no code.
     jax.config.update("jax_traceback_in_locations_limit", 0)
     _programs._Entry, compiler.get_compile_options = SharedEntry, compile_options
-    settings = _programs.settings
-    _programs.settings = lambda: (settings(), is_hurried)
+    settings = _programs.remembered_settings
+    _programs.remembered_settings = lambda: (settings(), is_hurried)
     jax.monitoring.register_event_duration_secs_listener(note_compilation)
 
 

@@ -54,12 +54,15 @@ class Batch:
     placement: ClassVar[frozenset[str]] = frozenset({"loc", "scale"})
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_pytree_with_keys(cls, cls._flatten, cls._unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, cls._with_keys, cls._unflatten, cls._flatten)
 
-    def _flatten(self) -> tuple[list[tuple[GetAttrKey, object]], tuple[Hashable, ...]]:
-        names = (*self._parts, *self._ranges)
-        children = [(GetAttrKey(name), getattr(self, name)) for name in names]
-        return children, tuple(getattr(self, name) for name in self._static)
+    def _flatten(self) -> tuple[list[object], tuple[Hashable, ...]]:
+        children = [getattr(self, name) for name in (*self._parts, *self._ranges)]
+        return children, tuple([getattr(self, name) for name in self._static])
+
+    def _with_keys(self) -> tuple[list[tuple[GetAttrKey, object]], tuple[Hashable, ...]]:
+        (children, static), names = self._flatten(), (*self._parts, *self._ranges)
+        return list(zip(map(GetAttrKey, names), children, strict=True)), static
 
     @classmethod
     def _unflatten(cls, static: tuple[Hashable, ...], children: Iterable[object]) -> Self:

@@ -8,8 +8,9 @@ goes through `jit`, and an eager one through the programs of `runtime.eager`, wh
 
 import functools
 import inspect
+import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypeVar, overload
 
 import jax
 import jax.numpy as jnp
@@ -37,6 +38,8 @@ Tree = TypeVar("Tree")
 # One point pays for a whole tile, so those of a prepared law are narrow: for any member, and for
 # one that takes tails.
 COSTLY_TILES = (2, 8)
+# From this many points, a single law has a program of its own for any method, with such tiles.
+MANY_POINTS, MANY_POINTS_TILE = 2**17, 4096
 # An accelerator takes as many such groups of prepared laws as fit.
 PREPARED_LAWS = 16
 
@@ -63,29 +66,25 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
         return functools.partial(law_method, set_width=set_width)
     signature = inspect.signature(formula)
     static_names = [p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY]
-    positional = len(signature.parameters) - len(static_names)
+    names = argument_names(formula)[1 : len(signature.parameters) - len(static_names)]
 
     @debugged_as_one_step
     @functools.wraps(formula)
     def member(law: "Batch", *args: ArrayLike, **kwargs: Hashable) -> object:
-        if kwargs or 1 + len(args) != positional:
+        if kwargs or len(args) != len(names):
             bound = signature.bind(law, *args, **kwargs)
             bound.apply_defaults()
             args, kwargs = bound.args[1:], bound.kwargs
-        for name, value in zip(argument_names(formula)[1:], args, strict=False):
+        for name, value in zip(names, args, strict=False):
             check_same_order(law, name, value)
-        static = tuple((name, kwargs[name]) for name in static_names)
-        leaves, structure = jax.tree.flatten(law := law.for_programs())
+        static = tuple([(name, kwargs[name]) for name in static_names])
+        leaves, structure = jax.tree_util.tree_flatten(law.for_programs())
         if not is_eager(leaves, args):
             return _compiled(formula, static, structure, True, *leaves, *map(as_real, args))
         arrays = promote_on_host(*leaves, *args)
-        points = arrays[len(leaves) :]
-        _common_batch(formula, law, points)
-        point = Operand(event_shape=law.event_shape, dtype=arrays[0].dtype)
-        operands = (*operands_of(law, arrays[: len(leaves)]), *[point] * len(points))
-        route = _route(law, set_width, bool(points))
-        call = formula, static, structure, False
-        return to_device(sweep(_apply, call, arrays, operands, *route))
+        shapes = [array.shape for array in arrays]
+        plan = _eager_plan(formula, set_width, structure, arrays[0].dtype, *shapes)
+        return to_device(sweep(_apply, (formula, static, structure, False), arrays, *plan))
 
     return member
 
@@ -154,11 +153,24 @@ def operands_of(law: "Batch", leaves: list[np.ndarray]) -> list[Operand]:
     ]
 
 
-def _route(law: "Batch", set_width: int | None, has_points: bool) -> tuple[int | None, bool]:
-    """The last two arguments of `sweep`, for a formula that asks for this `set_width`."""
-    if law.sharing is Sharing.MOST_OF_THE_WORK and has_points:
-        return COSTLY_TILES[set_width is not None], True
-    return (set_width if law.sharing is Sharing.A_TABLE else None), False
+@functools.lru_cache
+def _eager_plan(
+    formula: Callable, set_width: int | None, structure: Any, dtype: np.dtype, *shapes: Shape
+) -> tuple[tuple[Operand, ...], int | None, bool]:
+    """Check the shapes of a law's leaves and arguments, and give the last arguments of `sweep`."""
+    arrays = [np.broadcast_to(np.zeros((), dtype), shape) for shape in shapes]
+    leaves, points = arrays[: structure.num_leaves], arrays[structure.num_leaves :]
+    law = jax.tree.unflatten(structure, leaves)
+    shape = _common_batch(formula, law, points)
+    operands = (*operands_of(law, leaves), *[Operand(law.event_shape, dtype)] * len(points))
+    if law.sharing is Sharing.MOST_OF_THE_WORK and points:
+        return operands, COSTLY_TILES[set_width is not None], True
+    is_one_law = math.prod(law.batch_shape) == 1 and law.sharing is Sharing.A_TABLE
+    if is_one_law and set_width is None and math.prod(shape) >= MANY_POINTS:
+        # Even the work on its scale, such as a logarithm, is then worth doing once.
+        shared = (operand._replace(early=True) for operand in operands[: len(leaves)])
+        return (*shared, *operands[len(leaves) :]), MANY_POINTS_TILE, True
+    return operands, (set_width if law.sharing is Sharing.A_TABLE else None), False
 
 
 def _common_batch(

@@ -61,7 +61,7 @@ def _last_labels(value: DataLike) -> Names:
 
 def check_same_order(law: "Batch", argument: str, value: DataLike) -> None:
     """Refuse an argument whose last axis has one of the law's names in another's place."""
-    series, components = names_of(law)
+    series, components = vars(law).get("_names", (None, None))
     if (names := components if law.event_shape else series) is None:
         return
     if len(labels := _last_labels(value)) != len(names):

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from ncjax.inputs._containers import DataLike, Parts, columns_of_frame, is_pandas
+from ncjax.runtime._dtypes import has_x64
 from ncjax.runtime._missing import is_real, with_nan
 from ncjax.runtime._trees import is_traced
 
@@ -84,5 +85,5 @@ def one_row_if_alike(rows: Numbers) -> Numbers:
 
 def working_dtype(*arrays: Numbers) -> np.dtype:
     """float32 if every array is that or narrower, and otherwise JAX's widest."""
-    narrow = all(jnp.issubdtype(a.dtype, jnp.floating) and a.dtype.itemsize <= 4 for a in arrays)
-    return np.dtype(np.float32 if narrow else jnp.result_type(float))
+    narrow = all(a.dtype.itemsize <= 4 and jnp.issubdtype(a.dtype, jnp.floating) for a in arrays)
+    return np.dtype(np.float32 if narrow or not has_x64() else np.float64)

@@ -45,7 +45,9 @@ def debugged_as_one_step(function: Function) -> Function:
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> object:
-        results = unchecked(*args, **kwargs)
-        return jax.tree.map(lambda leaf: leaf * 1, results) if is_debugging() else results
+        if is_debugging():
+            return jax.tree.map(lambda leaf: leaf * 1, unchecked(*args, **kwargs))
+        refuse_if_forked()
+        return function(*args, **kwargs)
 
     return cast(Function, call)

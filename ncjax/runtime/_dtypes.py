@@ -4,7 +4,7 @@ A public function promotes its arguments once, and all below it works in their d
 Python floats, which adapt to any array, so that a constant never widens a float32 result.
 """
 
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,7 +18,7 @@ Values = TypeVar("Values", Array, np.ndarray)
 
 def has_x64() -> bool:
     """Whether JAX's 64-bit mode is on, in this thread."""
-    return jax.dtypes.canonicalize_dtype(np.float64) == np.float64
+    return jax.enable_x64.value
 
 
 def as_real(value: object, name: str = "the argument") -> Array:
@@ -48,8 +48,16 @@ def adapts(value: object) -> bool:
     return type(value) in (float, int, bool) or getattr(value, "weak_type", False)
 
 
+def _is_plain_double(value: Any) -> bool:
+    if type(value) is np.ndarray or isinstance(value, Array):
+        return value.dtype == np.float64
+    return type(value) in (float, int, bool)
+
+
 def promote_on_host(*values: object) -> list[np.ndarray]:
     """`promote` for concrete values, in NumPy, which has no weak types."""
+    if has_x64() and all(map(_is_plain_double, values)):  # The usual case, which needs no checks.
+        return [np.asarray(value, np.float64) for value in values]
     arrays = [as_real_on_host(value) for value in values]
     pairs = zip(values, arrays, strict=True)
     widths = [a.itemsize for value, a in pairs if a.dtype.kind not in "iub" and not adapts(value)]

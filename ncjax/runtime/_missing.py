@@ -6,6 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+# The types that have no other way.
+UNMARKED = (float, int, type(None), jax.Array)
+
 
 def with_nan(value: Any) -> object:
     """`value` with NaN for each masked entry, and for each None or `pandas.NA` among its items.
@@ -13,7 +16,9 @@ def with_nan(value: Any) -> object:
     NumPy and JAX would drop a mask and use the numbers under it. What has no such mark, or is not
     numbers at all, is left for the caller to convert or refuse.
     """
-    if isinstance(value, jax.Array | float | int) or value is None:
+    if isinstance(value, UNMARKED):
+        return value
+    if type(value) is np.ndarray and value.dtype != object:
         return value
     if isinstance(value, np.ma.MaskedArray):
         data = np.asarray(with_nan(value.data))

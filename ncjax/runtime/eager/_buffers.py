@@ -9,7 +9,6 @@ array alone, and JAX sees it only while a program runs. An outlet is JAX's own, 
 """
 
 import collections
-import contextlib
 import functools
 import math
 from collections.abc import Callable
@@ -20,20 +19,25 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
+from ncjax.runtime._dtypes import has_x64
 from ncjax.runtime._mapping import PyTree
-from ncjax.runtime.eager._host import host_device, is_eager
+from ncjax.runtime.eager._host import allowing_transfers, host_device, is_eager
 
 Shape = tuple[int, ...]
 
 # XLA reads a NumPy array in place if its address is a multiple of this, and otherwise copies it.
 ALIGNMENT = 64
+# Fewer numbers than this are quicker to copy than to align.
+FEWEST_ALIGNED = 1024
 # A larger buffer is not kept: its work dwarfs the cost of making it.
-MOST_KEPT_BYTES = 2**22
+MOST_KEPT_BYTES = 2**23
 
 
 def aligned(shape: Shape, dtype: DTypeLike) -> np.ndarray:
     """An empty array that XLA can use in place. The pages that nobody touches cost nothing."""
     dtype = np.dtype(dtype)
+    if math.prod(shape) < FEWEST_ALIGNED:
+        return np.empty(shape, dtype)
     memory = np.empty(math.prod(shape) * dtype.itemsize + ALIGNMENT, np.uint8)
     return np.ndarray(shape, dtype, memory, -memory.__array_interface__["data"][0] % ALIGNMENT)
 
@@ -74,14 +78,11 @@ def _quickest_put(device: jax.Device) -> Callable[[np.ndarray, bool], Array]:
 
 def to_device(tree: PyTree, weak: bool = False) -> PyTree:
     """JAX arrays for the NumPy arrays of an eager call. They may share their memory."""
-    put = _quickest_put(host_device())
-
-    def one(leaf: np.ndarray) -> Array:
-        leaf = np.asarray(leaf)
-        return put(leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False), weak)
-
-    with jax.transfer_guard_host_to_device("allow"):  # On a CPU nothing is transferred.
-        return jax.tree.map(one, tree)
+    put, (leaves, structure) = _quickest_put(host_device()), jax.tree_util.tree_flatten(tree)
+    arrays = [np.asarray(leaf) for leaf in leaves]
+    if not has_x64():
+        arrays = [a.astype(jax.dtypes.canonicalize_dtype(a.dtype), copy=False) for a in arrays]
+    return structure.unflatten([allowing_transfers(put, array, weak) for array in arrays])
 
 
 def as_jax(tree: PyTree) -> PyTree:
@@ -96,17 +97,20 @@ _outlets: dict[tuple[Shape, np.dtype], list[Array]] = collections.defaultdict(li
 
 def borrow_inlet(shape: Shape, dtype: np.dtype) -> np.ndarray:
     """An array with anything in it, to fill and pass to a program. It is not for `to_device`."""
-    with contextlib.suppress(IndexError):
+    try:
         return _inlets[shape, dtype].pop()
-    return aligned(shape, dtype)
+    except IndexError:
+        return aligned(shape, dtype)
 
 
 def borrow_outlet(shape: Shape, dtype: np.dtype) -> Array:
     """An array to donate to a program, which then writes its result there and need not clear it."""
-    with contextlib.suppress(IndexError):
+    try:
         # People free memory by deleting all of `jax.live_arrays()`.
         if not (kept := _outlets[shape, dtype].pop()).is_deleted():
             return kept
+    except IndexError:
+        pass
     return to_device(np.zeros(shape, dtype))
 
 

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 from jax.ad_checkpoint import checkpoint_name
+from jax.extend.core import find_top_trace
 
 from ncjax.runtime._debugging import is_debugging
 from ncjax.runtime._dtypes import has_x64
@@ -37,8 +38,19 @@ def has_eager_programs() -> bool:
     )
 
 
+def allowing_transfers(function: Callable[..., Result], *arguments: object) -> Result:
+    """`function(*arguments)`, despite any guard against transfers: on a CPU nothing is moved."""
+    settings: Any = jax.config
+    if settings.jax_transfer_guard_host_to_device is None:
+        return function(*arguments)
+    with jax.transfer_guard_host_to_device("allow"):
+        return function(*arguments)
+
+
 def _is_staging() -> bool:
     """Whether a caller's `jit` or loop is being traced, which takes even concrete operations."""
+    if type(find_top_trace(())).__name__ == "EvalTrace":  # Nothing at all is being transformed.
+        return False
     # Naming a value is an operation that, outside a trace, compiles nothing.
     return isinstance(checkpoint_name(_PROBE, "probe"), jax.core.Tracer)
 
@@ -48,10 +60,10 @@ def is_eager(*trees: object) -> bool:
 
     It cannot if one is traced or lies on another device, or if a caller's `jit` is being staged.
     """
-    for leaf in jax.tree.leaves(trees):
+    for leaf in jax.tree_util.tree_leaves(trees):
         if isinstance(leaf, jax.core.Tracer):
             return False
-        if isinstance(leaf, jax.Array) and leaf.committed and leaf.devices() != {host_device()}:
+        if getattr(leaf, "committed", None) is True and leaf.devices() != {host_device()}:
             return False
     return not _is_staging() and has_eager_programs()
 
@@ -78,7 +90,7 @@ def in_background(task: Callable[[], Result]) -> Callable[[], Result]:
     pool = ThreadPoolExecutor(1)
     wait = _start(pool, task)
     pool.shutdown(wait=False)
-    return wait
+    return functools.cache(wait)
 
 
 def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:

@@ -6,12 +6,12 @@ import functools
 import hashlib
 import itertools
 import logging
-import operator
 import os
 import pathlib
 import platform
 import sys
 import types
+from collections.abc import Hashable
 
 import jax
 import jaxlib
@@ -52,10 +52,6 @@ SETTINGS = sorted(
 PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
 
 _logger = logging.getLogger("ncjax")
-# Every eager call reads the settings, and `jax.config.values` would take a tenth of a small one's
-# time. Most are attributes, and the rest are read by name.
-_attributes = operator.attrgetter(*(name for name in SETTINGS if hasattr(jax.config, name)))
-_other_settings = [name for name in SETTINGS if not hasattr(jax.config, name)]
 
 
 class Foreign(Exception):
@@ -76,7 +72,24 @@ def _processor() -> str:
 
 def settings() -> str:
     """The present values of SETTINGS in this thread, as text, since not all need be hashable."""
-    return repr((_attributes(jax.config), [*map(jax.config.read, _other_settings)]))
+    values = jax.config.values
+    return repr([values[name] for name in SETTINGS])
+
+
+try:  # The settings that `jax.jit` keys its own programs by. No public function gives them.
+    from jax._src.config import trace_context as _trace_context
+except ImportError:
+    _trace_context = settings  # type: ignore[assignment]
+
+
+@functools.lru_cache
+def _settings_within(_: Hashable) -> str:
+    return settings()
+
+
+def remembered_settings() -> str:
+    """`settings`, read anew only when `jax.jit` would retrace, since a small call cannot wait."""
+    return _settings_within(_trace_context())
 
 
 def _xla_flags() -> object:

@@ -28,8 +28,8 @@ from jax.experimental import serialize_executable
 
 from ncjax.runtime._forks import refuse_if_forked
 from ncjax.runtime.eager import _store
-from ncjax.runtime.eager._host import cores, host_device, in_background
-from ncjax.runtime.eager._naming import settings, stored_name
+from ncjax.runtime.eager._host import allowing_transfers, cores, host_device, in_background
+from ncjax.runtime.eager._naming import remembered_settings, stored_name
 
 Built = TypeVar("Built")
 Function = TypeVar("Function", bound=Callable[..., object])
@@ -60,6 +60,8 @@ class Haste(enum.Enum):
         options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32)}
         # Each operation that is moved out of a loop is a kernel more to compile, and saves little.
         options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
+        # A CPU that has vectors of this many bits is a fifth quicker with them than with XLA's 256.
+        options["xla_cpu_prefer_vector_width"] = 512
         if self is Haste.NONE:
             return options
         if has_older_emitters := jax.__version_info__ < (0, 11):
@@ -161,10 +163,10 @@ class Program:
 
     def __call__(self, *arguments: object) -> Any:
         try:
-            # On a CPU nothing is transferred, whatever guard the caller has set against that.
-            with jax.transfer_guard_host_to_device("allow"):
-                # A failure may only show when the results are waited for.
-                return jax.block_until_ready(self.wait()(*arguments))
+            results = allowing_transfers(self._compiled(), *arguments)
+            for result in jax.tree_util.tree_leaves(results):
+                result.block_until_ready()  # A failure may only show now.
+            return results
         except Exception as error:
             if self.evict is None:
                 raise
@@ -252,10 +254,10 @@ def _entry(build: Callable[..., Built], arguments: tuple, settings: Hashable) ->
 def start_building(build: Callable[..., object], *arguments: Hashable) -> None:
     """Begin what `built` will need, without waiting for XLA."""
     refuse_if_forked()
-    _entry(build, arguments, settings())
+    _entry(build, arguments, remembered_settings())
 
 
 def built(build: Callable[..., Built], *arguments: Hashable) -> Built:
     """`build(*arguments)`, which is called only if no process has left its result."""
     refuse_if_forked()
-    return _entry(build, arguments, settings()).ready()
+    return _entry(build, arguments, remembered_settings()).ready()

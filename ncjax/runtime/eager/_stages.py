@@ -9,10 +9,11 @@ which runs for each point. This is partial evaluation, and no formula needs to k
 import dataclasses
 import enum
 import math
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from jax import Array
 from jax.extend import core
 
@@ -22,7 +23,7 @@ WRAPPERS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpo
 CHEAP = {
     *("add", "sub", "mul", "neg", "abs", "max", "min", "integer_pow", "select_n"),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "reduce_and"),
-    *("broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "stop_gradient"),
+    *("broadcast_in_dim", "reshape", "squeeze", "convert_element_type"),
 }
 
 
@@ -71,8 +72,12 @@ def _inner_functions(equation: core.JaxprEqn) -> Iterator[Any]:
                 yield part
 
 
-def _record(function: Any, arguments: Sequence[Value], steps: list[Step]) -> list[Value]:
-    """The results of a jaxpr, closed or open. Its operations are added to `steps`."""
+def _record(function: Any, arguments: Sequence[Value], seen: dict[Hashable, Any]) -> list[Value]:
+    """The results of a jaxpr, closed or open.
+
+    `seen` gains its literals and steps. One that is there already is reused, so that the early
+    stage hands no value on twice.
+    """
     jaxpr = getattr(function, "jaxpr", function)
     known = dict(zip(jaxpr.invars, arguments, strict=False))
     for variable, constant in zip(jaxpr.constvars, getattr(function, "consts", ()), strict=True):
@@ -80,17 +85,22 @@ def _record(function: Any, arguments: Sequence[Value], steps: list[Step]) -> lis
 
     def read(atom: Any) -> Value:
         if isinstance(atom, core.Literal):
-            return Value(outline=atom.aval, when=When.ALWAYS, constant=atom.val)
+            literal = Value(outline=atom.aval, when=When.ALWAYS, constant=atom.val)
+            return seen.setdefault((atom.aval, np.asarray(atom.val).tobytes()), literal)
         return known[atom]
 
     for equation in jaxpr.eqns:
         inputs, name = [read(atom) for atom in equation.invars], equation.primitive.name
         if name in WRAPPERS:
-            outputs = _record(next(_inner_functions(equation)), inputs, steps)
+            outputs = _record(next(_inner_functions(equation)), inputs, seen)
+        elif name == "stop_gradient":  # An eager call has no derivatives.
+            outputs = inputs
+        elif (key := (equation.primitive, *inputs, *equation.params.items())) in seen:
+            outputs = seen[key].outputs
         else:
             when = max((value.when for value in inputs), default=When.ALWAYS)
             costly = when != When.ALWAYS and (name not in CHEAP or any(v.costly for v in inputs))
-            steps.append(step := Step(len(steps), equation, inputs, outputs=[]))
+            step = seen[key] = Step(len(seen), equation, inputs, outputs=[])
             outputs = step.outputs = [Value(v.aval, when, step, costly) for v in equation.outvars]
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(atom) for atom in jaxpr.outvars]
@@ -192,7 +202,7 @@ def split(
         is_key = jax.dtypes.issubdtype(value.outline.dtype, jax.dtypes.extended)
         return value.when == When.EARLY and value.costly and fits and not is_key
 
-    late = Stage.giving(_record(traced, arguments, []), lambda v: is_argument(v) or is_handed_on(v))
+    late = Stage.giving(_record(traced, arguments, {}), lambda v: is_argument(v) or is_handed_on(v))
     return Split(
         arguments=arguments,
         early=Stage.giving(filter(is_handed_on, late.inputs), is_argument),

@@ -34,11 +34,15 @@ from ncjax.runtime.eager._user_functions import TracedFunction, trace
 Shape = tuple[int, ...]
 Function = TypeVar("Function", bound=Callable[..., Array])
 
-# The numbers in a buffer: enough that Python's share of a block's time is small.
-BLOCK_NUMBERS = 2**17
+# The numbers in a block's inputs: enough that Python's share of its time is small.
+BLOCK_NUMBERS = 2**19
 # A tile's largest temporary has about this many numbers. One point costs as much as a whole tile.
 TILE_NUMBERS = 4096
 WIDEST_TILE, NARROWEST_TILE = 1024, 4
+# The widest tile for a few points of a costly function, such as one quantile.
+SMALL_CALL_TILE = 32
+# The schedule takes a multiple of this many numbers, which leaves the inputs aligned.
+SCHEDULE_STEP = 16
 # The single sets of early arguments whose results are kept.
 REMEMBERED_SETS = 32
 
@@ -63,30 +67,69 @@ def _batch_shape(array: np.ndarray, event_shape: Shape) -> Shape:
 
 def _blocks(shape: Shape, capacity: int) -> list[tuple[int | slice, ...]]:
     """Indices that cut an array of this shape into runs of at most `capacity` elements."""
-    if math.prod(shape) <= capacity:
-        return [()] if math.prod(shape) else []
+    if not math.prod(shape):
+        return []
     axis = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= capacity)
     step = capacity // math.prod(shape[axis + 1 :])
     cuts = [slice(start, start + step) for start in range(0, shape[axis], step)]
     return [(*outer, cut) for outer in np.ndindex(shape[:axis]) for cut in cuts]
 
 
+class _Place(NamedTuple):
+    """Where one input's elements lie among a sweep's buffers.
+
+    Attributes:
+        buffer: The index of the flat buffer for the input's dtype.
+        start: The index of the input's first number in that buffer.
+        size: The numbers in one element.
+        event_shape: The shape of one element.
+    """
+
+    buffer: int
+    start: int
+    size: int
+    event_shape: Shape
+
+
+def _packed(inputs: list[Operand], capacity: int) -> tuple[list[_Place], list[Operand]]:
+    """The inputs' places, end to end in one buffer for each dtype, and those buffers.
+
+    Passing an array to a program costs more than a small call's arithmetic, so there are few. The
+    first is a floating one, and opens with the schedule, whose whole numbers it holds exactly.
+    """
+    first = np.dtype(np.float64 if any(o.dtype == np.float64 for o in inputs) else np.float32)
+    ends = {first: SCHEDULE_STEP * (len(inputs) // SCHEDULE_STEP + 1)}
+    places = []
+    for event_shape, dtype, _ in inputs:
+        size = math.prod(event_shape)
+        ends.setdefault(dtype, 0)
+        places.append(_Place(list(ends).index(dtype), ends[dtype], size, event_shape))
+        ends[dtype] += capacity * size
+    # With few distinct sizes, the sweeps can share the buffers that are kept.
+    return places, [Operand((1 << end.bit_length(),), dtype) for dtype, end in ends.items()]
+
+
 class Sweep(NamedTuple):
     """A program for up to `capacity` elements, which it takes `width` at a time.
 
     Attributes:
-        program: Of a schedule, the arrays that all elements share, and the buffers.
+        program: A function of the arrays that all elements share, and of the buffers.
         width: The elements in a tile.
-        capacity: The elements in a buffer.
-        inputs: What one element takes.
-        outputs: What it gives.
+        capacity: The elements in a block.
+        places: Where each input goes.
+        buffers: The shape and dtype of each flat buffer of inputs.
+        outputs: What one element gives.
     """
 
     program: Program
     width: int
     capacity: int
-    inputs: tuple[Operand, ...]
-    outputs: tuple[Operand, ...]
+    places: list[_Place]
+    buffers: list[Operand]
+    outputs: list[Operand]
+
+    def __hash__(self) -> int:
+        return hash(self.program)
 
     @classmethod
     def of(
@@ -99,26 +142,30 @@ class Sweep(NamedTuple):
         haste: Haste,
     ) -> "Sweep":
         """The sweep of `function(shared arrays, a tile of each input)`."""
-        largest = max(math.prod(operand.event_shape) for operand in inputs + outputs)
-        tiles = max(BLOCK_NUMBERS // (largest * width), 1)
+        numbers = max(sum(math.prod(o.event_shape) for o in side) for side in (inputs, outputs))
+        tiles = max((BLOCK_NUMBERS >> numbers.bit_length()) // width, 1)
+        places, buffers = _packed(inputs, tiles * width)
 
-        def sweep(schedule: Array, shared: list, inlets: list, outlets: list) -> list[Array]:
-            # The schedule is the count of tiles, then each input's stride: 0 if it is constant.
+        def sweep(shared: list, filled: list, results: list) -> list[Array]:
+            # The schedule is the count of tiles, then for each input 0 if it is constant, or 1.
+            schedule = filled[0][: 1 + len(inputs)].astype(np.int32)
+
+            def read(place: _Place, index: Array) -> Array:
+                flat, size = filled[place.buffer], width * place.size
+                start = place.start + index * size
+                tile = lax.dynamic_slice_in_dim(flat, start, size, allow_negative_indices=False)
+                return tile.reshape(width, *place.event_shape)
+
             def at(tile: Array) -> list[Array]:
-                starts = tile * schedule[1:]
-                cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
-                return function(shared, [cut(b, starts[i], width) for i, b in enumerate(inlets)])
+                return function(shared, [*map(read, places, tile * schedule[1:])])
 
-            room = [outlet.reshape(tiles, width, *outlet.shape[1:]) for outlet in outlets]
+            room = [result.reshape(tiles, width, *result.shape[1:]) for result in results]
             return [a.reshape(-1, *a.shape[2:]) for a in stack_results(at, schedule[0], room)]
 
-        inlets, outlets = (
-            [jax.ShapeDtypeStruct((tiles * width, *o.event_shape), o.dtype) for o in operands]
-            for operands in (inputs, outputs)
-        )
-        schedule = np.zeros(1 + len(inputs), np.int32)
-        program = Program(sweep, schedule, shared, inlets, outlets, donate=3, haste=haste)
-        return cls(program, width, tiles * width, tuple(inputs), tuple(outputs))
+        filled = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype, _ in buffers]
+        results = [jax.ShapeDtypeStruct((tiles * width, *o.event_shape), o.dtype) for o in outputs]
+        program = Program(sweep, shared, filled, results, donate=2, haste=haste)
+        return cls(program, width, tiles * width, places, buffers, outputs)
 
     def results(self, shape: Shape) -> list[np.ndarray]:
         """Empty arrays for the outputs of elements of this shape."""
@@ -128,35 +175,40 @@ class Sweep(NamedTuple):
         self, results: list[np.ndarray], shared: list[Array], arrays: list[np.ndarray]
     ) -> list[np.ndarray]:
         """Compute and return `results`, to whose elements those of the `arrays` broadcast."""
-        shape = _batch_shape(results[0], self.outputs[0].event_shape)
+        shape, width = _batch_shape(results[0], self.outputs[0].event_shape), self.width
 
         def run(block: tuple[int | slice, ...]) -> None:
             targets = [result[*block, ...] for result in results]
             part = _batch_shape(targets[0], self.outputs[0].event_shape)
             count = math.prod(part)
-            tiles = -(-count // self.width)
-            schedule, inlets = [tiles], []
-            for array, (event_shape, dtype, _) in zip(arrays, self.inputs, strict=True):
-                inlets.append(buffer := borrow_inlet((self.capacity, *event_shape), dtype))
-                if is_constant := array.size == math.prod(event_shape):
-                    buffer[: self.width] = array.reshape(event_shape)
+            schedule = [tiles := -(-count // width)]
+            inlets = [borrow_inlet(length, dtype) for length, dtype, _ in self.buffers]
+            for array, (buffer, start, size, event_shape) in zip(arrays, self.places, strict=True):
+                if array.size == size == 1:
+                    inlets[buffer][start : start + width] = array
+                    schedule.append(0)
+                    continue
+                rows = inlets[buffer][start : start + tiles * width * size]
+                rows = rows.reshape(tiles * width, size)
+                if array.size == size:
+                    rows[:width] = array.ravel()
                 else:
                     own = np.broadcast_to(array, shape + event_shape)[block] if block else array
-                    buffer[:count].reshape(part + event_shape)[...] = own
+                    rows[:count].reshape(part + event_shape)[...] = own
                     # Copies of a real element cannot make a search in the last tile any longer.
-                    buffer[count : tiles * self.width] = buffer[count - 1]
-                schedule.append(0 if is_constant else self.width)
-            outlets = self.program(
-                np.array(schedule, np.int32),
-                shared,
-                inlets,
-                [borrow_outlet((self.capacity, *o.event_shape), o.dtype) for o in self.outputs],
-            )
+                    rows[count:] = rows[count - 1]
+                schedule.append(array.size != size)
+            inlets[0][: len(schedule)] = schedule
+            room = [borrow_outlet((self.capacity, *o.event_shape), o.dtype) for o in self.outputs]
+            outlets = self.program(shared, inlets, room)
             for target, outlet in zip(targets, outlets, strict=True):
                 target[...] = np.asarray(outlet)[:count].reshape(target.shape)
             give_back(inlets, outlets)
 
-        list(in_threads(run, _blocks(shape, self.capacity)))
+        if 0 < math.prod(shape) <= self.capacity:
+            run(())
+        else:
+            list(in_threads(run, _blocks(shape, self.capacity)))
         return results
 
 
@@ -191,10 +243,10 @@ class _Route(NamedTuple):
         )
 
 
-def _vectorised(stage: Stage, haste: Haste) -> Sweep:
+def _vectorised(stage: Stage, haste: Haste, widest: int) -> Sweep:
     """The sweep of a stage that was traced for one element."""
     width = 2 ** int(math.log2(max(TILE_NUMBERS // stage.largest_array, NARROWEST_TILE)))
-    width = min(width, WIDEST_TILE)
+    width = min(width, widest)
     inputs, outputs = (
         [Operand(value.outline.shape, value.outline.dtype) for value in values]
         for values in (stage.inputs, stage.outputs)
@@ -243,22 +295,23 @@ def _by_element(
     static: tuple[Hashable, ...],
     operands: tuple[Operand, ...],
     haste: Haste,
+    widest: int,
 ) -> _Route:
     """The route for any shapes, in which each element has its own early arguments."""
     outlines = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
     is_early = [o.early for o in operands]
     most = max((math.prod(o.event_shape) for o in operands if o.early), default=1)
     stages = split(functools.partial(function, *static), outlines, is_early, most)
-    late = _vectorised(stages.late, haste)
-    early = _vectorised(stages.early, haste) if stages.early.outputs else None
+    late = _vectorised(stages.late, haste, widest)
+    early = _vectorised(stages.early, haste, widest) if stages.early.outputs else None
     return _Route.of(stages, early, late)
 
 
 @functools.lru_cache(REMEMBERED_SETS)
 def _for_one_set(early: Sweep, reads: tuple[bytes, ...]) -> list[np.ndarray]:
     """The early stage's results. A small call is all overhead, so this halves a repeated one."""
-    pairs = zip(reads, early.inputs, strict=True)
-    arrays = [np.frombuffer(read, o.dtype).reshape(o.event_shape) for read, o in pairs]
+    pairs = zip(reads, early.places, strict=True)
+    arrays = [np.frombuffer(read, early.buffers[place.buffer].dtype) for read, place in pairs]
     return early.fill(early.results(()), [], arrays)
 
 
@@ -290,7 +343,7 @@ def _run_by_set(
             values.append(array)
         values += route.early(*(values[i] for i in route.early_reads))
         reads = [values[i] for i in route.late_reads]
-        shared = len(reads) - len(route.late.inputs)
+        shared = len(reads) - len(route.late.places)
         route.late.fill([result[*own, ...] for result in results], reads[:shared], reads[shared:])
 
     list(in_threads(run, list(np.ndindex(sets))))
@@ -317,9 +370,7 @@ def sweep(
             points, how many that takes.
         always_by_set: Whether a set's own work is so costly that fewer points go that way too.
     """
-    batches = [_batch_shape(a, o.event_shape) for a, o in zip(arrays, operands, strict=True)]
-    sets = _broadcast([batch for batch, o in zip(batches, operands, strict=True) if o.early])
-    shape = _broadcast(batches)
+    sets, shape = _batch_shapes(operands, *[array.shape for array in arrays])
     is_shared = set_width is not None and math.prod(shape) >= set_width * math.prod(sets) > 0
     wants_sets = always_by_set or is_shared
     if wants_sets and (route := built(_by_set, function, static, operands, set_width)):
@@ -327,14 +378,20 @@ def sweep(
     else:
         # In haste, XLA does not vectorise the long formulas of a tail.
         haste = Haste.SOME if set_width is None else Haste.NONE
-        route = built(_by_element, function, static, operands, haste)
+        is_small = set_width is not None and math.prod(shape) < set_width
+        widest = SMALL_CALL_TILE if is_small else WIDEST_TILE
+        route = built(_by_element, function, static, operands, haste, widest)
         results = _run_by_element(route, arrays, sets, shape)
     return jax.tree.unflatten(route.structure, results)
 
 
-def _broadcast(shapes: list[Shape]) -> Shape:
-    distinct = set(shapes) - {()}
-    return np.broadcast_shapes(*distinct) if len(distinct) > 1 else next(iter(distinct), ())
+@functools.lru_cache
+def _batch_shapes(operands: tuple[Operand, ...], *shapes: Shape) -> tuple[Shape, Shape]:
+    """The batch shape to which the early arrays broadcast, and the one to which all do."""
+    pairs = list(zip(shapes, operands, strict=True))
+    batches = [(shape[: len(shape) - len(o.event_shape)], o.early) for shape, o in pairs]
+    sets = np.broadcast_shapes(*(batch for batch, is_early in batches if is_early))
+    return sets, np.broadcast_shapes(*(batch for batch, _ in batches))
 
 
 def _call_traced(function: TracedFunction, *leaves: Array) -> list[Array]:
@@ -356,7 +413,7 @@ def map_user_function(function: Callable[..., Any], rank: int, *arguments: Any) 
     if is_eager(leaves, captured):
         results = to_device(sweep(_call_traced, (traced,), [*map(np.asarray, leaves)], operands))
     else:
-        shape = _broadcast([leaf.shape[:rank] for leaf in leaves])
+        shape = jax.numpy.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
         each = functools.partial(traced, captured)
         for _ in shape:
             each = jax.vmap(each)
