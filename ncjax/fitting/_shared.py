@@ -72,8 +72,9 @@ def read_shared(
 
 def describe_short_series(job: Job, estimate: Estimate) -> str | None:
     """A warning, if a shared tail shape comes from series that are too short to tell it."""
-    sharing, usable = job.method.sharing, np.asarray(estimate.solution.status) <= Status.BOUNDARY
-    if sharing is None or not sharing.is_adjusted.any() or not usable.any():
+    if (sharing := job.method.sharing) is None or not sharing.is_adjusted.any():
+        return None
+    if not (usable := np.asarray(estimate.solution.status) <= Status.BOUNDARY).any():
         return None
     others = sharing.is_shared | np.array(sharing.is_tail_shape) | np.array(sharing.is_scale)
     others |= job.model.layout.mask(Kind.SCALE_SLOPE)

@@ -22,7 +22,6 @@ from ncjax.inputs._numbers import Numbers
 from ncjax.inputs._views import take_rows
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints, Entry, Kind
-from ncjax.optimize._minimise import Limits
 from ncjax.runtime._trees import is_traced
 
 
@@ -143,7 +142,7 @@ class Transect:
             constraints = constraints._replace(init=xp.where(is_given, fitted, constraints.init))
         limits = job.limits
         if tol is not None and "tol" not in self.call.recipe.search:
-            limits = Limits._make([limits.max_steps, np.asarray(tol, job.dtype)])
+            limits = limits._replace(tolerance=np.asarray(tol, job.dtype))
         job = job._replace(
             model=model,
             limits=limits,

@@ -36,18 +36,23 @@ RIDGE_TOLERANCE, MOST_TOLERANCE = 1e4, 1e-3
 POLISH_LENGTH = 1e-2
 # Beyond this many entries, a Hessian in forward mode alone costs more than the pass over the data.
 MANY_ENTRIES = 40
+# In place of a count of steps, it marks a problem that has been left for a later batch.
+DEFERRED = -1
 
 
 class Limits(NamedTuple):
-    """When to stop. Both are scalars, and a new value needs no compilation.
+    """When to stop. All are scalars, and a new value needs no compilation.
 
     Attributes:
         max_steps: The most steps from one start.
         tolerance: The least fall in `Problem.objective` that is worth another step.
+        defers_restarts: Whether a problem that needs restarts is left unsolved, with DEFERRED for
+            its steps. The caller can then batch such problems, and they hold up no others.
     """
 
     max_steps: Array
     tolerance: Array
+    defers_restarts: Array | None = None
 
 
 class Minimum(NamedTuple):

@@ -20,7 +20,7 @@ import optax
 from jax import Array, lax
 
 from ncjax.optimize._coordinates import Bounds
-from ncjax.optimize._minimise import Limits, minimise
+from ncjax.optimize._minimise import DEFERRED, Limits, minimise
 from ncjax.optimize._newton import newton, rounding_error
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._schedule import Need, Stage, Turn, turns_of
@@ -120,6 +120,7 @@ def solve(
     first_full = next(i for i, turn in enumerate(turns) if not turn.is_rough)
     count = jax.vmap(lambda problem: problem.count)(problems)
     useful = jax.vmap(lambda problem: problem.useful_restarts())(problems)
+    defers = False if limits.defers_restarts is None else limits.defers_restarts
 
     def start_of(turn: Turn, lead: _Lead) -> Array:
         start = jnp.where(turn.stage < 0, lead.values, jnp.stack(starts)[turn.stage])
@@ -174,7 +175,8 @@ def solve(
             Need.NEW_LEAD: lead.is_new,
             Need.UNSOLVED_OR_SMALL: is_unsolved | (may_restart & (count < SMALL_COUNT)),
         }
-        wanted = usable[None] & jnp.stack([needs[need] for need in Need])[table.need]
+        is_taken = usable & ~(defers & doubtful)
+        wanted = is_taken[None] & jnp.stack([needs[need] for need in Need])[table.need]
         wanted &= jnp.asarray(table.restart, useful.dtype)[:, None] < useful[None]
         places = jnp.arange(len(turns), dtype=jnp.int32)
         is_due = (places > state.turn) & jnp.any(wanted, axis=1)
@@ -182,14 +184,17 @@ def solve(
         wanted = wanted[following]
         return _State(following, wanted, lead, best, held, doubtful)
 
+    doubtful = may_restart & jax.vmap(lambda own: own.may_have_several_minima())(problems)
     first = _State(
         turn=jnp.int32(0),
-        wanted=usable,
+        wanted=usable & ~(defers & doubtful),
         lead=_Lead(
             values=starts[0], objective=jnp.full_like(count, jnp.inf), is_new=jnp.zeros_like(usable)
         ),
         solution=blank_solutions(starts[0], screened),
         held_count=jnp.zeros_like(screened),
-        doubtful=may_restart & jax.vmap(lambda own: own.may_have_several_minima())(problems),
+        doubtful=doubtful,
     )
-    return lax.while_loop(lambda state: state.turn < len(turns), take_turn, first).solution
+    last = lax.while_loop(lambda state: state.turn < len(turns), take_turn, first)
+    steps = jnp.where(usable & defers & last.doubtful, DEFERRED, last.solution.steps)
+    return last.solution._replace(steps=steps)

@@ -2,7 +2,7 @@
 
 Separate calls of `jnp.sum` each read the data, and recompute or store the terms that they share.
 One variadic `lax.reduce` does neither. It adds in order, though, so a long vector is reduced as a
-tree: neighbours in groups, then groups of those, until a short run is left. An accelerator does all
+tree: its entries in groups, then groups of those, until a short run is left. An accelerator does all
 that by itself.
 """
 
@@ -79,12 +79,13 @@ def reduce_together(terms: Sequence[Array], axis: int, products: int = 0) -> lis
 
 
 def reduce_groups(terms: Sequence[Array], products: int = 0) -> list[Array]:
-    """`reduce_together` over each group of neighbours in several vectors of one length.
+    """`reduce_together` over groups of evenly spaced entries in several vectors of one length.
 
-    Each result has shape (⌈length / GROUP⌉,).
+    Each result has shape (⌈length / GROUP⌉,). Neighbours go to neighbouring groups, so that the CPU
+    loads whole vectors of them.
     """
-    groups = [pad(term, GROUP, i < products).reshape(-1, GROUP) for i, term in enumerate(terms)]
-    return reduce_together(groups, 1, products)
+    groups = [pad(term, GROUP, i < products).reshape(GROUP, -1) for i, term in enumerate(terms)]
+    return reduce_together(groups, 0, products)
 
 
 def _add_as_a_tree(terms: Sequence[Array]) -> list[Array]:

@@ -23,7 +23,7 @@ from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
 from ncjax.models._solve import Method, fit_batch
 from ncjax.models._units import Estimate
-from ncjax.optimize._minimise import Limits
+from ncjax.optimize._minimise import DEFERRED, Limits
 from ncjax.optimize._newton import newton
 from ncjax.runtime._tiles import ByColumn, Window, stack_results
 from ncjax.runtime.eager._buffers import borrow_inlet, give_back
@@ -47,6 +47,8 @@ CHUNK_VALUES, MOST_LANES = 2048, 32
 RESULT_NUMBERS = 2**15
 # A block of a ragged list ends where the series have shrunk to this share of its first.
 LEAST_FILL = 0.7
+# A block of more chunks than this fits the series that need restarts in a second call.
+FEWEST_DEFERRING = 2
 
 
 class _Geometry(NamedTuple):
@@ -142,9 +144,9 @@ def _build(
     first_of_prior = 1 + len(model.template()[1])
 
     def fit_block(counts: Array, constants: Array, data: Data, tables: Array) -> Array:
-        chunks, tiles, max_steps = counts
+        chunks, tiles, max_steps, defers = counts
         data = data._replace(covariates=jax.tree.map(ByColumn, data.covariates))
-        limits = Limits(max_steps=max_steps, tolerance=constants[0])
+        limits = Limits(max_steps=max_steps, tolerance=constants[0], defers_restarts=defers > 0)
         chosen = model.with_constants(constants[1:first_of_prior])
         of_prior = jnp.tile(constants[None, first_of_prior:], (geometry.lanes, 1))
 
@@ -169,7 +171,7 @@ def _build(
     entries = sum(parameter.size for parameter in model.layout)
     tables = outline(len(Constraints._fields), geometry.lanes, geometry.most_chunks, entries)
     constants = outline(first_of_prior + (method.prior.size if method.prior else 0))
-    counts = np.zeros(3, np.int32)
+    counts = np.zeros(4, np.int32)
     program = Program(fit_block, counts, constants, Data._make(buffers), tables, haste=Haste.MOST)
     return _Fitter(program=program, estimate=outlines[0])
 
@@ -198,8 +200,8 @@ class TiledRunner:
     def __init__(self, job: Job) -> None:
         self._job, self._class = job, SizeClass.of(job)
         (model, constants), event_shapes = self._class.model.template(), self._class.event_shapes
-        numbers: list = [job.limits.tolerance, *constants, *job.hyperparameters]
-        self._constants = np.hstack(numbers).astype(job.dtype)
+        numbers = [job.limits.tolerance, *constants, *job.hyperparameters]
+        self._constants = np.concatenate(numbers, axis=None).astype(job.dtype)
         self._geometry = functools.partial(_Geometry.for_length, model, event_shapes, job.dtype)
         optimizer = None if job.optimizer is newton() else job.optimizer
         self.blocks = self._cut(job.lengths)
@@ -211,6 +213,8 @@ class TiledRunner:
 
     def _cut(self, lengths: np.ndarray) -> list[Block]:
         """Blocks of like lengths, the longest first. An empty job has one empty block."""
+        if len(lengths) == 1:
+            return [Block(series=np.arange(1), length=int(lengths[0]), room=1)]
         order = np.argsort(-lengths, kind="stable")
         blocks: list[Block] = []
         while len(order) or not blocks:
@@ -234,14 +238,26 @@ class TiledRunner:
 
     def run(self, block: Block, data: Data, constraints: Constraints) -> Estimate:
         """Fit one block, whose NumPy arrays have the shape (series, length, ...)."""
-        geometry, dtype, limits = self._geometry(block.length), self._job.dtype, self._job.limits
-        lanes, tiles = geometry.lanes, geometry.tiles(block.length)
-        chunks, padded = -(-len(block.series) // lanes), tiles * geometry.width
-
-        inlets = []
         if _marks_gaps(self._job.model, data):
             data = _with_gaps_marked(data)
-        data, constraints = self._class.widened(data, constraints)
+        given, geometry = self._class.widened(data, constraints), self._geometry(block.length)
+        # One series' restarts would hold up its whole chunk, so such series wait for each other.
+        defers = geometry.lanes > 1 and len(block.series) > FEWEST_DEFERRING * geometry.lanes
+        estimate = self._estimate(geometry, *given, defers)
+        if defers and (is_deferred := estimate.solution.steps == DEFERRED).any():
+            theirs = jax.tree.map(lambda rows: np.asarray(rows)[is_deferred], given)
+            found = self._estimate(geometry, *theirs, defers=False)
+            for leaf, rows in zip(jax.tree.leaves(estimate), jax.tree.leaves(found), strict=True):
+                leaf[is_deferred] = rows
+        return self._class.narrowed(estimate)
+
+    def _estimate(
+        self, geometry: _Geometry, data: Data, constraints: Constraints, defers: bool
+    ) -> Estimate:
+        """One call of the program."""
+        (count, length), dtype, lanes = data.values.shape[:2], self._job.dtype, geometry.lanes
+        chunks, tiles, inlets = -(-count // lanes), geometry.tiles(length), []
+        padded = tiles * geometry.width
 
         def buffer_of(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
             length, event = rows.shape[1], rows.shape[2:]
@@ -256,10 +272,9 @@ class TiledRunner:
         inlets.append(tables := borrow_inlet(shape, dtype))
         for table, places in zip(constraints, tables, strict=True):
             _deal(np.asarray(table), places, 1)
-        counts = np.array([chunks, tiles, limits.max_steps], np.int32)
+        counts = np.array([chunks, tiles, self._job.limits.max_steps, defers], np.int32)
         fitter = self._fitters[geometry]
         buffers = jax.tree.map(buffer_of, data, geometry.buffer_shapes(self._class.event_shapes))
         flat = np.asarray(fitter.program(counts, self._constants, buffers, tables))
         give_back(inlets, [])
-        rows = flat.reshape(-1, flat.shape[-1])[: len(block.series)]
-        return self._class.narrowed(fitter.unflatten(rows))
+        return fitter.unflatten(flat.reshape(-1, flat.shape[-1])[:count])

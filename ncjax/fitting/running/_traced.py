@@ -132,7 +132,7 @@ def _traced_fit(
         return Observations(jax.tree.map(lengthen, rows.data), window, captured=rows.captured)
 
     def search(rows: _Rows) -> Fitted:
-        limits = Limits._make(limit.max(initial=0) for limit in rows.limits)
+        limits = jax.tree.map(lambda limit: limit.max(initial=0), rows.limits)
         if model.steps_alone:
             # Scans want the days outermost, and for their sake a GPU would transpose all the data.
             by_rows = Layout(tuple(range(rows.data.values.ndim)))

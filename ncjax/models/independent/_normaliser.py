@@ -8,8 +8,9 @@ from jax import Array, lax
 
 from ncjax.kernels._cut_off import CutOffKernel, NCKernel, StudentKernel
 from ncjax.kernels._radial import RadialStudentKernel
+from ncjax.runtime._fusion import materialise
 from ncjax.runtime._logarithm import log1p
-from ncjax.runtime._sums import add_up
+from ncjax.runtime._sums import GROUP, add_up
 from ncjax.special._kernel_integral import log_integrand, rule_in_log_t
 
 
@@ -20,21 +21,28 @@ def local_log_mass(kernel: CutOffKernel) -> Array:
     return _by_moments(kernel)
 
 
-def _masses(kernel: CutOffKernel) -> tuple[Array, Array, Array]:
-    """The x² of a quadrature's nodes, their masses over exp(size), and that size. β is not 0."""
+def _masses(kernel: CutOffKernel) -> tuple[Array, Array, Array, Array]:
+    """x² and log(1 + (1−β)x²) at a rule's nodes, their masses over exp(size), and that size.
+
+    β must not be 0.
+    """
     beta, origin = kernel.beta, kernel.origin
     if kernel.dimension == 1:
         rule, size = kernel.rule_from(origin, kernel.reach(origin))
         squares = rule.nodes * rule.nodes
-        logs = -beta / 2 * squares - kernel.gamma * log1p((1 - beta) * squares)
-        return squares, rule.weights * jnp.exp(logs - size), size
-    # The mass is R(p/2)/2, by the rule of `log_r`. All below its lower limit is one more node.
+        log_base = materialise(log1p((1 - beta) * squares))  # A sum would not vectorise it.
+        logs = -beta / 2 * squares - kernel.gamma * log_base
+        return squares, log_base, rule.weights * jnp.exp(logs - size), size
+    # The mass is R(p/2)/2, by the rule of `log_r`. All below its lower limit is one more node,
+    # which is split into a whole group, since padding would make the sums ten times slower.
     a, excess = origin + kernel.dimension / 2, kernel.df / 2
     rule, lower = rule_in_log_t(a, beta, excess)
-    nodes, weights = jnp.append(rule.nodes, lower), jnp.append(rule.weights, 1 / a)
-    logs = log_integrand(nodes, a, beta, excess)
-    size = jnp.max(logs)
-    return jnp.exp(nodes), weights * jnp.exp(logs - size), size - math.log(2)
+    nodes = materialise(jnp.pad(rule.nodes, (0, GROUP), constant_values=lower))
+    weights = jnp.pad(rule.weights, (0, GROUP), constant_values=1 / (GROUP * a))
+    logs = materialise(log_integrand(nodes, a, beta, excess))
+    size, squares = jnp.max(logs), jnp.exp(nodes)
+    log_base = materialise(log1p((1 - beta) * squares))
+    return squares, log_base, materialise(weights * jnp.exp(logs - size)), size - math.log(2)
 
 
 def _by_moments(moving: CutOffKernel) -> Array:
@@ -47,8 +55,7 @@ def _by_moments(moving: CutOffKernel) -> Array:
     """
     kernel = lax.stop_gradient(moving)
     # β moves in units of √β, in which no derivative overflows or underflows as β → 0.
-    (squares, mass, size), unit = _masses(kernel), jnp.sqrt(kernel.beta)
-    log_base = log1p((1 - kernel.beta) * squares)
+    (squares, log_base, mass, size), unit = _masses(kernel), jnp.sqrt(kernel.beta)
     q = unit * squares / (1 + (1 - kernel.beta) * squares)
     by_beta, by_df = kernel.gamma * q - unit * squares / 2, -log_base / 2
     # The mass comes first in each product: far out it is tiny, and the squares are huge.
