@@ -2,8 +2,8 @@
 
 Separate calls of `jnp.sum` each read the data, and recompute or store the terms that they share.
 One variadic `lax.reduce` does neither. It adds in order, though, so a long vector is reduced as a
-tree: its entries in groups, then groups of those, until a short run is left. An accelerator does all
-that by itself.
+tree: its entries in groups, then groups of those, until a short run is left. An accelerator does
+all that by itself.
 """
 
 import functools

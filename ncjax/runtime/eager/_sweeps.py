@@ -46,6 +46,9 @@ SCHEDULE_STEP = 16
 # The single sets of early arguments whose results are kept.
 REMEMBERED_SETS = 32
 
+# Once a function has its program with wide tiles, a small call is spared compiling another.
+_called_in_bulk: set[Hashable] = set()
+
 
 class Operand(NamedTuple):
     """What a program knows of one argument.
@@ -278,14 +281,17 @@ def _by_set(
     def outlines_of(values: list) -> list[jax.ShapeDtypeStruct]:
         return [jax.ShapeDtypeStruct(v.outline.shape, v.outline.dtype) for v in values]
 
-    early = Program(lambda *arrays: stages.early(*arrays), *outlines_of(stages.early.inputs))
+    # So few points at once gain nothing from vectors, and their long formulas compile slowly.
+    hastes = (Haste.MOST, Haste.MOST) if width < SMALL_CALL_TILE else (Haste.SOME, Haste.NONE)
+    takes = outlines_of(stages.early.inputs)
+    early = Program(lambda *arrays: stages.early(*arrays), *takes, haste=hastes[0])
     late = Sweep.of(
         lambda shared, tiles: stages.late(*shared, *tiles),
         outlines_of(shared),
         [points[value] for value in tiled],
         [Operand(value.outline.shape[1:], value.outline.dtype) for value in stages.late.outputs],
         width,
-        Haste.NONE,
+        hastes[1],
     )
     return _Route.of(stages, early, late)
 
@@ -376,11 +382,13 @@ def sweep(
     if wants_sets and (route := built(_by_set, function, static, operands, set_width)):
         results = _run_by_set(route, arrays, operands, sets, shape)
     else:
-        # In haste, XLA does not vectorise the long formulas of a tail.
-        haste = Haste.SOME if set_width is None else Haste.NONE
-        is_small = set_width is not None and math.prod(shape) < set_width
-        widest = SMALL_CALL_TILE if is_small else WIDEST_TILE
-        route = built(_by_element, function, static, operands, haste, widest)
+        call, options = (function, static, operands), (Haste.SOME, WIDEST_TILE)
+        if set_width is not None:
+            if math.prod(shape) >= set_width:
+                _called_in_bulk.add(call)
+            # In haste, XLA does not vectorise the long formulas of a tail.
+            options = Haste.NONE, WIDEST_TILE if call in _called_in_bulk else SMALL_CALL_TILE
+        route = built(_by_element, *call, *options)
         results = _run_by_element(route, arrays, sets, shape)
     return jax.tree.unflatten(route.structure, results)
 
