@@ -27,7 +27,8 @@ from ncjax.runtime._devices import MOST_AT_ONCE, over_batch
 from ncjax.runtime._dtypes import as_real, promote, promote_on_host
 from ncjax.runtime.eager._buffers import to_device
 from ncjax.runtime.eager._host import is_eager
-from ncjax.runtime.eager._sweeps import Operand, sweep
+from ncjax.runtime.eager._sweeps import sweep
+from ncjax.runtime.eager._tile_loop import Operand
 
 if TYPE_CHECKING:
     from ncjax.distributions._batch import Batch

@@ -30,7 +30,8 @@ from ncjax.runtime._dtypes import promote_on_host, with_leading_axes
 from ncjax.runtime.eager._buffers import to_device
 from ncjax.runtime.eager._host import is_eager
 from ncjax.runtime.eager._programs import Program, built, repeated_after_eviction
-from ncjax.runtime.eager._sweeps import Operand, sweep
+from ncjax.runtime.eager._sweeps import sweep
+from ncjax.runtime.eager._tile_loop import Operand
 
 if TYPE_CHECKING:
     from ncjax.distributions._base import Distribution

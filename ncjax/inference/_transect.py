@@ -8,11 +8,12 @@ near the estimate û, and ever coarser away from it. So one grid serves a series
 import dataclasses
 from collections.abc import Callable
 from types import ModuleType
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from ncjax.fitting._assembly import assemble
 from ncjax.fitting._fit import Call
@@ -142,7 +143,7 @@ class Transect:
             constraints = constraints._replace(init=xp.where(is_given, fitted, constraints.init))
         limits = job.limits
         if tol is not None and "tol" not in self.call.recipe.search:
-            limits = limits._replace(tolerance=np.asarray(tol, job.dtype))
+            limits = limits._replace(tolerance=cast(Array, np.asarray(tol, job.dtype)))
         job = job._replace(
             model=model,
             limits=limits,

@@ -24,7 +24,8 @@ from ncjax.runtime._arguments import check_count
 from ncjax.runtime._dtypes import with_leading_axes
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._arrays import Workbench
-from ncjax.runtime.eager._sweeps import Operand, sweep
+from ncjax.runtime.eager._sweeps import sweep
+from ncjax.runtime.eager._tile_loop import Operand
 
 Bounds: TypeAlias = Mapping[str, tuple[float | None, float | None]]
 

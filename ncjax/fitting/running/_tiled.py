@@ -200,7 +200,7 @@ class TiledRunner:
     def __init__(self, job: Job) -> None:
         self._job, self._class = job, SizeClass.of(job)
         (model, constants), event_shapes = self._class.model.template(), self._class.event_shapes
-        numbers = [job.limits.tolerance, *constants, *job.hyperparameters]
+        numbers: list = [job.limits.tolerance, *constants, *job.hyperparameters]
         self._constants = np.concatenate(numbers, axis=None).astype(job.dtype)
         self._geometry = functools.partial(_Geometry.for_length, model, event_shapes, job.dtype)
         optimizer = None if job.optimizer is newton() else job.optimizer
@@ -240,13 +240,16 @@ class TiledRunner:
         """Fit one block, whose NumPy arrays have the shape (series, length, ...)."""
         if _marks_gaps(self._job.model, data):
             data = _with_gaps_marked(data)
-        given, geometry = self._class.widened(data, constraints), self._geometry(block.length)
+        data, constraints = self._class.widened(data, constraints)
+        geometry = self._geometry(block.length)
         # One series' restarts would hold up its whole chunk, so such series wait for each other.
         defers = geometry.lanes > 1 and len(block.series) > FEWEST_DEFERRING * geometry.lanes
-        estimate = self._estimate(geometry, *given, defers)
+        estimate = self._estimate(geometry, data, constraints, defers)
         if defers and (is_deferred := estimate.solution.steps == DEFERRED).any():
-            theirs = jax.tree.map(lambda rows: np.asarray(rows)[is_deferred], given)
-            found = self._estimate(geometry, *theirs, defers=False)
+            data, constraints = jax.tree.map(
+                lambda rows: np.asarray(rows)[is_deferred], (data, constraints)
+            )
+            found = self._estimate(geometry, data, constraints, defers=False)
             for leaf, rows in zip(jax.tree.leaves(estimate), jax.tree.leaves(found), strict=True):
                 leaf[is_deferred] = rows
         return self._class.narrowed(estimate)

@@ -82,7 +82,7 @@ def to_device(tree: PyTree, weak: bool = False) -> PyTree:
     arrays = [np.asarray(leaf) for leaf in leaves]
     if not has_x64():
         arrays = [a.astype(jax.dtypes.canonicalize_dtype(a.dtype), copy=False) for a in arrays]
-    return structure.unflatten([allowing_transfers(put, array, weak) for array in arrays])
+    return jax.tree.unflatten(structure, [allowing_transfers(put, a, weak) for a in arrays])
 
 
 def as_jax(tree: PyTree) -> PyTree:

@@ -79,7 +79,7 @@ def settings() -> str:
 try:  # The settings that `jax.jit` keys its own programs by. No public function gives them.
     from jax._src.config import trace_context as _trace_context
 except ImportError:
-    _trace_context = settings  # type: ignore[assignment]
+    _trace_context = settings
 
 
 @functools.lru_cache

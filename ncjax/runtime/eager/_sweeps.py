@@ -1,8 +1,7 @@
 """An elementwise function of arrays of any shape, from programs of one shape.
 
-The host broadcasts the arrays into flat buffers, a block at a time, and a `Sweep` goes through as
-many of their tiles as are in use. A function is run in one of two ways, each of which is compiled
-when a call first needs it:
+Each program is a `Sweep` of `_tile_loop.py`. A function is run in one of two ways, each of which is
+compiled when a call first needs it:
 
 - Each element has its own early arguments. The early stage is one sweep, over their shape, and the
   late stage another.
@@ -18,201 +17,32 @@ from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ncjax.runtime._arguments import argument_names, broadcast_or_explain
 from ncjax.runtime._debugging import debugged_as_one_step
 from ncjax.runtime._devices import over_batch
 from ncjax.runtime._dtypes import as_real, common_rank, promote_on_host
-from ncjax.runtime._tiles import stack_results
-from ncjax.runtime.eager._buffers import aligned, borrow_inlet, borrow_outlet, give_back, to_device
+from ncjax.runtime.eager._buffers import to_device
 from ncjax.runtime.eager._host import in_threads, is_eager
 from ncjax.runtime.eager._programs import Haste, Program, built, repeated_after_eviction
 from ncjax.runtime.eager._stages import Split, Stage, split
+from ncjax.runtime.eager._tile_loop import Operand, Sweep
 from ncjax.runtime.eager._user_functions import TracedFunction, trace
 
 Shape = tuple[int, ...]
 Function = TypeVar("Function", bound=Callable[..., Array])
 
-# The numbers in a block's inputs: enough that Python's share of its time is small.
-BLOCK_NUMBERS = 2**19
 # A tile's largest temporary has about this many numbers. One point costs as much as a whole tile.
 TILE_NUMBERS = 4096
 WIDEST_TILE, NARROWEST_TILE = 1024, 4
 # The widest tile for a few points of a costly function, such as one quantile.
 SMALL_CALL_TILE = 32
-# The schedule takes a multiple of this many numbers, which leaves the inputs aligned.
-SCHEDULE_STEP = 16
 # The single sets of early arguments whose results are kept.
 REMEMBERED_SETS = 32
 
 # Once a function has its program with wide tiles, a small call is spared compiling another.
 _called_in_bulk: set[Hashable] = set()
-
-
-class Operand(NamedTuple):
-    """What a program knows of one argument.
-
-    Attributes:
-        event_shape: The shape of one element's part of it.
-        dtype: Its dtype.
-        early: Whether many elements tend to share it, as points do a law's shape parameters.
-    """
-
-    event_shape: Shape
-    dtype: np.dtype
-    early: bool = False
-
-
-def _batch_shape(array: np.ndarray, event_shape: Shape) -> Shape:
-    return array.shape[: array.ndim - len(event_shape)]
-
-
-def _blocks(shape: Shape, capacity: int) -> list[tuple[int | slice, ...]]:
-    """Indices that cut an array of this shape into runs of at most `capacity` elements."""
-    if not math.prod(shape):
-        return []
-    axis = next(axis for axis in range(len(shape)) if math.prod(shape[axis + 1 :]) <= capacity)
-    step = capacity // math.prod(shape[axis + 1 :])
-    cuts = [slice(start, start + step) for start in range(0, shape[axis], step)]
-    return [(*outer, cut) for outer in np.ndindex(shape[:axis]) for cut in cuts]
-
-
-class _Place(NamedTuple):
-    """Where one input's elements lie among a sweep's buffers.
-
-    Attributes:
-        buffer: The index of the flat buffer for the input's dtype.
-        start: The index of the input's first number in that buffer.
-        size: The numbers in one element.
-        event_shape: The shape of one element.
-    """
-
-    buffer: int
-    start: int
-    size: int
-    event_shape: Shape
-
-
-def _packed(inputs: list[Operand], capacity: int) -> tuple[list[_Place], list[Operand]]:
-    """The inputs' places, end to end in one buffer for each dtype, and those buffers.
-
-    Passing an array to a program costs more than a small call's arithmetic, so there are few. The
-    first is a floating one, and opens with the schedule, whose whole numbers it holds exactly.
-    """
-    first = np.dtype(np.float64 if any(o.dtype == np.float64 for o in inputs) else np.float32)
-    ends = {first: SCHEDULE_STEP * (len(inputs) // SCHEDULE_STEP + 1)}
-    places = []
-    for event_shape, dtype, _ in inputs:
-        size = math.prod(event_shape)
-        ends.setdefault(dtype, 0)
-        places.append(_Place(list(ends).index(dtype), ends[dtype], size, event_shape))
-        ends[dtype] += capacity * size
-    # With few distinct sizes, the sweeps can share the buffers that are kept.
-    return places, [Operand((1 << end.bit_length(),), dtype) for dtype, end in ends.items()]
-
-
-class Sweep(NamedTuple):
-    """A program for up to `capacity` elements, which it takes `width` at a time.
-
-    Attributes:
-        program: A function of the arrays that all elements share, and of the buffers.
-        width: The elements in a tile.
-        capacity: The elements in a block.
-        places: Where each input goes.
-        buffers: The shape and dtype of each flat buffer of inputs.
-        outputs: What one element gives.
-    """
-
-    program: Program
-    width: int
-    capacity: int
-    places: list[_Place]
-    buffers: list[Operand]
-    outputs: list[Operand]
-
-    def __hash__(self) -> int:
-        return hash(self.program)
-
-    @classmethod
-    def of(
-        cls,
-        function: Callable[[list[Array], list[Array]], list[Array]],
-        shared: list[jax.ShapeDtypeStruct],
-        inputs: list[Operand],
-        outputs: list[Operand],
-        width: int,
-        haste: Haste,
-    ) -> "Sweep":
-        """The sweep of `function(shared arrays, a tile of each input)`."""
-        numbers = max(sum(math.prod(o.event_shape) for o in side) for side in (inputs, outputs))
-        tiles = max((BLOCK_NUMBERS >> numbers.bit_length()) // width, 1)
-        places, buffers = _packed(inputs, tiles * width)
-
-        def sweep(shared: list, filled: list, results: list) -> list[Array]:
-            # The schedule is the count of tiles, then for each input 0 if it is constant, or 1.
-            schedule = filled[0][: 1 + len(inputs)].astype(np.int32)
-
-            def read(place: _Place, index: Array) -> Array:
-                flat, size = filled[place.buffer], width * place.size
-                start = place.start + index * size
-                tile = lax.dynamic_slice_in_dim(flat, start, size, allow_negative_indices=False)
-                return tile.reshape(width, *place.event_shape)
-
-            def at(tile: Array) -> list[Array]:
-                return function(shared, [*map(read, places, tile * schedule[1:])])
-
-            room = [result.reshape(tiles, width, *result.shape[1:]) for result in results]
-            return [a.reshape(-1, *a.shape[2:]) for a in stack_results(at, schedule[0], room)]
-
-        filled = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype, _ in buffers]
-        results = [jax.ShapeDtypeStruct((tiles * width, *o.event_shape), o.dtype) for o in outputs]
-        program = Program(sweep, shared, filled, results, donate=2, haste=haste)
-        return cls(program, width, tiles * width, places, buffers, outputs)
-
-    def results(self, shape: Shape) -> list[np.ndarray]:
-        """Empty arrays for the outputs of elements of this shape."""
-        return [aligned(shape + output.event_shape, output.dtype) for output in self.outputs]
-
-    def fill(
-        self, results: list[np.ndarray], shared: list[Array], arrays: list[np.ndarray]
-    ) -> list[np.ndarray]:
-        """Compute and return `results`, to whose elements those of the `arrays` broadcast."""
-        shape, width = _batch_shape(results[0], self.outputs[0].event_shape), self.width
-
-        def run(block: tuple[int | slice, ...]) -> None:
-            targets = [result[*block, ...] for result in results]
-            part = _batch_shape(targets[0], self.outputs[0].event_shape)
-            count = math.prod(part)
-            schedule = [tiles := -(-count // width)]
-            inlets = [borrow_inlet(length, dtype) for length, dtype, _ in self.buffers]
-            for array, (buffer, start, size, event_shape) in zip(arrays, self.places, strict=True):
-                if array.size == size == 1:
-                    inlets[buffer][start : start + width] = array
-                    schedule.append(0)
-                    continue
-                rows = inlets[buffer][start : start + tiles * width * size]
-                rows = rows.reshape(tiles * width, size)
-                if array.size == size:
-                    rows[:width] = array.ravel()
-                else:
-                    own = np.broadcast_to(array, shape + event_shape)[block] if block else array
-                    rows[:count].reshape(part + event_shape)[...] = own
-                    # Copies of a real element cannot make a search in the last tile any longer.
-                    rows[count:] = rows[count - 1]
-                schedule.append(array.size != size)
-            inlets[0][: len(schedule)] = schedule
-            room = [borrow_outlet((self.capacity, *o.event_shape), o.dtype) for o in self.outputs]
-            outlets = self.program(shared, inlets, room)
-            for target, outlet in zip(targets, outlets, strict=True):
-                target[...] = np.asarray(outlet)[:count].reshape(target.shape)
-            give_back(inlets, outlets)
-
-        if 0 < math.prod(shape) <= self.capacity:
-            run(())
-        else:
-            list(in_threads(run, _blocks(shape, self.capacity)))
-        return results
 
 
 class _Route(NamedTuple):
