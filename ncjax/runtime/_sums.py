@@ -39,10 +39,12 @@ def gram(a: Vectors, b: Vectors) -> Array:
     return jnp.stack(add_up([row * other for row in a for other in b])).reshape(len(a), len(b))
 
 
-def symmetric_gram(weights: Array, vectors: Sequence[Array]) -> Array:
+def symmetric_gram(weights: Array, vectors: Vectors) -> Array:
     """The weighted dot product of each of n vectors with each, as an (n, n) matrix."""
     pairs = list(itertools.combinations_with_replacement(range(len(vectors)), 2))
-    if len(pairs) > FEW_PRODUCTS:
+    if not 0 < len(pairs) <= FEW_PRODUCTS:
+        if isinstance(vectors, Array):
+            return gram(weights[None] * vectors, vectors)
         return gram([weights * vector for vector in vectors], vectors)
     terms = [weights * vectors[i] * vectors[j] for i, j in pairs]
     sums, places = dict(zip(pairs, add_up(terms), strict=True)), range(len(vectors))

@@ -6,6 +6,7 @@ import pandas as pd
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.stats import norm
 
 import ncjax
 from ncjax import finance
@@ -175,6 +176,34 @@ def test_a_series_is_fitted_alike_wherever_it_lies():
     series = draws(300)
     alone, among = ncjax.fit(series), ncjax.fit([*draws(12, 5000), series, draws(20)])
     assert_allclose(among.params["beta"][12], alone.params["beta"], rtol=1e-12)
+
+
+def test_series_that_wait_for_restarts_are_fitted_as_if_alone():
+    data, bounds = draws(60, 60), {"beta": (0, shares(60))}
+    data[::3] += 12 * (shares(20, 60) < 0.4)
+    data[4], data[5, 30:] = 1, np.nan
+    with pytest.warns(RuntimeWarning, match="1 of 60"):
+        together = ncjax.fit(data, bounds=bounds)
+    for i in (0, 1, 5, 30, 57, 59):
+        alone = ncjax.fit(data[i], bounds={"beta": (0, bounds["beta"][1][i])})
+        for got, expected in zip(*map(jax.tree.leaves, (together, alone)), strict=True):
+            assert_allclose(np.asarray(got)[i], expected, rtol=1e-12)
+    assert np.min(together.steps) == 0
+
+
+def test_one_law_at_many_points():
+    x = draws(3, 100_001)
+    assert_allclose(ncjax.NC(1, 1.0, 0.5, 2.0).log_prob(x), norm.logpdf(x, 0.5, 2.0), rtol=1e-13)
+
+
+def test_narrow_and_wide_tiles_agree_and_the_wide_ones_serve_later_calls(monkeypatch):
+    beta, x = shares(9000), draws(9000)
+    asked, entry = [], _programs._entry
+    monkeypatch.setattr(_programs, "_entry", lambda *key: asked.append(key[1]) or entry(*key))
+    _sweeps._called_in_bulk.clear()
+    before, whole, after = (ncjax.NC(2, beta[:n]).cdf(x[:n]) for n in (100, 9000, 100))
+    assert [arguments[-1] for arguments in asked] == [32, 1024, 1024]
+    assert_allclose([before, after], [np.asarray(whole)[:100]] * 2, rtol=1e-14)
 
 
 def test_a_law_and_a_result_own_their_memory():

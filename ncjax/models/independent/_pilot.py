@@ -22,7 +22,8 @@ from ncjax.models._series import rough_centre, rough_median
 from ncjax.numerics._elimination import factor_quadratic, restrict
 from ncjax.optimize._coordinates import Bounds
 from ncjax.runtime._dtypes import epsilon
-from ncjax.runtime._sums import add_up, combination, dot, gram
+from ncjax.runtime._fusion import materialise
+from ncjax.runtime._sums import add_up, combination, dot, gram, symmetric_gram
 
 # Rounds of reweighted least squares: enough to be rid of outliers, not to converge.
 PILOT_ROUNDS = 3
@@ -91,7 +92,7 @@ def _normal_equations(weights: Array, x: Array, errors: Array) -> tuple[Array, A
     """Σ w·a·aᵀ and Σ w·a·error, where a is (1, x). Joining the ones to x would cost a copy."""
     total, pull = add_up([weights, weights * errors])
     means, pulls = gram([weights, weights * errors], x)
-    rest = jnp.column_stack([means, gram(weights[None] * x, x)])
+    rest = jnp.column_stack([means, symmetric_gram(weights, x)])
     return jnp.vstack([jnp.append(total, means), rest]), jnp.append(pull, pulls)
 
 
@@ -102,7 +103,7 @@ def _mean_and_deviation(
 
     def first_pass(tile: Tile) -> tuple[Array, Array, Array]:
         weights, x = frequencies(tile), columns(tile)
-        return jnp.sum(weights), dot(x, weights), jnp.any(jnp.isinf(x))
+        return jnp.sum(weights), gram(x, [weights])[:, 0], jnp.any(jnp.isinf(x))
 
     count, total, infinite = observations.total(first_pass)
     centre = jnp.where(centred, total / count, 0)
@@ -112,7 +113,7 @@ def _mean_and_deviation(
         (size, mean_square), offsets = carry, columns(tile) - centre[:, None]
         larger = jnp.maximum(size, jnp.max(jnp.abs(offsets), axis=1))
         divisor = jnp.where(larger > 0, larger, 1)
-        added = dot((offsets / divisor[:, None]) ** 2, frequencies(tile) / count)
+        added = gram((offsets * (1 / divisor)[:, None]) ** 2, [frequencies(tile)])[:, 0] / count
         return larger, mean_square * (size / divisor) ** 2 + added
 
     size, mean_square = observations.fold(second_pass, (jnp.zeros_like(centre),) * 2)
@@ -123,7 +124,7 @@ def _reweighted(observations: Observations, line: Array, free: Array, ridge: np.
     """The line, (1 + k,), after one step of least squares with Cauchy weights."""
 
     def residuals(tile: Tile) -> Array:
-        return tile.values - _on_line(line, columns(tile))
+        return materialise(tile.values - _on_line(line, columns(tile)))
 
     typical = rough_median(
         observations,
@@ -132,7 +133,7 @@ def _reweighted(observations: Observations, line: Array, free: Array, ridge: np.
 
     def equations(tile: Tile) -> tuple[Array, Array]:
         errors = jnp.where(is_missing(tile), 0, residuals(tile))
-        weights = frequencies(tile) / (1 + (errors / (PILOT_WIDTH * typical)) ** 2)
+        weights = frequencies(tile) / (1 + (errors * (1 / (PILOT_WIDTH * typical))) ** 2)
         return _normal_equations(weights, columns(tile), errors)
 
     products, pull = observations.total(equations)

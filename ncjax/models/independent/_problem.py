@@ -20,7 +20,8 @@ from ncjax.models.independent._separation import is_separated, stretch_signs
 from ncjax.optimize._coordinates import Axis, Bounds, Coordinates, LinearAxis, LogAxis, OddsAxis
 from ncjax.optimize._taylor import Expansion, Neighbourhood
 from ncjax.runtime._dtypes import epsilon, smallest
-from ncjax.runtime._sums import add_up, combination, dot, gram
+from ncjax.runtime._fusion import materialise
+from ncjax.runtime._sums import add_up, combination, dot, gram, symmetric_gram
 from ncjax.runtime._trees import STATIC, pytree
 
 if TYPE_CHECKING:
@@ -147,13 +148,14 @@ class IndependentProblem(Likelihood):
             def scores(step: Array, at: Array) -> Array:
                 return self.slopes(terms, self.law(near.at(step)), tile._replace(values=at))
 
-            r, shares, x = filled(tile, 0), frequencies(tile) / problem.count, levers(tile)
+            tile = tile._replace(values=materialise(tile.values))
+            r, shares, x = filled(tile, 0), frequencies(tile) * (1 / problem.count), levers(tile)
             ones = jnp.ones_like(r)
             score, along = jax.linearize(scores, jnp.zeros_like(near.centre), r)
             directions = np.eye(1 + len(near.centre), dtype=r.dtype)
             by_residual, *by_step = (along(each[1:], each[0] * ones) for each in directions)
             pulls = gram(x, [shares * each for each in (score, *by_step)])
-            curvature = gram(x, (shares * by_residual)[None] * x)
+            curvature = symmetric_gram(shares * by_residual, x)
             moments = add_up([shares * r, shares * r * r])
             rest = dot(x, (shares * score)[:, None] * others(tile).T)
             return moments, pulls, curvature, rest, problem.tile_sums(near.centre, tile)
