@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 INSTALL := pip install -q --no-compile
 # So a module is compiled when it is first imported, and that is kept.
 unexport PYTHONDONTWRITEBYTECODE
-BENCHMARKS := waiting fitting members training sums models regressor own_model curves garch scale maxima forecasts coverage
+BENCHMARKS := waiting fitting methods training sums models regressor own_model curves garch scale maxima forecasts coverage
 GPU_JAX := 0.10.2
 
 .PHONY: demo test test-thorough check-gpu lint docs pictures benchmarks
@@ -27,7 +27,7 @@ check-gpu: .venv-gpu/.compiler
 lint: $(VENV)/.test $(VENV)/.lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/mypy ncjax
+	$(BIN)/mypy ncjax _ncjax_command.py
 
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict

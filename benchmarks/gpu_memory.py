@@ -98,10 +98,10 @@ def cases():
         "expected_shortfall": finance.expected_shortfall,
         "european_option": lambda law: finance.european_option(law, 1.0, 1.0, 0.0, 1.0),
     }
-    for name, member in members.items():
+    for name, method in members.items():
         # With its value beside it, a gradient's program holds the member's own too.
-        def both(beta, member=member):
-            return jax.value_and_grad(lambda beta: member(ncjax.NormalT(2.7, beta)).mean())(beta)
+        def both(beta, method=method):
+            return jax.value_and_grad(lambda beta: method(ncjax.NormalT(2.7, beta)).mean())(beta)
 
         listed[f"gradient of {name}"] = both, (2**27,)
     listed |= {

@@ -49,7 +49,7 @@ FITS = {
     "`garch.fit`": "ncjax.garch.fit(y)",
     "`mv-normal-t`": "ncjax.fit(columns, 'mv-normal-t')",
 }
-MEMBERS = {
+METHODS = {
     "`log_prob`": "ncjax.NC(2, 0.3).log_prob(p)",
     "`icdf`": "ncjax.NC(2, 0.3).icdf(p)",
     "`sample`": "ncjax.NC(2, 0.3).sample(key, 100)",
@@ -188,7 +188,7 @@ def commands(baseline, work, closes):
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
-    "parts", nargs="*", help="fits, members, scipy, bulk or commands; by default all"
+    "parts", nargs="*", help="fits, methods, scipy, bulk or commands; by default all"
 )
 parser.add_argument("--baseline", default=BASELINE)
 parser.add_argument("--closes", type=pathlib.Path, help="daily closes; by default simulated")
@@ -201,7 +201,7 @@ with tempfile.TemporaryDirectory() as folder:
     subprocess.run(["tar", "-x"], input=archive, cwd=baseline, check=True)
     parts = {
         "fits": lambda: first_calls(FITS | TRACED, baseline, work, options.rounds),
-        "members": lambda: first_calls(MEMBERS, baseline, work, options.rounds),
+        "methods": lambda: first_calls(METHODS, baseline, work, options.rounds),
         "scipy": lambda: against_scipy(work, options.rounds),
         "bulk": lambda: in_bulk(baseline, work, options.rounds),
         "commands": lambda: commands(baseline, work, options.closes),

@@ -28,7 +28,7 @@ from ncjax.optimize._newton import newton
 from ncjax.optimize._status import Status
 from ncjax.runtime.eager import _source
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "NC",

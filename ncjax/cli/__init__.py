@@ -1,6 +1,8 @@
 """The command `ncjax`. It needs the extra `cli`; only its flags and its output are public.
 
-`_arguments.py` declares the flags. `_run.py` has `reader/` turn the file into named series, fits
+The flags are in `_ncjax_command.py`, beside the package.
+
+`_run.py` has `reader/` turn the file into named series, fits
 them, and hands the results to `_output.py` and `_figure.py`, or for `ncjax risk` goes through
 `_risk.py`, `_book.py` and `_risk_figure.py`. Bad input raises the `InputError` of `_errors.py`,
 which `main` prints as one line.
@@ -11,8 +13,8 @@ import os
 import sys
 from collections.abc import Sequence
 
+from _ncjax_command import parse_options
 from ncjax._extras import import_extra
-from ncjax.cli._arguments import parse_options
 from ncjax.cli._errors import InputError, printable
 
 __all__ = ["main"]

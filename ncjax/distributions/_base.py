@@ -19,7 +19,7 @@ from ncjax.kernels._noise import Keys
 from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._dtypes import common_rank
 from ncjax.runtime._trees import is_traced
-from ncjax.runtime.eager._arrays import Workbench
+from ncjax.runtime.eager._arrays import PromotedArrays
 
 
 class Distribution(Batch, abc.ABC):
@@ -112,10 +112,12 @@ class Distribution(Batch, abc.ABC):
         REAL.check("mean", mean)
         POSITIVE.check("stddev", stddev)
         leaves, structure = jax.tree.flatten(self)
-        bench = Workbench.for_values({"mean": mean, "stddev": stddev} | dict(enumerate(leaves)))
-        mean, stddev, *leaves = bench.arrays
+        converted = PromotedArrays.from_values(
+            {"mean": mean, "stddev": stddev} | dict(enumerate(leaves))
+        )
+        mean, stddev, *leaves = converted.arrays
         law: Self = jax.tree.unflatten(structure, leaves)
-        spread = bench.xp.asarray(law._component_stddev())
+        spread = converted.xp.asarray(law._component_stddev())
         if not is_traced(spread, stddev):
             shown = np.asarray(spread)
             rule = "with_moments needs a finite standard deviation (raise beta or df)"
@@ -124,4 +126,4 @@ class Distribution(Batch, abc.ABC):
         broadcast_or_explain({"the law": spread.shape, "mean": mean.shape, "stddev": stddev.shape})
         mean, stddev, spread = common_rank(mean, stddev, spread)
         with np.errstate(all="ignore"):
-            return bench.finished(law._with_mean(mean, stddev / spread), weak=False)
+            return converted.to_jax(law._with_mean(mean, stddev / spread), weak=False)

@@ -20,12 +20,12 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import Interval
 from ncjax.distributions._law_method import as_shape
-from ncjax.distributions._leaves import Sharing, at_rank, leaf_batch_shapes, map_leaves, replace
+from ncjax.distributions._leaves import SharedWork, at_rank, leaf_batch_shapes, map_leaves, replace
 from ncjax.distributions._names import names_at, names_of, with_names
 from ncjax.runtime._arguments import broadcast_or_explain, is_symbolic
 from ncjax.runtime._dtypes import with_leading_axes
 from ncjax.runtime._trees import is_traced
-from ncjax.runtime.eager._arrays import Workbench
+from ncjax.runtime.eager._arrays import PromotedArrays
 
 AxisIndex = ArrayLike | slice | list | EllipsisType | None
 
@@ -77,14 +77,14 @@ class Batch:
 
     def _store(self, **parameters: ArrayLike) -> None:
         """For `__init__`: check the parameters, and keep them in one dtype and at one rank."""
-        bench = Workbench.for_values(parameters)
+        converted = PromotedArrays.from_values(parameters)
         for name, value in parameters.items():
             self._ranges[name].check(name, value)
-        arrays = dict(zip(parameters, bench.arrays, strict=True))
+        arrays = dict(zip(parameters, converted.arrays, strict=True))
         shapes = {name: self._batch_part(name, array.shape) for name, array in arrays.items()}
         rank = len(broadcast_or_explain(shapes))
         ranked = [with_leading_axes(arrays[name], rank - len(shapes[name])) for name in arrays]
-        vars(self).update(zip(arrays, bench.finished(ranked), strict=True))
+        vars(self).update(zip(arrays, converted.to_jax(ranked), strict=True))
 
     def _store_parts(self, **parts: "Batch") -> None:
         """For `__init__`, after `_store`. A part's leaves are this law's too, so all are alike."""
@@ -92,14 +92,16 @@ class Batch:
         shapes |= {name: getattr(self, name).shape for name in self._ranges}
         broadcast_or_explain({name: self._batch_part(name, own) for name, own in shapes.items()})
         leaves, structure = jax.tree.flatten(replace(self, **parts))
-        bench = Workbench.for_values(dict(enumerate(leaves)))
-        law = at_rank(jax.tree.unflatten(structure, bench.arrays), 0)
-        vars(self).update(vars(bench.finished(law)))
+        converted = PromotedArrays.from_values(dict(enumerate(leaves)))
+        law = at_rank(jax.tree.unflatten(structure, converted.arrays), 0)
+        vars(self).update(vars(converted.to_jax(law)))
 
     @property
-    def sharing(self) -> Sharing:
+    def sharing(self) -> SharedWork:
         """For implementers: what the points of one law share. It affects speed alone."""
-        return max((getattr(self, name).sharing for name in self._parts), default=Sharing.A_TABLE)
+        return max(
+            (getattr(self, name).sharing for name in self._parts), default=SharedWork.A_TABLE
+        )
 
     def prepared(self) -> Any:
         """For implementers: an equal law that has done the costly work which its members share.
@@ -176,15 +178,15 @@ class Batch:
         if broadcast_or_explain({"the law's batch": own, "shape": whole}) != whole:
             raise ValueError(f"the law's batch {own} does not broadcast to the shape {whole}")
         leaves, structure = jax.tree.flatten(self)
-        bench = Workbench.for_values(dict(enumerate(leaves)))
+        converted = PromotedArrays.from_values(dict(enumerate(leaves)))
         law = map_leaves(
-            lambda leaf, rank: bench.xp.broadcast_to(leaf, whole + leaf.shape[rank:]),
-            jax.tree.unflatten(structure, bench.arrays),
+            lambda leaf, rank: converted.xp.broadcast_to(leaf, whole + leaf.shape[rank:]),
+            jax.tree.unflatten(structure, converted.arrays),
         )
         series, components = names_of(self)
         keeps_series = len(own) == len(whole) and own[:1] == whole[:1]
         series = series if keeps_series else None
-        return with_names(bench.finished(law), series=series, components=components)
+        return with_names(converted.to_jax(law), series=series, components=components)
 
     def __getitem__(self, index: AxisIndex | tuple[AxisIndex, ...]) -> Self:
         """The laws at `index` of the batch, by NumPy's rules."""
@@ -195,13 +197,15 @@ class Batch:
         if not is_traced(axes) and not is_symbolic(*shape):
             axes = tuple(np.asarray(part) if isinstance(part, Array) else part for part in axes)
             np.broadcast_to(False, shape)[axes]  # JAX would clamp an index that is out of range.
-        bench = Workbench.for_values(dict(enumerate(leaves)), also=axes)
+        converted = PromotedArrays.from_values(dict(enumerate(leaves)), also=axes)
 
         def pick(leaf: Array, rank: int) -> Array:
             event = leaf.shape[rank:]
-            return bench.xp.broadcast_to(leaf, shape + event)[axes + (slice(None),) * len(event)]
+            return converted.xp.broadcast_to(leaf, shape + event)[
+                axes + (slice(None),) * len(event)
+            ]
 
-        picked = bench.finished(map_leaves(pick, jax.tree.unflatten(structure, bench.arrays)))
+        picked = converted.to_jax(map_leaves(pick, jax.tree.unflatten(structure, converted.arrays)))
         return with_names(picked, **names_at(self, axes)._asdict())
 
     def __iter__(self) -> Iterator[Self]:

@@ -24,7 +24,7 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import REAL, UNIT
 from ncjax.distributions._law_method import law_method
-from ncjax.distributions._leaves import Sharing
+from ncjax.distributions._leaves import SharedWork
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.integrals._tails import solve_quantile
 from ncjax.kernels._cut_off import NormalTKernel
@@ -124,8 +124,8 @@ class Coordinate(UnivariateDistribution):
         return -math.inf, math.inf
 
     @property
-    def sharing(self) -> Sharing:
-        return Sharing.NUMBERS
+    def sharing(self) -> SharedWork:
+        return SharedWork.NUMBERS
 
     @property
     def _kernel(self) -> RadialKernel:

@@ -46,7 +46,7 @@ from ncjax.runtime._dtypes import as_real, as_real_on_host, largest, smallest, w
 from ncjax.runtime._logarithm import log, log1p
 from ncjax.runtime._mapping import elementwise
 from ncjax.runtime._trees import is_traced
-from ncjax.runtime.eager._arrays import Workbench
+from ncjax.runtime.eager._arrays import PromotedArrays
 
 Law = TypeVar("Law", bound="Elliptical")
 
@@ -85,9 +85,9 @@ def _times(matrix: Array, vectors: Array) -> Array:
     return jnp.einsum("...ij,...j->...i", matrix, vectors, precision=lax.Precision.HIGHEST)
 
 
-def _marked(law: Law, bench: Workbench) -> Law:
+def _marked(law: Law, converted: PromotedArrays) -> Law:
     """With a NaN location if it is traced and invalid, so that what is made from it is too."""
-    if bench.xp is np:
+    if converted.xp is np:
         return law
     loc = jnp.where(law.is_valid()[..., None], law.loc, jnp.nan)
     return replace(law, loc=loc, scale_tril=jnp.tril(law.scale_tril))
@@ -262,7 +262,7 @@ class Elliptical(Distribution):
 
     def _with_vector(
         self, name: str, vector: ArrayLike, places: Sequence[int]
-    ) -> tuple[Workbench, Self, Array]:
+    ) -> tuple[PromotedArrays, Self, Array]:
         """The law and a vector for each of a batch, on one bench and at one rank.
 
         The vector has an entry for each of the components at `places`.
@@ -279,8 +279,8 @@ class Elliptical(Distribution):
             )
             warnings.warn(message, stacklevel=3)
         leaves, structure = jax.tree.flatten(self)
-        bench = Workbench.for_values({name: vector} | dict(enumerate(leaves)))
-        array, *leaves = bench.arrays
+        converted = PromotedArrays.from_values({name: vector} | dict(enumerate(leaves)))
+        array, *leaves = converted.arrays
         if array.shape[-1:] != (length,):
             raise ValueError(f"{name} must have shape (..., {length}), but has shape {array.shape}")
         rank = len(
@@ -290,7 +290,7 @@ class Elliptical(Distribution):
         array = with_leading_axes(array, rank + 1 - array.ndim)
         if is_traced(array):
             array = constant_where(jnp.isnan(law.scale_tril[..., 0, :1]), array)
-        return bench, _marked(law, bench), array
+        return converted, _marked(law, converted), array
 
     def project(self, weights: ArrayLike) -> UnivariateDistribution:
         """The univariate law of weights·X, such as a portfolio's return.
@@ -306,7 +306,7 @@ class Elliptical(Distribution):
             >>> print(f"{law.project([0.6, 0.8, 0.0]).log_prob(1.0):.4f}")
             -1.5821
         """
-        bench, law, vector = self._with_vector("weights", weights, range(self.event_shape[0]))
+        converted, law, vector = self._with_vector("weights", weights, range(self.event_shape[0]))
         REAL.check("weights", weights)
         if not is_traced(weights):
             size = np.max(np.abs(np.asarray(weights)), axis=-1)
@@ -318,10 +318,10 @@ class Elliptical(Distribution):
         with np.errstate(all="ignore"):
             loadings = (law.scale_tril * vector[..., None]).sum(-2)
             base = assembled(Coordinate, dimension=dimension, df=law.radial_df, beta=law.beta)
-            size = bench.xp.abs(loadings).max(-1)  # Their own squares could overflow or vanish.
+            size = converted.xp.abs(loadings).max(-1)  # Their own squares could overflow or vanish.
             shift = (vector * law.loc).sum(-1)
-            factor = size * bench.xp.sqrt(((loadings / size[..., None]) ** 2).sum(-1))
-        return bench.finished(assembled(Affine, base=base, shift=shift, factor=factor))
+            factor = size * converted.xp.sqrt(((loadings / size[..., None]) ** 2).sum(-1))
+        return converted.to_jax(assembled(Affine, base=base, shift=shift, factor=factor))
 
     def marginal(self, indices: int | Sequence[int]) -> "Elliptical":
         """The multivariate law of the components at `indices`, in that order.
@@ -336,13 +336,13 @@ class Elliptical(Distribution):
         """
         chosen, others = Subset.of(indices, self.event_shape[0])
         leaves, structure = jax.tree.flatten(self)
-        bench = Workbench.for_values(dict(enumerate(leaves)))
-        law: Self = _marked(jax.tree.unflatten(structure, bench.arrays), bench)
+        converted = PromotedArrays.from_values(dict(enumerate(leaves)))
+        law: Self = _marked(jax.tree.unflatten(structure, converted.arrays), converted)
         loc, scale_tril = law.loc[..., chosen], triangular_factor(law.scale_tril[..., chosen, :])
         if not len(others):
-            return bench.finished(replace(law, loc=loc, scale_tril=scale_tril))
+            return converted.to_jax(replace(law, loc=loc, scale_tril=scale_tril))
         fields = {"df": law.radial_df, "beta": law.beta, "loc": loc, "scale_tril": scale_tril}
-        return bench.finished(assembled(Marginal, hidden=self.hidden + len(others), **fields))
+        return converted.to_jax(assembled(Marginal, hidden=self.hidden + len(others), **fields))
 
     def conditional(self, indices: int | Sequence[int], values: ArrayLike) -> Self:
         """The law of the other components, in order, given those at `indices`.
@@ -364,13 +364,16 @@ class Elliptical(Distribution):
         if not len(others):
             raise ValueError("indices must leave at least one component that is not given")
         if not np.ndim(indices):
-            bench = Workbench.for_values({"values": values})
-            values = bench.finished(bench.arrays[0][..., None])
-        bench, law, point = self._with_vector("values", values, given.tolist())
+            converted = PromotedArrays.from_values({"values": values})
+            values = converted.to_jax(converted.arrays[0][..., None])
+        converted, law, point = self._with_vector("values", values, given.tolist())
         count = len(given)
         if not is_traced(values):
             require(~np.isinf(np.asarray(values)), "values must be finite", np.asarray(values))
-        xp, factor = bench.xp, triangular_factor(law.scale_tril[..., np.append(given, others), :])
+        xp, factor = (
+            converted.xp,
+            triangular_factor(law.scale_tril[..., np.append(given, others), :]),
+        )
         with np.errstate(all="ignore"):
             z = xp.linalg.solve(
                 factor[..., :count, :count], (point - law.loc[..., given])[..., None]
@@ -385,7 +388,7 @@ class Elliptical(Distribution):
             }
         if "df" in self._ranges:
             fields["df"] = law.radial_df + count
-        return bench.finished(replace(law, **fields))
+        return converted.to_jax(replace(law, **fields))
 
 
 @final

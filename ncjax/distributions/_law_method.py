@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ncjax.distributions._leaves import Shape, Sharing, at_rank, roles_of
+from ncjax.distributions._leaves import Shape, SharedWork, at_rank, roles_of
 from ncjax.distributions._names import check_same_order
 from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
 from ncjax.runtime._arguments import argument_names, broadcast_or_explain, is_symbolic
@@ -71,7 +71,7 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
 
     @debugged_as_one_step
     @functools.wraps(formula)
-    def member(law: "Batch", *args: ArrayLike, **kwargs: Hashable) -> object:
+    def method(law: "Batch", *args: ArrayLike, **kwargs: Hashable) -> object:
         if kwargs or len(args) != len(names):
             bound = signature.bind(law, *args, **kwargs)
             bound.apply_defaults()
@@ -87,7 +87,7 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
         plan = _eager_plan(formula, set_width, structure, arrays[0].dtype, *shapes)
         return to_device(sweep(_apply, (formula, static, structure, False), arrays, *plan))
 
-    return member
+    return method
 
 
 def tail_method(formula: Method) -> Method:
@@ -143,7 +143,7 @@ def shape_leaves(law: "Batch") -> list[int]:
 
 def most_sets(law: "Batch") -> int:
     """How many laws a traced call takes at once. A prepared one may hold a table of 100 kB."""
-    return PREPARED_LAWS if law.sharing is Sharing.MOST_OF_THE_WORK else MOST_AT_ONCE
+    return PREPARED_LAWS if law.sharing is SharedWork.MOST_OF_THE_WORK else MOST_AT_ONCE
 
 
 def operands_of(law: "Batch", leaves: list[np.ndarray]) -> list[Operand]:
@@ -164,14 +164,14 @@ def _eager_plan(
     law = jax.tree.unflatten(structure, leaves)
     shape = _common_batch(formula, law, points)
     operands = (*operands_of(law, leaves), *[Operand(law.event_shape, dtype)] * len(points))
-    if law.sharing is Sharing.MOST_OF_THE_WORK and points:
+    if law.sharing is SharedWork.MOST_OF_THE_WORK and points:
         return operands, COSTLY_TILES[set_width is not None], True
-    is_one_law = math.prod(law.batch_shape) == 1 and law.sharing is Sharing.A_TABLE
+    is_one_law = math.prod(law.batch_shape) == 1 and law.sharing is SharedWork.A_TABLE
     if is_one_law and set_width is None and math.prod(shape) >= MANY_POINTS:
         # Even the work on its scale, such as a logarithm, is then worth doing once.
         shared = (operand._replace(early=True) for operand in operands[: len(leaves)])
         return (*shared, *operands[len(leaves) :]), MANY_POINTS_TILE, True
-    return operands, (set_width if law.sharing is Sharing.A_TABLE else None), False
+    return operands, (set_width if law.sharing is SharedWork.A_TABLE else None), False
 
 
 def _common_batch(

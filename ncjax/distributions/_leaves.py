@@ -25,7 +25,7 @@ Result = TypeVar("Result")
 CPU_POINTS = 32
 
 
-class Sharing(enum.IntEnum):
+class SharedWork(enum.IntEnum):
     """What the points of one law share, which decides the programs of an eager call."""
 
     A_TABLE = enum.auto()  # Many points pay for one, and few are quicker without.
@@ -33,7 +33,7 @@ class Sharing(enum.IntEnum):
     MOST_OF_THE_WORK = enum.auto()  # So each law is prepared once, however few its points.
 
 
-class Role(NamedTuple):
+class LeafRole(NamedTuple):
     """What one leaf is to its law.
 
     Attributes:
@@ -45,23 +45,23 @@ class Role(NamedTuple):
     is_placement: bool
 
 
-def _roles_in(law: "Batch") -> Iterator[Role]:
+def _roles_in(law: "Batch") -> Iterator[LeafRole]:
     for path, child in jax.tree.leaves_with_path(law, is_leaf=lambda node: node is not law):
         name = path[0].name
         rank, is_placement = law.event_ranks.get(name, 0), name in law.placement
         if isinstance(child, int):
-            yield Role(event_rank=rank, is_placement=is_placement)
+            yield LeafRole(event_rank=rank, is_placement=is_placement)
         else:
             for role in _roles_in(child):
-                yield Role(rank + role.event_rank, is_placement and role.is_placement)
+                yield LeafRole(rank + role.event_rank, is_placement and role.is_placement)
 
 
 @functools.cache
-def _roles_for(structure: jax.tree_util.PyTreeDef) -> list[Role]:
+def _roles_for(structure: jax.tree_util.PyTreeDef) -> list[LeafRole]:
     return list(_roles_in(jax.tree.unflatten(structure, range(structure.num_leaves))))
 
 
-def roles_of(law: "Batch") -> list[Role]:
+def roles_of(law: "Batch") -> list[LeafRole]:
     """Each leaf's, in the pytree's order."""
     return _roles_for(jax.tree.structure(law))
 

@@ -21,7 +21,7 @@ from ncjax.distributions._law_method import (
     promoted,
     shape_leaves,
 )
-from ncjax.distributions._leaves import Shape, Sharing, at_rank
+from ncjax.distributions._leaves import Shape, SharedWork, at_rank
 from ncjax.kernels._noise import Keys, seed_from
 from ncjax.runtime._arguments import is_symbolic
 from ncjax.runtime._debugging import debugged_as_one_step
@@ -61,7 +61,7 @@ def draws_of(
     """
     if not is_symbolic(*shape) and math.prod(shape) > MOST_DRAWS:
         raise ValueError(f"one key gives at most 2**32 draws, not {shape}: split the key")
-    set_width = set_width if law.sharing is Sharing.A_TABLE else None
+    set_width = set_width if law.sharing is SharedWork.A_TABLE else None
     if not is_eager(law, key):
         return _compiled(sampler, static, shape, set_width, law, key)
     leaves, structure = jax.tree.flatten(law)
@@ -75,7 +75,7 @@ def draws_of(
         *operands_of(law, arrays),
     )
     arrays = [np.asarray(seed), places, *arrays]
-    by_set = law.sharing is Sharing.MOST_OF_THE_WORK
+    by_set = law.sharing is SharedWork.MOST_OF_THE_WORK
     route = PREPARED_DRAWS if by_set else set_width, by_set
     return to_device(sweep(_at, (sampler, static, structure, None), arrays, operands, *route))
 

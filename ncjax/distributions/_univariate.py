@@ -47,7 +47,7 @@ from ncjax.numerics._fourier import Panels
 from ncjax.runtime._arguments import broadcast_or_explain, check_count
 from ncjax.runtime._dtypes import common_rank, with_leading_axes
 from ncjax.runtime._trees import is_traced
-from ncjax.runtime.eager._arrays import Workbench
+from ncjax.runtime.eager._arrays import PromotedArrays
 
 # This many widths out, a tail has its limiting form, and a square still fits in float32.
 FAR_WIDTHS = 2.0**40
@@ -209,7 +209,9 @@ class UnivariateDistribution(Distribution):
             NC(n=2, beta=0.1, loc=0.0005, scale=0.015)
         """
         leaves, structure = jax.tree.flatten(self)
-        bench = Workbench.for_values({"shift": shift, "factor": factor} | dict(enumerate(leaves)))
+        converted = PromotedArrays.from_values(
+            {"shift": shift, "factor": factor} | dict(enumerate(leaves))
+        )
         for name, value in (("shift", shift), ("factor", factor)):
             REAL.check(name, value)
             check_same_order(self, name, value)
@@ -217,7 +219,7 @@ class UnivariateDistribution(Distribution):
             require(
                 np.asarray(factor) != 0, "factor must be positive or negative", np.asarray(factor)
             )
-        shift, factor, *leaves = bench.arrays
+        shift, factor, *leaves = converted.arrays
         shapes = {"the law's batch": self.batch_shape, "shift": shift.shape, "factor": factor.shape}
         rank = len(broadcast_or_explain(shapes))
         law: UnivariateDistribution = jax.tree.unflatten(structure, leaves)
@@ -227,7 +229,7 @@ class UnivariateDistribution(Distribution):
         if is_traced(factor):  # A NaN law must not reach the gradient of a factor that all share.
             filled = law.without_nan().transformed(shift, factor)
             moved = jax.tree.map(lambda a, b: jnp.where(jnp.isnan(a), jnp.nan, b), moved, filled)
-        return bench.finished(moved)
+        return converted.to_jax(moved)
 
     def _with_mean(self, mean: Array, factor: Array) -> Any:
         own, mean = common_rank(factor.__array_namespace__().asarray(self.mean()), mean)

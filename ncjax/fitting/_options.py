@@ -40,7 +40,7 @@ DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-8, 1e-4
 MOST_STEPS = 2**30
 
 
-class Search(NamedTuple):
+class SearchSettings(NamedTuple):
     """How a call seeks its maxima.
 
     Attributes:
@@ -59,7 +59,7 @@ def read_search(
     max_steps: int | None,
     tol: float | None,
     dtype: np.dtype,
-) -> Search:
+) -> SearchSettings:
     """Check the three arguments of `fit`, and fill in their defaults."""
     given = SearchOptions()
     if optimizer is not None and optimizer is not newton():
@@ -84,7 +84,7 @@ def read_search(
         tol = DOUBLE_TOLERANCE if dtype == np.float64 else SINGLE_TOLERANCE
     xp = jnp if is_traced(max_steps, tol) else np
     limits = Limits(max_steps=xp.asarray(max_steps, np.int32), tolerance=xp.asarray(tol, dtype))
-    return Search(optimizer=given.get("optimizer", newton()), limits=limits, given=given)
+    return SearchSettings(optimizer=given.get("optimizer", newton()), limits=limits, given=given)
 
 
 class Options(NamedTuple):

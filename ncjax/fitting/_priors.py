@@ -128,7 +128,7 @@ def read_priors(
             densities[name] = densities[name].at[index].set(density) if index else density
         return layout.pack(densities)
 
-    outlines = (jax.ShapeDtypeStruct((len(each),), dtype) for each in (vector, layout.entries))
-    function, captured, _ = trace(log_densities, *outlines)
+    avals = (jax.ShapeDtypeStruct((len(each),), dtype) for each in (vector, layout.entries))
+    function, captured, _ = trace(log_densities, *avals)
     covers = tuple(entry in priors or (entry[0], ()) in priors for entry in layout.entries)
     return Prior(function, covers, len(vector)), [vector, *captured]

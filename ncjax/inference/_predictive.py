@@ -1,6 +1,6 @@
 """The law of the next observation, with the shape's uncertainty averaged in.
 
-The prior is uniform in the coordinate u of `_transect.py`: β's fourth root, or 1/df. With L(u) the
+The prior is uniform in the coordinate u of `_parameter_grid.py`: β's fourth root, or 1/df. With L(u) the
 likelihood at the best location and scale for that shape, the predictive density is
 
     ∫ L(u)·f(y | u) du / ∫ L(u) du,
@@ -17,7 +17,7 @@ from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.composite._mixture import Mixture
 from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._result import model_of
-from ncjax.inference._transect import Transect, refuse_other_methods
+from ncjax.inference._parameter_grid import ParameterGrid, refuse_other_methods
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._numbers import Numbers
 from ncjax.models._parameters import Kind
@@ -61,19 +61,22 @@ def _shape_name(call: Call) -> str:
     return names[0]
 
 
-def _grid(transect: Transect) -> tuple[Numbers, Numbers]:
+def _grid(parameter_grid: ParameterGrid) -> tuple[Numbers, Numbers]:
     """The parts' shapes and the logarithms of their prior weights, each (series, PARTS)."""
-    xp, of, lower = transect.xp, transect.coordinate.of, transect.lower
-    if transect.kind is Kind.DEGREES:
-        lower = xp.maximum(lower, xp.minimum(LEAST_DF, transect.estimate / 2))
+    xp, of, lower = parameter_grid.xp, parameter_grid.coordinate.of, parameter_grid.lower
+    if parameter_grid.kind is Kind.DEGREES:
+        lower = xp.maximum(lower, xp.minimum(LEAST_DF, parameter_grid.estimate / 2))
     # On a bound there is no standard error, and the likelihood is seldom narrower than 1/√n.
-    count = transect.flat(transect.result.n_obs).astype(float)
-    width = WIDTH * xp.where(xp.isnan(transect.width), (count + 1) ** -0.5, transect.width)
+    count = parameter_grid.flat(parameter_grid.result.n_obs).astype(float)
+    width = WIDTH * xp.where(
+        xp.isnan(parameter_grid.width), (count + 1) ** -0.5, parameter_grid.width
+    )
     first, last = (
-        xp.arcsinh((of(end) - of(transect.estimate)) / width) for end in (lower, transect.upper)
+        xp.arcsinh((of(end) - of(parameter_grid.estimate)) / width)
+        for end in (lower, parameter_grid.upper)
     )
     t = first + (last - first) * ((np.arange(PARTS)[None] + 0.5) / PARTS)
-    return transect.values_at(width * xp.sinh(t)), xp.log(xp.cosh(t))
+    return parameter_grid.values_at(width * xp.sinh(t)), xp.log(xp.cosh(t))
 
 
 @undebugged
@@ -112,12 +115,15 @@ def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixtu
     result = call.result(progress)
     if not isinstance(result.distribution, UnivariateDistribution):
         raise ValueError(f"predictive needs a family of independent draws, not {family!r}")
-    transect = Transect.of(call, result, (name, ()))
-    xp, shape = transect.xp, (*result.status.shape, PARTS)
+    parameter_grid = ParameterGrid.of(call, result, (name, ()))
+    xp, shape = parameter_grid.xp, (*result.status.shape, PARTS)
     with unchecked():
-        grid, log_prior = _grid(transect)
-        fits = transect.refit(grid, grid, progress, TOLERANCE)
-        peak, converged = transect.flat(result.log_likelihood), transect.flat(result.converged)
+        grid, log_prior = _grid(parameter_grid)
+        fits = parameter_grid.refit(grid, grid, progress, TOLERANCE)
+        peak, converged = (
+            parameter_grid.flat(result.log_likelihood),
+            parameter_grid.flat(result.converged),
+        )
         gains = xp.where(
             xp.asarray(fits.converged), xp.asarray(fits.log_likelihood) - peak, -np.inf
         )
@@ -127,7 +133,7 @@ def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixtu
         is_fit = is_best & (gains < -MISSED) & converged
         logits = xp.where(is_fit, 0, gains) + log_prior.astype(gains.dtype)
         params = {
-            key: xp.where(is_fit, transect.flat(result.params[key]), xp.asarray(values))
+            key: xp.where(is_fit, parameter_grid.flat(result.params[key]), xp.asarray(values))
             for key, values in fits.params.items()
         }
         parts = model_of(result).distribution({k: v.reshape(shape) for k, v in params.items()})

@@ -22,7 +22,7 @@ from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._tables import frame_of
 from ncjax.inference._by_series import BySeries
-from ncjax.inference._transect import Transect, refuse_other_methods
+from ncjax.inference._parameter_grid import ParameterGrid, refuse_other_methods
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._numbers import Numbers
 from ncjax.models._parameters import Entry, Kind
@@ -116,39 +116,45 @@ def _entry(call: Call, name: str) -> Entry:
     return whole, index
 
 
-def _offsets(transect: Transect, progress: bool) -> tuple[Numbers, Numbers]:
+def _offsets(parameter_grid: ParameterGrid, progress: bool) -> tuple[Numbers, Numbers]:
     """The grid's distances in u below and above the estimate, each (series, 1 + POINTS)."""
-    xp, kind, width = transect.xp, transect.kind, transect.width
-    if kind not in SHAPES and transect.entry[0] in transect.call.recipe.constrained:
+    xp, kind, width = parameter_grid.xp, parameter_grid.kind, parameter_grid.width
+    if kind not in SHAPES and parameter_grid.entry[0] in parameter_grid.call.recipe.constrained:
         # An estimate on the caller's bound has no error, but one without that bound does.
-        widest = transect.call.job.model.layout.find(transect.entry[0]).bounds
+        widest = parameter_grid.call.job.model.layout.find(parameter_grid.entry[0]).bounds
         lower, upper = (xp.full_like(width, end) for end in widest)
-        freed = Transect.of(transect.call, transect.refit(lower, upper, progress), transect.entry)
+        freed = ParameterGrid.of(
+            parameter_grid.call, parameter_grid.refit(lower, upper, progress), parameter_grid.entry
+        )
         width = xp.where(xp.isnan(width), freed.width, width)
-    of, shares = transect.coordinate.of, np.linspace(0, 1, 1 + POINTS)[None]
+    of, shares = parameter_grid.coordinate.of, np.linspace(0, 1, 1 + POINTS)[None]
 
     def towards(bound: Numbers) -> Numbers:
-        reach = xp.abs(of(bound) - of(transect.estimate))
+        reach = xp.abs(of(bound) - of(parameter_grid.estimate))
         if kind in SHAPES:
             own = xp.where(xp.isnan(width), FINEST_SHARE * reach, width)
         elif kind is Kind.UNKNOWN:
-            widest = FARTHEST**2 * xp.maximum(xp.abs(transect.estimate), 1)
+            widest = FARTHEST**2 * xp.maximum(xp.abs(parameter_grid.estimate), 1)
             reach = xp.minimum(reach, xp.where(xp.isnan(width), widest, FARTHEST * width))
             own = xp.where(xp.isnan(width), UNKNOWN_SHARE * reach, width)
         else:
-            own = xp.where(xp.isnan(width), _rough_width(transect), width)
+            own = xp.where(xp.isnan(width), _rough_width(parameter_grid), width)
             reach = xp.minimum(reach, FARTHEST * own)
             reach = xp.minimum(reach, FARTHEST_LOG) if kind is Kind.SCALE else reach
         own = xp.where(own > 0, own, 1)
         return own * xp.sinh(shares * xp.arcsinh(reach / own))
 
-    return towards(transect.lower), towards(transect.upper)
+    return towards(parameter_grid.lower), towards(parameter_grid.upper)
 
 
-def _rough_width(transect: Transect) -> Numbers:
+def _rough_width(parameter_grid: ParameterGrid) -> Numbers:
     """For a fit whose information is singular, or which failed."""
-    size = 1 if transect.kind is Kind.SCALE else transect.xp.abs(transect.estimate)
-    return size / transect.xp.sqrt(transect.flat(transect.result.n_obs).astype(float) + 1)
+    size = (
+        1 if parameter_grid.kind is Kind.SCALE else parameter_grid.xp.abs(parameter_grid.estimate)
+    )
+    return size / parameter_grid.xp.sqrt(
+        parameter_grid.flat(parameter_grid.result.n_obs).astype(float) + 1
+    )
 
 
 class _Crossing(NamedTuple):
@@ -219,11 +225,11 @@ def _crossing(offsets: Numbers, fall: Numbers, limit: float, xp: ModuleType) -> 
     )
 
 
-def _likelihoods(transect: Transect, grid: Numbers, progress: bool) -> Numbers:
+def _likelihoods(parameter_grid: ParameterGrid, grid: Numbers, progress: bool) -> Numbers:
     """The better of two searches at each point. A missed maximum would cut the interval short."""
-    xp, is_warm = transect.xp, np.repeat([False, True], grid.shape[1])
+    xp, is_warm = parameter_grid.xp, np.repeat([False, True], grid.shape[1])
     twice = xp.concatenate([grid, grid], axis=1)
-    fits = transect.refit(twice, twice, progress, is_warm=is_warm)
+    fits = parameter_grid.refit(twice, twice, progress, is_warm=is_warm)
     found = xp.where(xp.asarray(fits.converged), xp.asarray(fits.log_likelihood), -np.inf)
     cold, warm = xp.split(found, 2, axis=1)
     best = xp.where(warm > cold, warm, cold)
@@ -231,17 +237,17 @@ def _likelihoods(transect: Transect, grid: Numbers, progress: bool) -> Numbers:
 
 
 def _refined(
-    transect: Transect, crossings: list[_Crossing], limit: float, progress: bool
+    parameter_grid: ParameterGrid, crossings: list[_Crossing], limit: float, progress: bool
 ) -> list[_Crossing]:
     """The lower and the upper crossing, from a finer grid in each bracket that needs one."""
-    xp, shares = transect.xp, np.linspace(0, 1, FINER_POINTS + 2)[None]
+    xp, shares = parameter_grid.xp, np.linspace(0, 1, FINER_POINTS + 2)[None]
     offsets = [c.bracket[:, :1] * (1 - shares) + c.bracket[:, 1:] * shares for c in crossings]
     grids = [
-        xp.where(crossing.is_unsettled, transect.values_at(sign * own[:, 1:-1]), np.nan)
+        xp.where(crossing.is_unsettled, parameter_grid.values_at(sign * own[:, 1:-1]), np.nan)
         for sign, crossing, own in zip((-1, 1), crossings, offsets, strict=True)
     ]
-    peak = transect.flat(transect.result.log_likelihood)
-    falls = (peak - _likelihoods(transect, xp.concatenate(grids, 1), progress)).astype(float)
+    peak = parameter_grid.flat(parameter_grid.result.log_likelihood)
+    falls = (peak - _likelihoods(parameter_grid, xp.concatenate(grids, 1), progress)).astype(float)
 
     def finer(old: _Crossing, own: Numbers, fall: Numbers) -> _Crossing:
         fall = xp.concatenate([old.falls[:, :1], fall, old.falls[:, 1:]], axis=1)
@@ -303,28 +309,34 @@ def profile(
     refuse_other_methods(call, "profile")
     entry = _entry(call, name)
     result = call.result(progress)
-    transect = Transect.of(call, result, entry)
-    if not is_traced(transect.lower) and np.any(transect.lower == transect.upper):
+    parameter_grid = ParameterGrid.of(call, result, entry)
+    if not is_traced(parameter_grid.lower) and np.any(parameter_grid.lower == parameter_grid.upper):
         raise ValueError(f"{name} is fixed, so it has no profile")
-    xp, converged = transect.xp, transect.flat(result.converged)
+    xp, converged = parameter_grid.xp, parameter_grid.flat(result.converged)
 
     with np.errstate(all="ignore"):
-        below, above = offsets = _offsets(transect, progress)
-        grid = transect.values_at(xp.concatenate([-below[:, :0:-1], above[:, 1:]], axis=1))
-        found = _likelihoods(transect, grid, progress)
-        peak = transect.flat(result.log_likelihood)
+        below, above = offsets = _offsets(parameter_grid, progress)
+        grid = parameter_grid.values_at(xp.concatenate([-below[:, :0:-1], above[:, 1:]], axis=1))
+        found = _likelihoods(parameter_grid, grid, progress)
+        peak = parameter_grid.flat(result.log_likelihood)
         curve = xp.concatenate([found[:, :POINTS], peak, found[:, POINTS:]], axis=1)
         falls = [(peak - side).astype(float) for side in (curve[:, POINTS::-1], curve[:, POINTS:])]
         crossings = [_crossing(*side, limit, xp) for side in zip(offsets, falls, strict=True)]
         for _ in range(REFINEMENTS):
             if xp is not np or any(crossing.is_unsettled.any() for crossing in crossings):
-                crossings = _refined(transect, crossings, limit, progress)
+                crossings = _refined(parameter_grid, crossings, limit, progress)
         low, high = crossings
         numbers = {
-            "estimate": transect.flat(xp.asarray(result.params[entry[0]])[..., *entry[1]]),
-            "lower": xp.where(low.is_missing, transect.lower, transect.values_at(-low.offset)),
-            "upper": xp.where(high.is_missing, transect.upper, transect.values_at(high.offset)),
-            "grid": xp.concatenate([grid[:, :POINTS], transect.estimate, grid[:, POINTS:]], axis=1),
+            "estimate": parameter_grid.flat(xp.asarray(result.params[entry[0]])[..., *entry[1]]),
+            "lower": xp.where(
+                low.is_missing, parameter_grid.lower, parameter_grid.values_at(-low.offset)
+            ),
+            "upper": xp.where(
+                high.is_missing, parameter_grid.upper, parameter_grid.values_at(high.offset)
+            ),
+            "grid": xp.concatenate(
+                [grid[:, :POINTS], parameter_grid.estimate, grid[:, POINTS:]], axis=1
+            ),
             "log_likelihood": curve,
         }
         arrays = {k: xp.where(converged, v, np.nan).astype(peak.dtype) for k, v in numbers.items()}

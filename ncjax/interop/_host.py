@@ -42,14 +42,14 @@ class HostLaw:
     def __init__(self, law: Distribution) -> None:
         self.law: Distribution = jax.tree.map(_widen, law)
 
-    def call(self, member: str, *args: object) -> np.ndarray:
+    def call(self, method: str, *args: object) -> np.ndarray:
         """The member's result for these arguments."""
         with jax.enable_x64(True):
-            return np.array(getattr(self.law, member)(*args))[()]
+            return np.array(getattr(self.law, method)(*args))[()]
 
-    def at(self, member: str, x: ArrayLike) -> np.ndarray:
+    def at(self, method: str, x: ArrayLike) -> np.ndarray:
         """`call`, for a member that takes points."""
-        return self.call(member, np.asarray(x, np.float64))
+        return self.call(method, np.asarray(x, np.float64))
 
     def draw(self, random_bytes: Callable[[int], bytes], shape: tuple[int, ...]) -> np.ndarray:
         """Draws of shape (*shape, *event), where `shape` includes the batch's.

@@ -21,19 +21,19 @@ else:
 _Interval: Any = constraints.interval
 
 
-class _Range(_Interval):
+class _TracedInterval(_Interval):
     """An interval whose ends may turn out to be infinite: they are traced, or differ in a batch."""
 
     def feasible_like(self, prototype: ArrayLike) -> Array:
-        return _OntoRange(self)(jnp.zeros_like(prototype))
+        return _OntoTracedInterval(self)(jnp.zeros_like(prototype))
 
 
-class _OntoRange(transforms.Transform):
+class _OntoTracedInterval(transforms.Transform):
     """NumPyro's own transform for each kind of range, chosen for each element at run time."""
 
     sign = 1
 
-    def __init__(self, codomain: _Range) -> None:
+    def __init__(self, codomain: _TracedInterval) -> None:
         self._range = codomain
 
     @property
@@ -96,7 +96,7 @@ class _OntoRange(transforms.Transform):
         return (self._range,), (("_range",), {})
 
 
-transforms.biject_to.register(_Range, _OntoRange)
+transforms.biject_to.register(_TracedInterval, _OntoTracedInterval)
 
 
 def _is_always(end: ArrayLike, value: float) -> bool:
@@ -128,4 +128,6 @@ def constraint_for(low: ArrayLike, high: ArrayLike) -> constraints.Constraint:
         return constraints.less_than_eq(high)
     if open_above and _is_finite(low):
         return _half_line() if _is_always(low, 0) else constraints.greater_than_eq(low)
-    return (constraints.interval if _is_finite(low) and _is_finite(high) else _Range)(low, high)
+    return (constraints.interval if _is_finite(low) and _is_finite(high) else _TracedInterval)(
+        low, high
+    )

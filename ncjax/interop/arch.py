@@ -33,7 +33,7 @@ __all__ = ["Innovation"]
 _Parameters = Sequence[float] | ArrayLike | None
 
 
-class _Range(NamedTuple):
+class _ShapeRange(NamedTuple):
     """A shape parameter's bounds, and where arch's optimiser starts it."""
 
     lower: float
@@ -43,11 +43,11 @@ class _Range(NamedTuple):
 
 _RANGES = {
     # β > 0 keeps the variance finite, and this is the least β of the accurate domain.
-    "beta": _Range(lower=1e-12, upper=1.0, start=0.2),
+    "beta": _ShapeRange(lower=1e-12, upper=1.0, start=0.2),
     # df goes as high as for arch's own t.
-    "df": _Range(lower=-1.0, upper=500.0, start=4.0),
+    "df": _ShapeRange(lower=-1.0, upper=500.0, start=4.0),
     # At ±1 one side would vanish.
-    "skew": _Range(lower=-0.99, upper=0.99, start=0.0),
+    "skew": _ShapeRange(lower=-0.99, upper=0.99, start=0.0),
 }
 # A parameter this little beyond a bound is on it: the optimiser's rounding, or β = 0.
 _SLACK = 1e-10
@@ -151,7 +151,7 @@ class Innovation(univariate.Distribution):
         return self._law(self._valid(parameters))
 
     def _column(self, field: str) -> np.ndarray:
-        """One field of `_Range`, of shape (parameters,)."""
+        """One field of `_ShapeRange`, of shape (parameters,)."""
         return np.array([getattr(_RANGES[name], field) for name in self._names])
 
     def parameter_names(self) -> list[str]:

@@ -27,9 +27,9 @@ from ncjax.kernels._quick import (
     student_hazard,
 )
 from ncjax.numerics._derivatives import with_derivatives_of
-from ncjax.numerics._interpolation import Grid, grid_for, interpolate
+from ncjax.numerics._interpolation import InterpolationGrid, grid_for, interpolate
 from ncjax.numerics._quadrature import graded_rule
-from ncjax.numerics._roots import Expansion, solve_rising
+from ncjax.numerics._roots import LogDerivatives, solve_rising
 from ncjax.runtime._arguments import is_symbolic
 from ncjax.runtime._dtypes import epsilon, smallest
 from ncjax.runtime._logarithm import log, log1p
@@ -49,7 +49,7 @@ class TabulatedHazard(NamedTuple):
         first_piece: With the batch's shape: where each set's pieces begin in a joint table.
     """
 
-    grid: Grid
+    grid: InterpolationGrid
     nodes: Array
     values: Array
     first_piece: Array
@@ -157,11 +157,11 @@ class NormalisedKernel(NamedTuple):
             value = fixed.with_far_tail(fixed.by_quick_rule(fixed.clamped(point)), point)
         return with_derivatives_of(lambda pair: pair[0].plain_at(pair[1]), value, (self, x))
 
-    def expansion(self, hazard: Array, x: Array) -> Expansion:
+    def expansion(self, hazard: Array, x: Array) -> LogDerivatives:
         """Λ's value there with its derivatives in log x: h = x·Λ′, and h·(1 + x·k′/k + h)."""
         slope = jnp.exp(log(x) + self.kernel.log(x) - self.log_mass + hazard)
         bend = 1 + x * self.kernel.log_slope(x) + slope
-        return Expansion(value=hazard, slope=slope, curvature=slope * bend)
+        return LogDerivatives(value=hazard, slope=slope, curvature=slope * bend)
 
     def guess(self, level: Array) -> Array:
         """Where to start the search for Λ(x) = `level`."""

@@ -14,7 +14,12 @@ from jax import Array, lax
 
 from ncjax.kernels._hazard import NormalisedKernel, cumulative_hazard, uses_table
 from ncjax.kernels._kernel import Kernel
-from ncjax.numerics._interpolation import Grid, Table, grid_for, interpolate
+from ncjax.numerics._interpolation import (
+    InterpolationGrid,
+    InterpolationTable,
+    grid_for,
+    interpolate,
+)
 from ncjax.runtime._dtypes import is_double
 from ncjax.runtime._logarithm import log1p
 from ncjax.runtime._mapping import broadcast_shape, elementwise, largest_in_batch
@@ -26,7 +31,9 @@ STRETCH, OCTAVES = 4.0, 68
 DOUBLE_AGREEMENT, SINGLE_AGREEMENT = 5e-12, 1e-5
 
 
-def _checked_table(grid: Grid, exact: Callable[[Array], Array], dtype: np.dtype) -> Table:
+def _checked_table(
+    grid: InterpolationGrid, exact: Callable[[Array], Array], dtype: np.dtype
+) -> InterpolationTable:
     """The table of `exact`, which maps (1, points) to (sets, points), with NaN where it is poor.
 
     A short-tailed law's quantile, for one, can leap across the dip between its modes.

@@ -18,7 +18,7 @@ from ncjax.runtime._logarithm import log, log1p
 from ncjax.runtime._mapping import largest_in_batch
 
 
-class Layout(NamedTuple):
+class PanelSizes(NamedTuple):
     """The panels of a rule. Lengths are in e-folds of 1 + u/width.
 
     Attributes:
@@ -34,7 +34,7 @@ class Layout(NamedTuple):
 
 # In a search of the whole domain, these left errors of 3e-13 and 2e-12. The first is for a range on
 # one side of the kernel's peak. One that holds the peak passes nearer to k's singularities.
-ONE_SIDE, BOTH_SIDES = Layout(14, 2.2, 4.5), Layout(16, 1.6, 3.0)
+ONE_SIDE, BOTH_SIDES = PanelSizes(14, 2.2, 4.5), PanelSizes(16, 1.6, 3.0)
 # The fall in log k at which an integral ends.
 DEPTH = 29.0
 # The last panel starts at this share of the length.
@@ -58,7 +58,7 @@ def quick_reach(kernel: NormalTKernel, x: Array) -> Array:
 
 
 def quick_integral(
-    kernel: NormalTKernel, x: Array, length: Array, layout: Layout, moment: bool = False
+    kernel: NormalTKernel, x: Array, length: Array, layout: PanelSizes, moment: bool = False
 ) -> Array:
     """∫ k(x + u)/k(x) du from 0 to a positive length; for a `moment`, with the factor x + u.
 

@@ -23,7 +23,7 @@ from ncjax.models.independent._model import IndependentModel
 from ncjax.runtime._arguments import check_count
 from ncjax.runtime._dtypes import with_leading_axes
 from ncjax.runtime._trees import is_traced
-from ncjax.runtime.eager._arrays import Workbench
+from ncjax.runtime.eager._arrays import PromotedArrays
 from ncjax.runtime.eager._sweeps import sweep
 from ncjax.runtime.eager._tile_loop import Operand
 
@@ -191,15 +191,15 @@ def from_unconstrained(
         [-1.  0.  1.]
     """
     model, head = _Head.of(family, components, dimension, bounds)
-    bench = Workbench.for_values({"raw": raw})
-    (outputs,) = bench.arrays
+    converted = PromotedArrays.from_values({"raw": raw})
+    (outputs,) = converted.arrays
     if outputs.shape[-1:] != (head.size,):
         each_part = "" if components is None else f" and a logit, for each of {components} parts"
         raise ValueError(
             f"raw must have shape (..., {head.size}) for {family!r}, with outputs for "
             f"each of {', '.join(head.layout.names)}{each_part}, but has shape {outputs.shape}"
         )
-    if bench.xp is np:
+    if converted.xp is np:
         params = sweep(
             _parameters,
             (head,),
@@ -271,8 +271,8 @@ def to_unconstrained(family: str, law: Distribution, *, bounds: Bounds | None = 
     if family == "normal":  # The family's laws are NC(1) with a β of 1.
         law = jax.tree.map(_as_nc, law, is_leaf=lambda part: isinstance(part, Normal))
     leaves, structure = jax.tree.flatten(law.broadcast())
-    bench = Workbench.for_values(dict(enumerate(leaves)))
-    xp, law, columns = bench.xp, jax.tree.unflatten(structure, bench.arrays), []
+    converted = PromotedArrays.from_values(dict(enumerate(leaves)))
+    xp, law, columns = converted.xp, jax.tree.unflatten(structure, converted.arrays), []
     parts, count = (
         (law.components, law.logits.shape[-1]) if isinstance(law, Mixture) else (law, None)
     )
@@ -290,8 +290,8 @@ def to_unconstrained(family: str, law: Distribution, *, bounds: Bounds | None = 
         raw = raw if parameter.shape else xp.broadcast_to(raw, shape)[..., None]
         columns += [raw, *correlations]
     if not isinstance(law, Mixture):
-        return bench.finished(xp.concatenate(columns, axis=-1), weak=False)
+        return converted.to_jax(xp.concatenate(columns, axis=-1), weak=False)
     least = law.logits.max(-1, keepdims=True) - ABSENT_LOGIT
     outputs = xp.concatenate([*columns, xp.maximum(law.logits, least)[..., None]], axis=-1)
     outputs = (outputs - head.offsets(outputs)).reshape(*law.batch_shape, head.size)
-    return bench.finished(outputs, weak=False)
+    return converted.to_jax(outputs, weak=False)

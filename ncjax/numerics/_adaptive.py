@@ -71,11 +71,11 @@ def refine(sample: Callable[[Array, Array], tuple[Any, Array]], edges: Array) ->
     def is_unfinished(state: tuple[Array, Refinement]) -> Array:
         return (state[0] < MOST_PANELS) & largest_in_batch(jnp.max(state[1].urgency) > 1)
 
-    outlines, _ = sample.eval_shape(edges[:2], edges[:2])
+    avals, _ = sample.eval_shape(edges[:2], edges[:2])
     start = Refinement(
         lower=padded(edges[:-1], 1),
         upper=padded(edges[1:], 1),
-        samples=jax.tree.map(lambda a: jnp.zeros((MOST_PANELS, *a.shape[1:]), a.dtype), outlines),
+        samples=jax.tree.map(lambda a: jnp.zeros((MOST_PANELS, *a.shape[1:]), a.dtype), avals),
         urgency=padded(jnp.full_like(edges[1:], jnp.inf), 0),
     )
     return lax.while_loop(is_unfinished, split, (jnp.int32(first), start))[1]
@@ -87,10 +87,10 @@ def in_used_groups(
     """`function(lower, upper, *rest)` for each group of panels, stacked; zeros if it is unused."""
     groups = [array.reshape(-1, GROUP, *array.shape[1:]) for array in (lower, upper, *rest)]
     function = jax.jit(function)
-    outlines = function.eval_shape(*(group[0] for group in groups))
+    avals = function.eval_shape(*(group[0] for group in groups))
 
     def nothing(*_: Array) -> Result:
-        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), outlines)
+        return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), avals)
 
     # A derivative repeats the work, or it would store the unused groups' share of it too.
     @jax.checkpoint

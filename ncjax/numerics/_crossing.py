@@ -75,7 +75,7 @@ class _Point(NamedTuple):
     error: Array
 
 
-class _Search(NamedTuple):
+class _CrossingSearch(NamedTuple):
     """The state of `find_crossing`. All but `steps` have the level's shape.
 
     Attributes:
@@ -133,7 +133,7 @@ def find_crossing(
     slack = TIE_ROUNDINGS * rounding * (level + 1)
     shift = jnp.where(takes_last, slack, -slack)
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _CrossingSearch) -> _CrossingSearch:
         x, speed = chart.at(search.s)
         x = jnp.where(jnp.isnan(search.x), x, search.x)
         x = materialise(jnp.clip(x, *_interior(search.last.x, search.other.x)))
@@ -175,7 +175,7 @@ def find_crossing(
         has_leapt = (jnp.maximum(error, other.error) == jnp.inf) & (chart.high == jnp.inf)
         moved = jnp.where(is_closed & ~settled, jnp.where(has_leapt, jnp.inf, end), moved)
         has_failed = jnp.isnan(error)
-        return _Search(
+        return _CrossingSearch(
             steps=search.steps + 1,
             s=search.s + step,
             x=jnp.where(search.active, jnp.where(has_failed, jnp.nan, moved), search.x),
@@ -184,14 +184,14 @@ def find_crossing(
             active=search.active & ~(settled | is_closed | has_failed),
         )
 
-    def unfinished(search: _Search) -> Array:
+    def unfinished(search: _CrossingSearch) -> Array:
         return largest_in_batch(jnp.any(search.active)) & (search.steps < MOST_STEPS)
 
     def filled(value: Array | float) -> Array:
         return jnp.broadcast_to(jnp.asarray(value, level.dtype), level.shape)
 
     top = FARTHEST * math.log(most)
-    start = _Search(
+    start = _CrossingSearch(
         steps=jnp.int32(0),
         s=filled(guess),
         x=filled(jnp.nan),

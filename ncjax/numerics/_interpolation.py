@@ -3,7 +3,7 @@
 An octave is a doubling of 1 + x, so pieces grow with x, as suits a power law. That is also how
 floats are spaced, so a point's piece can be read from its bits with no logarithm or search.
 
-A caller evaluates its function at a `Grid`'s nodes, and `interpolate` makes a `Table` of them. With
+A caller evaluates its function at a `InterpolationGrid`'s nodes, and `interpolate` makes a `InterpolationTable` of them. With
 arguments and values exchanged, the table is the inverse of a rising function. Its pieces are then
 irregular, and are found by binary search.
 """
@@ -25,7 +25,7 @@ DOUBLE_PIECES, SINGLE_PIECES = (4, 7), (3, 4)
 CPU_SEARCHES = 8192
 
 
-class Grid(NamedTuple):
+class InterpolationGrid(NamedTuple):
     """The static layout of a table.
 
     Attributes:
@@ -66,10 +66,10 @@ class Grid(NamedTuple):
         return jnp.clip(piece, 0, self.pieces - 1)
 
 
-def grid_for(like: Array, octaves: int) -> Grid:
+def grid_for(like: Array, octaves: int) -> InterpolationGrid:
     """A grid that is fine enough for the dtype of `like`."""
     bits, degree = DOUBLE_PIECES if is_double(like) else SINGLE_PIECES
-    return Grid(octaves=octaves, bits=bits, degree=degree)
+    return InterpolationGrid(octaves=octaves, bits=bits, degree=degree)
 
 
 def _take(column: Array, index: Array) -> Array:
@@ -77,7 +77,7 @@ def _take(column: Array, index: Array) -> Array:
     return column.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-class Table(NamedTuple):
+class InterpolationTable(NamedTuple):
     """Polynomials in the place within a piece, which runs from 0 to 1.
 
     The pieces of several functions lie end to end, so each array has shape (functions·pieces,).
@@ -125,7 +125,7 @@ class Table(NamedTuple):
         return map_chunks(chunk, (first.ravel(), x.ravel()), CPU_SEARCHES).reshape(x.shape)
 
 
-def interpolate(grid: Grid, arguments: Array, values: Array) -> Table:
+def interpolate(grid: InterpolationGrid, arguments: Array, values: Array) -> InterpolationTable:
     """The table through `values` at `arguments`, both of shape (..., the grid's nodes).
 
     Through the places z₀ = 0, z₁, … of a piece, Newton's form of the polynomial is
@@ -155,4 +155,6 @@ def interpolate(grid: Grid, arguments: Array, values: Array) -> Table:
     for node in range(grid.degree - 1, -1, -1):
         lowered = jnp.pad(powers * places[node][None], ((0, 1), (0, 0)))
         powers = materialise(jnp.concatenate([differences[node][None], powers]) - lowered)
-    return Table(starts=arguments[0], inverse_widths=inverse_widths, coefficients=list(powers))
+    return InterpolationTable(
+        starts=arguments[0], inverse_widths=inverse_widths, coefficients=list(powers)
+    )

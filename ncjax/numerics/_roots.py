@@ -51,7 +51,7 @@ def bisect_in_log(holds: Callable[[Array], Array], least: Array, most: Array, st
     return jnp.exp(bisect(lambda s: holds(jnp.exp(s)), jnp.log(least), jnp.log(most), steps))
 
 
-class Expansion(NamedTuple):
+class LogDerivatives(NamedTuple):
     """A function of x, with its first and second derivatives in log x."""
 
     value: Array
@@ -59,7 +59,7 @@ class Expansion(NamedTuple):
     curvature: Array
 
 
-class _Search(NamedTuple):
+class _HalleySearch(NamedTuple):
     """The state of `solve_rising`. All but `steps` have the level's shape.
 
     Attributes:
@@ -77,7 +77,7 @@ class _Search(NamedTuple):
     active: Array
 
 
-def solve_rising(function: Callable[[Array], Expansion], level: Array, guess: Array) -> Array:
+def solve_rising(function: Callable[[Array], LogDerivatives], level: Array, guess: Array) -> Array:
     """The x > 0 at which a positive, rising function f reaches `level`; ∞ if none is finite.
 
     It is Halley's method for g = log(f / level) against s = log x, which solves a power law in one
@@ -92,7 +92,7 @@ def solve_rising(function: Callable[[Array], Expansion], level: Array, guess: Ar
     tolerance = DOUBLE_LAST_STEP if is_double(level) else SINGLE_LAST_STEP
     top = math.log(largest(level)) - OVERFLOW_MARGIN
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _HalleySearch) -> _HalleySearch:
         position, x = search.position, jnp.exp(search.position)
         value, slope, curvature = function(x)
         lower = jnp.where(value < level, position, search.lower)
@@ -112,7 +112,7 @@ def solve_rising(function: Callable[[Array], Expansion], level: Array, guess: Ar
         # A midpoint that equals an end means that no number is left between them.
         done = settled | (moved == lower) | (moved == upper) | jnp.isnan(value)
         position = jnp.where(search.active, moved, position)
-        return _Search(
+        return _HalleySearch(
             steps=search.steps + 1,
             position=position,
             lower=lower,
@@ -121,7 +121,7 @@ def solve_rising(function: Callable[[Array], Expansion], level: Array, guess: Ar
         )
 
     start = log(jnp.broadcast_to(guess, level.shape))
-    first = _Search(
+    first = _HalleySearch(
         steps=jnp.int32(0),
         position=start,
         lower=jnp.full_like(level, math.log(smallest(level))),
@@ -129,7 +129,7 @@ def solve_rising(function: Callable[[Array], Expansion], level: Array, guess: Ar
         active=level > 0,
     )
 
-    def unfinished(search: _Search) -> Array:
+    def unfinished(search: _HalleySearch) -> Array:
         return largest_in_batch(jnp.any(search.active)) & (search.steps < MOST_STEPS)
 
     found = lax.while_loop(unfinished, advance, first).position

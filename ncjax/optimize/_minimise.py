@@ -80,7 +80,7 @@ class Minimum(NamedTuple):
         return jnp.maximum(self.evaluations - 1, 0)
 
 
-class _State(NamedTuple):
+class _StepState(NamedTuple):
     """One problem between rounds.
 
     Attributes:
@@ -115,7 +115,7 @@ def minimise(
     optimizer = optax.with_extra_args_support(optimizer)
     dtype = limits.tolerance.dtype
 
-    def begin(free: Array) -> _State:
+    def begin(free: Array) -> _StepState:
         origin = jnp.zeros(free.shape, dtype)
         nothing = Minimum(
             position=origin,
@@ -126,12 +126,14 @@ def minimise(
             abandoned=jnp.bool(False),
         )
         secant = Secant.blank(origin) if problems.has_partial_hessian else None
-        return _State(nothing, origin, optimizer.init(origin), jnp.int32(0), secant)
+        return _StepState(nothing, origin, optimizer.init(origin), jnp.int32(0), secant)
 
     def unfinished(best: Minimum) -> Array:
         return wanted & ~best.converged & ~best.abandoned & (best.evaluations <= limits.max_steps)
 
-    def advance(state: _State, problem: Problem, coordinates: Coordinates, active: Array) -> _State:
+    def advance(
+        state: _StepState, problem: Problem, coordinates: Coordinates, active: Array
+    ) -> _StepState:
         def evaluate(position: Array) -> tuple[Array, Array]:
             values = coordinates.at(position)
             return problem.local_objective(values), problem.is_hopeless(lax.stop_gradient(values))
@@ -175,7 +177,7 @@ def minimise(
             abandoned=abandoned,
         )
         trial = jnp.where(active, trial + update, trial)
-        return _State(best=best, trial=trial, memory=memory, idle=idle, secant=secant)
+        return _StepState(best=best, trial=trial, memory=memory, idle=idle, secant=secant)
 
     return lax.while_loop(
         lambda state: jnp.any(unfinished(state.best)),

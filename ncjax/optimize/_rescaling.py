@@ -154,7 +154,7 @@ def coordinates_in_units(start: Array, units: Array, bounds: Bounds) -> Coordina
     return Coordinates(axes=(axis,), free=bounds.free)
 
 
-class _Search(NamedTuple):
+class _RescalingState(NamedTuple):
     """A batch between rounds. Every field has `series` in front.
 
     Attributes:
@@ -178,7 +178,7 @@ class _Search(NamedTuple):
     has_collapsed: Array
 
 
-def _select(chosen: Array, new: _Search, old: _Search) -> _Search:
+def _select(chosen: Array, new: _RescalingState, old: _RescalingState) -> _RescalingState:
     return jax.tree.map(lambda one, other: jax.vmap(jnp.where)(chosen, one, other), new, old)
 
 
@@ -204,7 +204,7 @@ def solve_rescaling(
     # Another optimiser would lose its memory at each round.
     round_steps, eps = ROUND_STEPS if optimizer is newton() else limits.max_steps, epsilon(start)
 
-    def take_round(search: _Search) -> _Search:
+    def take_round(search: _RescalingState) -> _RescalingState:
         last, is_first = search.minimum, search.steps < 0
         values = jnp.clip(jax.vmap(Coordinates.at)(search.coordinates, last.position), *bounds)
         scores = jax.vmap(_measure)(problems, values, bounds.free, search.units)
@@ -237,7 +237,7 @@ def solve_rescaling(
     units = jnp.where(start == 0, 1, jnp.abs(start))
     zeros, nothing = jnp.zeros_like(start), jnp.zeros(screened.shape, bool)
     matrices = zeros[:, None] * zeros[..., None]
-    first = _Search(
+    first = _RescalingState(
         wanted=screened == Status.CONVERGED,
         coordinates=jax.vmap(coordinates_in_units)(start, units, bounds),
         minimum=Minimum(zeros, zeros[:, 0], matrices, 0 * screened, nothing, nothing),
@@ -270,7 +270,7 @@ def _runs_away(
     return is_allowed & (jnp.abs(ahead - here) < noise) & ~(behind - here < RISE)
 
 
-def _undetermined(search: _Search, jacobian: Array, interior: Array) -> tuple[Array, Array]:
+def _undetermined(search: _RescalingState, jacobian: Array, interior: Array) -> tuple[Array, Array]:
     """The entries that add nothing to those before them, and all that are confounded with such.
 
     Each zero pivot of the scores' correlations gives a direction along which no term changes. A
@@ -291,7 +291,7 @@ def _undetermined(search: _Search, jacobian: Array, interior: Array) -> tuple[Ar
 
 
 def _solution(
-    tolerance: Array, problem: SumProblem, bounds: Bounds, screened: Array, search: _Search
+    tolerance: Array, problem: SumProblem, bounds: Bounds, screened: Array, search: _RescalingState
 ) -> Solution:
     """The solution of one problem. With redundant entries held, the others keep their errors."""
     coordinates, minimum = search.coordinates, search.minimum

@@ -54,7 +54,7 @@ class _Lead(NamedTuple):
     is_new: Array
 
 
-class _State(NamedTuple):
+class _ScheduleState(NamedTuple):
     """A batch between turns. Every field but the first has `series` in front.
 
     Attributes:
@@ -146,7 +146,7 @@ def solve(
             is_new=leads | (lead.is_new & ~is_release),
         )
 
-    def take_turn(state: _State) -> _State:
+    def take_turn(state: _ScheduleState) -> _ScheduleState:
         turn, best = Turn._make(jnp.asarray(column)[state.turn] for column in table), state.solution
         found = search(start_of(turn, state.lead), turn, state.wanted)
         noise = count * rounding_error(found.objective / count) + SAME_MINIMUM * limits.tolerance
@@ -182,10 +182,10 @@ def solve(
         is_due = (places > state.turn) & jnp.any(wanted, axis=1)
         following = jnp.min(jnp.where(is_due, places, len(turns)))
         wanted = wanted[following]
-        return _State(following, wanted, lead, best, held, doubtful)
+        return _ScheduleState(following, wanted, lead, best, held, doubtful)
 
     doubtful = may_restart & jax.vmap(lambda own: own.may_have_several_minima())(problems)
-    first = _State(
+    first = _ScheduleState(
         turn=jnp.int32(0),
         wanted=usable & ~(defers & doubtful),
         lead=_Lead(

@@ -81,7 +81,7 @@ def _resized(shape: tuple[int, ...], axis: int, *lengths: int) -> tuple[int, ...
     return (*shape[:axis], *lengths, *shape[axis + 1 :])
 
 
-def _chunk_outline(array: Any, is_cut: bool, axis: int, chunk: int) -> jax.ShapeDtypeStruct:
+def _chunk_aval(array: Any, is_cut: bool, axis: int, chunk: int) -> jax.ShapeDtypeStruct:
     shape = _resized(array.shape, axis, chunk) if is_cut else array.shape
     return jax.ShapeDtypeStruct(shape, array.dtype)
 
@@ -96,8 +96,8 @@ def _run(
 ) -> list[Array]:
     """Trace a body, and loop over it. By default all its results have rows."""
     pairs = list(zip(operands, cut, strict=True))
-    outlines = [_chunk_outline(array, is_cut, axis, chunk) for array, is_cut in pairs]
-    traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((chunk,), bool), *outlines)
+    avals = [_chunk_aval(array, is_cut, axis, chunk) for array, is_cut in pairs]
+    traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((chunk,), bool), *avals)
     body = _Body(
         jaxpr=traced.jaxpr,
         axis=axis,
@@ -128,19 +128,17 @@ def in_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int, axis: 
     return jax.tree.unflatten(structures[0], results)
 
 
-def _outline_beside(operand: Any, shape: tuple[int, ...], dtype: Any) -> jax.core.ShapedArray:
+def _aval_beside(operand: Any, shape: tuple[int, ...], dtype: Any) -> jax.core.ShapedArray:
     """A result's type: on the operand's mesh, unsharded, and varying in `shard_map` as it does."""
     scalar = operand.update(shape=(), sharding=operand.sharding.update(spec=jax.P()))
     return scalar.update(shape=shape, dtype=dtype, weak_type=False)
 
 
-def _outlines(*operands: Any, body: _Body) -> list[jax.core.ShapedArray]:
+def _result_avals(*operands: Any, body: _Body) -> list[jax.core.ShapedArray]:
     rows = operands[body.cut.index(True)]
     results: list[Any] = [variable.aval for variable in body.jaxpr.outvars]
     return [
-        _outline_beside(
-            rows, _resized(a.shape, body.axis, body.count) if joined else a.shape, a.dtype
-        )
+        _aval_beside(rows, _resized(a.shape, body.axis, body.count) if joined else a.shape, a.dtype)
         for a, joined in zip(results, body.joined, strict=True)
     ]
 
@@ -183,9 +181,7 @@ def _transpose(cotangents: Sequence, *operands: Any, body: _Body) -> list:
     nothing = [None] * len(operands)
     if not wanted:
         return nothing
-    outlines = [
-        _chunk_outline(operands[i].aval, body.cut[i], body.axis, body.chunk) for i in linear
-    ]
+    avals = [_chunk_aval(operands[i].aval, body.cut[i], body.axis, body.chunk) for i in linear]
 
     def pull_back(fresh: Array, *given: Array) -> Sequence[Array]:
         point = _put(nothing, known, given[: len(known)])
@@ -200,7 +196,7 @@ def _transpose(cotangents: Sequence, *operands: Any, body: _Body) -> list:
             else a
             for i, a in zip(wanted, given[len(known) :], strict=True)
         ]
-        return jax.linear_transpose(function, *outlines)(weights)
+        return jax.linear_transpose(function, *avals)(weights)
 
     given = _pick(operands, known) + _pick(cotangents, wanted)
     cut = _pick(body.cut, known) + _pick(body.joined, wanted)
@@ -288,11 +284,13 @@ def _lower(on_cpu: bool, *operands: Array, body: _Body) -> list[Array]:
             for total, a, joined in zip(totals, results, body.joined, strict=True)
         ]
 
-    zeros = [jnp.zeros(a.shape, a.dtype) for a in _outlines(*map(jax.typeof, operands), body=body)]
+    zeros = [
+        jnp.zeros(a.shape, a.dtype) for a in _result_avals(*map(jax.typeof, operands), body=body)
+    ]
     return lax.fori_loop(0, steps, step, zeros)
 
 
-_loop.def_abstract_eval(_outlines)
+_loop.def_abstract_eval(_result_avals)
 ad.primitive_jvps[_loop] = _jvp
 ad.primitive_transposes[_loop] = _transpose
 batching.fancy_primitive_batchers[_loop] = _batch

@@ -7,8 +7,8 @@ from jax.extend import core
 
 
 def _bytes(variable: Any) -> int:
-    outline = variable.aval
-    return math.prod(outline.shape) * outline.dtype.itemsize if hasattr(outline, "shape") else 0
+    aval = variable.aval
+    return math.prod(aval.shape) * aval.dtype.itemsize if hasattr(aval, "shape") else 0
 
 
 def _inside(equation: core.JaxprEqn) -> int:

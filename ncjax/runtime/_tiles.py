@@ -45,8 +45,8 @@ def _rows(arrays: Arrays, start: int | Array, count: int) -> Arrays:
     return jax.tree.map(rows, arrays, is_leaf=lambda node: isinstance(node, ByColumn))
 
 
-def _zeros_like(outline: Result, count: tuple[int, ...] = ()) -> Result:
-    return jax.tree.map(lambda leaf: jnp.zeros(count + leaf.shape, leaf.dtype), outline)
+def _zeros_like(aval: Result, count: tuple[int, ...] = ()) -> Result:
+    return jax.tree.map(lambda leaf: jnp.zeros(count + leaf.shape, leaf.dtype), aval)
 
 
 def stack_results(function: Callable[[Array], Result], count: Array, room: int | Result) -> Result:
@@ -76,9 +76,9 @@ def total_of(function: Callable[[Array], Result], count: Array) -> Result:
     Float32 is added by Kahan's method, so that the rounding error does not grow with the count.
     """
     function = jax.jit(function)
-    outlines, structure = jax.tree.flatten(function.eval_shape(count))
-    dtype = np.result_type(np.float32, *(o.dtype for o in outlines if o.dtype.kind == "f"))
-    ends = np.cumsum([outline.size for outline in outlines])
+    avals, structure = jax.tree.flatten(function.eval_shape(count))
+    dtype = np.result_type(np.float32, *(o.dtype for o in avals if o.dtype.kind == "f"))
+    ends = np.cumsum([aval.size for aval in avals])
 
     def add(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         # In one vector, all the sums are one operation to compile and to run.
@@ -91,7 +91,7 @@ def total_of(function: Callable[[Array], Result], count: Array) -> Result:
 
     zeros = jnp.zeros(ends[-1], dtype)
     total, _ = lax.fori_loop(np.int32(0), count, add, (zeros, zeros))
-    pairs = zip(outlines, ends, strict=True)
+    pairs = zip(avals, ends, strict=True)
     leaves = [total[end - o.size : end].reshape(o.shape).astype(o.dtype) for o, end in pairs]
     return jax.tree.unflatten(structure, leaves)
 

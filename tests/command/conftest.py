@@ -3,7 +3,7 @@ import shlex
 
 import pytest
 
-from ncjax.cli._arguments import parse_options
+from _ncjax_command import parse_options
 from ncjax.cli._errors import InputError
 from ncjax.cli.reader._series import read_series
 

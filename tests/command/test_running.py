@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 import ncjax
+from _ncjax_command import parse_options
 from ncjax.cli import main
-from ncjax.cli._arguments import parse_options
 from tests.compiling import HURRY_FLAGS
 
 NAMES = ["=1+1", "[bold]$x^$[/bold]"]
@@ -124,3 +124,15 @@ def test_plots_draw_the_right_curves():
 @pytest.mark.parametrize("flag", ["--da", "--date", "--date-", "--date-o"])
 def test_an_abbreviation_keeps_its_meaning(flag):
     assert parse_options(["fit", "-", flag, "dmy"]).date_order == "dmy"
+
+
+def test_help_does_not_wait_for_jax():
+    code = "import sys; sys.modules['jax'] = None; import _ncjax_command; _ncjax_command.main()"
+    shown = subprocess.check_output([sys.executable, "-c", code, "risk", "--help"], text=True)
+    assert "--positions" in shown
+
+
+def test_the_version(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        parse_options(["--version"])
+    assert capsys.readouterr().out == f"ncjax {ncjax.__version__}\n"

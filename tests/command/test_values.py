@@ -8,7 +8,7 @@ import pytest
 from openpyxl.cell.rich_text import CellRichText, TextBlock
 from openpyxl.cell.text import InlineFont
 
-from ncjax.cli._arguments import COLUMN_LIMIT
+from _ncjax_command import COLUMN_LIMIT
 from ncjax.cli._errors import InputError
 from tests.command.samples import DAYS, PRICES, RETURNS, assert_series, table
 

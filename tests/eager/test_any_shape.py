@@ -67,7 +67,7 @@ def test_what_goes_with_a_fit(call, compilations):
     after_first(compilations, call, [draws(100)], [draws(3, 130)], [draws(2, 2, 700)])
 
 
-MEMBERS = {
+METHODS = {
     "log_prob": lambda law, p: law.log_prob(p),
     "cdf": lambda law, p: law.cdf(p),
     "with_moments": lambda law, p: law.with_moments(p, 2.0)[None, ...].scale,
@@ -77,7 +77,7 @@ MEMBERS = {
         ncjax.from_unconstrained("nc2", p[..., None] * np.ones((1,) * p.ndim + (3,))).beta
     ),
 }
-COSTLY_MEMBERS = {
+COSTLY_METHODS = {
     "sample": lambda law, p: law.sample(KEY, p.shape[:1]),
     "variance": lambda law, p: law.variance(),
     "icdf": lambda law, p: law.icdf(p),
@@ -95,11 +95,11 @@ SHAPES = [((), (), ()), ((5, 1), (3,), (5, 3)), ((), (9000,), (9000,)), ((2,), (
 
 
 @pytest.mark.parametrize(
-    "name", [*MEMBERS, *(pytest.param(name, marks=thorough) for name in COSTLY_MEMBERS)]
+    "name", [*METHODS, *(pytest.param(name, marks=thorough) for name in COSTLY_METHODS)]
 )
-def test_a_member_of_any_shape(name, compilations):
+def test_a_method_of_any_shape(name, compilations):
     def member(beta, loc, p):
-        return (MEMBERS | COSTLY_MEMBERS)[name](ncjax.NC(2, beta, loc, 0.7), p)
+        return (METHODS | COSTLY_METHODS)[name](ncjax.NC(2, beta, loc, 0.7), p)
 
     cases = [[shares(*shape) for shape in shapes] for shapes in SHAPES]
     small, large = [*cases[:2], [shares(0), 0.0, shares(0)]], cases[2:]
@@ -111,7 +111,7 @@ def test_a_member_of_any_shape(name, compilations):
 
 @pytest.mark.parametrize("name", ["log_prob", "sample"])
 @thorough
-def test_a_multivariate_member_of_any_shape(name, compilations):
+def test_a_multivariate_method_of_any_shape(name, compilations):
     def member(factor, x):
         law = ncjax.MultivariateNormalT(3.0, 0.2, np.zeros(2), factor)
         return law.log_prob(x) if name == "log_prob" else law.sample(KEY, len(x))
@@ -232,23 +232,25 @@ def test_a_call_keeps_to_the_callers_default_device():
 
 def test_kept_buffers_may_be_deleted():
     ncjax.special.erfcx(1.0)
-    for kept in _buffers._outlets.values():
-        for outlet in kept:
-            outlet.delete()
+    for kept in _buffers._kept_outputs.values():
+        for output_buffer in kept:
+            output_buffer.delete()
     assert ncjax.special.erfcx(0.0) == 1
 
 
 def test_no_live_array_shares_a_buffer_that_is_written_to():
     ncjax.NC(1, 1.0).log_prob(draws(9)), ncjax.fit(draws(50))
-    inlets = {inlet.ctypes.data for kept in _buffers._inlets.values() for inlet in kept}
+    input_buffers = {
+        input_buffer.ctypes.data for kept in _buffers._kept_inputs.values() for input_buffer in kept
+    }
     live = {
         shard.data.unsafe_buffer_pointer()
         for array in jax.live_arrays()
         if array.dtype in (np.float32, np.float64)
         for shard in array.addressable_shards
     }
-    assert inlets
-    assert not inlets & live
+    assert input_buffers
+    assert not input_buffers & live
 
 
 def test_without_the_quick_way_to_the_device(monkeypatch):

@@ -192,8 +192,8 @@ def test_options_that_xla_refuses_are_left_out(unknown, monkeypatch):
     assert asked[-1] == known
 
 
-def test_a_member_compiles_without_an_unknown_option(folder, compiles, monkeypatch):
-    monkeypatch.setattr(_programs.Haste, "_wanted", lambda _: {"xla_cpu_no_such_option": 1})
+def test_a_method_compiles_without_an_unknown_option(folder, compiles, monkeypatch):
+    monkeypatch.setattr(_programs.Optimisation, "_wanted", lambda _: {"xla_cpu_no_such_option": 1})
     assert [compiles(), compiles()] == [True, False]
 
 

@@ -235,7 +235,7 @@ def test_expect_broadcasts_and_owns_up():
 @pytest.mark.parametrize(
     "cls", [Logistic, ncjax.NC, ncjax.TwoPiece, ncjax.ExpLomax, ncjax.MultivariateNC]
 )
-def test_members_that_compute_an_array_are_law_methods(cls):
+def test_methods_that_compute_an_array_are_law_methods(cls):
     # These take a key, a function, an order or a law; or return a law; or are for implementers.
     others = {
         "sample",

@@ -14,7 +14,7 @@ BLOCK_CELLS = 2**18
 _ALL_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 
 
-class Kind(enum.IntEnum):
+class CellType(enum.IntEnum):
     BLANK = 0
     MISSING = 1
     NUMBER = 2
@@ -23,12 +23,18 @@ class Kind(enum.IntEnum):
     SPOILT = 5  # `classify` calls it a number, so that it is reported and never skipped.
 
 
-def _kind(cell: str) -> Kind:
+def _kind(cell: str) -> CellType:
     if is_missing(cell):
-        return Kind.MISSING if cell else Kind.BLANK
+        return CellType.MISSING if cell else CellType.BLANK
     if is_date(cell):
-        return Kind.DATE
-    return Kind.NUMBER if is_number(cell) else Kind.SPOILT if is_spoilt(cell) else Kind.WORD
+        return CellType.DATE
+    return (
+        CellType.NUMBER
+        if is_number(cell)
+        else CellType.SPOILT
+        if is_spoilt(cell)
+        else CellType.WORD
+    )
 
 
 def _block_kinds(cells: np.ndarray) -> np.ndarray:
@@ -42,26 +48,27 @@ def _block_kinds(cells: np.ndarray) -> np.ndarray:
 
 
 def classify(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
-    """The `Kind` of every cell. A word among the `codes` is a missing value."""
+    """The `CellType` of every cell. A word among the `codes` is a missing value."""
     flat = cells.ravel()
     blocks = (flat[start : start + BLOCK_CELLS] for start in range(0, len(flat), BLOCK_CELLS))
     kinds = np.concatenate([_block_kinds(block) for block in blocks])
     if codes:
-        words = np.flatnonzero(kinds >= Kind.WORD)
+        words = np.flatnonzero(kinds >= CellType.WORD)
         folded = pd.Series(flat[words], dtype=object).str.casefold()
-        kinds[words[folded.isin([code.casefold() for code in codes])]] = Kind.MISSING
-    kinds[kinds == Kind.SPOILT] = Kind.NUMBER
+        kinds[words[folded.isin([code.casefold() for code in codes])]] = CellType.MISSING
+    kinds[kinds == CellType.SPOILT] = CellType.NUMBER
     return kinds.reshape(cells.shape)
 
 
 def prevailing(kinds: np.ndarray) -> np.ndarray:
     """The kind of each column. A third of numbers is enough, so that strays are reported."""
     numbers, dates, words = (
-        np.count_nonzero(kinds == kind, axis=0) for kind in (Kind.NUMBER, Kind.DATE, Kind.WORD)
+        np.count_nonzero(kinds == kind, axis=0)
+        for kind in (CellType.NUMBER, CellType.DATE, CellType.WORD)
     )
     present = numbers + dates + words
     return np.select(
         [present == 0, 2 * dates >= present, 3 * numbers >= present],
-        [Kind.BLANK, Kind.DATE, Kind.NUMBER],
-        Kind.WORD,
+        [CellType.BLANK, CellType.DATE, CellType.NUMBER],
+        CellType.WORD,
     )

@@ -9,7 +9,7 @@ import pandas as pd
 from ncjax.cli._errors import InputError, listing
 from ncjax.cli.reader import _calendar, _dates, _names
 from ncjax.cli.reader._numbers import plain_values
-from ncjax.cli.reader._roles import Column, Role, are_whole, is_cycle
+from ncjax.cli.reader._roles import Column, ColumnRole, are_whole, is_cycle
 
 # A time of day is incomplete where these stand in a column of their own.
 _QUALIFIER = re.compile(r"(?i:[ap]\.?m\.?)|[ECMP][SD]T|CES?T|BST|GMT|(GMT|UTC)?[-+]\d\d:?\d\d")
@@ -45,14 +45,14 @@ def joint_codes(keys: list[pd.Series] | list[np.ndarray]) -> np.ndarray:
 
 
 def _is_time_of_day(column: Column) -> bool:
-    if column.role is Role.DATE_PART:
+    if column.role is ColumnRole.DATE_PART:
         return column.evidence in _calendar.SMALL_PARTS
-    if column.role is Role.TIME_OF_DAY or (
+    if column.role is ColumnRole.TIME_OF_DAY or (
         _names.names_part_of_day(column.name) and is_cycle(column)
     ):
         return True
     named = _names.fold(column.name) in ("time", "hour", "minute")
-    return named and (column.role is Role.TEXT or are_whole(column.cells[:1]))
+    return named and (column.role is ColumnRole.TEXT or are_whole(column.cells[:1]))
 
 
 def _distinct(columns: list[Column]) -> int:
@@ -64,22 +64,24 @@ def _claim(column: Column) -> int:
     if _names.fold(column.name) in _names.OWN_DATES or not any(column.levels):
         return 2
     is_dated = _names.is_date_name(column.name) and not _names.date_parts_named(column.name)
-    return int(column.role is Role.DATE_PART or is_dated)
+    return int(column.role is ColumnRole.DATE_PART or is_dated)
 
 
 def find_clock(columns: list[Column], given: Column | None = None) -> Clock | None:
     """The columns that tell the most rows apart. A time of day counts where dates repeat."""
-    by_part = {column.evidence: column for column in columns if column.role is Role.DATE_PART}
+    by_part = {column.evidence: column for column in columns if column.role is ColumnRole.DATE_PART}
     parts = [by_part[part] for part in _names.DATE_PARTS if part in by_part]
-    rivals = [[column] for column in columns if column.role is Role.DATES]
+    rivals = [[column] for column in columns if column.role is ColumnRole.DATES]
     if "year" in by_part:
         rivals.append([c for c in parts if c.evidence not in _calendar.SMALL_PARTS])
-    rivals = rivals or [[c] for c in columns if c.role is Role.TEXT and _names.is_date_name(c.name)]
-    if given and given.role in (Role.SERIES, Role.IDENTIFIERS):
-        given = given._replace(role=Role.DATES, evidence=_calendar.BY_NAME)
+    rivals = rivals or [
+        [c] for c in columns if c.role is ColumnRole.TEXT and _names.is_date_name(c.name)
+    ]
+    if given and given.role in (ColumnRole.SERIES, ColumnRole.IDENTIFIERS):
+        given = given._replace(role=ColumnRole.DATES, evidence=_calendar.BY_NAME)
     rivals = [[given]] if given else rivals
     if not rivals:
-        times = parts + [column for column in columns if column.role is Role.TIME_OF_DAY][:1]
+        times = parts + [column for column in columns if column.role is ColumnRole.TIME_OF_DAY][:1]
         times.sort(key=lambda column: column.evidence in _calendar.SMALL_PARTS)
         return Clock(times, True) if times else None
     rivals = [dates for dates in rivals if not _is_time_of_day(dates[0])] or rivals
@@ -87,13 +89,13 @@ def find_clock(columns: list[Column], given: Column | None = None) -> Clock | No
     cyclic = False
     if _distinct(dates) < len(dates[0].cells):
         # Where a column gives the hour and the minute, only smaller parts can follow it.
-        times = [c for c in columns if c.role is not Role.DATE_PART] + parts
+        times = [c for c in columns if c.role is not ColumnRole.DATE_PART] + parts
         dates = dates + [c for c in times if c.name != dates[0].name and _is_time_of_day(c)]
-        words = (set(c.cells) for c in columns if c.role is Role.TEXT and len(dates) > 1)
+        words = (set(c.cells) for c in columns if c.role is ColumnRole.TEXT and len(dates) > 1)
         cyclic = any(len(w) > 1 and all(map(_QUALIFIER.fullmatch, w)) for w in words)
     taken = {column.name for column in dates}
     # Dates between two series may be those of the second, whatever their name.
-    series = [i for i, column in enumerate(columns) if column.role is Role.SERIES] or [0]
+    series = [i for i, column in enumerate(columns) if column.role is ColumnRole.SERIES] or [0]
     between = {column.name for column in columns[series[0] : series[-1]]}
     others = (c for c, *rest in rivals if not rest and c.name not in taken)
     strong = tuple(c for c in others if _claim(c) >= _claim(dates[0]) or c.name in between)
@@ -103,12 +105,14 @@ def find_clock(columns: list[Column], given: Column | None = None) -> Clock | No
 def _key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None) -> pd.Series:
     """Values that sort as the times in a column do."""
     cells = column.cells.iloc[rows]
-    if column.role is Role.DATE_PART:
+    if column.role is ColumnRole.DATE_PART:
         key = _calendar.part_values(cells)
         key = _dates.full_years(key) if column.evidence == "year" and key.max() < 100 else key
-    elif column.role is Role.TIME_OF_DAY:
+    elif column.role is ColumnRole.TIME_OF_DAY:
         key = _dates.times_of_day(cells)
-    elif column.role is Role.TEXT or (column.role is Role.DATES and not column.evidence):
+    elif column.role is ColumnRole.TEXT or (
+        column.role is ColumnRole.DATES and not column.evidence
+    ):
         return _dates.to_times(column.name, cells, groups, order)
     else:
         key = pd.to_numeric(cells, errors="coerce")
@@ -136,17 +140,19 @@ def _disagrees(rival: Column, rows: np.ndarray, groups: np.ndarray, order: str |
 
 def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -> None:
     """Refuse to take the rows as oldest first if a column may hold times of an unknown form."""
-    series = [column for column in columns if column.role is Role.SERIES]
+    series = [column for column in columns if column.role is ColumnRole.SERIES]
     ends = [c for c in series[:1] + series[-1:] if not _names.is_close_name(c.name)]
-    for column in [c for c in columns if c.role not in (Role.SERIES, Role.EMPTY)] + ends:
+    for column in [
+        c for c in columns if c.role not in (ColumnRole.SERIES, ColumnRole.EMPTY)
+    ] + ends:
         cells = column.cells.iloc[rows]
         steps = np.diff(plain_values(cells.to_numpy()))[np.diff(groups) == 0]
         steps = steps[np.abs(steps) > 0]
         doubtful = bool(np.any(steps < 0))
-        if column.role is Role.TEXT:
+        if column.role is ColumnRole.TEXT:
             timed = [bool(re.search(r"\d", c) or _names.month_number(c)) for c in cells.unique()]
             doubtful = 2 * sum(timed) > len(timed) > 1
-        elif column.role is Role.SERIES:
+        elif column.role is ColumnRole.SERIES:
             steady = len(steps) > 1 and abs(np.sign(steps).mean()) == 1
             even = steady and np.isclose(steps, np.median(steps), rtol=0.1).mean() > 0.5
             counts = len(steps) >= FEW_ROWS - 1 and (even or np.all(steps % 1 == 0))
@@ -175,7 +181,7 @@ def calendar_times(
 ) -> pd.Series | None:
     """The date of each of the `rows` in the file's own time zone, or None if it gives no dates."""
     first = clock.columns[0]
-    if first.role is Role.DATE_PART:
+    if first.role is ColumnRole.DATE_PART:
         parts = {c.evidence: _key(c, rows, groups, date_order) for c in clock.columns}
         if not {"year", "month"} <= set(parts):
             return None

@@ -5,9 +5,9 @@ import re
 import numpy as np
 
 from ncjax.cli.reader import _names
-from ncjax.cli.reader._cells import Kind, classify, prevailing
-from ncjax.cli.reader._layout import SAMPLE_ROWS, Rows
-from ncjax.cli.reader._roles import Column, Role, are_whole, find_columns
+from ncjax.cli.reader._cells import CellType, classify, prevailing
+from ncjax.cli.reader._layout import SAMPLE_ROWS, FilledRows
+from ncjax.cli.reader._roles import Column, ColumnRole, are_whole, find_columns
 
 _MARK = re.compile(r"(?:#+|%+|//+|!+|;+|(?:\*+|--+)(?= |$)) *")
 # Below the top, #ERROR is a value, and a star marks a footnote.
@@ -18,19 +18,21 @@ _PROSE = re.compile(r"of|the|in|for|from|and|by|is|are|with|per|.*:")
 LEADING_COLUMNS = 8
 
 
-def _are_comments(rows: Rows) -> np.ndarray:
+def _are_comments(rows: FilledRows) -> np.ndarray:
     marked = np.fromiter(map(bool, map(_MARK.match, rows.cells[:, 0])), bool)
     on_top = np.logical_and.accumulate(marked)
     # Among labels, #1 and % are labels too, and among percentages, %1.5 is one.
-    labelled = prevailing(rows.kinds[~marked, :1])[0] == Kind.WORD
-    most = 2 * np.count_nonzero(rows.kinds[marked, 0] == Kind.NUMBER) >= np.count_nonzero(~marked)
+    labelled = prevailing(rows.kinds[~marked, :1])[0] == CellType.WORD
+    most = 2 * np.count_nonzero(rows.kinds[marked, 0] == CellType.NUMBER) >= np.count_nonzero(
+        ~marked
+    )
     in_percent = labelled or most or "%" in "".join(rows.cells[~marked, 0])
     for i in np.flatnonzero(marked):
         cell, (kind, *others) = rows.cells[i, 0], rows.kinds[i]
-        if kind != Kind.WORD and cell[0] == "%":
+        if kind != CellType.WORD and cell[0] == "%":
             marked[i] = not in_percent
-        elif kind != Kind.WORD:  # A row of hashes may be a banner, or a value that did not fit.
-            prose = others.count(Kind.NUMBER) < max(others.count(Kind.WORD), 1)
+        elif kind != CellType.WORD:  # A row of hashes may be a banner, or a value that did not fit.
+            prose = others.count(CellType.NUMBER) < max(others.count(CellType.WORD), 1)
             marked[i] = on_top[i] and _MARK.fullmatch(cell) and prose
         elif not on_top[i]:
             marked[i] = cell[:2] in ("#", "# ", "##") if labelled else _AMONG_RECORDS.match(cell)
@@ -53,10 +55,10 @@ def _as_names(
     if row[0][0] == "%" and first and not _names.is_date_name(first):
         first = row[0]  # As in "% change".
     names = [first, *row[1:]][int(not first) : len(np.trim_zeros(row != "", "b"))] or [""]
-    dates = [i for i, c in enumerate(columns) if c.role in (Role.DATES, Role.DATE_PART)]
+    dates = [i for i, c in enumerate(columns) if c.role in (ColumnRole.DATES, ColumnRole.DATE_PART)]
     lead, spaced = columns[0], delimiter == " "
-    labels = lead.role is not Role.SERIES or are_whole(lead.cells)
-    is_corner = lead.role is Role.ROW_NUMBERS or (labels and (given or not spaced))
+    labels = lead.role is not ColumnRole.SERIES or are_whole(lead.cells)
+    is_corner = lead.role is ColumnRole.ROW_NUMBERS or (labels and (given or not spaced))
     shifted = 0 in dates and _names.may_name_times(names[0])
     if not first and len(names) == width - 1 and is_corner and not shifted:
         return [row[0], *names]  # The mark names a column, as in "#,Date,Close".
@@ -69,25 +71,27 @@ def _as_names(
     dated = all(map(_names.is_plain_date_name, above)) and (len(names) <= width or not spaced)
     timed = all(map(_names.may_name_times, above))
     exact = len(names) == width and (timed or not (named or (spaced and dates)))
-    worded = np.all(classify(np.array(names, object), []) != Kind.NUMBER)
+    worded = np.all(classify(np.array(names, object), []) != CellType.NUMBER)
     if given or ((dated or (exact and worded)) and not any(map(_PROSE.fullmatch, names))):
         # The unnamed fields may not be the last: 1,5 may be 1.5, and 4 Mar 2024 one date.
-        date_ends = after.role is Role.SERIES and not are_whole(after.cells.str.lstrip("+-"))
+        date_ends = after.role is ColumnRole.SERIES and not are_whole(after.cells.str.lstrip("+-"))
         are_last = date_ends if spaced else given or delimiter != ","
         unnamed = range(len(names), width if are_last else 0)
         return names + [f"column {i + 1}" for i in unnamed]
     return []
 
 
-def without_comments(rows: Rows, delimiter: str | None, header: int | None) -> Rows:
+def without_comments(rows: FilledRows, delimiter: str | None, header: int | None) -> FilledRows:
     """The other rows, and without its mark, each comment that may be the header."""
     comments = _are_comments(rows)
-    numeric = (rows.kinds == Kind.NUMBER).any(axis=1) & ~comments & (rows.numbers > (header or 0))
+    numeric = (
+        (rows.kinds == CellType.NUMBER).any(axis=1) & ~comments & (rows.numbers > (header or 0))
+    )
     if not comments.any() or not numeric.any():
         return rows
     body = rows.take(np.flatnonzero(numeric)[:SAMPLE_ROWS])
     width, lead = int(np.median(body.widths())), np.s_[:, :LEADING_COLUMNS]
-    columns = find_columns(Rows(body.cells[lead], body.kinds[lead], body.numbers), [])
+    columns = find_columns(FilledRows(body.cells[lead], body.kinds[lead], body.numbers), [])
     above = rows.numbers == header if header is not None else rows.numbers < body.numbers[0]
     named = bool(np.any(rows.take(above & ~comments).widths() == width))
     kept = rows.take(np.arange(len(comments)))

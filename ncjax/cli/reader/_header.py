@@ -8,8 +8,8 @@ import numpy as np
 from ncjax.cli._errors import InputError
 from ncjax.cli.reader import _names
 from ncjax.cli.reader._calendar import FIRST_YEAR, LAST_YEAR
-from ncjax.cli.reader._cells import Kind, prevailing
-from ncjax.cli.reader._layout import Profile, Rows, profile_of
+from ncjax.cli.reader._cells import CellType, prevailing
+from ncjax.cli.reader._layout import ColumnContents, FilledRows, profile_of
 from ncjax.cli.reader._numbers import NUMBER_WITH_COMMAS, unmarked_years
 
 # A cell of more words than this describes its column, and does not name it.
@@ -21,15 +21,15 @@ class Header(NamedTuple):
     positions: list[int]  # The rows that it takes up.
 
 
-def has_numbers_for_names(rows: Rows, prices: bool) -> bool:
+def has_numbers_for_names(rows: FilledRows, prices: bool) -> bool:
     """Whether the first of these rows, which looks like a record, is a header such as 0, 1, 2."""
     first, below = unmarked_years(rows.cells[0]), rows.cells[1:]
-    named = np.flatnonzero(rows.kinds[0] == Kind.NUMBER)
+    named = np.flatnonzero(rows.kinds[0] == CellType.NUMBER)
     if not len(below) or not len(named) or not all(map(str.isdecimal, first[named])):
         return False
     if first[0] == "" and all(below[:, 0]):  # The corner above an index.
         labels = below[:, 0]
-        if np.all(rows.kinds[1:, 0] != Kind.NUMBER) or (
+        if np.all(rows.kinds[1:, 0] != CellType.NUMBER) or (
             all(map(str.isdecimal, labels)) and np.all(np.diff(labels.astype(float)) > 0)
         ):
             return True
@@ -43,17 +43,17 @@ def has_numbers_for_names(rows: Rows, prices: bool) -> bool:
     return bool(counts and (whole == 0 or (len(named) > 2 and whole < 1 / len(named))))
 
 
-def _names_dates(row: np.ndarray, profile: Profile) -> bool:
+def _names_dates(row: np.ndarray, profile: ColumnContents) -> bool:
     return any(map(_names.is_date_name, [row[0], *row[profile.dates]]))
 
 
-def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
+def _evidence(above: FilledRows, i: int, profile: ColumnContents) -> tuple[int, ...]:
     """How much a row is like a header, strongest sign first."""
     row = above.cells[i]
     names = row[profile.values]
-    worded = (profile.values | profile.words) & (above.kinds[i] == Kind.WORD)
+    worded = (profile.values | profile.words) & (above.kinds[i] == CellType.WORD)
     # A row such as "Publication date" gives each column a date, and does not head the dates.
-    dates = np.all(above.kinds[i, profile.values] == Kind.DATE)
+    dates = np.all(above.kinds[i, profile.values] == CellType.DATE)
     figures = dates or (not worded[profile.values].any() and " " in row[0].replace("_", " "))
     alike = len(set(names)) == 1 < len(names)
     are_facts = alike or (figures and not _names.is_plain_date_name(row[0]))
@@ -75,7 +75,7 @@ def _evidence(above: Rows, i: int, profile: Profile) -> tuple[int, ...]:
     )
 
 
-def _levels(above: Rows, full: list[int], profile: Profile) -> list[int]:
+def _levels(above: FilledRows, full: list[int], profile: ColumnContents) -> list[int]:
     """Two rows that name the columns together, as pandas saves fields and tickers."""
     labelled = [i for i in full if _names.fold(above.cells[i, 0]) in _names.LEVELS]
     if len(labelled) == 2:
@@ -87,7 +87,7 @@ def _levels(above: Rows, full: list[int], profile: Profile) -> list[int]:
     return full[-2:] if len(upper) == distinct > max(len(set(upper)), len(set(lower))) else []
 
 
-def find_header(above: Rows, profile: Profile) -> Header:
+def find_header(above: FilledRows, profile: ColumnContents) -> Header:
     """The header among the rows `above` the records."""
     count, last = profile.values.sum(), len(above.cells) - 1
     full = [
@@ -122,7 +122,7 @@ def _rejoined(words: list[str]) -> list[str]:
     return names + [""] * (len(words) - len(names))
 
 
-def aligned(header: list[list[str]], body: Rows, delimiter: str | None) -> list[list[str]]:
+def aligned(header: list[list[str]], body: FilledRows, delimiter: str | None) -> list[list[str]]:
     """The header with each name above its column. A record may not be wider than it."""
     if not header or not delimiter or not any(header[0]):
         return header
@@ -138,13 +138,17 @@ def aligned(header: list[list[str]], body: Rows, delimiter: str | None) -> list[
     if (extra.mean() > 0.5 if dated else extra.all()) and not body.kinds[:, named + 1 :].any():
         first, last = prevailing(body.kinds[:, [0, named]])
         counts = list(body.cells[:, 0]) == [str(i + 1) for i in range(len(extra))]
-        labels = first != Kind.NUMBER or counts or dated
+        labels = first != CellType.NUMBER or counts or dated
         if delimiter == ",":
             pairs = (row[:-1] + "," + row[1:] for row in body.cells[extra])
             may_be_split = all(any(map(NUMBER_WITH_COMMAS.fullmatch, row)) for row in pairs)
             labels = dated and not may_be_split and not _names.may_name_times(names[0])
         heads_dates = dated and _names.is_plain_date_name(names[0])
-        if labels and last == Kind.NUMBER and not (heads_dates or _names.is_date_name(names[0])):
+        if (
+            labels
+            and last == CellType.NUMBER
+            and not (heads_dates or _names.is_date_name(names[0]))
+        ):
             return [["", *names[:-1]]]
     raise InputError(
         f"row {body.numbers[extra.argmax()]} has more fields than the header has names: name every "

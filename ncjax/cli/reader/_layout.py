@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ncjax.cli.reader._calendar import date_evidence
-from ncjax.cli.reader._cells import Kind, prevailing
+from ncjax.cli.reader._cells import CellType, prevailing
 from ncjax.cli.reader._names import METADATA, fold, is_date_name, month_number, statistic_named
 from ncjax.cli.reader._numbers import plain_values
 
@@ -23,25 +23,25 @@ SAMPLE_ROWS, LEADING_COLUMNS = 200, 3
 _NOTE = re.compile(r"[*†].*|.*[^\W\d]{2}.* .*|.* .*[^\W\d]{2}.*", re.DOTALL)
 
 
-class Rows(NamedTuple):
+class FilledRows(NamedTuple):
     """The rows of a grid that are not blank."""
 
     cells: np.ndarray
     kinds: np.ndarray
     numbers: np.ndarray  # As the user counts them.
 
-    def take(self, which: slice | np.ndarray) -> "Rows":
-        return Rows(self.cells[which], self.kinds[which], self.numbers[which])
+    def take(self, which: slice | np.ndarray) -> "FilledRows":
+        return FilledRows(self.cells[which], self.kinds[which], self.numbers[which])
 
     def widths(self) -> np.ndarray:
         """Where each row's last cell that is not blank ends."""
-        return self.kinds.shape[1] - (self.kinds[:, ::-1] > Kind.BLANK).argmax(axis=1)
+        return self.kinds.shape[1] - (self.kinds[:, ::-1] > CellType.BLANK).argmax(axis=1)
 
     def follows_blank(self, i: int) -> bool:
         return i > 0 and bool(self.numbers[i] > self.numbers[i - 1] + 1)
 
 
-class Profile(NamedTuple):
+class ColumnContents(NamedTuple):
     """Which columns hold what, as masks."""
 
     dates: np.ndarray
@@ -59,10 +59,10 @@ def _same_length(dates: np.ndarray) -> int:
     return count if shorter and 1 < count < len(dates) - 1 else len(dates)
 
 
-def _holds_numeric_dates(rows: Rows, column: int, leads: bool) -> bool:
+def _holds_numeric_dates(rows: FilledRows, column: int, leads: bool) -> bool:
     """It judges the first run of numbers, since a second table may have other dates."""
     cells, kinds = rows.cells[:SAMPLE_ROWS, column], rows.kinds[:SAMPLE_ROWS, column]
-    positions = np.flatnonzero(kinds == Kind.NUMBER)
+    positions = np.flatnonzero(kinds == CellType.NUMBER)
     runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
     run = next((run for run in runs if len(run) > 1), None)
     if run is None:
@@ -71,28 +71,30 @@ def _holds_numeric_dates(rows: Rows, column: int, leads: bool) -> bool:
     return bool(date_evidence(name, plain_values(cells[run[: _same_length(cells[run])]]), leads))
 
 
-def profile_of(rows: Rows) -> Profile:
+def profile_of(rows: FilledRows) -> ColumnContents:
     kinds = prevailing(rows.kinds[min(len(rows.kinds) // 4, TOP_ROWS) :])
-    dates, values = kinds == Kind.DATE, kinds == Kind.NUMBER
+    dates, values = kinds == CellType.DATE, kinds == CellType.NUMBER
     numeric = np.zeros_like(dates)
     if not dates.any():
         for column in np.flatnonzero(values)[:-1][:LEADING_COLUMNS]:
             numeric[column] = _holds_numeric_dates(rows, column, not kinds[:column].any())
     sample = rows.take(slice(None, None, max(len(rows.kinds) // SAMPLE_ROWS, 1)))
     width = int(np.ceil(np.median(sample.widths())))
-    return Profile(dates | numeric, numeric, values & ~numeric, kinds == Kind.WORD, width)
+    return ColumnContents(
+        dates | numeric, numeric, values & ~numeric, kinds == CellType.WORD, width
+    )
 
 
-def _are_dated(rows: Rows, profile: Profile) -> np.ndarray:
-    dated = (rows.kinds[:, profile.dates] == Kind.DATE).any(axis=1)
-    return dated | (rows.kinds[:, profile.numeric_dates] == Kind.NUMBER).any(axis=1)
+def _are_dated(rows: FilledRows, profile: ColumnContents) -> np.ndarray:
+    dated = (rows.kinds[:, profile.dates] == CellType.DATE).any(axis=1)
+    return dated | (rows.kinds[:, profile.numeric_dates] == CellType.NUMBER).any(axis=1)
 
 
-def _have_numbers(rows: Rows, profile: Profile) -> np.ndarray:
-    return (rows.kinds[:, profile.values] == Kind.NUMBER).any(axis=1)
+def _have_numbers(rows: FilledRows, profile: ColumnContents) -> np.ndarray:
+    return (rows.kinds[:, profile.values] == CellType.NUMBER).any(axis=1)
 
 
-def _opens_table(rows: Rows, i: int, profile: Profile) -> bool:
+def _opens_table(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
     row, kinds = rows.cells[i], rows.kinds[i, profile.values]
     if is_date_name(row[0]):
         return False
@@ -100,28 +102,30 @@ def _opens_table(rows: Rows, i: int, profile: Profile) -> bool:
         if _are_dated(rows.take(slice(i, i + 1)), profile)[0]:
             return bool(kinds.any())
         mistyped = any(2 * sum(map(str.isdigit, cell)) > len(cell) for cell in row[profile.dates])
-        return mistyped and bool(np.all(kinds == Kind.NUMBER))
+        return mistyped and bool(np.all(kinds == CellType.NUMBER))
     if profile.values[0] and (fold(row[0]) in METADATA or row[0].endswith(":")):
         return False
-    words = rows.kinds[i] == Kind.WORD
+    words = rows.kinds[i] == CellType.WORD
     if words[profile.width :].any() and (words & profile.values).any():
         return False  # A sentence that was split at its spaces or commas.
-    present = kinds > Kind.MISSING
+    present = kinds > CellType.MISSING
     if not present.any():
-        return bool(kinds.any() and rows.kinds[i, 0] <= Kind.MISSING)
-    found = np.count_nonzero(kinds == Kind.NUMBER)
+        return bool(kinds.any() and rows.kinds[i, 0] <= CellType.MISSING)
+    found = np.count_nonzero(kinds == CellType.NUMBER)
     # Under a full header, a stray word in the first record must not make it a second header.
     headed = i > 0 and rows.kinds[i - 1, profile.values].all()
     return bool(2 * found > present.sum() or (found and headed))
 
 
-def _is_heading(rows: Rows, i: int, profile: Profile) -> bool:
+def _is_heading(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
     """Whether a row has names where the records have numbers."""
     kinds, cells = rows.kinds[i, profile.values], rows.cells[i, profile.values]
-    return 2 * len(set(cells[kinds == Kind.WORD])) > len(cells) and not np.any(kinds == Kind.NUMBER)
+    return 2 * len(set(cells[kinds == CellType.WORD])) > len(cells) and not np.any(
+        kinds == CellType.NUMBER
+    )
 
 
-def first_record(rows: Rows, profile: Profile) -> int:
+def first_record(rows: FilledRows, profile: ColumnContents) -> int:
     """The position of the first record, or the count of rows if there is none."""
     count = len(rows.cells)
     records = (i for i in range(count) if _opens_table(rows, i, profile))
@@ -130,7 +134,7 @@ def first_record(rows: Rows, profile: Profile) -> int:
     if first == 0 and any(
         rows.follows_blank(i) and _is_heading(rows, i, profile) for i in (1, 2) if i < count - 2
     ):
-        return next((i for i in records if rows.kinds[i - 1].max() == Kind.WORD), first)
+        return next((i for i in records if rows.kinds[i - 1].max() == CellType.WORD), first)
     return first
 
 
@@ -144,7 +148,7 @@ def _form(date: str) -> int:
 class _Labels:
     """The dates and names of the records so far, to tell whether later ones carry on from them."""
 
-    def __init__(self, first: Rows, profile: Profile) -> None:
+    def __init__(self, first: FilledRows, profile: ColumnContents) -> None:
         codes = np.array([cell.isdecimal() for cell in first.cells[0]])
         codes[codes] = (first.cells[:, codes] == first.cells[0, codes]).all(axis=0)
         self.columns = profile.dates | profile.words | (codes & (len(first.cells) > 1))
@@ -160,30 +164,32 @@ class _Labels:
         return not start_again and (not date or _form(date) == self.form)
 
 
-def _is_summary(rows: Rows, i: int, profile: Profile) -> bool:
+def _is_summary(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
     """Whether a label such as Total stands in place of a date or a number."""
-    misplaced = (profile.dates | profile.values)[0] and rows.kinds[i, 0] == Kind.WORD
+    misplaced = (profile.dates | profile.values)[0] and rows.kinds[i, 0] == CellType.WORD
     return bool(misplaced and statistic_named(rows.cells[i, 0]))
 
 
-def _interruptions(rows: Rows, profile: Profile, above: set[tuple[str, ...]]) -> np.ndarray:
+def _interruptions(
+    rows: FilledRows, profile: ColumnContents, above: set[tuple[str, ...]]
+) -> np.ndarray:
     """Which rows are not records. `above` holds the rows before the table."""
     dated, numeric = _are_dated(rows, profile), _have_numbers(rows, profile)
     other = ~dated & ~numeric & profile.dates.any()
     if profile.dates.any():
         # One known label makes a summary of its neighbours, unless they hold a mistyped date.
-        worded = np.flatnonzero(~dated & numeric & (rows.kinds[:, 0] == Kind.WORD))
+        worded = np.flatnonzero(~dated & numeric & (rows.kinds[:, 0] == CellType.WORD))
         worded = worded[[not re.search(r"\d\D+\d", cell) for cell in rows.cells[worded, 0]]]
         for run in np.split(worded, np.flatnonzero(np.diff(worded) > 1) + 1):
             other[run] |= any(_is_summary(rows, i, profile) for i in run.tolist())
     # Files that were joined repeat their header. One of numbers alone could as well be a record.
     filled = profile.dates | profile.values | profile.words
-    suspects = ~dated & (rows.kinds[:, filled] != Kind.NUMBER).any(axis=1)
+    suspects = ~dated & (rows.kinds[:, filled] != CellType.NUMBER).any(axis=1)
     firsts = {row[0] for row in above}
     for i in np.flatnonzero(suspects & ~other):
         other[i] = rows.cells[i, 0] in firsts and tuple(rows.cells[i]) in above
     if above:
-        worded = (rows.kinds == Kind.WORD).any(axis=1)
+        worded = (rows.kinds == CellType.WORD).any(axis=1)
         for i in np.flatnonzero(worded & ~dated & ~numeric & ~other)[::-1]:
             # Without a gap before it, a word among numbers is a stray and not a header.
             titled = i > 1 and rows.follows_blank(i - 1) and not numeric[i - 1]
@@ -204,8 +210,8 @@ class Titles(NamedTuple):
     are_names: bool  # Every block has one, and they are not months or the like.
 
 
-def block_titles(rows: Rows, start: int, profile: Profile) -> Titles:
-    lone = (rows.kinds[:, 0] == Kind.WORD) & ~rows.kinds[:, 1:].any(axis=1)
+def block_titles(rows: FilledRows, start: int, profile: ColumnContents) -> Titles:
+    lone = (rows.kinds[:, 0] == CellType.WORD) & ~rows.kinds[:, 1:].any(axis=1)
     # Where the first column holds names, a lone one is a record without its value.
     lone &= profile.dates[0] or (profile.values[0] and profile.values.sum() > 1)
     found = np.flatnonzero(lone[:-1] & _have_numbers(rows, profile)[1:])
@@ -216,7 +222,11 @@ def block_titles(rows: Rows, start: int, profile: Profile) -> Titles:
 
 
 def _next_table(
-    rows: Rows, other: np.ndarray, titles: np.ndarray, profile: Profile, above: set[tuple[str, ...]]
+    rows: FilledRows,
+    other: np.ndarray,
+    titles: np.ndarray,
+    profile: ColumnContents,
+    above: set[tuple[str, ...]],
 ) -> tuple[int, int] | None:
     """Where the first table's records end and the second's start, if there is a second."""
     records = np.flatnonzero(~other)
@@ -242,14 +252,14 @@ def _next_table(
     return None
 
 
-def _is_header_like(rows: Rows, i: int, profile: Profile) -> bool:
+def _is_header_like(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
     """A heading, but not a remark among dated records."""
     cells = [cell for cell in rows.cells[i, profile.values] if cell]
     is_remark = len(cells) == 1 and profile.dates.any() and _NOTE.fullmatch(cells[0])
     return is_date_name(rows.cells[i, 0]) or (not is_remark and _is_heading(rows, i, profile))
 
 
-def _without_footer(rows: Rows, end: int, profile: Profile) -> int:
+def _without_footer(rows: FilledRows, end: int, profile: ColumnContents) -> int:
     dated, numeric = _are_dated(rows, profile), _have_numbers(rows, profile)
     last_dated = np.flatnonzero(dated[:end])[-1] if dated[:end].any() else end
 
@@ -265,15 +275,17 @@ def _without_footer(rows: Rows, end: int, profile: Profile) -> int:
         if profile.dates.any() or not profile.values[0]:
             return True
         # One word at the end of a lone column is a stray, but a sentence is a note.
-        words = row[kinds == Kind.WORD]
-        return any(map(_NOTE.match, words)) or (len(words) == 1 and kinds[0] == Kind.BLANK)
+        words = row[kinds == CellType.WORD]
+        return any(map(_NOTE.match, words)) or (len(words) == 1 and kinds[0] == CellType.BLANK)
 
     while end and is_footer(end - 1):
         end -= 1
     return end
 
 
-def find_records(rows: Rows, start: int, profile: Profile) -> tuple[np.ndarray, int | None]:
+def find_records(
+    rows: FilledRows, start: int, profile: ColumnContents
+) -> tuple[np.ndarray, int | None]:
     """The positions of the first table's records from `start` on, and where a second's start."""
     above = set(map(tuple, rows.cells[:start]))
     positions, are_names = block_titles(rows, start, profile)

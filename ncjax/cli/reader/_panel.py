@@ -14,7 +14,7 @@ import pandas as pd
 from ncjax.cli._errors import InputError, listing, say
 from ncjax.cli.reader._clock import Clock, joint_codes
 from ncjax.cli.reader._names import HOLDINGS, INSTRUMENTS, PERMANENT, fold, names_part_of_day
-from ncjax.cli.reader._roles import Column, Role, are_whole, is_cycle
+from ncjax.cli.reader._roles import Column, ColumnRole, are_whole, is_cycle
 
 # Whole numbers may be counts. As keys they must fill this share of the table of keys by dates.
 DENSE = 0.8
@@ -26,7 +26,7 @@ DOUBLED = 0.05
 JUMP_MOVES, LEAST_JUMP = 2, 0.1
 
 
-class Split(NamedTuple):
+class RowGroups(NamedTuple):
     keys: list[Column]
     groups: np.ndarray  # Each row's group, numbered in order of appearance.
 
@@ -35,12 +35,12 @@ class Split(NamedTuple):
         return [" ".join(key.cells.iloc[row] for key in self.keys) for row in firsts]
 
 
-def split_by(keys: list[Column]) -> Split:
+def split_by(keys: list[Column]) -> RowGroups:
     for key in keys:
         for row in key.cells.index[key.cells == ""][:1]:
             raise InputError(f"row {row} has no {key.name!r}, so its series is unknown: fill it in")
     # Unicode has several ways to write the same letters.
-    split = Split(keys, joint_codes([key.cells.str.normalize("NFKC") for key in keys]))
+    split = RowGroups(keys, joint_codes([key.cells.str.normalize("NFKC") for key in keys]))
     plain: dict[str, str] = {}
     for name in split.names():
         if (twin := plain.setdefault(name.casefold().strip(" .*"), name)) != name:
@@ -55,7 +55,9 @@ def _recurs(column: Column) -> bool:
 
 
 def label_columns(columns: list[Column]) -> list[Column]:
-    return [c for c in columns if c.role in (Role.TEXT, Role.IDENTIFIERS) and _recurs(c)]
+    return [
+        c for c in columns if c.role in (ColumnRole.TEXT, ColumnRole.IDENTIFIERS) and _recurs(c)
+    ]
 
 
 def _is_instrument(column: Column) -> bool:
@@ -80,17 +82,17 @@ def _is_key(keys: list[Column], moments: np.ndarray, nearly: bool) -> bool:
         return False
     count = groups.max() + 1
     in_blocks = np.count_nonzero(np.diff(groups)) + 1 == count
-    if any(_is_instrument(key) or key.role is Role.IDENTIFIERS for key in keys):
+    if any(_is_instrument(key) or key.role is ColumnRole.IDENTIFIERS for key in keys):
         return True
     shared = pd.Series(moments).duplicated(keep=False).mean() >= 0.5
-    if any(key.role is Role.SERIES for key in keys):
+    if any(key.role is ColumnRole.SERIES for key in keys):
         shared = len(groups) >= DENSE * count * len(np.unique(moments))
     return (shared or in_blocks) and all((key.cells != "").all() for key in keys)
 
 
 def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list[list[Column]]:
     labels = label_columns(columns)
-    whole = (c for c in columns if spare and c.role is Role.SERIES and are_whole(c.cells))
+    whole = (c for c in columns if spare and c.role is ColumnRole.SERIES and are_whole(c.cells))
     ranked = (
         [[column] for column in labels if fold(column.name) in PERMANENT],
         [[column] for column in labels if _is_instrument(column)],
@@ -100,7 +102,7 @@ def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list
     )
     for nearly, options in itertools.product((False, True), ranked):
         if nearly and options is ranked[0]:  # A row that is copied whole says nothing of the key.
-            cells = [c.cells for c in columns if c.role is not Role.ROW_NUMBERS]
+            cells = [c.cells for c in columns if c.role is not ColumnRole.ROW_NUMBERS]
             moments = np.where(pd.Series(joint_codes([moments, *cells])).duplicated(), -1, moments)
         if have_repeats(moments) and (found := [k for k in options if _is_key(k, moments, nearly)]):
             if options is ranked[0]:  # A ticker that parts the rows alike names them better.
@@ -119,16 +121,16 @@ def _undecided(column: Column, other: str) -> InputError:
 
 def _may_be_times(column: Column) -> bool:
     """Whether a key could as well number the parts of a day."""
-    unnamed = column.role is Role.SERIES and fold(column.name) not in HOLDINGS
+    unnamed = column.role is ColumnRole.SERIES and fold(column.name) not in HOLDINGS
     return names_part_of_day(column.name) or (unnamed and is_cycle(column))
 
 
 def with_periods(clock: Clock, columns: list[Column]) -> Clock:
     """The clock of rows known to be one series, where a count within each date must be the time."""
     moments = clock.moments()
-    if have_repeats(moments) and sum(column.role is Role.SERIES for column in columns) > 1:
+    if have_repeats(moments) and sum(column.role is ColumnRole.SERIES for column in columns) > 1:
         for c in columns:
-            if c.role is Role.SERIES and is_cycle(c) and _is_key([c], moments, False):
+            if c.role is ColumnRole.SERIES and is_cycle(c) and _is_key([c], moments, False):
                 return clock._replace(columns=[*clock.columns, c])
     return clock
 
@@ -139,7 +141,7 @@ def have_repeats(moments: np.ndarray | None) -> bool:
 
 def find_split(
     columns: list[Column], moments: np.ndarray | None, spare: bool, prices: bool
-) -> Split | None:
+) -> RowGroups | None:
     """How the rows part into instruments, if they do.
 
     `spare` says whether a series would be left if a column of numbers were the key.
@@ -167,7 +169,7 @@ def find_split(
             f"the rows hold several series, which {listing(list(names))} part in different ways: "
             "choose with --by"
         )
-    return split_by(min(found, key=lambda keys: keys[0].role is not Role.TEXT))
+    return split_by(min(found, key=lambda keys: keys[0].role is not ColumnRole.TEXT))
 
 
 def _jumps(groups: np.ndarray, prices: pd.DataFrame) -> np.ndarray:
@@ -181,7 +183,7 @@ def _jumps(groups: np.ndarray, prices: pd.DataFrame) -> np.ndarray:
 
 def split_runs(
     columns: list[Column], frame: pd.DataFrame, dated: bool, prices: bool
-) -> Split | None:
+) -> RowGroups | None:
     """The split by labels that no repeated date shows to be a key.
 
     They may be instruments that follow one another, or the phases of one. Prices tell by jumping.

@@ -8,8 +8,8 @@ import numpy as np
 from ncjax.cli._errors import InputError, counted, listing, say
 from ncjax.cli.reader._names import AMOUNTS, INSTRUMENTS, NOT_AMOUNTS, SIDES, fold
 from ncjax.cli.reader._numbers import read_column
-from ncjax.cli.reader._roles import Column, Role
-from ncjax.cli.reader._table import Table, read_table
+from ncjax.cli.reader._roles import Column, ColumnRole
+from ncjax.cli.reader._table import ParsedTable, read_table
 from ncjax.cli.reader.formats._files import read_grid
 
 # The flags that describe the file of returns say nothing of this one.
@@ -31,7 +31,7 @@ def _series_named(name: str, series: list[str]) -> str | None:
     return None
 
 
-def _amounts(column: Column, table: Table) -> np.ndarray:
+def _amounts(column: Column, table: ParsedTable) -> np.ndarray:
     for row in column.cells.index[column.missing][:1]:
         raise InputError(f"row {row}, column {column.name!r}: give an amount, or 0")
     return read_column(column.name, column.cells, table.notation)
@@ -40,7 +40,7 @@ def _amounts(column: Column, table: Table) -> np.ndarray:
 def _amount_column(columns: list[Column]) -> Column:
     """The column of amounts, among those that do not hold the names."""
     named = [[column for column in columns if fold(column.name) in words] for words in AMOUNTS]
-    numeric = [column for column in columns if column.role is Role.SERIES] or columns
+    numeric = [column for column in columns if column.role is ColumnRole.SERIES] or columns
     possible = [column for column in numeric if fold(column.name) not in NOT_AMOUNTS]
     if len(found := next(filter(None, [*named, possible]), [])) != 1:
         raise InputError(
@@ -53,21 +53,21 @@ def _amount_column(columns: list[Column]) -> Column:
 
 def _splits_the_book(column: Column, names: Column) -> bool:
     """Whether rows that differ in this column cannot be added up."""
-    is_snapshot = column.role is Role.DATES and names.cells.duplicated().any()
+    is_snapshot = column.role is ColumnRole.DATES and names.cells.duplicated().any()
     return is_snapshot or fold(column.name) in ("currency", "ccy")
 
 
-def _pairs(table: Table, series: list[str]) -> list[tuple[str, float]]:
+def _pairs(table: ParsedTable, series: list[str]) -> list[tuple[str, float]]:
     """Each name as it is written, with its amount."""
-    columns = [column for column in table.columns if column.role is not Role.EMPTY]
+    columns = [column for column in table.columns if column.role is not ColumnRole.EMPTY]
     known = {name.casefold() for name in series}
 
     def claim(column: Column) -> tuple[bool, ...]:
         has_names = not known.isdisjoint(column.cells.str.casefold())
-        return has_names, fold(column.name) in INSTRUMENTS, column.role is Role.TEXT
+        return has_names, fold(column.name) in INSTRUMENTS, column.role is ColumnRole.TEXT
 
     names = max(columns, key=claim)
-    numeric = [c for c in columns if c.role in (Role.SERIES, Role.ROW_NUMBERS)]
+    numeric = [c for c in columns if c.role in (ColumnRole.SERIES, ColumnRole.ROW_NUMBERS)]
     is_wide = any(_series_named(column.name, series) for column in numeric)
     if is_wide and not claim(names)[0]:
         if len(names.cells) > 1:

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ncjax.cli._arguments import COLUMN_LIMIT
+from _ncjax_command import COLUMN_LIMIT
 from ncjax.cli._errors import InputError
 from ncjax.cli.reader._calendar import date_evidence, date_parts, is_monotone
-from ncjax.cli.reader._cells import Kind, prevailing
+from ncjax.cli.reader._cells import CellType, prevailing
 from ncjax.cli.reader._header import column_names
-from ncjax.cli.reader._layout import Rows
+from ncjax.cli.reader._layout import FilledRows
 from ncjax.cli.reader._names import COUNTERS, fold, is_close_name, is_identifier, may_name_times
 from ncjax.cli.reader._numbers import is_spoilt, plain_values
 
@@ -23,7 +23,7 @@ _INDEX = re.compile(r"Unnamed: \d+|(__index_)?level_\d+(__)?|\.\.\.\d+")
 _WHOLE = re.compile(r"\d+(\.0*)?")
 
 
-class Role(enum.Enum):
+class ColumnRole(enum.Enum):
     SERIES = "numbers"
     DATES = "dates"
     DATE_PART = "part of the date"
@@ -34,20 +34,20 @@ class Role(enum.Enum):
     EMPTY = "empty"
 
 
-_ROLES = {Kind.WORD: Role.TEXT, Kind.DATE: Role.DATES}
+_ROLES = {CellType.WORD: ColumnRole.TEXT, CellType.DATE: ColumnRole.DATES}
 
 
 class Column(NamedTuple):
     name: str
     levels: tuple[str, ...]  # The parts of a name that spans several header rows.
-    role: Role
+    role: ColumnRole
     evidence: str  # Why numbers are not a series, or which part of the date they are.
     cells: pd.Series
     missing: np.ndarray
 
     def describe(self) -> str:
         reason = ": ".join(filter(None, (self.role.value, self.evidence)))
-        return self.name if self.role is Role.SERIES else f"{self.name} ({reason})"
+        return self.name if self.role is ColumnRole.SERIES else f"{self.name} ({reason})"
 
 
 def are_whole(cells: Iterable[str]) -> bool:
@@ -63,45 +63,49 @@ def is_cycle(column: Column) -> bool:
     return bool(in_turn and 1 < len(values) < len(column.cells))
 
 
-def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[Role, str]:
+def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[ColumnRole, str]:
     timed = may_name_times(name)
     if leads or timed:  # One spoilt date must not make a series of the others.
         cells = cells[[cell.isdecimal() or not is_spoilt(cell) for cell in cells]]
     whole = len(cells) > 0 and are_whole(cell.lstrip("-") for cell in cells)
     if not (whole or leads or timed) or (is_close_name(name) and not leads):
-        return Role.SERIES, ""
+        return ColumnRole.SERIES, ""
     values = plain_values(cells)
     evidence = date_evidence(name, values, leads)
     # pandas may write "Price" above an index of dates.
     if is_close_name(name) and evidence in (None, "years"):
-        return Role.SERIES, ""
+        return ColumnRole.SERIES, ""
     if evidence:
-        return Role.DATES, evidence
+        return ColumnRole.DATES, evidence
     if whole and len(values) > 2 and is_monotone(values, strictly=True):
         # Under a name of its own, a count must come first or start where counts do.
         placed = leads or not name or values.min() <= 1
         counts = placed and np.all(np.abs(np.diff(values)) == 1)
         if all(map(str.isdecimal, cells)) and (counts or name == "#" or fold(name) in COUNTERS):
-            return Role.ROW_NUMBERS, ""
+            return ColumnRole.ROW_NUMBERS, ""
     if whole and is_identifier(name):
-        return Role.IDENTIFIERS, "by its name"
-    return Role.SERIES, ""
+        return ColumnRole.IDENTIFIERS, "by its name"
+    return ColumnRole.SERIES, ""
 
 
 def _counts_steps(column: Column, columns: list[Column]) -> bool:
     """Whether a column such as t counts the same steps for each label of another column."""
-    if column.role is not Role.SERIES or not are_whole(column.cells) or column.cells.is_unique:
+    if (
+        column.role is not ColumnRole.SERIES
+        or not are_whole(column.cells)
+        or column.cells.is_unique
+    ):
         return False
     values = column.cells.astype(float)
     for other in columns:
-        if other is not column and (other.role is Role.TEXT or are_whole(other.cells)):
+        if other is not column and (other.role is ColumnRole.TEXT or are_whole(other.cells)):
             steps = values.groupby(other.cells).diff().dropna()
             if 2 * len(steps) >= len(values) and set(steps) in ({1}, {-1}):
                 return True
     return False
 
 
-def find_columns(body: Rows, header: list[list[str]]) -> list[Column]:
+def find_columns(body: FilledRows, header: list[list[str]]) -> list[Column]:
     if body.cells.shape[1] > COLUMN_LIMIT:
         raise InputError(f"the table is over the limit of {COLUMN_LIMIT:,} columns: use ncjax.fit")
     frame = pd.DataFrame(body.cells, body.numbers, dtype=object)
@@ -115,20 +119,20 @@ def find_columns(body: Rows, header: list[list[str]]) -> list[Column]:
     for i, name in enumerate(column_names(header, len(kinds))):
         cells = body.cells[body.kinds[:, i] == kinds[i], i]
         if i in parts:
-            role, evidence = Role.DATE_PART, parts[i]
-        elif kinds[i] == Kind.NUMBER:
+            role, evidence = ColumnRole.DATE_PART, parts[i]
+        elif kinds[i] == CellType.NUMBER:
             role, evidence = _role_of_numbers(given[i], cells, i in first)
-        elif kinds[i] == Kind.WORD and all(map(_TIME_OF_DAY.fullmatch, cells)):
-            role, evidence = Role.TIME_OF_DAY, ""
+        elif kinds[i] == CellType.WORD and all(map(_TIME_OF_DAY.fullmatch, cells)):
+            role, evidence = ColumnRole.TIME_OF_DAY, ""
         else:
-            role, evidence = _ROLES.get(kinds[i], Role.EMPTY), ""
+            role, evidence = _ROLES.get(kinds[i], ColumnRole.EMPTY), ""
         in_corner = header and given[i] in ("", "index") and not any(given[:i])
-        if role is Role.SERIES and (in_corner or _INDEX.fullmatch(name)):
-            role = Role.ROW_NUMBERS if all(map(str.isdecimal, body.cells[:, i])) else role
-        missing = body.kinds[:, i] <= Kind.MISSING
+        if role is ColumnRole.SERIES and (in_corner or _INDEX.fullmatch(name)):
+            role = ColumnRole.ROW_NUMBERS if all(map(str.isdecimal, body.cells[:, i])) else role
+        missing = body.kinds[:, i] <= CellType.MISSING
         columns.append(Column(name, levels[i], role, evidence, series[i], missing))
-    for i, c in enumerate([] if any(c.role is Role.DATES for c in columns) else columns):
+    for i, c in enumerate([] if any(c.role is ColumnRole.DATES for c in columns) else columns):
         timed = may_name_times(c.name) or fold(c.name) in ("obs", "step")
         if timed and _counts_steps(c, columns):
-            columns[i] = c._replace(role=Role.DATES, evidence="steps")
+            columns[i] = c._replace(role=ColumnRole.DATES, evidence="steps")
     return columns

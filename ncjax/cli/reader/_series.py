@@ -13,9 +13,9 @@ from ncjax.cli.reader._clock import Clock
 from ncjax.cli.reader._closes import closing_prices, has_close
 from ncjax.cli.reader._missing import blank_codes
 from ncjax.cli.reader._numbers import read_column
-from ncjax.cli.reader._panel import Split
-from ncjax.cli.reader._roles import Column, Role
-from ncjax.cli.reader._table import Table, read_table
+from ncjax.cli.reader._panel import RowGroups
+from ncjax.cli.reader._roles import Column, ColumnRole
+from ncjax.cli.reader._table import ParsedTable, read_table
 from ncjax.cli.reader._timeline import DatedSeries, Timeline
 from ncjax.cli.reader.formats._files import read_grid
 from ncjax.inputs._prices import looks_like_prices
@@ -29,23 +29,23 @@ def _without(columns: list[Column], others: list[Column]) -> list[Column]:
     return [column for column in columns if column.name not in names]
 
 
-def _named(table: Table, names: list[str]) -> list[Column]:
+def _named(table: ParsedTable, names: list[str]) -> list[Column]:
     return list({column.name: column for column in map(table.named, names)}.values())
 
 
-def _keeps_together(table: Table, options: Namespace) -> bool:
+def _keeps_together(table: ParsedTable, options: Namespace) -> bool:
     return options.by == ["none"] and all(column.name != "none" for column in table.columns)
 
 
 def _split(
-    table: Table, free: list[Column], clock: Clock | None, options: Namespace
-) -> Split | None:
+    table: ParsedTable, free: list[Column], clock: Clock | None, options: Namespace
+) -> RowGroups | None:
     if _keeps_together(table, options):
         return None
     if options.by:
         return _panel.split_by(_named(table, options.by))
     moments = clock.moments() if clock else None
-    spare = bool(options.column) or sum(column.role is Role.SERIES for column in free) > 1
+    spare = bool(options.column) or sum(column.role is ColumnRole.SERIES for column in free) > 1
     return _panel.find_split(free, moments, spare, options.prices)
 
 
@@ -55,8 +55,8 @@ def _note_repeats(clock: Clock, groups: np.ndarray) -> None:
         say("Some dates appear twice in one series, and both rows were kept (see --by).")
 
 
-def _numeric(table: Table, free: list[Column]) -> list[Column]:
-    if numeric := [column for column in free if column.role is Role.SERIES]:
+def _numeric(table: ParsedTable, free: list[Column]) -> list[Column]:
+    if numeric := [column for column in free if column.role is ColumnRole.SERIES]:
         return numeric
     roles = listing([f"{column.name[:30]!r} ({column.role.value})" for column in table.columns])
     raise InputError(
@@ -64,7 +64,7 @@ def _numeric(table: Table, free: list[Column]) -> list[Column]:
     )
 
 
-def _values(table: Table, chosen: list[Column], options: Namespace) -> pd.DataFrame:
+def _values(table: ParsedTable, chosen: list[Column], options: Namespace) -> pd.DataFrame:
     columns = {c.name: np.full(len(c.cells), np.nan) for c in chosen}
     for c in chosen:
         columns[c.name][~c.missing] = read_column(c.name, c.cells[~c.missing], table.notation)
@@ -73,13 +73,13 @@ def _values(table: Table, chosen: list[Column], options: Namespace) -> pd.DataFr
     return pd.DataFrame(columns if options.column else filled or columns, chosen[0].cells.index)
 
 
-def _report(table: Table, frame: pd.DataFrame, split: Split | None, noun: str) -> None:
+def _report(table: ParsedTable, frame: pd.DataFrame, split: RowGroups | None, noun: str) -> None:
     rows, columns = counted(len(frame), "row"), counted(frame.shape[1], "column")
     say(f"Read {rows} of {columns}: {listing(list(frame.columns))}.")
     unused = [
         column.describe()
         for column in _without(table.columns, split.keys if split else [])
-        if column.name not in frame and (column.role is not Role.EMPTY or any(column.levels))
+        if column.name not in frame and (column.role is not ColumnRole.EMPTY or any(column.levels))
     ]
     if unused:
         say(f"Skipped columns: {listing(unused)}.")
@@ -125,7 +125,9 @@ def _in_time_order(
     return _clock.oldest_first(clock, rows, groups[rows], options.date_order, labels)
 
 
-def _gather(frame: pd.DataFrame, rows: np.ndarray, split: Split | None) -> dict[str, np.ndarray]:
+def _gather(
+    frame: pd.DataFrame, rows: np.ndarray, split: RowGroups | None
+) -> dict[str, np.ndarray]:
     """Each column's values in each group, without gaps. A lone column needs no name."""
     labels = split.names() if split else [""]
     groups = split.groups[rows] if split else np.zeros(len(rows), int)
@@ -175,7 +177,7 @@ class _Read(NamedTuple):
     columns: list[Column]
     frame: pd.DataFrame
     rows: np.ndarray
-    split: Split | None
+    split: RowGroups | None
     clock: Clock | None
 
 

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import listing
-from ncjax.cli.reader._cells import Kind
-from ncjax.cli.reader._layout import Rows
+from ncjax.cli.reader._cells import CellType
+from ncjax.cli.reader._layout import FilledRows
 from ncjax.cli.reader._names import statistic_named
 from ncjax.cli.reader._numbers import parse
-from ncjax.cli.reader._roles import Column, Role
+from ncjax.cli.reader._roles import Column, ColumnRole
 
 # Totals are checked in this many columns.
 CHECKED_COLUMNS = 8
@@ -32,15 +32,17 @@ _STATISTICS: dict[str, list[Callable[[np.ndarray], float]]] = {
 }
 
 
-def _suspects(body: Rows, columns: list[Column]) -> dict[int, tuple[str, str]]:
+def _suspects(body: FilledRows, columns: list[Column]) -> dict[int, tuple[str, str]]:
     """The rows with a summary's label, or with none at all, and the statistic of each."""
     found: dict[int, tuple[str, str]] = {}
-    labels = [i for i, c in enumerate(columns) if c.role not in (Role.SERIES, Role.EMPTY)]
+    labels = [
+        i for i, c in enumerate(columns) if c.role not in (ColumnRole.SERIES, ColumnRole.EMPTY)
+    ]
     if labels:
         blank = np.flatnonzero(~body.kinds[:, labels].any(axis=1))
         found = dict.fromkeys(blank.tolist(), ("", "sum"))
     for i in labels:
-        rows = np.flatnonzero(body.kinds[:, i] == Kind.WORD)
+        rows = np.flatnonzero(body.kinds[:, i] == CellType.WORD)
         codes, words = pd.factorize(body.cells[rows, i])
         statistics = [statistic_named(word) for word in words]
         for row, code in zip(rows.tolist(), codes.tolist(), strict=True):
@@ -64,10 +66,12 @@ def _equals(cell: str, value: float, terms: np.ndarray, statistic: str, mark: st
     return any(abs(f(terms) - value) <= slack for f in _STATISTICS.get(statistic, []))
 
 
-def find_summaries(body: Rows, columns: list[Column], mark: str) -> tuple[list[int], list[str]]:
+def find_summaries(
+    body: FilledRows, columns: list[Column], mark: str
+) -> tuple[list[int], list[str]]:
     """The positions of the summaries, and remarks on them and on rows that only seem so."""
     suspects = _suspects(body, columns)
-    series = [i for i, c in enumerate(columns) if c.role is Role.SERIES][:CHECKED_COLUMNS]
+    series = [i for i, c in enumerate(columns) if c.role is ColumnRole.SERIES][:CHECKED_COLUMNS]
     if not suspects or not series:
         return [], []
     cells = body.cells[:, series]

@@ -9,22 +9,22 @@ import pandas as pd
 
 from ncjax.cli._errors import InputError, listing
 from ncjax.cli.reader import _layout
-from ncjax.cli.reader._cells import Kind, classify
+from ncjax.cli.reader._cells import CellType, classify
 from ncjax.cli.reader._comments import without_comments
 from ncjax.cli.reader._header import Header, aligned, find_header, has_numbers_for_names
-from ncjax.cli.reader._layout import Rows
+from ncjax.cli.reader._layout import FilledRows
 from ncjax.cli.reader._missing import declared_codes
 from ncjax.cli.reader._numbers import Notation, evident_mark
-from ncjax.cli.reader._roles import Column, Role, find_columns
+from ncjax.cli.reader._roles import Column, ColumnRole, find_columns
 from ncjax.cli.reader._summaries import find_summaries
 from ncjax.cli.reader._transposed import transposed
-from ncjax.cli.reader.formats._grid import Grid
+from ncjax.cli.reader.formats._grid import CellGrid
 
 # The decimal mark of a file is sought in this many columns, and about this many cells of each.
 SAMPLE_COLUMNS, SAMPLE_CELLS = 50, 15
 
 
-class Table(NamedTuple):
+class ParsedTable(NamedTuple):
     columns: list[Column]
     notation: Notation
     codes: list[str]  # The numbers that its titles declare to mark a missing value.
@@ -41,19 +41,19 @@ class Table(NamedTuple):
         raise InputError(f"there is no column {name!r}: the columns are {listing(names, 20)}")
 
 
-def _rows(grid: Grid, codes: list[str]) -> Rows:
+def _rows(grid: CellGrid, codes: list[str]) -> FilledRows:
     cells = grid.cells.to_numpy()
     if not cells.size or not (kinds := classify(cells, codes)).any():
         raise InputError("the input is empty")
-    rows, filled = Rows(cells, kinds, grid.cells.index.to_numpy()), kinds.any(axis=1)
+    rows, filled = FilledRows(cells, kinds, grid.cells.index.to_numpy()), kinds.any(axis=1)
     return rows if filled.all() else rows.take(np.flatnonzero(filled))
 
 
-def _start(rows: Rows, options: argparse.Namespace) -> int:
+def _start(rows: FilledRows, options: argparse.Namespace) -> int:
     """The position of the first record. A row that --header names is the first of the `rows`."""
     if options.header == 0:
         return 0
-    if not np.isin(rows.kinds[0], (Kind.NUMBER, Kind.DATE)).any():
+    if not np.isin(rows.kinds[0], (CellType.NUMBER, CellType.DATE)).any():
         rows.kinds[:1] = classify(rows.cells[:1], [])  # A name may equal a code of --na.
     profile = _layout.profile_of(rows)
     start = _layout.first_record(rows, profile)
@@ -72,7 +72,7 @@ def _stands_apart(first: np.ndarray, below: np.ndarray) -> bool:
     return len(below) > 0 and any(all(map(f, first)) and not any(map(f, below.flat)) for f in forms)
 
 
-def _doubt(rows: Rows, start: int, header: Header) -> list[str]:
+def _doubt(rows: FilledRows, start: int, header: Header) -> list[str]:
     """A remark on a first row that could be either names or values."""
     if not header.positions:
         row = rows.numbers[start]
@@ -80,13 +80,13 @@ def _doubt(rows: Rows, start: int, header: Header) -> list[str]:
             return [f"Read the 0 in row {row} as a value. If it is a name, give --header {row}."]
         if _stands_apart(rows.cells[start], rows.cells[start + 1 : start + _layout.SAMPLE_ROWS]):
             return [f"Read row {row} as values. If it holds names, give --header {row}."]
-    elif np.all(rows.kinds[header.positions[0]] == Kind.NUMBER):
+    elif np.all(rows.kinds[header.positions[0]] == CellType.NUMBER):
         row = rows.numbers[header.positions[0]]
         return [f"Read the numbers in row {row} as names. If they are values, give --header 0."]
     return []
 
 
-def _second_table(rows: Rows, end: int, second: int) -> str:
+def _second_table(rows: FilledRows, end: int, second: int) -> str:
     """A remark on the table whose records start at `second`."""
     below = rows.take(slice(end, None))
     header = find_header(below.take(slice(second - end)), _layout.profile_of(below))
@@ -98,27 +98,27 @@ def _second_table(rows: Rows, end: int, second: int) -> str:
 
 
 class _Found(NamedTuple):
-    body: Rows
+    body: FilledRows
     header: list[list[str]]
     remarks: list[str]
     titles: Column | None = None  # That of each record's block.
 
 
-def _turned(rows: Rows, grid: Grid, options: argparse.Namespace) -> _Found | None:
+def _turned(rows: FilledRows, grid: CellGrid, options: argparse.Namespace) -> _Found | None:
     """Prices need an order in time, so dates along the header make each row a series."""
     if not options.prices or options.header == 0:
         return None
     if grid.header:
         names = np.array(grid.header[-1:], object)
         cells, kinds = np.vstack([names, rows.cells]), np.vstack([classify(names, []), rows.kinds])
-        rows = Rows(cells, kinds, np.append(0, rows.numbers))
+        rows = FilledRows(cells, kinds, np.append(0, rows.numbers))
     elif options.header in rows.numbers:
         rows = rows.take(rows.numbers >= options.header)
     remark = "The dates run along the header, so rows and columns were swapped."
     return _Found(*found, [remark]) if (found := transposed(rows)) else None
 
 
-def _title_column(rows: Rows, records: np.ndarray, titles: _layout.Titles) -> Column | None:
+def _title_column(rows: FilledRows, records: np.ndarray, titles: _layout.Titles) -> Column | None:
     """The titles as a column of labels, to be judged like any other."""
     blocks = np.searchsorted(titles.positions, records)
     if blocks[0] == blocks[-1]:
@@ -126,10 +126,10 @@ def _title_column(rows: Rows, records: np.ndarray, titles: _layout.Titles) -> Co
     names = np.array(["untitled", *rows.cells[titles.positions, 0]], object)
     cells = pd.Series(names[blocks], rows.numbers[records], dtype=object)
     name = "block" if titles.are_names else "section"
-    return Column(name, (name,), Role.TEXT, "titles", cells, np.zeros(len(cells), bool))
+    return Column(name, (name,), ColumnRole.TEXT, "titles", cells, np.zeros(len(cells), bool))
 
 
-def _locate(rows: Rows, numbers: np.ndarray, options: argparse.Namespace) -> _Found:
+def _locate(rows: FilledRows, numbers: np.ndarray, options: argparse.Namespace) -> _Found:
     """The records, the header and the remarks. `numbers` are those of all rows, comments too."""
     if options.header:
         if options.header not in rows.numbers:
@@ -159,13 +159,13 @@ def _locate(rows: Rows, numbers: np.ndarray, options: argparse.Namespace) -> _Fo
     return _Found(rows.take(records), header.levels, remarks, titles)
 
 
-def _file_mark(body: Rows, columns: list[Column]) -> str | None:
-    series = [i for i, column in enumerate(columns) if column.role is Role.SERIES]
-    found = (body.cells[body.kinds[:, i] == Kind.NUMBER, i] for i in series[:SAMPLE_COLUMNS])
+def _file_mark(body: FilledRows, columns: list[Column]) -> str | None:
+    series = [i for i, column in enumerate(columns) if column.role is ColumnRole.SERIES]
+    found = (body.cells[body.kinds[:, i] == CellType.NUMBER, i] for i in series[:SAMPLE_COLUMNS])
     return evident_mark(c for cells in found for c in cells[:: max(len(cells) // SAMPLE_CELLS, 1)])
 
 
-def read_table(grid: Grid, options: argparse.Namespace) -> Table:
+def read_table(grid: CellGrid, options: argparse.Namespace) -> ParsedTable:
     every = _rows(grid, options.na)
     rows = every if grid.header else without_comments(every, grid.delimiter, options.header)
     found = _turned(rows, grid, options)
@@ -184,4 +184,6 @@ def read_table(grid: Grid, options: argparse.Namespace) -> Table:
         cells = titles.cells[body.numbers]
         columns.append(titles._replace(cells=cells, missing=titles.missing[: len(cells)]))
     codes = declared_codes(every.cells[every.numbers < body.numbers[0]])
-    return Table(columns, Notation(options.decimal, mark, grid.delimiter == ";"), codes, remarks)
+    return ParsedTable(
+        columns, Notation(options.decimal, mark, grid.delimiter == ";"), codes, remarks
+    )

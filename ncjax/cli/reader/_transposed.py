@@ -3,39 +3,43 @@
 import numpy as np
 
 from ncjax.cli.reader._calendar import date_evidence
-from ncjax.cli.reader._cells import Kind
-from ncjax.cli.reader._layout import TOP_ROWS, Rows
+from ncjax.cli.reader._cells import CellType
+from ncjax.cli.reader._layout import TOP_ROWS, FilledRows
 from ncjax.cli.reader._names import is_date_name, is_identifier
 from ncjax.cli.reader._numbers import plain_values, unmarked_years
 
 
 def _dates_in(cells: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     """The positions of the dates in a row. Only a row with a label may have them as numbers."""
-    numbers = np.flatnonzero(kinds == Kind.NUMBER)
+    numbers = np.flatnonzero(kinds == CellType.NUMBER)
     if len(numbers) > 1 and numbers[0] and date_evidence("", plain_values(cells[numbers]), True):
         return numbers
-    return np.flatnonzero(kinds == Kind.DATE)
+    return np.flatnonzero(kinds == CellType.DATE)
 
 
-def transposed(rows: Rows) -> tuple[Rows, list[list[str]]] | None:
+def transposed(rows: FilledRows) -> tuple[FilledRows, list[list[str]]] | None:
     """The records and the header after turning the table, if its first full row holds dates."""
     widths = np.count_nonzero(rows.kinds[:TOP_ROWS], axis=1)
     top = int(np.argmax(widths >= max(widths.max() - 1, 2)))  # Its corner may be blank.
     header = unmarked_years(rows.cells[top])
     dates = _dates_in(header, rows.kinds[top])
     below = rows.take(slice(top + 1, None))
-    if len(dates) < 2 or not len(below.cells) or not np.any(below.kinds[0, dates] == Kind.NUMBER):
+    if (
+        len(dates) < 2
+        or not len(below.cells)
+        or not np.any(below.kinds[0, dates] == CellType.NUMBER)
+    ):
         return None
-    below = below.take((below.kinds[:, dates] == Kind.NUMBER).any(axis=1))
+    below = below.take((below.kinds[:, dates] == CellType.NUMBER).any(axis=1))
     names = below.cells[:, 0] if dates[0] else [""] * len(below.cells)
     # Dates above a table that has its own are maturities or the like.
     labels, corner = below.kinds[:, 0], rows.cells[top, 0]
-    worded = np.mean(labels == Kind.WORD)
-    named = Kind.DATE not in labels and worded >= (1 if is_date_name(corner) else 0.5)
+    worded = np.mean(labels == CellType.WORD)
+    named = CellType.DATE not in labels and worded >= (1 if is_date_name(corner) else 0.5)
     if dates[0] and not (named or is_identifier(corner)):
         return None
-    if np.any(below.kinds[:, dates] == Kind.DATE):
+    if np.any(below.kinds[:, dates] == CellType.DATE):
         return None
     cells = np.vstack([header, below.cells])[:, dates].T
     kinds = np.vstack([rows.kinds[top], below.kinds])[:, dates].T
-    return Rows(cells, kinds, dates + 1), [["date", *names]]
+    return FilledRows(cells, kinds, dates + 1), [["date", *names]]

@@ -15,7 +15,7 @@ from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.integrals._edges import within
 from ncjax.kernels._noise import Keys
 from ncjax.runtime._dtypes import common_rank
-from ncjax.runtime.eager._arrays import Workbench
+from ncjax.runtime.eager._arrays import PromotedArrays
 
 
 def is_whole_line(law: UnivariateDistribution) -> bool:
@@ -62,8 +62,10 @@ class Affine(UnivariateDistribution):
         """The ends (low, high) of the range of X."""
         if is_whole_line(self.base):
             return self.base.support
-        bench = Workbench.for_values(dict(enumerate((*self.base.support, self.shift, self.factor))))
-        return bench.finished(moved_range(*common_rank(*bench.arrays)))
+        converted = PromotedArrays.from_values(
+            dict(enumerate((*self.base.support, self.shift, self.factor)))
+        )
+        return converted.to_jax(moved_range(*common_rank(*converted.arrays)))
 
     def _outer(self, x: Array) -> Array:
         return moved(x, self.shift, self.factor)

@@ -7,7 +7,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._law_method import tail_method
-from ncjax.distributions._leaves import Sharing
+from ncjax.distributions._leaves import SharedWork
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.integrals._tails import solve_quantile
 
@@ -18,9 +18,9 @@ class Composite(UnivariateDistribution):
     placement: ClassVar[frozenset[str]] = frozenset()
 
     @property
-    def sharing(self) -> Sharing:
+    def sharing(self) -> SharedWork:
         # A root's search would build its parts' tables anew at every step.
-        return max(super().sharing, Sharing.NUMBERS)
+        return max(super().sharing, SharedWork.NUMBERS)
 
     @tail_method
     def prob(self, x: ArrayLike) -> Array:

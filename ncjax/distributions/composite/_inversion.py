@@ -52,7 +52,7 @@ LONGEST_SEEING = 12.0
 OUTERMOST = 2.0**-10
 
 
-class Frame(NamedTuple):
+class SumPlacement(NamedTuple):
     """Scalars in the base's units, without derivatives.
 
     Attributes:
@@ -66,7 +66,7 @@ class Frame(NamedTuple):
     kink: Array
 
 
-class Table(NamedTuple):
+class ResidualTable(NamedTuple):
     """The residual of one sum. Only `real` and `imag` have derivatives.
 
     Attributes:
@@ -79,7 +79,7 @@ class Table(NamedTuple):
         errors: Estimates for the density, a tail and a partial mean of Y, (3,).
     """
 
-    frame: Frame
+    frame: SumPlacement
     starts: Array
     ends: Array
     real: Array
@@ -104,7 +104,7 @@ def _log_cf(spectrum: Spectrum, t: Array) -> tuple[Array, Array, Array]:
 
 
 def _residual(
-    n: Array, spectrum: Spectrum, frame: Frame, lower: Array, upper: Array
+    n: Array, spectrum: Spectrum, frame: SumPlacement, lower: Array, upper: Array
 ) -> tuple[Array, Array, Array]:
     """r's two parts at the panels' nodes, and how much of |g| a mixture's parts have cancelled."""
     t, origin = nodes_between(lower, upper), jnp.where(lower < KINK_ONLY, frame.drift, frame.kink)
@@ -146,14 +146,16 @@ def _roughest_point(base: UnivariateDistribution) -> Array:
     return jnp.where(jnp.max(jumps) > math.log(LEAST_JUMP), ends[jnp.argmax(jumps)], 0)
 
 
-def tabulate(n: Array, base: UnivariateDistribution) -> Table:
+def tabulate(n: Array, base: UnivariateDistribution) -> ResidualTable:
     """The table for n draws of one prepared law, whose centre is 0 and whose width is 1."""
     spectrum = Spectrum.of(base)
     n, fixed = lax.stop_gradient((n, spectrum))
     noise = NOISE * epsilon(n) * (jnp.sqrt(n) - 1) * (0.0 if base.symmetric else 1.0)
     tolerance = (DOUBLE_TOLERANCE if is_double(n) else SINGLE_TOLERANCE) + noise
     drift, spread, end = _first_look(n, fixed, tolerance)
-    frame = Frame(drift=drift, spread=spread, kink=n * _roughest_point(lax.stop_gradient(base)))
+    frame = SumPlacement(
+        drift=drift, spread=spread, kink=n * _roughest_point(lax.stop_gradient(base))
+    )
 
     def sample(lower: Array, upper: Array) -> tuple[tuple[Array, Array, Array], Array]:
         real, imag, cancelled = _residual(n, fixed, frame, lower, upper)
@@ -176,4 +178,4 @@ def tabulate(n: Array, base: UnivariateDistribution) -> Table:
     lost = n * jnp.clip(
         outermost, jnp.maximum(fixed.lost_mass - tolerance * 10, 0), fixed.lost_mass
     )
-    return Table(frame, lower, upper, real, imag, errors.sum(axis=0) / math.pi + lost)
+    return ResidualTable(frame, lower, upper, real, imag, errors.sum(axis=0) / math.pi + lost)

@@ -11,7 +11,14 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import Interval, require
 from ncjax.distributions._law_method import law_method, tail_method
-from ncjax.distributions._leaves import Sharing, assembled, at_rank, each_law, map_leaves, replace
+from ncjax.distributions._leaves import (
+    SharedWork,
+    assembled,
+    at_rank,
+    each_law,
+    map_leaves,
+    replace,
+)
 from ncjax.distributions._univariate import (
     ExponentialTail,
     UnivariateDistribution,
@@ -27,7 +34,7 @@ from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._dtypes import as_real, as_real_on_host, common_rank
 from ncjax.runtime._logarithm import log
 from ncjax.runtime._trees import is_traced
-from ncjax.runtime.eager._arrays import Workbench
+from ncjax.runtime.eager._arrays import PromotedArrays
 
 
 def _log_sum(terms: Array, axis: int = -1) -> Array:
@@ -92,9 +99,9 @@ class Mixture(Composite):
                 f"but its batch shape is {components.batch_shape}"
             )
         if array.shape[-1:] != shape[-1:]:
-            bench = Workbench.for_values({"logits": logits})
-            logits = bench.finished(
-                bench.xp.broadcast_to(bench.arrays[0], array.shape[:-1] + shape[-1:])
+            converted = PromotedArrays.from_values({"logits": logits})
+            logits = converted.to_jax(
+                converted.xp.broadcast_to(converted.arrays[0], array.shape[:-1] + shape[-1:])
             )
         self._store(logits=logits)
         if not is_traced(array):
@@ -147,10 +154,12 @@ class Mixture(Composite):
         def outermost(end: ArrayLike, sign: int) -> ArrayLike:
             if isinstance(end, float):
                 return end
-            bench = Workbench.for_values({"end": end, "logits": self.logits})
-            ends, logits = common_rank(*bench.arrays)
-            counts = (logits > -np.inf) & ~bench.xp.isnan(ends)
-            return bench.finished(sign * bench.xp.where(counts, sign * ends, -np.inf).max(axis=-1))
+            converted = PromotedArrays.from_values({"end": end, "logits": self.logits})
+            ends, logits = common_rank(*converted.arrays)
+            counts = (logits > -np.inf) & ~converted.xp.isnan(ends)
+            return converted.to_jax(
+                sign * converted.xp.where(counts, sign * ends, -np.inf).max(axis=-1)
+            )
 
         low, high = self.components.support
         return outermost(low, -1), outermost(high, 1)
@@ -213,7 +222,7 @@ class Mixture(Composite):
 
     def _draws(self, keys: Keys) -> Array:
         """From a part that is chosen at random, with the derivatives of the quantile that it is."""
-        if self.sharing is Sharing.MOST_OF_THE_WORK:  # Each draw would prepare its part anew.
+        if self.sharing is SharedWork.MOST_OF_THE_WORK:  # Each draw would prepare its part anew.
             return super()._draws(keys)
         law = self._in_use()
         fixed = lax.stop_gradient(law)

@@ -23,12 +23,12 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import Interval
 from ncjax.distributions._law_method import law_method
-from ncjax.distributions._leaves import Sharing, assembled, each_law, replace
+from ncjax.distributions._leaves import SharedWork, assembled, each_law, replace
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.composite._affine import is_whole_line, moved
 from ncjax.distributions.composite._composite import Composite
 from ncjax.distributions.composite._far_tail import far_fall, log_tail_near_end
-from ncjax.distributions.composite._inversion import KINK_ONLY, Table
+from ncjax.distributions.composite._inversion import KINK_ONLY, ResidualTable
 from ncjax.distributions.integrals._edges import graded_edges, merged, within
 from ncjax.distributions.integrals._expectation import (
     limits_within,
@@ -42,7 +42,7 @@ from ncjax.numerics._roots import bisect
 from ncjax.runtime._dtypes import common_rank, epsilon, is_double, largest, smallest
 from ncjax.runtime._logarithm import log
 from ncjax.runtime._mapping import largest_in_batch
-from ncjax.runtime.eager._arrays import Workbench
+from ncjax.runtime.eager._arrays import PromotedArrays
 from ncjax.special._normal import log_ndtr
 
 # From t and r's two parts, to those of m·r.
@@ -80,9 +80,9 @@ def support_of_sum(base: UnivariateDistribution, n: ArrayLike) -> tuple[ArrayLik
     def multiplied(end: ArrayLike) -> ArrayLike:
         if isinstance(end, float) and end in (-math.inf, 0, math.inf):
             return end
-        bench = Workbench.for_values({"end": end, "n": n})
-        end, count = common_rank(*bench.arrays)
-        return bench.finished(moved(end, 0 * count, count))
+        converted = PromotedArrays.from_values({"end": end, "n": n})
+        end, count = common_rank(*converted.arrays)
+        return converted.to_jax(moved(end, 0 * count, count))
 
     low, high = base.support
     return multiplied(low), multiplied(high)
@@ -96,7 +96,7 @@ class StandardSum(Composite):
         drift: Z − Y. Z itself keeps its digits near the end of a support that starts at zero.
         joins: The lowest and the highest z at which the tails are inverted.
         kink: The z from which the table's last panels are measured.
-        starts: As in `Table`, like the rest.
+        starts: As in `ResidualTable`, like the rest.
     """
 
     _parts = ("base",)
@@ -116,7 +116,7 @@ class StandardSum(Composite):
     errors: Array
 
     @classmethod
-    def of(cls, base: UnivariateDistribution, n: Array, table: Table) -> Self:
+    def of(cls, base: UnivariateDistribution, n: Array, table: ResidualTable) -> Self:
         """For one law, which is in the units in which the table was made."""
         fields = table._asdict()
         drift, spread, kink = fields.pop("frame")
@@ -132,8 +132,8 @@ class StandardSum(Composite):
         return self  # The leaves are tables, made from parts that have none.
 
     @property
-    def sharing(self) -> Sharing:
-        return Sharing.MOST_OF_THE_WORK
+    def sharing(self) -> SharedWork:
+        return SharedWork.MOST_OF_THE_WORK
 
     def prepared(self) -> Self:
         return self

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import POSITIVE
 from ncjax.distributions._law_method import law_method, tail_method
-from ncjax.distributions._leaves import Sharing, assembled, at_rank, each_law, replace
+from ncjax.distributions._leaves import SharedWork, assembled, at_rank, each_law, replace
 from ncjax.distributions._univariate import (
     ExponentialTail,
     UnivariateDistribution,
@@ -92,8 +92,8 @@ class Sum(Composite):
         return self.constant(self.n)
 
     @property
-    def sharing(self) -> Sharing:
-        return self.base.sharing if self.n == 1 else Sharing.MOST_OF_THE_WORK
+    def sharing(self) -> SharedWork:
+        return self.base.sharing if self.n == 1 else SharedWork.MOST_OF_THE_WORK
 
     def prepared(self) -> UnivariateDistribution:
         n, base = self._flat()
@@ -231,8 +231,8 @@ class _AnySum(Sum):
         return lax.stop_gradient(jnp.asarray(self.n))
 
     @property
-    def sharing(self) -> Sharing:
-        return Sharing.MOST_OF_THE_WORK
+    def sharing(self) -> SharedWork:
+        return SharedWork.MOST_OF_THE_WORK
 
     def prepared(self) -> UnivariateDistribution:
         return each_law(_inverted, self.base.prepared(), self._count)

@@ -17,7 +17,7 @@ from ncjax.distributions.composite._composite import Composite
 from ncjax.distributions.integrals._edges import within
 from ncjax.runtime._dtypes import common_rank
 from ncjax.runtime._trees import is_traced
-from ncjax.runtime.eager._arrays import Workbench
+from ncjax.runtime.eager._arrays import PromotedArrays
 
 EXTENDED = Interval(-math.inf, math.inf, closed=True)
 
@@ -66,10 +66,15 @@ class Truncated(Composite):
     @property
     def support(self) -> tuple[Array, Array]:
         """The ends (low, high) of the range of X: the limits, or the base's ends within them."""
-        bench = Workbench.for_values(dict(enumerate((self.low, self.high, *self.base.support))))
-        low, high, first, last = common_rank(*bench.arrays)
-        return bench.finished(
-            (bench.xp.where(low < first, first, low), bench.xp.where(high > last, last, high))
+        converted = PromotedArrays.from_values(
+            dict(enumerate((self.low, self.high, *self.base.support)))
+        )
+        low, high, first, last = common_rank(*converted.arrays)
+        return converted.to_jax(
+            (
+                converted.xp.where(low < first, first, low),
+                converted.xp.where(high > last, last, high),
+            )
         )
 
     def transformed(self, shift: Array, factor: Array) -> Self:

@@ -69,7 +69,7 @@ class _Pass(NamedTuple):
     tolerance: Array
 
 
-class _State(NamedTuple):
+class _SharedState(NamedTuple):
     """The search between passes.
 
     Attributes:
@@ -98,7 +98,7 @@ def _median(xp: Any, table: Array, chosen: Array | np.ndarray) -> Array:
     return xp.take_along_axis(ordered, xp.maximum(chosen.sum(axis=0) - 1, 0)[None] // 2, axis=0)[0]
 
 
-class _Search:
+class _SharedSearch:
     """The passes over one job."""
 
     def __init__(self, job: Job, show_progress: bool) -> None:
@@ -171,7 +171,7 @@ class _Search:
         slack = self.job.limits.tolerance * len(rises) + added_up(old, profile_in(old).rounding)
         return (rise < slack) & (2 * is_usable(new).sum() >= is_usable(old).sum())
 
-    def _advance(self, state: _State) -> _State:
+    def _advance(self, state: _SharedState) -> _SharedState:
         xp, sharing, best = self.xp, self.sharing, state.best
         init = self.given.init
         init = init if best is None else self.warm(best.estimate, state.passes > 0)
@@ -201,16 +201,16 @@ class _Search:
             2 * is_usable(best.estimate).sum()
             >= (best.estimate.solution.status <= Status.BOUNDARY).sum()
         )
-        return _State(best, trial, share, state.passes + 1, is_close & ~is_opening)
+        return _SharedState(best, trial, share, state.passes + 1, is_close & ~is_opening)
 
     def run(self) -> tuple[Estimate, Ending]:
         """The fits of the best pass, and how the search ended."""
         xp, given = self.xp, self.sharing.take(self.given.init)
         start = self._start(_median(xp, given, np.array([[True]])))
-        state = _State(None, start, xp.ones((), self.job.dtype), xp.int32(0), xp.bool(False))
+        state = _SharedState(None, start, xp.ones((), self.job.dtype), xp.int32(0), xp.bool(False))
         if xp is jnp:
-            outline = jax.eval_shape(self._advance, state).best
-            state = state._replace(best=jax.tree.map(jnp.zeros_like, outline))
+            aval = jax.eval_shape(self._advance, state).best
+            state = state._replace(best=jax.tree.map(jnp.zeros_like, aval))
             state = lax.while_loop(lambda state: state.goes_on, self._advance, state)
         while xp is np and state.goes_on:
             state = self._advance(state)
@@ -239,14 +239,16 @@ class _Search:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _attach(
-    search_of: Callable[[Traced], _Search], estimate: Estimate, found: tuple, traced: Traced
+    search_of: Callable[[Traced], _SharedSearch], estimate: Estimate, found: tuple, traced: Traced
 ) -> tuple[Estimate, Array]:
     """The estimate and the shared values, with derivatives by the implicit function theorem."""
     return estimate, found[1].values
 
 
 @functools.partial(_attach.defjvp, symbolic_zeros=True)
-def _attach_jvp(search_of: Callable[[Traced], _Search], primals: tuple, tangents: tuple) -> tuple:
+def _attach_jvp(
+    search_of: Callable[[Traced], _SharedSearch], primals: tuple, tangents: tuple
+) -> tuple:
     (_, found, traced), (estimate, values) = primals, _attach(search_of, *primals)
     changes = {i: each for i, each in tangents[2].items() if not isinstance(each, SymbolicZero)}
 
@@ -271,9 +273,9 @@ def solve_sharing(job: Job, show_progress: bool) -> Estimate:
     traced = {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf)}
     others = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
 
-    def search_of(traced: Traced) -> _Search:
+    def search_of(traced: Traced) -> _SharedSearch:
         arrays = jax.tree.unflatten(structure, (dict(enumerate(others)) | traced).values())
-        return _Search(job._replace(**arrays), show_progress)
+        return _SharedSearch(job._replace(**arrays), show_progress)
 
     # A caller's `jit` is not to take in the steps of a search whose data it does not trace.
     eagerly = contextlib.nullcontext if traced else jax.core.eval_context

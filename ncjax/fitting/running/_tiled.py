@@ -26,8 +26,8 @@ from ncjax.models._units import Estimate
 from ncjax.optimize._minimise import DEFERRED, Limits
 from ncjax.optimize._newton import newton
 from ncjax.runtime._tiles import ByColumn, Window, stack_results
-from ncjax.runtime.eager._buffers import borrow_inlet, give_back
-from ncjax.runtime.eager._programs import Haste, Program, built, start_building
+from ncjax.runtime.eager._buffers import borrow_input, give_back
+from ncjax.runtime.eager._programs import Optimisation, Program, built, start_building
 
 # One program takes every series up to this length. A longer one goes to the first of the further
 # size classes that holds it, each this many times the last.
@@ -119,11 +119,11 @@ class _Fitter(NamedTuple):
 
     def unflatten(self, rows: np.ndarray) -> Estimate:
         """The estimates in the rows of a matrix."""
-        outlines, structure = jax.tree.flatten(self.estimate)
+        avals, structure = jax.tree.flatten(self.estimate)
         leaves, start = [], 0
-        for outline in outlines:
-            columns = rows[:, start : (start := start + outline.size)]
-            leaves.append(columns.astype(outline.dtype).reshape(len(rows), *outline.shape))
+        for aval in avals:
+            columns = rows[:, start : (start := start + aval.size)]
+            leaves.append(columns.astype(aval.dtype).reshape(len(rows), *aval.shape))
         return jax.tree.unflatten(structure, leaves)
 
 
@@ -140,7 +140,7 @@ def _build(
     dtype: np.dtype,
     method: Method,
 ) -> _Fitter:
-    outlines = []  # Tracing finds the shapes of an estimate, and leaves them here.
+    avals = []  # Tracing finds the shapes of an estimate, and leaves them here.
     first_of_prior = 1 + len(model.template()[1])
 
     def fit_block(counts: Array, constants: Array, data: Data, tables: Array) -> Array:
@@ -156,7 +156,7 @@ def _build(
             observations = Observations(data, window, are_gaps_marked=_marks_gaps(model, data))
             search = optimizer or newton()
             estimate, _ = fit_batch(chosen, search, limits, observations, rows, method, [of_prior])
-            outlines.append(
+            avals.append(
                 jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), estimate)
             )
             leaves = [a.astype(dtype).reshape(len(a), -1) for a in jax.tree.leaves(estimate)]
@@ -164,16 +164,18 @@ def _build(
 
         return stack_results(fit_chunk, chunks, geometry.most_chunks)
 
-    def outline(*shape: int) -> jax.ShapeDtypeStruct:
+    def aval(*shape: int) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(shape, dtype)
 
-    buffers = [shape and outline(*shape) for shape in geometry.buffer_shapes(event_shapes)]
+    buffers = [shape and aval(*shape) for shape in geometry.buffer_shapes(event_shapes)]
     entries = sum(parameter.size for parameter in model.layout)
-    tables = outline(len(Constraints._fields), geometry.lanes, geometry.most_chunks, entries)
-    constants = outline(first_of_prior + (method.prior.size if method.prior else 0))
+    tables = aval(len(Constraints._fields), geometry.lanes, geometry.most_chunks, entries)
+    constants = aval(first_of_prior + (method.prior.size if method.prior else 0))
     counts = np.zeros(4, np.int32)
-    program = Program(fit_block, counts, constants, Data._make(buffers), tables, haste=Haste.MOST)
-    return _Fitter(program=program, estimate=outlines[0])
+    program = Program(
+        fit_block, counts, constants, Data._make(buffers), tables, optimisation=Optimisation.LEAST
+    )
+    return _Fitter(program=program, estimate=avals[0])
 
 
 def _deal(rows: np.ndarray, places: np.ndarray, filler: float) -> None:
@@ -259,25 +261,25 @@ class TiledRunner:
     ) -> Estimate:
         """One call of the program."""
         (count, length), dtype, lanes = data.values.shape[:2], self._job.dtype, geometry.lanes
-        chunks, tiles, inlets = -(-count // lanes), geometry.tiles(length), []
+        chunks, tiles, input_buffers = -(-count // lanes), geometry.tiles(length), []
         padded = tiles * geometry.width
 
         def buffer_of(rows: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
             length, event = rows.shape[1], rows.shape[2:]
-            inlets.append(inlet := borrow_inlet(shape, dtype))
-            by_row = inlet.mT if rows is data.covariates else inlet
+            input_buffers.append(input_buffer := borrow_input(shape, dtype))
+            by_row = input_buffer.mT if rows is data.covariates else input_buffer
             places = by_row[:, : chunks * padded].reshape(lanes, chunks, padded, *event, copy=False)
             _deal(rows, places[:, :, :length], np.nan)
             places[:, :, length:] = np.nan
-            return inlet
+            return input_buffer
 
         shape = len(constraints), lanes, geometry.most_chunks, constraints.lower.shape[1]
-        inlets.append(tables := borrow_inlet(shape, dtype))
+        input_buffers.append(tables := borrow_input(shape, dtype))
         for table, places in zip(constraints, tables, strict=True):
             _deal(np.asarray(table), places, 1)
         counts = np.array([chunks, tiles, self._job.limits.max_steps, defers], np.int32)
         fitter = self._fitters[geometry]
         buffers = jax.tree.map(buffer_of, data, geometry.buffer_shapes(self._class.event_shapes))
         flat = np.asarray(fitter.program(counts, self._constants, buffers, tables))
-        give_back(inlets, [])
+        give_back(input_buffers, [])
         return fitter.unflatten(flat.reshape(-1, flat.shape[-1])[:count])

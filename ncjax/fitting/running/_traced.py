@@ -44,7 +44,7 @@ CPU_CHUNKS_PER_BLOCK = 8
 PADDING_WORTH_A_COMPILATION = 5e7
 
 
-class _Rows(NamedTuple):
+class _SeriesInputs(NamedTuple):
     """What a pass over the series reads. A leaf has a row for each, or one that serves them all.
 
     Attributes:
@@ -82,7 +82,9 @@ def _for_each(count: int, rows: Array) -> Array:
     return jnp.broadcast_to(rows, (count, *rows.shape[1:]))
 
 
-def _over_series(function: Callable[[_Rows], Result], chunk: int, rows: _Rows) -> Result:
+def _over_series(
+    function: Callable[[_SeriesInputs], Result], chunk: int, rows: _SeriesInputs
+) -> Result:
     """`function(rows)` in chunks of series, wherever they lie."""
     leaves, structure = jax.tree.flatten(rows)
 
@@ -122,7 +124,7 @@ def _traced_fit(
     event_shapes = jax.tree.map(lambda rows: rows.shape[2:], data)
     chunk = 1 if model.steps_alone else _chunk_size(window.length, event_shapes)
 
-    def observed(rows: _Rows) -> Observations:
+    def observed(rows: _SeriesInputs) -> Observations:
         """A chunk is padded by itself, which spares a copy of the whole."""
 
         def lengthen(array: Array) -> Array:
@@ -131,7 +133,7 @@ def _traced_fit(
 
         return Observations(jax.tree.map(lengthen, rows.data), window, captured=rows.captured)
 
-    def search(rows: _Rows) -> Fitted:
+    def search(rows: _SeriesInputs) -> Fitted:
         limits = jax.tree.map(lambda limit: limit.max(initial=0), rows.limits)
         if model.steps_alone:
             # Scans want the days outermost, and for their sake a GPU would transpose all the data.
@@ -141,13 +143,13 @@ def _traced_fit(
         given = observed(rows), rows.constraints, method, rows.hyperparameters
         return fit_batch(model, optimizer, limits, *given)
 
-    def differentiable(rows: _Rows) -> Estimate:
+    def differentiable(rows: _SeriesInputs) -> Estimate:
         solutions = rows.solutions or search(lax.stop_gradient(rows)).standard
         given = observed(rows), rows.constraints, solutions, method, rows.hyperparameters
         return differentiable_estimate(model, *given)
 
     def on_one_device(common: tuple, given: tuple[Data, Constraints]) -> Estimate:
-        rows = _Rows(*given, *jax.tree.map(lambda leaf: leaf[None], common))
+        rows = _SeriesInputs(*given, *jax.tree.map(lambda leaf: leaf[None], common))
         estimate, solutions = _over_series(search, chunk, lax.stop_gradient(rows))
         # A derivative starts from the solutions, unless they are too large to keep meanwhile.
         if sum(a.size * a.dtype.itemsize for a in jax.tree.leaves(solutions)) <= ACCELERATOR_BYTES:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from ncjax.models._observations import Observations, Tile, filled, frequencies
-from ncjax.models.elliptical._frame import Frame, squared_distances
+from ncjax.models.elliptical._frame import WhiteningFrame, squared_distances
 from ncjax.models.elliptical._radius import pull
 from ncjax.models.independent._model import IndependentModel
 from ncjax.numerics._elimination import restrict
@@ -51,7 +51,7 @@ def _traceless(weights: Array, p: int) -> Array:
 
 
 def covariance_root(
-    radial: IndependentModel, solution: Solution, frame: Frame, observations: Observations
+    radial: IndependentModel, solution: Solution, frame: WhiteningFrame, observations: Observations
 ) -> Array:
     """For one series: a root of the covariance of (loc, scale_tril, the shapes), as one vector.
 

@@ -31,7 +31,7 @@ def squared_distances(tile: Tile) -> Array:
     return jnp.sum(filled(tile, 0) ** 2, axis=1)
 
 
-class Frame(NamedTuple):
+class WhiteningFrame(NamedTuple):
     """The axes in which a law is spherical.
 
     Attributes:
@@ -62,7 +62,7 @@ class Frame(NamedTuple):
 
     def reweighted(
         self, whitened: Observations, pull: Callable[[Array], Array], n_obs: Array | None
-    ) -> tuple["Frame", Array]:
+    ) -> tuple["WhiteningFrame", Array]:
         """The next frame, and the gain in log-likelihood per observation that the step predicts.
 
         Without `n_obs` the scatter is divided by Σw, which for a t has the same fixed point and

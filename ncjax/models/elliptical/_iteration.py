@@ -18,7 +18,7 @@ from ncjax.models._parameters import Constraints, Layout
 from ncjax.models._series import rough_median
 from ncjax.models._solve import fit_batch
 from ncjax.models._units import Estimate
-from ncjax.models.elliptical._frame import Frame, squared_distances
+from ncjax.models.elliptical._frame import WhiteningFrame, squared_distances
 from ncjax.models.elliptical._radius import pull
 from ncjax.models.independent._model import IndependentModel
 from ncjax.optimize._minimise import Limits
@@ -45,27 +45,27 @@ class Climb(NamedTuple):
         status: MAX_STEPS while the search goes on.
     """
 
-    frame: Frame
+    frame: WhiteningFrame
     radial: Solution
     steps: Array
     status: Array
 
 
-def _pilot(layout: Layout, observations: Observations, constraints: Constraints) -> Frame:
+def _pilot(layout: Layout, observations: Observations, constraints: Constraints) -> WhiteningFrame:
     """The caller's centre and factor where they gave them, and elsewhere robust ones."""
     lower, upper, init = map(layout.unpack, constraints)
     moves, turns = (jnp.any(lower[name] != upper[name]) for name in ("loc", "scale_tril"))
     loc = jnp.where(moves, init["loc"], lower["loc"])
     factor = jnp.tril(jnp.where(turns, init["scale_tril"], lower["scale_tril"]))
     no_loc, no_factor = jnp.any(jnp.isnan(loc)), jnp.any(jnp.isnan(factor))
-    start = Frame(
+    start = WhiteningFrame(
         loc=jnp.where(no_loc, 0, loc),
         factor=jnp.where(no_factor, jnp.eye(len(loc), dtype=loc.dtype), factor),
         moves=no_loc,
         turns=no_factor,
     )
 
-    def step(_: Array, frame: Frame) -> Frame:
+    def step(_: Array, frame: WhiteningFrame) -> WhiteningFrame:
         return frame.reweighted(frame.whiten(observations), lambda s: 1 / (PILOT_DF + s), None)[0]
 
     return lax.fori_loop(0, PILOT_STEPS, step, start)._replace(moves=moves, turns=turns)
@@ -83,7 +83,7 @@ def _radial_constraints(layout: Layout, constraints: Constraints, turns: Array) 
     return jax.tree.map(lambda a, b: jnp.append(a.astype(b.dtype), b[shapes]), scale, constraints)
 
 
-def _distances(frame: Frame, observations: Observations, wanted: Array) -> Observations:
+def _distances(frame: WhiteningFrame, observations: Observations, wanted: Array) -> Observations:
     """A finished series has none, so the radial fit does not wait for it."""
 
     def lengths(tile: Tile) -> Tile:

@@ -38,7 +38,7 @@ MOST_ROUNDS = 40
 VAST_SCALE = 1e3
 
 
-class _Search(NamedTuple):
+class _DirectionSearch(NamedTuple):
     """The search for a direction, between rounds.
 
     Attributes:
@@ -74,7 +74,7 @@ def is_separated(observations: Observations, rows: Rows, bounds: Bounds) -> Arra
         design, signs = rows(tile)
         return jnp.where(is_missing(tile)[None], 0, design), signs
 
-    def advance(search: _Search) -> _Search:
+    def advance(search: _DirectionSearch) -> _DirectionSearch:
         def equations(tile: Tile) -> tuple[Array, Array]:
             design, signs = present(tile)
             is_held = (signs == 0) | (signs * combination(search.direction, design) < 0)
@@ -105,7 +105,7 @@ def is_separated(observations: Observations, rows: Rows, bounds: Bounds) -> Arra
         gained, lost, exact = observations.fold(farthest, jnp.zeros(3, zero.dtype))
         negligible = jnp.sqrt(eps) * gained
         is_first = search.rounds == 0
-        return _Search(
+        return _DirectionSearch(
             rounds=search.rounds + 1,
             # Whole steps can cycle.
             direction=jnp.where(is_first, least, (search.direction + least) / 2),
@@ -113,10 +113,10 @@ def is_separated(observations: Observations, rows: Rows, bounds: Bounds) -> Arra
             is_ruled_out=is_first & ~(exact <= negligible) & ~jnp.any(is_barred(least)),
         )
 
-    def goes_on(search: _Search) -> Array:
+    def goes_on(search: _DirectionSearch) -> Array:
         return (search.rounds < MOST_ROUNDS) & ~search.is_found & ~search.is_ruled_out
 
-    start = _Search(jnp.int32(0), zero, jnp.bool(False), jnp.bool(False))
+    start = _DirectionSearch(jnp.int32(0), zero, jnp.bool(False), jnp.bool(False))
     return lax.while_loop(goes_on, advance, start).is_found
 
 

@@ -10,7 +10,7 @@ from ncjax.inputs._numbers import Numbers
 from ncjax.inputs._reading import read_panel
 
 
-class Days(NamedTuple):
+class AlignedReturns(NamedTuple):
     """Returns, as a batch of models takes them.
 
     Attributes:
@@ -24,7 +24,9 @@ class Days(NamedTuple):
     places: np.ndarray | None
 
 
-def read_days(name: str, y: DataLike, batch_shape: tuple[int, ...], names: Names | None) -> Days:
+def read_days(
+    name: str, y: DataLike, batch_shape: tuple[int, ...], names: Names | None
+) -> AlignedReturns:
     """The returns `y`, for a batch of models with these names along its first axis.
 
     As in a fit, named series go with that axis, which any windows follow.
@@ -45,7 +47,7 @@ def read_days(name: str, y: DataLike, batch_shape: tuple[int, ...], names: Names
             f"last axis, so for one series pass {name}[..., 0]"
         )
         warnings.warn(message, stacklevel=5)
-    return Days(
+    return AlignedReturns(
         values=panel.rows.reshape(*shape, days),
         names=panel.names if shape else None,
         places=panel.places_among(names, "the model"),

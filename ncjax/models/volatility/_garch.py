@@ -31,7 +31,7 @@ from ncjax.runtime._arguments import broadcast_or_explain, check_count
 from ncjax.runtime._debugging import undebugged
 from ncjax.runtime._dtypes import with_leading_axes
 from ncjax.runtime._trees import is_traced
-from ncjax.runtime.eager._arrays import Workbench
+from ncjax.runtime.eager._arrays import PromotedArrays
 
 
 class _Constants(NamedTuple):
@@ -73,7 +73,7 @@ class _Filtered(NamedTuple):
     """A model that has read a series. Every array has the batch's rank, and then an axis of days.
 
     Attributes:
-        bench: The library of the arrays.
+        converted: The library of the arrays.
         shock: The model's.
         dynamics: The model's.
         constants: The model's.
@@ -83,7 +83,7 @@ class _Filtered(NamedTuple):
         names: Those of the series along the first axis, or None.
     """
 
-    bench: Workbench
+    converted: PromotedArrays
     shock: UnivariateDistribution
     dynamics: Dynamics
     constants: _Constants
@@ -99,8 +99,8 @@ def _filter(
     y, names, places = read_days(name, y, model.batch_shape, names_of(model).series)
     model = model if places is None else model[places]
     leaves, structure = jax.tree.flatten(model)
-    bench = Workbench.for_values({name: y} | dict(enumerate(leaves)), also=also)
-    xp, (y, *leaves) = bench.xp, bench.arrays
+    converted = PromotedArrays.from_values({name: y} | dict(enumerate(leaves)), also=also)
+    xp, (y, *leaves) = converted.xp, converted.arrays
     shapes = {"the model's batch": model.batch_shape, f"{name} without its last axis": y.shape[:-1]}
     rank = len(broadcast_or_explain(shapes))
     model = at_rank(jax.tree.unflatten(structure, leaves), rank)
@@ -111,13 +111,13 @@ def _filter(
     constants = _Constants._make(map(xp.asarray, _constants(model, looks_ahead=looks_ahead)))
     move = dynamics.transition(y, has_begun(y))
     variances = linear_recurrence(dynamics.first_variance(constants.start), move.slopes, move.steps)
-    return _Filtered(bench, model.shock, dynamics, constants, y, move.errors, variances, names)
+    return _Filtered(converted, model.shock, dynamics, constants, y, move.errors, variances, names)
 
 
 def _laws(past: _Filtered, days: slice) -> UnivariateDistribution:
     """The law of the return on each of these days."""
     with unchecked():
-        factor = past.bench.xp.sqrt(past.variances[..., days]) / past.constants.stddev
+        factor = past.converted.xp.sqrt(past.variances[..., days]) / past.constants.stddev
         return past.shock.affine(past.dynamics.mu - factor * past.constants.mean, factor)
 
 
@@ -237,11 +237,11 @@ class Garch(Batch):
         """The log-likelihood of each series: the sum over its days, bar the missing ones."""
         with np.errstate(all="ignore"):
             past = _filter(self, y, "y")
-            xp, start = past.bench.xp, past.constants.start
+            xp, start = past.converted.xp, past.constants.start
             terms = xp.asarray(_laws(past, slice(-1)).log_prob(past.dynamics.mu + past.errors))
             total = xp.where(xp.isnan(past.y), 0, terms).sum(-1) + 0 * start[..., 0]
             total = xp.where(xp.isinf(past.y).any(-1), 0 * start[..., 0] - xp.inf, total)
-        return past.bench.finished(total, weak=False)
+        return past.converted.to_jax(total, weak=False)
 
     @undebugged
     def predict(self, y: DataLike) -> UnivariateDistribution:
@@ -267,9 +267,9 @@ class Garch(Batch):
         with np.errstate(all="ignore"):
             past = _filter(self, y, "y", looks_ahead=True)
             slope = past.dynamics.persistence(past.constants.falls)
-            slopes = past.bench.xp.broadcast_to(slope, (*slope.shape[:-1], horizon - 1))
+            slopes = past.converted.xp.broadcast_to(slope, (*slope.shape[:-1], horizon - 1))
             variances = linear_recurrence(past.variances[..., -1:], slopes, past.dynamics.omega)
-        return past.bench.finished(variances, weak=False)
+        return past.converted.to_jax(variances, weak=False)
 
     @undebugged
     def sample(
@@ -295,7 +295,7 @@ class Garch(Batch):
         sample_shape, nothing = as_shape(sample_shape), np.zeros(0, self.omega.dtype)
         with np.errstate(all="ignore"):
             past = _filter(self, nothing if after is None else after, "after", also=key)
-            xp, shape = past.bench.xp, (*sample_shape, *past.variances.shape[:-1], steps)
+            xp, shape = past.converted.xp, (*sample_shape, *past.variances.shape[:-1], steps)
             first, dynamics, constants = jax.tree.map(
                 lambda array: with_leading_axes(array, len(sample_shape)),
                 (past.variances[..., -1:], past.dynamics, past.constants),
@@ -303,4 +303,4 @@ class Garch(Batch):
             z = (xp.asarray(past.shock.draw(key, shape)) - constants.mean) / constants.stddev
             slopes = dynamics.weights(z) * z * z + dynamics.garch
             variances = linear_recurrence(first, slopes, dynamics.omega)[..., :-1]
-            return past.bench.finished(dynamics.mu + xp.sqrt(variances) * z, weak=False)
+            return past.converted.to_jax(dynamics.mu + xp.sqrt(variances) * z, weak=False)

@@ -136,7 +136,7 @@ def _shock_terms(shock: Shock, jet: _Jet, z: Array) -> _ShockTerms:
     )
 
 
-class _Days(NamedTuple):
+class _DailyTerms(NamedTuple):
     """A tile after the forward scans. Its arrays are (width,).
 
     Attributes:
@@ -166,7 +166,7 @@ class _Days(NamedTuple):
 
 def _forward(
     shock: Shock, dynamics: Dynamics, jet: _Jet, y: Array, wait: Array, state: Array
-) -> tuple[_Days, Array]:
+) -> tuple[_DailyTerms, Array]:
     """The days, and the `state` after them: h and its derivatives. The first `wait` are idle."""
     has_begun = jnp.arange(len(y), dtype=np.int32) >= wait
     present, begun = (~jnp.isnan(y)).astype(y.dtype), has_begun.astype(y.dtype)
@@ -188,11 +188,11 @@ def _forward(
     scores = [by_h * each for each in gradient] + [present * each for each in g.by_shape]
     scores[MU] -= root * g.by_z
     slope_gradient = {ARCH: gaps, GARCH: begun, LEVERAGE: gaps / 2}
-    days = _Days(present, move, slope_gradient, h, gradient, root, z, g, by_h, scores)
+    days = _DailyTerms(present, move, slope_gradient, h, gradient, root, z, g, by_h, scores)
     return days, jnp.stack([last, *ends])
 
 
-def _source(days: _Days, i: int, j: int) -> Array:
+def _source(days: _DailyTerms, i: int, j: int) -> Array:
     """sᵢⱼ, for i ≤ j."""
     slopes, e = days.slope_gradient, days.move.errors
     terms = [slopes[a] * days.gradient[b] for a, b in ((i, j), (j, i)) if a in slopes]
@@ -204,7 +204,7 @@ def _source(days: _Days, i: int, j: int) -> Array:
     return _total(terms + ([of_steps[i, j]] if (i, j) in of_steps else []) or [0 * e])
 
 
-def _second_order(days: _Days) -> tuple[Array, ...]:
+def _second_order(days: _DailyTerms) -> tuple[Array, ...]:
     """A tile's share of the expansion, and what it does to the variance's.
 
     Returns:
@@ -302,7 +302,7 @@ class OnePass(NamedTuple):
         value, gradient, hessian = expand(variance, head)
         return jnp.append(value, gradient), hessian
 
-    def _reader(self) -> Callable[[Array, Tile, Array], tuple[_Days, Array]]:
+    def _reader(self) -> Callable[[Array, Tile, Array], tuple[_DailyTerms, Array]]:
         """`_forward`, from a state, a tile and the index of its first day."""
         dynamics, jet = Dynamics.of(self.layout.unpack(self.near.centre)), self._jet()
         return lambda state, tile, start: _forward(

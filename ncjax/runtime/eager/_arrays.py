@@ -19,7 +19,7 @@ from ncjax.runtime.eager._host import is_eager
 Tree = TypeVar("Tree")
 
 
-class Workbench(NamedTuple):
+class PromotedArrays(NamedTuple):
     """Values in one floating dtype, in whichever library suits them.
 
     Attributes:
@@ -33,7 +33,7 @@ class Workbench(NamedTuple):
     weak: bool
 
     @classmethod
-    def for_values(cls, values: Mapping[Any, object], also: object = None) -> Self:
+    def from_values(cls, values: Mapping[Any, object], also: object = None) -> Self:
         """The bench for values by name, and for work that will `also` involve other things."""
         given = list(values.values())
         weak = all(map(adapts, given))
@@ -44,7 +44,7 @@ class Workbench(NamedTuple):
             as_real_on_host(value, str(name))  # Its error has the name.
         return cls(xp=np, arrays=promote_on_host(*given), weak=weak)
 
-    def finished(self, tree: Tree, weak: bool = True) -> Tree:
+    def to_jax(self, tree: Tree, weak: bool = True) -> Tree:
         """The work, in JAX arrays that share no memory with the caller's.
 
         They are weakly typed if the values were, unless `weak` is false.

@@ -91,33 +91,33 @@ def as_jax(tree: PyTree) -> PyTree:
 
 
 # Lists are safe to pop from and append to in several threads.
-_inlets: dict[tuple[Shape, np.dtype], list[np.ndarray]] = collections.defaultdict(list)
-_outlets: dict[tuple[Shape, np.dtype], list[Array]] = collections.defaultdict(list)
+_kept_inputs: dict[tuple[Shape, np.dtype], list[np.ndarray]] = collections.defaultdict(list)
+_kept_outputs: dict[tuple[Shape, np.dtype], list[Array]] = collections.defaultdict(list)
 
 
-def borrow_inlet(shape: Shape, dtype: np.dtype) -> np.ndarray:
+def borrow_input(shape: Shape, dtype: np.dtype) -> np.ndarray:
     """An array with anything in it, to fill and pass to a program. It is not for `to_device`."""
     try:
-        return _inlets[shape, dtype].pop()
+        return _kept_inputs[shape, dtype].pop()
     except IndexError:
         return aligned(shape, dtype)
 
 
-def borrow_outlet(shape: Shape, dtype: np.dtype) -> Array:
+def borrow_output(shape: Shape, dtype: np.dtype) -> Array:
     """An array to donate to a program, which then writes its result there and need not clear it."""
     try:
         # People free memory by deleting all of `jax.live_arrays()`.
-        if not (kept := _outlets[shape, dtype].pop()).is_deleted():
+        if not (kept := _kept_outputs[shape, dtype].pop()).is_deleted():
             return kept
     except IndexError:
         pass
     return to_device(np.zeros(shape, dtype))
 
 
-def give_back(inlets: list[np.ndarray], outlets: list[Array]) -> None:
+def give_back(input_buffers: list[np.ndarray], output_buffers: list[Array]) -> None:
     """Keep buffers for the next call. The program must have finished, and no view may remain."""
-    for inlet in inlets:
-        if inlet.nbytes <= MOST_KEPT_BYTES:
-            _inlets[inlet.shape, inlet.dtype].append(inlet)
-    for outlet in outlets:
-        _outlets[outlet.shape, outlet.dtype].append(outlet)
+    for input_buffer in input_buffers:
+        if input_buffer.nbytes <= MOST_KEPT_BYTES:
+            _kept_inputs[input_buffer.shape, input_buffer.dtype].append(input_buffer)
+    for output_buffer in output_buffers:
+        _kept_outputs[output_buffer.shape, output_buffer.dtype].append(output_buffer)

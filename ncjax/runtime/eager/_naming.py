@@ -93,7 +93,7 @@ def remembered_settings() -> str:
 
 
 def _xla_flags() -> object:
-    """XLA's flags as it has them, and XLA_FLAGS as it is now, which `Haste` defers to.
+    """XLA's flags as it has them, and XLA_FLAGS as it is now, which `Optimisation` defers to.
 
     XLA reads the variable once, so the two can differ.
     """

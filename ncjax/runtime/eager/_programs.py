@@ -42,12 +42,12 @@ _logger = logging.getLogger("ncjax")
 _is_to_be_stored = contextvars.ContextVar("is_to_be_stored", default=False)
 
 
-class Haste(enum.Enum):
-    """How far XLA is to trade a program's speed for the time that it takes to compile."""
+class Optimisation(enum.Enum):
+    """How hard XLA optimises a program, which trades its speed against the time to compile it."""
 
-    NONE = enum.auto()  # For a short loop that runs over many points.
-    SOME = enum.auto()  # It halves the time, and costs most programs little.
-    MOST = enum.auto()  # Less again, for a large program of many small operations.
+    FULL = enum.auto()  # For a short loop that runs over many points.
+    REDUCED = enum.auto()  # It halves the time, and costs most programs little.
+    LEAST = enum.auto()  # Less again, for a large program of many small operations.
 
     @property
     def options(self) -> dict[str, Any]:
@@ -62,13 +62,13 @@ class Haste(enum.Enum):
         options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
         # A CPU that has vectors of this many bits is a fifth quicker with them than with XLA's 256.
         options["xla_cpu_prefer_vector_width"] = 512
-        if self is Haste.NONE:
+        if self is Optimisation.FULL:
             return options
         if has_older_emitters := jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False
-        if self is Haste.MOST or not has_older_emitters:
+        if self is Optimisation.LEAST or not has_older_emitters:
             options["xla_backend_optimization_level"] = 1
-        if self is Haste.MOST:  # The host's threads already keep the cores busy.
+        if self is Optimisation.LEAST:  # The host's threads already keep the cores busy.
             options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
         return options
 
@@ -143,9 +143,9 @@ class Program:
     def __init__(
         self,
         function: Callable[..., Any],
-        *outlines: object,
+        *avals: object,
         donate: int | tuple[int, ...] = (),
-        haste: Haste = Haste.SOME,
+        optimisation: Optimisation = Optimisation.REDUCED,
     ) -> None:
         if _is_to_be_stored.get():
             # An executable that came out of JAX's own cache serialises without its machine code,
@@ -154,8 +154,10 @@ class Program:
             function = functools.partial(function)
             vars(function)["__name__"] = name
         with _without_garbage_collection():
-            lowered = jax.jit(function, donate_argnums=donate).lower(*outlines)
-        self._compiled = in_background(functools.partial(compile_with, lowered, haste.options))
+            lowered = jax.jit(function, donate_argnums=donate).lower(*avals)
+        self._compiled = in_background(
+            functools.partial(compile_with, lowered, optimisation.options)
+        )
 
     def wait(self) -> jax.stages.Compiled:
         """The executable, once it has been compiled."""

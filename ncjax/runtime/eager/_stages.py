@@ -41,14 +41,14 @@ class Value:
     """An array in the traced function.
 
     Attributes:
-        outline: JAX's abstract value, with its shape and dtype.
+        aval: JAX's abstract value, with its shape and dtype.
         when: The latest of the arguments that it depends on.
         step: The operation that gives it; None for an argument or a constant.
         costly: Whether any operation on the way to it is not CHEAP.
         constant: Its value, if it is a constant.
     """
 
-    outline: Any
+    aval: Any
     when: When
     step: "Step | None" = None
     costly: bool = False
@@ -81,11 +81,11 @@ def _record(function: Any, arguments: Sequence[Value], seen: dict[Hashable, Any]
     jaxpr = getattr(function, "jaxpr", function)
     known = dict(zip(jaxpr.invars, arguments, strict=False))
     for variable, constant in zip(jaxpr.constvars, getattr(function, "consts", ()), strict=True):
-        known[variable] = Value(outline=variable.aval, when=When.ALWAYS, constant=constant)
+        known[variable] = Value(aval=variable.aval, when=When.ALWAYS, constant=constant)
 
     def read(atom: Any) -> Value:
         if isinstance(atom, core.Literal):
-            literal = Value(outline=atom.aval, when=When.ALWAYS, constant=atom.val)
+            literal = Value(aval=atom.aval, when=When.ALWAYS, constant=atom.val)
             return seen.setdefault((atom.aval, np.asarray(atom.val).tobytes()), literal)
         return known[atom]
 
@@ -113,7 +113,7 @@ def _largest_array(equation: core.JaxprEqn) -> int:
     return max(sizes, default=1)
 
 
-class Stage(NamedTuple):
+class FunctionStage(NamedTuple):
     """A part of a traced function, which can be called like one.
 
     Attributes:
@@ -127,7 +127,7 @@ class Stage(NamedTuple):
     outputs: list[Value]
 
     @classmethod
-    def giving(cls, outputs: Iterable[Value], is_input: Callable[[Value], bool]) -> "Stage":
+    def giving(cls, outputs: Iterable[Value], is_input: Callable[[Value], bool]) -> "FunctionStage":
         """All that lies between `outputs` and the nearest values that are to be inputs."""
         outputs = list(outputs)
         # Dicts serve as sets that keep their order.
@@ -161,7 +161,7 @@ class Stage(NamedTuple):
         return [known.get(value, value.constant) for value in self.outputs]
 
 
-class Split(NamedTuple):
+class StagedFunction(NamedTuple):
     """A function in two stages.
 
     Attributes:
@@ -172,40 +172,42 @@ class Split(NamedTuple):
     """
 
     arguments: list[Value]
-    early: Stage
-    late: Stage
+    early: FunctionStage
+    late: FunctionStage
     structure: jax.tree_util.PyTreeDef
 
 
 def split(
     function: Callable[..., object],
-    outlines: Sequence[jax.ShapeDtypeStruct],
+    avals: Sequence[jax.ShapeDtypeStruct],
     early: Sequence[bool],
     most_handed_on: float = math.inf,
-) -> Split:
+) -> StagedFunction:
     """Trace `function` and split it.
 
     An early array of more than `most_handed_on` numbers, such as a quadrature's nodes, is computed
     again in the late stage. That is for results which must be copied to every point.
     """
-    traced, result = jax.make_jaxpr(function, return_shape=True)(*outlines)
+    traced, result = jax.make_jaxpr(function, return_shape=True)(*avals)
     arguments = [
-        Value(outline=outline, when=When.EARLY if is_early else When.LATE)
-        for outline, is_early in zip(traced.in_avals, early, strict=True)
+        Value(aval=aval, when=When.EARLY if is_early else When.LATE)
+        for aval, is_early in zip(traced.in_avals, early, strict=True)
     ]
 
     def is_argument(value: Value) -> bool:
         return value.step is None and value.when != When.ALWAYS
 
     def is_handed_on(value: Value) -> bool:
-        fits = value.outline.size <= most_handed_on
-        is_key = jax.dtypes.issubdtype(value.outline.dtype, jax.dtypes.extended)
+        fits = value.aval.size <= most_handed_on
+        is_key = jax.dtypes.issubdtype(value.aval.dtype, jax.dtypes.extended)
         return value.when == When.EARLY and value.costly and fits and not is_key
 
-    late = Stage.giving(_record(traced, arguments, {}), lambda v: is_argument(v) or is_handed_on(v))
-    return Split(
+    late = FunctionStage.giving(
+        _record(traced, arguments, {}), lambda v: is_argument(v) or is_handed_on(v)
+    )
+    return StagedFunction(
         arguments=arguments,
-        early=Stage.giving(filter(is_handed_on, late.inputs), is_argument),
+        early=FunctionStage.giving(filter(is_handed_on, late.inputs), is_argument),
         late=late,
         structure=jax.tree.structure(result),
     )

@@ -25,8 +25,8 @@ from ncjax.runtime._devices import over_batch
 from ncjax.runtime._dtypes import as_real, common_rank, promote_on_host
 from ncjax.runtime.eager._buffers import to_device
 from ncjax.runtime.eager._host import in_threads, is_eager
-from ncjax.runtime.eager._programs import Haste, Program, built, repeated_after_eviction
-from ncjax.runtime.eager._stages import Split, Stage, split
+from ncjax.runtime.eager._programs import Optimisation, Program, built, repeated_after_eviction
+from ncjax.runtime.eager._stages import FunctionStage, StagedFunction, split
 from ncjax.runtime.eager._tile_loop import Operand, Sweep
 from ncjax.runtime.eager._user_functions import TracedFunction, trace
 
@@ -64,7 +64,7 @@ class _Route(NamedTuple):
     structure: jax.tree_util.PyTreeDef
 
     @classmethod
-    def of(cls, stages: Split, early: Sweep | Program | None, late: Sweep) -> "_Route":
+    def of(cls, stages: StagedFunction, early: Sweep | Program | None, late: Sweep) -> "_Route":
         position = [*stages.arguments, *stages.early.outputs].index
         early_reads, late_reads = ([*map(position, s.inputs)] for s in (stages.early, stages.late))
         return cls(
@@ -76,16 +76,16 @@ class _Route(NamedTuple):
         )
 
 
-def _vectorised(stage: Stage, haste: Haste, widest: int) -> Sweep:
+def _vectorised(stage: FunctionStage, optimisation: Optimisation, widest: int) -> Sweep:
     """The sweep of a stage that was traced for one element."""
     width = 2 ** int(math.log2(max(TILE_NUMBERS // stage.largest_array, NARROWEST_TILE)))
     width = min(width, widest)
     inputs, outputs = (
-        [Operand(value.outline.shape, value.outline.dtype) for value in values]
+        [Operand(value.aval.shape, value.aval.dtype) for value in values]
         for values in (stage.inputs, stage.outputs)
     )
     each = jax.vmap(lambda *scalars: stage(*scalars), axis_size=width)
-    return Sweep.of(lambda _, tiles: each(*tiles), [], inputs, outputs, width, haste)
+    return Sweep.of(lambda _, tiles: each(*tiles), [], inputs, outputs, width, optimisation)
 
 
 def _by_set(
@@ -96,11 +96,11 @@ def _by_set(
 ) -> _Route | None:
     """The route for a function that, given one set and `width` points, shares work among them."""
     function = functools.partial(function, *static)
-    outlines = [
+    avals = [
         jax.ShapeDtypeStruct(o.event_shape if o.early else (width, *o.event_shape), o.dtype)
         for o in operands
     ]
-    stages = split(function, outlines, [o.early for o in operands])
+    stages = split(function, avals, [o.early for o in operands])
     if not stages.early.outputs:
         return None
     points = {v: o for v, o in zip(stages.arguments, operands, strict=True) if not o.early}
@@ -108,20 +108,24 @@ def _by_set(
     tiled = [value for value in stages.late.inputs if value in points]
     stages = stages._replace(late=stages.late._replace(inputs=shared + tiled))
 
-    def outlines_of(values: list) -> list[jax.ShapeDtypeStruct]:
-        return [jax.ShapeDtypeStruct(v.outline.shape, v.outline.dtype) for v in values]
+    def avals_of(values: list) -> list[jax.ShapeDtypeStruct]:
+        return [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in values]
 
     # So few points at once gain nothing from vectors, and their long formulas compile slowly.
-    hastes = (Haste.MOST, Haste.MOST) if width < SMALL_CALL_TILE else (Haste.SOME, Haste.NONE)
-    takes = outlines_of(stages.early.inputs)
-    early = Program(lambda *arrays: stages.early(*arrays), *takes, haste=hastes[0])
+    levels = (
+        (Optimisation.LEAST, Optimisation.LEAST)
+        if width < SMALL_CALL_TILE
+        else (Optimisation.REDUCED, Optimisation.FULL)
+    )
+    takes = avals_of(stages.early.inputs)
+    early = Program(lambda *arrays: stages.early(*arrays), *takes, optimisation=levels[0])
     late = Sweep.of(
         lambda shared, tiles: stages.late(*shared, *tiles),
-        outlines_of(shared),
+        avals_of(shared),
         [points[value] for value in tiled],
-        [Operand(value.outline.shape[1:], value.outline.dtype) for value in stages.late.outputs],
+        [Operand(value.aval.shape[1:], value.aval.dtype) for value in stages.late.outputs],
         width,
-        hastes[1],
+        levels[1],
     )
     return _Route.of(stages, early, late)
 
@@ -130,16 +134,16 @@ def _by_element(
     function: Callable[..., object],
     static: tuple[Hashable, ...],
     operands: tuple[Operand, ...],
-    haste: Haste,
+    optimisation: Optimisation,
     widest: int,
 ) -> _Route:
     """The route for any shapes, in which each element has its own early arguments."""
-    outlines = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
+    avals = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
     is_early = [o.early for o in operands]
     most = max((math.prod(o.event_shape) for o in operands if o.early), default=1)
-    stages = split(functools.partial(function, *static), outlines, is_early, most)
-    late = _vectorised(stages.late, haste, widest)
-    early = _vectorised(stages.early, haste, widest) if stages.early.outputs else None
+    stages = split(functools.partial(function, *static), avals, is_early, most)
+    late = _vectorised(stages.late, optimisation, widest)
+    early = _vectorised(stages.early, optimisation, widest) if stages.early.outputs else None
     return _Route.of(stages, early, late)
 
 
@@ -212,12 +216,12 @@ def sweep(
     if wants_sets and (route := built(_by_set, function, static, operands, set_width)):
         results = _run_by_set(route, arrays, operands, sets, shape)
     else:
-        call, options = (function, static, operands), (Haste.SOME, WIDEST_TILE)
+        call, options = (function, static, operands), (Optimisation.REDUCED, WIDEST_TILE)
         if set_width is not None:
             if math.prod(shape) >= set_width:
                 _called_in_bulk.add(call)
             # In haste, XLA does not vectorise the long formulas of a tail.
-            options = Haste.NONE, WIDEST_TILE if call in _called_in_bulk else SMALL_CALL_TILE
+            options = Optimisation.FULL, WIDEST_TILE if call in _called_in_bulk else SMALL_CALL_TILE
         route = built(_by_element, *call, *options)
         results = _run_by_element(route, arrays, sets, shape)
     return jax.tree.unflatten(route.structure, results)
@@ -244,8 +248,8 @@ def map_user_function(function: Callable[..., Any], rank: int, *arguments: Any) 
     leaves, structure = jax.tree.flatten(arguments)
     dtypes = [jax.dtypes.canonicalize_dtype(leaf.dtype) for leaf in leaves]
     operands = tuple(map(Operand, (leaf.shape[rank:] for leaf in leaves), dtypes))
-    outlines = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
-    traced, captured, result = trace(function, *jax.tree.unflatten(structure, outlines))
+    avals = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
+    traced, captured, result = trace(function, *jax.tree.unflatten(structure, avals))
     if not jax.tree.leaves(result):
         return result
     if is_eager(leaves, captured):

@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array, lax
 
 from ncjax.runtime._tiles import stack_results
-from ncjax.runtime.eager._buffers import aligned, borrow_inlet, borrow_outlet, give_back
+from ncjax.runtime.eager._buffers import aligned, borrow_input, borrow_output, give_back
 from ncjax.runtime.eager._host import in_threads
-from ncjax.runtime.eager._programs import Haste, Program
+from ncjax.runtime.eager._programs import Optimisation, Program
 
 Shape = tuple[int, ...]
 
@@ -117,7 +117,7 @@ class Sweep(NamedTuple):
         inputs: list[Operand],
         outputs: list[Operand],
         width: int,
-        haste: Haste,
+        optimisation: Optimisation,
     ) -> "Sweep":
         """The sweep of `function(shared arrays, a tile of each input)`."""
         numbers = max(sum(math.prod(o.event_shape) for o in side) for side in (inputs, outputs))
@@ -142,7 +142,7 @@ class Sweep(NamedTuple):
 
         filled = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype, _ in buffers]
         results = [jax.ShapeDtypeStruct((tiles * width, *o.event_shape), o.dtype) for o in outputs]
-        program = Program(sweep, shared, filled, results, donate=2, haste=haste)
+        program = Program(sweep, shared, filled, results, donate=2, optimisation=optimisation)
         return cls(program, width, tiles * width, places, buffers, outputs)
 
     def results(self, shape: Shape) -> list[np.ndarray]:
@@ -160,13 +160,13 @@ class Sweep(NamedTuple):
             part = _batch_shape(targets[0], self.outputs[0].event_shape)
             count = math.prod(part)
             schedule = [tiles := -(-count // width)]
-            inlets = [borrow_inlet(length, dtype) for length, dtype, _ in self.buffers]
+            input_buffers = [borrow_input(length, dtype) for length, dtype, _ in self.buffers]
             for array, (buffer, start, size, event_shape) in zip(arrays, self.places, strict=True):
                 if array.size == size == 1:
-                    inlets[buffer][start : start + width] = array
+                    input_buffers[buffer][start : start + width] = array
                     schedule.append(0)
                     continue
-                rows = inlets[buffer][start : start + tiles * width * size]
+                rows = input_buffers[buffer][start : start + tiles * width * size]
                 rows = rows.reshape(tiles * width, size)
                 if array.size == size:
                     rows[:width] = array.ravel()
@@ -176,12 +176,12 @@ class Sweep(NamedTuple):
                     # Copies of a real element cannot make a search in the last tile any longer.
                     rows[count:] = rows[count - 1]
                 schedule.append(array.size != size)
-            inlets[0][: len(schedule)] = schedule
-            room = [borrow_outlet((self.capacity, *o.event_shape), o.dtype) for o in self.outputs]
-            outlets = self.program(shared, inlets, room)
-            for target, outlet in zip(targets, outlets, strict=True):
-                target[...] = np.asarray(outlet)[:count].reshape(target.shape)
-            give_back(inlets, outlets)
+            input_buffers[0][: len(schedule)] = schedule
+            room = [borrow_output((self.capacity, *o.event_shape), o.dtype) for o in self.outputs]
+            output_buffers = self.program(shared, input_buffers, room)
+            for target, output_buffer in zip(targets, output_buffers, strict=True):
+                target[...] = np.asarray(output_buffer)[:count].reshape(target.shape)
+            give_back(input_buffers, output_buffers)
 
         if 0 < math.prod(shape) <= self.capacity:
             run(())

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from _ncjax_command import SIZE_LIMIT
 from ncjax._extras import import_extra
-from ncjax.cli._arguments import SIZE_LIMIT
 from ncjax.cli._errors import InputError, listing
 from ncjax.cli.reader.formats._archives import GZIP, ZIP, is_workbook, unpacked
-from ncjax.cli.reader.formats._grid import Grid, check_cells, padded
+from ncjax.cli.reader.formats._grid import CellGrid, check_cells, padded
 from ncjax.cli.reader.formats._text import read_text
 
 # A workbook's XML takes about this many times the space of the same table as text.
@@ -50,13 +50,13 @@ def _content(path: str) -> bytes:
     return content
 
 
-def _with_names(frame: pd.DataFrame) -> Grid:
+def _with_names(frame: pd.DataFrame) -> CellGrid:
     """Typed cells as text, which loses no digits, so that one reader serves every format."""
     levels = [name if isinstance(name, tuple) else (name,) for name in frame.columns]
     values = np.where(frame.notna(), frame.astype(object), "")
     cells = np.frompyfunc(lambda cell: str(cell).strip(), 1, 1)(values)
     header = [list(map(str, level)) for level in zip(*levels, strict=True)]
-    return Grid(pd.DataFrame(cells, range(1, len(frame) + 1), dtype=object), header)
+    return CellGrid(pd.DataFrame(cells, range(1, len(frame) + 1), dtype=object), header)
 
 
 def _shown(value: Any) -> str:
@@ -76,7 +76,7 @@ def _sheet_rows(page: Any) -> dict[int, list[str]]:
     return {i: list(map(_shown, row)) for i, row in enumerate(page.values, 1)}
 
 
-def _read_workbook(content: bytes, sheet: str | None) -> Grid:
+def _read_workbook(content: bytes, sheet: str | None) -> CellGrid:
     """pandas would read a cell such as #DIV/0! as a blank, so this calls openpyxl itself."""
     load = import_extra("openpyxl", "cli").load_workbook
     archive, limit = zipfile.ZipFile(io.BytesIO(content)), XML_EXPANSION * SIZE_LIMIT
@@ -94,10 +94,10 @@ def _read_workbook(content: bytes, sheet: str | None) -> Grid:
     if len(numeric) > 1:
         names = listing(numeric)
         raise InputError(f"several sheets hold numbers ({names}): choose one with --sheet")
-    return Grid(padded(pages[(numeric or list(pages))[0]]))
+    return CellGrid(padded(pages[(numeric or list(pages))[0]]))
 
 
-def _read_parquet(content: bytes) -> Grid:
+def _read_parquet(content: bytes) -> CellGrid:
     shape = import_extra("pyarrow.parquet", "cli").read_metadata(io.BytesIO(content))
     check_cells(shape.num_rows * shape.num_columns)
     frame = pd.read_parquet(io.BytesIO(content))
@@ -105,7 +105,7 @@ def _read_parquet(content: bytes) -> Grid:
     return _with_names(frame.reset_index(drop=counts))
 
 
-def _read_npy(content: bytes) -> Grid:
+def _read_npy(content: bytes) -> CellGrid:
     array: Any = np.load(io.BytesIO(content), allow_pickle=False)
     check_cells(array.size)
     if array.ndim not in (1, 2) or array.dtype.kind == "c":
@@ -116,7 +116,7 @@ def _read_npy(content: bytes) -> Grid:
     return _with_names(frame.set_axis(list(names), axis=1))
 
 
-def read_grid(options: argparse.Namespace) -> Grid:
+def read_grid(options: argparse.Namespace) -> CellGrid:
     content = _content(options.file)
     for magic, what in UNREADABLE.items():
         if content.startswith(magic):

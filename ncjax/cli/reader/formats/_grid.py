@@ -5,11 +5,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from ncjax.cli._arguments import CELL_LIMIT
+from _ncjax_command import CELL_LIMIT
 from ncjax.cli._errors import InputError
 
 
-class Grid(NamedTuple):
+class CellGrid(NamedTuple):
     """Cells of text, indexed by the row numbers that the user sees."""
 
     cells: pd.DataFrame

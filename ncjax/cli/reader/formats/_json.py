@@ -5,7 +5,7 @@ import re
 from typing import Any
 
 from ncjax.cli._errors import InputError, listing
-from ncjax.cli.reader.formats._grid import Grid, check_cells, padded
+from ncjax.cli.reader.formats._grid import CellGrid, check_cells, padded
 
 # A title in square brackets does not start like this.
 _START = re.compile(r'\s*(\{\s*["}]|\[\s*[\[\]{"]|\[\s*(null|NaN|-?[\d.eE+-]+)\s*,)')
@@ -49,23 +49,23 @@ def _fields(record: dict[str, Any], prefix: str = "") -> dict[str, str]:
     return fields
 
 
-def _from_records(records: list[dict[str, Any]]) -> Grid:
+def _from_records(records: list[dict[str, Any]]) -> CellGrid:
     flat = [_fields(record) for record in records]
     names = list(dict.fromkeys(name for record in flat for name in record))
     check_cells(len(names) * len(flat))
     rows = {i: [record.get(name, "") for name in names] for i, record in enumerate(flat, 1)}
-    return Grid(padded(rows), [names])
+    return CellGrid(padded(rows), [names])
 
 
-def _from_list(items: list[Any], names: list[str] | None = None) -> Grid:
+def _from_list(items: list[Any], names: list[str] | None = None) -> CellGrid:
     if all(isinstance(item, dict) for item in items):
         return _from_records(items)
     rows = (item if isinstance(item, list) else [item] for item in items)
     cells = padded({i: list(map(_cell, row)) for i, row in enumerate(rows, 1)})
-    return Grid(cells, [names] if names and len(names) == cells.shape[1] else None)
+    return CellGrid(cells, [names] if names and len(names) == cells.shape[1] else None)
 
 
-def _from_mappings(parts: dict[str, dict[str, Any]]) -> Grid:
+def _from_mappings(parts: dict[str, dict[str, Any]]) -> CellGrid:
     """`{column: {row: value}}` as pandas writes it, or `{date: {column: value}}`."""
     if all(key.lstrip("-")[:1].isdigit() for key in parts) and not any(
         re.match(r"-?\d+([-/]|$)", name) for name in next(iter(parts.values()))
@@ -77,7 +77,7 @@ def _from_mappings(parts: dict[str, dict[str, Any]]) -> Grid:
     return _from_records(records)
 
 
-def _find(value: Any, chosen: str | None) -> Grid:
+def _find(value: Any, chosen: str | None) -> CellGrid:
     if isinstance(value, list):
         return _from_list(value)
     parts: dict[str, Any] = {k: v for k, v in value.items() if isinstance(v, list | dict) and v}
@@ -104,7 +104,7 @@ def _find(value: Any, chosen: str | None) -> Grid:
     return _from_list(list(map(list, zip(*columns.values(), strict=True))), list(columns))
 
 
-def read_json(text: str, chosen: str | None) -> Grid:
+def read_json(text: str, chosen: str | None) -> CellGrid:
     """The table in a JSON text. `chosen` is its key, where there are several."""
     try:
         return _find(_load(text), chosen)

@@ -10,7 +10,7 @@ import re
 import numpy as np
 
 from ncjax.cli._errors import InputError
-from ncjax.cli.reader.formats._grid import Grid, check_cells, padded
+from ncjax.cli.reader.formats._grid import CellGrid, check_cells, padded
 
 _ELISION = re.compile(
     r"^[ |]*(\.{2,3}|…)([ |]+(\.\.\.|…))+[ |]*$"  # Rows are left out.
@@ -69,7 +69,7 @@ def _ends_of_fields(header: str, body: list[str]) -> tuple[list[int], int] | Non
     return index + named, len(index)
 
 
-def read_printed(text: str) -> Grid | None:
+def read_printed(text: str) -> CellGrid | None:
     """The frame, or None if the text is not one or if spaces alone would split it rightly."""
     lines = {i: line.rstrip() for i, line in enumerate(text.split("\n"), 1) if line.strip()}
     widths = collections.Counter(len(line) for line in lines.values() if " " in line)
@@ -100,4 +100,4 @@ def read_printed(text: str) -> Grid | None:
             fits = len(line) == width and all(line[end : end + 1] in " " for end in ends)
             words = [line.strip()] if _is_prose(line) else line.split()
             rows[i] = _split(line, ends) if fits else words
-    return Grid(padded(dict(sorted(rows.items()))))
+    return CellGrid(padded(dict(sorted(rows.items()))))

@@ -9,7 +9,7 @@ from collections.abc import Iterator
 
 from ncjax.cli._errors import InputError, say
 from ncjax.cli.reader._numbers import NUMBER_WITH_COMMAS
-from ncjax.cli.reader.formats._grid import Grid, check_cells, padded
+from ncjax.cli.reader.formats._grid import CellGrid, check_cells, padded
 from ncjax.cli.reader.formats._json import is_json, read_json
 from ncjax.cli.reader.formats._printed import check_whole, read_printed, undecorated
 
@@ -90,7 +90,7 @@ def _find_delimiter(text: str, decimal: str | None) -> str | None:
     return " " if _splits(lines, " ") and not (numeric and spaced_numbers) else None
 
 
-def read_text(content: bytes, options: argparse.Namespace) -> Grid:
+def read_text(content: bytes, options: argparse.Namespace) -> CellGrid:
     text, delimiter = _decode(content, options.encoding), options.delimiter
     if not delimiter and is_json(text):
         return read_json(text, options.sheet)
@@ -105,4 +105,4 @@ def read_text(content: bytes, options: argparse.Namespace) -> Grid:
         check_whole(text)
     if delimiter in (" ", None) and (printed := read_printed(text)):
         return printed
-    return Grid(padded(dict(_rows(text, delimiter))), None, delimiter)
+    return CellGrid(padded(dict(_rows(text, delimiter))), None, delimiter)

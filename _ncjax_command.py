@@ -1,13 +1,13 @@
-"""The command's flags."""
+"""The flags of the command `ncjax`, and its entry point.
+
+This module lies outside the package, whose import loads JAX, so that `--help` answers at once.
+"""
 
 import argparse
 import codecs
 import contextlib
+import sys
 from collections.abc import Sequence
-
-import ncjax
-from ncjax.models._registry import find_model
-from ncjax.models.volatility._model import GarchModel, find_garch
 
 SIZE_LIMIT, CELL_LIMIT = 256 * 2**20, 30_000_000
 # The reader judges each column on its own, and takes some seconds for this many.
@@ -16,7 +16,20 @@ COLUMN_LIMIT = 50_000
 LONGEST_HORIZON = 1000
 
 
+class _ShowVersion(argparse.Action):
+    """Print the version, importing the package only when it is asked for."""
+
+    def __call__(self, parser: argparse.ArgumentParser, *_: object, **__: object) -> None:
+        import ncjax
+
+        print(f"ncjax {ncjax.__version__}")
+        parser.exit()
+
+
 def _family(name: str) -> str:
+    from ncjax.models._registry import find_model
+    from ncjax.models.volatility._model import GarchModel
+
     try:
         if isinstance(model := find_model(name.lower()), GarchModel):
             raise ValueError(f"for GARCH, use ncjax risk --family {model.shock.name}")
@@ -28,6 +41,8 @@ def _family(name: str) -> str:
 
 
 def _shock(name: str) -> str:
+    from ncjax.models.volatility._model import find_garch
+
     try:
         return find_garch(name.lower()).shock.name
     except ValueError as error:
@@ -141,7 +156,7 @@ def _parser() -> argparse.ArgumentParser:
         description="Fit fat-tailed distributions to the numeric columns of a file.",
         epilog="Exit status: 0, or 1 if no series could be fitted, or 2 for bad input.",
     )
-    top.add_argument("--version", action="version", version=f"ncjax {ncjax.__version__}")
+    top.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
     commands = top.add_subparsers(dest="command", required=True)
     names = "nc1 to nc100, normal-t or t, each also after two-piece-; normal, double-t or exp-lomax"
     fit = commands.add_parser("fit", help="fit one family to each series")
@@ -177,3 +192,11 @@ def _parser() -> argparse.ArgumentParser:
         _add_shared(command, "density, Q-Q and tail plots")
     _add_shared(risk, "the backtests")
     return top
+
+
+def main() -> int:
+    """Run the command. Help and wrong flags end it before the package is imported."""
+    parse_options(sys.argv[1:])
+    from ncjax import cli
+
+    return cli.main()

@@ -31,9 +31,9 @@ def versus(task, peer_name, peer, ours):
         row(task, name, *cells, f"`{peer_name}`", f"{best['peer'] * 1e9 / POINTS:,.1f}")
 
 
-def calls(member, beta, points, *static):
+def calls(method, beta, points, *static):
     def call(law, points):
-        return getattr(law, member)(points, *static)
+        return getattr(law, method)(points, *static)
 
     return {
         name: [functools.partial(f, make(beta), points) for f in (jax.jit(call), call)]

@@ -39,7 +39,7 @@ class GridScale(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Transect:
+class ParameterGrid:
     """One entry of a call's parameters. Its arrays are (series, 1), and have no derivatives.
 
     Attributes:
