@@ -213,3 +213,18 @@ def test_one_dimension_is_normal_t():
 def test_log_mgf_of_a_huge_argument(dtype):
     t = np.sqrt(np.finfo(dtype).max) * np.array([1e-15, 1e-10, 1e-7], dtype)
     assert_allclose(ncjax.NC(2, 1e-12).log_mgf(t), t.astype(float) ** 2 / 2e-12, rtol=1e-6)
+
+
+def test_the_regularised_kappa_distribution():
+    kappa, alpha, theta = 1.2, 0.15, 2.0
+    beta = 2 * alpha**2 * kappa / (1 + 2 * alpha**2 * kappa)
+    factor = theta * np.sqrt(kappa * (1 - beta)) * np.eye(3)
+    law = ncjax.MultivariateNormalT(2 * kappa - 1, beta, np.zeros(3), factor)
+
+    def shape(v):
+        return (1 + v**2 / (kappa * theta**2)) ** (-kappa - 1) * mp.exp(-((alpha * v / theta) ** 2))
+
+    mass = mp.quad(lambda v: 4 * mp.pi * v**2 * shape(v), [0, 1, 10, 100, mp.inf])
+    velocities = np.array([[0.0, 0, 0], [1, -2, 0.5], [30, 4, -20]])
+    expected = [float(mp.log(shape(v) / mass)) for v in np.linalg.norm(velocities, axis=1)]
+    assert_allclose(law.log_prob(velocities), expected, rtol=1e-12)
