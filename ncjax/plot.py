@@ -2,7 +2,7 @@
 
 Each function takes one series, draws on `ax` or on a new figure, and returns the axes. All but
 `curve` and `value_at_risk` take either a law, a fit of that series, a comparison, or a dict of laws
-by label. They refuse a regression and a censored fit, whose data are no sample of one law.
+by label. They refuse a regression and a censored fit, whose data are not a sample of one law.
 """
 
 import datetime
@@ -43,11 +43,11 @@ _MOST_MARKERS = 1000
 _DATA_COLOUR, _RETURNS_COLOUR, _HISTOGRAM_COLOUR = "0.3", "0.6", "0.85"
 # A histogram spans these quantiles, since a fat tail's extremes would squeeze it into one bar.
 _HISTOGRAM_RANGE = (0.005, 0.995)
-# The bars grow in number as the root of the count, until they would be too thin to see.
+# The bars grow in number as the square root of the count, until they would be too thin to see.
 _BARS_PER_ROOT, _MOST_BARS = 1.2, 80
-# The share of the data in a tail plot. The nearest points would stretch its axis for nothing.
+# The share of the data in a tail plot. Points nearest the median would only stretch its log axis.
 _TAIL_SHARE = 0.8
-# Its axis runs this factor below the rarest point, to show where the laws part.
+# A tail plot's vertical axis runs this factor below the rarest point, to show the laws diverge.
 _TAIL_MARGIN = 30
 # Laws often coincide. Each has its own dashes or marker, and is thinner than the one below it.
 _DASHES, _MARKERS = ("-", "--", "-.", ":"), "os^Dv"
@@ -82,7 +82,10 @@ def _series(data: ArrayLike) -> np.ndarray:
 
 
 def _fitted_law(result: FitResult, count: int) -> object:
-    """The law of a fit's `count` values, if they are a plain sample of one."""
+    """The law that `result` fitted. Raises for a censored fit, or one with a law for each row.
+
+    Warns if the fit's weights do not add up to `count`, the number of values to be plotted.
+    """
     design = recipe_of(result).design
     if design.censored:  # First, since a censored regression's residuals are no remedy.
         raise ValueError(
@@ -102,7 +105,7 @@ def _fitted_law(result: FitResult, count: int) -> object:
 
 
 def _laws(laws: _Laws, count: int) -> Iterator[tuple[str, HostLaw]]:
-    """Each law with its label, and without batch axes."""
+    """Each law to be drawn, without batch axes, and its label. `count` is the data's length."""
     if isinstance(laws, Comparison):
         laws = {family: laws.fits[family] for family in laws.families}
     elif not isinstance(laws, Mapping):
@@ -122,6 +125,7 @@ def _laws(laws: _Laws, count: int) -> Iterator[tuple[str, HostLaw]]:
 
 
 def _axes(ax: "Axes | None") -> "Axes":
+    """`ax`, or the axes of a new figure if it is None."""
     return (
         import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
         if ax is None
@@ -145,27 +149,42 @@ def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
 
 
 def _thickening(place: int, count: int) -> float:
+    """The factor on the line width or marker size of the law at `place` among `count` laws.
+
+    The last law has 1 and earlier ones more, so that laws that coincide all stay visible.
+    """
     return min(1.4 ** (count - 1), _MOST_THICKENING) ** (1 - place / max(count - 1, 1))
 
 
 def _line_style(place: int, count: int) -> dict[str, Any]:
-    """That of one among `count` curves."""
+    """The dashes and line width of the curve at `place` among `count` curves."""
     width = _THINNEST_LINE * _thickening(place, count)
     return {"linestyle": _DASHES[place % len(_DASHES)], "linewidth": width}
 
 
 def _extreme_ranks(count: int) -> np.ndarray:
-    """Ranks from zero: all of the first, and ever fewer of the later ones."""
+    """Which of the ranks 0 to `count` − 1 to draw: all the first, and ever fewer later ones."""
     if count <= _MOST_MARKERS:
         return np.arange(count)
     return np.unique(np.geomspace(1, count, _MOST_MARKERS).round().astype(int)) - 1
 
 
 def density(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
-    """The density of each law over a histogram of the data's central 99%.
+    """Plot the density of each law over a histogram of the data's central 99%.
+
+    Args:
+        data: One series. NaN is left out.
+        laws: A univariate law, a fit of the series, a `Comparison`, or a dict of laws or fits by
+            label.
+        ax: The axes to draw on. By default a new figure is made.
 
     Returns:
         The axes drawn on.
+
+    Raises:
+        ValueError: If `data` is not one finite series with at least two different values, a law is
+            a batch of several, or a fit is censored or has a different law for each row.
+        TypeError: If a law is not a univariate ncjax law or a fit of one.
     """
     values = _series(data)
     named, ax = list(_laws(laws, len(values))), _axes(ax)
@@ -181,10 +200,21 @@ def density(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
 
 
 def qq(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
-    """The sorted data against each law's quantiles. A good law follows the diagonal.
+    """Plot the sorted data against each law's quantiles. A good law follows the diagonal.
+
+    Args:
+        data: One series. NaN is left out.
+        laws: A univariate law, a fit of the series, a `Comparison`, or a dict of laws or fits by
+            label.
+        ax: The axes to draw on. By default a new figure is made.
 
     Returns:
         The axes drawn on. Of n values, the i-th smallest is at the law's quantile (i − ½)/n.
+
+    Raises:
+        ValueError: If `data` is not one finite series with at least two different values, a law is
+            a batch of several, or a fit is censored or has a different law for each row.
+        TypeError: If a law is not a univariate ncjax law or a fit of one.
     """
     values = _series(data)
     named, ax = list(_laws(laws, len(values))), _axes(ax)
@@ -204,13 +234,26 @@ def qq(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
 
 
 def tails(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None, *, side: str = "both") -> "Axes":
-    """The chance of a larger distance from the data's median, on logarithmic axes.
+    """Plot the probability of exceeding each distance from the data's median, on log-log axes.
 
-    A power tail is a straight line here, and an NC law bends away below it. `side="lower"` counts
-    only values below the median, which for returns are the losses, and `"upper"` only those above.
+    A power tail is a straight line here, and an NC law bends away below it.
+
+    Args:
+        data: One series. NaN is left out.
+        laws: A univariate law, a fit of the series, a `Comparison`, or a dict of laws or fits by
+            label.
+        ax: The axes to draw on. By default a new figure is made.
+        side: `"lower"` counts only values below the median, which for returns are the losses,
+            `"upper"` only those above it, and `"both"` all of them.
 
     Returns:
         The axes drawn on.
+
+    Raises:
+        ValueError: If `side` is unknown or has no values, `data` is not one finite series with at
+            least two different values, a law is a batch of several, or a fit is censored or has a
+            different law for each row.
+        TypeError: If a law is not a univariate ncjax law or a fit of one.
     """
     if side not in _SIDES:
         raise ValueError(f"side must be 'both', 'lower' or 'upper', but is {side!r}")
@@ -247,22 +290,28 @@ def _curve_and_error(result: FitResult, definition: Curve, x: np.ndarray) -> np.
 
 
 def _smooth_curve(result: FitResult, definition: Curve, x: np.ndarray) -> np.ndarray:
-    """x, the curve and its error, with points between the data's unless those change the curve."""
+    """The points to draw, the fitted curve at them and its standard error, (3, points).
+
+    Points are added between the data's x, unless that changes the curve's values at the data's x.
+    """
     own, order = _curve_and_error(result, definition, x), np.argsort(x)
     known = np.unique(x)
-    parts = -(-_CURVE_POINTS // len(known))
-    fine = np.interp(np.arange((len(known) - 1) * parts + 1) / parts, np.arange(len(known)), known)
+    subdivisions = -(-_CURVE_POINTS // len(known))
+    fine = np.interp(
+        np.arange((len(known) - 1) * subdivisions + 1) / subdivisions, np.arange(len(known)), known
+    )
     try:
         smooth = _curve_and_error(result, definition, fine)
-    except (TypeError, ValueError, IndexError):  # f suits only the data's length.
+    except (TypeError, ValueError, IndexError):  # The curve takes only x of the data's length.
         smooth = np.full((2, len(fine)), np.nan)
-    again = smooth[0, parts * np.searchsorted(known, x)]
+    again = smooth[0, subdivisions * np.searchsorted(known, x)]
     if np.allclose(again, own[0], rtol=0, atol=1e-3 * np.ptp(own[0])):
         return np.vstack([fine, smooth])
     return np.vstack([x, own])[:, order]
 
 
 def _is_discounted(laws: UnivariateDistribution, y: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Which points the fit discounted, by the rule at `_DISCOUNT`. `centres` is the curve at y."""
     residuals = y - centres
     typical = np.nanmedian(np.abs(residuals))
     near = np.copysign(typical / 4, residuals)
@@ -280,19 +329,26 @@ def curve(
     sigma: DataLike | None = None,
     level: float = 0.95,
 ) -> "Axes":
-    """One curve's data and fit, with a confidence band and the points that the fit discounted.
+    """Plot one curve's data and fit, with a confidence band and the points the fit discounted.
 
     Args:
         x: The one predictor, as it was given to `curve_fit`.
         y: The data of one curve.
-        result: That curve's fit. Pick one from a batch, as in `result[0]`.
-        ax: Where to draw.
-        sigma: As it was given to `curve_fit`.
-        level: That of the band, which is for the curve itself and comes from `delta_method`.
+        result: The curve's fit, from `curve_fit`. Pick one from a batch, as in `result[0]`.
+        ax: The axes to draw on. By default a new figure is made.
+        sigma: Each point's error scale, as it was given to `curve_fit`.
+        level: The confidence level of the band, which is for the curve itself and comes from
+            `delta_method`.
 
     Returns:
         The axes drawn on. A point is marked as discounted if it lowers the log-likelihood by less
             than half as much as it would if the noise's tails were as thin as its centre suggests.
+
+    Raises:
+        ValueError: If the fit is a batch or failed; `x`, `y` and `sigma` are not single series of
+            one length; `sigma` is given to only one of the fit and the plot; or `level` is not
+            between 0 and 1.
+        TypeError: If `result` is not from `curve_fit`, or its curve has several predictors.
     """
     definition = recipe_of(result).definition if isinstance(result, FitResult) else None
     if not isinstance(definition, Curve) or definition.columns != 1:
@@ -327,16 +383,21 @@ def value_at_risk(
     level: float = 0.99,
     ax: "Axes | None" = None,
 ) -> "Axes":
-    """One series of returns over minus each day's value at risk, with the exceedances marked.
+    """Plot a series of returns and minus each day's value at risk, with the exceedances marked.
 
     Args:
-        returns: Oldest first. A pandas Series is drawn against its index.
+        returns: One series, oldest first. A pandas Series is drawn against its index.
         laws: A forecast for each day, as for `finance.backtest`, or a dict of them by label.
-        level: That of the value at risk.
-        ax: Where to draw.
+        level: The confidence level of the value at risk, such as 0.99.
+        ax: The axes to draw on. By default a new figure is made.
 
     Returns:
         The axes drawn on.
+
+    Raises:
+        ValueError: If `returns` is not one series with the oldest first, the laws do not match its
+            days or are for several series, or `level` is not between 0 and 1.
+        TypeError: If a forecast is not a univariate ncjax law.
     """
     values, index = _one_series(returns, "returns")
     check_oldest_first("returns", index)

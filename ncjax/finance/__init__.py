@@ -3,9 +3,9 @@
 `expected_return` and `european_option` read the law as that of a log return in natural units.
 Divide returns in per cent by 100 before fitting them.
 
-`_risk` holds the measures of one law's losses and gains, `_backtest` their tests against a series,
-`_backtest_result` what those return, and `_options` the prices. Each public function checks its
-concrete arguments, then calls a compiled formula that knows only the methods of
+`_risk` holds the risk measures of a law, `_backtest` tests them against realised returns,
+`_backtest_result` has the result type, and `_options` the option prices. Each public function
+checks its concrete arguments, then calls a compiled formula that uses only the methods of
 `UnivariateDistribution`.
 """
 

@@ -1,4 +1,4 @@
-"""Backtests: whether each day's forecast foresaw that day's losses."""
+"""Backtests of daily value at risk, expected shortfall and density forecasts against returns."""
 
 import math
 import warnings
@@ -31,7 +31,7 @@ from ncjax.runtime.eager._sweeps import elementwise_call
 
 
 class _Tests(NamedTuple):
-    """The p-values."""
+    """The p-values of a backtest's four tests, which `Backtest` describes."""
 
     kupiec_p: Array
     independence_p: Array
@@ -55,17 +55,17 @@ def _tests(
     seconds: Array,
     both: Array,
 ) -> _Tests:
-    """The tests of Kupiec (1995), Christoffersen (1998), and Du and Escanciano (2017).
+    """P-values of Kupiec (1995), Christoffersen (1998), and Du and Escanciano (2017).
 
     Args:
-        tail: a = 1 − level.
-        days: How many there are.
-        count: The exceedances.
+        tail: The tail probability a = 1 − level.
+        days: The number of days with both a return and a forecast.
+        count: The number of exceedances.
         depth: The sum of H = max(a − F(y), 0)/a, whose mean is a/2 and variance a·(1/3 − a/4).
-        pairs: The pairs of neighbouring days.
-        firsts: Those with an exceedance on the first day.
-        seconds: Those with one on the second.
-        both: Those with one on both.
+        pairs: The number of pairs of consecutive days.
+        firsts: The number of pairs with an exceedance on the first day.
+        seconds: The number of pairs with an exceedance on the second day.
+        both: The number of pairs with an exceedance on both days.
     """
     tail, days, count, depth, pairs, firsts, seconds, both = jax.lax.stop_gradient(
         promote(tail, days, count, depth, pairs, firsts, seconds, both)
@@ -83,33 +83,34 @@ def _tests(
     tests = _Tests(
         kupiec_p=special.erfc(jnp.sqrt(frequency / 2)),  # χ² with one degree of freedom.
         independence_p=special.erfc(jnp.sqrt(independence / 2)),
-        coverage_p=jnp.exp(-(frequency + independence) / 2),  # And with two.
+        coverage_p=jnp.exp(-(frequency + independence) / 2),  # χ² with two degrees of freedom.
         shortfall_p=special.erfc(jnp.abs(z) / math.sqrt(2)),
     )
     return _Tests._make(jnp.where(days > 0, each, jnp.nan) for each in tests)
 
 
-def _stretches_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+def _broadcasts_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
+    """Whether an array of `shape` can be broadcast to the shape `whole`."""
     pairs = zip(shape[::-1], whole[::-1], strict=False)
     return len(shape) <= len(whole) and all(own in (1, size) for own, size in pairs)
 
 
 def _day_axis(name: str, own: tuple[int, ...], shape: tuple[int, ...], axis: int) -> int:
-    """Where the forecasts `name`, of the shape `own`, have their days, counted from the end.
+    """The negative index of the days' axis in the forecasts `name`, whose shape is `own`.
 
     `shape` is that of the returns, once their days have been moved from `axis` to the last place.
     """
     axis = axis % len(shape) - len(shape)
     given = np.moveaxis(np.broadcast_to(False, shape), -1, axis).shape
-    if axis != -1 and math.prod(own) > 1 and _stretches_to(own, given):
-        if _stretches_to(own, shape):
+    if axis != -1 and math.prod(own) > 1 and _broadcasts_to(own, given):
+        if _broadcasts_to(own, shape):
             raise ValueError(
                 f"the days of {name} of shape {own} could lie along either axis: "
                 f"pass the returns as an array with the days last, and {name} likewise"
             )
         return axis
     pairs = zip(own[-2::-1], shape[-2::-1], strict=False)
-    if _stretches_to(own[-1:], shape) and all(a == b or 1 in (a, b) for a, b in pairs):
+    if _broadcasts_to(own[-1:], shape) and all(a == b or 1 in (a, b) for a, b in pairs):
         return -1
     remedy = "there must be a forecast for each day, or one for all the days of a series"
     if own[-1:] == (shape[-1] + 1,):
@@ -120,10 +121,14 @@ def _day_axis(name: str, own: tuple[int, ...], shape: tuple[int, ...], axis: int
 
 
 def day_axis(laws: object, shape: tuple[int, ...], axis: int = -1) -> int:
-    """`_day_axis` for laws. Anything else raises, and so do laws that do not match the returns."""
+    """The negative index of the days' axis in the batch of `laws`, for returns of this shape.
+
+    `shape` has the days last, and `axis` is where the caller had them. Raises a TypeError if `laws`
+    is not a univariate law, and a ValueError if its batch does not match the returns.
+    """
     if not isinstance(laws, UnivariateDistribution):
         raise TypeError(
-            "laws must be a univariate ncjax law with an entry for each day, such as "
+            "laws must be a univariate ncjax law with a batch axis of days, such as "
             f"model.predict(returns)[..., :-1], not {type(laws).__name__}. "
             "For numbers, use backtest(returns, value_at_risk=numbers)"
         )
@@ -134,7 +139,7 @@ class _Forecasts(NamedTuple):
     """Each day's forecast. The arrays broadcast against the returns, with the days last.
 
     Attributes:
-        value_at_risk: A loss is positive.
+        value_at_risk: The value at risk, with a loss positive.
         shortfall: The expected shortfall, or NaN if it is unknown.
         below: F(y) for the day's return y, or NaN if it is unknown.
         log_density: The log density at y, or NaN if it is unknown.
@@ -147,11 +152,15 @@ class _Forecasts(NamedTuple):
 
 
 def _days_last(array: Array, axis: int, rank: int) -> Array:
+    """`array` with leading axes added up to `rank`, and its days moved from `axis` to the end."""
     array = with_leading_axes(array, max(rank - array.ndim, 0))
     return array.__array_namespace__().moveaxis(array, axis, -1)
 
 
-def _of_laws(panel: Panel, y: Array, laws: UnivariateDistribution, level: ArrayLike) -> _Forecasts:
+def _forecasts_from_laws(
+    panel: Panel, y: Array, laws: UnivariateDistribution, level: ArrayLike
+) -> _Forecasts:
+    """Each day's value at risk and shortfall under `laws`, and their cdf and log density at `y`."""
     xp, axis = y.__array_namespace__(), day_axis(laws, y.shape, panel.axis)
     known = xp.moveaxis(xp.where(xp.isnan(y), 0, y), -1, axis)  # A NaN would reach the gradient.
     # Like the tests, the shortfall's ratio has no derivative.
@@ -162,7 +171,10 @@ def _of_laws(panel: Panel, y: Array, laws: UnivariateDistribution, level: ArrayL
 
 
 def _laid_out(panel: Panel, y: Array, numbers: DataLike, name: str) -> Array:
-    """Numbers with labels are matched to the returns', and plain arrays broadcast as laws do."""
+    """The forecasts `numbers` as an array that broadcasts against the returns `y`, days last.
+
+    Numbers with labels are matched to the returns' labels, and plain arrays broadcast as laws do.
+    """
     xp = y.__array_namespace__()
     if not isinstance(numbers, np.ndarray | Array) and not np.isscalar(numbers):
         return padded(align(panel, numbers, name), y.dtype, xp).reshape(y.shape)
@@ -172,9 +184,10 @@ def _laid_out(panel: Panel, y: Array, numbers: DataLike, name: str) -> Array:
     return _days_last(array, _day_axis(name, array.shape, y.shape, panel.axis), y.ndim)
 
 
-def _of_numbers(
+def _forecasts_from_numbers(
     panel: Panel, y: Array, at_risk: DataLike, shortfall: DataLike | None
 ) -> _Forecasts:
+    """Forecasts from the caller's value at risk and shortfall. Warns if they look mistaken."""
     unknown = y.__array_namespace__().full((1,) * y.ndim, np.nan, y.dtype)
     at_risk = _laid_out(panel, y, at_risk, "value_at_risk").astype(y.dtype)
     if shortfall is not None:
@@ -192,6 +205,7 @@ def _of_numbers(
 
 
 def _scored(panel: Panel, y: Array, forecasts: _Forecasts, level: ArrayLike) -> Backtest:
+    """The `Backtest` of `forecasts` against the returns `y`: its counts, p-values and scores."""
     xp: Any = y.__array_namespace__()
     dtype, rank = forecasts.log_density.dtype, max(array.ndim for array in forecasts)
     ranked = (with_leading_axes(a.astype(dtype), rank - a.ndim) for a in (y, *forecasts))
@@ -236,7 +250,7 @@ def backtest(
     expected_shortfall: DataLike | None = None,
     axis: int = -1,
 ) -> Backtest:
-    """Test forecasts of each day's return against what came.
+    """Test forecasts of each day's return against the realised returns.
 
     A day whose return or forecast is NaN is left out, and so are the pairs of days that it is in.
     An infinite return leaves out its whole series. The p-values are asymptotic, and take the
@@ -246,7 +260,7 @@ def backtest(
         returns: Gains, oldest first, in any form that `ncjax.fit` takes.
         laws: Each day's forecast. Their batch broadcasts against the returns, either as those are
             laid out or with the days last. From a `Garch`, pass `model.predict(returns)[..., :-1]`.
-            Named series meet their own laws, if a fit or `predict` gave those names.
+            Named series are matched to their laws by name, if a fit or `predict` named the laws.
         level: The level of the value at risk and the shortfall: one probability, such as 0.99.
         value_at_risk: In place of laws, each day's value at risk, with a loss positive. An array
             broadcasts as laws do, and a pandas object is matched to the returns by its labels.
@@ -256,10 +270,13 @@ def backtest(
         axis: The axis of an array that holds the days.
 
     Returns:
-        The counts, tests and scores of each series. The scores are differentiable.
+        A `Backtest` with each series' counts, p-values and scores, as arrays of the batch's shape.
+            The scores are differentiable.
 
     Raises:
-        ValueError: If the forecasts do not match the returns, or are both laws and numbers.
+        ValueError: If the forecasts are missing, do not match the returns, or are both laws and
+            numbers; if the returns are not oldest first; or if `level` is not one probability.
+        TypeError: If `laws` is not a univariate ncjax law.
 
     Examples:
         >>> returns = np.where(np.arange(250) % 50 == 0, -3.0, 0.1)
@@ -280,10 +297,13 @@ def backtest(
     with np.errstate(all="ignore"):
         y = padded(panel.rows, panel.dtype, xp)
         y = y.reshape(*panel.batch_shape, y.shape[-1])
-        # An infinite return voids every later forecast, and what is left must not pass for a test.
+        # An infinite return voids every later forecast, and testing only the rest would mislead.
         y = xp.where(xp.isinf(y).any(-1, keepdims=True), xp.nan, y)
         if laws is None:
             return _scored(
-                panel, y, _of_numbers(panel, y, value_at_risk, expected_shortfall), level
+                panel,
+                y,
+                _forecasts_from_numbers(panel, y, value_at_risk, expected_shortfall),
+                level,
             )
-        return _scored(panel, y, _of_laws(panel, y, laws, level), level)
+        return _scored(panel, y, _forecasts_from_laws(panel, y, laws, level), level)

@@ -1,4 +1,4 @@
-"""What a backtest returns, and Basel's zones."""
+"""`Backtest`, the result of `backtest`, and the Basel traffic-light zones."""
 
 import dataclasses
 import functools
@@ -20,9 +20,9 @@ from ncjax.runtime.eager._host import is_eager
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# Basel's zones begin where a right model has no more exceedances with these probabilities.
+# Basel's zones begin where P(at most this many exceedances), under a correct model, reaches these.
 YELLOW, RED = 0.95, 0.9999
-# A probability this near a limit is on it, as that of one exceedance in two days at 99% is.
+# A probability this near a limit counts as on it, as for one exceedance in two days at 99%.
 ROUNDING = 1e-13
 P_VALUES = ("kupiec_p", "independence_p", "coverage_p", "shortfall_p")
 SCORES = ("quantile_loss", "log_score")
@@ -30,10 +30,10 @@ SCORES = ("quantile_loss", "log_score")
 
 @functools.lru_cache(maxsize=1024)
 def _zone(days: int, count: int, level: float) -> str:
-    """Basel's zone, from the binomial probability of no more exceedances, in float64."""
+    """Basel's zone, from the binomial probability of at most `count` exceedances, in float64."""
     if not days:
         return "none"
-    # In a few days a right model too has no exceedance, and that is no cause for alarm.
+    # Over a few days, P(no exceedance) alone can pass the limits, but is no cause for alarm.
     if not count:
         return "green"
     # P(k + 1)/P(k) = (days − k)/(k + 1)·(1 − level)/level.
@@ -48,18 +48,21 @@ def _zone(days: int, count: int, level: float) -> str:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, repr=False, eq=False)
 class Backtest:
-    """What `backtest` found: a pytree whose arrays have the batch's shape.
+    """The result of `backtest`: a pytree whose arrays have the batch's shape.
 
     A small p-value speaks against the forecasts. A series without days has NaN for each figure,
     and so has a figure that needs whole laws where only numbers were given.
 
     Attributes:
-        n_obs: The days that had both a return and a forecast.
-        exceedances: The days on which the loss passed the value at risk.
-        kupiec_p: Kupiec's test that their share is 1 − `level`.
-        independence_p: Christoffersen's test that one is no more or less likely after another.
-        coverage_p: Christoffersen's test of both at once.
-        shortfall_p: Du and Escanciano's two-sided test of how deep in the tail they lie.
+        n_obs: The number of days that had both a return and a forecast.
+        exceedances: The number of days on which the loss exceeded the value at risk.
+        kupiec_p: The p-value of Kupiec's test that the share of exceedances is 1 − `level`.
+        independence_p: The p-value of Christoffersen's test that an exceedance is no more or less
+            likely on the day after another.
+        coverage_p: The p-value of Christoffersen's conditional coverage test, which tests the
+            share of exceedances and their independence together.
+        shortfall_p: The p-value of Du and Escanciano's two-sided test of how deep in the tail the
+            exceedances lie.
         quantile_loss: The mean pinball loss of the value at risk, in the returns' units. Lower
             is better.
         log_score: The mean log density of the returns. Higher is better.
@@ -76,17 +79,18 @@ class Backtest:
     quantile_loss: Array
     log_score: Array
     level: Array
-    # Minus `shortfall_ratio`. Checkpoints fix the leaves and their names, so the ratio has the
-    # place of a probability that version 2 stored and nothing reads. Their signs differ.
+    # Minus `shortfall_ratio`. Checkpoints fix the leaves and their names, so the ratio reuses the
+    # leaf of a probability that version 2 stored and nothing reads. The sign tells the two apart.
     _at_most: Array
     series_names: tuple[Hashable, ...] | None = dataclasses.field(metadata=STATIC)
 
     @property
     def shortfall_ratio(self) -> Array:
-        """The mean loss on the days past the value at risk, over the mean shortfall forecast.
+        """The mean loss on exceedance days, divided by the mean shortfall forecast for them.
 
-        It is near 1 for a right model, and larger if the worst days were worse than foreseen. It is
-        NaN without such days or without a shortfall, and in a result stored by ncjax 0.2.
+        The ratio has the batch's shape. It is near 1 for a correct model, and larger if the worst
+        days were worse than forecast. It is NaN without exceedances or without a shortfall, and in
+        a result stored by ncjax 0.2.
         """
         xp: Any = np if is_eager(self._at_most) else jnp
         stored = xp.asarray(self._at_most)
@@ -95,9 +99,10 @@ class Backtest:
 
     @property
     def zone(self) -> Any:
-        """Basel's "green", "yellow" or "red", or "none" without days, as NumPy strings.
+        """Each series' Basel traffic-light zone, as NumPy strings of the batch's shape.
 
-        For 250 days at 99%, it is green up to 4 exceedances and yellow up to 9.
+        A zone is "green", "yellow" or "red", or "none" for a series without days. For 250 days at
+        99%, it is green up to 4 exceedances and yellow up to 9.
         """
         # A level's shortest decimal is the one that the caller wrote, even in float32.
         days, level = np.asarray(self.n_obs), np.asarray(self.level).astype(str).astype(float)
@@ -105,7 +110,7 @@ class Backtest:
         return np.vectorize(_zone, otypes=[str])(days, np.asarray(self.exceedances), level)[()]
 
     def to_frame(self) -> "DataFrame":
-        """A pandas DataFrame with a row for each series."""
+        """The counts, zone, p-values and scores as a pandas DataFrame with a row per series."""
         return frame_of(backtest_columns(self), self._batch.frame_index())
 
     @property
@@ -113,7 +118,7 @@ class Backtest:
         return BatchLabels.of(self.n_obs.shape, self.series_names, None)
 
     def summary(self) -> str:
-        """A text table within 80 columns, with the exceedances' share and each zone's count."""
+        """The results as a text table within 80 columns, with totals of exceedances and zones."""
         columns, batch = backtest_columns(self), self._batch
 
         def row(i: int) -> list[str]:
@@ -138,13 +143,13 @@ class Backtest:
 
 
 def backtest_columns(result: Backtest) -> dict[str, np.ndarray]:
-    """Vectors with an entry for each series, under the names that `to_frame` gives."""
+    """The columns of `to_frame` by name, each a vector with one value for each series."""
     names = ("n_obs", "exceedances", "zone", *P_VALUES, *SCORES, "shortfall_ratio")
     return {name: np.ravel(np.asarray(getattr(result, name))) for name in names}
 
 
 def cell_text(name: str, value: Any) -> str:
-    """The text of an entry in the column of this name."""
+    """`value` formatted for the column `name` of a backtest's summary table."""
     if name in (*P_VALUES, "shortfall_ratio"):
         return f"{value:.3f}"
     return f"{value:#.5g}" if name in SCORES else str(value)

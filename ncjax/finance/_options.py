@@ -33,7 +33,8 @@ def european_option(
 ) -> Array:
     """The price of a European option on an asset that pays no dividend.
 
-    β = 1 gives Black–Scholes with σ·√maturity = scale. The Greeks come from `jax.grad`.
+    An NC law with β = 1 is normal, and gives Black–Scholes with σ·√maturity = scale. The Greeks
+    come from `jax.grad`.
 
     Args:
         dist: The law of the log return over the option's whole life. Its location is ignored:
@@ -47,6 +48,11 @@ def european_option(
     Returns:
         The price now, in the units of `spot`, with the shape to which the law's batch and the
         four arrays broadcast. Under tracing, an invalid argument gives NaN.
+
+    Raises:
+        ValueError: If E[exp X] is infinite, `spot` is not positive, `strike` or `maturity` is
+            negative, `rate` is not finite, or `kind` is unknown.
+        TypeError: If `dist` is not a univariate ncjax law.
 
     Examples:
         >>> law = ncjax.NC(2, 0.1, scale=0.15)
@@ -88,7 +94,7 @@ def _price(
     maturity: ArrayLike,
     side: ArrayLike,
 ) -> Array:
-    """`side` is the tail on which the option pays: +1 for a call and −1 for a put."""
+    """`european_option`, without checks. `side` is +1 for a call and −1 for a put."""
     spot, strike, rate, maturity, side = map(jnp.asarray, (spot, strike, rate, maturity, side))
     discounted, free = strike * jnp.exp(-rate * maturity), strike == 0
     tail = law.exponential_tail(jnp.log(jnp.where(free, spot, discounted) / spot))

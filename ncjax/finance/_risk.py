@@ -17,6 +17,7 @@ from ncjax.runtime._trees import is_traced
 
 
 def _law_of(dist: UnivariateDistribution | FitResult) -> UnivariateDistribution:
+    """`dist` itself, or the law that it fitted. Raises unless that is a single univariate law."""
     if not isinstance(dist, FitResult):
         check_univariate("dist", dist)
         return dist
@@ -36,7 +37,7 @@ def _law_of(dist: UnivariateDistribution | FitResult) -> UnivariateDistribution:
 
 
 def _labelled(dist: UnivariateDistribution | FitResult, losses: Array, name: str) -> Any:
-    """A Series if there is one loss for each of a fit's labels, and otherwise the array."""
+    """`losses` as a pandas Series if `dist` is a fit with a label for each, or else unchanged."""
     if not isinstance(dist, FitResult) or is_traced(losses):
         return losses
     batch = batch_of(dist)
@@ -51,11 +52,16 @@ def value_at_risk(dist: UnivariateDistribution | FitResult, level: ArrayLike = 0
 
     Args:
         dist: The law of the gain X, or a fit of it.
-        level: A probability strictly between 0 and 1. One below ½ is likely a slip, and warns.
+        level: A probability strictly between 0 and 1. One below ½ is likely a mistake, and warns.
 
     Returns:
         An array of the shape of `level` broadcast against the law's batch. A loss is positive.
-        A fit of named series or of dated windows gives a pandas Series, with an entry for each.
+        A fit of named series or of dated windows gives a pandas Series, with a value for each.
+
+    Raises:
+        ValueError: If `level` is not between 0 and 1, or the fit has a different law for each
+            observation, as a regression does.
+        TypeError: If `dist` is neither a univariate ncjax law nor a fit of one.
 
     Examples:
         >>> print(f"{ncjax.finance.value_at_risk(ncjax.NC(1, 0.3), 0.99):.4f}")
@@ -77,11 +83,16 @@ def expected_shortfall(dist: UnivariateDistribution | FitResult, level: ArrayLik
 
     Args:
         dist: The law of the gain X, or a fit of it.
-        level: A probability strictly between 0 and 1. One below ½ is likely a slip, and warns.
+        level: A probability strictly between 0 and 1. One below ½ is likely a mistake, and warns.
 
     Returns:
         An array of the shape of `level` broadcast against the law's batch. It is ∞ if the lower
-        tail has no mean. A fit with labels gives a pandas Series, as for `value_at_risk`.
+        tail has no mean. A fit of named series or of dated windows gives a pandas Series.
+
+    Raises:
+        ValueError: If `level` is not between 0 and 1, or the fit has a different law for each
+            observation, as a regression does.
+        TypeError: If `dist` is neither a univariate ncjax law nor a fit of one.
 
     Examples:
         >>> print(f"{ncjax.finance.expected_shortfall(ncjax.NC(1, 0.3), 0.99):.4f}")
@@ -99,10 +110,16 @@ def mean_loss_beyond(law: UnivariateDistribution, level: ArrayLike) -> Array:
 
 
 def expected_return(dist: UnivariateDistribution) -> Array:
-    """E[exp X] − 1 for a log return X.
+    """The expected simple return, E[exp X] − 1, for a log return X.
+
+    Args:
+        dist: The law of the log return X, in natural units and not per cent.
 
     Returns:
         An array of the law's batch shape. It is ∞ for a power tail, as at β = 0.
+
+    Raises:
+        TypeError: If `dist` is not a univariate ncjax law.
 
     Examples:
         >>> print(f"{ncjax.finance.expected_return(ncjax.NC(1, 1.0, scale=0.2)):.4f}")

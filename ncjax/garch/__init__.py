@@ -1,10 +1,10 @@
-"""Returns whose variance follows their past: GARCH(1,1) and GJR, for many series at once.
+"""GARCH(1,1) and GJR models of volatility, for many series of returns at once.
 
 For any other volatility model, use the shocks of `ncjax.interop.arch` in the `arch` package.
 
-`_fit.py` fits the model, and `_walk_forward.py` refits it through time. `_forecaster.py` carries a
-fit on from day to day: `_arguments.py` reads its new days and its positions, `_scenarios.py`
-turns its past shocks into a book's risk, and `_cautions.py` has its warnings.
+`_fit.py` fits the model, and `_walk_forward.py` refits it on a rolling window. `_forecaster.py`
+updates a fit from day to day: `_arguments.py` reads its new returns and positions, `_scenarios.py`
+turns its past shocks into the risk of a book (a portfolio), and `_cautions.py` has its warnings.
 """
 
 from ncjax.garch._fit import fit

@@ -24,11 +24,11 @@ def _as_tuple(labels: Any) -> Names:
 
 
 class SeriesLabels(NamedTuple):
-    """The series that a forecaster holds.
+    """The shape and names of the batch of series that a forecaster holds.
 
     Attributes:
-        shape: (series,), or () for a single series that is no batch.
-        names: One for each series, or None.
+        shape: (series,), or () for a single series without a batch axis.
+        names: The name of each series, or None.
     """
 
     shape: tuple[int, ...]
@@ -40,7 +40,11 @@ class SeriesLabels(NamedTuple):
         return self.shape[0] if self.shape else 1
 
     def arranged(self, values: Numbers, labels: Labels, argument: str, filler: float) -> Numbers:
-        """`values` with its last axis in the series' order, and `filler` for any that it lacks."""
+        """`values` with its last axis in the series' order, and `filler` for any series left out.
+
+        `labels` names the values along that axis; without labels they are matched by position.
+        `argument` is the caller's name for the values, for error messages.
+        """
         if labels is None or (is_default(labels) and len(labels) and not self._are_numbered):
             if values.shape[-1] != self.size:
                 raise ValueError(
@@ -70,6 +74,7 @@ class SeriesLabels(NamedTuple):
 
     @property
     def _are_numbered(self) -> bool:
+        """Whether the series' names are integers, so that labels 0, 1, 2… are read as names."""
         return self.names is not None and are_integers(self.names)
 
     def covers(self, labels: Labels) -> bool:
@@ -77,13 +82,17 @@ class SeriesLabels(NamedTuple):
         return labels is not None and set(_as_tuple(labels)) <= set(self.names or ())
 
     def described(self, chosen: np.ndarray) -> str:
-        """For a message, the series at which a mask is set."""
+        """The names of the series at which the mask `chosen` is set, as text for a message."""
         places = np.flatnonzero(chosen)
         return listed([self.names[i] if self.names else f"series {i}" for i in places])
 
 
 def match_series(result: FitResult | Garch, panel: Panel) -> tuple[Garch, np.ndarray, Names | None]:
-    """The model of each series in the returns, its place among the fits, and the series' names."""
+    """Pair each series of returns in `panel` with its fitted model, by name or by position.
+
+    Returns:
+        The models in the panel's order, the index of each among the fits, and the series' names.
+    """
     model = result.distribution if isinstance(result, FitResult) else result
     if not isinstance(model, Garch):
         kind = type(model).__name__
@@ -113,7 +122,7 @@ def match_series(result: FitResult | Garch, panel: Panel) -> tuple[Garch, np.nda
 
 
 def day_labels(panel: Panel, argument: str) -> Names | None:
-    """The labels that all the series have for their days. Series of different days are refused."""
+    """The day labels that all the series share, or None. Raises if their days differ."""
     index = shared_index(panel)
     if panel.ragged or (index is None and any(own is not None for own in panel.indices or ())):
         raise ValueError(
@@ -137,7 +146,7 @@ def _is_one_row(rows: DataLike, series: SeriesLabels) -> bool:
 
 
 def read_rows(rows: DataLike, series: SeriesLabels) -> tuple[Numbers, Names | None]:
-    """The new returns as (series, days), with NaN for a series left out; and the days' labels."""
+    """The new returns as (series, days), with NaN for a series left out, and the days' labels."""
     if _is_one_row(rows, series):
         numbers = rows
         if type(rows) is dict:  # It may be empty, or hold None for a gap.
@@ -145,7 +154,7 @@ def read_rows(rows: DataLike, series: SeriesLabels) -> tuple[Numbers, Names | No
         values, axes = read_labelled(numbers, "rows")
         names = tuple(rows) if isinstance(rows, Mapping) else axes[0] if axes else None
         day = name_of(rows) if is_pandas(rows) else None
-        if hasattr(rows, "coords"):  # A row of xarray's.
+        if hasattr(rows, "coords"):  # An xarray row has its date as a coordinate.
             day = next((c.values[()] for c in rows.coords.values() if c.dtype.kind == "M"), None)
         values = series.arranged(values.reshape(-1), names, "rows", np.nan)
         return values[:, None], None if day is None else (day,)
@@ -158,12 +167,12 @@ def read_rows(rows: DataLike, series: SeriesLabels) -> tuple[Numbers, Names | No
 
 
 class Books(NamedTuple):
-    """Positions in a forecaster's series.
+    """One or more books (portfolios) of positions in a forecaster's series.
 
     Attributes:
-        amounts: (*books, series), in the series' order.
-        is_named: Whether the caller gave them by name.
-        labels: The labels of a table's books, or None.
+        amounts: The positions, (*books, series), in the series' order.
+        is_named: Whether the caller gave the positions by series name.
+        labels: The label of each book in a table of them, or None.
     """
 
     amounts: Numbers
@@ -172,7 +181,7 @@ class Books(NamedTuple):
 
 
 def read_positions(positions: DataLike, series: SeriesLabels) -> Books:
-    """One book, or a table with a book in each row. A name that is left out is not held."""
+    """Read one book, or a table with a book in each row. A series left out has a position of 0."""
     items = list(positions.values()) if isinstance(positions, Mapping) else positions
     if isinstance(items, list | tuple) and any(
         isinstance(i, Mapping) or is_pandas(i) for i in items

@@ -1,4 +1,4 @@
-"""A forecaster's warnings. A public method calls each function, with concrete arrays."""
+"""A forecaster's warnings. Each `of_` function is called by a public method, on concrete arrays."""
 
 import warnings
 
@@ -11,11 +11,12 @@ from ncjax.inputs._prices import describe_prices
 
 # With fewer scenarios than this beyond the level, a value at risk is mostly noise.
 FEWEST_IN_TAIL = 5
-# Paths do not say how many days they drew from, so there is a warning below this share.
+# `sample` does not report how many past days it drew from, so it warns below this share of them.
 LEAST_SHARE_OF_DAYS = 0.9
-# The first variance is as good as forgotten once its weight is below this.
+# The initial variance no longer matters once its weight in the current one is below this.
 FORGOTTEN = 0.01
-# Shocks have a mean square of 1. Over this many days, one below the second betrays other units.
+# Shocks should have a mean square of 1. One below LEAST_MEAN_SQUARE, over at least FEWEST_DAYS,
+# suggests that the returns are in other units than the fit's.
 FEWEST_DAYS, LEAST_MEAN_SQUARE = 30, 0.02
 # Most series do not rise by this many standard deviations in a day, but a row of prices seems to.
 LARGEST_RISE = 10.0
@@ -28,7 +29,10 @@ def _warn(message: str) -> None:
 def of_history(
     panel: Panel, fitted_days: ArrayLike, decay: ArrayLike, shocks: ArrayLike, gaps: ArrayLike
 ) -> None:
-    """Warn of returns that cannot be the fit's own, from its first day on."""
+    """Warn if the returns look like prices, or are fewer or far smaller than those fitted.
+
+    `decay` is each model's `garch`, the factor by which the initial variance's weight falls daily.
+    """
     days, squares = np.sum(~np.asarray(gaps), 0), np.sum(np.asarray(shocks) ** 2, 0)
     is_small = (days >= FEWEST_DAYS) & (squares > 0) & (squares < LEAST_MEAN_SQUARE * days)
     if advice := describe_prices(panel):
@@ -43,18 +47,19 @@ def of_history(
 
 
 def of_new_days(y: ArrayLike, variances: ArrayLike) -> None:
-    """Warn of new rows, (series, days), whose first looks like prices."""
+    """Warn if the first day of the new returns `y`, (series, days), looks like prices."""
     rises = np.ravel(np.asarray(y)[:, :1] / np.sqrt(np.ravel(variances))[:, None])
     if 2 * np.sum(rises > LARGEST_RISE) > np.sum(~np.isnan(rises)):
         _warn("rows is far larger than the model expects: give returns, in the units of the fit")
 
 
 def _failures(series: SeriesLabels, failed: np.ndarray) -> str:
+    """The start of a message that names the series at which the mask `failed` is set."""
     return f"{series.described(failed)} failed to fit, or had an infinite return"
 
 
 def _lacking(series: SeriesLabels, gaps: np.ndarray) -> str:
-    """For the end of a message, the series that lack the most days, if any lacks one."""
+    """The end of a message that names the series with the most gaps, or "" if there are none."""
     if not (counts := gaps.sum(0)).any():
         return ""
     most = series.described(2 * counts >= counts.max())
@@ -62,7 +67,7 @@ def _lacking(series: SeriesLabels, gaps: np.ndarray) -> str:
 
 
 def of_paths(series: SeriesLabels, failed: ArrayLike, gaps: ArrayLike) -> None:
-    """Warn of failed series, and of gaps, (days, series), that leave paths too few days."""
+    """Warn of failed series, and if `gaps`, (days, series), leave too few days to draw from."""
     failed, gaps = np.asarray(failed), np.asarray(gaps)
     if failed.any():
         _warn(f"{_failures(series, failed)}: their paths are NaN")
@@ -80,9 +85,9 @@ def of_books(
 ) -> None:
     """Warn of books that hold a failed series, or have too few scenarios beyond the level."""
     held = np.asarray(held)
-    if (spoilt := held & np.asarray(failed)[None]).any():
-        _warn(f"{_failures(series, spoilt.any(0))}: a book that holds one is NaN")
-    counts = np.where(spoilt.any(1), np.inf, scenarios)
+    if (held_failures := held & np.asarray(failed)[None]).any():
+        _warn(f"{_failures(series, held_failures.any(0))}: a book that holds one is NaN")
+    counts = np.where(held_failures.any(1), np.inf, scenarios)
     if np.round(counts.min(initial=np.inf) * (1 - level), 4) < FEWEST_IN_TAIL:
         lacking = _lacking(series, np.asarray(gaps) & held[counts.argmin()][None])
         _warn(

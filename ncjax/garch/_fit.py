@@ -22,7 +22,7 @@ from ncjax.inputs._views import padded
 from ncjax.models.volatility._model import find_garch
 from ncjax.runtime._debugging import undebugged
 
-# The backcast of the `arch` package weighs this many first days, each by this share of the last.
+# The `arch` package's backcast averages this many first days, with weights that decay at this rate.
 BACKCAST_DAYS, BACKCAST_DECAY = 75, 0.94
 # Windows overlap in memory, so only this many series are copied at once.
 BACKCAST_SERIES = 1024
@@ -60,28 +60,36 @@ def fit(
         data: Returns, oldest first, in any form that `ncjax.fit` takes. NaN is a missing day.
             A series that looks like prices gets a `RuntimeWarning`.
         family: The distribution of the standardised shocks: `"normal"`; or `"t"`, `"nc1"` to
-            `"nc100"` or `"normal-t"`, each also after `"two-piece-"`.
+            `"nc100"` or `"normal-t"`, each of which may have the prefix `"two-piece-"`.
         leverage: Whether a fall may raise the variance by more than a rise, as in GJR.
         axis: The axis of an array that holds the days.
         fixed: Values at which to hold parameters, by name.
         bounds: `(lower, upper)` by name. By default the t's df is in [2.05, 200].
-        init: Starting values by name. One for the recursion turns off the further starts.
-        cov_type: `"observed"`, or `"robust"` for the sandwich, which holds for other shocks too.
-        window: Fit each run of this many days. The batch gains a last axis of windows.
-        step: The distance from one window's start to the next's.
+        init: Starting values by name. Giving one for `omega`, `arch`, `garch` or `leverage` turns
+            off the restarts from other points.
+        cov_type: `"observed"`, or `"robust"` for the sandwich covariance, which holds even if the
+            shocks are not of this family.
+        window: Fit each rolling window of this many days. The batch gains a last axis of windows.
+        step: The number of days between the starts of consecutive windows.
         optimizer: Any optax optimiser; the default is `newton()`.
         max_steps: The most steps from one start.
         tol: Stop when the log-likelihood is predicted to rise by less than this.
         mesh: A `jax.sharding.Mesh` over whose devices to share out the series.
-        progress: Show a bar on standard error.
+        progress: Show a progress bar on standard error.
         priors: By name, a law or a function that gives a log density, as for `ncjax.fit`.
         start: The variance before the first day. By default it is the mean of (y − mu)². Give a
             number, one for each series as in `fixed`, or `"backcast"` for the `arch` package's
-            weighted mean over the first 75 days. It is then a fixed parameter, the last.
+            weighted mean over the first 75 days. If given, it becomes a fixed last parameter.
 
     Returns:
-        A `FitResult` whose `distribution` is a `Garch`. Its `family` is the shock's after
-            `"garch-"`, or with a leverage after `"gjr-"`.
+        A `FitResult` with the data's batch shape, whose `distribution` is a `Garch`. Its `family`
+            is the shock's with the prefix `"garch-"`, or `"gjr-"` with a leverage.
+
+    Raises:
+        ValueError: If `family` or `start` is not one of the above, the data are not oldest first,
+            `fixed`, `bounds` or `init` rule out arch + leverage/2 + garch ≤ 1 or
+            arch + leverage ≥ 0, or another argument is invalid for `ncjax.fit`.
+        TypeError: If `leverage` is not a bool.
 
     Examples:
         >>> returns = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0)
@@ -119,7 +127,7 @@ def read_garch_call(
     fixed: Mapping[str, DataLike] | None = None,
     **options: Any,
 ) -> Call:
-    """Check the arguments of `fit`, and lay them out by series."""
+    """Check the arguments of `garch.fit`, and return them as a `Call` with a row per series."""
     model, is_backcast = find_garch(family, leverage), isinstance(start, str)
     if is_backcast and start != "backcast":
         raise ValueError(f"start must be None, 'backcast' or a variance, but is {start!r}")
@@ -140,14 +148,17 @@ def read_garch_call(
 
 
 def _backcasts(rows: Rows, xp: Any) -> Array:
-    """Each series' weighted mean of its first squares about its mean. Missing days are skipped."""
-    parts = []
+    """Each series' backcast: a weighted mean of its first squared deviations from its mean.
+
+    Missing days are skipped. The result has the shape (series,).
+    """
+    backcasts = []
     for first in range(0, len(rows), BACKCAST_SERIES):
         y = padded(rows[first : first + BACKCAST_SERIES], float, xp)
         present = xp.isfinite(y).astype(y.dtype)
         y, days = xp.where(present > 0, y, 0), xp.cumsum(present, axis=1)
         mean = y.sum(1, keepdims=True) / xp.maximum(present.sum(1, keepdims=True), 1)
         weights = xp.where(days <= BACKCAST_DAYS, present * BACKCAST_DECAY ** (days - 1), 0)
-        parts.append((weights * (y - mean) ** 2).sum(1) / xp.maximum(weights.sum(1), 1))
-    starts = xp.concatenate(parts)
+        backcasts.append((weights * (y - mean) ** 2).sum(1) / xp.maximum(weights.sum(1), 1))
+    starts = xp.concatenate(backcasts)
     return xp.where(starts > 0, starts, 1)  # An empty or a constant series gets its usual status.

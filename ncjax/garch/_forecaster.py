@@ -1,4 +1,4 @@
-"""`Forecaster`: fitted models that are carried on from day to day."""
+"""`Forecaster`: fitted GARCH models that are updated with each new day's returns."""
 
 import contextlib
 import dataclasses
@@ -48,25 +48,28 @@ from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._buffers import as_jax
 from ncjax.runtime.eager._host import is_eager
 
-# A stored format: these are the leaves' names in order, and then the rest of a pickle.
+# Pickles and checkpoints depend on these names and their order: the leaves, then the static labels.
 LEAVES, LABELS = ("_model", "_variances", "_shocks", "_gaps"), ("_names", "_days")
 
 
 @final
 @jax.tree_util.register_pytree_with_keys_class
 class Forecaster:
-    """Fitted GARCH models as of one day: the next day's laws, joint paths, and a book's risk.
+    """Fitted GARCH models as of one day, which give next-day laws, joint paths and portfolio risk.
 
-    It holds each series' next variance and all its past shocks, so a new day costs no pass over the
-    history. It is an immutable pytree, and pickles. The parameters stay as they were fitted.
+    A forecaster holds each series' next variance and all its past shocks, so a new day costs no
+    pass over the history. It is an immutable pytree, and pickles. The parameters stay as fitted.
 
     Args:
         result: A result of `garch.fit`, or a `Garch`, for one series or a flat batch of them.
         returns: The returns from the fit's first day on, in any form that `fit` takes, with an
-            array's days last. Named series meet their own fits, and may be fewer than were fitted.
+            array's days last. Named series are matched to their fits by name, and may be fewer
+            than were fitted.
 
     Raises:
-        ValueError: If a name is unknown, the series have different days, or the times fall.
+        ValueError: If the series do not match those fitted, have different days, or are not
+            oldest first; or if the fit has windows or more than one batch axis.
+        TypeError: If `result` is neither a `Garch` nor a fit of one.
 
     Examples:
         >>> returns = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0).T
@@ -77,10 +80,10 @@ class Forecaster:
         3.3 1859
     """
 
-    _model: Garch  # Of the series' shape: (series,), or () for a single one.
-    _variances: Array  # The next day's, in that shape. A failed series has NaN.
+    _model: Garch  # Its batch shape is (series,), or () for a single one.
+    _variances: Array  # The next day's variances, in the batch shape. A failed series has NaN.
     _shocks: Array  # (days, series), with zero for a gap.
-    _gaps: Array  # Which of those a series had no return on.
+    _gaps: Array  # (days, series), true where a series had no return.
     _names: Names | None
     _days: Names  # Each day's label, or None for a day that had none.
 
@@ -104,13 +107,21 @@ class Forecaster:
             _cautions.of_history(panel, counts, model.garch, self._shocks, self._gaps)
 
     def tree_flatten_with_keys(self) -> tuple[list, tuple]:
-        """For JAX: the leaves by name, and the labels."""
+        """For JAX: the forecaster's leaves with their keys, and its series and day labels."""
         leaves = [(GetAttrKey(name), getattr(self, name)) for name in LEAVES]
         return leaves, tuple(getattr(self, name) for name in LABELS)
 
     @classmethod
     def tree_unflatten(cls, labels: tuple, leaves: Iterable) -> Self:
-        """For JAX: the forecaster with these labels and leaves, which are not checked."""
+        """For JAX: rebuild a forecaster from its flattened form, without checks.
+
+        Args:
+            labels: The series' names and the days' labels, from `tree_flatten_with_keys`.
+            leaves: The model, variances, shocks and gaps, in that order.
+
+        Returns:
+            The forecaster with those labels and leaves.
+        """
         forecaster = object.__new__(cls)
         vars(forecaster).update(zip(LEAVES + LABELS, (*leaves, *labels), strict=True))
         return forecaster
@@ -120,14 +131,15 @@ class Forecaster:
 
     @property
     def series_names(self) -> Names | None:
-        """The series' names, in the order of `laws` and of any array's series; or None."""
+        """The series' names, in the order of `laws` and of every series axis; None if unnamed."""
         return self._names
 
     @property
     def as_of(self) -> Hashable:
         """The label of the last day seen. Forecasts are for the days after it.
 
-        If no day had a label, it is the last day's position from 0; if only others had, None.
+        If no day had a label, this is the last day's position, counted from 0. If only earlier days
+        had labels, it is None.
         """
         if all(day is None for day in reversed(self._days)):
             return len(self._days) - 1
@@ -135,7 +147,7 @@ class Forecaster:
 
     @property
     def laws(self) -> UnivariateDistribution:
-        """Each series' law for the next day, as one batch. A failed series' law is NaN."""
+        """The law of each series' next return, a batch of shape `(series,)`. NaN if it failed."""
         variances = (np if is_eager(self) else jnp).asarray(self._variances)
         laws = laws_with_variances(self._model, variances[..., None])[..., 0]
         return with_names(laws, series=self._names if variances.ndim else None)
@@ -145,7 +157,7 @@ class Forecaster:
         return SeriesLabels(np.shape(self._variances), self._names)
 
     def _arrays(self, xp: Any) -> tuple[Dynamics, Array, Array, Array]:
-        """The parameters and the variances, each (series,); the shocks; and the gaps."""
+        """The parameters and variances, each (series,), and the shocks and gaps, (days, series)."""
         given = *(getattr(self._model, name) for name in Dynamics._fields), self._variances
         *dynamics, variances = (xp.asarray(array).reshape(self._series.size) for array in given)
         return Dynamics(*dynamics), variances, xp.asarray(self._shocks), xp.asarray(self._gaps)
@@ -170,20 +182,23 @@ class Forecaster:
 
     @undebugged
     def update(self, rows: DataLike) -> "Forecaster":
-        """A new forecaster that has also seen these days. This one is unchanged.
+        """Advance the forecaster by one or more days of returns.
 
         Args:
             rows: One day, as a pandas Series by name whose own name is the date, as a dict of
                 numbers, or as an array of shape `(series,)`. Or several days, as a data frame or
-                any other form of `returns`. NaN, or a name that is left out, is a gap.
+                any other form of `returns`. NaN, or a name that is left out, is a missing return.
+
+        Returns:
+            A new forecaster that has also seen these days. The original is unchanged.
 
         Raises:
-            ValueError: If a name is unknown, or a day's label is not after `as_of`. A day without
-                a label cannot be checked.
+            ValueError: If `rows` does not match the series in names or number, or a day's label is
+                not after `as_of`. A day without a label cannot be checked.
         """
         y, days = read_rows(rows, self._series)
         seen = tuple(day for day in self._days if day is not None)
-        # The 0, 1, 2… that pandas gives to rows without labels name no days among dates.
+        # pandas' default index 0, 1, 2… labels days only if the earlier labels are integers.
         if days and is_default(days) and not (seen and are_integers(seen)):
             days = None
         if days:
@@ -193,7 +208,7 @@ class Forecaster:
         return self._after(y, days)
 
     def _history(self, xp: Any) -> tuple[History, Array, Array]:
-        """The history, without NaN; which series failed; and the gaps of the others."""
+        """The `History`, the mask of failed series, and the gaps of all the other series."""
         dynamics, variances, shocks, gaps = self._arrays(xp)
         failed = xp.isnan(variances)
         dynamics = Dynamics._make(xp.where(failed, 0, each)[None] for each in dynamics)
@@ -202,7 +217,7 @@ class Forecaster:
 
     @undebugged
     def sample(self, key: Array, steps: int, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Joint paths of the next days' returns, of shape `(*sample_shape, series, steps)`.
+        """Draw joint paths of all the series' future returns, by filtered historical simulation.
 
         Each step takes the shocks of one past day, drawn from those on which every series had a
         return. A `RuntimeWarning` says if that leaves out over a tenth of the days, and names any
@@ -210,8 +225,15 @@ class Forecaster:
 
         Args:
             key: A JAX random key.
-            steps: The days in a path.
+            steps: The number of days in a path.
             sample_shape: How many paths to draw.
+
+        Returns:
+            The simulated returns, of shape `(*sample_shape, series, steps)`. A forecaster of a
+                single series without a batch axis gives no series axis.
+
+        Raises:
+            ValueError: If `steps` is not a Python int of at least 0.
         """
         shape, steps = as_shape(sample_shape), check_count("steps", steps, least=0)
         xp: Any = np if is_eager(self, key) else jnp
@@ -235,27 +257,32 @@ class Forecaster:
         key: Array | None = None,
         paths: int = 10_000,
     ) -> BookRisk:
-        """The risk of a book, whose return is the sum of its positions times the series' returns.
+        """The value at risk and expected shortfall of a book (a portfolio) of positions.
 
-        The scenarios are the past days on which every series in the book had a return. A
-        `RuntimeWarning` says if fewer than five of them lie beyond the level, and names any failed
-        series that is held; its book's figures are NaN. All are differentiable in the positions.
+        A book's return is the sum of its positions times the series' returns. The scenarios are
+        the past days on which every series in the book had a return. A `RuntimeWarning` says if
+        fewer than five of them lie beyond the level, and names any failed series that is held; its
+        book's figures are NaN. The figures are differentiable in the positions.
 
         Args:
             positions: Amounts by name, in a dict or a pandas Series, where a name left out is not
                 held; or an array of shape `(series,)`. For several books, give a table with one
                 in each row, or a list or a dict of books.
-            level: A probability such as 0.99.
-            horizon: The days whose returns are added up. One day uses each scenario once.
+            level: The confidence level, one probability such as 0.99.
+            horizon: The number of days whose returns are added up. A horizon of one day uses each
+                scenario once.
             key: A JAX random key, for a horizon of more than one day.
-            paths: How many paths to draw for such a horizon, as `sample` does.
+            paths: How many paths to draw for a horizon of more than one day, as `sample` does.
 
         Returns:
-            The value at risk, the expected shortfall, each series' contribution to the shortfall,
-                and the number of scenarios.
+            A `BookRisk` with the value at risk, the expected shortfall and the number of scenarios,
+                each of shape `(*books,)`, and each series' contribution to the shortfall,
+                `(*books, series)`.
 
         Raises:
-            ValueError: If a name is unknown, an amount is not finite, or a needed key is missing.
+            ValueError: If the positions do not match the series or are not finite; `level`,
+                `horizon` or `paths` is out of range; a needed key is missing; or the forecaster has
+                seen no day.
         """
         check_one_level(level)
         check_count("paths", paths)
@@ -268,7 +295,7 @@ class Forecaster:
         amounts = xp.asarray(books.amounts, dtype).reshape(-1, self._series.size)
         held = amounts != 0
         usable = held.astype(np.float32) @ gaps.T.astype(np.float32) == 0
-        scenarios, is_spoilt = usable.sum(1), (held & failed[None]).any(1)
+        scenarios, holds_failure = usable.sum(1), (held & failed[None]).any(1)
         if not is_traced(held, usable, level):
             drawn = np.minimum(scenarios, paths) if horizon > 1 else scenarios
             _cautions.of_books(self._series, failed, gaps, held, drawn, float(level))
@@ -279,8 +306,8 @@ class Forecaster:
         else:
             words = jax.random.bits(key, (paths, horizon), np.uint32)
             figures = simulated_measures(history, amounts, usable, words, 1 - level)
-        # A factor, and not a choice, so that such a book's gradient is NaN too.
-        factor = xp.where(is_spoilt | (scenarios == 0), xp.nan, 1).astype(dtype)
+        # Multiplying by NaN, unlike selecting it, makes such a book's gradient NaN too.
+        factor = xp.where(holds_failure | (scenarios == 0), xp.nan, 1).astype(dtype)
         shape = books.amounts.shape[:-1]
         risk = BookRisk(
             value_at_risk=(factor * figures[0]).reshape(shape),
@@ -292,7 +319,7 @@ class Forecaster:
 
 
 def _labelled(risk: BookRisk, books: Books, names: Names | None) -> BookRisk:
-    """The figures of named positions as pandas objects, if pandas is installed."""
+    """`risk` with pandas objects for arrays, if the positions had names and pandas is installed."""
     if not books.is_named or is_traced(risk):
         return risk
     with contextlib.suppress(ImportError):

@@ -1,7 +1,7 @@
 """Filtered historical simulation (Barone-Adesi, Giannopoulos and Vosper, 1999).
 
-A scenario takes a whole past day of standardised shocks, so it keeps whatever tied the series
-together on that day, and scales each shock by its own series' present volatility.
+A scenario takes a whole past day of standardised shocks, so it keeps the dependence between the
+series on that day, and scales each shock by its own series' current volatility.
 
 Everything here takes NumPy and JAX arrays alike.
 """
@@ -29,16 +29,17 @@ GROUP_VALUES = 2**17
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class BookRisk:
-    """The risk of a book, or of each book in a table: a pytree. A loss is positive.
+    """The risk of a book (a portfolio), or of each in a table: a pytree. A loss is positive.
 
-    The units are the positions' times the returns'. Where the positions had names, a field with an
-    axis is a pandas object, unless it is traced.
+    The units are those of a position times a return. Every field except `contributions` has the
+    shape `(*books,)`. If the positions had names, a field with an axis is a pandas object, unless
+    it is traced.
 
     Attributes:
         value_at_risk: Minus the 1 − level quantile of the scenarios, as `numpy.quantile` gives it.
         expected_shortfall: The mean loss over the scenarios at or beyond the value at risk.
-        contributions: Each series' mean loss over those scenarios, `(*books, series)`. They add
-            up to the shortfall, and a hedge's is negative.
+        contributions: Each series' mean loss over the tail scenarios, `(*books, series)`. They
+            add up to the shortfall, and a hedge's contribution is negative.
         scenarios: The number of past days behind the figures: those on which every series in the
             book had a return.
     """
@@ -50,12 +51,12 @@ class BookRisk:
 
 
 class History(NamedTuple):
-    """All that scenarios are made from. It holds no NaN.
+    """The state of a forecaster from which scenarios are made, with no NaN in it.
 
     Attributes:
         dynamics: Each series' parameters, (1, series).
-        variances: Those of the next day, (1, series).
-        shocks: (days, series), with zero where a series had none.
+        variances: Each series' variance for the next day, (1, series).
+        shocks: The past standardised shocks, (days, series), with zero where a series had none.
     """
 
     dynamics: Dynamics
@@ -63,9 +64,10 @@ class History(NamedTuple):
     shocks: Array
 
     def paths(self, days: Array, is_summed: bool = False) -> Array:
-        """The returns when the shocks are those of `days`, (paths, steps).
+        """Simulated returns whose shocks are taken from the past days indexed by `days`.
 
-        They have the shape (paths, series, steps), or no last axis if they are summed over it.
+        `days` has the shape (paths, steps). The result is (paths, series, steps) or, if
+        `is_summed`, its sum over the steps.
         """
         xp, shocks = self.shocks.__array_namespace__(), self.shocks
         growth = self.dynamics.weights(shocks) * shocks * shocks + self.dynamics.garch
@@ -87,7 +89,7 @@ class History(NamedTuple):
 
 
 def drawn_days(words: Array, usable: Array) -> Array:
-    """For each random uint32 word, one of the days at which the mask `usable` is set."""
+    """For each random uint32 in `words`, the index of a day at which the mask `usable` is set."""
     xp = usable.__array_namespace__()
     count = xp.maximum(usable.sum(), 1).astype(np.uint32)
     return xp.argsort(~usable, stable=True)[xp.asarray(words) % count]
@@ -100,11 +102,11 @@ def _tail_measures(
 
     Args:
         amounts: The positions, (books, series).
-        returns: Each scenario's, (scenarios, series), before `mu` and `factor`.
+        returns: The returns in each scenario, (scenarios, series), before `mu` and `factor`.
         usable: The scenarios that count for each book, (books, scenarios).
         tail: 1 − level.
-        mu: What is added to each series' returns. Doing that here spares a pass over them.
-        factor: What they are first multiplied by.
+        mu: A shift added to each series' returns. Applying it here saves a pass over them.
+        factor: A scale by which each series' returns are multiplied before the shift.
     """
     xp, dtype = returns.__array_namespace__(), returns.dtype
     # BLAS is quicker than `dot`, which would compile for each new shape.
@@ -113,7 +115,7 @@ def _tail_measures(
     order = xp.argsort(xp.where(usable, gains, xp.inf), axis=1, stable=True)
     last = xp.maximum(usable.sum(1, keepdims=True) - 1, 0)
     place = last.astype(dtype) * xp.asarray(tail).astype(dtype)
-    # 1 − level is rounded, and a place that should be whole may fall just short.
+    # 1 − level is rounded, so a rank that should be a whole number may fall just short.
     whole = xp.floor(place + 4 * epsilon(returns) * last.astype(dtype))
     below = whole.astype(last.dtype)
     at = functools.partial(xp.take_along_axis, axis=1)
@@ -128,7 +130,7 @@ def _tail_measures(
 def one_day_measures(
     history: History, amounts: Array, usable: Array, tail: Any
 ) -> tuple[Array, ...]:
-    """`_tail_measures` of the next day's returns, under each past day's shocks."""
+    """Each book's one-day value at risk, shortfall and contributions, over past days' shocks."""
     volatilities = amounts.__array_namespace__().sqrt(history.variances)
     return _tail_measures(amounts, history.shocks, usable, tail, history.dynamics.mu, volatilities)
 
@@ -136,9 +138,10 @@ def one_day_measures(
 def simulated_measures(
     history: History, amounts: Array, usable: Array, words: Array, tail: Any
 ) -> tuple[Array, ...]:
-    """`_tail_measures` of the returns summed along paths, which each book draws from its own days.
+    """Each book's value at risk, shortfall and contributions, over simulated paths of several days.
 
-    `words`, (paths, steps), are the random words of `drawn_days`.
+    Each book draws its paths from its own `usable` days, by the random uint32 `words`,
+    (paths, steps). A scenario is the sum of the returns along one path.
     """
     xp = amounts.__array_namespace__()
 
@@ -149,15 +152,15 @@ def simulated_measures(
     if xp is not np:
         figures = jax.lax.map(lambda b: of_books(history, b[0][None], b[1]), (amounts, usable))
         return tuple(figure[:, 0] for figure in figures)
-    # On the host, books with the same days share their paths, and only what they hold is run.
+    # On the host, books with the same days share their paths, and only held series are simulated.
     at_risk, shortfall = np.zeros((2, len(amounts)), amounts.dtype)
     contributions: Any = np.zeros_like(amounts)
     for days in np.unique(usable, axis=0):
         books = np.flatnonzero((usable == days).all(1))
         held = np.flatnonzero(amounts[books].any(0))
-        own, block = (
+        own, cells = (
             jax.tree.map(lambda a, held=held: a.take(held, 1), history),
             np.ix_(books, held),
         )
-        at_risk[books], shortfall[books], contributions[block] = of_books(own, amounts[block], days)
+        at_risk[books], shortfall[books], contributions[cells] = of_books(own, amounts[cells], days)
     return at_risk, shortfall, contributions

@@ -1,4 +1,4 @@
-"""`walk_forward`: forecasts of each day from fits that have not seen it."""
+"""`walk_forward`: out-of-sample forecasts of each day, from refits on a rolling window."""
 
 import dataclasses
 import inspect
@@ -22,8 +22,8 @@ from ncjax.runtime.eager._host import is_eager
 
 # The windows overlap, so only about this many of their days are copied at once: 8 MB.
 BLOCK_VALUES = 2**20
-# A refit needs this many returns, or half of its window. One to a new listing's first ten days has
-# its value at risk passed four times too often.
+# A refit needs this many returns, or half of its window. A fit to a new listing's first ten days
+# gives a value at risk that is exceeded four times too often.
 FEWEST_DAYS = 100
 
 
@@ -31,7 +31,7 @@ FEWEST_DAYS = 100
 def walk_forward(
     returns: DataLike, family: str = "nc2", *, window: int, step: int, **fit_options: Any
 ) -> UnivariateDistribution:
-    """A law for every day after the first `window`, from the days before it alone.
+    """Forecast the law of each return after the first `window` days, from earlier days alone.
 
     Every `step` days the model is fitted afresh to the last `window`. Between refits its variance
     follows each new return. A refit fails if it does not converge, or if its window has fewer than
@@ -41,15 +41,17 @@ def walk_forward(
     Args:
         returns: T days of each series, oldest first, in any form that `fit` takes.
         family: The distribution of the standardised shocks, as for `fit`.
-        window: The days to which each model is fitted.
-        step: The days for which each model serves. The last may serve for fewer.
+        window: The number of days to which each model is fitted.
+        step: The number of days between refits. The last model may be used for fewer.
         **fit_options: Any other argument of `fit`, such as `leverage` or `axis`.
 
     Returns:
         Laws with the batch shape `(*batch, T − window)`, which keep the series' names.
 
     Raises:
-        ValueError: If the series differ in length, or have no day after the first window.
+        ValueError: If the series differ in length, are not oldest first, or have no day after the
+            first window; or if an argument is invalid for `fit`.
+        TypeError: If `fit_options` holds a name that `fit` does not take.
 
     Examples:
         >>> returns = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0).T
@@ -75,14 +77,17 @@ def walk_forward(
     xp: Any = np if is_eager(refits, seen.rows) else jnp
     y, days = xp.asarray(seen.rows), panel.rows.shape[1] - window
     y, step = y.reshape(*panel.batch_shape, y.shape[1]), min(step, days)
-    # Each refit's own days, and all but the last that it serves for. Any past the end are unused.
+    # Each refit reads its window, and then all but the last of the days that it forecasts. Days
+    # past the end of the data are not used.
     starts, offsets = np.arange(0, days, step)[:, None], np.arange(window + step - 1)
     block = max(BLOCK_VALUES // max(len(seen.rows) * (window + step), 1), 1) if xp is np else days
-    parts = []
+    variance_blocks = []
     for first in range(0, len(starts), block):
         chosen = slice(first, first + block)
         span = y[..., np.minimum(starts[chosen] + offsets, y.shape[-1] - 1)]
-        parts.append(daily_variances(refits.distribution[..., chosen], span)[..., window:])
+        variance_blocks.append(
+            daily_variances(refits.distribution[..., chosen], span)[..., window:]
+        )
     has_enough = xp.asarray(refits.n_obs) >= min(FEWEST_DAYS, window / 2)
     is_sound = has_enough & xp.asarray(refits.converged)
     if not is_traced(is_sound) and len(failed := np.flatnonzero(~is_sound)):
@@ -93,7 +98,7 @@ def walk_forward(
             "same window and step gives each status"
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
-    variances = xp.where(is_sound[..., None], xp.concatenate(parts, axis=-2), xp.nan)
+    variances = xp.where(is_sound[..., None], xp.concatenate(variance_blocks, axis=-2), xp.nan)
     laws = laws_with_variances(refits.distribution, variances)
     laws = laws[..., *np.divmod(np.arange(days), step)]
     return with_names(laws, series=panel.names if len(panel.batch_shape) == 1 else None)

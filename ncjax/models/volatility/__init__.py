@@ -1,10 +1,10 @@
-"""GARCH(1,1) and GJR: returns whose variance follows their past.
+"""GARCH(1,1) and GJR models, in which a return's variance depends on past returns.
 
-`_recursion.py` states how the variance moves, for both the `Garch` that users hold (`_garch.py`)
+`_recursion.py` states the variance recursion, for both the `Garch` that users hold (`_garch.py`)
 and the model that fits it (`_model.py`), with any of the shocks of `_shocks.py`. The likelihood
-is in `_problem.py`, and the search reads it through the fast path of `_one_pass.py`. The
-constraints tie the parameters together, so the search moves in the box of `_region.py`, along the
-axes of `_coordinates.py`. `_starts.py` says where it begins, and `_collapse.py` when it has fallen
-onto stale days; `_moves.py` sizes up the series for both. `_days.py` lays out the returns that a
-`Garch` is given.
+is in `_problem.py`, and the search evaluates it by the fast path of `_one_pass.py`. The
+constraints tie the parameters together, so the search moves in the box of `_region.py`, in the
+coordinates of `_coordinates.py`. `_starts.py` gives its starting points, and `_collapse.py` detects
+a fit whose law has collapsed onto days of almost equal returns; `_moves.py` measures the size of
+the returns for both. `_days.py` aligns the returns that a `Garch` is given with its batch.
 """

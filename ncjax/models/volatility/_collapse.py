@@ -7,7 +7,8 @@ the shock's peak, so its width is taken as one over its highest density.
 
 Noise can hide that days are stale, but not the outcome: the other days lie far outside the law.
 
-Every size here is a share of `Moves.large`.
+Every size here is a fraction of `Moves.large`, the size of a large but ordinary return. A day is
+narrow if its law's width is below NARROW, and a miss if its return lies far out in its law's tails.
 """
 
 from typing import NamedTuple
@@ -27,11 +28,12 @@ STALE = 1e-3
 NARROW = 0.2
 # A fit has collapsed if this share of its narrow days are stale, besides a few that chance allows.
 STALE_SHARE, STALE_BY_CHANCE = 1 / 3, 2
-# A stale day counts this often if the law is narrower than STALE, since a shock can become a spike
+# A stale day has this weight if the law is narrower than STALE, since a shock can become a spike
 # on far fewer ties. One day in a hundred is then enough, which is still more than chance gives.
 SPIKE_WEIGHT = 30.0
-# A narrow spell that ended this many days ago, as a peg does, has left the variance's memory. Its
-# days are stale only if they are as close as TIED, which few are at a thousandth of the usual size.
+# A narrow spell that ended this many days ago, as a currency peg may, no longer affects the
+# variance. Its days are stale only if they are as close as TIED, which few are even at a thousandth
+# of the usual size.
 RECOVERY, TIED = 100, 1e-5
 # A day is a miss if it lies where the law puts only this share of its mass, on both sides together.
 FAR_SHARE = 0.01
@@ -39,20 +41,21 @@ FAR_SHARE = 0.01
 # normal shocks miss only about 3% of daily returns.
 MISS_SHARE, MISSES_BY_CHANCE = 0.05, 8
 # A shock with a higher peak, as the t has below 2.3 degrees of freedom, can miss days without being
-# narrow. A blunter one would have grown a heavier tail first.
+# narrow. One with a lower peak would have grown a heavier tail first.
 SHARP_PEAK = 1.0
 
 
 class _Tally(NamedTuple):
-    """What the days so far have shown.
+    """The running totals of `has_collapsed` over the days read so far.
 
     Attributes:
-        variance: The next day's.
+        variance: The next day's variance.
         last: The last day's return.
         excess: The weight of the narrow days that are stale, less STALE_SHARE of all narrow days.
-            It is a pair: at the resolutions STALE and TIED.
-        misses: The misses, less MISS_SHARE of the days. Only narrow days count for a blunt shock.
-        since: The days since the last narrow one.
+            Its shape is (2,), for the resolutions STALE and TIED.
+        misses: The number of misses, less MISS_SHARE of the days. Unless the shock's peak is above
+            SHARP_PEAK, only narrow days count.
+        since: The number of days since the last narrow one.
     """
 
     variance: Array
@@ -74,13 +77,13 @@ def has_collapsed(
     """Whether the law is narrow on days that are often stale, or misses far too many days.
 
     Args:
-        observations: One series, about its median.
-        moves: That series' summary.
+        observations: One series, centred on its median.
+        moves: The series' first day and the size of its returns.
         dynamics: The recursion's parameters.
-        first_variance: h[0].
+        first_variance: The first day's variance, h[0].
         peak: The highest density of the shock, at a variance of 1.
-        reach: The size that FAR_SHARE of those shocks exceed.
-        least_omega: The lower bound on omega. With one that can be told from zero, the caller has
+        reach: The absolute value that FAR_SHARE of the standardised shocks exceed.
+        least_omega: The lower bound on omega. If it is distinguishable from zero, the caller has
             chosen how far the variance may fall, and only the shock's peak and the misses are
             judged.
     """
@@ -117,7 +120,7 @@ def has_collapsed(
         return jnp.bool(False), (excess > STALE_BY_CHANCE) | (tally.misses > MISSES_BY_CHANCE)
 
     # The variance cannot fall below omega/(1 − garch), which spares most series the pass. Under
-    # `vmap` a `cond` would make it anyway, but a loop of one turn or none does not.
+    # `vmap` a `cond` would run the pass anyway, but a loop of one iteration or none does not.
     is_suspect = (dynamics.omega <= narrow * (1 - dynamics.garch)) | is_sharp
     _, collapsed = lax.while_loop(lambda state: state[0], judge, (is_suspect, jnp.bool(False)))
     # Most days are nearly stale if the median deviation, which is 1, is below the resolution. The

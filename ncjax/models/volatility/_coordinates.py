@@ -15,7 +15,7 @@ from ncjax.runtime._trees import pytree
 
 # A unit step turns a share's angle by this much: a fifth of its range.
 SHARE_RATE = 0.3
-# A memory of more days than one over this is hard to tell from an endless one.
+# A memory longer than 1/LEAST_DECAY days is hard to tell from an infinite one.
 LEAST_DECAY = 0.0005
 # A unit step moves omega by about this share of its start.
 OMEGA_UNIT = 0.3
@@ -23,11 +23,11 @@ OMEGA_UNIT = 0.3
 
 @pytree
 class MemoryAxis(Axis):
-    """A share s in [0, 1], whose decay 1 − s + LEAST_DECAY moves by its logarithm."""
+    """The axis of `garch`'s share s in [0, 1], which steps in log(1 − s + LEAST_DECAY)."""
 
     @classmethod
     def about(cls, start: Array, bounds: Bounds) -> Self:
-        """The axis from `start`."""
+        """The axis whose coordinate is zero at `start`, and which stays within `bounds`."""
         own, most, least = (jnp.log(_decay(share)) for share in (start, *bounds))
         return cls(start=start, angle=Angle.between(most - own, own - least))
 
@@ -38,7 +38,7 @@ class MemoryAxis(Axis):
 
 @pytree
 class CutOffAxis(OddsAxis):
-    """β, or else its root.
+    """The axis of the cut-off β, which steps in √β if df is below 4 and otherwise in β.
 
     With df below 4 the variance, and so the likelihood, has a slope in √β at zero. It would have a
     kink there in an angle that goes as √β.
@@ -51,7 +51,7 @@ class CutOffAxis(OddsAxis):
 
     @classmethod
     def for_power(cls, start: Array, bounds: Bounds, df: Array) -> Self:
-        """The axis from `start`, for about these degrees of freedom."""
+        """The axis that is zero at `start`, for a shock with roughly `df` degrees of freedom."""
         is_root = df < 4
         start, warp, *ends = (jnp.where(is_root, jnp.sqrt(x), x) for x in (start, df, *bounds))
         # The likelihood is stationary at β = 1, since the kurtosis goes as (1 − β)².
@@ -65,6 +65,7 @@ class CutOffAxis(OddsAxis):
 
 
 def _decay(share: Array) -> Array:
+    """The daily rate at which the variance forgets, kept above zero by LEAST_DECAY."""
     return 1 - share + LEAST_DECAY
 
 
@@ -74,11 +75,11 @@ class GarchCoordinates(Coordinates):
 
     The variance is c + k·(a moving average of e²), with c = omega/(1 − garch) and k = arch/(1 −
     garch). The likelihood is nearly quadratic in c, k and log(1 − garch). k is the share of arch,
-    so omega alone has to be made to follow garch.
+    so only omega needs adjusting: it is scaled in proportion to 1 − garch.
 
     Attributes:
-        least_omega: Its lower bound.
-        follows: Whether it does so.
+        least_omega: The lower bound on omega.
+        follows: Whether omega is scaled with 1 − garch.
     """
 
     least_omega: Array
@@ -93,6 +94,7 @@ class GarchCoordinates(Coordinates):
 
 
 def _axis(parameter: Parameter, start: Array, bounds: Bounds, typical_df: float | Array) -> Axis:
+    """The search axis that suits `parameter`, with its coordinate zero at `start`."""
     one = jnp.ones((), start.dtype)
     if parameter.name == "garch":
         return MemoryAxis.about(start, bounds)
@@ -115,7 +117,7 @@ def _axis(parameter: Parameter, start: Array, bounds: Bounds, typical_df: float 
 def coordinates_about(
     start: Array, bounds: Bounds, region: Region, typical_df: float | Array
 ) -> GarchCoordinates:
-    """Those about a point of the region's box, which stay within these bounds on it."""
+    """Search coordinates that are zero at `start`, a point of the box, and keep within `bounds`."""
     entries = zip(region.layout, start, map(Bounds, *bounds), strict=True)
     is_open = (bounds.upper[OMEGA] == jnp.inf) & (region.bounds.upper[GARCH] == 1)
     return GarchCoordinates(

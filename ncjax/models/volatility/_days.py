@@ -1,4 +1,4 @@
-"""Laying out a caller's returns against a batch of models."""
+"""Aligning a caller's returns with a batch of GARCH models."""
 
 import warnings
 from typing import NamedTuple
@@ -11,12 +11,12 @@ from ncjax.inputs._reading import read_panel
 
 
 class AlignedReturns(NamedTuple):
-    """Returns, as a batch of models takes them.
+    """Returns that are laid out to broadcast against a batch of models.
 
     Attributes:
-        values: With the days last.
-        names: Those of the series along the first axis, or None.
-        places: The place of each series' model in the batch, or None if they go by position.
+        values: The returns, with the days last.
+        names: The names of the series along the first axis, or None.
+        places: The index of each series' model in the batch, or None if they match by position.
     """
 
     values: Numbers
@@ -27,9 +27,10 @@ class AlignedReturns(NamedTuple):
 def read_days(
     name: str, y: DataLike, batch_shape: tuple[int, ...], names: Names | None
 ) -> AlignedReturns:
-    """The returns `y`, for a batch of models with these names along its first axis.
+    """Read the returns `y` for a batch of models that has `names` along its first axis.
 
-    As in a fit, named series go with that axis, which any windows follow.
+    As in a fit, named series lie along that axis, and any axis of windows comes after it. `name` is
+    the caller's name for `y`, for messages.
     """
     panel = read_panel(y, -1, name)
     panel.check_oldest_first(name)

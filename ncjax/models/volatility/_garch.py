@@ -35,11 +35,11 @@ from ncjax.runtime.eager._arrays import PromotedArrays
 
 
 class _Constants(NamedTuple):
-    """What the days of one model share. All are NaN if it is invalid.
+    """The quantities of a model that are the same on every day. All are NaN if it is invalid.
 
     Attributes:
-        mean: The shock's, as it was given.
-        stddev: Likewise.
+        mean: The mean of the shock's law, before it is standardised.
+        stddev: The standard deviation of the shock's law, before it is standardised.
         falls: E[z²; z < 0] for the standardised shock z, or ½ if nothing needs it.
         start: The variance before the first day.
     """
@@ -52,6 +52,7 @@ class _Constants(NamedTuple):
 
 @law_method
 def _constants(model: "Garch", *, looks_ahead: bool) -> _Constants:
+    """The model's `_Constants`. `looks_ahead` says that `falls` is needed, for a forecast."""
     shock = model.shock
     mean, stddev = shock.mean(), shock.stddev()
     stddev *= jnp.where(stddev < jnp.inf, 1, jnp.nan)
@@ -70,17 +71,17 @@ def _dynamics(model: "Garch") -> Dynamics:
 
 
 class _Filtered(NamedTuple):
-    """A model that has read a series. Every array has the batch's rank, and then an axis of days.
+    """A model and the variances it gives a series. Arrays have the batch's rank, plus a day axis.
 
     Attributes:
-        converted: The library of the arrays.
-        shock: The model's.
-        dynamics: The model's.
-        constants: The model's.
+        converted: The promoted inputs, which say whether to compute with NumPy or JAX.
+        shock: The law of the model's shocks.
+        dynamics: The parameters of the model's recursion.
+        constants: The shock's moments and the starting variance.
         y: The series, of T days.
         errors: y − mu, or zero on a missing day.
-        variances: Of T + 1 days.
-        names: Those of the series along the first axis, or None.
+        variances: The variance of each of the T days, and of the next.
+        names: The names of the series along the first axis, or None.
     """
 
     converted: PromotedArrays
@@ -96,6 +97,11 @@ class _Filtered(NamedTuple):
 def _filter(
     model: "Garch", y: Any, name: str, *, looks_ahead: bool = False, also: object = None
 ) -> _Filtered:
+    """Run the model's variance recursion over the returns `y`, which messages call `name`.
+
+    `looks_ahead` prepares for a forecast of several days. `also` holds any further inputs that
+    make the computation use JAX if they are traced.
+    """
     y, names, places = read_days(name, y, model.batch_shape, names_of(model).series)
     model = model if places is None else model[places]
     leaves, structure = jax.tree.flatten(model)
@@ -115,14 +121,14 @@ def _filter(
 
 
 def _laws(past: _Filtered, days: slice) -> UnivariateDistribution:
-    """The law of the return on each of these days."""
+    """The law of the return on each of the `days`, given the variances in `past`."""
     with unchecked():
         factor = past.converted.xp.sqrt(past.variances[..., days]) / past.constants.stddev
         return past.shock.affine(past.dynamics.mu - factor * past.constants.mean, factor)
 
 
 def daily_variances(model: "Garch", y: Array) -> Array:
-    """The variance of each of these T days, and of the next: `(*batch, T + 1)`."""
+    """The variance of each of the T days in `y`, and of the next: `(*batch, T + 1)`."""
     with unchecked():
         return _filter(model, y, "returns").variances
 
@@ -135,7 +141,7 @@ def laws_with_variances(model: "Garch", variances: Array) -> UnivariateDistribut
 
 
 def daily_laws(model: "Garch", y: Array) -> UnivariateDistribution:
-    """The law of each of these days' returns, given the days before it: `(*batch, days)`."""
+    """The law of each day's return in `y`, given the days before it: `(*batch, days)`."""
     with unchecked():
         return _laws(_filter(model, y, "data"), slice(-1))
 
@@ -148,19 +154,25 @@ class Garch(Batch):
 
     Like a law, it is an immutable pytree and a batch, with `batch_shape` and indexing. It takes
     returns in any form that `fit` does, with an array's days along its last axis. After a fit of
-    named series, each named series meets its own model, and the answers are in the data's order.
+    named series, each series is matched to its model by name, and results are in the data's order.
     A series begins with its first value. A later NaN is a missing day: its e² takes its expected
     value, half of it as a fall.
 
     Args:
         shock: Any univariate law with a variance. z has its shape, with mean 0 and variance 1.
-        omega: In the square of the returns' units. It may be 0 only with a `start`.
+        omega: The variance's constant term, in the square of the returns' units. It may be 0 only
+            with a `start`.
         arch: The weight of the last squared error, at least 0.
         garch: The weight of the last variance, at least 0.
         leverage: What a fall adds to `arch`. Their sum must be at least 0.
         mu: The mean return.
         start: The variance before the first day. The default is the stationary one, which needs a
             persistence, arch + leverage·E[z²; z < 0] + garch, below 1.
+
+    Raises:
+        ValueError: If a parameter is out of range, the shock has no finite variance, or there is no
+            `start` and the persistence is not below 1.
+        TypeError: If `shock` is not a univariate ncjax law.
 
     Examples:
         >>> model = ncjax.garch.Garch(ncjax.NC(2, 0.2), omega=0.02, arch=0.08, garch=0.9)
@@ -199,13 +211,13 @@ class Garch(Batch):
         given = 1.0 if start is None else start
         self._store(omega=omega, arch=arch, garch=garch, leverage=leverage, mu=mu, start=given)
         self._store_parts(shock=shock)
-        if start is None:  # It is then no leaf, and follows the others wherever they are moved.
+        if start is None:  # Not a leaf, so the stationary variance tracks the other parameters.
             vars(self)["start"] = None
         if is_checking() and not is_traced(self):
             self._check()
 
     def _check(self) -> None:
-        """The rules that tie parameters together."""
+        """Raise unless the parameters are finite and meet the constraints that join them."""
         _, omega, arch, garch, leverage = map(np.asarray, _dynamics(self))
         REAL.check("omega", omega)
         REAL.check("arch", arch)
@@ -234,7 +246,18 @@ class Garch(Batch):
 
     @undebugged
     def log_prob(self, y: DataLike) -> Array:
-        """The log-likelihood of each series: the sum over its days, bar the missing ones."""
+        """The log-likelihood of each series: the sum over its days, except the missing ones.
+
+        Args:
+            y: Returns, oldest first, with an array's days last. NaN is a missing day.
+
+        Returns:
+            An array of shape `(*batch,)`, where the model's batch is broadcast against the series.
+
+        Raises:
+            ValueError: If the series differ in length, are not oldest first, or do not match the
+                model's batch.
+        """
         with np.errstate(all="ignore"):
             past = _filter(self, y, "y")
             xp, start = past.converted.xp, past.constants.start
@@ -247,8 +270,15 @@ class Garch(Batch):
     def predict(self, y: DataLike) -> UnivariateDistribution:
         """The law of each day's return, given the days before it.
 
+        Args:
+            y: T days of returns, oldest first, with an array's days last. NaN is a missing day.
+
         Returns:
-            For T days, a batch of laws of shape `(*batch, T + 1)`. The last is tomorrow's.
+            A batch of laws of shape `(*batch, T + 1)`. The last is for the day after the data.
+
+        Raises:
+            ValueError: If the series differ in length, are not oldest first, or do not match the
+                model's batch.
         """
         with unchecked():
             past = _filter(self, y, "y")
@@ -259,9 +289,20 @@ class Garch(Batch):
 
     @undebugged
     def forecast(self, y: DataLike, horizon: int) -> Array:
-        """The variance of each of the next `horizon` days' returns, `(*batch, horizon)`.
+        """The variance of the return on each of the `horizon` days that follow `y`.
 
         The returns are uncorrelated, so the variance of their sum is the sum of these.
+
+        Args:
+            y: Past returns, oldest first, with an array's days last. NaN is a missing day.
+            horizon: The number of days to forecast.
+
+        Returns:
+            The variances, of shape `(*batch, horizon)`.
+
+        Raises:
+            ValueError: If `horizon` is not a positive Python int, or the series differ in length,
+                are not oldest first, or do not match the model's batch.
         """
         check_count("horizon", horizon)
         with np.errstate(all="ignore"):
@@ -280,16 +321,24 @@ class Garch(Batch):
         *,
         after: DataLike | None = None,
     ) -> Array:
-        """Paths of shape `(*sample_shape, *batch, steps)`, differentiable in every parameter.
+        """Draw paths of returns, which are differentiable in every parameter.
 
         The series are drawn independently of one another, so their sum is far less risky than a
-        real book of them. For joint paths, use `Forecaster.sample`.
+        real portfolio of them. For joint paths, use `Forecaster.sample`.
 
         Args:
             key: A JAX random key.
-            steps: The days in a path.
+            steps: The number of days in a path.
             sample_shape: How many paths to draw of each model.
-            after: A series from whose end the paths go on. Without one they begin at `start`.
+            after: Past returns, from whose end the paths continue. By default they begin at the
+                variance `start`.
+
+        Returns:
+            The simulated returns, of shape `(*sample_shape, *batch, steps)`.
+
+        Raises:
+            ValueError: If `steps` is not a Python int of at least 0, or the series in `after`
+                differ in length, are not oldest first, or do not match the model's batch.
         """
         check_count("steps", steps, least=0)
         sample_shape, nothing = as_shape(sample_shape), np.zeros(0, self.omega.dtype)

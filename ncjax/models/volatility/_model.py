@@ -1,4 +1,4 @@
-"""GARCH as something to fit."""
+"""`GarchModel`: the `BaseModel` through which `garch.fit` estimates a `Garch`."""
 
 import dataclasses
 import math
@@ -51,11 +51,11 @@ LEAST_OMEGA = 1e-12
 
 @dataclasses.dataclass(frozen=True)
 class GarchModel(BaseModel):
-    """GARCH(1,1), or GJR if the layout has a leverage.
+    """The model that fits GARCH(1,1), or GJR if the layout has a leverage.
 
     Attributes:
         shock: The family of the shocks.
-        garch_first: As for `Region`.
+        garch_first: Whether the search's `Region` chooses `garch` before `arch` and `leverage`.
     """
 
     shock: Shock
@@ -63,7 +63,7 @@ class GarchModel(BaseModel):
 
     @classmethod
     def of(cls, shock: Shock, leverage: bool) -> Self:
-        """The model with these shocks."""
+        """The model with this family of shocks: GJR if `leverage`, and otherwise GARCH(1,1)."""
         layout = Layout((*RECURSION, *[LEVERAGE] * leverage, *shock.parameters))
         name = f"{'gjr' if leverage else 'garch'}-{shock.name}"
         return cls(name=name, layout=layout, shock=shock)
@@ -74,12 +74,12 @@ class GarchModel(BaseModel):
 
     @property
     def steps_alone(self) -> bool:
-        """A pass is scans, which gain little from lanes, and series differ widely in steps."""
+        """True, since scans gain little from lanes, and series differ widely in Newton steps."""
         return True
 
     @property
     def has_leverage(self) -> bool:
-        """Whether falls have a weight of their own."""
+        """Whether the model has a `leverage`, the extra weight of a negative error."""
         return "leverage" in self.layout.names
 
     def with_parameters(self, names: Collection[str]) -> "GarchModel":
@@ -115,7 +115,10 @@ class GarchModel(BaseModel):
         return dataclasses.replace(self, shock=dataclasses.replace(self.shock, order=constants[0]))
 
     def distribution(self, params: Params) -> Garch:
-        """`params` may hold a `start`. What ties them together is judged by `for_constraints`."""
+        """The `Garch` with these parameters, which may include a `start`.
+
+        It is not checked here: `for_constraints` checks the constraints that join the parameters.
+        """
         with unchecked():
             given = {name: params[name] for name in (*Dynamics._fields, "start") if name in params}
             return Garch(self.shock.law(params), **given)
@@ -153,7 +156,7 @@ class GarchModel(BaseModel):
     ) -> Solution:
         starts = jax.vmap(lambda own, init: own.start(0, init))(problems, constraints.init)
         stages, bounds = [Stage(starts, self.layout.mask())], self.searched(constraints.bounds)
-        # The several maxima differ in the recursion, so a start for anything else guides nothing.
+        # Local maxima differ in the recursion's parameters, so only a start for those picks one.
         recursion = self.layout.mask("omega", "arch", "garch", "leverage")
         unguided = jnp.all(jnp.isnan(constraints.init) | ~recursion[None], axis=1)
         return solve(problems, bounds, stages, screened, unguided, optimizer, limits)
@@ -162,7 +165,7 @@ class GarchModel(BaseModel):
         assert isinstance(problem, GarchProblem)
         found, region = estimate.solution, problem.region
         values = region.parameters(found.values)
-        # A parameter that a constraint ties to others moves with them, and so has an error.
+        # A parameter that a constraint ties to others moves with them, so has a standard error.
         jacobian = jnp.where(found.interior[None], jax.jacfwd(region.parameters)(found.values), 0)
         interior, (lower, upper) = jnp.any(jacobian != 0, axis=1), region.bounds
         side = jnp.where(values == lower, -1, jnp.where(values == upper, 1, 0))
@@ -198,7 +201,7 @@ GARCH_MODELS = tuple(_MODELS.values())
 
 
 def find_garch(family: str, leverage: bool = False) -> GarchModel:
-    """The model whose shocks are of this family. An unknown name raises."""
+    """The GARCH model with shocks of this family, or GJR if `leverage`. An unknown name raises."""
     if not isinstance(leverage, bool | np.bool_):
         raise TypeError(
             f"leverage must be True or False, not {leverage!r}: give a value in fixed or init"
@@ -206,6 +209,6 @@ def find_garch(family: str, leverage: bool = False) -> GarchModel:
     if not isinstance(family, str) or (family, leverage) not in _MODELS:
         raise ValueError(
             f"GARCH has no shocks of the family {family!r}: use 'normal'; or 't', 'nc1' to "
-            f"'nc{LARGEST_ORDER}' or 'normal-t', each also after 'two-piece-'"
+            f"'nc{LARGEST_ORDER}' or 'normal-t', each of which may have the prefix 'two-piece-'"
         )
     return _MODELS[family, bool(leverage)]

@@ -1,4 +1,7 @@
-"""Where a series begins and how far it moves, by measures that ignore stale days and bad ticks."""
+"""A series' first day and the size of its returns, by measures robust to stale days and bad ticks.
+
+A move is a return's absolute distance from the series' median.
+"""
 
 from typing import NamedTuple, Self
 
@@ -9,8 +12,8 @@ from jax import Array, lax
 from ncjax.models._observations import Observations, Tile, filled, is_missing
 from ncjax.runtime._tiles import WIDTH_STEP
 
-# A block of WIDTH_STEP days has this many parts. Bad ticks would have to fall in all of them to
-# count, and a part is still long enough for a thinly traded series to move in it.
+# A period of WIDTH_STEP days is cut into this many segments. Bad ticks would have to fall in all of
+# them to count, and a segment is still long enough for a thinly traded series to move in it.
 PARTS = 4
 # An outlier is this many times a large move: over thirty standard deviations, which one stock in a
 # hundred reaches in five years. Smaller ones seldom make a maximum that the usual starts miss.
@@ -22,9 +25,10 @@ class Moves(NamedTuple):
 
     Attributes:
         first: The index of the first value.
-        large: A large but ordinary move, near two standard deviations. Each block of days gives
-            the size that all of its parts reach. These are averaged with themselves as weights, so
-            that stale blocks count for nothing. It is at least 1, the median deviation.
+        large: A large but ordinary move, near two standard deviations. Each period of WIDTH_STEP
+            days gives the least of its segments' largest moves. These are averaged with themselves
+            as weights, so that stale periods count for nothing. It is at least 1, the median
+            deviation.
         largest: The size of the largest move.
     """
 
@@ -34,15 +38,15 @@ class Moves(NamedTuple):
 
     @classmethod
     def of(cls, observations: Observations) -> Self:
-        """The summary, from one pass."""
+        """The `Moves` of a series in standard units, from one pass over it."""
 
         def step(carry: tuple, tile: Tile, start: Array) -> tuple:
             first, total, squares, largest = carry
             places = start + jnp.arange(len(tile.values), dtype=np.int32)
             first = jnp.minimum(first, jnp.min(jnp.where(is_missing(tile), first, places)))
-            parts = jnp.abs(filled(tile, 0)).reshape(-1, PARTS, WIDTH_STEP // PARTS).max(2)
-            blocks, largest = parts.min(1), jnp.maximum(largest, parts.max())
-            return first, total + jnp.sum(blocks), squares + jnp.sum(blocks * blocks), largest
+            maxima = jnp.abs(filled(tile, 0)).reshape(-1, PARTS, WIDTH_STEP // PARTS).max(2)
+            sizes, largest = maxima.min(1), jnp.maximum(largest, maxima.max())
+            return first, total + jnp.sum(sizes), squares + jnp.sum(sizes * sizes), largest
 
         zero = jnp.zeros((), observations.dtype)
         carry = jnp.int32(np.iinfo(np.int32).max), zero, zero, zero

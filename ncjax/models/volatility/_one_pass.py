@@ -37,16 +37,17 @@ from ncjax.runtime._platform import by_platform
 from ncjax.runtime._sums import reduce_together
 
 Pair = tuple[int, int]
-# The days that are added in order. It divides any tile's width, and bounds float32's rounding.
+# How many days are added in sequence. It divides any tile's width, and bounds float32's rounding.
 RUN = 32
 
 
 def _pairs(count: int) -> list[Pair]:
+    """The indices (i, j), i ≤ j, of a `count` × `count` matrix's upper triangle, row by row."""
     return list(itertools.combinations_with_replacement(range(count), 2))
 
 
 def _symmetric(entries: Array, count: int) -> Array:
-    """The matrix with these entries at `_pairs(count)`."""
+    """The symmetric `count` × `count` matrix whose upper triangle, row by row, is `entries`."""
     places = np.zeros((count, count), int)
     places[np.triu_indices(count)] = range(len(entries))
     return entries[np.maximum(places, places.T)]
@@ -57,6 +58,7 @@ def _total(terms: list[Array]) -> Array:
 
 
 def _sums_in_runs(terms: list[Array]) -> Array:
+    """The sum of each vector in `terms`, from partial sums over RUN days at a time."""
     return jnp.stack(reduce_together([term.reshape(-1, RUN) for term in terms], 1)).sum(1)
 
 
@@ -65,7 +67,10 @@ def _plain_sums(terms: list[Array]) -> Array:
 
 
 def _sums(terms: list[Array]) -> Array:
-    """`add_up` in one array. So many sums do not vectorise, and then short groups only cost."""
+    """The sum of each vector in `terms`, stacked in one array.
+
+    `add_up` is not used: so many sums do not vectorise, and its short groups would only add cost.
+    """
     return by_platform(_sums_in_runs, _plain_sums, terms)
 
 
@@ -78,7 +83,7 @@ class _Jet(NamedTuple):
 
 
 class _ShockTerms(NamedTuple):
-    """g on each day, and its derivatives in z and in the shape parameters."""
+    """Minus the shock's log density, g, on each day, and its derivatives in z and the shapes."""
 
     value: Array
     by_z: Array
@@ -95,6 +100,7 @@ def _shock_terms(shock: Shock, jet: _Jet, z: Array) -> _ShockTerms:
     d = z - jet.value.centre if shock.is_two_piece else z
 
     def own(sides: tuple[Array, Array]) -> Array:
+        """Each day's coefficient, from the pair for below and above the centre."""
         return jnp.where(d < 0, *sides) if shock.is_two_piece else sides[0]
 
     square, a, b, gamma = d * d, own(jet.value.square), own(jet.value.bend), jet.value.power
@@ -109,7 +115,7 @@ def _shock_terms(shock: Shock, jet: _Jet, z: Array) -> _ShockTerms:
         return change - step.centre * by_z if shock.is_two_piece else change
 
     # The change in ∂g/∂z for each step, with the centre held.
-    turns = [
+    slope_changes = [
         2 * d * (own(step.square) + (step.power * b + gamma * own(step.bend) * r) * r)
         for step in jet.first
     ]
@@ -120,7 +126,10 @@ def _shock_terms(shock: Shock, jet: _Jet, z: Array) -> _ShockTerms:
         total = along(jet.second[i, j])
         total += (crossed - gamma * own(one.bend) * own(other.bend) * damped) * damped
         if shock.is_two_piece:
-            total += one.centre * (other.centre * by_z_z - turns[j]) - other.centre * turns[i]
+            total += (
+                one.centre * (other.centre * by_z_z - slope_changes[j])
+                - other.centre * slope_changes[i]
+            )
         return total
 
     return _ShockTerms(
@@ -129,26 +138,26 @@ def _shock_terms(shock: Shock, jet: _Jet, z: Array) -> _ShockTerms:
         by_z_z=by_z_z,
         by_shape=[along(step) for step in jet.first],
         by_z_shape=[
-            turn - step.centre * by_z_z if shock.is_two_piece else turn
-            for turn, step in zip(turns, jet.first, strict=True)
+            slope_change - step.centre * by_z_z if shock.is_two_piece else slope_change
+            for slope_change, step in zip(slope_changes, jet.first, strict=True)
         ],
         by_shape_shape={pair: curvature(*pair) for pair in jet.second},
     )
 
 
 class _DailyTerms(NamedTuple):
-    """A tile after the forward scans. Its arrays are (width,).
+    """Each day's terms in a tile, after the forward scans. The arrays are (width,).
 
     Attributes:
         present: 1 where there is a value, and 0 elsewhere.
-        move: What each day does to the variance.
-        slope_gradient: The derivatives of the slopes, by the place of the parameter.
+        move: The slope and step by which each day updates the variance.
+        slope_gradient: The derivatives of the slopes, keyed by the parameter's index.
         h: The variance.
-        gradient: Its derivatives.
+        gradient: The derivatives of h in each of the recursion's parameters.
         root: 1/√h, or 0 on a missing day.
-        z: The shock.
-        g: Minus its log density.
-        by_h: ∂T/∂h.
+        z: The standardised shock.
+        g: Minus the shock's log density, with its derivatives.
+        by_h: ∂T/∂h, where T is the day's term of minus the log-likelihood.
         scores: The derivatives of T in every parameter.
     """
 
@@ -167,7 +176,11 @@ class _DailyTerms(NamedTuple):
 def _forward(
     shock: Shock, dynamics: Dynamics, jet: _Jet, y: Array, wait: Array, state: Array
 ) -> tuple[_DailyTerms, Array]:
-    """The days, and the `state` after them: h and its derivatives. The first `wait` are idle."""
+    """Scan a tile `y` forwards, and return its daily terms and the state after it.
+
+    A state is h followed by its first derivatives. The first `wait` days come before the series
+    begins, and leave the state unchanged.
+    """
     has_begun = jnp.arange(len(y), dtype=np.int32) >= wait
     present, begun = (~jnp.isnan(y)).astype(y.dtype), has_begun.astype(y.dtype)
     move, gaps = dynamics.transition(y, has_begun), begun - present
@@ -193,7 +206,7 @@ def _forward(
 
 
 def _source(days: _DailyTerms, i: int, j: int) -> Array:
-    """sᵢⱼ, for i ≤ j."""
+    """The source term sᵢⱼ in the recursion of the variance's second derivative hᵢⱼ, for i ≤ j."""
     slopes, e = days.slope_gradient, days.move.errors
     terms = [slopes[a] * days.gradient[b] for a, b in ((i, j), (j, i)) if a in slopes]
     of_steps = {
@@ -205,11 +218,12 @@ def _source(days: _DailyTerms, i: int, j: int) -> Array:
 
 
 def _second_order(days: _DailyTerms) -> tuple[Array, ...]:
-    """A tile's share of the expansion, and what it does to the variance's.
+    """A tile's contribution to the second-order expansion, and its effect on the hᵢⱼ after it.
 
     Returns:
-        Its value, gradient and Hessian in one vector; the derivative of its value in the first h,
-        and that of the last h; and the last hᵢⱼ, had the first been zero.
+        Four arrays: the tile's value, gradient and Hessian in one vector; the derivative of that
+        value in the first h; the derivative of the last h in the first h; and the last hᵢⱼ, had the
+        first hᵢⱼ been zero.
     """
     g, z, root, dh = days.g, days.z, days.root, days.gradient
     count, nothing = len(dh), jnp.zeros((), z.dtype)
@@ -241,16 +255,16 @@ def _second_order(days: _DailyTerms) -> tuple[Array, ...]:
 
 
 class OnePass(NamedTuple):
-    """The likelihood of one series about one point, in the units of a `Neighbourhood`.
+    """The derivatives of one series' likelihood at one point, in the units of a `Neighbourhood`.
 
-    Nothing in it may carry a derivative, and only the shock's parameters may have a unit but 1.
+    No field may carry a derivative, and only the shock's parameters may have a unit other than 1.
 
     Attributes:
         layout: The parameters: the recursion's, then the shock's.
-        shock: Its family.
+        shock: The family of the shocks.
         series: The data.
         first: The index of the first value.
-        near: The point.
+        near: The point about which to expand, and the units of a step from it.
         start: The variance before the first day, or None for the mean of (y − mu)².
     """
 
@@ -267,6 +281,7 @@ class OnePass(NamedTuple):
         return sum(name in Dynamics._fields for name in self.layout.names)
 
     def _jet(self) -> _Jet:
+        """The coefficients of the shock's density, and their derivatives in its shape."""
         count, shapes = self._count, len(self.layout) - self._count
 
         def density(step: Array) -> Density:
@@ -291,7 +306,7 @@ class OnePass(NamedTuple):
         )
 
     def _first_variance(self) -> tuple[Array, Array]:
-        """The first state, and the Hessian of its h."""
+        """The first day's variance followed by its gradient, in one vector, and its Hessian."""
         head, tail = jnp.split(self.near.centre, [self._count])
 
         def variance(head: Array) -> Array:
@@ -303,14 +318,14 @@ class OnePass(NamedTuple):
         return jnp.append(value, gradient), hessian
 
     def _reader(self) -> Callable[[Array, Tile, Array], tuple[_DailyTerms, Array]]:
-        """`_forward`, from a state, a tile and the index of its first day."""
+        """A function that runs `_forward` on a state, a tile and the index of its first day."""
         dynamics, jet = Dynamics.of(self.layout.unpack(self.near.centre)), self._jet()
         return lambda state, tile, start: _forward(
             self.shock, dynamics, jet, tile.values, self.first - start, state
         )
 
     def expansion(self) -> Expansion:
-        """Minus the log-likelihood."""
+        """The value, gradient and Hessian of minus the log-likelihood."""
         read, size, count = self._reader(), len(self.layout), self._count
 
         def step(carry: tuple, tile: Tile, start: Array) -> tuple:

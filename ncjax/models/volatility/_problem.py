@@ -28,11 +28,12 @@ from ncjax.runtime._trees import STATIC, pytree
 if TYPE_CHECKING:
     from ncjax.models.volatility._model import GarchModel
 
-# β stays above the machine epsilon to this power. The likelihood goes as √β, and cannot tell.
+# β stays above the machine epsilon to this power. The likelihood goes as √β, so it cannot tell
+# that value from zero.
 LEAST_BETA_POWER = 1.5
-# A maximum is in doubt if log(1 − garch) has a larger standard error than the first, or if the
-# clustering's strength times the days is below the second. Of 505 stocks, the first start misses
-# the best maximum for one in ten, and these catch all but a few.
+# A maximum is in doubt if log(1 − garch) has a standard error above VAGUE_MEMORY, or if the
+# strength of the volatility clustering times the number of days is below FAINT. Of 505 stocks, the
+# first start misses the best maximum for one in ten, and these two tests catch all but a few.
 VAGUE_MEMORY, FAINT = 0.3, 100.0
 # That strength stays finite at a persistence of 1, as if the memory were some hundreds of days.
 LEAST_FORGETTING = 0.004
@@ -43,9 +44,9 @@ class GarchProblem(SumProblem):
     """Minus the log-likelihood of one series, at a point of the `region`'s box.
 
     Attributes:
-        model: The model.
-        series: The data.
-        region: What a point stands for.
+        model: The GARCH model that is being fitted.
+        series: The data, in standard units.
+        region: The map from a point of the box to the parameters.
         moves: Where the data begin, and how far they move.
     """
 
@@ -62,6 +63,7 @@ class GarchProblem(SumProblem):
         return self.region.parameters(values)
 
     def _params(self, values: Array) -> Params:
+        """The model's parameters by name, at the point `values` of the box."""
         return self.model.layout.unpack(self.region.parameters(values))
 
     def presample(self, params: Params) -> Array:
@@ -78,7 +80,7 @@ class GarchProblem(SumProblem):
         return -laws.log_prob(filled(days)), frequencies(days)
 
     def one_pass(self, values: Array) -> tuple[OnePass, Array]:
-        """The pass about `values`, and its step: zero, with their derivatives."""
+        """The `OnePass` about `values`, and a step of zero that carries their derivatives."""
         layout = Layout(each for each in self.model.layout if each.name != "start")
         parameters = self.region.parameters(values)
         start = self.model.layout.unpack(parameters).get("start")
@@ -112,7 +114,10 @@ class GarchProblem(SumProblem):
         return coordinates_about(start, bounds, self.region, self.model.shock.typical_df)
 
     def start(self, index: Array | int, init: Array) -> Array:
-        """The model's start of this index, bar what `init`, (entries,), gives in place of NaN."""
+        """The point of the box for the model's start number `index`.
+
+        Any value in `init`, (entries,), that is not NaN overrides the start's own.
+        """
         layout = self.model.layout
         # omega moves in units of its start, so it could not leave a start of zero.
         is_default = jnp.isnan(init) | (layout.mask(Kind.VARIANCE) & (init == 0))
@@ -139,11 +144,14 @@ class GarchProblem(SumProblem):
         return jnp.clip(self.start(index + 1, jnp.full_like(bounds.lower, jnp.nan)), *bounds)
 
     def may_have_several_minima(self) -> Array:
-        """An outlier can make a maximum that looks sharp; with normal shocks, even a mild one."""
+        """Whether the series has an outlier, or the shocks are normal.
+
+        An outlier can make a local maximum that looks sharp. With normal shocks a mild one can too.
+        """
         return self.moves.has_outlier | (self.model.shock.base == "normal")
 
     def is_doubtful(self, values: Array, covariance_root: Array) -> Array:
-        """Whether the clustering is faint or its memory vague, so that another may fit better."""
+        """Whether a better maximum may exist: the clustering is weak, or `garch` is imprecise."""
         dynamics = Dynamics.of(self._params(values))
         persistence = dynamics.persistence()
         # For a small arch, Var h/(E h)² is in proportion to this.
@@ -151,7 +159,7 @@ class GarchProblem(SumProblem):
         change = dot(jax.jacfwd(self.region.parameters)(values)[GARCH], covariance_root)
         error = jnp.sqrt(dot(change, change))
         is_sharp = (error < VAGUE_MEMORY * (1 - dynamics.garch)) & (values[GARCH] > 0)
-        # A search that ends with no omega may have collapsed, and passed an ordinary maximum.
+        # A search that ends with omega near 0 may have collapsed, passing an ordinary maximum.
         may_be_collapsed = dynamics.omega < (STALE * self.moves.large) ** 2
         return ~is_sharp | (self.count * strength < FAINT) | may_be_collapsed
 
@@ -168,7 +176,7 @@ class GarchProblem(SumProblem):
         )
 
     def without_effect(self, values: Array) -> Array:
-        """A share of no range, and the degrees of freedom at β = 1."""
+        """Which entries have no effect: a share whose range is one point, and df at β = 1."""
         layout = self.model.layout
         is_normal = jnp.any(layout.mask(Kind.CUT_OFF) & (values == 1))
         return self.region.has_no_room(values) | (is_normal & layout.mask(Kind.DEGREES))

@@ -1,4 +1,4 @@
-"""How the variance moves. With e = y − mu,
+"""The variance recursion of GARCH(1,1) and GJR. With e = y − mu,
 
     h[t + 1] = omega + (arch + leverage·[e[t] < 0])·e[t]² + garch·h[t].
 
@@ -16,12 +16,12 @@ from jax import Array
 from ncjax.models._parameters import Params
 from ncjax.runtime._dtypes import with_leading_axes
 
-# The places of the recursion's parameters in a fit's vector.
+# The indices of the recursion's parameters in a fit's vector.
 MU, OMEGA, ARCH, GARCH, LEVERAGE = range(5)
 
 
 def has_begun(y: Array) -> Array:
-    """Which days are not before the series' first value, along the last axis."""
+    """Whether each day is on or after the series' first value, with the days on the last axis."""
     xp = y.__array_namespace__()
     present = ~xp.isnan(y)
     if not y.shape[-1]:
@@ -31,12 +31,12 @@ def has_begun(y: Array) -> Array:
 
 
 class Transition(NamedTuple):
-    """What each day does to the variance. Every field has the days' shape.
+    """Each day's update of the variance, h ↦ slope·h + step. Every field has the days' shape.
 
     Attributes:
         slopes: The factor on the day's variance.
-        steps: What is then added.
-        errors: e, or zero if the day is missing.
+        steps: The term added after that factor.
+        errors: e = y − mu, or zero if the day is missing.
         weights: The factor on e².
     """
 
@@ -47,7 +47,7 @@ class Transition(NamedTuple):
 
 
 class Dynamics(NamedTuple):
-    """The parameters of the recursion, in a fit's order. They have the rank of the days."""
+    """The recursion's parameters, in a fit's order. Each has the same rank as the returns."""
 
     mu: Array
     omega: Array
@@ -57,12 +57,12 @@ class Dynamics(NamedTuple):
 
     @classmethod
     def of(cls, params: Params) -> Self:
-        """Those among a model's parameters, which may have no leverage."""
+        """The recursion's parameters, picked out of a model's. A missing `leverage` is zero."""
         given = {name: params[name] for name in cls._fields if name in params}
         return cls(**{"leverage": 0 * params["arch"]} | given)
 
     def persistence(self, falls: Array | float = 0.5) -> Array:
-        """∂E h[t + 1]/∂h[t], where `falls` is E[z²; z < 0] for the shock z."""
+        """The persistence ∂E h[t + 1]/∂h[t], where `falls` is E[z²; z < 0] for the shock z."""
         return self.arch + self.leverage * falls + self.garch
 
     def weights(self, errors: Array) -> Array:
@@ -70,11 +70,11 @@ class Dynamics(NamedTuple):
         return errors.__array_namespace__().where(errors < 0, self.arch + self.leverage, self.arch)
 
     def first_variance(self, start: Array) -> Array:
-        """h[0], after a day whose variance was `start`."""
+        """The first day's variance h[0], after a day whose variance was `start`."""
         return self.omega + self.persistence() * start
 
     def transition(self, y: Array, has_begun: Array) -> Transition:
-        """That of days with these values. `has_begun` holds from the first that is present."""
+        """The variance's update on each day of `y`. `has_begun` is true from the first value on."""
         xp = y.__array_namespace__()
         missing = xp.isnan(y)
         errors = xp.where(missing, 0, xp.where(missing, 0, y) - self.mu)

@@ -24,7 +24,7 @@ ROUNDING = 2e-7
 
 
 def _ends(layout: Layout, bounds: Bounds) -> tuple[Params, Params]:
-    """The bounds by name. A model without leverage has it fixed at zero."""
+    """The lower and upper bounds by name. A model without leverage has it fixed at zero."""
     lower, upper = map(layout.unpack, bounds)
     nothing = {"leverage": 0 * lower["arch"]}
     return nothing | lower, nothing | upper
@@ -45,14 +45,20 @@ def is_empty(layout: Layout, bounds: Bounds) -> Array:
 
 
 def box(layout: Layout, bounds: Bounds) -> Bounds:
-    """The bounds, (..., entries), with those of the shares in place of their parameters'."""
+    """The search's bounds, (..., entries): `bounds`, with [0, 1] for each free tied parameter.
+
+    The share of a fixed one is fixed at 0.
+    """
     is_share = jnp.broadcast_to(layout.mask(*TIED), bounds.lower.shape)
     most = bounds.free.astype(bounds.upper.dtype)
     return Bounds(jnp.where(is_share, 0, bounds.lower), jnp.where(is_share, most, bounds.upper))
 
 
 def _range(name: str, lower: Params, upper: Params, garch_last: bool) -> tuple[Array, Array]:
-    """The values of one parameter for which the others have any, by Fourier–Motzkin elimination."""
+    """The least and greatest values of `name` that leave the other tied parameters feasible.
+
+    The limits come from Fourier–Motzkin elimination.
+    """
     room = 1 - lower["garch"]
     if name == "arch":
         least = -upper["leverage"]
@@ -71,8 +77,8 @@ class Region:
     """The map between one series' parameters and a vector that holds shares in place of `TIED`.
 
     Attributes:
-        layout: The parameters.
-        bounds: Their own bounds, (entries,).
+        layout: The model's parameters.
+        bounds: Each parameter's own bounds, (entries,).
         garch_first: Whether `garch` is chosen first, and not last. A range has a kink where its end
             passes from a bound to a constraint, unless the bounded parameter is chosen first.
     """
@@ -82,7 +88,10 @@ class Region:
     garch_first: bool = dataclasses.field(metadata=STATIC)
 
     def _choose(self, share_of: Callable[[str, Array, Array], Array]) -> tuple[Params, Params]:
-        """The values and the shares, where each share is `share_of(name, least, most)`."""
+        """Choose the tied parameters in turn, and return their values and their shares by name.
+
+        `share_of(name, least, most)` gives each parameter's share of the range that is left to it.
+        """
         lower, upper = _ends(self.layout, self.bounds)
         values, shares = {}, {}
         for name in TIED[-1:] + TIED[:-1] if self.garch_first else TIED:
@@ -94,12 +103,12 @@ class Region:
         return values, shares
 
     def parameters(self, point: Array) -> Array:
-        """Those at a point of the box. Both are (entries,)."""
+        """The model's parameters at a point of the box. Both are (entries,)."""
         given = self.layout.unpack(point)
         return self.layout.pack(given | self._choose(lambda name, *_: given[name])[0])
 
     def point(self, parameters: Array, margin: Array) -> Array:
-        """The point of the box for these parameters, with each share `margin` from its ends."""
+        """The point of the box for these parameters, with shares kept `margin` from 0 and 1."""
         given, margins = map(self.layout.unpack, (parameters, margin))
 
         def share_of(name: str, least: Array, most: Array) -> Array:
@@ -109,7 +118,7 @@ class Region:
         return self.layout.pack(given | self._choose(share_of)[1])
 
     def has_no_room(self, point: Array) -> Array:
-        """Which entries, (entries,), the earlier choices leave a single value."""
+        """A mask, (entries,), of the tied parameters whose range at `point` is a single value."""
         given, single = self.layout.unpack(point), dict.fromkeys(self.layout.names, jnp.bool(False))
 
         def share_of(name: str, least: Array, most: Array) -> Array:

@@ -22,7 +22,7 @@ from ncjax.models._parameters import BETA, Kind, Parameter, Params, shape_parame
 from ncjax.models.independent._normaliser import local_log_mass
 from ncjax.runtime._logarithm import log
 
-# Where df may be 2 or less, only β > 0 keeps the variance finite. This is the domain's least.
+# Where df may be 2 or less, only β > 0 keeps the variance finite. So β has a positive floor.
 CUT_BETA = dataclasses.replace(BETA, allowed=Interval(1e-12, 1, closed=True), bounds=(1e-12, 1))
 STUDENT_DF = Parameter(
     "df", Kind.DEGREES, Interval(2, math.inf), bounds=(2.05, 200), widest=(2.001, 1e6)
@@ -38,7 +38,9 @@ REACH_MARGIN = 1.05
 
 
 class Density(NamedTuple):
-    """With d = z − centre, −log p(z) = constant + square·d² + power·log(1 + bend·d²).
+    """The coefficients of a standardised shock's density p.
+
+    With d = z − centre, −log p(z) = constant + square·d² + power·log(1 + bend·d²).
 
     `square` and `bend` are pairs: below the centre, and above it.
     """
@@ -56,8 +58,8 @@ class Shock:
 
     Attributes:
         base: "normal", "t", "nc" or "normal-t".
-        order: NC's n. It is traced in a program that serves every n.
-        is_two_piece: Whether it has a skew.
+        order: The order n of an NC law. It is traced in a program that serves every n.
+        is_two_piece: Whether the law is two-piece, and so has a skew.
     """
 
     base: str
@@ -66,12 +68,12 @@ class Shock:
 
     @property
     def name(self) -> str:
-        """As `fit` names the family."""
+        """The family's name as `garch.fit` takes it, such as "two-piece-nc2"."""
         return f"{'two-piece-' * self.is_two_piece}{self.base}{self.order or ''}"
 
     @property
     def parameters(self) -> tuple[Parameter, ...]:
-        """Those of its shape."""
+        """The family's shape parameters: those of `beta`, `df` and `skew` that it has."""
         of_base = {
             "normal": (),
             "t": (STUDENT_DF,),
@@ -82,17 +84,18 @@ class Shock:
 
     @property
     def start(self) -> dict[str, float]:
-        """About the shape of daily returns over their volatility. It may name more than it has."""
+        """Starting shapes typical of standardised daily returns, some unused by this family."""
         return {"df": 6.0, "skew": 0.0, "beta": 0.2} | (
             {"df": 3.0, "beta": 0.1} if self.base == "normal-t" else {}
         )
 
     @property
     def typical_df(self) -> float | Array:
-        """As for `IndependentModel`."""
+        """Roughly the degrees of freedom of the family's power law. It is exact for an NC law."""
         return 2 * self.order - 1 if self.base == "nc" else 3.0
 
     def _symmetric(self, params: Params) -> SymmetricDistribution:
+        """The shock's law without its skew, at a location of 0 and a scale of 1."""
         if self.base == "normal":
             return NC(1, np.ones((), params["mu"].dtype))
         if self.base == "t":
@@ -102,7 +105,7 @@ class Shock:
         return NormalT(params.get("df", self.typical_df), params["beta"])
 
     def law(self, params: Params) -> UnivariateDistribution:
-        """The law of this shape, at a location of 0 and a scale of 1."""
+        """The shock's law with the shape in `params`, at a location of 0 and a scale of 1."""
         if not self.is_two_piece:
             return self._symmetric(params)
         return TwoPiece(self._symmetric(params), 1 - params["skew"], 1 + params["skew"])
@@ -127,21 +130,21 @@ class Shock:
         return stddev / (2 * jnp.sum(masses))
 
     def rough_reach(self, params: Params, share: float) -> Array:
-        """The size that this small share of standardised shocks exceed, as if there were no skew.
+        """The absolute value that a small `share` of standardised shocks exceed, ignoring skew.
 
-        It errs on the high side, by up to a half for the lightest tails.
+        The estimate errs on the high side, by up to a half for the lightest tails.
         """
         if self.base == "normal":
             return jnp.full_like(params["mu"], NormalDist().inv_cdf(1 - share / 2))
         masses, stddev = self._rough_masses(params)
-        # Each node's mass is spread evenly over its step. This is the part of it within the reach.
+        # Each node's mass is spread evenly over its step. `within` is its share inside the reach.
         wanted = (1 - share) * jnp.sum(masses) - (jnp.cumsum(masses) - masses)
         within = jnp.clip(wanted / jnp.maximum(masses, jnp.finfo(masses.dtype).tiny), 0, 1)
         reach = jnp.exp(float(LOG_NODES[0]) + LOG_STEP * (jnp.sum(within) - 0.5))
         return REACH_MARGIN * reach / stddev
 
     def local_density(self, params: Params) -> Density:
-        """The standardised law's, for scalars with β > 0. It is right to second order in them.
+        """The standardised law's `Density`, right to second order in scalar `params` with β > 0.
 
         With M(p) = ∫ xᵖ⁻¹·k(x) dx over x > 0, the kernel's mass in p dimensions, a law whose sides
         are stretched by 1 ∓ s has the density k/(2·M(1)), and

@@ -10,12 +10,12 @@ from ncjax.models._series import Series
 
 
 class Guess(NamedTuple):
-    """A start for the recursion.
+    """A starting point for the recursion's parameters.
 
     Attributes:
-        reaction: arch + leverage/2.
-        garch: The parameter of that name.
-        falls: With a leverage, the share of the reaction that is to falls.
+        reaction: The mean weight of the last squared error, arch + leverage/2.
+        garch: The weight of the last variance.
+        falls: With a leverage, the share of the reaction that comes from negative errors.
     """
 
     reaction: float
@@ -23,8 +23,8 @@ class Guess(NamedTuple):
     falls: float = 0.75
 
 
-# First what daily returns usually have. Of fifteen others, these five found the most maxima that it
-# missed in a panel of stocks.
+# The first is typical of daily returns. Of fifteen others, the next five found the most maxima that
+# it missed in a panel of stocks.
 ORDINARY = (
     Guess(0.08, 0.88),
     Guess(0.015, 0.98),
@@ -50,7 +50,7 @@ STARTS = ORDINARY + FOR_OUTLIERS
 MARGIN = 1e-4
 # A start for outliers keeps only what float32 can tell from an end.
 OUTLIER_MARGIN = 1e-7
-# E[X²]/E[|X|]² for daily returns. The mean size, unlike the mean square, shrugs off a mild outlier.
+# E[X²]/E[|X|]² for daily returns. The mean of |X|, unlike the mean square, resists a mild outlier.
 SQUARE_OVER_SIZE = 2.0
 # The variance of daily returns in squared median deviations, which no outlier moves.
 SQUARE_OVER_MEDIAN = 3.0
