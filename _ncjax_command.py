@@ -27,6 +27,7 @@ class _ShowVersion(argparse.Action):
 
 
 def _family(name: str) -> str:
+    """Parse `--family` for `fit` and `compare`, which take no GARCH or multivariate family."""
     from ncjax.models._registry import find_model
     from ncjax.models.volatility._model import GarchModel
 
@@ -41,6 +42,7 @@ def _family(name: str) -> str:
 
 
 def _shock(name: str) -> str:
+    """Parse `--family` for `risk`, giving the name of the family of the GARCH shocks."""
     from ncjax.models.volatility._model import find_garch
 
     try:
@@ -79,6 +81,7 @@ def _delimiter(text: str) -> str:
 
 
 def _add_shared(command: argparse.ArgumentParser, pictures: str) -> None:
+    """Add the arguments that all subcommands take. `pictures` describes what `--plot` saves."""
     add = command.add_argument
     add(
         "file",
@@ -90,12 +93,12 @@ def _add_shared(command: argparse.ArgumentParser, pictures: str) -> None:
     add("--prices", action="store_true", help="turn prices into 100 x log returns, oldest first")
     add("--format", choices=("table", "csv", "json"), default="table", help="default: table")
     add("--plot", metavar="OUT.png", help=f"save {pictures} of the first series")
-    add = command.add_argument_group("for a file that does not explain itself").add_argument
+    add = command.add_argument_group("overrides for how the file is read").add_argument
     add(
         "--delimiter",
         type=_delimiter,
         metavar="CHAR",
-        help="between fields: a character, tab or space",
+        help="the field separator: a character, tab or space",
     )
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add(
@@ -122,7 +125,7 @@ def _add_shared(command: argparse.ArgumentParser, pictures: str) -> None:
     )
     add("--date-column", metavar="NAME", help="which of several columns dates the rows")
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="how to read a date such as 01/02/03")
-    # These abbreviated it before there was a --date-column.
+    # Abbreviations of --date-order that must keep working, though --date-column starts alike.
     add(
         "--da",
         "--dat",
@@ -135,11 +138,12 @@ def _add_shared(command: argparse.ArgumentParser, pictures: str) -> None:
     add(
         "--order",
         choices=("oldest-first", "newest-first"),
-        help="take the rows as they stand, and ignore their dates",
+        help="take the rows to be in this order, and ignore their dates",
     )
 
 
 def parse_options(argv: Sequence[str]) -> argparse.Namespace:
+    """Parse the command's arguments. Help and invalid flags raise `SystemExit`."""
     words: list[str] = []
     for word in argv:
         # argparse would take a code such as -1e30, -99,9 or -inf for a flag.
@@ -158,7 +162,10 @@ def _parser() -> argparse.ArgumentParser:
     )
     top.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
     commands = top.add_subparsers(dest="command", required=True)
-    names = "nc1 to nc100, normal-t or t, each also after two-piece-; normal, double-t or exp-lomax"
+    names = (
+        "nc1 to nc100, normal-t or t, each with an optional prefix two-piece-; "
+        "normal, double-t or exp-lomax"
+    )
     fit = commands.add_parser("fit", help="fit one family to each series")
     fit.add_argument("--family", type=_family, action="append", help=f"{names} (default: nc2)")
     compare = commands.add_parser("compare", help="fit several families to each series")
@@ -170,11 +177,19 @@ def _parser() -> argparse.ArgumentParser:
     )
     risk = commands.add_parser("risk", help="forecast each series' losses by GARCH, and backtest")
     add = risk.add_argument
-    shocks = "normal; or nc1 to nc100, normal-t or t, each also after two-piece- (default: nc2)"
-    add("--family", type=_shock, action="append", help=f"the shocks: {shocks}")
+    shocks = (
+        "normal; or nc1 to nc100, normal-t or t, each with an optional prefix two-piece- "
+        "(default: nc2)"
+    )
+    add("--family", type=_shock, action="append", help=f"the family of the shocks: {shocks}")
     add("--leverage", action="store_true", help="let a fall raise the variance more than a rise")
-    add("--level", type=_level, action="append", help="of the value at risk; repeatable (0.99)")
-    # These abbreviated it before there was a --leverage.
+    add(
+        "--level",
+        type=_level,
+        action="append",
+        help="the confidence level of the value at risk; repeatable (default: 0.99)",
+    )
+    # Abbreviations of --level that must keep working, though --leverage starts alike.
     add(
         "--l",
         "--le",
@@ -185,9 +200,19 @@ def _parser() -> argparse.ArgumentParser:
         action="append",
         help=argparse.SUPPRESS,
     )
-    add("--positions", metavar="FILE", help="names and amounts: also give the risk of that book")
+    add(
+        "--positions",
+        metavar="FILE",
+        help="a file of series names and amounts held: also report that portfolio's risk",
+    )
     add("--as-of", metavar="DATE", help="use no row after this day, such as 2024-01-31")
-    add("--horizon", type=_horizon, default=1, metavar="DAYS", help="of the loss (default: 1)")
+    add(
+        "--horizon",
+        type=_horizon,
+        default=1,
+        metavar="DAYS",
+        help="the number of days that the loss covers (default: 1)",
+    )
     for command in (fit, compare):
         _add_shared(command, "density, Q-Q and tail plots")
     _add_shared(risk, "the backtests")

@@ -1,11 +1,11 @@
-"""The command `ncjax`. It needs the extra `cli`; only its flags and its output are public.
+"""The `ncjax` command. It needs the extra `cli`; only its flags and its output are public.
 
-The flags are in `_ncjax_command.py`, beside the package.
+The flags are defined in `_ncjax_command.py`, beside the package.
 
-`_run.py` has `reader/` turn the file into named series, fits
-them, and hands the results to `_output.py` and `_figure.py`, or for `ncjax risk` goes through
-`_risk.py`, `_book.py` and `_risk_figure.py`. Bad input raises the `InputError` of `_errors.py`,
-which `main` prints as one line.
+`_run.py` has `reader/` turn the file into named series. For `ncjax fit` and `ncjax compare` it fits
+them, and hands the results to `_output.py` and `_figure.py`. For `ncjax risk` it uses `_risk.py`,
+`_book.py` (a portfolio's risk) and `_risk_figure.py`. Bad input raises the `InputError` of
+`_errors.py`, which `main` prints as one line.
 """
 
 import gc
@@ -21,21 +21,34 @@ __all__ = ["main"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run the command. It returns 0, or 1 if no series could be fitted, or 2 for bad input."""
+    """Run the `ncjax` command.
+
+    Args:
+        argv: The arguments, without the command's name. By default, `sys.argv[1:]`.
+
+    Returns:
+        The exit status: 0 for success; 1 if no series could be fitted, or the risk of the
+        `--positions` could not be computed; 2 for bad input or a missing optional package; and 130
+        if interrupted.
+
+    Raises:
+        SystemExit: After `--help` or `--version`, or if a flag is invalid.
+    """
     options = parse_options(sys.argv[1:] if argv is None else argv)
     try:
         for module in ("pandas", "rich", *(["matplotlib"] if options.plot else [])):
             import_extra(module, "cli")
         from ncjax.cli._run import run
 
-        if argv is None:  # The process is ours. This spares it a tenth of its time, most at exit.
+        # When the command owns the process, freezing saves a tenth of its time, mostly at exit.
+        if argv is None:
             gc.freeze()
         return run(options)
     except (InputError, ImportError) as error:
         print(f"ncjax: error: {printable(str(error))}", file=sys.stderr)
         return 2
     except BrokenPipeError:
-        # The reader, such as `head`, has had enough. Python would complain again at exit.
+        # A consumer such as `head` closed the pipe. Python's flush at exit would fail again.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 0
     except KeyboardInterrupt:

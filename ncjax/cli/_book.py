@@ -1,4 +1,4 @@
-"""`ncjax risk --positions`: the risk of a book, and the series that it comes from."""
+"""`ncjax risk --positions`: the risk of a book (a portfolio), and each series' contribution."""
 
 import warnings
 from typing import NamedTuple
@@ -13,18 +13,18 @@ from ncjax.cli._risk import SEED, Answer, Question
 from ncjax.distributions._names import with_names
 from ncjax.fitting._tables import paragraph
 
-# The name of the book's own record, among those of the series.
+# What the `series` field of an output record holds when the record is for the whole book.
 BOOK = "(book)"
 LARGEST_SHOWN = 10
 
 
 class Book(NamedTuple):
-    """What is held, with its returns on common days.
+    """A portfolio's positions, with their returns aligned on common days.
 
     Attributes:
-        amounts: The positions, by series.
-        returns: (series, days), with NaN for gaps.
-        days: The days' labels.
+        amounts: The amount held in each series, by name.
+        returns: The returns, shape (series, days), with NaN for gaps.
+        days: The days' labels, shape (days,).
     """
 
     amounts: dict[str, float]
@@ -33,14 +33,17 @@ class Book(NamedTuple):
 
 
 def _plain(number: float) -> str:
-    """Six digits or all the whole ones, and never an exponent."""
+    """Format a number without an exponent: six significant digits, or all before the point."""
     if not np.isfinite(number) or abs(number) >= 1e5:
         return f"{number:,.0f}"
     return np.format_float_positional(number + 0.0, 6, fractional=False, trim="-")
 
 
 def assess_book(book: Book, answer: Answer, question: Question) -> list[Record]:
-    """The book's record at each level. Each series' records gain its position and contribution."""
+    """Compute the book's value at risk and expected shortfall, as one record for each level.
+
+    Each series' position and contribution are added to its records in `answer.rows`, in place.
+    """
     model = with_names(answer.whole.distribution, series=tuple(book.amounts))
     forecaster, records = garch.Forecaster(model, book.returns), []
     key = jax.random.key(SEED)
@@ -69,7 +72,7 @@ def assess_book(book: Book, answer: Answer, question: Question) -> list[Record]:
 
 
 def write_book(records: list[Record], answer: Answer, question: Question, is_percent: bool) -> None:
-    """For each level, the book's losses and its largest contributors."""
+    """Print, for each level, the book's risk measures and its largest contributors."""
     for i, record in enumerate(records):
         at_risk, shortfall = record["value_at_risk"], record["expected_shortfall"]
         text = (

@@ -16,7 +16,7 @@ PANELS = (plot.density, plot.qq, plot.tails)
 
 
 def check_target(path: str) -> None:
-    """Refuse a bad name before the work, not after it."""
+    """Raise `InputError` if `path` has no image suffix or no folder, before any time is spent."""
     target = pathlib.Path(path)
     if target.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"--plot needs a name that ends in .png, .svg or .pdf, not {path!r}")
@@ -25,7 +25,7 @@ def check_target(path: str) -> None:
 
 
 def save_figure(path: str, series: dict[str, np.ndarray], fits: list[FitResult]) -> None:
-    """A row of panels for each of the first series that were fitted."""
+    """Save a row of density, Q-Q and tail plots for each of the first `MOST_SERIES` fitted."""
     fitted = np.flatnonzero(np.any([result.converged for result in fits], axis=0))
     shown, names = fitted[:MOST_SERIES], list(series)
     figure = Figure(figsize=(12, 3.6 * len(shown)), layout="constrained")
@@ -42,7 +42,7 @@ def save_figure(path: str, series: dict[str, np.ndarray], fits: list[FitResult])
 
 
 def save(figure: Figure, path: str, count: int) -> None:
-    """Write the figure of the first MOST_SERIES among `count` series."""
+    """Write a figure to `path`, and tell the user if it shows only some of the `count` series."""
     try:
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph")

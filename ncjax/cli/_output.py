@@ -30,7 +30,7 @@ MOST_RICH_ROWS = 200
 
 
 def records(names: list[str], fits: list[FitResult]) -> list[Record]:
-    """One for each series and family."""
+    """One output record for each series and family: status, scores, estimates and their errors."""
     tables = []
     for result in fits:
         columns = columns_of(result)
@@ -45,12 +45,14 @@ def records(names: list[str], fits: list[FitResult]) -> list[Record]:
 
 
 def _without_nan(record: Record) -> Record:
+    """The record with None in place of NaN and infinities."""
     return {
         k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in record.items()
     }
 
 
 def _fields(rows: list[Record]) -> list[str]:
+    """The names of all the records' fields, in order of first appearance."""
     return list(dict.fromkeys(field for row in rows for field in row))
 
 
@@ -59,6 +61,7 @@ def write_json(rows: list[Record]) -> None:
 
 
 def write_csv(rows: list[Record]) -> None:
+    """Print the records as CSV, escaping series names that a spreadsheet would run as formulas."""
     writer = csv.DictWriter(sys.stdout, _fields(rows), lineterminator="\n")
     writer.writeheader()
     for row in rows:
@@ -69,7 +72,7 @@ def write_csv(rows: list[Record]) -> None:
 
 
 def print_table(header: list[str], lines: list[list[str]]) -> None:
-    """A table or, if it is too wide, several that each repeat the series and the family."""
+    """Print a table. A wide one is split into several that each repeat the series and family."""
     labels = 2 if header[1:2] == ["family"] else 1
     lines = [[*map(printable, line)] for line in lines]
     if len(lines) > MOST_RICH_ROWS:
@@ -87,6 +90,7 @@ def print_table(header: list[str], lines: list[list[str]]) -> None:
 
 
 def _print_by_series(names: list[str], comparison: Comparison) -> None:
+    """Print each series' sample excess kurtosis and any likelihood ratio of normal-t against t."""
     figures = {"sample kurtosis": comparison.sample_excess_kurtosis}
     if comparison.likelihood_ratio is not None:
         figures["likelihood ratio of normal-t against t"] = comparison.likelihood_ratio
@@ -97,7 +101,7 @@ def _print_by_series(names: list[str], comparison: Comparison) -> None:
 
 
 def status_notes(rows: list[Record]) -> list[str]:
-    """What each of their statuses means, bar the usual one."""
+    """A line of explanation for each status in the records, except "converged"."""
     return [
         f"{status.name.lower()}: {status.description}"
         for status in list(Status)[1:]
@@ -106,7 +110,7 @@ def status_notes(rows: list[Record]) -> list[str]:
 
 
 def write_table(rows: list[Record], comparison: Comparison | None) -> None:
-    """The fits' scores, and then their estimates."""
+    """Print a table of the fits' scores and statuses, and then one of their estimates."""
     fields = _fields(rows)
     parameters = [field for field in fields if f"{field}_stderr" in fields]
     labels = [[row["series"], row["family"]] for row in rows]

@@ -18,14 +18,14 @@ from ncjax.fitting._tables import paragraph
 from ncjax.fitting.running._progress import Progress
 from ncjax.models.volatility._garch import Garch
 
-# Enough paths are drawn to put the first of these in the tail, which fixes the value at risk to
-# about 1%. With fewer than the second, the shortfall would be mostly noise.
+# Enough paths are drawn to put TAIL_PATHS in the tail, which fixes the value at risk to about 1%.
+# With fewer than FEWEST_TAIL_PATHS there, the expected shortfall would be mostly noise.
 TAIL_PATHS, FEWEST_TAIL_PATHS = 1000, 100
 FEWEST_PATHS, MOST_PATHS = 100_000, 1_000_000
 SEED = 0
-# A GARCH fit takes about as long as this many plain ones.
+# A GARCH fit takes about as long as this many fits of independent observations.
 FIT_COST = 30
-# The days that are held at once: 16 MB.
+# The most daily returns that are processed in one call: 16 MB.
 BLOCK_VALUES = 2**21
 # Fewer returns than this, about a year's, say little of a GARCH.
 FEW_RETURNS = 250
@@ -35,13 +35,13 @@ STALE_SHARE, STALE_RUN = 0.1, 5
 
 
 class Question(NamedTuple):
-    """What the flags ask for.
+    """The risk forecast that the flags ask for.
 
     Attributes:
-        family: The family of the shocks.
-        leverage: Whether the model is GJR.
-        levels: The levels of the value at risk.
-        horizon: The days whose returns are added up.
+        family: The family of the standardised shocks.
+        leverage: Whether the model is GJR-GARCH.
+        levels: The confidence levels of the value at risk.
+        horizon: The number of days whose returns are added up.
     """
 
     family: str
@@ -56,16 +56,16 @@ class Question(NamedTuple):
 
     @property
     def paths(self) -> int:
-        """How many are simulated."""
+        """The number of paths to simulate for a horizon beyond one day."""
         return min(max(round(TAIL_PATHS / (1 - max(self.levels))), FEWEST_PATHS), MOST_PATHS)
 
     def work(self, series: dict[str, np.ndarray]) -> int:
-        """The values that a plain fit would take in the same time."""
+        """Estimate the run's cost, as the number of values that `ncjax.fit` fits in that time."""
         simulated = len(series) * self.paths * self.horizon * (self.horizon > 1)
         return FIT_COST * sum(map(len, series.values())) + simulated
 
     def check(self) -> None:
-        """Refuse what the simulation cannot resolve."""
+        """Raise `InputError` if a level is too high for enough simulated paths to exceed it."""
         if self.horizon > 1 and round(self.paths * (1 - max(self.levels))) < FEWEST_TAIL_PATHS:
             most = 1 - FEWEST_TAIL_PATHS / MOST_PATHS
             raise InputError(
@@ -74,12 +74,12 @@ class Question(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """What was found.
+    """The forecasts and backtests of `ncjax risk`, with the fits behind them.
 
     Attributes:
-        rows: For each series, a record at each level.
+        rows: For each series, an output record for each level.
         whole: The fits to the whole series.
-        held_out: The fits to each series' first half, which are behind the backtest.
+        held_out: The fits to each series' first half, which are backtested on its second half.
     """
 
     rows: list[list[Record]]
@@ -93,7 +93,10 @@ def seen_days(values: np.ndarray) -> int:
 
 
 def _blocks(data: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The places of some series, and those series, which are made to end on one day."""
+    """Yield blocks of series, longest first, as their indices in `data` and a (series, days) array.
+
+    Shorter series are padded with NaN at the start, so that all end in the last column.
+    """
     order = np.argsort([-len(values) for values in data], kind="stable")
     while len(order):
         length = max(len(data[order[0]]), 1)
@@ -105,7 +108,10 @@ def _blocks(data: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _simulated_totals(model: Garch, values: np.ndarray, question: Question) -> np.ndarray:
-    """Returns over the horizon, worst first. Every series has the same seed, whatever its place."""
+    """Simulate the total return over the horizon after `values`: shape (paths,), worst first.
+
+    Every series uses the same seed, so its result does not depend on its position in the file.
+    """
     paths, key = question.paths, jax.random.key(SEED)
     parts = math.ceil(paths * question.horizon / BLOCK_VALUES)
     size, totals = math.ceil(paths / parts), []
@@ -124,7 +130,7 @@ def is_stale(values: np.ndarray) -> bool:
 
 
 def assess(series: DatedSeries, question: Question, progress: bool) -> Answer:
-    """Fit each series twice: in full for the forecast, and its first half for the backtest."""
+    """Forecast each series' risk from a fit to all of it, and backtest a fit to its first half."""
     names, data = list(series.values), list(series.values.values())
     fit = functools.partial(garch.fit, family=question.family, leverage=question.leverage)
     whole = fit(data, progress=progress)
@@ -163,7 +169,7 @@ def _simulate(
     question: Question,
     progress: bool,
 ) -> None:
-    """Put the losses over the horizon in place of one day's."""
+    """Overwrite the one-day risk measures in `rows` with simulated ones for the whole horizon."""
     bar = Progress("paths", len(rows), progress)
     for place, by_level in enumerate(rows):
         if not math.isnan(by_level[0]["volatility"]):
@@ -178,7 +184,7 @@ def _simulate(
 
 
 def write_table(by_series: list[list[Record]], question: Question) -> None:
-    """For each level, the forecasts and then the backtests."""
+    """Print, for each level, a table of forecasts and then one of backtests."""
     days = [own[0]["as_of"] for own in by_series]
     # Each series' last day is a column only if they differ.
     dated = ("as_of",) * (len(set(days) - {None}) > 1)

@@ -11,7 +11,7 @@ from ncjax.cli.reader._timeline import DatedSeries
 
 
 def save_figure(path: str, series: DatedSeries, answer: Answer, question: Question) -> None:
-    """The backtest of each of the first series that has one, at the first level."""
+    """Save a plot of the backtest at the first level, for up to `MOST_SERIES` series."""
     tested = [place for place, own in enumerate(answer.rows) if own[0]["backtest_days"]]
     if not tested:
         say(f"No series has a backtest, so {path} was not saved.")

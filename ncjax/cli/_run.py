@@ -1,4 +1,4 @@
-"""Read, fit and write."""
+"""The steps of the command: read the file, fit its series, and write the results."""
 
 import argparse
 import io
@@ -28,7 +28,7 @@ def _shows_progress(values: int) -> bool:
 
 
 def _write(options: argparse.Namespace, rows: list[Record], table: Callable[[], None]) -> None:
-    """Write the rows in the format that was asked for."""
+    """Write the records in the format of `--format`. `table` prints them as a table."""
     if options.format == "table":
         table()
     else:
@@ -37,7 +37,7 @@ def _write(options: argparse.Namespace, rows: list[Record], table: Callable[[], 
 
 
 def _any_fitted(rows: list[Record]) -> bool:
-    """Whether any of these fits succeeded. Those that failed are counted on standard error."""
+    """Whether any record's fit succeeded. Failures are counted on standard error."""
     failed = sum(row["status"] not in ("converged", "boundary") for row in rows)
     if failed:
         say(f"{failed:,} of {len(rows):,} fits failed: see their status.")
@@ -45,6 +45,7 @@ def _any_fitted(rows: list[Record]) -> bool:
 
 
 def _fit(options: argparse.Namespace, families: list[str]) -> bool:
+    """Run `ncjax fit` or `ncjax compare`, and return whether any fit succeeded."""
     series = read_series(options)
     data, comparison = list(series.values()), None
     progress = _shows_progress(len(families) * sum(map(len, data)))
@@ -65,7 +66,7 @@ def _fit(options: argparse.Namespace, families: list[str]) -> bool:
 
 
 def _note_weak_series(series: DatedSeries, in_file: DatedSeries) -> None:
-    """Name the series whose forecasts deserve less trust."""
+    """Name on standard error the series that are short, end early or have stale prices."""
     times = [own for own in in_file.times.values() if len(own)]
     last = max((own[-1] for own in times), default=0) * series.timeline.is_shared
     notes = {
@@ -85,6 +86,7 @@ def _note_weak_series(series: DatedSeries, in_file: DatedSeries) -> None:
 
 
 def _assess(options: argparse.Namespace, question: _risk.Question) -> bool:
+    """Run `ncjax risk`. Return whether any fit succeeded and any book's risk could be computed."""
     series = in_file = read_dated_series(options)
     book = None
     if options.positions is not None:
@@ -112,6 +114,7 @@ def _assess(options: argparse.Namespace, question: _risk.Question) -> bool:
 
 
 def run(options: argparse.Namespace) -> int:
+    """Run the subcommand in float64. Return 0, or 1 if it gave no usable result."""
     is_comparison, question = options.command == "compare", None
     families = list(
         dict.fromkeys(options.family or (DEFAULT_FAMILIES if is_comparison else ["nc2"]))

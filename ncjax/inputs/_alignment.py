@@ -21,10 +21,12 @@ from ncjax.inputs._reading import split_frames
 
 
 def _indices(panel: Panel) -> list[Labels]:
+    """The labels of each series' observations, with None for a series that has none."""
     return panel.indices or [panel.index] * len(panel.rows)
 
 
 def _lengths(panel: Panel) -> list[int]:
+    """The number of observations in each series."""
     return (
         [len(row) for row in panel.rows]
         if panel.ragged
@@ -33,6 +35,7 @@ def _lengths(panel: Panel) -> list[int]:
 
 
 def _items_by_series(panel: Panel, parts: Parts, name: str) -> list[DataLike]:
+    """The items of the argument `name`, one for each series, in the order of the series."""
     order = positions(parts.names, panel.batch_labels[0], name)
     items = parts.items if order is None else [parts.items[i] for i in order]
     if len(items) != len(panel.rows):
@@ -43,7 +46,7 @@ def _items_by_series(panel: Panel, parts: Parts, name: str) -> list[DataLike]:
 
 
 def _has_items_by_series(panel: Panel, parts: Parts) -> bool:
-    """Whether the items go one to a series, and are not the rows of a plain array."""
+    """Whether a container holds one item for each series, and is not just a nested-list array."""
     if len(panel.batch_shape) != 1:
         return False
     if parts.names is not None or panel.ragged:
@@ -54,15 +57,17 @@ def _has_items_by_series(panel: Panel, parts: Parts) -> bool:
 
 
 def _has_own_indices(panel: Panel) -> bool:
-    """Whether the series' observations have different labels, so that each needs its own order."""
+    """Whether the series label their observations differently, so each must be aligned alone."""
     return panel.index is None and any(index is not None for index in panel.indices or ())
 
 
 def _like_rows(panel: Panel, arrays: list[Numbers]) -> Rows:
+    """One array for each series, as a list if the panel is ragged and otherwise stacked."""
     return arrays if panel.ragged else stack(arrays)
 
 
 def _align_items(panel: Panel, items: list[DataLike], name: str) -> Rows:
+    """Match each series' item to that series' observations, by label where both have labels."""
     pairs = zip(items, _indices(panel), strict=True)
     arrays = [read_labelled(item, name).arranged((index,), name) for item, index in pairs]
     if [array.shape for array in arrays] != [(length,) for length in _lengths(panel)]:
@@ -71,6 +76,7 @@ def _align_items(panel: Panel, items: list[DataLike], name: str) -> Rows:
 
 
 def _align_array(panel: Panel, array: Numbers, name: str) -> Rows:
+    """Broadcast an array against the data, and flatten it to (series, observations)."""
     xp, rows_shape = array.__array_namespace__(), panel.rows.shape[:2]
     length = rows_shape[1]
     if array.shape == (length,):
@@ -89,7 +95,11 @@ def _align_array(panel: Panel, array: Numbers, name: str) -> Rows:
 
 
 def align(panel: Panel, value: DataLike | None, name: str) -> Rows | None:
-    """An argument with an entry for each observation."""
+    """Lay out an argument that has a value for each observation like `panel.rows`.
+
+    The result has shape (series, observations), or is a list if the panel is ragged. None stays
+    None. Errors call the argument `name`.
+    """
     if value is None:
         return None
     if (frame := columns_of_frame(value)) and len(frame.items) == 1 and not panel.batch_shape:
@@ -114,7 +124,7 @@ def align(panel: Panel, value: DataLike | None, name: str) -> Rows | None:
 
 
 def read_covariates(value: DataLike, argument: str) -> Labelled:
-    """With a last axis for the regressors, even if there is only one."""
+    """Read covariates as a labelled array of shape (..., observations, k), even if k is 1."""
     table = read_labelled(value, argument)
     if table.values.ndim == 0:
         raise ValueError(f"{argument} must have a row for each observation, not be a single number")
@@ -128,7 +138,7 @@ def read_covariates(value: DataLike, argument: str) -> Labelled:
 
 
 def covariates_of_each(panel: Panel, value: DataLike, argument: str) -> list[Labelled] | None:
-    """Each series' own, if they were given one by one."""
+    """Each series' covariates, if `value` holds a separate table for each. Otherwise None."""
     if isinstance(value, Mapping) and set(value).isdisjoint(panel.names or ()):
         return None  # Its keys name regressors, and not series.
     if (parts := series_in(value)) and _has_items_by_series(panel, parts):
@@ -141,6 +151,7 @@ def covariates_of_each(panel: Panel, value: DataLike, argument: str) -> list[Lab
 def _covariates_by_series(
     panel: Panel, tables: list[Labelled], argument: str
 ) -> tuple[Rows, Names | None]:
+    """Match each series' table to its observations. Return the rows and the covariates' names."""
     tables = [
         Labelled(table.arranged((index, None), argument), (None, table.axes[-1]))
         for table, index in zip(tables, _indices(panel), strict=True)
@@ -155,7 +166,10 @@ def _covariates_by_series(
 def align_covariates(
     panel: Panel, value: DataLike | None, argument: str
 ) -> tuple[Rows | None, Names | None]:
-    """The covariates with a last axis of k, and their names if they have any."""
+    """Lay out covariates like `panel.rows`, as (series, observations, k), with any names they have.
+
+    A ragged panel gets a list of (observations, k) arrays. If `value` is None, so are both results.
+    """
     if value is None:
         return None, None
     if tables := covariates_of_each(panel, value, argument):
@@ -176,7 +190,10 @@ def align_covariates(
 
 
 def joined_covariates(*kinds: Rows | None) -> Rows | None:
-    """Aligned covariates side by side. Those that every series shares are still kept once."""
+    """Concatenate aligned covariates along their last axis, skipping any that are None.
+
+    If every series shares all of them, the result is a broadcast view of a single row.
+    """
     given = [rows for rows in kinds if rows is not None]
     if len(given) < 2:
         return given[0] if given else None

@@ -1,4 +1,4 @@
-"""Recognising the containers whose parts have names. No library is imported to tell its own."""
+"""Recognising data frames, dicts and other containers, without importing their libraries."""
 
 import sys
 from collections.abc import Hashable, Mapping
@@ -15,11 +15,11 @@ Names: TypeAlias = tuple[Hashable, ...]
 
 
 class Parts(NamedTuple):
-    """A container, taken apart.
+    """The items of a container, with their names.
 
     Attributes:
-        names: One for each item, or None if they go by position.
-        items: Its columns, values or groups, as they were.
+        names: A name for each item, or None if the items are matched by position.
+        items: The container's columns, values or groups, unconverted.
     """
 
     names: Names | None
@@ -27,19 +27,19 @@ class Parts(NamedTuple):
 
 
 def is_pandas(value: object) -> TypeGuard["pandas.Series | pandas.DataFrame"]:
-    """Whether it is a Series or a DataFrame."""
+    """Whether `value` is a pandas Series or DataFrame."""
     pandas = sys.modules.get("pandas")
     return pandas is not None and isinstance(value, pandas.Series | pandas.DataFrame)
 
 
 def is_xarray(value: object) -> bool:
-    """Whether it is a DataArray of xarray."""
+    """Whether `value` is an xarray DataArray."""
     xarray = sys.modules.get("xarray")
     return xarray is not None and isinstance(value, xarray.DataArray)
 
 
 def labels_of_xarray(array: DataLike) -> tuple["pandas.Index | None", ...]:
-    """Each dimension's index or, if it has none, any dates that lie along it."""
+    """For each dimension of a DataArray, its index, or else a coordinate of dates, or else None."""
     dates = {own.dims: own for own in array.coords.values() if own.dtype.kind == "M"}
     return tuple(
         array.indexes.get(name, dates[name,].to_index() if (name,) in dates else None)
@@ -48,7 +48,7 @@ def labels_of_xarray(array: DataLike) -> tuple["pandas.Index | None", ...]:
 
 
 def with_stored_index(value: DataLike) -> DataLike:
-    """An Arrow table that holds pandas' index among its columns, as that DataFrame again."""
+    """Convert an Arrow table that stores a pandas index to a DataFrame. Leave anything else."""
     if not hasattr(type(value), "itercolumns") or not (stored := value.schema.pandas_metadata):
         return value
     has_index = any(name in value.column_names for name in stored["index_columns"])
@@ -56,14 +56,14 @@ def with_stored_index(value: DataLike) -> DataLike:
 
 
 def name_of(series: DataLike) -> Hashable:
-    """A series' own name, or None. polars gives one that has none the name ""."""
+    """A series' `name`, or None if it has none. An unnamed polars series has "", so gives None."""
     name = getattr(series, "name", None)
     return None if isinstance(name, str) and not name else name
 
 
 def columns_of_frame(value: DataLike) -> Parts | None:
     """The columns of any library's data frame, or of a record array. None for anything else."""
-    kind = type(value := with_stored_index(value))  # An instance may invent attributes.
+    kind = type(value := with_stored_index(value))  # An instance may fake any attribute.
     if is_pandas(value):
         return Parts(tuple(value), [part for _, part in value.items()]) if value.ndim == 2 else None
     if hasattr(kind, "collect_schema") and hasattr(kind, "collect"):  # A lazy frame of polars.
@@ -84,6 +84,7 @@ def columns_of_frame(value: DataLike) -> Parts | None:
 
 
 def _is_grouped(value: object) -> bool:
+    """Whether `value` is a pandas groupby or resampler."""
     if (pandas := sys.modules.get("pandas")) is None:
         return False
     kinds = pandas.api.typing
@@ -91,7 +92,7 @@ def _is_grouped(value: object) -> bool:
 
 
 def _groups(grouped: DataLike) -> Parts:
-    """Each group, without the columns that it was grouped by."""
+    """The groups of a pandas groupby, by name, without the columns that they were grouped by."""
     if "resamplergroupby" in type(grouped).__name__.lower():  # pandas cannot list its groups.
         raise TypeError(
             "a resampled groupby cannot be read: group by both at once, as in "
@@ -105,7 +106,7 @@ def _groups(grouped: DataLike) -> Parts:
 
 
 def is_list_of_series(value: object) -> bool:
-    """Whether it is a list or a tuple, and not one of plain numbers."""
+    """Whether `value` is a list or tuple that holds sequences or arrays, and not only scalars."""
 
     def is_series(item: object) -> bool:
         is_sized = hasattr(item, "__len__") and not isinstance(item, str | bytes)

@@ -22,7 +22,7 @@ from ncjax.inputs._numbers import Numbers, as_numbers, side_by_side, stack
 if TYPE_CHECKING:
     import pandas
 
-# Those of one axis. An index of dates stays an index, since a tuple of them is slow to make.
+# The labels of one axis. A pandas index is kept as one, since a tuple of dates is slow to make.
 Labels: TypeAlias = "pandas.Index | Names | None"
 
 # An error lists this many labels.
@@ -30,18 +30,18 @@ SHOWN = 5
 
 
 class Labelled(NamedTuple):
-    """An array that remembers its container.
+    """An array with the labels of the container that it came from.
 
     Attributes:
-        values: The numbers.
-        axes: The labels of each of their axes.
+        values: The array.
+        axes: The labels of each axis, with None for an axis that has none.
     """
 
     values: Numbers
     axes: tuple[Labels, ...]
 
     def arranged(self, wanted: Sequence[Labels], name: str) -> Numbers:
-        """The values in the order of these labels, which are those of the last axes."""
+        """The values, with their last axes reordered to match the `wanted` labels of each."""
         values = self.values
         for axis in range(-min(len(wanted), values.ndim), 0):
             if (order := positions(self.axes[axis], wanted[axis], name)) is not None:
@@ -50,7 +50,10 @@ class Labelled(NamedTuple):
 
 
 def _read_dict(mapping: Mapping, name: str) -> Labelled:
-    """Items with labels are put in one order. Those without go by position."""
+    """Read a dict as an array with a column for each key or, for a dict of dicts, a row for each.
+
+    Items with labels are aligned by label, and items without them by position.
+    """
     items = list(mapping.values())
     if items and all(is_pandas(item) and item.ndim == 1 for item in items):
         return read_labelled(sys.modules["pandas"].DataFrame(dict(mapping)), name)
@@ -67,7 +70,10 @@ def _read_dict(mapping: Mapping, name: str) -> Labelled:
 
 
 def read_labelled(value: DataLike, name: str) -> Labelled:
-    """Any container of numbers. A dict gives a last axis, which its keys label."""
+    """Read any container of numbers as an array with labels. Errors call it `name`.
+
+    The keys of a dict of numbers or series label the last axis.
+    """
     if isinstance(value, Mapping):
         return _read_dict(value, name)
     if is_pandas(value := with_stored_index(value)):
@@ -94,7 +100,7 @@ def listed(labels: Sequence[object]) -> str:
 
 
 def same_labels(first: Labels, second: Labels) -> bool:
-    """Whether they are the same ones, in the same order."""
+    """Whether two axes have the same labels in the same order, or both have none."""
     if first is None or second is None:
         return first is second
     if not isinstance(first, tuple) and not isinstance(second, tuple):
@@ -103,19 +109,19 @@ def same_labels(first: Labels, second: Labels) -> bool:
 
 
 def are_integers(labels: "pandas.Index | Names") -> bool:
-    """Whether every label is one."""
+    """Whether every label is an integer."""
     if isinstance(labels, tuple):
         return all(isinstance(label, int | np.integer) for label in labels)
     return labels.dtype.kind in "iu"
 
 
 def is_default(labels: "pandas.Index | Names") -> bool:
-    """Whether they are the 0, 1, 2… that pandas gives to what had none."""
+    """Whether the labels are pandas' default index: 0, 1, 2 and so on."""
     return are_integers(labels) and np.array_equal(np.asarray(labels), np.arange(len(labels)))
 
 
 def _look_up(own: "pandas.Index | Names", wanted: "pandas.Index | Names") -> np.ndarray:
-    """Each wanted label's position among distinct ones, or −1."""
+    """Each wanted label's position in `own`, whose labels must be distinct, or −1 if absent."""
     if not isinstance(own, tuple) and not isinstance(wanted, tuple):
         return own.get_indexer(wanted)
     places = {label: place for place, label in enumerate(own)}
@@ -123,10 +129,13 @@ def _look_up(own: "pandas.Index | Names", wanted: "pandas.Index | Names") -> np.
 
 
 def positions(own: Labels, wanted: Labels, name: str) -> np.ndarray | None:
-    """Where the argument `name` has each wanted label, or None if it goes by position.
+    """The indices that put the labels `own`, of the argument `name`, in the `wanted` order.
 
-    It does if either side has no labels. The 0, 1, 2… that pandas gives to what had none count as
-    none, unless the wanted labels are integers too.
+    The result is None if no reordering applies: the labels agree already, or either side has none.
+    Pandas' default 0, 1, 2… count as no labels, unless the wanted labels are integers too.
+
+    Raises:
+        ValueError: If `own` repeats a label, or lacks a wanted one.
     """
     if own is None or wanted is None or same_labels(own, wanted):
         return None
@@ -140,7 +149,7 @@ def positions(own: Labels, wanted: Labels, name: str) -> np.ndarray | None:
         shown = listed([wanted[i] for i in lacking[: SHOWN + 1]])
         raise ValueError(f"{name} is matched by label, and lacks {shown}: {remedy}")
     if not isinstance(own, tuple) and is_default(own) and len(own) == len(wanted):
-        # As when shuffled rows pass through a scaler, which numbers them afresh.
+        # The labels may mean nothing, as when a scaler has renumbered shuffled rows.
         message = (
             f"{name} has pandas' default labels, and was reordered to match the data's: if it "
             "was already in the data's order, pass a plain array; if not, reorder it with .loc"
@@ -150,9 +159,10 @@ def positions(own: Labels, wanted: Labels, name: str) -> np.ndarray | None:
 
 
 def shared_columns(tables: list[Labelled], name: str) -> tuple[list[Numbers], Names | None]:
-    """Several tables with their columns in one order, and those columns' names if they agree.
+    """Put several tables' columns in one order. Return the arrays, and the names if they agree.
 
-    Tables may each name their columns in their own way, as long as no name changes its place.
+    Tables with different sets of names are matched by position, and the names are then None. That
+    is refused if any name appears at two different positions.
     """
     named = [tuple(table.axes[-1]) for table in tables if table.axes[-1] is not None]
     if len(set(map(frozenset, named))) == 1:

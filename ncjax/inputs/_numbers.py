@@ -1,4 +1,4 @@
-"""Any container of numbers as one array."""
+"""Converting any container of numbers to one array."""
 
 from typing import Any, TypeAlias
 
@@ -11,7 +11,7 @@ from ncjax.runtime._dtypes import has_x64
 from ncjax.runtime._missing import is_real, with_nan
 from ncjax.runtime._trees import is_traced
 
-# NumPy's or JAX's. Code that takes both asks the array for its `__array_namespace__`.
+# A NumPy or JAX array. Code that takes both asks the array for its `__array_namespace__`.
 Numbers: TypeAlias = Any
 
 
@@ -27,9 +27,10 @@ def stays_on_device(tree: object) -> bool:
 
 
 def as_numbers(value: DataLike, name: str) -> Numbers:
-    """A real NumPy or JAX array, not copied if it is one already. What is missing is NaN.
+    """Convert `value` to a real NumPy or JAX array, with NaN for missing values.
 
-    A data frame gives (rows, columns).
+    An array that qualifies already is not copied. A data frame gives shape (rows, columns).
+    Anything but real numbers raises a `TypeError` that calls the argument `name`.
     """
     if is_pandas(value):
         types = set(value.dtypes) if value.ndim == 2 else {value.dtype}
@@ -50,12 +51,12 @@ def as_numbers(value: DataLike, name: str) -> Numbers:
 
 
 def _width(dtype: object) -> int | None:
-    """In bytes. A sparse type of pandas does not say."""
+    """A dtype's size in bytes, or None for a sparse pandas dtype, which does not state one."""
     return getattr(dtype, "itemsize", None)
 
 
 def stack(arrays: list[Numbers], axis: int = 0) -> Numbers:
-    """On the host, unless one is traced."""
+    """Stack arrays with NumPy, or with JAX if any of them is traced."""
     return (jnp if is_traced(arrays) else np).stack(arrays, axis)
 
 
@@ -74,16 +75,19 @@ def side_by_side(columns: Parts, name: str) -> Numbers:
         )
     if len(shapes := {array.shape for array in arrays}) != 1 or arrays[0].ndim > 1:
         raise ValueError(f"{name} must have columns of one length, not the shapes {sorted(shapes)}")
-    # A series is contiguous this way, as it is in pandas.
+    # Stacking and transposing keeps each series contiguous in memory, as it is in pandas.
     return stack(arrays).T
 
 
 def one_row_if_alike(rows: Numbers) -> Numbers:
-    """Only the first row of a NumPy array that was broadcast from one. A program would copy all."""
+    """Only the first row of a NumPy array that was broadcast from one row; else all of `rows`.
+
+    Passing the broadcast array to a compiled program would copy every row.
+    """
     return rows[:1] if isinstance(rows, np.ndarray) and rows.strides[0] == 0 else rows
 
 
 def working_dtype(*arrays: Numbers) -> np.dtype:
-    """float32 if every array is that or narrower, and otherwise JAX's widest."""
+    """The dtype to compute in: float64, unless x64 is off or all arrays are float32 or narrower."""
     narrow = all(a.dtype.itemsize <= 4 and jnp.issubdtype(a.dtype, jnp.floating) for a in arrays)
     return np.dtype(np.float32 if narrow or not has_x64() else np.float64)

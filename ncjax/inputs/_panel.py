@@ -16,18 +16,19 @@ Rows: TypeAlias = Any
 
 @dataclasses.dataclass(frozen=True)
 class Panel:
-    """The series, with what it takes to read other arguments alike.
+    """A flattened batch of series, with the shapes and labels needed to align other arguments.
 
     Attributes:
-        rows: The series.
+        rows: The series, shape (series, observations, ...), or a list if their lengths differ.
         batch_shape: The batch's shape before it was flattened.
         names: The series' labels.
-        axis: Where the observations were in the caller's array.
+        axis: The axis of the observations in the caller's array.
         index: The observations' labels, if the series share them.
-        indices: Each series' own, if they came one by one: in a list, a dict or a groupby.
-        item_names: A list's items' names, with None for each that has none.
+        indices: The labels of each series' observations, if the series came separately: in a list,
+            a dict or a groupby.
+        item_names: The names of a list's items, with None for each that has none.
         components: The labels of a multivariate series' columns.
-        ends: For windows, the label or else the place of each one's last observation.
+        ends: For rolling windows, the label or else the position of each one's last observation.
     """
 
     rows: Rows
@@ -42,7 +43,7 @@ class Panel:
 
     @property
     def ragged(self) -> bool:
-        """Whether the lengths differ, so that `rows` is a list."""
+        """Whether the series differ in length, so that `rows` is a list."""
         return isinstance(self.rows, list)
 
     @property
@@ -57,15 +58,16 @@ class Panel:
 
     @property
     def batch_labels(self) -> tuple[Labels, ...]:
-        """Those of the batch's axes. Names that repeat tell no series from another."""
+        """The labels of each batch axis: the series' names, or None if absent or repeated."""
         names = self.names or self.item_names
         given = [name for name in names or () if name is not None]
         return (names if given and len(set(given)) == len(given) else None,) * len(self.batch_shape)
 
     def places_among(self, names: Names | None, owner: str) -> np.ndarray | None:
-        """Where each series is among the names of `owner`, in the batch's shape.
+        """Each series' position in `names`, in the batch's shape. Errors call their holder `owner`.
 
-        It is None if the series go by position, which they do unless both sides have names.
+        The result is None if the series are matched by position: when either side lacks names, or
+        the batch is in the order of `names` already.
         """
         if names is None or self.names is None or len(self.batch_shape) > 1:
             return None
@@ -76,6 +78,6 @@ class Panel:
         return places.reshape(self.batch_shape)
 
     def check_oldest_first(self, name: str) -> None:
-        """Raise if any series' times fall, and warn if one repeats."""
+        """Raise `ValueError` if any series' time labels go backwards, and warn if one repeats."""
         for labels in self.indices if self.index is None and self.indices else [self.index]:
             check_oldest_first(name, labels)

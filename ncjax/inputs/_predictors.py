@@ -1,4 +1,4 @@
-"""A curve's x, which has its observations last, as covariates, which have theirs next to last."""
+"""Converting a curve's x, shape (..., observations), to covariates, (..., observations, k)."""
 
 import dataclasses
 import math
@@ -30,7 +30,8 @@ def is_tuple_of_arrays(x: DataLike) -> bool:
     return isinstance(x, tuple) and is_list_of_series(x)
 
 
-def _parts(x: DataLike) -> tuple[DataLike, ...]:
+def _arrays_of(x: DataLike) -> tuple[DataLike, ...]:
+    """The arrays of x as a tuple, even if there is only one."""
     return x if is_tuple_of_arrays(x) else (x,)
 
 
@@ -45,7 +46,7 @@ def _is_like_data(part: DataLike, panel: Panel) -> bool:
 
 
 def own_shapes(x: DataLike, panel: Panel) -> tuple[Shape, ...]:
-    """For each array of x, the axes between the batch's and the observations'."""
+    """For each array of x, the shape of its axes between the batch axes and the observations."""
 
     def of(part: DataLike) -> Shape:
         if _is_like_data(part, panel):
@@ -61,18 +62,20 @@ def own_shapes(x: DataLike, panel: Panel) -> tuple[Shape, ...]:
         )
         return shape[len(batch) * has_batch : -1]
 
-    return tuple(map(of, _parts(x)))
+    return tuple(map(of, _arrays_of(x)))
 
 
-def _laid_out(part: DataLike, shape: Shape) -> Numbers:
-    """An array of (..., *shape, observations) as (..., observations, columns)."""
+def _as_columns(part: DataLike, shape: Shape) -> Numbers:
+    """Reshape an array from (..., *shape, observations) to (..., observations, prod(shape))."""
     if columns_of_frame(part) or (series_in(part) and not isinstance(part, list | tuple)):
         raise TypeError("x must be an array here, with the observations last, or a tuple of them")
     array = as_numbers(part, "x")
     array = array.reshape(1) if not array.ndim else array
     front = array.ndim - len(shape) - 1
     if front < 0 or array.shape[front:-1] != shape:
-        raise ValueError(f"x must end with the shape {(*shape, 'n')}, as it did, not {array.shape}")
+        raise ValueError(
+            f"x must end with the shape {(*shape, 'n')}, as in the fit, not {array.shape}"
+        )
     return array.reshape(*array.shape[:front], math.prod(shape), -1).swapaxes(-1, -2)
 
 
@@ -85,23 +88,29 @@ def as_one_array(rows: Rows, panel: Panel) -> DataLike:
 
 
 def as_column(value: DataLike, panel: Panel, name: str) -> Rows:
-    """An argument with an entry for each observation, as one aligned covariate."""
+    """Align an argument that has a value for each observation, as (series, observations, 1)."""
     rows = align(panel, value, name)
     assert rows is not None
     return [row[:, None] for row in rows] if isinstance(rows, list) else rows[..., None]
 
 
 def as_covariates(x: DataLike, shapes: tuple[Shape, ...], panel: Panel | None) -> DataLike:
-    """x, whose arrays have these own shapes, as `covariates`: of a `panel`, or of new points."""
-    if len(parts := _parts(x)) != len(shapes):
-        raise ValueError(f"x must be a tuple of {len(shapes)} arrays, as it was, not {len(parts)}")
+    """Convert a curve's x to the form of the argument `covariates`.
+
+    `shapes` comes from `own_shapes`. `panel` holds the y to align with, or is None if x holds new
+    points to predict at.
+    """
+    if len(parts := _arrays_of(x)) != len(shapes):
+        raise ValueError(
+            f"x must be a tuple of {len(shapes)} arrays, as in the fit, not {len(parts)}"
+        )
     if panel is not None and any(_is_like_data(part, panel) for part in parts):
         if any(shapes):
             raise ValueError("beside a labelled x, give each predictor as an item of the tuple")
         last = dataclasses.replace(panel, axis=-1)
         columns = [as_column(p, panel if _is_like_data(p, panel) else last, "x") for p in parts]
         return as_one_array(joined_covariates(*columns), panel)
-    arrays = list(map(_laid_out, parts, shapes))
+    arrays = list(map(_as_columns, parts, shapes))
     shape = broadcast_or_explain({f"x[{i}]": array.shape[:-1] for i, array in enumerate(arrays)})
     if panel is not None and len(shape) == len(panel.batch_shape) + 1:
         shape = broadcast_or_explain({"x": shape, "y": (*panel.batch_shape, shape[-1])})
@@ -111,7 +120,10 @@ def as_covariates(x: DataLike, shapes: tuple[Shape, ...], panel: Panel | None) -
 
 
 def describe_rounded_x(rows: Any, columns: int, dtype: np.dtype) -> str | None:
-    """A warning if the fit's dtype would blur the first curve's x, as float32 does Unix times."""
+    """A warning's text if `dtype` rounds the first curve's x badly, as float32 does Unix times.
+
+    x is the first `columns` columns of the covariates `rows`. The result is None if all is well.
+    """
     if dtype != np.float32 or stays_on_device(rows) or not len(rows):
         return None
     first = rows[0] if isinstance(rows, list) else rows[np.zeros(1, int)][0]

@@ -28,14 +28,17 @@ def looks_like_prices(values: np.ndarray) -> bool:
     if len(values) < (FEWEST_POSITIVE if is_positive.all() else FEWEST_SIGNED):
         return False
     levels = np.log(values, dtype=float) if is_positive.all() else values.astype(float)
-    # Sizes, unlike squares, are not swamped by a bad tick.
+    # Absolute values, unlike squares, are not swamped by one bad price.
     with np.errstate(over="ignore"):
         deviation = np.mean(np.abs(levels - np.median(levels)))
         return bool(np.mean(np.abs(np.diff(levels))) < STEP_SHARE * deviation)
 
 
 def describe_prices(panel: Panel) -> str | None:
-    """A warning if any series looks like prices. Data that the host cannot read get none."""
+    """A warning's text if any series looks like prices, or else None.
+
+    Data that are traced or on an accelerator are not checked.
+    """
     if stays_on_device(rows := panel.rows):
         return None
     rows = rows if isinstance(rows, list | RowView) else np.asarray(rows)

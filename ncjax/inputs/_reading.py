@@ -38,7 +38,10 @@ def _names(labels: Labels) -> Names | None:
 
 
 def _flattened(array: Numbers, rank: int) -> Numbers:
-    """With its first `rank` axes as one. JAX can merge sharded axes only if the first alone is."""
+    """Merge an array's first `rank` axes into one.
+
+    JAX can merge axes only if none but the first is sharded, so otherwise the array is unsharded.
+    """
     if is_traced(array) and any(jax.typeof(array).sharding.spec[1:rank]):
         array = unsharded(array)
     return array.reshape(math.prod(array.shape[:rank]), *array.shape[rank:])
@@ -47,7 +50,7 @@ def _flattened(array: Numbers, rank: int) -> Numbers:
 def _panel_of_items(
     rows: list[Numbers], indices: list[Labels], names: Names | None, components: Names | None = None
 ) -> Panel:
-    """Series that came one by one. Those of one length become an array, which runs faster."""
+    """A panel of separately given series. If equally long they are stacked, which runs faster."""
     if not rows:
         raise ValueError("data must hold at least one series")
     is_even = len({row.shape for row in rows}) == 1
@@ -63,7 +66,10 @@ def _panel_of_items(
 
 
 def split_frames(parts: Parts) -> Parts:
-    """Each column of a named frame as a series: by (name, column), or by name if it is alone."""
+    """Replace each named data frame among the items by its columns.
+
+    A column is named (frame's name, column's name), or just by the frame's name if it is alone.
+    """
     frames = [columns_of_frame(item) for item in parts.items]
     if parts.names is None or not any(frames):
         return parts
@@ -77,6 +83,7 @@ def split_frames(parts: Parts) -> Parts:
 
 
 def _read_named(parts: Parts, axis: int, argument: str) -> Panel:
+    """A panel from the items of a dict or a groupby."""
     if axis not in (-1, 0):
         raise ValueError("a dict or a groupby holds one series for each name, and takes no axis")
     names, items = split_frames(parts)
@@ -94,6 +101,7 @@ def _read_named(parts: Parts, axis: int, argument: str) -> Panel:
 
 
 def _read_list(items: list[DataLike], axis: int, argument: str) -> Panel:
+    """A panel from a list of series, or from a nested list that stands for an array."""
     series = [read_labelled(item, argument) for item in items]
     if axis in (-1, 1) and all(one.values.ndim == 1 for one in series):
         names = tuple(map(name_of, items))
@@ -106,6 +114,7 @@ def _read_list(items: list[DataLike], axis: int, argument: str) -> Panel:
 
 
 def _read_array(table: Labelled, axis: int, names: Names | None = None) -> Panel:
+    """A panel from an array whose observations lie along `axis`."""
     array = table.values
     if not isinstance(axis, int | np.integer) or not -array.ndim <= axis < array.ndim:
         raise ValueError(f"axis must be from {-array.ndim} to {array.ndim - 1}, but is {axis!r}")
@@ -127,7 +136,7 @@ def _time_axis(data: DataLike) -> int | None:
 
 
 def _read_xarray(data: DataLike, table: Labelled, axis: int) -> Panel:
-    """By default the observations lie along its time, or else along its last dimension."""
+    """A panel from a DataArray. With `axis=-1`, a time dimension is preferred to the last one."""
     if axis == -1 and (time := _time_axis(data)) is not None:
         axis = time
     elif axis == -1 and getattr(table.axes[-1], "inferred_type", None) == "string":
@@ -144,7 +153,7 @@ def _read_xarray(data: DataLike, table: Labelled, axis: int) -> Panel:
 
 
 def read_panel(data: DataLike, axis: int, argument: str = "data") -> Panel:
-    """Univariate series, whose observations lie along `axis`. Errors call them `argument`."""
+    """Read univariate series, with observations along `axis`. Errors call the data `argument`."""
     if isinstance(data, Panel):
         return data
     if parts := series_in(data):
@@ -168,7 +177,7 @@ def _is_table(item: DataLike) -> bool:
 
 
 def read_multivariate_panel(data: DataLike, axis: int) -> Panel:
-    """Rows of shape (observations, p)."""
+    """Read multivariate series, as a panel whose rows each have shape (observations, p)."""
     if axis not in (-1, -2):
         raise ValueError(
             "multivariate data must have shape (..., observations, p), and takes no axis"

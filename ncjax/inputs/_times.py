@@ -1,7 +1,8 @@
-"""The check that observations are in order of time, for everything that depends on it.
+"""Checking that observations are in time order, for the models and tests that depend on it.
 
-Labels that can be read as times must never fall. Others only look like times, such as "Q1 20" or
-numbers named `date`, and may fall at each new year. They are refused if most of their steps fall.
+Labels that can be parsed as times must never decrease. Other labels only look like times, such as
+"Q1 20" or numbers named `date`, and may decrease at each new year. Those are refused if most of
+their steps decrease.
 """
 
 import collections
@@ -30,16 +31,17 @@ NUMBER_FORMATS = {8: "%Y%m%d", 6: "%Y%m"}
 LEAST_TIMESTAMP = 10**8
 # Newest first, quarters like "Q1 20" fall on three steps in four. Random labels fall on half.
 MOST_FALLS = 2 / 3
-# The steps among this many labels are enough to tell those two apart.
+# This many labels are enough to tell newest-first labels from random ones.
 SAMPLE = 256
 
 
 def _parsed(labels: "pandas.Index", form: str | None = None) -> "pandas.Index":
+    """The labels as UTC times in the format `form`, with NaT for any that do not parse."""
     return sys.modules["pandas"].to_datetime(labels, errors="coerce", utc=True, format=form)
 
 
 def _text_formats(text: str) -> set[str]:
-    """The formats with a whole year that the text may have."""
+    """The date formats with a four-digit year that `text` may be written in."""
     guess = sys.modules["pandas"].tseries.api.guess_datetime_format
     with warnings.catch_warnings(action="ignore"):  # pandas warns if `dayfirst` does not fit.
         forms = {guess(text, dayfirst=flag) for flag in (False, True)}
@@ -47,7 +49,7 @@ def _text_formats(text: str) -> set[str]:
 
 
 def _readings(level: "pandas.Index") -> list["pandas.Index"]:
-    """The labels as times: two ways if day and month may be swapped, and none if they are not."""
+    """Each way to parse the labels as times: several if ambiguous, and none if not times."""
     if level.dtype.kind in "mM" or hasattr(level, "to_timestamp"):
         return [level]
     if not len(known := level.dropna()):
@@ -69,14 +71,14 @@ def _readings(level: "pandas.Index") -> list["pandas.Index"]:
 
 
 def _fields(label: object) -> list[int]:
-    """The numbers in a label, with any whole year first, and then any month that it names."""
+    """A label's numbers as a sort key: any four-digit year, then any named month, then the rest."""
     fields = FIELD.findall(str(label).lower())
     fields.sort(key=lambda field: (len(field) != 4, field.isdigit()))
     return [int(field) if field.isdigit() else MONTHS.index(field) for field in fields]
 
 
 def _rough_times(level: "pandas.Index") -> list[Any]:
-    """Keys that mostly rise with time, for the first labels; or none if they look like no times."""
+    """Sort keys that mostly rise with time, for the first labels. Empty if not time-like."""
     if not len(known := level.dropna()[:SAMPLE]):
         return []
     if level.dtype.kind in "iuf":
@@ -87,6 +89,7 @@ def _rough_times(level: "pandas.Index") -> list[Any]:
 
 
 def _levels(labels: Labels) -> list["pandas.Index"]:
+    """Each level of the labels as an index, with intervals replaced by their left ends."""
     if labels is None or (pandas := sys.modules.get("pandas")) is None:
         return []
     index = pandas.Index(labels) if isinstance(labels, tuple) else labels
@@ -100,13 +103,16 @@ def are_times(labels: Labels) -> bool:
 
 
 def _falls(times: "pandas.Index") -> np.ndarray:
-    """The places whose time is before the last one that is known."""
+    """The positions whose time is earlier than the previous non-missing time."""
     places = np.flatnonzero(times.notna())
     return places[1:][np.asarray(times[places[1:]] < times[places[:-1]])]
 
 
 def _repeats(times: "pandas.Index", levels: list["pandas.Index"]) -> np.ndarray:
-    """The places that repeat a time. An hour in another level tells them apart, but no ticker."""
+    """The positions that repeat an earlier time.
+
+    Another level that starts with a digit, such as an hour, tells rows apart. A ticker does not.
+    """
     if times.is_unique:
         return np.zeros(0, int)
     keys = [level for level in levels if re.match(r"\d", str(level[0]))]
@@ -115,7 +121,7 @@ def _repeats(times: "pandas.Index", levels: list["pandas.Index"]) -> np.ndarray:
 
 
 def check_oldest_first(name: str, labels: Labels) -> None:
-    """Refuse labels whose times fall, and warn if one repeats. Other labels pass."""
+    """Raise `ValueError` if time labels go backwards, and warn if a time repeats."""
     levels = _levels(labels)
     remedy = (
         "parse the labels with pandas.to_datetime if they are not dates yet, use .sort_index(), "
@@ -142,7 +148,7 @@ def check_oldest_first(name: str, labels: Labels) -> None:
 
 
 def _calendar_day(label: Any) -> Any:
-    """A moment's date in its own time zone. Any other label stays as it is, and so does NaT."""
+    """A datetime's date in its own time zone. Any other label, and NaT, is returned unchanged."""
     return label.date() if isinstance(label, datetime.datetime) and label == label else label
 
 

@@ -20,11 +20,11 @@ from ncjax.runtime._trees import is_traced
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class RowView:
-    """Stands for an array of (rows, length, ...). Only the rows that are indexed get copied.
+    """A lazy array of shape (rows, length, ...). Only the rows that are indexed get copied.
 
     Attributes:
-        runs: A view of the caller's data, (series, windows, length, ...).
-        places: Each row's place among the first two axes, taken as one.
+        runs: A view of the caller's data, shape (series, windows, length, ...).
+        places: Each row's flat index into the first two axes of `runs`, shape (rows,).
     """
 
     runs: np.ndarray
@@ -32,12 +32,12 @@ class RowView:
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the array."""
+        """The shape of the array that the view stands for, (rows, length, ...)."""
         return len(self.places), *self.runs.shape[2:]
 
     @property
     def dtype(self) -> np.dtype:
-        """That of the array."""
+        """The dtype of the underlying data."""
         return self.runs.dtype
 
     def __len__(self) -> int:
@@ -48,11 +48,12 @@ class RowView:
 
 
 def _gathered(rows: Numbers, index: tuple[slice | np.ndarray, ...]) -> Numbers:
+    """`rows[index]` as a JAX array. Traced rows are unsharded first."""
     return jnp.asarray(unsharded(rows) if is_traced(rows) else rows)[index]
 
 
 def take_rows(rows: Rows | None, chosen: np.ndarray) -> Rows | None:
-    """The rows at these indices, which may repeat. Those on the host are not copied."""
+    """The rows at the indices `chosen`, which may repeat. Rows on the host are not copied."""
     if rows is None:
         return None
     if isinstance(rows, list):
@@ -65,7 +66,7 @@ def take_rows(rows: Rows | None, chosen: np.ndarray) -> Rows | None:
 
 
 def padded(rows: Rows, dtype: DTypeLike, xp: ModuleType = np, length: int = 0) -> Numbers:
-    """Any rows as one array, with NaN after the end of each series of a list, up to `length`."""
+    """The rows as one array. A list's series are padded with NaN to the longest, or to `length`."""
     if not isinstance(rows, list):
         return xp.asarray(rows[:]).astype(dtype)
     shape = len(rows), max(length, *map(len, rows)), *rows[0].shape[1:]
@@ -83,7 +84,10 @@ def padded(rows: Rows, dtype: DTypeLike, xp: ModuleType = np, length: int = 0) -
 
 
 def window_ends(panel: Panel, window: int | None, step: int) -> range | None:
-    """The place of each window's last observation, once the two arguments have been checked."""
+    """Check `window` and `step`, and return the position of each window's last observation.
+
+    The result is None if `window` is None.
+    """
     check_count("step", step)
     if window is None:
         if step != 1:
@@ -100,7 +104,10 @@ def window_ends(panel: Panel, window: int | None, step: int) -> range | None:
 
 
 def shared_index(panel: Panel) -> Labels:
-    """The rows' labels, less any levels that only name the series, as in long-format data."""
+    """The observation labels that all series share, or None.
+
+    Levels that only name the series, as in long-format data, are dropped first.
+    """
     indices: list[Any] = panel.indices or []
     depths = {getattr(index, "nlevels", 1) for index in indices}
     if len(depths) != 1 or depths == {1} or (panel.index is not None and len(indices) > 1):
@@ -112,13 +119,16 @@ def shared_index(panel: Panel) -> Labels:
 
 
 def end_labels(panel: Panel, ends: range) -> Names | range:
-    """The labels of the windows' last rows; or their places, if the series share no labels."""
+    """The labels of the windows' last observations, or their positions if no labels are shared."""
     index = shared_index(panel)
     return ends if index is None or is_default(index) else tuple(index[ends.start :: ends.step])
 
 
 def in_windows(rows: Rows | None, ends: range) -> Rows | None:
-    """A row for each window of each series. The first window starts with the series."""
+    """Cut each series into windows that end at `ends`: shape (series * windows, length, ...).
+
+    The first window starts at the first observation, which sets the length.
+    """
     if rows is None:
         return None
     length, count = ends.start + 1, len(rows) * len(ends)

@@ -1,4 +1,4 @@
-"""The evidence that numbers are dates, and not a series."""
+"""Recognising columns of numbers that are dates or parts of dates, and not series."""
 
 import itertools
 import re
@@ -28,25 +28,31 @@ def _within(values: np.ndarray, low: float, high: float) -> bool:
 
 
 def is_monotone(values: np.ndarray, strictly: bool = False) -> bool:
+    """Whether the values never fall or never rise. If `strictly`, they may not repeat either."""
     steps = np.diff(values)
     return bool((np.all(steps >= 0) or np.all(steps <= 0)) and (not strictly or np.all(steps)))
 
 
 def _are_months(values: np.ndarray) -> bool:
+    """Whether every value is a valid yyyymm."""
     return _within(values // 100, FIRST_YEAR, LAST_YEAR) and _within(values % 100, 1, 12)
 
 
 def are_days(values: np.ndarray) -> bool:
+    """Whether every value is a plausible yyyymmdd."""
     return _are_months(values // 100) and _within(values % 100, 1, 31)
 
 
 def dotted_months(values: np.ndarray) -> np.ndarray:
-    """11.2023 as 202311."""
+    """Convert months written as mm.yyyy to yyyymm, so that 11.2023 becomes 202311."""
     return 100 * np.round(values % 1 * 10_000, 4) + values // 1
 
 
 def _is_unix(values: np.ndarray, named: bool, corner: bool) -> bool:
-    """Volumes are as large as Unix times, but do not move in steps of the clock."""
+    """Whether the values are Unix times. Volumes are as large, but do not move in regular steps.
+
+    `named` says that the column's name suggests times, and `corner` that it is first and unnamed.
+    """
     steps = np.diff(np.unique(values))
     tick = next((t for t in TICKS if _within(values / t, FIRST_SECOND, LAST_SECOND)), None)
     if tick is None:  # Around 1970 and before, their size says nothing, but whole days do.
@@ -61,7 +67,10 @@ def _is_unix(values: np.ndarray, named: bool, corner: bool) -> bool:
 
 
 def date_evidence(name: str, values: np.ndarray, leads: bool) -> str | None:
-    """Why these numbers are dates, if they are. A column `leads` if it is the first of several."""
+    """Why a column's numbers are dates, such as "yyyymmdd", or None if they are not.
+
+    `leads` says that the column is the first of several.
+    """
     if not len(values) or not np.isfinite(values).all():
         return None
     named, whole, corner = _names.is_date_name(name), _is_whole(values), leads and not name
@@ -89,14 +98,14 @@ def date_evidence(name: str, values: np.ndarray, leads: bool) -> str | None:
         months = dotted_months(values)
         if _is_whole(months) and _are_months(months):
             return MONTH_DOT_YEAR
-    if _names.fold(name) == "time":  # It may as well hold durations.
+    if _names.fold(name) == "time":  # Such a column could equally hold durations.
         named = len(values) < 3 or is_monotone(values, strictly=True)
     certain = _names.fold(name) in _names.OWN_DATES
     return BY_NAME if named and (certain or whole or is_monotone(values)) else None
 
 
 def part_values(cells: pd.Series) -> pd.Series:
-    """A part of a date as numbers, be it 3, March or Q3. Any other cell gives NaN."""
+    """Convert a part of a date, written as 3, March or Q3, to numbers. Other cells give NaN."""
     codes, texts = pd.factorize(cells)
     plain = [
         MONTHS.index(text[:3]) + 1 if text[:3] in MONTHS and text.isalpha() else text.lstrip("qm")
@@ -106,22 +115,24 @@ def part_values(cells: pd.Series) -> pd.Series:
     return pd.Series(numbers[codes], cells.index)
 
 
-def _fits(part: str, cells: pd.Series, greatest: int | None = None) -> bool:
+def _can_be_date_part(part: str, cells: pd.Series, greatest: int | None = None) -> bool:
+    """Whether most cells are numbers, all valid for `part` of a date, such as "month"."""
     values = part_values(cells).dropna().to_numpy()
     in_range = _within(values, 0, greatest or _names.DATE_PARTS[part][0])
     return 2 * len(values) > len(cells) and (_is_whole(values) or part == "second") and in_range
 
 
 def _named_parts(names: Sequence[str], cells: list[pd.Series]) -> dict[str, int]:
+    """The column index of each part of the date that the columns' names or season labels show."""
     found: dict[str, int] = {}
     tops = [column.to_numpy()[0] for column in cells]
     for i, name in enumerate(names):
         is_minute = i > 0 and f"{names[i - 1]}:{name}".lower() in ("hh:mm", "h:m")
         part = "minute" if is_minute else next(iter(_names.date_parts_named(name)), "")
         of_year = 366 if part == "day" and "year" in found and "month" not in found else None
-        if part and part not in found and _fits(part, cells[i], of_year):
+        if part and part not in found and _can_be_date_part(part, cells[i], of_year):
             found[part] = i
-        elif _names.fold(name) == "date" and _fits("day", cells[i]):
+        elif _names.fold(name) == "date" and _can_be_date_part("day", cells[i]):
             found["day"] = i
         elif _SEASON.fullmatch(tops[i]) and all(map(_SEASON.fullmatch, cells[i])):
             found.setdefault("period", i)
@@ -137,7 +148,7 @@ def _named_parts(names: Sequence[str], cells: list[pd.Series]) -> dict[str, int]
 
 
 def _unnamed_parts(cells: list[pd.Series]) -> dict[str, int]:
-    """The leading columns, if they count up or down like a calendar."""
+    """The column indices of year, month and any day, if the first columns run like a calendar."""
     values = []
     for i in range(min(3, len(cells) - 1)):
         if not all(map(str.isdecimal, cells[i])):
@@ -155,7 +166,7 @@ def _unnamed_parts(cells: list[pd.Series]) -> dict[str, int]:
 
 
 def date_parts(names: Sequence[str], cells: list[pd.Series]) -> dict[int, str]:
-    """The columns that hold a part of the date each, by position."""
+    """Map the index of each column that holds a part of the date to that part, such as "year"."""
     found = _named_parts(names, cells)
     if "year" not in found or len(found) < 2:
         found = _unnamed_parts(cells) or found

@@ -1,4 +1,4 @@
-"""What each cell holds, which is the evidence for every later step."""
+"""Classifying each cell as a number, date, word or gap. Every later step relies on the result."""
 
 import enum
 from collections.abc import Sequence
@@ -15,12 +15,14 @@ _ALL_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 
 
 class CellType(enum.IntEnum):
+    """What a cell holds. SPOILT is a damaged number, such as #DIV/0! or one with a footnote."""
+
     BLANK = 0
     MISSING = 1
     NUMBER = 2
     DATE = 3
     WORD = 4
-    SPOILT = 5  # `classify` calls it a number, so that it is reported and never skipped.
+    SPOILT = 5  # `classify` turns this into NUMBER, so that it is reported and never skipped.
 
 
 def _kind(cell: str) -> CellType:
@@ -37,8 +39,12 @@ def _kind(cell: str) -> CellType:
     )
 
 
-def _block_kinds(cells: np.ndarray) -> np.ndarray:
-    """A kind does not depend on which digits a cell has, so few patterns need to be read."""
+def _kinds_by_pattern(cells: np.ndarray) -> np.ndarray:
+    """The `CellType` of each cell of a flat array.
+
+    The type does not depend on which digits a cell has. So all digits become 1, and each of the few
+    distinct patterns is classified once.
+    """
     joined = "\0".join(cells.tolist()).encode(errors="replace").translate(_ALL_ONES)
     patterns = joined.split(b"\0")
     if len(patterns) != len(cells):  # A cell holds the separator.
@@ -51,7 +57,7 @@ def classify(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
     """The `CellType` of every cell. A word among the `codes` is a missing value."""
     flat = cells.ravel()
     blocks = (flat[start : start + BLOCK_CELLS] for start in range(0, len(flat), BLOCK_CELLS))
-    kinds = np.concatenate([_block_kinds(block) for block in blocks])
+    kinds = np.concatenate([_kinds_by_pattern(block) for block in blocks])
     if codes:
         words = np.flatnonzero(kinds >= CellType.WORD)
         folded = pd.Series(flat[words], dtype=object).str.casefold()
@@ -61,7 +67,10 @@ def classify(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
 
 
 def prevailing(kinds: np.ndarray) -> np.ndarray:
-    """The kind of each column. A third of numbers is enough, so that strays are reported."""
+    """The prevailing `CellType` of each column.
+
+    A column is numeric if a third of its values are, so that stray words in it get reported.
+    """
     numbers, dates, words = (
         np.count_nonzero(kinds == kind, axis=0)
         for kind in (CellType.NUMBER, CellType.DATE, CellType.WORD)

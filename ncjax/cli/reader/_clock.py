@@ -11,7 +11,7 @@ from ncjax.cli.reader import _calendar, _dates, _names
 from ncjax.cli.reader._numbers import plain_values
 from ncjax.cli.reader._roles import Column, ColumnRole, are_whole, is_cycle
 
-# A time of day is incomplete where these stand in a column of their own.
+# AM, PM and time zones. If they have a column of their own, the time of day alone is incomplete.
 _QUALIFIER = re.compile(r"(?i:[ap]\.?m\.?)|[ECMP][SD]T|CES?T|BST|GMT|(GMT|UTC)?[-+]\d\d:?\d\d")
 # A date with a two-digit year, as one number.
 _SIX_DIGITS = r"(0[1-9]|[12]\d|3[01]){2}\d\d|\d\d(0[1-9]|1[0-2])[0-3]\d"
@@ -22,22 +22,32 @@ FEW_ROWS = 5
 
 
 class Clock(NamedTuple):
-    columns: list[Column]  # The largest unit first.
-    cyclic: bool  # As days without a month are, which cannot be sorted.
-    rivals: tuple[Column, ...] = ()  # Other dates with as good a claim, which must agree.
+    """The columns that together give each row's time.
+
+    Attributes:
+        columns: The columns, with the largest unit of time first.
+        cyclic: Whether the times wrap around, as days without a month do, and so cannot be sorted.
+        rivals: Other date columns that are as likely to date the rows. They must give the same
+            order.
+    """
+
+    columns: list[Column]
+    cyclic: bool
+    rivals: tuple[Column, ...] = ()
 
     @property
     def name(self) -> str:
+        """The columns' names, for a message."""
         return listing([repr(column.name) for column in self.columns])
 
     def moments(self) -> np.ndarray:
-        """A code for each distinct date as it is written, or -1 where there is none."""
+        """An integer for each row, equal where the times are written alike, and -1 if missing."""
         codes = joint_codes([column.cells for column in self.columns])
         return np.where(self.columns[0].missing, -1, codes)
 
 
 def joint_codes(keys: list[pd.Series] | list[np.ndarray]) -> np.ndarray:
-    """Numbers for the distinct rows of several keys, in order of appearance."""
+    """An integer for each row that numbers the keys' distinct combinations as they first appear."""
     codes = np.zeros(len(keys[0]), int)
     for key in keys:
         codes = pd.factorize(codes * (len(key) + 1) + pd.factorize(key)[0])[0]
@@ -56,11 +66,12 @@ def _is_time_of_day(column: Column) -> bool:
 
 
 def _distinct(columns: list[Column]) -> int:
+    """The number of distinct combinations of the columns' cells."""
     return int(joint_codes([column.cells for column in columns]).max()) + 1
 
 
-def _claim(column: Column) -> int:
-    """How plainly a column's name says that it dates the rows."""
+def _date_name_score(column: Column) -> int:
+    """Score from 0 to 2 how clearly a column's name says that it dates the rows."""
     if _names.fold(column.name) in _names.OWN_DATES or not any(column.levels):
         return 2
     is_dated = _names.is_date_name(column.name) and not _names.date_parts_named(column.name)
@@ -68,7 +79,10 @@ def _claim(column: Column) -> int:
 
 
 def find_clock(columns: list[Column], given: Column | None = None) -> Clock | None:
-    """The columns that tell the most rows apart. A time of day counts where dates repeat."""
+    """Choose the date columns that tell the most rows apart, or return None if there are none.
+
+    Times of day are added if dates repeat. `given` is the column that `--date-column` names.
+    """
     by_part = {column.evidence: column for column in columns if column.role is ColumnRole.DATE_PART}
     parts = [by_part[part] for part in _names.DATE_PARTS if part in by_part]
     rivals = [[column] for column in columns if column.role is ColumnRole.DATES]
@@ -85,7 +99,7 @@ def find_clock(columns: list[Column], given: Column | None = None) -> Clock | No
         times.sort(key=lambda column: column.evidence in _calendar.SMALL_PARTS)
         return Clock(times, True) if times else None
     rivals = [dates for dates in rivals if not _is_time_of_day(dates[0])] or rivals
-    dates = max(rivals, key=lambda dates: (_distinct(dates), _claim(dates[0])))
+    dates = max(rivals, key=lambda dates: (_distinct(dates), _date_name_score(dates[0])))
     cyclic = False
     if _distinct(dates) < len(dates[0].cells):
         # Where a column gives the hour and the minute, only smaller parts can follow it.
@@ -94,16 +108,18 @@ def find_clock(columns: list[Column], given: Column | None = None) -> Clock | No
         words = (set(c.cells) for c in columns if c.role is ColumnRole.TEXT and len(dates) > 1)
         cyclic = any(len(w) > 1 and all(map(_QUALIFIER.fullmatch, w)) for w in words)
     taken = {column.name for column in dates}
-    # Dates between two series may be those of the second, whatever their name.
+    # Dates between two series may belong to the second series, whatever their name.
     series = [i for i, column in enumerate(columns) if column.role is ColumnRole.SERIES] or [0]
     between = {column.name for column in columns[series[0] : series[-1]]}
     others = (c for c, *rest in rivals if not rest and c.name not in taken)
-    strong = tuple(c for c in others if _claim(c) >= _claim(dates[0]) or c.name in between)
+    strong = tuple(
+        c for c in others if _date_name_score(c) >= _date_name_score(dates[0]) or c.name in between
+    )
     return Clock(dates, cyclic, strong)
 
 
-def _key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None) -> pd.Series:
-    """Values that sort as the times in a column do."""
+def _sort_key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None) -> pd.Series:
+    """Values that sort as the column's times do, for the `rows`. `order` is `--date-order`."""
     cells = column.cells.iloc[rows]
     if column.role is ColumnRole.DATE_PART:
         key = _calendar.part_values(cells)
@@ -128,13 +144,13 @@ def _key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None
 
 
 def _disagrees(rival: Column, rows: np.ndarray, groups: np.ndarray, order: str | None) -> bool:
-    """Whether its dates ever go back in these rows."""
+    """Whether the dates in `rival` ever go backwards within a group, with the `rows` in order."""
     if not (dated := ~rival.missing[rows]).any():
         return False
     try:
-        ranks = _key(rival, rows[dated], groups[dated], order).rank()
+        ranks = _sort_key(rival, rows[dated], groups[dated], order).rank()
     except InputError:
-        return False  # What cannot be read gives no other order.
+        return False  # Unreadable dates cannot contradict the order.
     return bool(np.any((np.diff(ranks) < 0) & (np.diff(groups[dated]) == 0)))
 
 
@@ -169,9 +185,9 @@ def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -
 def time_ranks(
     clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None
 ) -> np.ndarray:
-    """For each of the `rows`, the place of its time among the distinct times, from the oldest."""
+    """For each of the `rows`, the rank of its time among the distinct times, with 0 the oldest."""
     ranks = np.zeros(len(rows), int)
-    for key in (_key(column, rows, groups, date_order) for column in clock.columns):
+    for key in (_sort_key(column, rows, groups, date_order) for column in clock.columns):
         ranks = pd.factorize(ranks * len(key) + pd.factorize(key, sort=True)[0], sort=True)[0]
     return ranks
 
@@ -179,17 +195,17 @@ def time_ranks(
 def calendar_times(
     clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None
 ) -> pd.Series | None:
-    """The date of each of the `rows` in the file's own time zone, or None if it gives no dates."""
+    """The date of each of the `rows` in the file's time zone, or None without calendar dates."""
     first = clock.columns[0]
     if first.role is ColumnRole.DATE_PART:
-        parts = {c.evidence: _key(c, rows, groups, date_order) for c in clock.columns}
+        parts = {c.evidence: _sort_key(c, rows, groups, date_order) for c in clock.columns}
         if not {"year", "month"} <= set(parts):
             return None
         fields = {name: parts.get(name, 1) for name in ("year", "month", "day")}
         times = pd.to_datetime(pd.DataFrame(fields), errors="coerce")
     else:
         local = first._replace(cells=first.cells.str.replace(_OFFSET, r"\1", regex=True))
-        times = _key(local, rows, groups, date_order)
+        times = _sort_key(local, rows, groups, date_order)
         if times.dtype.kind != "M":
             digits = times.astype(str).str.removesuffix(".0")
             times = pd.to_datetime(
@@ -201,7 +217,10 @@ def calendar_times(
 def oldest_first(
     clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None, labels: list[str]
 ) -> np.ndarray:
-    """The `rows`, sorted by group and then by time. `labels` name what else might part them."""
+    """Sort the `rows` by group and then by time. Raise `InputError` if the order is ambiguous.
+
+    `labels` names the columns to suggest for `--by` if a date repeats within a group.
+    """
     ranks = time_ranks(clock, rows, groups, date_order)
     in_order = _dates.are_sorted(pd.Series(ranks), groups)
     if clock.cyclic and not in_order:

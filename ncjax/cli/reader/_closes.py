@@ -1,4 +1,7 @@
-"""Picking the closing prices from an export that also has other prices, volumes and the like."""
+"""Picking the closing prices from an export of market data, among other prices and volumes.
+
+A bar is one period's open, high, low and close.
+"""
 
 import itertools
 import re
@@ -26,6 +29,7 @@ _Fields = dict[str, set[str]]  # What each column's name may mean.
 
 
 def _whole_names(column: Column) -> set[str]:
+    """The folded names in each header row of a column, and what follows the last dot in each."""
     suffixes = (level.rpartition(".")[2] for level in column.levels)  # As in AAPL.Close.
     return set(map(fold, (*column.levels, *suffixes)))
 
@@ -40,34 +44,45 @@ def _affixes(column: Column) -> set[str]:
 
 
 def _having(fields: _Fields, names: set[str]) -> set[str]:
+    """The names of the columns that may mean one of `names`."""
     return {name for name, meanings in fields.items() if meanings & names}
 
 
 def _ranked(columns: list[Column], fields: _Fields) -> list[list[Column]]:
+    """The columns named like a closing price, grouped by kind, with adjusted closes first."""
     groups = [[column for column in columns if fields[column.name] & names] for names in CLOSES]
     return [group for group in groups if group]
 
 
 def has_close(columns: list[Column]) -> bool:
+    """Whether any column is named like a closing price."""
     return bool(_ranked(columns, {c.name: _whole_names(c) | _affixes(c) for c in columns}))
 
 
-def _night(opens: np.ndarray, closes: np.ndarray) -> float:
+def _overnight_gap(opens: np.ndarray, closes: np.ndarray) -> float:
+    """The mean absolute gap between each close and the next period's open."""
     return float(np.mean(np.abs(opens[1:] - closes[:-1])))
 
 
 def _is_bar(prices: Sequence[np.ndarray], named: bool) -> bool:
-    """Whether two prices stay within a range and, if `named`, behave as an open and a close do."""
+    """Whether four price series behave as a low, a high and, in either order, an open and a close.
+
+    The last two must lie between the first two, whose range must be narrow. If the columns are
+    `named`, the last two must also cross often, or have small overnight gaps.
+    """
     low, high, first, second = prices
     if not np.all((low <= np.minimum(first, second)) & (np.maximum(first, second) <= high)):
         return False
-    move, night = _night(second, second), min(_night(first, second), _night(second, first))
+    move, night = (
+        _overnight_gap(second, second),
+        min(_overnight_gap(first, second), _overnight_gap(second, first)),
+    )
     crosses = np.mean((np.diff(np.sign(first - second)) != 0) | (low == high)[1:]) > 1 / 3
     return np.mean(high - low) <= BAR_MOVES * move and (not named or crosses or 2 * night < move)
 
 
 def _bars(columns: list[Column], notation: Notation, rows: np.ndarray) -> np.ndarray | None:
-    """Four neighbouring columns that are an open, high, low and close, in any order."""
+    """A sample, shape (4, rows), of four adjacent columns that form bars in any order, or None."""
     mark, named = notation.given or notation.evident or ".", bool(columns[0].levels)
     for start in range(len(columns) - 3 if len(columns) <= EXPORT_COLUMNS else 0):
         cells = (column.cells.iloc[rows[:SAMPLE_ROWS]] for column in columns[start : start + 4])
@@ -79,18 +94,21 @@ def _bars(columns: list[Column], notation: Notation, rows: np.ndarray) -> np.nda
 
 
 def _ends_in_close(four: np.ndarray | None) -> bool:
-    """Whether bars, oldest first, start with an open that is nearest to the close before it."""
+    """Whether four price series, oldest first, have the open first and the close last."""
     if four is None:
         return False
     spanned = np.array_equal(np.ptp(four[1:3], axis=0), np.ptp(four, axis=0))
-    follows = _night(four[0], four[3]) < NIGHT_SHARE * _night(four[3], four[0])
+    follows = _overnight_gap(four[0], four[3]) < NIGHT_SHARE * _overnight_gap(four[3], four[0])
     return spanned and (follows or np.array_equal(four[0], four[3]))
 
 
 def closing_prices(
     columns: list[Column], notation: Notation, in_order: Callable[[np.ndarray], np.ndarray]
 ) -> list[Column]:
-    """The best close of each instrument, or every column if the table is no such export."""
+    """The best closing price of each instrument, or all columns if they are not such an export.
+
+    `in_order` sorts row positions by time. Raises `InputError` if the close cannot be identified.
+    """
     whole = {column.name: _whole_names(column) for column in columns}
     fields = {column.name: whole[column.name] | _affixes(column) for column in columns}
     companions = _having(whole, _RANGES | _ACTIVITY)

@@ -1,4 +1,4 @@
-"""Comment lines, which are dropped unless their words line up with the columns, as names do."""
+"""Dropping comment lines, except those whose words line up with the columns as a header's do."""
 
 import re
 
@@ -19,6 +19,7 @@ LEADING_COLUMNS = 8
 
 
 def _are_comments(rows: FilledRows) -> np.ndarray:
+    """A mask of the rows that are comments."""
     marked = np.fromiter(map(bool, map(_MARK.match, rows.cells[:, 0])), bool)
     on_top = np.logical_and.accumulate(marked)
     # Among labels, #1 and % are labels too, and among percentages, %1.5 is one.
@@ -47,7 +48,7 @@ def _as_names(
     named: bool,
     given: bool,
 ) -> list[str]:
-    """A comment's words, one for each column, or none if they are no header.
+    """A comment's words as column names, or an empty list if the comment is not a header.
 
     `named` says that another row may be the header, and `given` that --header names this one.
     """
@@ -82,7 +83,7 @@ def _as_names(
 
 
 def without_comments(rows: FilledRows, delimiter: str | None, header: int | None) -> FilledRows:
-    """The other rows, and without its mark, each comment that may be the header."""
+    """Drop the comment rows. One that may be the header is kept, without its comment mark."""
     comments = _are_comments(rows)
     numeric = (
         (rows.kinds == CellType.NUMBER).any(axis=1) & ~comments & (rows.numbers > (header or 0))

@@ -39,7 +39,7 @@ AS_THEY_STAND = "if the rows are in order, give --order oldest-first or --order 
 
 
 def _respelled(cell: str, order: str) -> str:
-    """A date in a form that pandas reads rightly. A period becomes a day within it."""
+    """Rewrite a date so that pandas parses it correctly. A quarter or week becomes a day in it."""
     if period := _PERIOD.fullmatch(cell):
         start, end = period.span(period.lastindex or 0)
         rest = (cell[:start] + cell[end:]).upper()
@@ -73,7 +73,7 @@ def is_date(cell: str) -> bool:
 
 
 def full_years(years: pd.Series) -> pd.Series:
-    """Two-digit years lie in the past, so 65 is 1965, unless they run on into the future."""
+    """Expand two-digit years into the past, so 65 is 1965, unless they run on into the future."""
     latest = datetime.date.today().year + 1
     past = np.unique(latest - (latest - years) % 100)
     gaps = np.diff(past, append=past[0] + 100)
@@ -83,6 +83,7 @@ def full_years(years: pd.Series) -> pd.Series:
 
 
 def _by_pandas(cells: pd.Series) -> pd.Series:
+    """Parse cells of any format as UTC times, with NaT for those that are not dates."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         times = pd.to_datetime(cells.astype(str), errors="coerce", utc=True, format="mixed")
@@ -90,17 +91,18 @@ def _by_pandas(cells: pd.Series) -> pd.Series:
 
 
 def times_of_day(cells: pd.Series) -> pd.Series:
+    """Parse times of day as times on one arbitrary date, so that they can be sorted."""
     return _by_pandas("2000-01-01 " + cells.astype(str)).where(cells != "")
 
 
 def are_sorted(times: pd.Series, groups: np.ndarray) -> bool:
-    """Whether the times only rise or only fall within each of the groups, which come in blocks."""
+    """Whether the times only rise or only fall within groups, whose rows must be adjacent."""
     steps = np.diff(times.rank().to_numpy())[np.diff(groups) == 0]
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
 
 def _read(cells: pd.Series, order: str) -> pd.Series:
-    """The times, with NaT for a cell that is no date in this order of day, month and year."""
+    """Parse dates whose fields are in `order`, such as "dmy", with NaT for a cell that fails."""
     codes, distinct = pd.factorize(cells)
     times = _by_pandas(pd.Series([_respelled(cell, order) for cell in distinct]))
     # Four digits after a time of day may be its fraction or its zone.
@@ -114,22 +116,28 @@ def _read(cells: pd.Series, order: str) -> pd.Series:
 
 
 def unreadable(name: str, cells: pd.Series, row: int, remedy: str = "") -> InputError:
+    """The error for a date that is missing or cannot be parsed."""
     cell, remedy = cells[row], remedy or f"mend it, or {AS_THEY_STAND}"
     found = "the date is missing" if is_missing(cell) else f"{cell[:40]!r} is not a date"
     return InputError(f"row {row}, column {name!r}: {found}; {remedy}")
 
 
 def unclear(name: str, cells: pd.Series) -> InputError:
+    """The error for a column of dates whose format is ambiguous."""
     return InputError(
         f"cannot tell what date {cells.iloc[0][:40]!r} in column {name!r} is: "
         f"write the dates as 2024-01-31, or {AS_THEY_STAND}"
     )
 
 
-def _agreed(
+def _choose_reading(
     name: str, cells: pd.Series, readings: dict[str, pd.Series], groups: np.ndarray
 ) -> pd.Series:
-    """Of readings that order the rows differently, one that leaves them sorted wins."""
+    """Choose among `readings`, the parsed dates for each possible order of day, month and year.
+
+    If they sort the rows differently, one under which the rows are already sorted wins. If that
+    does not settle it, an `InputError` asks for `--date-order`.
+    """
     every = list(readings.values())
     for rivals in (every, [times for times in every if are_sorted(times, groups)]):
         if rivals and all(times.rank().equals(rivals[0].rank()) for times in rivals[1:]):
@@ -144,20 +152,23 @@ def _agreed(
 
 
 def _readings(cells: pd.Series, orders: Iterable[str]) -> dict[str, pd.Series]:
-    """The times in each of the orders that makes a date of every cell."""
+    """The parsed dates for each of the `orders`, such as "dmy", in which every cell is a date."""
     readings = {order: _read(cells, order) for order in orders}
     return {order: times for order, times in readings.items() if times.notna().all()}
 
 
 def to_times(name: str, cells: pd.Series, groups: np.ndarray, date_order: str | None) -> pd.Series:
-    """The times in a column of text. A two-digit year seldom comes first."""
+    """Parse a column of dates written as text, inferring the order of fields if it is not given.
+
+    A two-digit year seldom comes first, so that order is tried last.
+    """
     whole = _readings(cells, [date_order] if date_order else ["dmy", "mdy"])
     if not date_order and not any(are_sorted(times, groups) for times in whole.values()):
         last = _readings(cells, ["ymd"])
         if last and (not whole or are_sorted(last["ymd"], groups)):
             whole = last
     if whole:
-        times = _agreed(name, cells, whole, groups)
+        times = _choose_reading(name, cells, whole, groups)
         # "Jan 24" may be a day, so only rows that are in order show that it is a month.
         if are_sorted(times, groups) or not cells.str.fullmatch(r"\D+[0-3]\d").all():
             return times
@@ -171,7 +182,7 @@ def to_times(name: str, cells: pd.Series, groups: np.ndarray, date_order: str | 
 def digits_to_times(
     name: str, cells: pd.Series, groups: np.ndarray, date_order: str | None
 ) -> pd.Series:
-    """The order of numbers that only their name shows to be dates, such as 310124 or 45321."""
+    """Sortable times for numbers such as 310124 or 45321, in a column known to hold dates."""
     values = pd.to_numeric(cells)
     digits = values.astype("int64").astype(str)
     width, in_order = digits.str.len().max(), are_sorted(values, groups)
@@ -185,7 +196,7 @@ def digits_to_times(
             orders = [date_order] if date_order else list(_POSITIONS)[: 3 if width < 7 else 2]
             if readings := _readings(text, orders):
                 serial = {"": values} if counts and not date_order else {}
-                return _agreed(name, cells, readings | serial, groups)
+                return _choose_reading(name, cells, readings | serial, groups)
     year_first = width != 6 and digits.str.match(r"(19|20)\d\d").all()
     if in_order or counts or year_first:
         return values

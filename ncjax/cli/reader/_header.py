@@ -17,8 +17,10 @@ NAME_WORDS = 3
 
 
 class Header(NamedTuple):
-    levels: list[list[str]]  # One row, or several that name each column together.
-    positions: list[int]  # The rows that it takes up.
+    """The header of a table."""
+
+    levels: list[list[str]]  # The cells of one row, or of several that name each column together.
+    positions: list[int]  # The positions of the rows that the header takes up.
 
 
 def has_numbers_for_names(rows: FilledRows, prices: bool) -> bool:
@@ -44,11 +46,12 @@ def has_numbers_for_names(rows: FilledRows, prices: bool) -> bool:
 
 
 def _names_dates(row: np.ndarray, profile: ColumnContents) -> bool:
+    """Whether a row has a name such as "Date" in its first cell or above a column of dates."""
     return any(map(_names.is_date_name, [row[0], *row[profile.dates]]))
 
 
 def _evidence(above: FilledRows, i: int, profile: ColumnContents) -> tuple[int, ...]:
-    """How much a row is like a header, strongest sign first."""
+    """A sort key for how much row `i` is like a header, with the strongest sign first."""
     row = above.cells[i]
     names = row[profile.values]
     worded = (profile.values | profile.words) & (above.kinds[i] == CellType.WORD)
@@ -76,7 +79,10 @@ def _evidence(above: FilledRows, i: int, profile: ColumnContents) -> tuple[int, 
 
 
 def _levels(above: FilledRows, full: list[int], profile: ColumnContents) -> list[int]:
-    """Two rows that name the columns together, as pandas saves fields and tickers."""
+    """The positions of two rows that name the columns together, or an empty list.
+
+    pandas saves fields and tickers in this way. `full` holds the rows that could be a header.
+    """
     labelled = [i for i in full if _names.fold(above.cells[i, 0]) in _names.LEVELS]
     if len(labelled) == 2:
         return labelled
@@ -103,7 +109,7 @@ def find_header(above: FilledRows, profile: ColumnContents) -> Header:
     if levels := _levels(above, full, profile):
         positions = list(range(levels[0], len(above.cells)))
         return Header([list(above.cells[i]) for i in levels], positions)
-    # A blank line parts a block of titles from the header.
+    # A blank line separates the titles from the header.
     near = max((i for i in range(full[-1] + 1) if above.follows_blank(i)), default=0)
     rivals = [i for i in full if i >= near or _names_dates(above.cells[i], profile)]
     best = max(rivals, key=lambda i: _evidence(above, i, profile))
@@ -123,7 +129,7 @@ def _rejoined(words: list[str]) -> list[str]:
 
 
 def aligned(header: list[list[str]], body: FilledRows, delimiter: str | None) -> list[list[str]]:
-    """The header with each name above its column. A record may not be wider than it."""
+    """The header with each name above its column. Raises `InputError` if a record is wider."""
     if not header or not delimiter or not any(header[0]):
         return header
     names = header[0]

@@ -24,31 +24,38 @@ _NOTE = re.compile(r"[*†].*|.*[^\W\d]{2}.* .*|.* .*[^\W\d]{2}.*", re.DOTALL)
 
 
 class FilledRows(NamedTuple):
-    """The rows of a grid that are not blank."""
+    """The rows of a grid that are not blank.
+
+    Attributes:
+        cells: The text of each cell, shape (rows, columns).
+        kinds: The `CellType` of each cell, shape (rows, columns).
+        numbers: Each row's number in the file, as the user counts them.
+    """
 
     cells: np.ndarray
     kinds: np.ndarray
-    numbers: np.ndarray  # As the user counts them.
+    numbers: np.ndarray
 
     def take(self, which: slice | np.ndarray) -> "FilledRows":
         return FilledRows(self.cells[which], self.kinds[which], self.numbers[which])
 
     def widths(self) -> np.ndarray:
-        """Where each row's last cell that is not blank ends."""
+        """The number of cells in each row, up to the last that is not blank."""
         return self.kinds.shape[1] - (self.kinds[:, ::-1] > CellType.BLANK).argmax(axis=1)
 
     def follows_blank(self, i: int) -> bool:
+        """Whether the file has a blank or dropped line just before row `i`."""
         return i > 0 and bool(self.numbers[i] > self.numbers[i - 1] + 1)
 
 
 class ColumnContents(NamedTuple):
-    """Which columns hold what, as masks."""
+    """Masks of the columns that hold dates, numeric values and words, and the table's width."""
 
     dates: np.ndarray
-    numeric_dates: np.ndarray  # Those of the dates that are written as numbers.
+    numeric_dates: np.ndarray  # The date columns that are written as numbers.
     values: np.ndarray
     words: np.ndarray
-    width: int  # Of a typical row.
+    width: int  # The number of cells in a typical row.
 
 
 def _same_length(dates: np.ndarray) -> int:
@@ -60,7 +67,10 @@ def _same_length(dates: np.ndarray) -> int:
 
 
 def _holds_numeric_dates(rows: FilledRows, column: int, leads: bool) -> bool:
-    """It judges the first run of numbers, since a second table may have other dates."""
+    """Whether a column's numbers are dates. `leads` says that no filled column comes before it.
+
+    Only the first run of numbers is judged, since a second table may have other dates.
+    """
     cells, kinds = rows.cells[:SAMPLE_ROWS, column], rows.kinds[:SAMPLE_ROWS, column]
     positions = np.flatnonzero(kinds == CellType.NUMBER)
     runs = np.split(positions, np.flatnonzero(np.diff(positions) > 1) + 1)
@@ -72,6 +82,7 @@ def _holds_numeric_dates(rows: FilledRows, column: int, leads: bool) -> bool:
 
 
 def profile_of(rows: FilledRows) -> ColumnContents:
+    """Find which columns mostly hold dates, numbers or words, ignoring the top rows."""
     kinds = prevailing(rows.kinds[min(len(rows.kinds) // 4, TOP_ROWS) :])
     dates, values = kinds == CellType.DATE, kinds == CellType.NUMBER
     numeric = np.zeros_like(dates)
@@ -86,15 +97,18 @@ def profile_of(rows: FilledRows) -> ColumnContents:
 
 
 def _are_dated(rows: FilledRows, profile: ColumnContents) -> np.ndarray:
+    """A mask of the rows that have a date in a date column."""
     dated = (rows.kinds[:, profile.dates] == CellType.DATE).any(axis=1)
     return dated | (rows.kinds[:, profile.numeric_dates] == CellType.NUMBER).any(axis=1)
 
 
 def _have_numbers(rows: FilledRows, profile: ColumnContents) -> np.ndarray:
+    """A mask of the rows that have a number in a column of values."""
     return (rows.kinds[:, profile.values] == CellType.NUMBER).any(axis=1)
 
 
 def _opens_table(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
+    """Whether row `i` could be the table's first record."""
     row, kinds = rows.cells[i], rows.kinds[i, profile.values]
     if is_date_name(row[0]):
         return False
@@ -138,8 +152,8 @@ def first_record(rows: FilledRows, profile: ColumnContents) -> int:
     return first
 
 
-def _form(date: str) -> int:
-    """What tells years from months and days."""
+def _date_resolution(date: str) -> int:
+    """A date's resolution: 1 for a year, 2 for a month, and 3 for a day or finer."""
     if date.isdecimal():
         return {4: 1, 6: 2}.get(len(date), 3)
     return min(len(re.findall(r"\d+|[^\W\d]+", date)), 3)
@@ -153,15 +167,19 @@ class _Labels:
         codes[codes] = (first.cells[:, codes] == first.cells[0, codes]).all(axis=0)
         self.columns = profile.dates | profile.words | (codes & (len(first.cells) > 1))
         self.date = int(profile.dates.argmax())
-        self.form = _form(first.cells[-1, self.date])
+        self.form = _date_resolution(first.cells[-1, self.date])
         self.seen = set(map(tuple, first.cells[:, self.columns]))
 
     def carry_on(self, block: np.ndarray) -> bool:
+        """Record a run of rows, and return whether it continues the table.
+
+        It does not if most of its labels were seen before, or if its dates change resolution.
+        """
         labels = set(map(tuple, block[:, self.columns]))
         start_again = len(labels) > 1 and 2 * len(labels & self.seen) > len(labels)
         self.seen |= labels
         date = block[0, self.date]
-        return not start_again and (not date or _form(date) == self.form)
+        return not start_again and (not date or _date_resolution(date) == self.form)
 
 
 def _is_summary(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
@@ -173,7 +191,7 @@ def _is_summary(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
 def _interruptions(
     rows: FilledRows, profile: ColumnContents, above: set[tuple[str, ...]]
 ) -> np.ndarray:
-    """Which rows are not records. `above` holds the rows before the table."""
+    """A mask of the rows that are not records. `above` holds the rows before the table."""
     dated, numeric = _are_dated(rows, profile), _have_numbers(rows, profile)
     other = ~dated & ~numeric & profile.dates.any()
     if profile.dates.any():
@@ -182,7 +200,7 @@ def _interruptions(
         worded = worded[[not re.search(r"\d\D+\d", cell) for cell in rows.cells[worded, 0]]]
         for run in np.split(worded, np.flatnonzero(np.diff(worded) > 1) + 1):
             other[run] |= any(_is_summary(rows, i, profile) for i in run.tolist())
-    # Files that were joined repeat their header. One of numbers alone could as well be a record.
+    # Concatenated files repeat their header. An all-numeric one could equally be a record.
     filled = profile.dates | profile.values | profile.words
     suspects = ~dated & (rows.kinds[:, filled] != CellType.NUMBER).any(axis=1)
     firsts = {row[0] for row in above}
@@ -199,18 +217,26 @@ def _interruptions(
 
 
 def _names_period(title: str) -> bool:
+    """Whether a title names a period of time, such as a month or a quarter."""
     is_month = bool(month_number(title)) and not title.isupper()
     return is_month or fold(title) in ("q", "h") or is_date_name(fold(title))
 
 
 class Titles(NamedTuple):
-    """Lone words above blocks of records."""
+    """The one-cell title rows that stand above sections of records.
+
+    Attributes:
+        positions: The positions of the title rows.
+        are_names: Whether the titles may name series: every section has one, and they are not
+            months or the like.
+    """
 
     positions: np.ndarray
-    are_names: bool  # Every block has one, and they are not months or the like.
+    are_names: bool
 
 
 def block_titles(rows: FilledRows, start: int, profile: ColumnContents) -> Titles:
+    """Find the one-cell titles above sections of records, from just before row `start` on."""
     lone = (rows.kinds[:, 0] == CellType.WORD) & ~rows.kinds[:, 1:].any(axis=1)
     # Where the first column holds names, a lone one is a record without its value.
     lone &= profile.dates[0] or (profile.values[0] and profile.values.sum() > 1)
@@ -242,7 +268,7 @@ def _next_table(
     for block in blocks[1:]:
         between = range(end, block[0])
         if labels and block[0] - 1 in titles:
-            labels.seen.clear()  # Each titled block has its own dates.
+            labels.seen.clear()  # Each titled section has its own dates.
         known = {i for i in between if tuple(rows.cells[i]) in above}
         headed = known or any(_is_header_like(rows, i, profile) for i in between)
         is_new = len(known) < len(between)
@@ -253,13 +279,14 @@ def _next_table(
 
 
 def _is_header_like(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
-    """A heading, but not a remark among dated records."""
+    """Whether row `i` could head a new table, and is not just a remark among dated records."""
     cells = [cell for cell in rows.cells[i, profile.values] if cell]
     is_remark = len(cells) == 1 and profile.dates.any() and _NOTE.fullmatch(cells[0])
     return is_date_name(rows.cells[i, 0]) or (not is_remark and _is_heading(rows, i, profile))
 
 
 def _without_footer(rows: FilledRows, end: int, profile: ColumnContents) -> int:
+    """Move `end`, the position after the last record, back past any notes and summary rows."""
     dated, numeric = _are_dated(rows, profile), _have_numbers(rows, profile)
     last_dated = np.flatnonzero(dated[:end])[-1] if dated[:end].any() else end
 
@@ -286,7 +313,10 @@ def _without_footer(rows: FilledRows, end: int, profile: ColumnContents) -> int:
 def find_records(
     rows: FilledRows, start: int, profile: ColumnContents
 ) -> tuple[np.ndarray, int | None]:
-    """The positions of the first table's records from `start` on, and where a second's start."""
+    """The positions of the first table's records from `start` on, and of a second table's start.
+
+    The second result is None if there is only one table.
+    """
     above = set(map(tuple, rows.cells[:start]))
     positions, are_names = block_titles(rows, start, profile)
     titles = positions - start if are_names else positions[:0]

@@ -9,7 +9,7 @@ import numpy as np
 from ncjax.cli._errors import counted, listing, say
 from ncjax.cli.reader._numbers import Notation, parse
 
-# Kenneth French's code. As a return in per cent, it would be the loss of everything.
+# The code in Kenneth French's data library. As a return in per cent, it would be a total loss.
 USUAL_CODE = -99.99
 # Other codes are only pointed out, if they are this many times the size of every other value.
 OUTLYING = 3
@@ -17,6 +17,7 @@ _NINES = re.compile(r"-99+(\.9+)?|999+(\.9+)?")
 
 
 def _is_nines(value: float) -> bool:
+    """Whether a value is written with nines alone, as -99, -99.9 and 9999 are."""
     return bool(_NINES.fullmatch(f"{value:.7g}"))
 
 
@@ -27,7 +28,7 @@ def declared_codes(titles: np.ndarray) -> list[str]:
 
 
 def _given_values(codes: Sequence[str], notation: Notation) -> list[float]:
-    """A code may be typed with a decimal point, whatever the file has."""
+    """The numeric codes of `--na`. They may use a decimal point, whatever mark the file uses."""
     mark = notation.given or notation.evident or "."
     readings = ((parse(code, m) for m in (mark if "," in code else ".", ",")) for code in codes)
     found = (next((value for value in pair if value is not None), None) for pair in readings)
@@ -35,13 +36,14 @@ def _given_values(codes: Sequence[str], notation: Notation) -> list[float]:
 
 
 def _equal(values: np.ndarray, code: float) -> np.ndarray:
-    """Equal to the code as it is written, or as float32 rounds it."""
+    """A mask of the values that equal `code`, either as it is written or as float32 rounds it."""
     with np.errstate(over="ignore"):
         rounded = float(np.float32(code))
     return (values == code) | (values == (code if code.is_integer() else rounded))
 
 
 def _suspects(values: np.ndarray) -> list[float]:
+    """The minimum and maximum, if they are all nines and far larger in size than the rest."""
     ends = [end for end in (np.fmin.reduce(values), np.fmax.reduce(values)) if _is_nines(end)]
     rest = np.abs(values[~np.isnan(values) & ~np.isin(values, ends)]) if ends else values[:0]
     return [end for end in ends if len(rest) and abs(end) > OUTLYING * rest.max()]
@@ -50,7 +52,10 @@ def _suspects(values: np.ndarray) -> list[float]:
 def blank_codes(
     columns: dict[str, np.ndarray], given: list[str], declared: list[str], notation: Notation
 ) -> None:
-    """Put NaN in place of the codes that the user gave or the file declared, and the usual one."""
+    """Replace missing-value codes by NaN, in place, and point out values that may be codes.
+
+    The codes are those `given` with `--na`, those `declared` in the file, and `USUAL_CODE`.
+    """
     codes, stated = _given_values(given, notation), list(map(float, declared))
     blanked: collections.Counter[float] = collections.Counter()
     kept, suspects = [], set()

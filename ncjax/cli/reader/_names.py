@@ -1,4 +1,4 @@
-"""What the names of columns and rows say, in the major languages."""
+"""Recognising the names of columns and rows, in the major languages."""
 
 import functools
 import re
@@ -13,6 +13,7 @@ def fold(name: str) -> str:
 
 
 def _words(text: str) -> frozenset[str]:
+    """The set of the words in a text, each normalised by `fold`."""
     return frozenset(map(fold, text.split()))
 
 
@@ -35,7 +36,7 @@ _DATE = re.compile(
     r"|.*caldt|datadate|дата|tarih|tanggal|(交易)?日期|日付|年月日|날짜|일자",
     re.IGNORECASE,
 )
-# These name the time of the observation itself, unlike "Maturity Date" or "Year".
+# Names for the time of the observation itself, unlike "Maturity Date" or "Year".
 OWN_DATES = _words(
     "date dates datetime timestamp tradedate tradingdate observationdate pricedate caldt datadate "
     "datum fecha séance дата tarih tanggal 日期 交易日期 日付 年月日 날짜 일자"
@@ -58,7 +59,7 @@ _MONTH_NAMES = (
     "december dezember décembre diciembre dezembro dicembre декабря декабрь aralık grudnia",
 )
 _MONTHS = [_words(names) for names in _MONTH_NAMES]
-# These name times, but also other things, so the cells must bear them out.
+# Names that may mean times or other things, so the cells must confirm them.
 _PERHAPS_TIME = re.compile(
     r"t|ts|dt|ym|y?q|y(ea)?r?_?q(tr|uarter)|qtr|data|zeit|时间|.*(time|stamp|date|epoch|unix).*|.*_(at|ts|dt)"
 )
@@ -67,8 +68,7 @@ INSTRUMENTS = _words(
     "ticker tickers symbol sym tic permno gvkey isin cusip sedol ric secid tscode instrument "
     "stockcode securityid símbolo symbole тикер 代码 股票代码 证券代码 銘柄コード 종목코드"
 )
-# These outlast a change of ticker.
-# The names of a book's amounts, the plainest first; and of numbers that are no amounts of money.
+# Names for a portfolio's amounts, the clearest first; then for numbers that are not money.
 AMOUNTS = (
     _words("amount amounts value marketvalue mv exposure notional"),
     _words("weight weights"),
@@ -76,8 +76,10 @@ AMOUNTS = (
 )
 NOT_AMOUNTS = _words("shares quantity qty units contracts lots price")
 SIDES = {"long": 1, "buy": 1, "short": -1, "sell": -1}
+# Identifiers that outlast a change of ticker.
 PERMANENT = _words("permno gvkey isin secid securityid")
-# These often name an instrument, but may also change within one series. "block" holds titles.
+# Columns that often name an instrument, but may also change within one series. "block" is the
+# column that the reader makes from the titles of sections.
 HOLDINGS = _words(
     "company companyname name stock share asset coin security fund contract pair firm issuer "
     "currency commodity series block"
@@ -106,7 +108,7 @@ _SUMMARIES = {
 }
 _TOTAL = re.compile(r"\b(sub|grand)?total[es]?\b", re.IGNORECASE)
 
-# The price of an export, best first.
+# Names for the closing price in market data, best first: adjusted, close, and last or plain price.
 CLOSES = (
     _words(
         "adjclose adjustedclose adjcloseprice adjustedcloseprice adjclosing adjustedclosing "
@@ -125,14 +127,14 @@ CLOSES = (
         "最新价 价格 價格 価格 현재가 اخرسعر"
     ),
 )
-# The other prices of an export.
+# Names for the open, high and low.
 RANGES = _words(
     "open high low opening eröffnung eröffnungskurs erster hoch tief apertura abertura máximo "
     "máxima mínimo mínima ouverture ouv plushaut plusbas haut bas massimo hoog laag otwarcie "
     "najwyższy najniższy açılış yüksek düşük открытие откр максимум макс минимум мин "
     "开盘 开盘价 開盤 開盤價 最高 最高价 最高價 最低 最低价 最低價 始値 高値 安値 시가 고가 저가"
 )
-# The columns of an export that are no prices at all.
+# Names for the columns of market data that are not prices, such as volumes.
 ACTIVITY = _words(
     "vol volume totalvolume tickvol volumeh turnover sharestraded marketcap mktcap mcap "
     "marketvalue marketcapitalization marketcapitalisation change changepct pctchange pctchg "
@@ -146,25 +148,29 @@ def is_date_name(name: str) -> bool:
 
 
 def date_parts_named(name: str) -> list[str]:
+    """The keys of `DATE_PARTS`, such as "month", that a column's name may mean."""
     folded = "" if re.match(r"\d|.[\W_]?\d", name) else fold(name)  # Not "3 Mo", nor "s1".
     return [part for part, (_, words) in DATE_PARTS.items() if folded in words]
 
 
 def is_plain_date_name(name: str) -> bool:
-    """Whether it names a date or a part of one and says no more, unlike "Publication date"."""
+    """Whether `name` means a date or a part of one and no more, unlike "Publication date"."""
     return fold(name) in OWN_DATES or fold(name) == "timeperiod" or bool(date_parts_named(name))
 
 
 def may_name_times(name: str) -> bool:
+    """Whether `name` could head a column of times, counting ambiguous names such as "t"."""
     perhaps = _PERHAPS_TIME.fullmatch(name.strip("<>").casefold())
     return bool(perhaps or is_date_name(name) or "month" in date_parts_named(name))
 
 
 def names_part_of_day(name: str) -> bool:
+    """Whether `name` means a subdivision of the day, such as an hour or a settlement period."""
     return bool(_PART_OF_DAY.fullmatch(name))
 
 
 def statistic_named(label: str) -> str | None:
+    """The summary statistic that a row's label names, such as "sum" for "Total", or None."""
     if _TOTAL.search(label):
         return "sum"
     name = fold(label)

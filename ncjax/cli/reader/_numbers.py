@@ -41,11 +41,17 @@ SUGGESTED_CODES = 6
 
 
 class Notation(NamedTuple):
-    """What is known of a file's decimal mark."""
+    """What is known of a file's decimal mark.
+
+    Attributes:
+        given: The mark that `--decimal` gives, if any.
+        evident: The mark that the file as a whole shows, if any.
+        points_group: Whether a point may separate thousands in such a file, so 1.234 may be 1234.
+    """
 
     given: str | None
-    evident: str | None  # The mark that the file as a whole shows.
-    points_group: bool  # Whether 1.234 might mean a thousand in a file like this one.
+    evident: str | None
+    points_group: bool
 
 
 def is_missing(cell: str) -> bool:
@@ -70,11 +76,12 @@ def is_number(cell: str) -> bool:
 
 
 def is_spoilt(cell: str) -> bool:
+    """Whether a cell holds a spreadsheet error, an infinity, or a number with a footnote mark."""
     return bool(_SPOILT.fullmatch(cell))
 
 
 def unmarked_years(row: np.ndarray) -> np.ndarray:
-    """A row that may be a header, with 2023* as 2023."""
+    """A row with footnote marks removed from its years, so that 2023* becomes 2023."""
     return np.array([re.sub(rf"^(\d{{4}}) ?({_FOOTNOTE})$", r"\1", cell) for cell in row], object)
 
 
@@ -85,7 +92,7 @@ def evident_mark(cells: Iterable[str]) -> str | None:
 
 
 def _plain(cells: np.ndarray) -> np.ndarray | None:
-    """The fast path, for plain numbers."""
+    """The cells as floats, by a fast path. None if any is infinite or not a plain number."""
     try:
         values = cells.astype(float)
     except ValueError:
@@ -100,18 +107,25 @@ def plain_values(cells: np.ndarray) -> np.ndarray:
 
 
 def _advice(cell: str, cells: np.ndarray, mark: str | None, top: int | None) -> str:
+    """The remedy to append to the error for an unreadable cell, which may be empty.
+
+    `top` is the cell's row number if that row may be the header.
+    """
     if is_number(cell):
         wrong_mark = parse(cell, mark or ".") is None
         return f" with the decimal mark {mark!r} (see --decimal)" if wrong_mark else ""
     words = [text for text in dict.fromkeys(cells) if re.fullmatch(r"#.*|Err:.*|\D*", text)]
-    if cell not in words:  # It holds a value, which --na would lose.
+    if cell not in words:  # The cell holds a value, which --na would lose.
         return f"; if the row holds names, give --header {top}" if top else ""
     flags = [f"--na {shlex.quote(word[:40])}" for word in words][:SUGGESTED_CODES]
     return f"; if it marks a missing value or is no data, give {' '.join(flags)}"
 
 
 def read_column(name: str, cells: pd.Series, notation: Notation) -> np.ndarray:
-    """The numbers, whose decimal mark is the one given, or the column's own, or else the file's."""
+    """Parse a column's cells as numbers. Raises `InputError` if one is unreadable or ambiguous.
+
+    The decimal mark is the one given, or else the one that the column shows, or else the file's.
+    """
     rows, texts = cells.index, cells.to_numpy()
     given, evident, points_group = notation
     pointed = given == "." or not (given or points_group or evident == ",")

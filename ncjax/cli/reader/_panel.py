@@ -1,7 +1,7 @@
-"""Splitting a long panel, whose rows belong to several instruments.
+"""Splitting a long-format table, whose rows belong to several instruments.
 
-The evidence is a column that makes repeated dates unique, one that is named like a ticker, or
-labels that come in runs.
+A key is a column that says which instrument each row belongs to. The evidence for one is that it
+makes repeated dates unique, is named like a ticker, or has labels that come in runs.
 """
 
 import itertools
@@ -27,15 +27,19 @@ JUMP_MOVES, LEAST_JUMP = 2, 0.1
 
 
 class RowGroups(NamedTuple):
+    """A split of the rows into groups, by the values in the columns `keys`."""
+
     keys: list[Column]
     groups: np.ndarray  # Each row's group, numbered in order of appearance.
 
     def names(self) -> list[str]:
+        """Each group's name: its values of the keys, joined by spaces."""
         firsts = np.unique(self.groups, return_index=True)[1]
         return [" ".join(key.cells.iloc[row] for key in self.keys) for row in firsts]
 
 
 def split_by(keys: list[Column]) -> RowGroups:
+    """Group the rows by the `keys`. Raises `InputError` if a row's key is blank."""
     for key in keys:
         for row in key.cells.index[key.cells == ""][:1]:
             raise InputError(f"row {row} has no {key.name!r}, so its series is unknown: fill it in")
@@ -49,12 +53,13 @@ def split_by(keys: list[Column]) -> RowGroups:
 
 
 def _recurs(column: Column) -> bool:
-    """Whether it has several values, and most rows share theirs with another row."""
+    """Whether a column has several values, and most rows share their value with another row."""
     cells = column.cells[column.cells != ""]
     return cells.nunique() > 1 and cells.duplicated(keep=False).mean() > 0.5
 
 
 def label_columns(columns: list[Column]) -> list[Column]:
+    """The columns of text or identifiers whose values recur, and so could be keys."""
     return [
         c for c in columns if c.role in (ColumnRole.TEXT, ColumnRole.IDENTIFIERS) and _recurs(c)
     ]
@@ -69,6 +74,7 @@ def _is_constant(column: Column) -> bool:
 
 
 def _repeats(codes: np.ndarray) -> int:
+    """The number of codes that repeat an earlier one."""
     return len(codes) - len(np.unique(codes))
 
 
@@ -91,6 +97,10 @@ def _is_key(keys: list[Column], moments: np.ndarray, nearly: bool) -> bool:
 
 
 def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list[list[Column]]:
+    """The best-ranked keys that make the dates unique, each a list of one or two columns.
+
+    `spare` says whether a column of whole numbers may be a key.
+    """
     labels = label_columns(columns)
     whole = (c for c in columns if spare and c.role is ColumnRole.SERIES and are_whole(c.cells))
     ranked = (
@@ -105,7 +115,7 @@ def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list
             cells = [c.cells for c in columns if c.role is not ColumnRole.ROW_NUMBERS]
             moments = np.where(pd.Series(joint_codes([moments, *cells])).duplicated(), -1, moments)
         if have_repeats(moments) and (found := [k for k in options if _is_key(k, moments, nearly)]):
-            if options is ranked[0]:  # A ticker that parts the rows alike names them better.
+            if options is ranked[0]:  # A ticker that gives the same groups has better names.
                 groups = joint_codes([found[0][0].cells])
                 found += [k for k in ranked[1] if np.array_equal(joint_codes([k[0].cells]), groups)]
             return found
@@ -113,6 +123,7 @@ def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list
 
 
 def _undecided(column: Column, other: str) -> InputError:
+    """The error for a column that may name series, or may mean what `other` describes."""
     return InputError(
         f"{column.name!r} may name several series, or {other}: "
         f"give --by {shlex.quote(column.name)} to split the rows, or --by none for one series"
@@ -126,7 +137,10 @@ def _may_be_times(column: Column) -> bool:
 
 
 def with_periods(clock: Clock, columns: list[Column]) -> Clock:
-    """The clock of rows known to be one series, where a count within each date must be the time."""
+    """Extend the clock of a single series by a column that counts periods within each date.
+
+    The clock is unchanged unless dates repeat and such a column makes them unique.
+    """
     moments = clock.moments()
     if have_repeats(moments) and sum(column.role is ColumnRole.SERIES for column in columns) > 1:
         for c in columns:
@@ -136,13 +150,14 @@ def with_periods(clock: Clock, columns: list[Column]) -> Clock:
 
 
 def have_repeats(moments: np.ndarray | None) -> bool:
+    """Whether any time appears twice among the codes that `Clock.moments` gives."""
     return moments is not None and bool(pd.Series(moments[moments >= 0]).duplicated().any())
 
 
 def find_split(
     columns: list[Column], moments: np.ndarray | None, spare: bool, prices: bool
 ) -> RowGroups | None:
-    """How the rows part into instruments, if they do.
+    """Group the rows by instrument, or return None if they seem to hold only one.
 
     `spare` says whether a series would be left if a column of numbers were the key.
     """
@@ -154,7 +169,7 @@ def find_split(
     if not found and any(fold(c.name) in PERMANENT and _is_constant(c) for c in columns):
         return None
     named = label_columns([column for column in columns if _is_instrument(column)])
-    # A few undated rows for each of many tickers are a cross-section, and no panel.
+    # A few undated rows for each of many tickers are a cross-section, not time series.
     found = found or [
         [column]
         for column in [c for c in named if fold(c.name) in PERMANENT] or named
@@ -166,7 +181,7 @@ def find_split(
     if not all(np.array_equal(first, other) for other in others):
         names = dict.fromkeys(repr(key.name) for keys in found for key in keys)
         raise InputError(
-            f"the rows hold several series, which {listing(list(names))} part in different ways: "
+            f"the rows hold several series, which {listing(list(names))} split in different ways: "
             "choose with --by"
         )
     return split_by(min(found, key=lambda keys: keys[0].role is not ColumnRole.TEXT))
@@ -184,9 +199,10 @@ def _jumps(groups: np.ndarray, prices: pd.DataFrame) -> np.ndarray:
 def split_runs(
     columns: list[Column], frame: pd.DataFrame, dated: bool, prices: bool
 ) -> RowGroups | None:
-    """The split by labels that no repeated date shows to be a key.
+    """Group the rows by a label column although no date repeats, or return None.
 
-    They may be instruments that follow one another, or the phases of one. Prices tell by jumping.
+    The labels may name instruments that follow one another, or phases of one instrument. A jump in
+    price where the label changes shows that they are different instruments.
     """
     single = any(_is_instrument(column) and _is_constant(column) for column in columns)
     labels = sorted(label_columns(columns), key=lambda column: fold(column.name) not in HOLDINGS)

@@ -1,4 +1,4 @@
-"""A book from a file: a name and an amount in each row, or one row of amounts under the names."""
+"""Reading a book (a portfolio): rows of name and amount, or one row of amounts under names."""
 
 import re
 from argparse import Namespace
@@ -12,7 +12,7 @@ from ncjax.cli.reader._roles import Column, ColumnRole
 from ncjax.cli.reader._table import ParsedTable, read_table
 from ncjax.cli.reader.formats._files import read_grid
 
-# The flags that describe the file of returns say nothing of this one.
+# The flags that describe the file of returns do not apply to the file of positions.
 UNSET: dict[str, object] = {
     "header": None,
     "sheet": None,
@@ -23,7 +23,11 @@ UNSET: dict[str, object] = {
 
 
 def _series_named(name: str, series: list[str]) -> str | None:
-    """The series of this name, in any case; or the only one with it as a word, as "Close AAPL"."""
+    """The one series that `name` refers to, or None.
+
+    An exact match comes first, then one that ignores case, and then a series with `name` as a word,
+    as "Close AAPL" has AAPL.
+    """
     word = re.compile(rf"(.*[ _])?{re.escape(name)}([ _].*)?", re.IGNORECASE)
     for matches in (name.__eq__, lambda own: own.casefold() == name.casefold(), word.fullmatch):
         if len(found := list(filter(matches, series))) == 1:
@@ -52,13 +56,13 @@ def _amount_column(columns: list[Column]) -> Column:
 
 
 def _splits_the_book(column: Column, names: Column) -> bool:
-    """Whether rows that differ in this column cannot be added up."""
+    """Whether rows that differ in `column`, such as a date or a currency, cannot be added up."""
     is_snapshot = column.role is ColumnRole.DATES and names.cells.duplicated().any()
     return is_snapshot or fold(column.name) in ("currency", "ccy")
 
 
 def _pairs(table: ParsedTable, series: list[str]) -> list[tuple[str, float]]:
-    """Each name as it is written, with its amount."""
+    """Each position's name, as the file writes it, with its amount."""
     columns = [column for column in table.columns if column.role is not ColumnRole.EMPTY]
     known = {name.casefold() for name in series}
 
@@ -71,7 +75,7 @@ def _pairs(table: ParsedTable, series: list[str]) -> list[tuple[str, float]]:
     is_wide = any(_series_named(column.name, series) for column in numeric)
     if is_wide and not claim(names)[0]:
         if len(names.cells) > 1:
-            raise InputError("it has several rows of amounts: keep the one that is the book")
+            raise InputError("there are several rows of amounts: keep the one that is the book")
         return [(column.name, _amounts(column, table)[0]) for column in numeric]
     others = [column for column in columns if column is not names]
     amounts = _amount_column(others)

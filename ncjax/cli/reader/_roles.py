@@ -38,14 +38,26 @@ _ROLES = {CellType.WORD: ColumnRole.TEXT, CellType.DATE: ColumnRole.DATES}
 
 
 class Column(NamedTuple):
+    """One column of a table's records.
+
+    Attributes:
+        name: A name that no other column has.
+        levels: The column's cell in each header row.
+        role: What the column holds.
+        evidence: Why its numbers are not a series, or which part of the date they are.
+        cells: The text of its cells, indexed by their row numbers in the file.
+        missing: A mask of the cells that are blank or mark a missing value.
+    """
+
     name: str
-    levels: tuple[str, ...]  # The parts of a name that spans several header rows.
+    levels: tuple[str, ...]
     role: ColumnRole
-    evidence: str  # Why numbers are not a series, or which part of the date they are.
+    evidence: str
     cells: pd.Series
     missing: np.ndarray
 
     def describe(self) -> str:
+        """The column's name for a message, with its role unless it is a series."""
         reason = ": ".join(filter(None, (self.role.value, self.evidence)))
         return self.name if self.role is ColumnRole.SERIES else f"{self.name} ({reason})"
 
@@ -55,7 +67,7 @@ def are_whole(cells: Iterable[str]) -> bool:
 
 
 def is_cycle(column: Column) -> bool:
-    """Whether it holds the numbers from 0 or 1 up to some limit, over and over."""
+    """Whether a column holds the whole numbers from 0 or 1 up to some limit, with repeats."""
     if not are_whole(column.cells):
         return False
     values = np.unique(column.cells.to_numpy(float))
@@ -64,6 +76,7 @@ def is_cycle(column: Column) -> bool:
 
 
 def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[ColumnRole, str]:
+    """The role of a numeric column, and the evidence. `leads` says it is the first of several."""
     timed = may_name_times(name)
     if leads or timed:  # One spoilt date must not make a series of the others.
         cells = cells[[cell.isdecimal() or not is_spoilt(cell) for cell in cells]]
@@ -106,6 +119,7 @@ def _counts_steps(column: Column, columns: list[Column]) -> bool:
 
 
 def find_columns(body: FilledRows, header: list[list[str]]) -> list[Column]:
+    """Split the records into named columns, and give each its role."""
     if body.cells.shape[1] > COLUMN_LIMIT:
         raise InputError(f"the table is over the limit of {COLUMN_LIMIT:,} columns: use ncjax.fit")
     frame = pd.DataFrame(body.cells, body.numbers, dtype=object)

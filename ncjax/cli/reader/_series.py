@@ -30,16 +30,19 @@ def _without(columns: list[Column], others: list[Column]) -> list[Column]:
 
 
 def _named(table: ParsedTable, names: list[str]) -> list[Column]:
+    """The columns with these names, each once."""
     return list({column.name: column for column in map(table.named, names)}.values())
 
 
 def _keeps_together(table: ParsedTable, options: Namespace) -> bool:
+    """Whether `--by none` asks for the rows not to be split into groups."""
     return options.by == ["none"] and all(column.name != "none" for column in table.columns)
 
 
 def _split(
     table: ParsedTable, free: list[Column], clock: Clock | None, options: Namespace
 ) -> RowGroups | None:
+    """Group the rows as `--by` says, or else by a key among the `free` (not yet used) columns."""
     if _keeps_together(table, options):
         return None
     if options.by:
@@ -50,12 +53,14 @@ def _split(
 
 
 def _note_repeats(clock: Clock, groups: np.ndarray) -> None:
+    """Tell the user if a date appears twice within a group."""
     moments = clock.moments()
     if _panel.have_repeats(np.where(moments < 0, -1, _clock.joint_codes([groups, moments]))):
         say("Some dates appear twice in one series, and both rows were kept (see --by).")
 
 
 def _numeric(table: ParsedTable, free: list[Column]) -> list[Column]:
+    """The series among the `free` (not yet used) columns. Raises `InputError` if there is none."""
     if numeric := [column for column in free if column.role is ColumnRole.SERIES]:
         return numeric
     roles = listing([f"{column.name[:30]!r} ({column.role.value})" for column in table.columns])
@@ -65,6 +70,7 @@ def _numeric(table: ParsedTable, free: list[Column]) -> list[Column]:
 
 
 def _values(table: ParsedTable, chosen: list[Column], options: Namespace) -> pd.DataFrame:
+    """Parse the chosen columns, with NaN for gaps. Empty ones are dropped unless asked for."""
     columns = {c.name: np.full(len(c.cells), np.nan) for c in chosen}
     for c in chosen:
         columns[c.name][~c.missing] = read_column(c.name, c.cells[~c.missing], table.notation)
@@ -74,6 +80,7 @@ def _values(table: ParsedTable, chosen: list[Column], options: Namespace) -> pd.
 
 
 def _report(table: ParsedTable, frame: pd.DataFrame, split: RowGroups | None, noun: str) -> None:
+    """Say on standard error what was read, skipped and split."""
     rows, columns = counted(len(frame), "row"), counted(frame.shape[1], "column")
     say(f"Read {rows} of {columns}: {listing(list(frame.columns))}.")
     unused = [
@@ -128,7 +135,10 @@ def _in_time_order(
 def _gather(
     frame: pd.DataFrame, rows: np.ndarray, split: RowGroups | None
 ) -> dict[str, np.ndarray]:
-    """Each column's values in each group, without gaps. A lone column needs no name."""
+    """One named series for each column and group, without gaps.
+
+    If there are groups and only one column, each series takes just its group's name.
+    """
     labels = split.names() if split else [""]
     groups = split.groups[rows] if split else np.zeros(len(rows), int)
     starts = np.searchsorted(groups, range(1, len(labels)))
@@ -148,7 +158,10 @@ def _may_be_prices(values: np.ndarray) -> bool:
 
 
 def _note_prices(series: dict[str, np.ndarray], columns: list[Column], asked_for: bool) -> None:
-    """Point out prices that are about to be fitted as returns. A close below zero is refused."""
+    """Point out prices that are about to be fitted as returns.
+
+    A closing price that is not positive raises `InputError`, unless `--column` asked for it.
+    """
     priced = [name for name, values in series.items() if _may_be_prices(values)]
     for name in [name for name in priced if series[name].min() <= 0]:
         own = [c for c in columns if len(columns) == 1 or f"{name} ".startswith(f"{c.name} ")]
@@ -168,7 +181,7 @@ class _Read(NamedTuple):
 
     Attributes:
         columns: The chosen columns.
-        frame: Their values.
+        frame: The chosen columns' values, with NaN for gaps.
         rows: The positions of the rows with any value, group by group.
         split: The groups, if there are several.
         clock: The columns that date the rows, if there are any.
@@ -182,7 +195,10 @@ class _Read(NamedTuple):
 
 
 def _read(options: Namespace, in_time_order: bool) -> _Read:
-    """Prices are always taken oldest first, and other values if they are wanted `in_time_order`."""
+    """Read the file, choose the columns to fit, and group and order the rows.
+
+    Prices are always sorted oldest first, and other values only if `in_time_order`.
+    """
     table = read_table(read_grid(options), options)
     chosen = _named(table, options.column or [])
     free = _without(table.columns, chosen)
@@ -220,6 +236,7 @@ def _read(options: Namespace, in_time_order: bool) -> _Read:
 
 
 def _returns(read: _Read, options: Namespace) -> dict[str, np.ndarray]:
+    """The series to fit, by name: the values or, with `--prices`, 100 times their log returns."""
     series = _gather(read.frame, read.rows, read.split)
     if not options.prices:
         _note_prices(series, read.columns, bool(options.column))
@@ -231,12 +248,12 @@ def _returns(read: _Read, options: Namespace) -> dict[str, np.ndarray]:
 
 
 def read_series(options: Namespace) -> dict[str, np.ndarray]:
-    """The series by name, without gaps. It says on standard error what it read and skipped."""
+    """Read the series by name, without gaps. Say on standard error what was read and skipped."""
     return _returns(_read(options, in_time_order=False), options)
 
 
 def read_dated_series(options: Namespace) -> DatedSeries:
-    """`read_series`, oldest first and up to any `--as-of`, with the time of each value."""
+    """Read the series oldest first and up to any `--as-of`, with the time of each value."""
     _, frame, rows, split, clock = read = _read(options, in_time_order=True)
     groups = split.groups[rows] if split else np.zeros(len(rows), int)
     timeline, ranks = Timeline.of(clock, frame.index, rows, groups, options)

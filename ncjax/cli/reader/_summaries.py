@@ -33,7 +33,7 @@ _STATISTICS: dict[str, list[Callable[[np.ndarray], float]]] = {
 
 
 def _suspects(body: FilledRows, columns: list[Column]) -> dict[int, tuple[str, str]]:
-    """The rows with a summary's label, or with none at all, and the statistic of each."""
+    """Map each row that has a summary's label, or no label, to its label and likely statistic."""
     found: dict[int, tuple[str, str]] = {}
     labels = [
         i for i, c in enumerate(columns) if c.role not in (ColumnRole.SERIES, ColumnRole.EMPTY)
@@ -69,7 +69,7 @@ def _equals(cell: str, value: float, terms: np.ndarray, statistic: str, mark: st
 def find_summaries(
     body: FilledRows, columns: list[Column], mark: str
 ) -> tuple[list[int], list[str]]:
-    """The positions of the summaries, and remarks on them and on rows that only seem so."""
+    """The positions of the summary rows, and remarks on them and on rows that resemble them."""
     suspects = _suspects(body, columns)
     series = [i for i, c in enumerate(columns) if c.role is ColumnRole.SERIES][:CHECKED_COLUMNS]
     if not suspects or not series:
@@ -84,7 +84,7 @@ def find_summaries(
         filled = np.flatnonzero(~np.isnan(values[row]))
         # A total may stand beside ratios, but a tie with one maximum is chance.
         enough = any if statistic == "sum" and label else all
-        # It may sum up the rows since the last summary, all above it, or all.
+        # A summary may cover the rows since the last one, all rows above it, or all rows.
         spans = slice(last + 1, row), slice(row), slice(None)
         return len(filled) > 0 and any(
             len(terms) > (not label)

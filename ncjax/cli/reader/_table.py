@@ -25,12 +25,15 @@ SAMPLE_COLUMNS, SAMPLE_CELLS = 50, 15
 
 
 class ParsedTable(NamedTuple):
+    """A table's columns, with what else was learnt from its file."""
+
     columns: list[Column]
     notation: Notation
-    codes: list[str]  # The numbers that its titles declare to mark a missing value.
-    remarks: list[str]  # What was left out, or may have been meant otherwise.
+    codes: list[str]  # The missing-value codes that the lines above the table declare.
+    remarks: list[str]  # Messages on what was left out, or may have been misread.
 
     def named(self, name: str) -> Column:
+        """The column called `name`, ignoring case if need be. "column 3" means the third."""
         for same in (str.__eq__, lambda a, b: a.casefold() == b.casefold().strip()):
             if matches := [column for column in self.columns if same(column.name, name)]:
                 return matches[0]
@@ -42,6 +45,7 @@ class ParsedTable(NamedTuple):
 
 
 def _rows(grid: CellGrid, codes: list[str]) -> FilledRows:
+    """The grid's non-blank rows, with each cell classified. `codes` are the values of `--na`."""
     cells = grid.cells.to_numpy()
     if not cells.size or not (kinds := classify(cells, codes)).any():
         raise InputError("the input is empty")
@@ -58,7 +62,7 @@ def _start(rows: FilledRows, options: argparse.Namespace) -> int:
     profile = _layout.profile_of(rows)
     start = _layout.first_record(rows, profile)
     found = start < len(rows.cells)
-    if options.header:  # Only dates show that the rows under it are metadata.
+    if options.header:  # Only dates can show that rows under the header are metadata.
         return max(start, 1) if found and profile.dates.any() else 1
     headed = start and np.count_nonzero(rows.kinds[start - 1]) >= np.count_nonzero(rows.kinds[-1])
     if found and not headed:
@@ -67,13 +71,13 @@ def _start(rows: FilledRows, options: argparse.Namespace) -> int:
 
 
 def _stands_apart(first: np.ndarray, below: np.ndarray) -> bool:
-    """Whether a row's numbers have a form that none below has, as tenors (3M) or tickers (7203)."""
+    """Whether all of `first` have a form that none below has: a tenor (3M) or ticker (7203)."""
     forms = (re.compile(form).fullmatch for form in (r".*[KMB%]", r"[1-9]\d+"))
     return len(below) > 0 and any(all(map(f, first)) and not any(map(f, below.flat)) for f in forms)
 
 
-def _doubt(rows: FilledRows, start: int, header: Header) -> list[str]:
-    """A remark on a first row that could be either names or values."""
+def _header_remark(rows: FilledRows, start: int, header: Header) -> list[str]:
+    """A remark, in a list, if the first row could be either names or values."""
     if not header.positions:
         row = rows.numbers[start]
         if list(rows.cells[start]) == ["0"]:
@@ -97,15 +101,22 @@ def _second_table(rows: FilledRows, end: int, second: int) -> str:
     return f"{remark} at row {row}. To read it, give --header {row}."
 
 
-class _Found(NamedTuple):
+class _LocatedTable(NamedTuple):
+    """A table's records and header, before its columns have roles."""
+
     body: FilledRows
     header: list[list[str]]
     remarks: list[str]
-    titles: Column | None = None  # That of each record's block.
+    titles: Column | None = None  # The title of each record's section.
 
 
-def _turned(rows: FilledRows, grid: CellGrid, options: argparse.Namespace) -> _Found | None:
-    """Prices need an order in time, so dates along the header make each row a series."""
+def _transposed_table(
+    rows: FilledRows, grid: CellGrid, options: argparse.Namespace
+) -> _LocatedTable | None:
+    """The transposed table, if `--prices` is given and dates run along the header. Otherwise None.
+
+    Prices need an order in time, so each row of such a table must be a series.
+    """
     if not options.prices or options.header == 0:
         return None
     if grid.header:
@@ -115,11 +126,11 @@ def _turned(rows: FilledRows, grid: CellGrid, options: argparse.Namespace) -> _F
     elif options.header in rows.numbers:
         rows = rows.take(rows.numbers >= options.header)
     remark = "The dates run along the header, so rows and columns were swapped."
-    return _Found(*found, [remark]) if (found := transposed(rows)) else None
+    return _LocatedTable(*found, [remark]) if (found := transposed(rows)) else None
 
 
 def _title_column(rows: FilledRows, records: np.ndarray, titles: _layout.Titles) -> Column | None:
-    """The titles as a column of labels, to be judged like any other."""
+    """The section titles as a column of labels, or None if all records are in one section."""
     blocks = np.searchsorted(titles.positions, records)
     if blocks[0] == blocks[-1]:
         return None
@@ -129,8 +140,8 @@ def _title_column(rows: FilledRows, records: np.ndarray, titles: _layout.Titles)
     return Column(name, (name,), ColumnRole.TEXT, "titles", cells, np.zeros(len(cells), bool))
 
 
-def _locate(rows: FilledRows, numbers: np.ndarray, options: argparse.Namespace) -> _Found:
-    """The records, the header and the remarks. `numbers` are those of all rows, comments too."""
+def _locate(rows: FilledRows, numbers: np.ndarray, options: argparse.Namespace) -> _LocatedTable:
+    """Find the records and the header. `numbers` holds the numbers of all rows, comments too."""
     if options.header:
         if options.header not in rows.numbers:
             raise InputError(f"--header names row {options.header}, which is empty or past the end")
@@ -154,23 +165,25 @@ def _locate(rows: FilledRows, numbers: np.ndarray, options: argparse.Namespace) 
     if skipped := list(map(str, numbers[~np.isin(numbers, used)])):
         remarks.append(f"Skipped rows that are titles or notes: {listing(skipped)}.")
     if options.header is None:
-        remarks += _doubt(rows, start, header)
+        remarks += _header_remark(rows, start, header)
     titles = _title_column(rows, records, _layout.block_titles(rows, start, profile))
-    return _Found(rows.take(records), header.levels, remarks, titles)
+    return _LocatedTable(rows.take(records), header.levels, remarks, titles)
 
 
 def _file_mark(body: FilledRows, columns: list[Column]) -> str | None:
+    """The decimal mark that a sample of the series' cells shows, or None if it shows neither."""
     series = [i for i, column in enumerate(columns) if column.role is ColumnRole.SERIES]
     found = (body.cells[body.kinds[:, i] == CellType.NUMBER, i] for i in series[:SAMPLE_COLUMNS])
     return evident_mark(c for cells in found for c in cells[:: max(len(cells) // SAMPLE_CELLS, 1)])
 
 
 def read_table(grid: CellGrid, options: argparse.Namespace) -> ParsedTable:
+    """Find the first table in a grid, and return its columns without any summary rows."""
     every = _rows(grid, options.na)
     rows = every if grid.header else without_comments(every, grid.delimiter, options.header)
-    found = _turned(rows, grid, options)
+    found = _transposed_table(rows, grid, options)
     delimiter = None if found else grid.delimiter
-    found = found or (_Found(rows, grid.header, []) if grid.header else None)
+    found = found or (_LocatedTable(rows, grid.header, []) if grid.header else None)
     body, header, remarks, titles = found or _locate(rows, every.numbers, options)
     header = aligned(header, body, delimiter)
     columns = find_columns(body, header)

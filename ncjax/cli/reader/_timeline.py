@@ -33,9 +33,10 @@ class Timeline(NamedTuple):
         groups: np.ndarray,
         options: Namespace,
     ) -> tuple[Self, np.ndarray]:
-        """The timeline of some `rows`, which are in order within `groups`, and each one's time.
+        """Build the timeline of the `rows`, and return it with each row's position in it.
 
-        `numbers` are the file's numbers for all its rows.
+        The rows must be in time order within their `groups`. `numbers` holds the file's row numbers
+        for all the table's records.
         """
         labels, ranks, dates = "row " + numbers[rows].astype(str), np.arange(len(rows)), None
         if clock:
@@ -50,7 +51,7 @@ class Timeline(NamedTuple):
         return cls(np.asarray(labels)[firsts], dates, is_dated or not groups.any()), ranks
 
     def last_as_of(self, text: str) -> int:
-        """The place of the last time that is not after the day of `--as-of`."""
+        """The position of the last time that is not after `text`, the value of `--as-of`."""
         if not self.is_shared:
             raise InputError("--as-of needs dates that order the rows, and no --order")
         if len(written := np.flatnonzero(self.labels == text)):
@@ -74,7 +75,7 @@ class DatedSeries(NamedTuple):
 
     Attributes:
         values: Each series by name, without gaps.
-        times: For each of a series' values, its place in the timeline.
+        times: For each of a series' values, its position in the timeline.
         timeline: The times of the whole file.
     """
 
@@ -87,14 +88,15 @@ class DatedSeries(NamedTuple):
         return str(self.timeline.labels[self.times[name][-1]]) if len(self.times[name]) else None
 
     def only(self, names: list[str]) -> Self:
-        """These series alone."""
+        """A copy that holds only the named series."""
         values, times = ({name: each[name] for name in names} for each in self[:2])
         return self._replace(values=values, times=times)
 
     def lined_up(self, are_from_prices: bool) -> tuple[np.ndarray, np.ndarray]:
         """The series as (series, days) with NaN for gaps, and those days' labels.
 
-        A return across a gap in the prices spans more days than the others', so it is NaN.
+        A return across a gap in the prices spans more days than the other series' returns, so it
+        is NaN.
         """
         if not self.timeline.is_shared:
             raise InputError("a book needs dates to line up its series by, and no --order")

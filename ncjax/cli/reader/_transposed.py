@@ -18,7 +18,7 @@ def _dates_in(cells: np.ndarray, kinds: np.ndarray) -> np.ndarray:
 
 
 def transposed(rows: FilledRows) -> tuple[FilledRows, list[list[str]]] | None:
-    """The records and the header after turning the table, if its first full row holds dates."""
+    """The records and header of the transposed table, or None unless dates run along its top."""
     widths = np.count_nonzero(rows.kinds[:TOP_ROWS], axis=1)
     top = int(np.argmax(widths >= max(widths.max() - 1, 2)))  # Its corner may be blank.
     header = unmarked_years(rows.cells[top])

@@ -10,11 +10,12 @@ GZIP, ZIP = b"\x1f\x8b", b"PK\x03\x04"
 
 
 def _is_clutter(member: zipfile.ZipInfo) -> bool:
-    """Folders, and the hidden files that macOS adds to an archive."""
+    """Whether an item of an archive is a folder, or a hidden file that macOS added."""
     return member.is_dir() or member.filename.rpartition("/")[2].startswith(("._", ".DS_Store"))
 
 
 def is_workbook(content: bytes) -> bool:
+    """Whether a zip archive is an Excel workbook."""
     names = zipfile.ZipFile(io.BytesIO(content)).namelist()
     return any(name.startswith("xl/") for name in names)
 

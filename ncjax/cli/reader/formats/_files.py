@@ -30,6 +30,7 @@ UNREADABLE = {
 
 @contextlib.contextmanager
 def _damage_reported(path: str) -> Iterator[None]:
+    """Turn any library's error while reading `path` into an `InputError`."""
     try:
         yield
     except (InputError, ImportError):
@@ -39,6 +40,7 @@ def _damage_reported(path: str) -> Iterator[None]:
 
 
 def _content(path: str) -> bytes:
+    """The unpacked bytes of a file, or of standard input for "-", within the size limit."""
     with _damage_reported(path):
         with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
             content = file.read(SIZE_LIMIT + 1)
@@ -51,7 +53,7 @@ def _content(path: str) -> bytes:
 
 
 def _with_names(frame: pd.DataFrame) -> CellGrid:
-    """Typed cells as text, which loses no digits, so that one reader serves every format."""
+    """A data frame as a grid of text with a header. The conversion loses no digits."""
     levels = [name if isinstance(name, tuple) else (name,) for name in frame.columns]
     values = np.where(frame.notna(), frame.astype(object), "")
     cells = np.frompyfunc(lambda cell: str(cell).strip(), 1, 1)(values)
@@ -60,7 +62,7 @@ def _with_names(frame: pd.DataFrame) -> CellGrid:
 
 
 def _shown(value: Any) -> str:
-    """A workbook's cell as text. A raised footnote mark gets a ^, or it would pass for a digit."""
+    """A workbook's cell as text. A superscript gets a ^, or a footnote would pass for a digit."""
     if isinstance(value, list):
         runs = ((getattr(run, "font", None), str(run)) for run in value)
         return "".join("^" * bool(font and font.vertAlign) + text for font, text in runs).strip()
@@ -77,14 +79,17 @@ def _sheet_rows(page: Any) -> dict[int, list[str]]:
 
 
 def _read_workbook(content: bytes, sheet: str | None) -> CellGrid:
-    """pandas would read a cell such as #DIV/0! as a blank, so this calls openpyxl itself."""
+    """Read the named sheet of an xlsx workbook, or else the only one that holds numbers.
+
+    pandas would read a cell such as #DIV/0! as a blank, so openpyxl is called directly.
+    """
     load = import_extra("openpyxl", "cli").load_workbook
     archive, limit = zipfile.ZipFile(io.BytesIO(content)), XML_EXPANSION * SIZE_LIMIT
     if not is_workbook(content):
         raise InputError("this archive is not an xlsx workbook: unpack it, or save it as xlsx")
     if sum(member.file_size for member in archive.infolist()) > limit:
         raise InputError(f"the workbook unpacks to more than the limit of {limit >> 20} MB")
-    # Only the slower of openpyxl's two modes keeps all raised text apart.
+    # Only the slower of openpyxl's two modes keeps all superscripts apart.
     raised = any(b'"superscript"' in archive.read(name) for name in archive.namelist())
     book = load(io.BytesIO(content), read_only=not raised, data_only=True, rich_text=raised)
     if sheet is not None and sheet not in book.sheetnames:
@@ -117,6 +122,7 @@ def _read_npy(content: bytes) -> CellGrid:
 
 
 def read_grid(options: argparse.Namespace) -> CellGrid:
+    """Read `options.file` as a grid of text, telling its format from its content."""
     content = _content(options.file)
     for magic, what in UNREADABLE.items():
         if content.startswith(magic):
@@ -129,6 +135,6 @@ def read_grid(options: argparse.Namespace) -> CellGrid:
     for magic, reader in readers.items():
         if content.startswith(magic) and (magic != b"PAR1" or content.endswith(magic)):
             with _damage_reported(options.file), warnings.catch_warnings():
-                warnings.simplefilter("ignore")  # openpyxl's, about styles that it drops.
+                warnings.simplefilter("ignore")  # openpyxl warns about styles that it drops.
                 return reader(content)
     return read_text(content, options)

@@ -1,4 +1,4 @@
-"""What every format is read into."""
+"""The grid of text cells that every file format is read into."""
 
 from typing import NamedTuple
 
@@ -13,17 +13,18 @@ class CellGrid(NamedTuple):
     """Cells of text, indexed by the row numbers that the user sees."""
 
     cells: pd.DataFrame
-    header: list[list[str]] | None = None  # Where the format itself names the columns.
+    header: list[list[str]] | None = None  # Set if the format itself names the columns.
     delimiter: str | None = None
 
 
 def check_cells(count: int) -> None:
+    """Raise `InputError` if a table of `count` cells is over the limit."""
     if count > CELL_LIMIT:
         raise InputError(f"the table has more than the limit of {CELL_LIMIT:,} cells")
 
 
 def padded(rows: dict[int, list[str]]) -> pd.DataFrame:
-    """Numbered rows of any lengths, as a rectangle."""
+    """A frame of rows, indexed by their numbers, with short rows padded by blank cells."""
     width = max(map(len, rows.values()), default=0)
     check_cells(width * len(rows))
     cells = np.array([row + [""] * (width - len(row)) for row in rows.values()], object)

@@ -1,4 +1,4 @@
-"""Tables in JSON: records, rows or columns, perhaps inside an envelope."""
+"""Tables in JSON: records, rows or columns, perhaps nested inside other objects."""
 
 import json
 import re
@@ -18,6 +18,7 @@ def is_json(text: str) -> bool:
 
 
 def _load(text: str) -> Any:
+    """Decode a JSON document, or JSON Lines as a list."""
     try:
         return _DECODER.decode(text)
     except json.JSONDecodeError as error:
@@ -33,6 +34,7 @@ def _load(text: str) -> Any:
 
 
 def _is_flat(value: Any) -> bool:
+    """Whether a list or dict holds no further lists or dicts."""
     items = value.values() if isinstance(value, dict) else value
     return not any(isinstance(item, list | dict) for item in items)
 
@@ -42,6 +44,7 @@ def _cell(value: Any) -> str:
 
 
 def _fields(record: dict[str, Any], prefix: str = "") -> dict[str, str]:
+    """Flatten a nested record to cells of text, joining nested keys with dots."""
     fields: dict[str, str] = {}
     for key, value in record.items():
         nested = isinstance(value, dict)
@@ -66,7 +69,7 @@ def _from_list(items: list[Any], names: list[str] | None = None) -> CellGrid:
 
 
 def _from_mappings(parts: dict[str, dict[str, Any]]) -> CellGrid:
-    """`{column: {row: value}}` as pandas writes it, or `{date: {column: value}}`."""
+    """A grid from `{column: {row: value}}`, as pandas writes it, or `{date: {column: value}}`."""
     if all(key.lstrip("-")[:1].isdigit() for key in parts) and not any(
         re.match(r"-?\d+([-/]|$)", name) for name in next(iter(parts.values()))
     ):
@@ -78,6 +81,7 @@ def _from_mappings(parts: dict[str, dict[str, Any]]) -> CellGrid:
 
 
 def _find(value: Any, chosen: str | None) -> CellGrid:
+    """Find the table in decoded JSON. `chosen` is its key, where there are several."""
     if isinstance(value, list):
         return _from_list(value)
     parts: dict[str, Any] = {k: v for k, v in value.items() if isinstance(v, list | dict) and v}

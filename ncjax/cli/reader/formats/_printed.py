@@ -1,4 +1,4 @@
-"""A data frame as it is printed, where position and not a delimiter parts the fields.
+"""Reading a printed data frame, whose fields are separated by position and not by a delimiter.
 
 The evidence is a line of names that each end just where a column of the lines below it ends.
 """
@@ -26,14 +26,14 @@ _TIME = re.compile(r" \d\d:\d\d")
 
 
 def undecorated(text: str) -> str:
-    """Without the boxes that polars draws, or the line that pandas prints under a series."""
+    """Remove the boxes that polars draws, or the line that pandas prints under a series."""
     if "┆" in text:
         return _RULE.sub("", text).replace("┆", "|").replace("│", "|")
     return _SERIES_FOOTER.sub("", text) if "dtype: " in text else text
 
 
 def check_whole(text: str) -> None:
-    """A long or wide frame is printed with its middle left out, or wrapped."""
+    """Raise `InputError` if a printed frame is wrapped, or has rows or columns left out."""
     if ("..." in text or "…" in text or "\\" in text) and (found := _ELISION.search(text)):
         row = text.count("\n", 0, found.start()) + 1
         raise InputError(
@@ -54,6 +54,7 @@ def _split(line: str, ends: list[int]) -> list[str]:
 
 
 def _is_prose(line: str) -> bool:
+    """Whether fewer than half of a line's words are numbers or dates."""
     words = line.split()
     return 2 * sum(bool(_NUMBER.fullmatch(word)) for word in words) < len(words)
 
@@ -70,7 +71,7 @@ def _ends_of_fields(header: str, body: list[str]) -> tuple[list[int], int] | Non
 
 
 def read_printed(text: str) -> CellGrid | None:
-    """The frame, or None if the text is not one or if spaces alone would split it rightly."""
+    """Read a printed frame. Return None if the text is not one, or splitting at spaces suffices."""
     lines = {i: line.rstrip() for i, line in enumerate(text.split("\n"), 1) if line.strip()}
     widths = collections.Counter(len(line) for line in lines.values() if " " in line)
     if not widths:

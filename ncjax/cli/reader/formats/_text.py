@@ -15,7 +15,7 @@ from ncjax.cli.reader.formats._printed import check_whole, read_printed, undecor
 
 # Lines that are read to find the delimiter.
 SAMPLE_LINES = 200
-# UTF-32's marks come first, since one of them starts with one of UTF-16's.
+# Byte order marks. UTF-32's come first, since one of them starts with one of UTF-16's.
 MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32"}
 MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
 # A line that is no evidence of the delimiter.
@@ -23,6 +23,7 @@ COMMENT = re.compile(r"^ *(#|//|!|%(?!-?\d)|[;*] [^\W\d]|-- [^\W\d]).*\n", re.MU
 
 
 def _decode(content: bytes, encoding: str | None) -> str:
+    """Decode bytes to text with Unix line endings, detecting the encoding if none is given."""
     start = content[:4096]
     found = next((name for mark, name in MARKS.items() if start.startswith(mark)), "utf-8")
     if found == "utf-8" and start.count(0) > len(start) / 4:
@@ -66,6 +67,7 @@ def _splits(lines: list[str], delimiter: str) -> bool:
 
 
 def _find_delimiter(text: str, decimal: str | None) -> str | None:
+    """The delimiter that splits most of the first lines, or None for a single column."""
     sample = COMMENT.sub("", text[: 2**22]) + "\n"
     lines = [line.strip(" ") for line in sample.split("\n", SAMPLE_LINES)[:-1] if line.strip()]
     for delimiter in "\t;|":
@@ -91,6 +93,7 @@ def _find_delimiter(text: str, decimal: str | None) -> str | None:
 
 
 def read_text(content: bytes, options: argparse.Namespace) -> CellGrid:
+    """Read JSON, a printed data frame or delimited text as a grid of cells."""
     text, delimiter = _decode(content, options.encoding), options.delimiter
     if not delimiter and is_json(text):
         return read_json(text, options.sheet)
