@@ -1,7 +1,7 @@
-"""The private paths that stored pickles name, for the things that have since moved.
+"""The private import paths that stored pickles name, for classes that have since moved.
 
 A pickle names a class by its module. Version 1 of the stored format named private modules, so
-those paths must resolve for good. Today's pickles name `ncjax` itself or, for a class that is
+those paths must resolve for good. Current pickles name `ncjax` itself or, for a class that is
 returned but not exported, this module.
 """
 

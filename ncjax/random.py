@@ -1,4 +1,7 @@
-"""The paper's two samplers, in standard form. A law's `sample` chooses among these and others."""
+"""The two samplers of Baker's paper, for location 0 and scale 1.
+
+A law's `sample` chooses among these and others.
+"""
 
 from collections.abc import Callable, Sequence
 
@@ -22,17 +25,22 @@ _Method = Callable[[Kernel], _draws.Proposal]
 
 
 def nc1_mixture(key: Array, beta: ArrayLike, shape: int | Sequence[int] | None = None) -> Array:
-    """Draws of NC(1, β), each a normal draw over a truncated normal one (Robert's method).
+    """Draw from NC(1, β) as a normal draw divided by a truncated normal one (Robert's method).
 
     At least 76% of the proposals are accepted, for every β.
 
     Args:
         key: A JAX random key.
-        beta: In [0, 1]. The draws are differentiable in it, and have its dtype.
+        beta: The weight β of the cut-off, in [0, 1]. The draws are differentiable in it, and have
+            its dtype.
         shape: The result's shape, to which `beta` must broadcast; by default that of `beta`.
 
     Returns:
         Independent draws of that shape, with location 0 and scale 1.
+
+    Raises:
+        ValueError: If a concrete `beta` is outside [0, 1], or `shape` is not a shape to which
+            `beta` broadcasts.
 
     Examples:
         >>> ncjax.random.nc1_mixture(jax.random.key(0), 0.3, shape=(4,)).shape
@@ -44,16 +52,21 @@ def nc1_mixture(key: Array, beta: ArrayLike, shape: int | Sequence[int] | None =
 def nc_rejection(
     key: Array, n: int, beta: ArrayLike, shape: int | Sequence[int] | None = None
 ) -> Array:
-    """Draws of NC(n, β) by rejection, from a t or a normal proposal, whichever accepts more.
+    """Draw from NC(n, β) by rejection, with a t or a normal proposal, whichever accepts more.
 
     Args:
         key: A JAX random key.
         n: The power, a Python int of at least 1.
-        beta: In [0, 1]. The draws are differentiable in it, and have its dtype.
+        beta: The weight β of the cut-off, in [0, 1]. The draws are differentiable in it, and have
+            its dtype.
         shape: The result's shape, to which `beta` must broadcast; by default that of `beta`.
 
     Returns:
         Independent draws of that shape, with location 0 and scale 1.
+
+    Raises:
+        ValueError: If `n` is not a Python int of at least 1, a concrete `beta` is outside [0, 1],
+            or `shape` is not a shape to which `beta` broadcasts.
 
     Examples:
         >>> ncjax.random.nc_rejection(jax.random.key(0), 2, jnp.array([0.1, 0.9])).shape
@@ -63,6 +76,7 @@ def nc_rejection(
 
 
 def _checked(method: _Method, key: Array, law: NC, shape: int | Sequence[int] | None) -> Array:
+    """Check `shape` against the law's batch shape, and draw with the given rejection method."""
     shape = law.batch_shape if shape is None else as_shape(shape)
     if broadcast_or_explain({"beta": law.batch_shape, "shape": shape}) != shape:
         raise ValueError(f"beta of shape {law.batch_shape} must broadcast to the shape {shape}")
@@ -70,9 +84,10 @@ def _checked(method: _Method, key: Array, law: NC, shape: int | Sequence[int] | 
 
 
 def _sample(method: _Method, law: NC, keys: Keys) -> Array:
-    """A size by rejection, with a random sign.
+    """Draw a magnitude by rejection for each key, and give it a random sign.
 
-    Autodiff through rejection is biased, so a size takes the derivative of the quantile that it is.
+    Autodiff through rejection is biased, so a magnitude is differentiated as a quantile at a fixed
+    probability.
     """
     kernel = law.kernel
     size = reparameterise(kernel, kernel.origin, _draws.by_rejection(method, keys, kernel))

@@ -19,6 +19,9 @@ def athletes() -> np.ndarray:
     dependency of hematology in highly trained athletes", *Medicine and Science in Sports and
     Exercise* 23, 788–794. They appear in R. D. Cook and S. Weisberg (1994), *An Introduction to
     Regression Graphics*, and come by way of the data set `ais` in the R package DAAG.
+
+    Returns:
+        A float64 array of shape (100,).
     """
     return _load("athletes")
 
@@ -28,14 +31,20 @@ def manaus() -> np.ndarray:
 
     From H. O'R. Sternberg (1987), "Aggravation of floods in the Amazon River as a consequence of
     deforestation?", *Geografiska Annaler* 69A, by way of the R package boot.
+
+    Returns:
+        A float64 array of shape (1080,), in order of time.
     """
     return _load("manaus")
 
 
 def eu_stock_markets() -> np.ndarray:
-    """Daily closes of the DAX, SMI, CAC and FTSE, 1991 to 1998, as an array of shape (1860, 4).
+    """Daily closing prices of the DAX, SMI, CAC and FTSE indices, 1991 to 1998.
 
     These are prices: the returns are `100 * np.diff(np.log(prices), axis=0)`. The data were
     provided by Erste Bank AG, Vienna, for the data set `EuStockMarkets` in R.
+
+    Returns:
+        A float64 array of shape (1860, 4), with a row for each day and a column for each index.
     """
     return _load("eu_stock_markets")

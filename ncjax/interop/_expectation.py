@@ -18,7 +18,10 @@ SPLITS = np.array([0.05, 0.5, 0.95])
 
 
 def _mass_and_splits(host: HostLaw, low: float, high: float) -> tuple[float, np.ndarray]:
-    """P(low < X < high) and the points of `SPLITS`, counted from the tail that keeps its digits."""
+    """P(low < X < high), and the points that divide it at the shares `SPLITS`.
+
+    Both are computed from the nearer tail, to keep their digits.
+    """
     ends, quantile = host.at("cdf", [low, high]), "icdf"
     if ends[0] > 0.5:
         ends, quantile = host.at("survival_function", [high, low]), "inverse_survival_function"
@@ -33,9 +36,10 @@ def expectation(
     conditional: bool,
     options: dict[str, Any],
 ) -> complex:
-    """∫ f·p between the limits, over their probability if `conditional`. `options` go to `quad`.
+    """The integral of f times the law's density between the limits, by SciPy's `quad`.
 
-    The variable is s, where x = median + width·sinh s. It is free of the law's units, and makes a
+    If `conditional`, it is divided by the range's probability. `options` go to `quad`. The variable
+    of integration is s, where x = median + width·sinh s. It is free of the law's units, and makes a
     power tail an exponential one.
     """
     quad = import_extra("scipy.integrate", "scipy").quad

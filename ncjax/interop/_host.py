@@ -1,6 +1,6 @@
 """A law for NumPy code, which computes in float64 even while JAX's 64-bit mode is off.
 
-A law that was built in that state holds float32 parameters, and their lost digits stay lost.
+A law that was built with that mode off holds float32 parameters, and their lost digits stay lost.
 """
 
 from collections.abc import Callable
@@ -17,7 +17,7 @@ KEY_BYTES = 8
 
 
 def check_law(dist: object) -> None:
-    """Raise a TypeError for anything else, most often a fit in place of its law."""
+    """Raise a TypeError unless `dist` is an ncjax law. The usual mistake is to pass a fit."""
     if not isinstance(dist, Distribution):
         raise TypeError(
             f"dist must be an ncjax law, such as a fit's .distribution, not {type(dist).__name__}"
@@ -25,6 +25,7 @@ def check_law(dist: object) -> None:
 
 
 def _widen(leaf: Array | np.ndarray) -> np.ndarray:
+    """A law's leaf as a float64 NumPy array."""
     array = np.asarray(leaf)
     # A Python number such as 0.3 was rounded to float32; its shortest decimal brings it back
     # if it had at most six digits.
@@ -33,7 +34,7 @@ def _widen(leaf: Array | np.ndarray) -> np.ndarray:
 
 
 class HostLaw:
-    """Calls a law's members by name, in float64. A result without axes is a NumPy scalar.
+    """Calls a law's methods by name, in float64. A result without axes is a NumPy scalar.
 
     Attributes:
         law: The law, with NumPy leaves, which stay float64 while JAX's 64-bit mode is off.
@@ -43,12 +44,12 @@ class HostLaw:
         self.law: Distribution = jax.tree.map(_widen, law)
 
     def call(self, method: str, *args: object) -> np.ndarray:
-        """The member's result for these arguments."""
+        """Call the law's named method with these arguments, and return the result in NumPy."""
         with jax.enable_x64(True):
             return np.array(getattr(self.law, method)(*args))[()]
 
     def at(self, method: str, x: ArrayLike) -> np.ndarray:
-        """`call`, for a member that takes points."""
+        """Call the law's named method at the points x, converted to float64."""
         return self.call(method, np.asarray(x, np.float64))
 
     def draw(self, random_bytes: Callable[[int], bytes], shape: tuple[int, ...]) -> np.ndarray:

@@ -30,7 +30,8 @@ ROUNDING = 1e-13
 # Least squares gets this ridge, beside a column's sum of squares, so that a fit through every row
 # still has errors when a row is left out.
 LEAST_RIDGE = 1e-9
-# With fewer rows than this for each slope, a fat-tailed likelihood narrows onto a part of them.
+# With fewer rows than this for each slope, a fat-tailed likelihood collapses onto a subset of the
+# rows.
 FEWEST_ROWS = 2
 # The shapes with which a law is as near to normal as its family allows.
 NEAR_NORMAL = {Kind.CUT_OFF: 1.0, Kind.DEGREES: 200.0}
@@ -57,11 +58,11 @@ class _Ridge(JointPrior):
 
 
 class Lines(NamedTuple):
-    """The fits of several targets, in NumPy.
+    """The fitted linear models of several targets, in NumPy.
 
     Attributes:
         centre: The features' mean, (features,).
-        noise: The parameters of each target's law there, each (targets,).
+        noise: The parameters of each target's law at `centre`, each (targets,).
         slopes: The slopes of the location, (targets, features).
         scale_slopes: The slopes of the log scale, (targets, features).
         status: The status of the fit that was asked for, (targets,). Where it failed, a simpler
@@ -78,9 +79,10 @@ class Lines(NamedTuple):
 def _independent_directions(
     x: np.ndarray, shares: np.ndarray, mean: np.ndarray, is_ridge: bool
 ) -> np.ndarray:
-    """A basis, (features, rank), of the slopes that features x, less their mean, tell apart.
+    """A basis, (features, rank), of the slopes that the centred features x can identify.
 
-    For a ridge it is orthonormal, so that the penalty is the same in it.
+    `shares` are the rows' weights, which sum to 1, and `mean` is what centring subtracted. For a
+    ridge the basis is orthonormal, so that the penalty is unchanged.
     """
     x = np.sqrt(shares)[:, None] * x
     deviations = np.sqrt(np.einsum("ij,ij->j", x, x))
@@ -160,7 +162,7 @@ def fit_lines(
     """Fit each row of y, (targets, rows), on the features x. It needs JAX's 64-bit mode."""
     if not (is_used := weights > 0).all():
         x, y, weights = x[is_used], y[:, is_used], weights[is_used]
-    # The fit takes weights for counts, of which it needs more than it has parameters.
+    # The fit treats weights as counts, of which it needs more than it has parameters.
     weights, alpha = weights / min(weights.mean(), 1), alpha / min(weights.mean(), 1)
     shares = weights / weights.sum()
     mean = shares @ x

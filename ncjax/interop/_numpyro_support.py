@@ -1,4 +1,4 @@
-"""A law's support in NumPyro's terms, from which it picks a sampler's unconstrained variable."""
+"""A law's support as a NumPyro constraint, which sets a sampler's unconstrained variable."""
 
 from typing import TYPE_CHECKING, Any
 
@@ -29,7 +29,10 @@ class _TracedInterval(_Interval):
 
 
 class _OntoTracedInterval(transforms.Transform):
-    """NumPyro's own transform for each kind of range, chosen for each element at run time."""
+    """The bijection from the real line onto a `_TracedInterval`.
+
+    Each element takes NumPyro's own transform for its kind of range, chosen at run time.
+    """
 
     sign = 1
 
@@ -41,7 +44,10 @@ class _OntoTracedInterval(transforms.Transform):
         return self._range
 
     def _choose(self, u: ArrayLike, formulas: Any) -> Array:
-        """From `formulas(u, low, high)`, for no finite end, the lower, the upper, and both."""
+        """Apply to each element of u the formula `f(u, low, high)` for its kind of range.
+
+        The four `formulas` are for no finite end, a finite lower end, a finite upper end, and both.
+        """
         u, low, high = common_rank(*promote(u, self._range.lower_bound, self._range.upper_bound))
         has_low, has_high = low > -jnp.inf, high < jnp.inf
         cases = ~has_low & ~has_high, has_low & ~has_high, ~has_low & has_high, has_low & has_high
@@ -105,14 +111,15 @@ def _is_always(end: ArrayLike, value: float) -> bool:
 
 
 def _is_finite(end: ArrayLike) -> bool:
+    """Whether an end of the support is known to be finite for the whole batch."""
     return not is_traced(end) and bool(np.all(np.isfinite(np.asarray(end))))
 
 
 def _half_line() -> constraints.Constraint:
-    """NumPyro's `positive`, widened to take in zero, where a law here has a density.
+    """NumPyro's `positive` constraint, widened to include zero, where ncjax's laws have density.
 
-    A mixture wants its parts' supports to be of one class, and NumPyro's own laws have this one.
-    Its constructor would return the singleton.
+    A NumPyro mixture needs its parts' supports to be of one class, and NumPyro's own positive laws
+    have this one. The class's constructor would return the singleton.
     """
     support = object.__new__(type(constraints.positive))
     support.lower_bound = -float(np.finfo(np.float32).tiny)
@@ -120,7 +127,10 @@ def _half_line() -> constraints.Constraint:
 
 
 def constraint_for(low: ArrayLike, high: ArrayLike) -> constraints.Constraint:
-    """One of NumPyro's own if the kind of range is known, and otherwise one that suits any."""
+    """The NumPyro constraint for the range from `low` to `high`.
+
+    It is one of NumPyro's own if it is known which ends are finite, and else a `_TracedInterval`.
+    """
     open_below, open_above = _is_always(low, -np.inf), _is_always(high, np.inf)
     if open_below and open_above:
         return constraints.real

@@ -12,9 +12,10 @@ from ncjax.distributions._two_piece import TwoPiece
 
 
 def named_parameters(law: Distribution) -> dict[str, object]:
-    """The law's arrays and static values, with those of a two-piece law's base.
+    """The law's arrays and static values by name, including those of a two-piece law's base.
 
-    Any other part keeps its own, since its `loc` and `scale` need not be those of the whole.
+    The parameters of any other part stay nested in it, since its `loc` and `scale` need not be
+    those of the whole.
     """
     named = dict(vars(law))
     if isinstance(law, TwoPiece):
@@ -30,7 +31,7 @@ def blank_law(structure: PyTreeDef) -> Distribution:
 def law_from(structure: PyTreeDef, parameters: Mapping[str, object]) -> Distribution:
     """The law of this structure with these parameters. Static ones may be left out.
 
-    No array has a default, which would quietly stand in for the value of the first law.
+    Every array must be given, since a default would silently replace the original law's value.
     """
     blank = blank_law(structure)
     arrays = [path[-1].name for path, _ in jax.tree.leaves_with_path(blank)]

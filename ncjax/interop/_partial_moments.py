@@ -5,7 +5,7 @@ Y is loc ± unit·X, and X ≥ 0 has a density in proportion to
     k(x) = exp(−βx²/2)·(1 + cx²)^(−γ),    c = 1 − β.
 
 So the binomial theorem makes a tail's moment a sum of the integrals T(j) = ∫ xʲ·k(x) dx from some
-distance d to ∞. All is in NumPy scalars, and calls for JAX's 64-bit mode.
+distance d to ∞. Everything here takes NumPy scalars, and needs JAX's 64-bit mode.
 """
 
 import math
@@ -32,15 +32,16 @@ class _Tail(NamedTuple):
     distance: float
 
     def _r(self, a: float, beta: float) -> float:
+        """The integral R(a), with this tail's γ and the given β."""
         return np.exp(float(log_kernel_integral(a, beta, self.gamma)))
 
     def _height(self) -> float:
-        """k(d)."""
+        """The kernel's value k(d) at the start of the tail."""
         square = np.square(self.distance)
         return np.exp(-self.beta * square / 2 - self.gamma * np.log1p((1 - self.beta) * square))
 
     def integral(self, j: int) -> float:
-        """T(j)."""
+        """T(j), the integral of xʲ·k(x) from the distance d to ∞."""
         if self.distance == 0:
             return self._r((j + 1) / 2, self.beta) / 2
         if not self._height() > 0:
@@ -96,7 +97,7 @@ def partial_moment(law: Distribution, order: int, z: float) -> float:
     mass = (left + right) * _Tail(named["beta"], gamma, 0.0).integral(0)
 
     def beyond(step: float, distance: float) -> float:
-        """The part of E[Y^order] from the points loc + step·x with x > distance."""
+        """The contribution to E[Y^order] of the points loc + step·x with x > distance."""
         tail = _Tail(named["beta"], gamma, distance)
         weights = [math.comb(order, j) * loc ** (order - j) * step**j for j in range(order + 1)]
         return abs(step) / mass * sum(w * tail.integral(j) for j, w in enumerate(weights) if w)

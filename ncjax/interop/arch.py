@@ -49,13 +49,14 @@ _RANGES = {
     # At ±1 one side would vanish.
     "skew": _ShapeRange(lower=-0.99, upper=0.99, start=0.0),
 }
-# A parameter this little beyond a bound is on it: the optimiser's rounding, or β = 0.
+# A parameter this little beyond a bound counts as on it: the optimiser's rounding, or β = 0.
 _SLACK = 1e-10
-# statsmodels' `approx_hess` goes up to 2·ε^¼·max(|x|, 0.1) from x. The wall is twice as thick,
-# and a parameter beyond it simply counts as its bound.
-_WALL_REACH = 4 * np.finfo(np.float64).eps ** 0.25
-# It must dwarf a score (to 1e9) times a mixed derivative (to 1e5), as found at β's lower bound.
-_WALL_CURVATURE = 1e20
+# statsmodels' `approx_hess` goes up to 2·ε^¼·max(|x|, 0.1) from x. `_bound_penalty` reaches twice
+# as far past a bound, and a parameter beyond that simply counts as its bound.
+_PENALTY_REACH = 4 * np.finfo(np.float64).eps ** 0.25
+# The penalty's curvature must dwarf a score (up to 1e9) times a mixed derivative (up to 1e5), as
+# found at β's lower bound.
+_PENALTY_CURVATURE = 1e20
 
 
 # Most of arch's finite differences leave the shape as it was.
@@ -72,15 +73,16 @@ def _standard_law(family: str, **shape: float) -> HostLaw:
         return HostLaw(model.distribution(params).with_moments())
 
 
-def _wall(excess: np.ndarray, bounded: np.ndarray) -> float:
-    """What a day's log-likelihood loses for parameters that lie `excess` beyond their bounds.
+def _bound_penalty(excess: np.ndarray, bounded: np.ndarray) -> float:
+    """The penalty on each log-likelihood term for parameters `excess` beyond their bounds.
 
     arch inverts a Hessian from central differences, which straddle a bound. There the likelihood
-    has no maximum, and for df < 4 no finite slope in β, which spoils every standard error. A wall
-    gives that parameter alone a vast curvature, so the others' errors are those with it held fixed.
+    has no maximum, and for df < 4 no finite slope in β, which spoils every standard error. The
+    penalty gives that parameter alone a vast curvature, so the others' errors are those with it
+    held fixed.
     """
-    reached = excess < _WALL_REACH * np.maximum(np.abs(bounded), 0.1)
-    return _WALL_CURVATURE * float(np.sum(np.where(reached & (excess > _SLACK), excess, 0) ** 2))
+    reached = excess < _PENALTY_REACH * np.maximum(np.abs(bounded), 0.1)
+    return _PENALTY_CURVATURE * float(np.sum(np.where(reached & (excess > _SLACK), excess, 0) ** 2))
 
 
 @final
@@ -92,9 +94,14 @@ class Innovation(univariate.Distribution):
 
     Args:
         family: `"nc<n>"` or `"normal-t"`, or either after `"two-piece-"`.
-        prefix: Put before each parameter's name. FIGARCH has a `beta` too, and without a prefix
-            a result's `params["beta"]` then holds both.
-        seed: As for arch's own distributions.
+        prefix: A string to put before each parameter's name. FIGARCH has a `beta` too, and without
+            a prefix a result's `params["beta"]` then holds both.
+        seed: An int, or a NumPy `Generator` or `RandomState`, for simulation. With None, the draws
+            are unseeded.
+
+    Raises:
+        ValueError: If `family` is not one of those above.
+        TypeError: If `prefix` is not a string.
 
     Examples:
         >>> from ncjax.interop.arch import Innovation
@@ -104,7 +111,7 @@ class Innovation(univariate.Distribution):
         ['shock_beta', 'shock_df']
     """
 
-    # The oldest pickles have none.
+    # The default for the oldest pickles, which have no prefix.
     _prefix = ""
 
     def __init__(
@@ -130,6 +137,7 @@ class Innovation(univariate.Distribution):
         self.num_params = len(self._names)
 
     def _law(self, values: np.ndarray) -> HostLaw:
+        """The standardised law with these shape parameters, unchecked."""
         return _standard_law(self._family, **dict(zip(self._names, values.tolist(), strict=True)))
 
     def _with_bounded(self, parameters: _Parameters) -> tuple[np.ndarray, np.ndarray]:
@@ -148,26 +156,44 @@ class Innovation(univariate.Distribution):
         return self._check_constraints(np.where(abs(values - bounded) > _SLACK, values, bounded))
 
     def _checked(self, parameters: _Parameters) -> HostLaw:
+        """The standardised law with these shape parameters, or arch's error if out of bounds."""
         return self._law(self._valid(parameters))
 
     def _column(self, field: str) -> np.ndarray:
-        """One field of `_ShapeRange`, of shape (parameters,)."""
+        """One field of `_ShapeRange` for each shape parameter, of shape (parameters,)."""
         return np.array([getattr(_RANGES[name], field) for name in self._names])
 
     def parameter_names(self) -> list[str]:
+        """The names of the shape parameters, in order, each with the prefix."""
         return [self._prefix + name for name in self._names]
 
     def bounds(self, resids: ArrayLike) -> list[tuple[float, float]]:
+        """The bounds of the shape parameters, for arch's optimiser.
+
+        Args:
+            resids: The model's residuals, which are ignored.
+
+        Returns:
+            A (lower, upper) pair for each of `parameter_names`.
+        """
         return [(_RANGES[name].lower, _RANGES[name].upper) for name in self._names]
 
     def constraints(self) -> tuple[np.ndarray, np.ndarray]:
-        """The bounds as A and b, for arch's rule A·parameters ≥ b."""
+        """The bounds as A·parameters ≥ b: A of shape (2k, k) and b of (2k,), for k parameters."""
         identity = np.eye(self.num_params)
         return np.vstack([identity, -identity]), np.concatenate(
             [self._column("lower"), -self._column("upper")]
         )
 
     def starting_values(self, std_resid: ArrayLike) -> np.ndarray:
+        """The shape parameters at which arch's optimiser starts.
+
+        Args:
+            std_resid: The standardised residuals, which are ignored.
+
+        Returns:
+            An array of shape (parameters,), in the order of `parameter_names`.
+        """
         return self._column("start")
 
     def loglikelihood(
@@ -177,20 +203,44 @@ class Innovation(univariate.Distribution):
         sigma2: ArrayLike,
         individual: bool = False,
     ) -> float | np.ndarray:
-        """The sum of log p(resid/σ) − log σ over the days, or with `individual` its terms."""
+        """The log-likelihood of the residuals: the sum of log p(resid/σ) − log σ.
+
+        Args:
+            parameters: The shape parameters, in the order of `parameter_names`. One that is out of
+                bounds counts as its bound, with a steep penalty just beyond it.
+            resids: The residuals, (observations,).
+            sigma2: The conditional variances σ², (observations,).
+            individual: Whether to return each observation's term instead of the sum.
+
+        Returns:
+            A float or, with `individual`, an array of shape (observations,).
+
+        Raises:
+            ValueError: If the number of parameters is wrong.
+        """
         values, bounded = self._with_bounded(parameters)
         law = self._law(bounded)
         resids, sigma2 = np.asarray(resids, np.float64), np.asarray(sigma2, np.float64)
         with np.errstate(all="ignore"):
             terms = law.call("log_prob", resids / np.sqrt(sigma2)) - np.log(sigma2) / 2
-        # β = 1 needs no wall, since the likelihood is level there. One would do harm: df has no
+        # β = 1 needs no penalty, since the likelihood is flat there. One would do harm: df has no
         # effect at that point, and only its mixed derivative with β keeps the Hessian regular.
         level = (np.array(self._names) == "beta") & (values > 1)
-        terms -= _wall(np.where(level, 0, np.abs(values - bounded)), bounded)
+        terms -= _bound_penalty(np.where(level, 0, np.abs(values - bounded)), bounded)
         return terms if individual else float(np.sum(terms))
 
     def simulate(self, parameters: _Parameters) -> Callable[[int | tuple[int, ...]], np.ndarray]:
-        """A function from a size to draws of that size."""
+        """Make a sampler of standardised innovations.
+
+        Args:
+            parameters: The shape parameters, in the order of `parameter_names`.
+
+        Returns:
+            A function from a size, an int or a tuple, to an array of draws of that shape.
+
+        Raises:
+            ValueError: If the parameters are out of bounds, or of the wrong number.
+        """
         self._parameters = self._valid(parameters)
         return self._simulator
 
@@ -198,16 +248,65 @@ class Innovation(univariate.Distribution):
         return self._checked(self._parameters).draw(self._generator.bytes, as_shape(size))
 
     def cdf(self, resids: ArrayLike, parameters: _Parameters = None) -> np.ndarray:
+        """The distribution function of the standardised innovations.
+
+        Args:
+            resids: The points at which to evaluate it.
+            parameters: The shape parameters, in the order of `parameter_names`.
+
+        Returns:
+            Probabilities, with the shape of `resids`.
+
+        Raises:
+            ValueError: If the parameters are out of bounds, or of the wrong number.
+        """
         return self._checked(parameters).at("cdf", resids)
 
     def ppf(self, pits: ArrayLike, parameters: _Parameters = None) -> np.ndarray:
+        """The quantile function of the standardised innovations.
+
+        Args:
+            pits: Probabilities in [0, 1].
+            parameters: The shape parameters, in the order of `parameter_names`.
+
+        Returns:
+            Quantiles, with the shape of `pits`.
+
+        Raises:
+            ValueError: If the parameters are out of bounds, or of the wrong number.
+        """
         return self._checked(parameters).at("icdf", pits)
 
     def moment(self, n: int, parameters: _Parameters = None) -> float:
+        """The raw moment E[Xⁿ] of the standardised innovations.
+
+        Args:
+            n: The order, a whole number.
+            parameters: The shape parameters, in the order of `parameter_names`.
+
+        Returns:
+            The moment as a float, or NaN for a negative order.
+
+        Raises:
+            ValueError: If the parameters are out of bounds, or of the wrong number.
+        """
         return math.nan if n < 0 else float(self._checked(parameters).call("moment", n))
 
     def partial_moment(self, n: int, z: float = 0.0, parameters: _Parameters = None) -> float:
-        """E[Xⁿ; X ≤ z], which arch needs for the forecasts of asymmetric models."""
+        """E[Xⁿ; X ≤ z], which arch needs for the forecasts of asymmetric models.
+
+        Args:
+            n: The order, a whole number.
+            z: The upper limit of integration.
+            parameters: The shape parameters, in the order of `parameter_names`.
+
+        Returns:
+            The partial moment of the standardised innovations, or NaN for a negative order.
+
+        Raises:
+            ValueError: If `n` is not whole, or the parameters are out of bounds or of the wrong
+                number.
+        """
         law = self._checked(parameters)
         if n < 0:
             return math.nan

@@ -54,7 +54,7 @@ class _Adapter(distributions.Distribution):
         super().__init__(self.law.batch_shape, self.law.event_shape)
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[Distribution], dict[str, object]]:
-        """A pickle names the public function. A copy, too, is made from this."""
+        """Pickle or copy the adapter as a call of the public function `to_numpyro`."""
         return to_numpyro, (self.law,), dict(vars(self))
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -64,7 +64,7 @@ class _Adapter(distributions.Distribution):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The law's, so that it stays right when `vmap` or `scan` changes the leaves."""
+        """The law's batch shape, which follows `vmap` and `scan`, unless the adapter is pinned."""
         return self._batch_shape if self._pinned else self.law.batch_shape
 
     def pinned(self) -> Self:
@@ -77,14 +77,15 @@ class _Adapter(distributions.Distribution):
         """The law broadcast to `batch_shape`, as by a plate.
 
         After `scan`, NumPyro finds the time axis of an expanded distribution by comparing its
-        base's batch shape before and after `promote_batch_shape`. So the base must keep the first.
+        base's batch shape before and after `promote_batch_shape`. So the base must keep the earlier
+        one.
         """
         if tuple(batch_shape) == self.batch_shape:
             return self
         return distributions.ExpandedDistribution(self.pinned(), tuple(batch_shape))
 
     def promoted(self) -> Self:
-        """With the axes that `scan` has added to the leaves, for `promote_batch_shape`."""
+        """A copy whose batch shape has the axes that `scan` added, for `promote_batch_shape`."""
         return self.pinned() if self._pinned else copy.copy(self)
 
     @property
@@ -122,14 +123,17 @@ class _Adapter(distributions.Distribution):
 
     @property
     def variance(self) -> Array:
-        """Of each component, as NumPyro has it."""
+        """The variance, of each component if the law is multivariate, as in NumPyro."""
         if hasattr(self.law, "covariance"):
             return jnp.diagonal(self.law.covariance(), axis1=-2, axis2=-1)
         return self._univariate().variance()
 
     def _univariate(self) -> UnivariateDistribution:
+        """The wrapped law, or a NotImplementedError if it is multivariate."""
         if not isinstance(self.law, UnivariateDistribution):
-            raise NotImplementedError("this needs a univariate law")
+            raise NotImplementedError(
+                f"this method needs a univariate law, not {type(self.law).__name__}"
+            )
         return self.law
 
 
@@ -137,6 +141,7 @@ batch_util.promote_batch_shape.register(_Adapter, _Adapter.promoted)
 
 
 def _law_of(dist: distributions.Distribution) -> UnivariateDistribution:
+    """The univariate ncjax law for an adapter, or for NumPyro's `Normal` or `StudentT`."""
     if isinstance(dist, distributions.Normal):
         return Normal(dist.loc, dist.scale)
     if isinstance(dist, distributions.StudentT):
@@ -157,6 +162,7 @@ for _other in (_Adapter, distributions.Normal, distributions.StudentT):
 
 
 def _parameter(name: str) -> property:
+    """A property that reads the named parameter from an adapter's law."""
     return property(lambda adapter: named_parameters(adapter.law)[name])
 
 
@@ -164,15 +170,15 @@ def _parameter(name: str) -> property:
 def _adapter_class(structure: PyTreeDef) -> type[_Adapter]:
     """The adapter for laws of this structure, with their parameters as attributes.
 
-    `LocScaleReparam` reads those, and calls `type(adapter)(loc=…, scale=…)`. So the class must
-    know which law to build.
+    `LocScaleReparam` reads those, and calls `type(adapter)(loc=…, scale=…)`. So the class must know
+    which law to build.
     """
     names = [
         name
         for name in named_parameters(blank_law(structure))
         if name != "law" and not hasattr(_Adapter, name)
     ]
-    members = {name: _parameter(name) for name in names} | {
+    attributes = {name: _parameter(name) for name in names} | {
         "__module__": __name__,
         "structure": structure,
         "pytree_data_fields": (),
@@ -180,16 +186,22 @@ def _adapter_class(structure: PyTreeDef) -> type[_Adapter]:
         "arg_constraints": dict.fromkeys(names, distributions.constraints.dependent),
         "reparametrized_params": names,
     }
-    return type(_Adapter.__name__, (_Adapter,), members)
+    return type(_Adapter.__name__, (_Adapter,), attributes)
 
 
 def to_numpyro(dist: Distribution) -> distributions.Distribution:
-    """`dist` as a reparameterised NumPyro distribution, for use as a prior or a likelihood.
+    """Wrap a law as a reparameterised NumPyro distribution, for use as a prior or a likelihood.
+
+    Args:
+        dist: Any ncjax law, univariate or multivariate, or a batch of them.
 
     Returns:
         A `numpyro.distributions.Distribution` with the law's shapes and support, and its
         parameters as attributes. NumPyro's `kl_divergence` takes a univariate one with another,
         or with a `Normal` or a `StudentT`.
+
+    Raises:
+        TypeError: If `dist` is not an ncjax law.
 
     Examples:
         >>> from ncjax.interop.numpyro import to_numpyro

@@ -45,7 +45,7 @@ class _Frozen:
         self._host = HostLaw(dist)
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[Distribution], dict[str, object]]:
-        """A pickle names the public function. The law's NumPy leaves load as float64 anywhere."""
+        """Pickle as a call of `to_scipy`. The law's NumPy leaves load as float64 anywhere."""
         # A copy of the global generator would no longer follow `np.random.seed`.
         own = self._generator is not _GLOBAL
         return to_scipy, (self._host.law,), {"_generator": self._generator} if own else {}
@@ -60,21 +60,51 @@ class _Frozen:
 
     @random_state.setter
     def random_state(self, seed: _Seed) -> None:
+        """The generator that `rvs` uses by default. It can be set to a seed or a generator."""
         self._generator = _as_generator(seed)
 
     def pdf(self, x: ArrayLike) -> np.ndarray:
+        """The probability density.
+
+        Args:
+            x: The points, with a last axis of coordinates if the law is multivariate.
+
+        Returns:
+            A density for each point, broadcast with the law's batch shape.
+        """
         return self._host.at("prob", x)
 
     def logpdf(self, x: ArrayLike) -> np.ndarray:
+        """The logarithm of the probability density.
+
+        Args:
+            x: The points, with a last axis of coordinates if the law is multivariate.
+
+        Returns:
+            A log density for each point, broadcast with the law's batch shape.
+        """
         return self._host.at("log_prob", x)
 
     def entropy(self) -> np.ndarray:
+        """The differential entropy in nats, with the law's batch shape."""
         return self._host.call("entropy")
 
     def rvs(
         self, size: int | Sequence[int] | np.ndarray | None = None, random_state: _Seed = None
     ) -> np.ndarray:
-        """Draws. As in SciPy, and unlike in `sample`, `size` includes the batch's shape."""
+        """Draw random variates.
+
+        Args:
+            size: The shape of the draws, by default the law's batch shape. As in SciPy, and unlike
+                in `sample`, it includes the batch shape.
+            random_state: A seed or a NumPy generator, by default the `random_state` attribute.
+
+        Returns:
+            Draws of shape `size`, with a last axis of coordinates if the law is multivariate.
+
+        Raises:
+            ValueError: If `size` is not a shape to which the batch shape broadcasts.
+        """
         batch = self._host.law.batch_shape
         shape = batch if size is None else as_shape(np.asarray(size).tolist())
         if len(shape) < len(batch) or any(
@@ -87,56 +117,122 @@ class _Frozen:
 
 @final
 class _FrozenMultivariate(_Frozen):
-    """As for `scipy.stats.multivariate_normal`, `mean` and `cov` are attributes."""
+    """A frozen multivariate law. `mean` and `cov` are attributes, as in SciPy's normal one."""
 
     @property
     def dim(self) -> int:
+        """The number of dimensions."""
         return self._host.law.event_shape[0]
 
     @property
     def mean(self) -> np.ndarray:
+        """The mean vector, of shape (*batch, dim)."""
         return self._host.call("mean")
 
     @property
     def cov(self) -> np.ndarray:
+        """The covariance matrix, of shape (*batch, dim, dim)."""
         return self._host.call("covariance")
 
 
 @final
 class _FrozenUnivariate(_Frozen):
-    """The methods of a frozen `scipy.stats.rv_continuous`."""
+    """A univariate law with the methods of a frozen `scipy.stats.rv_continuous`."""
 
     def cdf(self, x: ArrayLike) -> np.ndarray:
+        """The distribution function, P(X ≤ x).
+
+        Args:
+            x: The points.
+
+        Returns:
+            Probabilities, with the shape of x broadcast with the law's batch shape.
+        """
         return self._host.at("cdf", x)
 
     def logcdf(self, x: ArrayLike) -> np.ndarray:
+        """The log of the distribution function, log P(X ≤ x).
+
+        Args:
+            x: The points.
+
+        Returns:
+            Log probabilities, with the shape of x broadcast with the law's batch shape.
+        """
         return self._host.at("log_cdf", x)
 
     def sf(self, x: ArrayLike) -> np.ndarray:
+        """The survival function, P(X > x).
+
+        Args:
+            x: The points.
+
+        Returns:
+            Probabilities, with the shape of x broadcast with the law's batch shape.
+        """
         return self._host.at("survival_function", x)
 
     def logsf(self, x: ArrayLike) -> np.ndarray:
+        """The log of the survival function, log P(X > x).
+
+        Args:
+            x: The points.
+
+        Returns:
+            Log probabilities, with the shape of x broadcast with the law's batch shape.
+        """
         return self._host.at("log_survival_function", x)
 
     def ppf(self, q: ArrayLike) -> np.ndarray:
+        """The quantile function: the x with P(X ≤ x) = q.
+
+        Args:
+            q: Probabilities in [0, 1].
+
+        Returns:
+            Quantiles, with the shape of q broadcast with the law's batch shape.
+        """
         return self._host.at("icdf", q)
 
     def isf(self, q: ArrayLike) -> np.ndarray:
+        """The inverse survival function: the x with P(X > x) = q.
+
+        Args:
+            q: Probabilities in [0, 1].
+
+        Returns:
+            Quantiles, with the shape of q broadcast with the law's batch shape.
+        """
         return self._host.at("inverse_survival_function", q)
 
     def mean(self) -> np.ndarray:
+        """The mean, with the law's batch shape."""
         return self._host.call("mean")
 
     def median(self) -> np.ndarray:
+        """The median, with the law's batch shape."""
         return self._host.call("median")
 
     def var(self) -> np.ndarray:
+        """The variance, with the law's batch shape."""
         return self._host.call("variance")
 
     def std(self) -> np.ndarray:
+        """The standard deviation, with the law's batch shape."""
         return self._host.call("stddev")
 
     def moment(self, order: float) -> np.ndarray:
+        """The raw moment E[X^order].
+
+        Args:
+            order: A whole number, at least 0.
+
+        Returns:
+            The moment, with the law's batch shape.
+
+        Raises:
+            ValueError: If `order` is negative or not whole.
+        """
         if not (order >= 0 and float(order).is_integer()):
             raise ValueError(f"order must be a whole number >= 0, but is {order!r}")
         return self._host.call("moment", int(order))
@@ -149,7 +245,22 @@ class _FrozenUnivariate(_Frozen):
         conditional: bool = False,
         **kwds: Any,
     ) -> np.ndarray:
-        """E[func(X); lb < X < ub], or given that range. `kwds` go to `scipy.integrate.quad`."""
+        """The expectation E[func(X); lb < X < ub], by adaptive quadrature.
+
+        Args:
+            func: A Python function of one float, by default the identity.
+            lb: The lower limit, by default the lower end of the support.
+            ub: The upper limit, by default the upper end of the support.
+            conditional: Whether to divide by the probability of the range.
+            **kwds: Options for `scipy.integrate.quad`, except `weight`.
+
+        Returns:
+            The expectation, as a NumPy scalar.
+
+        Raises:
+            ValueError: If the law is a batch.
+            TypeError: If `weight` is given.
+        """
         if batch := self._host.law.batch_shape:
             raise ValueError(f"expect takes one law, as in SciPy, not a batch of shape {batch}")
         limits = float(self.a if lb is None else lb), float(self.b if ub is None else ub)
@@ -157,6 +268,18 @@ class _FrozenUnivariate(_Frozen):
         return np.array(expectation(self._host, f, limits, conditional, kwds))[()]
 
     def stats(self, moments: str = "mv") -> np.ndarray | tuple[np.ndarray, ...]:
+        """The mean, variance, skewness or excess kurtosis.
+
+        Args:
+            moments: Any of the letters "m", "v", "s" and "k", for those four statistics.
+
+        Returns:
+            A tuple of the chosen statistics in the order "mvsk", each with the law's batch shape. A
+            single statistic is returned without a tuple.
+
+        Raises:
+            ValueError: If `moments` has any other letter.
+        """
         if not set(moments) <= set(_STATS):
             raise ValueError(f"moments must be made of the letters 'mvsk', but is {moments!r}")
         values = tuple(
@@ -165,20 +288,35 @@ class _FrozenUnivariate(_Frozen):
         return values[0] if len(values) == 1 else values
 
     def interval(self, confidence: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """The interval that holds a given probability, with equal tails on each side.
+
+        Args:
+            confidence: The probability, in [0, 1].
+
+        Returns:
+            The lower and upper ends, each with the shape of `confidence` broadcast with the law's
+            batch shape.
+
+        Raises:
+            ValueError: If `confidence` is outside [0, 1].
+        """
         confidence = np.asarray(confidence, np.float64)
         if np.any((confidence < 0) | (confidence > 1)):
             raise ValueError(f"confidence must be in [0, 1], but is {confidence}")
         return self.ppf((1 - confidence) / 2), self.isf((1 - confidence) / 2)
 
     def support(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lower and upper ends of the support, each with the law's batch shape."""
         return self.a, self.b
 
     @property
     def a(self) -> np.ndarray:
+        """The lower end of the support, with the law's batch shape."""
         return self.ppf(0.0)
 
     @property
     def b(self) -> np.ndarray:
+        """The upper end of the support, with the law's batch shape."""
         return self.ppf(1.0)
 
 
@@ -187,10 +325,13 @@ def to_scipy(dist: UnivariateDistribution) -> _FrozenUnivariate: ...
 @overload
 def to_scipy(dist: Distribution) -> _FrozenUnivariate | _FrozenMultivariate: ...
 def to_scipy(dist: Distribution) -> _FrozenUnivariate | _FrozenMultivariate:
-    """`dist` as a frozen SciPy distribution, with NumPy in and out.
+    """Wrap a law as a frozen SciPy distribution, which takes and returns NumPy arrays.
 
     It computes in float64. But a law that was built with JAX's 64-bit mode off has had its
     parameters rounded to float32, and the results are those of the rounded law.
+
+    Args:
+        dist: Any ncjax law, univariate or multivariate, or a batch of them.
 
     Returns:
         An object with `pdf`, `logpdf`, `cdf`, `logcdf`, `sf`, `logsf`, `ppf`, `isf`, `rvs`,
@@ -198,6 +339,9 @@ def to_scipy(dist: Distribution) -> _FrozenUnivariate | _FrozenMultivariate:
         `support`, and the attributes `a`, `b` and `random_state`. For a multivariate law it has
         `pdf`, `logpdf`, `rvs` and `entropy`, and the attributes `mean`, `cov`, `dim` and
         `random_state`.
+
+    Raises:
+        TypeError: If `dist` is not an ncjax law.
 
     Examples:
         >>> from ncjax.interop.scipy import to_scipy

@@ -30,6 +30,7 @@ EXACT = 1e-6
 
 
 def _read_weights(sample_weight: ArrayLike | None, rows: int) -> np.ndarray:
+    """Check `sample_weight`, and return it as an array of shape (rows,); ones for None."""
     if sample_weight is None or isinstance(sample_weight, numbers.Real):
         sample_weight = np.full(rows, 1.0 if sample_weight is None else sample_weight)
     weights = check_array(sample_weight, dtype=float, ensure_2d=False, input_name="sample_weight")
@@ -50,7 +51,8 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
 
     Args:
         family: The distribution of the noise: any univariate family of `ncjax.fit` with a location.
-        alpha: The strength of a ridge prior on the slopes. With `"normal"` noise it is `Ridge`'s.
+        alpha: The strength of a ridge prior on the slopes. With `"normal"` noise it equals the
+            `alpha` of scikit-learn's `Ridge`.
         heteroscedastic: Whether the log of the noise's scale is linear in the features too.
 
     Attributes:
@@ -61,7 +63,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         status_: Each target's `ncjax.Status`. Unless it is `CONVERGED` or `BOUNDARY`, a simpler
             fit was used: with a constant scale, or else by least squares.
         n_features_in_: The number of features.
-        feature_names_in_: Their names, if X had any.
+        feature_names_in_: The features' names, if X had any.
 
     Examples:
         >>> returns = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0)
@@ -78,6 +80,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         self.heteroscedastic = heteroscedastic
 
     def _checked_model(self) -> IndependentModel:
+        """Check the constructor's parameters, and return the model of the noise's family."""
         model = find_family(self.family)
         if not isinstance(model, IndependentModel) or LOC not in model.layout:
             raise ValueError(
@@ -122,6 +125,7 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def _warn_of_failures(self, x: np.ndarray, targets: np.ndarray, status: np.ndarray) -> None:
+        """Warn of the targets that fell back to a simpler fit, unless that fit is exact."""
         failed = status > Status.BOUNDARY
         if failed.any():
             misses = np.abs(targets - x @ self.coef_.T - self.intercept_).max(axis=0)
@@ -137,11 +141,12 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 
     def _features(self, X: ArrayLike) -> np.ndarray:
+        """Check that the regressor is fitted and that X suits it, and return X as floats."""
         check_is_fitted(self)
         return validate_data(self, X, dtype=float, reset=False)
 
     def _law(self, x: np.ndarray) -> UnivariateDistribution:
-        """The rows' laws. It needs JAX's 64-bit mode."""
+        """The predicted law of each row of x. It needs JAX's 64-bit mode."""
         model, params = find_family(self._family), dict(self.noise_)
         if self.scale_coef_.any():
             factors = np.exp((x - self._centre) @ self.scale_coef_.T)
@@ -149,10 +154,20 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return fitted_distribution(model, params | {LOC.name: x @ self.coef_.T + self.intercept_})
 
     def predict(self, X: ArrayLike) -> np.ndarray:
-        """The centre of each row's law, `(rows,)` or `(rows, targets)`.
+        """Predict the centre of each row's law.
 
         It is X·`coef_` + `intercept_`. For a two-piece family it is instead the mean or, if there
         is none, the median.
+
+        Args:
+            X: The features, `(rows, features)`.
+
+        Returns:
+            The predictions, `(rows,)`, or `(rows, targets)` for a two-dimensional y.
+
+        Raises:
+            NotFittedError: If `fit` has not been called.
+            ValueError: If X is not finite, or does not have the fitted features.
         """
         x = self._features(X)
         if "left_scale" not in self.noise_:
@@ -164,10 +179,20 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             )
 
     def predict_law(self, X: ArrayLike) -> UnivariateDistribution:
-        """Each row's law, with the batch shape `(rows,)` or `(rows, targets)`.
+        """Predict the distribution of the target for each row.
 
-        It leaves out the error of the estimates. Its parameters are float64, but its methods
+        The law leaves out the error of the estimates. Its parameters are float64, but its methods
         compute in float32 unless JAX's 64-bit mode is on.
+
+        Args:
+            X: The features, `(rows, features)`.
+
+        Returns:
+            An ncjax law with the batch shape `(rows,)` or `(rows, targets)`.
+
+        Raises:
+            NotFittedError: If `fit` has not been called.
+            ValueError: If X is not finite, or does not have the fitted features.
         """
         x = self._features(X)
         with jax.enable_x64(True):
@@ -184,7 +209,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             An array shaped like `predict`'s, with a last axis for several probabilities.
 
         Raises:
-            ValueError: If a probability is not between 0 and 1.
+            NotFittedError: If `fit` has not been called.
+            ValueError: If a probability is not between 0 and 1, or X is not finite or does not have
+                the fitted features.
         """
         law, levels = self.predict_law(X), np.asarray(quantiles, float)
         if not np.all((levels >= 0) & (levels <= 1)):

@@ -1,12 +1,13 @@
-"""The family's kernels: a power law with an exponential or a Gaussian cut-off.
+"""Kernels that are a power law with an exponential or a Gaussian cut-off, such as the N-t's.
 
 `CutOffKernel` has what does not depend on the cut-off's degree: every moment is the integral R(a)
 of `special`, and the far tail has one closed form. `NormalTKernel` is the Gaussian case, and
 `NCKernel` and `StudentKernel` override it where they have cheaper formulas.
 
 At β = 0 the cut-off vanishes, and the formulas change. Both cases are computed and one is selected,
-each from arguments that are safe for it, so that no NaN reaches a gradient. In the formulas, c is 1
-− β.
+each from arguments that are safe for it, so that no NaN reaches a gradient.
+
+In the formulas, c = 1 − β. The knee is the x at which the flat centre bends into the power law.
 """
 
 import dataclasses
@@ -33,7 +34,7 @@ from ncjax.special._kernel_integral import (
 )
 from ncjax.special._mixing_integral import log_nc_normaliser
 
-# Derivatives in β weight the integrand by up to x⁴. It is followed for their sake to this x,
+# Derivatives in β weight the integrand by up to x⁴. For their sake it is integrated up to this x,
 # which is past the cut-off for the smallest β of the domain.
 DERIVATIVE_REACH = 1e7
 # Lengths stay this factor below overflow, so that sums and small multiples of them are finite.
@@ -44,7 +45,7 @@ SMALL_FOLDS = 1e-3
 
 @pytree
 class CutOffKernel(Kernel):
-    """x^(dimension−1)·exp(−βxⁿ/n)·(1 + (1−β)xⁿ)^(−γ), where n is the `degree`.
+    """The kernel x^(dimension−1)·exp(−βxⁿ/n)·(1 + (1−β)xⁿ)^(−γ), where n is the `degree`.
 
     Attributes:
         degree: 2 for a Gaussian cut-off, and 1 for an exponential one.
@@ -59,6 +60,7 @@ class CutOffKernel(Kernel):
 
     @property
     def gamma(self) -> Array:
+        """The exponent γ = (df + dimension)/degree."""
         return (self.df + self.dimension) / self.degree
 
     @property
@@ -66,7 +68,7 @@ class CutOffKernel(Kernel):
         return jnp.where(self.beta == 0, self.df, jnp.inf)
 
     def mode(self) -> Array:
-        """Where k is largest, in one dimension.
+        """The x at which k is largest, in one dimension.
 
         The slope of log k vanishes where β·(1 + c·xⁿ) = −nγc. That has a positive root only for a
         short tail, with −nγc > β; otherwise the mode is zero.
@@ -85,7 +87,7 @@ class CutOffKernel(Kernel):
     def _as_r(
         self, order: Array | float, exponent: Array | float
     ) -> tuple[Array, Array, Array, Array]:
-        """R's arguments (a, β′, γ′ − a) for ∫ x^order·kᵉ, and the μ of the substitution t = μ·xⁿ.
+        """Express ∫ x^order·kᵉ through R: return (a, β′, γ′ − a) and the μ of t = μ·xⁿ.
 
         With e the exponent, kᵉ has R's form if β′t/2 = eβxⁿ/n and (1 − β′)t = c·xⁿ. So
 
@@ -100,7 +102,11 @@ class CutOffKernel(Kernel):
         return a, 2 * exponent / n * beta / stretch, excess, stretch
 
     def log_weighted_mass(self, order: Array, exponent: Array) -> Array:
-        """The exponent leaves x^(dimension−1) alone, as the entropy in that dimension needs."""
+        """log ∫₀^∞ x^order·k(x)^exponent dx, from the integral R(a).
+
+        The exponent does not apply to the factor x^(dimension−1), as the multivariate entropy
+        requires.
+        """
         a, beta, excess, stretch = self._as_r(order, exponent)
         return log_r(a, beta, excess) - a * jnp.log(stretch) - math.log(self.degree)
 
@@ -150,7 +156,7 @@ class CutOffKernel(Kernel):
 
 @pytree
 class NormalTKernel(CutOffKernel):
-    """exp(−βx²/2)·(1 + (1−β)x²)^(−γ)."""
+    """The N-t kernel, exp(−βx²/2)·(1 + (1−β)x²)^(−γ)."""
 
     degree: ClassVar[int] = 2
 
@@ -158,7 +164,7 @@ class NormalTKernel(CutOffKernel):
         return -(self.beta / 2 * x) * x - self.gamma * log1p_square(1 - self.beta, x)
 
     def log_mass(self) -> Array:
-        """log(R(½)/2), by the graded rule, which has fewer nodes than `log_r`'s."""
+        """log ∫₀^∞ k = log(R(½)/2), by `graded_rule`, which takes fewer nodes than `log_r`."""
 
         def inside(kernel: Kernel) -> Array:
             origin = kernel.origin
@@ -191,10 +197,12 @@ class NormalTKernel(CutOffKernel):
         return self.reach_for(x, depth(x), derivatives=True)
 
     def reach_for(self, x: Array, depth: Array | float, derivatives: bool = False) -> Array:
-        """The u at which either factor has made the tail beyond x fall by exp(−depth).
+        """The distance u over which the tail beyond x falls by exp(−depth), through either factor.
 
         In terms of the gain g = (x + u)² − x², the cut-off has fallen by exp(−βg/2), and the power
-        law's tail by about (1 + bend·g)^(−df/2). Each is solved for a fall of exp(−fall).
+        law's tail by about (1 + bend·g)^(−df/2). Each is solved for a fall of exp(−fall), and the
+        nearer is taken. With `derivatives`, the distance also suffices for the first two
+        derivatives in β.
         """
         # For γ < 0 the power grows, and the cut-off has further to fall.
         fall = depth + 2 * jnp.maximum(-self.gamma, 0)
@@ -214,7 +222,10 @@ class NormalTKernel(CutOffKernel):
         return gain / (x + jnp.sqrt(x * x + gain))
 
     def steepened(self) -> tuple[Array, list[tuple[Array, Kernel]]]:
-        """−k′/k = x·(β + P/(1 + cx²)) = x·(β + P − x²·Pc/(1 + cx²)), with the pull P = 2γc."""
+        """A = β + P and the one pair (Pc, k/(1 + cx²)) that decompose −k′, with P = 2γc.
+
+        They come from −k′/k = x·(β + P/(1 + cx²)) = x·(β + P − x²·Pc/(1 + cx²)).
+        """
         pull, c = 2 * self.gamma * (1 - self.beta), 1 - self.beta
         return self.beta + pull, [(pull * c, self._steeper())]
 
@@ -245,7 +256,7 @@ class NormalTKernel(CutOffKernel):
         zero = self.beta == 0
         safe = NormalTKernel(beta=jnp.where(zero, 1, self.beta), df=self.df)
         # The integrand peaks near t/β. Where the square of that nears overflow, all but the
-        # Gaussian factor's share, t²/(2β), is lost in rounding.
+        # Gaussian factor's term, t²/(2β), is lost in rounding.
         huge = t > safe.beta * (math.sqrt(largest(t)) / HEADROOM)
         far, near = jnp.where(huge, t, 0), jnp.where(huge, 0, t)
         convex = lax.stop_gradient(safe).inflections()
@@ -264,7 +275,7 @@ class NCKernel(NormalTKernel):
     n: int = dataclasses.field(metadata={"static": True})
 
     def ratio(self, x: Array, u: Array) -> Array:
-        """A whole power needs no logarithm."""
+        """k(x + u)/k(x) for real u, without a logarithm, since the power is a whole number."""
         gain = u * (2 * x + u)
         return jnp.exp(-self.beta / 2 * gain) * reciprocal(1 + self._bend(x) * gain) ** self.n
 

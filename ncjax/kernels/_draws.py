@@ -1,9 +1,9 @@
 """Exact draws from a kernel on x ≥ 0, without derivatives.
 
-Every method is rejection. `mixture`, `t_or_normal` and `envelope` each take a kernel whose fields
-have shape (elements,), and return a `Proposal`. `by_rejection` repeats that until every element has
-accepted, and `draw` chooses the method. Autodiff through rejection would be biased, so a caller
-attaches derivatives with `reparameterise`.
+Every method is rejection sampling. `mixture`, `t_or_normal` and `envelope` each take a kernel whose
+fields have shape (elements,), and return a `Proposal`. `by_rejection` repeats that until every
+element has accepted, and `draw` chooses the method. Autodiff through rejection would be biased, so
+a caller attaches derivatives with `reparameterise`.
 """
 
 import math
@@ -41,13 +41,14 @@ Proposal = Callable[[list[Array]], tuple[Array, Array]]
 
 
 def mixture(kernel: Kernel) -> Proposal:
-    """NC(1) as a normal draw over a truncated normal one, itself drawn by Robert's method.
+    """The proposal for NC(1): a normal draw divided by a truncated normal one (Robert's method).
 
     As 1/(1 + (1−β)x²) = ∫₀^∞ exp(−w·(1 + (1−β)x²)) dw, NC(1) is a normal law with a random
-    precision. Its root is √(1−β)·Z, for a standard normal Z beyond √α, where α = β/(1−β).
+    precision. The precision's square root is √(1−β)·Z, for a standard normal Z beyond √α, where α =
+    β/(1−β).
 
     Robert (1995, "Simulation of truncated normal variables") proposes Z = √α + E/λ, with E standard
-    exponential and λ = (√α + √(α + 4))/2. He accepts with the chance exp(−(Z − λ)²/2), and Z − λ =
+    exponential and λ = (√α + √(α + 4))/2. He accepts with probability exp(−(Z − λ)²/2), and Z − λ =
     (E − 1)/λ. Here `rate` is √(1−β)·λ, which is finite at β = 1.
 
     The candidates are the reciprocals of the root precision: `by_rejection` multiplies those that
@@ -68,13 +69,13 @@ def mixture(kernel: Kernel) -> Proposal:
 
 
 def t_or_normal(kernel: Kernel) -> Proposal:
-    """NC(n) by proposing from one factor of its density and accepting by the other.
+    """The proposal for NC(n): draw from one factor of the density, and accept by the other.
 
-    Each factor is at most 1, so it serves as a chance. Each is also one coordinate of a circular
-    law in the plane, so it is drawn as a radius times the sine of a uniform angle. With E standard
-    exponential, the squared radius is 2E for exp(−x²/2), as in Box and Muller's method. For (1 +
-    x²)^(−n) it is exp(2E/(2n − 1)) − 1 (Bailey, 1994, "Polar generation of random variates with the
-    t-distribution").
+    Each factor is at most 1, so it serves as an acceptance probability. Each is also one coordinate
+    of a circular law in the plane, so it is drawn as a radius times the sine of a uniform angle.
+    With E standard exponential, the squared radius is 2E for exp(−x²/2), as in Box and Muller's
+    method. For (1 + x²)^(−n) it is exp(2E/(2n − 1)) − 1 (Bailey, 1994, "Polar generation of random
+    variates with the t-distribution").
     """
     assert isinstance(kernel, NCKernel)
     n, beta, c = kernel.n, kernel.beta, 1 - kernel.beta
@@ -94,11 +95,11 @@ def t_or_normal(kernel: Kernel) -> Proposal:
 
 
 def envelope(kernel: Kernel) -> Proposal:
-    """Any kernel, from a flat top with exponential sides over the density of s = log x.
+    """The proposal for any kernel: an envelope with a flat top and exponential sides, in log x.
 
-    That density's logarithm is the height s + log k(eˢ). The envelope is level with its peak, out
-    to an edge on each side where the height has fallen by about one. Beyond an edge it follows the
-    chord from the peak through that edge, which a concave height stays below.
+    The log density of s = log x is s + log k(eˢ), called the height. The envelope is level with the
+    height's peak, out to an edge on each side where the height has fallen by about one. Beyond an
+    edge it follows the chord from the peak through that edge, which a concave height stays below.
     """
     peak = log(kernel.peak())
     last_safe = math.log(largest(peak)) / 2 - 2
@@ -119,7 +120,7 @@ def envelope(kernel: Kernel) -> Proposal:
         return edge, jnp.minimum((top - height(peak + sign * edge)) / edge, 1 / TOP_RANGE[0])
 
     (left, left_rate), (right, right_rate) = side(-1), side(1)
-    # The height is concave, but for a short-tailed kernel's left side, which is never flatter
+    # The height is concave, except on a short-tailed kernel's left side, which is never flatter
     # than at zero.
     left_fall, right_fall = left * left_rate, right * right_rate
     left_rate = jnp.minimum(left_rate, kernel.dimension)

@@ -35,17 +35,17 @@ from ncjax.runtime._dtypes import epsilon, smallest
 from ncjax.runtime._logarithm import log, log1p
 from ncjax.runtime._mapping import broadcast_shape, elementwise
 
-# A table pays once each set of parameters serves this many points: about twice its nodes.
+# A table is faster once this many points share a set of parameters: about twice its nodes.
 POINTS_FOR_A_TABLE = 8192
 
 
 class TabulatedHazard(NamedTuple):
-    """Λ on a grid, for each of a batch's sets of parameters.
+    """The cumulative hazard Λ on a grid, for each set of parameters in a batch.
 
     Attributes:
         grid: The layout, in units of each set's central width.
         nodes: Shape (sets, nodes): the x at which Λ was computed.
-        values: Shape (sets, nodes): Λ there.
+        values: Shape (sets, nodes): Λ at the nodes.
         first_piece: With the batch's shape: where each set's pieces begin in a joint table.
     """
 
@@ -56,18 +56,20 @@ class TabulatedHazard(NamedTuple):
 
 
 def _quick_log_mass(kernel: NormalTKernel) -> Array:
+    """log ∫₀^∞ k for one kernel, by the shorter rule of `_quick`, without derivatives."""
     origin = kernel.origin
     reach = quick_reach(kernel, origin)
     return log(quick_integral(kernel, origin, reach, BOTH_SIDES) + kernel.rest(origin, reach))
 
 
 class NormalisedKernel(NamedTuple):
-    """A kernel, with what each of its points would otherwise compute again.
+    """A kernel with its mass and peak, computed once for all the points at which Λ is needed.
 
     Attributes:
         kernel: One kernel or a batch.
         log_mass: log ∫₀^∞ k, which broadcasts with the kernel's fields.
-        peak: Where x·k(x) is largest, likewise, and without derivatives.
+        peak: The x at which x·k(x) is largest, without derivatives. It broadcasts with the kernel's
+            fields.
     """
 
     kernel: Kernel
@@ -76,6 +78,7 @@ class NormalisedKernel(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Kernel) -> "NormalisedKernel":
+        """Compute the mass and the peak of `kernel`."""
         fixed = lax.stop_gradient(kernel)
         if has_quick_tails(kernel) and type(fixed) is NormalTKernel:  # Its mass has no closed form.
             quick = elementwise(_quick_log_mass, fixed)
@@ -85,9 +88,10 @@ class NormalisedKernel(NamedTuple):
         return cls(kernel=kernel, log_mass=log_mass, peak=fixed.peak())
 
     def by_quadrature(self, x: Array) -> Array:
-        """Λ for scalars up to `far`. It integrates the side of x that does not hold the peak.
+        """The cumulative hazard Λ(x) for scalars up to `far`, by quadrature.
 
-        That side's share of the mass M is never near one, so nothing cancels:
+        It integrates the side of x that does not hold the peak. That side's share of the mass M is
+        never near one, so nothing cancels:
 
             below the peak,  Λ = −log(1 − ∫₀ˣ k / M);
             from the peak,   Λ = log M − log k(x) − log ∫₀^∞ k(x + u)/k(x) du.
@@ -113,16 +117,20 @@ class NormalisedKernel(NamedTuple):
     def _from_integrals(
         self, near: Array, head: Array, x: Array, reach: Array, total: Array
     ) -> Array:
-        """Λ from the share `head` if `near`, and otherwise from the `total` from x to the reach."""
+        """Assemble the cumulative hazard Λ(x) from the integral over one side of x.
+
+        Where `near`, it uses `head`, the share of the mass below x. Elsewhere it uses `total`, the
+        integral of k(x + u)/k(x) up to the reach.
+        """
         tail = self.kernel.log(x) + log(jnp.where(near, 1, total) + self.kernel.rest(x, reach))
         return jnp.where(near, -log1p(-head), self.log_mass - tail)
 
     def by_quick_rule(self, x: Array) -> Array:
-        """`by_quadrature`, without derivatives."""
+        """Λ(x) for scalars up to `far`, by the shorter rule of `_quick`, without derivatives."""
         kernel, near = self.kernel, x < self.peak
         assert isinstance(kernel, NormalTKernel)
         reach = quick_reach(kernel, x)
-        # So short a head is as flat as one of this length, whose rule cannot underflow.
+        # k is flat below this length, so a smaller x rescales its integral, which cannot underflow.
         length = jnp.maximum(x, epsilon(x) * kernel.central_width)
         start, end = jnp.where(near, 0, x), jnp.where(near, length, reach)
         total = quick_integral(kernel, start, end, ONE_SIDE)
@@ -147,7 +155,7 @@ class NormalisedKernel(NamedTuple):
         return self.with_far_tail(self.by_quadrature(self.clamped(x)), x)
 
     def at(self, x: Array) -> Array:
-        """`plain_at`, with its value by a quicker method if there is one."""
+        """Λ(x) for scalars, by a faster method if there is one, with `plain_at`'s derivatives."""
         if not has_quick_tails(self.kernel):
             return self.plain_at(x)
         fixed, point = lax.stop_gradient((self, x))
@@ -158,13 +166,16 @@ class NormalisedKernel(NamedTuple):
         return with_derivatives_of(lambda pair: pair[0].plain_at(pair[1]), value, (self, x))
 
     def expansion(self, hazard: Array, x: Array) -> LogDerivatives:
-        """Λ's value there with its derivatives in log x: h = x·Λ′, and h·(1 + x·k′/k + h)."""
+        """Λ with its first two derivatives in log x, given its value `hazard` at x.
+
+        The derivatives are h = x·Λ′ and h·(1 + x·k′/k + h).
+        """
         slope = jnp.exp(log(x) + self.kernel.log(x) - self.log_mass + hazard)
         bend = 1 + x * self.kernel.log_slope(x) + slope
         return LogDerivatives(value=hazard, slope=slope, curvature=slope * bend)
 
     def guess(self, level: Array) -> Array:
-        """Where to start the search for Λ(x) = `level`."""
+        """A starting x for solving Λ(x) = `level`."""
         if not isinstance(self.kernel, NormalTKernel):
             return self.peak
         # Near zero Λ is x/M. Far out, either factor of k alone would put x a little further.
@@ -177,7 +188,7 @@ class NormalisedKernel(NamedTuple):
         return solve_rising(lambda x: self.expansion(function(x), x), level, guess)
 
     def tabulate(self) -> TabulatedHazard:
-        """Λ from zero to `far`, for each set of parameters."""
+        """Compute Λ on a grid from zero to `far`, for each set of parameters."""
         shape, origin = broadcast_shape(self), self.kernel.origin
         grid = grid_for(origin, self.kernel.doublings)
         column = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).reshape(-1, 1), self)
@@ -199,7 +210,7 @@ def uses_table(kernel: Kernel, shape: tuple[int, ...]) -> bool:
 
 
 def cumulative_hazard(kernel: Kernel, x: Array) -> Array:
-    """Λ(x) for finite x ≥ 0, with the broadcast shape of the kernel and x."""
+    """Λ(x) = −log P(X > x) for finite x ≥ 0, with the broadcast shape of the kernel and x."""
     kernel, singular = kernel.regular()
     normalised = NormalisedKernel.of(kernel)
     if uses_table(kernel, broadcast_shape(kernel, x)):

@@ -1,8 +1,8 @@
-"""A kernel: an unnormalised density on x ≥ 0, with what it takes to integrate it.
+"""The base class of kernels: unnormalised densities on x ≥ 0, and their integrals.
 
-A new kernel states `log`, `log_ratio`, `width` and `tail_power`. The rest has general methods,
-which a kernel overrides where it knows a closed form. The exception is the mgf of a tail that is
-lighter than any power, which is NaN until the kernel states `log_tilted_tail`.
+A new kernel implements `log`, `log_ratio`, `width` and `tail_power`. The other methods have
+defaults, which a kernel overrides where it knows a closed form. The exception is the mgf of a tail
+that is lighter than any power, which is NaN until the kernel implements `log_tilted_tail`.
 
 Three distances guide every quadrature. The `width` is the scale on which k varies, the `reach` is
 where the rest of the tail stops mattering, and past `far` the tail has its limiting form. They only
@@ -23,15 +23,15 @@ from ncjax.runtime._dtypes import epsilon, is_double, largest
 from ncjax.runtime._logarithm import log, log1p
 from ncjax.runtime._mapping import broadcast_shape, elementwise
 
-# Halvings that place the end of a range within 2%, and a peak within rounding of its height.
+# Bisection steps that place the end of a range within 2%, and a peak within rounding of its height.
 END_STEPS, PEAK_STEPS = 12, 36
-# Equal panels in log x for a moment: enough for two knees and a cut-off anywhere in the range.
+# Equal panels in log x for a moment: enough for two bends and a cut-off anywhere in the range.
 MOMENT_PANELS = (32,) * 16
 # Below this excess kurtosis, the ratio of moments cancels too much.
 SMALL_KURTOSIS = 0.25
 # The kurtosis identity divides by A. A·variance is 1 for a normal law, and must be at least this.
 LEAST_CURVATURE = 0.5
-# The search for a peak starts at the central width over this, where k is still nearly flat.
+# The search for a peak starts at the central width divided by this, where k is still nearly flat.
 FLAT_DIVISOR = 16
 
 
@@ -49,7 +49,7 @@ def log1p_square(c: Array, x: Array) -> Array:
 
 
 class Kernel(abc.ABC):
-    """A positive k on x ≥ 0 with k(0) = 1, such that x·k(x) has one peak.
+    """An unnormalised density k > 0 on x ≥ 0, with k(0) = 1, such that x·k(x) has one peak.
 
     A subclass is a pytree whose fields broadcast, so it stands for a batch of kernels. Unless a
     method says that it takes scalars, its arguments broadcast with the fields, and so does its
@@ -59,7 +59,7 @@ class Kernel(abc.ABC):
     # The tail takes its limiting form this many doublings beyond the central width, in float64
     # and in float32.
     octaves: ClassVar[tuple[int, int]] = (40, 32)
-    # A multiplier on the nodes of the graded rule.
+    # A multiplier on the number of nodes in `graded_rule`.
     refine: ClassVar[int] = 1
     # Near zero, k goes as x^(dimension − 1).
     dimension = 1
@@ -83,7 +83,7 @@ class Kernel(abc.ABC):
 
     @property
     def tilt_limit(self) -> Array:
-        """The t beyond which exp(tx)·k(x) has no integral."""
+        """The t beyond which the integral of exp(tx)·k(x) diverges."""
         return jnp.where(self.tail_power == jnp.inf, jnp.inf, self.origin)
 
     @property
@@ -95,7 +95,7 @@ class Kernel(abc.ABC):
 
     @property
     def doublings(self) -> int:
-        """The entry of `octaves` for the kernel's dtype."""
+        """The element of `octaves` that applies to the kernel's dtype."""
         return self.octaves[0 if is_double(self.origin) else 1]
 
     @property
@@ -105,7 +105,7 @@ class Kernel(abc.ABC):
 
     @property
     def far(self) -> Array:
-        """Where `log_far_mills` takes over from quadrature."""
+        """The x beyond which the tail comes from `log_far_mills` instead of quadrature."""
         return self.central_width * (2.0**self.doublings - 1)
 
     def log_far_mills(self, x: Array) -> Array:
@@ -125,7 +125,10 @@ class Kernel(abc.ABC):
         return jnp.exp(self.log_ratio(x, u))
 
     def rest(self, x: Array, reach: Array, size: Array | float = 0.0) -> Array:
-        """The mass beyond x + reach, over k(x)·exp(size). A power tail may have some left there."""
+        """The mass beyond x + reach, divided by k(x)·exp(size).
+
+        A quadrature that stops at the reach adds this remainder, which matters for a power tail.
+        """
         return jnp.exp(self.log_ratio(x, reach) + self.log_far_mills(x + reach) - size)
 
     def log_slope(self, x: Array) -> Array:
@@ -133,21 +136,22 @@ class Kernel(abc.ABC):
         return jax.jvp(self.log, (x,), (jnp.ones_like(x),))[1]
 
     def mode(self) -> Array:
-        """Where k is largest."""
+        """The x at which k is largest."""
         return self.origin
 
     def regular(self) -> tuple[Self, Array]:
-        """The kernel without its infinite derivatives, and a zero that has those of −log tail.
+        """Split off any infinite derivatives in the parameters, which quadrature cannot give.
 
-        Quadrature cannot give an infinite derivative, so a caller integrates the first and adds the
-        second.
+        Returns the same kernel without those derivatives, and a zero that carries the infinite
+        derivatives of −log(tail probability). A caller integrates the kernel and adds the zero.
         """
         return self, self.origin
 
     def peak(self, order: Array | float = 0.0) -> Array:
-        """Where x^(order + 1)·k(x) is largest. The mass on each side of it is not small.
+        """The x at which x^(order + 1)·k(x) is largest.
 
-        It is the peak of the integrand of a moment of that order, taken against log x.
+        That function is the integrand of a moment of this order, taken against log x. The mass on
+        each side of its peak is not small.
         """
 
         def rising(x: Array) -> Array:
@@ -166,7 +170,10 @@ class Kernel(abc.ABC):
         return bisect_in_log(matters, width, self.far + width, END_STEPS)
 
     def rule_from(self, x: Array, reach: Array) -> tuple[Rule, Array]:
-        """For scalars: a rule on [0, reach] for k(x + u)/k(x), and about its largest logarithm."""
+        """A quadrature rule in u on [0, reach] for k(x + u)/k(x). It takes scalars.
+
+        The second result estimates the largest log of that ratio, for scaling against overflow.
+        """
         fixed, x, reach = lax.stop_gradient((self, x, reach))
         # A kernel that rises at first is largest near its cut-off.
         size = jnp.maximum(fixed.log_ratio(x, CUTOFF_SHARE * reach), 0)
@@ -177,16 +184,19 @@ class Kernel(abc.ABC):
         return self.log_weighted_mass(self.origin, self.origin + 1)
 
     def log_weighted_mass(self, order: Array, exponent: Array) -> Array:
-        """log ∫₀^∞ x^order·k(x)^exponent dx, or ∞. The exponent is 1, there for its derivative."""
+        """log ∫₀^∞ x^order·k(x)^exponent dx, or ∞ if the integral diverges.
+
+        The exponent is always 1. It is an argument so that `entropy` can differentiate in it.
+        """
         return elementwise(_log_weighted_mass, self, order, exponent)
 
     def log_moment(self, order: Array | float) -> Array:
-        """log E[X^order], or ∞."""
+        """log E[X^order], or ∞ if the moment is infinite."""
         order = self.origin + order
         return self.log_weighted_mass(order, self.origin + 1) - self.log_mass()
 
     def entropy(self) -> Array:
-        """X's entropy, log ∫k − E[log k(X)].
+        """The entropy of X, log ∫k − E[log k(X)].
 
         The second term is the derivative of log ∫kᵉ in the exponent at e = 1, so one `jvp` gives
         both.
@@ -197,14 +207,15 @@ class Kernel(abc.ABC):
         return log_mass - mean_log
 
     def log_shape_moment(self, order: Array | float) -> Array:
-        """`log_moment` in any one unit, for ratios that have none."""
+        """log E[(X/s)^order] for some fixed scale s, which cancels in ratios such as kurtosis."""
         return self.log_moment(order)
 
     def steepened(self) -> tuple[Array, list[tuple[Array, "Kernel"]]]:
-        """A and the pairs (b, h) for which −k′(x) = x·(A·k − x²·Σ b·h), if there are any.
+        """Decompose the slope as −k′(x) = x·(A·k − x²·Σ b·h), and return A and the pairs (b, h).
 
         A is the curvature of −log k at zero, and each h is a kernel that falls faster than k. The b
-        measure the departure from a normal law, for `mirrored_kurtosis`.
+        measure the departure from a normal law, for `mirrored_kurtosis`. A kernel without such a
+        decomposition returns zero and no pairs.
         """
         return self.origin, []
 
@@ -243,19 +254,20 @@ class Kernel(abc.ABC):
         return jnp.where(small, by_parts / jnp.where(small, curvature, 1), direct)
 
     def log_tilted_tail(self, t: Array, x: Array) -> Array:
-        """log ∫ₓ^∞ exp(t·u)·k(u) du. A power tail gives ∞: the law has one on either side.
+        """log ∫ₓ^∞ exp(t·u)·k(u) du, for the moment generating function.
 
-        A kernel with a lighter tail must state this and `tilt_limit`, or it gives NaN.
+        A power tail gives ∞ for any t, since the law has such a tail on both sides. A kernel with a
+        lighter tail must override this method and `tilt_limit`, or the result is NaN.
         """
         return jnp.where(self.tail_power == jnp.inf, jnp.nan, jnp.full_like(t * x, jnp.inf))
 
 
 def _log_weighted_mass(kernel: Kernel, order: Array, exponent: Array) -> Array:
-    """`log_weighted_mass` for scalars, by quadrature in s = log x.
+    """log ∫₀^∞ x^order·k(x)^exponent dx for scalars, by quadrature in s = log x.
 
     Beyond each end of the rule the integrand is an exponential in s, whose integral is its value at
-    that end over its rate: order + 1 below, and `tail_rate` above. It diverges unless the second is
-    positive.
+    that end divided by its rate: order + 1 below, and `tail_rate` above. The integral diverges
+    unless `tail_rate` is positive.
     """
     tail_rate = exponent * (kernel.tail_power + 1) - (order + 1)
     fixed, fixed_order = lax.stop_gradient((kernel, order))

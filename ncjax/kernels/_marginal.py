@@ -1,4 +1,4 @@
-"""Some of the coordinates of a spherical law: their density, and draws of them all."""
+"""Marginal densities of a spherical law, and draws of all its coordinates."""
 
 import math
 
@@ -21,8 +21,8 @@ def log_sphere(dimension: int) -> float:
 def log_marginal(kernel: RadialKernel, hidden: int, cut: Array, log_rho: Array) -> Array:
     """The log of the N-t kernel's integral over `hidden` coordinates, or of the kernel if none.
 
-    The others lie at the squared distance q, which is given as `cut` = βq and as the log of
-    ρ = 1 + (1−β)q, since neither overflows while the result is finite. With t for the hidden
+    The remaining coordinates lie at the squared distance q, which is given as `cut` = βq and as the
+    log of ρ = 1 + (1−β)q, since neither overflows while the result is finite. With t for the hidden
     coordinates' squared distance, the kernel is
 
         exp(−βq/2)·ρ^(−γ)  ·  exp(−βt/2)·(1 + (1−β)t/ρ)^(−γ).
@@ -39,7 +39,10 @@ def log_marginal(kernel: RadialKernel, hidden: int, cut: Array, log_rho: Array) 
 
 
 def spherical_draws(keys: Keys, kernel: RadialKernel) -> Array:
-    """A radius times a uniform direction, of shape (*keys.shape, p)."""
+    """Draws of a spherical law in p dimensions, of shape (*keys.shape, p).
+
+    Each is a radius drawn from the kernel, times a uniform direction.
+    """
     radius = reparameterise(kernel, kernel.origin, draw(keys, kernel))
     # A normal vector over its length is uniform on the sphere.
     direction = normal(keys, radius.dtype, (kernel.dimension,))

@@ -1,9 +1,9 @@
-"""Random numbers that depend only on a seed, a draw's place and a stream's number.
+"""Random numbers that depend only on a seed, a draw's index and a stream's number.
 
 They are the words of Threefry-2x32 (Salmon, Moraes, Dror and Shaw, 2011), JAX's own generator, with
-the place and the stream as its counter. It is written out here because JAX runs its rounds as a
-loop on a CPU, at a third of the speed. JAX's Philox is as fast, but does not compile for several
-devices.
+the index (in `Keys.places`) and the stream as its counter. It is written out here because JAX runs
+its rounds as a loop on a CPU, at a third of the speed. JAX's Philox is as fast, but does not
+compile for several devices.
 
 Stream 0 is left to the caller. Rejection takes the other even ones, and normal draws the odd ones.
 """
@@ -33,9 +33,10 @@ class Keys(NamedTuple):
 
     Attributes:
         seed: Two uint32 words, which all the draws share.
-        places: A distinct uint32 for each draw.
-        are_many: Whether enough share their shape to pay for a table, in the whole of a call of
-            which these may be a part. It is None if these speak for the whole.
+        places: A distinct uint32 index for each draw.
+        are_many: Whether enough draws share their shape parameters for a table to be faster. It is
+            decided for the whole call, of which these draws may be one block. With None, it is
+            decided from these draws alone.
     """
 
     seed: Array
@@ -47,13 +48,13 @@ class Keys(NamedTuple):
         return self.places.shape
 
     def derived(self, label: Array | int) -> "Keys":
-        """Independent keys for the same places, for a law that draws from another."""
+        """Independent keys for the same draws, one set per `label`, for a law's parts."""
         words = threefry(self.seed, jnp.asarray(label, np.uint32), jnp.asarray(SEED_STREAM))
         return Keys(seed=jnp.stack(words), places=self.places, are_many=False)
 
 
 def seed_from(key: Array) -> Array:
-    """The seed for a key of any kind."""
+    """Two uint32 seed words from a JAX random key of any implementation."""
     return jax.random.bits(key, (2,), np.uint32)
 
 
@@ -72,10 +73,11 @@ def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
 
 
 def uniform_from(high: Array, low: Array, dtype: DTypeLike) -> Array:
-    """Two words as a draw on [−1, 1], which comes within 2⁻⁶⁴ of zero but never reaches it.
+    """Turn two random words into a uniform draw on [−1, 1] that is never zero.
 
     It is (i + ½)/2⁶³ for their signed 64-bit i, which is built in floats since JAX may have no
-    64-bit integers. Floats are densest near zero, so that end is the one to map to a tail.
+    64-bit integers. It comes within 2⁻⁶⁴ of zero. Floats are densest near zero, so that end is the
+    one to map to a tail.
     """
     high, low = (lax.bitcast_convert_type(word, np.int32).astype(dtype) for word in (high, low))
     # In float32 the low word stays signed, or it would cancel against a high word of −1.
@@ -84,7 +86,7 @@ def uniform_from(high: Array, low: Array, dtype: DTypeLike) -> Array:
 
 
 def signed_uniform(keys: Keys, dtype: DTypeLike, stream: Array | int = 0) -> Array:
-    """`uniform_from` each draw's words in this stream, which broadcasts with the places."""
+    """A uniform draw on [−1, 1], never zero, for each key. `stream` broadcasts with the keys."""
     words = threefry(keys.seed, keys.places, jnp.asarray(stream, np.uint32))
     return materialise(uniform_from(*words, dtype))
 

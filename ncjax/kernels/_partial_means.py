@@ -1,4 +1,4 @@
-"""Integrals of a kernel's survival function S, for scores and shortfalls.
+"""Integrals of a kernel's survival function S, for scoring rules and expected shortfall.
 
 S is itself a quadrature, so integration by parts turns each ∫S into a single integral of the
 density f. ∫S² takes S at all of a rule's nodes from one pass over k. The kernel and x broadcast,
@@ -29,17 +29,17 @@ DOUBLE_SQUARE_NODES, SINGLE_SQUARE_NODES = 16, 8
 
 
 def _reach(kernel: Kernel, x: Array) -> Array:
-    """The length of a rule from x, which is finite even for a power tail."""
+    """The length over which to integrate from x, which is finite even for a power tail."""
     fixed, x = lax.stop_gradient((kernel, x))
     return jnp.minimum(fixed.reach(x), fixed.far)
 
 
 def cdf_integral(kernel: Kernel, log_mass: Array, x: Array) -> Array:
-    """∫₀ˣ (1 − S) = ∫₀ˣ (x − u)·f(u) du, where f is k over exp(`log_mass`)."""
+    """The integral of the CDF, ∫₀ˣ (1 − S) = ∫₀ˣ (x − u)·f(u) du, with f = k/exp(`log_mass`)."""
 
     def one(kernel: Kernel, log_mass: Array, x: Array) -> Array:
         reach = _reach(kernel, kernel.origin)
-        # Past the reach, S is lost in rounding beside 1, but for a power tail with df < 1.
+        # Past the reach, S is lost in rounding beside 1, except for a power tail with df < 1.
         end = jnp.where(x > reach, reach, x)
         length = jnp.maximum(lax.stop_gradient(end), kernel.central_width)
         nodes, weights = graded_rule(kernel.central_width, length, kernel.refine)
@@ -52,7 +52,7 @@ def cdf_integral(kernel: Kernel, log_mass: Array, x: Array) -> Array:
 
 
 def _far_excess(kernel: Kernel, x: Array) -> Array:
-    """A Pareto law's mean excess, x/(p − 1), for the local power p = x / Mills' ratio."""
+    """The mean excess far out: a Pareto law's x/(p − 1), for the power p = x / Mills' ratio."""
     power = jnp.exp(log(x) - kernel.log_far_mills(x))
     return x / jnp.where(power > 1, power - 1, 1)
 
@@ -78,12 +78,14 @@ def mean_excess(kernel: Kernel, x: Array) -> Array:
 
 
 def _plain_upper_mean(pair: tuple[Kernel, Array]) -> Array:
+    """∫ₓ^∞ u·f(u) du = S(x)·(x + mean excess) for `pair` = (kernel, x), with derivatives."""
     kernel, x = pair
     excess = jnp.where(kernel.tail_power > 1, mean_excess(kernel, x), 0)
     return jnp.exp(-cumulative_hazard(kernel, x)) * (x + excess)
 
 
 def _quick_upper_mean(kernel: NormalTKernel, log_mass: Array, x: Array) -> Array:
+    """∫ₓ^∞ u·f(u) du for scalars, by the shorter rule of `_quick`, without derivatives."""
     # The factor u takes one from the tail's power.
     reach = quick_reach(NormalTKernel(beta=kernel.beta, df=kernel.df - 1), x)
     end = x + reach
@@ -93,7 +95,7 @@ def _quick_upper_mean(kernel: NormalTKernel, log_mass: Array, x: Array) -> Array
 
 
 def upper_mean(kernel: Kernel, x: Array) -> Array:
-    """∫ₓ^∞ u·f(u) du, or ∞."""
+    """The partial mean ∫ₓ^∞ u·f(u) du of the kernel's density f, or ∞ if there is no mean."""
     has_mean = kernel.tail_power > 1
     if isinstance(kernel, StudentKernel):  # It is (1 + x²)·f(x)/(df − 1).
         log_value = (1 - kernel.gamma) * log1p_square(kernel.origin + 1, x) - kernel.log_mass()

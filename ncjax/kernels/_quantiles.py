@@ -1,8 +1,9 @@
 """The inverse of a kernel's cumulative hazard Λ.
 
-A point with a law of its own takes Halley's method. Where many share their parameters, they read
-Λ's table backward, which takes a search. So that is done once, at the nodes of a second table, in
-which a point's piece can be read from its bits. Derivatives come afterwards, from `reparameterise`.
+A point with parameters of its own is solved by Halley's method. Where many share their parameters,
+a table of Λ is inverted, which takes a binary search. That search is done only at the nodes of a
+second table, of the quantile itself, in which a point's piece can be read from its bits.
+Derivatives come afterwards, from `reparameterise`.
 """
 
 from collections.abc import Callable
@@ -27,16 +28,18 @@ from ncjax.runtime._mapping import broadcast_shape, elementwise, largest_in_batc
 # The second table's argument is the odds times this, which makes its first pieces short enough. It
 # reaches odds of 2⁶⁶, beyond those of any draw.
 STRETCH, OCTAVES = 4.0, 68
-# Its piece is used if it is this near the first table, in relative terms, where it errs the most.
+# A piece of the second table is used if its relative difference from the first table is at most
+# this, at the point where its error is largest.
 DOUBLE_AGREEMENT, SINGLE_AGREEMENT = 5e-12, 1e-5
 
 
 def _checked_table(
     grid: InterpolationGrid, exact: Callable[[Array], Array], dtype: np.dtype
 ) -> InterpolationTable:
-    """The table of `exact`, which maps (1, points) to (sets, points), with NaN where it is poor.
+    """An interpolation table of `exact`, whose inaccurate pieces give NaN.
 
-    A short-tailed law's quantile, for one, can leap across the dip between its modes.
+    `exact` maps shape (1, points) to (sets, points). A piece is inaccurate where, for example, a
+    short-tailed law's quantile jumps across the dip between its modes.
     """
     nodes = grid.nodes()
     middle = grid.degree // 2
@@ -65,11 +68,12 @@ def solve_hazard(kernel: Kernel, odds: Array) -> Array:
     backward, sets = interpolate(grid, values, nodes), first // grid.pieces
 
     def within(first: Array, level: Array) -> Array:
-        """NaN beyond the table's end."""
+        """The x at which the table of Λ reaches `level`, or NaN beyond the table's end."""
         x = jnp.where(level == 0, 0, backward.search_at(first, grid.pieces, level))
         return jnp.where(level > values[:, -1].reshape(first.shape), jnp.nan, x)
 
     def anywhere(level: Array) -> Array:
+        """The x at which Λ reaches `level`, from the table or else the far tail's formula."""
         x = within(first, level)
         beyond = jnp.isnan(x) & (level > 0)
         found = normalised.inverse(normalised.far_out, jnp.where(beyond, level, 0), kernel.far)
@@ -81,7 +85,7 @@ def solve_hazard(kernel: Kernel, odds: Array) -> Array:
     )
     x = table.at(sets * direct.pieces + direct.piece_of(place), place)
     x = jnp.where(place < 2.0**OCTAVES, x, jnp.nan)
-    # Points that it misses are rare, so their search is skipped when there are none.
+    # The second table rarely misses a point, so the search is skipped when it misses none.
     return lax.cond(
         largest_in_batch(jnp.any(jnp.isnan(x))),
         lambda: jnp.where(jnp.isnan(x), anywhere(log1p(odds)), x),

@@ -1,4 +1,4 @@
-"""Quicker values of the N-t kernel's tails in float64, for a batch with a law at each point.
+"""Faster values of the N-t kernel's tails in float64, for points with parameters of their own.
 
 The graded rule has the nodes that the hardest law and its second derivatives need. A value alone
 needs fewer for most laws, and the t needs none. Nothing here is differentiable: `_hazard` takes the
@@ -19,12 +19,12 @@ from ncjax.runtime._mapping import largest_in_batch
 
 
 class PanelSizes(NamedTuple):
-    """The panels of a rule. Lengths are in e-folds of 1 + u/width.
+    """The sizes of `quick_integral`'s panels. Lengths are in log(1 + u/width).
 
     Attributes:
-        nodes: In each panel.
-        knee: The first panel's length.
-        power: The longest of those along the power law.
+        nodes: The number of nodes in each panel.
+        knee: The length of the first panel, where the flat centre bends into the power law.
+        power: The greatest length of a panel along the power law.
     """
 
     nodes: int
@@ -48,12 +48,15 @@ MEETING_OFFSET, MEETING = 16.0, 5.0
 
 
 def has_quick_tails(kernel: Kernel) -> bool:
-    """In float32 the graded rule is as short."""
+    """Whether the faster formulas apply: to an N-t kernel in float64.
+
+    In float32 the graded rule is already as short.
+    """
     return isinstance(kernel, NormalTKernel) and is_double(kernel.origin)
 
 
 def quick_reach(kernel: NormalTKernel, x: Array) -> Array:
-    """How far to integrate from x."""
+    """The distance from x over which `quick_integral` must run to cover the tail."""
     return jnp.minimum(kernel.reach_for(x, DEPTH), kernel.far)
 
 
@@ -76,11 +79,11 @@ def quick_integral(
     cutoff, end = place_of(QUICK_CUTOFF_SHARE * length), place_of(length)
     knee = jnp.minimum(layout.knee / power, cutoff / 2)
     middles = jnp.ceil((cutoff - knee) * (power / layout.power))
-    middles = jnp.where(middles < power, middles, 1)  # A NaN takes one.
+    middles = jnp.where(middles < power, middles, 1)  # A NaN gets one panel.
     step = (cutoff - knee) / middles
 
     def add_panel(index: Array, total: Array) -> Array:
-        """The knee's comes first, then the cut-off's, then those between."""
+        """Add one panel's integral: the knee's first, then the cut-off's, then those between."""
         middle = (index - 2).astype(x.dtype)
         lower = jnp.where(index == 0, 0, jnp.where(index == 1, cutoff, knee + middle * step))
         span = jnp.where(index == 0, knee, jnp.where(index == 1, end - cutoff, step))
@@ -94,7 +97,7 @@ def quick_integral(
             term = slope * kernel.ratio(x, u)
             return total + (term * (x + u) if moment else term), None
 
-        # Unrolled, a batch's elements fill the vector lanes. A sum over so few nodes would not.
+        # Unrolled, a batch's elements fill the SIMD registers. A sum over so few nodes would not.
         more, _ = lax.scan(add_node, total, unit_panel(layout.nodes), unroll=True)
         return jnp.where(middle < middles, more, total)
 
@@ -103,7 +106,9 @@ def quick_integral(
 
 
 def student_hazard(kernel: StudentKernel, log_mass: Array, x: Array) -> Array:
-    """Λ for the t at any finite x ≥ 0, from the incomplete beta function. With a = df/2,
+    """The cumulative hazard Λ of Student's t at any finite x ≥ 0, without derivatives.
+
+    It comes from the incomplete beta function. With a = df/2,
 
         ∫₀ˣ k = x·k(x)·₂F₁(1, a + ½; 3/2; y),                  y = x²/(1 + x²),
         ∫ₓ^∞ k = (x + 1/x)·k(x)·₂F₁(1, ½; a + 1; −1/x²)/df.

@@ -1,4 +1,4 @@
-"""The N-t kernel in several dimensions: the law of the radius, and the two transforms.
+"""The N-t kernel in several dimensions: the radius's law, the mgf and characteristic function.
 
 A spherical law in p dimensions is a uniform direction times a radius, whose density has the extra
 factor x^(p−1). That is a kernel like any other, and gives the normaliser, moments and draws. The
@@ -32,7 +32,7 @@ LEAST_NODE_POWER = 0.75
 
 @pytree
 class RadialKernel(CutOffKernel):
-    """x^(dimension−1) times the N-t kernel.
+    """The kernel of a spherical N-t law's radius: x^(dimension−1) times the N-t kernel.
 
     Attributes:
         dimension: The static number of dimensions, p.
@@ -55,7 +55,7 @@ class RadialKernel(CutOffKernel):
         return (self.dimension - 1) * log(x) if self.dimension > 1 else self.origin
 
     def log_ratio(self, x: Array, u: Array) -> Array:
-        """From x = 0, where k vanishes, this is log k(u)."""
+        """log k(x + u) − log k(x). At x = 0, where k vanishes, it is log k(u) instead."""
         growth = jnp.where(x > 0, log1p(u / jnp.where(x > 0, x, 1)), log(u))
         return (self.dimension - 1) * growth + self.profile.log_ratio(x, u)
 
@@ -134,7 +134,7 @@ def mean_exponential(kernel: RadialKernel, square: Array) -> tuple[Array, Array]
     mixing -= kernel.dimension / 2 * jnp.log(precision)
 
     def integral(square: Array) -> tuple[Array, Array, Array]:
-        """J(square), up to a constant, as the (size, tilt, total) of exp(size + tilt)·total."""
+        """J(square) up to a constant factor, as the terms of exp(size + tilt)·total."""
         log_size, factor = _cubic_mean(kernel, precision, square)
         terms = mixing + jnp.where(stepped, log_size, 0)
         top = jnp.argmax(terms + square / (2 * precision))

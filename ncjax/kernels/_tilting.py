@@ -20,13 +20,13 @@ from ncjax.runtime._logarithm import log1p
 
 # The graded rule's last panel must hold a whole bump, or a dozen oscillations.
 REFINE = 3
-# Halvings that find a peak to rounding, anywhere in float64's range.
+# Bisection steps that find a peak to rounding, anywhere in float64's range.
 PEAK_STEPS = 60
 # Along this ray exp(itx) decays, and so do a Gaussian and a power of 1 + x².
 RAY = cmath.exp(1j * math.pi / 8)
 # On the ray a Gaussian needs cos(π/4)^(−½) = 1.19 times its reach on the real axis.
 RAY_REACH_MARGIN = 1.3
-# exp(itx) is followed to this many times the usual depth, for a kernel that rises at first.
+# exp(itx) is integrated to this many times the usual depth, for a kernel that rises at first.
 RAY_DEPTH_MARGIN = 1.5
 # Second derivatives weight the integrand by up to u⁴, and there is a factor du.
 WEIGHT_POWER = 5

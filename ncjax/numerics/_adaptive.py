@@ -1,7 +1,7 @@
-"""Panels on x ≥ 0 that are split where a function needs it, up to a fixed number of them.
+"""Adaptive quadrature panels on x ≥ 0: split where a function needs it, up to a fixed number.
 
-The arrays have room for the most panels, and those in use come first. `in_used_groups` skips the
-rest, so an easy function costs little.
+The arrays have room for `MOST_PANELS` panels, and those in use come first. `in_used_groups` skips
+the rest, so an easy function costs little.
 """
 
 from collections.abc import Callable
@@ -15,23 +15,24 @@ from ncjax.runtime._mapping import largest_in_batch
 
 Result = TypeVar("Result")
 
-# Room for panels, and how many are taken at once. A smooth function needs one group.
+# The greatest number of panels, and how many are evaluated at once. A smooth function needs one
+# group.
 MOST_PANELS, GROUP = 256, 32
 # The panel that starts at zero is split at this share of it, and the others at their geometric
 # mean.
 FIRST_SHARE = 1 / 8
-# If a panel's ends differ by a larger factor, its nodes cannot see what lies near the lower.
+# If a panel's ends differ by a larger factor, its nodes miss what lies near the lower end.
 WIDEST_RATIO = 32.0
 
 
 class Refinement(NamedTuple):
-    """Panels, in no order. Each array's first axis is theirs.
+    """The panels of an adaptive subdivision, in no order, along each array's first axis.
 
     Attributes:
-        lower: Their lower ends. A panel that is not in use has both ends at 1.
-        upper: Their upper ends.
-        samples: What was found on them, or zeros.
-        urgency: How far each is from good enough, which is 1.
+        lower: Each panel's lower end. A panel that is not in use has both ends at 1.
+        upper: Each panel's upper end.
+        samples: What `refine`'s `sample` returned for each panel, or zeros if it is unused.
+        urgency: Each panel's error relative to its tolerance. Above 1, it needs splitting.
     """
 
     lower: Array
@@ -41,11 +42,14 @@ class Refinement(NamedTuple):
 
 
 def refine(sample: Callable[[Array, Array], tuple[Any, Array]], edges: Array) -> Refinement:
-    """Split the most urgent panel until none is left. Nothing here is differentiable.
+    """Split the panel of greatest urgency until none exceeds 1, or there is no more room.
+
+    The result is not differentiable.
 
     Args:
-        sample: From the lower and upper ends of some panels, to their samples and urgency.
-        edges: The first panels', each of which is split at least once.
+        sample: Maps the lower and upper ends of some panels to their samples (any pytree) and their
+            urgency (error relative to tolerance).
+        edges: The ends of the initial panels, each of which is split at least once.
     """
     sample, first = jax.jit(sample), len(edges) - 1
 
@@ -84,7 +88,7 @@ def refine(sample: Callable[[Array, Array], tuple[Any, Array]], edges: Array) ->
 def in_used_groups(
     function: Callable[..., Result], lower: Array, upper: Array, *rest: Array
 ) -> Result:
-    """`function(lower, upper, *rest)` for each group of panels, stacked; zeros if it is unused."""
+    """Stack `function(lower, upper, *rest)` over groups of panels; an unused group gives zeros."""
     groups = [array.reshape(-1, GROUP, *array.shape[1:]) for array in (lower, upper, *rest)]
     function = jax.jit(function)
     avals = function.eval_shape(*(group[0] for group in groups))
@@ -92,7 +96,7 @@ def in_used_groups(
     def nothing(*_: Array) -> Result:
         return jax.tree.map(lambda a: jnp.zeros(a.shape, a.dtype), avals)
 
-    # A derivative repeats the work, or it would store the unused groups' share of it too.
+    # Recompute for a derivative, which would otherwise store residuals for the unused groups too.
     @jax.checkpoint
     def of_group(group: list[Array]) -> Result:
         return lax.cond(largest_in_batch(group[1][0] != group[0][0]), function, nothing, *group)

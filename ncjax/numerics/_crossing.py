@@ -1,4 +1,4 @@
-"""Where a rising function crosses a level, if it may be flat or its slope inexact.
+"""Root finding for a rising function that may be flat, or whose slope may be inexact.
 
 A mixture's tail is flat between its parts, and far out a sum's density is mostly rounding error. So
 a value near the level does not show that the root is near, and only a bracket does. Newton's steps
@@ -31,22 +31,25 @@ LAST_ERROR, LAST_STEP = (2e-8, 4e-4), (2e-7, 2e-3)
 OVERSHOOT, LEAST_OVERSHOOT = 1 / 8, 64
 # A slope is believed if the bracket's length is within this share of what that slope implies.
 MOST_MISMATCH = 0.25
-# A flat part could hide in the difference, so that is at most this in s. An ordinary function's
-# curvature accounts for less.
+# A flat stretch could hide in that mismatch, so the mismatch is also limited to this in s. An
+# ordinary function's curvature accounts for less.
 MOST_HIDDEN = (1e-6, 1e-3)
-# A step as short as this in s is taken along the tangent in x, whose numbers may be finer.
+# A step as short as this in s is taken along the tangent in x, where floats may be more finely
+# spaced.
 SHORT_STEP = 2e-3
-# A flat part within this many roundings of the level is at it: a log weight takes a few to compute.
+# A flat stretch within this many rounding errors of the level counts as at the level, since
+# computing a log weight makes a few.
 TIE_ROUNDINGS = 4
-# The first bracket ends at this many times the log of the largest number: exp(s/2) is normal there.
+# The first bracket ends at this many times the log of the largest number: exp(s/2) is still a
+# normal float there.
 FARTHEST = 1.9
 
 
 class Chart(NamedTuple):
-    """A coordinate s on the whole line for the x between two ends, which may be infinite.
+    """A change of variable from s on the whole line to x between `low` and `high`.
 
     With y = width·sinh s, x − centre is y/(1 + |y|/L), where L is the distance to the end on that
-    side. So any tail's logarithm is nearly a power of s or of exp s.
+    side. So any tail's logarithm is nearly a power of s or of exp s. Either end may be infinite.
     """
 
     centre: Array
@@ -55,7 +58,7 @@ class Chart(NamedTuple):
     high: Array
 
     def at(self, s: Array) -> tuple[Array, Array]:
-        """x and dx/ds. They are written in exp(|s|/2), so as to overflow only when x does."""
+        """x and dx/ds at s, written in exp(|s|/2) so as to overflow only when x does."""
         end = jnp.where(s < 0, self.low, self.high)
         room, large = end - self.centre, jnp.exp(jnp.abs(s) / 2)
         small = 1 / large
@@ -81,7 +84,7 @@ class _CrossingSearch(NamedTuple):
     Attributes:
         steps: The scalar count of steps taken.
         s: The coordinate of the next point to try.
-        x: That point, or NaN if it is to be read from the chart. In the end, the result.
+        x: The next point to try, or NaN if it is to be computed from `s`. In the end, the result.
         last: The point that was tried last.
         other: The bracket's other end.
         active: Which elements are still moving.
@@ -96,12 +99,12 @@ class _CrossingSearch(NamedTuple):
 
 
 def _next_above(x: Array) -> Array:
-    """One or two numbers above x. It takes products, since XLA flushes a tiny difference to 0."""
+    """The first or second float above x, by a product, since XLA flushes tiny differences to 0."""
     return jnp.where(x == 0, smallest(x), x * (1 + jnp.sign(x) * epsilon(x)))
 
 
 def _interior(one: Array, other: Array) -> tuple[Array, Array]:
-    """The first and the last number between two. They are out of order if there is none."""
+    """The first and last floats strictly between two numbers; out of order if there is none."""
     return _next_above(jnp.minimum(one, other)), -_next_above(-jnp.maximum(one, other))
 
 
@@ -122,14 +125,16 @@ def find_crossing(
         level: Positive, and of the result's shape. The other arrays broadcast to it.
         chart: The range of x, and its coordinate s.
         guess: The s at which to start.
-        takes_last: If f is flat at the level, whether to return that part's last x or its first.
+        takes_last: If f is flat at the level, whether to return that stretch's last x, not its
+            first.
 
     Returns:
         The root. It is ∞ if the root overflows, and NaN if f is NaN at a point that is tried.
     """
     rounding, most, precision = epsilon(level), largest(level), 0 if is_double(level) else 1
     last_error, last_step = LAST_ERROR[precision], LAST_STEP[precision]
-    # The level moves off any flat part, towards the end that is wanted. The last step undoes that.
+    # The level moves off any flat stretch, towards the end that is wanted. The last step undoes
+    # that.
     slack = TIE_ROUNDINGS * rounding * (level + 1)
     shift = jnp.where(takes_last, slack, -slack)
 

@@ -48,7 +48,10 @@ def constant_where(mask: Array, x: Array) -> Array:
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def with_derivatives_of(function: Callable[[Any], Tree], value: Tree, argument: Any) -> Tree:
-    """`value`, which equals `function(argument)`. The function is traced only for a derivative."""
+    """Return `value`, with the derivatives of `function(argument)`, which it must equal.
+
+    The function is traced only when a derivative is taken.
+    """
     return value
 
 

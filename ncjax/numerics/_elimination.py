@@ -4,7 +4,7 @@ With H = LDLᵀ, L unit lower triangular and D diagonal, the step p = L⁻ᵀy s
 
     gᵀp + pᵀHp/2 = Σᵢ (L⁻¹g)ᵢ·yᵢ + Dᵢ·yᵢ²/2.
 
-Unlike Cholesky's factors, these can hold an indefinite H, and D has as many negative entries as H
+Unlike Cholesky's factors, these can hold an indefinite H, and D has as many negative elements as H
 has negative eigenvalues (Sylvester's law of inertia). So a caller can treat each parabola on its
 own. Everything here takes one problem; a batch comes from `vmap`.
 """
@@ -17,7 +17,7 @@ from jax import Array, lax
 from ncjax.runtime._dtypes import epsilon, smallest
 from ncjax.runtime._fusion import materialise
 
-# Eliminations up to this size are written out; a loop compiles faster beyond it.
+# Eliminations up to this size are unrolled; a loop compiles faster beyond it.
 UNROLLED_SIZE = 6
 
 
@@ -32,17 +32,17 @@ class FactoredQuadratic(NamedTuple):
 
     @property
     def directions(self) -> Array:
-        """Shape (size, size): the rows of L⁻¹, which are conjugate under H."""
+        """The rows of L⁻¹ for the Hessian H = LDLᵀ, conjugate under H, of shape (size, size)."""
         return self.table[:, :-2]
 
     @property
     def slopes(self) -> Array:
-        """Shape (size,): the first derivative along each direction."""
+        """The quadratic's first derivative along each direction, of shape (size,)."""
         return self.table[:, -2]
 
     @property
     def curvatures(self) -> Array:
-        """Shape (size,): the second derivative along each direction."""
+        """The quadratic's second derivative along each direction, of shape (size,)."""
         return self.table[:, -1]
 
 

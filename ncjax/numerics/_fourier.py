@@ -5,7 +5,8 @@ On [−1, 1], the polynomial through f at the Gauss–Legendre nodes is Σ cₖ�
     ∫ Pₖ(u)·exp(iωu) du = 2·iᵏ·jₖ(ω),
 
 with the spherical Bessel function jₖ. So the error is that of the interpolation, however fast the
-exponential turns. Their recurrence is unstable for a small ω, where a Taylor series takes over.
+exponential oscillates. The recurrence for jₖ is unstable for a small ω, where a Taylor series takes
+over.
 
 A complex array is a `Pair`, whose first axis holds the real and the imaginary part, since XLA does
 not vectorise complex arithmetic on a CPU.
@@ -32,24 +33,24 @@ Pair: TypeAlias = Array
 DOUBLE_NODES, SINGLE_NODES = 24, 12
 # Beyond this ω, the recurrence magnifies rounding errors less than the coefficients fall.
 SERIES_UNTIL = 4.0
-# There, this many terms for each node take the Taylor series to rounding error.
+# At that ω, this many terms for each node take the Taylor series to rounding error.
 TERMS_PER_NODE = 1.5
 
 
 def node_count(like: Array) -> int:
-    """The nodes in a panel, for this array's dtype."""
+    """The number of nodes in a panel, for the dtype of `like`."""
     return DOUBLE_NODES if is_double(like) else SINGLE_NODES
 
 
 def nodes_between(lower: Array, upper: Array) -> Array:
-    """Where f is needed on panels with these ends, of shape (*panels, nodes)."""
+    """The Gauss–Legendre nodes of the panels with these ends, of shape (*panels, nodes)."""
     shares = unit_panel(node_count(lower))[0].astype(lower.dtype)
     return lower[..., None] + (upper - lower)[..., None] * shares.reshape((1,) * lower.ndim + (-1,))
 
 
 @functools.cache
 def _legendre_matrix(count: int) -> np.ndarray:
-    """It takes the values at the nodes to the cₖ, which are (k + ½)·Σ w·Pₖ(u)·f(u)."""
+    """The matrix from values at the nodes to Legendre coefficients, (k + ½)·Σ w·Pₖ(u)·f(u)."""
     u, weights = np.polynomial.legendre.leggauss(count)
     return (
         (np.arange(count) + 0.5)[:, None]
@@ -60,9 +61,10 @@ def _legendre_matrix(count: int) -> np.ndarray:
 
 @functools.cache
 def _series_matrix(count: int) -> np.ndarray:
-    """It takes the values' real and then imaginary parts to both series' coefficients, as pairs.
+    """The matrix from values at the nodes to the coefficients of the Bessel and Taylor series.
 
-    Those of the jₖ are 2·iᵏ·cₖ, and those of the powers of ω are iᵏ·∫uᵏ·f du / k!.
+    It takes the real and then the imaginary parts, and gives each coefficient as a `Pair`. The
+    coefficients of the jₖ are 2·iᵏ·cₖ, and those of the powers of ω are iᵏ·∫uᵏ·f du / k!.
     """
     u, weights = np.polynomial.legendre.leggauss(count)
     powers = [
@@ -75,22 +77,22 @@ def _series_matrix(count: int) -> np.ndarray:
 
 
 def interpolation_error(values: Array) -> Array:
-    """About the most by which the polynomial through real `values`, (..., nodes), misses f."""
+    """Estimate the largest error of the polynomial through real `values`, (..., nodes)."""
     last = _legendre_matrix(values.shape[-1])[-2:].astype(values.dtype)
     return jnp.sum(jnp.abs(dot(values, last.T)), axis=-1)
 
 
 def _turned(value: Pair, sine: Array, cosine: Array) -> Pair:
-    """The value times cosine + i·sine."""
+    """The complex product of `value` and cosine + i·sine."""
     return cosine[None] * value + sine[None] * jnp.stack([-value[1], value[0]])
 
 
 class Panels(NamedTuple):
-    """A function, ready to be transformed. The last axis is that of the panels.
+    """A function as a polynomial on each panel, ready for its Fourier integral.
 
     Attributes:
-        middle: Each panel's, (panels,).
-        half: Half of its length.
+        middle: Each panel's midpoint, (panels,).
+        half: Half of each panel's length, (panels,).
         series: The coefficients of the jₖ and then of the powers of ω, (terms, 2, panels).
     """
 
@@ -100,7 +102,10 @@ class Panels(NamedTuple):
 
     @classmethod
     def through(cls, lower: Array, upper: Array, real: Array, imag: Array | None = None) -> Self:
-        """For the function with these parts, (panels, nodes), at `nodes_between(lower, upper)`."""
+        """Interpolate a function from its values at `nodes_between(lower, upper)`.
+
+        `real` and `imag` are the values' real and imaginary parts, each of shape (panels, nodes).
+        """
         half, count = (upper - lower) / 2, real.shape[-1]
         values = real if imag is None else jnp.concatenate([real, imag], axis=1)
         matrix = _series_matrix(count)[..., : values.shape[1]].astype(real.dtype)
@@ -126,7 +131,7 @@ class Panels(NamedTuple):
 
 @jax.jit
 def _about_middles(panels: Panels, frequency: Array) -> tuple[Pair, Pair]:
-    """Each panel's transform with x measured from its middle, and that less its mass."""
+    """Each panel's Fourier integral about its midpoint, and the same minus the panel's ∫ f."""
     omega, count = frequency * panels.half, node_count(panels.half)
     terms, is_slow = jnp.unstack(panels.series), jnp.abs(omega) < SERIES_UNTIL
     slow, fast = jnp.where(is_slow, omega, 0)[None], jnp.where(is_slow, SERIES_UNTIL, omega)

@@ -3,9 +3,9 @@
 An octave is a doubling of 1 + x, so pieces grow with x, as suits a power law. That is also how
 floats are spaced, so a point's piece can be read from its bits with no logarithm or search.
 
-A caller evaluates its function at a `InterpolationGrid`'s nodes, and `interpolate` makes a `InterpolationTable` of them. With
-arguments and values exchanged, the table is the inverse of a rising function. Its pieces are then
-irregular, and are found by binary search.
+A caller evaluates its function at an `InterpolationGrid`'s nodes, and `interpolate` makes an
+`InterpolationTable` of them. With arguments and values exchanged, the table is the inverse of a
+rising function. Its pieces are then irregular, and are found by binary search.
 """
 
 from typing import NamedTuple
@@ -18,18 +18,18 @@ from ncjax.runtime._dtypes import is_double
 from ncjax.runtime._fusion import materialise
 from ncjax.runtime._mapping import map_chunks
 
-# The log₂ of the pieces in an octave, and the degree: rounding error for a function that is
-# analytic within an eighth of a turn of the positive axis.
+# The log₂ of the pieces in an octave, and the degree. They reach rounding error for a function that
+# is analytic within an eighth of a turn of the positive axis.
 DOUBLE_PIECES, SINGLE_PIECES = (4, 7), (3, 4)
 # Points searched together on a CPU: all the passes over them stay in cache.
 CPU_SEARCHES = 8192
 
 
 class InterpolationGrid(NamedTuple):
-    """The static layout of a table.
+    """The static layout of an interpolation table: its range, pieces and degree.
 
     Attributes:
-        octaves: The doublings of 1 + x that it covers; at most 127, as in float32.
+        octaves: The doublings of 1 + x that the grid covers; at most 127, as in float32.
         bits: Each octave is cut into 2^bits equal pieces.
         degree: The degree of each piece's polynomial.
     """
@@ -78,14 +78,14 @@ def _take(column: Array, index: Array) -> Array:
 
 
 class InterpolationTable(NamedTuple):
-    """Polynomials in the place within a piece, which runs from 0 to 1.
+    """A piecewise polynomial, in a local coordinate that runs from 0 to 1 across each piece.
 
     The pieces of several functions lie end to end, so each array has shape (functions·pieces,).
 
     Attributes:
         starts: The argument at which each piece begins.
         inverse_widths: One over each piece's length.
-        coefficients: One array for each power of the place, from the constant upward.
+        coefficients: One array for each power of the local coordinate, from the constant upward.
     """
 
     starts: Array
@@ -101,10 +101,10 @@ class InterpolationTable(NamedTuple):
         return value
 
     def search_at(self, first: Array, count: int, x: Array) -> Array:
-        """The value at x, in the last of the `count` pieces from `first` that starts by x.
+        """The value at x, after a search for its piece among the `count` pieces from `first`.
 
-        `first` and x broadcast. The binary search takes the same strides for every point, so it has
-        no branch.
+        The piece is the last that starts at or below x. `first` and x broadcast. The binary search
+        takes the same strides for every point, so it has no branch.
         """
         strides = []
         while count > 1:
@@ -128,7 +128,7 @@ class InterpolationTable(NamedTuple):
 def interpolate(grid: InterpolationGrid, arguments: Array, values: Array) -> InterpolationTable:
     """The table through `values` at `arguments`, both of shape (..., the grid's nodes).
 
-    Through the places z₀ = 0, z₁, … of a piece, Newton's form of the polynomial is
+    With a piece's nodes at the local coordinates z₀ = 0, z₁, …, Newton's form is
 
         f[z₀] + (z − z₀)·(f[z₀, z₁] + (z − z₁)·(f[z₀, z₁, z₂] + …)),
 
@@ -138,7 +138,7 @@ def interpolate(grid: InterpolationGrid, arguments: Array, values: Array) -> Int
     """
 
     def by_node(array: Array) -> Array:
-        """Shape (degree + 1, functions·pieces): a column for each piece, with both its ends."""
+        """Rearrange to (degree + 1, functions·pieces): a column for each piece, with both ends."""
         inner = array[..., :-1].reshape(-1, grid.degree).T
         return jnp.concatenate([inner, array[..., grid.degree :: grid.degree].reshape(1, -1)])
 

@@ -18,14 +18,14 @@ from jax import Array, lax
 from ncjax.runtime._dtypes import is_double
 from ncjax.runtime._logarithm import log1p
 
-# Nodes in the graded rule's three panels: the fewest that keep a tenth of the accuracy
-# budget over the whole domain.
+# Nodes in the graded rule's three panels: the fewest that keep the error below a tenth of its
+# tolerance over the whole domain.
 DOUBLE_NODES = (20, 32, 24)
-# A tail's budget is a hundred times a normaliser's, and it is paid for at every point.
+# A tail's tolerance is a hundred times a normaliser's, and its rule runs at every point.
 TAIL_NODES = (18, 24, 18)
 # In float32 one rule serves both.
 SINGLE_NODES = (12, 16, 12)
-# The first panel ends this many e-folds out, just past the knee of a power law.
+# The first panel ends at this log(1 + u/width), just past the knee of a power law.
 KNEE_FOLDS = 2.5
 # The last panel starts at this share of the reach: one standard deviation of a Gaussian cut-off.
 CUTOFF_SHARE = 1 / 8
@@ -34,7 +34,7 @@ DOUBLE_DEPTH, SINGLE_DEPTH = 34.0, 18.0
 
 
 class Rule(NamedTuple):
-    """A rule for one integral: ∫ f ≈ Σ weights·f(nodes).
+    """A quadrature rule for one integral: ∫ f ≈ Σ weights·f(nodes).
 
     Attributes:
         nodes: Shape (nodes,): where to evaluate f.
@@ -78,7 +78,7 @@ def graded_edges(width: Array, reach: Array) -> list[Array]:
 
 
 def in_folds(width: Array, rule: Rule) -> Rule:
-    """The rule in u for one in v = log(1 + u/width)."""
+    """Convert a rule in v = log(1 + u/width) to the equivalent rule in u."""
     nodes = width * (jnp.exp(rule.nodes) - 1)
     return Rule(nodes=nodes, weights=rule.weights * (nodes + width))
 
@@ -91,8 +91,8 @@ def graded_rule(width: Array, reach: Array, refine: int = 1, for_tail: bool = Fa
     crowd the nodes where the integrand's singularities are.
 
     Args:
-        width: A positive scalar.
-        reach: A positive scalar.
+        width: The scale on which the integrand varies near zero, a positive scalar.
+        reach: The upper limit of integration, a positive scalar.
         refine: A multiplier on the number of nodes.
         for_tail: Whether the smaller rule, `TAIL_NODES`, is accurate enough.
     """
@@ -103,9 +103,9 @@ def graded_rule(width: Array, reach: Array, refine: int = 1, for_tail: bool = Fa
 
 @functools.cache
 def shares_beyond(count: int) -> np.ndarray:
-    """The share of node i's term in the integral from node j to a panel's end, at [i, j].
+    """The matrix whose [i, j] is node i's share in the integral from node j to the panel's end.
 
-    That is the integral of the polynomial through the nodes, as in Gauss collocation. Its Legendre
+    The integral is that of the polynomial through the nodes, as in Gauss collocation. Its Legendre
     coefficients are (k + ½)·Σᵢ wᵢ·Pₖ(xᵢ)·f(xᵢ).
     """
     legendre = np.polynomial.legendre

@@ -46,7 +46,10 @@ def bisect(holds: Callable[[Array], Array], inside: Array, outside: Array, steps
 
 
 def bisect_in_log(holds: Callable[[Array], Array], least: Array, most: Array, steps: int) -> Array:
-    """`bisect` upward between two positive numbers, halving their ratio's logarithm."""
+    """A point just past where `holds` turns false, by bisection in log x from `least` to `most`.
+
+    Both ends are positive, and they broadcast.
+    """
     least, most = jnp.broadcast_arrays(least, most)
     return jnp.exp(bisect(lambda s: holds(jnp.exp(s)), jnp.log(least), jnp.log(most), steps))
 

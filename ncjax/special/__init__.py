@@ -1,9 +1,9 @@
-"""Special functions of arrays, each of fixed cost and right with its first two derivatives.
+"""Special functions of arrays, each of fixed cost, with accurate first and second derivatives.
 
-Two are the family's own. `log_kernel_integral` is R(a), which gives every normaliser and moment,
-and `log_mixing_integral` is the Iₙ of Baker's paper, which gives NC(n)'s normaliser more cheaply.
-`erfcx`, `log_ndtr`, `exp1` and `scaled_exp1` serve the closed forms, where JAX's versions lose
-digits or time. Array arguments broadcast, and the result has their floating dtype.
+Two are specific to the NC and N-t laws. `log_kernel_integral` is R(a), which gives every normaliser
+and moment, and `log_mixing_integral` is the Iₙ of Baker's paper, which gives NC(n)'s normaliser
+more cheaply. `erfcx`, `log_ndtr`, `exp1` and `scaled_exp1` serve the closed forms, where JAX's
+versions lose digits or time. Array arguments broadcast, and the result has their floating dtype.
 """
 
 # Each file holds one function or pair, beside the unchecked forms that `kernels` calls. `_gamma`

@@ -19,7 +19,7 @@ SERIES_UNTIL = 1.5
 # Terms for full float64 precision at SERIES_UNTIL.
 SERIES_TERMS = 22
 FRACTION_TERMS = 64
-# Terms to a pass of the fraction's loop: XLA fuses them, and the program stays short.
+# Terms in each iteration of the fraction's loop: XLA fuses them, and the program stays short.
 UNROLLED_TERMS = 8
 
 
@@ -52,8 +52,14 @@ def _split(x: ArrayLike) -> tuple[Array, Array, Array]:
 def exp1(x: ArrayLike) -> Array:
     """The exponential integral, E₁(x) = ∫ₓ^∞ exp(−t)/t dt.
 
+    Args:
+        x: A real number or array, at least 0.
+
     Returns:
         E₁(x), with the shape of x. It is ∞ at 0, and NaN for x < 0.
+
+    Raises:
+        TypeError: If x does not hold real numbers.
 
     Examples:
         >>> print(f"{ncjax.special.exp1(1.0):.4f}")
@@ -65,10 +71,16 @@ def exp1(x: ArrayLike) -> Array:
 
 @elementwise_function
 def scaled_exp1(x: ArrayLike) -> Array:
-    """exp(x)·E₁(x), which stays representable where E₁ underflows.
+    """The scaled exponential integral exp(x)·E₁(x), which is representable where E₁ underflows.
+
+    Args:
+        x: A real number or array, at least 0.
 
     Returns:
         An array with the shape of x. It is ∞ at 0, near 1/x for large x, and NaN for x < 0.
+
+    Raises:
+        TypeError: If x does not hold real numbers.
 
     Examples:
         >>> print(f"{ncjax.special.scaled_exp1(1000.0):.3e}")

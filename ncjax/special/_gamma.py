@@ -1,6 +1,6 @@
-"""A ratio of gamma functions that does not cancel.
+"""The logarithm of a ratio of gamma functions, computed without cancellation.
 
-It subtracts two of Stirling's series by hand, term from term. With Bernoulli's numbers B,
+Two Stirling series are subtracted analytically, term by term. With Bernoulli's numbers B,
 
     log Γ(z) = (z − ½)·log z − z + log(2π)/2 + Σₖ B₂ₖ / (2k·(2k − 1)·z^(2k−1)).
 """

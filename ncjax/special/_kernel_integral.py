@@ -1,4 +1,4 @@
-"""R(a), the one integral behind every constant and moment of the family.
+"""R(a), the integral that gives every normaliser and moment of the NC and N-t laws.
 
     R(a) = ∫₀^∞ t^(a−1)·exp(−βt/2)·(1 + (1−β)t)^(−γ) dt
 
@@ -30,9 +30,9 @@ from ncjax.special._gamma import log_gamma_ratio
 # Nodes before the knee, along the power law, and across the cut-off. Either end panel may
 # have to hold a whole Gaussian bump.
 NODES = (64, 64, 64)
-# Halvings that place an end of the range within 0.01 in log t, from a bracket of 700.
+# Bisection steps that place an end of the range within 0.01 in log t, from a bracket of 700.
 BISECTIONS = 16
-# At βt = this·(a + |γ| + 2 + depth), exp(−βt/2) has outrun every power of t in the integrand.
+# At βt = this·(a + |γ| + 2 + depth), exp(−βt/2) dominates every power of t in the integrand.
 CUT_OFF_BRACKET = 4
 
 
@@ -97,7 +97,7 @@ def log_peak(a: Array, beta: Array, excess: Array) -> Array:
 
 
 def rule_in_log_t(a: Array, beta: Array, excess: Array) -> tuple[Rule, Array]:
-    """For scalars with β > 0: a rule in s that covers `log_integrand`, and its lower limit."""
+    """A quadrature rule in s = log t for R(a), and its lower limit, for scalars with β > 0."""
     a, beta, excess = lax.stop_gradient((a, beta, excess))
     gamma = jnp.abs(a + excess)
     peak = log_peak(a, beta, excess)
@@ -113,14 +113,14 @@ def rule_in_log_t(a: Array, beta: Array, excess: Array) -> tuple[Rule, Array]:
     lower, upper = bisect(
         matters, jnp.stack([peak, peak]), jnp.stack([pure_power, negligible]), BISECTIONS
     )
-    # The share is one of x = √t, hence the 2.
+    # CUTOFF_SHARE is a share of x = √t, hence the 2.
     cutoff = jnp.maximum(upper + 2 * math.log(CUTOFF_SHARE), (lower + upper) / 2)
     knee = jnp.clip(-jnp.log1p(-beta), lower, cutoff)
     return panels([lower, knee, cutoff, upper], NODES), lower
 
 
 def _by_quadrature(a: Array, beta: Array, excess: Array, shift: Array) -> Array:
-    """`log_r` for scalars with β > 0."""
+    """log R(a) + excess·shift by quadrature, for scalars with β > 0."""
     rule, lower = rule_in_log_t(a, beta, excess)
     values = log_integrand(rule.nodes, a, beta, excess, shift)
     size = lax.stop_gradient(jnp.max(values))
@@ -160,9 +160,17 @@ def log_kernel_integral(a: ArrayLike, beta: ArrayLike, gamma: ArrayLike) -> Arra
 
     R(1/2) is the N-t law's normaliser, and R((k+1)/2)/R(1/2) its k-th absolute moment.
 
+    Args:
+        a: The order of the integral, which is positive.
+        beta: The weight β of the cut-off, in [0, 1].
+        gamma: The exponent γ of the power law. At β = 0 the integral converges only if γ > a.
+
     Returns:
         log R(a), with the arguments' broadcast shape. It is ∞ where the integral diverges, and
         NaN unless a > 0 and 0 ≤ β ≤ 1.
+
+    Raises:
+        TypeError: If an argument does not hold real numbers.
 
     Examples:
         >>> log_z = ncjax.special.log_kernel_integral(0.5, beta=0.0, gamma=1.0)  # Cauchy's

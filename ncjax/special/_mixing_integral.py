@@ -1,4 +1,4 @@
-"""The paper's Iₙ, and through it the normaliser of NC(n).
+"""The integral Iₙ of Baker's paper, and through it the normaliser of NC(n).
 
 The work is done on zₙ(α) = ∫ exp(−αx²/2)·(1 + x²)^(−n) dx over the whole line, which is
 Iₙ·√(2π)·exp(α/2) / (2^(n−1)·(n−1)!) and neither overflows nor underflows.
@@ -26,11 +26,12 @@ from ncjax.special._kernel_integral import departure_from_power
 # Run forward, the recurrence magnifies rounding errors by up to exp(α/2), whatever n is.
 DOUBLE_RECURRENCE_UNTIL = 8.0
 SINGLE_RECURRENCE_UNTIL = 3.0
-# Up to this many terms are written out, so that XLA fuses them into one elementwise loop.
+# Up to this many terms are unrolled, so that XLA fuses them into one elementwise loop.
 UNROLLED_TERMS = 32
 # The midpoint rule's error is exp(−this): about a rounding error in float64, and in float32.
 DOUBLE_ERROR_FOLDS, SINGLE_ERROR_FOLDS = 34.0, 17.0
-# Heights at which that error is bounded, as shares of the pole's. Any of them gives a safe step.
+# Distances from the real axis at which that error is bounded, as shares of the distance to the
+# integrand's pole. Any of them gives a safe step.
 TRIAL_HEIGHTS = np.linspace(0.01, 0.99, 99)
 
 
@@ -40,6 +41,7 @@ def check_order(n: int) -> int:
 
 
 def _recurrence_until(like: Array) -> float:
+    """The largest α that takes the recurrence, for the dtype of `like`."""
     return DOUBLE_RECURRENCE_UNTIL if is_double(like) else SINGLE_RECURRENCE_UNTIL
 
 
@@ -102,7 +104,7 @@ def _by_midpoints(n: int, order: int, inverse_alpha: Array) -> Array:
         2 * step * np.exp(-squares / 2) * (-squares) ** order * math.perm(n + order - 1, order)
     )
     if is_symbolic(inverse_alpha.size) or inverse_alpha.size > len(squares):
-        # Written out, the sum is one loop over the elements and stores nothing.
+        # Unrolled, the sum is one loop over the elements and stores nothing.
         pairs = zip(squares.tolist(), weights.tolist(), strict=True)
         terms = (w / (1 + node_square * inverse_alpha) ** (n + order) for node_square, w in pairs)
         return functools.reduce(jnp.add, terms)
@@ -140,18 +142,25 @@ def _log_normaliser(n: int, beta: Array, complement: Array) -> Array:
 
 
 def log_nc_normaliser(n: int, beta: Array) -> Array:
-    """log R(1/2) for the whole number γ = n."""
+    """The log normaliser of NC(n, β), which is log R(1/2) for the whole number γ = n."""
     return _log_normaliser(n, beta, 1 - beta)
 
 
 def log_mixing_integral(n: int, alpha: ArrayLike) -> Array:
     """log Iₙ(α), where Iₙ is the integral of (z² − α)^(n−1)·exp(−z²/2) over z > √α.
 
-    It follows the paper's recurrence where that is stable, and integrates elsewhere. `n` is a
-    Python int, at least 1.
+    It follows the recurrence of Baker's paper where that is stable, and integrates elsewhere.
+
+    Args:
+        n: The order, a Python int of at least 1.
+        alpha: A real number or array, at least 0. For NC(n, β) it is β/(1−β).
 
     Returns:
         log Iₙ(α), with the shape of `alpha`. It is NaN for α < 0.
+
+    Raises:
+        ValueError: If `n` is not a Python int of at least 1.
+        TypeError: If `alpha` does not hold real numbers.
 
     Examples:
         >>> log_i = ncjax.special.log_mixing_integral(1, 0.0)  # I₁(0) = √(π/2)

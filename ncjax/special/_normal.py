@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from ncjax.runtime._dtypes import promote
 from ncjax.runtime.eager._sweeps import elementwise_function
 
-# JAX's erfcx is right below here. Beyond, its derivative rule cancels, and it can return zero.
+# JAX's erfcx is accurate below this x. Beyond, its derivative rule cancels, and it can return zero.
 FRACTION_FROM = 3.0
 # Terms of Laplace's continued fraction for full float64 precision at FRACTION_FROM.
 FRACTION_TERMS = 36
@@ -24,8 +24,14 @@ FRACTION_TERMS = 36
 def erfcx(x: ArrayLike) -> Array:
     """The scaled complementary error function, exp(x²)·erfc(x).
 
+    Args:
+        x: A real number or array.
+
     Returns:
         An array with the shape of x. For large x it is near 1/(x·√π).
+
+    Raises:
+        TypeError: If x does not hold real numbers.
 
     Examples:
         >>> print(f"{ncjax.special.erfcx(26.6):.5f}")
@@ -46,8 +52,14 @@ def erfcx(x: ArrayLike) -> Array:
 def log_ndtr(x: ArrayLike) -> Array:
     """log Φ(x), the logarithm of the standard normal distribution function.
 
+    Args:
+        x: A real number or array.
+
     Returns:
         An array with the shape of x, accurate in relative terms in both tails.
+
+    Raises:
+        TypeError: If x does not hold real numbers.
 
     Examples:
         >>> print(f"{ncjax.special.log_ndtr(-40.0):.1f}")
