@@ -1,4 +1,4 @@
-"""From the solver's flat estimates to a `FitResult`."""
+"""Building a `FitResult` from the solver's estimates, which have one leading axis of series."""
 
 import itertools
 from typing import Any
@@ -25,7 +25,10 @@ from ncjax.runtime.eager._buffers import as_jax
 
 
 def _counted(sharing: Sharing | None, is_free: Array, failed: Array, dtype: np.dtype) -> Array:
-    """How much of each entry a series pays for: 1/N of one that N series share."""
+    """Each entry's contribution to its series' count of parameters, (series, entries).
+
+    A free entry counts as 1, a fixed one as 0, and one that N series share as 1/N.
+    """
     if sharing is None:
         return is_free.astype(dtype)
     xp = is_free.__array_namespace__()
@@ -36,9 +39,10 @@ def _counted(sharing: Sharing | None, is_free: Array, failed: Array, dtype: np.d
 def _corrections(
     model: BaseModel, sharing: Sharing | None, counted: Array, n_obs: Array, failed: Array
 ) -> Array | float:
-    """The factor on each entry's errors, (series, entries, 1): √(n/(n − k)) for a curve's.
+    """The degrees-of-freedom correction to each standard error, (series, entries, 1).
 
-    For a shared entry, or with a shared scale, n and k are those of the whole batch.
+    A curve's parameters get √(n/(n − k)), for n observations and k estimated parameters. For a
+    shared entry, or with a shared scale, n and k are totals over the whole batch.
     """
     if not model.corrected.any():
         return 1.0
@@ -60,14 +64,17 @@ def _corrections(
 def _fields(
     model: BaseModel, sharing: Sharing | None, weighted: bool, bounds: Bounds, estimate: Estimate
 ) -> dict[str, Any]:
-    """A result's fields by name, with one axis of series. NumPy arrays need no compilation."""
+    """The array fields of a `FitResult` by name, with one leading axis of series.
+
+    NumPy inputs are processed in NumPy, which avoids a compilation.
+    """
     solution, presample = estimate.solution, estimate.presample
     xp = solution.values.__array_namespace__()
     lower, upper = (
         bounds if xp is np else (xp.broadcast_to(b, solution.values.shape) for b in bounds)
     )
     layout, failed = model.layout, xp.asarray(solution.status > Status.MAX_STEPS)
-    # A bound is returned as it was given, not as it comes back from other units.
+    # An estimate on a bound takes the caller's exact value, without rounding from the units.
     ends = xp.where(solution.side < 0, lower, upper)
     if sharing is not None and len(ends):  # A shared entry keeps within every series' bounds.
         common = xp.where(solution.side[0] < 0, lower.max(axis=0), upper.min(axis=0))
@@ -113,14 +120,16 @@ def _fields(
 
 
 def _in_batch_shape(shape: tuple[int, ...], fields: dict[str, Any]) -> dict[str, Any]:
+    """Reshape the leading axis of every field to the batch shape `shape`."""
     return jax.tree.map(lambda leaf: leaf.reshape(shape + leaf.shape[1:]), fields)
 
 
 @jax.jit(static_argnums=(0, 1, 2, 3))
 def _on_device(
-    shape: tuple[int, ...], model: BaseModel, sharing: Sharing | None, weighted: bool, *parts: Any
+    shape: tuple[int, ...], model: BaseModel, sharing: Sharing | None, weighted: bool, *arrays: Any
 ) -> dict[str, Any]:
-    leaves, structure = jax.tree.flatten(parts)
+    """Compute `_fields` under `jit`, in the batch's shape. `arrays` are the bounds and estimate."""
+    leaves, structure = jax.tree.flatten(arrays)
 
     def fields(*leaves: Array) -> dict[str, Any]:
         return _fields(model, sharing, weighted, *jax.tree.unflatten(structure, leaves))
@@ -129,7 +138,7 @@ def _on_device(
 
 
 def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitResult:
-    """The job's result, from arrays with one leading axis of series."""
+    """Build the job's `FitResult` from an estimate with one leading axis of series."""
     model, dtype, weighted = job.model, job.dtype, job.data.weights is not None
     bounds, on_host = job.constraints.bounds, isinstance(estimate.n_obs, np.ndarray)
     bounds = bounds if on_host else jax.tree.map(one_row_if_alike, bounds)
@@ -137,11 +146,11 @@ def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitR
         bounds, estimate = jax.tree.map(
             lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, (bounds, estimate)
         )
-        parts = model, job.method.sharing, weighted, bounds, estimate
+        arguments = model, job.method.sharing, weighted, bounds, estimate
         if on_host:
-            arrays = _in_batch_shape(panel.batch_shape, _fields(*parts))
+            arrays = _in_batch_shape(panel.batch_shape, _fields(*arguments))
         else:
-            arrays = _on_device(panel.batch_shape, *parts)
+            arrays = _on_device(panel.batch_shape, *arguments)
     distribution = fitted_distribution(model, arrays["params"] | arrays.pop("state"))
     arrays = as_jax(arrays) if on_host else arrays
     for name in ("params", "stderr"):  # JAX sorts a dict's keys.

@@ -1,4 +1,4 @@
-"""A result's batch: the labels of its series and windows, and picking from it by them."""
+"""The labels of a result's series and windows, and indexing by label or position."""
 
 import datetime
 import math
@@ -29,15 +29,16 @@ def _is_integer(value: object) -> bool:
 
 
 def _is_among(label: object, labels: Ends | None) -> bool:
+    """Whether `label` is one of `labels`. A slice, bool, JAX array or unhashable never is."""
     is_plain = isinstance(label, Hashable) and not isinstance(label, slice | bool | Array)
-    parts_are_plain = not isinstance(label, tuple) or all(
-        isinstance(part, Hashable) and not isinstance(part, slice) for part in label
+    items_are_plain = not isinstance(label, tuple) or all(
+        isinstance(item, Hashable) and not isinstance(item, slice) for item in label
     )
-    return labels is not None and is_plain and parts_are_plain and label in labels
+    return labels is not None and is_plain and items_are_plain and label in labels
 
 
 def _dates(labels: Ends) -> "Index | None":
-    """The labels as an index that understands any form of date, if that is what they are."""
+    """The labels as a pandas index that accepts any form of date, or None if they are not dates."""
     if not labels or not all(hasattr(label, "year") for label in labels):
         return None
     pandas = import_extra("pandas", "pandas")
@@ -46,14 +47,20 @@ def _dates(labels: Ends) -> "Index | None":
 
 
 def _as_text(label: Any) -> Any:
-    """pandas takes a day as text to mean all of that day, in the index's own time zone."""
+    """Convert a `datetime.date` to ISO text, and return any other label unchanged.
+
+    pandas takes a day given as text to mean all of that day, in the index's own time zone.
+    """
     return label.isoformat() if type(label) is datetime.date else label
 
 
 def _place(label: object, labels: Ends | None, what: str) -> int:
-    """Where a label is. A date may be given as text, or as any kind of date."""
+    """The position of `label` among `labels`, or a KeyError unless it matches exactly one.
+
+    A date may be given as text, or as any kind of date. `what` is "series" or "window".
+    """
     if labels is None:
-        raise KeyError(f"{label!r} is no position, and no {what} has a label")
+        raise KeyError(f"{label!r} is not a position, and no {what} has a label")
     places = np.flatnonzero([own == label for own in labels] if _is_among(label, labels) else [])
     may_be_date = isinstance(label, str | np.datetime64 | datetime.date)
     if not len(places) and may_be_date and (dates := _dates(labels)) is not None:
@@ -66,43 +73,49 @@ def _place(label: object, labels: Ends | None, what: str) -> int:
     return int(places[0])
 
 
-def _span(part: slice, labels: Ends | None, what: str) -> slice:
-    """A slice of positions. One of labels includes both ends, and a date need not be a label."""
-    limits = part.start, part.stop
+def _span(key: slice, labels: Ends | None, what: str) -> slice:
+    """Convert a slice of labels or positions to a slice of positions.
+
+    A slice of labels includes both ends. An end that is a date need not be one of the labels.
+    """
+    limits = key.start, key.stop
     if all(limit is None or hasattr(limit, "__index__") for limit in limits):
-        return part
+        return key
     if any(map(_is_integer, limits)):
-        raise TypeError(f"a slice takes either positions or labels, but {part} has both")
+        raise TypeError(f"a slice takes either positions or labels, but {key} has both")
     if labels is not None and (dates := _dates(labels)) is not None:
-        return dates.slice_indexer(*map(_as_text, limits), part.step)
+        return dates.slice_indexer(*map(_as_text, limits), key.step)
     first, last = (None if limit is None else _place(limit, labels, what) for limit in limits)
     if last is not None:
-        last = last + 1 if (part.step or 1) > 0 else (last - 1 if last else None)
-    return slice(first, last, part.step)
+        last = last + 1 if (key.step or 1) > 0 else (last - 1 if last else None)
+    return slice(first, last, key.step)
 
 
-def _by_position(part: Any, labels: Ends | None, what: str, are_integers: bool) -> Any:
-    """One axis's part of a key, as NumPy takes it. Integers are labels if those `are_integers`."""
-    if isinstance(part, slice):
-        return _span(part, labels, what)
-    if part is None or part is Ellipsis or is_traced(part):
-        return part
-    if is_pandas(part) and part.ndim == 1 and part.dtype.kind == "b":
-        order = positions(part.index, None if labels is None else tuple(labels), "the mask")
-        return np.asarray(part) if order is None else np.asarray(part)[order]
-    if isinstance(part, Array) or (isinstance(part, np.ndarray) and part.dtype.kind in "biu"):
-        return np.asarray(part)
-    if not isinstance(part, Hashable):
-        items = [_by_position(item, labels, what, are_integers) for item in part]
+def _by_position(key: Any, labels: Ends | None, what: str, are_integers: bool) -> Any:
+    """Convert the key for one axis, which may hold labels, to a NumPy index of positions.
+
+    A plain integer is read as a label if `are_integers`, and otherwise as a position.
+    """
+    if isinstance(key, slice):
+        return _span(key, labels, what)
+    if key is None or key is Ellipsis or is_traced(key):
+        return key
+    if is_pandas(key) and key.ndim == 1 and key.dtype.kind == "b":
+        order = positions(key.index, None if labels is None else tuple(labels), "the mask")
+        return np.asarray(key) if order is None else np.asarray(key)[order]
+    if isinstance(key, Array) or (isinstance(key, np.ndarray) and key.dtype.kind in "biu"):
+        return np.asarray(key)
+    if not isinstance(key, Hashable):
+        items = [_by_position(item, labels, what, are_integers) for item in key]
         return np.array(items, None if items else int)
-    if isinstance(part, bool | np.bool_) or (_is_integer(part) and not are_integers):
-        return part
-    return _place(part, labels, what)
+    if isinstance(key, bool | np.bool_) or (_is_integer(key) and not are_integers):
+        return key
+    return _place(key, labels, what)
 
 
 def _is_a_table(index: tuple, series: np.ndarray, windows: np.ndarray) -> bool:
     """Whether an index picked the same windows of each series, along its last axis."""
-    are_paired = sum(part.ndim for part in index if isinstance(part, np.ndarray)) > 1
+    are_paired = sum(item.ndim for item in index if isinstance(item, np.ndarray)) > 1
     rows = windows.reshape(-1, windows.shape[-1])
     return not are_paired and bool(np.all(series == series[..., :1]) and np.all(rows == rows[0]))
 
@@ -111,10 +124,10 @@ class BatchLabels(NamedTuple):
     """The shape of a batch of fits, and its labels.
 
     Attributes:
-        shape: With windows, they are its last axis.
-        names: One for each series, or None.
-        ends: One for each window, or None.
-        numbered_ends: Whether those are integers that the caller's rows had as labels.
+        shape: The batch's shape. In a fit by windows, the last axis runs over the windows.
+        names: The name of each series, or None.
+        ends: The label or position of each window's last observation, or None without windows.
+        numbered_ends: Whether `ends` are integer labels of the caller's rows, and not positions.
     """
 
     shape: tuple[int, ...]
@@ -130,7 +143,7 @@ class BatchLabels(NamedTuple):
         ends: Ends | None,
         numbered_ends: bool = False,
     ) -> Self:
-        """Without labels that no longer fit, as when `vmap` has added an axis."""
+        """Build the labels, dropping any that do not match `shape`, as after a `vmap`."""
         ends = ends if ends is not None and shape[-1:] == (len(ends),) else None
         series = shape if ends is None else shape[:-1]
         fits = names is not None and len(series) <= 1 and len(names) == math.prod(series)
@@ -158,7 +171,7 @@ class BatchLabels(NamedTuple):
         return index if len(index) > 1 else place
 
     def label(self, place: int) -> Hashable:
-        """That of the fit at a place in the flattened batch."""
+        """The label of the fit at position `place` in the flattened batch."""
         if self.ends is None:
             return self._series_label(place)
         series, window = divmod(place, len(self.ends))
@@ -167,11 +180,11 @@ class BatchLabels(NamedTuple):
 
     @property
     def headings(self) -> list[str]:
-        """Those of the columns that `cells` fills."""
+        """The headings of a table's label columns, which `cells` fills."""
         return ["series"] if self.ends is None else ["series", "end"]
 
     def cells(self, place: int) -> list[str]:
-        """A fit's label, as text."""
+        """The label of the fit at flat position `place`, as one string for each of `headings`."""
         if self.ends is None:
             return [str(self._series_label(place))]
         series, window = divmod(place, len(self.ends))
@@ -195,33 +208,34 @@ class BatchLabels(NamedTuple):
         return _is_among(label, self.names)
 
     def first_axis(self) -> list[np.ndarray]:
-        """A key for each position along the first axis, which no label is mistaken for."""
+        """A key for each position along the first axis: a 0-d array, so never read as a label."""
         if not self.shape:
             raise TypeError("the fit of one series cannot be iterated over")
         return [np.array(index) for index in range(self.shape[0])]
 
     def _positions(self, key: Any) -> tuple:
-        parts = list(key) if isinstance(key, tuple) and not self.has(key) else [key]
-        if parts and not self.series_shape and self.has(parts[0]):
-            is_position = _is_integer(parts[0]) and len(parts) == len(self.shape)
-            parts = parts if is_position else parts[1:]  # One series has a name, but no axis.
-        reaches_windows = len(parts) == len(self.shape) or any(p is Ellipsis for p in parts[:-1])
-        for i, part in enumerate(parts):
-            if self.ends is not None and reaches_windows and i == len(parts) - 1:
+        """Convert a key of labels or positions to a NumPy index of the batch's axes."""
+        items = list(key) if isinstance(key, tuple) and not self.has(key) else [key]
+        if items and not self.series_shape and self.has(items[0]):
+            is_position = _is_integer(items[0]) and len(items) == len(self.shape)
+            items = items if is_position else items[1:]  # One series has a name, but no axis.
+        reaches_windows = len(items) == len(self.shape) or any(p is Ellipsis for p in items[:-1])
+        for i, item in enumerate(items):
+            if self.ends is not None and reaches_windows and i == len(items) - 1:
                 # -1 still means the latest window, where it cannot be taken for a label.
-                counts_back = _is_integer(part) and part < 0
+                counts_back = _is_integer(item) and item < 0
                 are_integers = self.numbered_ends and not (
                     counts_back and min(cast(Sequence[int], self.ends)) >= 0
                 )
-                parts[i] = _by_position(part, self.ends, "window", are_integers)
+                items[i] = _by_position(item, self.ends, "window", are_integers)
             else:
                 names = self.names if i == 0 else None
                 are_integers = bool(self.series_shape) and any(map(_is_integer, names or ()))
-                parts[i] = _by_position(part, names, "series", are_integers)
-        return tuple(parts)
+                items[i] = _by_position(item, names, "series", are_integers)
+        return tuple(items)
 
     def pick(self, key: Any) -> "Selection":
-        """What a key of labels or positions selects."""
+        """Resolve a key of labels or positions to an index, and the labels that remain after it."""
         index = self._positions(key)
         if is_traced(index):
             return Selection(index, len(self.shape), None, None)
@@ -230,6 +244,7 @@ class BatchLabels(NamedTuple):
         return Selection(index, len(self.shape), names, ends)
 
     def _labels_at(self, places: np.ndarray, index: tuple) -> tuple[Names | None, Ends | None]:
+        """The series names and window ends left by `index`, which picks the flat `places`."""
         ends = None
         if self.ends is not None:
             series, windows = np.divmod(places, len(self.ends))
@@ -247,13 +262,13 @@ class BatchLabels(NamedTuple):
 
 
 class Selection(NamedTuple):
-    """A part of a batch.
+    """A subset of a batch of fits, with its labels.
 
     Attributes:
-        parts: An index of the batch's axes, by position.
-        rank: How many of those there are.
-        names: Those of the series that were picked, or None.
-        ends: Those of the windows, if they are still an axis.
+        parts: The positional index of the batch's axes that picks the subset.
+        rank: The number of batch axes before indexing.
+        names: The names of the selected series, or None.
+        ends: The ends of the selected windows, or None if the windows are no longer an axis.
     """
 
     parts: tuple
@@ -262,7 +277,7 @@ class Selection(NamedTuple):
     ends: Ends | None
 
     def of(self, value: Any) -> Any:
-        """That part of an array with the batch's shape in front, or of a dict or tuple of them."""
+        """Index an array with the batch's shape in front, or each array in a dict or tuple."""
         if isinstance(value, dict):  # JAX would sort the keys.
             return {name: self.of(item) for name, item in value.items()}
         if value is None or isinstance(value, tuple):

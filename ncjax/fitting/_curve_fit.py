@@ -1,4 +1,4 @@
-"""`curve_fit`: SciPy's call, read as a call of `fit`."""
+"""`curve_fit`, which translates the arguments of SciPy's `curve_fit` into a call of `fit`."""
 
 import inspect
 import warnings
@@ -29,7 +29,7 @@ from ncjax.runtime._debugging import undebugged
 CURVE_STEPS = 1000
 # SciPy's names for our arguments.
 RENAMED = {"xdata": "x", "ydata": "y", "p0": "init", "maxfev": "max_steps", "max_nfev": "max_steps"}
-# SciPy's options that only steer its search, which ours needs none of.
+# Options that only tune SciPy's search. Ours needs none of them.
 IGNORED = ("method", "jac", "ftol", "xtol", "gtol", "x_scale", "check_finite", "nan_policy")
 REFUSED = {
     "loss": "the noise's family takes its place, and the default resists outliers",
@@ -41,7 +41,12 @@ REFUSED = {
 
 
 def _signature(f: Callable[..., Any]) -> tuple[list[str], list[str], bool]:
-    """The parameters after x that f takes by position, those by keyword, and if it takes more."""
+    """Read the names of f's parameters after x.
+
+    Returns:
+        The names that f accepts by position, the names that it accepts by keyword, and whether it
+        may take further positional arguments.
+    """
     if not callable(f):
         raise TypeError(f"f must be a function f(x, *parameters), not {type(f).__name__}")
     try:
@@ -54,7 +59,10 @@ def _signature(f: Callable[..., Any]) -> tuple[list[str], list[str], bool]:
 
 
 def _named_starts(f: Callable[..., Any], init: DataLike) -> tuple[dict[str, DataLike], bool]:
-    """The starts by name, in order, and whether f takes them by keyword. None stands for 1."""
+    """The starting values by name, in order, and whether f takes them by keyword.
+
+    A value of None asks for the default start.
+    """
     positional, keywords, takes_more = _signature(f)
     if is_pandas(init) and (init.ndim == 2 or not is_default(init.index)):
         init = dict(init.items())
@@ -62,7 +70,7 @@ def _named_starts(f: Callable[..., Any], init: DataLike) -> tuple[dict[str, Data
         names = [name for name in init if not str(name).startswith(NOISE_PREFIX)]
         if set(names) <= set(keywords):  # `jit` sorts a dict, so the order is the signature's.
             return {name: init[name] for name in keywords if name in init} | dict(init), True
-        # Other names than f's go by position, but beside f's own they are slips.
+        # Names that f lacks are passed by position. Mixed with f's own, they are likely typos.
         if (own := [name for name in names if name in keywords]) and not (
             takes_more and own == names[: len(own)] == positional
         ):
@@ -79,6 +87,7 @@ def _named_starts(f: Callable[..., Any], init: DataLike) -> tuple[dict[str, Data
 
 
 def _check_signature(f: Callable[..., Any], names: tuple[str, ...], by_keyword: bool) -> None:
+    """Raise unless `f` can be called with x and the parameters in `names`."""
     try:
         inspect.signature(f).bind(
             "x", *names * (not by_keyword), **{n: n for n in names * by_keyword}
@@ -86,7 +95,7 @@ def _check_signature(f: Callable[..., Any], names: tuple[str, ...], by_keyword: 
     except TypeError as error:
         raise TypeError(
             f"init must have one entry for each of f's parameters after x, but has {len(names)}: "
-            f"{error}. For a batch, each entry is a number or an array over the curves"
+            f"{error}. For a batch, each start is a number or an array over the curves"
         ) from None
     except ValueError:  # Python cannot read the signature of every callable.
         pass
@@ -95,7 +104,7 @@ def _check_signature(f: Callable[..., Any], names: tuple[str, ...], by_keyword: 
 
 
 def _bounds_by_name(bounds: Any, names: tuple[str, ...]) -> Any:
-    """SciPy's pair, or its `Bounds`, as a dict."""
+    """Convert SciPy's `(lower, upper)` pair or `Bounds` object to a dict of pairs by name."""
     bounds = (bounds.lb.squeeze(), bounds.ub.squeeze()) if hasattr(bounds, "lb") else bounds
     if bounds is None or isinstance(bounds, Mapping):
         return bounds
@@ -109,7 +118,10 @@ def _bounds_by_name(bounds: Any, names: tuple[str, ...]) -> Any:
 
 
 def _default_start(pair: Any, prior: Any) -> DataLike:
-    """SciPy's start: 1, or the middle of two bounds, or 1 inside a single one."""
+    """SciPy's default start: 1, or the middle of two bounds, or 1 inside a single bound.
+
+    The bounds in `pair` are first narrowed to the support of `prior`.
+    """
     lower, upper = (np.asarray(np.nan if end is None else end, float) for end in pair)
     low, high = support_of(prior)
     lower, upper = np.fmax(lower, low), np.fmin(upper, high)
@@ -121,7 +133,7 @@ def _default_start(pair: Any, prior: Any) -> DataLike:
 
 
 def _own_options(options: dict[str, Any]) -> dict[str, Any]:
-    """The options under our names, without those of SciPy's that have no effect."""
+    """Rename SciPy's options to `fit`'s, drop the ignored ones, and raise for any unsupported."""
     own: dict[str, Any] = {}
     for name, value in options.items():
         if name in REFUSED:
@@ -148,27 +160,35 @@ def curve_fit(
 ) -> FitResult:
     """Fit a curve to each series, with noise whose tails are estimated, so outliers count little.
 
-    The call is that of `scipy.optimize.curve_fit`, and one curve's result unpacks as SciPy's does,
-    into the estimates and their covariance. With `family="normal"` both are SciPy's. A parameter
+    The arguments follow `scipy.optimize.curve_fit`, and one curve's result unpacks as SciPy's does,
+    into the estimates and their covariance. With `family="normal"` both match SciPy's. A parameter
     that the data do not determine has an infinite error. `result.predict(x)` is the law at new
     points, whose `loc` is the curve.
 
     Args:
-        f: `f(x, *parameters)`, written in `jax.numpy` for the whole of one curve's x.
-        x: An array with the observations last, with or without the batch's shape in front; a tuple
-            of such arrays; or anything shaped and labelled like `y`.
-        y: Any data that `fit` takes. NaN is a missing value.
+        f: The curve `f(x, *parameters)`, written in `jax.numpy` for the whole of one series' x.
+        x: The predictors: an array with the observations last, with or without the batch's shape in
+            front; a tuple of such arrays; or anything shaped and labelled like `y`.
+        y: The responses, in any form that `fit` takes. NaN is a missing value.
         init: A start for each parameter, in order or by name: a number, or an array over the batch.
             By default each is 1, or lies within its bounds. SciPy's name `p0` works too.
-        family: The noise's: any univariate family with a location. Its parameters follow the
-            curve's, as `noise_scale`, `noise_beta` and so on.
-        sigma: A factor on the scale of each point: like `y`, or one for each observation.
+        family: The distribution of the noise: any univariate family with a location. Its parameters
+            follow the curve's, as `noise_scale`, `noise_beta` and so on.
+        sigma: A factor on each point's noise scale, shaped like `y` or `(observations,)`.
         absolute_sigma: For `"normal"` noise, take `sigma` as the standard deviation itself.
         **fit_options: Any other argument of `fit`, such as `shared`, `priors` or `fixed`. `bounds`
             may also be SciPy's pair. `max_steps` is 1,000 by default.
 
     Returns:
-        The estimates, their errors and each curve's status, with the batch's shape in front.
+        A `FitResult` of the estimates, their standard errors and each curve's status, with the
+        batch's shape in front.
+
+    Raises:
+        TypeError: If `x` or `y` is missing, `f` cannot be called with the parameters in `init`, or
+            an option is unknown, unsupported or given under two names.
+        ValueError: If `init` or `bounds` does not match the parameters, the shapes of the data do
+            not match, `absolute_sigma` is set for noise that is not normal, or `fit` rejects a
+            value.
 
     Examples:
         >>> x = np.arange(12.0)

@@ -19,7 +19,11 @@ from ncjax.runtime.eager._user_functions import trace
 
 
 def _error(jacobian: Array, covariance: Array, reported: np.ndarray, is_known: Array) -> Array:
-    """√(J·C·Jᵀ) for each row of J, (count, entries). C covers the entries that are `reported`."""
+    """The standard error √(J·C·Jᵀ) for each row of the Jacobian J, (count, entries).
+
+    The covariance C covers only the entries that are `reported`. An entry that `is_known`, being
+    fixed or on a bound, contributes nothing.
+    """
     # A known entry's slope may be infinite, as in β at 0.
     jacobian = jnp.where(is_known[None], 0, jacobian)
     variances, slopes = jnp.diagonal(covariance), jacobian[:, reported]
@@ -41,7 +45,10 @@ def value_and_error(
     covariance: Array,
     bounds: Bounds,
 ) -> tuple[Any, Any]:
-    """`FitResult.delta_method`, for arrays with this many batch axes."""
+    """The value of `function(params)` for each series, and its delta-method standard error.
+
+    The arrays have `rank` batch axes. `FitResult.delta_method` documents the results.
+    """
 
     def of_vector(values: Array) -> tuple[Any, Any]:
         with explaining_tracers("the function"):

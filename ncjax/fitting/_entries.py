@@ -8,12 +8,12 @@ from ncjax.models._parameters import Entry, Kind, Parameter
 
 
 class EntryNames(NamedTuple):
-    """What a call's data say about the axes of a model's parameters.
+    """Converts between a model's entries and their names, using the labels in a call's data.
 
     Attributes:
-        model: The model.
-        covariates: The labels of their columns, or None.
-        scale_covariates: Likewise.
+        model: The model whose entries are named.
+        covariates: The column labels of the covariates, or None.
+        scale_covariates: The column labels of the scale's covariates, or None.
         components: The labels of a multivariate series' columns, or None.
     """
 
@@ -23,12 +23,12 @@ class EntryNames(NamedTuple):
     components: Names | None
 
     def along(self, parameter: Parameter) -> Names | None:
-        """The labels of each of the parameter's own axes."""
+        """The labels along each of the parameter's own axes, or None if the data give none."""
         by_kind = {Kind.SLOPE: self.covariates, Kind.SCALE_SLOPE: self.scale_covariates}
         return by_kind.get(parameter.kind, self.components)
 
     def label(self, entry: Entry, by_position: bool = False) -> str:
-        """The entry's name in `parameter_names`."""
+        """The entry's name in `parameter_names`, or with numeric indices if `by_position`."""
         name, index = entry
         if not index:
             return name
@@ -36,7 +36,10 @@ class EntryNames(NamedTuple):
         return f"{name}[{','.join(str(labels[i] if labels else i) for i in index)}]"
 
     def find(self, label: object, argument: str) -> Entry:
-        """The entry of this name, or `(label, ())` for a whole parameter; or else a ValueError."""
+        """The entry called `label`, or `(label, ())` if that names a whole parameter.
+
+        Any other label raises a ValueError, which names `argument` as the label's source.
+        """
         layout = self.model.layout
         if label in layout.names:
             return str(label), ()

@@ -1,4 +1,4 @@
-"""`fit`: the front of the fitter."""
+"""`fit`, and the checking of its arguments."""
 
 import dataclasses
 import inspect
@@ -66,10 +66,10 @@ def fit(
 ) -> FitResult:
     """Fit a law to each series by maximum likelihood.
 
-    A bad series never raises and never affects its neighbours: read `result.status`. Outside
+    A bad series never raises and never affects the other series: read `result.status`. Outside
     `jit`, one `RuntimeWarning` counts the series that failed, and names a likely remedy. Labels,
-    where an argument has them, are matched to the data's. The result is differentiable with
-    respect to the data, the weights, the covariates and any fixed values.
+    where an argument has them, are matched to the data's. The result is differentiable with respect
+    to the data, the weights, the covariates and any fixed values.
 
     Args:
         data: An array with observations along `axis`; a list, a dict or a pandas groupby of series
@@ -78,39 +78,49 @@ def fit(
         family: `"nc1"` to `"nc100"`, `"normal-t"` or `"t"`, each also after `"two-piece-"` or
             `"mv-"`; or `"normal"`, `"double-t"` or `"exp-lomax"`. Or a `Model` of your own.
         axis: The axis of an array that holds the observations.
-        weights: Frequencies, shaped like `data` or with one entry for each observation.
-        fixed: Values at which to hold parameters, by name: numbers, arrays over the batch, or
-            dicts or pandas objects by label. A name may be one entry's, as in `"coef[size]"`.
-            One series is fitted once for each value of an array.
+        weights: Frequency weights, shaped like `data` or with one value for each observation.
+        fixed: Values at which to hold parameters, by name: numbers, arrays over the batch, or dicts
+            or pandas objects by label. A name may pick one entry, as in `"coef[size]"`. If `data`
+            is a single series, it is fitted once for each value of an array.
         bounds: `(lower, upper)` by name, with None for no bound. By default β is in [0, 1],
             the N-t's df in [−1, 200] and the t's in [0.05, 200].
         init: Starting values by name. The default starts are usually better.
         covariates: Regressors for the location, without a constant: `(observations, k)`, or
             with the batch's shape in front. Their slopes are `params["coef"]`. A `Model` gets
             them as x.
-        censored: Like `weights`: 1 or True where the true value is larger than the one given,
-            −1 where it is smaller, and 0 where it is exact.
+        censored: Censoring codes, shaped like `weights`: 1 or True where the true value is larger
+            than the one given, −1 where it is smaller, and 0 where it is exact.
         optimizer: Any optax optimiser; the default is `newton()`. Reuse one object, since each
             new one is compiled anew.
         max_steps: The most steps to take: by default 200, or 5,000 with another optimiser.
         tol: Stop when the log-likelihood is predicted to rise by less than this: by default
             1e-8 in float64 and 1e-4 in float32.
-        mesh: A `jax.sharding.Mesh` over whose devices to share out the series.
+        mesh: A `jax.sharding.Mesh` over whose devices to shard the series.
         progress: Show a bar on standard error, with the rate and the time left.
-        scale_covariates: Like `covariates`, but they multiply every scale by
-            exp(x·`params["scale_coef"]`).
-        cov_type: `"observed"` for errors from the observed information, or `"robust"` for the
-            sandwich, which does not assume that the family is right.
-        window: Fit each run of this many observations. The batch gains a last axis of windows.
+        scale_covariates: Regressors for the scale, shaped like `covariates`. They multiply every
+            scale by exp(x·`params["scale_coef"]`).
+        cov_type: `"observed"` for standard errors from the observed information, or `"robust"` for
+            the sandwich estimator, which does not assume that the family is right.
+        window: The length of a rolling window: each run of this many observations is fitted
+            separately. The batch gains a last axis of windows.
         step: The distance from one window's start to the next's.
-        shared: The names of parameters that have one value for the whole batch. It is repeated in
-            `params`, and every series' errors allow for it. A failed series is left out.
-        priors: By name, a law or a function that gives a smooth log density, in the parameter's own
-            units. An array gets it entry by entry. The estimates are then the posterior's mode,
-            and the errors come from its curvature. `log_likelihood` leaves the priors out.
+        shared: The names of parameters that have one value for the whole batch. The value is
+            repeated in `params`, and every series' standard errors allow for its uncertainty. A
+            failed series is left out.
+        priors: Priors by parameter name, each a law or a function that gives a smooth log density,
+            in the parameter's own units. The prior of an array parameter applies to each entry. The
+            estimates are then the posterior's mode, and the standard errors come from its
+            curvature. `log_likelihood` leaves the priors out.
 
     Returns:
-        The estimates, their errors and each series' status, with the batch's shape in front.
+        A `FitResult` of the estimates, their standard errors and each series' status, with the
+        batch's shape in front.
+
+    Raises:
+        TypeError: If an argument has the wrong type, such as a `fixed` that is not a dict.
+        ValueError: If the family or a parameter's name is unknown, an option's value is out of
+            range, shapes or labels do not match the data's, or the family does not support an
+            option.
 
     Examples:
         >>> returns = 100 * np.diff(np.log(ncjax.datasets.eu_stock_markets()), axis=0)
@@ -146,10 +156,10 @@ class Call(NamedTuple):
     """A call of `fit` that has been checked.
 
     Attributes:
-        model: The model for these data, whatever the call fixes or bounds.
-        job: What is to be computed.
+        model: The model for these data, before it is specialised to what the call fixes or bounds.
+        job: The data, constraints and settings that the solver needs.
         panel: The batch's shape and labels, with a row for each fit.
-        recipe: What the result will remember.
+        recipe: The settings that the result will store.
     """
 
     model: BaseModel
@@ -158,7 +168,10 @@ class Call(NamedTuple):
     recipe: Recipe
 
     def result(self, progress: bool) -> FitResult:
-        """Run the job. The warning of failed series points at the caller's caller."""
+        """Run the job and return its `FitResult`, warning of failed series and other problems.
+
+        The warnings are attributed to the code that called the public function.
+        """
         estimate = solve_sharing(self.job, progress)
         if not is_traced(estimate.solution.status):
             status = np.asarray(estimate.solution.status)
@@ -177,7 +190,7 @@ class Call(NamedTuple):
 
 
 def check_fit_options(function: str, options: Mapping[str, object]) -> None:
-    """Raise, in the name of a function that passes these on, for one that `fit` lacks."""
+    """Raise a TypeError, in the name of `function`, if `options` has a keyword that `fit` lacks."""
     known = [p.name for p in inspect.signature(fit).parameters.values() if p.kind is p.KEYWORD_ONLY]
     if unknown := [name for name in options if name not in known]:
         raise TypeError(
@@ -187,21 +200,24 @@ def check_fit_options(function: str, options: Mapping[str, object]) -> None:
 
 
 def _is_one_array(value: DataLike, rank: int) -> bool:
+    """Whether `value` is a JAX array of at most `rank` axes, so one copy serves every series."""
     return isinstance(value, jax.Array) and value.ndim <= rank
 
 
 def _columns(rows: Rows | None) -> int:
+    """The number of columns in the covariates `rows`, or 0 if there are none."""
     return 0 if rows is None else jax.tree.leaves(rows)[0].shape[-1]
 
 
 def _windowed(panel: Panel, data: Data, ends: range) -> tuple[Panel, Data]:
+    """The panel and data with one row for each rolling window of each series."""
     data = Data._make(in_windows(rows, ends) for rows in data)
     shape = *panel.batch_shape, len(ends)
     return dataclasses.replace(panel, rows=data.values, batch_shape=shape), data
 
 
 def _spread(panel: Panel, data: Data, shape: tuple[int, ...]) -> tuple[Panel, Data]:
-    """One series, once for each point of a grid."""
+    """Repeat a single series once for each point of a grid of this shape."""
     data = Data._make(take_rows(rows, np.zeros(math.prod(shape), int)) for rows in data)
     return dataclasses.replace(panel, rows=data.values, batch_shape=shape, names=None), data
 
@@ -228,7 +244,7 @@ def read_call(
     shared: str | Iterable[str] | None = None,
     priors: Mapping[str, PriorLike] | None = None,
 ) -> Call:
-    """Check the arguments of `fit`, and lay them out by series."""
+    """Check the arguments of `fit`, and return them as a `Call` with a row for each series."""
     base = family if isinstance(family, BaseModel) else find_family(family)
     panel = (read_multivariate_panel if base.event_rank else read_panel)(data, axis)
     if base.is_ordered or window is not None:
@@ -245,7 +261,7 @@ def read_call(
         censored=censored is not None,
         scale_covariates=scale_covariates is not None,
     )
-    if design.has_covariates:  # A model that takes none says so before their shape is judged.
+    if design.has_covariates:  # Reject unsupported covariates before checking their shape.
         base.for_design(design)
     x, x_names = align_covariates(panel, covariates, "covariates")
     z, z_names = align_covariates(panel, scale_covariates, "scale_covariates")

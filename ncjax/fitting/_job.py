@@ -1,4 +1,4 @@
-"""A call of `fit` once it has been read, and the blocks in which it is run."""
+"""A checked call of `fit`, and the blocks of series in which it is run."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,21 +17,21 @@ from ncjax.optimize._minimise import Limits
 
 
 class Job(NamedTuple):
-    """A whole batch.
+    """Everything that the solver needs to fit a whole batch of series.
 
     Attributes:
-        model: What is fitted.
-        optimizer: The caller's, or `newton()`.
-        limits: When each search stops.
-        data: Each field is an array of series, a `RowView`, a list of series, or None. They have
-            the caller's dtypes, and may be memory maps.
-        is_shared: Which of those fields are one JAX array, broadcast over the series.
-        constraints: (series, entries).
+        model: The model to fit.
+        optimizer: The caller's optimiser, or `newton()`.
+        limits: The step limit and tolerance of each search.
+        data: The observations. Each field is an array of series, a `RowView`, a list of series, or
+            None. The arrays have the caller's dtypes, and may be memory maps.
+        is_shared: Which fields of `data` are one JAX array, broadcast over the series.
+        constraints: The lower bounds, upper bounds and starts, each (series, entries).
         dtype: The floating type of the fit.
-        mesh: The devices that share the series, or None.
+        mesh: The devices over which the series are sharded, or None.
         method: Any priors, shared entries or robust errors.
         captured: The traced values that a user's functions close over, as any pytree.
-        hyperparameters: Those of the priors.
+        hyperparameters: The numbers that parameterise the priors.
     """
 
     model: BaseModel
@@ -70,7 +70,7 @@ class Job(NamedTuple):
 
     @property
     def event_shapes(self) -> Data:
-        """The shape of one observation's entry in each field of `data` that is there."""
+        """The shape of one observation in each field of `data`, or None for an absent field."""
 
         def of(rows: Rows | None) -> tuple[int, ...] | None:
             if rows is None:
@@ -81,12 +81,12 @@ class Job(NamedTuple):
 
 
 class Block(NamedTuple):
-    """Series that go to the device together.
+    """The series that the host gives a program in one call.
 
     Attributes:
-        series: Their indices in the job. In an array of series they are consecutive.
-        length: The length of the longest.
-        room: How many series the program expects, which is at least as many as there are.
+        series: The series' indices in the job. They are consecutive if the data are one array.
+        length: The length of the block's longest series.
+        room: The number of series that the program expects, which is at least `len(series)`.
     """
 
     series: np.ndarray

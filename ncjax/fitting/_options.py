@@ -41,12 +41,12 @@ MOST_STEPS = 2**30
 
 
 class SearchSettings(NamedTuple):
-    """How a call seeks its maxima.
+    """The optimiser and stopping rule of a call, with defaults filled in.
 
     Attributes:
-        optimizer: The caller's, or the default.
-        limits: Likewise.
-        given: The caller's own choices, bar any that are being traced.
+        optimizer: The caller's optimiser, or `newton()`.
+        limits: The step limit and tolerance, from the caller or by default.
+        given: The options that the caller set, except any that are being traced.
     """
 
     optimizer: optax.GradientTransformation
@@ -60,7 +60,7 @@ def read_search(
     tol: float | None,
     dtype: np.dtype,
 ) -> SearchSettings:
-    """Check the three arguments of `fit`, and fill in their defaults."""
+    """Check `optimizer`, `max_steps` and `tol`, and fill in their defaults."""
     given = SearchOptions()
     if optimizer is not None and optimizer is not newton():
         if not isinstance(optimizer, optax.GradientTransformation):
@@ -108,7 +108,7 @@ class Options(NamedTuple):
 def by_entry(
     names: EntryNames, option: str, given: Mapping[str, Value] | None
 ) -> dict[Entry, Value]:
-    """`fixed`, `bounds`, `init` or the like as a dict, once its names have been checked."""
+    """Check the names in an option such as `fixed`, and return its values keyed by entry."""
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{option} must be a dict by parameter name, not {type(given).__name__}")
     found: dict[Entry, Value] = {}
@@ -127,10 +127,12 @@ def _is_pair(pair: Pair) -> bool:
 
 
 def _own_rank(model: BaseModel, entry: Entry) -> int:
+    """The number of axes of a whole parameter, or 0 for a single entry."""
     return 0 if entry[1] else len(model.layout.find(entry[0]).shape)
 
 
 def _has_any(own: Labels, wanted: Names | range | None) -> bool:
+    """Whether an axis's labels, `own`, include any of the `wanted` labels."""
     return own is not None and wanted is not None and not set(own).isdisjoint(wanted)
 
 
@@ -142,7 +144,10 @@ def _is_of_windows(own: Labels, panel: Panel) -> bool:
 
 
 def _windows_last(table: Labelled, panel: Panel, rank: int) -> Labelled:
-    """A table whose first axis is labelled by ends, with the series' axes in front of that."""
+    """Move a first axis that is labelled by window ends to follow the series' axes.
+
+    `rank` is the number of the parameter's own axes. Any other table is returned unchanged.
+    """
     values, axes = table
     if values.ndim <= rank or not _is_of_windows(axes[0], panel):
         return table
@@ -155,7 +160,10 @@ def _windows_last(table: Labelled, panel: Panel, rank: int) -> Labelled:
 
 
 def _own_row(table: Labelled, panel: Panel, rank: int, label: str) -> Labelled:
-    """One named series takes its own entry, or its own row of windows, from a table of several."""
+    """For a fit of one named series, pick its value or row of windows from a table of several.
+
+    `rank` is the number of the parameter's own axes. Any other table is returned unchanged.
+    """
     values, axes = table
     ranks = (rank + 1,) if panel.ends is None else (rank + 1, rank + 2)
     if not panel.names or panel.batch_shape or values.ndim not in ranks:
@@ -168,7 +176,11 @@ def _own_row(table: Labelled, panel: Panel, rank: int, label: str) -> Labelled:
 
 
 def _wanted_ends(own: Labels, panel: Panel) -> Labels:
-    """What an axis of windows is matched to. Mere places are matched only by labels like them."""
+    """The labels to which an option's axis of windows is matched, or None to match by position.
+
+    If the windows' ends are only positions, they are used only when `own` includes some of them and
+    is not pandas' default index of the windows.
+    """
     if not isinstance(panel.ends, range):
         return panel.ends
     is_plain = own is None or (is_default(own) and len(own) == len(panel.ends))
@@ -182,10 +194,10 @@ def read_options(
     bounds: Mapping[str, Pair] | None,
     init: Mapping[str, DataLike] | None,
 ) -> Options:
-    """The three options as arrays, in the order of the series and of the covariates or components.
+    """Read `fixed`, `bounds` and `init` as arrays, with labelled axes put in the data's order.
 
-    A value's axes stand for the parameter's last ones, as in broadcasting. One that has no more
-    batch axes than the series have serves all of a series' windows, unless their ends label it.
+    A value's last axes stand for the parameter's, as in broadcasting. A value with no more batch
+    axes than the series have applies to all of a series' windows, unless window ends label it.
     """
     has_windows = panel.ends is not None
 
@@ -221,7 +233,7 @@ def read_options(
 
 
 def grid_shape(model: BaseModel, options: Options) -> tuple[int, ...]:
-    """The batch to which the options would spread one series."""
+    """The batch shape of the options' arrays, over which a single series is repeated."""
     shapes = {
         f"{option} of {entry[0]}": array.shape[: max(array.ndim - _own_rank(model, entry), 0)]
         for option, given in zip(Options._fields, options, strict=True)
@@ -233,7 +245,10 @@ def grid_shape(model: BaseModel, options: Options) -> tuple[int, ...]:
 
 
 def _per_series(value: DataLike, label: str, shape: tuple[int, ...]) -> Numbers:
-    """A scalar, or an array of this shape. What is not traced stays on the host, in float64."""
+    """Convert `value` to a scalar, or to an array broadcast to `shape`.
+
+    A value that is not traced stays on the host, in float64.
+    """
     array = as_numbers(value, label)
     # These tables are small, and are packed side by side with others that lie on no mesh.
     array = unsharded(array).astype(float) if is_traced(array) else np.asarray(array, dtype=float)
@@ -246,12 +261,13 @@ def _per_series(value: DataLike, label: str, shape: tuple[int, ...]) -> Numbers:
 
 
 def _within(interval: Interval, value: Numbers, label: str) -> Numbers:
-    """`value`, which raises if it is outside the interval, or under tracing becomes NaN."""
+    """Check that `value` is in `interval`. Outside it, a traced value becomes NaN; others raise."""
     interval.check(label, value)
     return jnp.where(interval.contains(value), value, jnp.nan) if is_traced(value) else value
 
 
 def _bounds(parameter: Parameter, pair: Pair, shape: tuple[int, ...]) -> list[Numbers]:
+    """Check a parameter's bounds, and return `[lower, upper]` clipped to its widest range."""
     label = f"bounds[{parameter.name!r}]"
     if parameter.kind is Kind.SCALE_MATRIX:  # The entries above the diagonal are fixed at 0.
         return [np.tril(np.full(parameter.shape, end)) for end in pair]
@@ -279,7 +295,10 @@ def _check_together(model: BaseModel, options: Options) -> None:
 def read_constraints(
     names: EntryNames, batch_shape: tuple[int, ...], options: Options
 ) -> Constraints:
-    """The three options as tables. A value that is not allowed raises, unless it is traced."""
+    """Convert the options to tables of lower bounds, upper bounds and starts, (series, entries).
+
+    A value that is not allowed raises a ValueError, unless it is traced.
+    """
     if any(options):
         return _read(names, batch_shape, options)
     defaults = _defaults(names.model)
@@ -289,14 +308,14 @@ def read_constraints(
 
 @functools.lru_cache
 def _defaults(model: BaseModel) -> np.ndarray:
-    """The tables of one series that has no options, (3, 1, entries)."""
+    """The default lower bounds, upper bounds and starts of one series, (3, 1, entries)."""
     return np.array(_read(EntryNames(model, None, None, None), (), Options({}, {}, {})))
 
 
 def _setting(
     parameter: Parameter, entry: Entry, batch_shape: tuple[int, ...], options: Options
 ) -> list[Numbers]:
-    """The lower bound, upper bound and start of a parameter, or of an entry that poses as one."""
+    """The lower bound, upper bound and start of a parameter, or of one entry taken as a scalar."""
     name, shape = parameter.name, batch_shape + parameter.shape
     lower, upper = _bounds(parameter, options.bounds.get(entry, parameter.bounds), shape)
     start = _per_series(options.init.get(entry, np.nan), f"init[{name!r}]", shape)
@@ -312,7 +331,7 @@ def _setting(
 def _check_start(
     names: EntryNames, parameter: Parameter, setting: list[Numbers], options: Options
 ) -> None:
-    """Raise if a start is outside the bounds that hold for it. That of a fixed entry is unused."""
+    """Raise if a starting value is outside its bounds. A fixed entry's start is not checked."""
     if parameter.name not in options.initialised or is_traced(setting):
         return
     whole: Entry = parameter.name, ()
@@ -335,7 +354,7 @@ def _check_start(
 
 
 def _with_entry(whole: Numbers, shape: tuple[int, ...], entry: Entry, value: Numbers) -> Numbers:
-    """The setting of a parameter of this shape, with one entry's replaced."""
+    """A parameter's bound or start, `whole`, with the value for one entry replaced by `value`."""
     xp, chosen = jnp if is_traced(whole, value) else np, np.zeros(shape, bool)
     chosen[entry[1]] = True
     value = xp.asarray(value)[(..., *[None] * len(shape))]
@@ -343,13 +362,14 @@ def _with_entry(whole: Numbers, shape: tuple[int, ...], entry: Entry, value: Num
 
 
 def _read(names: EntryNames, batch_shape: tuple[int, ...], options: Options) -> Constraints:
+    """Build the tables of `read_constraints`, without its cache of the defaults."""
     layout = names.model.layout
     tables: tuple[dict[str, Numbers], ...] = ({}, {}, {})
     for parameter in layout:
         setting = _setting(parameter, (parameter.name, ()), batch_shape, options)
         for table, value in zip(tables, setting, strict=True):
             table[parameter.name] = value
-    # What is said of one entry overrides what is said of its parameter.
+    # An option for one entry overrides the option for its whole parameter.
     for entry in dict.fromkeys(entry for given in options for entry in given if entry[1]):
         parameter, is_bounded = layout.find(entry[0]), entry in options.fixed | options.bounds
         single = dataclasses.replace(parameter, name=names.label(entry), shape=())

@@ -33,7 +33,7 @@ class JointPrior(abc.ABC):
 
 
 def priors_by_entry(names: EntryNames, priors: Mapping[str, PriorLike] | None) -> dict[Entry, Any]:
-    """The priors, once their names and kinds have been checked. Single entries come last."""
+    """Check the priors' names and types, and key them by entry, with whole parameters first."""
     found = by_entry(names, "priors", priors)
     if found and names.model.event_rank:
         raise ValueError("a multivariate family takes no priors: fix or bound its shape instead")
@@ -47,7 +47,7 @@ def priors_by_entry(names: EntryNames, priors: Mapping[str, PriorLike] | None) -
 
 
 def support_of(prior: Any) -> tuple[Any, Any]:
-    """The ends of a law's range, as ncjax or NumPyro states them; infinite for anything else."""
+    """The ends of an ncjax or NumPyro law's support, or (−∞, ∞) for any other prior."""
     support = getattr(prior, "support", None)
     if isinstance(support, tuple):
         return support
@@ -80,7 +80,7 @@ def within_supports(names: EntryNames, priors: dict[Entry, Any], options: Option
 
 
 def _log_density(prior: Any, value: Array, label: str) -> Array:
-    """That of each entry of a value."""
+    """The prior's log density at each entry of `value`, with the same shape as `value`."""
     with explaining_tracers(label):
         if hasattr(prior, "log_prob"):
             shape = tuple(getattr(prior, "batch_shape", ()))
@@ -105,16 +105,19 @@ def _is_number(leaf: object) -> bool:
 def read_priors(
     names: EntryNames, priors: dict[Entry, Any], dtype: np.dtype
 ) -> tuple[Prior | None, list[Numbers]]:
-    """The priors as a fit takes them, and their hyperparameters."""
+    """Trace the priors as one function of all the entries, and extract their hyperparameters.
+
+    Without priors the result is `(None, [])`.
+    """
     if not priors:
         return None, []
     layout = names.model.layout
     leaves, structure = jax.tree.flatten(list(priors.values()))
     numbers = {i: leaf for i, leaf in enumerate(leaves) if _is_number(leaf)}
     xp = jnp if stays_on_device(numbers) else np
-    parts = [xp.asarray(leaf).astype(dtype).ravel() for leaf in numbers.values()]
-    vector = xp.concatenate([np.zeros(0, dtype), *parts])
-    ends = list(itertools.accumulate(map(len, parts)))
+    flattened = [xp.asarray(leaf).astype(dtype).ravel() for leaf in numbers.values()]
+    vector = xp.concatenate([np.zeros(0, dtype), *flattened])
+    ends = list(itertools.accumulate(map(len, flattened)))
 
     def log_densities(vector: Array, values: Array) -> Array:
         pieces = zip(numbers.items(), jnp.split(vector, ends), strict=False)

@@ -1,4 +1,4 @@
-"""What a result remembers of its call, so that the fit can be used and repeated."""
+"""The settings that a result stores from its call, so that the fit can be used and repeated."""
 
 import dataclasses
 import warnings
@@ -20,7 +20,7 @@ Entries = tuple[Entry, ...]
 
 
 class SearchOptions(TypedDict, total=False):
-    """Those arguments of `fit` that steer the search, where the caller gave them."""
+    """The arguments of `fit` that control the search. Only those that the caller gave are set."""
 
     optimizer: optax.GradientTransformation
     max_steps: int
@@ -43,19 +43,21 @@ class Recipe:
     have one pytree structure, and can be stacked or subtracted.
 
     Attributes:
-        design: What the data consisted of.
+        design: The shape of an observation, the numbers of covariates, and whether any were
+            censored.
         constrained: The parameters that were fixed or bounded.
         covariate_names: The covariates' labels, if they had any.
-        search: How the maximum was sought.
+        search: The caller's `optimizer`, `max_steps` and `tol`, where given.
         lost_optimizer: Whether the caller's optimiser was left out of a pickle.
         scale_covariate_names: The labels of the scale's covariates, if they had any.
-        robust: Whether the errors are the sandwich's.
-        ends: For windows, the label or else the place of each one's last observation.
-        numbered_ends: Whether those are integer labels, and not places.
+        robust: Whether the standard errors come from the sandwich estimator.
+        ends: The label, or else the position, of each window's last observation; None without
+            windows.
+        numbered_ends: Whether `ends` are integer labels, and not positions.
         components: The labels of a multivariate series' columns. They are not compared either,
             since the result's parameter names hold them, and older pickles do not.
         definition: The user's model or curve, if the fit was of one.
-        length: For such a model, the length of the series that its functions were given.
+        length: For a user's model, the length of the series that its functions were given.
         shared: The names of the entries that the batch shared.
         has_priors: Whether the estimates are a posterior's mode.
     """
@@ -81,9 +83,14 @@ class Recipe:
         scale_covariates: DataLike | None,
         panel: Panel | None = None,
     ) -> list[tuple[str, DataLike, int, tuple[Hashable, ...] | None]]:
-        """(argument, value, columns, their labels) for each kind of covariate that the fit had.
+        """Check that the caller gave exactly the kinds of covariate that the fit had.
 
-        A curve's covariates are its x and its sigma, for the data in `panel` or for new points.
+        A curve's covariates are its x and its sigma, for the data in `panel` or else for new
+        points.
+
+        Returns:
+            `(argument name, value, number of columns, column labels)` for each kind that the fit
+            had.
         """
         if isinstance(curve := self.definition, Curve):
             if covariates is not None:
@@ -112,7 +119,10 @@ class Recipe:
         return [kind for kind in kinds if kind[2]]
 
     def refuse_pooling(self, function: str) -> None:
-        """Raise, for a function that needs each series' own maximum of the likelihood."""
+        """Raise a ValueError, in the name of `function`, if the fit had `shared` or `priors`.
+
+        With either, an estimate is not the maximum of its own series' likelihood.
+        """
         if self.shared or self.has_priors:
             option = "shared" if self.shared else "priors"
             raise ValueError(
@@ -121,7 +131,7 @@ class Recipe:
             )
 
     def search_options(self) -> SearchOptions:
-        """The arguments for a refit."""
+        """The search's arguments for a refit, with a warning if pickling lost the optimiser."""
         if self.lost_optimizer:
             message = "a pickle cannot hold the fit's optimizer, so the refits use ncjax.newton()"
             warnings.warn(message, RuntimeWarning, stacklevel=2)

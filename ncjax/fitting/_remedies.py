@@ -1,4 +1,4 @@
-"""The warning of failed series, with the likeliest remedy for each way that they failed.
+"""The warnings that follow a fit, with the likeliest remedy for each kind of failure.
 
 Only the first series with each status is looked at, so the cost does not grow with the batch.
 """
@@ -16,15 +16,15 @@ from ncjax.models._parameters import Kind, Params
 from ncjax.optimize._status import Status
 from ncjax.runtime._trees import is_traced
 
-# More series than observations, and no more observations than this, suggest a table read sideways
-# if more than this share of them fail.
+# The data are probably transposed if there are more series than observations, the series are no
+# longer than this length, and more than this share of them fail.
 SIDEWAYS_LENGTH, SIDEWAYS_SHARE = 12, 0.05
 # Ties that hold this share of a series are the likeliest place for its scale to collapse.
 TIED_SHARE = 0.1
 
 
 def describe_failures(status: np.ndarray, job: Job, panel: Panel, recipe: Recipe) -> str:
-    """Count the failures among these flat statuses, and say what to do about them."""
+    """A warning that counts the failures in the flat array `status`, and suggests remedies."""
     codes, counts = np.unique(status[status > Status.BOUNDARY], return_counts=True)
     kinds = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
     summary = f"{counts.sum()} of {status.size} series failed to fit ({kinds}): see the status"
@@ -48,7 +48,7 @@ def describe_failures(status: np.ndarray, job: Job, panel: Panel, recipe: Recipe
 
 
 def describe_lost_scales(params: Params, job: Job) -> str | None:
-    """Say if a scale, which is that where its covariates are zero, has left the dtype's range."""
+    """A warning if a scale, at zero `scale_covariates`, nears the dtype's limits; else None."""
     limits = np.finfo(job.dtype)
     # The margin is for the factor that takes the scale back to the data's rows.
     least, most = limits.tiny / limits.eps, limits.max * limits.eps
@@ -63,7 +63,7 @@ def describe_lost_scales(params: Params, job: Job) -> str | None:
 
 
 def describe_lost_rows(panel: Panel) -> str | None:
-    """A warning if gaps in some components cost one multivariate series most of its rows."""
+    """A warning if missing components remove most rows of one multivariate series; else None."""
     if not panel.event_shape or panel.batch_shape or is_traced(panel.rows):
         return None
     missing = np.isnan(np.asarray(panel.rows[0]))
@@ -79,6 +79,7 @@ def describe_lost_rows(panel: Panel) -> str | None:
 
 
 def _is_sideways(panel: Panel) -> bool:
+    """Whether the data's shape suggests that the series were meant to be its columns."""
     if isinstance(panel.rows, list | RowView):
         return False
     if panel.event_shape or len(panel.batch_shape) != 1 or panel.axis == 0:
@@ -88,6 +89,7 @@ def _is_sideways(panel: Panel) -> bool:
 
 
 def _remedy(status: Status, series: Data, job: Job, recipe: Recipe) -> str | None:
+    """The likeliest remedy for one series that failed with `status`."""
     if status is Status.INVALID_DATA:
         return _for_invalid_data(series, job)
     used = _used(series)
@@ -127,7 +129,7 @@ def _remedy(status: Status, series: Data, job: Job, recipe: Recipe) -> str | Non
 
 
 def _used(series: Data) -> np.ndarray:
-    """Which observations count."""
+    """A mask of the series' observations that have a positive weight and no NaN in any field."""
     used = np.ones(len(series.values), bool) if series.weights is None else series.weights > 0
     for field in series:
         if field is not None:
@@ -136,6 +138,7 @@ def _used(series: Data) -> np.ndarray:
 
 
 def _for_invalid_data(series: Data, job: Job) -> str:
+    """The remedy for a series whose status is `INVALID_DATA`."""
     if series.weights is not None and not np.all((series.weights >= 0) & (series.weights < np.inf)):
         return "Weights must be at least 0, finite and not NaN"
     if any(field is not None and np.isinf(field).any() for field in series):
@@ -150,6 +153,7 @@ def _for_invalid_data(series: Data, job: Job) -> str:
 def _for_collinearity(
     covariates: np.ndarray, names: Names | None, argument: str, intercept: str
 ) -> str | None:
+    """The remedy if the covariates, (rows, k), are collinear or one is constant; else None."""
     if not covariates.size:
         return None
     offsets = np.subtract(covariates, covariates[:1], dtype=float)
@@ -181,6 +185,7 @@ def _for_censored_group(exact: np.ndarray, names: Names | None, argument: str) -
 
 
 def _is_exact_line(covariates: np.ndarray, values: np.ndarray) -> bool:
+    """Whether the covariates and values are affinely dependent, as when the residuals are zero."""
     table = np.column_stack([covariates, values])
     offsets = table - table[:1]
     spreads = np.abs(offsets).max(axis=0, initial=0)
@@ -193,6 +198,7 @@ def _most_ties(values: np.ndarray) -> int:
 
 
 def _for_collapse(values: np.ndarray, job: Job) -> str | None:
+    """The remedy for a series whose fitted scale collapsed to zero, as it may on tied values."""
     commonest = _most_ties(values)
     if commonest == len(values):
         return "A constant series has no scale"

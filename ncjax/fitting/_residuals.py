@@ -1,4 +1,4 @@
-"""A fitted model at other data: the covariates of new rows, each row's law, and normal scores."""
+"""Evaluating a fitted model on data: new rows' covariates, each row's law, and normal scores."""
 
 import math
 import sys
@@ -40,7 +40,10 @@ QUANTILE_STEPS = 2
 
 
 def _fitted_columns(value: DataLike, names: Names | None) -> DataLike:
-    """A frame without its other columns, which may hold anything."""
+    """Keep only the columns in `names` of a data frame, whose others may hold anything.
+
+    A value that is not a frame with all those columns is returned unchanged.
+    """
     if (
         not names
         or not (frame := columns_of_frame(value))
@@ -53,7 +56,7 @@ def _fitted_columns(value: DataLike, names: Names | None) -> DataLike:
 def new_covariates(
     recipe: Recipe, covariates: DataLike | None, scale_covariates: DataLike | None
 ) -> Numbers:
-    """Both kinds at new rows, side by side in the fit's order: (..., rows, k)."""
+    """The location's and scale's covariates at new rows, joined in fit order: (..., rows, k)."""
     arrays = {}
     if isinstance(recipe.definition, Curve) and recipe.design.scale_covariates:
         scale_covariates = 1.0 if scale_covariates is None else scale_covariates
@@ -79,7 +82,10 @@ def new_covariates(
 
 @elementwise_function
 def _normal_score(log_below: Array, log_above: Array) -> Array:
-    """Φ⁻¹(F), from the smaller tail p: the z ≤ 0 with log Φ(z) = log p, and then its sign."""
+    """The normal score Φ⁻¹(F), given log F and log(1 − F).
+
+    For the smaller tail p, this solves log Φ(z) = log p for z ≤ 0, and then sets the sign.
+    """
     log_below, log_above = promote(log_below, log_above)
     is_low = log_below < log_above
     log_p = jnp.where(is_low, log_below, log_above)
@@ -98,19 +104,20 @@ def _normal_score(log_below: Array, log_above: Array) -> Array:
 def _aligned_covariates(
     panel: Panel, recipe: Recipe, covariates: DataLike | None, scale_covariates: DataLike | None
 ) -> Rows | None:
-    parts = []
+    """Both kinds of covariate, aligned with the panel's rows and joined in the fit's order."""
+    kinds = []
     for argument, value, k, names in recipe.regressors(covariates, scale_covariates, panel):
         rows, own = align_covariates(panel, _fitted_columns(value, names), argument)
         arrays: list[Numbers] = rows if isinstance(rows, list) else [rows]
         arrays = [Labelled(x, (own,)).arranged((names,), argument) for x in arrays]
         if arrays[0].shape[-1] != k:
             raise ValueError(f"{argument} must have {k} columns, not {arrays[0].shape[-1]}")
-        parts.append(arrays if isinstance(rows, list) else arrays[0])
-    return joined_covariates(*parts)
+        kinds.append(arrays if isinstance(rows, list) else arrays[0])
+    return joined_covariates(*kinds)
 
 
 def _pairs(batch: BatchLabels, panel: Panel) -> tuple[np.ndarray, ...]:
-    """For each series of scores, the flat index of its fit and of its data."""
+    """Match fits to series of data: the flat indices of each, broadcast to their common batch."""
     fits = np.arange(batch.size).reshape(batch.shape)
     has_choice = batch.shape or panel.batch_shape  # One fit takes one series of any name.
     if has_choice and (places := panel.places_among(batch.names, "the fit")) is not None:
@@ -120,7 +127,7 @@ def _pairs(batch: BatchLabels, panel: Panel) -> tuple[np.ndarray, ...]:
 
 
 def _like(data: DataLike, panel: Panel, scores: Numbers) -> Any:
-    """Scores of shape (*batch, length), in the data's layout and with pandas' labels."""
+    """Rearrange scores of shape (*batch, length) into the layout of `data`, with its labels."""
     is_alike = scores.shape[:-1] == panel.batch_shape
     pandas = None if is_traced(scores) else sys.modules.get("pandas")
     if is_alike and (panel.ragged or (panel.indices and panel.names)):
@@ -140,7 +147,7 @@ def _like(data: DataLike, panel: Panel, scores: Numbers) -> Any:
 
 
 class Paired(NamedTuple):
-    """Each series of some data with its own fit. The arrays have their common batch in front.
+    """Series of data, each paired with its fit. The arrays have their common batch in front.
 
     Attributes:
         panel: The data as they were read.
@@ -184,7 +191,10 @@ def pair_with_fits(
 
 
 def fitted_laws(model: BaseModel, paired: Paired, components: Names | None) -> Any:
-    """`FitResult.fitted`. `components` are the names of a multivariate fit's columns."""
+    """Each observation's fitted law, with the batch shape (*batch, observations).
+
+    `components` are the names of a multivariate fit's columns.
+    """
     laws, shape = model.laws(paired.params, paired.data), paired.data.values.shape
     if not isinstance(laws, Batch):
         return laws
@@ -196,6 +206,6 @@ def fitted_laws(model: BaseModel, paired: Paired, components: Names | None) -> A
 
 
 def normal_scores(model: BaseModel, paired: Paired, data: DataLike) -> Any:
-    """`FitResult.residuals`, in the layout of `data`."""
+    """The normal score Φ⁻¹(F(y)) of each observation under its fitted law, laid out like `data`."""
     scores = _normal_score(*model.log_tails(paired.params, paired.data))
     return _like(data, paired.panel, np.array(scores) if is_eager(scores) else scores)

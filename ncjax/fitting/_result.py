@@ -1,4 +1,4 @@
-"""What a fit returns."""
+"""`FitResult`, which `fit` returns."""
 
 import dataclasses
 import math
@@ -59,19 +59,21 @@ class FitResult:
             the laws where every covariate is zero. It is None for a `Model` whose law differs
             among the observations: see `fitted`.
         params: The estimates by parameter name, in the data's units.
-        stderr: Their standard errors, as `cov_type` asked. That of a parameter
-            which is fixed, on a bound, or without effect (df at β = 1) is NaN. That of a
-            `Model`'s parameter which the data do not determine is infinite.
-        covariance: The estimates' covariance, in the order of `parameter_names`.
+        stderr: The estimates' standard errors by parameter name, of the kind set by `cov_type`. The
+            error is NaN for a parameter that is fixed, on a bound, or without effect (df at β = 1).
+            It is infinite for a `Model`'s parameter that the data do not determine.
+        covariance: The estimates' covariance, `(*batch, k, k)`, in the order of the k
+            `parameter_names`.
         log_likelihood: The log-likelihood at the estimates.
-        aic: Akaike's criterion. Fixed parameters are not counted.
-        bic: Schwarz's criterion.
+        aic: Akaike's information criterion. Fixed parameters are not counted.
+        bic: Schwarz's Bayesian information criterion.
         n_obs: The number of observations used or, with weights, their sum.
-        steps: The optimiser's steps from its last start.
-        status: Integers that compare equal to the members of `Status`.
+        steps: The number of steps that the optimiser took from its last start.
+        status: The outcome of each fit, as integers that compare equal to the values of `Status`.
         converged: Whether the status is `CONVERGED` or `BOUNDARY`.
         family: The family's name.
-        parameter_names: The rows of `covariance`. An entry of a vector is named like `coef[0]`.
+        parameter_names: The labels of the rows of `covariance`. An entry of a vector is named like
+            `coef[0]`.
         series_names: The names that the data gave the series, or None.
     """
 
@@ -95,7 +97,7 @@ class FitResult:
 
     def __post_init__(self) -> None:
         vars(self)["_setting"] = Recipe.restore(self._setting, self._entries)
-        # A law's names are no part of its pytree, so they are given again whenever JAX rebuilds it.
+        # A law's names are not in its pytree, so restore them whenever JAX rebuilds the result.
         if isinstance(self.distribution, Batch) and isinstance(self.status, Array | np.ndarray):
             batch = batch_of(self)
             names = batch.names if batch.series_shape else None
@@ -108,11 +110,25 @@ class FitResult:
         self.__post_init__()
 
     def __getitem__(self, key: Any) -> "FitResult":
-        """The fits that a label, a list of labels, or any NumPy index of the batch picks.
+        """Select fits from the batch by label or by position.
 
         A window is picked by its position or its last date, as in `result["AAPL", "2017-06-30"]`.
         A slice of labels includes both ends. If the series' names or the rows' labels are integers,
         a Python integer is a label, and an array or a slice holds positions.
+
+        The result of one curve indexes as SciPy's pair instead: 0 gives the estimates, and 1 their
+        covariance.
+
+        Args:
+            key: A label, a list of labels, or any NumPy index of the batch's axes.
+
+        Returns:
+            A `FitResult` of the selected fits, with the batch shape that the index leaves.
+
+        Raises:
+            KeyError: If a label matches no series or window, or more than one.
+            IndexError: If a position is out of range.
+            TypeError: If a slice mixes labels and positions.
         """
         is_one_curve = isinstance(self._setting.definition, Curve) and not self.status.ndim
         if is_one_curve and type(key) is int:
@@ -135,6 +151,14 @@ class FitResult:
         )
 
     def __iter__(self) -> Iterator[Any]:
+        """Iterate over the fits along the batch's first axis.
+
+        The result of one curve instead yields its estimates, `(k,)`, and their covariance,
+        `(k, k)`.
+
+        Raises:
+            TypeError: If the result is of one series, and not of a curve.
+        """
         if isinstance(curve := self._setting.definition, Curve) and not self.status.ndim:
             # One curve unpacks as SciPy's does, into arrays that a script may write to.
             xp, size = np if is_eager(self) else jnp, len(curve.names)
@@ -143,19 +167,27 @@ class FitResult:
         return (self[index] for index in batch_of(self).first_axis())
 
     def __contains__(self, label: object) -> bool:
+        """Whether a series in the batch is named `label`."""
         return batch_of(self).has(label)
 
     def predict(
         self, covariates: DataLike | None = None, *, scale_covariates: DataLike | None = None
     ) -> Any:
-        """The fitted laws at new rows, with the batch shape `(*batch, rows)`.
+        """The fitted laws of a regression or curve at new values of the covariates.
 
         Args:
-            covariates: An array of shape `(rows, k)`, or with the batch's shape in front.
-                The columns of a data frame or a dict are matched by name to those that were fitted.
-                For a curve, this is x.
-            scale_covariates: Likewise. Give just the kinds that the fit had. For a curve, this is
-                sigma, which is 1 by default.
+            covariates: The location's covariates, of shape `(rows, k)` or with the batch's shape in
+                front. The columns of a data frame or a dict are matched by name to those that were
+                fitted. For a curve, this is x.
+            scale_covariates: The scale's covariates, in the same form. Give only the kinds of
+                covariate that the fit had. For a curve, this is sigma, which is 1 by default.
+
+        Returns:
+            Laws with the batch shape `(*batch, rows)`.
+
+        Raises:
+            ValueError: If the fit had no covariates, its laws depend on past observations, or the
+                covariates do not match the fit's in kind, shape or labels.
         """
         if (model := model_of(self)).is_ordered:
             raise ValueError("this model's laws depend on the past: use .fitted(data)")
@@ -174,6 +206,7 @@ class FitResult:
         return model.laws(params, Data(xp.full(x.shape[:-1], np.nan, x.dtype), covariates=x))
 
     def _paired(self, *data: Any) -> Paired:
+        """Pair each series with its fit. `data` is `(data, axis, covariates, scale_covariates)`."""
         fitted = model_of(self), params_and_state(self), batch_of(self), self._setting
         return pair_with_fits(*fitted, *data)
 
@@ -189,7 +222,7 @@ class FitResult:
         """Each observation's fitted law, given the observations before it.
 
         A missing value has a law too, so a NaN after a series' end gives its next value's forecast.
-        Named series meet their own fits.
+        Named series are matched to their fits by name.
 
         Args:
             data: The fit's data or new ones, in any form that `fit` takes. For GARCH, or a `Model`
@@ -200,7 +233,11 @@ class FitResult:
 
         Returns:
             Laws with the batch shape `(*batch, observations)`, whatever the data's layout. A ragged
-                list has as many observations as its longest series.
+            list has as many observations as its longest series.
+
+        Raises:
+            ValueError: If the result has an axis of windows, or the data or covariates do not match
+                the fit's.
 
         Examples:
             >>> heights = ncjax.datasets.athletes()
@@ -221,19 +258,24 @@ class FitResult:
     ) -> Any:
         """Normal scores Φ⁻¹(F(y)), which are standard normal if the fitted law is right.
 
-        They are taken through the log tails, so they stay finite however far out a value is.
-        Every value counts as exact, so a censored fit warns. Named series meet their own fits.
+        The scores are computed from log tail probabilities, so they stay finite however far out a
+        value is. Every value counts as exact, so a censored fit warns. Named series are matched to
+        their fits by name.
 
         Args:
             data: The fit's data or new ones, in any form that `fit` takes. For GARCH, or a `Model`
                 with a state, they must begin where the fit's did.
-            axis: As for `fit`.
-            covariates: Those of the data, if the fit had any.
-            scale_covariates: Likewise.
+            axis: The axis of an array that holds the observations.
+            covariates: The data's covariates, if the fit had any.
+            scale_covariates: The data's covariates of the scale, if the fit had any.
 
         Returns:
             Scores in the data's layout, with NaN for what is missing. pandas objects keep their
             labels, a dict or a groupby gives a dict, and a ragged list a list.
+
+        Raises:
+            ValueError: If the family is multivariate, the result has an axis of windows, or the
+                data or covariates do not match the fit's.
         """
         if (model := model_of(self)).event_rank:
             raise ValueError("residuals need a univariate family")
@@ -251,15 +293,19 @@ class FitResult:
         """The value of any function of the parameters, and its standard error to first order.
 
         A parameter that is fixed or on a bound counts as known. The error is infinite if the
-        function depends on a parameter that the data do not determine, and NaN if on any other
-        that has no error.
+        function depends on a parameter that the data do not determine, and NaN if it depends on any
+        other that has no standard error.
 
         Args:
-            function: Takes one series' `params`, and is written in `jax.numpy`. It returns a
+            function: A function of one series' `params`, written in `jax.numpy`. It returns a
                 number, an array, or a pytree of them.
 
         Returns:
             `(value, stderr)`, each shaped like the function's result with the batch in front.
+
+        Raises:
+            KeyError: If `function` reads a parameter that the model lacks.
+            TypeError: If JAX cannot trace `function`.
 
         Examples:
             >>> result = ncjax.fit(ncjax.datasets.athletes(), "t")
@@ -271,9 +317,18 @@ class FitResult:
         return value_and_error(function, model_of(self), self.status.ndim, *given)
 
     def conf_int(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """`(lower, upper)` by name: the estimate ± z standard errors, cut off at the bounds.
+        """Wald confidence intervals: the estimate ± z standard errors, clipped to the bounds.
 
-        They are NaN where the error is. For a shape such as β, use `ncjax.profile`.
+        An interval is NaN where the standard error is. For a shape such as β, use `ncjax.profile`.
+
+        Args:
+            level: The intervals' nominal coverage.
+
+        Returns:
+            `(lower, upper)` by parameter name, each shaped like that parameter in `params`.
+
+        Raises:
+            ValueError: If `level` is not strictly between 0 and 1.
         """
         Interval(0, 1).check("level", level)
         z = statistics.NormalDist().inv_cdf((1 + float(level)) / 2)
@@ -289,11 +344,21 @@ class FitResult:
         return {name: (end(name, -1), end(name, 1)) for name in layout.names}
 
     def coefficients(self, level: float = 0.95) -> "DataFrame":
-        """A pandas DataFrame with a row for each parameter, and for each series of a batch.
+        """A table of the estimates, their standard errors, z tests and confidence intervals.
 
-        Its columns are `estimate`, `stderr`, `z`, `p_value`, and `lower` and `upper` from
-        `conf_int`. The p-value tests for zero. It is NaN for a scale, β or df, where that is no
-        regular hypothesis.
+        The p-value tests whether the parameter is zero. It is NaN for a scale, β or df, where the
+        usual test of that hypothesis does not apply.
+
+        Args:
+            level: The intervals' nominal coverage.
+
+        Returns:
+            A pandas DataFrame with a row for each parameter of each series. Its columns are
+            `estimate`, `stderr`, `z`, `p_value`, and `lower` and `upper` from `conf_int`.
+
+        Raises:
+            ValueError: If `level` is not strictly between 0 and 1.
+            ImportError: If pandas is not installed.
         """
         pandas, names = import_extra("pandas", "pandas"), self.parameter_names
         index = pandas.Index(names, name="parameter")
@@ -306,6 +371,8 @@ class FitResult:
         return frame_of(self._coefficients(level), index)
 
     def _coefficients(self, level: float) -> dict[str, np.ndarray]:
+        """The columns of `coefficients`, as flat NumPy arrays."""
+
         def flat(values: Mapping[str, Array]) -> np.ndarray:
             host = jax.device_get(values)
             return np.stack([host[name][..., *index] for name, index in self._entries], -1).ravel()
@@ -327,7 +394,7 @@ class FitResult:
         }
 
     def to_frame(self) -> "DataFrame":
-        """A pandas DataFrame with a row for each series, and each error in `<name>_stderr`.
+        """A pandas DataFrame with a row for each series, and standard errors in `<name>_stderr`.
 
         Windows are indexed by `series` and by `end`, the label of their last observation.
         """
@@ -336,7 +403,7 @@ class FitResult:
     def summary(self) -> str:
         """A text table of the estimates and their errors, within 80 columns.
 
-        One series has a row for each parameter. A batch has one for each series, and a count of
+        One series has a row for each parameter. A batch has a row for each series, and a count of
         each status.
         """
         batch, columns, names = batch_of(self), columns_of(self), self.parameter_names
@@ -355,7 +422,7 @@ class FitResult:
         return f"FitResult(family={self.family!r}, params={self.params!r})"
 
 
-# What the rest of ncjax may know of a result. As methods, these would be promises to users.
+# Internal accessors for the rest of ncjax. As methods, they would be public API.
 
 
 def recipe_of(result: FitResult) -> Recipe:
@@ -394,7 +461,7 @@ def batch_of(result: FitResult) -> BatchLabels:
 
 
 def columns_of(result: FitResult) -> dict[str, np.ndarray]:
-    """Vectors with an entry for each series, under the names that `to_frame` gives."""
+    """The columns of `FitResult.to_frame` by name, each a vector with a value for each series."""
     host = jax.device_get(result)
     names = np.array([status.name.lower() for status in Status])
     columns = {"n_obs": host.n_obs, "status": names[host.status]}

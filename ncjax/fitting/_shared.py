@@ -1,4 +1,4 @@
-"""Checking `shared`, and saying when series are too short for a shared shape."""
+"""Checking `shared`, and warning when series are too short to estimate a shared shape."""
 
 import math
 from collections.abc import Iterable
@@ -20,11 +20,13 @@ FEWEST_POINTS = 5
 
 
 def _is_scale(parameter: Parameter) -> bool:
+    """Whether a parameter is a scale, or is of unknown kind and may take any positive value."""
     is_positive = parameter.allowed.lower >= 0 and parameter.allowed.upper == math.inf
     return parameter.kind is Kind.SCALE or (parameter.kind is Kind.UNKNOWN and is_positive)
 
 
 def _transform(parameter: Parameter, is_tail_shape: bool) -> Transform:
+    """The coordinate in which the search moves a shared parameter."""
     if not is_tail_shape:
         return Transform.LOGARITHM if _is_scale(parameter) else Transform.LINEAR
     is_a_share = parameter.allowed.lower >= 0 and parameter.allowed.upper <= 1
@@ -38,7 +40,10 @@ def read_shared(
     design: Design,
     dtype: np.dtype,
 ) -> Sharing | None:
-    """The entries that `shared` names, bar any single ones that are fixed; or None."""
+    """Check `shared`, and describe the entries that it names; None if it names none.
+
+    A single entry that is fixed is left out of its shared parameter.
+    """
     if shared is not None and (not isinstance(shared, Iterable) or isinstance(shared, dict)):
         raise TypeError(f"shared must be a list of parameters' names, not {shared!r}")
     labels = [shared] if isinstance(shared, str) else () if shared is None else shared
@@ -71,7 +76,7 @@ def read_shared(
 
 
 def describe_short_series(job: Job, estimate: Estimate) -> str | None:
-    """A warning, if a shared tail shape comes from series that are too short to tell it."""
+    """A warning if the series are too short to estimate a shared tail shape well; else None."""
     if (sharing := job.method.sharing) is None or not sharing.is_adjusted.any():
         return None
     if not (usable := np.asarray(estimate.solution.status) <= Status.BOUNDARY).any():

@@ -1,4 +1,4 @@
-"""A result as text: a panel with a row for each series, or one series' parameters downward."""
+"""A result as text: a row for each series of a batch, or for each parameter of one series."""
 
 import math
 from collections.abc import Sequence
@@ -11,12 +11,12 @@ from ncjax.optimize._status import Status
 
 Columns = dict[str, np.ndarray]
 
-# A panel's table shows no more parameters than this, and one series' no more than that.
+# The most parameters shown: as columns for a batch, and as rows for one series.
 MOST_ACROSS, MOST_DOWN = 12, 120
 
 
 def panel_summary(title: str, batch: BatchLabels, columns: Columns, names: Sequence[str]) -> str:
-    """From the columns of `to_frame`."""
+    """The text summary of a batch, with a row for each series. `columns` are `to_frame`'s."""
     shown, scores = list(names[:MOST_ACROSS]), ["n_obs", "log_likelihood", "status"]
     formats = dict(zip(scores, (".10g", ".3f", ""), strict=True))
 
@@ -42,7 +42,10 @@ def panel_summary(title: str, batch: BatchLabels, columns: Columns, names: Seque
 
 
 def series_summary(title: str, columns: Columns, names: Sequence[str], table: Columns) -> str:
-    """From the columns of `to_frame`, and those of `coefficients` at 95%."""
+    """The text summary of one series, with a row for each parameter.
+
+    `columns` are the columns of `to_frame`, and `table` the columns of `coefficients` at 95%.
+    """
 
     def row(i: int) -> list[str]:
         estimate, error, z, p_value, *ends = (float(column[i]) for column in table.values())

@@ -12,21 +12,21 @@ from ncjax._extras import import_extra
 if TYPE_CHECKING:
     from pandas import DataFrame, Index
 
-# A table of more rows than this shows the first and the last.
+# A table of more rows than this shows only its first and last rows.
 MOST_ROWS = 20
-# A terminal's columns, and those between two of a table's.
+# In characters: a terminal's width, and the gap between two columns of a table.
 WIDTH, GAP = 80, 2
-# The labels of a row share this many, which leaves room for an estimate and its error.
+# The most characters for all of a row's labels, which leaves room for an estimate and its error.
 LABELS_WIDTH = 44
 
 
 def frame_of(columns: dict[str, np.ndarray], index: "Index") -> "DataFrame":
-    """A row for each label."""
+    """A pandas DataFrame with these columns and this index. pandas is imported on demand."""
     return import_extra("pandas", "pandas").DataFrame(columns, index)
 
 
 def estimate_text(value: float, error: float) -> str:
-    """An estimate, with enough digits to show its standard error's first."""
+    """Format an estimate with enough digits to reach the first digit of its standard error."""
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return f"{value:.6g}"
     digits = max(4, math.ceil(math.log10(max(abs(value), error) / error)) + 2)
@@ -40,12 +40,12 @@ def with_error(value: float, error: float) -> str:
 
 
 def paragraph(text: str) -> str:
-    """The text in lines that fit."""
+    """Wrap text to `WIDTH` characters, with a hanging indent."""
     return textwrap.fill(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
 def _shortened(text: str, width: int) -> str:
-    """Without its middle, since names often differ only at one end."""
+    """Shorten text to `width` by cutting its middle, since names often differ only at one end."""
     if len(text) <= width:
         return text
     return text[: width // 2] + "…" + text[len(text) - (width - 1 - width // 2) :]
@@ -56,7 +56,10 @@ def _widths(rows: Sequence[Sequence[str]]) -> list[int]:
 
 
 def in_parts(rows: Sequence[Sequence[str]], labels: int) -> list[list[list[str]]]:
-    """A table, header first, as tables that fit. Each repeats the first `labels` columns."""
+    """Split a table, header first, by columns into tables that each fit in `WIDTH` characters.
+
+    Each table repeats the first `labels` columns.
+    """
     most = _widths(rows)
     while sum(most[:labels]) > LABELS_WIDTH:
         most[most.index(max(most[:labels]))] -= 1
@@ -80,9 +83,10 @@ def text_table(
     most: int = MOST_ROWS,
     labels: int = 1,
 ) -> str:
-    """Aligned columns. Of more than `most` rows, the middle is left out.
+    """Format `count` rows as aligned columns, where `row(i)` gives the cells of row i.
 
-    Columns that do not fit go into a further table, after the first `labels` again.
+    With more than `most` rows, the middle ones are left out. Columns that do not fit go into a
+    further table, which repeats the first `labels` columns.
     """
     if count <= most:
         rows = [row(i) for i in range(count)]
@@ -90,8 +94,10 @@ def text_table(
         gap = ["…"] + [""] * (len(header) - 1)
         rows = [*map(row, range(most // 2)), gap, *map(row, range(count - most // 2, count))]
 
-    def aligned(part: list[list[str]]) -> str:
-        widths = _widths(part)
-        return "\n".join((" " * GAP).join(map(str.ljust, cells, widths)).rstrip() for cells in part)
+    def aligned(table: list[list[str]]) -> str:
+        widths = _widths(table)
+        return "\n".join(
+            (" " * GAP).join(map(str.ljust, cells, widths)).rstrip() for cells in table
+        )
 
     return "\n\n".join(map(aligned, in_parts([header, *rows], labels)))

@@ -1,9 +1,10 @@
-"""What follows a fit.
+"""Inference after a fit: comparing families, confidence intervals, tests and predictive laws.
 
-`_compare.py` sets several families side by side, `_bootstrap.py` gives intervals, and
-`_goodness.py` tests a family. They refit series that are drawn from fitted laws, which
-`_simulation.py` does in bounded memory. `_profile.py` gives intervals from the likelihood, and
-`_predictive.py` averages laws by it. Those refit the data along a grid of one parameter, which
-`_parameter_grid.py` does in one batch. `_by_series.py` picks from a profile or a test by label. All call
-`fit` and the `BaseModel` interface, and ask only whether a model is a user's own.
+`_compare.py` compares several families, `_bootstrap.py` gives bootstrap intervals, and
+`_goodness.py` tests a family's fit. All three refit series that are drawn from fitted laws, which
+`_simulation.py` does in bounded memory. `_profile.py` gives profile-likelihood intervals, and
+`_predictive.py` averages laws weighted by their likelihoods. Both refit the data along a grid of
+one parameter, which `_parameter_grid.py` does in one batch. `_by_series.py` indexes the result of a
+profile or a test by label. These modules use `fit` and the `BaseModel` interface, and otherwise ask
+only whether a model is a user's own.
 """

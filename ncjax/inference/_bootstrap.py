@@ -24,10 +24,11 @@ class BootstrapResult:
 
     Attributes:
         lower: The lower end of each interval.
-        upper: The upper end.
+        upper: The upper end of each interval.
         stderr: The standard deviation of the refitted estimates.
         n_converged: How many of the refits converged. The others are left out.
-        estimates: Every refit, of shape `(*batch, draws, ...)`; NaN if it did not converge.
+        estimates: Every refit's estimates, of shape `(*batch, draws, ...)`; NaN if it did not
+            converge.
         level: The intervals' nominal coverage.
     """
 
@@ -49,22 +50,28 @@ def bootstrap(
     covariates: DataLike | None = None,
     scale_covariates: DataLike | None = None,
 ) -> BootstrapResult:
-    """Intervals from refitting series that are drawn from each fitted law.
+    """Parametric bootstrap intervals, from refitting series drawn from each fitted law.
 
-    They stay within the bounds, but cover too seldom near one, as for a small β: use `profile`
-    there. The refits keep the fit's length, `fixed`, `bounds`, `optimizer`, `tol` and `max_steps`.
-    A series that did not converge gets NaN.
+    The intervals stay within the parameters' bounds, but their coverage is too low near a bound, as
+    for a small β: use `profile` there. The refits keep the fit's length, `fixed`, `bounds`,
+    `optimizer`, `tol` and `max_steps`. A series that did not converge gets NaN.
 
     Args:
-        result: What `fit` returned. It must not be censored.
+        result: The result of `fit`. The fit must not be censored.
         key: A JAX random key.
         draws: The number of series to simulate from each law.
         level: The intervals' nominal coverage.
         covariates: For a regression, its covariates, with NaN in any row that was left out.
-        scale_covariates: Likewise.
+        scale_covariates: The scale's covariates, if the fit had any, in the same form.
 
     Returns:
-        Percentile intervals and standard errors by parameter name, and every refit.
+        A `BootstrapResult` of percentile intervals and standard errors by parameter name, each
+        shaped like that parameter in `result.params`, and every refit's estimates.
+
+    Raises:
+        TypeError: If `result` is not a `FitResult`, `key` is not an array, or either is traced.
+        ValueError: If `level` or `draws` is out of range; the fit is empty, censored, or had
+            `shared` or `priors`; or the covariates are not the ones that the fit used.
 
     Examples:
         >>> result = ncjax.fit(ncjax.StudentT(4.0).sample(jax.random.key(0), 500), "t")

@@ -1,4 +1,4 @@
-"""Picking from the results that hold only arrays, as from a `FitResult`."""
+"""Indexing by label or position, for results whose fields are arrays over a batch of series."""
 
 import abc
 import dataclasses
@@ -10,7 +10,11 @@ from ncjax.runtime._trees import STATIC
 
 
 class BySeries(abc.ABC):
-    """A dataclass with static `series_names` and `_ends`, whose arrays have the batch in front."""
+    """A base class that lets a result be indexed by label or position, as a `FitResult` is.
+
+    A subclass is a dataclass with the static fields `series_names` and `_ends`, whose arrays have
+    the batch's shape in front.
+    """
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
 
@@ -19,7 +23,19 @@ class BySeries(abc.ABC):
         """The batch's shape and labels."""
 
     def __getitem__(self, key: Any) -> Self:
-        """The part that a label or an index picks, as for a `FitResult`."""
+        """Select series or windows from the batch by label or by position.
+
+        Args:
+            key: A label, a list of labels, or any NumPy index of the batch's axes.
+
+        Returns:
+            A result of the same class, with the batch shape that the index leaves.
+
+        Raises:
+            KeyError: If a label matches no series or window, or more than one.
+            IndexError: If a position is out of range.
+            TypeError: If a slice mixes labels and positions.
+        """
         chosen = self._batch().pick(key)
         fields = {
             field.name: chosen.of(getattr(self, field.name))
@@ -30,7 +46,9 @@ class BySeries(abc.ABC):
         return dataclasses.replace(self, **fields)
 
     def __iter__(self) -> Iterator[Self]:
+        """Iterate along the batch's first axis. The result of one series raises a TypeError."""
         return (self[index] for index in self._batch().first_axis())
 
     def __contains__(self, label: object) -> bool:
+        """Whether a series in the batch is named `label`."""
         return self._batch().has(label)

@@ -1,4 +1,4 @@
-"""The paper's sensitivity analysis: several families on the same series."""
+"""`compare`: several families fitted to the same series, as in the paper's sensitivity analysis."""
 
 import dataclasses
 import itertools
@@ -52,11 +52,11 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 DEFAULT_FAMILIES = ("t", "nc1", "nc2", "normal-t")
-# A ratio this small is the optimiser's tolerance: the N-t fit is the t.
+# A likelihood ratio this small is within the optimiser's tolerance: the N-t fit is the t.
 ZERO_RATIO = 1e-3
 # The error of a log-likelihood, in units in the last place of its terms' total size.
 ROUNDING = 32
-# Values whose kurtosis is taken at once.
+# The sample kurtosis is computed over about this many values at a time.
 BLOCK_VALUES = 2**20
 # The fields that have a figure for each series, and not for each family.
 BY_SERIES = ("sample_excess_kurtosis", "likelihood_ratio", "p_value")
@@ -71,17 +71,19 @@ class Comparison:
     Attributes:
         fits: Each family's `FitResult`.
         log_likelihood: Each family's log-likelihood.
-        aic: Akaike's criterion.
-        bic: Schwarz's criterion.
+        aic: Each family's Akaike information criterion.
+        bic: Each family's Bayesian (Schwarz) information criterion.
         best: The index in `families` of the converged fit with the least AIC, or −1.
-        excess_kurtosis: What each fitted law predicts; NaN unless it is one ncjax law on the line.
-        sample_excess_kurtosis: That of the data or, with covariates, of the first built-in
-            family's residuals. It is NaN for censored or multivariate data.
-        likelihood_ratio: Twice the gain of `normal-t` over `t`; None unless both were fitted. It
-            is NaN if either failed, or if bounds or a start keep the N-t from reaching the t.
+        excess_kurtosis: The excess kurtosis of each family's fitted law. It is NaN unless the fit's
+            `distribution` is a univariate ncjax law.
+        sample_excess_kurtosis: The excess kurtosis of the data or, with covariates, of the first
+            built-in family's residuals. It is NaN for censored or multivariate data.
+        likelihood_ratio: Twice the gain in log-likelihood of `normal-t` over `t`; None unless both
+            were fitted. It is NaN if either failed, or if bounds or a start keep the N-t from
+            reaching the t.
         p_value: The ratio's simulated p-value under the fitted t; None without a key, and NaN
             where the ratio is.
-        families: The families, in order.
+        families: The families' names, in order.
     """
 
     fits: dict[str, FitResult]
@@ -97,11 +99,26 @@ class Comparison:
 
     @property
     def best_family(self) -> str | np.ndarray | None:
-        """The name of the best family (None if no fit converged), or an array of them."""
+        """The name of the converged family with the least AIC, or None if no fit converged.
+
+        For a batch, the names are an object array of the batch's shape.
+        """
         return np.array([*self.families, None])[np.asarray(self.best)]
 
     def __getitem__(self, key: Any) -> "Comparison":
-        """The comparison of the series that a label or an index picks, as for a `FitResult`."""
+        """Select series or windows from the comparison by label or by position.
+
+        Args:
+            key: A label, a list of labels, or any NumPy index of the batch's axes.
+
+        Returns:
+            A `Comparison` of the same families, with the batch shape that the index leaves.
+
+        Raises:
+            KeyError: If a label matches no series or window, or more than one.
+            IndexError: If a position is out of range.
+            TypeError: If a slice mixes labels and positions.
+        """
         chosen = batch_of(_first(self)).pick(key)
         arrays = {
             field.name: chosen.of(getattr(self, field.name))
@@ -112,9 +129,11 @@ class Comparison:
         return Comparison(fits=fits, families=self.families, **arrays)
 
     def __iter__(self) -> Iterator["Comparison"]:
+        """Iterate along the batch's first axis. A comparison of one series raises a TypeError."""
         return (self[index] for index in batch_of(_first(self)).first_axis())
 
     def __contains__(self, label: object) -> bool:
+        """Whether a series in the batch is named `label`."""
         return label in _first(self)
 
     def to_frame(self) -> "DataFrame":
@@ -125,7 +144,7 @@ class Comparison:
     def summary(self) -> str:
         """Text tables within 80 columns, in which a star marks the best family of each series.
 
-        Those of several series start with how often each family is the best.
+        For several series, the text starts with how often each family is the best.
         """
         columns, batch, count = comparison_columns(self), batch_of(_first(self)), len(self.families)
         shown = ["log_likelihood", "aic", "bic", "excess_kurtosis"]
@@ -159,11 +178,12 @@ class Comparison:
 
 
 def _first(comparison: Comparison) -> FitResult:
+    """The first family's fit, which has the batch shape and labels that all the fits share."""
     return comparison.fits[comparison.families[0]]
 
 
 def tally_of(comparison: Comparison) -> str:
-    """A sentence on how many series each family wins, the most first."""
+    """A sentence that counts the series for which each family has the least AIC, most first."""
     best = np.ravel(comparison.best)
     wins = {name: np.count_nonzero(best == i) for i, name in enumerate(comparison.families)}
     counts = [f"{name} {wins[name]:,}" for name in sorted(wins, key=lambda name: -wins[name])]
@@ -174,7 +194,7 @@ def tally_of(comparison: Comparison) -> str:
 
 
 def comparison_columns(comparison: Comparison) -> dict[str, np.ndarray]:
-    """Vectors with an entry for each series and family."""
+    """The columns of `Comparison.to_frame` by name, with a value for each series and family."""
     fits = [comparison.fits[name] for name in comparison.families]
     tables, count = [columns_of(result) for result in fits], fits[0].status.size
     shared = {name: getattr(comparison, name) for name in BY_SERIES}
@@ -201,7 +221,10 @@ def _kurtosis(values: Numbers, weights: Numbers, xp: ModuleType) -> Numbers:
 
 
 def _sample_kurtosis(call: Call, first: FitResult) -> Numbers:
-    """That of the residuals of the call's fit, in blocks of series."""
+    """The excess kurtosis of each series' residuals under the fit `first`, in the batch's shape.
+
+    The series are taken a few at a time, to bound the memory.
+    """
     panel, whole, model = call.panel, call.job.data, model_of(first)
     xp = jnp if is_traced(whole, first) else np
     count, rank = len(panel.rows), len(panel.batch_shape)
@@ -209,20 +232,23 @@ def _sample_kurtosis(call: Call, first: FitResult) -> Numbers:
     step = 1 if panel.ragged else max(BLOCK_VALUES // max(panel.rows.shape[1], 1), 1)
 
     def block(start: int) -> Numbers:
-        def part(rows: Rows | None) -> Numbers:
+        def sliced(rows: Rows | None) -> Numbers:
             return None if rows is None else xp.asarray(rows[start : start + step], dtype=float)
 
-        some: Data[Numbers] = Data._make(map(part, whole))
-        residuals = model.residuals({name: part(value) for name, value in params.items()}, some)
+        some: Data[Numbers] = Data._make(map(sliced, whole))
+        residuals = model.residuals({name: sliced(value) for name, value in params.items()}, some)
         return _kurtosis(residuals, 1.0 if some.weights is None else some.weights, xp)
 
     with np.errstate(all="ignore"):
-        parts = [block(start) for start in range(0, max(count, 1), step)]
-    return xp.concatenate(parts).reshape(panel.batch_shape)
+        pieces = [block(start) for start in range(0, max(count, 1), step)]
+    return xp.concatenate(pieces).reshape(panel.batch_shape)
 
 
 def _law_kurtosis(law: UnivariateDistribution) -> Array:
-    """NC laws and the t are N-t laws but for their scales, so one program serves all three."""
+    """The law's excess kurtosis.
+
+    NC laws and the t are N-t laws except for their scales, so one program serves all three.
+    """
     with unchecked():
         if isinstance(law, NC):
             law = NormalT(2 * law.n - 1, law.beta, law.loc, law.scale)
@@ -232,7 +258,10 @@ def _law_kurtosis(law: UnivariateDistribution) -> Array:
 
 
 def _compile_together(calls: list[Call]) -> None:
-    """Keep the cores busy: the largest program starts first, and the kurtosis's before the wait."""
+    """Start compiling the calls' programs together, the largest first, to keep the cores busy.
+
+    The program for the fitted laws' kurtosis is compiled meanwhile.
+    """
     for call in sorted(calls, key=lambda call: -len(call.job.model.layout)):
         start_compiling(call.job)
     if any(call.job.model.name == "normal-t" for call in calls) and is_eager():
@@ -263,6 +292,7 @@ def _ratio(student: FitResult, normal_t: FitResult) -> Array:
 
 
 def _p_value(pair: list[FitResult], key: Array, draws: int, call: Call) -> Array:
+    """The likelihood ratio's p-value, from refitting `pair`, the t and N-t, to draws from the t."""
     simulated = refit_simulated(
         pair[0], pair, key, draws, used_design(call), lambda _, *refits: _ratio(*refits)
     )
@@ -272,7 +302,7 @@ def _p_value(pair: list[FitResult], key: Array, draws: int, call: Call) -> Array
 
 
 def _by_name(families: Sequence[str | Model] | str | Model) -> dict[str, str | Model]:
-    """The families, once each. Models without a name are "model", "model-2" and so on."""
+    """The distinct families by name. Unnamed models are called "model", "model-2" and so on."""
     named: dict[str, str | Model] = {}
     numbers = itertools.count(1)
     for family in dict.fromkeys([families] if isinstance(families, str | Model) else families):
@@ -289,7 +319,10 @@ def _by_name(families: Sequence[str | Model] | str | Model) -> dict[str, str | M
 def _options_by_family(
     data: DataLike, families: dict[str, str | Model], options: dict[str, Any]
 ) -> dict[str, dict[str, Any]]:
-    """Each family takes the entries of `fixed`, `bounds` and the like that name its parameters."""
+    """The options of `fit` for each family.
+
+    In `fixed`, `bounds`, `init`, `priors` and `shared`, a family keeps only its own parameters.
+    """
     by_name = *Options._fields, "priors", "shared"
     plain = {key: value for key, value in options.items() if key not in by_name}
     names = {
@@ -327,15 +360,22 @@ def compare(
     likelihood ratio needs a fourth moment that a t with df ≤ 4 lacks. So the p-value is simulated.
 
     Args:
-        data: As for `fit`.
-        families: Names or `Model`s, as for `fit`: all univariate, or all multivariate.
+        data: The series, in any form that `fit` takes.
+        families: Family names or `Model`s, which must be all univariate or all multivariate.
         key: A JAX random key, to simulate the p-value of `normal-t` against `t`.
         draws: The number of series to simulate for each p-value.
-        **options: Any other argument of `fit`. An entry of `fixed`, `bounds`, `init`, `shared`
-            or `priors` applies to every family that has that parameter.
+        **options: Any other argument of `fit`. A name in `fixed`, `bounds`, `init`, `shared` or
+            `priors` applies to every family that has that parameter.
 
     Returns:
-        Every fit, with the criteria, the kurtosis that each predicts, and the likelihood ratio.
+        A `Comparison` of every fit, with the information criteria, the kurtosis that each predicts,
+        and the likelihood ratio. Its arrays have the batch's shape.
+
+    Raises:
+        TypeError: If an option is unknown or has the wrong type, or a call with a `key` is traced.
+        ValueError: If the families mix univariate and multivariate, two have one name, or `fit`
+            rejects a value. With a `key`, also if `"t"` or `"normal-t"` is missing, or the fit
+            cannot be simulated, as with `censored`, `shared` or `priors`.
 
     Examples:
         >>> dax = np.diff(np.log(ncjax.datasets.eu_stock_markets()[:, 0]))

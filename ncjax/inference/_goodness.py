@@ -4,8 +4,8 @@ With the values' fitted probabilities F and their upper tails S = 1 − F, each 
 
     A² = −n − Σ (2i − 1)·(log Fᵢ + log Sᵢ)/n.
 
-Its law depends on the family, the shape and on what was estimated, so tables do not apply. It is
-found by refitting draws from the fitted law.
+The null distribution of A² depends on the family, the shape and what was estimated, so tables do
+not apply. It is found by refitting draws from the fitted law.
 """
 
 import dataclasses
@@ -53,7 +53,7 @@ if TYPE_CHECKING:
 class GoodnessOfFit(BySeries):
     """Anderson–Darling tests: a pytree of arrays with the batch's shape.
 
-    It is indexed by label or position, as a `FitResult` is.
+    The result is indexed by label or position, as a `FitResult` is.
 
     Attributes:
         statistic: A², which is large if the family fits badly. It is NaN if the fit failed.
@@ -82,7 +82,10 @@ class GoodnessOfFit(BySeries):
 
 
 def _ranked_mean(logs: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Σ (2i − 1)·logsᵢ/n along the last axis, bar NaN; and n."""
+    """Σ (2i − 1)·logsᵢ/n over the sorted last axis, and the count n. NaNs are left out.
+
+    `weights`, if given, are frequencies.
+    """
     if weights is None:
         logs = np.sort(logs, axis=-1)
         weights = np.ones(logs.shape)
@@ -96,7 +99,7 @@ def _ranked_mean(logs: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarr
 
 
 def _flat(result: FitResult, arrays: Any) -> Any:
-    """Arrays with the result's batch in front, with its axes merged."""
+    """Merge the result's batch axes into one, in every array of the pytree `arrays`."""
 
     def flat(array: Numbers) -> Numbers:
         return np.asarray(array).reshape(result.status.size, *array.shape[result.status.ndim :])
@@ -105,7 +108,7 @@ def _flat(result: FitResult, arrays: Any) -> Any:
 
 
 def _statistic(model: BaseModel, params: Params, data: Data) -> np.ndarray:
-    """A² of flat batches."""
+    """The statistic A² of each series, for parameters and data with one leading axis of series."""
     with np.errstate(all="ignore"):
         (below, n), (above, _) = (
             _ranked_mean(np.asarray(logs, float), data.weights)
@@ -115,15 +118,18 @@ def _statistic(model: BaseModel, params: Params, data: Data) -> np.ndarray:
 
 
 def _if_converged(result: FitResult, statistic: np.ndarray) -> np.ndarray:
+    """The flat `statistic` in the result's batch shape, with NaN where the fit did not converge."""
     return np.where(result.converged, statistic.reshape(result.status.shape), np.nan)
 
 
 def _of_draws(data: Data, result: FitResult) -> np.ndarray:
+    """The statistic A² of each simulated series in `data`, under its own refit in `result`."""
     params, rows = _flat(result, (result.params, data))
     return _if_converged(result, _statistic(model_of(result), params, rows))
 
 
 def _observed(job: Job, result: FitResult) -> np.ndarray:
+    """The statistic A² of each of the job's series under its fit, computed in bounded memory."""
     model, params = model_of(result), _flat(result, result.params)
 
     def block(series: np.ndarray) -> np.ndarray:
@@ -143,15 +149,22 @@ def goodness_of_fit(
     values to be independent and continuous, so ties and clustered volatility count against it.
 
     Args:
-        data: As for `fit`.
+        data: The series, in any form that `fit` takes.
         family: A univariate family, or a `Model` of your own.
         key: A JAX random key.
         draws: The number of series to simulate from each fitted law, and to refit.
-        **fit_options: Any other argument of `fit`, bar `censored`. A weight other than 0 or 1
-            counts as ties, so it warns; a regression refuses it.
+        **fit_options: Any other argument of `fit`, except `censored`, `shared` and `priors`. A
+            weight other than 0 or 1 counts as ties, so it warns; a regression refuses it.
 
     Returns:
-        The statistic and its p-value, which is never below 1/(`draws` + 1).
+        A `GoodnessOfFit` with the statistic and its p-value, each of the batch's shape. The p-value
+        is never below 1/(`draws` + 1).
+
+    Raises:
+        TypeError: If an option is unknown or has the wrong type, `key` is not an array, or the call
+            is traced.
+        ValueError: If the family is multivariate, `draws` is not a positive integer, there are no
+            series, an option is one that this test refuses, or `fit` rejects a value.
 
     Examples:
         >>> levels, key = ncjax.datasets.manaus(), jax.random.key(0)

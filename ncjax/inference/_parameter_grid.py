@@ -30,8 +30,8 @@ class GridScale(NamedTuple):
     """An increasing and concave function u of a parameter, for arrays of (series, points).
 
     Attributes:
-        of: u at a value.
-        value_at: Its inverse.
+        of: The function from a parameter's value to its coordinate u.
+        value_at: The inverse function, from u to the parameter's value.
     """
 
     of: Callable[[Numbers], Numbers]
@@ -40,17 +40,19 @@ class GridScale(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ParameterGrid:
-    """One entry of a call's parameters. Its arrays are (series, 1), and have no derivatives.
+    """Refits a call's series with one entry of the parameters held at each point of a grid.
+
+    The array attributes are (series, 1), and have no derivatives.
 
     Attributes:
-        call: The call.
-        result: Its fit.
-        entry: The entry.
-        xp: NumPy, unless the fit is being traced.
-        estimate: Its estimate or, for a series that failed, any value within its bounds.
-        error: Its standard error, or NaN.
-        lower: Its lower bound.
-        upper: Its upper bound.
+        call: The checked call of `fit`.
+        result: The call's own fit.
+        entry: The entry that the grid varies.
+        xp: The array module: NumPy, or `jax.numpy` if the fit is being traced.
+        estimate: The entry's estimate or, for a series that failed, any value within its bounds.
+        error: The entry's standard error, or NaN.
+        lower: The entry's lower bound.
+        upper: The entry's upper bound.
     """
 
     call: Call
@@ -64,7 +66,7 @@ class ParameterGrid:
 
     @classmethod
     def of(cls, call: Call, result: FitResult, entry: Entry) -> Self:
-        """The transect through the call's `result`."""
+        """Set up a grid for `entry`, around its estimate in the call's `result`."""
         xp, (name, index) = jnp if is_traced(result) else np, entry
         place = call.model.layout.entries.index(entry)
 
@@ -79,12 +81,15 @@ class ParameterGrid:
 
     @property
     def kind(self) -> Kind:
-        """That of the parameter."""
+        """The kind of the parameter that the entry belongs to."""
         return self.call.job.model.layout.find(self.entry[0]).kind
 
     @property
     def coordinate(self) -> GridScale:
-        """β's fourth root, minus the reciprocal of a df, a scale's logarithm, or else the value."""
+        """The grid's coordinate u: β^¼, −1/df, the log of a scale, or else the value itself.
+
+        A df whose lower bound is not positive is first shifted, so that the bound is at 1.
+        """
         xp = self.xp
         if self.kind is Kind.CUT_OFF:
             return GridScale(lambda beta: beta**0.25, lambda u: u**4)
@@ -97,13 +102,13 @@ class ParameterGrid:
 
     @property
     def width(self) -> Numbers:
-        """One standard error, in the coordinate; NaN if there is none."""
+        """One standard error of the entry, measured in u, (series, 1); NaN if there is none."""
         of = self.coordinate.of
         width = of(self.estimate + self.error) - of(self.estimate)
         return self.xp.where((width > 0) & (width < np.inf), width, np.nan)
 
     def flat(self, values: Numbers) -> Numbers:
-        """An array of the batch's shape as (series, 1)."""
+        """Reshape an array of the batch's shape to (series, 1)."""
         return self.xp.asarray(values).reshape(-1, 1)
 
     def values_at(self, offsets: Numbers) -> Numbers:
@@ -119,10 +124,20 @@ class ParameterGrid:
         tol: float | None = None,
         is_warm: np.ndarray | None = None,
     ) -> FitResult:
-        """The fits, (series, points), with these bounds on the entry. A failure does not warn.
+        """Refit every series at each point, with these bounds on the entry. No failure warns.
 
         A point whose bounds are NaN is not searched, and nor is a series whose own fit failed.
-        One that `is_warm`, (points,), starts from the fit's estimates, and not where `fit` would.
+
+        Args:
+            lower: The entry's lower bound at each point, (series, points).
+            upper: The entry's upper bound at each point. Equal bounds fix the entry.
+            progress: Whether to show a progress bar.
+            tol: A tolerance to replace the default. The caller's own `tol` takes precedence.
+            is_warm: Which points start from the fit's estimates, and not where `fit` would,
+                (points,).
+
+        Returns:
+            The fits, with the batch shape (series, points).
         """
         job, xp, (count, points) = self.call.job, self.xp, lower.shape
         rows = np.repeat(np.arange(count), points)
@@ -157,7 +172,10 @@ class ParameterGrid:
 
 
 def refuse_other_methods(call: Call, function: str) -> None:
-    """Raise unless each series has its own plain likelihood, which has no robust form."""
+    """Raise a ValueError, in the name of `function`, for `shared`, `priors` or robust errors.
+
+    A grid needs each series' own plain likelihood, which has no robust form.
+    """
     call.recipe.refuse_pooling(function)
     if call.job.method.robust:
         raise ValueError(f"{function} takes the family to be right, so cov_type cannot be 'robust'")

@@ -1,7 +1,7 @@
 """The law of the next observation, with the shape's uncertainty averaged in.
 
-The prior is uniform in the coordinate u of `_parameter_grid.py`: β's fourth root, or 1/df. With L(u) the
-likelihood at the best location and scale for that shape, the predictive density is
+The prior is uniform in the coordinate u of `_parameter_grid.py`: β's fourth root, or 1/df. With
+L(u) the likelihood at the best location and scale for that shape, the predictive density is
 
     ∫ L(u)·f(y | u) du / ∫ L(u) du,
 
@@ -26,9 +26,10 @@ from ncjax.runtime._debugging import undebugged
 # With this many, the parts near the estimate are at most 1.5 standard errors apart in a series of
 # a million values, and the midpoint rule is good to a thousandth.
 PARTS = 16
-# w, in standard errors.
+# The grid's width w, in standard errors.
 WIDTH = 2.0
-# A part's weight needs its log-likelihood only to this, which saves a step of each search.
+# A part's weight needs its log-likelihood only to this tolerance, which saves a step of each
+# search.
 TOLERANCE = 1e-3
 # By default the prior leaves out laws that have no mean.
 LEAST_DF = 1.0
@@ -37,6 +38,7 @@ MISSED = 3.0
 
 
 def _shape_name(call: Call) -> str:
+    """The name of the shape to average over, or a ValueError if the model is unsuitable."""
     model = call.job.model
     if call.recipe.definition is not None:
         raise ValueError("predictive needs a built-in family: for a Model, use its fit's .fitted")
@@ -83,23 +85,29 @@ def _grid(parameter_grid: ParameterGrid) -> tuple[Numbers, Numbers]:
 def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixture:
     """The law of each series' next value: fits along a grid of β, weighted by their likelihoods.
 
-    An estimated β bets that nothing much larger than the sample's largest value will come, and
-    loses heavily when it does. This average makes no such bet.
+    A law with one estimated β gives almost no probability to values much larger than the sample's
+    largest, and so scores very badly when one comes. Averaging over β avoids that.
 
     The prior is uniform in β^¼ within β's `bounds`. For a t it is uniform in 1/df, and leaves out
     df below 1, or below half the estimate if that is less. The other parameters take their best
-    values at each point. As the prior reaches down to β = 0, E[exp X] is infinite under it, and
-    the mixture's is set by its smallest β. So give β a positive lower bound before you price with
-    it or take its high moments.
+    values at each point. As the prior reaches down to β = 0, E[exp X] is infinite under it, and the
+    mixture's value of it is set by its smallest β. So give β a positive lower bound before you
+    price with it or take its high moments.
 
     Args:
-        data: As for `fit`.
+        data: The series, in any form that `fit` takes.
         family: A univariate family that has a β, or `"t"` or `"two-piece-t"`.
-        **fit_options: Any other argument of `fit`, bar covariates.
+        **fit_options: Any other argument of `fit`, except covariates, `shared`, `priors` and
+            `cov_type="robust"`.
 
     Returns:
         A mixture of 16 parts, with the batch's shape. It is NaN for a series whose fit failed.
         A law has no labels: index it by position, in the data's order.
+
+    Raises:
+        TypeError: If an option is unknown or has the wrong type.
+        ValueError: If the family is not a built-in univariate family of independent draws with one
+            shape to average over, an option is one of those excepted, or `fit` rejects a value.
 
     Examples:
         >>> levels = ncjax.datasets.manaus()
@@ -127,7 +135,7 @@ def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixtu
         gains = xp.where(
             xp.asarray(fits.converged), xp.asarray(fits.log_likelihood) - peak, -np.inf
         )
-        # The fit itself then stands in for the best part.
+        # If the grid missed the peak, the fit itself replaces the best part.
         best = xp.argmax(gains, axis=1, keepdims=True)
         is_best = best == np.arange(PARTS, dtype=best.dtype)[None]
         is_fit = is_best & (gains < -MISSED) & converged

@@ -34,24 +34,27 @@ from ncjax.runtime.eager._buffers import as_jax
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-# On each side of the estimate. Near an end of a 95% interval they are half a standard error apart.
+# The grid's points on each side of the estimate. Near an end of a 95% interval they are half a
+# standard error apart.
 POINTS = 32
 # The grid of a location or a scale stops this many standard errors out.
 FARTHEST = 1000.0
-# Nor does a scale's logarithm move by more than this, which keeps its square within float32.
+# A scale's logarithm moves by at most this much, which keeps the scale's square within float32.
 FARTHEST_LOG = 20.0
 # A shape without a standard error starts with steps of this share of the way to its bound.
 FINEST_SHARE = 1e-4
-# A `Model`'s parameter may have any units, so without an error its first steps are this share.
+# A `Model`'s parameter may have any units, so without a standard error its first steps are this
+# share of the grid's reach.
 UNKNOWN_SHARE = 1e-16
 # Newton's method starts on the chord, within a hundredth of a step of the cubic's root.
 ROOT_STEPS = 3
-# The largest |(x + 1)·x·(x − 1)| in [0, 1], by which a cubic's last coefficient counts.
+# The largest |(x + 1)·x·(x − 1)| in [0, 1]. Times the leading coefficient, it is the size of the
+# cubic term.
 CUBIC_SIZE = 0.385
-# An end at which r may be off by more than this, as at a kink, gets a finer grid between its two
-# neighbours: of this many points, and this many times over.
+# If r may be off by more than `SETTLED` at an interval's end, as at a kink, a grid of
+# `FINER_POINTS` is added between the end's two neighbours, up to `REFINEMENTS` times.
 SETTLED, FINER_POINTS, REFINEMENTS = 0.002, 7, 2
-# A point of the grid that is this much more likely than the fit belongs to another maximum.
+# A point whose log-likelihood exceeds the fit's by this much belongs to another maximum.
 HIGHER = 0.05
 SHAPES = (Kind.CUT_OFF, Kind.DEGREES, Kind.SHAPE)
 
@@ -62,18 +65,21 @@ SHAPES = (Kind.CUT_OFF, Kind.DEGREES, Kind.SHAPE)
 class ProfileResult(BySeries):
     """Profile-likelihood intervals: a pytree whose arrays have the batch's shape in front.
 
-    It is indexed by label or position, as a `FitResult` is.
+    The result is indexed by label or position, as a `FitResult` is.
 
     Attributes:
         estimate: The maximum-likelihood estimate. It and the ends are NaN if the fit failed.
         lower: The interval's lower end.
-        upper: Its upper end.
-        open_below: Whether the likelihood never falls far enough on that side. The end is then
-            the parameter's bound, which may be infinite, and the data set no limit of their own.
-            If the fits fail before it falls, the end is that bound too, but is not called open.
-        open_above: Likewise.
-        grid: The values at which the parameter was fixed, rising along a last axis.
-        log_likelihood: The greatest log-likelihood at each of them; NaN where that fit failed.
+        upper: The interval's upper end.
+        open_below: Whether, on the lower side, the likelihood never falls far enough. `lower` is
+            then the parameter's bound, which may be infinite, and the data set no limit of their
+            own. If the refits fail before it falls, `lower` is that bound too, but this flag is
+            False.
+        open_above: Whether, on the upper side, the likelihood never falls far enough, so that
+            `upper` is the parameter's bound. The flag is False if the refits fail before it falls.
+        grid: The values at which the parameter was fixed, in rising order, `(*batch, 65)`.
+        log_likelihood: The greatest log-likelihood at each value in `grid`; NaN where that fit
+            failed.
         name: The parameter's name.
         level: The intervals' nominal coverage.
         series_names: The names that the data gave the series, or None.
@@ -102,6 +108,7 @@ class ProfileResult(BySeries):
 
 
 def _entry(call: Call, name: str) -> Entry:
+    """The single entry that `name` refers to, or a ValueError if it cannot be profiled."""
     model, recipe = call.job.model, call.recipe
     labels = recipe.covariate_names, recipe.scale_covariate_names, call.panel.components
     names = EntryNames(model, *labels)
@@ -148,7 +155,7 @@ def _offsets(parameter_grid: ParameterGrid, progress: bool) -> tuple[Numbers, Nu
 
 
 def _rough_width(parameter_grid: ParameterGrid) -> Numbers:
-    """For a fit whose information is singular, or which failed."""
+    """A stand-in for the standard error in u, if the fit failed or its information is singular."""
     size = (
         1 if parameter_grid.kind is Kind.SCALE else parameter_grid.xp.abs(parameter_grid.estimate)
     )
@@ -158,16 +165,20 @@ def _rough_width(parameter_grid: ParameterGrid) -> Numbers:
 
 
 class _Crossing(NamedTuple):
-    """Where r first passes its limit on one side. A field is (series, 1) unless it says otherwise.
+    """Where r, the root of the deviance, first passes its limit on one side of the estimate.
+
+    A field is (series, 1) unless it says otherwise.
 
     Attributes:
-        offset: The distance in u.
-        is_missing: Whether no fit that succeeded shows it, so that the end is the bound.
-        is_rough: Whether a fit failed just before, so that the offset is the next point's; or, if
-            it is missing, whether the farthest fit failed, so that the end may not be open.
+        offset: The crossing's distance from the estimate, in the grid's coordinate u.
+        is_missing: Whether no successful refit passes the limit, so that the interval ends at the
+            bound.
+        is_rough: Whether the refit just before the crossing failed, so that the offset is the next
+            point's. If the crossing is missing: whether the farthest refit failed, so that the end
+            may not be open.
         is_unsettled: Whether a finer grid might move the offset.
-        bracket: The offsets of the points before and after, (series, 2).
-        falls: The log-likelihood's fall at those, (series, 2).
+        bracket: The offsets of the grid points before and after the crossing, (series, 2).
+        falls: The log-likelihood's fall from its maximum at those two points, (series, 2).
     """
 
     offset: Numbers
@@ -181,7 +192,8 @@ class _Crossing(NamedTuple):
 def _cubic_root(x: Numbers, y: Numbers, start: Numbers, xp: ModuleType) -> tuple[Numbers, Numbers]:
     """The root in [0, 1] of the cubic through four points, (series, 4), by divided differences.
 
-    The second result stands for the error in y: the size of the cubic term, and what is left over.
+    The second result estimates the error in y: the size of the cubic term, plus the residual of
+    Newton's method.
     """
     coefficients = [y[:, :1]]
     for order in range(1, 4):
@@ -197,7 +209,11 @@ def _cubic_root(x: Numbers, y: Numbers, start: Numbers, xp: ModuleType) -> tuple
 
 
 def _crossing(offsets: Numbers, fall: Numbers, limit: float, xp: ModuleType) -> _Crossing:
-    """From the log-likelihood's `fall` at each offset, which is NaN where a fit failed."""
+    """Find where the root of the deviance first passes `limit`, on one side of the estimate.
+
+    `fall` is the log-likelihood's fall from its maximum at each of `offsets`, (series, points). It
+    is NaN where a refit failed.
+    """
     failed, has_fallen, last = xp.isnan(fall), fall > 0, fall.shape[1] - 1
     excess = xp.where(has_fallen, xp.sqrt(2 * xp.where(has_fallen, fall, 1)), 0) - limit
     is_missing = ~xp.any(excess > 0, axis=1, keepdims=True)
@@ -226,7 +242,11 @@ def _crossing(offsets: Numbers, fall: Numbers, limit: float, xp: ModuleType) -> 
 
 
 def _likelihoods(parameter_grid: ParameterGrid, grid: Numbers, progress: bool) -> Numbers:
-    """The better of two searches at each point. A missed maximum would cut the interval short."""
+    """The profile log-likelihood at each value in `grid`, (series, points), or NaN on failure.
+
+    Each is the better of two searches, from the usual start and from the fit's estimates, since a
+    missed maximum would cut the interval short.
+    """
     xp, is_warm = parameter_grid.xp, np.repeat([False, True], grid.shape[1])
     twice = xp.concatenate([grid, grid], axis=1)
     fits = parameter_grid.refit(twice, twice, progress, is_warm=is_warm)
@@ -260,6 +280,8 @@ def _refined(
 def _warn_of_doubts(
     falls: list[Numbers], crossings: list[_Crossing], limit: float, converged: Numbers
 ) -> None:
+    """Warn if the profile rises above the fit's maximum, or refits failed near an end."""
+
     def is_higher(fall: Numbers) -> Numbers:
         is_within = np.cumsum(fall > limit**2 / 2, axis=1) == 0
         return np.any(is_within & (fall < -HIGHER), axis=1)
@@ -279,22 +301,30 @@ def _warn_of_doubts(
 def profile(
     data: DataLike, family: str | Model, name: str, *, level: float = 0.95, **fit_options: Any
 ) -> ProfileResult:
-    """The values of one parameter that a likelihood-ratio test would not reject.
+    """Profile-likelihood intervals: a parameter's values that a likelihood-ratio test accepts.
 
-    Unlike an estimate ± its error, or the bootstrap, this holds up near a bound such as β = 0.
-    After the fit, every series is refitted at 64 fixed values, all in one batch. Only where the
-    profile bends sharply at an end are more values added. The interval is the stretch around the
-    estimate, and never passes the parameter's `bounds`.
+    Unlike an estimate ± its error, or the bootstrap, this interval stays reliable near a bound such
+    as β = 0. After the fit, every series is refitted at 64 fixed values, all in one batch. Only
+    where the profile bends sharply at an end are more values added. The interval is the stretch
+    around the estimate, and never passes the parameter's `bounds`.
 
     Args:
-        data: As for `fit`.
-        family: As for `fit`.
+        data: The series, in any form that `fit` takes.
+        family: A family's name, or a `Model` of your own.
         name: A scalar parameter or one entry of a vector, such as `"beta"` or `"coef[size]"`.
         level: The intervals' nominal coverage.
-        **fit_options: Any other argument of `fit`.
+        **fit_options: Any other argument of `fit`, except `shared`, `priors` and
+            `cov_type="robust"`.
 
     Returns:
-        The intervals, which of their ends are open, and the profile itself.
+        A `ProfileResult` of the intervals, which of their ends are open, and the profile itself,
+        with the batch's shape in front.
+
+    Raises:
+        TypeError: If an option is unknown or has the wrong type.
+        ValueError: If `level` is not strictly between 0 and 1; `name` is unknown, fixed, a whole
+            vector, or a multivariate location or scale; an option is one of those excepted; or
+            `fit` rejects a value.
 
     Examples:
         >>> found = ncjax.profile(ncjax.datasets.manaus(), "t", "df")

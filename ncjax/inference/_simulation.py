@@ -38,7 +38,8 @@ from ncjax.runtime._arguments import check_count
 from ncjax.runtime._trees import is_traced
 
 Kept = TypeVar("Kept")
-# The covariates of the series at some flat indices, (series, length, k), with NaN in unused rows.
+# A function from series' flat indices to their covariates, (series, length, k), with NaN in unused
+# rows.
 DesignOf = Callable[[np.ndarray], np.ndarray]
 
 # Values simulated at once: 64 MB of float64.
@@ -51,7 +52,11 @@ def _flat(result: FitResult, array: Array) -> np.ndarray:
 
 
 def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
-    """A function that fits data, (draws, rows, length, ...), as those rows of `result` were."""
+    """A function that fits simulated data with the settings that gave `result`.
+
+    The function takes data, (draws, series, length, ...), and those series' flat indices in
+    `result`.
+    """
     layout, recipe = model_of(result).layout, recipe_of(result)
     recipe.refuse_pooling("simulating and refitting")
     search, names = recipe.search_options(), recipe.constrained
@@ -61,7 +66,7 @@ def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
         lower, upper = (layout.unpack(_flat(result, end)[rows]) for end in bounds_of(result))
         fixed = {name: lower[name] for name in names if np.all(lower[name] == upper[name])}
         bounds = {name: (lower[name], upper[name]) for name in names - set(fixed)}
-        # A user's own start may not suit a simulated series, and the truth always does.
+        # A user's own start may not suit a simulated series, but its true parameters always do.
         init = {name: _flat(result, result.params[name])[rows] for name in started}
         x = z = None
         if data.covariates is not None:
@@ -87,7 +92,10 @@ def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
 def _of_one_kind(
     source: FitResult, covariates: DataLike, argument: str, names: Names | None
 ) -> np.ndarray:
-    """The covariates, padded with NaN, in the fit's order of series and of columns."""
+    """The location's or the scale's covariates, as an array of shape (series, length, k).
+
+    The array is padded with NaN, and is in the fit's order of series and of columns.
+    """
     count = source.status.size
     panel = Panel(
         rows=np.empty((count, 0)),
@@ -103,10 +111,12 @@ def _of_one_kind(
 
 
 def _counts(source: FitResult) -> np.ndarray:
+    """Each series' number of observations, rounded to an integer, (series,); 0 if not finite."""
     return np.nan_to_num(np.round(_flat(source, source.n_obs)), posinf=0).astype(int)
 
 
 def _checked(source: FitResult, design: np.ndarray) -> np.ndarray:
+    """Return `design`, or raise unless its columns and complete rows are as many as the fit's."""
     columns = recipe_of(source).design.covariates + recipe_of(source).design.scale_covariates
     complete = np.sum(~np.isnan(design).any(axis=2), axis=1)
     if design.shape[2] != columns or np.any(complete != _counts(source)):
@@ -120,14 +130,17 @@ def _checked(source: FitResult, design: np.ndarray) -> np.ndarray:
 def given_design(
     source: FitResult, covariates: DataLike | None, scale_covariates: DataLike | None
 ) -> DesignOf | None:
-    """The covariates of each series, if the caller gives them again."""
+    """Check the covariates that a caller gives again for `source`, and return their look-up.
+
+    The result is None if the fit had no covariates.
+    """
     kinds = recipe_of(source).regressors(covariates, scale_covariates)
     if kinds and batch_of(source).ends is not None:
         raise ValueError("each window has its own covariates: pick one, as in result[..., -1]")
-    parts = [_of_one_kind(source, value, argument, names) for argument, value, _, names in kinds]
-    if len({part.shape[:2] for part in parts}) > 1:
+    arrays = [_of_one_kind(source, value, argument, names) for argument, value, _, names in kinds]
+    if len({array.shape[:2] for array in arrays}) > 1:
         raise ValueError("covariates and scale_covariates must have the same rows")
-    design = joined_covariates(*parts)
+    design = joined_covariates(*arrays)
     return None if design is None else _checked(source, design).__getitem__
 
 
@@ -141,11 +154,14 @@ def data_at(job: Job, series: np.ndarray) -> Data[Numbers]:
 
 
 def blocks_of(job: Job) -> Iterator[np.ndarray]:
-    """The series' flat indices, so few at a time that overlapping windows can be copied."""
+    """Yield the series' flat indices, in groups small enough that their data can be copied.
+
+    Overlapping windows are views, and a copy of them all might not fit in memory.
+    """
     lengths = job.lengths
-    wide = max(BLOCK_VALUES // int(lengths.max(initial=1)), 1)
-    for first in range(0, len(lengths), wide):
-        yield np.arange(first, min(first + wide, len(lengths)))
+    size = max(BLOCK_VALUES // int(lengths.max(initial=1)), 1)
+    for first in range(0, len(lengths), size):
+        yield np.arange(first, min(first + size, len(lengths)))
 
 
 def _is_used(data: Data) -> np.ndarray:
@@ -155,7 +171,7 @@ def _is_used(data: Data) -> np.ndarray:
 
 
 def has_frequencies(job: Job) -> bool:
-    """Whether any weight does more than keep its row or leave it out."""
+    """Whether any observation that is used has a finite weight other than 1."""
     if job.data.weights is None:
         return False
     for series in blocks_of(job):
@@ -167,7 +183,7 @@ def has_frequencies(job: Job) -> bool:
 
 
 def used_design(call: Call) -> DesignOf | None:
-    """The covariates of the fit's own call."""
+    """A look-up of the call's covariates by series, with NaN in unused rows; None without any."""
 
     def design_of(series: np.ndarray) -> np.ndarray:
         data = data_at(call.job, series)
@@ -192,7 +208,7 @@ def check_simulation(arrays: object, recipe: Recipe, count: int, key: Array, dra
 
 
 def check_call(call: Call, key: Array, draws: int) -> None:
-    """The same before the fit, which may take long."""
+    """Raise unless the call's fit can be simulated, without first running that slow fit."""
     job = call.job
     arrays = job.data, job.constraints, job.limits
     check_simulation(arrays, call.recipe, len(job.lengths), key, draws)
@@ -204,7 +220,11 @@ def check_call(call: Call, key: Array, draws: int) -> None:
 
 
 def monte_carlo_p_value(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
-    """The share of draws that are as large, bar NaN. Counting the observed one makes it valid."""
+    """The share of simulated statistics, along the last axis, that reach the observed one.
+
+    NaNs are left out. The observed statistic counts as one more draw, which makes the p-value
+    valid.
+    """
     extreme = np.sum(simulated >= observed[..., None], axis=-1)
     count = np.sum(~np.isnan(simulated), axis=-1)
     is_known = ~np.isnan(observed) & (count > 0)
@@ -234,43 +254,54 @@ def refit_simulated(
     design_of: DesignOf | None,
     keep: Callable[..., Kept],
 ) -> Kept:
-    """Fit each of `fits` anew to draws from `source`, in bounded memory, after `check_simulation`.
+    """Simulate series from the fit `source`, and refit them, in bounded memory.
 
-    `keep` takes the simulated `Data` and then their results, and returns arrays. These come back
-    with shape (*batch, draws, ...).
+    Call `check_simulation` first.
+
+    Args:
+        source: The fit whose laws the series are drawn from.
+        fits: The fits to repeat on every simulated series, each with its own family and settings.
+        key: A JAX random key.
+        draws: The number of series to simulate from each law.
+        design_of: The look-up of each series' covariates, or None.
+        keep: A function of the simulated `Data` and then one refit for each of `fits`. It returns
+            the arrays to keep.
+
+    Returns:
+        The arrays that `keep` returned, each with shape (*batch, draws, ...).
     """
     counts = np.where(_flat(source, source.converged), _counts(source), 0)
     length = _length(source, counts) if design_of is None else design_of(np.arange(1)).shape[1]
     event_shape = recipe_of(source).design.event_shape
-    # A block is `deep` draws from each of `wide` series. All blocks have one shape.
+    # A block is `n_draws` draws from each of `n_series` series. All blocks have one shape.
     room = max(BLOCK_VALUES // (length * math.prod(event_shape)), 1)
-    deep = math.ceil(draws / math.ceil(draws / room))
-    wide = min(max(room // deep, 1), len(counts))
+    n_draws = math.ceil(draws / math.ceil(draws / room))
+    n_series = min(max(room // n_draws, 1), len(counts))
     model, refitters = model_of(source), [_refitter(result) for result in fits]
     dtype = source.aic.dtype
 
     def block(first: int, number: int) -> Kept:
-        rows = np.arange(first, first + wide) % len(counts)
+        rows = np.arange(first, first + n_series) % len(counts)
         params: dict[str, Numbers] = {
             name: _flat(source, value)[rows] for name, value in params_and_state(source).items()
         }
         x = None if design_of is None else design_of(rows)
-        values = np.broadcast_to(np.array(np.nan, dtype), (wide, length, *event_shape))
+        values = np.broadcast_to(np.array(np.nan, dtype), (n_series, length, *event_shape))
         blank = Data(values, covariates=x if x is None else x.astype(dtype))
-        data = model.simulate(params, jax.random.fold_in(key, number), deep, blank)
+        data = model.simulate(params, jax.random.fold_in(key, number), n_draws, blank)
         if x is None:
             data[:, np.arange(length) >= counts[rows, None]] = np.nan
         else:
             data[:, counts[rows] == 0] = np.nan
-            x = np.broadcast_to(x, (deep, *x.shape))
+            x = np.broadcast_to(x, (n_draws, *x.shape))
         drawn = Data(values=data, covariates=x)
         return jax.device_get(keep(drawn, *(refit(drawn, rows) for refit in refitters)))
 
-    def join(axis: int, parts: list[Kept]) -> Kept:
-        return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *parts)
+    def join(axis: int, pieces: list[Kept]) -> Kept:
+        return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *pieces)
 
-    firsts = range(0, len(counts), wide)
-    numbers = np.arange(len(firsts) * math.ceil(draws / deep)).reshape(len(firsts), -1).tolist()
+    firsts = range(0, len(counts), n_series)
+    numbers = np.arange(len(firsts) * math.ceil(draws / n_draws)).reshape(len(firsts), -1).tolist()
     kept = join(
         1,
         [

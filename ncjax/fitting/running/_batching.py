@@ -24,7 +24,7 @@ Run = Callable[[Block, Data, Constraints], Estimate]
 
 
 def _gather(rows: Rows | None, block: Block) -> Numbers:
-    """The block's series as one array, padded with NaN. Those of an array are not copied."""
+    """The block's series as one array, padded with NaN. Rows of an array are not copied."""
     if rows is None:
         return None
     if isinstance(rows, RowView):
@@ -36,7 +36,10 @@ def _gather(rows: Rows | None, block: Block) -> Numbers:
 
 
 def _is_narrowed(job: Job) -> bool:
-    """Whether the host holds data that float32 might not, and must standardise them first."""
+    """Whether a float32 fit has host data of another dtype, to be standardised before the cast.
+
+    float32 might not hold such data in the caller's units.
+    """
     if (
         job.dtype != np.float32
         or stays_on_device(job.data.values)
@@ -48,12 +51,13 @@ def _is_narrowed(job: Job) -> bool:
 
 
 def _fit_block(job: Job, run: Run, narrowed: bool, block: Block) -> Estimate:
+    """Gather one block's data and fit it with `run`, standardising on the host if `narrowed`."""
     data: Data[Numbers] = Data._make(_gather(rows, block) for rows in job.data)
     if isinstance(job.data.values, list):
         constraints = Constraints._make(table[block.series] for table in job.constraints)
     else:
         constraints = Constraints._make(_gather(table, block) for table in job.constraints)
-    # Bad series overflow on their way to a status.
+    # A bad series may overflow before it is given its failure status.
     with np.errstate(all="ignore"):
         if not (narrowed and block.length):
             return run(block, data, constraints)
@@ -87,13 +91,17 @@ def solve_all(job: Job, show_progress: bool) -> Estimate:
     else:
         blocks = traced_blocks(job)
     progress = Progress(job.model.name, len(job.data.values), show_progress and job.is_on_host)
-    fit_block, parts = functools.partial(_fit_block, job, run, _is_narrowed(job)), []
+    fit_block, estimates = functools.partial(_fit_block, job, run, _is_narrowed(job)), []
     # Every process of a mesh must launch its blocks in the same order.
-    for part in in_threads(fit_block, blocks) if is_tiled else map(fit_block, blocks):
-        progress.advance(len(part.n_obs))
-        parts.append(part)
-    xp = parts[0].n_obs.__array_namespace__()
-    estimate = parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: xp.concatenate(a), *parts)
+    for of_block in in_threads(fit_block, blocks) if is_tiled else map(fit_block, blocks):
+        progress.advance(len(of_block.n_obs))
+        estimates.append(of_block)
+    xp = estimates[0].n_obs.__array_namespace__()
+    estimate = (
+        estimates[0]
+        if len(estimates) == 1
+        else jax.tree.map(lambda *a: xp.concatenate(a), *estimates)
+    )
     if not isinstance(job.data.values, list):
         return estimate
     places = np.argsort(np.concatenate([block.series for block in blocks]))

@@ -1,7 +1,8 @@
-"""Adding up the series' profiles, and giving every series the shared entries and their errors.
+"""Summing the series' profile likelihoods, and giving each the shared estimates and errors.
 
-If the shared entries have the covariance V, and a series' entries move along S with them, then that
-series' covariance gains S·V·Sᵀ. Everything here takes NumPy and JAX arrays alike.
+If the shared entries have the covariance V, and S is the derivative of a series' entries with
+respect to them, then that series' covariance gains S·V·Sᵀ. Every function here takes NumPy and JAX
+arrays alike.
 """
 
 from typing import NamedTuple
@@ -23,10 +24,11 @@ class Ending(NamedTuple):
     """Where the search for the shared entries ended. The vectors are (shared,).
 
     Attributes:
-        values: Their estimates.
-        change: The step in their coordinates from the last fits to there, or None if there is none.
-        side: As for `Solution`.
-        undetermined: Likewise.
+        values: The shared entries' estimates.
+        change: The step from the last fits to `values`, in the search's coordinates; or None.
+        side: −1 or 1 for an entry on its lower or upper bound, and otherwise 0.
+        undetermined: Whether the objective is flat along each entry, so the data do not determine
+            it.
         converged: Whether the tolerance was met.
     """
 
@@ -38,13 +40,13 @@ class Ending(NamedTuple):
 
 
 def sharing_of(job: Job) -> Sharing:
-    """That of a job which has shared entries."""
+    """The description of a job's shared entries. The job must have some."""
     assert job.method.sharing is not None
     return job.method.sharing
 
 
 def profile_in(estimate: Estimate) -> Profile:
-    """The profiles in the estimate of one pass."""
+    """Each series' profile likelihood in the shared entries, from the estimate of one pass."""
     assert estimate.profile is not None
     return estimate.profile
 
@@ -70,13 +72,16 @@ def added_up(estimate: Estimate, rows: Array) -> Array:
 
 
 def _prior_of(estimate: Estimate) -> Expansion:
-    """The shared entries' penalty, of which every series has a copy."""
+    """The negative log prior of the shared entries, averaged over the series' copies of it."""
     count = added_up(estimate, 0 * estimate.n_obs + 1).clip(1, None)
-    return Expansion._make(added_up(estimate, part) / count for part in profile_in(estimate).prior)
+    return Expansion._make(added_up(estimate, term) / count for term in profile_in(estimate).prior)
 
 
 def total_of(estimate: Estimate) -> Expansion:
-    """The batch's objective in the shared coordinates. The value is their priors' alone."""
+    """The gradient and Hessian of the batch's objective in the shared coordinates.
+
+    The expansion's value is only the shared entries' negative log prior.
+    """
     prior, (own, adjustment, *_) = _prior_of(estimate), profile_in(estimate)
     return Expansion(
         prior.value,
@@ -91,7 +96,10 @@ def _product(left: Array, right: Array) -> Array:
 
 
 def _robust_root(estimate: Estimate, own: Array, moved: Array, root: Array) -> list[Array]:
-    """The sandwich's root, in two blocks: for a series' own scores, and for all the others'."""
+    """A square root of the sandwich covariance, as two groups of columns.
+
+    The first group comes from a series' own scores, and the second from all the other series'.
+    """
     xp, root, scores = root.__array_namespace__(), root[None], profile_in(estimate).scores
     assert scores is not None
     scores = _product(root.mT, where_usable(estimate, scores))
@@ -103,7 +111,10 @@ def _robust_root(estimate: Estimate, own: Array, moved: Array, root: Array) -> l
 
 
 def pooled(job: Job, estimate: Estimate, ending: Ending) -> Estimate:
-    """The batch's estimate, from fits that held the shared entries."""
+    """The batch's final estimate, from fits that held the shared entries fixed.
+
+    Each series gets the shared estimates, and a covariance that allows for their uncertainty.
+    """
     sharing, solution, xp = sharing_of(job), estimate.solution, estimate.n_obs.__array_namespace__()
     size, both = len(sharing.places), solution.covariance_root
     own, paths = both[..., :-size], both[..., -size:]
@@ -119,7 +130,7 @@ def pooled(job: Job, estimate: Estimate, ending: Ending) -> Estimate:
 
     root = xp.asarray(inverse_root(total_of(estimate).hessian.astype(job.dtype), interior))
     moved = _product(paths, root[None])
-    blocks = _robust_root(estimate, own, moved, root) if job.method.robust else [own, moved]
+    columns = _robust_root(estimate, own, moved, root) if job.method.robust else [own, moved]
     least = xp.where(xp.all(interior), np.int32(Status.CONVERGED), np.int32(Status.BOUNDARY))
     least = xp.where(ending.converged, least, np.int32(Status.MAX_STEPS))
     lost = (
@@ -129,7 +140,7 @@ def pooled(job: Job, estimate: Estimate, ending: Ending) -> Estimate:
         values=sharing.put(values, ending.values),
         side=sharing.put(solution.side, ending.side.astype(solution.side.dtype)),
         interior=sharing.put(solution.interior, interior & ~ending.undetermined),
-        covariance_root=xp.concatenate(blocks, axis=2),
+        covariance_root=xp.concatenate(columns, axis=2),
         objective=objective,
         status=xp.maximum(solution.status, least),
         undetermined=sharing.put(lost, ending.undetermined),

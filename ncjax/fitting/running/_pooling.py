@@ -1,8 +1,8 @@
 """Fitting a batch whose series share some entries.
 
-Each pass fits every series with those entries held, as any other job is run, and adds up the
-series' profiles for a Newton step. So time and memory are linear in the number of series. The
-passes are a Python loop over NumPy arrays or, if anything is traced, a JAX loop.
+Each pass fits every series with those entries held fixed, as an ordinary job, and sums the series'
+profile likelihoods to take a Newton step in them. So time and memory are linear in the number of
+series. The passes are a Python loop over NumPy arrays or, if anything is traced, a JAX loop.
 """
 
 import contextlib
@@ -41,7 +41,8 @@ from ncjax.runtime._trees import is_traced
 # The traced leaves of a job's arrays, by their places among all the leaves.
 Traced = dict[int, Array]
 
-# The search takes about five passes. After half of these, it accepts a looser tolerance.
+# The search usually takes about five passes. After half of `MOST_PASSES`, it accepts a tolerance
+# that is `LOOSER` times as large.
 MOST_PASSES, LOOSER = 50, 100.0
 # Each series adds its own tolerance to the batch's, up to this much log-likelihood.
 MOST_TOLERANCE = 1e-3
@@ -54,13 +55,13 @@ START_MARGIN = 0.01
 
 
 class _Pass(NamedTuple):
-    """The fits at one point, and the step that they call for.
+    """The fits of all series at one value of the shared entries, and the Newton step from there.
 
     Attributes:
-        position: The shared coordinates.
+        position: The shared entries, in the search's coordinates.
         estimate: Every series' fit.
-        step: Newton's step from there.
-        tolerance: The gain that is worth another pass.
+        step: Newton's step from `position`.
+        tolerance: The least predicted gain in log-likelihood that is worth another pass.
     """
 
     position: Array
@@ -70,14 +71,14 @@ class _Pass(NamedTuple):
 
 
 class _SharedState(NamedTuple):
-    """The search between passes.
+    """The state of the search for the shared entries, between passes.
 
     Attributes:
         best: The best pass so far.
-        trial: The coordinates of the next.
-        share: How much of Newton's step that takes.
-        passes: How many there have been.
-        converged: Whether the best is within the tolerance.
+        trial: The shared coordinates for the next pass.
+        share: The fraction of Newton's step that leads to `trial`.
+        passes: The number of passes so far.
+        converged: Whether the best pass is within the tolerance.
     """
 
     best: _Pass | None
@@ -88,6 +89,7 @@ class _SharedState(NamedTuple):
 
     @property
     def goes_on(self) -> Array:
+        """Whether the search should take another pass."""
         return ~self.converged & (self.passes < MOST_PASSES) & (self.share > LEAST_SHARE)
 
 
@@ -99,7 +101,7 @@ def _median(xp: Any, table: Array, chosen: Array | np.ndarray) -> Array:
 
 
 class _SharedSearch:
-    """The passes over one job."""
+    """Newton's method for one job's shared entries, in which each pass refits every series."""
 
     def __init__(self, job: Job, show_progress: bool) -> None:
         self.job, self.show_progress, self.sharing = job, show_progress, sharing_of(job)
@@ -111,11 +113,15 @@ class _SharedSearch:
         if self.xp is np and np.any(ends[0] > ends[1]):
             raise ValueError("the series' bounds on a shared parameter have no value in common")
         self.bounds, self.range = Bounds(*ends), Bounds(*map(self.sharing.coordinates, ends))
-        # The first pass then only finds a start: each series has its own value for these entries.
+        # Shared entries other than tail shapes get their start from an opening pass, in which each
+        # series estimates its own value of them.
         self.opens = ~self.sharing.is_adjusted
 
     def fits(self, held: Array, init: Array, is_opening: Array | bool = False) -> Estimate:
-        """Every series' fit, with the shared entries at these values."""
+        """Fit every series from the starts `init`, with the shared entries fixed at `held`.
+
+        In the opening pass, the entries marked in `self.opens` are left free.
+        """
         sharing, given, shape = self.sharing, self.given, self.job.constraints.init.shape
         is_released = is_opening & self.opens
 
@@ -130,13 +136,16 @@ class _SharedSearch:
         return jax.device_get(estimate)
 
     def warm(self, estimate: Estimate, is_known: Array | bool = True) -> Array:
-        """Starts from earlier fits. A series that failed starts afresh."""
+        """Starting values from an earlier pass's estimates, (series, entries).
+
+        A series that failed gets its original starts, as do all series unless `is_known`.
+        """
         solution, init = estimate.solution, self.given.init
         is_kept = is_known & (solution.status <= Status.BOUNDARY)[:, None]
         return self.xp.where(is_kept, solution.values.astype(init.dtype), init)
 
     def _start(self, *candidates: Array) -> Array:
-        """The coordinates of the first of these values that is finite, or else the default."""
+        """Starting coordinates: each entry's first finite candidate, or else its default."""
         xp, (lower, upper) = self.xp, self.range
         start = np.array([STARTS.get(each, 0) for each in self.sharing.transforms], self.job.dtype)
         for values in reversed(candidates):
@@ -146,19 +155,21 @@ class _SharedSearch:
         return xp.clip(start, lower + margin, upper - margin)
 
     def _pass(self, position: Array, estimate: Estimate) -> _Pass:
+        """Compute the tolerance and Newton's step for the fits `estimate` at `position`."""
         xp, own = self.xp, self.job.limits.tolerance
         tolerance = xp.minimum(own * len(estimate.n_obs), xp.maximum(own, MOST_TOLERANCE))
         tolerance = xp.maximum(tolerance, added_up(estimate, profile_in(estimate).rounding ** 2))
         room = Bounds._make((end - position) / self.sharing.units(position) for end in self.range)
         longest = np.array([each.value for each in self.sharing.transforms], self.job.dtype)
-        parts = total_of(estimate), room, longest, tolerance
-        step = shared_step(*jax.tree.map(lambda part: part.astype(self.job.dtype), parts))
+        arguments = total_of(estimate), room, longest, tolerance
+        step = shared_step(*jax.tree.map(lambda leaf: leaf.astype(self.job.dtype), arguments))
         return _Pass(position, estimate, jax.tree.map(xp.asarray, step), tolerance)
 
     def _improves(self, found: _Pass, best: _Pass) -> Array:
         """Whether the objective has fallen, for the series that were fitted at both points.
 
-        Only the tail shapes follow the adjustment, so its change is the integral of its gradient.
+        Cox and Reid's adjustment applies only to the tail shapes, so its change is found by
+        integrating its gradient along the step.
         """
         xp, (new, old) = self.xp, (each.estimate for each in (found, best))
         rises = (new.solution.objective - old.solution.objective) + (
@@ -172,6 +183,7 @@ class _SharedSearch:
         return (rise < slack) & (2 * is_usable(new).sum() >= is_usable(old).sum())
 
     def _advance(self, state: _SharedState) -> _SharedState:
+        """Run a pass at `state.trial`, keep it if it improves, and choose the next trial point."""
         xp, sharing, best = self.xp, self.sharing, state.best
         init = self.given.init
         init = init if best is None else self.warm(best.estimate, state.passes > 0)
@@ -204,7 +216,7 @@ class _SharedSearch:
         return _SharedState(best, trial, share, state.passes + 1, is_close & ~is_opening)
 
     def run(self) -> tuple[Estimate, Ending]:
-        """The fits of the best pass, and how the search ended."""
+        """Search to the end, and return the fits of the best pass and how the search ended."""
         xp, given = self.xp, self.sharing.take(self.given.init)
         start = self._start(_median(xp, given, np.array([[True]])))
         state = _SharedState(None, start, xp.ones((), self.job.dtype), xp.int32(0), xp.bool(False))
@@ -225,7 +237,12 @@ class _SharedSearch:
         return estimate, Ending(values, change, side, undetermined, state.converged)
 
     def about(self, found: tuple[Estimate, Ending], values: Array) -> tuple[Estimate, Array]:
-        """What `run` found, for other shared values; and the equations that those values solve."""
+        """Refit near the solution `found` with the shared entries at `values`, differentiably.
+
+        Returns:
+            The batch's estimate, and the residuals, (shared,), of the equations that the shared
+            estimates solve. The implicit function theorem is applied to those equations.
+        """
         estimate, ending = found
         fits = self.fits(values, lax.stop_gradient(self.warm(estimate)))
         moves = (ending.side == 0) & ~ending.undetermined & ending.converged
@@ -264,7 +281,7 @@ def _attach_jvp(
 
 
 def solve_sharing(job: Job, show_progress: bool) -> Estimate:
-    """`solve_all`, for a job that may have shared entries."""
+    """Fit every series as `solve_all` does, and also estimate any shared entries."""
     if job.method.sharing is None:
         return solve_all(job, show_progress)
     if not len(job.data.values):
@@ -277,7 +294,7 @@ def solve_sharing(job: Job, show_progress: bool) -> Estimate:
         arrays = jax.tree.unflatten(structure, (dict(enumerate(others)) | traced).values())
         return _SharedSearch(job._replace(**arrays), show_progress)
 
-    # A caller's `jit` is not to take in the steps of a search whose data it does not trace.
+    # If nothing here is traced, run eagerly, so that a caller's `jit` does not record every pass.
     eagerly = contextlib.nullcontext if traced else jax.core.eval_context
     with np.errstate(all="ignore"), eagerly():
         search = search_of(lax.stop_gradient(traced))

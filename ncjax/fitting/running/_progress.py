@@ -14,7 +14,7 @@ LONG_WAIT = 1.0
 
 
 def _show(line: str, stays: bool) -> None:
-    """A terminal's line is drawn over, unless it `stays`."""
+    """Print a line to standard error. On a terminal the next overwrites it, unless it `stays`."""
     if sys.stderr.isatty():
         line = f"\r{line[:LINE_WIDTH]:{LINE_WIDTH}}" + "\n" * stays
     else:
@@ -24,7 +24,10 @@ def _show(line: str, stays: bool) -> None:
 
 @contextlib.contextmanager
 def compiling(label: str, shown: bool) -> Iterator[None]:
-    """Meanwhile, count the seconds of a long wait. A thread does so, since XLA says nothing."""
+    """A context that, if `shown`, displays the seconds elapsed during a long compilation.
+
+    A thread does the counting, since XLA reports no progress.
+    """
     if not shown:
         yield
         return
@@ -51,7 +54,7 @@ def compiling(label: str, shown: bool) -> Iterator[None]:
 
 
 class Progress:
-    """Counts series towards a `total`. Unless it is `shown`, it prints nothing."""
+    """A progress bar that counts series towards `total`. It prints only if `shown`."""
 
     def __init__(self, label: str, total: int, shown: bool) -> None:
         self.label, self.total, self.shown = label, total, shown

@@ -1,4 +1,4 @@
-"""Adding spare covariates to a job's blocks, so that one program serves many numbers of them."""
+"""Padding a job's covariates with zero columns, so that one program serves many numbers of them."""
 
 from typing import NamedTuple, Self
 
@@ -14,7 +14,7 @@ from ncjax.models._units import Estimate
 
 
 def _widened(rows: Numbers, places: np.ndarray, size: int) -> Numbers:
-    """The rows with a last axis of this size, which has zeros except at `places`."""
+    """Pad the last axis of `rows` to `size`, with the given values at `places` and 0 elsewhere."""
     shared = one_row_if_alike(np.asarray(rows))
     # Each column lies together in memory, as it will in a program's buffer.
     wide = np.zeros((size, *shared.shape[:-1]), shared.dtype)
@@ -23,13 +23,15 @@ def _widened(rows: Numbers, places: np.ndarray, size: int) -> Numbers:
 
 
 class SizeClass(NamedTuple):
-    """The model that a job's program is compiled for. Its spare entries are fixed at zero.
+    """The model that a job's program is compiled for, which may have spare covariates.
+
+    The spare covariates are zero, and their slopes are fixed at zero.
 
     Attributes:
         model: The job's model, or one with more covariates.
         event_shapes: The shapes of one observation in that model's data.
-        columns: The places of the job's covariates, or None if there are no spare ones.
-        entries: The places of the job's entries.
+        columns: The positions of the job's covariates among the model's, or None if none are spare.
+        entries: The positions of the job's entries among the model's, or None if none are spare.
     """
 
     model: BaseModel
@@ -39,7 +41,11 @@ class SizeClass(NamedTuple):
 
     @classmethod
     def of(cls, job: Job) -> Self:
-        """The job's size class. Priors and shared entries are traced for the job's own entries."""
+        """The job's size class.
+
+        A job with priors or shared entries is not padded, since those are traced for its own
+        entries.
+        """
         model, columns = job.model.in_size_class()
         spare = len(model.layout.entries) - len(job.model.layout.entries)
         if columns is None or not spare or job.method.prior or job.method.sharing:
@@ -51,7 +57,7 @@ class SizeClass(NamedTuple):
         )
 
     def widened(self, data: Data, constraints: Constraints) -> tuple[Data, Constraints]:
-        """A block of the job, as the model takes it."""
+        """A block's data and constraints, padded with the spare covariates and entries."""
         if self.columns is None or self.entries is None:
             return data, constraints
         (count,), size = self.event_shapes.covariates or (0,), len(self.model.layout.entries)

@@ -29,11 +29,11 @@ from ncjax.runtime._tiles import ByColumn, Window, stack_results
 from ncjax.runtime.eager._buffers import borrow_input, give_back
 from ncjax.runtime.eager._programs import Optimisation, Program, built, start_building
 
-# One program takes every series up to this length. A longer one goes to the first of the further
-# size classes that holds it, each this many times the last.
+# One program takes every series up to this length. A longer series gets the first larger capacity
+# that holds it, each this many times the last.
 FIRST_CAPACITY, GROWTH = 32_768, 8
-# More lanes share a step's fixed cost, but one series alone pays for all of them. So they are as
-# many as fill this many bytes with one number each: 8 in float64, and 16 in float32.
+# More lanes spread a step's fixed cost, but a fit of one series still pays for all of them. So one
+# number from each lane fills this many bytes: 8 lanes in float64, and 16 in float32.
 LANE_BYTES = 64
 # Observations with more numbers than this get fewer lanes in proportion.
 FEW_NUMBERS = 2
@@ -47,7 +47,7 @@ CHUNK_VALUES, MOST_LANES = 2048, 32
 RESULT_NUMBERS = 2**15
 # A block of a ragged list ends where the series have shrunk to this share of its first.
 LEAST_FILL = 0.7
-# A block of more chunks than this fits the series that need restarts in a second call.
+# In a block of more chunks than this, the series that need restarts are deferred to a second call.
 FEWEST_DEFERRING = 2
 
 
@@ -55,10 +55,10 @@ class _Geometry(NamedTuple):
     """The sizes for which a program is compiled.
 
     Attributes:
-        lanes: The series in a chunk.
-        width: A tile's observations in each lane.
-        capacity: The observations that a lane can hold.
-        most_chunks: The chunks for whose results there is room.
+        lanes: The number of series in a chunk.
+        width: The number of a tile's observations in each lane.
+        capacity: The number of observations that a lane can hold.
+        most_chunks: The most chunks that one call can return results for.
     """
 
     lanes: int
@@ -70,6 +70,7 @@ class _Geometry(NamedTuple):
     def for_length(
         cls, model: BaseModel, event_shapes: Data, dtype: np.dtype, length: int
     ) -> "_Geometry":
+        """The sizes of the program that fits this model to series of `length` observations."""
         entries = sum(parameter.size for parameter in model.layout)
         if model.takes_whole_series and not model.steps_alone:
             # The program suits one length anyway, so a tile is a series.
@@ -90,14 +91,15 @@ class _Geometry(NamedTuple):
         return cls(lanes=lanes, width=TILE, capacity=capacity, most_chunks=most_chunks)
 
     def tiles(self, length: int) -> int:
-        """How many a series of this length takes."""
+        """The number of tiles that a series of this length takes."""
         return max(-(-length // self.width), 1)
 
     def series_in_a_block(self, length: int) -> int:
+        """The most series of this length that one call of the program can fit."""
         return self.lanes * min(self.capacity // self.width // self.tiles(length), self.most_chunks)
 
     def buffer_shapes(self, event_shapes: Data) -> Data:
-        """The shape of each field's buffer. That of the covariates holds them `ByColumn`."""
+        """The shape of each field's buffer. The covariates' buffer is laid out `ByColumn`."""
         # With one tile more, the lanes do not all fall in the same sets of a cache.
         lanes, length = self.lanes, self.capacity + self.width
         shapes: Data = Data._make(None if e is None else (lanes, length, *e) for e in event_shapes)
@@ -107,10 +109,10 @@ class _Geometry(NamedTuple):
 
 
 class _Fitter(NamedTuple):
-    """A program for blocks.
+    """A compiled program that fits a block, and the structure of its output.
 
     Attributes:
-        program: It returns one array, (chunks, lanes, numbers): a series' estimate, flattened.
+        program: The program. It returns each series' flattened estimate, (chunks, lanes, numbers).
         estimate: The shape and dtype of each leaf of one series' estimate.
     """
 
@@ -118,7 +120,7 @@ class _Fitter(NamedTuple):
     estimate: Estimate
 
     def unflatten(self, rows: np.ndarray) -> Estimate:
-        """The estimates in the rows of a matrix."""
+        """Rebuild a batched `Estimate` from the program's output, (series, numbers)."""
         avals, structure = jax.tree.flatten(self.estimate)
         leaves, start = [], 0
         for aval in avals:
@@ -128,7 +130,7 @@ class _Fitter(NamedTuple):
 
 
 def _marks_gaps(model: BaseModel, data: Data) -> bool:
-    """Whether the host looks for missing covariates, once, to spare every pass of the program."""
+    """Whether the host marks rows with missing covariates, so no pass of the program need check."""
     return data.covariates is not None and not model.takes_whole_series
 
 
@@ -140,6 +142,7 @@ def _build(
     dtype: np.dtype,
     method: Method,
 ) -> _Fitter:
+    """Build the program that fits blocks of this geometry. An `optimizer` of None is `newton()`."""
     avals = []  # Tracing finds the shapes of an estimate, and leaves them here.
     first_of_prior = 1 + len(model.template()[1])
 
@@ -178,8 +181,8 @@ def _build(
     return _Fitter(program=program, estimate=avals[0])
 
 
-def _deal(rows: np.ndarray, places: np.ndarray, filler: float) -> None:
-    """Put series i in `places[i % lanes, i // lanes]`, and `filler` in the last chunk's rest."""
+def _fill_lanes(rows: np.ndarray, places: np.ndarray, filler: float) -> None:
+    """Copy series i to `places[i % lanes, i // lanes]`, and `filler` to any unused last lanes."""
     lanes = len(places)
     whole, rest = divmod(len(rows), lanes)
     if whole:
@@ -190,7 +193,7 @@ def _deal(rows: np.ndarray, places: np.ndarray, filler: float) -> None:
 
 
 def _with_gaps_marked(data: Data) -> Data:
-    """A block whose values are NaN wherever a covariate is."""
+    """The block's data, with each value set to NaN wherever one of its covariates is NaN."""
     if not np.isnan(covariates := one_row_if_alike(np.asarray(data.covariates))).any():
         return data
     return data._replace(values=np.where(np.isnan(covariates).any(-1), np.nan, data.values))
@@ -214,7 +217,10 @@ class TiledRunner:
         self._fitters: dict[_Geometry, _Fitter] = {}
 
     def _cut(self, lengths: np.ndarray) -> list[Block]:
-        """Blocks of like lengths, the longest first. An empty job has one empty block."""
+        """Split the series into blocks of similar lengths, the longest first.
+
+        An empty job has one empty block.
+        """
         if len(lengths) == 1:
             return [Block(series=np.arange(1), length=int(lengths[0]), room=1)]
         order = np.argsort(-lengths, kind="stable")
@@ -231,7 +237,7 @@ class TiledRunner:
         return blocks
 
     def compile(self, wait: bool) -> None:
-        """Get the programs that the blocks need or, without `wait`, only begin to."""
+        """Compile or load the programs that the blocks need. Without `wait`, only start to."""
         if not wait or len(self._recipes) > 1:
             for recipe in self._recipes.values():
                 start_building(_build, *recipe)
@@ -244,7 +250,7 @@ class TiledRunner:
             data = _with_gaps_marked(data)
         data, constraints = self._class.widened(data, constraints)
         geometry = self._geometry(block.length)
-        # One series' restarts would hold up its whole chunk, so such series wait for each other.
+        # One series' restarts would hold up its whole chunk, so such series are refitted together.
         defers = geometry.lanes > 1 and len(block.series) > FEWEST_DEFERRING * geometry.lanes
         estimate = self._estimate(geometry, data, constraints, defers)
         if defers and (is_deferred := estimate.solution.steps == DEFERRED).any():
@@ -259,7 +265,10 @@ class TiledRunner:
     def _estimate(
         self, geometry: _Geometry, data: Data, constraints: Constraints, defers: bool
     ) -> Estimate:
-        """One call of the program."""
+        """Copy the series into the program's buffers, call it once, and unpack the estimates.
+
+        If `defers`, a series that needs restarts is not finished, and has `steps` of `DEFERRED`.
+        """
         (count, length), dtype, lanes = data.values.shape[:2], self._job.dtype, geometry.lanes
         chunks, tiles, input_buffers = -(-count // lanes), geometry.tiles(length), []
         padded = tiles * geometry.width
@@ -269,14 +278,14 @@ class TiledRunner:
             input_buffers.append(input_buffer := borrow_input(shape, dtype))
             by_row = input_buffer.mT if rows is data.covariates else input_buffer
             places = by_row[:, : chunks * padded].reshape(lanes, chunks, padded, *event, copy=False)
-            _deal(rows, places[:, :, :length], np.nan)
+            _fill_lanes(rows, places[:, :, :length], np.nan)
             places[:, :, length:] = np.nan
             return input_buffer
 
         shape = len(constraints), lanes, geometry.most_chunks, constraints.lower.shape[1]
         input_buffers.append(tables := borrow_input(shape, dtype))
         for table, places in zip(constraints, tables, strict=True):
-            _deal(np.asarray(table), places, 1)
+            _fill_lanes(np.asarray(table), places, 1)
         counts = np.array([chunks, tiles, self._job.limits.max_steps, defers], np.int32)
         fitter = self._fitters[geometry]
         buffers = jax.tree.map(buffer_of, data, geometry.buffer_shapes(self._class.event_shapes))

@@ -38,22 +38,22 @@ CPU_CHUNK_VALUES, CPU_CHUNK_SERIES = 40_960, 64
 CENSORED_COST = 256
 # An accelerator is sent this many values at once: 256 MB of float32.
 ACCELERATOR_BLOCK_VALUES = 2**26
-# Enough chunks to a call that Python's share of the time is small.
+# A block has enough chunks that Python's overhead for each call is small.
 CPU_CHUNKS_PER_BLOCK = 8
 # Shorter series get a compilation of their own once it saves this many padded values.
 PADDING_WORTH_A_COMPILATION = 5e7
 
 
 class _SeriesInputs(NamedTuple):
-    """What a pass over the series reads. A leaf has a row for each, or one that serves them all.
+    """The inputs of a pass over the series. Each leaf has a row per series, or one row for all.
 
     Attributes:
-        data: Its values come first, and have a row for each.
-        constraints: In the caller's units.
-        limits: The same in every row.
-        captured: As for `Job`, with one row.
-        hyperparameters: Likewise.
-        solutions: In standard units, if they are known.
+        data: The observations. `data.values` is the first leaf, and always has a row per series.
+        constraints: The bounds and starts, in the caller's units.
+        limits: The step limit and tolerance, which are the same in every row.
+        captured: The traced values that a user's functions close over, with one row.
+        hyperparameters: The numbers that parameterise the priors, with one row.
+        solutions: The searches' solutions in standard units, or None if they are not known.
     """
 
     data: Data
@@ -65,6 +65,7 @@ class _SeriesInputs(NamedTuple):
 
 
 def _values_in_a_series(length: int, event_shapes: Data) -> int:
+    """How many numbers one series' values and covariates hold, once padded to whole tiles."""
     shapes = [
         shape for shape in (event_shapes.values, event_shapes.covariates) if shape is not None
     ]
@@ -72,20 +73,21 @@ def _values_in_a_series(length: int, event_shapes: Data) -> int:
 
 
 def _chunk_size(length: int, event_shapes: Data) -> int:
-    """How many series a CPU steps together."""
+    """The number of series in a chunk on a CPU."""
     values = _values_in_a_series(length, event_shapes)
     values *= 1 if event_shapes.censored is None else CENSORED_COST
     return min(max(CPU_CHUNK_VALUES // values, 1), CPU_CHUNK_SERIES)
 
 
 def _for_each(count: int, rows: Array) -> Array:
+    """Broadcast the leading axis of `rows` to `count` series."""
     return jnp.broadcast_to(rows, (count, *rows.shape[1:]))
 
 
 def _over_series(
     function: Callable[[_SeriesInputs], Result], chunk: int, rows: _SeriesInputs
 ) -> Result:
-    """`function(rows)` in chunks of series, wherever they lie."""
+    """Compute `function(rows)` in chunks of series, on whichever devices hold them."""
     leaves, structure = jax.tree.flatten(rows)
 
     def plain(*leaves: Array) -> Result:
@@ -104,6 +106,7 @@ def _over_series(
 
 
 def _by_series(mesh: Mesh) -> NamedSharding:
+    """The sharding that splits the leading axis of series over all the mesh's devices."""
     return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
 
@@ -119,13 +122,13 @@ def _traced_fit(
     captured: Any,
     hyperparameters: Any,
 ) -> Estimate:
-    """Fit every series. A field with one row serves them all."""
+    """Fit every series, differentiably. An input with one row applies to all the series."""
     window = Window.covering(data.values.shape[1])
     event_shapes = jax.tree.map(lambda rows: rows.shape[2:], data)
     chunk = 1 if model.steps_alone else _chunk_size(window.length, event_shapes)
 
     def observed(rows: _SeriesInputs) -> Observations:
-        """A chunk is padded by itself, which spares a copy of the whole."""
+        """Pad one chunk to whole tiles. Padding each chunk avoids a copy of all the data."""
 
         def lengthen(array: Array) -> Array:
             extra = [(0, 0), (0, window.length - array.shape[1])] + [(0, 0)] * (array.ndim - 2)
@@ -136,7 +139,8 @@ def _traced_fit(
     def search(rows: _SeriesInputs) -> Fitted:
         limits = jax.tree.map(lambda limit: limit.max(initial=0), rows.limits)
         if model.steps_alone:
-            # Scans want the days outermost, and for their sake a GPU would transpose all the data.
+            # Scans prefer time as the outermost axis, so a GPU would otherwise transpose all the
+            # data.
             by_rows = Layout(tuple(range(rows.data.values.ndim)))
             values = with_layout_constraint(rows.data.values, by_rows)
             rows = rows._replace(data=rows.data._replace(values=values))
@@ -180,7 +184,7 @@ def _traced_fit(
 
 
 def groups_by_length(lengths: np.ndarray) -> Iterator[Block]:
-    """The series that are padded to one length, and so share a compilation."""
+    """Split the series into groups that are padded to one length, and so share a compilation."""
     order = np.argsort(-lengths, kind="stable")
     while True:
         sizes = lengths[order]
@@ -216,7 +220,7 @@ def traced_blocks(job: Job) -> list[Block]:
 
 
 def run_traced(job: Job, block: Block, data: Data, constraints: Constraints) -> Estimate:
-    """Fit one block. The estimates of data from the host go back there."""
+    """Fit one block with the traced program. If the job is on the host, so are the estimates."""
     fit = functools.partial(_traced_fit, job.model, job.optimizer, job.mesh, job.method, job.limits)
     common = job.captured, job.hyperparameters
     if not job.is_on_host:
@@ -236,7 +240,8 @@ def run_traced(job: Job, block: Block, data: Data, constraints: Constraints) -> 
         return jax.make_array_from_callback(full.shape, _by_series(job.mesh), full.__getitem__)
 
     length = Window.covering(block.length).length  # Lengths that are near share a program.
-    # The caller gave us data on the host, and a caller's `jit` is not to take in every block.
+    # The data are on the host, so allow their transfer. Run eagerly, so that a caller's `jit` does
+    # not record every block.
     with jax.transfer_guard_host_to_device("allow"), jax.core.eval_context():
         data = jax.tree.map(lambda rows: placed(rows, length), data)
         constraints = jax.tree.map(lambda table: placed(table, table.shape[1]), constraints)
