@@ -1,4 +1,4 @@
-"""What is fitted, behind one interface.
+"""The models that can be fitted, which share one interface.
 
 A `BaseModel` (`_model.py`) names its parameters (`_parameters.py`) and gives each observation a
 law. Residuals and simulation follow from those laws, and so does the plain likelihood of
@@ -16,6 +16,7 @@ The models are in `user/` (a user's `Model`), `curves/` (a user's curve), `indep
 one univariate law, with covariates or censoring), `elliptical/` (the multivariate laws) and
 `volatility/` (GARCH).
 
-Shapes are written with `entries` for the length of the parameter vector, `series` for the batch's,
-and `width` for a tile's. A record holds one series unless it says otherwise.
+Shapes are written with `entries` for the length of the parameter vector, `series` for the number of
+series in a batch, and `width` for the number of observations in a tile. A record holds one series
+unless it says otherwise.
 """

@@ -1,4 +1,7 @@
-"""Laws from the unconstrained outputs of a network, and those outputs from a law."""
+"""Laws from the unconstrained outputs of a network, and those outputs from a law.
+
+A head is the last stage of a network, which maps its outputs to the parameters of a law.
+"""
 
 import math
 from collections.abc import Mapping
@@ -37,16 +40,18 @@ ABSENT_LOGIT = 100.0
 
 
 def _count(name: str, value: int | None) -> int | None:
+    """An optional count as an int, or None. Raises ValueError unless it is at least 1."""
     return None if value is None else check_count(name, value)
 
 
 def _outputs_for(parameter: Parameter) -> int:
+    """How many of a network's outputs this parameter takes."""
     p = parameter.shape[0] if parameter.shape else 1
     return p * (p + 1) // 2 if parameter.kind is Kind.SCALE_MATRIX else p
 
 
 def _bounded(parameter: Parameter, link: Link, pair: Any) -> Link:
-    """The link within a caller's bounds, once they have been checked."""
+    """Check the caller's `pair` of bounds on a parameter, and return its link within them."""
     label, allowed = f"bounds[{parameter.name!r}]", parameter.allowed
     if is_traced(pair) or np.array(pair, object).shape != (2,):
         raise TypeError(f"{label} must be a pair of Python numbers or None, not {pair!r}")
@@ -62,12 +67,12 @@ def _bounded(parameter: Parameter, link: Link, pair: Any) -> Link:
 
 
 class _Head(NamedTuple):
-    """How outputs become parameters.
+    """The map from a network's outputs to the parameters of a law.
 
     Attributes:
         layout: The parameters of one law.
-        links: The map to each of them. That of a scale matrix is for the components' scales.
-        components: The parts of a mixture, or None.
+        links: The map to each parameter. A scale matrix's link gives the scale of each dimension.
+        components: The number of parts of a mixture, or None for a single law.
     """
 
     layout: Layout
@@ -82,6 +87,7 @@ class _Head(NamedTuple):
         dimension: int | None,
         bounds: Bounds | None = None,
     ) -> tuple[BaseModel, Self]:
+        """Check the arguments of `from_unconstrained`, and return the family's model and head."""
         model, middle_scale = find_model(family), 1.0
         components, dimension = _count("components", components), _count("dimension", dimension)
         if model.event_rank:
@@ -99,7 +105,7 @@ class _Head(NamedTuple):
             middle_scale = math.sqrt(max((model.typical_df + 1) / 4, 1))
         else:
             raise ValueError(
-                f"this needs the family of a law, and {family!r} is another kind of model"
+                f"family must name a law, such as 'nc2', but {family!r} is another kind of model"
             )
         links = {parameter.name: Link.of(parameter, middle_scale) for parameter in model.layout}
         known = [p.name for p in model.layout if p.kind is not Kind.SCALE_MATRIX]
@@ -113,12 +119,15 @@ class _Head(NamedTuple):
 
     @property
     def size(self) -> int:
-        """How many outputs it takes."""
+        """How many outputs the head takes."""
         own = sum(map(_outputs_for, self.layout))
         return own if self.components is None else self.components * (own + 1)
 
     def offsets(self, outputs: Array) -> np.ndarray:
-        """What is added to a mixture's outputs, which have the shape (..., parts, each part's)."""
+        """The offsets that keep a mixture's parts apart, to be added to its `outputs`.
+
+        The outputs have the shape (..., parts, outputs of each part).
+        """
         count, each = outputs.shape[-2:]
         spread = PARTS_SPREAD * (2 * np.arange(count) + 1 - count) / max(count - 1, 1)
         offsets = np.outer(spread, np.arange(each) == 0).astype(outputs.dtype)
@@ -128,7 +137,19 @@ class _Head(NamedTuple):
 def num_parameters(
     family: str, *, components: int | None = None, dimension: int | None = None
 ) -> int:
-    """How many outputs `from_unconstrained` needs, given the same arguments.
+    """The number of network outputs that `from_unconstrained` needs for a family.
+
+    Args:
+        family: The name of any family, as for `fit`.
+        components: The number of univariate parts in a `Mixture`, or None for a single law.
+        dimension: The dimension p of a multivariate family, or None for a univariate one.
+
+    Returns:
+        The length of the last axis of `raw`, for `from_unconstrained` with the same arguments.
+
+    Raises:
+        ValueError: If the family is unknown, or `components` or `dimension` is not a positive int
+            or does not suit the family.
 
     Examples:
         >>> ncjax.num_parameters("normal-t"), ncjax.num_parameters("nc2", components=3)
@@ -138,7 +159,7 @@ def num_parameters(
 
 
 def _parameters(head: _Head, outputs: Array) -> Params:
-    """By name, with a mixture's `logits` among them."""
+    """The parameters, by name, that a head gives for these outputs. A mixture adds `logits`."""
     params, start = {}, 0
     if (count := head.components) is not None:
         outputs = outputs.reshape(*outputs.shape[:-1], count, head.size // count)
@@ -163,26 +184,32 @@ def from_unconstrained(
     dimension: int | None = None,
     bounds: Bounds | None = None,
 ) -> Any:
-    """The law whose parameters are a network's outputs.
+    """Build a law from the unconstrained outputs of a network.
 
     Scales and degrees of freedom go through a softplus, and β through a sigmoid. Zeros give loc 0,
     scale 1 (√(n/2) past NC(2)), β = ½ and about 4 degrees of freedom. Scales cannot go below 1e-6,
     so standardise the targets. Half-precision input is promoted to float32.
 
     Args:
-        family: Any family, as for `fit`.
-        raw: Of shape `(..., num_parameters(...))`, in the order of a fit's `parameter_names`:
-            the location, the scales, β, and the degrees of freedom.
-        components: For a `Mixture` of this many univariate parts. Each takes its outputs in turn,
-            with its logit last. Offsets from −1 to 1 are added to the parts' first outputs, so
-            that they differ even where all outputs are zero.
-        dimension: The p of a multivariate family. Its scales take p outputs, and then its
-            correlations p·(p − 1)/2.
-        bounds: `(lower, upper)` by name, as Python numbers, with None for the usual end. Between
-            two bounds a parameter follows a sigmoid, and from one a softplus.
+        family: The name of any family, as for `fit`.
+        raw: The outputs, of shape `(..., num_parameters(...))`, in the order of a fit's
+            `parameter_names`: the location, the scales, β, and the degrees of freedom.
+        components: The number of univariate parts in a `Mixture`, or None for a single law. Each
+            part takes its outputs in turn, with its logit last. Offsets from −1 to 1 are added to
+            the parts' first outputs, so that they differ even where all outputs are zero.
+        dimension: The dimension p of a multivariate family. After the location, the scales take p
+            outputs, and then the correlations p·(p − 1)/2.
+        bounds: `(lower, upper)` by parameter name, as Python numbers, with None for the default
+            bound. A parameter with two bounds follows a sigmoid, and with one a softplus.
 
     Returns:
         A law whose batch shape is that of `raw` without its last axis.
+
+    Raises:
+        ValueError: If the family is unknown, `components` or `dimension` is not a positive int or
+            does not suit the family, or the last axis of `raw` has the wrong length. Also if
+            `bounds` names an unknown parameter, or a pair is out of order or out of range.
+        TypeError: If `bounds` is not a dict of pairs of Python numbers or None.
 
     Examples:
         >>> ncjax.from_unconstrained("nc2", jnp.zeros((32, 3)))[0]
@@ -214,6 +241,7 @@ def from_unconstrained(
 
 
 def _as_nc(part: Any) -> Any:
+    """A `Normal` as the equal NC(1) law with β = 1. Anything else is returned unchanged."""
     return NC(1, 1.0, part.loc, part.scale) if isinstance(part, Normal) else part
 
 
@@ -243,21 +271,24 @@ def _params_of(family: str, model: BaseModel, law: Any) -> Params:
 
 
 def to_unconstrained(family: str, law: Distribution, *, bounds: Bounds | None = None) -> Array:
-    """The outputs from which `from_unconstrained` gives this law.
+    """The network outputs from which `from_unconstrained` builds this law.
 
-    Put a fitted law's in a network's last bias, and training starts from that law. A value on a
-    bound, such as a β of 0, is moved a millionth of the range inside, where it is slow to train.
+    Put a fitted law's outputs in a network's last bias, and training starts from that law. A value
+    on a bound, such as a β of 0, is moved a millionth of the range inside, where it is slow to
+    train.
 
     Args:
-        family: Any family, as for `fit`.
+        family: The name of any family, as for `fit`.
         law: A law of that family, such as a fit's `distribution`, or a `Mixture` of them.
-        bounds: The same as are given to `from_unconstrained`.
+        bounds: `(lower, upper)` by parameter name: the same as are given to `from_unconstrained`.
 
     Returns:
         An array of shape `(*batch_shape, num_parameters(...))`. A failed fit's outputs are NaN.
 
     Raises:
-        ValueError: If the law is of another family, or lies outside the head's bounds.
+        ValueError: If the family is unknown, the law is of another family, `bounds` is invalid, or
+            the law lies outside the range that `from_unconstrained` can give.
+        TypeError: If `law` is not a law, or `bounds` is not a dict of pairs of numbers or None.
 
     Examples:
         >>> raw = ncjax.to_unconstrained("nc2", ncjax.NC(2, 0.25, loc=3.0, scale=2.0))

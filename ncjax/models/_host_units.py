@@ -10,18 +10,21 @@ from ncjax.models._observations import CovariateUnits, Data, StandardUnits
 
 # Observations sampled from each series. Any value in the bulk serves as a centre.
 SAMPLED = 32
-# A sample with fewer values than this off its centre is too thin, and the whole series is read.
+# A sample with fewer values than this off its centre is too small, and the whole series is read.
 FEWEST_APART = SAMPLED // 4
 
 
 def _lower_median(rows: np.ndarray) -> np.ndarray:
-    """That of each row, leaving out NaN."""
+    """The lower median of each row, leaving out NaN."""
     present = np.sum(~np.isnan(rows), axis=1)
     return np.sort(rows, axis=1)[np.arange(len(rows)), np.maximum(present - 1, 0) // 2]
 
 
 def _centre_and_spread(rows: np.ndarray, centred: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Those of each row, and how many of its values lie off the centre."""
+    """Each row's centre, its median non-zero distance from it, and the count of such distances.
+
+    The centre is the median where `centred` is true, and otherwise zero.
+    """
     centre = np.where(centred, _lower_median(rows), 0)
     distances = np.abs(rows - centre[:, None])
     apart = distances > 0
@@ -53,9 +56,10 @@ def standardise_on_host(
     centre_covariates: bool | np.ndarray,
     scale_covariates: int = 0,
 ) -> tuple[Data, StandardUnits]:
-    """A batch with NumPy values in rough standard units, and those units.
+    """Put a batch with NumPy values in rough standard units. Returns the data and those units.
 
-    Covariates that are being traced stay as they are. The last `scale_covariates` are the scale's.
+    Covariates that are being traced stay as they are. The last `scale_covariates` columns are the
+    covariates of the scale.
     """
     unused = data.weights == 0 if isinstance(data.weights, np.ndarray) else None
     values, *units = _standardise(data.values, unused, centre_values)

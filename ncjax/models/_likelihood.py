@@ -31,8 +31,8 @@ class Likelihood(Problem):
     """Minus the log-likelihood of one series, which is read a tile at a time.
 
     Attributes:
-        model: The model.
-        series: The data.
+        model: The model that gives the observations their law.
+        series: The data, in standard units.
     """
 
     model: BaseModel = dataclasses.field(metadata=STATIC)
@@ -43,7 +43,7 @@ class Likelihood(Problem):
         return self.series.n_obs
 
     def terms(self, values: Array, tile: Tile) -> Array:
-        """`log_likelihood_terms` at a vector of parameters."""
+        """The log-likelihood of each observation of a tile, (width,), at a parameter vector."""
         return log_likelihood_terms(self.model.distribution(self.model.layout.unpack(values)), tile)
 
     def objective(self, values: Array) -> Array:

@@ -23,16 +23,18 @@ LEAST_SCALE, LEAST_BETA = 1e-6, 1e-12
 MIDDLE_DEGREES = 4.0
 # The identity's share in a correlation matrix. It bounds the matrix's condition number.
 LEAST_INDEPENDENCE = 1e-4
-# A value on a bound, as a fitted β often is, has no finite output. It gets the output of a value
-# this share of the range inside.
+# A value on a bound, as a fitted β often is, has no finite output. It is first moved inside by this
+# share of the range.
 INSIDE = 1e-6
-# Up to this dimension a Cholesky factor is written out, which halves the time of a training step.
-# Beyond it, that would take too long to compile.
+# Up to this dimension a Cholesky factorisation is unrolled, which halves the time of a training
+# step. Beyond it, that would take too long to compile.
 MOST_WRITTEN_OUT = 8
 
 
 class Link(NamedTuple):
-    """The map to one number: a sigmoid between two bounds, a softplus from one, or the identity.
+    """The map from a network's output to one parameter.
+
+    The map is a sigmoid with two finite bounds, a softplus with one, and the identity with none.
 
     Attributes:
         lower: The lower bound, or −∞.
@@ -64,7 +66,7 @@ class Link(NamedTuple):
         return upper - middle * (jax.nn.softplus(-raw) / math.log(2)) if upper < math.inf else raw
 
     def holds(self, value: Array) -> Array:
-        """Which values lie within the bounds, but for rounding or a floor."""
+        """Which values lie within the bounds, allowing for rounding and for β's floor."""
         slack = LEAST_BETA + 4 * epsilon(value) * abs(value)
         return (value >= self.lower - slack) & (value <= self.upper + slack)
 
@@ -84,8 +86,8 @@ class Link(NamedTuple):
         return sign * (distance + xp.log(-xp.expm1(-distance)))  # log(exp(d) − 1).
 
 
-def _written_out(raw: Array, p: int) -> Array:
-    """`correlation_factor` entry by entry, so that each operation runs along the batch."""
+def _unrolled_correlation_factor(raw: Array, p: int) -> Array:
+    """`correlation_factor` with its loops unrolled, so that each operation runs along the batch."""
     outputs, one = iter(jnp.unstack(jnp.moveaxis(raw, -1, 0))), jnp.ones(raw.shape[:-1], raw.dtype)
 
     def product(first: list[Array], second: list[Array]) -> Array:
@@ -111,7 +113,7 @@ def correlation_factor(raw: Array, p: int) -> Array:
     The outputs lie below a unit diagonal, and the rows' directions set the correlations.
     """
     if p <= MOST_WRITTEN_OUT:
-        return _written_out(raw, p)
+        return _unrolled_correlation_factor(raw, p)
     places = np.eye(p, dtype=np.int32)
     places[np.tril_indices(p, -1)] = 2 + np.arange(raw.shape[-1])
     ones = jnp.ones((*raw.shape[:-1], 1), raw.dtype)
@@ -123,7 +125,10 @@ def correlation_factor(raw: Array, p: int) -> Array:
 
 
 def correlation_outputs(factor: Array) -> Array:
-    """The inverse of `correlation_factor`. A matrix too near singular raises, or traced is NaN."""
+    """The outputs from which `correlation_factor` gives this Cholesky factor.
+
+    A matrix that is too near singular raises ValueError or, under tracing, gives NaN.
+    """
     xp, p = factor.__array_namespace__(), factor.shape[-1]
     identity = with_leading_axes(np.eye(p, dtype=factor.dtype), factor.ndim - 2)
     correlations = (factor[..., :, None, :] * factor[..., None, :, :]).sum(-1)
@@ -131,8 +136,8 @@ def correlation_outputs(factor: Array) -> Array:
         rows = xp.linalg.cholesky(correlations - LEAST_INDEPENDENCE * identity)
     except np.linalg.LinAlgError:
         raise ValueError(
-            f"a head's correlation matrix has no eigenvalue below {LEAST_INDEPENDENCE:g}, "
-            "but this law's does"
+            f"the law's correlation matrix has an eigenvalue below {LEAST_INDEPENDENCE:g}, "
+            "which from_unconstrained cannot give"
         ) from None
     below, beside = np.tril_indices(p, -1)
     return rows[..., below, beside] / rows[..., below, below]

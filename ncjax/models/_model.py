@@ -29,13 +29,13 @@ from ncjax.runtime._trees import STATIC, pytree
 
 
 class Design(NamedTuple):
-    """What a call's data consist of, whatever their size.
+    """The structure of a call's data, apart from the number and length of its series.
 
     Attributes:
         event_shape: The shape of one observation.
         covariates: How many covariates the location has.
         censored: Whether there are censoring codes.
-        scale_covariates: How many the scale has.
+        scale_covariates: How many covariates the scale has.
     """
 
     event_shape: tuple[int, ...] = ()
@@ -45,7 +45,7 @@ class Design(NamedTuple):
 
     @property
     def has_covariates(self) -> bool:
-        """Whether there are any, of either kind."""
+        """Whether the location or the scale has any covariates."""
         return bool(self.covariates or self.scale_covariates)
 
 
@@ -55,8 +55,9 @@ class Start:
 
     Attributes:
         params: Every parameter, in the series' standard units.
-        held: With several starts, the parameters that stay put until the best has been chosen.
-        is_last_resort: Whether a long series tries it only if the others lead to no full maximum.
+        held: With several starts, the parameters that stay fixed until the best start is chosen.
+        is_last_resort: Whether a long series tries this start only if the others lead to no full
+            maximum.
     """
 
     params: Mapping[str, ArrayLike]
@@ -66,23 +67,25 @@ class Start:
 
 @dataclasses.dataclass(frozen=True)
 class BaseModel(abc.ABC):
-    """Something to fit by maximum likelihood.
+    """The base class of every model that is fitted by maximum likelihood.
 
     A model gives each observation a law, and the fit maximises the sum of their log densities.
-    Residuals and simulation follow from those `laws`. The methods default to those of independent
-    draws whose parameters follow a change of the data's units as their kinds say.
+    Residuals and simulation follow from those `laws`. By default the observations are independent,
+    and each parameter's `Kind` says how it changes with the data's units.
 
     A model holds no data, and is hashable: equal models share a compiled program.
 
     Attributes:
-        name: The `family` that `fit` knows it by.
-        layout: Its parameters, in order.
-        one_sided: Whether it is for values of at least zero, so that a negative one is invalid.
+        name: The model's name, which `fit` takes as its `family`.
+        layout: The model's parameters, in order.
+        one_sided: Whether the model is for values of at least zero, so that a negative one is
+            invalid.
     """
 
     # The rank of one observation: 0 for numbers and 1 for vectors.
     event_rank: ClassVar[int] = 0
-    # Whether it sees a series in one piece, so that all of a call's are padded to one length.
+    # Whether the model reads a series in one piece, so that a call's series are padded to one
+    # length.
     takes_whole_series: ClassVar[bool] = False
     name: str
     layout: Layout
@@ -95,27 +98,36 @@ class BaseModel(abc.ABC):
 
     @property
     def steps_alone(self) -> bool:
-        """Whether a CPU is quicker with one series at a time than with several in step."""
+        """Whether a CPU fits series faster one at a time than several side by side."""
         return False
 
     # The parameters.
 
     def for_design(self, design: Design) -> "BaseModel":
-        """The model for such data, with any parameters that they add; or a ValueError."""
+        """The model adapted to data of this design, with any parameters that the design adds.
+
+        Raises ValueError if the model cannot take such data.
+        """
         if design.has_covariates or design.censored:
-            raise ValueError(f"{self.name!r} takes neither covariates nor censored")
+            raise ValueError(f"{self.name!r} takes neither covariates nor censored values")
         return self
 
     def with_parameters(self, names: Collection[str]) -> "BaseModel":
-        """The model with those of its optional parameters that are among these names."""
+        """The model with each of its optional parameters that is among these names."""
         return self
 
     def for_series(self, design: Design, length: int, dtype: np.dtype) -> tuple["BaseModel", Any]:
-        """`for_design`, for a call's longest series; and any traced values that the model reads."""
+        """The model adapted to a design and a series length, and the traced values it reads.
+
+        `length` is that of the call's longest series.
+        """
         return self.for_design(design), ()
 
     def check_together(self, given: Params) -> None:
-        """Raise if these fixed values give no density. The law's constructor knows which do."""
+        """Raise if the `given` fixed values together define no density.
+
+        The law's constructor makes the check.
+        """
         params: dict[str, Any] = {p.name: p.plain_value for p in self.layout}
         self.distribution(params | {n: v + np.zeros(params[n].shape) for n, v in given.items()})
 
@@ -124,12 +136,16 @@ class BaseModel(abc.ABC):
     ) -> Self:
         """The model without the work that a call's constraints make needless.
 
-        `constrained` names what the caller fixed or bounded, and `initialised` what they started.
+        `constrained` names the parameters that the caller fixed or bounded, and `initialised` those
+        for which the caller gave starting values.
         """
         return self
 
     def for_priors(self, covers: tuple[bool, ...]) -> Self:
-        """The model for a call in which these entries have priors, and so need not be screened."""
+        """The model for a call in which the entries marked in `covers` have priors.
+
+        Those entries need no check that the data determine them.
+        """
         return self
 
     def tail_shapes(self, design: Design, dtype: np.dtype) -> list[str]:
@@ -137,27 +153,28 @@ class BaseModel(abc.ABC):
         return self.layout.named(Kind.CUT_OFF, Kind.DEGREES, Kind.SHAPE)
 
     def template(self) -> tuple["BaseModel", tuple[float, ...]]:
-        """A model and the numbers with which its `with_constants` fits as this one does.
+        """A more general model, and the constants with which `with_constants` matches this one.
 
         Models with one template share an eager program, to which the numbers are arguments.
         """
         return self, ()
 
     def in_size_class(self) -> tuple["BaseModel", np.ndarray | None]:
-        """A model with more covariates, and where this one's lie among them; or itself and None.
+        """The model padded to a standard number of covariates, and the indices of the real ones.
 
-        With the other covariates zero, and their entries fixed at zero, it fits as this one does.
-        So an eager program serves many numbers of covariates.
+        With the extra covariates zero, and their entries fixed at zero, the padded model fits as
+        this one does. So one eager program serves many numbers of covariates. A model without
+        covariates returns itself and None.
         """
         return self, None
 
     def with_constants(self, constants: Array) -> "BaseModel":
-        """The model that a template stands for. It holds the traced numbers, (count,)."""
+        """The model that this template stands for, given its traced `constants`, (count,)."""
         return self
 
     @property
     def is_centred(self) -> bool:
-        """Whether standard units move the data's zero, which takes a location to move with it."""
+        """Whether the data are centred in standard units, which needs a location parameter."""
         return bool(self.layout.named(Kind.LOCATION))
 
     @property
@@ -167,31 +184,37 @@ class BaseModel(abc.ABC):
 
     @property
     def corrected(self) -> np.ndarray:
-        """The k entries whose errors carry √(n/(n − k)), unless the scale is known: (entries,)."""
+        """A mask, (entries,), of the k entries whose standard errors are scaled by √(n/(n − k)).
+
+        The correction is not made if the scale is known.
+        """
         return self.layout.mask()
 
     @abc.abstractmethod
     def distribution(self, params: Params) -> Any:
-        """A result's `distribution`: any pytree, or None. By default it is every observation's law.
+        """The `distribution` of a fit's result at these parameters: any pytree, or None.
 
-        The parameters are NumPy's or JAX's arrays, and may have batch axes.
+        By default `laws` takes it to be every observation's law. The parameters are NumPy's or
+        JAX's arrays, and may have batch axes.
         """
 
     def initial_state(self, distribution: Any) -> Params:
-        """What a fitted `distribution` holds beside the parameters, for the methods after the fit.
+        """The values, other than parameters, that the methods after a fit need from `distribution`.
 
-        An estimate's `presample` reaches `distribution` in the same way, as "start".
+        They are returned by name, and are passed on among the parameters. An estimate's `presample`
+        reaches the method `distribution` in the same way, as "start".
         """
         return {}
 
-    # The fit. All but the last are traced: by `_solve.py`, and `starts` by `maximise`.
+    # The fit. From `prepare` to `finished`, the methods run under tracing: `maximise` calls
+    # `starts`, and `_solve.py` calls the others.
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        """One series in standard units. Its `bounds` are still in the caller's."""
+        """Put one series in standard units and summarise it. `bounds` is in the caller's units."""
         return standardise(observations, centred=self.is_centred, one_sided=self.one_sided)
 
     def has_too_few(self, n_obs: Array, free: Array) -> Array:
-        """Whether so few observations cannot determine this many free entries."""
+        """Whether `n_obs` observations are too few to determine `free` free entries."""
         return n_obs <= free
 
     @abc.abstractmethod
@@ -211,7 +234,7 @@ class BaseModel(abc.ABC):
         optimizer: optax.GradientTransformation,
         limits: Limits,
     ) -> Solution:
-        """The solutions for a batch, in standard units and without derivatives.
+        """Maximise each likelihood of a batch, in standard units and without derivatives.
 
         A series whose status in `screened`, (series,), is not CONVERGED must keep it.
         """
@@ -228,29 +251,35 @@ class BaseModel(abc.ABC):
         return solve(problems, constraints.bounds, stages, screened, unguided, optimizer, limits)
 
     def searched(self, bounds: Bounds) -> Bounds:
-        """A batch's bounds on the `problem`'s values, where those are not the parameters."""
+        """Convert a batch's bounds on the parameters to bounds on the values of its `problem`.
+
+        The two differ only if the problem is posed in other variables than the parameters.
+        """
         return bounds
 
     def finished(self, problem: Problem, estimate: Estimate) -> Estimate:
-        """One series' estimate of the parameters, from that of its `problem`'s values."""
+        """Convert one series' estimate of its `problem`'s values to one of the parameters."""
         return estimate
 
     def standardise_on_host(self, data: Data) -> tuple[Data, StandardUnits]:
-        """A batch of float64 data in units in which float32 can hold them, and those units."""
+        """Centre and scale a batch of float64 data so that float32 can hold them.
+
+        Returns the new data and their units.
+        """
         return standardise_on_host(data, centre_values=self.is_centred, centre_covariates=False)
 
     @property
     def remedy_for_collapse(self) -> str:
-        """What to do about a fit whose scale has shrunk onto some of its values."""
+        """Advice for the user on a fit whose scale has shrunk onto some of its values."""
         scales = " and ".join(self.layout.named(Kind.SCALE))
         return f"give {scales} a lower bound near the data's resolution, in bounds"
 
     def remedy(self, status: Status) -> str | None:
-        """What to do about a series with this status, if the usual advice does not suit."""
+        """Advice for the user on a series with this status, or None for the usual advice."""
         return None
 
-    # After the fit. These take NumPy and JAX arrays alike: estimates in the caller's units, with
-    # NaN for a series that failed, and data of shape (*batch, length, ...).
+    # After the fit. These methods take NumPy and JAX arrays alike: estimates in the caller's units,
+    # with NaN for a series that failed, and data of shape (*batch, length, ...).
 
     def laws(self, params: Params, data: Data) -> Any:
         """Each observation's law, given those before it: a batch of (*batch, length or 1)."""
@@ -265,15 +294,18 @@ class BaseModel(abc.ABC):
         return laws.log_tail(data.values, 1), laws.log_tail(data.values, 0)
 
     def simulate(self, params: Params, key: Array, draws: int, blank: Data) -> np.ndarray:
-        """New values for a flat batch whose own are NaN: (draws, series, length, *event)."""
+        """Simulate new values, (draws, series, length, *event), for a batch with one batch axis.
+
+        `blank` gives the shape and any covariates. Its values are NaN.
+        """
         return np.array(self.laws(params, blank).draw(key, (draws, *blank.values.shape[:2])))
 
     def residuals(self, params: Params, data: Data) -> Array:
-        """The values, less any part of their location and scale that covariates explain."""
+        """The data's values, less any location and scale that covariates explain."""
         return data.values
 
 
 def fitted_distribution(model: BaseModel, params: Params) -> Any:
-    """`model.distribution(params)`, in which the NaN of a failed series does not raise."""
+    """Call `model.distribution(params)` unchecked, so that a failed series' NaN does not raise."""
     with unchecked():
         return model.distribution(params)

@@ -17,13 +17,16 @@ Result = TypeVar("Result")
 
 
 class Data(NamedTuple, Generic[Column]):
-    """All that has an entry for each observation. The shapes are a tile's; a batch has more.
+    """The arrays that have a row for each observation.
+
+    The shapes below are those of a tile. A batch has leading axes too.
 
     Attributes:
-        values: (width, *event). NaN is a missing value.
+        values: The observed values, (width, *event). NaN is a missing value.
         weights: Frequencies, (width,), or None for ones.
-        censored: (width,): 1 where the true value is larger, −1 where smaller, and 0 where exact.
-        covariates: (width, k): those of the location, and then those of the scale.
+        censored: Censoring codes, (width,): 1 where the true value is larger, −1 where smaller, and
+            0 where exact.
+        covariates: The covariates of the location and then of the scale, (width, k).
     """
 
     values: Column
@@ -62,7 +65,10 @@ def leave_out(tile: Tile, unwanted: Array) -> Tile:
 
 
 def _with_gaps(raw: Tile, keeps_weightless: bool, are_gaps_marked: bool) -> Tile:
-    """Leave out whatever has a missing component or covariate or, unless it is kept, no weight."""
+    """The tile with each observation left out that lacks a component or a covariate.
+
+    Observations of weight zero are left out too, unless `keeps_weightless` is true.
+    """
     if raw.values.ndim == 1 and all(array is None for array in raw[1:]):
         return raw
     missing = jnp.any(jnp.isnan(raw.values), axis=tuple(range(1, raw.values.ndim)))
@@ -74,14 +80,16 @@ def _with_gaps(raw: Tile, keeps_weightless: bool, are_gaps_marked: bool) -> Tile
 
 
 class CovariateUnits(NamedTuple):
-    """Standard covariates are (x − centre)/spread. A standard slope of zero is the rough one.
+    """The standard units of the covariates, which become (x − centre)/spread.
+
+    Standard slopes are measured from rough first estimates, so zero stands for the rough slope.
 
     Attributes:
-        centre: What is taken from each covariate, (k,).
-        spread: What it is then divided by, (k,).
-        removed: Rough slopes on x − centre for the location's covariates, which come first. Their
-            part is taken out of the values.
-        stretch: Rough slopes of the log scale on the others, or None if there are none.
+        centre: The value subtracted from each covariate, (k,).
+        spread: The value by which each covariate is then divided, (k,).
+        removed: Rough slopes on x − centre for the location's covariates, which come first. The
+            line with these slopes is subtracted from the values.
+        stretch: Rough slopes of the log scale on the scale's covariates, or None if there are none.
     """
 
     centre: Array
@@ -91,12 +99,14 @@ class CovariateUnits(NamedTuple):
 
 
 class StandardUnits(NamedTuple):
-    """Standard values are (y − centre)/spread, once the covariates' rough part has left y.
+    """The standard units of a series, whose values become (y − centre)/spread.
+
+    With covariates, a rough regression line is first subtracted from y.
 
     Attributes:
-        centre: Of the event's shape.
-        spread: Likewise.
-        covariates: Their units, if there are any.
+        centre: The value subtracted from each observation, with the shape of one observation.
+        spread: The value by which each observation is then divided, with the same shape.
+        covariates: The covariates' units, or None without covariates.
     """
 
     centre: Array
@@ -121,14 +131,15 @@ class Observations:
     No standardised copy is kept: each tile is converted as it is read.
 
     Attributes:
-        arrays: The data as they were given, padded with NaN. Only the window's part is this
-            series', so read them through the methods.
+        arrays: The data as they were given, padded with NaN. Only the rows in the window belong to
+            this series, so read them through the methods.
         window: Which tiles to read.
         units: The units in which tiles are given, or None for the caller's.
-        view: A last change to each tile.
+        view: A function that is applied last to each tile as it is read, or None.
         keeps_weightless: Whether an observation of weight zero is read, and not left out.
         captured: The traced values that a user's functions close over, as any pytree.
-        are_gaps_marked: Whether a value is NaN wherever a covariate is, so that no pass need look.
+        are_gaps_marked: Whether a value is already NaN wherever a covariate is, so that no pass
+            need check the covariates.
     """
 
     arrays: Tile
@@ -155,12 +166,13 @@ class Observations:
         return self.arrays.censored is not None
 
     def _read(self, raw: Tile) -> Tile:
+        """A raw tile as models see it: with gaps left out, in `units`, and through `view`."""
         tile = _with_gaps(raw, self.keeps_weightless, self.are_gaps_marked)
         tile = tile if self.units is None else self.units.applied_to(tile)
         return tile if self.view is None else self.view(tile)
 
     def as_given(self, length: int) -> Tile:
-        """The first observations in one piece, in the caller's units and with none left out."""
+        """The first `length` observations as one tile, in the caller's units and none left out."""
         return self.window.first(length, self.arrays)
 
     def whole(self) -> Tile:

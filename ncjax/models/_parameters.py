@@ -26,16 +26,16 @@ Entry = tuple[str, tuple[int, ...]]
 class Kind(enum.Enum):
     """What a parameter does, which decides its units and the coordinates of its search."""
 
-    LOCATION = enum.auto()  # It moves and stretches with the data.
+    LOCATION = enum.auto()  # Shifts and scales with the data.
     SLOPE = enum.auto()  # In the data's units over a covariate's.
     SCALE = enum.auto()  # Positive, in the data's units.
-    SCALE_SLOPE = enum.auto()  # That of every scale's logarithm: in one over a covariate's units.
+    SCALE_SLOPE = enum.auto()  # A slope of every scale's logarithm, per unit of a covariate.
     VARIANCE = enum.auto()  # Positive, in the square of the data's units.
     SCALE_MATRIX = enum.auto()  # Lower triangular, each row in its component's units.
     CUT_OFF = enum.auto()  # β: no units, and the likelihood is smooth only in its root at zero.
     DEGREES = enum.auto()  # The power of a tail: no units, and it matters less as it grows.
     SHAPE = enum.auto()  # Any other number without units, between finite bounds.
-    UNKNOWN = enum.auto()  # A user's. The search measures its units.
+    UNKNOWN = enum.auto()  # A parameter of a user's model or curve. The search measures its units.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,13 +43,14 @@ class Parameter:
     """One named parameter.
 
     Attributes:
-        name: Its key in `params`, `fixed`, `bounds` and `init`.
-        kind: What it does.
-        allowed: The values at which it may be fixed.
+        name: The parameter's key in `params`, `fixed`, `bounds` and `init`.
+        kind: The parameter's role, which decides its units and the coordinates of its search.
+        allowed: The values at which the parameter may be fixed.
         bounds: The default bounds of the search.
         widest: What a bound of None stands for, if that is wider than `bounds`.
-        shape: Its shape for one series.
-        boundable: Whether the search can keep it within bounds. Any parameter can be fixed.
+        shape: The parameter's shape for one series.
+        boundable: Whether the search can keep the parameter within bounds. Any parameter can be
+            fixed.
     """
 
     name: str
@@ -62,7 +63,7 @@ class Parameter:
 
     @property
     def size(self) -> int:
-        """How many entries of the vector it takes."""
+        """How many entries of the parameter vector this parameter takes."""
         return math.prod(self.shape)
 
     @property
@@ -81,12 +82,12 @@ class Parameter:
 
 
 def scale_parameter(name: str) -> Parameter:
-    """A positive number in the data's units."""
+    """A scale parameter of this name: a positive number in the data's units."""
     return Parameter(name, Kind.SCALE, allowed=POSITIVE, bounds=(0, math.inf))
 
 
 def shape_parameter(name: str, lower: float, upper: float) -> Parameter:
-    """A number without units, for which the likelihood is smooth between these finite bounds."""
+    """A shape parameter without units, in which the likelihood is smooth between finite bounds."""
     allowed = Interval(lower, upper, closed=True)
     return Parameter(name, Kind.SHAPE, allowed=allowed, bounds=(lower, upper))
 
@@ -123,7 +124,7 @@ class Layout(tuple[Parameter, ...]):
         return chosen.repeat([parameter.size for parameter in self])
 
     def unpack(self, vector: Array) -> Params:
-        """The parameters in an array of shape (..., entries), NumPy's or JAX's."""
+        """Split an array of shape (..., entries), NumPy's or JAX's, into parameters by name."""
         ends = itertools.accumulate(parameter.size for parameter in self)
         return {
             p.name: vector[..., end - p.size : end].reshape(vector.shape[:-1] + p.shape)
@@ -133,7 +134,7 @@ class Layout(tuple[Parameter, ...]):
     def pack(
         self, params: Mapping[str, ArrayLike], batch: tuple[int, ...] = (), xp: ModuleType = jnp
     ) -> Array:
-        """The array of shape (*batch, entries), of the library `xp`, to which they broadcast."""
+        """Broadcast parameters to `batch`, and join them in an `xp` array, (*batch, entries)."""
         parts = [
             xp.broadcast_to(params[p.name], batch + p.shape).reshape(*batch, p.size) for p in self
         ]
@@ -145,7 +146,7 @@ class Constraints(NamedTuple):
 
     Attributes:
         lower: The lower bounds.
-        upper: The upper bounds. They equal the lower for a fixed entry.
+        upper: The upper bounds, which equal the lower for a fixed entry.
         init: The starts, or NaN where the model is to choose.
     """
 
@@ -155,5 +156,5 @@ class Constraints(NamedTuple):
 
     @property
     def bounds(self) -> Bounds:
-        """The two bounds alone."""
+        """The lower and upper bounds, without the starts."""
         return Bounds(lower=self.lower, upper=self.upper)

@@ -20,15 +20,16 @@ from ncjax.runtime.eager._user_functions import TracedFunction
 
 
 class Prior(NamedTuple):
-    """A call's priors, less the numbers in them, so that other numbers need no new program.
+    """A call's priors without their hyperparameters, so that new values need no new program.
 
-    Those are the hyperparameters: a vector of the laws' parameters, and then any traced values that
+    The hyperparameters are a vector of the prior laws' parameters, and then any traced values that
     the caller's functions close over.
 
     Attributes:
-        log_densities: Each entry's, from that vector and the entries in the caller's units.
+        log_densities: The function that gives each entry's log prior, from that vector and the
+            entries in the caller's units.
         covers: Whether each entry has a prior.
-        size: The length of that vector.
+        size: The length of the vector of the prior laws' parameters.
     """
 
     log_densities: TracedFunction
@@ -36,9 +37,10 @@ class Prior(NamedTuple):
     size: int
 
     def determined(self, layout: Layout, bounds: Bounds) -> Array:
-        """The entries of a batch that need no observation of their own, (series, entries).
+        """Which entries of a batch their priors determine without any data, (series, entries).
 
-        Slopes do, unless something keeps the scale from collapsing onto an exact fit.
+        A slope with a prior still needs an observation, unless a prior or a bound keeps the scale
+        from collapsing onto an exact fit.
         """
         covers = np.array(self.covers)
         may_vanish = (layout.mask(Kind.SCALE) & ~covers)[None] & ~(bounds.lower > 0)
@@ -47,14 +49,17 @@ class Prior(NamedTuple):
 
 @pytree
 class Posterior:
-    """A `Problem` whose objective has the penalties of priors. In all else it is the likelihood.
+    """A `Problem` whose objective adds the priors' penalties to another's.
+
+    Any attribute that is not defined here is read from `likelihood`.
 
     Attributes:
         likelihood: The model's own problem.
         layout: The model's parameters.
-        prior: See `Prior`.
-        hyperparameters: See `Prior`.
-        change: What takes the likelihood's parameters to the caller's units.
+        prior: The priors, without their hyperparameters.
+        hyperparameters: The vector of the prior laws' parameters, and then any traced values that
+            the caller's functions close over.
+        change: The map from the likelihood's parameters to the caller's units.
         free: The entries whose priors count.
     """
 
@@ -69,7 +74,7 @@ class Posterior:
         return getattr(object.__getattribute__(self, "likelihood"), name)
 
     def penalties(self, values: Array) -> Array:
-        """See `Problem.penalties`."""
+        """Minus each entry's log prior, (entries,)."""
         return self._penalties_at(self._in_callers_units(values))
 
     def _in_callers_units(self, values: Array) -> Array:
@@ -77,6 +82,7 @@ class Posterior:
         return change.values_from_standard(self.likelihood.parameters(values)[None])[0]
 
     def _penalties_at(self, parameters: Array) -> Array:
+        """Minus each entry's log prior, for parameters in the caller's units."""
         numbers, *captured = self.hyperparameters
         return -self.prior.log_densities(captured, numbers, parameters)[0]
 
@@ -91,21 +97,27 @@ class Posterior:
         return self.likelihood.objective(values) + self.penalty(values)
 
     def local_objective(self, values: Array) -> Array:
-        """See `Problem.local_objective`."""
+        """`objective / count`, with the right value, gradient and Hessian at `values`."""
         return self.likelihood.local_objective(values) + self.penalty(values) / self.count
 
     def linearised(self, values: Array) -> Self:
-        """See `Problem.linearised`."""
+        """The posterior with its likelihood linearised at `values`, for the standard errors."""
         return dataclasses.replace(self, likelihood=self.likelihood.linearised(values))
 
     def score_products(self, values: Array, directions: Array) -> Array:
-        """With the priors' curvature, the sandwich is the posterior's if the family is right."""
+        """The likelihood's sum of products of scores along `directions`, plus the priors' Hessian.
+
+        With that term, the sandwich equals the posterior's covariance if the family is right.
+        """
         origin = jnp.zeros(directions.shape[1], values.dtype)
         along = expand(lambda step: self.penalty(values + dot(directions, step)), origin)
         return self.likelihood.score_products(values, directions) + along.hessian
 
     def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
-        """Censored values cannot drive away an entry that has a prior."""
+        """Whether the objective falls for ever, holding any location, scale or slope with a prior.
+
+        Censored values cannot drive an entry that has a prior to infinity.
+        """
         may_run = self.layout.mask(Kind.LOCATION, Kind.SLOPE, Kind.SCALE, Kind.SCALE_SLOPE)
         stays = may_run & np.array(self.prior.covers)
         held = Bounds._make(jnp.where(stays, values, end) for end in bounds)

@@ -17,7 +17,7 @@ _BUILT_IN = frozenset(_MODELS)
 
 
 def register(model: BaseModel) -> None:
-    """Let `fit` and all that follows it take `model.name` as a family."""
+    """Add a model to the registry, so that `fit` and the rest take its name as a family."""
     if model.name in _BUILT_IN:
         raise ValueError(f"{model.name!r} is one of ncjax's own families: choose another name")
     _MODELS[model.name] = model
@@ -27,7 +27,7 @@ def find_model(family: str, design: Design | None = None) -> BaseModel:
     """The family's model, adapted to a `design` if one is given. An unknown name raises."""
     if not isinstance(family, str) or family not in _MODELS:
         if isinstance(family, Model):
-            raise ValueError("this needs the name of a built-in family, not a Model")
+            raise ValueError("family must be the name of a built-in family here, not a Model")
         others = "".join(f"{name!r}, " for name in _MODELS if name not in _BUILT_IN)
         raise ValueError(
             f"unknown family {family!r}: use 'nc1' to 'nc{LARGEST_ORDER}', 'normal-t', 't', "
@@ -38,7 +38,11 @@ def find_model(family: str, design: Design | None = None) -> BaseModel:
 
 
 def find_family(family: str | Model | Curve) -> BaseModel:
-    """The model that a caller gives. GARCH's names are only for finding a result's model again."""
+    """The model for a caller's `family` argument: a name, a `Model` or a `Curve`.
+
+    A GARCH model's name raises ValueError, since it is registered only so that a result can find
+    its model again.
+    """
     if isinstance(family, Curve):
         return CurveModel.of(family, find_model(family.family))
     if isinstance(family, Model):
@@ -46,7 +50,7 @@ def find_family(family: str | Model | Curve) -> BaseModel:
     if hasattr(family, "shape"):
         raise ValueError(f"unknown family, of type {type(family).__name__}: the data go first")
     if isinstance(model := find_model(family), GarchModel):
-        raise ValueError(f"{family!r} is no family of laws: use ncjax.garch.fit")
+        raise ValueError(f"{family!r} is not a family of laws: use ncjax.garch.fit")
     return model
 
 
@@ -54,5 +58,5 @@ def find_univariate_model(family: str) -> BaseModel:
     """The family's model, or a ValueError if it is multivariate."""
     model = find_model(family)
     if model.event_rank:
-        raise ValueError(f"this needs a univariate family, not {family!r}")
+        raise ValueError(f"family must be univariate here, such as 'nc2', not {family!r}")
     return model

@@ -23,9 +23,10 @@ from ncjax.runtime._dtypes import is_double
 from ncjax.runtime._sums import GROUP, add_up, reduce_together
 from ncjax.runtime._tiles import WIDTH_STEP
 
-# The median of this many values is precise enough for a start, and cheap by counting.
+# The size of the subsample from which a median is taken. That is precise enough for a start, and
+# cheap to rank by counting.
 FINALISTS = WIDTH_STEP
-# A spread is trusted if this many of the finalists' distances are smaller, and not zero.
+# A spread is trusted if this many of the subsample's distances are smaller, and not zero.
 FEWEST_CLOSER = FINALISTS // 8
 # 2³²/φ, for Fibonacci hashing (Knuth, TAOCP 3, §6.4): it spreads neighbouring indices evenly.
 GOLDEN_MULTIPLIER = 0x9E3779B1
@@ -34,24 +35,28 @@ DOUBLE_RANGE, SINGLE_RANGE = 1e100, 1e15
 
 
 class _Ranked(NamedTuple):
-    """Values with whole priorities of the same shape, which are negative for no value."""
+    """Values with integer priorities of the same shape. A negative priority marks no value."""
 
     priorities: Array
     values: Array
 
     def best(self) -> "_Ranked":
-        """Those of the highest priority along the first axis."""
+        """The values with the highest priority along the first axis, with those priorities."""
         nothing = _Ranked._make([np.asarray(-2, np.int32), np.asarray(np.nan, self.values.dtype)])
         return lax.reduce(self, nothing, _higher, (0,))
 
 
 def _higher(one: _Ranked, other: _Ranked) -> _Ranked:
+    """Elementwise, the value with the higher priority, and that priority."""
     values = lax.select(one.priorities > other.priorities, one.values, other.values)
     return _Ranked(priorities=lax.max(one.priorities, other.priorities), values=values)
 
 
-def _finalists(values: Array, start: Array) -> _Ranked:
-    """One value that is not NaN from each class of indices modulo FINALISTS, as if at random."""
+def _tile_subsample(values: Array, start: Array) -> _Ranked:
+    """A tile's pseudo-random choice of one value, not NaN, for each index modulo FINALISTS.
+
+    `start` is the index in the series of the tile's first value.
+    """
     index = (start + lax.broadcasted_iota(np.int32, values.shape, 0)).astype(np.uint32)
     hashed = ((index * np.uint32(GOLDEN_MULTIPLIER)) >> 1).astype(np.int32)
     ranked = _Ranked(priorities=jnp.where(jnp.isnan(values), -1, hashed), values=values)
@@ -67,23 +72,27 @@ def _finalists(values: Array, start: Array) -> _Ranked:
     return ranked
 
 
-def _selection(
+def _subsample(
     observations: Observations, function: Callable[[Tile], Array], shape: tuple[int, ...]
 ) -> Array:
-    """FINALISTS of the values `function(tile)`, (width, *shape); NaN where a class has none."""
+    """A pseudo-random subsample, (FINALISTS, *shape), of `function(tile)`, (width, *shape).
+
+    The subsample has one value for each index modulo FINALISTS, or NaN if there is none.
+    """
     nothing = _Ranked(
         priorities=jnp.full((FINALISTS, *shape), -1, np.int32),
         values=jnp.full((FINALISTS, *shape), jnp.nan, observations.dtype),
     )
     return observations.fold(
-        lambda best, tile, start: _higher(_finalists(function(tile), start), best), nothing
+        lambda best, tile, start: _higher(_tile_subsample(function(tile), start), best), nothing
     ).values
 
 
 def _lower_median(values: Array) -> _Ranked:
-    """Along the first axis: the largest value with more at or above it than below, bar NaN.
+    """The lower median along the first axis, ignoring NaN.
 
-    Its priority is how many are below it.
+    The median is the largest value with more values at or above it than below it. The result's
+    priority is the number below it.
     """
     others, own = values[:, None], values[None, :]
     sides = [(others < own).astype(np.int32), (others >= own).astype(np.int32)]
@@ -94,12 +103,12 @@ def _lower_median(values: Array) -> _Ranked:
 def rough_median(
     observations: Observations, function: Callable[[Tile], Array], shape: tuple[int, ...] = ()
 ) -> Array:
-    """The median of a spread-out selection of `function(tile)`, (width, *shape), bar its NaN.
+    """The median of a spread-out subsample of `function(tile)`, (width, *shape), ignoring NaN.
 
     Sorting would cost more than the whole fit. The result is always one of the values, so tied
     values centre to exactly zero, and it does not depend on how the data are tiled.
     """
-    return _lower_median(_selection(observations, function, shape)).values
+    return _lower_median(_subsample(observations, function, shape)).values
 
 
 def rough_centre(observations: Observations) -> Array:
@@ -109,9 +118,10 @@ def rough_centre(observations: Observations) -> Array:
 
 
 def _centre_and_spread(observations: Observations, centred: bool) -> tuple[Array, Array]:
-    """`rough_centre` or 0, and the typical non-zero distance from it, or 1 if there is none.
+    """A series' rough median, and the typical non-zero distance of its values from that centre.
 
-    One selection serves both, unless most of it is tied. Then a second leaves the ties out.
+    The centre is 0 unless `centred`, and the distance is 1 if there is none. One subsample serves
+    both, unless most of it is tied. Then a second leaves the ties out.
     """
     shape, dtype = observations.event_shape, observations.dtype
 
@@ -121,7 +131,7 @@ def _centre_and_spread(observations: Observations, centred: bool) -> tuple[Array
         def candidates(tile: Tile) -> Array:
             return jnp.where(is_first | (tile.values != centre[None]), tile.values, jnp.nan)
 
-        values = _selection(observations, candidates, shape)
+        values = _subsample(observations, candidates, shape)
         if centred:
             median = _lower_median(values).values
             centre = jnp.where(is_first & jnp.isfinite(median), median, centre)
@@ -137,7 +147,7 @@ def _centre_and_spread(observations: Observations, centred: bool) -> tuple[Array
 class Series(NamedTuple):
     """One series in standard units z, with its summaries: scalars without derivatives.
 
-    The means are weighted. Those of a multivariate series are of its first component.
+    The means are weighted. For a multivariate series they describe the first component.
 
     Attributes:
         observations: The data, which stay differentiable.
@@ -165,7 +175,7 @@ class Series(NamedTuple):
 
 
 def is_within_reach(z: Array) -> Array:
-    """Which standard values are near enough to compute with. NaN is not."""
+    """Which standard values are small enough for sums of squares to stay finite. NaN is not."""
     return jnp.abs(z) <= (DOUBLE_RANGE if is_double(z) else SINGLE_RANGE)
 
 
@@ -183,10 +193,10 @@ def _is_invalid(tile: Tile, one_sided: bool) -> Array:
 
 
 def with_weightless(series: Series, one_sided: bool) -> Series:
-    """The series with its observations of weight zero, whose weights then have derivatives.
+    """The series with its observations of weight zero kept, so that their weights have gradients.
 
-    They add nothing to any sum. One that would be invalid if it had weight is still left out,
-    since zero times its term might be NaN.
+    Such observations add nothing to any sum. One that would be invalid if it had weight is still
+    left out, since zero times its term might be NaN.
     """
     if series.observations.arrays.weights is None:
         return series
@@ -208,9 +218,9 @@ def standardise(
     one_sided: bool = False,
     covariates: CovariateUnits | None = None,
 ) -> Series:
-    """The series about its median, in median deviations.
+    """Centre a series on its median, scale it by its median deviation, and summarise it.
 
-    One that is not `centred` keeps its zero. If it is also `one_sided`, a negative value is
+    A series that is not `centred` keeps its zero. If it is also `one_sided`, a negative value is
     invalid. The estimates do not depend on the choice of units, so those need no derivatives.
     """
     raw = lax.stop_gradient(observations)
@@ -223,7 +233,7 @@ def standardise(
 
 
 def summarise(observations: Observations, units: StandardUnits, one_sided: bool = False) -> Series:
-    """The series in these units."""
+    """Read a series in these units, and compute its summaries in one pass."""
 
     def totals(tile: Tile) -> dict[str, Array]:
         z, w = filled(tile, 0).reshape(len(tile.values), -1)[:, 0], frequencies(tile)
@@ -241,7 +251,7 @@ def summarise(observations: Observations, units: StandardUnits, one_sided: bool 
         return dict(zip(terms, add_up(list(terms.values())), strict=True))
 
     sums = lax.stop_gradient(observations).in_units(units).total(totals)
-    # With nothing but bounds on one side, the law could move away for ever.
+    # If every value is censored on the same side, the law could move away for ever.
     needed = [sums[name] for name in ("size", "varied", "capped", "floored") if name in sums]
     inverse = 1 / sums["count"]
     return Series(

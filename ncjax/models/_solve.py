@@ -30,10 +30,10 @@ class Method(NamedTuple):
     """How a fit differs from plain maximum likelihood. Each method has its own program.
 
     Attributes:
-        robust: Whether the covariance is the sandwich.
+        robust: Whether the covariance is the sandwich estimate.
         prior: The priors, if there are any.
-        sharing: The entries that the whole batch shares, if any. The constraints hold them, and
-            each estimate has its `profile` in them.
+        sharing: The entries that the whole batch shares, if any. The constraints fix those entries,
+            and each estimate has a `profile` likelihood in them.
     """
 
     robust: bool = False
@@ -54,7 +54,7 @@ class Fitted(NamedTuple):
     """The fits of a batch.
 
     Attributes:
-        estimate: In the caller's units.
+        estimate: The estimates, in the caller's units.
         standard: The solutions in standard units, from which derivatives are taken.
     """
 
@@ -71,7 +71,9 @@ def fit_batch(
     method: Method = PLAIN,
     hyperparameters: Sequence[Array] = (),
 ) -> Fitted:
-    """The fits, without derivatives. It never raises or stalls: each status says what happened.
+    """Fit a model to each series of a batch, without derivatives.
+
+    The fit never raises or stalls: each series' status says what happened.
 
     The `hyperparameters` are those of the method's prior, with a row for each series.
     """
@@ -101,9 +103,10 @@ def differentiable_estimate(
     method: Method,
     hyperparameters: Sequence[Array],
 ) -> Estimate:
-    """The estimate for `Fitted.standard`, as a function of the data and the bounds.
+    """The estimate for `solutions`, as a differentiable function of the data and the bounds.
 
-    Their window must be static.
+    `solutions` is the `Fitted.standard` of an earlier `fit_batch`. The observations' window must be
+    static.
     """
     series, change, standard = _standardised(model, observations, constraints)
     series = with_weightless(series, model.one_sided)
@@ -122,6 +125,7 @@ def _problems(
     change: ChangeOfUnits,
     bounds: Bounds,
 ) -> Problem:
+    """Each series' `Problem`, wrapped in a `Posterior` if the method has priors."""
     problems = jax.vmap(model.problem)(series, bounds)
     if method.prior is None:
         return problems
@@ -132,6 +136,7 @@ def _problems(
 
 
 def _without_priors(posterior: Posterior, solution: Solution) -> Solution:
+    """The solution with the priors' penalty taken out of its objective."""
     posterior, values = solution.guarded((posterior, solution.values))
     return solution._replace(objective=solution.objective - posterior.penalty(values))
 
@@ -146,6 +151,10 @@ def _estimate(
     solutions: Solution,
     is_plain: bool,
 ) -> Estimate:
+    """Turn a batch's solutions into estimates in the caller's units.
+
+    Adds any profiles or robust covariance, and takes any priors out of the objective.
+    """
     profiles = None
     if method.sharing is not None:
         of_each = jax.vmap(functools.partial(profile_of, method.sharing, method.robust, is_plain))
@@ -161,6 +170,7 @@ def _estimate(
 def _standardised(
     model: BaseModel, observations: Observations, constraints: Constraints
 ) -> tuple[Series, ChangeOfUnits, Constraints]:
+    """A batch's series in standard units, the change of units, and the standard constraints."""
     series = jax.vmap(model.prepare)(observations, lax.stop_gradient(constraints.bounds))
     assert series.observations.units is not None, "`prepare` must choose standard units"
     change = ChangeOfUnits.of(model.layout, series.observations.units)
@@ -168,7 +178,7 @@ def _standardised(
 
 
 def _counts(series: Series) -> tuple[Array, Array]:
-    """The number of observations and of the exact ones, differentiable in the weights."""
+    """The numbers of observations and of uncensored ones, differentiable in the weights."""
     observations = series.observations
     if observations.arrays.weights is None and not observations.is_censored:
         return series.n_obs, series.n_obs

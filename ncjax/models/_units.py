@@ -20,9 +20,11 @@ class Estimate(NamedTuple):
     Attributes:
         solution: What the optimiser found. Its objective is minus the log-likelihood.
         n_obs: The sum of the frequencies, (series,).
-        n_exact: That of the values that are not censored, whose densities change with the units.
+        n_exact: The sum of the frequencies of the uncensored values, (series,). Only their terms of
+            the likelihood change with the units.
         presample: The variance before the first observation, (series,), for a model that has one.
-        profile: What each series says about the shared entries, while those are being sought.
+        profile: Each series' profile likelihood in the shared entries, while those are being
+            estimated.
     """
 
     solution: Solution
@@ -33,19 +35,24 @@ class Estimate(NamedTuple):
 
 
 class ChangeOfUnits(NamedTuple):
-    """An entry is offset + factor·(its standard value), and an intercept is sheared as well.
+    """The map from a batch's parameters in standard units to those in the caller's units.
+
+    An entry is offset + factor·(its standard value). Covariates add two corrections, which are
+    called the shear (of the intercept) and the tilt (of the scales).
 
     Centring the covariates at c turns a + b·x into (a + b·c) + b·(x − c). So the caller's
     intercept is the standard model's less b·c. Likewise, for covariates of the scale, the caller's
     scales are the standard model's times exp(−b·c).
 
     Attributes:
-        offset: (series, entries).
-        factor: (series, entries).
-        shear: c in the slopes' entries and zero elsewhere, (series, entries); None without slopes.
-        is_intercept: (1, entries).
-        tilt: As `shear`, for the scale's slopes.
-        is_scale: (1, entries).
+        offset: Each entry's additive term, (series, entries).
+        factor: Each entry's multiplier, (series, entries).
+        shear: c in the entries of the location's slopes and zero elsewhere, (series, entries); None
+            without covariates.
+        is_intercept: Which entries are locations, (1, entries).
+        tilt: c in the entries of the scale's slopes and zero elsewhere, (series, entries); None
+            without such slopes.
+        is_scale: Which entries are scales, (1, entries).
         log_volume: The logarithm of the product of the components' spreads, (series,). A standard
             density is larger by that factor.
     """
@@ -60,7 +67,7 @@ class ChangeOfUnits(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout, units: StandardUnits) -> Self:
-        """The change that goes with putting the data in `units`."""
+        """The change of these parameters that goes with putting the data in `units`."""
         centre, spread, covariates = units
         xp, batch = centre.__array_namespace__(), centre.shape[:1]
         zero = xp.zeros(batch, dtype=centre.dtype)
@@ -100,7 +107,7 @@ class ChangeOfUnits(NamedTuple):
         """The constraints in standard units.
 
         Covariates are centred only if the intercept has no bounds, so only its start is sheared.
-        The same goes for the scales.
+        In the same way, only the scales' starts are tilted.
         """
         lower, upper, init = constraints
         if self.shear is not None:
@@ -114,7 +121,7 @@ class ChangeOfUnits(NamedTuple):
         return Constraints._make((end - self.offset) / self.factor for end in (lower, upper, init))
 
     def _shrinkage(self, values: Array) -> Array:
-        """The factor on each entry for the tilt. Only the slopes in `values` count."""
+        """exp(−b·c) for each scale and 1 elsewhere, from the scale's slopes b in `values`."""
         assert self.tilt is not None
         exponent = (self.tilt * values).sum(1, keepdims=True)
         return values.__array_namespace__().exp(-self.is_scale.astype(values.dtype) * exponent)

@@ -1,4 +1,4 @@
-"""What a call of `curve_fit` says about its curve."""
+"""The description of the curve in a call of `curve_fit`."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -9,7 +9,7 @@ from jax import Array
 
 from ncjax.models.user._laws import explaining_tracers
 
-# The noise's parameters have their family's names after this.
+# The prefix on the names of the noise's parameters.
 NOISE_PREFIX = "noise_"
 
 
@@ -17,11 +17,11 @@ class Curve(NamedTuple):
     """A user's function, how to call it, and the family of the noise about it.
 
     Attributes:
-        function: `f(x, *parameters)`.
+        function: The user's function, `f(x, *parameters)`.
         names: The parameters' names, in order.
         by_keyword: Whether the function takes its parameters by those names.
-        shapes: Each array of x has one of these shapes, and then the axis of observations.
-        is_tuple: Whether x is a tuple of those arrays, and not the only one.
+        shapes: The shape of each array of x, without its last axis of observations.
+        is_tuple: Whether x is a tuple of arrays, and not a single array.
         family: The name of the noise's family.
     """
 

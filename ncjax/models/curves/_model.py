@@ -1,4 +1,4 @@
-"""A curve and its noise as something to fit."""
+"""The `BaseModel` for a user's curve and the noise about it."""
 
 import dataclasses
 import functools
@@ -32,7 +32,7 @@ from ncjax.runtime._mapping import largest_in_batch
 from ncjax.runtime.eager._sweeps import map_user_function
 from ncjax.runtime.eager._user_functions import TracedFunction, trace
 
-# A point is on an exact curve if it lies within this many roundings of it.
+# A point is on an exact curve if it lies within this many rounding errors of it.
 ON_CURVE_RESOLUTIONS = 16.0
 
 
@@ -54,13 +54,13 @@ def _filled(x: Array) -> Array:
 
 @dataclasses.dataclass(frozen=True)
 class CurveModel(BaseModel):
-    """A curve with noise. The covariates are its x and then, if there is one, sigma.
+    """A curve with noise. The covariates' columns are x and then, if it was given, sigma.
 
     Attributes:
         curve: The user's function. It is not compared, since its trace is.
         noise: The model of the residuals, whose location stays at zero.
         length: The length of a series. The function sees all of it at once.
-        has_sigma: Whether the points have one.
+        has_sigma: Whether each point has a sigma, which multiplies the noise's scale.
         function: The function's trace, for a model that is about to be fitted.
     """
 
@@ -73,7 +73,10 @@ class CurveModel(BaseModel):
 
     @classmethod
     def of(cls, curve: Curve, noise: BaseModel) -> Self:
-        """The model, or a ValueError if the family's laws cannot be centred on a curve."""
+        """The model of a curve with this noise. Raises ValueError if the noise has no location.
+
+        The noise must also be univariate and independent.
+        """
         if not isinstance(noise, IndependentModel) or noise.layout[0] != LOC:
             raise ValueError(
                 f"the noise about a curve needs a univariate family with a location, such as "
@@ -86,7 +89,10 @@ class CurveModel(BaseModel):
 
     @property
     def steps_alone(self) -> bool:
-        """A function with a loop of its own, as an ODE solver has, is costly for a spare lane."""
+        """Whether the function has a while loop, as an ODE solver does.
+
+        Such a function is costly to run in the unused lanes of a chunk.
+        """
         return self.function is not None and "while" in self.function.primitives
 
     def for_design(self, design: Design) -> Self:
@@ -102,6 +108,7 @@ class CurveModel(BaseModel):
         return model, captured
 
     def _of_noise(self, params: Params) -> Params:
+        """The noise's parameters among `params`, by their names without the prefix."""
         names = self.noise.layout.names[1:]
         return {name: params[key] for name in names if (key := NOISE_PREFIX + name) in params}
 
@@ -129,7 +136,10 @@ class CurveModel(BaseModel):
         return data, StandardUnits._make([zeros, zeros + 1, None])
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        """The series keeps the caller's units. Even a constant one may lie on a curve."""
+        """Summarise one series in the caller's units, and check its x and sigma.
+
+        The series is never marked degenerate, since even a constant one may lie on a curve.
+        """
         zero = jnp.zeros((), observations.dtype)
         series = summarise(observations, StandardUnits(centre=zero, spread=zero + 1))
         y, _, _, x = observations.as_given(self.length)
@@ -140,7 +150,10 @@ class CurveModel(BaseModel):
         return series._replace(degenerate=jnp.bool(False), invalid=invalid)
 
     def has_too_few(self, n_obs: Array, free: Array) -> Array:
-        """With as many points as parameters, one is left for the noise's scale."""
+        """Whether there are no points, or fewer points than free entries.
+
+        Equal numbers are enough, since one point is then left for the noise's scale.
+        """
         return (n_obs < free) | (n_obs == 0)
 
     def problem(self, series: Series, bounds: Bounds) -> CurveProblem:
@@ -199,10 +212,10 @@ class CurveModel(BaseModel):
     def _after_pilot(
         self, series: Series, problem: CurveProblem, constraints: Constraints, screened: Array
     ) -> tuple[list[Array], Array, Array]:
-        """One curve's starts, the entries that stay at the first of them, and its status so far.
+        """One curve's starts, which entries stay fixed at the first start, and its status so far.
 
-        A redundant parameter stays, so that the others keep their errors. So does the noise about
-        an exact fit, whose scale would otherwise shrink for ever.
+        A redundant parameter stays fixed, so that the others keep their standard errors. So does
+        the noise about an exact fit, whose scale would otherwise shrink for ever.
         """
         (pilot, errors), noise = problem.about_pilot(), self.noise
         y, factors = problem.data.values, problem.factors(pilot.scale)
@@ -237,7 +250,7 @@ class CurveModel(BaseModel):
         return starts, held & constraints.bounds.free, status
 
     def _mixes_rows(self, series: Series, problem: CurveProblem) -> Array:
-        """Whether the curve at a point that counts depends on what fills the gaps in x."""
+        """Whether the curve at any point in the fit changes when the gaps in x are filled."""
         x: Any = series.observations.as_given(self.length).covariates
         x, pilot = x[:, : self.curve.columns], problem.pilot
         assert pilot is not None
@@ -251,7 +264,7 @@ class CurveModel(BaseModel):
             slack = epsilon(x) ** 0.5 * jnp.max(jnp.abs(filled))
             return ~jnp.all(jnp.abs(filled - gapped) <= slack)
 
-        # A spare lane has no x at all.
+        # An unused lane has no x at all.
         has_gaps = jnp.any(jnp.isnan(x)) & (problem.count > 0)
         return has_gaps & lax.cond(largest_in_batch(has_gaps), differs, lambda: jnp.bool(False))
 
@@ -261,7 +274,7 @@ class CurveModel(BaseModel):
 
     def remedy(self, status: Status) -> str | None:
         return {
-            Status.MAX_STEPS: "Give a better init, bound what runs away, or raise max_steps",
+            Status.MAX_STEPS: "Give a better init, bound what diverges, or raise max_steps",
             Status.DEGENERATE: (
                 "The noise's scale collapsed onto some of the points, as it can in a short curve "
                 "or on tied values: give the scale a lower bound, share or fix the noise's shape, "
@@ -281,7 +294,7 @@ class CurveModel(BaseModel):
     # After the fit.
 
     def curve_at(self, params: Params, x: Array) -> Array:
-        """The curve of each series, where x has the batch's rank and then (length, columns)."""
+        """Each series' curve at x, (*batch, length), for x of shape (*batch, length, columns)."""
 
         def of_series(parameters: list[Array], x: Array) -> Array:
             return jnp.where(

@@ -1,8 +1,8 @@
-"""From the caller's start to near a curve's maximum, by Levenberg and Marquardt's method.
+"""The pilot of a curve: a preliminary Levenberg–Marquardt fit, which ends near the maximum.
 
-Least squares finds its way from afar, but follows outliers. A t's weights ignore outliers, but from
-a poor start may ignore a peak as well. So for noise with fat tails both go first, and the fit that
-is likelier under the t is kept.
+Least squares converges from a distant start, but follows outliers. A t's weights ignore outliers,
+but from a poor start may ignore a peak as well. So for noise with fat tails both are tried, and the
+fit that is likelier under the t is kept.
 """
 
 from typing import NamedTuple
@@ -23,7 +23,7 @@ from ncjax.runtime._sums import add_up
 
 # The t has at least these degrees of freedom, with which it resists a third of the points.
 LEAST_DF = 2.0
-# Marquardt's first λ, and one whose first steps follow the gradient.
+# Initial dampings λ: Marquardt's own, and a larger one whose first steps follow the gradient.
 BOLD, CAUTIOUS = 1e-3, 1e2
 # Least squares is the whole fit for normal noise, and goes on to this share of the tolerance, since
 # it converges only linearly. Any other search stops when it has this much log-likelihood to gain.
@@ -32,14 +32,14 @@ FINE_SHARE, ROUGH_TOLERANCE = 1e-4, 0.03
 EXACT_RESOLUTIONS = 2.0
 
 
-class _Leg(NamedTuple):
-    """One search. Stacked, each field has an entry for each.
+class _Search(NamedTuple):
+    """The settings of one search. When several are stacked, each field has a value for each.
 
     Attributes:
-        is_robust: Whether it uses the t's weights.
-        goes_on: Whether it starts where the last one ended, and not at the caller's start.
-        damping: Its first λ.
-        is_last_resort: Whether it is only for a curve whose best search has found no minimum.
+        is_robust: Whether the search uses the t's weights.
+        goes_on: Whether the search starts where the last one ended, and not at the caller's start.
+        damping: The initial damping λ.
+        is_last_resort: Whether the search runs only if the best one so far has found no minimum.
     """
 
     is_robust: bool | Array
@@ -48,12 +48,12 @@ class _Leg(NamedTuple):
     is_last_resort: bool | Array = False
 
 
-_FOR_NORMAL = (_Leg(False), _Leg(False, damping=CAUTIOUS, is_last_resort=True))
-_FOR_FAT_TAILS = (_Leg(False), _Leg(True, goes_on=True), _Leg(True))
+_FOR_NORMAL = (_Search(False), _Search(False, damping=CAUTIOUS, is_last_resort=True))
+_FOR_FAT_TAILS = (_Search(False), _Search(True, goes_on=True), _Search(True))
 
 
 class Pilot(NamedTuple):
-    """Where one curve's search for the maximum begins. The vectors are (parameters,).
+    """The preliminary fit from which one curve's search begins. The vectors are (parameters,).
 
     Attributes:
         values: The curve's parameters.
@@ -61,8 +61,8 @@ class Pilot(NamedTuple):
         resolution: The rounding error of a residual.
         units: The change in each parameter that moves the curve by about that scale.
         redundant: The parameters that add nothing to those before them.
-        undetermined: Those, and all that are confounded with them.
-        steps: The steps of all searches.
+        undetermined: The redundant parameters, and all that are confounded with them.
+        steps: The total number of steps in all searches.
     """
 
     values: Array
@@ -75,11 +75,12 @@ class Pilot(NamedTuple):
 
     @property
     def is_exact(self) -> Array:
-        """Whether the curve passes through the points that count, but for rounding."""
+        """Whether the curve passes through the points that have weight, to within rounding."""
         return self.scale <= EXACT_RESOLUTIONS * self.resolution
 
 
 def _pilot_at(end: Descent, start: Array, steps: Array) -> Pilot:
+    """The `Pilot` at the end of a search, with each parameter's unit and any redundancy."""
     eps, sizes = epsilon(start), jnp.sqrt(jnp.diagonal(end.information))
     divisors = jnp.where(sizes > 0, sizes, 1)
     correlations = end.information / divisors[:, None] / divisors[None]
@@ -109,19 +110,19 @@ def find_pilot(
     limits: Limits,
     has_fat_tails: bool,
 ) -> Pilot:
-    """The pilot of one curve.
+    """Find the preliminary fit of one curve, as the best of several searches.
 
     Args:
         residuals: The curve and its data.
         bounds: The bounds on the curve's parameters.
-        start: The caller's start, within those.
+        start: The caller's start, within the bounds.
         noise_scale: The caller's start for the noise's scale, or NaN. If the residuals at `start`
             are no larger, the start is an earlier fit, and the pilot stays there.
         limits: The fit's limits. With no steps, the curve is not searched.
         has_fat_tails: Whether the noise can be anything but normal.
     """
-    legs = _FOR_FAT_TAILS if has_fat_tails else _FOR_NORMAL
-    table = _Leg._make(np.array(column) for column in zip(*legs, strict=True))
+    plans = _FOR_FAT_TAILS if has_fat_tails else _FOR_NORMAL
+    table = _Search._make(np.array(column) for column in zip(*plans, strict=True))
     table = table._replace(damping=table.damping.astype(start.dtype))  # type: ignore[union-attr]
     count, free = jnp.sum(residuals.weights), jnp.sum(bounds.free, dtype=start.dtype)
     # Below df = k/(n − k), the t's likelihood has a pole wherever the curve meets k points.
@@ -131,7 +132,7 @@ def find_pilot(
     tolerance = ROUGH_TOLERANCE if has_fat_tails else FINE_SHARE * limits.tolerance
 
     def cost(end: Descent) -> Array:
-        """Minus the log-likelihood, but for a constant."""
+        """Minus the log-likelihood, up to a constant."""
         squares = (residuals.at(end.values) * (1 / end.scale)) ** 2
         terms = (1 + 1 / inverse_df) * log1p(inverse_df * squares) if has_fat_tails else squares
         penalty = jnp.sum(jnp.where(bounds.free, residuals.penalties(end.values), 0))
@@ -140,15 +141,15 @@ def find_pilot(
     def select(condition: Array, one: Descent, other: Descent) -> Descent:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
-    def search(carry: tuple[Descent, Descent, Array, Array], leg: _Leg) -> tuple[tuple, None]:
+    def search(carry: tuple[Descent, Descent, Array, Array], plan: _Search) -> tuple[tuple, None]:
         last, best, least, steps = carry
-        counts = leg.is_robust == has_fat_tails
+        counts = plan.is_robust == has_fat_tails
         # A search also stops on a plateau, where a parameter's effect has faded.
         is_done = best.converged & jnp.all(jnp.diagonal(best.information) > epsilon(start))
-        wanted = jnp.where(stays, counts & ~leg.goes_on, ~(leg.is_last_resort & is_done))
-        # A step under endless damping only measures.
-        begun = select(jnp.asarray(leg.goes_on), last, first)._replace(
-            damping=jnp.where(stays, 1 / epsilon(start) ** 2, leg.damping),
+        wanted = jnp.where(stays, counts & ~plan.goes_on, ~(plan.is_last_resort & is_done))
+        # Under huge damping, a step measures the information without moving.
+        begun = select(jnp.asarray(plan.goes_on), last, first)._replace(
+            damping=jnp.where(stays, 1 / epsilon(start) ** 2, plan.damping),
             growth=first.growth,
             idle=first.idle,
             steps=first.steps,
@@ -158,7 +159,7 @@ def find_pilot(
             wanted, jnp.minimum(limits.max_steps, jnp.where(stays, 1, limits.max_steps)), 0
         )
         own = Limits(most, jnp.asarray(tolerance, start.dtype))
-        end = descend(residuals, bounds, jnp.where(leg.is_robust, inverse_df, 0), own, begun)
+        end = descend(residuals, bounds, jnp.where(plan.is_robust, inverse_df, 0), own, begun)
         wins = wanted & counts & ((found := cost(end)) + tolerance < least)
         return (
             end,

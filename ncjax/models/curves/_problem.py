@@ -1,7 +1,7 @@
 """The likelihood of one curve: (y − f(x))/sigma are independent draws from the noise's law.
 
-The search and the errors leave out the second derivatives of f, as Gauss and Newton's method does.
-The errors are then those that least squares is known to give, and f may hold an ODE solver.
+The search and the standard errors leave out the second derivatives of f, as the Gauss–Newton method
+does. The standard errors are then the usual ones of least squares, and f may hold an ODE solver.
 """
 
 import dataclasses
@@ -30,20 +30,20 @@ from ncjax.runtime._trees import STATIC, pytree
 if TYPE_CHECKING:
     from ncjax.models.curves._model import CurveModel
 
-# β stays above the machine epsilon to this power, which no residual within reach can tell from 0.
+# β stays above the machine epsilon to this power, which no allowed residual can tell from 0.
 LEAST_BETA_POWER = 4
 # Hundreds of steps along a bent ridge gain about 1e-5 in log-likelihood. Least squares takes them
-# all the same, since its answers are held against certified ones.
+# all the same, since its answers are compared with certified ones.
 RIDGE_STEPS = 15
 
 
 @pytree
 class _CurveCoordinates(Coordinates):
-    """One axis for the curve's parameters, and then those of the noise's law, less its location.
+    """Search coordinates: one axis for the curve, then the noise's axes except its location.
 
     Attributes:
         law: The coordinates of the law, in units of the pilot's scale.
-        factors: What takes each of the law's parameters to the caller's units.
+        factors: The factor that takes each of the law's parameters to the caller's units.
     """
 
     law: LawCoordinates
@@ -60,13 +60,14 @@ class CurveProblem(SumProblem):
     """Minus the log-likelihood of one curve. The entries are the curve's and then the noise's.
 
     Attributes:
-        model: The model.
+        model: The model of the curve and its noise.
         captured: The traced values that f closes over.
         data: The points, with NaN in `values` for each that is left out, and no NaN elsewhere.
         sigma: The factor on each point's scale, or None.
         bounds: The bounds on the entries.
-        pilot: Where the search begins, once that is known.
-        tangent: A point, and the curve and its slopes there, if they are to stand in for f.
+        pilot: The preliminary fit at which the search begins, or None until it has been found.
+        tangent: The parameters, curve and slopes of a linear approximation that replaces f, or
+            None.
     """
 
     model: "CurveModel" = dataclasses.field(metadata=STATIC)
@@ -82,12 +83,12 @@ class CurveProblem(SumProblem):
         return jnp.sum(frequencies(self.data))
 
     def split(self, values: Array) -> tuple[Array, Array]:
-        """The curve's parameters, and those of the noise's law, whose location is zero."""
+        """Split a vector into the curve's parameters and the noise law's, with a location of 0."""
         size = len(self.model.curve.names)
         return values[:size], jnp.pad(values[size:], (1, 0))
 
     def curve(self, parameters: Array) -> Array:
-        """f at every point, (observations,)."""
+        """The value of f at every point, (observations,)."""
         if self.tangent is not None:
             centre, curve, slopes = self.tangent
             return curve + combination(parameters - centre, slopes)
@@ -95,7 +96,7 @@ class CurveProblem(SumProblem):
         return self.model.function(self.captured, [*parameters], self.data.covariates)[0]
 
     def curve_and_slopes(self, parameters: Array) -> tuple[Array, list[Array]]:
-        """f, and its derivative in each parameter.
+        """The value of f at every point, and its derivative in each parameter.
 
         A slope of NaN counts as zero. It is 0·∞ where f has reached a limit, as at a dose of zero.
         """
@@ -112,18 +113,18 @@ class CurveProblem(SumProblem):
             slopes = list(jax.vmap(pull_back)(jnp.eye(len(curve), dtype=curve.dtype)))
         elif "while" in function.primitives or "scan" in function.primitives:
             curve, slopes = of_each(*parameters), list(jax.jacfwd(self.curve)(parameters).T)
-        else:  # Taken apart, a slope has no terms for the other parameters. XLA merges the curves.
+        else:  # Taken alone, a slope has no terms for other parameters. XLA merges the curves.
             curve, given = of_each(*parameters), range(len(parameters))
             slopes = [jax.jacfwd(of_each, i)(*parameters) for i in given]
         return curve, [jnp.where(jnp.isnan(slope), 0, slope) for slope in slopes]
 
     def over_sigma(self, lengths: Array) -> Array:
-        """A length at each point over its sigma, and zero for a point that is left out."""
+        """Divide a value at each point by that point's sigma. A point that is left out gives 0."""
         lengths = jnp.where(jnp.isnan(self.data.values), 0, lengths)
         return lengths if self.sigma is None else lengths * (1 / self.sigma)
 
     def log_sigmas(self) -> Array | float:
-        """The logarithm of each exact point's sigma, by which its log density is less."""
+        """The log sigma to subtract from each point's log density; zero for a censored point."""
         if self.sigma is None:
             return 0.0
         logs = jnp.log(self.sigma)
@@ -142,11 +143,14 @@ class CurveProblem(SumProblem):
         return dataclasses.replace(self, tangent=(parameters, *self.curve_and_slopes(parameters)))
 
     def factors(self, unit: Array) -> Array:
-        """The unit of each of the law's parameters, if residuals have this one."""
+        """The unit of each parameter of the noise's law: `unit` for a scale, and otherwise 1."""
         return jnp.where(self.model.noise.layout.mask(Kind.SCALE), unit, 1)
 
     def errors(self, curve: Array, unit: Array, levers: Array | None = None) -> IndependentProblem:
-        """The noise's own problem, for the residuals about this curve in this unit."""
+        """The noise's own problem, for the residuals about `curve` divided by `unit`.
+
+        `levers` holds the curve's slopes, (observations, parameters), which become the covariates.
+        """
         residuals = self.over_sigma(self.data.values - curve) * (1 / unit)
         residuals = jnp.where(jnp.isnan(self.data.values), jnp.nan, residuals)
         tile = self.data._replace(values=residuals, covariates=levers)
@@ -154,7 +158,7 @@ class CurveProblem(SumProblem):
             lambda _: tile
         )
         series = summarise(observations, StandardUnits(centre=0 * unit, spread=jnp.ones_like(unit)))
-        # The curve is the centre, and ties in y are no ties about it.
+        # The curve is the centre, and tied values of y do not give tied residuals.
         series = series._replace(mean=0 * unit, tied_share=0 * unit)
         ends = Bounds._make(self.split(end)[1] for end in self.bounds)
         return self.model.noise.problem(series, ends)
@@ -226,8 +230,8 @@ class CurveResiduals(Residuals):
     """A curve's residuals, over their sigmas, as a function of the curve's parameters alone.
 
     Attributes:
-        problem: The likelihood.
-        posterior: The same with any priors.
+        problem: The curve's likelihood.
+        posterior: The curve's likelihood together with any priors.
     """
 
     problem: CurveProblem

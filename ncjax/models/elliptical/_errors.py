@@ -2,7 +2,8 @@
 
 Work in the frame's own axes, and move the whitened data to (I − B)·(z − δ), with B lower
 triangular. For an observation, list f = (z, and zᵢzⱼ for i ≥ j): its squared distance s falls by
-2f·(δ, B). At the maximum Σw·z = 0 and Σw·zzᵀ = n·I, so with the pull w(s) the information is
+2f·(δ, B). At the maximum Σw·z = 0 and Σw·zzᵀ = n·I, so with the weight w(s) that `pull` gives, the
+information is
 
     among (δ, B):          2·Σ w′·ffᵀ + diag(Σw for each δᵢ, 2n for each Bᵢᵢ, n for the other Bᵢⱼ)
     between those and u:   −Σ f·∂w/∂u
@@ -25,18 +26,23 @@ from ncjax.numerics._elimination import restrict
 from ncjax.optimize._solution import Solution
 from ncjax.runtime._sums import dot
 
-# Above this dimension the matrix has too many entries for a dense information, and B is left out.
+# Above this dimension the matrix has too many entries for a dense information matrix, and B is left
+# out.
 DENSE_DIMENSION = 10
 
 
 def _inverse_root(information: Array) -> Array:
+    """A matrix R for which R·Rᵀ is the inverse of `information`."""
     identity = jnp.eye(len(information), dtype=information.dtype)
     factor = jnp.linalg.cholesky(information)
     return lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True).T
 
 
 def _traceless_basis(p: int) -> np.ndarray:
-    """Matrices that span the B, (count, p, p). The last diagonal entry balances the others."""
+    """A basis, (count, p, p), of the traceless lower triangular matrices B.
+
+    The last diagonal element balances the others. Above DENSE_DIMENSION the basis is empty.
+    """
     rows, columns = (indices[:-1] for indices in np.tril_indices(p if p <= DENSE_DIMENSION else 1))
     basis = np.zeros((len(rows), p, p))
     basis[np.arange(len(rows)), rows, columns] = 1
@@ -45,7 +51,10 @@ def _traceless_basis(p: int) -> np.ndarray:
 
 
 def _traceless(weights: Array, p: int) -> Array:
-    """The sum of that basis with these weights. As a product, XLA's GPU compiler may fail on it."""
+    """The combination of the matrices of `_traceless_basis(p)` with these weights, (p, p).
+
+    Written as a matrix product, it may make XLA's GPU compiler fail.
+    """
     lower = jnp.zeros((p, p), weights.dtype).at[np.tril_indices(p)].set(jnp.pad(weights, (0, 1)))
     return lower.at[-1, -1].set(-jnp.trace(lower))
 
@@ -53,10 +62,10 @@ def _traceless(weights: Array, p: int) -> Array:
 def covariance_root(
     radial: IndependentModel, solution: Solution, frame: WhiteningFrame, observations: Observations
 ) -> Array:
-    """For one series: a root of the covariance of (loc, scale_tril, the shapes), as one vector.
+    """A square root of the covariance of one series' (loc, scale_tril, shapes), as one vector.
 
-    `solution` is the radial fit in this frame. Above DENSE_DIMENSION the factor's rows hold only
-    the error of its overall scale.
+    `solution` is the fit of the `radial` model to the distances in this frame. Above
+    DENSE_DIMENSION the factor's rows hold only the error of its overall scale.
     """
     values, axes, p = solution.values, solution.covariance_root, len(frame.loc)
     basis = _traceless_basis(p).astype(values.dtype)

@@ -1,12 +1,14 @@
 """The centre and the scale matrix of one series, and the step that improves them.
 
-With the pull w of `_radius.py` at each observation x, the likelihood is stationary where
+With the weight w that `pull` (in `_radius.py`) gives each observation x, the likelihood is
+stationary where
 
     centre = Σ w·x / Σ w        and        scale matrix = Σ w·(x − centre)(x − centre)ᵀ / n.
 
 Iterating these is a minorise-maximise algorithm, and for a t it is EM (Lange, Little and Taylor,
-1989). It climbs whenever w falls with the distance, which is so for γ ≥ 0. The step is taken in the
-frame's own axes, where the scale matrix is near the identity however correlated the data are.
+1989). It raises the likelihood whenever w falls with the distance, which is so for γ ≥ 0. The step
+is taken in the frame's own axes, where the scale matrix is near the identity however correlated the
+data are.
 """
 
 from collections.abc import Callable
@@ -27,12 +29,12 @@ from ncjax.runtime._sums import dot
 
 
 def squared_distances(tile: Tile) -> Array:
-    """Those of a whitened tile, (width,); zero where an observation is missing."""
+    """The squared Mahalanobis distances of a whitened tile, (width,); zero where missing."""
     return jnp.sum(filled(tile, 0) ** 2, axis=1)
 
 
 class WhiteningFrame(NamedTuple):
-    """The axes in which a law is spherical.
+    """A centre and a scale matrix, which define the axes in which a law is spherical.
 
     Attributes:
         loc: The centre, (p,).
@@ -86,7 +88,7 @@ class WhiteningFrame(NamedTuple):
             jnp.eye(len(shift), dtype=shift.dtype),
         )
         scatter = jnp.where(self.turns, whitened.total(outer_products) / divisor, identity)
-        # The minorant's gain, to second order. The overall scale is the radial fit's to judge.
+        # The minorant's gain, to second order. The overall scale is left to the radial fit.
         anisotropy = scatter - identity * jnp.mean(jnp.diagonal(scatter))
         gain = total / divisor * jnp.sum(shift**2) / 2 + jnp.sum(anisotropy**2) / 4
         moved = self._replace(

@@ -1,8 +1,9 @@
 """The search for a multivariate law, at O(observations·p²) a step.
 
 Each step fits the shape and the overall scale to the Mahalanobis distances with the univariate
-fitter, and then reweights the frame. Maximising the likelihood itself in those few parameters, as
-in ECME (Liu and Rubin, 1994), removes the slowest directions of plain reweighting.
+fitter (the radial fit), and then updates the frame (the centre and scale matrix) by reweighting.
+Maximising the likelihood itself in those few parameters, as in ECME (Liu and Rubin, 1994), removes
+the slowest directions of plain reweighting.
 """
 
 import functools
@@ -30,12 +31,12 @@ from ncjax.runtime._dtypes import epsilon
 PILOT_STEPS, PILOT_DF = 3, 4.0
 # Convergence is linear, so what is left to gain is this many times what a step gains.
 GAIN_TO_COME = 10.0
-# Thinner than this many √ε in some direction, the data lie in a subspace.
+# Data whose width in some direction is under this many √ε lie in a subspace.
 FLAT_WIDTH = 8.0
 
 
 class Climb(NamedTuple):
-    """The search of one series. `climb` returns a batch of them.
+    """The state of the search for one series. `climb` returns a batch of them.
 
     Attributes:
         frame: The centre and the scale matrix.
@@ -52,7 +53,7 @@ class Climb(NamedTuple):
 
 
 def _pilot(layout: Layout, observations: Observations, constraints: Constraints) -> WhiteningFrame:
-    """The caller's centre and factor where they gave them, and elsewhere robust ones."""
+    """The starting frame: the caller's centre and factor if given, and otherwise robust ones."""
     lower, upper, init = map(layout.unpack, constraints)
     moves, turns = (jnp.any(lower[name] != upper[name]) for name in ("loc", "scale_tril"))
     loc = jnp.where(moves, init["loc"], lower["loc"])
@@ -72,7 +73,10 @@ def _pilot(layout: Layout, observations: Observations, constraints: Constraints)
 
 
 def _radial_constraints(layout: Layout, constraints: Constraints, turns: Array) -> Constraints:
-    """Those of the overall scale, which is 1 if the factor was given, and then of the shapes."""
+    """The constraints of the radial fit: on the overall scale, and then on the shapes.
+
+    The scale is fixed at 1 if the factor is fixed, and starts at 1 if the factor has a start.
+    """
     guessed = turns & jnp.isnan(layout.unpack(constraints.init)["scale_tril"][0, 0])
     scale = Constraints(
         lower=jnp.where(turns, 0, 1),
@@ -84,7 +88,11 @@ def _radial_constraints(layout: Layout, constraints: Constraints, turns: Array) 
 
 
 def _distances(frame: WhiteningFrame, observations: Observations, wanted: Array) -> Observations:
-    """A finished series has none, so the radial fit does not wait for it."""
+    """The Mahalanobis distances of one series in this frame, as observations to fit.
+
+    A series that is not `wanted` has finished. It gets only NaN, so that the radial fit does not
+    wait for it.
+    """
 
     def lengths(tile: Tile) -> Tile:
         kept = wanted & ~is_missing(tile)
@@ -101,7 +109,10 @@ def _advance(
     observations: Observations,
     distances: Observations,
 ) -> Climb:
-    """Move the scale that the radial fit `found` into the frame, and reweight unless it is done."""
+    """Finish one series' step: move the scale of the radial fit `found` into the frame.
+
+    Also sets the status and, unless the search has ended, updates the frame by reweighting.
+    """
     solution, p = found.solution, len(state.frame.loc)
     scale, values = solution.values[0], solution.values.at[0].set(1)
     frame = state.frame._replace(factor=state.frame.factor * scale)
@@ -137,7 +148,10 @@ def climb(
     optimizer: optax.GradientTransformation,
     limits: Limits,
 ) -> Climb:
-    """Search a batch in standard units until every series is done. See `BaseModel.maximise`."""
+    """Search a batch in standard units until every series is done, and return the final states.
+
+    A series whose status in `screened`, (series,), is not CONVERGED keeps it and is not searched.
+    """
     frames = jax.vmap(functools.partial(_pilot, layout))(observations, constraints)
     bounds = jax.vmap(functools.partial(_radial_constraints, layout))(constraints, frames.turns)
 

@@ -34,7 +34,10 @@ from ncjax.runtime._trees import STATIC, pytree
 
 @pytree
 class EllipticalProblem(Likelihood):
-    """Minus the log-likelihood of one series. It gives the derivatives, and is not searched."""
+    """Minus the log-likelihood of one multivariate series, which the search does not use.
+
+    The problem gives the final objective and the derivatives of the estimates.
+    """
 
     model: "EllipticalModel" = dataclasses.field(metadata=STATIC)
 
@@ -47,7 +50,10 @@ class EllipticalProblem(Likelihood):
         return Likelihood.score_products(self, values, directions)
 
     def unreported_covariance(self, values: Array, vector: Array) -> Array:
-        """In its own axes, each entry of a normal law's factor has a variance of about 1/n."""
+        """Roughly the covariance of the entries of `scale_tril`, times `vector`.
+
+        In its own axes, each entry of a normal law's factor has a variance of about 1/n.
+        """
         layout = self.model.layout
         factor, parts = layout.unpack(values)["scale_tril"], layout.unpack(vector)
         matrix = dot(factor, jnp.tril(dot(factor.T, parts["scale_tril"]))) / self.count
@@ -76,7 +82,7 @@ class EllipticalModel(BaseModel):
 
     def for_design(self, design: Design) -> Self:
         if design.has_covariates or design.censored:
-            raise ValueError("covariates and censored need a univariate family")
+            raise ValueError("covariates and censored values need a univariate family")
         return dataclasses.replace(self, layout=_layout(design.event_shape[0], self.layout[2:]))
 
     def for_constraints(
@@ -95,7 +101,8 @@ class EllipticalModel(BaseModel):
         return self.constructor(**params)
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        # A constant component is harmless if the factor is fixed. The search finds the rest.
+        # A constant component is harmless if the factor is fixed. The search finds other
+        # degeneracies.
         return standardise(observations)._replace(degenerate=jnp.bool(False))
 
     def has_too_few(self, n_obs: Array, free: Array) -> Array:
@@ -124,6 +131,7 @@ class EllipticalModel(BaseModel):
     def _solution(
         self, radial: IndependentModel, end: Climb, observations: Observations, problem: Problem
     ) -> Solution:
+        """One series' `Solution`, with its covariance, from the final state of its search."""
         frame, shapes, p = end.frame, end.radial, self.dimension
         values = jnp.concatenate([frame.loc, frame.factor.ravel(), shapes.values[1:]])
         free = jnp.append(jnp.full(p, frame.moves), frame.turns & np.tri(p, dtype=bool))
@@ -141,10 +149,12 @@ class EllipticalModel(BaseModel):
 
 
 def _layout(p: int, shapes: tuple[Parameter, ...]) -> Layout:
+    """The parameters of a p-dimensional law: `loc`, `scale_tril` and these shapes."""
+
     def in_dimension(shape: Parameter) -> Parameter:
         if shape.kind is not Kind.DEGREES or shape == STUDENT_DF:
             return shape
-        # Reweighting is sure to climb only while γ = (df + p)/2 is not negative.
+        # Reweighting is sure to raise the likelihood only while γ = (df + p)/2 is not negative.
         return dataclasses.replace(shape, allowed=REAL, widest=(-p, 1e6))
 
     loc = Parameter("loc", Kind.LOCATION, shape=(p,), boundable=False)
@@ -153,7 +163,7 @@ def _layout(p: int, shapes: tuple[Parameter, ...]) -> Layout:
 
 
 def _multivariate_t(df: Array, loc: Array, scale_tril: Array) -> MultivariateNormalT:
-    """The N-t at β = 0 is the t whose factor is smaller by √df."""
+    """The multivariate t, as the N-t with β = 0 and a factor that is larger by √df."""
     return MultivariateNormalT(df, 0.0, loc, scale_tril * df[..., None, None] ** 0.5)
 
 

@@ -1,4 +1,4 @@
-"""The law of a Mahalanobis distance, through which the one fitter fits a multivariate shape."""
+"""The law of a Mahalanobis distance, through which the univariate fitter fits the shape."""
 
 import functools
 import math
@@ -26,7 +26,10 @@ LEAST_DF_FOR_SCALE = 0.5
 
 
 class Radius(SymmetricDistribution):
-    """The distance from the centre in `dimension` dimensions. Only the five sums read it."""
+    """The law of the distance from the centre in `dimension` dimensions.
+
+    The law serves only the fit, which reads it through `FiveSumsProblem`.
+    """
 
     _static = ("dimension",)
     _ranges: ClassVar = {"df": REAL, "beta": UNIT, "loc": REAL, "scale": POSITIVE}
@@ -49,7 +52,7 @@ class Radius(SymmetricDistribution):
 
 
 class StudentRadius(Radius):
-    """The same, where β is known to be 0."""
+    """The law of the distance from the centre of a multivariate t, for which β is 0."""
 
     @property
     def kernel(self) -> RadialKernel:
@@ -57,9 +60,9 @@ class StudentRadius(Radius):
 
 
 def pull(radial: IndependentModel, values: Array, squares: Array) -> Array:
-    """w(s) = −2·∂ log f/∂s at the squared distances s, for the radial parameters `values`.
+    """The weight w(s) = −2·∂ log f/∂s at squared distances s, for the radial parameters `values`.
 
-    It is an observation's weight in the estimates of the centre and the scale matrix. In the
+    w is an observation's weight in the estimates of the centre and the scale matrix. In the
     kernel's unit u, it is β/u² + 2γ·(1−β)/(u² + (1−β)·s).
     """
     law = radial.distribution(radial.layout.unpack(values))
@@ -75,6 +78,7 @@ def _radial_model(
     law: Callable[..., Radius],
     start: Callable[[Series], Guess],
 ) -> IndependentModel:
+    """The model of distances that follow `law`, whose β is searched as in the family `base`."""
     return IndependentModel(
         name=f"radial-{base.name}",
         layout=Layout((SCALE, *shapes)),
@@ -99,7 +103,7 @@ def student_radius(p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
 
 
 def normal_t_radius(p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
-    """The model of the distances of a multivariate N-t. It starts as a t."""
+    """The model of the distances of a multivariate N-t, whose search starts from a t."""
     start: Guess = {"scale": math.sqrt(FIRST_DF / p), "beta": 0.0, "df": FIRST_DF}
     return _radial_model(NORMAL_T, shapes, functools.partial(Radius, p), lambda _: start)
 

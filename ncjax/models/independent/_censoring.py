@@ -30,8 +30,8 @@ from ncjax.runtime._tiles import total_of
 
 Result = TypeVar("Result")
 
-# A tile's censored values are integrated in batches of this share of it, and at least this many.
-# That wastes little, and leaves an accelerator few steps to take.
+# A tile's censored values are integrated in batches, whose size is this share of the tile's width
+# and at least this many. That wastes little, and leaves an accelerator few steps to take.
 BATCH_SHARE, LEAST_BATCH = 1 / 64, 15
 # Up to this width, comparing with every count is quicker than a binary search.
 WIDEST_COMPARISON = 1024
@@ -68,7 +68,10 @@ def total_over_censored(observations: Observations, function: Callable[[Tile], R
 
 
 def _log_integral(kernel: Kernel, distance: Array, is_head: Array) -> Array:
-    """For scalars: the log of k's mean up to the distance, or else of Mills' ratio there."""
+    """The log of k's mean on [0, distance] if `is_head`, or else of Mills' ratio at the distance.
+
+    The arguments are scalars.
+    """
     fixed, start = lax.stop_gradient(kernel), jnp.where(is_head, 0, distance)
     length = jnp.where(is_head, fixed.central_width, jnp.minimum(fixed.reach(start), fixed.far))
     (nodes, weights), size = fixed.rule_from(start, length)
@@ -81,7 +84,11 @@ def _log_integral(kernel: Kernel, distance: Array, is_head: Array) -> Array:
 
 
 def _local_hazard(kernel: Kernel, distance: Array) -> Array:
-    """Λ at a vector of distances. Near zero it comes from the mass below, so as not to cancel."""
+    """The cumulative hazard Λ of a kernel at a vector of distances, right to second order.
+
+    Λ is minus the log of the share of the kernel's mass that lies beyond the distance. Near zero it
+    comes from the mass below the distance, which avoids cancellation.
+    """
     present = lax.stop_gradient(distance)
     is_head, delta = present < kernel.central_width, distance - present
     # The kernel's mass is Mills' ratio at zero, and so only one more point.

@@ -27,15 +27,16 @@ SCATTERED_SIZE = 4.0
 # A round keeps what lies within this many standard deviations. That sheds a second cluster of up
 # to 45% of the values.
 KEPT_DEVIATIONS = 1.1
-# So many rounds leave the middle fifth of a normal cluster, and a seventh of its width.
+# This many rounds leave the middle fifth of a normal cluster, and a seventh of its width.
 ROUNDS = 5
 # Trimming stops short of fewer observations than this, whose width would be chance.
 FEWEST_KEPT = 4
 # A cluster narrower than this, in the series' mean deviations, is out of the usual starts' reach.
 TIGHT_WIDTH = 0.05
-# One narrower than this is tied values that rounding has parted, such as changes of one tick.
+# A cluster narrower than this is tied values that rounding has separated, such as changes of one
+# tick.
 TIED_WIDTH = 1e-8
-# A length of fewer roundings than this is nothing.
+# A length below this many rounding errors counts as zero.
 ROUNDINGS = 64.0
 
 
@@ -46,8 +47,8 @@ class Clusters(NamedTuple):
         are_likely: Whether the series is short, short-tailed, lopsided or scattered. If it is not,
             no cluster counts as tight.
         centres: The clusters' means, (3,).
-        widths: The standard deviations of their cores, (3,).
-        is_tight: Which are far narrower than the series, and yet not tied values, (3,).
+        widths: The standard deviations of the clusters after trimming, (3,).
+        is_tight: Which clusters are far narrower than the series, and yet not tied values, (3,).
         broadest: The largest width of a tight cluster, if two of them lie apart; and otherwise ∞.
     """
 
@@ -59,7 +60,7 @@ class Clusters(NamedTuple):
 
 
 class _Core(NamedTuple):
-    """Three clusters between rounds: their means and widths, and the ends of what is kept next."""
+    """Three clusters between rounds of trimming: means, widths, and the limits to keep next."""
 
     centres: Array
     widths: Array
@@ -68,7 +69,7 @@ class _Core(NamedTuple):
 
 
 def _trimmed(series: Series, core: _Core) -> _Core:
-    """The clusters after one more round."""
+    """The clusters after one more round of trimming."""
 
     def moments(tile: Tile) -> Array:
         z, terms = filled(tile), []

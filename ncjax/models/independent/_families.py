@@ -56,9 +56,10 @@ def symmetric_model(
 
 
 def _log_sharpness(beta: Array, weight: Array | float, degree: int) -> Array:
-    """Near zero, −log k is (β + (1−β)·weight)·x^degree/degree; this is that factor's log root.
+    """About minus the log of the width of a kernel's centre.
 
-    The factor can vanish for short tails. Adding (1−β) to it in quadrature keeps this finite.
+    Near zero, −log k is a·x^degree/degree with a = β + (1−β)·weight, and the result is
+    log(a)/degree. As a can vanish for short tails, (1−β) is added to it in quadrature.
     """
     return jnp.log((beta + (1 - beta) * weight) ** 2 + (1 - beta) ** 2) / (2 * degree)
 
@@ -76,11 +77,12 @@ def _exp_lomax_sharpness(params: Params) -> Array:
 
 
 def _at_power(gamma: int | Array, *held: str) -> StartRule:
+    """The rule that starts from the N-t with this power γ, holding the parameters named."""
     return StartRule(functools.partial(_starts.normal_t_start, gamma), held)
 
 
 def _with_power(n: int | Array) -> IndependentModel:
-    """NC(n) as an N-t, whose normaliser does not need to know n when it is compiled."""
+    """The model of NC(n) as an N-t, whose normaliser need not know n when it is compiled."""
     return IndependentModel(
         name="nc",
         layout=Layout((LOC, SCALE, BETA)),
@@ -100,15 +102,20 @@ def _nc(n: int) -> IndependentModel:
 
 
 def _nc_of_order(n: int | Array) -> IndependentModel:
+    """The model of NC(n), for an n that is a Python int or is traced."""
     return NC_MODELS[n] if isinstance(n, int) else _with_power(n)
 
 
 def _two_piece_nc_of_order(n: int | Array) -> IndependentModel:
+    """The model of the two-piece NC(n), for an n that is a Python int or is traced."""
     return _TWO_PIECE_NC_MODELS[n] if isinstance(n, int) else _two_piece(_with_power(n))
 
 
 def _two_piece(base: IndependentModel) -> IndependentModel:
-    """The base's scale is held at 1, and the two sides' take its place."""
+    """The two-piece version of a symmetric model.
+
+    The base's scale is held at 1, and `left_scale` and `right_scale` take its place.
+    """
 
     def law(left_scale: Array, right_scale: Array, **others: Array) -> TwoPiece:
         symmetric = base.constructor(scale=1.0, **others)
@@ -131,7 +138,10 @@ def _two_piece(base: IndependentModel) -> IndependentModel:
 
 
 def _with_equal_sides(model: IndependentModel) -> IndependentModel:
-    """A two-piece model that falls back on the fits of its base."""
+    """A two-piece model with added last-resort starts that keep its two scales equal.
+
+    From those starts the search falls back on the fits of the symmetric base.
+    """
     tied = (
         dataclasses.replace(rule, held=(*rule.held, "right_scale"), is_last_resort=True)
         for rule in model.start_rules
@@ -208,7 +218,8 @@ _EXP_LOMAX = IndependentModel(
         StartRule(
             functools.partial(_starts.exp_lomax_start, -1.0, 0.5), held=("gamma",), only_below=0
         ),
-        # The gamma law itself, which no search reaches: β is at the end of the accuracy budget.
+        # The gamma law itself, which no search reaches: β is the least for which the law's accuracy
+        # is specified.
         StartRule(
             functools.partial(_starts.gamma_law_start, 1e-12), held=("beta",), is_last_resort=True
         ),

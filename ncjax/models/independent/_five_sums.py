@@ -49,7 +49,7 @@ class FiveSums(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """The sums, or the means, of 1, z − loc and (z − loc)² over a part of the data."""
+    """The sums, or the means, of 1, z − loc and (z − loc)² over a subset of the data."""
 
     count: Array  # type: ignore[assignment]
     first: Array
@@ -70,7 +70,10 @@ def _plain_sums(x: Array, c: Array, weights: Array | float = 1.0) -> FiveSums:
 
 
 def _sums_with_few_logarithms(x: Array, c: Array) -> FiveSums:
-    """One logarithm serves a product of 64 mantissas. Exponents are added, so nothing overflows."""
+    """The five sums without weights, taking one logarithm for each product of 64 mantissas.
+
+    The exponents are added separately, so that nothing overflows.
+    """
     base, *terms = _terms(x, c)
     terms = [*split_float(base), *terms]
     for _ in range(2):
@@ -81,6 +84,7 @@ def _sums_with_few_logarithms(x: Array, c: Array) -> FiveSums:
 
 
 def _sums_over(tile: Tile, chosen: Array, loc: Array, unit: Array, c: Array) -> FiveSums:
+    """The five sums over a tile's `chosen` values, with x = (z − loc)/unit."""
     x = jnp.where(chosen, (tile.values - loc) * reciprocal(unit), 0)
     if tile.weights is None:
         return by_platform(_sums_with_few_logarithms, _plain_sums, x, c)
@@ -88,6 +92,7 @@ def _sums_over(tile: Tile, chosen: Array, loc: Array, unit: Array, c: Array) -> 
 
 
 def _moments_over(tile: Tile, chosen: Array, loc: Array) -> Moments:
+    """The weighted sums of 1, z − loc and (z − loc)² over a tile's `chosen` values."""
     weights = jnp.where(chosen, frequencies(tile), 0)
     offsets = jnp.where(chosen, tile.values - loc, 0)
     return Moments._make(add_up([weights, weights * offsets, weights * offsets * offsets]))

@@ -30,15 +30,17 @@ from ncjax.runtime._trees import pytree
 # A law whose centre is narrower than this, in median deviations, has collapsed onto a point.
 COLLAPSED_WIDTH = 1e-5
 # A median deviation may span the gap between tight clusters. It then counts as at most this many
-# widths of the broadest, which is more than it comes to in a series with one mode.
+# widths of the broadest cluster, which is more than it spans in a series with one mode.
 CLUSTER_WIDTHS = 10.0
-# With this share of ties, and enough of them for a pole, it is doomed much sooner.
+# With more than this share of ties, and enough of them for a pole, a law is sure to collapse once
+# it is narrower than this much larger width.
 MANY_TIES, DOOMED_WIDTH = 0.1, 0.03
 # A two-piece law that expects fewer observations than this on one side has lost that side.
 EMPTY_SIDE = 0.05
 
 
 def _log_kernel(law: UnivariateDistribution, tile: Tile) -> Array:
+    """The log kernel at each value of a tile, (width,): the log density less its constant."""
     assert isinstance(law, KernelDistribution)
     offsets = filled(tile) - law.centre
     return law.kernel.log(absolute(offsets) * reciprocal(law.units.pick(offsets < 0)))
@@ -60,7 +62,7 @@ class KernelProblem(IndependentProblem):
         return jax.tree.map(jnp.add, exact, censored)
 
     def exact_objective(self, values: Array) -> Array:
-        """`local_objective`, for a series of which no value is censored."""
+        """The `local_objective` of a series in which no value is censored."""
 
         def log_constant(values: Array) -> Array:
             law = self.law(values)

@@ -28,10 +28,11 @@ class StartRule:
     """How to make a `Start` from a series.
 
     Attributes:
-        guess: The parameters, in the series' standard units.
-        held: Those that stay put until the best start has been chosen.
+        guess: Gives the starting parameters for a series, in its standard units.
+        held: The parameters that stay fixed until the best start has been chosen.
         only_below: The rule is used only if the bounds let the degrees of freedom go below this.
-        is_last_resort: As for `Start`.
+        is_last_resort: Whether a long series tries this start only if the others lead to no full
+            maximum.
     """
 
     guess: Callable[[Series], Mapping[str, ArrayLike]]
@@ -46,15 +47,16 @@ class IndependentModel(BaseModel):
 
     Attributes:
         constructor: Builds the law from its parameters, by name.
-        start_rules: With several, the full search starts from the best point that they lead to.
+        start_rules: The rules for the starts. With several, the full search starts from the best
+            point that they lead to.
         restarts: Further starts, for a series that may have several maxima.
         problem_type: The likelihood: the plain one, or a fast path that suits the law.
         has_poles: Whether the likelihood can grow without limit as the scale vanishes.
-        typical_df: About the power law's degrees of freedom. The larger they are, the larger the
-            β at which the cut-off shows, and the search spaces β accordingly.
-        log_sharpness: If the law's centre narrows with its shape, about minus the logarithm of
-            its width at a scale of one. A free scale follows that as the shape moves, which
-            straightens the likelihood's valley.
+        typical_df: A typical value of the power law's degrees of freedom. The larger they are, the
+            larger the β at which the cut-off shows, and the search spaces β accordingly.
+        log_sharpness: For a law whose centre narrows with its shape, a function of the parameters
+            that gives about minus the log of that width at a scale of one. A free scale follows it
+            as the shape moves, which straightens the likelihood's valley.
         constrained: The locations and scales that the caller fixed or bounded.
         order: For one of a sequence of families such as NC(n), the function from n to its model,
             and n. The function must take a traced n too, so that all can share a program.
@@ -72,12 +74,15 @@ class IndependentModel(BaseModel):
 
     @property
     def has_free_scales(self) -> bool:
-        """Whether the caller left every scale alone."""
+        """Whether the caller has neither fixed nor bounded any scale."""
         return self.constrained.isdisjoint(self.layout.named(Kind.SCALE))
 
     @property
     def tied_sides(self) -> tuple[int, int] | None:
-        """The places of the two scales, if a start holds the right one: it is then the left's."""
+        """The indices of the left and right scales if a start holds the right one, or else None.
+
+        While the right scale is held, it equals the left.
+        """
         if not any("right_scale" in rule.held for rule in self.start_rules):
             return None
         return self.layout.names.index("left_scale"), self.layout.names.index("right_scale")
@@ -119,7 +124,11 @@ class IndependentModel(BaseModel):
         return self.constructor(**params)
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        """A constant series has a maximum if its scale is fixed, or is shared with others."""
+        """Put one series in standard units and summarise it.
+
+        A constant series is not degenerate if its scale is fixed or is shared with other series,
+        since its likelihood then has a maximum.
+        """
         series = super().prepare(observations, bounds)
         if self.has_free_scales or self.one_sided or observations.is_censored:
             return series
@@ -137,7 +146,7 @@ class IndependentModel(BaseModel):
         positive = bounds.lower > 0
         scales, cut_off = (self.layout.mask(kind) for kind in (Kind.SCALE, Kind.CUT_OFF))
         guarded = jnp.all(positive | ~scales) | jnp.any(positive & cut_off)
-        if self.one_sided:  # Its poles need a zero. Without one, a vanishing scale is a gamma law.
+        if self.one_sided:  # A pole needs a value of 0. Otherwise a vanishing scale is a gamma law.
             guarded |= series.tied_share == 0
         return self.problem_type(
             model=self,

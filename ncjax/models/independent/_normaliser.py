@@ -22,9 +22,10 @@ def local_log_mass(kernel: CutOffKernel) -> Array:
 
 
 def _masses(kernel: CutOffKernel) -> tuple[Array, Array, Array, Array]:
-    """x² and log(1 + (1−β)x²) at a rule's nodes, their masses over exp(size), and that size.
+    """A quadrature of the kernel's mass, for a β that is not 0.
 
-    β must not be 0.
+    Returns x² and log(1 + (1−β)x²) at the nodes, the nodes' masses divided by exp(size), and that
+    size.
     """
     beta, origin = kernel.beta, kernel.origin
     if kernel.dimension == 1:
@@ -46,7 +47,7 @@ def _masses(kernel: CutOffKernel) -> tuple[Array, Array, Array, Array]:
 
 
 def _by_moments(moving: CutOffKernel) -> Array:
-    """The Taylor polynomial in β and df, from six sums in one pass over the quadrature's nodes.
+    """The log mass as a Taylor polynomial in β and df, from six sums over the quadrature's nodes.
 
     With ℓ = log k, and means taken under the law itself, the gradient of log ∫k is E[∇ℓ] and its
     Hessian is E[∇²ℓ] + Cov[∇ℓ]. With q = x²/(1 + (1−β)x²),

@@ -1,4 +1,4 @@
-"""Standard units for the covariates, and a robust line that the fit then refines.
+"""Standard units for the covariates, and the pilot: a robust line that the fit then refines.
 
 The line is taken out of the values before they are standardised. Otherwise a strong slope would set
 their spread, and the errors' scale would be far from one.
@@ -31,20 +31,20 @@ PILOT_ROUNDS = 3
 PILOT_WIDTH = 3.0
 # The ridge on a slope that has a prior. Such slopes may be collinear, or outnumber the values.
 RIDGE = 1e-3
-# A spread or a pivot smaller than this many roundings is nothing.
+# A spread or a pivot below this many rounding errors counts as zero.
 ROUNDINGS = 64.0
-# Residuals within this many roundings of the line's terms are an exact fit.
+# Residuals within this many rounding errors of the line's terms are an exact fit.
 EXACT_ROUNDINGS = 8.0
 
 
 class Survey(NamedTuple):
-    """The first look at one series' covariates.
+    """The standard units of one series' covariates, and any faults in the covariates.
 
     Attributes:
-        units: Theirs, with no slopes yet.
-        standard: The observations with those covariates, and without derivatives.
-        constant: Which covariates are, (k,).
-        infinite: Whether any is.
+        units: The covariates' standard units, with rough slopes of zero.
+        standard: The observations with standard covariates, and without derivatives.
+        constant: Which covariates are constant, (k,).
+        infinite: Whether any covariate has an infinite value.
     """
 
     units: CovariateUnits
@@ -57,8 +57,8 @@ class Line(NamedTuple):
     """A robust line.
 
     Attributes:
-        slopes: On the covariates in the caller's units, (k,).
-        collinear: Whether the free ones are.
+        slopes: The slopes on the covariates, in the caller's units, (k,).
+        collinear: Whether the covariates with free slopes are collinear.
         exact: Whether no observation lies off the line.
     """
 
@@ -68,7 +68,7 @@ class Line(NamedTuple):
 
 
 def covariates_of(tile: Tile) -> Array:
-    """Those of a regression's tile, (width, k)."""
+    """The covariates of a regression's tile, (width, k)."""
     assert tile.covariates is not None
     return tile.covariates
 
@@ -79,7 +79,7 @@ def columns(tile: Tile) -> Array:
 
 
 def with_ones(rows: Array) -> Array:
-    """A row of ones, for an intercept, and then these rows."""
+    """The given rows with a row of ones before them, for an intercept."""
     return jnp.pad(rows, ((1, 0), (0, 0)), constant_values=1)
 
 
@@ -161,7 +161,10 @@ def _degeneracies(observations: Observations, line: Array, free: Array) -> tuple
 
 
 def survey_covariates(observations: Observations, centred: bool | np.ndarray) -> Survey:
-    """For observations in the caller's units. `centred` says which covariates may be."""
+    """Choose standard units for one series' covariates, and find constant or infinite ones.
+
+    The observations are in the caller's units. `centred` says which covariates may be centred.
+    """
     observations = lax.stop_gradient(observations)
     centre, spread, infinite = _mean_and_deviation(observations, centred)
     constant = ~(spread > ROUNDINGS * epsilon(spread) * jnp.abs(centre))
@@ -173,13 +176,14 @@ def survey_covariates(observations: Observations, centred: bool | np.ndarray) ->
 
 
 def fit_line(standard: Observations, bounds: Bounds, spread: Array, has_prior: np.ndarray) -> Line:
-    """The pilot of one series.
+    """Fit a robust line to one series, by a few rounds of reweighted least squares.
 
     Args:
         standard: Observations with standard covariates, and without derivatives.
-        bounds: Those of the intercept and then the slopes, (1 + k,). Only fixed ones are kept to.
+        bounds: The bounds on the intercept and then the slopes, (1 + k,). Only those that fix an
+            entry are applied.
         spread: What the covariates were divided by, (k,).
-        has_prior: Which slopes have one, (k,).
+        has_prior: Which slopes have a prior, (k,).
     """
     free, flat = bounds.free, jnp.append(rough_centre(standard), jnp.zeros_like(spread))
     line = jnp.where(free, flat, bounds.lower * jnp.append(jnp.ones((), spread.dtype), spread))

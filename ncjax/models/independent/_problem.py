@@ -28,9 +28,9 @@ if TYPE_CHECKING:
     from ncjax.models.independent._model import IndependentModel
 
 Result = TypeVar("Result")
-# A number for each observation of a tile, under a law.
+# Gives a number for each observation of a tile, under a law.
 Terms = Callable[[UnivariateDistribution, Tile], Array]
-# Several numbers for each observation of a tile, (count, width).
+# Gives several numbers for each observation of a tile, (count, width).
 Columns = Callable[[Tile], Array]
 
 # Degrees of freedom move as 1/(df − lower + this), in which the likelihood is nearly quadratic.
@@ -49,9 +49,11 @@ class LawCoordinates(Coordinates):
 
     Attributes:
         unit: The least of the starting scales: a unit step of a location.
-        names: Those of the first axes' parameters.
-        log_sharpness: As for `IndependentModel`, or None if the scales do not follow.
-        tie: Two axes, of which the second moves with the first while it is held; or None.
+        names: The names of the parameters on the first axes.
+        log_sharpness: Gives about minus the log of the centre's width at a scale of one, from the
+            parameters. None if the scales do not follow the shape.
+        tie: The indices of two axes, of which the second, while it is held, moves with the first;
+            or None.
     """
 
     unit: Array
@@ -81,7 +83,7 @@ class IndependentProblem(Likelihood):
     """Minus the log-likelihood of one series, through the law's interface alone.
 
     Attributes:
-        may_collapse: Whether the bounds leave the likelihood's poles within reach.
+        may_collapse: Whether the bounds let the search reach a pole of the likelihood.
         clusters: The series' clusters, if the model has restarts.
     """
 
@@ -96,12 +98,16 @@ class IndependentProblem(Likelihood):
     def total(self, function: Callable[[Terms, Tile], Result]) -> Result:
         """The sum of `function(terms, tile)` over tiles that hold each observation once.
 
-        To second order, `terms` is `log_likelihood_terms`, less any part that the values leave be.
+        To second order, `terms` is `log_likelihood_terms`, less anything that does not depend on
+        the observed values.
         """
         return self.series.observations.total(lambda tile: function(log_likelihood_terms, tile))
 
     def neighbourhood(self, values: Array) -> Neighbourhood:
-        """β moves in units of √β, in which no derivative overflows or underflows as β → 0."""
+        """The neighbourhood of `values` in which the objective is expanded.
+
+        β moves in units of √β, in which no derivative overflows or underflows as β → 0.
+        """
         is_cut_off = self.model.layout.mask(Kind.CUT_OFF)
         return Neighbourhood.of(values, jnp.where(is_cut_off, jnp.sqrt(jnp.abs(values)), 1))
 
@@ -117,11 +123,14 @@ class IndependentProblem(Likelihood):
         return near.expand(lambda values: -jnp.sum(shares * terms(self.law(values), tile)))
 
     def tile_sums(self, values: Array, tile: Tile) -> Any:
-        """What `local_objective` needs of a tile, if another pass can add that up; or None."""
+        """The sums over a tile that `objective_from` needs, or None if it must read the data.
+
+        A caller that is already passing over the data can add these up, and so save a pass.
+        """
         return None
 
     def objective_from(self, values: Array, sums: Any) -> Array:
-        """`local_objective`, given the total of `tile_sums`."""
+        """The value of `local_objective`, given the total of `tile_sums` over the series."""
         return self.local_objective(values)
 
     def slopes(self, terms: Terms, law: UnivariateDistribution, tile: Tile) -> Array:
@@ -132,10 +141,11 @@ class IndependentProblem(Likelihood):
     def moved_by(
         self, values: Array, change: Array, levers: Columns, others: Columns
     ) -> tuple[Array, Array]:
-        """`local_objective`, for a series of residuals r that each fall by Δ·J.
+        """The local objective of a series of residuals r that each fall by Δ·J.
 
-        Δ is the `change` in some further entries, and J a residual's `levers`. With ψ = ∂ℓ/∂r for
-        one term ℓ, and s the step in the law's parameters, the objective gains
+        Δ is the `change` in some further entries, and J is minus a residual's derivative in them,
+        which `levers` gives. With ψ = ∂ℓ/∂r for one term ℓ, and s the step in the law's parameters,
+        the objective gains
 
             Δ·mean(J·(ψ + s·∂ψ/∂s)) − Δᵀ·mean(JJᵀ·∂ψ/∂r)·Δ/2,
 
@@ -167,7 +177,7 @@ class IndependentProblem(Likelihood):
         return own + dot(change, gradient - dot(curvature, change) / 2), rest
 
     def search_bounds(self, bounds: Bounds) -> Bounds:
-        """β stays just above zero, where its derivatives are finite.
+        """The bounds with β kept just above zero, where its derivatives are finite.
 
         The likelihood changes by about β·Σz² through the data, and as √β through the normaliser.
         At β = ε²/Σz² both are lost in rounding.
@@ -195,6 +205,7 @@ class IndependentProblem(Likelihood):
         )
 
     def _axis(self, parameter: Parameter, start: Array, bounds: Bounds, unit: Array) -> Axis:
+        """The search axis for one parameter about its start, chosen by the parameter's kind."""
         one = jnp.ones((), start.dtype)
         given = bounds if parameter.name in self.model.constrained else None
         if parameter.kind is Kind.LOCATION:
@@ -216,7 +227,10 @@ class IndependentProblem(Likelihood):
         return OddsAxis.about(start, bounds, warp=warp, rate=rate, reflected=reflected)
 
     def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
-        """Whether censored values drive the scale away. `standardise` screens the location."""
+        """Whether censored values drive the scale to zero or infinity.
+
+        `standardise` has already made this check for the location.
+        """
         if not self.series.observations.is_censored:
             return jnp.bool(False)
 
@@ -232,7 +246,7 @@ class IndependentProblem(Likelihood):
         return tile._replace(values=tile.values - centre)
 
     def width(self, values: Array) -> Array:
-        """About the width of the law's centre, on its narrower side."""
+        """Roughly the width of the law's centre, on its narrower side."""
         layout, log_sharpness = self.model.layout, self.model.log_sharpness
         scale = jnp.min(values[layout.mask(Kind.SCALE)])
         return scale * jnp.exp(-log_sharpness(layout.unpack(values))) if log_sharpness else scale
@@ -257,6 +271,6 @@ class IndependentProblem(Likelihood):
         return restart_values(self.model, self.series, self.clusters, index, bounds)
 
     def without_effect(self, values: Array) -> Array:
-        """At β = 1 the power law is gone, whatever its degrees of freedom."""
+        """Which entries have no effect: the degrees of freedom, if β = 1 removes the power law."""
         layout = self.model.layout
         return jnp.any(layout.mask(Kind.CUT_OFF) & (values == 1)) & layout.mask(Kind.DEGREES)

@@ -41,7 +41,7 @@ SIZE_CLASSES = (0, 1, 4, 16)
 
 
 def size_class(count: int) -> int:
-    """The number of covariates of the program that serves this many."""
+    """The number of covariates, at least `count`, for which an eager program is compiled."""
     return next((size for size in SIZE_CLASSES if size >= count), 2 ** (count - 1).bit_length())
 
 
@@ -52,10 +52,16 @@ def _units_of(series: Series) -> StandardUnits:
 
 @dataclasses.dataclass(frozen=True)
 class RegressionModel(BaseModel):
-    """The model `errors`, with k covariates of its location and then m of its scales.
+    """A regression whose errors follow a univariate model.
 
-    Its `distribution` is the law where every covariate is zero. `has_prior` says which of the
-    k + m slopes have priors, if any does: those may be collinear.
+    The regression's `distribution` is the law where every covariate is zero.
+
+    Attributes:
+        errors: The model of the errors.
+        k: The number of covariates of the location, which come first.
+        m: The number of covariates of the scales.
+        has_prior: Which of the k + m slopes have priors, or () without priors. The covariates of
+            such slopes may be collinear.
     """
 
     errors: "IndependentModel"
@@ -79,11 +85,15 @@ class RegressionModel(BaseModel):
 
     @property
     def _centred_columns(self) -> np.ndarray:
-        """Centring would mix slopes into an intercept or a scale that the caller constrained."""
+        """Which covariates may be centred, (k + m,).
+
+        Centring would mix slopes into an intercept or a scale that the caller constrained.
+        """
         kinds = [LOC.name not in self.errors.constrained, self.errors.has_free_scales]
         return np.repeat(kinds, [self.k, self.m])
 
     def _of_errors(self, params: Params) -> Params:
+        """The parameters of the errors' law, without the slopes."""
         return {name: params[name] for name in self.errors.layout.names}
 
     def _with_errors(self, errors: "IndependentModel") -> Self:
@@ -100,6 +110,7 @@ class RegressionModel(BaseModel):
 
     @property
     def _with_priors(self) -> np.ndarray:
+        """Which slopes have priors, (k + m,)."""
         return np.array(self.has_prior or [False] * (self.k + self.m))
 
     def template(self) -> tuple[BaseModel, tuple[float, ...]]:
@@ -117,7 +128,7 @@ class RegressionModel(BaseModel):
         return self.errors.distribution(self._of_errors(params))
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        """The pilot is a robust line through the values."""
+        """Standardise one series' covariates, and then its residuals about a robust line."""
         survey, k = survey_covariates(observations, self._centred_columns), self.k
         units = survey.units._replace(removed=survey.units.removed[:k])
         degenerate = jnp.any(survey.constant & bounds.free[-k - self.m :] & ~self._with_priors)
@@ -137,7 +148,11 @@ class RegressionModel(BaseModel):
         return self._with_scale_pilot(series, bounds) if self.m else series
 
     def _with_scale_pilot(self, series: Series, bounds: Bounds) -> Series:
-        """The series with a robust line through log |its values|, and summarised without it."""
+        """The series with rough slopes for its scale, from a robust line through log |values|.
+
+        The spread and the means are recomputed for the values divided by the scale that those
+        slopes give.
+        """
         units, fixed = _units_of(series), lax.stop_gradient(series)
         assert units.covariates is not None
 
@@ -186,8 +201,8 @@ class RegressionModel(BaseModel):
         return RegressionProblem(self, series, errors, rough, mean, exact_mean)
 
     def starts(self, series: Series) -> list[Start]:
-        # In standard units the pilots' slopes are already out of the values. The mean of values
-        # that have been shrunk is in no units of the location's.
+        # In standard units the pilots' slopes are already out of the values. With covariates of the
+        # scale, the series' mean is of rescaled values, and so is no guide to the location.
         zeros = dict.fromkeys([SLOPES, SCALE_SLOPES, *[LOC.name] * bool(self.m)], 0.0)
         return [
             dataclasses.replace(start, params={**start.params, **zeros})

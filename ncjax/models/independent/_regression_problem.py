@@ -45,7 +45,7 @@ def is_exact(tile: Tile) -> Array:
 
 
 def _linear(slopes: Array, design: Array) -> Array:
-    """The slopes times the last columns of the design. There may be none."""
+    """The linear predictor of `slopes` on the last rows of `design`, or 0 without slopes."""
     return combination(slopes, design[-len(slopes) :]) if len(slopes) else slopes.sum()
 
 
@@ -67,9 +67,10 @@ class RegressionProblem(Likelihood):
 
     Attributes:
         errors: The problem of the law's entries, as it is when the slopes are zero.
-        rough: The pilot's slopes of the scale, from which those entries count, (m,).
-        mean: The mean of z, (m,).
-        exact_mean: The same mean, with zero for each censored row.
+        rough: The pilot's slopes of the scale, from which the entries of `scale_coef` are measured,
+            (m,).
+        mean: The mean of the scale's covariates z, (m,).
+        exact_mean: The mean of z with zero for each censored row, (m,).
     """
 
     errors: IndependentProblem
@@ -83,29 +84,36 @@ class RegressionProblem(Likelihood):
 
     @property
     def _is_intercept(self) -> np.ndarray:
-        """Which of the law's entries belongs to the line. Without z, the law keeps its location."""
+        """Which of the law's entries is the line's intercept.
+
+        Without covariates of the scale none is, and the law keeps its location.
+        """
         return self.errors.model.layout.mask(Kind.LOCATION) & bool(len(self.rough))
 
     def _law_bounds(self, bounds: Bounds) -> Bounds:
         return Bounds._make(end[: self._law_size] for end in bounds)
 
     def _parts(self, values: Array) -> tuple[Array, Array, Array]:
-        """The law's entries; the line's, which are any intercept and `coef`; and `scale_coef`."""
+        """Split a vector into the law's entries, the line's, and the scale's slopes.
+
+        The line's entries are any intercept and then `coef`. The scale's slopes include `rough`.
+        """
         law, slopes, of_scale = jnp.split(values, [self._law_size, len(values) - len(self.rough)])
         line = jnp.append(law[np.flatnonzero(self._is_intercept)], slopes)
         return jnp.where(self._is_intercept, 0, law), line, self.rough + of_scale
 
     def _columns(self, tile: Tile) -> tuple[Array, Array]:
-        """The columns of x, and those of z."""
+        """A tile's covariates of the location, (k, width), and of the scale, (m, width)."""
         every = columns(tile)
         return every[: len(every) - len(self.rough)], every[len(every) - len(self.rough) :]
 
     def _design(self, tile: Tile) -> Array:
-        """What the line's entries multiply."""
+        """The line's design: a row of ones for any intercept, then the location's covariates."""
         x = self._columns(tile)[0]
         return with_ones(x) if self._is_intercept.any() else x
 
     def _residual(self, line: Array, slopes: Array, tile: Tile) -> Tile:
+        """The tile of residuals r, for these entries of the line and slopes of the scale."""
         return _shrunk(tile, filled(tile, 0) - _linear(line, self._design(tile)), slopes)
 
     def _errors_with(self, series: Series) -> IndependentProblem:
@@ -126,7 +134,7 @@ class RegressionProblem(Likelihood):
         )
 
     def local_objective(self, values: Array) -> Array:
-        """The slopes act through each residual r alone.
+        """`objective / count` to second order, using that the slopes act through the residuals r.
 
         With a = (1, x), −∂r is J = (a·exp(−η), z·r), and ∂²r/∂scale_coef∂(any) is z·J.
         """
@@ -179,7 +187,7 @@ class RegressionProblem(Likelihood):
         return self.errors.is_hopeless(law) | collapsed
 
     def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
-        """Whether censored values drive the scale away, or the line."""
+        """Whether censored values drive the scale or the line away without limit."""
         errors, observations, layout = self.errors, self.series.observations, self.model.layout
         if not observations.is_censored:
             return jnp.bool(False)

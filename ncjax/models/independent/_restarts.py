@@ -2,7 +2,8 @@
 
 A symmetric law has two ways to fit two clusters: narrow with long tails on the larger, or wide and
 near normal over both. A two-piece law can also put its mode almost anywhere in short-tailed data,
-with maxima that crowd towards the ends. Long series with one mode show neither, and are spared.
+with maxima that crowd towards the ends. Long series with one mode show neither, and are not
+restarted.
 
 A narrow start moves onto its cluster (`_clusters.py`) if that is tight. From any wider start the
 search would find the wide maximum again.
@@ -32,7 +33,7 @@ NARROW = {Kind.DEGREES: 1.0, Kind.CUT_OFF: 0.01}
 WIDE = {Kind.DEGREES: 30.0, Kind.CUT_OFF: 0.9}
 # On a tight cluster, the tail must reach the others across a gap of many widths.
 TIGHT_DF = 0.3
-# Such a law's best scale is about this many widths of the cluster's core.
+# Such a law's best scale is about this many widths of the trimmed cluster.
 CORE_WIDTHS = 3.0
 # A narrow law's width, in median deviations, and a normal law's, in mean deviations.
 NARROW_WIDTH = 0.5
@@ -40,13 +41,14 @@ WIDE_WIDTH = math.sqrt(math.pi / 2)
 
 
 class Restart(NamedTuple):
-    """A start, whatever the series and the law.
+    """A further start, described without reference to a particular series or law.
 
     Attributes:
-        place: The mode's, with 0 for the median. Any other counts mean deviations from the mean
-            or, for a two-piece law, is a share of the way to the farthest value on that side.
+        place: The position of the mode, with 0 for the median. Any other value counts mean
+            deviations from the mean or, for a two-piece law, is a share of the way to the farthest
+            value on that side.
         is_narrow: Whether the shape is NARROW or WIDE.
-        cluster: The index of the cluster that takes the start's place if it is tight, or −1.
+        cluster: The index of a cluster, to which the start moves if that cluster is tight; or −1.
     """
 
     place: float

@@ -1,18 +1,18 @@
 """Censored data whose likelihood rises for ever along some direction, and so has no maximum.
 
 Each row has a predictor a·d, which is its location or the logarithm of its scale. An exact value
-holds its predictor, and a censored one gains as its predictor moves one way, σ = ±1. So there is
-no maximum if some direction d moves no exact row, moves no censored row against its σ, and moves
-some row. In logistic regression that is called separation. A wholly censored group is one case.
+pins its predictor, and a censored one gains as its predictor moves one way, σ = ±1. So there is no
+maximum if some direction d moves no exact row, moves no censored row against its σ, and moves some
+row. In logistic regression that is called separation. A wholly censored group is one case.
 
 The search cannot tell, since the gain soon falls below any tolerance. So d is sought here, as the
 minimum of
 
     mean(the square of each row's forbidden move)/2 + ρ·|d|²/2 − mean(σ·a·d)
 
-for a tiny ρ. That is of order 1/ρ along such a direction, and otherwise of order one. A round
-solves the least squares of the rows that the last direction moved wrongly. A direction counts only
-once it has been checked against every row, so one that is reported is real.
+for a tiny ρ. The minimiser is of order 1/ρ along such a direction, and otherwise of order one. A
+round solves the least squares of the rows that the last direction moved wrongly. A direction counts
+only once it has been checked against every row, so one that is reported is real.
 """
 
 from collections.abc import Callable
@@ -27,10 +27,11 @@ from ncjax.optimize._coordinates import Bounds
 from ncjax.runtime._dtypes import epsilon
 from ncjax.runtime._sums import combination, dot, gram
 
-# A tile's a, (entries, width), and its σ, (width,), which is 0 for an exact value.
+# Gives a tile's design a, (entries, width), and its signs σ, (width,), which are 0 for exact
+# values.
 Rows = Callable[[Tile], tuple[Array, Array]]
 
-# ρ, in roundings of a mean of squares of order one.
+# The ridge ρ, in rounding errors of a mean of squares of order one.
 RIDGE = 64.0
 # A censored group takes one round. Rows that are all censored, either way, take up to thirty.
 MOST_ROUNDS = 40
@@ -42,10 +43,10 @@ class _DirectionSearch(NamedTuple):
     """The search for a direction, between rounds.
 
     Attributes:
-        rounds: How many there have been.
-        direction: The one whose wrongly moved rows the next round holds still.
+        rounds: How many rounds have been run.
+        direction: The current direction. The next round penalises the rows that it moves wrongly.
         is_found: Whether the last round's direction is one in which the likelihood rises for ever.
-        is_ruled_out: Whether the exact rows alone hold every direction.
+        is_ruled_out: Whether the exact rows alone rule out every direction.
     """
 
     rounds: Array
@@ -61,7 +62,8 @@ def _normalised(direction: Array) -> Array:
 def is_separated(observations: Observations, rows: Rows, bounds: Bounds) -> Array:
     """Whether the likelihood rises for ever along a direction that the bounds leave open.
 
-    The bounds are those of a's coefficients, and only whether each is finite matters.
+    `rows` gives a tile's design and the sign of the move from which each row gains. `bounds` is for
+    the design's coefficients, and only whether each is finite matters.
     """
     has_floor, has_ceiling = (jnp.isfinite(end) for end in bounds)
     zero = jnp.zeros_like(bounds.lower)
@@ -91,7 +93,7 @@ def is_separated(observations: Observations, rows: Rows, bounds: Bounds) -> Arra
             along = dot(factors.directions, right) / factors.curvatures
             return _normalised(dot(along, factors.directions))
 
-        # Solving twice clears the direction of its part of order one.
+        # Solving twice removes the direction's component of order one.
         least = solved(sums[-1])
         pure = solved(least)
         pure = jnp.where(is_barred(pure), 0, pure)
@@ -121,13 +123,15 @@ def is_separated(observations: Observations, rows: Rows, bounds: Bounds) -> Arra
 
 
 def codes_of(tile: Tile) -> Array:
-    """A tile's σ for its locations, which are its censoring codes."""
+    """A tile's censoring codes, (width,): the way that each row's location must move to gain."""
     assert tile.censored is not None
     return tile.censored
 
 
 def stretch_signs(residuals: Tile, scales: Array) -> Array:
-    """A tile's σ for its scales, which are given in units of the data's spread.
+    """The way that each row's scale must move to gain, (width,): ±1, or 0 for an exact value.
+
+    `scales` is in units of the data's spread.
 
     A tail that lies beyond the centre gains from a larger scale, and one that holds the centre from
     a smaller. A vast scale has gained from its rows as a whole, whatever each would do alone.

@@ -18,7 +18,7 @@ from ncjax.models._series import Series
 
 Guess = dict[str, Array | float]
 
-# The largest n of NC(n): the end of the accuracy budget's domain.
+# The largest n of NC(n): the end of the range in which its accuracy is specified.
 LARGEST_ORDER = 100
 # An outlier can inflate the mean deviation without limit, so it counts for at most this many
 # median deviations: about the ratio in Cauchy samples.
@@ -40,37 +40,42 @@ MEDIAN_STRETCH = 1.25
 
 
 def _mean_size(series: Series) -> Array:
-    """E|X − mean|. About a centre that is d away, E|X| is larger by f(0)·d²."""
+    """An estimate of E|X − mean|. About a centre that is d away, E|X| is larger by f(0)·d²."""
     correction = PEAK_DENSITY * (series.mean / series.mean_size) ** 2
     return series.mean_size * (1 - jnp.minimum(correction, LARGEST_CORRECTION))
 
 
 def _geary_ratio(series: Series) -> Array:
-    """E[X²]/E[|X|]², about the mean."""
+    """Geary's ratio E[X²]/E[|X|]², about the mean."""
     return series.mean_square_about(series.mean) / _mean_size(series) ** 2
 
 
 def mean_deviation(series: Series) -> Array:
-    """E|X − mean|, unless an outlier dominates it."""
+    """The mean deviation E|X − mean|, capped so that an outlier cannot dominate it."""
     return jnp.minimum(_mean_size(series), LARGEST_MEAN_DEVIATION)
 
 
 def _location(series: Series) -> Array:
+    """The starting location: the mean or, if outliers dominate it, the median."""
     return jnp.where(series.mean_square < WILD_MEAN_SQUARE, series.mean, 0)
 
 
 def plain_start(shapes: Mapping[str, float], series: Series) -> Guess:
-    """The given shapes, with a robust centre and the mean deviation for the scale."""
+    """A start with the given shapes, a robust centre, and the mean deviation as the scale."""
     return {"loc": _location(series), "scale": mean_deviation(series), **shapes}
 
 
 def normal_start(series: Series) -> Guess:
-    """The normal law's own estimates."""
+    """The normal law's maximum-likelihood estimates: the mean and the standard deviation."""
     return {"loc": series.mean, "scale": jnp.sqrt(series.mean_square_about(series.mean))}
 
 
 def student_start(series: Series) -> Guess:
-    """For a t, Geary's ratio is near (π/2)·(1 + 1/(2df − 4)), and E|X| near the divisor here."""
+    """A start for Student's t, from Geary's ratio and the mean deviation.
+
+    For a t, Geary's ratio is near (π/2)·(1 + 1/(2df − 4)), and E|X| is near scale·√(2/π)·(1 +
+    0.75/(df − 1)).
+    """
     df = 2 + 0.5 / jnp.maximum(_geary_ratio(series) * (2 / math.pi) - 1, LEAST_EXCESS_RATIO)
     scale = mean_deviation(series) / (math.sqrt(2 / math.pi) * (1 + 0.75 / (df - 1)))
     return {"loc": _location(series), "scale": scale, "df": df}
@@ -78,9 +83,10 @@ def student_start(series: Series) -> Guess:
 
 @functools.cache
 def _moment_table(gamma: float) -> np.ndarray:
-    """Rows of Geary's ratio (rising), β and E|X|, to the three digits that a start needs.
+    """A table for the N-t of this power, whose rows are Geary's ratio (rising), β and E|X|.
 
-    β is spaced as in the search, and the integrals are trapezoid sums in log x.
+    The values have the three digits that a start needs. β is spaced as in the search, and the
+    integrals are trapezoid sums in log x.
     """
     weight = max(2 * gamma - 1, 1)
     share = np.linspace(0.95, 0.05, 19)[:, None] ** 2
@@ -92,7 +98,7 @@ def _moment_table(gamma: float) -> np.ndarray:
 
 
 def normal_t_start(gamma: float | Array, series: Series) -> Guess:
-    """The N-t law of this power that has the series' Geary ratio and mean deviation."""
+    """A start at the N-t of this power that has the series' Geary ratio and mean deviation."""
     if isinstance(gamma, Array):  # A whole number that is known only at run time.
         tables = np.stack([_moment_table(n + 1) for n in range(LARGEST_ORDER)])
         table = jnp.asarray(tables, gamma.dtype)[gamma.astype(np.int32) - 1]
@@ -115,14 +121,14 @@ def student_as_normal_t(series: Series) -> Guess:
 
 
 def short_tailed_start(series: Series) -> Guess:
-    """An N-t law with one mode, and tails shorter than a normal's."""
+    """A start at an N-t law with one mode, and tails shorter than a normal's."""
     return normal_start(series) | {"beta": 0.8, "df": -3.0}
 
 
 def two_piece_start(
     symmetric: Callable[[Series], Mapping[str, ArrayLike]], series: Series
 ) -> dict[str, ArrayLike]:
-    """The base's start, with equal sides."""
+    """A two-piece law's start: the `symmetric` start, with its scale on both sides."""
     start = dict(symmetric(series))
     return start | {"left_scale": start["scale"], "right_scale": start["scale"]}
 
@@ -136,14 +142,14 @@ def double_t_start(gamma: float, df1: float, series: Series) -> Guess:
 
 
 def student_as_double_t(series: Series) -> Guess:
-    """A t, times a factor that is flat far beyond the data."""
+    """The t's start as a double t, whose other factor is flat far beyond the data."""
     start = student_start(series)
     flat: Guess = {"df1": 1.0, "scale1": FLAT_SCALE * jnp.sqrt(series.n_obs * series.mean_square)}
     return {"loc": start["loc"], "df2": start["df"], "scale2": start["scale"]} | flat
 
 
 def exp_lomax_start(gamma: float, beta: float, series: Series) -> Guess:
-    """The scale that roughly matches the median, which is 1 in a one-sided series.
+    """A start with this γ and β, and a scale that roughly matches the series' median of 1.
 
     The log density falls at the rate β + (1−β)γ at zero, and an exponential law's median is
     log 2 over its rate.
@@ -153,5 +159,5 @@ def exp_lomax_start(gamma: float, beta: float, series: Series) -> Guess:
 
 
 def gamma_law_start(beta: float, series: Series) -> Guess:
-    """Near the gamma law of shape 1 − γ, which is the limit as β and the scale vanish together."""
+    """A start near the gamma law of shape 1 − γ, the limit as β and the scale vanish together."""
     return {"gamma": 0.2, "beta": beta, "scale": beta / 2}

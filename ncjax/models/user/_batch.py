@@ -27,14 +27,14 @@ Shape = tuple[int, ...]
 
 @pytree
 class LawBatch:
-    """Many laws of one class, whose methods and attributes it maps over them.
+    """A batch of laws of one class, which maps their methods and attributes over the batch.
 
     A method's arguments are values, which broadcast against `batch_shape`.
 
     Attributes:
         stacked: One law, with the mapped axes in front of each of its leaves.
         first_rank: The rank of that law's first leaf, without those axes.
-        own_shape: That law's own batch shape, which follows them.
+        own_shape: The batch shape of that law itself, which follows the mapped axes.
     """
 
     stacked: Any
@@ -43,7 +43,7 @@ class LawBatch:
 
     @property
     def mapped_shape(self) -> Shape:
-        """The axes that `vmap` has added."""
+        """The shape of the leading axes that `vmap` has added."""
         first = jax.tree.leaves(self.stacked)[0]
         return first.shape[: first.ndim - self.first_rank]
 
@@ -53,12 +53,13 @@ class LawBatch:
         return self.mapped_shape + self.own_shape
 
     def _map(self, function: Callable[..., Any], axis: int, laws: Any, *arrays: Array) -> Any:
-        """`function` of each law. In the arrays and the result, the mapped axes start at `axis`."""
+        """Map `function` over the laws. In `arrays` and the result, mapped axes start at `axis`."""
         for _ in self.mapped_shape:
             function = jax.vmap(function, (0, *[axis] * len(arrays)), axis)
         return function(laws, *arrays)
 
     def _call(self, name: str, *values: ArrayLike) -> Any:
+        """Call each law's method of this name, with `values` broadcast against the batch."""
         shape = jnp.broadcast_shapes(self.batch_shape, *map(jnp.shape, values))
         axis, rank = len(shape) - len(self.batch_shape), len(self.mapped_shape)
         laws = jax.tree.map(
@@ -69,7 +70,7 @@ class LawBatch:
         return self._map(lambda law, *own: getattr(law, name)(*own), axis, laws, *arrays)
 
     def __getattr__(self, name: str) -> Any:
-        if name.startswith("_") or name == "stacked":  # As `pickle` and NumPy look for.
+        if name.startswith("_") or name == "stacked":  # `pickle` and NumPy probe for these.
             raise AttributeError(name)
         if callable(getattr(type(self.stacked), name, None)):
             return functools.partial(self._call, name)
@@ -100,7 +101,10 @@ def for_mapping(law: Any, batch_shape: Shape) -> Any:
 
 
 def unwrapped(laws: Any) -> Any:
-    """The laws in their own class wherever that can hold them, as most of NumPyro's can."""
+    """Convert a `LawBatch` to its laws' own class, if that class can hold the batch.
+
+    Most of NumPyro's classes can. Anything else is returned unchanged.
+    """
     if not isinstance(laws, LawBatch):
         return laws
     if not laws.mapped_shape:

@@ -1,4 +1,4 @@
-"""`Model`: what a user writes."""
+"""The public `Model`, which holds the functions that a user writes."""
 
 import dataclasses
 import math
@@ -17,15 +17,16 @@ from ncjax.runtime._trees import is_traced
 class Model:
     """A model of your own, which gives each observation a law.
 
-    It goes wherever a family's name does. Write its functions for one series, in `jax.numpy`.
-    `params` is a dict of scalars and small arrays, in any units. A law is anything with `log_prob`,
-    such as ncjax's or NumPyro's. Residuals and censoring need its `log_cdf` and
+    Pass a `Model` to `fit` in place of a family's name. Write its functions for one series, in
+    `jax.numpy`. `params` is a dict of scalars and small arrays, in any units. A law is anything
+    with `log_prob`, such as ncjax's or NumPyro's. Residuals and censoring need its `log_cdf` and
     `log_survival_function`, or else its `cdf`, and simulation its `sample`.
 
     Args:
-        law: Without a state, `law(params, x)` gets the series' covariates, `(observations, k)` or
-            None, and returns one law or a law for each observation. With a state,
-            `law(params, x, state)` gets one row of them and returns that observation's law.
+        law: The function that gives the observations their laws. Without a state, `law(params, x)`
+            gets the series' covariates, `(observations, k)` or None, and returns one law or a law
+            for each observation. With a state, `law(params, x, state)` gets one row of them and
+            returns that observation's law.
         init: The starting values by name, or a function `init(y, x)` that returns them. y has NaN
             where it is missing. The starts give the parameters their names, order and shapes.
         bounds: `(lower, upper)` by name, with None for no bound. A call's `bounds` may narrow them.
@@ -36,8 +37,9 @@ class Model:
         name: The model's name in summaries and comparisons.
 
     Raises:
-        TypeError: If an argument is not of its kind, or only one of the state's functions is given.
-        ValueError: If a start lies outside its bounds, or `bounds` names no parameter.
+        TypeError: If an argument has the wrong type, or only one of the state's functions is given.
+        ValueError: If a start lies outside its bounds, a pair of bounds is out of order, or
+            `bounds` has a name that is not a parameter.
 
     Examples:
         >>> ar1 = ncjax.Model(
@@ -86,7 +88,7 @@ def range_of(model: Model, name: str) -> Interval:
     if not is_pair or not all(isinstance(end, numbers.Real | None) for end in pair):
         raise TypeError(
             f"bounds[{name!r}] must be a pair (lower, upper) of numbers or None, not {pair!r}: "
-            "give bounds that differ by entry or by series to fit"
+            "pass bounds that differ by entry or by series to ncjax.fit"
         )
     lower = -math.inf if pair[0] is None else float(pair[0])
     upper = math.inf if pair[1] is None else float(pair[1])
@@ -100,7 +102,7 @@ def check_names(model: Model, starts: object) -> None:
     if not isinstance(starts, Mapping) or not starts or not all(type(n) is str for n in starts):
         raise TypeError(f"init must give a dict of starting values by name, not {starts!r}")
     if unknown := [name for name in model.bounds or () if name not in starts]:
-        advice = ": give the bounds of one entry to fit" * ("[" in unknown[0])
+        advice = ": pass the bounds of one entry to ncjax.fit" * ("[" in unknown[0])
         raise ValueError(
             f"bounds names {unknown[0]!r}, but init gives only {', '.join(starts)}{advice}"
         )

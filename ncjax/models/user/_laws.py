@@ -44,7 +44,10 @@ class NamedParams(dict[str, Array]):
 
 @contextlib.contextmanager
 def explaining_tracers(name: str) -> Iterator[None]:
-    """Meanwhile, say what to change if the user's function of this name cannot be traced."""
+    """A context that turns JAX's tracing errors into TypeErrors that say what to change.
+
+    `name` is what the messages call the user's function.
+    """
     try:
         yield
     except jax.errors.TracerBoolConversionError as error:
@@ -62,7 +65,7 @@ def explaining_tracers(name: str) -> Iterator[None]:
 
 
 def _call(model: Model, name: str, **arguments: Any) -> Any:
-    """The model's function of this name, called with these arguments in order."""
+    """Call the model's function of this name with the arguments in order, explaining any error."""
     function, shown = getattr(model, name), f"{name}({', '.join(arguments)})"
     try:
         inspect.signature(function).bind(*arguments)
@@ -112,7 +115,7 @@ def log_tail(law: Any, y: Array, lower: Array | bool, purpose: str) -> Array:
 
 
 def batch_shape_of(law: Any, y: Array) -> tuple[int, ...]:
-    """The batch shape of what the model's `law` returned, once it is known to be a law for `y`."""
+    """Check that the model's `law` function returned a law for `y`, and give its batch shape."""
     if not hasattr(law, "log_prob"):
         kind = "an array" if isinstance(law, Array | np.ndarray) else repr(law)
         raise TypeError(f"the model's law must return a law, which has log_prob, not {kind}")
@@ -134,12 +137,13 @@ def batch_shape_of(law: Any, y: Array) -> tuple[int, ...]:
 
 
 def series_law(model: Model, params: Params, y: Array, x: Array | None) -> tuple[Any, bool]:
-    """The law of a model without a state, and whether it has one entry for each observation."""
+    """The law of a model without a state, and whether it has one law for each observation."""
     law = _call(model, "law", params=NamedParams(params), x=x)
     return law, batch_shape_of(law, y) == y.shape
 
 
 def _row_law(model: Model, params: Params, state: Any, y: Array, x: Array | None) -> Any:
+    """The law of one observation under a model with a state, checked to be a single law."""
     law = _call(model, "law", params=NamedParams(params), x=x, state=state)
     batch_shape_of(law, y)
     return law
@@ -148,9 +152,10 @@ def _row_law(model: Model, params: Params, state: Any, y: Array, x: Array | None
 def _scan(
     model: Model, params: Params, value_of: Callable[..., tuple], x: Array | None, rows: Any
 ) -> tuple[Any, Array]:
-    """The state before each observation, and the observations' values.
+    """Run a model's state through a series: the state before each observation, and the values.
 
-    `value_of(state, x, row)` gives a value and whether it is missing, which leaves the state alone.
+    `value_of(state, x, row)` gives a value and whether it is missing. A missing value leaves the
+    state unchanged.
     """
     dtype = next(iter(params.values())).dtype
 
@@ -171,13 +176,16 @@ def _scan(
         return kept, (state, y)
 
     def in_lasting_dtype(first: Array, second: Any) -> Array:
-        """A state that starts at 0 and then holds values is floating, in the dtype of the fit."""
+        """Cast a leaf of the initial state to the dtype that it needs after a step.
+
+        A leaf that starts as the integer 0 and then holds values takes the dtype of the fit.
+        """
         is_floating = any(jnp.issubdtype(a.dtype, jnp.floating) for a in (first, second))
         return first.astype(dtype if is_floating else second.dtype)
 
     first = jax.tree.map(jnp.asarray, _call(model, "initial_state", params=NamedParams(params)))
     row = None if x is None else jnp.zeros(x.shape[1:], dtype)
-    # A value may take a step for each entry to reach the last, as it does in a tuple of lags.
+    # A float may need one step for each leaf to reach the last leaf, as in a tuple of lags.
     for _ in jax.tree.leaves(first):
         second = jax.eval_shape(lambda s: following(s, jnp.zeros((), dtype), row), first)
         first = jax.tree.map(in_lasting_dtype, first, second)
@@ -211,7 +219,10 @@ def over_laws(
 
 
 def tail_shapes(model: Model, params: Any, y: Any, x: Any) -> list[str]:
-    """The parameters that reach a `beta` or a `df` of the law. The arguments may be shapes."""
+    """The names of the parameters on which the law's `beta` or `df` depends.
+
+    `params`, `y` and `x` may be abstract values.
+    """
 
     def of_law(law: Any, y: Array) -> list[Any]:
         parts = jax.tree_util.tree_leaves_with_path(law)

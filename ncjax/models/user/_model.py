@@ -1,4 +1,4 @@
-"""A user's `Model` as something to fit."""
+"""The `BaseModel` that wraps a user's `Model`, so that it can be fitted."""
 
 import dataclasses
 import functools
@@ -33,20 +33,22 @@ DEFAULT_NAME = "model"
 
 
 def _gaps(y: Array, x: Array | None) -> Array:
+    """Which observations lack their value or a covariate, (observations,)."""
     return jnp.isnan(y) if x is None else jnp.isnan(y) | jnp.isnan(x).any(axis=1)
 
 
 @dataclasses.dataclass(frozen=True)
 class UserModel(BaseModel):
-    """A user's model, for series of one length. Two that compute the same are equal.
+    """A user's model, for series of one length. Models with equal traces compare equal.
 
     Attributes:
         definition: The user's functions. They are not compared, since their traces are.
         length: The length of a series. The functions see all of it at once, and without padding.
-        has_covariates: Whether the series have any.
-        is_censored: Whether they have censoring codes.
+        has_covariates: Whether the series have covariates.
+        is_censored: Whether the series have censoring codes.
         has_state: Whether each law depends on the observations before it.
-        traces: The starts and `log_likelihoods`, for a model that is about to be fitted.
+        traces: The traced functions for the starts and for `log_likelihoods`. `for_series` sets
+            them before a fit.
     """
 
     takes_whole_series: ClassVar[bool] = True
@@ -83,7 +85,7 @@ class UserModel(BaseModel):
 
     @property
     def steps_alone(self) -> bool:
-        """One series' second derivatives fill a core's cache."""
+        """True, since one series' second derivatives fill a core's cache."""
         return True
 
     def for_design(self, design: Design) -> Self:
@@ -110,14 +112,14 @@ class UserModel(BaseModel):
         return model, [*terms.captured, *start.captured]
 
     def tail_shapes(self, design: Design, dtype: np.dtype) -> list[str]:
-        """Those from which the law's `beta` or `df` is computed."""
+        """The names of the parameters from which the law's `beta` or `df` is computed."""
         y = jax.ShapeDtypeStruct((self.length,), dtype)
         x = y.update(shape=(self.length, design.covariates)) if design.covariates else None
         params = {p.name: y.update(shape=p.shape) for p in self.layout}
         return _laws.tail_shapes(self.definition, params, y, x)
 
     def template(self) -> tuple[Self, tuple[float, ...]]:
-        """The program knows neither the model's name nor its bounds."""
+        """The model without its name and bounds, on which the program does not depend."""
         layout = Layout(Parameter(p.name, p.kind, shape=p.shape) for p in self.layout)
         return dataclasses.replace(self, name="", layout=layout), ()
 
@@ -131,7 +133,10 @@ class UserModel(BaseModel):
         return data, StandardUnits._make([zeros, zeros + 1, None])
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        """The series keeps the caller's units. Even a constant one may have a maximum."""
+        """Summarise one series in the caller's units.
+
+        The series is never marked degenerate, since even a constant one may have a maximum.
+        """
         zero = jnp.zeros((), observations.dtype)
         series = summarise(observations, StandardUnits(centre=zero, spread=zero + 1))
         invalid = series.invalid
@@ -140,6 +145,7 @@ class UserModel(BaseModel):
         return series._replace(degenerate=jnp.bool(False), invalid=invalid)
 
     def _data(self, series: Series) -> Data:
+        """The whole series as it was given, in one tile without padding."""
         return series.observations.as_given(self.length)
 
     def problem(self, series: Series, bounds: Bounds) -> UserProblem:
@@ -158,7 +164,7 @@ class UserModel(BaseModel):
         optimizer: optax.GradientTransformation,
         limits: Limits,
     ) -> Solution:
-        problems = cast(UserProblem, problems)  # A `Posterior` has its likelihood's members.
+        problems = cast(UserProblem, problems)  # A `Posterior` has its likelihood's attributes.
 
         def start_of(series: Series, problem: UserProblem, constraints: Constraints) -> Array:
             y, _, _, x = self._data(series)
@@ -169,7 +175,8 @@ class UserModel(BaseModel):
             return jnp.where(constraints.bounds.free, start, constraints.lower)
 
         def status_of(series: Series, problem: UserProblem, found: Solution) -> Array:
-            # This is judged at the end, since a start with slopes of zero would hide it.
+            # Mixing of rows is checked at the solution, since a start with slopes of zero would
+            # hide it.
             is_spoiled = problem.mixes_rows(found.values, self._data(series).covariates)
             is_spoiled &= found.status <= Status.MAX_STEPS
             return jnp.where(is_spoiled, jnp.int32(Status.INVALID_START), found.status)
@@ -207,7 +214,7 @@ class UserModel(BaseModel):
     # After the fit.
 
     def _over_series(self, function: Callable[..., Any], params: Params, *others: Any) -> Any:
-        """`function(params, *others)` for each series. The arrays all have the batch's rank."""
+        """Map `function(params, *others)` over the series. Every array has all the batch axes."""
         first = self.layout[0]
         rank, ordered = params[first.name].ndim - len(first.shape), self.layout.names
         with unchecked():
@@ -215,7 +222,10 @@ class UserModel(BaseModel):
             return map_user_function(function, rank, given, *others)
 
     def distribution(self, params: Params) -> Any:
-        """The law that all of a series' observations share, or None if there is no such pytree."""
+        """The law that all of a series' observations share.
+
+        Returns None if they have different laws, or if the law is not a pytree.
+        """
         if self.has_covariates or self.has_state:
             return None
 

@@ -20,7 +20,7 @@ from ncjax.runtime.eager._user_functions import TracedFunction
 class FilledSeries(NamedTuple):
     """One series without NaN, which would reach the derivatives even from a term that is left out.
 
-    The first complete observation stands in for what is missing, since the law allows its values.
+    The first complete observation stands in for missing ones, since the law allows its values.
 
     Attributes:
         y: The values, (observations,).
@@ -88,7 +88,10 @@ class UserProblem(SumProblem):
         return jnp.where(counts, -terms, 0), self.weights
 
     def mixes_rows(self, values: Array, x: Any) -> Array:
-        """Whether a term that counts depends on what fills the gaps in these covariates."""
+        """Whether any term with weight changes when the gaps in the covariates `x` are filled.
+
+        A change shows that the user's law combines rows of x, as `x.mean(0)` does.
+        """
 
         def terms_for(x: Array) -> Array:
             return self.log_likelihoods(self.captured, values, self.series._replace(x=x))[0]
