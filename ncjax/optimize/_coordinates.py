@@ -6,8 +6,9 @@ about each bound, so if it falls towards one it has a smooth minimum there. Any 
 optimiser converges to that, and Newton's method does so quadratically. Near a bound θ goes as the
 root of the distance, so an objective need only be smooth in that root.
 
-Coordinates are zero at the start and of order one. An axis serves one parameter, a scalar or a
-vector, and all of its arrays have that parameter's shape. Everything is for one series.
+Coordinates are zero at the start and of order one. An `Axis` maps the coordinates of one parameter,
+a scalar or a vector, and all of its arrays have that parameter's shape. Everything is for one
+series.
 """
 
 import abc
@@ -32,7 +33,7 @@ class Bounds(NamedTuple):
 
     @property
     def free(self) -> Array:
-        """Which entries may move."""
+        """A mask of the entries that are not fixed, in the shape of the bounds."""
         return self.lower != self.upper
 
 
@@ -60,18 +61,18 @@ class Angle(NamedTuple):
         return cls(below=below, above=above, rate=1 / speed)
 
     def legs(self, coordinate: Array) -> tuple[Array, Array]:
-        """`below` and `above` after the turn. One is negative once the point has passed a bound."""
+        """`below` and `above` at `coordinate`. One is negative once the point passes a bound."""
         cos, sin = jnp.cos(self.rate * coordinate), jnp.sin(self.rate * coordinate)
         return self.below * cos + self.above * sin, self.above * cos - self.below * sin
 
     def displacement(self, coordinate: Array) -> Array:
-        """The change in below², multiplied out so that a far bound does not swamp it."""
+        """The change in below² at `coordinate`, expanded so that a far bound costs no precision."""
         below, above, rate = self
         cos, sin = jnp.cos(rate * coordinate), jnp.sin(rate * coordinate)
         return sin * (2 * below * above * cos + (above - below) * (above + below) * sin)
 
     def to_nearest_bound(self, coordinate: Array) -> Array:
-        """About the step to the nearer bound (as tan θ ≈ θ); negative if that is the lower."""
+        """The approximate step to the nearer bound (as tan θ ≈ θ), negative for the lower bound."""
         below, above = map(jnp.abs, self.legs(coordinate))
         distance = jnp.minimum(below, above) / (jnp.maximum(below, above) * self.rate)
         return jnp.where(below < above, -distance, distance)
@@ -83,7 +84,7 @@ class Axis(abc.ABC):
 
     Attributes:
         start: The parameter where the coordinate is zero.
-        angle: Where that lies between the bounds, or None if there are none.
+        angle: Where `start` lies between the bounds, or None if there are no bounds.
     """
 
     start: Array
@@ -94,7 +95,7 @@ class Axis(abc.ABC):
         """The parameter at this coordinate."""
 
     def displacement(self, coordinate: Array) -> Array:
-        """The coordinate itself, turned back at the bounds if there are any."""
+        """The offset from the start: `coordinate` itself, turned back at any bounds."""
         if self.angle is None:
             return coordinate
         return materialise(self.angle.displacement(coordinate))
@@ -102,13 +103,13 @@ class Axis(abc.ABC):
 
 @pytree
 class LinearAxis(Axis):
-    """start + unit·displacement, for a location. `unit` is a scalar."""
+    """The axis start + unit·displacement, for a location. `unit` is a scalar."""
 
     unit: Array
 
     @classmethod
     def about(cls, start: Array, unit: Array, bounds: Bounds | None) -> Self:
-        """The axis from `start`. Without bounds it costs no sine."""
+        """The linear axis with its origin at `start`. Without bounds it computes no sine."""
         if bounds is None:
             return cls(start=start, angle=None, unit=unit)
         angle = Angle.between((start - bounds.lower) / unit, (bounds.upper - start) / unit)
@@ -120,11 +121,11 @@ class LinearAxis(Axis):
 
 @pytree
 class LogAxis(Axis):
-    """start·exp(displacement), for a positive parameter."""
+    """The axis start·exp(displacement), for a positive parameter."""
 
     @classmethod
     def about(cls, start: Array, bounds: Bounds | None) -> Self:
-        """The axis from `start`. Without bounds it costs no sine."""
+        """The logarithmic axis with its origin at `start`. Without bounds it computes no sine."""
         if bounds is None:
             return cls(start=start, angle=None)
         angle = Angle.between(jnp.log(start / bounds.lower), jnp.log(bounds.upper / start))
@@ -137,7 +138,7 @@ class LogAxis(Axis):
 
 @pytree
 class OddsAxis(Axis):
-    """A parameter with finite bounds, by the odds of its place between them.
+    """An axis for a parameter with finite bounds, in terms of the odds of its place between them.
 
         (value − lower)/(upper − value) = warp·sin²θ / cos²θ
 
@@ -163,7 +164,7 @@ class OddsAxis(Axis):
     def about(
         cls, start: Array, bounds: Bounds, *, warp: Array, rate: Array, reflected: Array
     ) -> Self:
-        """The axis from `start`, on which a unit step turns the angle by `rate`."""
+        """The axis with its origin at `start`, on which a unit step turns the angle by `rate`."""
         lower, upper = bounds
         below, above = start - lower, jnp.where(lower == upper, 1, warp * (upper - start))
         inverse = 1 / (below + above)
@@ -194,7 +195,7 @@ class Coordinates:
     A subclass may couple the axes, by overriding `parameters_at`.
 
     Attributes:
-        axes: One for each parameter, in the order of the vector.
+        axes: One `Axis` for each parameter, in the order of the vector.
         free: Which entries may move, (entries,). The others stay at their starts.
     """
 
@@ -202,6 +203,7 @@ class Coordinates:
     free: Array
 
     def _split(self, position: Array) -> list[Array]:
+        """`position` cut into one array for each axis, in the shape of that axis's parameter."""
         ends = np.cumsum([axis.start.size for axis in self.axes]).tolist()
         return [
             position[end - axis.start.size : end].reshape(axis.start.shape)
@@ -218,7 +220,7 @@ class Coordinates:
         return jnp.concatenate([parameter.ravel() for parameter in parameters])
 
     def nearest_bound(self, position: Array) -> tuple[Array, Array]:
-        """Which bound of each entry is nearer (−1 or 1), and about how far in coordinates."""
+        """Each entry's nearer bound (−1 lower, 1 upper), and its rough distance in coordinates."""
         steps = [
             jnp.full_like(own, jnp.inf) if axis.angle is None else axis.angle.to_nearest_bound(own)
             for axis, own in zip(self.axes, self._split(position), strict=True)

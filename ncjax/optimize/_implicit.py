@@ -8,7 +8,7 @@ minimum g = 0 whatever d is, so
     df = (∂f/∂d)·dd                 the objective (the envelope theorem)
     dR = −R·(Rᵀ·dH·R)/2             the root of the covariance
 
-The last holds because it gives d(RRᵀ) = −H⁻¹·dH·H⁻¹; its dH takes in the change of θ too. Nothing
+The last holds because it gives d(RRᵀ) = −H⁻¹·dH·H⁻¹; its dH includes the change of θ too. Nothing
 differentiates through the search, so a derivative's cost does not grow with the steps.
 """
 
@@ -31,7 +31,8 @@ LinearMap = Callable[[Array], Array]
 
 # Preconditioned conjugate gradients need about twenty steps.
 MOST_SOLVER_STEPS = 200
-# They stop once the squared residual has shrunk by this power of the machine epsilon.
+# Conjugate gradients stop once the squared residual has shrunk by this power of the machine
+# epsilon.
 SOLVER_ACCURACY = 1.5
 
 
@@ -44,7 +45,10 @@ class _Smooth(NamedTuple):
 
 
 def with_implicit_derivatives(problem: Problem, bounds: Bounds, solution: Solution) -> Solution:
-    """The same solution of one problem, now differentiable. One that failed is constant."""
+    """One problem's solution, made differentiable in the problem's data and in the bounds.
+
+    A solution that did not converge has zero derivatives.
+    """
     found = _Smooth(
         values=solution.values,
         covariance_root=solution.covariance_root,
@@ -60,6 +64,10 @@ def with_implicit_derivatives(problem: Problem, bounds: Bounds, solution: Soluti
 def _attach(
     found: _Smooth, interior: Array, converged: Array, problem: Problem, held: Array
 ) -> _Smooth:
+    """Return `found` unchanged, with the implicit derivatives in `problem` and `held`.
+
+    `held` has the bound of each entry that lies on one, and zero elsewhere.
+    """
     return found
 
 
@@ -90,6 +98,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[_Smooth, _Smooth]:
         return dot(jax.vmap(lambda column: hessian_times(values, linear, column))(root.T), root)
 
     def rough_covariance(vector: Array) -> Array:
+        """An approximation to H⁻¹·vector, which preconditions the conjugate gradients."""
         rest = jnp.where(interior, problem.unreported_covariance(values, vector), 0)
         return dot(root, dot(vector, root)) + rest
 
@@ -111,7 +120,7 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[_Smooth, _Smooth]:
 
 
 class _Iterate(NamedTuple):
-    """A step of conjugate gradients. `size` is the residual's square, preconditioned."""
+    """The state of conjugate gradients. `size` is the residual's squared, preconditioned norm."""
 
     steps: Array
     solution: Array
@@ -123,8 +132,8 @@ class _Iterate(NamedTuple):
 def _conjugate_gradients(matrix: LinearMap, preconditioner: LinearMap, right: Array) -> Array:
     """The x with matrix(x) = right, by Algorithm 5.3 of Nocedal and Wright (2006).
 
-    JAX's own stops by the Euclidean norm of the residual, which mixes the entries' units. This
-    stops in the preconditioner's norm, which has none.
+    JAX's solver stops by the Euclidean norm of the residual, which mixes the entries' units. This
+    one stops by the preconditioner's norm, which has no units.
     """
 
     def run(matrix: LinearMap, right: Array) -> Array:

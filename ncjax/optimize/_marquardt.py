@@ -29,14 +29,17 @@ from ncjax.runtime._sums import add_up, symmetric_gram
 
 # A step goes at most this share of the way to a bound, where a derivative may not be finite.
 MOST_OF_THE_WAY = 0.995
-# A residual is known to this many roundings of the terms that make up the curve.
+# A residual's rounding error, in machine epsilons times the size of the curve's terms.
 RESIDUAL_ROUNDINGS = 2.0
 # The scale has settled once a step changes it by less than this share.
 SETTLED_SCALE = 0.1
 
 
 class Residuals(abc.ABC):
-    """Data less a curve that depends on `values`, (entries,). A residual of no weight is zero."""
+    """The data minus a curve that depends on `values`, (entries,).
+
+    The residual of an observation with zero weight is zero.
+    """
 
     @property
     @abc.abstractmethod
@@ -57,19 +60,19 @@ class Residuals(abc.ABC):
 
 
 class Descent(NamedTuple):
-    """How far one search has come.
+    """The state of one Levenberg–Marquardt search.
 
     Attributes:
         values: The best point, (entries,).
         scale: The residuals' scale, which is at least `resolution`.
         resolution: The rounding error of a residual.
         norms: The largest root mean square that each column of the Jacobian has had, (entries,).
-        information: JᵀWJ/Σ W in units of those norms, with the terms of bounds and priors.
-        damping: λ.
+        information: JᵀWJ/Σ W in units of `norms`, with the terms of bounds and priors.
+        damping: The damping factor λ.
         growth: The factor on λ if the next step fails.
         idle: How many steps in a row have gained less than the tolerance.
-        steps: How many were tried.
-        converged: Whether Gauss and Newton's step promises less than the tolerance.
+        steps: How many steps have been tried.
+        converged: Whether the gain predicted for the Gauss–Newton step is below the tolerance.
     """
 
     values: Array
@@ -85,7 +88,10 @@ class Descent(NamedTuple):
 
 
 def first_descent(residuals: Residuals, start: Array) -> Descent:
-    """The state before any step. The scale is a geometric mean, which an outlier hardly moves."""
+    """The state of a search at `start`, before any step.
+
+    The scale is the geometric mean of the absolute residuals, which an outlier hardly moves.
+    """
     errors, _, columns = residuals.with_slopes(start)
     weights, eps = jnp.where(errors == 0, 0, residuals.weights), epsilon(start)
     logs = jnp.log(jnp.abs(jnp.where(weights == 0, 1, errors)))
@@ -110,7 +116,10 @@ def first_descent(residuals: Residuals, start: Array) -> Descent:
 def _advance(
     residuals: Residuals, bounds: Bounds, inverse_df: Array, tolerance: Array, state: Descent
 ) -> Descent:
-    """One step. Squares are in units of the scale, and steps in those of scale/norms."""
+    """Try one damped step, and return the updated state.
+
+    Residuals are measured in units of the scale, and steps in units of scale/norms.
+    """
     values, scale, eps = state.values, state.scale, epsilon(state.values)
     errors, curve, columns = residuals.with_slopes(values)
     z, inverses, units = errors * (1 / scale), 1 / state.norms, scale / state.norms
@@ -146,7 +155,7 @@ def _advance(
     after = residuals.at(trial) * (1 / scale)
     fall = add_up([weights * (z - after) * (z + after)])[0] / (2 * total)
     fall += worth * jnp.sum(jnp.where(bounds.free, penalties - residuals.penalties(trial), 0))
-    # Within rounding, the gradient knows better than the sum of squares.
+    # A rise within rounding error is accepted: there the gradient is the more accurate guide.
     noise = NOISE * eps * variance + rounding * jnp.sqrt(worth)
     moves = fall > -noise
     ratio = jnp.where(jnp.abs(promised) < noise, 1, jnp.clip(fall / promised, 0, 1))
@@ -154,7 +163,7 @@ def _advance(
     enough = jnp.maximum(tolerance * worth, rounding**2 / count)
     following = jnp.maximum(scale * jnp.sqrt(variance), resolution)
     is_settled = (jnp.abs(following - scale) < SETTLED_SCALE * scale) | (inverse_df == 0)
-    # The scale after the step is what its residuals leave.
+    # The next scale comes from the residual variance that remains after the step.
     left = jnp.maximum(variance - 2 * jnp.where(moves, jnp.maximum(fall, 0), 0), eps * variance)
     stretch = jnp.sqrt(largest)
     return Descent(
@@ -174,7 +183,11 @@ def _advance(
 def descend(
     residuals: Residuals, bounds: Bounds, inverse_df: Array, limits: Limits, start: Descent
 ) -> Descent:
-    """Step until the likelihood of a t with 1/`inverse_df` degrees of freedom stops rising."""
+    """Step from `start` until the likelihood stops rising, and return the last state.
+
+    The residuals follow a Student's t with 1/`inverse_df` degrees of freedom, so an `inverse_df` of
+    zero gives least squares.
+    """
 
     def goes_on(state: Descent) -> Array:
         is_moving = ~state.converged & (state.idle < PATIENCE) & jnp.isfinite(state.scale)

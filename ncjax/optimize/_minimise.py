@@ -1,8 +1,8 @@
 """The one loop that drives every optimiser.
 
-Each round evaluates every problem of a batch to second order, keeps its best point, and asks the
-optimiser for the next. Whatever the optimiser, a problem has converged once the quadratic model
-at its best point promises less than the tolerance within a unit step. Where the Hessian is
+Each iteration evaluates every problem of a batch to second order, keeps its best point, and asks
+the optimiser for the next. Whatever the optimiser, a problem has converged once the quadratic model
+at its best point predicts a fall below the tolerance within a unit step. Where the Hessian is
 positive, that is half the square of the Newton decrement, gᵀH⁻¹g/2, which has no units.
 """
 
@@ -26,22 +26,23 @@ from ncjax.optimize._problem import Problem
 from ncjax.optimize._secant import Secant
 from ncjax.optimize._taylor import expand_with_extra
 
-# After this many steps without progress, rounding is in the way, and a point is accepted if it
-# is within STALLED_TOLERANCE times the tolerance.
+# After this many steps without progress, rounding error is taken to be the cause, and a point is
+# accepted if it is within STALLED_TOLERANCE times the tolerance.
 PATIENCE = 10
 STALLED_TOLERANCE = 100.0
-# After a problem's `ridge_steps`, its tolerance grows by this factor, up to the second.
+# After a problem's `ridge_steps`, its tolerance grows by RIDGE_TOLERANCE times, but not beyond
+# MOST_TOLERANCE.
 RIDGE_TOLERANCE, MOST_TOLERANCE = 1e4, 1e-3
 # The last Newton step is not evaluated, so it is taken only if it is shorter than this.
 POLISH_LENGTH = 1e-2
 # Beyond this many entries, a Hessian in forward mode alone costs more than the pass over the data.
 MANY_ENTRIES = 40
-# In place of a count of steps, it marks a problem that has been left for a later batch.
+# The step count that marks a problem as left for a later batch.
 DEFERRED = -1
 
 
 class Limits(NamedTuple):
-    """When to stop. All are scalars, and a new value needs no compilation.
+    """When a search stops. The fields are scalar arrays, so a new value needs no compilation.
 
     Attributes:
         max_steps: The most steps from one start.
@@ -59,12 +60,12 @@ class Minimum(NamedTuple):
     """The best point of one problem. `minimise` returns a batch of them.
 
     Attributes:
-        position: Its coordinates, (entries,).
+        position: The point's coordinates, (entries,).
         value: `Problem.local_objective` there; ∞ if there was no usable point.
-        hessian: That function's Hessian in the coordinates, (entries, entries).
+        hessian: The Hessian of `Problem.local_objective` in the coordinates, (entries, entries).
         evaluations: How many points were evaluated, the start among them.
         converged: Whether the tolerance was met.
-        abandoned: Whether the best point is hopeless, or the start was not usable.
+        abandoned: Whether `Problem.is_hopeless` holds at the point, or the start was not usable.
     """
 
     position: Array
@@ -81,14 +82,14 @@ class Minimum(NamedTuple):
 
 
 class _StepState(NamedTuple):
-    """One problem between rounds.
+    """The state of one problem between iterations of `minimise`.
 
     Attributes:
         best: The best point so far.
         trial: The coordinates to evaluate next, (entries,).
         memory: The optimiser's own state.
-        idle: The rounds since the value last fell by more than rounding.
-        secant: For a problem with a partial Hessian, what the search has learnt of the rest.
+        idle: The iterations since the value last fell by more than rounding error.
+        secant: For a problem with a partial Hessian, the estimate of the missing terms.
     """
 
     best: Minimum
@@ -105,10 +106,10 @@ def minimise(
     optimizer: optax.GradientTransformation,
     limits: Limits,
 ) -> Minimum:
-    """Step a batch of problems, each from the origin of its coordinates, until all are done.
+    """Minimise a batch of problems, each from the origin of its coordinates.
 
-    Those that are not `wanted`, (series,), hold up no other. The loop is batched by hand,
-    because `vmap` of a loop would trace its body several times.
+    A problem for which `wanted`, (series,), is false is not searched, and delays no other. The loop
+    is batched by hand, because `vmap` of a loop would trace its body several times.
     """
     # A line search would pass an argument that it does not know on to the objective.
     takes_hessian = optimizer is newton()
@@ -134,6 +135,8 @@ def minimise(
     def advance(
         state: _StepState, problem: Problem, coordinates: Coordinates, active: Array
     ) -> _StepState:
+        """Evaluate one problem's trial point, keep it if it is the best, and propose the next."""
+
         def evaluate(position: Array) -> tuple[Array, Array]:
             values = coordinates.at(position)
             return problem.local_objective(values), problem.is_hopeless(lax.stop_gradient(values))

@@ -26,8 +26,8 @@ from ncjax.numerics._elimination import FactoredQuadratic, factor_quadratic
 from ncjax.runtime._dtypes import epsilon
 from ncjax.runtime._fusion import materialise
 
-# The textbook's constants, but for POOR, which is ¼ there. A smaller one shrinks the radius less
-# often, and each wasted step is a pass over the data.
+# Nocedal and Wright's constants, except POOR, which is ¼ there. A smaller one shrinks the radius
+# less often, and each wasted step is a pass over the data.
 POOR, GOOD = 0.1, 0.75
 SHRINK, GROW = 0.25, 2.0
 # The coordinates are of order one.
@@ -39,17 +39,20 @@ CURVATURE_NOISE = 16 * NOISE
 
 
 def rounding_error(value: Array) -> Array:
-    """How far an objective of this size may be off."""
+    """The rounding error to allow for in an objective of this size."""
     return NOISE * epsilon(value) * (1 + jnp.abs(value))
 
 
 def improves(trial: Array, best: Array) -> Array:
-    """Whether to move to a value. Within rounding of the best, the gradient knows better."""
+    """Whether the objective `trial` is finite, and no higher than `best` to within rounding.
+
+    A rise within rounding error is accepted, since there the gradient is the more accurate guide.
+    """
     return (trial <= best + rounding_error(best)) & jnp.isfinite(trial)
 
 
 def if_derivatives_finite(value: Array, model: FactoredQuadratic) -> Array:
-    """`value`, or NaN if its derivatives are not finite: such a point is never moved to."""
+    """`value`, or NaN if the derivatives in `model` are not finite, so the point is rejected."""
     return materialise(value + 0 * jnp.sum(model.table))
 
 
@@ -81,7 +84,7 @@ class NewtonState(NamedTuple):
         value: The objective there; ∞ before the first update.
         model: The quadratic model there.
         radius: The trust region's half-width.
-        promised: The fall that the model predicts for the step being tried.
+        promised: The fall in the objective that the model predicts for the step being tried.
     """
 
     position: Array
@@ -92,6 +95,7 @@ class NewtonState(NamedTuple):
 
 
 def _init(params: optax.Params) -> NewtonState:
+    """The optimiser's state at `params`, before any evaluation."""
     position = ravel_pytree(params)[0]
     size, dtype = len(position), position.dtype
     return NewtonState(
@@ -104,7 +108,11 @@ def _init(params: optax.Params) -> NewtonState:
 
 
 def _next_radius(state: NewtonState, position: Array, value: Array, moved: Array) -> Array:
-    """The module's rule, for a step to `position` that found `value`."""
+    """The trust radius after a step to `position`, where the objective was `value`.
+
+    The radius shrinks if the step was rejected (`moved` is false) or fell by less than POOR times
+    the prediction. It may grow if the fall was more than GOOD times the prediction.
+    """
     length = jnp.minimum(jnp.max(jnp.abs(position - state.position)), state.radius)
     fall = jnp.where(moved, state.value - value + rounding_error(state.value), -1)
     grown = jnp.maximum(state.radius, jnp.where(fall > GOOD * state.promised, GROW * length, 0))
@@ -122,6 +130,10 @@ def _update(
     hessian: Array | FactoredQuadratic | None = None,
     **_: object,
 ) -> tuple[optax.Updates, NewtonState]:
+    """Judge the point `params`, whose gradient is `updates`, and propose the next.
+
+    Returns the change to add to `params`, and the new state.
+    """
     if params is None or value is None:
         raise TypeError("newton needs the parameters and value=, with value_fn= or hessian=")
     position, unravel = ravel_pytree(params)
@@ -158,7 +170,9 @@ def newton() -> optax.GradientTransformationExtraArgs:
     Returns:
         An optax transformation. Call `update(grad, state, params, value=value,
             value_fn=objective)`, as for `optax.lbfgs`, or give `hessian=`, a matrix over the
-            flattened parameters, in place of `value_fn`.
+            flattened parameters, in place of `value_fn`. `update` returns the change to add to
+            `params`, in their structure and shapes, and the next state. It raises a `TypeError`
+            without `params` or `value`, or with neither `value_fn` nor `hessian`.
 
     Examples:
         >>> def loss(x):

@@ -4,10 +4,10 @@ With the gradient g and Hessian H in all entries, and the covariance C of the pr
 minimum moves along S = E − C·H·E, where E picks the shared entries. So the profile has the gradient
 Sᵀg and the Hessian SᵀHS, which is H's Schur complement.
 
-A problem's own entries use up some of its tail, so the plain maximum for a tail shape is biased
-however many problems there are. Cox and Reid (1987) adjust the profile by half the log determinant
-of the information in those entries. The adjustment's derivatives are finite differences, since the
-fast paths have no third derivatives.
+Fitting a problem's own entries absorbs some of its tail, so the plain maximum-likelihood estimate
+of a shared tail shape is biased however many problems there are. Cox and Reid (1987) adjust the
+profile by half the log determinant of the information in those entries. The adjustment's
+derivatives are finite differences, since the fast paths have no third derivatives.
 """
 
 import itertools
@@ -31,7 +31,7 @@ from ncjax.runtime._sums import dot
 
 # The differences take steps of the machine epsilon to this power.
 STEP_POWER = 0.2
-# An entry is known to this many roundings.
+# An entry's relative rounding error, in machine epsilons.
 ROUNDINGS = 4.0
 # The adjustment has a pole where a problem has two minima that merge. So its slope and curvature
 # are kept within these, for each own entry, in units of one observation's information.
@@ -39,15 +39,17 @@ MOST_SLOPE, MOST_CURVATURE = 30.0, 100.0
 
 
 class Profile(NamedTuple):
-    """What one problem says about the shared entries. Derivatives are in `Sharing.units`.
+    """One problem's terms of the objective in the shared entries, expanded in `Sharing.units`.
 
     Attributes:
-        own: The profile. The value is only the penalty of the problem's own priors, or NaN if the
-            problem says nothing of the tails.
-        adjustment: Cox and Reid's, less its value.
+        own: The expansion of the profile. Its value is only the penalty of the problem's own
+            priors, or NaN if a tail shape is shared and the fit is exact, and so has no information
+            on it.
+        adjustment: The expansion of Cox and Reid's adjustment, with its value set to zero.
         prior: The penalty of the shared entries' priors, which the batch counts once.
-        rounding: How many standard errors the rounding of the entries comes to.
-        scores: For robust errors, the shared entries' rows of a root of the scores' products.
+        rounding: The rounding error of the entries, in standard errors.
+        scores: For robust errors, the shared entries' rows of a root of the scores' outer products.
+            Otherwise None.
     """
 
     own: Expansion
@@ -70,24 +72,26 @@ def _stencil(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _differences(function: Callable[[Array], Array], steps: Array) -> tuple[Array, Array]:
-    """The gradient and Hessian at zero, in units of `steps`, by one-sided differences."""
+    """`function`'s gradient and Hessian at zero, in units of `steps`, by one-sided differences."""
     points, first, second = (part.astype(steps.dtype) for part in _stencil(len(steps)))
     values = lax.map(function, points * steps[None])
     values = jnp.where(jnp.all(jnp.isfinite(values)), values - values[0], 0)
     return dot(first, values), jnp.sum(second * values[None, None], axis=-1)
 
 
-class _Surroundings(NamedTuple):
-    """One problem about its solution. A step is in shared coordinates and in own standard errors.
+class _NearSolution(NamedTuple):
+    """One problem near its solution, as a function of a step from it.
+
+    A step is in `Sharing.units` for the shared entries, and in rough standard errors for the rest.
 
     Attributes:
         problem: The problem, in standard units.
         sharing: Which entries are shared.
         is_plain: Whether to keep the derivatives in the data, which the fast paths drop.
         centre: The solution's values, moved to where their derivatives are finite.
-        sizes: About the own entries' errors, with zero for each that has none.
+        sizes: The rough standard errors of the problem's own entries, or zero where there is none.
         position: The centre's shared coordinates, which are in the caller's units: (shared,).
-        factor: How many of the caller's units a standard one is, for each shared entry.
+        factor: One standard unit in the caller's units, for each shared entry.
     """
 
     problem: Problem
@@ -99,14 +103,14 @@ class _Surroundings(NamedTuple):
     factor: Array
 
     def at(self, step: Array) -> Array:
-        """The values that lie this far from the centre."""
+        """The values that lie `step` from the centre, (entries,)."""
         sharing, start = self.sharing, self.position
         end = start + lax.stop_gradient(sharing.units(start)) * sharing.take(step)
         change = (sharing.values_at(end) - sharing.values_at(start)) / self.factor
         return self.centre + sharing.put(self.sizes * step, change)
 
     def expansion(self, step: Array, moving: np.ndarray) -> Expansion:
-        """That of the objective, about a step, in the entries at these places."""
+        """The objective's Taylor expansion about `step`, in the entries indexed by `moving`."""
 
         def objective(change: Array) -> Array:
             values = self.at(step + dot(np.eye(len(step), dtype=step.dtype)[:, moving], change))
@@ -118,7 +122,7 @@ class _Surroundings(NamedTuple):
 
 
 def _adjustment(
-    near: _Surroundings, first: Expansion, covariance: Array, paths: Array, interior: Array
+    near: _NearSolution, first: Expansion, covariance: Array, paths: Array, interior: Array
 ) -> Expansion:
     """The derivatives of Cox and Reid's adjustment in the shared tail shapes."""
     sharing, dtype = near.sharing, paths.dtype
@@ -141,6 +145,7 @@ def _adjustment(
         return step - dot(covariance[:, own], gradient), adjustment
 
     def at(change: Array) -> Array:
+        """The adjustment after `change` in the tail shapes, with the own entries refitted."""
         step = dot(paths, dot(pick, change)) - dot(covariance, first.gradient)
         # The start has no derivative in the data, and one step more makes up for that.
         # Storing a loop's intermediate values for reverse mode would take thousands of kernels.
@@ -168,26 +173,28 @@ def profile_of(
     solution: Solution,
     factor: Array,
 ) -> tuple[Solution, Profile]:
-    """The profile of one problem, and its solution with S as the last columns of its root.
+    """One problem's solution, with its covariance root extended, and its `Profile`.
+
+    The root gains a last column for each shared entry: the derivative of the minimum in that entry.
 
     Args:
-        sharing: Which entries are shared. The solution held them.
-        robust: Whether the root's other columns are to be the sandwich's.
+        sharing: Which entries are shared. The search for `solution` held them fixed.
+        robust: Whether the root's other columns are to be a root of the sandwich covariance.
         is_plain: Whether the results must be differentiable in the problem's data.
-        problem: In standard units.
-        bounds: The solution's, in the caller's units. They hold the shared entries.
-        solution: In standard units, the minimum in the problem's own entries.
-        factor: How many of the caller's units a standard one is, (entries,).
+        problem: The problem, in standard units.
+        bounds: The bounds of the search, in the caller's units. They fix the shared entries.
+        solution: The minimum in the problem's own entries, in standard units.
+        factor: One standard unit of each entry in the caller's units, (entries,).
     """
     problem, values, root, held, factor = solution.guarded(
         (problem, solution.values, solution.covariance_root, bounds.lower, factor)
     )
     centre = problem.search_bounds(Bounds(values, values)).lower
     sizes = lax.stop_gradient(jnp.sum(jnp.abs(root), axis=1))
-    # Like its errors, a curve's adjustment is its tangent's, which holds however flat it is.
+    # As for its standard errors, a curve is linearised, which works however flat the curve is.
     tangent = problem.linearised(centre)
     position = sharing.coordinates(sharing.take(held + factor * (centre - values)))
-    near = _Surroundings(tangent, sharing, is_plain, centre, sizes, position, sharing.take(factor))
+    near = _NearSolution(tangent, sharing, is_plain, centre, sizes, position, sharing.take(factor))
     scaled, origin = root / jnp.where(sizes > 0, sizes, 1)[:, None], jnp.zeros_like(centre)
     covariance, first = dot(scaled, scaled.T), near.expansion(origin, np.arange(len(origin)))
     paths = sharing.selector.astype(root.dtype) - dot(covariance, sharing.take(first.hessian))
@@ -200,13 +207,13 @@ def profile_of(
     # The scale of an exact fit was held, off its bounds, and such a fit has no tails.
     is_held = bounds.free & ~solution.interior & (solution.side == 0)
     is_exact = jnp.any(is_held & np.array(sharing.is_scale))
-    speaks = ~(is_exact & sharing.is_adjusted)
-    heard = jnp.where(speaks[None], paths, 0)
+    is_informative = ~(is_exact & sharing.is_adjusted)
+    informative_paths = jnp.where(is_informative[None], paths, 0)
     penalty = jnp.sum(jnp.where(bounds.free, problem.penalties(values), 0))
     own = Expansion(
-        jnp.where(jnp.all(speaks), penalty, jnp.nan),
-        dot(first.gradient, heard),
-        dot(heard.T, dot(first.hessian, heard)),
+        jnp.where(jnp.all(is_informative), penalty, jnp.nan),
+        dot(first.gradient, informative_paths),
+        dot(informative_paths.T, dot(first.hessian, informative_paths)),
     )
     adjustment = jax.tree.map(lambda part: jnp.where(is_exact, 0, part), adjustment)
 
@@ -215,7 +222,7 @@ def profile_of(
 
     scores = None
     if robust:
-        both = jnp.concatenate([root, jnp.where(speaks[None], sensitivities, 0)], axis=1)
+        both = jnp.concatenate([root, jnp.where(is_informative[None], sensitivities, 0)], axis=1)
         of_own, scores = jnp.split(score_root(problem, centre, both), [root.shape[1]])
         root = dot(root, of_own)
     prior = expand(shared_penalty, sharing.take(origin))
@@ -223,7 +230,7 @@ def profile_of(
     rounding = (
         ROUNDINGS * epsilon(centre) * dot(lengths, jnp.abs(jnp.diagonal(first.hessian)) ** 0.5)
     )
-    rounding = lax.stop_gradient(jnp.where(jnp.any(speaks), rounding, 0))
+    rounding = lax.stop_gradient(jnp.where(jnp.any(is_informative), rounding, 0))
     profile = Profile(own, adjustment, prior, rounding, scores)
     root, profile = solution.guarded((jnp.concatenate([root, sensitivities], axis=1), profile))
     return solution._replace(covariance_root=root), profile

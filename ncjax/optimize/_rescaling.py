@@ -1,13 +1,14 @@
 """Solving a problem whose parameters have unknown units, and may not all be determined.
 
 The Newton loop needs coordinates of order one. Here a parameter's unit is the step that changes a
-typical term of the objective by one: the reciprocal of its score's root mean square. That follows
-any change of the caller's units. It also changes along the way, so the search goes in rounds. Each
-measures the units where the last one ended, and the search is over once they hold at a minimum.
+typical term of the objective by one: the reciprocal of its score's root mean square. Such a unit
+follows any change of the caller's units. It also varies from point to point, so the search goes in
+rounds. Each measures the units where the last one ended, and the search is over once a round ends
+at a minimum with the units little changed.
 
 The scores also tell which parameters the data do not determine. If the terms depend on some
 parameters only through a combination, or not at all, those scores are exactly collinear at every
-point, where the Hessian is singular only at the exact minimum.
+point, whereas the Hessian is singular only at the exact minimum.
 """
 
 import abc
@@ -35,16 +36,17 @@ from ncjax.runtime._trees import pytree
 ROUND_STEPS = 15
 # Units that are within this factor of those at a round's end were good enough for it.
 UNITS_DRIFT = 30.0
-# No choice of units makes terms larger than this. They are then far from their minimum, and the
-# units grow in proportion.
+# No choice of units explains terms larger than this. Such terms are far from their minimum, and the
+# units grow in proportion to them.
 LARGE_TERM = 32.0
 # A start on one of two bounds moves this share of the range inside, where derivatives are finite.
 START_MARGIN = 1e-3
-# A length of fewer roundings than this is nothing.
+# A relative length below this many machine epsilons counts as zero.
 ROUNDINGS = 16.0
-# A pivot of the scores' correlation matrix that is smaller than this many roundings is zero.
+# A pivot of the scores' correlation matrix that is smaller than this many machine epsilons counts
+# as zero.
 COLLINEAR_ROUNDINGS = 64.0
-# Along a combination that is not determined, the curvature is below this share of its entries' own.
+# A combination of entries is flat if its curvature is below this share of their separate ones.
 FLAT_SHARE = 1e-3
 # One standard error from a true minimum, the objective is higher by about ½. It has risen if it is
 # higher by RISE, and is level if it is within LEVEL times the tolerance.
@@ -74,10 +76,11 @@ class SumProblem(Problem):
 
 @pytree
 class _InUnits(Problem):
-    """A problem as one round searches it.
+    """A problem with the units in which one round of the search measures its entries.
 
-    It is expanded along straight lines of these `units`, (entries,), so that no derivative
-    overflows. What is linear in the values then has no second derivative to carry through a scan.
+    The objective is expanded along straight lines of these `units`, (entries,), so that no
+    derivative overflows. What is linear in the values then has no second derivative to carry
+    through a scan.
     """
 
     problem: SumProblem
@@ -99,7 +102,7 @@ class _Scores(NamedTuple):
     """A summary of one problem's scores at a point.
 
     Attributes:
-        units: Each entry's, (entries,).
+        units: The unit of each entry, (entries,).
         gradient: The objective's gradient, (entries,).
         correlations: The scores' correlations about zero, (entries, entries). The row of an entry
             that is fixed or has no effect is zero.
@@ -113,7 +116,10 @@ class _Scores(NamedTuple):
 
 
 def _measure(problem: SumProblem, values: Array, free: Array, units: Array) -> _Scores:
-    """The scores at `values`. An entry whose scores say nothing keeps the `units` that it had."""
+    """A summary of the scores at `values`, with the units that they imply.
+
+    An entry whose scores are zero or not finite keeps its previous `units`.
+    """
     terms, weights, scores = problem.scores(values, jnp.diag(jnp.where(free, units, 0)))
     shares = weights / problem.count
     # Each entry's scores are divided by their mean size, so that no square overflows.
@@ -133,19 +139,19 @@ def _measure(problem: SumProblem, values: Array, free: Array, units: Array) -> _
 
 
 def _within_range(units: Array, bounds: Bounds) -> Array:
-    """The units of a search, which cross at most half of the range between two bounds."""
+    """`units`, with that of each free entry cut to at most half of the range between its bounds."""
     return jnp.where(bounds.free, jnp.minimum(units, (bounds.upper - bounds.lower) / 2), units)
 
 
 def moved_inside(start: Array, bounds: Bounds) -> Array:
-    """A start within the bounds, and off them if both are finite."""
+    """`start` clipped to the bounds, and moved a little off a bound if both are finite."""
     margin = jnp.nan_to_num(START_MARGIN * (bounds.upper - bounds.lower), posinf=0)
     inside = jnp.where(start >= bounds.upper, bounds.upper - margin, start)
     return jnp.where(start <= bounds.lower, bounds.lower + margin, inside)
 
 
 def coordinates_in_units(start: Array, units: Array, bounds: Bounds) -> Coordinates:
-    """Coordinates about `start` that stop so far short of the bounds that no rounding passes."""
+    """Linear coordinates about `start`, with a margin so that rounding cannot pass a bound."""
     margin = ROUNDINGS * epsilon(start) * jnp.abs(start)
     inner = Bounds(
         jnp.minimum(bounds.lower + margin, start), jnp.maximum(bounds.upper - margin, start)
@@ -155,17 +161,18 @@ def coordinates_in_units(start: Array, units: Array, bounds: Bounds) -> Coordina
 
 
 class _RescalingState(NamedTuple):
-    """A batch between rounds. Every field has `series` in front.
+    """The state of a batch between rounds. Every field has `series` as its first axis.
 
     Attributes:
-        wanted: Whether the last round's end has yet to be judged.
-        coordinates: The last round's.
-        minimum: Where that round ended.
-        units: The units that were measured where it began.
-        first_units: Those at the start.
-        scores: The scores where it ended, once it has been judged.
+        wanted: Whether the problem is still being searched, so that the last round's end has yet to
+            be checked.
+        coordinates: The coordinates of the last round.
+        minimum: The best point of the last round.
+        units: The units that were measured where the last round began.
+        first_units: The units that were measured at the start.
+        scores: The scores where the last round ended, once that end has been checked.
         steps: The steps of all rounds, or −1 before the first.
-        has_collapsed: Whether the units have shrunk to nothing, as they do at a pole.
+        has_collapsed: Whether a unit has shrunk to rounding error, as it does at a singularity.
     """
 
     wanted: Array
@@ -179,6 +186,7 @@ class _RescalingState(NamedTuple):
 
 
 def _select(chosen: Array, new: _RescalingState, old: _RescalingState) -> _RescalingState:
+    """The state `new` for each series that is `chosen`, and `old` for the rest."""
     return jax.tree.map(lambda one, other: jax.vmap(jnp.where)(chosen, one, other), new, old)
 
 
@@ -190,21 +198,23 @@ def solve_rescaling(
     optimizer: optax.GradientTransformation,
     limits: Limits,
 ) -> Solution:
-    """The minimum that each problem's start leads to. This never raises or stalls.
+    """The minimum that each problem's start leads to. A failure is a status, never an exception.
 
     Args:
         problems: A batch, with `series` as the first axis of each leaf.
-        bounds: (series, entries).
-        start: (series, entries). A start outside the bounds is moved inside.
-        screened: (series,). A problem with any status but CONVERGED keeps it, and is not searched.
+        bounds: The bounds of each entry, (series, entries).
+        start: The starting values, (series, entries). A start outside the bounds is moved inside.
+        screened: Each problem's status from the checks of its data, (series,). A problem with any
+            status except CONVERGED keeps it, and is not searched.
         optimizer: Any optax optimiser.
-        limits: When each search stops. Its steps are those of all rounds together.
+        limits: When each search stops. `max_steps` counts the steps of all rounds together.
     """
     start = moved_inside(start, bounds)
     # Another optimiser would lose its memory at each round.
     round_steps, eps = ROUND_STEPS if optimizer is newton() else limits.max_steps, epsilon(start)
 
     def take_round(search: _RescalingState) -> _RescalingState:
+        """Measure the units where the last round ended, and search again where that is needed."""
         last, is_first = search.minimum, search.steps < 0
         values = jnp.clip(jax.vmap(Coordinates.at)(search.coordinates, last.position), *bounds)
         scores = jax.vmap(_measure)(problems, values, bounds.free, search.units)
@@ -271,7 +281,7 @@ def _runs_away(
 
 
 def _undetermined(search: _RescalingState, jacobian: Array, interior: Array) -> tuple[Array, Array]:
-    """The entries that add nothing to those before them, and all that are confounded with such.
+    """Masks of the entries that are redundant given earlier ones, and of all that are confounded.
 
     Each zero pivot of the scores' correlations gives a direction along which no term changes. A
     parameter that fits one observation exactly has no score either, but it has a curvature.

@@ -1,4 +1,4 @@
-"""Huber's (1967) and White's (1982) covariance, which holds even if the model is wrong.
+"""The sandwich covariance of Huber (1967) and White (1982), valid even if the model is wrong.
 
 With the Hessian H, and the sum B of the outer products of the terms' gradients, it is H⁻¹·B·H⁻¹.
 A solution has a root R of H⁻¹, so that is R·M·Rᵀ with M = RᵀBR. M has no units, and is near the
@@ -14,12 +14,12 @@ from ncjax.optimize._solution import Solution
 from ncjax.runtime._dtypes import epsilon
 from ncjax.runtime._sums import dot
 
-# This many roundings are added to M's diagonal, which is zero along an entry that is held.
+# M's diagonal is raised by this many machine epsilons, since it is zero along a held entry.
 RIDGE = 8.0
 
 
 def score_root(problem: Problem, values: Array, directions: Array) -> Array:
-    """A root of M, for the columns of R in `directions`."""
+    """A square root of M = RᵀBR, where R is `directions` and B sums the scores' outer products."""
     middle = problem.score_products(values, directions)
     ridge = RIDGE * epsilon(middle) * (jnp.diagonal(middle) + epsilon(middle))
     middle += jnp.diag(lax.stop_gradient(ridge))
@@ -30,7 +30,7 @@ def score_root(problem: Problem, values: Array, directions: Array) -> Array:
 
 
 def with_robust_covariance(problem: Problem, solution: Solution) -> Solution:
-    """The solution of one problem, with a root of that covariance. It is differentiable."""
+    """One problem's solution with a root of the sandwich covariance, which is differentiable."""
     problem, values, root = solution.guarded((problem, solution.values, solution.covariance_root))
     robust = dot(root, score_root(problem, values, root))
     return solution._replace(covariance_root=solution.guarded(robust))

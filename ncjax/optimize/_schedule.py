@@ -1,4 +1,4 @@
-"""The order of a problem's searches, and who needs each.
+"""The order of a problem's searches, and which problems need each.
 
     Searches                                                       Taken by a problem
     1. Each stage, roughly, then a release from the best.          always
@@ -8,11 +8,14 @@
     5. Each last resort.                                           that is unsolved or small
     6. A release from the best of those.                           that took them
 
-A stage holds some entries. A release frees them, bar those that all of its stages hold. A single
-stage holds nothing and needs no release. A last resort is a stage that seldom gives the answer.
+A stage is a search that holds some entries at their starts. A release starts from the lead, which
+is the best point of the stages before it, and frees the entries, except those that all of those
+stages hold. A single stage holds nothing and needs no release. A last resort is a stage that seldom
+gives the answer.
 
-A problem is unsolved until it has a minimum with nothing held. It is doubtful if it says that it
-may have several minima, and small if its objective has few terms.
+A problem is unsolved until it has a minimum with nothing held. It is doubtful if
+`Problem.may_have_several_minima` or `Problem.is_doubtful` says so, and small if its objective has
+few terms.
 """
 
 import enum
@@ -24,12 +27,13 @@ from jax import Array
 
 
 class Stage(NamedTuple):
-    """A start for each series.
+    """A start for each series, and the entries that the search from it holds fixed.
 
     Attributes:
-        start: (series, entries).
-        held: The entries that stay at their starts during this stage, (entries,).
-        is_last_resort: Whether a large problem tries it only if the others leave it unsolved.
+        start: The starting values, (series, entries).
+        held: A mask of the entries that stay at their starts during this stage, (entries,).
+        is_last_resort: Whether a problem with many terms tries this stage only if the other stages
+            leave it unsolved.
     """
 
     start: Array
@@ -38,7 +42,7 @@ class Stage(NamedTuple):
 
 
 class Need(enum.IntEnum):
-    """Which problems take a turn: the right column of the table above."""
+    """The condition under which a problem takes a search of the schedule."""
 
     ALWAYS = 0
     DOUBTFUL_OR_UNSOLVED = 1
@@ -48,15 +52,16 @@ class Need(enum.IntEnum):
 
 
 class Turn(NamedTuple):
-    """One search. Stacked, each field has an entry for each turn.
+    """One search of the schedule. In a stacked table, each field has a row for each search.
 
     Attributes:
-        need: A `Need`.
-        held: (entries,).
-        stage: The stage whose start it takes, or −1 for a release, which takes the lead.
-        restart: The restart that replaces that start, or −1.
-        is_rough: Whether it only helps to choose the lead, so that it may stop early.
-        is_opening: Whether earlier turns' lead is forgotten first.
+        need: The `Need` that says which problems take the search.
+        held: A mask of the entries that stay at their starts, (entries,).
+        stage: The index of the stage that gives the start, or −1 for a release, which starts from
+            the lead: the best point of the earlier stages.
+        restart: The index of the restart that replaces the stage's start, or −1 for none.
+        is_rough: Whether the search only helps to choose the lead, so that it may stop early.
+        is_opening: Whether the lead from earlier searches is discarded first.
     """
 
     need: int | Array
@@ -68,7 +73,7 @@ class Turn(NamedTuple):
 
 
 def turns_of(stages: Sequence[Stage], restarts: int) -> list[Turn]:
-    """Every turn that some problem may need, in order."""
+    """Every search that some problem may need, in order, for these stages and restarts."""
     main = {i: stage.held for i, stage in enumerate(stages) if not stage.is_last_resort}
     last = {i: stage.held for i, stage in enumerate(stages) if stage.is_last_resort}
     nothing = np.zeros_like(stages[0].held)

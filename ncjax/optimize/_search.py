@@ -1,12 +1,13 @@
-"""From several starts to one solution, for a batch of problems.
+"""Searching a batch of problems from several starts, and choosing one solution for each.
 
-The searches of `_schedule.py` take turns in one loop, so that a search is compiled once. The loop
-skips a turn that no problem of the batch needs, and a problem's solution is the same whatever its
-neighbours need.
+The searches of `_schedule.py` run in one loop, one in each turn, so that a search is compiled once.
+The loop skips a search that no problem of the batch needs, and a problem's solution is the same
+whatever the others need.
 
-Two points are kept. The lead is where the next release starts. The solution is the lowest minimum
-of any full search, so if a release falls into a pole it stays a stage's, and a model is never worse
-than those that its stages fit.
+Two points are kept. The lead is the best point of the stages, which hold some entries fixed. The
+next release, which frees them, starts there. The solution is the lowest minimum of any full search.
+So if a release runs into a singularity, a stage's minimum remains the solution, and a model never
+fits worse than the restricted models of its stages.
 """
 
 import functools
@@ -33,20 +34,20 @@ ROUGH_TOLERANCE = 1e-4
 # A search that gains less than this many times its tolerance has found the same minimum.
 SAME_MINIMUM = 2.0
 # Newton's method needs about four steps, and some tens on a flat ridge. If it has taken this many,
-# it is creeping towards a pole.
+# it is creeping towards a singularity.
 NEWTON_STEPS = 200
 # With fewer terms than this, chance can give a last resort the lower minimum. It does so in two of
-# a thousand windows of 60 daily returns, and in one of a thousand years.
+# a thousand windows of 60 daily returns, and in one of a thousand windows of a year.
 SMALL_COUNT = 1000
 
 
 class _Lead(NamedTuple):
-    """Where each problem's next release starts.
+    """Each problem's best point from its stages, where the next search that frees entries starts.
 
     Attributes:
-        values: (series, entries).
-        objective: There, or ∞.
-        is_new: Whether no release has started from it yet.
+        values: The point, (series, entries).
+        objective: The objective at the point, or ∞ if there is no point yet.
+        is_new: Whether no search has started from the point yet.
     """
 
     values: Array
@@ -55,14 +56,14 @@ class _Lead(NamedTuple):
 
 
 class _ScheduleState(NamedTuple):
-    """A batch between turns. Every field but the first has `series` in front.
+    """The state of a batch between searches. Every field except `turn` has `series` in front.
 
     Attributes:
-        turn: The next one.
-        wanted: The problems that need it.
-        lead: See `_Lead`.
-        solution: The best so far.
-        held_count: How many entries its search held.
+        turn: The index of the next search in the schedule.
+        wanted: A mask of the problems that need the next search.
+        lead: The best point of the stages, where the next release starts.
+        solution: The best solution so far.
+        held_count: How many free entries were held in the search that found `solution`.
         doubtful: Whether there may be a lower minimum than the first that is found.
     """
 
@@ -83,14 +84,15 @@ def solve(
     optimizer: optax.GradientTransformation,
     limits: Limits,
 ) -> Solution:
-    """The best minimum that the stages and the restarts lead to. This never raises or stalls.
+    """The best minimum from the stages and restarts. A failure is a status, never an exception.
 
     Args:
         problems: A batch, with `series` as the first axis of each leaf.
-        bounds: (series, entries).
-        stages: At least one.
-        screened: (series,). A problem with any status but CONVERGED keeps it, and is not searched.
-        may_restart: (series,).
+        bounds: The bounds of each entry, (series, entries).
+        stages: The starts, each with the entries that its search holds. There is at least one.
+        screened: Each problem's status from the checks of its data, (series,). A problem with any
+            status except CONVERGED keeps it, and is not searched.
+        may_restart: Whether each problem is allowed restarts, (series,).
         optimizer: Any optax optimiser.
         limits: When each search stops.
     """
@@ -100,6 +102,7 @@ def solve(
     turns = turns_of(stages, problems.restarts)
 
     def holding(start: Array, held: Array | np.ndarray) -> Bounds:
+        """The bounds of a search that fixes the `held` entries at `start`."""
         if not is_staged:
             return inner
         return Bounds._make(jnp.where(held[None], start, end) for end in inner)
@@ -131,11 +134,12 @@ def solve(
         return lax.cond(turn.restart < 0, lambda: start, lambda: restart(problems, ends))
 
     def stands(solution: Solution) -> Array:
-        """Whether only a lower point may replace it."""
+        """Whether `solution` is sound enough that only a lower point may replace it."""
         is_lost = solution.steps >= NEWTON_STEPS if optimizer is newton() else False
         return solution.status <= jnp.where(is_lost, Status.BOUNDARY, Status.MAX_STEPS)
 
     def next_lead(lead: _Lead, found: Solution, turn: Turn, wanted: Array, noise: Array) -> _Lead:
+        """The lead after a search: `found`, if a stage found it and it is clearly lower."""
         is_release, least = turn.stage < 0, jnp.where(turn.is_opening, jnp.inf, lead.objective)
         margin = jnp.where(turn.is_rough, 0, noise + SAME_MINIMUM * ROUGH_TOLERANCE)
         worst = jnp.where(turn.is_rough, Status.MAX_STEPS, Status.BOUNDARY)
@@ -147,16 +151,18 @@ def solve(
         )
 
     def take_turn(state: _ScheduleState) -> _ScheduleState:
+        """Run the search that is due, keep its result where better, and choose the next search."""
         turn, best = Turn._make(jnp.asarray(column)[state.turn] for column in table), state.solution
         found = search(start_of(turn, state.lead), turn, state.wanted)
         noise = count * rounding_error(found.objective / count) + SAME_MINIMUM * limits.tolerance
         held = jnp.sum(turn.held[None] & bounds.free, axis=1, dtype=jnp.int32)
-        # Of two searches that reach one minimum, that which held less has more to report.
+        # Of two searches that reach one minimum, the one that held fewer entries is preferred,
+        # since it has more standard errors.
         is_lower = (
             found.objective + jnp.where(held < state.held_count, -noise, noise) < best.objective
         )
         wins = state.wanted & (found.status <= Status.BOUNDARY) & (is_lower | ~stands(best))
-        # The first full search is kept even if it fails, since it says how.
+        # The first full search is kept even if it fails, since its status says why.
         wins |= state.turn <= first_full
         best = jax.tree.map(lambda new, old: jax.vmap(jnp.where)(wins, new, old), found, best)
         held, lead, doubtful = jnp.where(wins, held, state.held_count), state.lead, state.doubtful

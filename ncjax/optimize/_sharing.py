@@ -21,14 +21,17 @@ from ncjax.runtime._sums import dot
 # A step goes at most this share of the way to a bound. The likelihood may be stationary on the
 # bound itself, as it is at β = 1, and a search could then never leave it.
 TO_BOUND = 0.995
-# A curvature below this many roundings of the Hessian's diagonal is none.
+# A curvature below this many machine epsilons, relative to the Hessian's diagonal, counts as zero.
 FLAT_ROUNDINGS = 1000.0
 # Along a negative curvature, a step is this many times as long as Newton's.
 DOWNHILL = 4.0
 
 
 class Transform(enum.Enum):
-    """A coordinate in which a likelihood is nearly quadratic. Each value is the longest step."""
+    """A coordinate in which a likelihood is nearly quadratic.
+
+    Each member's value is the longest step allowed in that coordinate.
+    """
 
     LINEAR = np.inf
     LOGARITHM = 1.5  # For a scale.
@@ -36,7 +39,7 @@ class Transform(enum.Enum):
     RATIO = 0.3  # For degrees of freedom: x/(|x| + 2).
 
     def coordinate(self, value: Any) -> Array:
-        """The coordinate of a value, NumPy's or JAX's."""
+        """The coordinate of a parameter's value, which may be a NumPy or a JAX array."""
         xp = value.__array_namespace__()
         if self is Transform.RATIO:
             return xp.where(value < 0, 2 / (2 + abs(value)) - 1, 1 - 2 / (2 + abs(value)))
@@ -45,7 +48,7 @@ class Transform(enum.Enum):
         return xp.sqrt(value) if self is Transform.ROOT else xp.log(value)
 
     def value_at(self, coordinate: Array) -> Array:
-        """The inverse of `coordinate`."""
+        """The parameter's value at a coordinate: the inverse of the method `coordinate`."""
         if self is Transform.RATIO:
             return 2 * coordinate / (1 - abs(coordinate))
         if self is Transform.LINEAR:
@@ -58,9 +61,9 @@ class Sharing(NamedTuple):
     """Which entries are shared, and how they are searched.
 
     Attributes:
-        places: The shared entries' places among all the entries.
+        places: The indices of the shared entries among all the entries.
         transforms: The coordinate of each shared entry.
-        middles: A coordinate well inside the range of each.
+        middles: For each shared entry, a coordinate well inside its range.
         is_tail_shape: For every entry, whether it is a shape of the law's tails.
         is_scale: For every entry, whether it is positive and measured by its logarithm.
     """
@@ -73,53 +76,60 @@ class Sharing(NamedTuple):
 
     @property
     def selector(self) -> np.ndarray:
-        """Which entry each shared one is, (entries, shared)."""
+        """A boolean matrix, (entries, shared), whose columns each mark one shared entry."""
         return np.eye(len(self.is_scale), dtype=bool)[:, self.places]
 
     @property
     def is_shared(self) -> np.ndarray:
-        """(entries,)."""
+        """A mask of the shared entries, (entries,)."""
         return np.isin(np.arange(len(self.is_scale)), self.places)
 
     @property
     def is_adjusted(self) -> np.ndarray:
-        """Which shared entries are tail shapes, (shared,)."""
+        """A mask, (shared,), of the shared tail shapes, which get Cox and Reid's adjustment."""
         return np.array(self.is_tail_shape)[list(self.places)]
 
     def take(self, table: Array) -> Array:
-        """The shared entries of (..., entries)."""
+        """The shared entries, (..., shared), of a table of shape (..., entries)."""
         return table[..., np.array(self.places)]
 
     def put(self, table: Array, shared: Array) -> Array:
-        """The table, (..., entries), with the values of (shared,) or (..., shared) in place."""
+        """A copy of `table`, (..., entries), with its shared entries replaced by `shared`.
+
+        `shared` has shape (shared,) or (..., shared).
+        """
         xp = jnp if isinstance(table, Array) or isinstance(shared, Array) else np
         spread = xp.broadcast_to(shared[..., self.selector.argmax(axis=1)], table.shape)
         return xp.where(self.is_shared[(None,) * (table.ndim - 1)], spread, table)
 
     def coordinates(self, values: Array) -> Array:
-        """Those of the shared entries' values, (shared,)."""
+        """The coordinates of the shared entries, given their values. Both are (shared,)."""
         parts = [each.coordinate(values[i]) for i, each in enumerate(self.transforms)]
         return values.__array_namespace__().stack(parts)
 
     def units(self, position: Array) -> Array:
-        """A unit step in each coordinate. A linear one's is its size, so that nothing overflows."""
+        """The length of a unit step in each coordinate at `position`, (shared,).
+
+        It is 1, except that a non-zero linear coordinate uses its own size, so that nothing
+        overflows.
+        """
         is_linear = np.array([each is Transform.LINEAR for each in self.transforms])
         return position.__array_namespace__().where(is_linear & (position != 0), abs(position), 1)
 
     def values_at(self, position: Array) -> Array:
-        """The inverse of `coordinates`."""
+        """The values of the shared entries, given their coordinates. Both are (shared,)."""
         parts = [each.value_at(position[i]) for i, each in enumerate(self.transforms)]
         return position.__array_namespace__().stack(parts)
 
 
 class SharedStep(NamedTuple):
-    """What the expansion at one point says to do. The vectors are (shared,).
+    """A Newton step in the shared entries, with its diagnostics. The vectors are (shared,).
 
     Attributes:
         change: The step, in `Sharing.units`.
-        gain: The fall in the objective that is left.
+        gain: The predicted fall in the objective that remains, or ∞ at a saddle.
         side: −1 or 1 for an entry that the step leaves on its lower or upper bound, and else 0.
-        undetermined: The entries along which the objective is flat.
+        undetermined: A mask of the entries along which the objective is flat.
     """
 
     change: Array
@@ -129,7 +139,7 @@ class SharedStep(NamedTuple):
 
 
 def _factored(gradient: Array, hessian: Array, free: Array) -> tuple[FactoredQuadratic, Array]:
-    """The quadratic in units that give it a unit diagonal, and those units."""
+    """The quadratic, factored in units that give its Hessian a unit diagonal, and those units."""
     sizes = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diagonal(hessian))))
     units = 1 / jnp.where(sizes > 0, sizes, 1)
     scaled = restrict(hessian * units[:, None] * units[None], free)
@@ -138,6 +148,7 @@ def _factored(gradient: Array, hessian: Array, free: Array) -> tuple[FactoredQua
 
 
 def _is_flat(model: FactoredQuadratic) -> Array:
+    """Whether the curvature along each of the model's directions is only rounding error."""
     return jnp.abs(model.curvatures) < FLAT_ROUNDINGS * epsilon(model.table)
 
 
@@ -156,10 +167,10 @@ def _downhill(gradient: Array, hessian: Array, free: Array) -> tuple[Array, Arra
 
 @jax.jit
 def shared_step(total: Expansion, room: Bounds, longest: Array, tolerance: Array) -> SharedStep:
-    """The step from the centre of an expansion.
+    """The safeguarded Newton step in the shared entries, from the centre of an expansion.
 
     Args:
-        total: The batch's objective, in the shared coordinates.
+        total: The expansion of the batch's objective, in the shared coordinates.
         room: The steps that would reach the bounds.
         longest: The longest step in each coordinate.
         tolerance: An entry is on a bound if going there would change the objective by less.
@@ -178,7 +189,8 @@ def shared_step(total: Expansion, room: Bounds, longest: Array, tolerance: Array
         change = jnp.clip(change, *within)
         return change / jnp.maximum(jnp.max(jnp.abs(change) / longest), 1)
 
-    # Once it has been cut short, Newton's step may lead uphill. One in each entry alone never does.
+    # Once it has been cut short, Newton's step may lead uphill. The step from the Hessian's
+    # diagonal alone never does.
     change = allowed(kept + rest)
     apart = allowed(_downhill(gradient, jnp.diag(jnp.diagonal(hessian)), is_any)[0] / len(gradient))
     rise = total._replace(value=0 * gain).at

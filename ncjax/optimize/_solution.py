@@ -27,15 +27,16 @@ class Solution(NamedTuple):
     Attributes:
         values: The best point, (entries,).
         side: −1 for an entry that is fixed or on its lower bound, 1 on its upper, and otherwise 0.
-        interior: The entries that have a standard error: they moved, are off their bounds and have
-            effect.
+        interior: A mask of the entries that have a standard error: they were free to move, are off
+            their bounds, and affect the objective.
         covariance_root: A matrix, (entries, any), that times its transpose is the inverse Hessian
             in the interior entries. Its other rows are zero. Unlike the covariance, it does not
             underflow in small units.
         objective: `Problem.objective` at the values.
         steps: The steps from the last start.
         status: A `Status`, as an integer.
-        undetermined: The entries whose errors are infinite, if the search looks for any.
+        undetermined: A mask of the entries whose standard errors are infinite, or None if the
+            search does not look for them.
     """
 
     values: Array
@@ -48,13 +49,16 @@ class Solution(NamedTuple):
     undetermined: Array | None = None
 
     def guarded(self, tree: Tree) -> Tree:
-        """`tree`, constant if the search failed, so that no NaN goes back to what series share."""
+        """`tree`, with its gradients stopped if the search failed.
+
+        This keeps a failed series' NaN out of the gradient of anything that the series share.
+        """
         converged = self.status <= Status.BOUNDARY
         return jax.tree.map(lambda leaf: jnp.where(converged, leaf, lax.stop_gradient(leaf)), tree)
 
 
 def blank_solutions(values: Array, status: Array) -> Solution:
-    """A batch that has not been searched yet, with these values, (series, entries)."""
+    """Placeholder solutions for a batch not yet searched, with `values`, (series, entries)."""
     zeros = jnp.zeros_like(values)
     return Solution(
         values=values,
@@ -91,7 +95,10 @@ def report(
     coordinates: Coordinates,
     minimum: Minimum,
 ) -> Solution:
-    """The solution of one problem. This is the one rule for a status."""
+    """One problem's `Solution`: its minimum snapped to bounds, with its covariance and status.
+
+    This is the one rule by which a search's ending becomes a status.
+    """
     side, distance = coordinates.nearest_bound(minimum.position)
     diagonal = np.eye(len(side), dtype=bool)
     curvatures = jnp.sum(jnp.where(diagonal, minimum.hessian, 0), axis=1)

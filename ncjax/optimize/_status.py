@@ -8,10 +8,14 @@ from jax import Array
 
 
 class Status(enum.IntEnum):
-    """How the fit of one series ended. Each member's `description` says what it means.
+    """How the fit of one series ended.
 
     A result's `status` holds integers that compare equal to these members. The first two count as
-    converged, and the first three have estimates.
+    converged, and the first three have estimates. `Status(value)` gives the member for an integer,
+    and raises a `ValueError` if there is none.
+
+    Attributes:
+        description: What the status means, in a short phrase.
 
     Examples:
         >>> ncjax.Status(4).name, ncjax.Status(4).description

@@ -18,12 +18,12 @@ Extra = TypeVar("Extra")
 
 
 class Expansion(NamedTuple):
-    """A scalar function of a vector, at one point.
+    """A scalar function's value, gradient and Hessian at one point.
 
     Attributes:
-        value: The function there, ().
-        gradient: (entries,).
-        hessian: (entries, entries).
+        value: The function's value, a scalar.
+        gradient: The first derivatives, (entries,).
+        hessian: The second derivatives, (entries, entries).
     """
 
     value: Array
@@ -42,7 +42,7 @@ def expand_with_extra(
     """The expansion of a function's first output, and its second output, from one trace.
 
     Forward mode suits a few entries, and works through a loop of unknown length. Taking the
-    gradient `in_reverse` saves a factor of their number.
+    gradient `in_reverse` saves a factor of the number of entries.
     """
 
     def with_value(point: Array) -> tuple[Array, tuple[Array, Extra]]:
@@ -60,12 +60,12 @@ def expand_with_extra(
 
 
 def expand(function: Callable[[Array], Array], point: Array) -> Expansion:
-    """The expansion of `function` at `point`."""
+    """The second-order Taylor expansion of the scalar `function` at `point`."""
     return expand_with_extra(lambda point: (function(point), None), point)[0]
 
 
 class Neighbourhood(NamedTuple):
-    """The points about a vector that is being differentiated. All fields are (entries,).
+    """Scaled local coordinates about a vector being differentiated. All fields are (entries,).
 
     Attributes:
         centre: The vector's present value, as a constant.

@@ -1,11 +1,11 @@
-"""All that knows about XLA, so that the mathematics above it need not.
+"""The code that depends on the details of XLA, so that the mathematics above it need not.
 
     Reading arguments          `_dtypes`, `_missing`, `_arguments`; and `_trees` for records
-    The door of a traced call  `_devices` for meshes and huge batches, `_debugging` for switches
+    Entering a traced call     `_devices` for meshes and huge batches, `_debugging` for switches
     Refusing what would hang   `_forks`
     Loops in bounded memory    `_mapping` over elements and `_tiles` over a series, on `_chunks`
     Choosing by platform       `_platform`; and `_footprint`, which sizes an accelerator's chunks
-    Working round XLA's CPU    `_fusion`, `_logarithm`, `_trigonometry`, `_sums`: for speed alone
+    Speed on XLA's CPU         `_fusion`, `_logarithm`, `_trigonometry`, `_sums`
     Eager calls of any shape   `eager/`
 
 This is the lowest layer: it imports nothing else from ncjax.

@@ -1,4 +1,4 @@
-"""Checks of a call's arguments, which name them in their errors."""
+"""Checks of a call's arguments, whose errors name the argument at fault."""
 
 import functools
 import inspect
@@ -13,12 +13,15 @@ Shape = tuple[int, ...]
 
 @functools.cache
 def argument_names(function: Callable) -> tuple[str, ...]:
-    """In order. Reading a signature takes longer than a small call does, hence the cache."""
+    """The names of a function's parameters, in order.
+
+    They are cached, since reading a signature takes longer than a small call does.
+    """
     return tuple(inspect.signature(function).parameters)
 
 
 def broadcast_or_explain(shapes: dict[str, Shape]) -> Shape:
-    """The shape to which all broadcast, or a ValueError that lists them by name."""
+    """The shape to which all `shapes` broadcast. Otherwise a ValueError lists them by name."""
     if len(distinct := set(shapes.values()) - {()}) <= 1:
         return next(iter(distinct), ())
     try:
@@ -34,7 +37,11 @@ def is_symbolic(*sizes: int) -> bool:
 
 
 def check_count(name: str, value: object, least: int = 1, remedy: str = "") -> int:
-    """`value` as an int, or a ValueError. It sets a shape or a loop, so it cannot be an array."""
+    """`value` as an int, or a ValueError unless it is an integer of at least `least`.
+
+    A count sets a shape or a loop's length, so it cannot be an array. The error's message starts
+    with `name` and ends with `remedy`.
+    """
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a Python int >= {least}, but is {value!r}{remedy}")
     return int(value)

@@ -1,12 +1,12 @@
 """A loop over chunks of rows, whose width is chosen when it is lowered.
 
 A function is traced for one chunk that suits a CPU's cache, and a CPU takes the chunks in turn. An
-accelerator needs far more rows to fill its lanes, so it takes as many chunks at once, by `vmap`, as
+accelerator needs far more rows to keep it busy, so it takes as many chunks at once, by `vmap`, as
 fit in `ACCELERATOR_BYTES`.
 
-The loop is a primitive, so that it is still there to be sized after `grad` and `vmap`, at its cost
-by then. Its derivative is another such loop that repeats the work, as under `jax.checkpoint`, so
-nothing is stored between the two.
+The loop is a primitive, so that it survives `grad` and `vmap`, and is sized by the memory that the
+transformed body needs. Its derivative is another such loop that repeats the work, as under
+`jax.checkpoint`, so nothing is stored between the two.
 """
 
 import dataclasses
@@ -27,7 +27,8 @@ from ncjax.runtime._platform import lower_by_platform
 Rows = TypeVar("Rows")
 Result = TypeVar("Result")
 
-# The footprint of an accelerator's step. Loops nest, and the whole should stay under 4 GiB.
+# The estimated memory for one step of the loop on an accelerator. Loops nest, and the whole should
+# stay under 4 GiB.
 ACCELERATOR_BYTES = 2**30
 
 _loop = core.Primitive("chunks")
@@ -38,16 +39,17 @@ _loop.multiple_results = True
 class _Body:
     """The work on one chunk.
 
-    It takes `fresh`, (chunk,), and then the operands. The last chunk overlaps the one before, and
-    the rows that it repeats are not fresh.
+    The body is called with a mask `fresh`, (chunk,), and then the operands. The last chunk overlaps
+    the one before, and the rows that it repeats are not fresh.
 
     Attributes:
-        jaxpr: Its constants are the first operands.
-        axis: That of the rows.
-        count: The rows in all.
-        chunk: The rows in a chunk.
-        cut: For each operand, whether it has rows; or else every chunk gets it whole.
-        joined: For each result, whether it has rows; or else it is added up over the chunks.
+        jaxpr: The traced body. Its constants are the first operands.
+        axis: The axis along which the rows lie.
+        count: The total number of rows.
+        chunk: The number of rows in a chunk.
+        cut: For each operand, whether it is cut into chunks. Otherwise every chunk gets it whole.
+        joined: For each result, whether the chunks' rows are concatenated. Otherwise the chunks'
+            results are summed.
     """
 
     jaxpr: core.Jaxpr = dataclasses.field(repr=False)
@@ -63,25 +65,29 @@ class _Body:
 
     @property
     def chunks(self) -> int:
+        """The number of chunks that cover the rows."""
         return -(-self.count // self.chunk)
 
     @functools.cached_property
     def chunk_footprint(self) -> int:
+        """The estimated bytes for one chunk: its temporaries and its rows of the operands."""
         inputs: list[Any] = [variable.aval for variable in self.jaxpr.invars]
         rows = (a for a, cut in zip(inputs[::-1], self.cut[::-1], strict=False) if cut)
         return max(footprint(self.jaxpr) + sum(a.size * a.dtype.itemsize for a in rows), 1)
 
     @property
     def footprint(self) -> int:
-        """With every chunk at once: an outer loop leaves this one room to be wide."""
+        """The estimated bytes for all chunks at once, so an outer loop leaves room for them."""
         return self.chunks * self.chunk_footprint
 
 
 def _resized(shape: tuple[int, ...], axis: int, *lengths: int) -> tuple[int, ...]:
+    """`shape` with the length of `axis` replaced by `lengths`."""
     return (*shape[:axis], *lengths, *shape[axis + 1 :])
 
 
 def _chunk_aval(array: Any, is_cut: bool, axis: int, chunk: int) -> jax.ShapeDtypeStruct:
+    """The shape and dtype of an operand as one chunk sees it."""
     shape = _resized(array.shape, axis, chunk) if is_cut else array.shape
     return jax.ShapeDtypeStruct(shape, array.dtype)
 
@@ -94,7 +100,10 @@ def _run(
     axis: int,
     chunk: int,
 ) -> list[Array]:
-    """Trace a body, and loop over it. By default all its results have rows."""
+    """Trace `function` for one chunk, and loop it over the operands' rows.
+
+    `cut` and `joined` are the fields of `_Body`. If `joined` is None, every result is concatenated.
+    """
     pairs = list(zip(operands, cut, strict=True))
     avals = [_chunk_aval(array, is_cut, axis, chunk) for array, is_cut in pairs]
     traced = jax.make_jaxpr(function)(jax.ShapeDtypeStruct((chunk,), bool), *avals)
@@ -110,12 +119,12 @@ def _run(
 
 
 def in_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int, axis: int = 0) -> Result:
-    """`function(rows)` for a function that treats rows alike, which sees `chunk` rows at a time.
+    """`function(rows)`, computed `chunk` rows at a time. `function` must treat each row alone.
 
     Every leaf of `rows` and of the result has the same length along `axis`, at least `chunk`.
     """
     leaves, takes = jax.tree.flatten(rows)
-    structures = []  # Tracing finds the result's, and leaves it here.
+    structures = []  # Tracing appends the result's tree structure.
 
     def body(_: Array, *leaves: Array) -> list[Array]:
         results, gives = jax.tree.flatten(function(jax.tree.unflatten(takes, leaves)))
@@ -129,12 +138,13 @@ def in_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int, axis: 
 
 
 def _aval_beside(operand: Any, shape: tuple[int, ...], dtype: Any) -> jax.core.ShapedArray:
-    """A result's type: on the operand's mesh, unsharded, and varying in `shard_map` as it does."""
+    """A result's abstract value, unsharded, with `operand`'s mesh and varying `shard_map` axes."""
     scalar = operand.update(shape=(), sharding=operand.sharding.update(spec=jax.P()))
     return scalar.update(shape=shape, dtype=dtype, weak_type=False)
 
 
 def _result_avals(*operands: Any, body: _Body) -> list[jax.core.ShapedArray]:
+    """The loop's abstract evaluation rule: the abstract values of its results over all rows."""
     rows = operands[body.cut.index(True)]
     results: list[Any] = [variable.aval for variable in body.jaxpr.outvars]
     return [
@@ -154,6 +164,7 @@ def _put(items: Sequence, places: Sequence[int], others: Sequence) -> list:
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence, *, body: _Body) -> tuple[list, list]:
+    """The loop's JVP rule: a second loop, which recomputes each chunk to find its tangents."""
     results = _loop.bind(*primals, body=body)
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     smooth = [i for i, result in enumerate(results) if jnp.issubdtype(result.dtype, jnp.inexact)]
@@ -175,6 +186,7 @@ def _jvp(primals: Sequence[Array], tangents: Sequence, *, body: _Body) -> tuple[
 
 
 def _transpose(cotangents: Sequence, *operands: Any, body: _Body) -> list:
+    """The loop's transpose rule: a loop that transposes the body for each chunk."""
     linear = [i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
     known = [i for i in range(len(operands)) if i not in linear]
     wanted = [i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
@@ -205,7 +217,10 @@ def _transpose(cotangents: Sequence, *operands: Any, body: _Body) -> list:
 
 
 def _batch(_: object, operands: Sequence[Array], axes: Sequence, *, body: _Body) -> tuple:
-    """`vmap`'s axis goes first. Rows that lack it get one of length 1, so that all line up."""
+    """The loop's batching rule, which puts `vmap`'s axis first.
+
+    An unbatched operand with rows gets a first axis of length 1, so that all rows share an axis.
+    """
     if all(axis is None for axis in axes):
         return _loop.bind(*operands, body=body), [None] * len(body.joined)
     moved = [
@@ -230,7 +245,7 @@ def _batch(_: object, operands: Sequence[Array], axes: Sequence, *, body: _Body)
 
 
 def _side_by_side(body: _Body, group: int, fresh: Array, *operands: Array) -> list[Array]:
-    """The body for `group` chunks at once."""
+    """Apply `body` to `group` consecutive chunks at once, by `vmap`."""
     if group == 1:
         return body(fresh, *operands)
     axis = body.axis
@@ -248,13 +263,14 @@ def _side_by_side(body: _Body, group: int, fresh: Array, *operands: Array) -> li
 
 
 def _lower(on_cpu: bool, *operands: Array, body: _Body) -> list[Array]:
+    """The loop in JAX operations: one chunk a step on a CPU, and elsewhere as many as fit."""
     most = 1 if on_cpu else max(ACCELERATOR_BYTES // body.chunk_footprint, 1)
     steps = -(-body.chunks // most)
     group = -(-body.chunks // steps)
     width, pairs = group * body.chunk, list(zip(operands, body.cut, strict=True))
     axis, places = body.axis, jnp.arange(width, dtype=np.int32)
     if steps == 1:
-        # Copies of a real row cannot make a search any longer.
+        # Pad with copies of a real row, which cannot lengthen an iterative search in the body.
         last = jnp.minimum(places, body.count - 1)
         padded = [
             a if not cut or width == body.count else a.take(last, axis, mode="clip")
@@ -267,7 +283,7 @@ def _lower(on_cpu: bool, *operands: Array, body: _Body) -> list[Array]:
         ]
 
     def step(index: Array, totals: list[Array]) -> list[Array]:
-        # From the end, so that a row's last value is the one from when it was fresh.
+        # Go backwards, so that a repeated row is last written by the step in which it is fresh.
         due = (steps - 1 - index) * width
         start = jnp.minimum(due, body.count - width)
         part = [

@@ -1,8 +1,9 @@
 """Keeping JAX's debugging switches out of ncjax's own work.
 
-It makes NaN and ∞ on purpose, for padding and in branches that are dropped, and its loops would
-take minutes to run one operation at a time. So it stays compiled and unchecked, like one of JAX's
-own operations, and a user can debug the model around it.
+The switches are `jax_disable_jit`, `jax_debug_nans` and `jax_debug_infs`. ncjax makes NaN and ∞ on
+purpose, for padding and in branches that are dropped, and its loops would take minutes to run one
+operation at a time. So it stays compiled and unchecked, like one of JAX's own operations, and a
+user can debug the model around it.
 """
 
 import functools
@@ -17,15 +18,16 @@ Function = TypeVar("Function", bound=Callable[..., object])
 
 
 def is_debugging() -> bool:
-    """Whether any of those switches is on."""
+    """Whether any of `jax_disable_jit`, `jax_debug_nans` and `jax_debug_infs` is on."""
     settings: Any = jax.config  # Its attributes are made at run time.
     return settings.jax_disable_jit or settings.jax_debug_nans or settings.jax_debug_infs
 
 
 def undebugged(function: Function) -> Function:
-    """The function with the switches off. That is for one whose results hold NaN by design.
+    """Wrap a function whose results hold NaN by design, to run with JAX's debugging switches off.
 
-    Every public computation passes through here, so this also refuses one in a forked child.
+    Every public computation passes through here, so the wrapper also raises in a process that was
+    forked after JAX had started.
     """
 
     @functools.wraps(function)
@@ -40,7 +42,7 @@ def undebugged(function: Function) -> Function:
 
 
 def debugged_as_one_step(function: Function) -> Function:
-    """`undebugged`, but the switches still see the results."""
+    """Wrap a function to run with JAX's debugging switches off, except on its final results."""
     unchecked = undebugged(function)
 
     @functools.wraps(function)

@@ -2,7 +2,7 @@
 
 The formulas are written for plain arrays on one device. JAX's types, though, carry an explicit
 mesh's sharding, and within `shard_map` the axes along which a value varies, and every loop, gather
-and reshape would have to mind them. `over_batch` settles both once, at the door.
+and reshape would have to handle them. `over_batch` deals with both once, on entry to a call.
 """
 
 import math
@@ -19,7 +19,7 @@ from ncjax.runtime._chunks import in_chunks
 
 Result = TypeVar("Result")
 
-# Beyond this many numbers, even plain arithmetic is done in parts, to bound its temporaries.
+# Beyond this many numbers, even plain arithmetic is done in chunks, to bound its temporaries.
 MOST_AT_ONCE = 2**22
 
 
@@ -28,11 +28,12 @@ def _batch_shape(arrays: Sequence[Array], rank: int) -> tuple[int, ...]:
 
 
 def _is_explicit(array: Array) -> bool:
+    """Whether `array` is sharded along any axis of an explicit mesh."""
     return any(part is not None for part in jax.typeof(array).sharding.spec)
 
 
 def _on_each_shard(function: Callable[..., Result], arrays: Sequence[Array], rank: int) -> Result:
-    """Each device takes its share of the batch, along the mesh's axes that split the arrays."""
+    """Apply `function` to each device's shard of the batch, along the mesh axes that split it."""
     shardings = [jax.typeof(array).sharding for array in arrays if _is_explicit(array)]
     mesh, parts, taken = shardings[0].mesh, [], set[str]()
     for axis in range(rank):
@@ -59,11 +60,15 @@ def _on_each_shard(function: Callable[..., Result], arrays: Sequence[Array], ran
 
 
 def _varying(array: Array) -> frozenset[str]:
+    """The names of the `shard_map` axes along which `array` varies."""
     return jax.typeof(array).manual_axis_type.varying
 
 
 def _as_plain(function: Callable[..., Result], arrays: Sequence[Array]) -> Result:
-    """Within `shard_map`: the body of a loop of one chunk sees plain arrays."""
+    """Apply `function` within `shard_map`, to arrays whose types have no varying axes.
+
+    The call is made the body of a loop of one chunk, since such a body sees plain arrays.
+    """
     names = frozenset().union(*map(_varying, arrays))
     rows = [lax.pcast(a, tuple(names - _varying(a)), to="varying")[None] for a in arrays]
 
@@ -76,6 +81,7 @@ def _as_plain(function: Callable[..., Result], arrays: Sequence[Array]) -> Resul
 def _in_parts(
     function: Callable[..., Result], arrays: Sequence[Array], axis: int, parts: int
 ) -> Result:
+    """`function(*arrays)`, in about `parts` chunks along `axis`. An axis of length 1 is not cut."""
     rows = {i: array for i, array in enumerate(arrays) if array.shape[axis] > 1}
     length = next(iter(rows.values())).shape[axis]
 
@@ -86,14 +92,18 @@ def _in_parts(
 
 
 def unsharded(array: Array) -> Array:
-    """The whole array on each device of its explicit mesh, if it is split over one."""
+    """`array` replicated on each device of its explicit mesh, if it is sharded over one."""
     if not isinstance(array, Array) or not _is_explicit(array):
         return array
     return jax.sharding.reshard(array, jax.typeof(array).sharding.update(spec=PartitionSpec()))
 
 
 def on_plain_arrays(function: Callable[..., Result], arrays: Sequence[Array], rank: int) -> Result:
-    """`over_batch`, for a function that bounds its own memory."""
+    """`function(*arrays)`, where `function` sees no explicit sharding and no `shard_map` axes.
+
+    The first `rank` axes are the batch, as in `over_batch`. Here a large batch is not cut into
+    chunks, so `function` must bound its own memory.
+    """
     if any(map(_is_explicit, arrays)):
         return _on_each_shard(lambda *shares: on_plain_arrays(function, shares, rank), arrays, rank)
     if any(map(_varying, arrays)):
@@ -108,13 +118,14 @@ def over_batch(
     early: Sequence[int] = (),
     most_sets: int = MOST_AT_ONCE,
 ) -> Result:
-    """`function(*arrays)`, for a function that treats each element of a batch alone.
+    """`function(*arrays)` on any mesh and in bounded memory. It must treat each element alone.
 
     The first `rank` axes of each array broadcast to the batch's shape, and those of each leaf of
     the result have it. The function closes over no traced value.
 
-    `early` lists the arrays on which it does work that elements share, such as a table. They are
-    split first, so that none of that is repeated, and into parts of at most `most_sets` values.
+    `early` has the indices of the arrays on which the function does work that elements share, such
+    as building a table. Their axes are cut first, so that none of that work is repeated, and into
+    chunks of at most `most_sets` values.
     """
 
     def bounded(*arrays: Array) -> Result:

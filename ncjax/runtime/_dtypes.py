@@ -1,7 +1,8 @@
 """Choosing one floating dtype for mixed inputs, and reading that dtype's limits.
 
-A public function promotes its arguments once, and all below it works in their dtype. The limits are
-Python floats, which adapt to any array, so that a constant never widens a float32 result.
+A public function promotes its arguments once, and everything that it calls works in their dtype.
+The limits are Python floats, which adapt to any array, so that a constant never widens a float32
+result.
 """
 
 from typing import Any, TypeVar
@@ -33,29 +34,33 @@ def as_real(value: object, name: str = "the argument") -> Array:
 
 
 def as_real_on_host(value: object, name: str = "the argument") -> np.ndarray:
-    """`as_real` for a concrete value, as a NumPy array that may share its memory."""
+    """A concrete `value` as a NumPy array, or a TypeError if it does not hold real numbers.
+
+    The array may share `value`'s memory.
+    """
     try:
         array = np.asarray(float(value) if isinstance(value, int) else with_nan(value))
         if is_real(array):
             return array
     except ValueError:
         pass
-    return np.asarray(as_real(value, name))  # For its error.
+    return np.asarray(as_real(value, name))  # `as_real` raises the TypeError.
 
 
 def adapts(value: object) -> bool:
-    """Whether it is a Python number, or an array that is weakly typed as they are."""
+    """Whether `value` takes on other operands' dtype: a Python number or a weakly typed array."""
     return type(value) in (float, int, bool) or getattr(value, "weak_type", False)
 
 
 def _is_plain_double(value: Any) -> bool:
+    """Whether `value` is a Python number, or an unmasked NumPy or JAX array of float64."""
     if type(value) is np.ndarray or isinstance(value, Array):
         return value.dtype == np.float64
     return type(value) in (float, int, bool)
 
 
 def promote_on_host(*values: object) -> list[np.ndarray]:
-    """`promote` for concrete values, in NumPy, which has no weak types."""
+    """Concrete values as NumPy arrays of the dtype that `promote` gives, with no weak types."""
     if has_x64() and all(map(_is_plain_double, values)):  # The usual case, which needs no checks.
         return [np.asarray(value, np.float64) for value in values]
     arrays = [as_real_on_host(value) for value in values]
@@ -85,7 +90,7 @@ def promote(*values: object) -> list[Array]:
 
 
 def with_leading_axes(array: Values, count: int) -> Values:
-    """The array behind this many new axes of length one."""
+    """`array` with `count` new leading axes of length one."""
     return array.reshape((1,) * count + array.shape) if count else array
 
 
@@ -111,5 +116,5 @@ def largest(array: Array) -> float:
 
 
 def smallest(array: Array) -> float:
-    """The smallest normal number: XLA flushes anything less to zero."""
+    """The smallest normal number of the array's dtype. XLA flushes anything less to zero."""
     return float(jnp.finfo(array.dtype).tiny)

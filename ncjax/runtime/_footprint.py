@@ -12,13 +12,16 @@ def _bytes(variable: Any) -> int:
 
 
 def _inside(equation: core.JaxprEqn) -> int:
-    """What an operation needs beyond its operands. A parameter may state its own `footprint`."""
+    """The bytes that an operation needs beyond its operands, for the jaxprs nested in it.
+
+    A parameter of the operation may state its own `footprint`.
+    """
     stated = [getattr(parameter, "footprint", 0) for parameter in equation.params.values()]
     return max([0, *stated, *map(footprint, core.jaxprs_in_params(equation.params))])
 
 
 def footprint(jaxpr: core.Jaxpr) -> int:
-    """The most bytes that its temporaries hold at once, if it runs in order and nothing is fused.
+    """The peak bytes of a jaxpr's temporaries, if it runs in order and nothing is fused.
 
     XLA both fuses and reorders, so this is only a guide. `make check-gpu` has the real figures.
     """
@@ -26,7 +29,8 @@ def footprint(jaxpr: core.Jaxpr) -> int:
     given = {*jaxpr.invars, *jaxpr.constvars}
     live -= given
     most = size = sum(map(_bytes, live))
-    # Backward, a value comes to life at its last use, and an unused operation is never reached.
+    # Going backwards, a value becomes live at its last use, and an unused operation is never
+    # reached.
     for equation in reversed(jaxpr.eqns):
         if results := live.intersection(equation.outvars):
             operands = {atom for atom in equation.invars if isinstance(atom, core.Var)}

@@ -13,7 +13,7 @@ except ImportError:
 
 
 def _has_one_thread() -> bool:
-    """Whether the process is known to have no thread but this one. Only Linux says."""
+    """Whether the process is known to have only one thread, which only Linux reveals."""
     try:
         return len(os.listdir("/proc/self/task")) == 1
     except OSError:
@@ -26,9 +26,12 @@ _started_before_fork = False
 
 
 def _before_fork() -> None:
-    """JAX is asked in the parent, since its answer takes a lock that a child may never get."""
+    """Record, in the parent, whether JAX has started.
+
+    Asking JAX takes a lock that a child may never get.
+    """
     global _started_before_fork
-    # Without JAX's word, a child is refused rather than left to hang.
+    # If JAX cannot be asked, a child is refused rather than left to hang.
     _started_before_fork = _has_started is None or _has_started()
 
 
@@ -42,7 +45,7 @@ if hasattr(os, "register_at_fork"):
 
 
 def refuse_if_forked() -> None:
-    """Raise if a computation in this process could hang."""
+    """Raise a RuntimeError if this process was forked after JAX had started, and so could hang."""
     if _has_lost_threads:
         raise RuntimeError(
             "ncjax cannot compute in a process that was forked after JAX had started, since JAX "

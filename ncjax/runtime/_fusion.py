@@ -11,7 +11,7 @@ from jax import Array, lax
 
 
 def materialise(x: Array) -> Array:
-    """`x`, computed once and stored; likewise its derivatives.
+    """`x` unchanged, in a form that makes XLA compute it and its derivatives once and store them.
 
     XLA copies cheap arithmetic into every consumer, which for second derivatives multiplies the
     program tenfold. JAX 0.10 drops an `optimization_barrier` before that happens, but a

@@ -1,8 +1,8 @@
 """Logarithms that vectorise. For float64 on a CPU, XLA calls libm one element at a time.
 
 There, `log`, `log1p` and `log_near_one` use a series in plain arithmetic, and elsewhere JAX's own
-functions. The series reads bits, which have no derivative, so each function states its rule. All
-are elementwise.
+functions. The series reads bits, which have no derivative, so each function has a custom derivative
+rule. All are elementwise.
 """
 
 import math
@@ -59,10 +59,12 @@ def _log1p_by_series(x: Array) -> Array:
 
 
 def _plain_near_one(x: Array, above_one: Array) -> Array:
+    """log x by JAX's own functions, using `above_one` = x − 1 where x > ½."""
     return jnp.where(x > 0.5, jnp.log1p(above_one), jnp.log(x))
 
 
 def _fastest(cpu: Callable[..., Array], plain: Callable[..., Array], *arrays: Array) -> Array:
+    """`cpu(*arrays)` for float64 on a CPU, and otherwise `plain(*arrays)`."""
     return by_platform(cpu, plain, *arrays) if is_double(arrays[0]) else plain(*arrays)
 
 

@@ -25,7 +25,7 @@ CPU_ELEMENTS = 512
 
 
 def map_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> Result:
-    """`function(rows)`, for a function that treats rows alike, and a CPU at most `chunk` at a time.
+    """`function(rows)`, at most `chunk` rows at a time on a CPU. It must treat each row alone.
 
     Every leaf of `rows` and of the result has shape (count, ...), with one count.
     """
@@ -38,9 +38,10 @@ def map_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> Re
 
 @jax.custom_batching.custom_vmap
 def largest_in_batch(count: Array) -> Array:
-    """A count or a flag or, under `vmap`, its largest value; for a flag, whether any is set.
+    """The maximum of a count or flag over any `vmap` axes. Outside `vmap`, the value itself.
 
-    As a loop's trip count or condition it stays unbatched, which spares the body a second batching.
+    The result is unbatched. As a loop's trip count or condition, it saves `vmap` from batching the
+    loop's body a second time.
     """
     return count
 

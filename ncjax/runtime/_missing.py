@@ -1,4 +1,4 @@
-"""NaN for every other way to mark a missing number."""
+"""Converting masks, None and other marks of a missing number to NaN."""
 
 import sys
 from typing import Any
@@ -6,15 +6,15 @@ from typing import Any
 import jax
 import numpy as np
 
-# The types that have no other way.
+# The types that need no conversion, since they hold no mask or other such mark.
 UNMARKED = (float, int, type(None), jax.Array)
 
 
 def with_nan(value: Any) -> object:
-    """`value` with NaN for each masked entry, and for each None or `pandas.NA` among its items.
+    """`value` with NaN for each masked element, and for each None or `pandas.NA` among its items.
 
-    NumPy and JAX would drop a mask and use the numbers under it. What has no such mark, or is not
-    numbers at all, is left for the caller to convert or refuse.
+    NumPy and JAX would drop a mask and use the numbers under it. A value with no such mark, or one
+    that is not numeric, is left for the caller to convert or refuse.
     """
     if isinstance(value, UNMARKED):
         return value
@@ -30,14 +30,17 @@ def with_nan(value: Any) -> object:
     if _is_pandas_na(value):
         return np.nan
     if hasattr(getattr(value, "type", None), "index_type"):
-        # In chunks, an Arrow dictionary gives NumPy some value of its own for each null.
+        # A chunked Arrow dictionary array gives NumPy some value of its own for each null.
         value = value.cast(value.type.value_type)
     array = np.asarray(value)
     return _from_objects(array) if array.dtype == object else array
 
 
 def is_real(array: np.ndarray | jax.Array) -> bool:
-    """Whether its type is a real number's. NumPy does not know JAX's narrow floats as such."""
+    """Whether the array's dtype is boolean, integer or floating.
+
+    JAX's narrow floats count too, though NumPy does not recognise them as floats.
+    """
     return array.dtype.kind in "fiub" or jax.dtypes.issubdtype(array.dtype, np.floating)
 
 
@@ -46,7 +49,10 @@ def _is_pandas_na(value: object) -> bool:
 
 
 def _from_objects(array: np.ndarray) -> np.ndarray:
-    """Floats if every item is a number or missing. Text stays text, even if it spells a number."""
+    """An object array as floats if every item is a number or missing, and otherwise unchanged.
+
+    Text stays text, even if it spells a number.
+    """
     if any(isinstance(item, str | bytes | np.datetime64 | np.timedelta64) for item in array.flat):
         return array
     try:

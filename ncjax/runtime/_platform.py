@@ -24,7 +24,7 @@ def lower_by_platform(primitive: Primitive, function: Callable[..., Any]) -> Non
 
     def rule(is_cpu: bool, context: Any, *operands: Any, **parameters: Any) -> Any:
         chosen = functools.partial(function, is_cpu and TUNE_FOR_CPU)
-        # The function knows nothing of meshes: to it, a device's share is all that there is.
+        # `function` knows nothing of meshes, so it sees a device's shard as the whole array.
         plain = context.replace(
             avals_in=[jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_in],
             avals_out=[jax.core.ShapedArray(a.shape, a.dtype) for a in context.avals_out],

@@ -1,8 +1,8 @@
-"""Sums. Those that take several reductions in one pass over the data are not differentiable.
+"""Sums and dot products. Several reductions in one pass over the data are not differentiable.
 
 Separate calls of `jnp.sum` each read the data, and recompute or store the terms that they share.
 One variadic `lax.reduce` does neither. It adds in order, though, so a long vector is reduced as a
-tree: its entries in groups, then groups of those, until a short run is left. An accelerator does
+tree: its elements in groups, then groups of those, until a short run is left. An accelerator does
 all that by itself.
 """
 
@@ -53,14 +53,14 @@ def symmetric_gram(weights: Array, vectors: Vectors) -> Array:
 
 
 def combination(weights: Array, vectors: Vectors) -> Array:
-    """Σ weights[i]·vectors[i]. With few vectors it fuses with its neighbours, as `dot` cannot."""
+    """Σ weights[i]·vectors[i]. With few vectors XLA can fuse this sum, as it cannot a `dot`."""
     if not 0 < len(vectors) ** 2 <= FEW_PRODUCTS:
         return dot(weights, jnp.asarray(vectors))
     return functools.reduce(jnp.add, [weights[i] * vector for i, vector in enumerate(vectors)])
 
 
 def pad(values: Array, multiple: int, filler: float) -> Array:
-    """Lengthen a vector to a multiple of `multiple`."""
+    """`values` padded at the end with `filler`, to a length that is a multiple of `multiple`."""
     extra = -len(values) % multiple
     return lax.pad(values, np.asarray(filler, values.dtype), [(0, extra, 0)]) if extra else values
 
@@ -81,10 +81,11 @@ def reduce_together(terms: Sequence[Array], axis: int, products: int = 0) -> lis
 
 
 def reduce_groups(terms: Sequence[Array], products: int = 0) -> list[Array]:
-    """`reduce_together` over groups of evenly spaced entries in several vectors of one length.
+    """Reduce each of several vectors of one length over groups of GROUP evenly spaced elements.
 
-    Each result has shape (⌈length / GROUP⌉,). Neighbours go to neighbouring groups, so that the CPU
-    loads whole vectors of them.
+    The first `products` vectors are reduced by product, and the rest by sum. Each result has shape
+    (⌈length / GROUP⌉,). Neighbours go to neighbouring groups, so that the CPU loads whole vectors
+    of them.
     """
     groups = [pad(term, GROUP, i < products).reshape(GROUP, -1) for i, term in enumerate(terms)]
     return reduce_together(groups, 0, products)

@@ -1,8 +1,9 @@
 """Passes over long arrays, a tile at a time.
 
-A tile's temporaries stay in a core's cache, which matters more than the arithmetic. A `Window`
-says which tiles of an array hold the data. In a traced call that is the whole array, and is static.
-In an eager one it is a part of a buffer, and is known only at run time.
+A tile is a fixed number of consecutive rows. Its temporaries stay in a core's cache, which matters
+more than the arithmetic. A `Window` says which tiles of an array hold the data. In a traced call
+that is the whole array, and is static. In an eager one it is a slice of a buffer, and is known only
+at run time.
 """
 
 import dataclasses
@@ -23,7 +24,8 @@ Result = TypeVar("Result")
 
 # A tile's width is a multiple of this, so that two rounds of grouped sums need no padding.
 WIDTH_STEP = GROUP * GROUP
-# Values whose temporaries fit in a core's L2 cache. An accelerator takes many tiles at once.
+# The most values whose temporaries fit in a core's L2 cache. An accelerator takes many tiles at
+# once.
 WIDEST_TILE = 32_768
 
 
@@ -34,7 +36,7 @@ class ByColumn(NamedTuple):
 
 
 def _rows(arrays: Arrays, start: int | Array, count: int) -> Arrays:
-    """These rows of each array, or of each matrix that is stored `ByColumn`."""
+    """`count` rows from `start` of each array, or of each matrix that is stored `ByColumn`."""
 
     def rows(array: Any) -> Array:
         cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
@@ -46,6 +48,7 @@ def _rows(arrays: Arrays, start: int | Array, count: int) -> Arrays:
 
 
 def _zeros_like(aval: Result, count: tuple[int, ...] = ()) -> Result:
+    """A pytree of zeros with the shapes and dtypes of `aval`, behind leading axes `count`."""
     return jax.tree.map(lambda leaf: jnp.zeros(count + leaf.shape, leaf.dtype), aval)
 
 
@@ -100,14 +103,14 @@ def total_of(function: Callable[[Array], Result], count: Array) -> Result:
 class Window:
     """The tiles that hold the data, along the first axis of each array of a pytree.
 
-    It is static in a pytree even if it holds tracers. So `vmap` never batches it, and a tile of a
-    batch stays one slice, where a batched start would make it a gather.
+    A window is static in a pytree even if it holds tracers. So `vmap` never batches it, and a tile
+    of a batch stays one slice, where a batched start would make it a gather.
 
     Attributes:
         width: The length of a tile.
         count: How many tiles there are. With a Python int they are the whole array. With an int32
             array, a pass has derivatives in forward mode only.
-        start: For such an array, where the first tile begins.
+        start: The row at which the first tile begins, if `count` is an array.
     """
 
     width: int
@@ -116,7 +119,7 @@ class Window:
 
     @classmethod
     def covering(cls, length: int) -> Self:
-        """The fewest equal tiles that hold this many entries."""
+        """The static window with the fewest equal tiles that hold `length` rows."""
         count = max(-(-length // WIDEST_TILE), 1)
         return cls(width=max(-(-length // (count * WIDTH_STEP)), 1) * WIDTH_STEP, count=count)
 
@@ -126,10 +129,11 @@ class Window:
         return self.width * int(self.count)
 
     def _stacked(self, arrays: Arrays) -> Arrays:
+        """The arrays of a static window, reshaped to (count, width, ...)."""
         return jax.tree.map(lambda a: a.reshape(self.count, self.width, *a.shape[1:]), arrays)
 
     def _each(self, function: Callable[[Arrays], Result], arrays: Arrays) -> Result:
-        """The results for a static window's tiles, along a new first axis."""
+        """`function(tile)` for each of a static window's tiles, stacked along a new first axis."""
 
         def one(stack: Arrays) -> Result:
             result = function(jax.tree.map(lambda array: array[0], stack))
@@ -141,13 +145,13 @@ class Window:
         return _rows(arrays, self.start + self.width * index, self.width)
 
     def first(self, length: int, arrays: Arrays) -> Arrays:
-        """The first entries of the data, in one piece. The tiles must hold that many."""
+        """The first `length` rows of the data, as one slice. The tiles must hold that many."""
         return _rows(arrays, self.start, length)
 
     def fold(
         self, step: Callable[[Result, Arrays, Array], Result], carry: Result, arrays: Arrays
     ) -> Result:
-        """Apply `step(carry, tile, the index of the tile's first entry)` to the tiles in order."""
+        """The last carry of `step(carry, tile, index of the tile's first row)` over the tiles."""
         if not isinstance(self.count, int):
             return lax.fori_loop(
                 np.int32(0),

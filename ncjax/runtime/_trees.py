@@ -7,7 +7,7 @@ import jax
 
 T = TypeVar("T")
 
-# As a field's metadata, it makes the field a part of the pytree's structure and not a leaf.
+# As a field's metadata, this puts the field in the pytree's structure, and not among its leaves.
 STATIC = {"static": True}
 
 

@@ -25,7 +25,7 @@ def sine_and_versine(angle: Array) -> tuple[Array, Array]:
     A large angle is off by about its own rounding error.
     """
     turns = angle * (1 / (2 * math.pi))
-    quarters = 2 * (turns - jnp.floor(turns + 0.5))  # Those of half of the angle.
+    quarters = 2 * (turns - jnp.floor(turns + 0.5))  # Half of the angle, in quarter turns.
     sine, cosine = quarter_sine(quarters), quarter_sine(1 - jnp.abs(quarters))
     return 2 * sine * cosine, 2 * sine * sine
 

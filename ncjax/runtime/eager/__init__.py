@@ -8,8 +8,9 @@ light work such as reshaping there too (`_arrays.py`).
 `_programs.py` compiles such a program once, and keeps it in memory and in the folder of
 `_store.py`, under a name that `_naming.py` makes from the digest of `_source.py`. `_sweeps.py`
 makes any elementwise function into programs of that kind (`_tile_loop.py`), after `_stages.py` has
-set apart the work that its elements share. The fit builds its own, on `runtime._tiles`. A user's
-code enters a program as a trace, which `_user_functions.py` names by what it computes.
+separated out the work that its elements share. The fit builds its own programs, on
+`runtime._tiles`. A user's code enters a program as a trace, which `_user_functions.py` names by
+what it computes.
 
 The functions that are traced here are the ones that `jit` and `grad` see. Only the loops differ.
 """

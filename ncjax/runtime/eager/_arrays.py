@@ -20,7 +20,7 @@ Tree = TypeVar("Tree")
 
 
 class PromotedArrays(NamedTuple):
-    """Values in one floating dtype, in whichever library suits them.
+    """Values in one floating dtype: NumPy arrays in an eager call, and otherwise JAX arrays.
 
     Attributes:
         xp: `numpy` or `jax.numpy`.
@@ -34,20 +34,24 @@ class PromotedArrays(NamedTuple):
 
     @classmethod
     def from_values(cls, values: Mapping[Any, object], also: object = None) -> Self:
-        """The bench for values by name, and for work that will `also` involve other things."""
+        """Promote `values` to one dtype. Their keys name them in any TypeError.
+
+        `also` is a pytree of anything else that the work will involve. NumPy is used only if both
+        it and the values allow an eager call.
+        """
         given = list(values.values())
         weak = all(map(adapts, given))
         if not is_eager(given, also):
             arrays = promote(*(as_real(value, str(name)) for name, value in values.items()))
             return cls(xp=jnp, arrays=arrays, weak=weak)
         for name, value in values.items():
-            as_real_on_host(value, str(name))  # Its error has the name.
+            as_real_on_host(value, str(name))  # Called for its error, which names the value.
         return cls(xp=np, arrays=promote_on_host(*given), weak=weak)
 
     def to_jax(self, tree: Tree, weak: bool = True) -> Tree:
-        """The work, in JAX arrays that share no memory with the caller's.
+        """`tree`, computed from these arrays, as JAX arrays that share no memory with the caller's.
 
-        They are weakly typed if the values were, unless `weak` is false.
+        The results are weakly typed if the values were, unless `weak` is false.
         """
         if self.xp is jnp:
             return tree

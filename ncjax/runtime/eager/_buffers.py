@@ -4,8 +4,9 @@ A small call's time is all overhead: `jax.device_put` takes tens of microseconds
 memory takes a page fault every few thousand bytes. So buffers are kept, and lent to one call after
 another.
 
-JAX takes its arrays never to change. So an inlet, which the host writes to, is kept as a NumPy
-array alone, and JAX sees it only while a program runs. An outlet is JAX's own, and is donated.
+JAX assumes that its arrays never change. So an input buffer, which the host writes to, is kept only
+as a NumPy array, and JAX sees it only while a program runs. An output buffer is a JAX array, and is
+donated to the program.
 """
 
 import collections
@@ -34,7 +35,7 @@ MOST_KEPT_BYTES = 2**23
 
 
 def aligned(shape: Shape, dtype: DTypeLike) -> np.ndarray:
-    """An empty array that XLA can use in place. The pages that nobody touches cost nothing."""
+    """An uninitialised array that XLA can use in place. Untouched pages cost nothing."""
     dtype = np.dtype(dtype)
     if math.prod(shape) < FEWEST_ALIGNED:
         return np.empty(shape, dtype)
@@ -43,6 +44,7 @@ def aligned(shape: Shape, dtype: DTypeLike) -> np.ndarray:
 
 
 def _public_put(array: np.ndarray, weak: bool) -> Array:
+    """`array` as a JAX array, by JAX's public API. Only a single number can be made `weak`."""
     if weak and array.size == 1:
         return jnp.full(array.shape, array.item())
     return jax.device_put(array)
@@ -55,9 +57,10 @@ def _abstract(shape: Shape, dtype: np.dtype, weak: bool) -> jax.core.ShapedArray
 
 @functools.cache
 def _quickest_put(device: jax.Device) -> Callable[[np.ndarray, bool], Array]:
-    """The call to jaxlib that `device_put` ends in, which is ten times as quick without the rest.
+    """A function `put(array, weak)` that makes a JAX array on `device` with the least overhead.
 
-    It is not a public function. So it is tried first, and left alone if it has changed.
+    The jaxlib function behind `device_put` is ten times as quick when called directly. It is not
+    public, so it is tested first, and the public API is used if it has changed.
     """
     try:
         from jaxlib.xla_client import batched_device_put
@@ -86,7 +89,7 @@ def to_device(tree: PyTree, weak: bool = False) -> PyTree:
 
 
 def as_jax(tree: PyTree) -> PyTree:
-    """`jax.device_put`, by the quick way where that means the same."""
+    """`jax.device_put(tree)`, by the quicker `to_device` if the call is eager."""
     return to_device(tree) if is_eager(tree) else jax.device_put(tree)
 
 
@@ -96,7 +99,10 @@ _kept_outputs: dict[tuple[Shape, np.dtype], list[Array]] = collections.defaultdi
 
 
 def borrow_input(shape: Shape, dtype: np.dtype) -> np.ndarray:
-    """An array with anything in it, to fill and pass to a program. It is not for `to_device`."""
+    """A reusable input buffer with arbitrary contents, to fill and pass to a program.
+
+    It must not go to `to_device`, since a later call will overwrite it.
+    """
     try:
         return _kept_inputs[shape, dtype].pop()
     except IndexError:
@@ -104,7 +110,7 @@ def borrow_input(shape: Shape, dtype: np.dtype) -> np.ndarray:
 
 
 def borrow_output(shape: Shape, dtype: np.dtype) -> Array:
-    """An array to donate to a program, which then writes its result there and need not clear it."""
+    """A reusable output buffer to donate to a program, which overwrites it without clearing it."""
     try:
         # People free memory by deleting all of `jax.live_arrays()`.
         if not (kept := _kept_outputs[shape, dtype].pop()).is_deleted():

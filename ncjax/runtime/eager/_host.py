@@ -28,7 +28,7 @@ def host_device() -> jax.Device:
 
 
 def has_eager_programs() -> bool:
-    """Whether JAX's settings leave a call to the default CPU, compiled and unchecked."""
+    """Whether JAX's settings allow eager programs: the default CPU, no mesh and no debugging."""
     settings: Any = jax.config  # Its attributes are made at run time.
     return (
         jax.default_backend() == "cpu"
@@ -39,7 +39,7 @@ def has_eager_programs() -> bool:
 
 
 def allowing_transfers(function: Callable[..., Result], *arguments: object) -> Result:
-    """`function(*arguments)`, despite any guard against transfers: on a CPU nothing is moved."""
+    """`function(*arguments)`, with JAX's transfer guard lifted, since on a CPU nothing is moved."""
     settings: Any = jax.config
     if settings.jax_transfer_guard_host_to_device is None:
         return function(*arguments)
@@ -48,7 +48,7 @@ def allowing_transfers(function: Callable[..., Result], *arguments: object) -> R
 
 
 def _is_staging() -> bool:
-    """Whether a caller's `jit` or loop is being traced, which takes even concrete operations."""
+    """Whether a caller's `jit` or loop is being traced, which records even concrete operations."""
     if type(find_top_trace(())).__name__ == "EvalTrace":  # Nothing at all is being transformed.
         return False
     # Naming a value is an operation that, outside a trace, compiles nothing.
@@ -58,7 +58,8 @@ def _is_staging() -> bool:
 def is_eager(*trees: object) -> bool:
     """Whether a call on these values can be made from the host, with no change in its meaning.
 
-    It cannot if one is traced or lies on another device, or if a caller's `jit` is being staged.
+    It cannot if a value is traced or lies on another device, or if a caller's `jit` is being
+    staged.
     """
     for leaf in jax.tree_util.tree_leaves(trees):
         if isinstance(leaf, jax.core.Tracer):
@@ -69,7 +70,7 @@ def is_eager(*trees: object) -> bool:
 
 
 def cores() -> int:
-    """How many this process may use."""
+    """The number of CPU cores that this process may use."""
     affinity = getattr(os, "sched_getaffinity", None)
     return len(affinity(0)) if affinity else os.cpu_count() or 1
 
@@ -77,7 +78,8 @@ def cores() -> int:
 def _start(pool: ThreadPoolExecutor, task: Callable[[], Result]) -> Callable[[], Result]:
     """Start a task, and return a function that waits for its result.
 
-    Once the main thread has ended, Python's pools take no more work. The waiting thread does it.
+    Once the main thread has ended, Python's pools take no more work. The thread that waits then
+    runs the task itself.
     """
     try:
         return pool.submit(task).result
@@ -96,7 +98,7 @@ def in_background(task: Callable[[], Result]) -> Callable[[], Result]:
 def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
     """`map(function, items)`, in threads unless there is only one item.
 
-    There is one more than there are cores, which keeps them busy while it runs Python.
+    There is one more thread than there are cores, which keeps them busy while one runs Python.
     """
     if len(items) <= 1 or getattr(_thread, "is_worker", False):
         yield from map(function, items)

@@ -1,4 +1,4 @@
-"""A name for a program that is the same in every process in which the program would be."""
+"""Cache keys for stored programs: a name that is equal wherever the program would be the same."""
 
 import dataclasses
 import enum
@@ -22,8 +22,9 @@ from jax.extend.backend import get_compile_options
 from ncjax.runtime.eager._host import host_device
 from ncjax.runtime.eager._source import PACKAGE, source_digest
 
-# Every setting of JAX's is taken to change a program, unless its name starts with "jax_" and one of
-# these. One that is missing here costs a compilation; one that is wrongly here, wrong numbers.
+# Every JAX setting is assumed to affect a program, unless its name starts with "jax_" and one of
+# these. A harmless setting that is missing here costs a compilation, but one that is listed wrongly
+# gives wrong numbers.
 HARMLESS_SETTINGS = (
     # Logs, dumps and tracebacks.
     *("log_checkpoint", "log_compiles", "logging", "debug_log", "compiler_detailed_logging"),
@@ -38,7 +39,7 @@ HARMLESS_SETTINGS = (
     # Which devices there are. A program's own device is in its name.
     *("default_device", "platform_name", "platforms", "num_cpu_devices", "cuda_visible"),
     *("rocm_visible", "cpu_enable_async_dispatch"),
-    # How hosts talk.
+    # Communication between hosts.
     *("cross_host", "distributed", "mtls", "share_binary", "cpu_get_", "cpu_collectives"),
     # Parts of JAX that no program of ours uses. Some define their settings only when imported.
     *("pallas", "mosaic", "export", "serialization_version", "bcoo", "ragged_dot"),
@@ -55,7 +56,7 @@ _logger = logging.getLogger("ncjax")
 
 
 class Foreign(Exception):
-    """A program holds code from outside ncjax, whose changes a name could not follow."""
+    """Raised for code from outside ncjax, whose changes a stored program's name cannot track."""
 
 
 @functools.cache
@@ -71,7 +72,10 @@ def _processor() -> str:
 
 
 def settings() -> str:
-    """The present values of SETTINGS in this thread, as text, since not all need be hashable."""
+    """The values in this thread of the JAX settings that affect a program.
+
+    They are returned as text, since some may not be hashable.
+    """
     values = jax.config.values
     return repr([values[name] for name in SETTINGS])
 
@@ -84,16 +88,17 @@ except ImportError:
 
 @functools.lru_cache
 def _settings_within(_: Hashable) -> str:
+    """`settings()`, cached for each of JAX's trace contexts."""
     return settings()
 
 
 def remembered_settings() -> str:
-    """`settings`, read anew only when `jax.jit` would retrace, since a small call cannot wait."""
+    """`settings()`, read again only when `jax.jit` would retrace, to keep small calls quick."""
     return _settings_within(_trace_context())
 
 
 def _xla_flags() -> object:
-    """XLA's flags as it has them, and XLA_FLAGS as it is now, which `Optimisation` defers to.
+    """The flags that XLA is using, and the present XLA_FLAGS, which `Optimisation` defers to.
 
     XLA reads the variable once, so the two can differ.
     """
@@ -103,13 +108,18 @@ def _xla_flags() -> object:
 
 
 def _own_name(thing: type | types.FunctionType) -> str:
+    """The qualified name of one of ncjax's classes or functions. Any other raises `Foreign`."""
     if thing.__module__.partition(".")[0] != "ncjax":
         raise Foreign(thing)
     return f"{thing.__module__}.{thing.__qualname__}"
 
 
 def _spelled(thing: object) -> object:
-    """`thing` as nested lists of strings. Code is named, and the source's digest stands for it."""
+    """`thing` as nested lists of strings that are the same in every process.
+
+    Classes and functions appear by name, since the source's digest covers their code. Anything that
+    cannot be written in this way raises `Foreign`.
+    """
     if thing is None or type(thing) in (bool, int, float, str) or isinstance(thing, np.dtype):
         return repr(thing)
     if thing is tuple or thing is list or thing is dict:
@@ -140,7 +150,10 @@ def _spelled(thing: object) -> object:
 
 
 def stored_name(identity: object) -> str | None:
-    """A digest of `identity` and of all else that decides a program; None if there can be none."""
+    """A stored program's name: a digest of `identity` and of all else that affects the program.
+
+    Returns None if no reliable name exists, in which case the program is not stored.
+    """
     if (source := source_digest()) is None:
         _logger.debug("a program is not kept: ncjax was patched or reloaded, or has no source")
         return None

@@ -35,7 +35,7 @@ Built = TypeVar("Built")
 Function = TypeVar("Function", bound=Callable[..., object])
 
 # A program maps some hundreds of regions of memory, and XLA crashes at Linux's limit of 65,530.
-# One that is dropped comes back from the disk.
+# A program that is dropped from memory is loaded again from the disk.
 MOST_IN_MEMORY = 96
 
 _logger = logging.getLogger("ncjax")
@@ -46,16 +46,17 @@ class Optimisation(enum.Enum):
     """How hard XLA optimises a program, which trades its speed against the time to compile it."""
 
     FULL = enum.auto()  # For a short loop that runs over many points.
-    REDUCED = enum.auto()  # It halves the time, and costs most programs little.
-    LEAST = enum.auto()  # Less again, for a large program of many small operations.
+    REDUCED = enum.auto()  # Halves the compile time, and slows most programs little.
+    LEAST = enum.auto()  # Compiles quicker still, for a large program of many small operations.
 
     @property
     def options(self) -> dict[str, Any]:
-        """XLA's options for the CPU, bar any that the user has set in XLA_FLAGS."""
+        """XLA's options for the CPU, except any that the user has set in XLA_FLAGS."""
         flags = os.environ.get("XLA_FLAGS", "")
         return {name: value for name, value in self._wanted().items() if name not in flags}
 
     def _wanted(self) -> dict[str, Any]:
+        """XLA's options for this level, whatever XLA_FLAGS says."""
         # Each further module costs LLVM time to set up, and helps only if a core is idle.
         options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32)}
         # Each operation that is moved out of a loop is a kernel more to compile, and saves little.
@@ -75,7 +76,7 @@ class Optimisation(enum.Enum):
 
 @contextlib.contextmanager
 def _without_garbage_collection() -> Iterator[None]:
-    """Tracing makes many objects and little garbage. Looking for it takes a tenth of its time."""
+    """Pause the garbage collector, which takes a tenth of tracing's time and finds little."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:
@@ -87,7 +88,7 @@ def _without_garbage_collection() -> Iterator[None]:
 
 @contextlib.contextmanager
 def _noting(failure: str) -> Iterator[None]:
-    """Log an error, and go on after the block."""
+    """Suppress any exception in the `with` statement, and log it after the text `failure`."""
     try:
         yield
     except Exception as error:
@@ -112,7 +113,7 @@ class _Evicted(Exception):
 
 
 def repeated_after_eviction(function: Function) -> Function:
-    """For a function that gets programs from `built` and runs them: call it again if one fails.
+    """Wrap a function that runs programs from `built`, to call it again if a stored one fails.
 
     Only a program that came from the disk is tried again, so a real error is raised in the end.
     """
@@ -129,10 +130,10 @@ def repeated_after_eviction(function: Function) -> Function:
 
 
 class Program:
-    """`function`, compiled for arguments like these.
+    """`function`, compiled for arguments with the shapes and dtypes of `avals`.
 
-    It is traced at once, and compiled or loaded in another thread, so that the caller can go on to
-    the next meanwhile.
+    The function is traced at once, and compiled or loaded in another thread, so that the caller can
+    trace the next program meanwhile.
 
     Attributes:
         evict: For a program that came from the disk, what to call if it fails.
@@ -149,7 +150,7 @@ class Program:
     ) -> None:
         if _is_to_be_stored.get():
             # An executable that came out of JAX's own cache serialises without its machine code,
-            # and fails only when it is run. That cache cannot know a name that is new.
+            # and fails only when it is run. A unique name ensures a miss in that cache.
             name = f"{function.__name__}_{uuid.uuid4().hex[:12]}"
             function = functools.partial(function)
             vars(function)["__name__"] = name
@@ -194,7 +195,10 @@ def _programs_in(value: object) -> list[Program]:
 
 
 class _Entry(Generic[Built]):
-    """What a builder returned. JAX's API for storing it is experimental, so any error is caught."""
+    """One builder's cached result, loaded from the disk or else compiled and stored.
+
+    JAX's API for storing programs is experimental, so any error in loading or storing is caught.
+    """
 
     def __init__(self, build: Callable[..., Built], arguments: tuple[Hashable, ...]) -> None:
         self._build = functools.partial(build, *arguments)
@@ -219,12 +223,14 @@ class _Entry(Generic[Built]):
             _is_to_be_stored.reset(token)
 
     def _evict(self) -> None:
+        """Delete the stored file after a loaded program fails, so that `ready` compiles afresh."""
         with self._lock:
             if self._is_loaded and self._name:  # Another thread may have replaced it already.
                 _store.delete(self._name)
                 self._is_ready, self._has_failed = False, True
 
     def _finish(self) -> None:
+        """Wait for the programs to load or, failing that, compile and store them."""
         if self._is_loaded and not self._has_failed:
             with _noting("a stored program did not load"):
                 for program in _programs_in(self._value):
@@ -240,7 +246,7 @@ class _Entry(Generic[Built]):
                 _store.write(self._name, pickle.dumps(self._value))
 
     def ready(self) -> Built:
-        """The value, with all its programs loaded, or else compiled and stored."""
+        """The builder's result, with all its programs loaded, or else compiled and stored."""
         with self._lock:
             if not self._is_ready:
                 self._finish()
@@ -250,16 +256,17 @@ class _Entry(Generic[Built]):
 
 @functools.lru_cache(MOST_IN_MEMORY)
 def _entry(build: Callable[..., Built], arguments: tuple, settings: Hashable) -> _Entry[Built]:
+    """The in-memory cache of builders' results. `settings` serves only as a key."""
     return _Entry(build, arguments)
 
 
 def start_building(build: Callable[..., object], *arguments: Hashable) -> None:
-    """Begin what `built` will need, without waiting for XLA."""
+    """Start to load or compile `built(build, *arguments)`, without waiting for XLA."""
     refuse_if_forked()
     _entry(build, arguments, remembered_settings())
 
 
 def built(build: Callable[..., Built], *arguments: Hashable) -> Built:
-    """`build(*arguments)`, which is called only if no process has left its result."""
+    """The result of `build(*arguments)`, from memory or the disk if it is cached there."""
     refuse_if_forked()
     return _entry(build, arguments, remembered_settings()).ready()

@@ -11,7 +11,7 @@ import sys
 from collections.abc import Iterator, Mapping
 
 PACKAGE = pathlib.Path(__file__).parents[2]
-# These keep state in their globals, and none of their code is traced.
+# These modules keep state in their globals, and none of their code is traced.
 STATEFUL = (
     "ncjax.runtime._forks",
     *(f"{__package__}.{name}" for name in ("_source", "_store", "_naming", "_programs")),
@@ -19,7 +19,7 @@ STATEFUL = (
 
 
 def _digest_of_files() -> str | None:
-    """None if there are no files to read, as in a frozen program."""
+    """A digest of the package's source files, or None if they cannot be read, as when frozen."""
     # An editor's lock file has a name such as ".#plot.py".
     digest, paths = hashlib.sha256(), sorted(PACKAGE.rglob("[!.]*.py"))
     try:
@@ -37,6 +37,7 @@ _records: list[tuple[Mapping[str, object], bool, dict[str, tuple[object, object]
 
 
 def _namespaces() -> Iterator[tuple[Mapping[str, object], bool]]:
+    """The namespace of each of ncjax's modules and classes, and whether it is a class's."""
     for name, module in list(sys.modules.items()):
         if name.startswith("ncjax.") and name not in STATEFUL:
             yield vars(module), False
@@ -46,21 +47,22 @@ def _namespaces() -> Iterator[tuple[Mapping[str, object], bool]]:
 
 
 def _contents(namespace: Mapping[str, object]) -> dict[str, tuple[object, object]]:
-    """Each value with its code, which IPython's autoreload replaces in place."""
+    """Each name's value with its `__code__`, which IPython's autoreload replaces in place."""
     items = [item for item in list(namespace.items()) if not item[0].startswith("__")]
     return {name: (value, getattr(value, "__code__", None)) for name, value in items}
 
 
 def record_namespaces() -> None:
-    """Take the package as it is now for what the source says. A second call does nothing."""
+    """Record the package's namespaces, to detect later patches. A second call does nothing."""
     if not _records:
         _records.extend((space, is_class, _contents(space)) for space, is_class in _namespaces())
 
 
 def _is_unchanged() -> bool:
+    """Whether the namespaces were recorded, and nothing in them has been patched or reloaded."""
     for namespace, is_class, before in _records:
         now = _contents(namespace)
-        # A module gains names as others are imported. A class that gains one may override it.
+        # A module gains names as others are imported. A class's new name may be an override.
         if is_class and len(now) != len(before):
             return False
         for name, (value, code) in before.items():
@@ -70,7 +72,7 @@ def _is_unchanged() -> bool:
 
 
 def source_digest() -> str | None:
-    """A digest of the code that is running, or None.
+    """A digest of the running code, or None if that was patched or reloaded, or has no source.
 
     After one change it stays None, since JAX may have kept a trace of the changed code.
     """

@@ -17,9 +17,9 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-# Primitives that only wrap another function. They are opened, since they may mix the two stages.
+# Primitives that only wrap another function. They are inlined, since they may mix the two stages.
 WRAPPERS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call", "checkpoint", "remat2"}
-# It is quicker to repeat these at every point than to carry their results there.
+# It is quicker to repeat these primitives at every point than to carry their results there.
 CHEAP = {
     *("add", "sub", "mul", "neg", "abs", "max", "min", "integer_pow", "select_n"),
     *("eq", "ne", "lt", "le", "gt", "ge", "and", "or", "not", "reduce_and"),
@@ -28,7 +28,7 @@ CHEAP = {
 
 
 class When(enum.IntEnum):
-    """The first time at which a value can be known."""
+    """The first stage at which a value is known. A constant is known ALWAYS."""
 
     ALWAYS = 0
     EARLY = 1
@@ -42,10 +42,10 @@ class Value:
 
     Attributes:
         aval: JAX's abstract value, with its shape and dtype.
-        when: The latest of the arguments that it depends on.
-        step: The operation that gives it; None for an argument or a constant.
-        costly: Whether any operation on the way to it is not CHEAP.
-        constant: Its value, if it is a constant.
+        when: The latest stage among the arguments that the array depends on.
+        step: The operation that computes the array; None for an argument or a constant.
+        costly: Whether any operation that leads to the array is not CHEAP.
+        constant: The array's value, if it is a constant.
     """
 
     aval: Any
@@ -57,7 +57,7 @@ class Value:
 
 @dataclasses.dataclass(eq=False, repr=False)
 class Step:
-    """One operation. `order` is its place among them all."""
+    """One operation of the traced function. `order` is its position in the order of execution."""
 
     order: int
     equation: core.JaxprEqn
@@ -66,6 +66,7 @@ class Step:
 
 
 def _inner_functions(equation: core.JaxprEqn) -> Iterator[Any]:
+    """The jaxprs among an operation's parameters."""
     for parameter in equation.params.values():
         for part in parameter if isinstance(parameter, tuple) else (parameter,):
             if isinstance(part, core.Jaxpr | core.ClosedJaxpr):
@@ -73,10 +74,10 @@ def _inner_functions(equation: core.JaxprEqn) -> Iterator[Any]:
 
 
 def _record(function: Any, arguments: Sequence[Value], seen: dict[Hashable, Any]) -> list[Value]:
-    """The results of a jaxpr, closed or open.
+    """Add a closed or open jaxpr's operations to the graph, and return the `Value` of each result.
 
-    `seen` gains its literals and steps. One that is there already is reused, so that the early
-    stage hands no value on twice.
+    `seen` gains the jaxpr's literals and steps. Any that is there already is reused, so that the
+    early stage passes no value to the late one twice.
     """
     jaxpr = getattr(function, "jaxpr", function)
     known = dict(zip(jaxpr.invars, arguments, strict=False))
@@ -107,6 +108,7 @@ def _record(function: Any, arguments: Sequence[Value], seen: dict[Hashable, Any]
 
 
 def _largest_array(equation: core.JaxprEqn) -> int:
+    """The size of the largest array that an operation, or any nested in it, computes."""
     sizes = [math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars]
     for function in _inner_functions(equation):
         sizes += map(_largest_array, getattr(function, "jaxpr", function).eqns)
@@ -114,12 +116,12 @@ def _largest_array(equation: core.JaxprEqn) -> int:
 
 
 class FunctionStage(NamedTuple):
-    """A part of a traced function, which can be called like one.
+    """A subset of a traced function's operations, which can be called as a function.
 
     Attributes:
-        inputs: What it is called with.
-        steps: Its operations, in order.
-        outputs: What it returns.
+        inputs: The values that the stage is called with.
+        steps: The stage's operations, in order.
+        outputs: The values that the stage returns.
     """
 
     inputs: list[Value]
@@ -128,7 +130,7 @@ class FunctionStage(NamedTuple):
 
     @classmethod
     def giving(cls, outputs: Iterable[Value], is_input: Callable[[Value], bool]) -> "FunctionStage":
-        """All that lies between `outputs` and the nearest values that are to be inputs."""
+        """The stage that computes `outputs` from the nearest values for which `is_input` holds."""
         outputs = list(outputs)
         # Dicts serve as sets that keep their order.
         inputs: dict[Value, None] = {}
@@ -145,7 +147,7 @@ class FunctionStage(NamedTuple):
 
     @property
     def largest_array(self) -> int:
-        """The size of the largest value that it computes, which is a guide to its cost."""
+        """The size of the largest array that the stage computes, which is a guide to its cost."""
         varying = (step for step in self.steps if step.outputs[0].when != When.ALWAYS)
         return max((_largest_array(step.equation) for step in varying), default=1)
 
@@ -165,10 +167,12 @@ class StagedFunction(NamedTuple):
     """A function in two stages.
 
     Attributes:
-        arguments: The function's own.
-        early: From early arguments, to what `late` needs of their costly work.
-        late: From arguments and the outputs of `early`, to the leaves of the result.
-        structure: The result's.
+        arguments: The arguments of the whole function.
+        early: The stage that computes, from the early arguments alone, the costly values `late`
+            needs.
+        late: The stage that computes the result's leaves, from arguments and the outputs of
+            `early`.
+        structure: The tree structure of the result.
     """
 
     arguments: list[Value]
@@ -183,10 +187,11 @@ def split(
     early: Sequence[bool],
     most_handed_on: float = math.inf,
 ) -> StagedFunction:
-    """Trace `function` and split it.
+    """Trace `function` for `avals`, and split off the work on the arguments marked `early` alone.
 
     An early array of more than `most_handed_on` numbers, such as a quadrature's nodes, is computed
-    again in the late stage. That is for results which must be copied to every point.
+    again in the late stage. The limit is for callers that must copy the early results to every
+    point.
     """
     traced, result = jax.make_jaxpr(function, return_shape=True)(*avals)
     arguments = [

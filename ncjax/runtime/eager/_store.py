@@ -1,8 +1,9 @@
 """The folder in which compiled programs are kept.
 
 Loading a program runs its code, so only a folder and files that no other user can write are read.
-An entry is a checksum and then its contents. It is written under another name and then renamed, so
-that no reader sees half of one. Nothing here raises: a folder that cannot be used only costs time.
+Each file holds a checksum and then its contents. It is written under another name and then renamed,
+so that no reader sees half of one. Nothing here raises: a folder that cannot be used only costs
+time.
 """
 
 import contextlib
@@ -26,7 +27,7 @@ _default_parent: str | None = None
 
 @contextlib.contextmanager
 def default_parent(path: str | None) -> Iterator[None]:
-    """Meanwhile, put the folder in `path` and not in the user's cache folder."""
+    """A context in which the folder of programs defaults to `path`/ncjax, if `path` is given."""
     global _default_parent
     before, _default_parent = _default_parent, path
     try:
@@ -36,6 +37,7 @@ def default_parent(path: str | None) -> Iterator[None]:
 
 
 def _folder() -> pathlib.Path | None:
+    """The path of the folder of programs, or None if an empty NCJAX_CACHE_DIR turns storing off."""
     if (chosen := os.environ.get("NCJAX_CACHE_DIR")) is not None:
         return pathlib.Path(chosen).expanduser() if chosen else None
     parent = _default_parent or os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
@@ -43,6 +45,7 @@ def _folder() -> pathlib.Path | None:
 
 
 def _is_private(status: os.stat_result) -> bool:
+    """Whether a file or folder belongs to this user, and no other can write to it."""
     if not hasattr(os, "getuid"):
         return True  # Windows has no such owner or mode, and a user's own folders are private.
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
@@ -58,6 +61,7 @@ def _warn_once(folder: pathlib.Path) -> None:
 
 
 def _private_folder(create: bool) -> pathlib.Path | None:
+    """The folder of programs, or None if it is turned off, missing or not private."""
     try:
         if (folder := _folder()) is None:
             return None
@@ -66,18 +70,18 @@ def _private_folder(create: bool) -> pathlib.Path | None:
         if _is_private(folder.stat()):
             return folder
         _warn_once(folder)
-    except (OSError, RuntimeError) as error:  # The second is for a user without a home.
+    except (OSError, RuntimeError) as error:  # RuntimeError: the user has no home folder.
         _logger.debug("no folder for compiled programs: %s", error)
     return None
 
 
 def _checksum(name: str, contents: bytes) -> bytes:
-    """The name is included, so that one entry cannot stand in for another."""
+    """A checksum of a file's name and contents, so that one file cannot stand in for another."""
     return hashlib.sha256(name.encode() + contents).digest()
 
 
 def read(name: str) -> bytes | None:
-    """The contents of an entry, if it is there, whole and private."""
+    """The contents stored under `name`, or None if the file is missing, corrupt or not private."""
     if (folder := _private_folder(create=False)) is None:
         return None
     path = folder / (name + SUFFIX)
@@ -94,7 +98,7 @@ def read(name: str) -> bytes | None:
 
 
 def can_write() -> bool:
-    """Whether there is a folder to keep entries in. This creates it."""
+    """Whether programs can be stored. The folder is created if it does not exist."""
     folder = _private_folder(create=True)
     if folder is not None and not os.access(folder, os.W_OK):
         _logger.debug("a program is not kept: %s is read-only", folder)
@@ -103,12 +107,12 @@ def can_write() -> bool:
 
 
 def write(name: str, contents: bytes) -> None:
-    """Keep an entry, if there is a folder and room in it."""
+    """Store `contents` under `name` if possible, and then trim the folder to MOST_BYTES."""
     if (folder := _private_folder(create=True)) is None:
         return
     draft = None
     try:
-        # With the same suffix, a draft that a killed process leaves is trimmed like any entry.
+        # With the same suffix, a draft that a killed process leaves is trimmed like any file.
         handle, draft = tempfile.mkstemp(suffix=SUFFIX, prefix="draft-", dir=folder)
         with os.fdopen(handle, "wb") as file:
             file.write(_checksum(name, contents) + contents)
@@ -122,14 +126,14 @@ def write(name: str, contents: bytes) -> None:
 
 
 def delete(name: str) -> None:
-    """Delete an entry, if it is there."""
+    """Delete the file stored under `name`, if there is one."""
     if (folder := _private_folder(create=False)) is not None:
         with contextlib.suppress(OSError):
             (folder / (name + SUFFIX)).unlink()
 
 
 def _trim(folder: pathlib.Path) -> None:
-    """Delete the oldest entries until the rest fit. Another process may be doing the same."""
+    """Delete the least recently used files until the rest fit. Other processes may do so too."""
     entries = []
     with contextlib.suppress(OSError):
         for path in folder.glob("*" + SUFFIX):

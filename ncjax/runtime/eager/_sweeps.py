@@ -1,7 +1,9 @@
 """An elementwise function of arrays of any shape, from programs of one shape.
 
-Each program is a `Sweep` of `_tile_loop.py`. A function is run in one of two ways, each of which is
-compiled when a call first needs it:
+Each program is a `Sweep` of `_tile_loop.py`. Early arguments are those that many points tend to
+share, such as a law's shapes, and a set is one value of each. The early stage is the work on them
+alone, and the late stage is the rest (`_stages.py`). A function is run in one of two ways, each of
+which is compiled when a call first needs it:
 
 - Each element has its own early arguments. The early stage is one sweep, over their shape, and the
   late stage another.
@@ -38,10 +40,10 @@ TILE_NUMBERS = 4096
 WIDEST_TILE, NARROWEST_TILE = 1024, 4
 # The widest tile for a few points of a costly function, such as one quantile.
 SMALL_CALL_TILE = 32
-# The single sets of early arguments whose results are kept.
+# How many results of the early stage are cached, for calls with a single set of early arguments.
 REMEMBERED_SETS = 32
 
-# Once a function has its program with wide tiles, a small call is spared compiling another.
+# The functions that have a program with wide tiles, which a small call reuses to save compiling.
 _called_in_bulk: set[Hashable] = set()
 
 
@@ -49,12 +51,13 @@ class _Route(NamedTuple):
     """The programs for one way of running a function.
 
     Attributes:
-        early: The early stage: a `Sweep` by element, or a `Program` for one set. It is None if
-            there is nothing costly to share.
-        early_reads: The arguments that it takes, by position.
+        early: The early stage: a `Sweep` over elements, a `Program` for one set of early arguments,
+            or None if there is nothing costly to share.
+        early_reads: The early stage's inputs, as indices among the arguments.
         late: The late stage.
-        late_reads: What that takes, by position among the arguments and then the early outputs.
-        structure: That of the function's result.
+        late_reads: The late stage's inputs, as indices among the arguments and then the early
+            outputs.
+        structure: The tree structure of the function's result.
     """
 
     early: Any
@@ -94,7 +97,10 @@ def _by_set(
     operands: tuple[Operand, ...],
     width: int,
 ) -> _Route | None:
-    """The route for a function that, given one set and `width` points, shares work among them."""
+    """The programs for one set of early arguments and `width` points, which share the early work.
+
+    Returns None if the function does no costly work on the early arguments alone.
+    """
     function = functools.partial(function, *static)
     avals = [
         jax.ShapeDtypeStruct(o.event_shape if o.early else (width, *o.event_shape), o.dtype)
@@ -137,7 +143,7 @@ def _by_element(
     optimisation: Optimisation,
     widest: int,
 ) -> _Route:
-    """The route for any shapes, in which each element has its own early arguments."""
+    """The programs for a batch of any shape, in which each element has its own early arguments."""
     avals = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
     is_early = [o.early for o in operands]
     most = max((math.prod(o.event_shape) for o in operands if o.early), default=1)
@@ -149,7 +155,10 @@ def _by_element(
 
 @functools.lru_cache(REMEMBERED_SETS)
 def _for_one_set(early: Sweep, reads: tuple[bytes, ...]) -> list[np.ndarray]:
-    """The early stage's results. A small call is all overhead, so this halves a repeated one."""
+    """The early stage's results for one set of arguments, given as bytes so as to be cached.
+
+    A small call is all overhead, so the cache halves the time of a repeated one.
+    """
     pairs = zip(reads, early.places, strict=True)
     arrays = [np.frombuffer(read, early.buffers[place.buffer].dtype) for read, place in pairs]
     return early.fill(early.results(()), [], arrays)
@@ -158,6 +167,7 @@ def _for_one_set(early: Sweep, reads: tuple[bytes, ...]) -> list[np.ndarray]:
 def _run_by_element(
     route: _Route, arrays: list[np.ndarray], sets: Shape, shape: Shape
 ) -> list[np.ndarray]:
+    """Run the early stage over the batch shape `sets`, and then the late stage over `shape`."""
     if route.early is not None:
         reads = [arrays[i] for i in route.early_reads]
         if math.prod(sets) == 1:
@@ -170,6 +180,7 @@ def _run_by_element(
 def _run_by_set(
     route: _Route, arrays: list[np.ndarray], operands: Sequence[Operand], sets: Shape, shape: Shape
 ) -> list[np.ndarray]:
+    """For each set of early arguments, run the early stage, then the late stage over its points."""
     results, sets = route.late.results(shape), (1,) * (len(shape) - len(sets)) + sets
 
     def run(place: Shape) -> None:
@@ -203,12 +214,13 @@ def sweep(
 
     Args:
         function: A JAX function that returns a pytree. It must not close over any data.
-        static: Its first arguments. Each new value is a new program.
-        arrays: Each of shape (*batch, *event), where the batches broadcast.
-        operands: One for each array.
+        static: The function's first arguments. Each new value compiles a new program.
+        arrays: The other arguments, each of shape (*batch, *event), where the batches broadcast.
+        operands: The event shape and dtype of each array, and whether it is an early argument.
         set_width: If the function is faster with one set of early arguments and a vector of many
-            points, how many that takes.
-        always_by_set: Whether a set's own work is so costly that fewer points go that way too.
+            points, the length of that vector.
+        always_by_set: Whether the early stage is so costly that it should run once for each set
+            even when a set has fewer than `set_width` points.
     """
     sets, shape = _batch_shapes(operands, *[array.shape for array in arrays])
     is_shared = set_width is not None and math.prod(shape) >= set_width * math.prod(sets) > 0
@@ -220,7 +232,7 @@ def sweep(
         if set_width is not None:
             if math.prod(shape) >= set_width:
                 _called_in_bulk.add(call)
-            # In haste, XLA does not vectorise the long formulas of a tail.
+            # Below full optimisation, XLA does not vectorise the long formulas of a tail.
             options = Optimisation.FULL, WIDEST_TILE if call in _called_in_bulk else SMALL_CALL_TILE
         route = built(_by_element, *call, *options)
         results = _run_by_element(route, arrays, sets, shape)
@@ -283,7 +295,7 @@ def _jitted(function: Callable[..., Array], static: tuple, *arrays: Array) -> Ar
 
 
 def elementwise_function(function: Function) -> Function:
-    """`jax.jit` for such a function, but with no compilation for an eager call's shapes."""
+    """Like `jax.jit` for an elementwise function, but an eager call compiles for no new shape."""
     signature = inspect.signature(function)
 
     @functools.wraps(function)

@@ -21,7 +21,7 @@ Shape = tuple[int, ...]
 
 # The numbers in a block's inputs: enough that Python's share of its time is small.
 BLOCK_NUMBERS = 2**19
-# The schedule takes a multiple of this many numbers, which leaves the inputs aligned.
+# The first buffer's header takes a multiple of this many numbers, which leaves the inputs aligned.
 SCHEDULE_STEP = 16
 
 
@@ -29,9 +29,10 @@ class Operand(NamedTuple):
     """What a program knows of one argument.
 
     Attributes:
-        event_shape: The shape of one element's part of it.
-        dtype: Its dtype.
-        early: Whether many elements tend to share it, as points do a law's shape parameters.
+        event_shape: The argument's shape for one element of the batch.
+        dtype: The argument's dtype.
+        early: Whether many elements tend to share the argument, as points do a law's shape
+            parameters.
     """
 
     event_shape: Shape
@@ -40,6 +41,7 @@ class Operand(NamedTuple):
 
 
 def _batch_shape(array: np.ndarray, event_shape: Shape) -> Shape:
+    """The shape of `array` without its trailing `event_shape`."""
     return array.shape[: array.ndim - len(event_shape)]
 
 
@@ -70,10 +72,11 @@ class _Place(NamedTuple):
 
 
 def _packed(inputs: list[Operand], capacity: int) -> tuple[list[_Place], list[Operand]]:
-    """The inputs' places, end to end in one buffer for each dtype, and those buffers.
+    """Lay the inputs end to end in one buffer for each dtype. Returns their places and the buffers.
 
     Passing an array to a program costs more than a small call's arithmetic, so there are few. The
-    first is a floating one, and opens with the schedule, whose whole numbers it holds exactly.
+    first buffer is floating, and opens with a header of integers, which it holds exactly: the count
+    of tiles, and whether each input varies.
     """
     first = np.dtype(np.float64 if any(o.dtype == np.float64 for o in inputs) else np.float32)
     ends = {first: SCHEDULE_STEP * (len(inputs) // SCHEDULE_STEP + 1)}
@@ -88,15 +91,15 @@ def _packed(inputs: list[Operand], capacity: int) -> tuple[list[_Place], list[Op
 
 
 class Sweep(NamedTuple):
-    """A program for up to `capacity` elements, which it takes `width` at a time.
+    """A program that maps a function over up to `capacity` elements, `width` at a time.
 
     Attributes:
         program: A function of the arrays that all elements share, and of the buffers.
         width: The elements in a tile.
         capacity: The elements in a block.
-        places: Where each input goes.
+        places: Where each input lies in the buffers.
         buffers: The shape and dtype of each flat buffer of inputs.
-        outputs: What one element gives.
+        outputs: The shape and dtype of each output for one element.
     """
 
     program: Program
@@ -119,14 +122,14 @@ class Sweep(NamedTuple):
         width: int,
         optimisation: Optimisation,
     ) -> "Sweep":
-        """The sweep of `function(shared arrays, a tile of each input)`."""
+        """Compile the sweep of `function(shared arrays, a tile of each input)`."""
         numbers = max(sum(math.prod(o.event_shape) for o in side) for side in (inputs, outputs))
         tiles = max((BLOCK_NUMBERS >> numbers.bit_length()) // width, 1)
         places, buffers = _packed(inputs, tiles * width)
 
         def sweep(shared: list, filled: list, results: list) -> list[Array]:
-            # The schedule is the count of tiles, then for each input 0 if it is constant, or 1.
-            schedule = filled[0][: 1 + len(inputs)].astype(np.int32)
+            # The header is the count of tiles, then for each input 0 if it is constant, or 1.
+            header = filled[0][: 1 + len(inputs)].astype(np.int32)
 
             def read(place: _Place, index: Array) -> Array:
                 flat, size = filled[place.buffer], width * place.size
@@ -135,10 +138,10 @@ class Sweep(NamedTuple):
                 return tile.reshape(width, *place.event_shape)
 
             def at(tile: Array) -> list[Array]:
-                return function(shared, [*map(read, places, tile * schedule[1:])])
+                return function(shared, [*map(read, places, tile * header[1:])])
 
             room = [result.reshape(tiles, width, *result.shape[1:]) for result in results]
-            return [a.reshape(-1, *a.shape[2:]) for a in stack_results(at, schedule[0], room)]
+            return [a.reshape(-1, *a.shape[2:]) for a in stack_results(at, header[0], room)]
 
         filled = [jax.ShapeDtypeStruct(shape, dtype) for shape, dtype, _ in buffers]
         results = [jax.ShapeDtypeStruct((tiles * width, *o.event_shape), o.dtype) for o in outputs]
@@ -146,25 +149,29 @@ class Sweep(NamedTuple):
         return cls(program, width, tiles * width, places, buffers, outputs)
 
     def results(self, shape: Shape) -> list[np.ndarray]:
-        """Empty arrays for the outputs of elements of this shape."""
+        """Uninitialised arrays for the outputs of a batch of this shape."""
         return [aligned(shape + output.event_shape, output.dtype) for output in self.outputs]
 
     def fill(
         self, results: list[np.ndarray], shared: list[Array], arrays: list[np.ndarray]
     ) -> list[np.ndarray]:
-        """Compute and return `results`, to whose elements those of the `arrays` broadcast."""
+        """Run the program over a batch, write its outputs into `results`, and return them.
+
+        The batch shapes of `arrays` broadcast to that of `results`. Every element sees all of
+        `shared`.
+        """
         shape, width = _batch_shape(results[0], self.outputs[0].event_shape), self.width
 
         def run(block: tuple[int | slice, ...]) -> None:
             targets = [result[*block, ...] for result in results]
             part = _batch_shape(targets[0], self.outputs[0].event_shape)
             count = math.prod(part)
-            schedule = [tiles := -(-count // width)]
+            header = [tiles := -(-count // width)]
             input_buffers = [borrow_input(length, dtype) for length, dtype, _ in self.buffers]
             for array, (buffer, start, size, event_shape) in zip(arrays, self.places, strict=True):
                 if array.size == size == 1:
                     input_buffers[buffer][start : start + width] = array
-                    schedule.append(0)
+                    header.append(0)
                     continue
                 rows = input_buffers[buffer][start : start + tiles * width * size]
                 rows = rows.reshape(tiles * width, size)
@@ -173,10 +180,10 @@ class Sweep(NamedTuple):
                 else:
                     own = np.broadcast_to(array, shape + event_shape)[block] if block else array
                     rows[:count].reshape(part + event_shape)[...] = own
-                    # Copies of a real element cannot make a search in the last tile any longer.
+                    # Pad with a real element, which cannot lengthen an iterative search.
                     rows[count:] = rows[count - 1]
-                schedule.append(array.size != size)
-            input_buffers[0][: len(schedule)] = schedule
+                header.append(array.size != size)
+            input_buffers[0][: len(header)] = header
             room = [borrow_output((self.capacity, *o.event_shape), o.dtype) for o in self.outputs]
             output_buffers = self.program(shared, input_buffers, room)
             for target, output_buffer in zip(targets, output_buffers, strict=True):

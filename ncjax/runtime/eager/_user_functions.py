@@ -1,4 +1,4 @@
-"""A user's function, known by what it computes and not by its identity.
+"""Tracing a user's function, so that caches know it by what it computes and not by its identity.
 
 The function is traced at every call, which takes milliseconds, and a digest of the trace stands for
 it in every cache. So the same code in a new lambda finds its program, in this process or a later
@@ -27,13 +27,13 @@ KNOWN_CODE = (PACKAGE, pathlib.Path(jax.__file__).parent)
 
 
 class _Digest(NamedTuple):
-    """A summary of a trace, or of a part of one.
+    """A summary of a trace, or of a piece of one.
 
     Attributes:
-        text: Equal for traces that compute the same.
+        text: A string that is equal for traces that compute the same thing.
         has_own_rules: Whether the trace has a custom derivative from outside ncjax and JAX.
-        is_opaque: Whether it holds something that cannot be compared, such as a callback.
-        primitives: The names of its operations.
+        is_opaque: Whether the trace holds something that cannot be compared, such as a callback.
+        primitives: The names of the trace's operations.
     """
 
     text: str
@@ -43,6 +43,7 @@ class _Digest(NamedTuple):
 
     @classmethod
     def joining(cls, parts: Sequence[Self]) -> Self:
+        """The digest of a sequence, from the digests of its items."""
         text = hashlib.sha256("\0".join(part.text for part in parts).encode()).hexdigest()
         flags = any(p.has_own_rules for p in parts), any(p.is_opaque for p in parts)
         return cls(text, *flags, frozenset().union(*(part.primitives for part in parts)))
@@ -71,11 +72,12 @@ def _digest_of(value: Any) -> _Digest:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         return _digest_of([getattr(value, field.name) for field in dataclasses.fields(value)])
     if callable(value) and str(getattr(value, "__module__", "")).startswith("jax."):
-        return _Digest(getattr(value, "__qualname__", ""))  # Such as a random generator's parts.
+        return _Digest(getattr(value, "__qualname__", ""))  # Such as a PRNG's functions.
     return _Digest(text := repr(value), is_opaque=" at 0x" in text)
 
 
 def _digest_of_operations(jaxpr: core.Jaxpr) -> _Digest:
+    """The digest of a jaxpr's operations and their connections, whatever its variables' names."""
     places: dict[core.Var, int] = {}
 
     def of_operands(operands: Sequence[Any]) -> list[_Digest]:
@@ -90,7 +92,8 @@ def _digest_of_operations(jaxpr: core.Jaxpr) -> _Digest:
     for equation in jaxpr.eqns:
         name, parameters, has_own_rules = equation.primitive.name, equation.params, False
         if name in ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call"):
-            # The rule itself is Python code. A user's is seen in the trace of the derivatives.
+            # The rule itself is Python code. `trace` digests a user's rule by tracing the
+            # derivatives.
             parameters = {"call": parameters.get("call_jaxpr") or parameters["call"]}
             source = pathlib.Path(parameters["call"].jaxpr.debug_info.func_filename or "")
             has_own_rules = not any(map(source.is_relative_to, KNOWN_CODE))
@@ -115,14 +118,14 @@ def _derivative(function: Callable[..., Any], in_reverse: bool, *arguments: Arra
 
 @dataclasses.dataclass(frozen=True)
 class TracedFunction:
-    """A function for arguments of one shape, which equals any other that computes the same.
+    """A function traced for fixed shapes, which equals any other that computes the same thing.
 
     It is called with the list of captured values that `trace` returned, and then its arguments.
     It returns the leaves of the function's result.
 
     Attributes:
-        digest: The function's identity. Where that cannot be told, it is an object that equals no
-            other, and that no stored program can be named by.
+        digest: The function's identity in caches. If the trace cannot be compared, this is a unique
+            object, so the function equals no other and its programs are not stored.
         jaxpr: The trace.
         constants: The arrays that the function read, with None for each that is captured.
         primitives: The names of the operations in the trace.
@@ -135,12 +138,12 @@ class TracedFunction:
 
     @property
     def is_reverse_only(self) -> bool:
-        """Whether it has no derivatives in forward mode, as an ODE solver with an adjoint."""
+        """Whether the function lacks forward-mode derivatives, as an adjoint ODE solver does."""
         return "custom_vjp_call" in self.primitives
 
     @property
     def captured_count(self) -> int:
-        """How many captured values it takes. It ignores any more."""
+        """The number of captured values that the function takes. It ignores any further ones."""
         return sum(constant is None for constant in self.constants)
 
     def __call__(self, captured: Sequence[Array], *arguments: object) -> list[Array]:
@@ -153,9 +156,9 @@ class Trace(NamedTuple):
     """What tracing a user's function found.
 
     Attributes:
-        function: The function, for those arguments' shapes.
-        captured: The traced values that it closes over, as under a caller's `jit` or `grad`.
-        result: The shape and dtype of each leaf of its result.
+        function: The traced function, for the shapes of the given arguments.
+        captured: The tracers that the function closes over, as under a caller's `jit` or `grad`.
+        result: The shape and dtype of each leaf of the function's result.
     """
 
     function: TracedFunction
