@@ -1,4 +1,4 @@
-"""The members of every law, univariate or not."""
+"""The methods of every law, univariate or not."""
 
 import abc
 from collections.abc import Sequence
@@ -39,21 +39,43 @@ class Distribution(Batch, abc.ABC):
         NC(n=2, beta=0.5, loc=0, scale=1)
     """
 
-    # From this many draws with one shape, sampling changes its method.
+    # Once this many draws share their shape parameters, sampling switches to a faster algorithm.
     _draws_set_width: ClassVar[int] = POINTS_FOR_A_TABLE
 
     @abc.abstractmethod
     def log_prob(self, x: ArrayLike) -> Array:
-        """The logarithm of the density at `x`."""
+        """The logarithm of the density at `x`.
+
+        Args:
+            x: Points, of shape (..., *event_shape).
+
+        Returns:
+            The log density, of the shape to which the leading axes of `x` and the batch broadcast.
+
+        Raises:
+            ValueError: If the shape of `x` does not end in `event_shape`, its other axes do not
+                broadcast against the batch, or it has a fitted law's names in another order.
+        """
 
     @law_method
     def prob(self, x: ArrayLike) -> Array:
-        """The density at `x`."""
+        """The density at `x`.
+
+        Args:
+            x: Points, of shape (..., *event_shape).
+
+        Returns:
+            The density, of the shape to which the leading axes of `x` and the batch broadcast.
+
+        Raises:
+            ValueError: If the shape of `x` does not end in `event_shape`, its other axes do not
+                broadcast against the batch, or it has a fitted law's names in another order.
+        """
         return jnp.exp(self.log_prob(x))
 
     @abc.abstractmethod
     def entropy(self) -> Array:
-        """The differential entropy, in nats."""
+        """The differential entropy in nats, of shape `batch_shape`."""
 
     @abc.abstractmethod
     def mean(self) -> Array:
@@ -61,29 +83,70 @@ class Distribution(Batch, abc.ABC):
 
     @abc.abstractmethod
     def log_mgf(self, t: ArrayLike) -> Array:
-        """The logarithm of the moment generating function."""
+        """The logarithm of the moment generating function, log E[exp(t·X)].
+
+        Args:
+            t: Points, of shape (..., *event_shape).
+
+        Returns:
+            An array of the shape to which the leading axes of `t` and the batch broadcast. It is ∞
+            where the expectation diverges.
+
+        Raises:
+            ValueError: If the shape of `t` does not end in `event_shape`, its other axes do not
+                broadcast against the batch, or it has a fitted law's names in another order.
+        """
 
     @law_method
     def mgf(self, t: ArrayLike) -> Array:
-        """The moment generating function, E[exp(tX)]. Use `log_mgf` where it overflows."""
+        """The moment generating function, E[exp(t·X)]. Use `log_mgf` where it overflows.
+
+        Args:
+            t: Points, of shape (..., *event_shape).
+
+        Returns:
+            An array of the shape to which the leading axes of `t` and the batch broadcast. It is ∞
+            where the expectation diverges.
+
+        Raises:
+            ValueError: If the shape of `t` does not end in `event_shape`, its other axes do not
+                broadcast against the batch, or it has a fitted law's names in another order.
+        """
         return jnp.exp(self.log_mgf(t))
 
     @abc.abstractmethod
     def _draws(self, keys: Keys) -> Array:
-        """A draw for each key, (*keys.shape, *event), from parameters at the keys' rank."""
+        """One draw for each key, of shape (*keys.shape, *event_shape).
+
+        The law's parameters must already have as many batch axes as the keys.
+        """
 
     def draws_for(self, keys: Keys) -> Array:
-        """For implementers: `_draws`, for a law that is built from this one."""
+        """For implementers: one draw for each key, for use by a law that is built from this one."""
         return self._draws(keys)
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """For implementers: `sample`, for a `shape` to which the batch's own broadcasts."""
+        """For implementers: draws of shape (*shape, *event_shape).
+
+        Unlike `sample_shape`, `shape` includes the batch axes: `batch_shape` must broadcast to it.
+        """
         return draws_of(Distribution.draws_for, (), self, key, shape, self._draws_set_width)
 
     def sample(self, key: Array, sample_shape: int | Sequence[int] = ()) -> Array:
-        """Exact draws of shape `sample_shape + batch_shape + event_shape`.
+        """Exact random draws from the law.
 
-        They are differentiable in every parameter, and their gradients are unbiased.
+        The draws are differentiable in every parameter, and their gradients are unbiased.
+
+        Args:
+            key: A JAX random key.
+            sample_shape: The number of draws from each law of the batch, or their shape.
+
+        Returns:
+            Draws of shape `sample_shape + batch_shape + event_shape`.
+
+        Raises:
+            ValueError: If a size in `sample_shape` is not a whole number ≥ 0, or there would be
+                more than 2³² draws.
 
         Examples:
             >>> ncjax.NC(2, [0.1, 0.5]).sample(jax.random.key(0), (5,)).shape
@@ -98,12 +161,27 @@ class Distribution(Batch, abc.ABC):
     def _with_mean(self, mean: Array, factor: Array) -> Self:
         """The law of mean + factor·(X − E X).
 
-        Both arrays have the result's rank. They and the leaves are all NumPy's, or all JAX's.
+        Both arrays have the result's rank. They and the law's leaves are either all NumPy arrays or
+        all JAX arrays.
         """
         raise NotImplementedError(f"{type(self).__name__} cannot be moved or stretched")
 
     def with_moments(self, mean: ArrayLike = 0.0, stddev: ArrayLike = 1.0) -> Self:
-        """The law of the same shape with this mean and standard deviation, in each component.
+        """The law, shifted and rescaled to have a given mean and standard deviation.
+
+        Args:
+            mean: The new mean of each component. It broadcasts against (*batch_shape,
+                *event_shape).
+            stddev: The new standard deviation of each component, which is positive and broadcasts
+                in the same way.
+
+        Returns:
+            A law with the same shape parameters, whose batch is broadcast against the arguments.
+
+        Raises:
+            ValueError: If the shapes do not broadcast or, for concrete values, if `mean` is not
+                finite, `stddev` is not positive and finite, or the law's own standard deviation is
+                not finite.
 
         Examples:
             >>> print(f"{ncjax.StudentT(4.0).with_moments(stddev=1.0).scale:.4f}")

@@ -31,12 +31,16 @@ AxisIndex = ArrayLike | slice | list | EllipsisType | None
 
 # A repr spells out a parameter of up to this many values, which fit on a line.
 MOST_SHOWN = 6
-# This is valid for any parameter without an upper limit, and as df it gives a finite variance.
+# The stand-in for a NaN parameter. It is valid for any parameter without an upper limit, and as df
+# it gives a finite variance.
 HARMLESS = 3.0
 
 
 class Batch:
-    """Parameters and parts that broadcast to `batch_shape`. It can have `law_method`s."""
+    """An immutable pytree of parameters and parts (other laws) that broadcast to `batch_shape`.
+
+    A subclass's methods can be decorated with `law_method`.
+    """
 
     # A subclass declares its attributes here. Checkpoints depend on their names and order.
     # The array parameters, each with its range.
@@ -48,9 +52,9 @@ class Batch:
     # How many last axes of a parameter or a part are not batch axes: 1 for a vector, 2 for a
     # matrix.
     event_ranks: ClassVar[dict[str, int]] = {}
-    # The parameters that only move or stretch the law, and the parts whose own such parameters do.
-    # An eager call does the costly work on the others once for each of their values. This affects
-    # speed alone.
+    # The parameters that only shift or rescale the law, and the parts whose own location and scale
+    # do no more than that. An eager call does the costly work on the other parameters once for each
+    # of their values. This affects speed alone.
     placement: ClassVar[frozenset[str]] = frozenset({"loc", "scale"})
 
     def __init_subclass__(cls) -> None:
@@ -66,13 +70,14 @@ class Batch:
 
     @classmethod
     def _unflatten(cls, static: tuple[Hashable, ...], children: Iterable[object]) -> Self:
-        """It neither checks nor converts, since JAX also passes placeholders for leaves."""
+        """Rebuild a law without checks or conversion, since JAX may pass placeholder leaves."""
         law = object.__new__(cls)
         names = (*cls._static, *cls._parts, *cls._ranges)
         vars(law).update(zip(names, (*static, *children), strict=True))
         return law
 
-    def _batch_part(self, name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+    def _batch_axes(self, name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """The shape of the parameter or part `name`, without its event axes."""
         return shape[: len(shape) - self.event_ranks.get(name, 0)]
 
     def _store(self, **parameters: ArrayLike) -> None:
@@ -81,16 +86,16 @@ class Batch:
         for name, value in parameters.items():
             self._ranges[name].check(name, value)
         arrays = dict(zip(parameters, converted.arrays, strict=True))
-        shapes = {name: self._batch_part(name, array.shape) for name, array in arrays.items()}
+        shapes = {name: self._batch_axes(name, array.shape) for name, array in arrays.items()}
         rank = len(broadcast_or_explain(shapes))
         ranked = [with_leading_axes(arrays[name], rank - len(shapes[name])) for name in arrays]
         vars(self).update(zip(arrays, converted.to_jax(ranked), strict=True))
 
     def _store_parts(self, **parts: "Batch") -> None:
-        """For `__init__`, after `_store`. A part's leaves are this law's too, so all are alike."""
+        """For `__init__`, after `_store`: keep the parts, with all leaves in one dtype and rank."""
         shapes = {name: part.batch_shape for name, part in parts.items()}
         shapes |= {name: getattr(self, name).shape for name in self._ranges}
-        broadcast_or_explain({name: self._batch_part(name, own) for name, own in shapes.items()})
+        broadcast_or_explain({name: self._batch_axes(name, own) for name, own in shapes.items()})
         leaves, structure = jax.tree.flatten(replace(self, **parts))
         converted = PromotedArrays.from_values(dict(enumerate(leaves)))
         law = at_rank(jax.tree.unflatten(structure, converted.arrays), 0)
@@ -98,15 +103,16 @@ class Batch:
 
     @property
     def sharing(self) -> SharedWork:
-        """For implementers: what the points of one law share. It affects speed alone."""
+        """For implementers: how much work the points of one law share. It affects speed alone."""
         return max(
             (getattr(self, name).sharing for name in self._parts), default=SharedWork.A_TABLE
         )
 
     def prepared(self) -> Any:
-        """For implementers: an equal law that has done the costly work which its members share.
+        """For implementers: an equal law, with the costly work that its methods share precomputed.
 
-        It is for use within one formula. It may be of another class, and hold tables as leaves.
+        The result is for use within one formula. It may be of another class, and hold tables as
+        leaves.
         """
         return replace(self, **{name: getattr(self, name).prepared() for name in self._parts})
 
@@ -116,9 +122,10 @@ class Batch:
         return replace(self, **parts) if parts else self
 
     def without_nan(self) -> Self:
-        """For implementers: the law with a harmless value for each NaN, as a failed fit's has.
+        """For implementers: the law with each NaN parameter replaced by a harmless value.
 
-        A formula is run on these values, since 0·NaN would spoil the other laws' derivatives.
+        A failed fit gives NaN parameters. A formula is run on the replacements, since 0·NaN would
+        spoil the derivatives of the batch's other laws.
         """
         children: dict[str, Any] = {name: getattr(self, name).without_nan() for name in self._parts}
         for name, within in self._ranges.items():
@@ -160,10 +167,13 @@ class Batch:
     def broadcast(self, shape: int | Sequence[int] | None = None) -> Self:
         """The same laws with every leaf at the full batch shape, as `vmap` and `scan` need.
 
-        A parameter that was shared is then copied to each law, and so is its normaliser's cost.
+        A parameter that was shared is then copied to each law, so each computes its own normaliser.
 
         Args:
             shape: A batch shape to which the law's own broadcasts. By default it is the law's own.
+
+        Returns:
+            A law of the same class, whose every leaf starts with the axes `shape`.
 
         Raises:
             ValueError: If the law's batch does not broadcast to `shape`.
@@ -189,13 +199,23 @@ class Batch:
         return with_names(converted.to_jax(law), series=series, components=components)
 
     def __getitem__(self, index: AxisIndex | tuple[AxisIndex, ...]) -> Self:
-        """The laws at `index` of the batch, by NumPy's rules."""
+        """The laws at `index` of the batch, by NumPy's rules.
+
+        Args:
+            index: Any NumPy index into an array of shape `batch_shape`.
+
+        Returns:
+            A law of the same class, whose batch has the shape of the indexed array.
+
+        Raises:
+            IndexError: If a concrete index is out of range.
+        """
         shape = self.batch_shape
         given = index if isinstance(index, tuple) else (index,)
-        axes: tuple = tuple(np.asarray(part) if isinstance(part, list) else part for part in given)
+        axes: tuple = tuple(np.asarray(item) if isinstance(item, list) else item for item in given)
         leaves, structure = jax.tree.flatten(self)
         if not is_traced(axes) and not is_symbolic(*shape):
-            axes = tuple(np.asarray(part) if isinstance(part, Array) else part for part in axes)
+            axes = tuple(np.asarray(item) if isinstance(item, Array) else item for item in axes)
             np.broadcast_to(False, shape)[axes]  # JAX would clamp an index that is out of range.
         converted = PromotedArrays.from_values(dict(enumerate(leaves)), also=axes)
 
@@ -209,6 +229,7 @@ class Batch:
         return with_names(picked, **names_at(self, axes)._asdict())
 
     def __iter__(self) -> Iterator[Self]:
+        """Iterate over the batch's first axis. Raises `TypeError` if there is none."""
         if not self.batch_shape:
             raise TypeError("a distribution without batch axes cannot be iterated over")
         return (self[index] for index in range(self.batch_shape[0]))
@@ -220,7 +241,7 @@ class Batch:
 
 
 def _show(value: object) -> str:
-    """An attribute for a repr: a few values in full, and many by their dtype and shape."""
+    """Format an attribute for a repr: a few values in full, and many by their dtype and shape."""
     if isinstance(value, jax.core.Tracer) or not isinstance(value, Array | np.ndarray):
         return repr(value)
     if value.size == 1:

@@ -1,4 +1,4 @@
-"""The ranges of parameters: an error when concrete, a mask under tracing."""
+"""Parameters' ranges. A concrete value outside its range raises, and a traced one is masked."""
 
 import contextlib
 import contextvars
@@ -23,7 +23,7 @@ _checking = contextvars.ContextVar("checking", default=True)
 
 @contextlib.contextmanager
 def unchecked() -> Iterator[None]:
-    """Meanwhile, let a concrete invalid parameter pass as a traced one does, to give NaN."""
+    """A context in which a concrete invalid parameter gives NaN, as a traced one does."""
     token = _checking.set(False)
     try:
         with np.errstate(all="ignore"):
@@ -52,13 +52,13 @@ class Interval:
     closed: bool = False
 
     def contains(self, value: Values) -> Values:
-        """A mask of the shape of `value`, in NumPy for a NumPy array."""
+        """Whether each element of `value` is in the range, in NumPy for a NumPy array."""
         if self.closed:
             return (value >= self.lower) & (value <= self.upper)
         return (value > self.lower) & (value < self.upper)
 
     def check(self, name: str, value: ArrayLike) -> None:
-        """Raise a ValueError if a concrete value is outside. A traced one cannot be read."""
+        """Raise a ValueError if a concrete value is outside the range. Skip a traced value."""
         if _checking.get() and not is_traced(value):
             value = np.asarray(with_nan(value), dtype=float)
             if not (inside := self.contains(value)).all():
@@ -70,7 +70,7 @@ class Interval:
 
 
 def require(holds: np.ndarray, rule: str, value: np.ndarray) -> None:
-    """Raise a ValueError that shows the first value to break the rule."""
+    """Raise a ValueError unless `holds` is all true, showing `rule` and the first bad value."""
     if _checking.get() and not np.all(holds):
         index = tuple(np.argwhere(~holds)[0].tolist())
         place = f" at index {list(index)}" if index else ""
@@ -103,7 +103,10 @@ def check_level(level: ArrayLike, stacklevel: int = 3) -> None:
 
 
 def check_one_level(level: ArrayLike) -> None:
-    """`check_level`, for an `undebugged` function that takes a single level."""
+    """Refuse a level that is not a single number, and then apply `check_level`.
+
+    The warning's stack level suits a caller that is decorated with `undebugged`.
+    """
     if np.ndim(level):
         raise ValueError(f"level must be one number, but has the shape {np.shape(level)}")
     check_level(level, stacklevel=5)

@@ -1,7 +1,7 @@
-"""One coordinate of a spherical law: moved and stretched, any projection of an elliptical one.
+"""One coordinate of a spherical law. Any projection of an elliptical law is an affine map of one.
 
-It is not an N-t law: it keeps the mixing law of all p dimensions. Its density is a marginal's. For
-its tail, γ must be positive. Then the coordinate is normal given w, with the precision
+The coordinate is not an N-t law: it keeps the mixing law of all p dimensions. Its density is a
+marginal's. Its tail formula needs γ > 0. Then the coordinate is normal given w, with the precision
 τ = β + 2(1−β)w, where w has a density proportional to w^(γ−1)·exp(−w)·τ^(−p/2). So
 
     P(X > x) = I(x) / (2·I(0)),    I(x) = ∫ w^γ·exp(−w)·τ^(−p/2)·erfc(x·√(τ/2)) d(log w).
@@ -43,9 +43,9 @@ from ncjax.special._normal import erfcx
 # The trapezoid rule in v, where log w = start + step·(v − exp(−v)). The first of these limits takes
 # in a power of w as low as 0.005. The nodes are for float64 and for float32.
 FIRST_NODE, LAST_NODE, NODES = -11.0, 37.0, (224, 112)
-# Halvings that place an end of the range, from a bracket this long in log w.
+# The bisection steps that find each end of the range, and their first bracket's length in log w.
 END_STEPS, LONGEST_RANGE = 14, 80.0
-# This far in log w below its last feature, the integrand is a plain power.
+# This far in log w below its lowest bend, the integrand is a plain power.
 FEATURE_MARGIN = 3.0
 # A term counts as zero below the smallest number to the first of these powers, where its square is
 # still normal, and as infinite above the largest to the second, which leaves room for factors.
@@ -53,7 +53,7 @@ TINY_POWER, HUGE_POWER = 0.4, 0.9
 
 
 def _log_tail_integral(kernel: RadialKernel, x: Array) -> Array:
-    """log I(x) for scalars, up to a constant of the kernel's."""
+    """The log of the module's tail integral I(x) at a scalar x, up to a term that is free of x."""
     beta, c, a = kernel.beta, 1 - kernel.beta, kernel.dimension / 2
     log_rho, cut = log1p_square(c, x), (beta * x) * x
     base = beta + c * cut
@@ -69,7 +69,7 @@ def _log_tail_integral(kernel: RadialKernel, x: Array) -> Array:
             linear > 0, 2 * gamma * base / (linear + root), (root - linear) / (4 * fixed_c)
         )
 
-    # w and σ are measured in units of theirs at the peak for x = 0, so that no logarithm is large.
+    # w and σ are divided by their values at the peak for x = 0, so that no logarithm is large.
     unit = peak(lax.stop_gradient(beta))
     unit_sigma = lax.stop_gradient(beta) + 2 * fixed_c * unit
     least = TINY_POWER * math.log(smallest(x))
@@ -135,6 +135,7 @@ class Coordinate(UnivariateDistribution):
         return super().is_valid() & (self._kernel.gamma > 0) & ((self.beta > 0) | (self.df > 0))
 
     def _log_marginal(self, x: Array, hidden: int) -> Array:
+        """The log density at radius |x|, with `hidden` coordinates integrated out."""
         kernel = self._kernel
         log_rho = log1p_square(1 - self.beta, x)
         return (
@@ -145,7 +146,6 @@ class Coordinate(UnivariateDistribution):
 
     @law_method
     def log_prob(self, x: ArrayLike) -> Array:
-        """The logarithm of the density at `x`."""
         infinite = jnp.isinf(x)
         return jnp.where(
             infinite, -jnp.inf, self._log_marginal(jnp.where(infinite, 0, x), self.dimension - 1)
@@ -173,22 +173,25 @@ class Coordinate(UnivariateDistribution):
 
     @law_method
     def mean(self) -> Array:
-        """Zero, or NaN if there is no mean."""
+        """The mean, of shape `batch_shape`: zero, or NaN if there is none."""
         return jnp.where(self._kernel.tail_power > 1, self.constant(0), jnp.nan)
 
     @law_method
     def mode(self) -> Array:
-        """Zero."""
+        """The mode, of shape `batch_shape`: zero."""
         return self.constant(0)
 
     @law_method
     def median(self) -> Array:
-        """Zero."""
+        """The median, of shape `batch_shape`: zero."""
         return self.constant(0)
 
     @law_method
     def variance(self) -> Array:
-        """E[R²]/p for the radius R: ∞ if it diverges, and NaN if there is no mean either."""
+        """The variance E[R²]/p for the radius R, of shape `batch_shape`.
+
+        The result is ∞ if E[R²] diverges, and NaN if there is no mean either.
+        """
         kernel = self._kernel
         value = (
             jnp.exp(jnp.where(kernel.tail_power > 2, kernel.log_moment(2.0), 0)) / self.dimension
@@ -197,12 +200,15 @@ class Coordinate(UnivariateDistribution):
 
     @law_method
     def skewness(self) -> Array:
-        """Zero, or NaN if there is no third moment."""
+        """The skewness, of shape `batch_shape`: zero, or NaN if there is no third moment."""
         return jnp.where(self._kernel.tail_power > 3, self.constant(0), jnp.nan)
 
     @law_method
     def excess_kurtosis(self) -> Array:
-        """From E[X⁴] = 3·E[R⁴]/(p·(p + 2)); ∞ or NaN if there is none."""
+        """The excess kurtosis, of shape `batch_shape`; ∞ or NaN if there is none.
+
+        It follows from E[X⁴] = 3·E[R⁴]/(p·(p + 2)), for the radius R.
+        """
         kernel, p = self._kernel, self.dimension
         second, fourth = jax.vmap(kernel.log_shape_moment)(jnp.array([2, 4], self.df.dtype))
         log_ratio = jnp.where(kernel.tail_power > 4, fourth - 2 * second, 0) + math.log(p / (p + 2))
@@ -215,7 +221,7 @@ class Coordinate(UnivariateDistribution):
 
     @law_method
     def log_mgf(self, t: ArrayLike) -> Array:
-        """log E[exp(tX)]. At β = 0 it is ∞ unless t = 0."""
+        # At β = 0 the result is ∞ unless t = 0.
         square = jnp.square(t)
         diverges = jnp.isinf(square) | ((self.beta == 0) & (square > 0))
         size, factor = elementwise(mean_exponential, self._kernel, jnp.where(diverges, 0, square))
@@ -223,7 +229,6 @@ class Coordinate(UnivariateDistribution):
 
     @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
-        """E[exp(itX)], a complex array."""
         square = jnp.square(t)
         size, factor = elementwise(
             mean_exponential, self._kernel, -jnp.where(jnp.isinf(square), 0, square)

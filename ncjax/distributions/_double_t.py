@@ -25,7 +25,7 @@ class DoubleTKernel(Kernel):
     """The product of (1 + c·x²)^(−(df+1)/2) over two pairs (c, df).
 
     Attributes:
-        factors: The two pairs. All four arrays broadcast against the batch.
+        factors: The two pairs (c, df). All four arrays broadcast against the batch.
     """
 
     # The second knee may lie 2²⁰ widths out, and in the middle of the graded rule's long panel.
@@ -83,10 +83,14 @@ class DoubleT(SymmetricDistribution):
 
     Args:
         df1: The first factor's degrees of freedom.
-        df2: The second factor's.
+        df2: The second factor's degrees of freedom.
         loc: The centre.
-        scale1: The first factor's scale, as for `StudentT`.
-        scale2: The second factor's.
+        scale1: The first factor's scale, in the sense of `StudentT`'s `scale`.
+        scale2: The second factor's scale.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range, or the parameters do not broadcast
+            together.
 
     Examples:
         >>> law = ncjax.DoubleT(df1=1.0, df2=1.0)  # A squared Cauchy density: 2/π at zero.
@@ -119,7 +123,7 @@ class DoubleT(SymmetricDistribution):
 
     @property
     def _log_knee_ratio(self) -> Array:
-        """L = log(a₁²/a₂²)."""
+        """L = log(a₁²/a₂²), where aᵢ = scaleᵢ·√dfᵢ is the distance at which factor i bends."""
         return 2 * jnp.log(self.scale1 / self.scale2) + jnp.log(self.df1 / self.df2)
 
     @property

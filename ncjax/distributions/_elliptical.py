@@ -1,4 +1,4 @@
-"""Every member of an elliptical law: the N-t kernel of a Mahalanobis distance.
+"""The methods of an elliptical law, whose density is the N-t kernel of a Mahalanobis distance.
 
 In p dimensions, X = loc + L·R·U, where L is `scale_tril`, U is uniform on the unit sphere, and
 the radius R has a density proportional to r^(p−1)·k(r), of mass M. That is a kernel on r ≥ 0,
@@ -52,7 +52,8 @@ Law = TypeVar("Law", bound="Elliptical")
 
 # γ stays above this, as in one dimension, where it is df = −20.
 LEAST_GAMMA = -9.5
-# Components this far below the root of the largest number can be squared and summed, 4,096 at once.
+# Up to 4,096 components can be squared and summed without overflow, if each is smaller than the
+# square root of the largest float by this factor.
 SQUARE_MARGIN = 64
 # From this many points for each law, an eager call stops copying the matrix to every point.
 POINTS_FOR_ONE_MATRIX = 256
@@ -86,7 +87,7 @@ def _times(matrix: Array, vectors: Array) -> Array:
 
 
 def _marked(law: Law, converted: PromotedArrays) -> Law:
-    """With a NaN location if it is traced and invalid, so that what is made from it is too."""
+    """The law, with a NaN location where it is traced and invalid, so derived laws are NaN too."""
     if converted.xp is np:
         return law
     loc = jnp.where(law.is_valid()[..., None], law.loc, jnp.nan)
@@ -109,7 +110,7 @@ class Elliptical(Distribution):
     scale_tril: Array
 
     def _store_all(self, loc: ArrayLike, scale_tril: ArrayLike, **shape: ArrayLike) -> None:
-        """`_store`, after checking the vector and the matrix against each other."""
+        """Store the parameters, after checking `loc` and `scale_tril` against each other."""
         named = {"loc": loc, "scale_tril": scale_tril}
         _check_shapes(
             *((as_real if is_traced(v) else as_real_on_host)(v, k) for k, v in named.items())
@@ -135,7 +136,7 @@ class Elliptical(Distribution):
 
     @property
     def _factor(self) -> Array:
-        """L, such that the entries above its diagonal get no gradient."""
+        """The lower triangle of `scale_tril`, so that elements above it get no gradient."""
         return jnp.tril(self.scale_tril)
 
     def is_valid(self) -> Array:
@@ -155,7 +156,7 @@ class Elliptical(Distribution):
         return log_sphere(self.kernel.dimension) + jnp.sum(jnp.log(diagonal), axis=-1)
 
     def _whiten(self, offsets: Array) -> Array:
-        """scale_tril⁻¹·offsets. Points that share a matrix are solved together, not copied to."""
+        """scale_tril⁻¹·offsets. Points that share a matrix are solved together, without copies."""
         p, own = self.event_shape[0], self.scale_tril.shape[:-2]
         shape = jnp.broadcast_shapes(offsets.shape[:-1], own)
         # The axes along which L varies go first, to give right-hand sides (sets, points, p).
@@ -173,7 +174,18 @@ class Elliptical(Distribution):
 
     @law_method(set_width=POINTS_FOR_ONE_MATRIX)
     def log_prob(self, x: ArrayLike) -> Array:
-        """The logarithm of the density at `x`, whose last axis has length p."""
+        """The logarithm of the density at `x`.
+
+        Args:
+            x: Points, of shape (..., p).
+
+        Returns:
+            The log density, of the shape to which the leading axes of `x` and the batch broadcast.
+
+        Raises:
+            ValueError: If the last axis of `x` is not of length p, its other axes do not broadcast
+                against the batch, or it has a fitted law's names in another order.
+        """
         infinite = jnp.isinf(x)
         z = self._whiten(jnp.where(infinite, 0, x) - self.loc)
         # Far points are scaled down first, since their squares would overflow.
@@ -193,7 +205,18 @@ class Elliptical(Distribution):
 
     @law_method(set_width=POINTS_FOR_ONE_MATRIX)
     def prob(self, x: ArrayLike) -> Array:
-        """The density at `x`, whose last axis has length p."""
+        """The density at `x`.
+
+        Args:
+            x: Points, of shape (..., p).
+
+        Returns:
+            The density, of the shape to which the leading axes of `x` and the batch broadcast.
+
+        Raises:
+            ValueError: If the last axis of `x` is not of length p, its other axes do not broadcast
+                against the batch, or it has a fitted law's names in another order.
+        """
         return jnp.exp(self.log_prob(x))
 
     def _draws(self, keys: Keys) -> Array:
@@ -202,12 +225,15 @@ class Elliptical(Distribution):
 
     @law_method
     def mean(self) -> Array:
-        """The mean: `loc`, or NaN if there is none."""
+        """The mean, of shape (*batch_shape, p): `loc`, or NaN if there is none."""
         return jnp.where(self.kernel.tail_power[..., None] > 1, self.loc, jnp.nan)
 
     @law_method
     def covariance(self) -> Array:
-        """The covariance matrix: infinite if it diverges, and NaN if there is no mean either."""
+        """The covariance matrix, of shape (*batch_shape, p, p).
+
+        The result is infinite if the second moments diverge, and NaN if there is no mean either.
+        """
         # E[U·Uᵀ] = I/p, so the covariance is L·Lᵀ·E[R²]/p.
         kernel, factor = self.kernel, self._factor
         power = kernel.tail_power[..., None, None]
@@ -218,13 +244,14 @@ class Elliptical(Distribution):
 
     @law_method
     def entropy(self) -> Array:
-        """The differential entropy, in nats."""
+        """The differential entropy in nats, of shape `batch_shape`."""
         return self.kernel.entropy() + self._log_volume()
 
     def _projected(self, t: ArrayLike) -> tuple[Array, Array, Array]:
         """t·loc, |Lᵀt|², and whether t is infinite, each of shape (*batch,).
 
-        R·U has no preferred direction, so both transforms depend on t through these alone.
+        R·U has no preferred direction, so the mgf and the characteristic function depend on t
+        through these alone.
         """
         infinite = jnp.isinf(t)
         t = jnp.where(infinite, 0, t)
@@ -234,7 +261,19 @@ class Elliptical(Distribution):
 
     @law_method
     def log_mgf(self, t: ArrayLike) -> Array:
-        """log E[exp(t·X)]. At β = 0 it is ∞ unless t = 0."""
+        """The logarithm of the moment generating function, log E[exp(t·X)].
+
+        Args:
+            t: Vectors, of shape (..., p).
+
+        Returns:
+            An array of the shape to which the leading axes of `t` and the batch broadcast. At β = 0
+            it is ∞ unless t = 0.
+
+        Raises:
+            ValueError: If the last axis of `t` is not of length p, its other axes do not broadcast
+                against the batch, or it has a fitted law's names in another order.
+        """
         shift, square, infinite = self._projected(t)
         diverges = infinite | ((self.beta == 0) & (square > 0))
         size, factor = elementwise(mean_exponential, self.kernel, jnp.where(diverges, 0, square))
@@ -242,9 +281,20 @@ class Elliptical(Distribution):
 
     @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
-        """E[exp(it·X)], a complex array."""
+        """The characteristic function, E[exp(it·X)].
+
+        Args:
+            t: Real vectors, of shape (..., p).
+
+        Returns:
+            A complex array, of the shape to which the leading axes of `t` and the batch broadcast.
+
+        Raises:
+            ValueError: If the last axis of `t` is not of length p, its other axes do not broadcast
+                against the batch, or it has a fitted law's names in another order.
+        """
         shift, square, infinite = self._projected(t)
-        # It is the mgf at it, whose square is negative.
+        # This is the mgf at the imaginary argument i·t, whose square is negative.
         size, factor = elementwise(mean_exponential, self.kernel, -square)
         value = jnp.where(infinite, 0, jnp.exp(size) * factor)
         return lax.complex(value * jnp.cos(shift), value * jnp.sin(shift))
@@ -263,9 +313,10 @@ class Elliptical(Distribution):
     def _with_vector(
         self, name: str, vector: ArrayLike, places: Sequence[int]
     ) -> tuple[PromotedArrays, Self, Array]:
-        """The law and a vector for each of a batch, on one bench and at one rank.
+        """Convert the law and a batch of vectors to one array library, dtype and batch rank.
 
-        The vector has an entry for each of the components at `places`.
+        `vector` has an element for each of the components at `places`. The result is the
+        conversion, whose `to_jax` returns to JAX arrays, then the law and the vectors.
         """
         length, components = len(places), names_of(self).components
         if components is not None and is_pandas(vector):
@@ -295,11 +346,19 @@ class Elliptical(Distribution):
     def project(self, weights: ArrayLike) -> UnivariateDistribution:
         """The univariate law of weights·X, such as a portfolio's return.
 
-        It is exact, and is not an N-t law. γ must be positive, as every fit's is by default.
+        The result is exact, and is not an N-t law. The kernel's power γ, which is n or (df + p)/2,
+        must be positive, as every fit's is by default.
 
         Args:
-            weights: Of shape (..., p), and not all zero. Their batch broadcasts against the law's.
+            weights: The components' weights, of shape (..., p), and not all zero.
                 After a fit of named columns, a pandas object is matched to them by label.
+
+        Returns:
+            A univariate law, whose batch is this law's broadcast against the weights' leading axes.
+
+        Raises:
+            ValueError: If `weights` has the wrong shape or lacks a fitted column's label or, for
+                concrete values, if a weight is not finite, all are zero, or γ is not positive.
 
         Examples:
             >>> law = ncjax.MultivariateNC(2, 0.2, jnp.zeros(3), jnp.eye(3))
@@ -326,8 +385,21 @@ class Elliptical(Distribution):
     def marginal(self, indices: int | Sequence[int]) -> "Elliptical":
         """The multivariate law of the components at `indices`, in that order.
 
-        It is not in the family, but has the same members. For one component as a univariate law,
-        `project` on a unit vector.
+        For one component as a univariate law, call `project` with a unit vector.
+
+        Args:
+            indices: The positions of one or more distinct components. Negative ones count from the
+                end.
+
+        Returns:
+            A law with the same batch, and one component for each index. Unless all the components
+            are kept it is not in this law's family, but it has the same methods.
+
+        Raises:
+            TypeError: If `indices` is traced.
+            ValueError: If `indices` is empty, is not an int or a list of ints, or repeats a
+                component.
+            IndexError: If an index is out of range.
 
         Examples:
             >>> law = ncjax.MultivariateNC(2, 0.2, jnp.zeros(3), jnp.eye(3))
@@ -345,15 +417,26 @@ class Elliptical(Distribution):
         return converted.to_jax(assembled(Marginal, hidden=self.hidden + len(others), **fields))
 
     def conditional(self, indices: int | Sequence[int], values: ArrayLike) -> Self:
-        """The law of the other components, in order, given those at `indices`.
+        """The law of the other components, in order, given the values of those at `indices`.
 
-        It is of the same class, with the same γ. The farther out the values lie, the wider and the
-        nearer to normal it is.
+        The farther out the values lie, the wider and the nearer to normal the result is.
 
         Args:
-            indices: Of some of the components, but not all.
-            values: Theirs, of shape (..., len(indices)), or (...) for a lone int. Their batch
-                broadcasts against the law's.
+            indices: The positions of the given components: some, but not all. Negative ones count
+                from the end.
+            values: The given components' values, of shape (..., len(indices)), or (...) if
+                `indices` is a single int.
+
+        Returns:
+            A law of the same class, whose kernel has the same power γ. Its batch is this law's
+            broadcast against the leading axes of `values`.
+
+        Raises:
+            TypeError: If `indices` is traced.
+            ValueError: If `indices` is empty, is not an int or a list of ints, repeats a component
+                or leaves none; or if `values` has the wrong shape, lacks a given component's label,
+                or is concrete and infinite.
+            IndexError: If an index is out of range.
 
         Examples:
             >>> law = ncjax.MultivariateNC(2, 0.2, jnp.zeros(3), jnp.eye(3))
@@ -393,9 +476,9 @@ class Elliptical(Distribution):
 
 @final
 class Marginal(Elliptical):
-    """Some components of an elliptical law. `marginal` returns it.
+    """The law of some components of an elliptical law, as `marginal` returns it.
 
-    Its `df` and `beta` are those of the whole law, which has `hidden` more components.
+    `df` and `beta` are the whole law's parameters, and that law has `hidden` more components.
     """
 
     _static = ("hidden",)
@@ -423,14 +506,13 @@ class Marginal(Elliptical):
         def about(centre: Array) -> Array:
             return graded_edges(log_density, centre, width + centre / 8, zero, zero + jnp.inf)
 
-        # The bump may be a narrow shell, near that of all the components together.
+        # The mass may lie in a narrow shell, near the whole law's most likely radius.
         edges = merged(jax.vmap(about)(jnp.stack([zero, lax.stop_gradient(self.kernel).peak()])))
         rule = normalised(scaled_rule(log_density, edges, zero, zero + jnp.inf)[0])
         return -weighted_sum(rule.weights, log_kernel(rule.nodes))
 
     @law_method
     def entropy(self) -> Array:
-        """The differential entropy, in nats."""
         return (
             each_law(Marginal._standard_entropy, self) + self.kernel.log_mass() + self._log_volume()
         )

@@ -1,6 +1,6 @@
 """The survival law: an exponential density times a Lomax density.
 
-It is a kernel law whose centre is zero and whose left side has no probability.
+`ExpLomax` is a kernel law whose centre is zero and whose left side has no probability.
 """
 
 import math
@@ -23,7 +23,7 @@ from ncjax.special._kernel_integral import log_r
 
 @pytree
 class LomaxKernel(CutOffKernel):
-    """exp(−βx)·(1 + (1−β)x)^(−γ)."""
+    """The kernel exp(−βx)·(1 + (1−β)x)^(−γ), on x ≥ 0."""
 
     degree: ClassVar[int] = 1
     # The cut-off lies at 1/β, twice as many octaves out as a Gaussian one.
@@ -77,6 +77,10 @@ class ExpLomax(KernelDistribution):
         beta: From 0 (Lomax, with shape γ − 1) to 1 (exponential).
         scale: The unit of x.
 
+    Raises:
+        ValueError: If a concrete parameter is outside its range, or the parameters do not broadcast
+            together.
+
     Examples:
         >>> law = ncjax.ExpLomax(gamma=3.0, beta=0.0)  # Lomax: the hazard is 2/(1 + y).
         >>> print(f"{law.hazard(3.0):.4f}")
@@ -125,11 +129,22 @@ class ExpLomax(KernelDistribution):
 
     @law_method
     def log_prob(self, x: ArrayLike) -> Array:
-        """The logarithm of the density at `x`, which is −∞ below zero."""
+        """The logarithm of the density at `x`, which is −∞ below zero.
+
+        Args:
+            x: Points, of any shape.
+
+        Returns:
+            The log density, of the shape to which `x` and the batch broadcast.
+
+        Raises:
+            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
         return jnp.where(jnp.less(x, 0), -jnp.inf, super().log_prob(x))
 
     def _tail(self, x: Array, lower: ArrayLike, logarithm: ArrayLike) -> Array:
-        # So near zero the density is flat, and P(X ≤ x) = x·p(0) may underflow: add their logs.
+        # Very near zero the density is flat, and P(X ≤ x) = x·p(0) may underflow: add their logs.
         near = math.sqrt(smallest(self.scale)) * self.scale
         flat = (x < near) & lower & logarithm
         linear = jnp.log(jnp.where(flat & jnp.greater(x, 0), x, 1)) - self._log_normaliser()
@@ -139,7 +154,18 @@ class ExpLomax(KernelDistribution):
 
     @law_method
     def log_hazard(self, x: ArrayLike) -> Array:
-        """The logarithm of `hazard`."""
+        """The logarithm of the hazard rate: the density over the survival function.
+
+        Args:
+            x: Points, of any shape.
+
+        Returns:
+            The log hazard, of the shape to which `x` and the batch broadcast. It is −∞ below zero.
+
+        Raises:
+            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
         below, distance, infinite = self._standardise(x)
         # The hazard is the reciprocal of Mills' ratio, in which the normaliser cancels.
         value = -self.kernel.log_tilted_mills(self.centre, distance)
@@ -148,11 +174,30 @@ class ExpLomax(KernelDistribution):
 
     @law_method
     def hazard(self, x: ArrayLike) -> Array:
-        """The density over the survival function at `x`. It tends to β/scale."""
+        """The hazard rate: the density over the survival function. It tends to β/scale as x grows.
+
+        Args:
+            x: Points, of any shape.
+
+        Returns:
+            The hazard, of the shape to which `x` and the batch broadcast. It is 0 below zero.
+
+        Raises:
+            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
         return jnp.exp(self.log_hazard(x))
 
     def with_moments(self, mean: ArrayLike = 0.0, stddev: ArrayLike = 1.0) -> NoReturn:
-        """Raises `TypeError`: one scale cannot set both moments."""
+        """Not available for `ExpLomax`, whose one scale cannot set both moments. Use `affine`.
+
+        Args:
+            mean: Ignored.
+            stddev: Ignored.
+
+        Raises:
+            TypeError: Always.
+        """
         raise TypeError(
             "ExpLomax has no location, so it cannot match both a mean and a standard deviation: "
             "use affine to move and stretch it"

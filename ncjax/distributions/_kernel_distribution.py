@@ -6,7 +6,7 @@ cumulative hazard Λ = −log S. Then
     X = centre − units.left·D     with probability shares.left,
     X = centre + units.right·D    with probability shares.right.
 
-Every member finds a point's side and its distance d in that side's unit, and asks `kernels` about
+Every method finds a point's side and its distance d in that side's unit, and asks `kernels` about
 D. The tail that points away from the centre is share·S(d), accurate however small it is, and the
 other follows from it.
 
@@ -42,12 +42,13 @@ from ncjax.runtime._logarithm import log, log1p, log_near_one, one_minus_exp
 from ncjax.runtime._mapping import elementwise
 
 # The panels on each side of an NC law's centre for a CRPS, in float64 and in float32, and the most
-# e-folds in one. A derivative in β has a tail like 1/x, which they follow to within its budget.
+# e-folds of distance in one. A derivative in β has a tail like 1/x, which these panels follow to
+# within that derivative's error tolerance.
 SCORE_PANELS, PANEL_FOLDS = (16, 9), 1.6
 
 
 class Sides(NamedTuple):
-    """A quantity below the centre and above it. Both broadcast against the batch."""
+    """A quantity's values below the centre and above it. Both broadcast against the batch."""
 
     left: Array
     right: Array
@@ -58,19 +59,20 @@ class Sides(NamedTuple):
 
 
 class EqualSides(Sides):
-    """Sides that are one array. Picking keeps its shape, so work on it is not done per point."""
+    """`Sides` with equal values. `pick` keeps their shape, so later work is not done per point."""
 
     def pick(self, below: ArrayLike) -> Array:
         return self.right
 
 
 class StandardPoint(NamedTuple):
-    """Points as the kernel sees them. Each field has the shape of the points and the batch.
+    """Points as a side and a distance from the centre, broadcast against the batch.
 
     Attributes:
         below: Whether the point lies below the centre.
-        distance: From the centre, in that side's unit; zero if it is infinite.
-        infinite: Whether it is, so that the caller puts in the limit.
+        distance: The distance from the centre, in that side's unit; zero if it is infinite.
+        infinite: Whether the true distance is infinite, so that the caller must substitute the
+            limit.
     """
 
     below: Array
@@ -99,7 +101,7 @@ class KernelDistribution(UnivariateDistribution):
     @property
     @abc.abstractmethod
     def units(self) -> Sides:
-        """For implementers: the length, in the data's units, of one of the kernel's."""
+        """For implementers: each side's scale, the length in the data's units of a kernel unit."""
 
     @property
     @abc.abstractmethod
@@ -134,6 +136,7 @@ class KernelDistribution(UnivariateDistribution):
         return fixed.centre + jnp.concatenate([-left * distances[:0:-1], right * distances])
 
     def _standardise(self, x: ArrayLike) -> StandardPoint:
+        """Each point's side of the centre, and its distance in that side's unit."""
         x = jnp.asarray(x)
         below = x < self.centre
         unit = self.units.pick(below)
@@ -142,7 +145,7 @@ class KernelDistribution(UnivariateDistribution):
         return StandardPoint(below=below, distance=absolute(offset) / unit, infinite=infinite)
 
     def _from_distance(self, below: Array, distance: Array) -> Array:
-        """The inverse of `_standardise`. The distance may be infinite."""
+        """The point at `distance` units from the centre on one side. The distance may be ∞."""
         infinite = jnp.isinf(distance)
         offset = self.units.pick(below) * jnp.where(infinite, 0, distance)
         offset = jnp.where(infinite, jnp.inf, offset)
@@ -151,12 +154,25 @@ class KernelDistribution(UnivariateDistribution):
     # The density, tails, quantiles and draws.
 
     def _log_normaliser(self) -> Array:
-        """The density is k(d)·share/(M·unit), and share/unit is the same on both sides."""
+        """log(M·unit/share), for the kernel's mass M. Both sides have the same unit/share.
+
+        The density at the distance d is k(d)·share/(M·unit).
+        """
         return self.kernel.log_mass() + log(self.units.right / self.shares.right)
 
     @law_method
     def log_prob(self, x: ArrayLike) -> Array:
         """The logarithm of the density at `x`.
+
+        Args:
+            x: Points, of any shape.
+
+        Returns:
+            The log density, of the shape to which `x` and the batch broadcast.
+
+        Raises:
+            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
+                another order.
 
         Examples:
             >>> print(f"{ncjax.NC(1, 0.3).log_prob(1.0):.4f}")
@@ -188,7 +204,7 @@ class KernelDistribution(UnivariateDistribution):
         return self._tail(x, lower, logarithm=True)
 
     def _quantile(self, p: Array, lower: ArrayLike) -> Array:
-        """Solve Λ(d) = −log S for the side on which the quantile lies.
+        """The quantile, by solving Λ(d) = −log S on the side of the centre where it lies.
 
         Let `near` be the share of the side from which p is counted, and `far` the other's.
 
@@ -211,9 +227,9 @@ class KernelDistribution(UnivariateDistribution):
         return self._from_distance(on_near_side == lower, jnp.where(at_end, jnp.inf, distance))
 
     def _draws(self, keys: Keys) -> Array:
-        """By inversion where many draws share a table of Λ, and otherwise by rejection.
+        """Draw by inversion where many draws share a table of Λ, and otherwise by rejection.
 
-        A choice of side has no derivative, so autodiff would miss the shares' part. A draw is
+        A choice of side has no derivative, so autodiff would miss the shares' term. A draw is
         instead given the derivative of the quantile at its own tail probability, u = share·S(d).
         With u held fixed, Λ(d) = log share − log u changes as log share does.
         """
@@ -229,40 +245,43 @@ class KernelDistribution(UnivariateDistribution):
 
     @property
     def _moments(self) -> TwoPieceMoments:
-        """Those of X − centre."""
+        """The moments of X − centre."""
         left, right = self.units
         return TwoPieceMoments(kernel=self.kernel, left=left, right=right, symmetric=self.symmetric)
 
     @law_method
     def mean(self) -> Array:
-        """The mean. Where there is none it is ∞, as for SciPy's t."""
+        """The mean, of shape `batch_shape`. Where there is none it is ∞, as for SciPy's t."""
         return self.centre + self._moments.mean()
 
     @law_method
     def mode(self) -> Array:
-        """Where the density is largest; of two such points, the upper."""
+        """The point of largest density, of shape `batch_shape`. Of two such points, the upper."""
         return self.centre + self.units.right * self.kernel.mode()
 
     @law_method
     def variance(self) -> Array:
-        """The variance: ∞ if it diverges, and NaN if a two-sided law has no mean either."""
+        """The variance, of shape `batch_shape`.
+
+        The result is ∞ if the variance diverges, and NaN if a two-sided law has no mean either.
+        """
         stddev = self._moments.stddev()
         finite = jnp.isfinite(stddev)
         return jnp.where(finite, jnp.where(finite, stddev, 0) ** 2, stddev)
 
     @law_method
     def stddev(self) -> Array:
-        """The standard deviation."""
+        """The standard deviation, of shape `batch_shape`; ∞ or NaN where the variance is."""
         return self._moments.stddev()
 
     @law_method
     def skewness(self) -> Array:
-        """The third standardised moment, or NaN if there is none."""
+        """The third standardised moment, of shape `batch_shape`; NaN if there is none."""
         return self._moments.skewness()
 
     @law_method
     def excess_kurtosis(self) -> Array:
-        """The fourth standardised moment less 3, or ∞ or NaN if there is none."""
+        """The fourth standardised moment less 3, of shape `batch_shape`; ∞ or NaN if undefined."""
         return self._moments.excess_kurtosis()
 
     @law_method
@@ -271,15 +290,23 @@ class KernelDistribution(UnivariateDistribution):
 
     @law_method
     def entropy(self) -> Array:
-        """The differential entropy, in nats."""
+        """The differential entropy in nats, of shape `batch_shape`."""
         # −log p(X) = −log(k(D)/M) + log(unit/share), whose last term is the same on both sides.
         return self.kernel.entropy() + log(self.units.right / self.shares.right)
 
     @law_method
     def crps(self, y: ArrayLike) -> Array:
-        """The continuous ranked probability score of the outcome `y`: lower is better.
+        """The continuous ranked probability score, ∫(F(x) − 1{x ≥ y})² dx: lower is better.
 
-        It is ∫(F(x) − 1{x ≥ y})² dx, in the data's units.
+        Args:
+            y: Observed outcomes, of any shape.
+
+        Returns:
+            Scores in the data's units, of the shape to which `y` and the batch broadcast.
+
+        Raises:
+            ValueError: If `y` does not broadcast against the batch, or has a fitted law's names in
+                another order.
 
         Examples:
             >>> print(f"{ncjax.NC(1, 1.0).crps(0.0):.4f}")
@@ -318,7 +345,18 @@ class KernelDistribution(UnivariateDistribution):
 
     @law_method
     def log_mgf(self, t: ArrayLike) -> Array:
-        """log E[exp(tX)]. It stays finite where `mgf` overflows; a power tail makes it ∞.
+        """The logarithm of the moment generating function, log E[exp(tX)].
+
+        Args:
+            t: Points, of any shape.
+
+        Returns:
+            An array of the shape to which `t` and the batch broadcast. It stays finite where `mgf`
+            overflows, but a power tail makes it ∞.
+
+        Raises:
+            ValueError: If `t` does not broadcast against the batch, or has a fitted law's names in
+                another order.
 
         Examples:
             >>> print(f"{ncjax.NC(1, 0.3).log_mgf(0.5):.4f}")
@@ -332,16 +370,27 @@ class KernelDistribution(UnivariateDistribution):
 
     @law_method
     def mgf_limit(self, lower: ArrayLike = False) -> Array:
-        """For implementers: the size of t beyond which one tail makes E[exp(tX)] infinite."""
+        """For implementers: the |t| beyond which one tail makes E[exp(tX)] infinite."""
         below = jnp.asarray(lower, bool)
         limit = self.kernel.tilt_limit / self.units.pick(below)
         return jnp.where(self.shares.pick(below) == 0, jnp.inf, limit)
 
     @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
-        """E[exp(itX)], a complex array."""
-        # With φ that of D, it is exp(it·centre) times the sum over sides of share·φ(±t·unit),
-        # and φ(−t) is the conjugate of φ(t).
+        """The characteristic function, E[exp(itX)].
+
+        Args:
+            t: Real frequencies, of any shape.
+
+        Returns:
+            A complex array, of the shape to which `t` and the batch broadcast.
+
+        Raises:
+            ValueError: If `t` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
+        # With φ the characteristic function of D, the result is exp(it·centre) times the sum over
+        # sides of share·φ(±t·unit), and φ(−t) is the conjugate of φ(t).
         infinite, kernel = jnp.isinf(t), self.kernel
         t, log_mass = jnp.where(infinite, 0, t), kernel.log_mass()
 
@@ -361,7 +410,7 @@ class KernelDistribution(UnivariateDistribution):
     @tail_method
     def excess_mean(self, x: ArrayLike, lower: ArrayLike) -> Array:
         """For implementers: E[(x − X)⁺] where `lower` holds, and elsewhere E[(X − x)⁺]."""
-        # It is the integral of that tail's probability. For the outer tail that is its probability
+        # This is the integral of the tail's probability. For the outer tail that is its probability
         # times unit·(D's mean excess over d). The inner one takes in all of the other side, and
         #     unit·((1 − share)·d + share·∫₀^d (1 − S))    from the centre to x.
         below, distance, infinite = self._standardise(x)

@@ -1,4 +1,4 @@
-"""What lies between a user's call and a law's formula.
+"""The `law_method` decorator, which converts a user's arguments and compiles a law's formula.
 
 A user passes numbers, lists or arrays of any dtype and rank, to a law that JAX may have rebuilt
 from any leaves. A formula wants floating arrays of one dtype and one rank, and valid parameters.
@@ -36,12 +36,13 @@ if TYPE_CHECKING:
 Method = TypeVar("Method", bound=Callable[..., object])
 Tree = TypeVar("Tree")
 
-# One point pays for a whole tile, so those of a prepared law are narrow: for any member, and for
-# one that takes tails.
+# The tile widths for a law that is costly to prepare: for a `law_method`, and for a `tail_method`.
+# They are narrow, since a single point costs as much as a whole tile.
 COSTLY_TILES = (2, 8)
-# From this many points, a single law has a program of its own for any method, with such tiles.
+# From this many points, a single law gets its own program for any method, with tiles this wide.
 MANY_POINTS, MANY_POINTS_TILE = 2**17, 4096
-# An accelerator takes as many such groups of prepared laws as fit.
+# A traced call prepares costly laws in groups of this many. An accelerator takes as many groups at
+# once as fit.
 PREPARED_LAWS = 16
 
 
@@ -50,18 +51,18 @@ def law_method(formula: Method) -> Method: ...
 @overload
 def law_method(*, set_width: int) -> Callable[[Method], Method]: ...
 def law_method(formula: Callable | None = None, *, set_width: int | None = None) -> Callable:
-    """Make a compiled member of a formula whose first argument is a law.
+    """Turn a formula whose first argument is a law into a compiled method.
 
     The formula receives the law and its arguments in one floating dtype and with one number of
     batch axes. Their sizes are not broadcast, so work on a shared parameter is done once. A flag
     arrives as 0.0 or 1.0. Keyword-only arguments are static, and arrive untouched.
 
-    It returns an array, or a record of arrays, of shape (*batch, ...). The member broadcasts
-    each to the whole batch, and makes it NaN where the law's parameters are invalid. The formula
-    must treat each element of the batch alone.
+    The formula returns an array, or a record of arrays, of shape (*batch, ...). The method
+    broadcasts each to the whole batch, and makes it NaN where the law's parameters are invalid. The
+    formula must treat each element of the batch alone.
 
-    A formula that changes its method once `set_width` points share their shape parameters, as by
-    building a table, says so. Without that, an eager call would never use the faster method.
+    Pass `set_width` if the formula switches to a faster algorithm, such as a table, once that many
+    points share their shape parameters. Otherwise an eager call would never use that algorithm.
     """
     if formula is None:
         return functools.partial(law_method, set_width=set_width)
@@ -91,7 +92,7 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
 
 
 def tail_method(formula: Method) -> Method:
-    """`law_method` for a formula that takes tails or quantiles, which a law may tabulate."""
+    """Apply `law_method` to a formula that computes tails or quantiles, which may be tabulated."""
     return law_method(set_width=POINTS_FOR_A_TABLE)(formula)
 
 
@@ -102,9 +103,10 @@ def _apply(
     is_differentiable: bool,
     *arrays: Array,
 ) -> object:
-    """The formula, for the law of this structure. The arrays are its leaves, then the arguments.
+    """Run `formula` on the law with this pytree structure, giving NaN where the law is invalid.
 
-    An eager call is not differentiable, so it is spared the work of keeping NaN from derivatives.
+    `arrays` holds the law's leaves, then the arguments. An eager call is not differentiable, so it
+    is spared the work of keeping NaN out of derivatives.
     """
     arrays, count = promoted(arrays), structure.num_leaves
     law, args = jax.tree.unflatten(structure, arrays[:count]), arrays[count:]
@@ -122,7 +124,7 @@ def _apply(
         def marked(array: Array) -> Array:
             if not is_differentiable:
                 return nan_unless(valid, array, shape)
-            # A selection gives such a law no derivatives, where a product gives it NaN ones.
+            # `where` gives a law with NaN parameters zero derivatives; a product would give it NaN.
             mask = had_nan.reshape(had_nan.shape + (1,) * (array.ndim - len(shape)))
             return jnp.where(mask, jnp.nan, nan_unless(valid, array, shape))
 
@@ -137,7 +139,7 @@ _compiled = jax.jit(_apply, static_argnums=(0, 1, 2, 3))
 
 
 def shape_leaves(law: "Batch") -> list[int]:
-    """The places of the leaves that do more than move or stretch the law."""
+    """The indices of the leaves that do more than shift or rescale the law."""
     return [place for place, role in enumerate(roles_of(law)) if not role.is_placement]
 
 
@@ -147,7 +149,7 @@ def most_sets(law: "Batch") -> int:
 
 
 def operands_of(law: "Batch", leaves: list[np.ndarray]) -> list[Operand]:
-    """The law's leaves, as `sweep` must know them."""
+    """An `Operand` for each of the law's leaves, which describes it to `sweep`."""
     return [
         Operand(leaf.shape[leaf.ndim - role.event_rank :], leaf.dtype, early=not role.is_placement)
         for role, leaf in zip(roles_of(law), leaves, strict=True)
@@ -158,7 +160,7 @@ def operands_of(law: "Batch", leaves: list[np.ndarray]) -> list[Operand]:
 def _eager_plan(
     formula: Callable, set_width: int | None, structure: Any, dtype: np.dtype, *shapes: Shape
 ) -> tuple[tuple[Operand, ...], int | None, bool]:
-    """Check the shapes of a law's leaves and arguments, and give the last arguments of `sweep`."""
+    """Check a call's shapes, and return `operands`, `set_width` and `always_by_set` for `sweep`."""
     arrays = [np.broadcast_to(np.zeros((), dtype), shape) for shape in shapes]
     leaves, points = arrays[: structure.num_leaves], arrays[structure.num_leaves :]
     law = jax.tree.unflatten(structure, leaves)
@@ -192,7 +194,7 @@ def nan_unless(valid: Array, value: Array, shape: Shape) -> Array:
     """`value`, broadcast to `shape` and its own further axes, and NaN where not `valid`."""
     event = value.shape[len(shape) :]
     valid = valid.reshape(valid.shape + (1,) * len(event))
-    # A product, unlike a selection, also makes that element's derivatives NaN.
+    # A product, unlike `where`, also makes that element's derivatives NaN.
     poison = jnp.where(valid, 1, jnp.nan).astype(value.dtype)
     return jnp.broadcast_to(value * poison, shape + event)
 
@@ -204,7 +206,7 @@ def promoted(tree: Tree) -> Tree:
 
 
 def as_shape(shape: int | Sequence[int]) -> Shape:
-    """A user's size or sizes as a tuple of Python ints, or a ValueError."""
+    """Convert a user's size or sizes to a tuple of Python ints, or raise a ValueError."""
     sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
     if not all(is_symbolic(n) or (isinstance(n, int | np.integer) and n >= 0) for n in sizes):
         raise ValueError(f"a shape must be a tuple of whole numbers >= 0, but is {shape!r}")

@@ -1,4 +1,4 @@
-"""A law as its leaves: which of their axes are the batch's, and ways to work on them all."""
+"""Tools for a law as a pytree: finding its leaves' batch axes, and mapping over the batch."""
 
 import enum
 import functools
@@ -21,24 +21,25 @@ Shape = tuple[int, ...]
 Law = TypeVar("Law", bound="Batch")
 Result = TypeVar("Result")
 
-# With some thousands of nodes for each point, this many points stay in a core's L2 cache.
+# With thousands of quadrature nodes for each point, this many points stay in a core's L2 cache.
 CPU_POINTS = 32
 
 
 class SharedWork(enum.IntEnum):
     """What the points of one law share, which decides the programs of an eager call."""
 
-    A_TABLE = enum.auto()  # Many points pay for one, and few are quicker without.
-    NUMBERS = enum.auto()  # Only a few, such as a normaliser.
-    MOST_OF_THE_WORK = enum.auto()  # So each law is prepared once, however few its points.
+    A_TABLE = enum.auto()  # A table, which repays its cost only over many points.
+    NUMBERS = enum.auto()  # Only a few numbers, such as a normaliser.
+    MOST_OF_THE_WORK = enum.auto()  # Each law is prepared once, however few its points.
 
 
 class LeafRole(NamedTuple):
-    """What one leaf is to its law.
+    """The role of one leaf in its law.
 
     Attributes:
-        event_rank: How many of its last axes are not the batch's.
-        is_placement: Whether it only moves or stretches the law, and so enters no costly work.
+        event_rank: How many of the leaf's last axes are not batch axes.
+        is_placement: Whether the leaf only shifts or rescales the law, and so enters no costly
+            work.
     """
 
     event_rank: int
@@ -46,6 +47,7 @@ class LeafRole(NamedTuple):
 
 
 def _roles_in(law: "Batch") -> Iterator[LeafRole]:
+    """Each leaf's role, for a law whose leaves have been replaced by ints."""
     for path, child in jax.tree.leaves_with_path(law, is_leaf=lambda node: node is not law):
         name = path[0].name
         rank, is_placement = law.event_ranks.get(name, 0), name in law.placement
@@ -62,7 +64,7 @@ def _roles_for(structure: jax.tree_util.PyTreeDef) -> list[LeafRole]:
 
 
 def roles_of(law: "Batch") -> list[LeafRole]:
-    """Each leaf's, in the pytree's order."""
+    """The role of each of the law's leaves, in the pytree's order."""
     return _roles_for(jax.tree.structure(law))
 
 
@@ -98,17 +100,18 @@ def replace(law: Law, **children: "Array | Batch") -> Law:
 
 
 def each_law(function: Callable[..., Result], law: Law, *points: Array) -> Result:
-    """`function(one law, one scalar of each of the points)` over the batch, in bounded memory.
+    """Map `function(one law, one scalar from each of points)` over the batch, in bounded memory.
 
-    All have one number of batch axes. A law is never copied to its points, and work that depends
-    on the law alone is shared among them. The result's leaves have any further axes last.
+    The law and the points must have the same number of batch axes. A law is never copied to its
+    points, and work that depends on the law alone is shared among them. Each leaf of the result has
+    the broadcast batch axes first, and then any axes of its own.
     """
     own = law.batch_shape
     shape = jnp.broadcast_shapes(own, *(point.shape for point in points))
     if not shape:
         return function(law, *points)
-    # The axes along which the law varies go first, to give each of the points the shape (laws,
-    # each).
+    # The axes along which the law varies go first, so that each array of points can be reshaped to
+    # (number of laws, points for each law).
     order = sorted(range(len(shape)), key=lambda axis: own[axis] == 1)
     laws = math.prod(own)
     each = math.prod(size for size, mine in zip(shape, own, strict=True) if mine == 1)

@@ -25,12 +25,14 @@ from ncjax.runtime._dtypes import largest
 
 
 class TwoPieceMoments(NamedTuple):
-    """A side's probability is in proportion to its stretch, so the density is continuous.
+    """The moments of Z, which is −l·D or r·D for a distance D drawn from a kernel.
+
+    A side's probability is in proportion to its stretch, so the density is continuous.
 
     Attributes:
         kernel: The unnormalised density of D.
         left: The stretch l, which is zero for a one-sided law. It broadcasts against the batch.
-        right: The stretch r, likewise.
+        right: The stretch r. It broadcasts against the batch.
         symmetric: Whether the law's class has l = r, so that no odd moment of D is needed.
     """
 
@@ -44,11 +46,11 @@ class TwoPieceMoments(NamedTuple):
         return self.kernel.tail_power > order
 
     def _log_moment(self, order: int) -> Array:
-        """The kernel's, or zero where that is infinite, so that no NaN reaches a gradient."""
+        """log E[D^order], or zero where that is infinite, so that no NaN reaches a gradient."""
         return jnp.where(self.exists(order), self.kernel.log_moment(float(order)), 0)
 
     def _standard(self, *orders: int) -> tuple[Array, Array, list[Array]]:
-        """d, p and the mₖ of these orders, in the units that make l + r = 1 and m₂ = 1."""
+        """d = r − l, p = l·r and mₖ = E[Dᵏ] for each order, scaled so that l + r = m₂ = 1."""
         if self.symmetric:
             zero = jnp.zeros_like(self.left)
             return zero, zero + 0.25, [zero] * len(orders)
@@ -62,12 +64,15 @@ class TwoPieceMoments(NamedTuple):
         return (self.right - self.left) / total, product, moments
 
     def mean(self) -> Array:
-        """(r − l)·m₁."""
+        """The mean of Z, (r − l)·E[D], or ∞ if there is none."""
         value = (self.right - self.left) * jnp.exp(self._log_moment(1))
         return jnp.where(self.exists(1), value, jnp.inf)
 
     def stddev(self) -> Array:
-        """The variance is c₂ − (c₁m₁)² = d²·(1 − m₁²) + p, in units of (l + r)²·m₂."""
+        """The standard deviation of Z.
+
+        The variance is c₂ − (c₁m₁)² = d²·(1 − m₁²) + p, in units of (l + r)²·m₂.
+        """
         d, p, (m1,) = self._standard(1)
         size = (self.left + self.right) * jnp.exp(self._log_moment(2) / 2)
         variance = jnp.where(self.exists(2), d * d * (1 - m1 * m1) + p, 1)
@@ -75,17 +80,21 @@ class TwoPieceMoments(NamedTuple):
         return jnp.where(self.exists(2), size * jnp.sqrt(variance), missing)
 
     def skewness(self) -> Array:
-        """The third cumulant is c₃m₃ − 3c₂·c₁m₁ + 2(c₁m₁)³, here by powers of d."""
+        """The skewness of Z.
+
+        The third cumulant is c₃m₃ − 3c₂·c₁m₁ + 2(c₁m₁)³, here expanded in powers of d.
+        """
         d, p, (m1, m3) = self._standard(1, 3)
         third = d * (d * d * (m3 - 3 * m1 + 2 * m1**3) + p * (2 * m3 - 3 * m1))
         variance = jnp.where(self.exists(3), d * d * (1 - m1 * m1) + p, 1)
         return jnp.where(self.exists(3), third / variance**1.5, jnp.nan)
 
     def excess_kurtosis(self) -> Array:
-        """The fourth cumulant is c₄m₄ − 4c₃m₃·c₁m₁ − 3c₂² + 12c₂·(c₁m₁)² − 6(c₁m₁)⁴.
+        """The excess kurtosis of Z.
 
-        By powers of d, m₄ enters only as m₄ − 3: the excess kurtosis of ±D, which the kernel
-        gives without cancellation near a normal law.
+        The fourth cumulant is c₄m₄ − 4c₃m₃·c₁m₁ − 3c₂² + 12c₂·(c₁m₁)² − 6(c₁m₁)⁴. Expanded in
+        powers of d, m₄ enters only as m₄ − 3: the excess kurtosis of ±D, which the kernel gives
+        without cancellation near a normal law.
         """
         d, p, (m1, m3) = self._standard(1, 3)
         mirrored = jnp.where(self.exists(4), self.kernel.mirrored_kurtosis(), 0)

@@ -22,8 +22,12 @@ class MultivariateNC(Elliptical):
         n: The power, a Python int of at least 1; the paper's law has n = 1.
         beta: From 0 (a multivariate t, which needs 2n > p) to 1 (normal).
         loc: The centre, of shape (..., p).
-        scale_tril: The lower Cholesky factor of the scale matrix, of shape (..., p, p). That
-            matrix is a multiple of the covariance.
+        scale_tril: The lower Cholesky factor of the scale matrix, of shape (..., p, p). The
+            scale matrix is a multiple of the covariance.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range, a concrete `scale_tril` is not
+            lower triangular with a positive diagonal, or the shapes do not agree.
 
     Examples:
         >>> law = ncjax.MultivariateNC(1, beta=1.0, loc=jnp.zeros(2), scale_tril=jnp.eye(2))
@@ -56,8 +60,12 @@ class MultivariateNormalT(Elliptical):
         df: The degrees of freedom. Where β > 0 they may be zero or negative (above −19 − p).
         beta: From 0 (a multivariate t with the factor `scale_tril`/√df) to 1 (normal).
         loc: The centre, of shape (..., p).
-        scale_tril: The lower Cholesky factor of the scale matrix, of shape (..., p, p). That
-            matrix is a multiple of the covariance.
+        scale_tril: The lower Cholesky factor of the scale matrix, of shape (..., p, p). The
+            scale matrix is a multiple of the covariance.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range, a concrete `scale_tril` is not
+            lower triangular with a positive diagonal, or the shapes do not agree.
 
     Examples:
         >>> law = ncjax.MultivariateNormalT(4.0, 0.0, jnp.zeros(2), jnp.eye(2))

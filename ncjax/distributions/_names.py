@@ -1,7 +1,7 @@
 """The names that a fit gives to a law's series and components.
 
-They are an attribute outside the pytree, so that new names compile nothing. A law that JAX rebuilds
-has none, and takes its arguments by position.
+The names are an attribute outside the pytree, so that new names compile nothing. A law that JAX
+rebuilds has none, and takes its arguments by position.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -20,8 +20,8 @@ class LawNames(NamedTuple):
     """A fitted law's names.
 
     Attributes:
-        series: Those along the batch's first axis, or None.
-        components: Those along a multivariate law's event, or None.
+        series: The names along the batch's first axis, or None.
+        components: The names of a multivariate law's components, or None.
     """
 
     series: Names | None = None
@@ -34,14 +34,14 @@ def names_of(law: "Batch") -> LawNames:
 
 
 def with_names(law: Law, **names: Names | None) -> Law:
-    """The law with these `series` or `components`. A pickle holds them as plain tuples."""
+    """The law with these names for its `series` or `components`. Pickles hold plain tuples."""
     if (new := names_of(law)._replace(**names)) == names_of(law):
         return law
     return assembled(type(law), **vars(law) | {"_names": tuple(new)})
 
 
 def names_at(law: "Batch", index: Any) -> LawNames:
-    """The names of `law[index]`. Series keep theirs while they lie along the first axis."""
+    """The names of `law[index]`. The series keep their names if they stay on the first axis."""
     series, components = names_of(law)
     if series is not None and not is_traced(index):
         places = np.indices(law.batch_shape)[0][index]
@@ -52,6 +52,7 @@ def names_at(law: "Batch", index: Any) -> LawNames:
 
 
 def _last_labels(value: DataLike) -> Names:
+    """The labels along the last axis of `value`, or () if it has none."""
     if is_pandas(value):
         return tuple(value.axes[-1])
     if is_xarray(value):
@@ -60,7 +61,7 @@ def _last_labels(value: DataLike) -> Names:
 
 
 def check_same_order(law: "Batch", argument: str, value: DataLike) -> None:
-    """Refuse an argument whose last axis has one of the law's names in another's place."""
+    """Raise a ValueError if the labels on an argument's last axis misorder the law's names."""
     series, components = vars(law).get("_names", (None, None))
     if (names := components if law.event_shape else series) is None:
         return

@@ -25,6 +25,10 @@ class NC(SymmetricDistribution):
         loc: The centre.
         scale: The unit of x. It is not the standard deviation: see `with_moments`.
 
+    Raises:
+        ValueError: If a concrete parameter is outside its range, or the parameters do not broadcast
+            together.
+
     Examples:
         >>> law = ncjax.NC(2, beta=0.05)
         >>> print(f"{law.log_prob(1.0):.4f} {law.stddev():.4f}")

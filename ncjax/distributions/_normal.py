@@ -20,16 +20,21 @@ LOG_ROOT_TWO_PI = math.log(2 * math.pi) / 2
 
 
 def _density(z: Array) -> Array:
+    """The standard normal density at z."""
     return jnp.exp(-z * z / 2 - LOG_ROOT_TWO_PI)
 
 
 @final
 class Normal(SymmetricDistribution):
-    """The normal law. It equals `NC(n, 1.0, loc, scale)`, and takes no quadrature.
+    """The normal law. It equals `NC(n, 1.0, loc, scale)`, and needs no quadrature.
 
     Args:
         loc: The mean.
         scale: The standard deviation.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range, or the parameters do not broadcast
+            together.
 
     Examples:
         >>> print(f"{ncjax.Normal(loc=1.0, scale=2.0).icdf(0.975):.4f}")
@@ -53,7 +58,6 @@ class Normal(SymmetricDistribution):
 
     @law_method
     def log_prob(self, x: ArrayLike) -> Array:
-        """The logarithm of the density at `x`."""
         infinite = jnp.isinf(x)
         z = (jnp.where(infinite, 0, x) - self.loc) / self.scale
         return jnp.where(infinite, -jnp.inf, -z * z / 2 - (jnp.log(self.scale) + LOG_ROOT_TWO_PI))
@@ -77,33 +81,31 @@ class Normal(SymmetricDistribution):
 
     @law_method
     def mean(self) -> Array:
-        """The mean: `loc`."""
+        """The mean, of shape `batch_shape`: `loc`."""
         return self.loc
 
     @law_method
     def stddev(self) -> Array:
-        """The standard deviation: `scale`."""
+        """The standard deviation, of shape `batch_shape`: `scale`."""
         return self.scale
 
     @law_method
     def variance(self) -> Array:
-        """The variance: `scale` squared."""
+        """The variance, of shape `batch_shape`: `scale` squared."""
         return self.scale**2
 
     @law_method
     def excess_kurtosis(self) -> Array:
-        """The fourth standardised moment less 3, which is zero."""
+        """The fourth standardised moment less 3, of shape `batch_shape`: zero."""
         return self.constant(0)
 
     @law_method
     def entropy(self) -> Array:
-        """The differential entropy, in nats."""
         return jnp.log(self.scale) + (LOG_ROOT_TWO_PI + 0.5)
 
     @law_method
     def crps(self, y: ArrayLike) -> Array:
-        """The continuous ranked probability score of the outcome `y`: lower is better."""
-        # It is E|X − y| − E|X − X′|/2, for an independent copy X′.
+        # The score is E|X − y| − E|X − X′|/2, for an independent copy X′.
         _, d, infinite = self._standardise(y)
         mean_distance = d * jax.lax.erf(d * math.sqrt(0.5)) + 2 * _density(d)
         return jnp.where(infinite, jnp.inf, self.scale * (mean_distance - 1 / math.sqrt(math.pi)))
@@ -118,7 +120,6 @@ class Normal(SymmetricDistribution):
 
     @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
-        """E[exp(itX)], a complex array."""
         infinite = jnp.isinf(t)
         t = jnp.where(infinite, 0, t)
         value = jnp.exp(jax.lax.complex(-((t * self.scale) ** 2) / 2, t * self.loc))

@@ -10,7 +10,7 @@ from ncjax.distributions._constraints import POSITIVE, REAL, UNIT, Interval, che
 from ncjax.distributions._symmetric import SymmetricDistribution
 from ncjax.kernels._cut_off import NormalTKernel
 
-# Further down, the two modes are too narrow for the quadrature to resolve.
+# For df below −20, the two modes are too narrow for the quadrature to resolve.
 DEGREES = Interval(-20, math.inf)
 
 
@@ -19,7 +19,7 @@ class NormalT(SymmetricDistribution):
     """Baker's N-t law, with density ∝ exp(−βx²/2)·(1 + (1−β)x²)^(−(df+1)/2), x = (y − loc)/scale.
 
     It contains Student's t, every NC(n) and the normal law. Prefer `NC` for a whole power
-    when each point has its own β: that normaliser needs no quadrature.
+    when each point has its own β: its normaliser needs no quadrature.
 
     Args:
         df: The degrees of freedom. Where β > 0 they may be zero or negative (above −20);
@@ -27,6 +27,10 @@ class NormalT(SymmetricDistribution):
         beta: From 0 (Student's t with scale `scale`/√df) to 1 (normal).
         loc: The centre.
         scale: The unit of x. It is not the standard deviation: see `with_moments`.
+
+    Raises:
+        ValueError: If a concrete parameter is outside its range, or the parameters do not broadcast
+            together.
 
     Examples:
         >>> print(f"{ncjax.NormalT(df=0.0, beta=0.5).variance():.4f}")

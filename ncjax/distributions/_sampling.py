@@ -1,6 +1,6 @@
-"""What lies between a user's key and a law's draws.
+"""Turns a user's random key into a law's draws, eagerly or under tracing.
 
-Each draw's random numbers come from the user's key and its place in the result. So a draw does not
+Each draw's random numbers come from the user's key and its index in the result. So a draw does not
 depend on how the result is cut into tiles, and an eager call gives the same ones as a traced call.
 """
 
@@ -36,12 +36,12 @@ from ncjax.runtime.eager._tile_loop import Operand
 if TYPE_CHECKING:
     from ncjax.distributions._base import Distribution
 
-# Takes any static arguments, a law at the keys' rank, and a key for each draw.
+# A sampler takes any static arguments, a law at the keys' rank, and a key for each draw.
 Sampler = Callable[..., Array]
 
-# A draw's place is a uint32.
+# A draw's index is a uint32.
 MOST_DRAWS = 2**32
-# A tile of draws from a law that is prepared once. Fewer would leave a loop mostly overhead.
+# The draws in a tile, for a law that is prepared once. With fewer, the loop is mostly overhead.
 PREPARED_DRAWS = 256
 
 
@@ -55,9 +55,10 @@ def draws_of(
     shape: Shape,
     set_width: int | None = None,
 ) -> Array:
-    """Draws of shape (*shape, *event), to which the law's batch broadcasts. NaN if it is invalid.
+    """Draws from `sampler`, of shape (*shape, *event_shape), and NaN where the law is invalid.
 
-    `set_width` is as for `sweep`.
+    The law's batch must broadcast to `shape`. `set_width` is the number of draws that must share
+    their shape parameters for the sampler to switch to a faster algorithm, if it has one.
     """
     if not is_symbolic(*shape) and math.prod(shape) > MOST_DRAWS:
         raise ValueError(f"one key gives at most 2**32 draws, not {shape}: split the key")
@@ -81,6 +82,7 @@ def draws_of(
 
 
 def _seed_program(impl: str, shape: Shape) -> Program:
+    """The program that makes a seed from a random key's raw data."""
     return Program(
         lambda words: seed_from(jax.random.wrap_key_data(words, impl=impl)),
         np.zeros(shape, np.uint32),
@@ -96,6 +98,7 @@ def _at(
     places: Array,
     *leaves: Array,
 ) -> Array:
+    """The draws at the flat indices `places`, from the law with this structure and these leaves."""
     law = at_rank(promoted(jax.tree.unflatten(structure, leaves)), places.ndim)
     return nan_unless(
         law.is_valid(), sampler(*static, law, Keys(seed.reshape(2), places, are_many)), places.shape
@@ -111,6 +114,7 @@ def _compiled(
     law: "Distribution",
     key: Array,
 ) -> Array:
+    """The traced path of `draws_of`: all the draws, in one jitted call."""
     leaves, structure = jax.tree.flatten(at_rank(promoted(law), len(shape)))
     places = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
     arrays = with_leading_axes(seed_from(key), len(shape)), places, *leaves

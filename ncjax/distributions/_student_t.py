@@ -20,6 +20,10 @@ class StudentT(SymmetricDistribution):
         loc: The centre.
         scale: The usual scale. The standard deviation is `scale`·√(df/(df−2)).
 
+    Raises:
+        ValueError: If a concrete parameter is outside its range, or the parameters do not broadcast
+            together.
+
     Examples:
         >>> print(f"{ncjax.StudentT(df=1.0).cdf(1.0):.4f}")
         0.7500

@@ -13,21 +13,21 @@ from ncjax.runtime._trees import is_traced
 
 
 class Subset(NamedTuple):
-    """Some of p components, in the caller's order, and the others in their own."""
+    """The indices of some of p components, in the caller's order, and of the others, sorted."""
 
     chosen: np.ndarray
     others: np.ndarray
 
     @classmethod
     def of(cls, indices: int | Sequence[int], p: int) -> Self:
-        """From a user's indices, which may count from the end; or an error."""
+        """Check a user's indices, which may count from the end, and split p components by them."""
         if is_traced(indices):
             raise TypeError("indices set the result's shape, so they must not be traced")
         array = np.atleast_1d(np.asarray(indices))
         if array.ndim != 1 or not len(array) or array.dtype.kind not in "iu":
             raise ValueError(f"indices must be a list of one or more ints, but is {indices!r}")
         if np.any((array < -p) | (array >= p)):
-            raise IndexError(f"indices must be of the {p} components, but are {array.tolist()}")
+            raise IndexError(f"indices must refer to the {p} components, but are {array.tolist()}")
         if len(set(array % p)) < len(array):
             raise ValueError(f"indices must not repeat a component, but are {array.tolist()}")
         return cls(chosen=array % p, others=np.setdiff1d(np.arange(p), array % p))
@@ -45,9 +45,10 @@ def _qr(matrix: Array) -> tuple[Array, Array]:
 
 @_qr.defjvp
 def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    """With B = dA·R⁻¹, QᵀB is the antisymmetric QᵀdQ plus the upper triangular U = dR·R⁻¹.
+    """The derivative of the decomposition A = Q·R.
 
-    So dR = U·R, and dQ = B − Q·U.
+    With B = dA·R⁻¹, QᵀB is the antisymmetric QᵀdQ plus the upper triangular U = dR·R⁻¹. So dR =
+    U·R, and dQ = B − Q·U.
     """
     q, r = _qr(*primals)
     b = lax.linalg.triangular_solve(r, *tangents)

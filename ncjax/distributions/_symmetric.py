@@ -29,7 +29,7 @@ class SymmetricDistribution(KernelDistribution):
     @property
     @abc.abstractmethod
     def unit(self) -> Array:
-        """For implementers: the length, in the data's units, of one of the kernel's."""
+        """For implementers: the scale, the length in the data's units of one kernel unit."""
 
     @property
     def centre(self) -> Array:
@@ -52,14 +52,14 @@ class SymmetricDistribution(KernelDistribution):
 
     @law_method
     def mean(self) -> Array:
-        """The mean: `loc`. Where there is none it is ∞, as for SciPy's t."""
+        """The mean, of shape `batch_shape`: `loc`, or ∞ if there is none, as for SciPy's t."""
         return jnp.where(self._moments.exists(1), self.loc, jnp.inf)
 
     @tail_method
     def lower_tail_mean(self, level: ArrayLike) -> Array:
         """For implementers: E[X | X ≤ q], where P(X > q) = `level`; −∞ if there is no mean."""
-        # If q is above the centre, all between it and its mirror image cancels. Taken about zero,
-        # its distance loses no digits to a large location.
+        # If q is above the centre, the integral between q and its mirror image cancels. The law is
+        # centred on zero, so that q's distance loses no digits to a large location.
         level, centred = jnp.asarray(level), replace(self, loc=jnp.zeros_like(self.loc))
         distance = absolute(centred.inverse_survival_function(level)) / self.unit
         mean = upper_mean(self.kernel, distance)
@@ -69,10 +69,10 @@ class SymmetricDistribution(KernelDistribution):
 
     @law_method
     def skewness(self) -> Array:
-        """Zero, or NaN if there is no third moment."""
+        """The skewness, of shape `batch_shape`: zero, or NaN if there is no third moment."""
         return jnp.where(self._moments.exists(3), 0 * self.loc, jnp.nan)
 
     @law_method
     def median(self) -> Array:
-        """The median: `loc`."""
+        """The median, of shape `batch_shape`: `loc`."""
         return self.loc

@@ -21,7 +21,12 @@ class TwoPiece(KernelDistribution):
     Args:
         base: An `NC`, `NormalT`, `StudentT`, `DoubleT` or `Normal`.
         left_scale: The stretch below `base.loc`. It multiplies the base's own scale.
-        right_scale: The stretch above it.
+        right_scale: The stretch above `base.loc`. It multiplies the base's own scale.
+
+    Raises:
+        TypeError: If `base` is not one of those symmetric laws.
+        ValueError: If a concrete stretch is not positive and finite, or the stretches do not
+            broadcast against the base's batch.
 
     Examples:
         >>> law = ncjax.TwoPiece(ncjax.NC(2, 0.1), left_scale=3.0, right_scale=1.0)

@@ -9,10 +9,10 @@ A new law declares its parameters (see `Distribution`), and states:
 
 The tails take a side because each is accurate only where it is small: 1 − cdf rounds to zero.
 Draws come from the quantile, and all else from the general methods of `integrals`. A law overrides
-any of these for which it knows better.
+any of these for which it has a better formula.
 
-A member under `@law_method` takes anything array-like. An underscored one is a bare formula, to
-be called from those: its arrays already have one dtype and the batch's rank.
+A method under `@law_method` takes anything array-like. An undecorated private one is a bare
+formula, to be called from a decorated one: its arrays already have one dtype and the batch's rank.
 """
 
 import abc
@@ -51,12 +51,13 @@ from ncjax.runtime.eager._arrays import PromotedArrays
 
 # This many widths out, a tail has its limiting form, and a square still fits in float32.
 FAR_WIDTHS = 2.0**40
-# The tail probabilities whose quantiles are further edges: even in the body, then ever faster.
+# The tail probabilities whose quantiles are added to the quadrature's panel edges. They are evenly
+# spaced in the body, and then fall ever faster.
 EDGE_PROBABILITIES = (0.45, 0.4, 0.35, 0.3, 0.25, 0.2, 0.15, 0.1, 0.03, 1e-2, 1e-3, 1e-5, 1e-8)
 
 
 def check_univariate(name: str, law: object) -> None:
-    """Raise a TypeError for anything else, most often a fit in place of its law."""
+    """Raise a TypeError unless `law` is a univariate law. The usual mistake is to pass a fit."""
     if not isinstance(law, UnivariateDistribution):
         raise TypeError(
             f"{name} must be a univariate ncjax law, such as a fit's .distribution, "
@@ -79,10 +80,10 @@ class ExponentialTail(NamedTuple):
 
 
 class UnivariateDistribution(Distribution):
-    """A law on the line. `finance`, `plot` and the adapters take any of them.
+    """The base of every law on the real line. `finance`, `plot` and the adapters take any of them.
 
-    A member whose description starts "For implementers" serves new laws and the rest of ncjax, and
-    is outside the public contract. So is `symmetric`.
+    A method or property whose description starts "For implementers" serves new laws and the rest of
+    ncjax, and is outside the public contract. So is `symmetric`.
 
     Examples:
         >>> law = ncjax.NC(1, 0.3)
@@ -125,7 +126,7 @@ class UnivariateDistribution(Distribution):
 
     @tail_method
     def _any_tail(self, x: ArrayLike, lower: ArrayLike, logarithm: ArrayLike) -> Array:
-        """`_tail`, compiled. Its flags are arguments, so that all the tails share one program."""
+        """A tail probability or its log. The flags are traced, so all tails share one program."""
         return self._tail(jnp.asarray(x), jnp.asarray(lower, bool), jnp.asarray(logarithm, bool))
 
     def log_tail(self, x: ArrayLike, lower: ArrayLike) -> Array:
@@ -136,19 +137,62 @@ class UnivariateDistribution(Distribution):
         return self._any_tail(x, lower, True)
 
     def cdf(self, x: ArrayLike) -> Array:
-        """P(X ≤ x)."""
+        """The cumulative distribution function, P(X ≤ x).
+
+        Args:
+            x: Points, of any shape.
+
+        Returns:
+            Probabilities, of the shape to which `x` and the batch broadcast.
+
+        Raises:
+            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
         return self._any_tail(x, True, False)
 
     def log_cdf(self, x: ArrayLike) -> Array:
-        """log P(X ≤ x), accurate long after the probability underflows."""
+        """log P(X ≤ x), accurate long after the probability underflows.
+
+        Args:
+            x: Points, of any shape.
+
+        Returns:
+            Log probabilities, of the shape to which `x` and the batch broadcast.
+
+        Raises:
+            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
         return self.log_tail(x, lower=True)
 
     def survival_function(self, x: ArrayLike) -> Array:
-        """P(X > x). Use it in the upper tail, where `1 - cdf(x)` rounds to zero."""
+        """P(X > x). Use it in the upper tail, where `1 - cdf(x)` rounds to zero.
+
+        Args:
+            x: Points, of any shape.
+
+        Returns:
+            Probabilities, of the shape to which `x` and the batch broadcast.
+
+        Raises:
+            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
         return self._any_tail(x, False, False)
 
     def log_survival_function(self, x: ArrayLike) -> Array:
         """log P(X > x), accurate long after the probability underflows.
+
+        Args:
+            x: Points, of any shape.
+
+        Returns:
+            Log probabilities, of the shape to which `x` and the batch broadcast.
+
+        Raises:
+            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
+                another order.
 
         Examples:
             >>> print(f"{ncjax.NC(1, 0.3).log_survival_function(100.0):.1f}")
@@ -158,15 +202,39 @@ class UnivariateDistribution(Distribution):
 
     @tail_method
     def either_quantile(self, p: ArrayLike, lower: ArrayLike) -> Array:
-        """For implementers: `icdf` where `lower` holds, and elsewhere its mirror image."""
+        """For implementers: `icdf` where `lower` holds, else `inverse_survival_function`."""
         return self._quantile(jnp.asarray(p), jnp.asarray(lower, bool))
 
     def icdf(self, p: ArrayLike) -> Array:
-        """The quantile: the x with P(X ≤ x) = p. It is NaN unless 0 ≤ p ≤ 1."""
+        """The quantile function: the x with P(X ≤ x) = p.
+
+        Args:
+            p: Probabilities of the lower tail, of any shape.
+
+        Returns:
+            Quantiles, of the shape to which `p` and the batch broadcast. They are NaN unless 0 ≤ p
+            ≤ 1.
+
+        Raises:
+            ValueError: If `p` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
         return self.either_quantile(p, True)
 
     def inverse_survival_function(self, p: ArrayLike) -> Array:
-        """The x with P(X > x) = p. Use it in the upper tail, where `1 - p` loses p."""
+        """The x with P(X > x) = p. Use it in the upper tail, where `1 - p` loses p's digits.
+
+        Args:
+            p: Probabilities of the upper tail, of any shape.
+
+        Returns:
+            Quantiles, of the shape to which `p` and the batch broadcast. They are NaN unless 0 ≤ p
+            ≤ 1.
+
+        Raises:
+            ValueError: If `p` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
         return self.either_quantile(p, False)
 
     @law_method
@@ -184,25 +252,36 @@ class UnivariateDistribution(Distribution):
         return jnp.full((1,) * len(self.batch_shape), value, jax.tree.leaves(self)[0].dtype)
 
     def _draws(self, keys: Keys) -> Array:
-        """By inversion. The noise's sign picks the tail, so that both are resolved as finely."""
+        """Draw by inversion. The noise's sign picks the tail, so both are equally well resolved."""
         noise = signed_uniform(keys, self.constant(0).dtype)
         return self._quantile(jnp.abs(noise) / 2, lower=noise < 0)
 
-    # Moving and stretching.
+    # Shifting and rescaling.
 
     def transformed(self, shift: Array, factor: Array) -> "UnivariateDistribution":
-        """For implementers: `affine`, unchecked. A law that has a location overrides it.
+        """For implementers: the law of shift + factor·X, without the checks of `affine`.
 
-        Both arrays have the result's rank. They and the leaves are all NumPy's, or all JAX's.
+        A law that has a location overrides this method. Both arrays have the result's rank. They
+        and the law's leaves are either all NumPy arrays or all JAX arrays.
         """
         from ncjax.distributions.composite._affine import Affine  # It is a subclass.
 
         return assembled(Affine, base=at_rank(self, factor.ndim), shift=shift, factor=factor)
 
     def affine(self, shift: ArrayLike = 0.0, factor: ArrayLike = 1.0) -> "UnivariateDistribution":
-        """The law of shift + factor·X. The factor may be negative, but not zero.
+        """The law of shift + factor·X.
 
-        It is of the law's own class, unless that has no location, as `ExpLomax` has none.
+        Args:
+            shift: The finite amount to add.
+            factor: The finite multiplier, which may be negative but not zero.
+
+        Returns:
+            A law whose batch is broadcast against both arguments. It is of this law's own class,
+            unless that class has no location, as `ExpLomax` has none.
+
+        Raises:
+            ValueError: If a concrete argument is not finite, a concrete `factor` is zero, the
+                shapes do not broadcast, or an argument has a fitted law's names in another order.
 
         Examples:
             >>> ncjax.NC(2, 0.1, loc=0.05, scale=1.5).affine(factor=0.01)
@@ -235,23 +314,23 @@ class UnivariateDistribution(Distribution):
         own, mean = common_rank(factor.__array_namespace__().asarray(self.mean()), mean)
         return self.transformed(mean - factor * own, factor)
 
-    # Expectations. The methods that are not members take one prepared law, and scalars.
+    # Expectations. The undecorated methods that place panels take one prepared law, and scalars.
 
     def centre_and_width(self) -> tuple[Array, Array]:
         """For implementers: a point in the body, and the distance over which the density changes.
 
         By default the median and half of the interquartile range. A law whose density has a
-        kink, or a peak far narrower than that, says so here. It takes a batch too.
+        kink, or a peak far narrower than that, overrides this method. The law may be a batch.
         """
         quartiles = jnp.stack([self.constant(p) for p in (0.25, 0.5, 0.75)])
         first, median, third = jax.vmap(lambda p: self._quantile(p, lower=True))(quartiles)
         return median, (third - first) / 2
 
     def edges(self, low: Array, high: Array) -> Array:
-        """For implementers: the ends of panels on which the density is smooth, in order.
+        """For implementers: the sorted ends of quadrature panels on which the density is smooth.
 
-        They cover all between the limits that matters. By default quantiles are among them, which
-        follow the mass wherever it is.
+        The panels cover all the mass that matters between `low` and `high`. By default the edges
+        include quantiles, which follow the mass wherever it is.
         """
         fixed: UnivariateDistribution = lax.stop_gradient(self)
         first, last = (within(end, low, high) for end in limits_within(self, low, high))
@@ -263,19 +342,21 @@ class UnivariateDistribution(Distribution):
         return merged(edges, within(marks, edges[0], edges[-1]))
 
     def score_edges(self) -> Array:
-        """For implementers: `edges` for a CRPS, to which a far tail adds next to nothing."""
+        """For implementers: the panels' ends for a CRPS, to which a far tail adds very little."""
         return self.edges(*limits_within(self, -jnp.inf, jnp.inf))
 
     def density_panels(self) -> Panels:
-        """For implementers: the density for a Fourier integral, in groups that each have a bump."""
+        """For implementers: the density on panels for a Fourier integral, one group per bump."""
         return _spectrum.density_panels(self)
 
     @law_method
     def _rule_between(self, low: ArrayLike, high: ArrayLike) -> ExpectationRule:
+        """Each law's quadrature rule for E[f(X); low < X ≤ high]."""
         return each_law(rule_between, self.prepared(), jnp.asarray(low), jnp.asarray(high))
 
     @law_method
     def _whole_rule(self) -> ExpectationRule:
+        """Each law's quadrature rule for E[f(X)]."""
         return each_law(whole_rule, self.prepared())
 
     def expect(self, f: Integrand) -> Array:
@@ -301,7 +382,7 @@ class UnivariateDistribution(Distribution):
     def partial_expect(
         self, f: Integrand, low: ArrayLike = -jnp.inf, high: ArrayLike = jnp.inf
     ) -> Array:
-        """For implementers: E[f(X); low < X ≤ high], as for `expect`.
+        """For implementers: E[f(X); low < X ≤ high], by the quadrature that `expect` uses.
 
         The limits broadcast against the batch, and f's argument has the shape that results.
         """
@@ -311,20 +392,22 @@ class UnivariateDistribution(Distribution):
 
     @law_method
     def mean(self) -> Array:
-        """The mean, or ∞ or NaN if there is none."""
+        """The mean, of shape `batch_shape`; ∞ or NaN if there is none."""
         return self._raw_moment(order=1)
 
     @law_method
     def median(self) -> Array:
-        """The point with half of the probability on each side."""
+        """The median, of shape `batch_shape`."""
         return self._quantile(self.constant(0.5), lower=True)
 
     @law_method
     def mode(self) -> Array:
-        """Where the density is largest."""
+        """The point at which the density is largest, of shape `batch_shape`."""
         return each_law(_peaks.mode_by_search, self.prepared())
 
     def _central_moments(self, *orders: int) -> list[Array]:
+        """E[(X − E X)ᵏ] for each order k."""
+
         def of_one(law: UnivariateDistribution) -> list[Array]:
             # Near zero, the nodes of a narrow law keep their digits.
             centre = lax.stop_gradient(law.centre_and_width()[0])
@@ -336,12 +419,12 @@ class UnivariateDistribution(Distribution):
 
     @law_method
     def variance(self) -> Array:
-        """The variance, or ∞ or NaN if there is none."""
+        """The variance, of shape `batch_shape`; ∞ or NaN if there is none."""
         return self._central_moments(2)[0]
 
     @law_method
     def stddev(self) -> Array:
-        """The standard deviation."""
+        """The standard deviation, of shape `batch_shape`; ∞ or NaN if there is none."""
         return jnp.sqrt(self.variance())
 
     def _component_stddev(self) -> Array:
@@ -349,18 +432,27 @@ class UnivariateDistribution(Distribution):
 
     @law_method
     def skewness(self) -> Array:
-        """The third standardised moment, or ∞ or NaN if there is none."""
+        """The third standardised moment, of shape `batch_shape`; ∞ or NaN if there is none."""
         second, third = self._central_moments(2, 3)
         return third / second**1.5
 
     @law_method
     def excess_kurtosis(self) -> Array:
-        """The fourth standardised moment less 3, or ∞ or NaN if there is none."""
+        """The fourth standardised moment less 3, of shape `batch_shape`; ∞ or NaN if undefined."""
         second, fourth = self._central_moments(2, 4)
         return fourth / second**2 - 3
 
     def moment(self, k: int) -> Array:
-        """The raw moment E[Xᵏ], for a Python int k ≥ 0; ∞ or NaN if there is none.
+        """The raw moment E[Xᵏ].
+
+        Args:
+            k: The order, a Python int of at least 0.
+
+        Returns:
+            The moment, of shape `batch_shape`; ∞ or NaN if there is none.
+
+        Raises:
+            ValueError: If `k` is not a Python int of at least 0.
 
         Examples:
             >>> print(f"{ncjax.StudentT(5.0, loc=1.0).moment(2):.4f}")
@@ -374,7 +466,6 @@ class UnivariateDistribution(Distribution):
 
     @law_method
     def entropy(self) -> Array:
-        """The differential entropy, in nats."""
 
         def of_one(law: UnivariateDistribution) -> Array:
             nodes, weights = whole_rule(law)
@@ -383,14 +474,35 @@ class UnivariateDistribution(Distribution):
         return each_law(of_one, self.prepared())
 
     def cross_entropy(self, other: "UnivariateDistribution") -> Array:
-        """−E[log q(X)] in nats, where q is the density of `other`; ∞ if that diverges."""
+        """The cross-entropy −E[log q(X)] in nats, where q is the density of `other`.
+
+        Args:
+            other: A univariate law.
+
+        Returns:
+            An array of the shape to which the two batches broadcast. It is ∞ where the expectation
+            diverges.
+
+        Raises:
+            TypeError: If `other` is not a univariate ncjax law.
+            ValueError: If the two batches do not broadcast.
+        """
         check_univariate("other", other)
         return Pair(self, other).cross_entropy()
 
     def kl_divergence(self, other: "UnivariateDistribution") -> Array:
-        """E[log p(X) − log q(X)] in nats, where q is the density of `other`.
+        """The Kullback–Leibler divergence E[log p(X) − log q(X)] in nats, where p is this density.
 
-        It is exactly 0 for equal laws, and ∞ where it diverges. The two batches broadcast.
+        Args:
+            other: The univariate law whose density is q.
+
+        Returns:
+            An array of the shape to which the two batches broadcast. It is exactly 0 for equal
+            laws, and ∞ where the expectation diverges.
+
+        Raises:
+            TypeError: If `other` is not a univariate ncjax law.
+            ValueError: If the two batches do not broadcast.
 
         Examples:
             >>> print(f"{ncjax.StudentT(3.0).kl_divergence(ncjax.StudentT(5.0, 1.0, 2.0)):.4f}")
@@ -401,7 +513,18 @@ class UnivariateDistribution(Distribution):
 
     @law_method
     def crps(self, y: ArrayLike) -> Array:
-        """The continuous ranked probability score of the outcome `y`: lower is better."""
+        """The continuous ranked probability score, ∫(F(x) − 1{x ≥ y})² dx: lower is better.
+
+        Args:
+            y: Observed outcomes, of any shape.
+
+        Returns:
+            Scores in the data's units, of the shape to which `y` and the batch broadcast.
+
+        Raises:
+            ValueError: If `y` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
         infinite = jnp.isinf(y)
         score = each_law(crps_by_quadrature, self.prepared(), jnp.where(infinite, 0, y))
         return jnp.where(infinite, jnp.inf, score)
@@ -410,10 +533,10 @@ class UnivariateDistribution(Distribution):
 
     @law_method
     def mgf_limit(self, lower: ArrayLike = False) -> Array:
-        """For implementers: the size of t beyond which one tail makes E[exp(tX)] infinite.
+        """For implementers: the |t| beyond which one tail makes E[exp(tX)] infinite.
 
-        By default it is the fall of the log tail between two far points, over their distance. So a
-        power's 0 comes out as tiny, and a Gaussian's ∞ as huge.
+        `lower` picks the tail. By default the limit is estimated from the slope of the log tail
+        between two far points. So a power tail's 0 comes out as tiny, and a Gaussian's ∞ as huge.
         """
         fixed: UnivariateDistribution = lax.stop_gradient(self).prepared()
         (centre, width), below = fixed.centre_and_width(), jnp.asarray(lower, bool)
@@ -428,7 +551,19 @@ class UnivariateDistribution(Distribution):
 
     @law_method
     def log_mgf(self, t: ArrayLike) -> Array:
-        """log E[exp(tX)]. It stays finite where `mgf` overflows; a power tail makes it ∞."""
+        """The logarithm of the moment generating function, log E[exp(tX)].
+
+        Args:
+            t: Points, of any shape.
+
+        Returns:
+            An array of the shape to which `t` and the batch broadcast. It stays finite where `mgf`
+            overflows, but a power tail makes it ∞.
+
+        Raises:
+            ValueError: If `t` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
         t = jnp.asarray(t)
         diverges, infinite = jnp.abs(t) > self.mgf_limit(t < 0), jnp.isinf(t)
         low, high = limits_within(self, -jnp.inf, jnp.inf)
@@ -439,7 +574,18 @@ class UnivariateDistribution(Distribution):
 
     @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
-        """E[exp(itX)], a complex array."""
+        """The characteristic function, E[exp(itX)].
+
+        Args:
+            t: Real frequencies, of any shape.
+
+        Returns:
+            A complex array, of the shape to which `t` and the batch broadcast.
+
+        Raises:
+            ValueError: If `t` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
         infinite = jnp.isinf(t)
         value = each_law(
             _spectrum.characteristic_function, self.prepared(), jnp.where(infinite, 0, t)
@@ -469,7 +615,7 @@ class UnivariateDistribution(Distribution):
     def exponential_tail(self, log_cut: ArrayLike) -> ExponentialTail:
         """For implementers: the tail of Y = exp(X)/E[exp X] on one side of log Y = `log_cut`.
 
-        One member gives both the probability and the partial mean, so that a law can share its
+        One method gives both the probability and the partial mean, so that a law can share its
         normaliser between them and E[exp X].
         """
         law, log_mean = self.prepared(), self.log_mgf(self.constant(1))

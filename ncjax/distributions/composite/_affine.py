@@ -1,4 +1,4 @@
-"""A law moved and stretched, for one that cannot be so by its own parameters."""
+"""A shifted and rescaled law, for a base whose own parameters cannot express the change."""
 
 import math
 from typing import ClassVar, Self, final
@@ -19,7 +19,7 @@ from ncjax.runtime.eager._arrays import PromotedArrays
 
 
 def is_whole_line(law: UnivariateDistribution) -> bool:
-    """Whether its support is that whatever its parameters are."""
+    """Whether the law's support is the whole real line, whatever its parameters are."""
     return all(isinstance(end, float) and math.isinf(end) for end in law.support)
 
 
@@ -33,7 +33,7 @@ def moved(x: Array, shift: Array, factor: Array) -> Array:
 
 
 def moved_range(low: Array, high: Array, shift: Array, factor: Array) -> tuple[Array, Array]:
-    """The range's image, with its ends in order."""
+    """The image of the range (low, high) under shift + factor·x, with its ends in order."""
     where = factor.__array_namespace__().where
     low, high = moved(low, shift, factor), moved(high, shift, factor)
     return where(factor < 0, high, low), where(factor < 0, low, high)
@@ -59,7 +59,6 @@ class Affine(UnivariateDistribution):
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
-        """The ends (low, high) of the range of X."""
         if is_whole_line(self.base):
             return self.base.support
         converted = PromotedArrays.from_values(
@@ -68,24 +67,26 @@ class Affine(UnivariateDistribution):
         return converted.to_jax(moved_range(*common_rank(*converted.arrays)))
 
     def _outer(self, x: Array) -> Array:
+        """Map a point of the base to this law: shift + factor·x."""
         return moved(x, self.shift, self.factor)
 
     def _inner(self, x: ArrayLike) -> Array:
-        """The base's point for one of ours."""
+        """Map a point of this law to the base: (x − shift)/factor."""
         infinite = jnp.isinf(x)
         finite = (jnp.where(infinite, 0, x) - self.shift) / self.factor
         return jnp.where(infinite, jnp.where(self.factor < 0, jnp.negative(x), x), finite)
 
     def _inner_range(self, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
+        """Map a range of this law to the base, with its ends in order."""
         low, high = self._inner(low), self._inner(high)
         return jnp.where(self.factor < 0, high, low), jnp.where(self.factor < 0, low, high)
 
     def _side(self, lower: ArrayLike) -> Array:
-        """Whether that tail of ours is the base's lower one."""
+        """Whether the tail of this law that `lower` picks is the base's lower tail."""
         return jnp.asarray(lower, bool) ^ (self.factor < 0)
 
     def _stretched(self, length: Array, power: int = 1) -> Array:
-        """A length in the base's units, or its power, in ours. It may be infinite."""
+        """length·|factor|^power: a quantity of the base in this law's units. It may be ∞."""
         return moved(length, 0 * self.factor, jnp.abs(self.factor) ** power)
 
     @property
@@ -94,7 +95,6 @@ class Affine(UnivariateDistribution):
 
     @law_method
     def log_prob(self, x: ArrayLike) -> Array:
-        """The logarithm of the density at `x`."""
         return self.base.log_prob(self._inner(x)) - self._log_stretch
 
     def _log_tail(self, x: Array, lower: ArrayLike) -> Array:
@@ -129,42 +129,34 @@ class Affine(UnivariateDistribution):
 
     @law_method
     def mean(self) -> Array:
-        """The mean, or ∞ or NaN if there is none."""
         return self._outer(self.base.mean())
 
     @law_method
     def mode(self) -> Array:
-        """Where the density is largest."""
         return self._outer(self.base.mode())
 
     @law_method
     def variance(self) -> Array:
-        """The variance, or ∞ or NaN if there is none."""
         return self._stretched(self.base.variance(), power=2)
 
     @law_method
     def stddev(self) -> Array:
-        """The standard deviation."""
         return self._stretched(self.base.stddev())
 
     @law_method
     def skewness(self) -> Array:
-        """The third standardised moment, or ∞ or NaN if there is none."""
         return lax.stop_gradient(jnp.sign(self.factor)) * self.base.skewness()
 
     @law_method
     def excess_kurtosis(self) -> Array:
-        """The fourth standardised moment less 3, or ∞ or NaN if there is none."""
         return self.base.excess_kurtosis()
 
     @law_method
     def entropy(self) -> Array:
-        """The differential entropy, in nats."""
         return self.base.entropy() + self._log_stretch
 
     @law_method
     def crps(self, y: ArrayLike) -> Array:
-        """The continuous ranked probability score of the outcome `y`: lower is better."""
         return self._stretched(self.base.crps(self._inner(y)))
 
     @law_method
@@ -179,7 +171,6 @@ class Affine(UnivariateDistribution):
 
     @law_method
     def log_mgf(self, t: ArrayLike) -> Array:
-        """log E[exp(tX)]. It stays finite where `mgf` overflows; a power tail makes it ∞."""
         infinite, (low, high) = jnp.isinf(t), self.support
         limit = jnp.where(
             jnp.where(jnp.less(t, 0), jnp.less(low, 0), jnp.greater(high, 0)), jnp.inf, -jnp.inf
@@ -189,7 +180,6 @@ class Affine(UnivariateDistribution):
 
     @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
-        """E[exp(itX)], a complex array."""
         angle = jnp.where(jnp.isinf(t), 0, t) * self.shift
         inner = self.base.characteristic_function(
             moved(jnp.asarray(t), 0 * self.factor, self.factor)

@@ -13,18 +13,20 @@ from ncjax.distributions.integrals._tails import solve_quantile
 
 
 class Composite(UnivariateDistribution):
-    """A law whose quantile is a root, and whose parts' locations enter its costly work."""
+    """The base of `Mixture`, `Truncated` and `Sum`, which finds quantiles by root-finding.
+
+    The parts' locations and scales enter the costly work, so `placement` is empty.
+    """
 
     placement: ClassVar[frozenset[str]] = frozenset()
 
     @property
     def sharing(self) -> SharedWork:
-        # A root's search would build its parts' tables anew at every step.
+        # Never A_TABLE: root-finding would build the parts' tables anew at every step.
         return max(super().sharing, SharedWork.NUMBERS)
 
     @tail_method
     def prob(self, x: ArrayLike) -> Array:
-        """The density at `x`."""
         return jnp.exp(self.log_prob(x))
 
     def _quantile(self, p: Array, lower: ArrayLike) -> Array:

@@ -1,14 +1,14 @@
-"""The fall of a sum's tail beyond where its characteristic function can be inverted.
+"""The decay of a sum's tail beyond where its characteristic function can be inverted.
 
-That can come from many ordinary draws, as for a normal law, from one huge draw, as for a power
-tail, or from any number in between. Chernoff's exponent covers them all, once no draw may pass y
-itself (Fuk and Nagaev, 1971):
+A large sum y can come from many ordinary draws, as for a normal law, from one huge draw, as for a
+power tail, or from any number in between. Chernoff's exponent covers them all, once the draws are
+truncated at y itself (Fuk and Nagaev, 1971):
 
     Λ(y) = max over θ of  θ·y − n·log E[exp(θX) | X ≤ y].
 
-Minus the log of the tail differs from that by a term that grows only as log Λ. So the law is joined
-on where the inversion ends, and only Λ's rise from there is used. Within that term's size, the
-tail then follows one draw's own, which is exact for a power.
+Minus the log of the tail differs from Λ by a term that grows only as log Λ. So the estimate is
+matched to the inverted tail where the inversion ends, and only Λ's rise from there is used. Within
+the size of that term, the tail then follows a single draw's tail, which is exact for a power.
 """
 
 import math
@@ -25,16 +25,19 @@ from ncjax.runtime._dtypes import epsilon, is_double, largest
 
 # The expectation is a trapezoid sum in asinh x, whose last node moves with y.
 NODES = 256
-# Halvings that place θ to about the root of a rounding error, in float64 and in float32.
+# Bisection steps that find θ to about the square root of epsilon, in float64 and in float32.
 DOUBLE_STEPS, SINGLE_STEPS = 40, 24
-# θ·y is at least this: the tail is small.
+# θ·y is at least this, since the tail is small.
 LEAST_EXPONENT = 1e-2
-# Λ rises too slowly by at most this many times the rise of its logarithm.
+# Λ's rise understates the log tail's fall by at most this many times the rise of log Λ.
 MOST_LAG = 1.5
 
 
 def chernoff_exponent(base: UnivariateDistribution, n: Array, y: Array) -> Array:
-    """Λ for one law whose sums are centred near zero, in the tail on y's side of that."""
+    """Chernoff's exponent Λ(y) for the sum of n draws from one law, in the tail on y's side.
+
+    The sum must be centred near zero.
+    """
     sign, distance = jnp.where(y < 0, -1, 1).astype(y.dtype), jnp.abs(y)
     centre, width = lax.stop_gradient(base.centre_and_width())
     low, high = limits_within(base, -jnp.inf, jnp.inf)
@@ -48,7 +51,7 @@ def chernoff_exponent(base: UnivariateDistribution, n: Array, y: Array) -> Array
     u = first + inset + (last - first - 2 * inset) * np.linspace(0, 1, NODES, dtype=y.dtype)
     x = sign * centre + width * jnp.sinh(u)
     halves = np.log(np.pad(np.ones(NODES - 2), 1, constant_values=0.5)).astype(y.dtype)
-    # Very far out the nodes are sparse, so a light one is put where equal draws would lie.
+    # Very far out the nodes are sparse, so one of small weight is added at y/n, for equal draws.
     each = jnp.minimum(distance / n, x[-1] - margin * width)
     x, log_steps = jnp.append(x, each), jnp.append(jnp.logaddexp(u, -u) + halves, math.log(margin))
     log_masses, offsets = (
@@ -57,7 +60,7 @@ def chernoff_exponent(base: UnivariateDistribution, n: Array, y: Array) -> Array
     )
 
     def tilted(exponent: Array) -> tuple[Array, Array]:
-        """At this θ·y: the nodes' probabilities, and the mean offset, which is 0 at the best."""
+        """The nodes' tilted probabilities at this θ·y, and their mean offset: 0 at the best θ."""
         shares = jax.nn.softmax(log_masses + exponent * offsets)
         return shares, jnp.sum(shares * offsets)
 
@@ -66,7 +69,8 @@ def chernoff_exponent(base: UnivariateDistribution, n: Array, y: Array) -> Array
     best = lax.stop_gradient(
         bisect_in_log(lambda at: lax.stop_gradient(tilted(at)[1]) < 0, *limits, steps)
     )
-    # θ moves with the rest. That changes no first derivative, and adds this zero's to the second.
+    # The best θ depends on the other inputs. That changes no first derivative, and `moving`, whose
+    # value is zero, supplies its effect on the second.
     shares, mean = tilted(best)
     variance = lax.stop_gradient(jnp.sum(shares * offsets**2))
     moving = (mean - lax.stop_gradient(mean)) ** 2 / (2 * jnp.maximum(variance, epsilon(y) ** 2))
@@ -74,10 +78,11 @@ def chernoff_exponent(base: UnivariateDistribution, n: Array, y: Array) -> Array
 
 
 def far_fall(base: UnivariateDistribution, n: Array, start: Array, y: Array, gaps: Array) -> Array:
-    """How much the log of the tail falls from `start` to each of y, (points,).
+    """How much the log of the sum's tail falls from `start` to each y, of shape (points,).
 
-    Near a finite end of the support no nodes are fine enough, but there the tail is as gapⁿ. `gaps`
-    are the distances to that end as shares of the start's, or ones.
+    Near a finite end of the support no nodes are fine enough, but there the tail is proportional to
+    gapⁿ. `gaps` are the points' distances to that end as fractions of the start's distance, or ones
+    if the end is infinite.
     """
     points = jnp.append(y, start)
     exponents = jax.vmap(lambda at: chernoff_exponent(base, n, at))(points)
@@ -89,10 +94,11 @@ def far_fall(base: UnivariateDistribution, n: Array, start: Array, y: Array, gap
 
 
 def log_tail_near_end(base: UnivariateDistribution, n: Array, end: Array, gaps: Array) -> Array:
-    """A bound on the log of a sum's mass within `gaps`, (points,), of n times the base's `end`.
+    """An upper bound on the log of a sum's mass within each of `gaps` of n·`end`, (points,).
 
-    Every draw must be within the gap of that end, so the mass is at most (f·gap)ⁿ/n!, where f is
-    the highest density there. That becomes exact as the gap closes. It is ∞ if no f is found.
+    Every draw must be within the gap of the base's `end`, so the mass is at most (f·gap)ⁿ/n!, where
+    f is the highest density there. The bound becomes exact as the gap closes, and is ∞ if no
+    positive f is found.
     """
     inward = lax.stop_gradient(base.centre_and_width()[0] - end)
     # Rounding may leave the end itself outside the support.

@@ -30,35 +30,36 @@ from ncjax.runtime._dtypes import epsilon, is_double, smallest
 from ncjax.runtime._logarithm import one_minus_exp
 from ncjax.runtime._trigonometry import sine_and_versine
 
-# The log₂ of the t at which φ is first read, in the base's widths; in float64 and in float32.
+# The log₂ of the t at which φ is first scanned, in the base's widths; in float64 and in float32.
 LOOKS = (range(-76, 44, 2), range(-44, 24, 2))
 # What a panel may add to the error of a density or a tail. The estimate is cautious.
 DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-12, 2e-6
-# The rounding error of g's phase, in roundings times √n.
+# The rounding error of g's phase, in units of epsilon times √n.
 NOISE = 30.0
-# The first panels. The least is short enough for the pole of a damped tail's 1/(θ − it).
+# The initial panels' edges. The first is short enough for the pole of a damped tail's 1/(θ − it).
 FIRST_EDGES = (0.0, 2.0**-12, 2.0**-6, 0.5, 4.0, 16.0)
-# From here on only a kink or a jump in the density keeps g alive, so its phase is that point's and
-# not the drift's.
+# Beyond this t only a kink or a jump in the density keeps g from vanishing, so g's phase is set by
+# that point and not by the drift.
 KINK_ONLY = FIRST_EDGES[-1]
 # A jump at an end of the support counts if the density there is this high.
 LEAST_JUMP = 1e-7
 # r/t² is singular if the mean barely exists. It counts for at most this many tolerances, so that
 # it cannot take all the panels.
 MOST_FOR_THE_MEAN = 100.0
-# A mixture's g can revive, as widely as its main lobe. A longer panel than this might not see that.
+# A mixture's g can rise again, in a lobe as wide as its main one. A longer panel might miss that.
 LONGEST_SEEING = 12.0
-# A power tail with df above 0.1 has more mass from this share of the longest reach on than past it.
+# A power tail with df above 0.1 has more mass between this fraction of LONGEST_REACH and the whole
+# of it than beyond LONGEST_REACH.
 OUTERMOST = 2.0**-10
 
 
 class SumPlacement(NamedTuple):
-    """Scalars in the base's units, without derivatives.
+    """The location and scale of a sum ΣX: scalars in the base's units, without derivatives.
 
     Attributes:
-        drift: Near the middle of ΣX.
-        spread: Near its width.
-        kink: Where its density is least smooth.
+        drift: A point near the middle of ΣX.
+        spread: Roughly the width of ΣX.
+        kink: The point at which the density of ΣX is least smooth.
     """
 
     drift: Array
@@ -67,16 +68,18 @@ class SumPlacement(NamedTuple):
 
 
 class ResidualTable(NamedTuple):
-    """The residual of one sum. Only `real` and `imag` have derivatives.
+    """The residual r(t) = g(t) − exp(−t²/2) of one standardised sum Y, on panels in t.
+
+    g is Y's characteristic function. Only `real` and `imag` have derivatives.
 
     Attributes:
-        frame: How Y is related to ΣX.
+        frame: The drift and spread that standardise ΣX to Y, and the kink.
         starts: The panels' lower ends, (panels,).
-        ends: Their upper ends.
-        real: The real part of r at their nodes, (panels, nodes). From KINK_ONLY on, Y is measured
-            from the kink.
-        imag: Its imaginary part.
-        errors: Estimates for the density, a tail and a partial mean of Y, (3,).
+        ends: The panels' upper ends, (panels,).
+        real: The real part of r at the panels' nodes, (panels, nodes). From KINK_ONLY on, Y is
+            measured from the kink.
+        imag: The imaginary part of r at the same nodes.
+        errors: Error estimates for the density, a tail and a partial mean of Y, (3,).
     """
 
     frame: SumPlacement
@@ -106,7 +109,7 @@ def _log_cf(spectrum: Spectrum, t: Array) -> tuple[Array, Array, Array]:
 def _residual(
     n: Array, spectrum: Spectrum, frame: SumPlacement, lower: Array, upper: Array
 ) -> tuple[Array, Array, Array]:
-    """r's two parts at the panels' nodes, and how much of |g| a mixture's parts have cancelled."""
+    """Re r and Im r at the panels' nodes, and how much of |g| a mixture's parts have cancelled."""
     t, origin = nodes_between(lower, upper), jnp.where(lower < KINK_ONLY, frame.drift, frame.kink)
     log_modulus, phase, log_bound = _log_cf(spectrum, t / frame.spread)
     sine, versine = sine_and_versine(n * phase - t * (origin / frame.spread)[:, None])
@@ -117,18 +120,19 @@ def _residual(
 
 
 def _all_residuals(arguments: tuple) -> tuple[Array, Array]:
+    """Re r and Im r on every panel, (panels, nodes), as a function that JAX can differentiate."""
     n, spectrum, frame, lower, upper = arguments
     residual = functools.partial(_residual, n, spectrum, frame)
     real, imag, _ = in_used_groups(residual, lower, upper)
     return lax.collapse(real, 0, 2), lax.collapse(imag, 0, 2)
 
 
-def _first_look(n: Array, spectrum: Spectrum, tolerance: Array) -> tuple[Array, Array, Array]:
-    """The drift, the spread, and the t in Y's units beyond which g adds nothing."""
+def _coarse_scan(n: Array, spectrum: Spectrum, tolerance: Array) -> tuple[Array, Array, Array]:
+    """Scan φ coarsely for the drift, the spread, and the t (in Y's units) where g dies out."""
     like = spectrum.groups.half
     t = jnp.asarray(2.0 ** np.array(LOOKS[0 if is_double(like) else 1]), like.dtype)
     log_modulus, phase, log_bound = _log_cf(spectrum, t)
-    # The last look before |g| falls to exp(−1), and the spread of a normal law that agrees there.
+    # The last t before |g| falls to exp(−1), and the spread of a normal law that agrees there.
     last = jnp.maximum(jnp.argmax(n * log_modulus < -1) - 1, 0)
     spread = jnp.sqrt(jnp.maximum(-2 * n * log_modulus[last], 1 / 8)) / t[last]
     matters = n * log_bound + jnp.log(t * spread) > jnp.log(tolerance)
@@ -147,12 +151,12 @@ def _roughest_point(base: UnivariateDistribution) -> Array:
 
 
 def tabulate(n: Array, base: UnivariateDistribution) -> ResidualTable:
-    """The table for n draws of one prepared law, whose centre is 0 and whose width is 1."""
+    """Tabulate the residual for n draws of one prepared law, with centre 0 and width 1."""
     spectrum = Spectrum.of(base)
     n, fixed = lax.stop_gradient((n, spectrum))
     noise = NOISE * epsilon(n) * (jnp.sqrt(n) - 1) * (0.0 if base.symmetric else 1.0)
     tolerance = (DOUBLE_TOLERANCE if is_double(n) else SINGLE_TOLERANCE) + noise
-    drift, spread, end = _first_look(n, fixed, tolerance)
+    drift, spread, end = _coarse_scan(n, fixed, tolerance)
     frame = SumPlacement(
         drift=drift, spread=spread, kink=n * _roughest_point(lax.stop_gradient(base))
     )
@@ -160,10 +164,10 @@ def tabulate(n: Array, base: UnivariateDistribution) -> ResidualTable:
     def sample(lower: Array, upper: Array) -> tuple[tuple[Array, Array, Array], Array]:
         real, imag, cancelled = _residual(n, fixed, frame, lower, upper)
         t, length = nodes_between(lower, upper), upper - lower
-        parts = interpolation_error(jnp.stack([real, imag, real / t, imag / t, real / t / t]))
+        misfit = interpolation_error(jnp.stack([real, imag, real / t, imag / t, real / t / t]))
         unseen = jnp.where(length > LONGEST_SEEING, jnp.max(cancelled, axis=1), 0)
         errors = length[:, None] * jnp.stack(
-            [parts[0] + parts[1] + unseen, parts[2] + parts[3], parts[4]], axis=1
+            [misfit[0] + misfit[1] + unseen, misfit[2] + misfit[3], misfit[4]], axis=1
         )
         density, tail, mean = (errors / tolerance).T
         return (real, imag, errors), density + tail + mean / (1 + mean / MOST_FOR_THE_MEAN)
@@ -173,7 +177,7 @@ def tabulate(n: Array, base: UnivariateDistribution) -> ResidualTable:
     )
     arguments = n, spectrum, frame, lower, upper
     real, imag = with_derivatives_of(_all_residuals, (real, imag), arguments)
-    # A small loss may be rounding error, unless the density is still there where the panels end.
+    # A small loss of mass may be rounding error, unless the outermost panels still hold mass.
     outermost = fixed.mass_beyond(OUTERMOST * LONGEST_REACH[0 if is_double(n) else 1])
     lost = n * jnp.clip(
         outermost, jnp.maximum(fixed.lost_mass - tolerance * 10, 0), fixed.lost_mass

@@ -46,11 +46,12 @@ def _log_sum(terms: Array, axis: int = -1) -> Array:
 
 
 def _at_each_part(*arrays: ArrayLike) -> list[Array]:
+    """Give each array a last axis of length 1, to broadcast against a mixture's parts."""
     return [jnp.asarray(array)[..., None] for array in arrays]
 
 
 def _picked(components: UnivariateDistribution, index: Array) -> UnivariateDistribution:
-    """The parts at `index`, (*batch, count). A parameter that they share is not copied."""
+    """The parts at `index`, of shape (*batch, count). A parameter that they share is not copied."""
 
     def pick(leaf: Array, rank: int) -> Array:
         if leaf.shape[rank - 1] == 1:
@@ -62,7 +63,7 @@ def _picked(components: UnivariateDistribution, index: Array) -> UnivariateDistr
 
 
 class Mixture(Composite):
-    """A draw from one of several laws, chosen with the probabilities softmax(`logits`).
+    """A finite mixture of several laws, its parts, with the weights softmax(`logits`).
 
     A part whose weight is zero has no effect, even if its parameters are NaN.
 
@@ -70,6 +71,11 @@ class Mixture(Composite):
         components: Any univariate law. The last axis of its batch indexes the parts.
         logits: The parts' log weights, up to a constant, along their last axis; −∞ for a weight of
             zero. They broadcast against the batch of `components`.
+
+    Raises:
+        TypeError: If `components` is not a single univariate law.
+        ValueError: If `components` has no batch axis or no parts, the shapes do not broadcast, or
+            concrete `logits` hold NaN or have no finite maximum.
 
     Examples:
         >>> parts = ncjax.NC(2, 0.1, loc=[0.0, -3.0], scale=[1.0, 2.0])
@@ -114,7 +120,10 @@ class Mixture(Composite):
     # The parts that are in use.
 
     def _are_absent(self) -> Array:
-        """Those of no weight. If it has only underflowed, a valid part may still count far out."""
+        """Which parts have no weight, as a mask whose last axis indexes the parts.
+
+        A valid part whose weight has only underflowed is not absent: it may still count far out.
+        """
         gaps = self.logits - jnp.max(self.logits, axis=-1, keepdims=True)
         return (gaps == -jnp.inf) | ((jnp.exp(gaps) == 0) & ~self.components.is_valid())
 
@@ -128,7 +137,10 @@ class Mixture(Composite):
         return Composite.without_nan(replace(self, logits=logits))
 
     def _in_use(self) -> "_InUse":
-        """An absent part becomes a copy of the heaviest, so that no NaN reaches a gradient."""
+        """An equal mixture with normalised logits, whose absent parts are copies of the heaviest.
+
+        The copies have no weight, and keep NaN out of the gradient.
+        """
         absent, heaviest = self._are_absent(), jnp.argmax(self.logits, axis=-1, keepdims=True)
         places = lax.broadcasted_iota(heaviest.dtype, absent.shape, absent.ndim - 1)
         logits = jnp.where(absent, -jnp.inf, self.logits)
@@ -140,7 +152,7 @@ class Mixture(Composite):
         return replace(law, components=law.components.prepared())
 
     def _side_by_side(self) -> UnivariateDistribution:
-        """For one mixture: its parts, with every parameter given for each, as `vmap` needs."""
+        """The parts of one mixture, with every parameter given for each part, as `vmap` needs."""
         return map_leaves(
             lambda a, _: jnp.broadcast_to(a, self.logits.shape + a.shape[1:]), self.components
         )
@@ -182,7 +194,10 @@ class Mixture(Composite):
         return merged(jax.vmap(lambda part: part.score_edges())(self._side_by_side()))
 
     def _crps_by_quadrature(self, y: Array) -> Array:
-        """The CRPS of one mixture in use. With the parts first, the nodes fill vector lanes."""
+        """The CRPS of one mixture that `_in_use` has returned.
+
+        The parts lie along the first axis, so that the arithmetic vectorises over the nodes.
+        """
 
         def log_density(x: Array) -> Array:
             logs = jax.vmap(lambda part: part.log_prob(x))(self._side_by_side())
@@ -200,7 +215,6 @@ class Mixture(Composite):
 
     @tail_method
     def log_prob(self, x: ArrayLike) -> Array:
-        """The logarithm of the density at `x`."""
         law = self._in_use()
         return _log_sum(law.logits + law.components.log_prob(*_at_each_part(x)))
 
@@ -221,7 +235,7 @@ class Mixture(Composite):
         return law.log_mean_of(law.components.log_mass_between(*_at_each_part(low, high)))
 
     def _draws(self, keys: Keys) -> Array:
-        """From a part that is chosen at random, with the derivatives of the quantile that it is."""
+        """Draw from a randomly chosen part, with the derivatives of the mixture's quantile."""
         if self.sharing is SharedWork.MOST_OF_THE_WORK:  # Each draw would prepare its part anew.
             return super()._draws(keys)
         law = self._in_use()
@@ -239,12 +253,11 @@ class Mixture(Composite):
 
     @law_method
     def mean(self) -> Array:
-        """The mean, or ∞ or NaN if there is none."""
         law = self._in_use()
         return law.mean_of(law.components.mean())
 
     def _central_moments(self, *orders: int) -> list[Array]:
-        """By the binomial theorem, from the parts' own and their means' offsets."""
+        """The central moments, by the binomial theorem from the parts' moments and means."""
         law = self._in_use()
         parts, means = law.components, law.components.mean()
         offsets, variance = means - law.mean_of(means)[..., None], parts.variance()
@@ -270,13 +283,12 @@ class Mixture(Composite):
 
     @law_method
     def crps(self, y: ArrayLike) -> Array:
-        """The continuous ranked probability score of the outcome `y`: lower is better."""
         law, infinite = self._in_use(), jnp.isinf(y)
         if jnp.broadcast_shapes(law.batch_shape, infinite.shape) == law.batch_shape:
             score = each_law(Mixture._crps_by_quadrature, law.prepared(), jnp.where(infinite, 0, y))
             return jnp.where(infinite, jnp.inf, score)
-        # It is the parts' mean score less Σ weight·∫(Fₖ − F)², which does not depend on y. So where
-        # a law has several outcomes, one quadrature at the centre serves them all.
+        # The score is the parts' mean score less Σ weight·∫(Fₖ − F)², which does not depend on y.
+        # So where a law has several outcomes, one quadrature at the centre serves them all.
         centre = lax.stop_gradient(law.centre_and_width()[0])
         of_parts, at_centre = (
             law.mean_of(law.components.crps(*_at_each_part(x))) for x in (y, centre)
@@ -297,13 +309,11 @@ class Mixture(Composite):
 
     @law_method
     def log_mgf(self, t: ArrayLike) -> Array:
-        """log E[exp(tX)]. It stays finite where `mgf` overflows; a power tail makes it ∞."""
         law = self._in_use()
         return law.log_mean_of(law.components.log_mgf(*_at_each_part(t)))
 
     @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
-        """E[exp(itX)], a complex array."""
         law = self._in_use()
         values = law.components.characteristic_function(*_at_each_part(t))
         return lax.complex(law.mean_of(values.real), law.mean_of(values.imag))
@@ -338,13 +348,16 @@ class _InUse(Mixture):
         return self
 
     def mean_of(self, values: Array) -> Array:
-        """The mean over the parts, whose values may be infinite."""
+        """The weighted mean of one value for each part. The values may be infinite."""
         weights = jnp.exp(self.logits)
         is_finite = ~jnp.isinf(values)
         infinite = jnp.where(is_finite | (self.logits == -jnp.inf), 0, lax.stop_gradient(values))
         return jnp.sum(weights * jnp.where(is_finite, values, 0) + infinite, axis=-1)
 
     def log_mean_of(self, logs: Array) -> Array:
-        """Its logarithm, from theirs. Logs of zero give exactly zero."""
+        """The log of the weighted mean over the parts, given the log of each part's value.
+
+        If every log is zero, the result is exactly zero.
+        """
         terms = jnp.where(self.logits == -jnp.inf, -jnp.inf, self.logits + logs)
         return jnp.where(jnp.all(logs == 0, axis=-1), self.mean_of(logs), _log_sum(terms))

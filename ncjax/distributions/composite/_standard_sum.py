@@ -8,7 +8,7 @@ Each quantity is a standard normal variable's, plus (1/π)·Re ∫₀^∞ m(t)·
     E[exp(θ(Y − y)); Y ≤ y]          m = 1/(θ − it)
 
 These are accurate in absolute terms. Beyond the two `joins`, where a tail is too small for that,
-its logarithm goes on by `_far_tail.py`.
+its logarithm is extrapolated by `_far_tail.py`.
 """
 
 import math
@@ -45,20 +45,20 @@ from ncjax.runtime._mapping import largest_in_batch
 from ncjax.runtime.eager._arrays import PromotedArrays
 from ncjax.special._normal import log_ndtr
 
-# From t and r's two parts, to those of m·r.
+# Maps (t, Re r, Im r) to the real and imaginary parts of m·r.
 Weighting = Callable[[Array, Array, Array], tuple[Array, Array]]
 
 # A tail is inverted while it is this many times its estimated error, within limits.
 ERROR_MARGIN, LEAST_INVERTED, MOST_LEFT = 30.0, 1e-10, 1e-4
-# Past a join the density is still inverted if it is this many times its own, as near a kink.
+# Past a join the density is still inverted if it is this many times its error, as near a kink.
 DENSITY_MARGIN = 3.0
 # With a larger estimated error in a tail or a partial mean, the result is NaN.
 LARGEST_ERROR = 1e-3
-# The joins are found by this many halvings of asinh y, from this far; in float64 and in float32.
+# The bisection steps that find the joins, and their largest |asinh y|; in float64 and in float32.
 JOIN_STEPS, FARTHEST_JOIN = (28, 20), (60.0, 30.0)
 # Far out, the density is the tail's slope over this share of the distance.
 DOUBLE_STEP, SINGLE_STEP = 2.0**-12, 2.0**-6
-# Within this factor of overflow in the base's widths, a far tail goes on as the power that it is.
+# Within this factor of overflow in the base's widths, a far tail is continued as a power.
 OVERFLOW_ROOM = 16.0
 # Where the estimate of a far tail is flat, as between a mixture's bumps, it counts as this power.
 LEAST_POWER = 0.01
@@ -75,7 +75,7 @@ def _normal_tail(y: Array) -> Array:
 
 
 def support_of_sum(base: UnivariateDistribution, n: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
-    """n times the base's ends. Those that no n moves stay Python floats."""
+    """The support of a sum: n times the base's ends. An end that n cannot move stays a float."""
 
     def multiplied(end: ArrayLike) -> ArrayLike:
         if isinstance(end, float) and end in (-math.inf, 0, math.inf):
@@ -90,13 +90,22 @@ def support_of_sum(base: UnivariateDistribution, n: ArrayLike) -> tuple[ArrayLik
 
 @final
 class StandardSum(Composite):
-    """The sum Z of n draws from `base`, which is in Y's units. It lives within one formula.
+    """The law of the sum Z of n draws from `base`, computed from a `ResidualTable`.
+
+    `base` is scaled so that Y = Z − drift is the table's standardised sum. An instance exists only
+    within one formula.
 
     Attributes:
+        n: The number of draws.
+        base: The law of one draw.
         drift: Z − Y. Z itself keeps its digits near the end of a support that starts at zero.
         joins: The lowest and the highest z at which the tails are inverted.
         kink: The z from which the table's last panels are measured.
-        starts: As in `ResidualTable`, like the rest.
+        starts: The lower ends of the table's panels, (panels,).
+        ends: The upper ends of the table's panels, (panels,).
+        real: The real part of the residual at the panels' nodes, (panels, nodes).
+        imag: The imaginary part of the residual at the same nodes.
+        errors: Error estimates for the density, a tail and a partial mean, (3,).
     """
 
     _parts = ("base",)
@@ -117,7 +126,7 @@ class StandardSum(Composite):
 
     @classmethod
     def of(cls, base: UnivariateDistribution, n: Array, table: ResidualTable) -> Self:
-        """For one law, which is in the units in which the table was made."""
+        """Build the sum for one law `base`, which is in the units in which `table` was made."""
         fields = table._asdict()
         drift, spread, kink = fields.pop("frame")
         fields |= {"drift": drift / spread, "kink": kink / spread, "joins": jnp.zeros(2, n.dtype)}
@@ -129,7 +138,7 @@ class StandardSum(Composite):
         return self.errors[..., 1] < LARGEST_ERROR
 
     def without_nan(self) -> Self:
-        return self  # The leaves are tables, made from parts that have none.
+        return self  # The leaves are tables, made from parts that have no NaN.
 
     @property
     def sharing(self) -> SharedWork:
@@ -152,9 +161,11 @@ class StandardSum(Composite):
         marks = jnp.append(fixed.drift + EVEN_EDGES.astype(edges.dtype), fixed.joins)
         return merged(edges, within(marks, edges[0], edges[-1]))
 
-    # These take one law and scalars.
+    # The methods of this section take one law and scalars.
 
     def _inverse(self, weighting: Weighting, z: Array) -> Array:
+        """(1/π)·Re ∫₀^∞ m(t)·r(t)·exp(−ity) dt at y = z − drift, where `weighting` gives m·r."""
+
         def of_group(lower: Array, upper: Array, real: Array, imag: Array) -> Array:
             panels = Panels.through(
                 lower, upper, *weighting(nodes_between(lower, upper), real, imag)
@@ -166,7 +177,7 @@ class StandardSum(Composite):
         return jnp.sum(in_used_groups(of_group, lower, upper, self.real, self.imag)) / math.pi
 
     def _inverted(self, z: Array, is_tail: Array) -> Array:
-        """The tail on z's side of the drift, or else the density."""
+        """By inversion, the tail on z's side of the drift if `is_tail`, and else the density."""
         y = z - self.drift
 
         def weighting(t: Array, real: Array, imag: Array) -> tuple[Array, Array]:
@@ -180,7 +191,7 @@ class StandardSum(Composite):
         )
 
     def found_joins(self) -> Array:
-        """Where each tail falls to the least that is inverted."""
+        """The z on each side where the tail falls to the least that is inverted, of shape (2,)."""
         precision, sides = 0 if is_double(self.drift) else 1, np.array([-1, 1], self.drift.dtype)
         tails = jax.vmap(lambda u: self._inverted(self.drift + jnp.sinh(u), jnp.bool(True)))
         outside = jnp.asarray(FARTHEST_JOIN[precision] * sides)
@@ -195,7 +206,7 @@ class StandardSum(Composite):
         )
 
     def _far_out(self, join: Array, log_tail: Array, end: Array, z: Array) -> tuple[Array, Array]:
-        """The fall of the log tail from its value at the join to z, and its log slope there."""
+        """How much the log tail falls from `join` to z, and the log of that fall's slope at z."""
         width = lax.stop_gradient(self.base.centre_and_width()[1])
         most = largest(z) / OVERFLOW_ROOM * jnp.minimum(width, 1)
         beyond, z = jnp.log(jnp.maximum(jnp.abs(z), most) / most), jnp.clip(z, -most, most)
@@ -217,6 +228,7 @@ class StandardSum(Composite):
         return fall + slope * (jnp.abs(y) * beyond), log(slope) - beyond
 
     def _at(self, z: Array, lower: Array) -> tuple[Array, Array]:
+        """The log of the tail that `lower` picks, and the log density, at z."""
         low, high = limits_within(self, -jnp.inf, jnp.inf)
         most = largest(z) ** 0.75  # Its product with any t is finite.
         is_outside, below = (z <= low) | (z >= high), z < self.drift
@@ -242,8 +254,11 @@ class StandardSum(Composite):
         )
 
     def _excess(self, z: Array, lower: Array) -> Array:
-        """E[(z − Z)⁺] or its mirror image. Y's mean δ, a pole of r/t², is taken apart."""
-        # The table is of the base as far as its edges. What lies beyond them only adds its mean.
+        """E[(z − Z)⁺] if `lower`, and otherwise E[(Z − z)⁺].
+
+        Y's mean δ gives r/t² a pole, which is handled separately.
+        """
+        # The table covers the base as far as its edges. The mass beyond only adds its partial mean.
         nodes, weights = whole_rule(self.base)
         inside, probes = split_probes(weights * nodes)
         beyond, _ = remainder(probes, jnp.sum(jnp.abs(inside), keepdims=True))
@@ -264,7 +279,7 @@ class StandardSum(Composite):
         return jnp.where(is_known, value + lost, jnp.nan)
 
     def _excess_near_end(self, inverted: Array, z: Array, lower: Array) -> Array:
-        """The inverted excess, unless an end of the support is so near that it is all error.
+        """The partial mean `inverted`, replaced near an end of the support, where error swamps it.
 
         There the tail T is a power k of the gap to that end, and the excess is T·gap/(k + 1).
         """
@@ -280,6 +295,7 @@ class StandardSum(Composite):
         return jnp.where(is_near, jnp.exp(log_tail) * gap / (power + 1), inverted)
 
     def _damped_cdf(self, theta: Array, z: Array) -> Array:
+        """E[exp(θ(Z − z)); Z ≤ z] for one law, by inversion."""
         y = z - self.drift
 
         def weighting(t: Array, real: Array, imag: Array) -> tuple[Array, Array]:
@@ -288,7 +304,7 @@ class StandardSum(Composite):
 
         return jnp.exp(theta * (theta / 2 - y) + log_ndtr(y - theta)) + self._inverse(weighting, z)
 
-    # The members.
+    # The methods that take a batch.
 
     @law_method
     def tail_and_density(self, x: ArrayLike, lower: ArrayLike) -> tuple[Array, Array]:
@@ -313,7 +329,7 @@ class StandardSum(Composite):
     @law_method
     def log_tilted_mass(self, t: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
         # Tilting may put the mass where the density is rough. If the range is open on that side and
-        # holds most of the mgf, it is taken as the exact whole less the other side.
+        # holds most of the mgf, the result is the exact mgf less the other side's share.
         t, low, high = jnp.broadcast_arrays(t, low, high)
         others = jnp.where(t < 0, high, -jnp.inf), jnp.where(t < 0, jnp.inf, low)
         limits = (jnp.stack(pair) for pair in zip((low, high), others, strict=True))

@@ -30,7 +30,7 @@ MOST_ADDED = 64
 
 
 def _inverted(base: UnivariateDistribution, n: Array) -> Affine:
-    """The sum for one prepared law."""
+    """The law of the sum of n draws from one prepared law, by Fourier inversion."""
     centre, width = base.centre_and_width()
     width = lax.stop_gradient(width)
     standard = base.transformed(-centre / width, 1 / width)
@@ -48,12 +48,16 @@ class Sum(Composite):
 
     Its moments and transforms are exact. The density and the tails come from inverting the
     characteristic function, at a cost that does not grow with n, to 1e-9 in float64. Where a tail
-    is smaller than about that, it goes on by a large-deviation estimate.
+    is smaller than about that, it is extrapolated by a large-deviation estimate.
 
     Args:
         base: Any univariate law.
-        n: A Python int of at least 1. It is static under `jit`, but an eager call
-            does not compile again for another.
+        n: The number of draws, a Python int of at least 1. It is static under `jit`, but an eager
+            call does not compile again for another n.
+
+    Raises:
+        TypeError: If `base` is not a univariate law.
+        ValueError: If `n` is not a Python int of at least 1.
 
     Examples:
         >>> law = ncjax.Sum(ncjax.NC(2, 0.1), 10)
@@ -73,7 +77,7 @@ class Sum(Composite):
         self._store_parts(base=base)
 
     def _flat(self) -> tuple[int, UnivariateDistribution]:
-        """The n and the base of the same law, with a base that is no sum."""
+        """The total number of draws and the innermost base, with nested sums flattened."""
         n, base = self.n, self.base
         while isinstance(base, Sum):
             n, base = n * base.n, base.base
@@ -89,6 +93,7 @@ class Sum(Composite):
 
     @property
     def _count(self) -> Array:
+        """The number of draws n, as an array at the batch's rank."""
         return self.constant(self.n)
 
     @property
@@ -112,7 +117,6 @@ class Sum(Composite):
 
     @tail_method
     def log_prob(self, x: ArrayLike) -> Array:
-        """The logarithm of the density at `x`."""
         return self.prepared().log_prob(x)
 
     def _log_tail(self, x: Array, lower: ArrayLike) -> Array:
@@ -141,29 +145,31 @@ class Sum(Composite):
 
     @law_method
     def mean(self) -> Array:
-        """n times the base's mean."""
+        """The mean, of shape `batch_shape`: n times the base's mean."""
         return self._count * self.base.mean()
 
     @law_method
     def variance(self) -> Array:
-        """n times the base's variance."""
+        """The variance, of shape `batch_shape`: n times the base's variance."""
         return self._count * self.base.variance()
 
     @law_method
     def skewness(self) -> Array:
-        """The base's skewness over √n."""
+        """The skewness, of shape `batch_shape`: the base's skewness over √n."""
         return self.base.skewness() / jnp.sqrt(self._count)
 
     @law_method
     def excess_kurtosis(self) -> Array:
-        """The base's excess kurtosis over n."""
+        """The excess kurtosis, of shape `batch_shape`: the base's excess kurtosis over n."""
         return self.base.excess_kurtosis() / self._count
 
     @law_method
     def _raw_moment(self, *, order: int) -> Array:
-        """The mgf's series is the n-th power of the base's, by J. C. P. Miller's recurrence:
+        """The sum's raw moment Mₖ for k = `order`, from the base's raw moments mⱼ.
 
-        Mₖ = Σⱼ C(k, j)·(j·(n + 1)/k − 1)·mⱼ·Mₖ₋ⱼ,    for j from 1 to k.
+        The mgf's series is the n-th power of the base's, so J. C. P. Miller's recurrence gives
+
+            Mₖ = Σⱼ C(k, j)·(j·(n + 1)/k − 1)·mⱼ·Mₖ₋ⱼ,    for j from 1 to k.
         """
         own, moments = [self.base.moment(j) for j in range(order + 1)], [self.constant(1)]
         for k in range(1, order + 1):
@@ -181,12 +187,10 @@ class Sum(Composite):
 
     @law_method
     def log_mgf(self, t: ArrayLike) -> Array:
-        """n times the base's."""
         return self._count * self.base.log_mgf(t)
 
     @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
-        """The n-th power of the base's, a complex array."""
         value = self.base.characteristic_function(t)
         has_vanished = jnp.abs(value) < smallest(value.real) ** 0.25
         logarithm = jnp.log(jnp.where(has_vanished, 1, value))
@@ -218,7 +222,10 @@ class Sum(Composite):
 
 
 class _AnySum(Sum):
-    """A sum of more than one draw, whose n is a leaf. A `Sum` is one within its own members."""
+    """A sum of more than one draw, whose n is a leaf so that every n shares one program.
+
+    `Sum.for_programs` converts a `Sum` to this class before a compiled method runs.
+    """
 
     _static = ()
     _ranges: ClassVar = {"n": POSITIVE}

@@ -32,6 +32,11 @@ class Truncated(Composite):
         low: The lower limit, or −∞.
         high: The upper limit, or ∞. The range must overlap the base's support.
 
+    Raises:
+        TypeError: If `base` is not a univariate law.
+        ValueError: If the shapes do not broadcast or, for concrete values, if `low` is not below
+            `high` or the range misses the base's support.
+
     Examples:
         >>> law = ncjax.Truncated(ncjax.NC(2, 0.1), low=-1.0, high=4.0)
         >>> print(f"{law.log_prob(0.5):.4f} {law.mean():.4f}")
@@ -90,7 +95,7 @@ class Truncated(Composite):
         return assembled(_Normalised, base=base, low=self.low, high=self.high, log_mass=log_mass)
 
     def _clipped(self, *points: ArrayLike) -> list[Array]:
-        """Unlike `within`, a point on a limit keeps its own derivatives."""
+        """Clip points to the limits. Unlike with `within`, one on a limit keeps its derivatives."""
         return [
             jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
             for x in points
@@ -98,7 +103,18 @@ class Truncated(Composite):
 
     @tail_method
     def log_prob(self, x: ArrayLike) -> Array:
-        """The logarithm of the density at `x`, which is −∞ outside the limits."""
+        """The logarithm of the density at `x`, which is −∞ outside the limits.
+
+        Args:
+            x: Points, of any shape.
+
+        Returns:
+            The log density, of the shape to which `x` and the batch broadcast.
+
+        Raises:
+            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
+                another order.
+        """
         law = self.prepared()
         inside = law.base.log_prob(*self._clipped(x)) - law.log_mass
         return jnp.where((x < self.low) | (x > self.high), -jnp.inf, inside)

@@ -1,8 +1,8 @@
-"""Integrals and roots of any univariate law, which give its members their general methods.
+"""Integrals and roots for any univariate law, which are the defaults behind its methods.
 
 A law says where its density changes by its `edges`, the ends of panels, which `_edges.py` finds for
 a density with one bump. `_expectation.py` puts Gauss–Legendre nodes on them, and adds what a power
-tail holds beyond. On that rule, `_scores.py` has the CRPS and the divergences, and
+tail holds beyond. With that rule, `_scores.py` computes the CRPS and the divergences, and
 `_peaks.py` the mode and the integral of a tilted density. `_spectrum.py` takes the same panels to
 the characteristic function. `_tails.py` has the mass between two points, and the quantile.
 

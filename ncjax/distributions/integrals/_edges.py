@@ -1,8 +1,8 @@
-"""The ends of panels on which a density with one bump is as good as a polynomial.
+"""Edges: the ends of quadrature panels on which a density with one bump is nearly a polynomial.
 
-On each side of the centre they are evenly spaced in log(1 + distance/width), in which a power tail
-is smooth over any number of decades. The width and the reach are read from the density itself, so a
-range far out in a tail is resolved as well as the body is.
+On each side of the centre the edges are evenly spaced in log(1 + distance/width), in which a power
+tail is smooth over any number of decades. The width and the reach (the distance to the last edge)
+are read from the density itself, so a range far out in a tail is resolved as well as the body is.
 
 Edges are held fixed under differentiation, so derivatives come from under the integral sign. Only
 those that lie on a limit move with it, which gives the boundary term of Leibniz's rule.
@@ -24,14 +24,18 @@ PANELS_A_SIDE = 48
 # A side ends where the mass beyond has fallen by this factor, in float64 and in float32. An f with
 # a mean grows more slowly than its reciprocal, so neither f nor a weight leaves the dtype's range.
 LAST_SHARE = (1e-200, 1e-25)
-# Or it ends this many widths out, which is past the cut-off for the smallest β of the domain.
+# A side ends at most this many widths out, which is past the cut-off for the smallest supported β.
 LONGEST_REACH = (2.0**80, 2.0**48)
-# The density is first read at this many distances, in even ratios from this share of the width.
+# The density is first scanned at this many distances, spaced geometrically from this fraction of
+# the width.
 LOOKS, NEAREST_LOOK = 128, 2.0**-40
 
 
 def looks_from(width: Array, room: Array) -> Array:
-    """Distances, (LOOKS, *room.shape), out to `room` or, if that is ∞, to the longest reach."""
+    """Geometrically spaced distances at which to scan a density, of shape (LOOKS, *room.shape).
+
+    They run out to `room` or, if that is ∞, to LONGEST_REACH widths.
+    """
     longest = width * LONGEST_REACH[0 if is_double(width) else 1]
     farthest = jnp.where(room == jnp.inf, longest, room)
     log_ratio = jnp.log(NEAREST_LOOK * width) - jnp.log(jnp.maximum(farthest, NEAREST_LOOK * width))
@@ -40,24 +44,25 @@ def looks_from(width: Array, room: Array) -> Array:
 
 
 def within(edges: Array, low: Array, high: Array) -> Array:
-    """The edges, moved onto any limit that they reach. Unlike `clip`, a tie moves with it."""
+    """Clip the edges to the limits. Unlike with `clip`, a tie takes the limit's derivatives."""
     return jnp.where(edges <= low, low, jnp.where(edges >= high, high, edges))
 
 
 def merged(*edges: Array) -> Array:
-    """All of these edges, in order."""
+    """All of these edges, as one sorted vector."""
     return jnp.sort(jnp.concatenate([each.ravel() for each in edges]))
 
 
 def graded_edges(
     log_density: LogDensity, centre: Array, width: Array, low: Array, high: Array
 ) -> Array:
-    """Edges in order, from `low` to `high` or to where the density stops mattering.
+    """Sorted panel edges, from `low` to `high` or to where the density becomes negligible.
 
     Args:
-        log_density: Of an array of points. It need not be normalised.
-        centre: Where the density has its kink, if it has one, and otherwise near its peak.
-        width: At least the distance from there over which it changes appreciably.
+        log_density: The log density, as a function of an array of points. It need not be
+            normalised.
+        centre: The density's kink, if it has one, and otherwise a point near its peak.
+        width: At least the distance from `centre` over which the density changes appreciably.
         low: The lower limit, which may be −∞.
         high: The upper limit, which may be ∞.
     """

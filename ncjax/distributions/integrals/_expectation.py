@@ -4,7 +4,7 @@ A power tail can outlast any range: 57% of the second moment of t(2.01) lies bey
 g(d) = d·f·p, at the distance d from the centre, is a power d^(−r), so the rest is
 ∫ g d(log d) = g/r. Both g and the rate r are measured at three probes beyond each end.
 
-Building the rule and applying f are separate steps, so that a user's f never becomes a part of
+Building the rule and applying f are separate steps, so that a user's f is never traced into
 a law's compiled program.
 """
 
@@ -36,16 +36,18 @@ DOUBLE_NODES, SINGLE_NODES = 16, 8
 PROBES, FIRST_PROBE, PROBE_RATIO = 3, 1 + 2.0**-8, 4.0
 # The two steps' rates must agree this well for g to count as a power. It allows a factor log d.
 RATE_AGREEMENT = 0.02
-# A rate of fewer roundings than this is zero, and the integral diverges.
+# A rate below this many epsilons counts as zero, and the integral diverges.
 RATE_ROUNDINGS = 1000
 
 
 class ExpectationRule(NamedTuple):
-    """Points, and weights that include the density.
+    """A quadrature rule for an expectation: nodes, and weights that include the density.
 
     Attributes:
-        nodes: Of shape (*batch, n + 6): the panels' in order, then the probes below and above.
-        weights: Of the same shape. A probe's is d·p, or zero beyond a limit.
+        nodes: The points, of shape (*batch, n + 6): the panels' n nodes in order, then three probes
+            of the tail below them and three above.
+        weights: The nodes' weights, of the same shape. A probe's weight is its distance from the
+            centre times the density, or zero beyond a limit.
     """
 
     nodes: Array
@@ -53,16 +55,17 @@ class ExpectationRule(NamedTuple):
 
 
 def panel_nodes(like: Array) -> int:
-    """The nodes in a panel, for this array's dtype."""
+    """The number of nodes in a panel, for this array's dtype."""
     return DOUBLE_NODES if is_double(like) else SINGLE_NODES
 
 
 def scaled_rule(
     log_density: LogDensity, edges: Array, low: Array, high: Array
 ) -> tuple[ExpectationRule, Array]:
-    """The rule for a density over exp(size), and that size, at which no weight overflows.
+    """A quadrature rule for the density divided by exp(size), and the log scale `size`.
 
-    The limits are those that the edges were found for, and lie in the support.
+    `size` is chosen so that no weight overflows. `low` and `high` are the limits that the edges
+    were found for, and lie in the support.
     """
     shares, gauss = (a.astype(edges.dtype)[None] for a in unit_panel(panel_nodes(edges)))
     lengths, fixed = jnp.diff(edges)[:, None], lax.stop_gradient(edges)
@@ -94,7 +97,7 @@ def scaled_rule(
 def limits_within(
     law: "UnivariateDistribution", low: ArrayLike, high: ArrayLike
 ) -> tuple[Array, Array]:
-    """The part of a range that lies in the law's support. An empty one has equal ends."""
+    """The intersection of a range with the law's support. An empty one has equal ends."""
     first, last = (jnp.asarray(end, law.constant(0).dtype) for end in law.support)
     low, high = (
         jnp.where(jnp.less(x, first), first, jnp.where(jnp.greater(x, last), last, x))
@@ -104,7 +107,7 @@ def limits_within(
 
 
 def rule_between(law: "UnivariateDistribution", low: ArrayLike, high: ArrayLike) -> ExpectationRule:
-    """The rule for E[f(X); low < X ≤ high]."""
+    """The quadrature rule for E[f(X); low < X ≤ high]."""
     low, high = limits_within(law, low, high)
     is_empty = jnp.isinf(low) & (low == high)
     low, high = jnp.where(is_empty, 0, low), jnp.where(is_empty, 0, high)
@@ -113,7 +116,7 @@ def rule_between(law: "UnivariateDistribution", low: ArrayLike, high: ArrayLike)
 
 
 def whole_rule(law: "UnivariateDistribution") -> ExpectationRule:
-    """The rule for E[f(X)]."""
+    """The quadrature rule for E[f(X)]."""
     return normalised(rule_between(law, -jnp.inf, jnp.inf))
 
 
@@ -142,7 +145,7 @@ def normalised(rule: ExpectationRule) -> ExpectationRule:
 
 @jax.jit
 def weighted_sum(weights: Array, values: Array) -> Array:
-    """The sum over the last axis, with what lies beyond each end."""
+    """Σ weights·values over a rule's last axis, plus the extrapolated tail beyond each end."""
     if jnp.iscomplexobj(values):
         return lax.complex(weighted_sum(weights, values.real), weighted_sum(weights, values.imag))
     if not jnp.issubdtype(values.dtype, jnp.floating):
@@ -163,9 +166,11 @@ def split_probes(terms: Array) -> tuple[Array, Array]:
 
 
 def remainder(probes: Array, size: Array) -> tuple[Array, Array]:
-    """g/r at each end, and r, from g at the probes, (..., 2, PROBES), and ∫|f|·p, (..., 1).
+    """The integral g/r beyond each end of a rule, and the decay rate r, each of shape (..., 2).
 
-    The first is infinite if g does not fall, and NaN if g is too large to drop and is not a power.
+    `probes` holds g = distance·f·p at the probes, (..., 2, PROBES), and `size` is ∫|f|·p, (..., 1).
+    The integral is infinite if g does not fall, and NaN if g is too large to drop and is not a
+    power.
     """
     first, rounding = probes[..., 0], epsilon(probes)
     matters = jnp.abs(first) > rounding * size

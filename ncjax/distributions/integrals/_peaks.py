@@ -1,4 +1,4 @@
-"""What needs a peak to be found first: the mode, and the integral of a tilted density."""
+"""The mode, and the integral of an exponentially tilted density. Both first search for a peak."""
 
 from collections.abc import Callable
 from typing import TYPE_CHECKING
@@ -26,12 +26,15 @@ ROUNDS = 6
 # The mode is first sought at this many points in each panel.
 POINTS_IN_A_PANEL = 4
 # Newton's last step to the mode is trusted if it changes the log density by less than this many
-# roundings. A longer one shows that the peak is on a limit.
+# epsilons. A longer one shows that the peak is on a limit.
 POLISH_ROUNDINGS = 1e4
 
 
 def _zoom(log_density: LogDensity, points: Array, choose: Callable[[Array], Array]) -> Array:
-    """The peak beside the point that `choose` picks by its height. The points rise or fall."""
+    """Locate a peak by repeatedly refining the grid around the point that `choose` picks.
+
+    `choose` maps the points' log densities to an index. `points` must be sorted, in either order.
+    """
     shares = np.linspace(0, 1, len(points), dtype=points.dtype)
 
     def closer(_: Array, points: Array) -> Array:
@@ -50,17 +53,18 @@ def _zoom(log_density: LogDensity, points: Array, choose: Callable[[Array], Arra
 
 
 def _highest(heights: Array) -> Array:
-    """Of equal heights, the last."""
+    """The index of the largest height, or of the last one if several tie."""
     return len(heights) - 1 - jnp.argmax(heights[::-1])
 
 
 def _last_summit(heights: Array) -> Array:
+    """The index of the last local maximum of `heights`."""
     rises = jnp.append(True, heights[1:] > heights[:-1])
     return jnp.max(jnp.where(rises, jnp.arange(len(heights)), 0))
 
 
 def mode_by_search(law: "UnivariateDistribution") -> Array:
-    """Where the density is largest. A last Newton step, or a limit, gives the derivatives."""
+    """The law's mode, by grid search. A last Newton step, or a limit, gives the derivatives."""
     edges = law.edges(*limits_within(law, -jnp.inf, jnp.inf))
     shares = np.arange(POINTS_IN_A_PANEL, dtype=edges.dtype)[None] / POINTS_IN_A_PANEL
     points = jnp.append(edges[:-1, None] + jnp.diff(edges)[:, None] * shares, edges[-1])

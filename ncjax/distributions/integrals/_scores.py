@@ -28,17 +28,17 @@ from ncjax.runtime._sums import dot
 if TYPE_CHECKING:
     from ncjax.distributions._univariate import UnivariateDistribution
 
-# A tail whose mass is below the machine epsilon to this power is within a score's accuracy budget.
+# A tail whose mass is below the machine epsilon to this power is negligible in a score.
 NEGLIGIBLE_POWER = 0.75
 
 
 def crps_by_quadrature(
     law: "UnivariateDistribution", y: Array, log_density: LogDensity | None = None
 ) -> Array:
-    """∫ F² below a finite y, plus ∫ S² above it.
+    """The CRPS of a finite outcome y: ∫ F² below y, plus ∫ S² above it.
 
-    F and S at every node come from one pass over the density, by Gauss collocation. `log_density`
-    is a quicker form of the law's `log_prob`.
+    The cdf F and the survival function S at every node come from one pass over the density, by
+    Gauss collocation. `log_density`, if given, is a quicker form of the law's `log_prob`.
     """
     low, high = limits_within(law, -jnp.inf, jnp.inf)
     own = law.score_edges()
@@ -73,7 +73,7 @@ def crps_by_quadrature(
 
 
 def _rule_for_both(p: "UnivariateDistribution", q: "UnivariateDistribution") -> ExpectationRule:
-    """p's rule, with q's edges too: log q has a peak, however narrow or far away it is."""
+    """p's quadrature rule with q's edges added, to resolve log q's peak however narrow or far."""
     low, high = limits_within(p, -jnp.inf, jnp.inf)
     edges = p.edges(low, high)
     ends = edges[0], edges[-1]
@@ -86,10 +86,10 @@ def _rule_for_both(p: "UnivariateDistribution", q: "UnivariateDistribution") -> 
 def _mean_of_logs(
     p: "UnivariateDistribution", q: "UnivariateDistribution", with_own: bool
 ) -> Array:
-    """E[−log q] under p or, `with_own`, E[log p − log q]."""
+    """The expectation under p of −log q or, if `with_own`, of log p − log q."""
     rule = _rule_for_both(p, q)
     logs = (p.log_prob(rule.nodes) if with_own else 0) - q.log_prob(rule.nodes)
-    # p's weights may underflow in a part of its support that q lacks.
+    # p's weights may underflow in a region of its support that q lacks.
     (low, high), (first, last) = p.support, q.support
     return jnp.where(
         jnp.less(low, first) | jnp.greater(high, last), jnp.inf, weighted_sum(rule.weights, logs)
@@ -107,7 +107,7 @@ def _are_equal(p: "UnivariateDistribution", q: "UnivariateDistribution") -> Arra
 
 
 class Pair(Batch):
-    """Two laws whose batches broadcast, so that a member can take both."""
+    """Two laws whose batches broadcast, so that one `law_method` can take both."""
 
     _parts = ("p", "q")
     _ranges: ClassVar = {}
@@ -119,10 +119,12 @@ class Pair(Batch):
 
     @law_method
     def cross_entropy(self) -> Array:
+        """−E[log q(X)], where X has the law p."""
         return each_law(lambda pair: _mean_of_logs(pair.p, pair.q, False), self.prepared())
 
     @law_method
     def kl_divergence(self) -> Array:
+        """E[log p(X) − log q(X)], where X has the law p."""
         value = each_law(lambda pair: _mean_of_logs(pair.p, pair.q, True), self.prepared())
         # Rounding must not make it negative, nor tell equal laws apart.
         is_zero = (value < 0) | each_law(lambda pair: _are_equal(pair.p, pair.q), self)

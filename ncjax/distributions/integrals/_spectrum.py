@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def density_panels(law: "UnivariateDistribution") -> Panels:
-    """The law's density, as one group: each array gains a first axis of length 1."""
+    """The law's density on panels, as one group: each array gains a first axis of length 1."""
     edges = law.edges(*limits_within(law, -jnp.inf, jnp.inf))
     density = jnp.exp(law.log_prob(nodes_between(edges[:-1], edges[1:])))
     return jax.tree.map(lambda array: array[None], Panels.through(edges[:-1], edges[1:], density))
@@ -24,11 +24,11 @@ def density_panels(law: "UnivariateDistribution") -> Panels:
 
 @pytree
 class Spectrum:
-    """A law's density, ready to give φ at any t.
+    """A law's density on panels, from which its characteristic function φ follows at any t.
 
     Attributes:
         groups: The panels, with a first axis for the parts of a mixture.
-        is_even: Whether they are the upper half of a density that is even.
+        is_even: Whether the panels hold only the upper half of an even density.
     """
 
     groups: Panels
@@ -36,7 +36,7 @@ class Spectrum:
 
     @classmethod
     def of(cls, law: "UnivariateDistribution") -> Self:
-        """That of a law whose centre is zero. A symmetric one needs only half of its panels."""
+        """The spectrum of a law centred on zero. A symmetric law needs only half of its panels."""
         groups = law.density_panels()
         if law.symmetric:
             groups = jax.tree.map(lambda array: array[..., array.shape[-1] // 2 :], groups)
@@ -44,11 +44,12 @@ class Spectrum:
 
     @property
     def _masses(self) -> Array:
+        """The probability in each group of panels."""
         return jax.vmap(lambda group: group.masses[0].sum())(self.groups)
 
     @property
     def lost_mass(self) -> Array:
-        """What lies beyond the panels, give or take rounding. φ is that of the rest."""
+        """The probability beyond the panels, up to rounding. φ is computed without it."""
         return lax.stop_gradient(jnp.abs(1 - (2 if self.is_even else 1) * self._masses.sum()))
 
     def mass_beyond(self, distance: float) -> Array:
@@ -58,9 +59,10 @@ class Spectrum:
         return lax.stop_gradient((2 if self.is_even else 1) * total)
 
     def at(self, t: Array) -> tuple[Pair, Array]:
-        """φ(t) − 1, and a bound on |φ| that the parts of a mixture cannot cancel in.
+        """φ(t) − 1 as (real, imaginary), and an upper bound on |φ(t)|.
 
-        The first keeps its digits as t → 0. The bound has no derivatives.
+        φ(t) − 1 keeps its digits as t → 0. The bound adds the moduli of a mixture's parts, so that
+        they cannot cancel, and has no derivatives.
         """
         masses = self._masses
         changes = jax.vmap(lambda group: group.change(t).sum(axis=1), out_axes=1)(self.groups)
@@ -71,6 +73,6 @@ class Spectrum:
 
 
 def characteristic_function(law: "UnivariateDistribution", t: Array) -> Array:
-    """φ at a finite t, as a complex scalar."""
+    """The law's characteristic function at a finite t, as a complex scalar."""
     (real, imag), _ = Spectrum(groups=law.density_panels(), is_even=False).at(t)
     return lax.complex(1 + real, imag)

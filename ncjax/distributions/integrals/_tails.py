@@ -1,6 +1,6 @@
 """What follows from a law's log tails: the mass between two points, and the quantile.
 
-These take whole batches, whose arrays broadcast and have one rank.
+The functions here take whole batches, whose arrays broadcast and have one rank.
 """
 
 from typing import TYPE_CHECKING
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 # If a range holds less than this share of its tail, a difference of tails would lose digits. The
 # density is then integrated over it, with this many nodes.
 SHORT_SHARE, SHORT_NODES = 0.1, 8
-# That is accepted if it agrees with the difference to within the error of a log tail.
+# That integral is accepted if it agrees with the difference to within the error of a log tail.
 DOUBLE_TAIL_ERROR, SINGLE_TAIL_ERROR = 2e-11, 1e-5
 
 
@@ -88,9 +88,10 @@ def solve_quantile(law: "UnivariateDistribution", p: Array, lower: ArrayLike) ->
 
 
 def at_level(law: "UnivariateDistribution", level: Array, lower: Array, x: Array) -> Array:
-    """`x`, with the derivatives that it has as the point where minus a log tail is `level`.
+    """`x`, given the derivatives of the point at which minus the log of a tail equals `level`.
 
-    Only the level's derivatives are read, so a draw that was made in another way can use this.
+    The value of `level` is never read, only its derivatives, so a draw that was made in another way
+    can use this function.
     """
     low, high = limits_within(law, -jnp.inf, jnp.inf)
     x, centre = lax.stop_gradient((x, law.centre_and_width()[0]))
@@ -110,12 +111,16 @@ def at_level(law: "UnivariateDistribution", level: Array, lower: Array, x: Array
 def _implicit(
     law: "UnivariateDistribution", level: Array, lower: Array, is_inside: Array, x: Array
 ) -> Array:
+    """Return `x`, with derivatives by implicit differentiation of −log tail(x) = `level`."""
     return x
 
 
 @_implicit.defjvp
 def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """With T the tail and p the density, d log T = −d level gives dx = ±(d level + ∂ log T)·T/p."""
+    """The derivative of a quantile x, by implicit differentiation.
+
+    With T the tail and p the density, d log T = −d level gives dx = ±(d level + ∂ log T)·T/p.
+    """
     # x comes through `_implicit` again, so that higher derivatives follow the same rule.
     (law, _, lower, is_inside, _), x = primals, _implicit(*primals)
     (log_tail, log_density), (change, _) = jax.jvp(
