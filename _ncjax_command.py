@@ -158,7 +158,7 @@ def _parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(
         prog="ncjax",
         description="Fit fat-tailed distributions to the numeric columns of a file.",
-        epilog="Exit status: 0, or 1 if no series could be fitted, or 2 for bad input.",
+        epilog="Exit status: 0; 1 if no series was fitted or a book has no risk; 2 for bad input.",
     )
     top.add_argument("--version", action=_ShowVersion, nargs=0, help="show the version and exit")
     commands = top.add_subparsers(dest="command", required=True)

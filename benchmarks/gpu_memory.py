@@ -86,7 +86,7 @@ def cases():
         "curve_fit": (decays, SERIES),
         "gradient of fit mv-t": (gradient(fit("mv-t")), (2**19, 256, 10)),
     }
-    members = {
+    methods = {
         "log_prob": lambda law: law.log_prob(1.0),
         "cdf": lambda law: law.cdf(1.0),
         "icdf": lambda law: law.icdf(0.1),
@@ -98,8 +98,8 @@ def cases():
         "expected_shortfall": finance.expected_shortfall,
         "european_option": lambda law: finance.european_option(law, 1.0, 1.0, 0.0, 1.0),
     }
-    for name, method in members.items():
-        # With its value beside it, a gradient's program holds the member's own too.
+    for name, method in methods.items():
+        # With its value beside it, a gradient's program holds the method's own too.
         def both(beta, method=method):
             return jax.value_and_grad(lambda beta: method(ncjax.NormalT(2.7, beta)).mean())(beta)
 

@@ -1,4 +1,4 @@
-"""The laws' members on a million float64 points, against Student's t elsewhere."""
+"""The laws' methods on a million float64 points, against Student's t elsewhere."""
 
 import functools
 

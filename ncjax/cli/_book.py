@@ -9,7 +9,7 @@ import numpy as np
 from ncjax import garch
 from ncjax.cli._errors import printable, say
 from ncjax.cli._output import Record, print_table
-from ncjax.cli._risk import SEED, Answer, Question
+from ncjax.cli._risk import SEED, RiskReport, RiskRequest
 from ncjax.distributions._names import with_names
 from ncjax.fitting._tables import paragraph
 
@@ -39,7 +39,7 @@ def _plain(number: float) -> str:
     return np.format_float_positional(number + 0.0, 6, fractional=False, trim="-")
 
 
-def assess_book(book: Book, answer: Answer, question: Question) -> list[Record]:
+def assess_book(book: Book, answer: RiskReport, question: RiskRequest) -> list[Record]:
     """Compute the book's value at risk and expected shortfall, as one record for each level.
 
     Each series' position and contribution are added to its records in `answer.rows`, in place.
@@ -71,7 +71,9 @@ def assess_book(book: Book, answer: Answer, question: Question) -> list[Record]:
     return records
 
 
-def write_book(records: list[Record], answer: Answer, question: Question, is_percent: bool) -> None:
+def write_book(
+    records: list[Record], answer: RiskReport, question: RiskRequest, is_percent: bool
+) -> None:
     """Print, for each level, the book's risk measures and its largest contributors."""
     for i, record in enumerate(records):
         at_risk, shortfall = record["value_at_risk"], record["expected_shortfall"]

@@ -14,7 +14,7 @@ from rich.text import Text
 
 from ncjax.cli._errors import printable
 from ncjax.fitting._result import FitResult, columns_of
-from ncjax.fitting._tables import in_parts, paragraph, text_table, with_error
+from ncjax.fitting._tables import paragraph, split_by_width, text_table, with_error
 from ncjax.inference._compare import Comparison, comparison_columns, tally_of
 from ncjax.optimize._status import Status
 
@@ -78,7 +78,7 @@ def print_table(header: list[str], lines: list[list[str]]) -> None:
     if len(lines) > MOST_RICH_ROWS:
         print(text_table(header, lines.__getitem__, len(lines), len(lines), labels))
         return
-    for number, (names, *part) in enumerate(in_parts([header, *lines], labels)):
+    for number, (names, *part) in enumerate(split_by_width([header, *lines], labels)):
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for name in names:
             is_text = name in ("series", "family", "status", "zone")

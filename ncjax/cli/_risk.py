@@ -34,7 +34,7 @@ FEW_RETURNS = 250
 STALE_SHARE, STALE_RUN = 0.1, 5
 
 
-class Question(NamedTuple):
+class RiskRequest(NamedTuple):
     """The risk forecast that the flags ask for.
 
     Attributes:
@@ -73,18 +73,18 @@ class Question(NamedTuple):
             )
 
 
-class Answer(NamedTuple):
+class RiskReport(NamedTuple):
     """The forecasts and backtests of `ncjax risk`, with the fits behind them.
 
     Attributes:
         rows: For each series, an output record for each level.
         whole: The fits to the whole series.
-        held_out: The fits to each series' first half, which are backtested on its second half.
+        first_half: The fits to each series' first half, which are backtested on its second half.
     """
 
     rows: list[list[Record]]
     whole: FitResult
-    held_out: FitResult
+    first_half: FitResult
 
 
 def seen_days(values: np.ndarray) -> int:
@@ -107,7 +107,7 @@ def _blocks(data: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         yield places, block
 
 
-def _simulated_totals(model: Garch, values: np.ndarray, question: Question) -> np.ndarray:
+def _simulated_totals(model: Garch, values: np.ndarray, question: RiskRequest) -> np.ndarray:
     """Simulate the total return over the horizon after `values`: shape (paths,), worst first.
 
     Every series uses the same seed, so its result does not depend on its position in the file.
@@ -129,18 +129,18 @@ def is_stale(values: np.ndarray) -> bool:
     )
 
 
-def assess(series: DatedSeries, question: Question, progress: bool) -> Answer:
+def assess(series: DatedSeries, question: RiskRequest, progress: bool) -> RiskReport:
     """Forecast each series' risk from a fit to all of it, and backtest a fit to its first half."""
     names, data = list(series.values), list(series.values.values())
     fit = functools.partial(garch.fit, family=question.family, leverage=question.leverage)
     whole = fit(data, progress=progress)
-    held_out = fit([y[: seen_days(y)] for y in data], progress=progress)
+    first_half = fit([y[: seen_days(y)] for y in data], progress=progress)
     rows = [[fitted.copy() for _ in question.levels] for fitted in records(names, [whole])]
     for places, block in _blocks(data):
         tomorrow = whole.distribution[places].predict(block)[..., -1]
         unseen = np.array([len(data[place]) - seen_days(data[place]) for place in places])
         tested = np.where(np.arange(block.shape[1], 0, -1) <= unseen[:, None], block, np.nan)
-        laws = held_out.distribution[places].predict(block)[..., :-1]
+        laws = first_half.distribution[places].predict(block)[..., :-1]
         for i, level in enumerate(question.levels):
             tests = backtest_columns(finance.backtest(tested, laws, level))
             columns = {
@@ -159,14 +159,14 @@ def assess(series: DatedSeries, question: Question, progress: bool) -> Answer:
                     rows[place][i] |= {"family": question.family, name: value}
     if question.horizon > 1:
         _simulate(rows, data, whole, question, progress)
-    return Answer(rows=rows, whole=whole, held_out=held_out)
+    return RiskReport(rows=rows, whole=whole, first_half=first_half)
 
 
 def _simulate(
     rows: list[list[Record]],
     data: list[np.ndarray],
     whole: FitResult,
-    question: Question,
+    question: RiskRequest,
     progress: bool,
 ) -> None:
     """Overwrite the one-day risk measures in `rows` with simulated ones for the whole horizon."""
@@ -183,7 +183,7 @@ def _simulate(
         bar.advance(1)
 
 
-def write_table(by_series: list[list[Record]], question: Question) -> None:
+def write_table(by_series: list[list[Record]], question: RiskRequest) -> None:
     """Print, for each level, a table of forecasts and then one of backtests."""
     days = [own[0]["as_of"] for own in by_series]
     # Each series' last day is a column only if they differ.

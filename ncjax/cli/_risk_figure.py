@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 from ncjax import plot
 from ncjax.cli._errors import printable, say
 from ncjax.cli._figure import MOST_SERIES, save
-from ncjax.cli._risk import Answer, Question, seen_days
+from ncjax.cli._risk import RiskReport, RiskRequest, seen_days
 from ncjax.cli.reader._timeline import DatedSeries
 
 
-def save_figure(path: str, series: DatedSeries, answer: Answer, question: Question) -> None:
+def save_figure(path: str, series: DatedSeries, answer: RiskReport, question: RiskRequest) -> None:
     """Save a plot of the backtest at the first level, for up to `MOST_SERIES` series."""
     tested = [place for place, own in enumerate(answer.rows) if own[0]["backtest_days"]]
     if not tested:
@@ -21,7 +21,7 @@ def save_figure(path: str, series: DatedSeries, answer: Answer, question: Questi
     for place, (ax,) in zip(shown, figure.subplots(len(shown), squeeze=False), strict=True):
         values, dates = series.values[names[place]], series.timeline.dates
         seen = seen_days(values)
-        laws = answer.held_out.distribution[place].predict(values)[seen:-1]
+        laws = answer.first_half.distribution[place].predict(values)[seen:-1]
         days = None if dates is None else dates[series.times[names[place]][seen:]]
         # Where the time of day has a column of its own, the dates repeat.
         days = (

@@ -85,7 +85,7 @@ def _note_weak_series(series: DatedSeries, in_file: DatedSeries) -> None:
             say(f"These {note}: {listing(names)}.")
 
 
-def _assess(options: argparse.Namespace, question: _risk.Question) -> bool:
+def _assess(options: argparse.Namespace, question: _risk.RiskRequest) -> bool:
     """Run `ncjax risk`. Return whether any fit succeeded and any book's risk could be computed."""
     series = in_file = read_dated_series(options)
     book = None
@@ -95,7 +95,7 @@ def _assess(options: argparse.Namespace, question: _risk.Question) -> bool:
         book = _book.Book(amounts, *series.lined_up(options.prices))
     _note_weak_series(series, in_file)
     answer = _risk.assess(series, question, _shows_progress(question.work(series.values)))
-    is_unsound = ~np.asarray(answer.held_out.converged)
+    is_unsound = ~np.asarray(answer.first_half.converged)
     if unsound := [name for name, flag in zip(series.values, is_unsound, strict=True) if flag]:
         say(f"The fit behind the backtest did not converge for: {listing(unsound)}.")
     of_book = _book.assess_book(book, answer, question) if book else []
@@ -124,7 +124,7 @@ def run(options: argparse.Namespace) -> int:
         raise InputError(f"{options.command} takes one --family{remedy}")
     if options.command == "risk":
         levels = tuple(dict.fromkeys(options.level or [0.99]))
-        question = _risk.Question(families[0], options.leverage, levels, options.horizon)
+        question = _risk.RiskRequest(families[0], options.leverage, levels, options.horizon)
         question.check()
     if options.plot:
         from ncjax.cli._figure import check_target

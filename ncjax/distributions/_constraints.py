@@ -105,7 +105,7 @@ def check_level(level: ArrayLike, stacklevel: int = 3) -> None:
 def check_one_level(level: ArrayLike) -> None:
     """Refuse a level that is not a single number, and then apply `check_level`.
 
-    The warning's stack level suits a caller that is decorated with `undebugged`.
+    The warning's stack level suits a caller that is decorated with `without_debug_checks`.
     """
     if np.ndim(level):
         raise ValueError(f"level must be one number, but has the shape {np.shape(level)}")

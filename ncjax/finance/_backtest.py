@@ -22,7 +22,7 @@ from ncjax.inputs._numbers import as_numbers
 from ncjax.inputs._panel import Panel
 from ncjax.inputs._reading import read_panel
 from ncjax.inputs._views import padded
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._dtypes import promote, with_leading_axes
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._buffers import as_jax
@@ -240,7 +240,7 @@ def _scored(panel: Panel, y: Array, forecasts: _Forecasts, level: ArrayLike) -> 
     )
 
 
-@undebugged
+@without_debug_checks
 def backtest(
     returns: DataLike,
     laws: UnivariateDistribution | None = None,

@@ -19,7 +19,7 @@ from jax.typing import ArrayLike
 from ncjax.distributions._constraints import NOT_NEGATIVE, POSITIVE, REAL
 from ncjax.distributions._law_method import tail_method
 from ncjax.distributions._univariate import UnivariateDistribution, check_univariate
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._trees import is_traced
 
 
@@ -71,7 +71,7 @@ def european_option(
     return _price(dist, spot, strike, rate, maturity, 1.0 if kind == "call" else -1.0)
 
 
-@undebugged
+@without_debug_checks
 def _check_forward(law: UnivariateDistribution) -> None:
     """Raise if E[exp X] is infinite. A concrete law is checked even inside a caller's `jit`."""
     with jax.ensure_compile_time_eval():

@@ -11,7 +11,7 @@ from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._job import Job
 from ncjax.fitting._recipe import Recipe
 from ncjax.fitting._result import FitResult
-from ncjax.inputs._numbers import one_row_if_alike
+from ncjax.inputs._numbers import compact_broadcast_rows
 from ncjax.inputs._panel import Panel
 from ncjax.models._model import BaseModel, fitted_distribution
 from ncjax.models._parameters import Kind
@@ -141,7 +141,7 @@ def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitR
     """Build the job's `FitResult` from an estimate with one leading axis of series."""
     model, dtype, weighted = job.model, job.dtype, job.data.weights is not None
     bounds, on_host = job.constraints.bounds, isinstance(estimate.n_obs, np.ndarray)
-    bounds = bounds if on_host else jax.tree.map(one_row_if_alike, bounds)
+    bounds = bounds if on_host else jax.tree.map(compact_broadcast_rows, bounds)
     with np.errstate(all="ignore"):
         bounds, estimate = jax.tree.map(
             lambda leaf: leaf.astype(dtype) if leaf.dtype.kind == "f" else leaf, (bounds, estimate)

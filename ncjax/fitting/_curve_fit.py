@@ -23,7 +23,7 @@ from ncjax.inputs._predictors import (
 )
 from ncjax.inputs._reading import read_panel
 from ncjax.models.curves._definition import NOISE_PREFIX, Curve
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 
 # The hardest of NIST's problems takes several hundred steps from its far start.
 CURVE_STEPS = 1000
@@ -146,7 +146,7 @@ def _own_options(options: dict[str, Any]) -> dict[str, Any]:
     return own
 
 
-@undebugged
+@without_debug_checks
 def curve_fit(
     f: Callable[..., Any],
     x: DataLike | None = None,

@@ -18,7 +18,11 @@ from ncjax.fitting._job import Job
 from ncjax.fitting._options import Pair, grid_shape, read_constraints, read_options, read_search
 from ncjax.fitting._priors import PriorLike, priors_by_entry, read_priors, within_supports
 from ncjax.fitting._recipe import Recipe
-from ncjax.fitting._remedies import describe_failures, describe_lost_rows, describe_lost_scales
+from ncjax.fitting._remedies import (
+    describe_extreme_scales,
+    describe_failures,
+    describe_incomplete_rows,
+)
 from ncjax.fitting._result import FitResult
 from ncjax.fitting._shared import describe_short_series, read_shared
 from ncjax.fitting.running._pooling import solve_sharing
@@ -36,11 +40,11 @@ from ncjax.models._solve import Method
 from ncjax.models.curves._definition import Curve
 from ncjax.models.user._definition import Model
 from ncjax.optimize._status import Status
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._trees import is_traced
 
 
-@undebugged
+@without_debug_checks
 def fit(
     data: DataLike,
     family: str | Model = "nc2",
@@ -182,9 +186,9 @@ class Call(NamedTuple):
                 warnings.warn(advice, RuntimeWarning, stacklevel=4)
         result = assemble(self.job, estimate, self.panel, self.recipe)
         may_be_lost = self.model.layout.named(Kind.SCALE_SLOPE) and not is_traced(result)
-        if may_be_lost and (advice := describe_lost_scales(result.params, self.job)):
+        if may_be_lost and (advice := describe_extreme_scales(result.params, self.job)):
             warnings.warn(advice, RuntimeWarning, stacklevel=4)
-        if advice := describe_lost_rows(self.panel):
+        if advice := describe_incomplete_rows(self.panel):
             warnings.warn(advice, RuntimeWarning, stacklevel=4)
         return result
 

@@ -118,7 +118,7 @@ class Recipe:
                 )
         return [kind for kind in kinds if kind[2]]
 
-    def refuse_pooling(self, function: str) -> None:
+    def refuse_shared_or_priors(self, function: str) -> None:
         """Raise a ValueError, in the name of `function`, if the fit had `shared` or `priors`.
 
         With either, an estimate is not the maximum of its own series' likelihood.

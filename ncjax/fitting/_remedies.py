@@ -47,7 +47,7 @@ def describe_failures(status: np.ndarray, job: Job, panel: Panel, recipe: Recipe
     return ". ".join(filter(None, [summary, *remedies])) + "."
 
 
-def describe_lost_scales(params: Params, job: Job) -> str | None:
+def describe_extreme_scales(params: Params, job: Job) -> str | None:
     """A warning if a scale, at zero `scale_covariates`, nears the dtype's limits; else None."""
     limits = np.finfo(job.dtype)
     # The margin is for the factor that takes the scale back to the data's rows.
@@ -62,7 +62,7 @@ def describe_lost_scales(params: Params, job: Job) -> str | None:
     )
 
 
-def describe_lost_rows(panel: Panel) -> str | None:
+def describe_incomplete_rows(panel: Panel) -> str | None:
     """A warning if missing components remove most rows of one multivariate series; else None."""
     if not panel.event_shape or panel.batch_shape or is_traced(panel.rows):
         return None

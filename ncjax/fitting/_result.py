@@ -38,7 +38,7 @@ from ncjax.numerics._derivatives import constant_where
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._status import Status
 from ncjax.runtime._arguments import broadcast_or_explain
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._dtypes import common_rank, with_leading_axes
 from ncjax.runtime._trees import STATIC, is_traced
 from ncjax.runtime.eager._buffers import as_jax
@@ -210,7 +210,7 @@ class FitResult:
         fitted = model_of(self), params_and_state(self), batch_of(self), self._setting
         return pair_with_fits(*fitted, *data)
 
-    @undebugged
+    @without_debug_checks
     def fitted(
         self,
         data: DataLike,
@@ -247,7 +247,7 @@ class FitResult:
         paired = self._paired(data, axis, covariates, scale_covariates)
         return fitted_laws(model_of(self), paired, self._setting.components)
 
-    @undebugged
+    @without_debug_checks
     def residuals(
         self,
         data: DataLike,
@@ -288,7 +288,7 @@ class FitResult:
             warnings.warn(message, RuntimeWarning, stacklevel=3)
         return normal_scores(model, paired, data)
 
-    @undebugged
+    @without_debug_checks
     def delta_method(self, function: Callable[[dict[str, Array]], Any]) -> tuple[Any, Any]:
         """The value of any function of the parameters, and its standard error to first order.
 

@@ -55,7 +55,7 @@ def _widths(rows: Sequence[Sequence[str]]) -> list[int]:
     return [max(map(len, column)) for column in zip(*rows, strict=True)]
 
 
-def in_parts(rows: Sequence[Sequence[str]], labels: int) -> list[list[list[str]]]:
+def split_by_width(rows: Sequence[Sequence[str]], labels: int) -> list[list[list[str]]]:
     """Split a table, header first, by columns into tables that each fit in `WIDTH` characters.
 
     Each table repeats the first `labels` columns.
@@ -100,4 +100,4 @@ def text_table(
             (" " * GAP).join(map(str.ljust, cells, widths)).rstrip() for cells in table
         )
 
-    return "\n\n".join(map(aligned, in_parts([header, *rows], labels)))
+    return "\n\n".join(map(aligned, split_by_width([header, *rows], labels)))

@@ -26,7 +26,7 @@ def _warn(message: str) -> None:
     warnings.warn(message, RuntimeWarning, stacklevel=5)
 
 
-def of_history(
+def warn_of_history(
     panel: Panel, fitted_days: ArrayLike, decay: ArrayLike, shocks: ArrayLike, gaps: ArrayLike
 ) -> None:
     """Warn if the returns look like prices, or are fewer or far smaller than those fitted.
@@ -46,7 +46,7 @@ def of_history(
         _warn("returns is far smaller than the model expects: give it in the units of the fit")
 
 
-def of_new_days(y: ArrayLike, variances: ArrayLike) -> None:
+def warn_of_new_days(y: ArrayLike, variances: ArrayLike) -> None:
     """Warn if the first day of the new returns `y`, (series, days), looks like prices."""
     rises = np.ravel(np.asarray(y)[:, :1] / np.sqrt(np.ravel(variances))[:, None])
     if 2 * np.sum(rises > LARGEST_RISE) > np.sum(~np.isnan(rises)):
@@ -66,7 +66,7 @@ def _lacking(series: SeriesLabels, gaps: np.ndarray) -> str:
     return f". A day counts only if every series has it; the fewest days are in {most}"
 
 
-def of_paths(series: SeriesLabels, failed: ArrayLike, gaps: ArrayLike) -> None:
+def warn_of_paths(series: SeriesLabels, failed: ArrayLike, gaps: ArrayLike) -> None:
     """Warn of failed series, and if `gaps`, (days, series), leave too few days to draw from."""
     failed, gaps = np.asarray(failed), np.asarray(gaps)
     if failed.any():
@@ -75,7 +75,7 @@ def of_paths(series: SeriesLabels, failed: ArrayLike, gaps: ArrayLike) -> None:
         _warn(f"the paths draw on only {count} of {len(gaps)} days{_lacking(series, gaps)}")
 
 
-def of_books(
+def warn_of_books(
     series: SeriesLabels,
     failed: ArrayLike,
     gaps: ArrayLike,

@@ -20,7 +20,7 @@ from ncjax.inputs._panel import Rows
 from ncjax.inputs._prices import describe_prices
 from ncjax.inputs._views import padded
 from ncjax.models.volatility._model import find_garch
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 
 # The `arch` package's backcast averages this many first days, with weights that decay at this rate.
 BACKCAST_DAYS, BACKCAST_DECAY = 75, 0.94
@@ -28,7 +28,7 @@ BACKCAST_DAYS, BACKCAST_DECAY = 75, 0.94
 BACKCAST_SERIES = 1024
 
 
-@undebugged
+@without_debug_checks
 def fit(
     data: DataLike,
     family: str = "nc2",

@@ -43,7 +43,7 @@ from ncjax.models.volatility._garch import Garch, daily_variances, laws_with_var
 from ncjax.models.volatility._recursion import Dynamics, has_begun
 from ncjax.numerics._recurrence import linear_recurrence
 from ncjax.runtime._arguments import check_count
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._buffers import as_jax
 from ncjax.runtime.eager._host import is_eager
@@ -87,7 +87,7 @@ class Forecaster:
     _names: Names | None
     _days: Names  # Each day's label, or None for a day that had none.
 
-    @undebugged
+    @without_debug_checks
     def __init__(self, result: FitResult | Garch, returns: DataLike) -> None:
         panel = read_panel(returns, -1, "returns")
         panel.check_oldest_first("returns")
@@ -104,7 +104,7 @@ class Forecaster:
         vars(self).update(_names=names, _days=())
         vars(self).update(vars(self._after(panel.rows, days)))
         if not is_traced(self):
-            _cautions.of_history(panel, counts, model.garch, self._shocks, self._gaps)
+            _cautions.warn_of_history(panel, counts, model.garch, self._shocks, self._gaps)
 
     def tree_flatten_with_keys(self) -> tuple[list, tuple]:
         """For JAX: the forecaster's leaves with their keys, and its series and day labels."""
@@ -180,7 +180,7 @@ class Forecaster:
         labels = self._names, self._days + ((None,) * y.shape[1] if days is None else days)
         return self.tree_unflatten(labels, (self._model, *(as_jax(state) if xp is np else state)))
 
-    @undebugged
+    @without_debug_checks
     def update(self, rows: DataLike) -> "Forecaster":
         """Advance the forecaster by one or more days of returns.
 
@@ -204,7 +204,7 @@ class Forecaster:
         if days:
             check_later("rows", days, seen)
         if not is_traced(self, y):
-            _cautions.of_new_days(y, self._variances)
+            _cautions.warn_of_new_days(y, self._variances)
         return self._after(y, days)
 
     def _history(self, xp: Any) -> tuple[History, Array, Array]:
@@ -215,7 +215,7 @@ class Forecaster:
         history = History(dynamics, xp.where(failed, 1, variances)[None], shocks)
         return history, failed, gaps & ~failed[None]
 
-    @undebugged
+    @without_debug_checks
     def sample(self, key: Array, steps: int, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draw joint paths of all the series' future returns, by filtered historical simulation.
 
@@ -240,14 +240,14 @@ class Forecaster:
         history, failed, gaps = self._history(xp)
         usable = ~gaps.any(1)
         if not is_traced(usable, failed):
-            _cautions.of_paths(self._series, failed, gaps)
+            _cautions.warn_of_paths(self._series, failed, gaps)
         words = jax.random.bits(key, (math.prod(shape), steps), np.uint32)
         paths = history.paths(drawn_days(words, usable))
         paths = xp.where((failed | ~usable.any())[None, :, None], xp.nan, paths)
         paths = paths.reshape(*shape, *self._series.shape, steps)
         return as_jax(paths) if xp is np else paths
 
-    @undebugged
+    @without_debug_checks
     def risk(
         self,
         positions: DataLike,
@@ -298,7 +298,7 @@ class Forecaster:
         scenarios, holds_failure = usable.sum(1), (held & failed[None]).any(1)
         if not is_traced(held, usable, level):
             drawn = np.minimum(scenarios, paths) if horizon > 1 else scenarios
-            _cautions.of_books(self._series, failed, gaps, held, drawn, float(level))
+            _cautions.warn_of_books(self._series, failed, gaps, held, drawn, float(level))
         if not len(gaps):
             raise ValueError("the forecaster has seen no day, and so has no scenarios")
         if horizon == 1 or key is None:

@@ -16,7 +16,7 @@ from ncjax.inputs._containers import DataLike
 from ncjax.inputs._reading import read_panel
 from ncjax.inputs._views import shared_index, window_ends
 from ncjax.models.volatility._garch import daily_variances, laws_with_variances
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._host import is_eager
 
@@ -27,7 +27,7 @@ BLOCK_VALUES = 2**20
 FEWEST_DAYS = 100
 
 
-@undebugged
+@without_debug_checks
 def walk_forward(
     returns: DataLike, family: str = "nc2", *, window: int, step: int, **fit_options: Any
 ) -> UnivariateDistribution:

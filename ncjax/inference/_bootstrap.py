@@ -12,7 +12,7 @@ from ncjax.distributions._constraints import Interval
 from ncjax.fitting._result import FitResult, recipe_of
 from ncjax.inference._simulation import check_simulation, given_design, refit_simulated
 from ncjax.inputs._containers import DataLike
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._trees import STATIC
 
 
@@ -40,7 +40,7 @@ class BootstrapResult:
     level: float = dataclasses.field(metadata=STATIC)
 
 
-@undebugged
+@without_debug_checks
 def bootstrap(
     result: FitResult,
     key: Array,

@@ -43,7 +43,7 @@ from ncjax.models._observations import Data
 from ncjax.models._registry import find_family
 from ncjax.models.user._definition import Model
 from ncjax.models.user._model import DEFAULT_NAME
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._trees import STATIC, is_traced
 from ncjax.runtime.eager._buffers import as_jax
 from ncjax.runtime.eager._host import is_eager
@@ -345,7 +345,7 @@ def _options_by_family(
     return own
 
 
-@undebugged
+@without_debug_checks
 def compare(
     data: DataLike,
     families: Sequence[str | Model] = DEFAULT_FAMILIES,

@@ -39,7 +39,7 @@ from ncjax.models._observations import Data
 from ncjax.models._parameters import Params
 from ncjax.models._registry import find_univariate_model
 from ncjax.models.user._definition import Model
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._trees import STATIC
 from ncjax.runtime.eager._buffers import as_jax
 
@@ -139,7 +139,7 @@ def _observed(job: Job, result: FitResult) -> np.ndarray:
     return _if_converged(result, np.concatenate([block(series) for series in blocks_of(job)]))
 
 
-@undebugged
+@without_debug_checks
 def goodness_of_fit(
     data: DataLike, family: str | Model, key: Array, *, draws: int = 1000, **fit_options: Any
 ) -> GoodnessOfFit:

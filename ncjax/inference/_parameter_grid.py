@@ -171,11 +171,11 @@ class ParameterGrid:
         return assemble(job, solve_all(job, progress), panel, recipe)
 
 
-def refuse_other_methods(call: Call, function: str) -> None:
+def require_plain_likelihood(call: Call, function: str) -> None:
     """Raise a ValueError, in the name of `function`, for `shared`, `priors` or robust errors.
 
     A grid needs each series' own plain likelihood, which has no robust form.
     """
-    call.recipe.refuse_pooling(function)
+    call.recipe.refuse_shared_or_priors(function)
     if call.job.method.robust:
         raise ValueError(f"{function} takes the family to be right, so cov_type cannot be 'robust'")

@@ -17,11 +17,11 @@ from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.composite._mixture import Mixture
 from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._result import model_of
-from ncjax.inference._parameter_grid import ParameterGrid, refuse_other_methods
+from ncjax.inference._parameter_grid import ParameterGrid, require_plain_likelihood
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._numbers import Numbers
 from ncjax.models._parameters import Kind
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 
 # With this many, the parts near the estimate are at most 1.5 standard errors apart in a series of
 # a million values, and the midpoint rule is good to a thousandth.
@@ -81,7 +81,7 @@ def _grid(parameter_grid: ParameterGrid) -> tuple[Numbers, Numbers]:
     return parameter_grid.values_at(width * xp.sinh(t)), xp.log(xp.cosh(t))
 
 
-@undebugged
+@without_debug_checks
 def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixture:
     """The law of each series' next value: fits along a grid of β, weighted by their likelihoods.
 
@@ -118,7 +118,7 @@ def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixtu
     check_fit_options("predictive", fit_options)
     progress = fit_options.pop("progress", False)
     call = read_call(data, family, **fit_options)
-    refuse_other_methods(call, "predictive")
+    require_plain_likelihood(call, "predictive")
     name = _shape_name(call)
     result = call.result(progress)
     if not isinstance(result.distribution, UnivariateDistribution):

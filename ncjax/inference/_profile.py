@@ -22,12 +22,12 @@ from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._tables import frame_of
 from ncjax.inference._by_series import BySeries
-from ncjax.inference._parameter_grid import ParameterGrid, refuse_other_methods
+from ncjax.inference._parameter_grid import ParameterGrid, require_plain_likelihood
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._numbers import Numbers
 from ncjax.models._parameters import Entry, Kind
 from ncjax.models.user._definition import Model
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._trees import STATIC, is_traced
 from ncjax.runtime.eager._buffers import as_jax
 
@@ -297,7 +297,7 @@ def _warn_of_doubts(
             warnings.warn(message, RuntimeWarning, stacklevel=4)
 
 
-@undebugged
+@without_debug_checks
 def profile(
     data: DataLike, family: str | Model, name: str, *, level: float = 0.95, **fit_options: Any
 ) -> ProfileResult:
@@ -336,7 +336,7 @@ def profile(
     check_fit_options("profile", fit_options)
     progress = fit_options.pop("progress", False)
     call = read_call(data, family, **fit_options)
-    refuse_other_methods(call, "profile")
+    require_plain_likelihood(call, "profile")
     entry = _entry(call, name)
     result = call.result(progress)
     parameter_grid = ParameterGrid.of(call, result, entry)

@@ -58,7 +58,6 @@ def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
     `result`.
     """
     layout, recipe = model_of(result).layout, recipe_of(result)
-    recipe.refuse_pooling("simulating and refitting")
     search, names = recipe.search_options(), recipe.constrained
     started = layout.named(Kind.UNKNOWN)
 
@@ -199,6 +198,7 @@ def check_simulation(arrays: object, recipe: Recipe, count: int, key: Array, dra
     if not isinstance(key, Array | np.ndarray):
         raise TypeError(f"key must be a JAX random key, such as jax.random.key(0), not {key!r}")
     check_count("draws", draws)
+    recipe.refuse_shared_or_priors("simulating and refitting")
     if recipe.design.censored:
         raise ValueError(
             "a censored fit cannot be simulated, since it does not model the censoring"

@@ -7,15 +7,15 @@ import numpy as np
 
 from ncjax.inputs._containers import (
     DataLike,
+    NamedItems,
     Names,
-    Parts,
     columns_of_frame,
     is_pandas,
     name_of,
     series_in,
 )
 from ncjax.inputs._labels import Labelled, Labels, positions, read_labelled, shared_columns
-from ncjax.inputs._numbers import Numbers, one_row_if_alike, stack, stays_on_device
+from ncjax.inputs._numbers import Numbers, compact_broadcast_rows, stack, stays_on_device
 from ncjax.inputs._panel import Panel, Rows
 from ncjax.inputs._reading import split_frames
 
@@ -34,7 +34,7 @@ def _lengths(panel: Panel) -> list[int]:
     )
 
 
-def _items_by_series(panel: Panel, parts: Parts, name: str) -> list[DataLike]:
+def _items_by_series(panel: Panel, parts: NamedItems, name: str) -> list[DataLike]:
     """The items of the argument `name`, one for each series, in the order of the series."""
     order = positions(parts.names, panel.batch_labels[0], name)
     items = parts.items if order is None else [parts.items[i] for i in order]
@@ -45,7 +45,7 @@ def _items_by_series(panel: Panel, parts: Parts, name: str) -> list[DataLike]:
     return items
 
 
-def _has_items_by_series(panel: Panel, parts: Parts) -> bool:
+def _has_items_by_series(panel: Panel, parts: NamedItems) -> bool:
     """Whether a container holds one item for each series, and is not just a nested-list array."""
     if len(panel.batch_shape) != 1:
         return False
@@ -201,7 +201,7 @@ def joined_covariates(*kinds: Rows | None) -> Rows | None:
         return [joined_covariates(*own) for own in zip(*given, strict=True)]
     if stays_on_device(given):
         return jnp.concatenate([jnp.asarray(rows).astype(float) for rows in given], axis=-1)
-    if len(given[0]) and all(len(one_row_if_alike(rows)) == 1 for rows in given):
+    if len(given[0]) and all(len(compact_broadcast_rows(rows)) == 1 for rows in given):
         row = np.concatenate([rows[0] for rows in given], axis=-1)
         return np.broadcast_to(row, (len(given[0]), *row.shape))
     return np.concatenate(given, axis=-1)

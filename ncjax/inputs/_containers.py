@@ -14,7 +14,7 @@ DataLike: TypeAlias = Any
 Names: TypeAlias = tuple[Hashable, ...]
 
 
-class Parts(NamedTuple):
+class NamedItems(NamedTuple):
     """The items of a container, with their names.
 
     Attributes:
@@ -61,21 +61,25 @@ def name_of(series: DataLike) -> Hashable:
     return None if isinstance(name, str) and not name else name
 
 
-def columns_of_frame(value: DataLike) -> Parts | None:
+def columns_of_frame(value: DataLike) -> NamedItems | None:
     """The columns of any library's data frame, or of a record array. None for anything else."""
     kind = type(value := with_stored_index(value))  # An instance may fake any attribute.
     if is_pandas(value):
-        return Parts(tuple(value), [part for _, part in value.items()]) if value.ndim == 2 else None
+        return (
+            NamedItems(tuple(value), [part for _, part in value.items()])
+            if value.ndim == 2
+            else None
+        )
     if hasattr(kind, "collect_schema") and hasattr(kind, "collect"):  # A lazy frame of polars.
         return columns_of_frame(value.collect())
     if hasattr(kind, "column_names") and hasattr(kind, "itercolumns"):  # Arrow.
-        return Parts(tuple(value.column_names), list(value.itercolumns()))
+        return NamedItems(tuple(value.column_names), list(value.itercolumns()))
     if hasattr(kind, "columns") and hasattr(kind, "__array__"):
         # polars reads the index in pandas' Parquet files as a column.
         names = tuple(name for name in value.columns if not str(name).startswith("__index_level_"))
-        return Parts(names, [value[name] for name in names])
+        return NamedItems(names, [value[name] for name in names])
     if fields := getattr(getattr(value, "dtype", None), "names", None):
-        return Parts(fields, [value[name] for name in fields])
+        return NamedItems(fields, [value[name] for name in fields])
     if hasattr(kind, "__arrow_c_stream__") and not hasattr(kind, "__array__"):
         return columns_of_frame(import_extra("pyarrow", "cli").table(value))
     if hasattr(kind, "__dataframe__"):
@@ -91,7 +95,7 @@ def _is_grouped(value: object) -> bool:
     return isinstance(value, kinds.SeriesGroupBy | kinds.DataFrameGroupBy | kinds.Resampler)
 
 
-def _groups(grouped: DataLike) -> Parts:
+def _groups(grouped: DataLike) -> NamedItems:
     """The groups of a pandas groupby, by name, without the columns that they were grouped by."""
     if "resamplergroupby" in type(grouped).__name__.lower():  # pandas cannot list its groups.
         raise TypeError(
@@ -102,7 +106,7 @@ def _groups(grouped: DataLike) -> Parts:
     for name, group in grouped:
         names.append(name[0] if isinstance(name, tuple) and len(name) == 1 else name)
         items.append(group.drop(columns=keys, errors="ignore") if group.ndim == 2 else group)
-    return Parts(tuple(names), items)
+    return NamedItems(tuple(names), items)
 
 
 def is_list_of_series(value: object) -> bool:
@@ -115,10 +119,10 @@ def is_list_of_series(value: object) -> bool:
     return isinstance(value, list | tuple) and any(map(is_series, value))
 
 
-def series_in(value: DataLike) -> Parts | None:
+def series_in(value: DataLike) -> NamedItems | None:
     """The items of a dict, a pandas groupby or a list of series. None for anything else."""
     if isinstance(value, Mapping):
-        return Parts(tuple(value), list(value.values()))
+        return NamedItems(tuple(value), list(value.values()))
     if _is_grouped(value):
         return _groups(value)
-    return Parts(None, list(value)) if is_list_of_series(value) else None
+    return NamedItems(None, list(value)) if is_list_of_series(value) else None

@@ -9,8 +9,8 @@ import numpy as np
 
 from ncjax.inputs._containers import (
     DataLike,
+    NamedItems,
     Names,
-    Parts,
     columns_of_frame,
     is_pandas,
     is_xarray,
@@ -64,7 +64,7 @@ def _read_dict(mapping: Mapping, name: str) -> Labelled:
     indices = [item.index for item in items if is_pandas(item)]
     if not all(same_labels(index, indices[0]) for index in indices):
         raise ValueError(f"the Series in {name} must have one index, if arrays are beside them")
-    values = side_by_side(Parts(tuple(mapping), items), name)
+    values = side_by_side(NamedItems(tuple(mapping), items), name)
     rows_labels = (indices[0] if indices else None,) * (values.ndim - 1)
     return Labelled(values, (*rows_labels, tuple(mapping)))
 

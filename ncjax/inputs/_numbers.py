@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ncjax.inputs._containers import DataLike, Parts, columns_of_frame, is_pandas
+from ncjax.inputs._containers import DataLike, NamedItems, columns_of_frame, is_pandas
 from ncjax.runtime._dtypes import has_x64
 from ncjax.runtime._missing import is_real, with_nan
 from ncjax.runtime._trees import is_traced
@@ -60,7 +60,7 @@ def stack(arrays: list[Numbers], axis: int = 0) -> Numbers:
     return (jnp if is_traced(arrays) else np).stack(arrays, axis)
 
 
-def side_by_side(columns: Parts, name: str) -> Numbers:
+def side_by_side(columns: NamedItems, name: str) -> Numbers:
     """Named columns as an array of (rows, columns)."""
     arrays, others = [], []
     for label, column in zip(columns.names or (), columns.items, strict=True):
@@ -79,7 +79,7 @@ def side_by_side(columns: Parts, name: str) -> Numbers:
     return stack(arrays).T
 
 
-def one_row_if_alike(rows: Numbers) -> Numbers:
+def compact_broadcast_rows(rows: Numbers) -> Numbers:
     """Only the first row of a NumPy array that was broadcast from one row; else all of `rows`.
 
     Passing the broadcast array to a compiled program would copy every row.

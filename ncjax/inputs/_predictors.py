@@ -16,13 +16,13 @@ from ncjax.inputs._containers import (
     is_xarray,
     series_in,
 )
-from ncjax.inputs._numbers import Numbers, as_numbers, one_row_if_alike, stays_on_device
+from ncjax.inputs._numbers import Numbers, as_numbers, compact_broadcast_rows, stays_on_device
 from ncjax.inputs._panel import Panel, Rows
 from ncjax.runtime._arguments import broadcast_or_explain
 
 Shape = tuple[int, ...]
 # Rounding matters if it exceeds this share of x's spacing, and its square as a share of x's range.
-BLURRED = 0.01
+ROUNDING_SHARE = 0.01
 
 
 def is_tuple_of_arrays(x: DataLike) -> bool:
@@ -83,7 +83,7 @@ def as_one_array(rows: Rows, panel: Panel) -> DataLike:
     """Aligned covariates in a form that `align_covariates` reads back, without a copy."""
     if isinstance(rows, list):
         return rows
-    is_shared = len(one_row_if_alike(rows)) == 1
+    is_shared = len(compact_broadcast_rows(rows)) == 1
     return rows[0] if is_shared else rows.reshape(*panel.batch_shape, *rows.shape[1:])
 
 
@@ -133,7 +133,9 @@ def describe_rounded_x(rows: Any, columns: int, dtype: np.dtype) -> str | None:
     with np.errstate(over="ignore"):
         errors, spacing = np.abs(x - x.astype(dtype)).max(axis=0), np.ptp(x, axis=0) / len(x)
     if not np.any(
-        (errors > BLURRED * spacing) & (errors > BLURRED**2 * np.ptp(x, axis=0)) & (spacing > 0)
+        (errors > ROUNDING_SHARE * spacing)
+        & (errors > ROUNDING_SHARE**2 * np.ptp(x, axis=0))
+        & (spacing > 0)
     ):
         return None
     return (

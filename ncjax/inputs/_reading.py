@@ -10,8 +10,8 @@ import numpy as np
 
 from ncjax.inputs._containers import (
     DataLike,
+    NamedItems,
     Names,
-    Parts,
     columns_of_frame,
     is_list_of_series,
     is_xarray,
@@ -65,7 +65,7 @@ def _panel_of_items(
     )
 
 
-def split_frames(parts: Parts) -> Parts:
+def split_frames(parts: NamedItems) -> NamedItems:
     """Replace each named data frame among the items by its columns.
 
     A column is named (frame's name, column's name), or just by the frame's name if it is alone.
@@ -76,13 +76,13 @@ def split_frames(parts: Parts) -> Parts:
     names: list[Hashable] = []
     items = []
     for name, item, frame in zip(parts.names, parts.items, frames, strict=True):
-        columns = frame or Parts(None, [item])
+        columns = frame or NamedItems(None, [item])
         names += [(name, column) for column in columns.names or ()] if columns.items[1:] else [name]
         items += columns.items
-    return Parts(tuple(names), items)
+    return NamedItems(tuple(names), items)
 
 
-def _read_named(parts: Parts, axis: int, argument: str) -> Panel:
+def _read_named(parts: NamedItems, axis: int, argument: str) -> Panel:
     """A panel from the items of a dict or a groupby."""
     if axis not in (-1, 0):
         raise ValueError("a dict or a groupby holds one series for each name, and takes no axis")

@@ -28,7 +28,7 @@ LEAST_INDEPENDENCE = 1e-4
 INSIDE = 1e-6
 # Up to this dimension a Cholesky factorisation is unrolled, which halves the time of a training
 # step. Beyond it, that would take too long to compile.
-MOST_WRITTEN_OUT = 8
+MOST_UNROLLED = 8
 
 
 class Link(NamedTuple):
@@ -112,7 +112,7 @@ def correlation_factor(raw: Array, p: int) -> Array:
 
     The outputs lie below a unit diagonal, and the rows' directions set the correlations.
     """
-    if p <= MOST_WRITTEN_OUT:
+    if p <= MOST_UNROLLED:
         return _unrolled_correlation_factor(raw, p)
     places = np.eye(p, dtype=np.int32)
     places[np.tril_indices(p, -1)] = 2 + np.arange(raw.shape[-1])

@@ -97,7 +97,7 @@ class BaseModel(abc.ABC):
         return False
 
     @property
-    def steps_alone(self) -> bool:
+    def fits_series_singly(self) -> bool:
         """Whether a CPU fits series faster one at a time than several side by side."""
         return False
 

@@ -25,9 +25,9 @@ from ncjax.runtime._tiles import WIDTH_STEP
 
 # The size of the subsample from which a median is taken. That is precise enough for a start, and
 # cheap to rank by counting.
-FINALISTS = WIDTH_STEP
+SUBSAMPLE_SIZE = WIDTH_STEP
 # A spread is trusted if this many of the subsample's distances are smaller, and not zero.
-FEWEST_CLOSER = FINALISTS // 8
+FEWEST_CLOSER = SUBSAMPLE_SIZE // 8
 # 2³²/φ, for Fibonacci hashing (Knuth, TAOCP 3, §6.4): it spreads neighbouring indices evenly.
 GOLDEN_MULTIPLIER = 0x9E3779B1
 # The farthest a value may lie, in median deviations, for sums of squares to stay finite.
@@ -53,7 +53,7 @@ def _higher(one: _Ranked, other: _Ranked) -> _Ranked:
 
 
 def _tile_subsample(values: Array, start: Array) -> _Ranked:
-    """A tile's pseudo-random choice of one value, not NaN, for each index modulo FINALISTS.
+    """A tile's pseudo-random choice of one value, not NaN, for each index modulo SUBSAMPLE_SIZE.
 
     `start` is the index in the series of the tile's first value.
     """
@@ -61,11 +61,11 @@ def _tile_subsample(values: Array, start: Array) -> _Ranked:
     hashed = ((index * np.uint32(GOLDEN_MULTIPLIER)) >> 1).astype(np.int32)
     ranked = _Ranked(priorities=jnp.where(jnp.isnan(values), -1, hashed), values=values)
     # XLA vectorises only a short reduction, so a wide tile takes several rounds.
-    while (rows := len(ranked.values) // FINALISTS) > 1:
+    while (rows := len(ranked.values) // SUBSAMPLE_SIZE) > 1:
         group = min(GROUP, rows)
 
         def grouped(array: Array, extra: int = -rows % group, group: int = group) -> Array:
-            padding = [(0, extra * FINALISTS)] + [(0, 0)] * (array.ndim - 1)
+            padding = [(0, extra * SUBSAMPLE_SIZE)] + [(0, 0)] * (array.ndim - 1)
             return jnp.pad(array, padding, constant_values=-2).reshape(group, -1, *array.shape[1:])
 
         ranked = jax.tree.map(grouped, ranked).best()
@@ -75,13 +75,13 @@ def _tile_subsample(values: Array, start: Array) -> _Ranked:
 def _subsample(
     observations: Observations, function: Callable[[Tile], Array], shape: tuple[int, ...]
 ) -> Array:
-    """A pseudo-random subsample, (FINALISTS, *shape), of `function(tile)`, (width, *shape).
+    """A pseudo-random subsample, (SUBSAMPLE_SIZE, *shape), of `function(tile)`, (width, *shape).
 
-    The subsample has one value for each index modulo FINALISTS, or NaN if there is none.
+    The subsample has one value for each index modulo SUBSAMPLE_SIZE, or NaN if there is none.
     """
     nothing = _Ranked(
-        priorities=jnp.full((FINALISTS, *shape), -1, np.int32),
-        values=jnp.full((FINALISTS, *shape), jnp.nan, observations.dtype),
+        priorities=jnp.full((SUBSAMPLE_SIZE, *shape), -1, np.int32),
+        values=jnp.full((SUBSAMPLE_SIZE, *shape), jnp.nan, observations.dtype),
     )
     return observations.fold(
         lambda best, tile, start: _higher(_tile_subsample(function(tile), start), best), nothing

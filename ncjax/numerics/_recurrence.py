@@ -11,7 +11,7 @@ Tree = TypeVar("Tree")
 
 # NumPy advances all segments of this many steps side by side. Shorter segments would mean deeper
 # recursion, and longer ones more iterations in Python.
-BLOCK = 32
+SEGMENT_STEPS = 32
 
 
 def _advance(x: Tree, turn: tuple[Array, Tree]) -> tuple[Tree, Tree]:
@@ -30,19 +30,21 @@ def scanned(first: Tree, slopes: Array, steps: Tree, reverse: bool = False) -> t
 def _in_segments(first: np.ndarray, slopes: np.ndarray, steps: np.ndarray) -> np.ndarray:
     """Every x of the recurrence, of shape (length + 1, *batch), in NumPy.
 
-    Each segment of `BLOCK` steps is composed into one step of a shorter recurrence.
+    Each segment of `SEGMENT_STEPS` steps is composed into one step of a shorter recurrence.
     """
     length, batch = len(slopes), slopes.shape[1:]
     x = np.empty((length + 1, *batch), slopes.dtype)
-    x[0], whole = first, length // BLOCK * BLOCK
+    x[0], whole = first, length // SEGMENT_STEPS * SEGMENT_STEPS
     if whole:
-        factor, offset = slopes[:whole:BLOCK], steps[:whole:BLOCK]
-        for i in range(1, BLOCK):
-            slope = slopes[i:whole:BLOCK]
-            factor, offset = slope * factor, slope * offset + steps[i:whole:BLOCK]
-        x[: whole + 1 : BLOCK] = _in_segments(first, factor, offset)
-    for i in range(min(length, BLOCK - 1)):
-        x[i + 1 :: BLOCK] = slopes[i::BLOCK] * x[i:length:BLOCK] + steps[i::BLOCK]
+        factor, offset = slopes[:whole:SEGMENT_STEPS], steps[:whole:SEGMENT_STEPS]
+        for i in range(1, SEGMENT_STEPS):
+            slope = slopes[i:whole:SEGMENT_STEPS]
+            factor, offset = slope * factor, slope * offset + steps[i:whole:SEGMENT_STEPS]
+        x[: whole + 1 : SEGMENT_STEPS] = _in_segments(first, factor, offset)
+    for i in range(min(length, SEGMENT_STEPS - 1)):
+        x[i + 1 :: SEGMENT_STEPS] = (
+            slopes[i::SEGMENT_STEPS] * x[i:length:SEGMENT_STEPS] + steps[i::SEGMENT_STEPS]
+        )
     return x
 
 

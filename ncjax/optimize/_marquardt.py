@@ -59,7 +59,7 @@ class Residuals(abc.ABC):
         """Minus each entry's log prior, (entries,)."""
 
 
-class Descent(NamedTuple):
+class MarquardtState(NamedTuple):
     """The state of one Levenberg–Marquardt search.
 
     Attributes:
@@ -87,7 +87,7 @@ class Descent(NamedTuple):
     converged: Array
 
 
-def first_descent(residuals: Residuals, start: Array) -> Descent:
+def initial_marquardt_state(residuals: Residuals, start: Array) -> MarquardtState:
     """The state of a search at `start`, before any step.
 
     The scale is the geometric mean of the absolute residuals, which an outlier hardly moves.
@@ -99,7 +99,7 @@ def first_descent(residuals: Residuals, start: Array) -> Descent:
     least = jnp.full_like(count, smallest(start) / eps)
     scale = jnp.where(count == 0, least, jnp.exp(total / count))
     norms = jnp.stack(sizes) / len(errors)
-    return Descent(
+    return MarquardtState(
         values=start,
         scale=scale,
         resolution=least,
@@ -114,8 +114,8 @@ def first_descent(residuals: Residuals, start: Array) -> Descent:
 
 
 def _advance(
-    residuals: Residuals, bounds: Bounds, inverse_df: Array, tolerance: Array, state: Descent
-) -> Descent:
+    residuals: Residuals, bounds: Bounds, inverse_df: Array, tolerance: Array, state: MarquardtState
+) -> MarquardtState:
     """Try one damped step, and return the updated state.
 
     Residuals are measured in units of the scale, and steps in units of scale/norms.
@@ -166,7 +166,7 @@ def _advance(
     # The next scale comes from the residual variance that remains after the step.
     left = jnp.maximum(variance - 2 * jnp.where(moves, jnp.maximum(fall, 0), 0), eps * variance)
     stretch = jnp.sqrt(largest)
-    return Descent(
+    return MarquardtState(
         values=jnp.where(moves, trial, values),
         scale=jnp.maximum(scale * jnp.sqrt(left), resolution),
         resolution=resolution,
@@ -181,15 +181,15 @@ def _advance(
 
 
 def descend(
-    residuals: Residuals, bounds: Bounds, inverse_df: Array, limits: Limits, start: Descent
-) -> Descent:
+    residuals: Residuals, bounds: Bounds, inverse_df: Array, limits: Limits, start: MarquardtState
+) -> MarquardtState:
     """Step from `start` until the likelihood stops rising, and return the last state.
 
     The residuals follow a Student's t with 1/`inverse_df` degrees of freedom, so an `inverse_df` of
     zero gives least squares.
     """
 
-    def goes_on(state: Descent) -> Array:
+    def goes_on(state: MarquardtState) -> Array:
         is_moving = ~state.converged & (state.idle < PATIENCE) & jnp.isfinite(state.scale)
         return is_moving & (state.steps < limits.max_steps)
 

@@ -65,7 +65,7 @@ class Minimum(NamedTuple):
         hessian: The Hessian of `Problem.local_objective` in the coordinates, (entries, entries).
         evaluations: How many points were evaluated, the start among them.
         converged: Whether the tolerance was met.
-        abandoned: Whether `Problem.is_hopeless` holds at the point, or the start was not usable.
+        abandoned: Whether `Problem.is_diverging` holds at the point, or the start was not usable.
     """
 
     position: Array
@@ -139,7 +139,7 @@ def minimise(
 
         def evaluate(position: Array) -> tuple[Array, Array]:
             values = coordinates.at(position)
-            return problem.local_objective(values), problem.is_hopeless(lax.stop_gradient(values))
+            return problem.local_objective(values), problem.is_diverging(lax.stop_gradient(values))
 
         best, trial = state.best, state.trial
         (value, gradient, hessian), hopeless = expand_with_extra(

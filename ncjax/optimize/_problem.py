@@ -91,7 +91,7 @@ class Problem(abc.ABC):
         axis = LinearAxis.about(start, jnp.ones((), start.dtype), bounds)
         return Coordinates(axes=(axis,), free=bounds.free)
 
-    def is_hopeless(self, values: Array) -> Array:
+    def is_diverging(self, values: Array) -> Array:
         """Whether a search at `values` is heading for a singularity, and should be abandoned."""
         return jnp.bool(False)
 

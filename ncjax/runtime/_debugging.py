@@ -23,7 +23,7 @@ def is_debugging() -> bool:
     return settings.jax_disable_jit or settings.jax_debug_nans or settings.jax_debug_infs
 
 
-def undebugged(function: Function) -> Function:
+def without_debug_checks(function: Function) -> Function:
     """Wrap a function whose results hold NaN by design, to run with JAX's debugging switches off.
 
     Every public computation passes through here, so the wrapper also raises in a process that was
@@ -43,7 +43,7 @@ def undebugged(function: Function) -> Function:
 
 def debugged_as_one_step(function: Function) -> Function:
     """Wrap a function to run with JAX's debugging switches off, except on its final results."""
-    unchecked = undebugged(function)
+    unchecked = without_debug_checks(function)
 
     @functools.wraps(function)
     def call(*args: object, **kwargs: object) -> object:

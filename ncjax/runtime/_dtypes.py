@@ -47,7 +47,7 @@ def as_real_on_host(value: object, name: str = "the argument") -> np.ndarray:
     return np.asarray(as_real(value, name))  # `as_real` raises the TypeError.
 
 
-def adapts(value: object) -> bool:
+def is_weak(value: object) -> bool:
     """Whether `value` takes on other operands' dtype: a Python number or a weakly typed array."""
     return type(value) in (float, int, bool) or getattr(value, "weak_type", False)
 
@@ -65,7 +65,7 @@ def promote_on_host(*values: object) -> list[np.ndarray]:
         return [np.asarray(value, np.float64) for value in values]
     arrays = [as_real_on_host(value) for value in values]
     pairs = zip(values, arrays, strict=True)
-    widths = [a.itemsize for value, a in pairs if a.dtype.kind not in "iub" and not adapts(value)]
+    widths = [a.itemsize for value, a in pairs if a.dtype.kind not in "iub" and not is_weak(value)]
     dtype = np.float64 if max(widths, default=8) >= 8 and has_x64() else np.float32
     with np.errstate(over="ignore"):
         return [array.astype(dtype, copy=False) for array in arrays]

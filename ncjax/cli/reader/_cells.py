@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli.reader._dates import is_date
-from ncjax.cli.reader._numbers import is_missing, is_number, is_spoilt
+from ncjax.cli.reader._numbers import is_corrupt, is_missing, is_number
 
 # Cells that are classified at once. It bounds the memory.
 BLOCK_CELLS = 2**18
@@ -15,14 +15,14 @@ _ALL_ONES = bytes.maketrans(b"0123456789", b"1" * 10)
 
 
 class CellType(enum.IntEnum):
-    """What a cell holds. SPOILT is a damaged number, such as #DIV/0! or one with a footnote."""
+    """What a cell holds. CORRUPT is a damaged number, such as #DIV/0! or one with a footnote."""
 
     BLANK = 0
     MISSING = 1
     NUMBER = 2
     DATE = 3
     WORD = 4
-    SPOILT = 5  # `classify` turns this into NUMBER, so that it is reported and never skipped.
+    CORRUPT = 5  # `classify` turns this into NUMBER, so that it is reported and never skipped.
 
 
 def _kind(cell: str) -> CellType:
@@ -33,8 +33,8 @@ def _kind(cell: str) -> CellType:
     return (
         CellType.NUMBER
         if is_number(cell)
-        else CellType.SPOILT
-        if is_spoilt(cell)
+        else CellType.CORRUPT
+        if is_corrupt(cell)
         else CellType.WORD
     )
 
@@ -62,7 +62,7 @@ def classify(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
         words = np.flatnonzero(kinds >= CellType.WORD)
         folded = pd.Series(flat[words], dtype=object).str.casefold()
         kinds[words[folded.isin([code.casefold() for code in codes])]] = CellType.MISSING
-    kinds[kinds == CellType.SPOILT] = CellType.NUMBER
+    kinds[kinds == CellType.CORRUPT] = CellType.NUMBER
     return kinds.reshape(cells.shape)
 
 

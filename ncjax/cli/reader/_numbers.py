@@ -75,7 +75,7 @@ def is_number(cell: str) -> bool:
     return parse(cell, ".") is not None or parse(cell, ",") is not None
 
 
-def is_spoilt(cell: str) -> bool:
+def is_corrupt(cell: str) -> bool:
     """Whether a cell holds a spreadsheet error, an infinity, or a number with a footnote mark."""
     return bool(_SPOILT.fullmatch(cell))
 

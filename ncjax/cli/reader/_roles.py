@@ -15,7 +15,7 @@ from ncjax.cli.reader._cells import CellType, prevailing
 from ncjax.cli.reader._header import column_names
 from ncjax.cli.reader._layout import FilledRows
 from ncjax.cli.reader._names import COUNTERS, fold, is_close_name, is_identifier, may_name_times
-from ncjax.cli.reader._numbers import is_spoilt, plain_values
+from ncjax.cli.reader._numbers import is_corrupt, plain_values
 
 _TIME_OF_DAY = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)? ?([ap]m)?", re.IGNORECASE)
 # What pandas and R call an index that had no name.
@@ -79,7 +79,7 @@ def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[ColumnR
     """The role of a numeric column, and the evidence. `leads` says it is the first of several."""
     timed = may_name_times(name)
     if leads or timed:  # One spoilt date must not make a series of the others.
-        cells = cells[[cell.isdecimal() or not is_spoilt(cell) for cell in cells]]
+        cells = cells[[cell.isdecimal() or not is_corrupt(cell) for cell in cells]]
     whole = len(cells) > 0 and are_whole(cell.lstrip("-") for cell in cells)
     if not (whole or leads or timed) or (is_close_name(name) and not leads):
         return ColumnRole.SERIES, ""

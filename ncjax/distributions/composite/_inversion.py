@@ -31,7 +31,7 @@ from ncjax.runtime._logarithm import one_minus_exp
 from ncjax.runtime._trigonometry import sine_and_versine
 
 # The log₂ of the t at which φ is first scanned, in the base's widths; in float64 and in float32.
-LOOKS = (range(-76, 44, 2), range(-44, 24, 2))
+SCAN_EXPONENTS = (range(-76, 44, 2), range(-44, 24, 2))
 # What a panel may add to the error of a density or a tail. The estimate is cautious.
 DOUBLE_TOLERANCE, SINGLE_TOLERANCE = 1e-12, 2e-6
 # The rounding error of g's phase, in units of epsilon times √n.
@@ -47,7 +47,7 @@ LEAST_JUMP = 1e-7
 # it cannot take all the panels.
 MOST_FOR_THE_MEAN = 100.0
 # A mixture's g can rise again, in a lobe as wide as its main one. A longer panel might miss that.
-LONGEST_SEEING = 12.0
+LONGEST_PANEL_FOR_LOBES = 12.0
 # A power tail with df above 0.1 has more mass between this fraction of LONGEST_REACH and the whole
 # of it than beyond LONGEST_REACH.
 OUTERMOST = 2.0**-10
@@ -130,7 +130,7 @@ def _all_residuals(arguments: tuple) -> tuple[Array, Array]:
 def _coarse_scan(n: Array, spectrum: Spectrum, tolerance: Array) -> tuple[Array, Array, Array]:
     """Scan φ coarsely for the drift, the spread, and the t (in Y's units) where g dies out."""
     like = spectrum.groups.half
-    t = jnp.asarray(2.0 ** np.array(LOOKS[0 if is_double(like) else 1]), like.dtype)
+    t = jnp.asarray(2.0 ** np.array(SCAN_EXPONENTS[0 if is_double(like) else 1]), like.dtype)
     log_modulus, phase, log_bound = _log_cf(spectrum, t)
     # The last t before |g| falls to exp(−1), and the spread of a normal law that agrees there.
     last = jnp.maximum(jnp.argmax(n * log_modulus < -1) - 1, 0)
@@ -165,7 +165,7 @@ def tabulate(n: Array, base: UnivariateDistribution) -> ResidualTable:
         real, imag, cancelled = _residual(n, fixed, frame, lower, upper)
         t, length = nodes_between(lower, upper), upper - lower
         misfit = interpolation_error(jnp.stack([real, imag, real / t, imag / t, real / t / t]))
-        unseen = jnp.where(length > LONGEST_SEEING, jnp.max(cancelled, axis=1), 0)
+        unseen = jnp.where(length > LONGEST_PANEL_FOR_LOBES, jnp.max(cancelled, axis=1), 0)
         errors = length[:, None] * jnp.stack(
             [misfit[0] + misfit[1] + unseen, misfit[2] + misfit[3], misfit[4]], axis=1
         )

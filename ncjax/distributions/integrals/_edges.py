@@ -28,18 +28,18 @@ LAST_SHARE = (1e-200, 1e-25)
 LONGEST_REACH = (2.0**80, 2.0**48)
 # The density is first scanned at this many distances, spaced geometrically from this fraction of
 # the width.
-LOOKS, NEAREST_LOOK = 128, 2.0**-40
+SCAN_POINTS, NEAREST_SCAN = 128, 2.0**-40
 
 
-def looks_from(width: Array, room: Array) -> Array:
-    """Geometrically spaced distances at which to scan a density, of shape (LOOKS, *room.shape).
+def scan_distances(width: Array, room: Array) -> Array:
+    """Geometrically spaced distances at which to scan a density: (SCAN_POINTS, *room.shape).
 
     They run out to `room` or, if that is ∞, to LONGEST_REACH widths.
     """
     longest = width * LONGEST_REACH[0 if is_double(width) else 1]
     farthest = jnp.where(room == jnp.inf, longest, room)
-    log_ratio = jnp.log(NEAREST_LOOK * width) - jnp.log(jnp.maximum(farthest, NEAREST_LOOK * width))
-    steps = np.linspace(1, 0, LOOKS, dtype=width.dtype).reshape((-1,) + (1,) * room.ndim)
+    log_ratio = jnp.log(NEAREST_SCAN * width) - jnp.log(jnp.maximum(farthest, NEAREST_SCAN * width))
+    steps = np.linspace(1, 0, SCAN_POINTS, dtype=width.dtype).reshape((-1,) + (1,) * room.ndim)
     return farthest[None] * jnp.exp(log_ratio[None] * steps)
 
 
@@ -69,7 +69,7 @@ def graded_edges(
     centre, width, first, last = lax.stop_gradient((centre, width, low, high))
     start, sides = within(centre, first, last), np.array([[-1, 1]], centre.dtype)
     width, room = width + jnp.abs(start - centre), jnp.stack([start - first, last - start])
-    distances = looks_from(width, room)
+    distances = scan_distances(width, room)
     heights = lax.stop_gradient(log_density(within(start + sides * distances, first, last)))
 
     is_steep = jnp.abs(heights - heights[:1]) > 1

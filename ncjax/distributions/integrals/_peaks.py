@@ -11,8 +11,8 @@ from jax import Array, lax
 from ncjax.distributions.integrals._edges import (
     LogDensity,
     graded_edges,
-    looks_from,
     merged,
+    scan_distances,
     within,
 )
 from ncjax.distributions.integrals._expectation import limits_within, scaled_rule, weighted_sum
@@ -97,7 +97,7 @@ def log_tilted_mass(law: "UnivariateDistribution", t: Array, low: Array, high: A
     def fixed_height(x: Array) -> Array:
         return tilt * (x - start) + fixed.log_prob(x)
 
-    distances = jnp.append(0, looks_from(width, jnp.where(t < 0, start - first, last - start)))
+    distances = jnp.append(0, scan_distances(width, jnp.where(t < 0, start - first, last - start)))
     peak = _zoom(fixed_height, within(start + sign * distances, first, last), _last_summit)
     far = graded_edges(fixed_height, peak, width + jnp.abs(peak - start), low, high)
     edges = merged(law.edges(low, high), far)

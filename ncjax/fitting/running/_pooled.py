@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ncjax.fitting._job import Job
-from ncjax.inputs._numbers import one_row_if_alike
+from ncjax.inputs._numbers import compact_broadcast_rows
 from ncjax.models._units import Estimate
 from ncjax.optimize._profile import Profile
 from ncjax.optimize._sharing import Sharing, inverse_root
@@ -20,7 +20,7 @@ from ncjax.optimize._taylor import Expansion
 from ncjax.runtime._dtypes import epsilon
 
 
-class Ending(NamedTuple):
+class SharedOutcome(NamedTuple):
     """Where the search for the shared entries ended. The vectors are (shared,).
 
     Attributes:
@@ -110,7 +110,7 @@ def _robust_root(estimate: Estimate, own: Array, moved: Array, root: Array) -> l
     return [own + _product(moved, scores), _product(moved, others)]
 
 
-def pooled(job: Job, estimate: Estimate, ending: Ending) -> Estimate:
+def pooled(job: Job, estimate: Estimate, ending: SharedOutcome) -> Estimate:
     """The batch's final estimate, from fits that held the shared entries fixed.
 
     Each series gets the shared estimates, and a covariance that allows for their uncertainty.
@@ -123,7 +123,7 @@ def pooled(job: Job, estimate: Estimate, ending: Ending) -> Estimate:
     values, objective, interior = solution.values, solution.objective, ending.side == 0
     if ending.change is not None:
         values = values + (paths * ending.change[None, None]).sum(axis=2)
-        ends = (one_row_if_alike(end).astype(values.dtype) for end in job.constraints.bounds)
+        ends = (compact_broadcast_rows(end).astype(values.dtype) for end in job.constraints.bounds)
         values = xp.clip(values, *ends)
         slopes = where_usable(estimate, profile_in(estimate).own.gradient)
         objective = objective + (slopes * ending.change[None]).sum(axis=1)

@@ -19,7 +19,7 @@ from jax.custom_derivatives import SymbolicZero
 from ncjax.fitting._job import Job
 from ncjax.fitting.running._batching import solve_all
 from ncjax.fitting.running._pooled import (
-    Ending,
+    SharedOutcome,
     added_up,
     is_usable,
     pooled,
@@ -28,7 +28,7 @@ from ncjax.fitting.running._pooled import (
     total_of,
     where_usable,
 )
-from ncjax.inputs._numbers import one_row_if_alike
+from ncjax.inputs._numbers import compact_broadcast_rows
 from ncjax.models._parameters import Constraints
 from ncjax.models._units import Estimate
 from ncjax.optimize._coordinates import Bounds
@@ -107,7 +107,7 @@ class _SharedSearch:
         self.job, self.show_progress, self.sharing = job, show_progress, sharing_of(job)
         self.xp: Any = jnp if is_traced(job.arrays) else np
         # A program would hold every copy of a repeated row as a constant.
-        self.given = Constraints._make(map(one_row_if_alike, job.constraints))
+        self.given = Constraints._make(map(compact_broadcast_rows, job.constraints))
         lower, upper = (self.sharing.take(self.xp.asarray(end)) for end in self.given.bounds)
         ends = lower.max(axis=0).astype(job.dtype), upper.min(axis=0).astype(job.dtype)
         if self.xp is np and np.any(ends[0] > ends[1]):
@@ -215,7 +215,7 @@ class _SharedSearch:
         )
         return _SharedState(best, trial, share, state.passes + 1, is_close & ~is_opening)
 
-    def run(self) -> tuple[Estimate, Ending]:
+    def run(self) -> tuple[Estimate, SharedOutcome]:
         """Search to the end, and return the fits of the best pass and how the search ended."""
         xp, given = self.xp, self.sharing.take(self.given.init)
         start = self._start(_median(xp, given, np.array([[True]])))
@@ -234,9 +234,9 @@ class _SharedSearch:
         values = xp.clip(self.sharing.values_at(position), *self.bounds)
         is_finite = xp.isfinite(xp.where(side < 0, *self.bounds))
         side = xp.where(state.converged & is_finite, side, 0)
-        return estimate, Ending(values, change, side, undetermined, state.converged)
+        return estimate, SharedOutcome(values, change, side, undetermined, state.converged)
 
-    def about(self, found: tuple[Estimate, Ending], values: Array) -> tuple[Estimate, Array]:
+    def about(self, found: tuple[Estimate, SharedOutcome], values: Array) -> tuple[Estimate, Array]:
         """Refit near the solution `found` with the shared entries at `values`, differentiably.
 
         Returns:

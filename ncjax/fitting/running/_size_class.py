@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from ncjax.fitting._job import Job
-from ncjax.inputs._numbers import Numbers, one_row_if_alike
+from ncjax.inputs._numbers import Numbers, compact_broadcast_rows
 from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints
@@ -15,7 +15,7 @@ from ncjax.models._units import Estimate
 
 def _widened(rows: Numbers, places: np.ndarray, size: int) -> Numbers:
     """Pad the last axis of `rows` to `size`, with the given values at `places` and 0 elsewhere."""
-    shared = one_row_if_alike(np.asarray(rows))
+    shared = compact_broadcast_rows(np.asarray(rows))
     # Each column lies together in memory, as it will in a program's buffer.
     wide = np.zeros((size, *shared.shape[:-1]), shared.dtype)
     wide[places] = np.moveaxis(shared, -1, 0)

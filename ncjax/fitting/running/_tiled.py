@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from ncjax.fitting._job import Block, Job
 from ncjax.fitting.running._size_class import SizeClass
-from ncjax.inputs._numbers import one_row_if_alike
+from ncjax.inputs._numbers import compact_broadcast_rows
 from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
@@ -72,7 +72,7 @@ class _Geometry(NamedTuple):
     ) -> "_Geometry":
         """The sizes of the program that fits this model to series of `length` observations."""
         entries = sum(parameter.size for parameter in model.layout)
-        if model.takes_whole_series and not model.steps_alone:
+        if model.takes_whole_series and not model.fits_series_singly:
             # The program suits one length anyway, so a tile is a series.
             width = max(length, 1)
             lanes = min(max(CHUNK_VALUES // width, 1), MOST_LANES)
@@ -85,7 +85,7 @@ class _Geometry(NamedTuple):
             return cls(lanes=1, width=LONG_TILE, capacity=capacity, most_chunks=1)
         numbers = math.prod(event_shapes.values) + math.prod(event_shapes.covariates or (0,))
         lanes = max(LANE_BYTES // dtype.itemsize // math.ceil(numbers / FEW_NUMBERS), 1)
-        lanes = 1 if model.steps_alone else lanes
+        lanes = 1 if model.fits_series_singly else lanes
         room = RESULT_NUMBERS // (lanes * entries**2)
         most_chunks = min(max(room, 1), capacity // TILE)
         return cls(lanes=lanes, width=TILE, capacity=capacity, most_chunks=most_chunks)
@@ -194,7 +194,7 @@ def _fill_lanes(rows: np.ndarray, places: np.ndarray, filler: float) -> None:
 
 def _with_gaps_marked(data: Data) -> Data:
     """The block's data, with each value set to NaN wherever one of its covariates is NaN."""
-    if not np.isnan(covariates := one_row_if_alike(np.asarray(data.covariates))).any():
+    if not np.isnan(covariates := compact_broadcast_rows(np.asarray(data.covariates))).any():
         return data
     return data._replace(values=np.where(np.isnan(covariates).any(-1), np.nan, data.values))
 

@@ -14,7 +14,7 @@ from jax.experimental.layout import Layout, with_layout_constraint
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from ncjax.fitting._job import Block, Job
-from ncjax.inputs._numbers import one_row_if_alike
+from ncjax.inputs._numbers import compact_broadcast_rows
 from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
@@ -125,7 +125,7 @@ def _traced_fit(
     """Fit every series, differentiably. An input with one row applies to all the series."""
     window = Window.covering(data.values.shape[1])
     event_shapes = jax.tree.map(lambda rows: rows.shape[2:], data)
-    chunk = 1 if model.steps_alone else _chunk_size(window.length, event_shapes)
+    chunk = 1 if model.fits_series_singly else _chunk_size(window.length, event_shapes)
 
     def observed(rows: _SeriesInputs) -> Observations:
         """Pad one chunk to whole tiles. Padding each chunk avoids a copy of all the data."""
@@ -138,7 +138,7 @@ def _traced_fit(
 
     def search(rows: _SeriesInputs) -> Fitted:
         limits = jax.tree.map(lambda limit: limit.max(initial=0), rows.limits)
-        if model.steps_alone:
+        if model.fits_series_singly:
             # Scans prefer time as the outermost axis, so a GPU would otherwise transpose all the
             # data.
             by_rows = Layout(tuple(range(rows.data.values.ndim)))
@@ -226,10 +226,10 @@ def run_traced(job: Job, block: Block, data: Data, constraints: Constraints) -> 
     if not job.is_on_host:
         fields: Any = zip(data[1:], job.data[1:], job.is_shared[1:], strict=True)
         others = (
-            rows[:1] if is_shared and rows is given else one_row_if_alike(rows)
+            rows[:1] if is_shared and rows is given else compact_broadcast_rows(rows)
             for rows, given, is_shared in fields
         )
-        arrays = Data(data.values, *others), jax.tree.map(one_row_if_alike, constraints)
+        arrays = Data(data.values, *others), jax.tree.map(compact_broadcast_rows, constraints)
         return fit(*jax.tree.map(lambda array: array.astype(job.dtype), arrays), *common)
 
     def placed(rows: np.ndarray, length: int) -> np.ndarray | Array:

@@ -88,7 +88,7 @@ class CurveModel(BaseModel):
         return cls(noise.name, Layout((*own, *of_noise)), curve, noise)
 
     @property
-    def steps_alone(self) -> bool:
+    def fits_series_singly(self) -> bool:
         """Whether the function has a while loop, as an ODE solver does.
 
         Such a function is costly to run in the unused lanes of a chunk.

@@ -14,7 +14,7 @@ from jax import Array, lax
 
 from ncjax.numerics._elimination import factor_quadratic
 from ncjax.optimize._coordinates import Bounds
-from ncjax.optimize._marquardt import Descent, Residuals, descend, first_descent
+from ncjax.optimize._marquardt import MarquardtState, Residuals, descend, initial_marquardt_state
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._rescaling import COLLINEAR_ROUNDINGS
 from ncjax.runtime._dtypes import epsilon
@@ -24,7 +24,7 @@ from ncjax.runtime._sums import add_up
 # The t has at least these degrees of freedom, with which it resists a third of the points.
 LEAST_DF = 2.0
 # Initial dampings λ: Marquardt's own, and a larger one whose first steps follow the gradient.
-BOLD, CAUTIOUS = 1e-3, 1e2
+LIGHT_DAMPING, HEAVY_DAMPING = 1e-3, 1e2
 # Least squares is the whole fit for normal noise, and goes on to this share of the tolerance, since
 # it converges only linearly. Any other search stops when it has this much log-likelihood to gain.
 FINE_SHARE, ROUGH_TOLERANCE = 1e-4, 0.03
@@ -32,7 +32,7 @@ FINE_SHARE, ROUGH_TOLERANCE = 1e-4, 0.03
 EXACT_RESOLUTIONS = 2.0
 
 
-class _Search(NamedTuple):
+class _PilotPlan(NamedTuple):
     """The settings of one search. When several are stacked, each field has a value for each.
 
     Attributes:
@@ -44,12 +44,12 @@ class _Search(NamedTuple):
 
     is_robust: bool | Array
     goes_on: bool | Array = False
-    damping: float | Array = BOLD
+    damping: float | Array = LIGHT_DAMPING
     is_last_resort: bool | Array = False
 
 
-_FOR_NORMAL = (_Search(False), _Search(False, damping=CAUTIOUS, is_last_resort=True))
-_FOR_FAT_TAILS = (_Search(False), _Search(True, goes_on=True), _Search(True))
+_FOR_NORMAL = (_PilotPlan(False), _PilotPlan(False, damping=HEAVY_DAMPING, is_last_resort=True))
+_FOR_FAT_TAILS = (_PilotPlan(False), _PilotPlan(True, goes_on=True), _PilotPlan(True))
 
 
 class Pilot(NamedTuple):
@@ -79,7 +79,7 @@ class Pilot(NamedTuple):
         return self.scale <= EXACT_RESOLUTIONS * self.resolution
 
 
-def _pilot_at(end: Descent, start: Array, steps: Array) -> Pilot:
+def _pilot_at(end: MarquardtState, start: Array, steps: Array) -> Pilot:
     """The `Pilot` at the end of a search, with each parameter's unit and any redundancy."""
     eps, sizes = epsilon(start), jnp.sqrt(jnp.diagonal(end.information))
     divisors = jnp.where(sizes > 0, sizes, 1)
@@ -122,26 +122,28 @@ def find_pilot(
         has_fat_tails: Whether the noise can be anything but normal.
     """
     plans = _FOR_FAT_TAILS if has_fat_tails else _FOR_NORMAL
-    table = _Search._make(np.array(column) for column in zip(*plans, strict=True))
+    table = _PilotPlan._make(np.array(column) for column in zip(*plans, strict=True))
     table = table._replace(damping=table.damping.astype(start.dtype))  # type: ignore[union-attr]
     count, free = jnp.sum(residuals.weights), jnp.sum(bounds.free, dtype=start.dtype)
     # Below df = k/(n − k), the t's likelihood has a pole wherever the curve meets k points.
     inverse_df = jnp.clip((count - free) / (2 * free), epsilon(start), 1 / LEAST_DF)
-    first = first_descent(residuals, start)
+    first = initial_marquardt_state(residuals, start)
     stays = (first.scale < noise_scale) & has_fat_tails
     tolerance = ROUGH_TOLERANCE if has_fat_tails else FINE_SHARE * limits.tolerance
 
-    def cost(end: Descent) -> Array:
+    def cost(end: MarquardtState) -> Array:
         """Minus the log-likelihood, up to a constant."""
         squares = (residuals.at(end.values) * (1 / end.scale)) ** 2
         terms = (1 + 1 / inverse_df) * log1p(inverse_df * squares) if has_fat_tails else squares
         penalty = jnp.sum(jnp.where(bounds.free, residuals.penalties(end.values), 0))
         return count * jnp.log(end.scale) + add_up([residuals.weights * terms])[0] / 2 + penalty
 
-    def select(condition: Array, one: Descent, other: Descent) -> Descent:
+    def select(condition: Array, one: MarquardtState, other: MarquardtState) -> MarquardtState:
         return jax.tree.map(lambda a, b: jnp.where(condition, a, b), one, other)
 
-    def search(carry: tuple[Descent, Descent, Array, Array], plan: _Search) -> tuple[tuple, None]:
+    def search(
+        carry: tuple[MarquardtState, MarquardtState, Array, Array], plan: _PilotPlan
+    ) -> tuple[tuple, None]:
         last, best, least, steps = carry
         counts = plan.is_robust == has_fat_tails
         # A search also stops on a plateau, where a parameter's effect has faded.

@@ -173,7 +173,7 @@ class CurveProblem(SumProblem):
         sizes = jnp.stack(add_up([jnp.abs(slope) for slope in slopes])) / len(curve)
         sizes = jnp.where(sizes > 0, sizes, 1)
         levers = jnp.stack([slope * (1 / sizes[i]) for i, slope in enumerate(slopes)]).T
-        objective, _ = problem.errors(curve, unit, levers).moved_by(
+        objective, _ = problem.errors(curve, unit, levers).objective_with_slopes(
             of_law / self.factors(unit),
             (parameters - present) * (sizes / unit),
             columns,
@@ -215,9 +215,9 @@ class CurveProblem(SumProblem):
         curve = coordinates_in_units(of_curve[0], pilot.units, Bounds(*of_curve[1:]))
         return _CurveCoordinates((*curve.axes, *law.axes[1:]), bounds.free, law, factors)
 
-    def is_hopeless(self, values: Array) -> Array:
+    def is_diverging(self, values: Array) -> Array:
         pilot, errors = self.about_pilot()
-        return errors.is_hopeless(self.split(values)[1] / self.factors(pilot.scale))
+        return errors.is_diverging(self.split(values)[1] / self.factors(pilot.scale))
 
     def without_effect(self, values: Array) -> Array:
         parameters, of_law = self.split(values)

@@ -35,7 +35,7 @@ GAIN_TO_COME = 10.0
 FLAT_WIDTH = 8.0
 
 
-class Climb(NamedTuple):
+class AscentState(NamedTuple):
     """The state of the search for one series. `climb` returns a batch of them.
 
     Attributes:
@@ -104,11 +104,11 @@ def _distances(frame: WhiteningFrame, observations: Observations, wanted: Array)
 def _advance(
     radial: IndependentModel,
     limits: Limits,
-    state: Climb,
+    state: AscentState,
     found: Estimate,
     observations: Observations,
     distances: Observations,
-) -> Climb:
+) -> AscentState:
     """Finish one series' step: move the scale of the radial fit `found` into the frame.
 
     Also sets the status and, unless the search has ended, updates the frame by reweighting.
@@ -131,7 +131,7 @@ def _advance(
     )
     going = (status == Status.MAX_STEPS) & (state.steps + 1 < limits.max_steps)
     root = solution.covariance_root.at[0].divide(scale)
-    return Climb(
+    return AscentState(
         frame=jax.tree.map(functools.partial(jnp.where, going), moved, frame),
         radial=solution._replace(values=values, covariance_root=root),
         steps=state.steps + 1,
@@ -147,7 +147,7 @@ def climb(
     screened: Array,
     optimizer: optax.GradientTransformation,
     limits: Limits,
-) -> Climb:
+) -> AscentState:
     """Search a batch in standard units until every series is done, and return the final states.
 
     A series whose status in `screened`, (series,), is not CONVERGED keeps it and is not searched.
@@ -155,10 +155,10 @@ def climb(
     frames = jax.vmap(functools.partial(_pilot, layout))(observations, constraints)
     bounds = jax.vmap(functools.partial(_radial_constraints, layout))(constraints, frames.turns)
 
-    def unfinished(state: Climb) -> Array:
+    def unfinished(state: AscentState) -> Array:
         return (state.status == Status.MAX_STEPS) & (state.steps < jnp.maximum(limits.max_steps, 1))
 
-    def step(state: Climb) -> Climb:
+    def step(state: AscentState) -> AscentState:
         active = unfinished(state)
         distances = jax.vmap(_distances)(state.frame, observations, active)
         warm = bounds._replace(init=state.radial.values)
@@ -169,5 +169,5 @@ def climb(
 
     status = jnp.where(screened == Status.CONVERGED, jnp.int32(Status.MAX_STEPS), screened)
     unfitted = blank_solutions(bounds.init, status)
-    start = Climb(frame=frames, radial=unfitted, steps=unfitted.steps, status=status)
+    start = AscentState(frame=frames, radial=unfitted, steps=unfitted.steps, status=status)
     return lax.while_loop(lambda state: jnp.any(unfinished(state)), step, start)

@@ -20,7 +20,7 @@ from ncjax.models._observations import Observations
 from ncjax.models._parameters import BETA, Constraints, Kind, Layout, Parameter, Params
 from ncjax.models._series import Series, standardise
 from ncjax.models.elliptical._errors import DENSE_DIMENSION, covariance_root
-from ncjax.models.elliptical._iteration import Climb, climb
+from ncjax.models.elliptical._iteration import AscentState, climb
 from ncjax.models.elliptical._radius import nc_radius, normal_t_radius, student_radius
 from ncjax.models.independent._families import NC_MODELS, NORMAL_T_DF, STUDENT_DF
 from ncjax.models.independent._model import IndependentModel
@@ -129,7 +129,11 @@ class EllipticalModel(BaseModel):
         return jax.vmap(functools.partial(self._solution, radial))(ends, observations, problems)
 
     def _solution(
-        self, radial: IndependentModel, end: Climb, observations: Observations, problem: Problem
+        self,
+        radial: IndependentModel,
+        end: AscentState,
+        observations: Observations,
+        problem: Problem,
     ) -> Solution:
         """One series' `Solution`, with its covariance, from the final state of its search."""
         frame, shapes, p = end.frame, end.radial, self.dimension

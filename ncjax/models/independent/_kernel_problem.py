@@ -34,7 +34,7 @@ COLLAPSED_WIDTH = 1e-5
 CLUSTER_WIDTHS = 10.0
 # With more than this share of ties, and enough of them for a pole, a law is sure to collapse once
 # it is narrower than this much larger width.
-MANY_TIES, DOOMED_WIDTH = 0.1, 0.03
+MANY_TIES, TIED_COLLAPSE_WIDTH = 0.1, 0.03
 # A two-piece law that expects fewer observations than this on one side has lost that side.
 EMPTY_SIDE = 0.05
 
@@ -93,7 +93,7 @@ class KernelProblem(IndependentProblem):
         exact = dataclasses.replace(self, series=series).exact_objective(values)
         return count / self.count * exact + tails.at(near.step)
 
-    def is_hopeless(self, values: Array) -> Array:
+    def is_diverging(self, values: Array) -> Array:
         """Whether the law has collapsed onto a point, or has lost one of its sides."""
         law, ties = self.law(values), self.series.tied_share
         kernel, units = law.kernel, jnp.stack(law.units)
@@ -108,7 +108,7 @@ class KernelProblem(IndependentProblem):
         if isinstance(kernel, CutOffKernel):
             # As the width w shrinks, a tie's density grows as 1/w and any other's falls as w^df.
             pole = (ties > MANY_TIES) & (ties >= (1 - ties) * kernel.df)
-            collapsed |= pole & (width < DOOMED_WIDTH)
+            collapsed |= pole & (width < TIED_COLLAPSE_WIDTH)
         return self.may_collapse & collapsed
 
 

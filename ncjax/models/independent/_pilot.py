@@ -37,7 +37,7 @@ ROUNDINGS = 64.0
 EXACT_ROUNDINGS = 8.0
 
 
-class Survey(NamedTuple):
+class CovariateSummary(NamedTuple):
     """The standard units of one series' covariates, and any faults in the covariates.
 
     Attributes:
@@ -160,7 +160,9 @@ def _degeneracies(observations: Observations, line: Array, free: Array) -> tuple
     return ~jnp.all(pivots > ROUNDINGS * eps), ~scattered
 
 
-def survey_covariates(observations: Observations, centred: bool | np.ndarray) -> Survey:
+def summarise_covariates(
+    observations: Observations, centred: bool | np.ndarray
+) -> CovariateSummary:
     """Choose standard units for one series' covariates, and find constant or infinite ones.
 
     The observations are in the caller's units. `centred` says which covariates may be centred.
@@ -172,7 +174,7 @@ def survey_covariates(observations: Observations, centred: bool | np.ndarray) ->
     units = CovariateUnits(centre=centre, spread=spread, removed=jnp.zeros_like(centre))
     one = jnp.ones((), spread.dtype)
     standard = observations.in_units(StandardUnits(centre=0 * one, spread=one, covariates=units))
-    return Survey(units=units, standard=standard, constant=constant, infinite=infinite)
+    return CovariateSummary(units=units, standard=standard, constant=constant, infinite=infinite)
 
 
 def fit_line(standard: Observations, bounds: Bounds, spread: Array, has_prior: np.ndarray) -> Line:

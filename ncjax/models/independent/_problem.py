@@ -138,7 +138,7 @@ class IndependentProblem(Likelihood):
         point, direction = (tile.values,), (jnp.ones_like(tile.values),)
         return jax.jvp(lambda at: terms(law, tile._replace(values=at)), point, direction)[1]
 
-    def moved_by(
+    def objective_with_slopes(
         self, values: Array, change: Array, levers: Columns, others: Columns
     ) -> tuple[Array, Array]:
         """The local objective of a series of residuals r that each fall by Δ·J.

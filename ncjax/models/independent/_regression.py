@@ -21,7 +21,7 @@ from ncjax.models._observations import (
 )
 from ncjax.models._parameters import LOC, Constraints, Kind, Layout, Parameter, Params
 from ncjax.models._series import Series, rough_median, standardise
-from ncjax.models.independent._pilot import covariates_of, fit_line, survey_covariates
+from ncjax.models.independent._pilot import covariates_of, fit_line, summarise_covariates
 from ncjax.models.independent._regression_problem import (
     SCALE_SLOPES,
     SLOPES,
@@ -129,7 +129,7 @@ class RegressionModel(BaseModel):
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
         """Standardise one series' covariates, and then its residuals about a robust line."""
-        survey, k = survey_covariates(observations, self._centred_columns), self.k
+        survey, k = summarise_covariates(observations, self._centred_columns), self.k
         units = survey.units._replace(removed=survey.units.removed[:k])
         degenerate = jnp.any(survey.constant & bounds.free[-k - self.m :] & ~self._with_priors)
         if k:

@@ -152,7 +152,9 @@ class RegressionProblem(Likelihood):
         along_line, along_scale = moving[0] - line, moving[1] - slopes
         errors = self._errors_with(self.series._replace(observations=residuals))
         change = jnp.append(along_line, along_scale)
-        linear, bend = errors.moved_by(law, change, levers, lambda tile: self._columns(tile)[1])
+        linear, bend = errors.objective_with_slopes(
+            law, change, levers, lambda tile: self._columns(tile)[1]
+        )
         curved = dot(jnp.append(along_line, along_scale / 2), dot(bend, along_scale))
         return linear - curved + dot(moving[1], self.exact_mean)
 
@@ -173,10 +175,10 @@ class RegressionProblem(Likelihood):
             axes[name] = LinearAxis.about(starts[name], units[name], ends if is_bounded else None)
         return dataclasses.replace(law, axes=tuple(axes.values()), free=bounds.free)
 
-    def is_hopeless(self, values: Array) -> Array:
+    def is_diverging(self, values: Array) -> Array:
         law, _, slopes = self._parts(values)
         if not len(slopes):
-            return self.errors.is_hopeless(law)
+            return self.errors.is_diverging(law)
         typical = dot(slopes, self.mean)
         least = typical + COLLAPSED_POWER * math.log(epsilon(values))
         collapsed = self.series.observations.total(
@@ -184,7 +186,7 @@ class RegressionProblem(Likelihood):
         )
         is_scale = self.errors.model.layout.mask(Kind.SCALE)
         law = law * jnp.where(is_scale, jnp.exp(typical - dot(self.rough, self.mean)), 1)
-        return self.errors.is_hopeless(law) | collapsed
+        return self.errors.is_diverging(law) | collapsed
 
     def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
         """Whether censored values drive the scale or the line away without limit."""

@@ -84,7 +84,7 @@ class UserModel(BaseModel):
         return self.has_state
 
     @property
-    def steps_alone(self) -> bool:
+    def fits_series_singly(self) -> bool:
         """True, since one series' second derivatives fill a core's cache."""
         return True
 

@@ -28,7 +28,7 @@ from ncjax.models.volatility._recursion import Dynamics, has_begun
 from ncjax.numerics._derivatives import constant_where
 from ncjax.numerics._recurrence import linear_recurrence
 from ncjax.runtime._arguments import broadcast_or_explain, check_count
-from ncjax.runtime._debugging import undebugged
+from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._dtypes import with_leading_axes
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._arrays import PromotedArrays
@@ -244,7 +244,7 @@ class Garch(Batch):
         stays_positive = (self.arch + self.leverage >= 0) & (self.omega + self.garch > 0)
         return Batch.is_valid(whole) & is_finite & stays_positive
 
-    @undebugged
+    @without_debug_checks
     def log_prob(self, y: DataLike) -> Array:
         """The log-likelihood of each series: the sum over its days, except the missing ones.
 
@@ -266,7 +266,7 @@ class Garch(Batch):
             total = xp.where(xp.isinf(past.y).any(-1), 0 * start[..., 0] - xp.inf, total)
         return past.converted.to_jax(total, weak=False)
 
-    @undebugged
+    @without_debug_checks
     def predict(self, y: DataLike) -> UnivariateDistribution:
         """The law of each day's return, given the days before it.
 
@@ -287,7 +287,7 @@ class Garch(Batch):
         is_named = len(past.names or ()) == past.variances.shape[0]
         return with_names(laws, series=past.names) if is_named else laws
 
-    @undebugged
+    @without_debug_checks
     def forecast(self, y: DataLike, horizon: int) -> Array:
         """The variance of the return on each of the `horizon` days that follow `y`.
 
@@ -312,7 +312,7 @@ class Garch(Batch):
             variances = linear_recurrence(past.variances[..., -1:], slopes, past.dynamics.omega)
         return past.converted.to_jax(variances, weak=False)
 
-    @undebugged
+    @without_debug_checks
     def sample(
         self,
         key: Array,

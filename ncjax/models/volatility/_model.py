@@ -73,7 +73,7 @@ class GarchModel(BaseModel):
         return True
 
     @property
-    def steps_alone(self) -> bool:
+    def fits_series_singly(self) -> bool:
         """True, since scans gain little from lanes, and series differ widely in Newton steps."""
         return True
 

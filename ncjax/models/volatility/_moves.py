@@ -14,7 +14,7 @@ from ncjax.runtime._tiles import WIDTH_STEP
 
 # A period of WIDTH_STEP days is cut into this many segments. Bad ticks would have to fall in all of
 # them to count, and a segment is still long enough for a thinly traded series to move in it.
-PARTS = 4
+SEGMENTS = 4
 # An outlier is this many times a large move: over thirty standard deviations, which one stock in a
 # hundred reaches in five years. Smaller ones seldom make a maximum that the usual starts miss.
 OUTLIER = 20.0
@@ -44,7 +44,7 @@ class Moves(NamedTuple):
             first, total, squares, largest = carry
             places = start + jnp.arange(len(tile.values), dtype=np.int32)
             first = jnp.minimum(first, jnp.min(jnp.where(is_missing(tile), first, places)))
-            maxima = jnp.abs(filled(tile, 0)).reshape(-1, PARTS, WIDTH_STEP // PARTS).max(2)
+            maxima = jnp.abs(filled(tile, 0)).reshape(-1, SEGMENTS, WIDTH_STEP // SEGMENTS).max(2)
             sizes, largest = maxima.min(1), jnp.maximum(largest, maxima.max())
             return first, total + jnp.sum(sizes), squares + jnp.sum(sizes * sizes), largest
 

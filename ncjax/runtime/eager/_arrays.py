@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ncjax.runtime._dtypes import adapts, as_real, as_real_on_host, promote, promote_on_host
+from ncjax.runtime._dtypes import as_real, as_real_on_host, is_weak, promote, promote_on_host
 from ncjax.runtime.eager._buffers import to_device
 from ncjax.runtime.eager._host import is_eager
 
@@ -40,7 +40,7 @@ class PromotedArrays(NamedTuple):
         it and the values allow an eager call.
         """
         given = list(values.values())
-        weak = all(map(adapts, given))
+        weak = all(map(is_weak, given))
         if not is_eager(given, also):
             arrays = promote(*(as_real(value, str(name)) for name, value in values.items()))
             return cls(xp=jnp, arrays=arrays, weak=weak)

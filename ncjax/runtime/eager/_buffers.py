@@ -30,7 +30,7 @@ Shape = tuple[int, ...]
 ALIGNMENT = 64
 # Fewer numbers than this are quicker to copy than to align.
 FEWEST_ALIGNED = 1024
-# A larger buffer is not kept: its work dwarfs the cost of making it.
+# A larger input buffer is not kept: its work dwarfs the cost of making it.
 MOST_KEPT_BYTES = 2**23
 
 

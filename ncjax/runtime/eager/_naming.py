@@ -55,7 +55,7 @@ PROCESSOR_LINES = ("model name", "flags", "Features", "CPU part")
 _logger = logging.getLogger("ncjax")
 
 
-class Foreign(Exception):
+class ForeignCodeError(Exception):
     """Raised for code from outside ncjax, whose changes a stored program's name cannot track."""
 
 
@@ -108,9 +108,9 @@ def _xla_flags() -> object:
 
 
 def _own_name(thing: type | types.FunctionType) -> str:
-    """The qualified name of one of ncjax's classes or functions. Any other raises `Foreign`."""
+    """The qualified name of a class or function of ncjax. Any other raises `ForeignCodeError`."""
     if thing.__module__.partition(".")[0] != "ncjax":
-        raise Foreign(thing)
+        raise ForeignCodeError(thing)
     return f"{thing.__module__}.{thing.__qualname__}"
 
 
@@ -118,7 +118,7 @@ def _spelled(thing: object) -> object:
     """`thing` as nested lists of strings that are the same in every process.
 
     Classes and functions appear by name, since the source's digest covers their code. Anything that
-    cannot be written in this way raises `Foreign`.
+    cannot be written in this way raises `ForeignCodeError`.
     """
     if thing is None or type(thing) in (bool, int, float, str) or isinstance(thing, np.dtype):
         return repr(thing)
@@ -128,7 +128,7 @@ def _spelled(thing: object) -> object:
         return _own_name(thing)
     if isinstance(thing, types.FunctionType):
         if not pathlib.Path(thing.__code__.co_filename).is_relative_to(PACKAGE):
-            raise Foreign(thing)  # A wrapper may have taken the name of one of ours.
+            raise ForeignCodeError(thing)  # A wrapper may have taken the name of one of ours.
         enclosed = [cell.cell_contents for cell in thing.__closure__ or ()]
         bound = enclosed, thing.__defaults__, thing.__kwdefaults__
         return [_own_name(thing), str(thing.__code__.co_firstlineno), _spelled(bound)]
@@ -145,7 +145,7 @@ def _spelled(thing: object) -> object:
     elif isinstance(thing, tuple | list | dict):
         parts = list(thing.items() if isinstance(thing, dict) else thing)
     else:
-        raise Foreign(thing)
+        raise ForeignCodeError(thing)
     return [_spelled(type(thing)), *map(_spelled, parts)]
 
 
@@ -159,7 +159,7 @@ def stored_name(identity: object) -> str | None:
         return None
     try:
         spelled = _spelled(identity)
-    except Foreign as foreign:
+    except ForeignCodeError as foreign:
         _logger.debug("a program is not kept: it holds %s, from outside ncjax", foreign)
         return None
     try:

@@ -185,11 +185,11 @@ def split(
     function: Callable[..., object],
     avals: Sequence[jax.ShapeDtypeStruct],
     early: Sequence[bool],
-    most_handed_on: float = math.inf,
+    largest_shared: float = math.inf,
 ) -> StagedFunction:
     """Trace `function` for `avals`, and split off the work on the arguments marked `early` alone.
 
-    An early array of more than `most_handed_on` numbers, such as a quadrature's nodes, is computed
+    An early array of more than `largest_shared` numbers, such as a quadrature's nodes, is computed
     again in the late stage. The limit is for callers that must copy the early results to every
     point.
     """
@@ -203,7 +203,7 @@ def split(
         return value.step is None and value.when != When.ALWAYS
 
     def is_handed_on(value: Value) -> bool:
-        fits = value.aval.size <= most_handed_on
+        fits = value.aval.size <= largest_shared
         is_key = jax.dtypes.issubdtype(value.aval.dtype, jax.dtypes.extended)
         return value.when == When.EARLY and value.costly and fits and not is_key
 

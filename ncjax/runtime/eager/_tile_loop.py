@@ -22,7 +22,7 @@ Shape = tuple[int, ...]
 # The numbers in a block's inputs: enough that Python's share of its time is small.
 BLOCK_NUMBERS = 2**19
 # The first buffer's header takes a multiple of this many numbers, which leaves the inputs aligned.
-SCHEDULE_STEP = 16
+HEADER_STEP = 16
 
 
 class Operand(NamedTuple):
@@ -79,7 +79,7 @@ def _packed(inputs: list[Operand], capacity: int) -> tuple[list[_Place], list[Op
     of tiles, and whether each input varies.
     """
     first = np.dtype(np.float64 if any(o.dtype == np.float64 for o in inputs) else np.float32)
-    ends = {first: SCHEDULE_STEP * (len(inputs) // SCHEDULE_STEP + 1)}
+    ends = {first: HEADER_STEP * (len(inputs) // HEADER_STEP + 1)}
     places = []
     for event_shape, dtype, _ in inputs:
         size = math.prod(event_shape)
