@@ -64,7 +64,10 @@ _SIDES = {
 
 
 def _one_series(data: DataLike, name: str) -> tuple[np.ndarray, Labels]:
-    """The values of one series, which may be a table's only row or column, and their labels."""
+    """The values of one series as a float vector, and their labels or None.
+
+    The series may be a table's only row or column. More raise a ValueError that calls them `name`.
+    """
     table = read_labelled(data, name)
     values = np.atleast_1d(np.squeeze(np.asarray(table.values, float)))
     if values.ndim != 1:
@@ -73,7 +76,10 @@ def _one_series(data: DataLike, name: str) -> tuple[np.ndarray, Labels]:
 
 
 def _series(data: ArrayLike) -> np.ndarray:
-    """The values that are not missing, sorted, of shape (observations,)."""
+    """One series' values without its NaNs, sorted, of shape (observations,).
+
+    Raises ValueError unless they are finite and at least two differ.
+    """
     values = _one_series(data, "data")[0]
     values = np.sort(values[~np.isnan(values)])
     if len(values) < 2 or values[0] == values[-1] or np.isinf(values).any():
@@ -105,7 +111,11 @@ def _fitted_law(result: FitResult, count: int) -> object:
 
 
 def _laws(laws: _Laws, count: int) -> Iterator[tuple[str, HostLaw]]:
-    """Each law to be drawn, without batch axes, and its label. `count` is the data's length."""
+    """Yield (label, law) for each law to plot, from a law, a fit, a comparison or a dict of them.
+
+    Each law is stripped of its batch axes, and a batch of several raises. `count` is the number of
+    values plotted, against which a fit's weights are checked.
+    """
     if isinstance(laws, Comparison):
         laws = {family: laws.fits[family] for family in laws.families}
     elif not isinstance(laws, Mapping):
@@ -163,7 +173,10 @@ def _line_style(place: int, count: int) -> dict[str, Any]:
 
 
 def _extreme_ranks(count: int) -> np.ndarray:
-    """Which of the ranks 0 to `count` − 1 to draw: all the first, and ever fewer later ones."""
+    """Which of the ranks 0 to `count` − 1 get a marker in a plot, where 0 is the most extreme.
+
+    Up to 1,000 ranks are all kept. More are thinned geometrically, which keeps all the lowest.
+    """
     if count <= _MOST_MARKERS:
         return np.arange(count)
     return np.unique(np.geomspace(1, count, _MOST_MARKERS).round().astype(int)) - 1
@@ -171,6 +184,8 @@ def _extreme_ranks(count: int) -> np.ndarray:
 
 def density(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
     """Plot the density of each law over a histogram of the data's central 99%.
+
+    If that range is a single value, the histogram spans all the data.
 
     Args:
         data: One series. NaN is left out.
@@ -236,7 +251,8 @@ def qq(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None) -> "Axes":
 def tails(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None, *, side: str = "both") -> "Axes":
     """Plot the probability of exceeding each distance from the data's median, on log-log axes.
 
-    A power tail is a straight line here, and an NC law bends away below it.
+    A power tail is a straight line here, and a tail that is cut off, as an `NC` law's is, bends
+    away below it.
 
     Args:
         data: One series. NaN is left out.
@@ -280,7 +296,7 @@ def tails(data: ArrayLike, laws: _Laws, ax: "Axes | None" = None, *, side: str =
 
 
 def _curve_and_error(result: FitResult, definition: Curve, x: np.ndarray) -> np.ndarray:
-    """The fitted curve at these points and its standard error, (2, points)."""
+    """The fitted curve at `x` and its delta-method standard error, stacked as (2, points)."""
     covariates: Any = x.astype(result.aic.dtype)[:, None]
 
     def at(params: Mapping[str, Any]) -> Any:
@@ -290,9 +306,10 @@ def _curve_and_error(result: FitResult, definition: Curve, x: np.ndarray) -> np.
 
 
 def _smooth_curve(result: FitResult, definition: Curve, x: np.ndarray) -> np.ndarray:
-    """The points to draw, the fitted curve at them and its standard error, (3, points).
+    """Sorted x values to draw, the fitted curve at them and its standard error, (3, points).
 
-    Points are added between the data's x, unless that changes the curve's values at the data's x.
+    Points are added between the data's `x` for smoothness. Only the data's own are used if the
+    curve fails on the finer grid, or gives other values there at the data's `x`.
     """
     own, order = _curve_and_error(result, definition, x), np.argsort(x)
     known = np.unique(x)
@@ -311,7 +328,12 @@ def _smooth_curve(result: FitResult, definition: Curve, x: np.ndarray) -> np.nda
 
 
 def _is_discounted(laws: UnivariateDistribution, y: np.ndarray, centres: np.ndarray) -> np.ndarray:
-    """Which points the fit discounted, by the rule at `_DISCOUNT`. `centres` is the curve at y."""
+    """A mask of the points `y` that a fat-tailed curve fit treated as outliers.
+
+    `laws` holds each point's fitted distribution, and `centres` the curve's value there. A point is
+    marked if its absolute residual is above the median one, and lowers the log density by less than
+    half as much as under a normal law that matches the fitted one near its centre.
+    """
     residuals = y - centres
     typical = np.nanmedian(np.abs(residuals))
     near = np.copysign(typical / 4, residuals)
@@ -329,7 +351,7 @@ def curve(
     sigma: DataLike | None = None,
     level: float = 0.95,
 ) -> "Axes":
-    """Plot one curve's data and fit, with a confidence band and the points the fit discounted.
+    """Plot one curve's data and fit, with a confidence band, and mark the fit's outliers.
 
     Args:
         x: The one predictor, as it was given to `curve_fit`.
@@ -341,8 +363,9 @@ def curve(
             `delta_method`.
 
     Returns:
-        The axes drawn on. A point is marked as discounted if it lowers the log-likelihood by less
-            than half as much as it would if the noise's tails were as thin as its centre suggests.
+        The axes drawn on. An outlier is labelled "discounted". It is a point whose absolute
+            residual is above the median one, and which lowers the log-likelihood by less than half
+            as much as it would if the noise's tails were as thin as its centre suggests.
 
     Raises:
         ValueError: If the fit is a batch or failed; `x`, `y` and `sigma` are not single series of

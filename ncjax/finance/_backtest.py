@@ -40,7 +40,10 @@ class _Tests(NamedTuple):
 
 
 def _likelihood_ratio(*cells: tuple[Array, Array]) -> Array:
-    """2·Σ O·log(O/E) over the cells of a table, from each count O and its excess O − E."""
+    """The likelihood-ratio statistic 2·Σ O·log(O/E) of a table of counts.
+
+    Each of `cells` is a pair (O, O − E), where O is the observed count and E the expected one.
+    """
     terms = [jnp.where(o > 0, o * jnp.log1p(excess / (o - excess)), 0) for o, excess in cells]
     return jnp.maximum(2 * jnp.stack(terms).sum(0), 0)
 
@@ -55,13 +58,18 @@ def _tests(
     seconds: Array,
     both: Array,
 ) -> _Tests:
-    """P-values of Kupiec (1995), Christoffersen (1998), and Du and Escanciano (2017).
+    """The p-values of four backtests of value at risk and shortfall, from one series' counts.
+
+    The tests are Kupiec's (1995) of the number of exceedances, Christoffersen's (1998) of
+    independence and of conditional coverage, and Du and Escanciano's (2017) of the shortfall. An
+    exceedance is a loss beyond the value at risk. Gradients are stopped.
 
     Args:
         tail: The tail probability a = 1 − level.
         days: The number of days with both a return and a forecast.
         count: The number of exceedances.
-        depth: The sum of H = max(a − F(y), 0)/a, whose mean is a/2 and variance a·(1/3 − a/4).
+        depth: The sum over the days of max(a − F(y), 0)/a, where F(y) is the forecast cdf at the
+            return. Each term should have the mean a/2 and the variance a·(1/3 − a/4).
         pairs: The number of pairs of consecutive days.
         firsts: The number of pairs with an exceedance on the first day.
         seconds: The number of pairs with an exceedance on the second day.
@@ -96,9 +104,11 @@ def _broadcasts_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
 
 
 def _day_axis(name: str, own: tuple[int, ...], shape: tuple[int, ...], axis: int) -> int:
-    """The negative index of the days' axis in the forecasts `name`, whose shape is `own`.
+    """Which axis of an array of forecasts holds the days, as a negative index.
 
-    `shape` is that of the returns, once their days have been moved from `axis` to the last place.
+    `own` is the forecasts' shape. `shape` is that of the returns, once their days have been moved
+    from `axis` to the last place. If the shapes do not match or are ambiguous, this raises a
+    ValueError that calls the forecasts `name`.
     """
     axis = axis % len(shape) - len(shape)
     given = np.moveaxis(np.broadcast_to(False, shape), -1, axis).shape
@@ -160,7 +170,11 @@ def _days_last(array: Array, axis: int, rank: int) -> Array:
 def _forecasts_from_laws(
     panel: Panel, y: Array, laws: UnivariateDistribution, level: ArrayLike
 ) -> _Forecasts:
-    """Each day's value at risk and shortfall under `laws`, and their cdf and log density at `y`."""
+    """Each day's value at risk and shortfall under `laws`, and their cdf and log density at `y`.
+
+    `y` holds the returns with the days last, as the results do. `panel` says where the caller had
+    the days' axis.
+    """
     xp, axis = y.__array_namespace__(), day_axis(laws, y.shape, panel.axis)
     known = xp.moveaxis(xp.where(xp.isnan(y), 0, y), -1, axis)  # A NaN would reach the gradient.
     # Like the tests, the shortfall's ratio has no derivative.
@@ -173,7 +187,8 @@ def _forecasts_from_laws(
 def _laid_out(panel: Panel, y: Array, numbers: DataLike, name: str) -> Array:
     """The forecasts `numbers` as an array that broadcasts against the returns `y`, days last.
 
-    Numbers with labels are matched to the returns' labels, and plain arrays broadcast as laws do.
+    Numbers with labels are matched to the returns' labels in `panel`. A plain array may be laid out
+    as the caller's returns were, or with the days last. Errors call the numbers `name`.
     """
     xp = y.__array_namespace__()
     if not isinstance(numbers, np.ndarray | Array) and not np.isscalar(numbers):
@@ -187,7 +202,11 @@ def _laid_out(panel: Panel, y: Array, numbers: DataLike, name: str) -> Array:
 def _forecasts_from_numbers(
     panel: Panel, y: Array, at_risk: DataLike, shortfall: DataLike | None
 ) -> _Forecasts:
-    """Forecasts from the caller's value at risk and shortfall. Warns if they look mistaken."""
+    """The caller's daily value at risk and shortfall, shaped to broadcast against the returns `y`.
+
+    The cdf and log density are unknown and so NaN, as is a `shortfall` of None. Outside tracing,
+    this warns if the value at risk is mostly negative, or mostly above the shortfall.
+    """
     unknown = y.__array_namespace__().full((1,) * y.ndim, np.nan, y.dtype)
     at_risk = _laid_out(panel, y, at_risk, "value_at_risk").astype(y.dtype)
     if shortfall is not None:

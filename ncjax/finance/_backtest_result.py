@@ -30,7 +30,12 @@ SCORES = ("quantile_loss", "log_score")
 
 @functools.lru_cache(maxsize=1024)
 def _zone(days: int, count: int, level: float) -> str:
-    """Basel's zone, from the binomial probability of at most `count` exceedances, in float64."""
+    """The Basel traffic-light zone for `count` exceedances of the `level` value at risk in `days`.
+
+    The zone is "green" while the binomial probability of at most `count` is below 0.95, "yellow"
+    while it is below 0.9999, and then "red". But no exceedance is always "green", and no days give
+    "none".
+    """
     if not days:
         return "none"
     # Over a few days, P(no exceedance) alone can pass the limits, but is no cause for alarm.
@@ -88,9 +93,10 @@ class Backtest:
     def shortfall_ratio(self) -> Array:
         """The mean loss on exceedance days, divided by the mean shortfall forecast for them.
 
-        The ratio has the batch's shape. It is near 1 for a correct model, and larger if the worst
-        days were worse than forecast. It is NaN without exceedances or without a shortfall, and in
-        a result stored by ncjax 0.2.
+        An exceedance is a loss beyond the value at risk. The ratio has the batch's shape. It is
+        near 1 for a correct model, and larger if the worst days were worse than forecast. It is NaN
+        without exceedances or without a shortfall, where it would not be positive, and in a result
+        stored by ncjax 0.2.
         """
         xp: Any = np if is_eager(self._at_most) else jnp
         stored = xp.asarray(self._at_most)
@@ -143,7 +149,7 @@ class Backtest:
 
 
 def backtest_columns(result: Backtest) -> dict[str, np.ndarray]:
-    """The columns of `to_frame` by name, each a vector with one value for each series."""
+    """A backtest's counts, zone, p-values and scores by name, each with one value per series."""
     names = ("n_obs", "exceedances", "zone", *P_VALUES, *SCORES, "shortfall_ratio")
     return {name: np.ravel(np.asarray(getattr(result, name))) for name in names}
 

@@ -33,12 +33,13 @@ def european_option(
 ) -> Array:
     """The price of a European option on an asset that pays no dividend.
 
-    An NC law with β = 1 is normal, and gives Black–Scholes with σ·√maturity = scale. The Greeks
-    come from `jax.grad`.
+    An `NC` law with `beta=1` is normal, and gives Black–Scholes with volatility·√maturity = scale.
+    The Greeks come from `jax.grad`.
 
     Args:
-        dist: The law of the log return over the option's whole life. Its location is ignored:
-            the law is shifted to match the forward price. E[exp X] must be finite, so β > 0.
+        dist: The law of the log return X over the option's whole life. Its location is ignored:
+            the law is shifted to match the forward price. E[exp X] must be finite, so an `NC` law
+            needs a positive `beta`.
         spot: The asset's price now.
         strike: The exercise price.
         rate: The continuously compounded interest rate, as a fraction for each unit of time.
@@ -73,7 +74,10 @@ def european_option(
 
 @without_debug_checks
 def _check_forward(law: UnivariateDistribution) -> None:
-    """Raise if E[exp X] is infinite. A concrete law is checked even inside a caller's `jit`."""
+    """Raise ValueError if E[exp X] is infinite for a log return X from `law`.
+
+    No forward price matches such a law. A concrete law is checked even inside a caller's `jit`.
+    """
     with jax.ensure_compile_time_eval():
         infinite = np.asarray(law.mgf_limit()) < 1
     if infinite.any():
@@ -94,7 +98,10 @@ def _price(
     maturity: ArrayLike,
     side: ArrayLike,
 ) -> Array:
-    """`european_option`, without checks. `side` is +1 for a call and −1 for a put."""
+    """The price of a European option when the log return to expiry follows `law`.
+
+    `side` is +1 for a call and −1 for a put. An invalid argument gives NaN, and does not raise.
+    """
     spot, strike, rate, maturity, side = map(jnp.asarray, (spot, strike, rate, maturity, side))
     discounted, free = strike * jnp.exp(-rate * maturity), strike == 0
     tail = law.exponential_tail(jnp.log(jnp.where(free, spot, discounted) / spot))

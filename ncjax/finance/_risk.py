@@ -37,7 +37,11 @@ def _law_of(dist: UnivariateDistribution | FitResult) -> UnivariateDistribution:
 
 
 def _labelled(dist: UnivariateDistribution | FitResult, losses: Array, name: str) -> Any:
-    """`losses` as a pandas Series if `dist` is a fit with a label for each, or else unchanged."""
+    """`losses` as a pandas Series called `name`, indexed like the batch of fits `dist`.
+
+    `losses` is returned unchanged if it is traced, if `dist` is not a labelled batch of fits, or if
+    its shape is not that batch's.
+    """
     if not isinstance(dist, FitResult) or is_traced(losses):
         return losses
     batch = batch_of(dist)
@@ -56,7 +60,8 @@ def value_at_risk(dist: UnivariateDistribution | FitResult, level: ArrayLike = 0
 
     Returns:
         An array of the shape of `level` broadcast against the law's batch. A loss is positive.
-        A fit of named series or of dated windows gives a pandas Series, with a value for each.
+        A fit of named series or of dated windows gives a pandas Series, with a value for each,
+        unless the result is traced or `level` adds to its shape.
 
     Raises:
         ValueError: If `level` is not between 0 and 1, or the fit has a different law for each
@@ -74,7 +79,10 @@ def value_at_risk(dist: UnivariateDistribution | FitResult, level: ArrayLike = 0
 
 @tail_method
 def loss_at_level(law: UnivariateDistribution, level: ArrayLike) -> Array:
-    """`value_at_risk`, without checks."""
+    """The value at risk: the loss −X exceeded with probability 1 − `level`, for X from `law`.
+
+    The arguments are not checked.
+    """
     return -law.inverse_survival_function(level)
 
 
@@ -87,7 +95,8 @@ def expected_shortfall(dist: UnivariateDistribution | FitResult, level: ArrayLik
 
     Returns:
         An array of the shape of `level` broadcast against the law's batch. It is ∞ if the lower
-        tail has no mean. A fit of named series or of dated windows gives a pandas Series.
+        tail has no mean. A fit of named series or of dated windows gives a pandas Series, unless
+        the result is traced or `level` adds to its shape.
 
     Raises:
         ValueError: If `level` is not between 0 and 1, or the fit has a different law for each
@@ -105,7 +114,10 @@ def expected_shortfall(dist: UnivariateDistribution | FitResult, level: ArrayLik
 
 @tail_method
 def mean_loss_beyond(law: UnivariateDistribution, level: ArrayLike) -> Array:
-    """`expected_shortfall`, without checks."""
+    """The expected shortfall: the mean loss −X in the worst 1 − `level` of the gains X from `law`.
+
+    The arguments are not checked.
+    """
     return -law.lower_tail_mean(level)
 
 
@@ -116,7 +128,8 @@ def expected_return(dist: UnivariateDistribution) -> Array:
         dist: The law of the log return X, in natural units and not per cent.
 
     Returns:
-        An array of the law's batch shape. It is ∞ for a power tail, as at β = 0.
+        An array of the law's batch shape. It is ∞ if the upper tail is a power law, as an `NC`
+        law's is at `beta=0`.
 
     Raises:
         TypeError: If `dist` is not a univariate ncjax law.

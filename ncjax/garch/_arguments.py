@@ -42,8 +42,9 @@ class SeriesLabels(NamedTuple):
     def arranged(self, values: Numbers, labels: Labels, argument: str, filler: float) -> Numbers:
         """`values` with its last axis in the series' order, and `filler` for any series left out.
 
-        `labels` names the values along that axis; without labels they are matched by position.
-        `argument` is the caller's name for the values, for error messages.
+        `labels` names the values along that axis. They are matched by position if it is None, or is
+        pandas' default 0, 1, 2… while the series' names are not integers. A mismatch raises a
+        ValueError, which calls the values `argument`.
         """
         if labels is None or (is_default(labels) and len(labels) and not self._are_numbered):
             if values.shape[-1] != self.size:
@@ -78,11 +79,11 @@ class SeriesLabels(NamedTuple):
         return self.names is not None and are_integers(self.names)
 
     def covers(self, labels: Labels) -> bool:
-        """Whether every one of these labels is the name of a series."""
+        """Whether every one of `labels` is the name of a series. False if `labels` is None."""
         return labels is not None and set(_as_tuple(labels)) <= set(self.names or ())
 
     def described(self, chosen: np.ndarray) -> str:
-        """The names of the series at which the mask `chosen` is set, as text for a message."""
+        """Text for a message that names the first few series at which the mask `chosen` is set."""
         places = np.flatnonzero(chosen)
         return listed([self.names[i] if self.names else f"series {i}" for i in places])
 
@@ -90,8 +91,11 @@ class SeriesLabels(NamedTuple):
 def match_series(result: FitResult | Garch, panel: Panel) -> tuple[Garch, np.ndarray, Names | None]:
     """Pair each series of returns in `panel` with its fitted model, by name or by position.
 
+    A `result` without a batch axis serves every series.
+
     Returns:
-        The models in the panel's order, the index of each among the fits, and the series' names.
+        The models in the panel's order, the index of each among the fits, and the series' names
+        or None.
     """
     model = result.distribution if isinstance(result, FitResult) else result
     if not isinstance(model, Garch):
@@ -122,7 +126,10 @@ def match_series(result: FitResult | Garch, panel: Panel) -> tuple[Garch, np.nda
 
 
 def day_labels(panel: Panel, argument: str) -> Names | None:
-    """The day labels that all the series share, or None. Raises if their days differ."""
+    """The labels, such as dates, of the days that the series in `panel` share; None if unlabelled.
+
+    If the series' days differ, this raises a ValueError that calls the data `argument`.
+    """
     index = shared_index(panel)
     if panel.ragged or (index is None and any(own is not None for own in panel.indices or ())):
         raise ValueError(
@@ -133,7 +140,7 @@ def day_labels(panel: Panel, argument: str) -> Names | None:
 
 
 def _is_one_row(rows: DataLike, series: SeriesLabels) -> bool:
-    """Whether `rows` holds one number for each series, and not the days of any series."""
+    """Whether `rows` is a single day's returns, a number for each series, and not a run of days."""
     if isinstance(rows, Mapping):
         return all(np.ndim(value) == 0 for value in rows.values())
     if isinstance(rows, list | tuple) and any(map(np.ndim, rows)):
@@ -146,7 +153,12 @@ def _is_one_row(rows: DataLike, series: SeriesLabels) -> bool:
 
 
 def read_rows(rows: DataLike, series: SeriesLabels) -> tuple[Numbers, Names | None]:
-    """The new returns as (series, days), with NaN for a series left out, and the days' labels."""
+    """Read the argument of `Forecaster.update`: one or more days of new returns.
+
+    Returns:
+        The returns, (series, days), in the order of `series` and with NaN for a series left out;
+        and the days' labels, or None.
+    """
     if _is_one_row(rows, series):
         numbers = rows
         if type(rows) is dict:  # It may be empty, or hold None for a gap.
@@ -181,7 +193,10 @@ class Books(NamedTuple):
 
 
 def read_positions(positions: DataLike, series: SeriesLabels) -> Books:
-    """Read one book, or a table with a book in each row. A series left out has a position of 0."""
+    """Read one portfolio's positions, or a table, list or dict of portfolios, as `Books`.
+
+    The amounts are put in the order of `series`, with 0 for a series that is left out.
+    """
     items = list(positions.values()) if isinstance(positions, Mapping) else positions
     if isinstance(items, list | tuple) and any(
         isinstance(i, Mapping) or is_pandas(i) for i in items

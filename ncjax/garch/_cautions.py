@@ -29,9 +29,17 @@ def _warn(message: str) -> None:
 def warn_of_history(
     panel: Panel, fitted_days: ArrayLike, decay: ArrayLike, shocks: ArrayLike, gaps: ArrayLike
 ) -> None:
-    """Warn if the returns look like prices, or are fewer or far smaller than those fitted.
+    """Warn if a new forecaster's returns look like prices, or are too few or too small for its fit.
 
-    `decay` is each model's `garch`, the factor by which the initial variance's weight falls daily.
+    Too few means fewer than were fitted, and so few that the initial variance still matters. At
+    most one warning is given.
+
+    Args:
+        panel: The returns.
+        fitted_days: The number of returns to which each model was fitted.
+        decay: Each model's `garch`, the daily factor on the initial variance's weight.
+        shocks: The standardised returns, (days, series).
+        gaps: A mask of the missing returns, (days, series).
     """
     days, squares = np.sum(~np.asarray(gaps), 0), np.sum(np.asarray(shocks) ** 2, 0)
     is_small = (days >= FEWEST_DAYS) & (squares > 0) & (squares < LEAST_MEAN_SQUARE * days)
@@ -47,19 +55,26 @@ def warn_of_history(
 
 
 def warn_of_new_days(y: ArrayLike, variances: ArrayLike) -> None:
-    """Warn if the first day of the new returns `y`, (series, days), looks like prices."""
+    """Warn if the first day of the new returns `y`, (series, days), looks like prices.
+
+    The test is that most series rise by over ten standard deviations, given that day's forecast
+    `variances`.
+    """
     rises = np.ravel(np.asarray(y)[:, :1] / np.sqrt(np.ravel(variances))[:, None])
     if 2 * np.sum(rises > LARGEST_RISE) > np.sum(~np.isnan(rises)):
         _warn("rows is far larger than the model expects: give returns, in the units of the fit")
 
 
 def _failures(series: SeriesLabels, failed: np.ndarray) -> str:
-    """The start of a message that names the series at which the mask `failed` is set."""
+    """The start of a warning, which says that the series in the mask `failed` failed to fit."""
     return f"{series.described(failed)} failed to fit, or had an infinite return"
 
 
 def _lacking(series: SeriesLabels, gaps: np.ndarray) -> str:
-    """The end of a message that names the series with the most gaps, or "" if there are none."""
+    """A sentence to append to a warning, naming the series with the most missing days.
+
+    `gaps` is the mask of missing returns, (days, series). If none is missing, the result is "".
+    """
     if not (counts := gaps.sum(0)).any():
         return ""
     most = series.described(2 * counts >= counts.max())
@@ -67,7 +82,11 @@ def _lacking(series: SeriesLabels, gaps: np.ndarray) -> str:
 
 
 def warn_of_paths(series: SeriesLabels, failed: ArrayLike, gaps: ArrayLike) -> None:
-    """Warn of failed series, and if `gaps`, (days, series), leave too few days to draw from."""
+    """Warn if simulated paths will be NaN for some series, or are drawn from too few past days.
+
+    `failed` is the mask of series whose fit failed, and `gaps` that of missing returns, (days,
+    series). The days are too few if under 90% of them have no missing return.
+    """
     failed, gaps = np.asarray(failed), np.asarray(gaps)
     if failed.any():
         _warn(f"{_failures(series, failed)}: their paths are NaN")
@@ -83,7 +102,16 @@ def warn_of_books(
     scenarios: ArrayLike,
     level: float,
 ) -> None:
-    """Warn of books that hold a failed series, or have too few scenarios beyond the level."""
+    """Warn if a book (a portfolio) holds a failed series, or has under five scenarios in its tail.
+
+    Args:
+        series: The series' names.
+        failed: A mask of the series that failed to fit or had an infinite return, (series,).
+        gaps: A mask of the missing returns, (days, series).
+        held: A mask of the non-zero positions, (books, series).
+        scenarios: The number of scenarios behind each book's risk, (books,).
+        level: The confidence level. The tail is the worst 1 − `level` of the scenarios.
+    """
     held = np.asarray(held)
     if (held_failures := held & np.asarray(failed)[None]).any():
         _warn(f"{_failures(series, held_failures.any(0))}: a book that holds one is NaN")

@@ -53,8 +53,8 @@ def fit(
 
     The parameters are `mu`, `omega`, `arch`, `garch`, `leverage` if asked for, and then those of
     `beta`, `df` and `skew` that the shock has. The estimates keep arch + leverage/2 + garch ≤ 1. A
-    fit at that limit, or with an `arch` of 0, has the status `BOUNDARY`. In all else this behaves
-    as `ncjax.fit` does.
+    fit that converges to that limit, or to an `arch` of 0, has the status `BOUNDARY`. In all else
+    this behaves as `ncjax.fit` does.
 
     Args:
         data: Returns, oldest first, in any form that `ncjax.fit` takes. NaN is a missing day.
@@ -127,7 +127,11 @@ def read_garch_call(
     fixed: Mapping[str, DataLike] | None = None,
     **options: Any,
 ) -> Call:
-    """Check the arguments of `garch.fit`, and return them as a `Call` with a row per series."""
+    """Check the arguments of `garch.fit`, and return the fit as a `Call` that is ready to run.
+
+    A given `start`, the variance before the first day, becomes a fixed parameter. For "backcast"
+    its value is computed from each series, or each window. Warns if the data look like prices.
+    """
     model, is_backcast = find_garch(family, leverage), isinstance(start, str)
     if is_backcast and start != "backcast":
         raise ValueError(f"start must be None, 'backcast' or a variance, but is {start!r}")
@@ -148,9 +152,11 @@ def read_garch_call(
 
 
 def _backcasts(rows: Rows, xp: Any) -> Array:
-    """Each series' backcast: a weighted mean of its first squared deviations from its mean.
+    """Each series' backcast, an estimate of its variance before the first day, shape (series,).
 
-    Missing days are skipped. The result has the shape (series,).
+    The backcast is an exponentially weighted mean of the first 75 squared deviations from the
+    series' mean, skipping missing days. It is 1 where that mean is not positive, as for an empty or
+    constant series. `xp` is `numpy` or `jax.numpy`.
     """
     backcasts = []
     for first in range(0, len(rows), BACKCAST_SERIES):

@@ -147,7 +147,11 @@ class Forecaster:
 
     @property
     def laws(self) -> UnivariateDistribution:
-        """The law of each series' next return, a batch of shape `(series,)`. NaN if it failed."""
+        """The distribution of each series' next return, as a batch of shape `(series,)`.
+
+        A single series without a batch axis gives the shape `()`. The law is NaN for a series whose
+        fit failed, or that had an infinite return.
+        """
         variances = (np if is_eager(self) else jnp).asarray(self._variances)
         laws = laws_with_variances(self._model, variances[..., None])[..., 0]
         return with_names(laws, series=self._names if variances.ndim else None)
@@ -157,13 +161,18 @@ class Forecaster:
         return SeriesLabels(np.shape(self._variances), self._names)
 
     def _arrays(self, xp: Any) -> tuple[Dynamics, Array, Array, Array]:
-        """The parameters and variances, each (series,), and the shocks and gaps, (days, series)."""
+        """The forecaster's state as arrays of `xp`, which is `numpy` or `jax.numpy`.
+
+        Returns:
+            The GARCH parameters and the next day's variances, each (series,); then the past
+            standardised shocks and the mask of missing returns, each (days, series).
+        """
         given = *(getattr(self._model, name) for name in Dynamics._fields), self._variances
         *dynamics, variances = (xp.asarray(array).reshape(self._series.size) for array in given)
         return Dynamics(*dynamics), variances, xp.asarray(self._shocks), xp.asarray(self._gaps)
 
     def _after(self, y: Numbers, days: Names | None) -> Self:
-        """The forecaster that has also seen the returns y, (series, days)."""
+        """A new forecaster that has also seen the returns `y`, (series, days), labelled `days`."""
         xp: Any = np if is_eager(self, y) else jnp
         dynamics, first, shocks, gaps = self._arrays(xp)
         dynamics, y = Dynamics._make(a[:, None] for a in dynamics), xp.asarray(y, first.dtype)
@@ -208,7 +217,13 @@ class Forecaster:
         return self._after(y, days)
 
     def _history(self, xp: Any) -> tuple[History, Array, Array]:
-        """The `History`, the mask of failed series, and the gaps of all the other series."""
+        """The inputs to a simulation, as arrays of `xp`, which is `numpy` or `jax.numpy`.
+
+        Returns:
+            A `History` of the parameters, next variances and past shocks, with finite placeholders
+            for any series whose variance is NaN; the mask of those failed series, (series,); and
+            the mask of the other series' missing returns, (days, series).
+        """
         dynamics, variances, shocks, gaps = self._arrays(xp)
         failed = xp.isnan(variances)
         dynamics = Dynamics._make(xp.where(failed, 0, each)[None] for each in dynamics)
@@ -219,9 +234,10 @@ class Forecaster:
     def sample(self, key: Array, steps: int, sample_shape: int | Sequence[int] = ()) -> Array:
         """Draw joint paths of all the series' future returns, by filtered historical simulation.
 
-        Each step takes the shocks of one past day, drawn from those on which every series had a
-        return. A `RuntimeWarning` says if that leaves out over a tenth of the days, and names any
-        failed series, whose paths are NaN.
+        Each step takes the standardised shocks of one past day, drawn from those on which every
+        series had a return. A series whose fit failed is ignored in that choice, and its paths are
+        NaN, as all are if no day qualifies. Outside tracing, a `RuntimeWarning` names any failed
+        series, and says if over a tenth of the days are left out.
 
         Args:
             key: A JAX random key.
@@ -259,10 +275,12 @@ class Forecaster:
     ) -> BookRisk:
         """The value at risk and expected shortfall of a book (a portfolio) of positions.
 
-        A book's return is the sum of its positions times the series' returns. The scenarios are
-        the past days on which every series in the book had a return. A `RuntimeWarning` says if
-        fewer than five of them lie beyond the level, and names any failed series that is held; its
-        book's figures are NaN. The figures are differentiable in the positions.
+        A book's return is the sum of its positions times the series' returns. The scenarios are the
+        standardised shocks of the past days on which every series in the book had a return, scaled
+        to the current volatilities. The figures are differentiable in the positions. They are NaN
+        for a book that has no scenario, or holds a series whose fit failed. Outside tracing, a
+        `RuntimeWarning` names such series, and says if fewer than five scenarios lie beyond the
+        level.
 
         Args:
             positions: Amounts by name, in a dict or a pandas Series, where a name left out is not
@@ -319,7 +337,11 @@ class Forecaster:
 
 
 def _labelled(risk: BookRisk, books: Books, names: Names | None) -> BookRisk:
-    """`risk` with pandas objects for arrays, if the positions had names and pandas is installed."""
+    """`risk` with its arrays as pandas objects, labelled by portfolio and by the series' `names`.
+
+    A single portfolio's scalars stay as they are. `risk` is returned unchanged if the positions in
+    `books` were not given by name, if it is traced, or if pandas is not installed.
+    """
     if not books.is_named or is_traced(risk):
         return risk
     with contextlib.suppress(ImportError):

@@ -64,7 +64,7 @@ class History(NamedTuple):
     shocks: Array
 
     def paths(self, days: Array, is_summed: bool = False) -> Array:
-        """Simulated returns whose shocks are taken from the past days indexed by `days`.
+        """Simulate future GARCH returns, with the shocks of the past days that `days` indexes.
 
         `days` has the shape (paths, steps). The result is (paths, series, steps) or, if
         `is_summed`, its sum over the steps.
@@ -89,7 +89,10 @@ class History(NamedTuple):
 
 
 def drawn_days(words: Array, usable: Array) -> Array:
-    """For each random uint32 in `words`, the index of a day at which the mask `usable` is set."""
+    """Draw past days uniformly from the mask `usable`: an index for each random uint32 in `words`.
+
+    If no day is usable, every index is 0.
+    """
     xp = usable.__array_namespace__()
     count = xp.maximum(usable.sum(), 1).astype(np.uint32)
     return xp.argsort(~usable, stable=True)[xp.asarray(words) % count]
@@ -98,7 +101,10 @@ def drawn_days(words: Array, usable: Array) -> Array:
 def _tail_measures(
     amounts: Array, returns: Array, usable: Array, tail: Any, mu: Any = 0, factor: Any = 1
 ) -> tuple[Array, ...]:
-    """The value at risk and shortfall of each book, (books,), and the series' contributions.
+    """Each book's (portfolio's) value at risk and expected shortfall over scenarios of returns.
+
+    The result is those two, each (books,), and each series' contribution to the shortfall, (books,
+    series). A loss is positive.
 
     Args:
         amounts: The positions, (books, series).
@@ -130,7 +136,18 @@ def _tail_measures(
 def one_day_measures(
     history: History, amounts: Array, usable: Array, tail: Any
 ) -> tuple[Array, ...]:
-    """Each book's one-day value at risk, shortfall and contributions, over past days' shocks."""
+    """Each book's (portfolio's) one-day risk, with each past day's shocks as a scenario.
+
+    Args:
+        history: The GARCH parameters, the next day's variances and the past standardised shocks.
+        amounts: The positions, (books, series).
+        usable: A mask of the past days that count for each book, (books, days).
+        tail: The tail probability, 1 − level.
+
+    Returns:
+        The value at risk and the expected shortfall, each (books,), and each series' contribution
+        to the shortfall, (books, series).
+    """
     volatilities = amounts.__array_namespace__().sqrt(history.variances)
     return _tail_measures(amounts, history.shocks, usable, tail, history.dynamics.mu, volatilities)
 
@@ -138,10 +155,18 @@ def one_day_measures(
 def simulated_measures(
     history: History, amounts: Array, usable: Array, words: Array, tail: Any
 ) -> tuple[Array, ...]:
-    """Each book's value at risk, shortfall and contributions, over simulated paths of several days.
+    """Each book's (portfolio's) risk over several days, from the summed returns of simulated paths.
 
-    Each book draws its paths from its own `usable` days, by the random uint32 `words`,
-    (paths, steps). A scenario is the sum of the returns along one path.
+    Args:
+        history: The GARCH parameters, the next day's variances and the past standardised shocks.
+        amounts: The positions, (books, series).
+        usable: A mask of the past days from which each book may draw shocks, (books, days).
+        words: Random uint32 values that pick the day for each step, (paths, steps).
+        tail: The tail probability, 1 − level.
+
+    Returns:
+        The value at risk and the expected shortfall, each (books,), and each series' contribution
+        to the shortfall, (books, series).
     """
     xp = amounts.__array_namespace__()
 

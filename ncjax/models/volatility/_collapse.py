@@ -74,15 +74,20 @@ def has_collapsed(
     reach: Array,
     least_omega: Array,
 ) -> Array:
-    """Whether the law is narrow on days that are often stale, or misses far too many days.
+    """Whether a GARCH fit is degenerate, its law having shrunk onto days of almost equal returns.
+
+    A day is stale if its return all but equals the median or the day before's. The fit has
+    collapsed if the days on which its law is very narrow are often stale, or if too many returns
+    are misses, which lie far out in their law's tails. Unless `least_omega` keeps the variance up,
+    so has any fit to a series whose days are mostly stale.
 
     Args:
         observations: One series, centred on its median.
         moves: The series' first day and the size of its returns.
         dynamics: The recursion's parameters.
-        first_variance: The first day's variance, h[0].
+        first_variance: The first day's variance.
         peak: The highest density of the shock, at a variance of 1.
-        reach: The absolute value that FAR_SHARE of the standardised shocks exceed.
+        reach: The absolute value that FAR_SHARE (1%) of the standardised shocks exceed.
         least_omega: The lower bound on omega. If it is distinguishable from zero, the caller has
             chosen how far the variance may fall, and only the shock's peak and the misses are
             judged.

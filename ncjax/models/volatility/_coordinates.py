@@ -27,7 +27,10 @@ class MemoryAxis(Axis):
 
     @classmethod
     def about(cls, start: Array, bounds: Bounds) -> Self:
-        """The axis whose coordinate is zero at `start`, and which stays within `bounds`."""
+        """The map from an optimiser's unbounded coordinate to `garch`'s share of its range.
+
+        A coordinate of zero gives the share `start`, and every coordinate one within `bounds`.
+        """
         own, most, least = (jnp.log(_decay(share)) for share in (start, *bounds))
         return cls(start=start, angle=Angle.between(most - own, own - least))
 
@@ -51,7 +54,11 @@ class CutOffAxis(OddsAxis):
 
     @classmethod
     def for_power(cls, start: Array, bounds: Bounds, df: Array) -> Self:
-        """The axis that is zero at `start`, for a shock with roughly `df` degrees of freedom."""
+        """The map from an optimiser's unbounded coordinate to the shock's tail cut-off `beta`.
+
+        A coordinate of zero gives `start`, and every coordinate a value within `bounds`. The steps
+        are in √beta if `df`, the shock's rough degrees of freedom, is below 4, and else in beta.
+        """
         is_root = df < 4
         start, warp, *ends = (jnp.where(is_root, jnp.sqrt(x), x) for x in (start, df, *bounds))
         # The likelihood is stationary at β = 1, since the kurtosis goes as (1 − β)².
@@ -65,7 +72,10 @@ class CutOffAxis(OddsAxis):
 
 
 def _decay(share: Array) -> Array:
-    """The daily rate at which the variance forgets, kept above zero by LEAST_DECAY."""
+    """The variance's daily rate of forgetting: 1 − `share`, plus a small positive constant.
+
+    `share` is the `garch` parameter as a fraction of its feasible range.
+    """
     return 1 - share + LEAST_DECAY
 
 
@@ -94,7 +104,11 @@ class GarchCoordinates(Coordinates):
 
 
 def _axis(parameter: Parameter, start: Array, bounds: Bounds, typical_df: float | Array) -> Axis:
-    """The search axis that suits `parameter`, with its coordinate zero at `start`."""
+    """The map from an optimiser's unbounded coordinate to one GARCH `parameter`, within `bounds`.
+
+    A coordinate of zero gives `start`. `typical_df`, the shock's rough degrees of freedom, matters
+    only for `beta`.
+    """
     one = jnp.ones((), start.dtype)
     if parameter.name == "garch":
         return MemoryAxis.about(start, bounds)
@@ -117,7 +131,12 @@ def _axis(parameter: Parameter, start: Array, bounds: Bounds, typical_df: float 
 def coordinates_about(
     start: Array, bounds: Bounds, region: Region, typical_df: float | Array
 ) -> GarchCoordinates:
-    """Search coordinates that are zero at `start`, a point of the box, and keep within `bounds`."""
+    """The unbounded coordinates in which the optimiser searches a GARCH likelihood.
+
+    They are zero at `start`, and map to points within `bounds`. Both of those hold `arch`,
+    `leverage` and `garch` as shares of their feasible ranges, as `region` defines them.
+    `typical_df` is the shock's rough degrees of freedom.
+    """
     entries = zip(region.layout, start, map(Bounds, *bounds), strict=True)
     is_open = (bounds.upper[OMEGA] == jnp.inf) & (region.bounds.upper[GARCH] == 1)
     return GarchCoordinates(

@@ -27,10 +27,14 @@ class AlignedReturns(NamedTuple):
 def read_days(
     name: str, y: DataLike, batch_shape: tuple[int, ...], names: Names | None
 ) -> AlignedReturns:
-    """Read the returns `y` for a batch of models that has `names` along its first axis.
+    """Read the returns `y`, days last, and line them up with a batch of GARCH models.
 
-    As in a fit, named series lie along that axis, and any axis of windows comes after it. `name` is
-    the caller's name for `y`, for messages.
+    `batch_shape` is the models', and `names` labels its first axis. As in a fit, named series lie
+    along that axis, and any axis of windows comes after it. Messages call the returns `name`.
+
+    Returns:
+        The returns in a shape that broadcasts against the batch, their series' names, and the index
+        of each series' model if they must be matched by name.
     """
     panel = read_panel(y, -1, name)
     panel.check_oldest_first(name)

@@ -52,7 +52,12 @@ class _Constants(NamedTuple):
 
 @law_method
 def _constants(model: "Garch", *, looks_ahead: bool) -> _Constants:
-    """The model's `_Constants`. `looks_ahead` says that `falls` is needed, for a forecast."""
+    """The shock's mean, standard deviation and E[z²; z < 0], and the variance before the first day.
+
+    z is the standardised shock. For an asymmetric one, E[z²; z < 0] is computed only if it is
+    needed: for a forecast of several days, as `looks_ahead` says, or for a model without a `start`,
+    which begins at its stationary variance. Otherwise it is given as ½.
+    """
     shock = model.shock
     mean, stddev = shock.mean(), shock.stddev()
     stddev *= jnp.where(stddev < jnp.inf, 1, jnp.nan)
@@ -97,10 +102,11 @@ class _Filtered(NamedTuple):
 def _filter(
     model: "Garch", y: Any, name: str, *, looks_ahead: bool = False, also: object = None
 ) -> _Filtered:
-    """Run the model's variance recursion over the returns `y`, which messages call `name`.
+    """Run the GARCH recursion over the returns `y`, to give each day's variance and the next day's.
 
-    `looks_ahead` prepares for a forecast of several days. `also` holds any further inputs that
-    make the computation use JAX if they are traced.
+    The result also holds the returns and the model's parameters, laid out to broadcast together.
+    Messages call the returns `name`. `looks_ahead` prepares for a forecast of several days. `also`
+    holds any further inputs that make the computation use JAX if they are traced.
     """
     y, names, places = read_days(name, y, model.batch_shape, names_of(model).series)
     model = model if places is None else model[places]
@@ -121,20 +127,23 @@ def _filter(
 
 
 def _laws(past: _Filtered, days: slice) -> UnivariateDistribution:
-    """The law of the return on each of the `days`, given the variances in `past`."""
+    """The distribution of the return on each day in the slice `days`, given `past.variances`."""
     with unchecked():
         factor = past.converted.xp.sqrt(past.variances[..., days]) / past.constants.stddev
         return past.shock.affine(past.dynamics.mu - factor * past.constants.mean, factor)
 
 
 def daily_variances(model: "Garch", y: Array) -> Array:
-    """The variance of each of the T days in `y`, and of the next: `(*batch, T + 1)`."""
+    """The GARCH variance of each of the T returns in `y`, and of the next: `(*batch, T + 1)`."""
     with unchecked():
         return _filter(model, y, "returns").variances
 
 
 def laws_with_variances(model: "Garch", variances: Array) -> UnivariateDistribution:
-    """The law of a return with each of these variances, `(*batch, days)`."""
+    """The distribution of `model`'s return at each of `variances`, of shape `(*batch, days)`.
+
+    Each is the model's shock, shifted and scaled to have the mean `mu` and that variance.
+    """
     with unchecked():
         past = _filter(model, np.zeros(0, variances.dtype), "returns", also=variances)
         return _laws(past._replace(variances=variances), slice(None))
@@ -217,7 +226,10 @@ class Garch(Batch):
             self._check()
 
     def _check(self) -> None:
-        """Raise unless the parameters are finite and meet the constraints that join them."""
+        """Raise ValueError unless the parameters together give a finite, positive variance.
+
+        The shock needs a finite variance too, and a model without a `start` must be stationary.
+        """
         _, omega, arch, garch, leverage = map(np.asarray, _dynamics(self))
         REAL.check("omega", omega)
         REAL.check("arch", arch)
@@ -238,7 +250,10 @@ class Garch(Batch):
             require(np.isfinite(start) | is_nan, rule, arch + leverage * falls + garch)
 
     def is_valid(self) -> Array:
-        """For implementers: which models of the batch have valid parameters."""
+        """For implementers: a mask of the batch's models whose parameters are in range.
+
+        Stationarity and the shock's variance are not tested.
+        """
         whole = replace(self, start=self.omega) if self.start is None else self
         is_finite = jnp.isfinite(self.omega + self.arch + self.garch)
         stays_positive = (self.arch + self.leverage >= 0) & (self.omega + self.garch > 0)
@@ -253,6 +268,7 @@ class Garch(Batch):
 
         Returns:
             An array of shape `(*batch,)`, where the model's batch is broadcast against the series.
+                A series with an infinite return has −∞.
 
         Raises:
             ValueError: If the series differ in length, are not oldest first, or do not match the

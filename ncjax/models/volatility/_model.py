@@ -74,12 +74,16 @@ class GarchModel(BaseModel):
 
     @property
     def fits_series_singly(self) -> bool:
-        """True, since scans gain little from lanes, and series differ widely in Newton steps."""
+        """Whether a CPU should fit one series at a time, and not several side by side: always true.
+
+        The variance recursion gains little from vectorising across series, and series differ widely
+        in how many Newton steps they need.
+        """
         return True
 
     @property
     def has_leverage(self) -> bool:
-        """Whether the model has a `leverage`, the extra weight of a negative error."""
+        """Whether the model has a `leverage`, the variance's extra reaction to a fall (GJR)."""
         return "leverage" in self.layout.names
 
     def with_parameters(self, names: Collection[str]) -> "GarchModel":

@@ -38,7 +38,11 @@ class Moves(NamedTuple):
 
     @classmethod
     def of(cls, observations: Observations) -> Self:
-        """The `Moves` of a series in standard units, from one pass over it."""
+        """Find a series' first day, and its typical large and its largest absolute return.
+
+        The series must be centred on its median and divided by its median deviation. Gradients are
+        stopped.
+        """
 
         def step(carry: tuple, tile: Tile, start: Array) -> tuple:
             first, total, squares, largest = carry
@@ -55,5 +59,5 @@ class Moves(NamedTuple):
 
     @property
     def has_outlier(self) -> Array:
-        """Whether some move dwarfs the rest, as a bad tick does."""
+        """Whether the largest absolute return is over 20 times an ordinary large one."""
         return self.largest > OUTLIER * self.large

@@ -58,7 +58,7 @@ def _total(terms: list[Array]) -> Array:
 
 
 def _sums_in_runs(terms: list[Array]) -> Array:
-    """The sum of each vector in `terms`, from partial sums over RUN days at a time."""
+    """The sum of each vector in `terms`, stacked, from partial sums of 32 elements at a time."""
     return jnp.stack(reduce_together([term.reshape(-1, RUN) for term in terms], 1)).sum(1)
 
 
@@ -94,13 +94,18 @@ class _ShockTerms(NamedTuple):
 
 
 def _shock_terms(shock: Shock, jet: _Jet, z: Array) -> _ShockTerms:
-    """The derivatives of g = constant + A·d² + γ·log(1 + B·d²), with r = 1/(1 + B·d²)."""
+    """Minus the shock's log density at each standardised return `z`, with its derivatives.
+
+    The derivatives are the first and second, in z and in the shape parameters. `jet` holds the
+    density's coefficients and their derivatives in the shapes. In the code, with d = z − centre,
+    the function is g = constant + a·d² + gamma·log(1 + b·d²), and r = 1/(1 + b·d²).
+    """
     if shock.base == "normal":
         return _ShockTerms(jet.value.constant + z * z / 2, z, jnp.ones_like(z), [], [], {})
     d = z - jet.value.centre if shock.is_two_piece else z
 
     def own(sides: tuple[Array, Array]) -> Array:
-        """Each day's coefficient, from the pair for below and above the centre."""
+        """Each day's coefficient, from a pair for shocks below and above the density's centre."""
         return jnp.where(d < 0, *sides) if shock.is_two_piece else sides[0]
 
     square, a, b, gamma = d * d, own(jet.value.square), own(jet.value.bend), jet.value.power
@@ -109,7 +114,7 @@ def _shock_terms(shock: Shock, jet: _Jet, z: Array) -> _ShockTerms:
     by_z, by_z_z = 2 * d * (a + gamma * b * r), 2 * (a + gamma * b * r * (2 * r - 1))
 
     def along(step: Density) -> Array:
-        """The change in g for a small step of the coefficients."""
+        """The first-order change in minus the log density when its coefficients move by `step`."""
         change = step.constant + own(step.square) * square + step.power * logs
         change += gamma * own(step.bend) * damped
         return change - step.centre * by_z if shock.is_two_piece else change
@@ -176,10 +181,14 @@ class _DailyTerms(NamedTuple):
 def _forward(
     shock: Shock, dynamics: Dynamics, jet: _Jet, y: Array, wait: Array, state: Array
 ) -> tuple[_DailyTerms, Array]:
-    """Scan a tile `y` forwards, and return its daily terms and the state after it.
+    """Run the GARCH recursion over `y`, a tile of consecutive returns, with first derivatives.
 
-    A state is h followed by its first derivatives. The first `wait` days come before the series
-    begins, and leave the state unchanged.
+    `state` is the first day's variance, followed by its derivatives in the recursion's parameters.
+    `jet` holds the coefficients of the shock's density and their derivatives. The first `wait` days
+    come before the series begins, and leave the state unchanged.
+
+    Returns:
+        Each day's variance, shock, scores and related terms; and the state for the day after `y`.
     """
     has_begun = jnp.arange(len(y), dtype=np.int32) >= wait
     present, begun = (~jnp.isnan(y)).astype(y.dtype), has_begun.astype(y.dtype)
@@ -206,7 +215,11 @@ def _forward(
 
 
 def _source(days: _DailyTerms, i: int, j: int) -> Array:
-    """The source term sᵢⱼ in the recursion of the variance's second derivative hᵢⱼ, for i ≤ j."""
+    """Each day's additive term in the recursion for the variance's second derivative.
+
+    With hᵢⱼ that derivative in the parameters of index i ≤ j, the next day's hᵢⱼ is the day's slope
+    times hᵢⱼ, plus this term.
+    """
     slopes, e = days.slope_gradient, days.move.errors
     terms = [slopes[a] * days.gradient[b] for a, b in ((i, j), (j, i)) if a in slopes]
     of_steps = {
@@ -218,12 +231,15 @@ def _source(days: _DailyTerms, i: int, j: int) -> Array:
 
 
 def _second_order(days: _DailyTerms) -> tuple[Array, ...]:
-    """A tile's contribution to the second-order expansion, and its effect on the hᵢⱼ after it.
+    """One tile of consecutive days' share of minus the log-likelihood, its gradient and Hessian.
+
+    Below, h is the variance and hᵢⱼ its second derivatives in the recursion's parameters. The tile
+    is computed as if its first day's hᵢⱼ were zero, and the caller corrects for that.
 
     Returns:
-        Four arrays: the tile's value, gradient and Hessian in one vector; the derivative of that
-        value in the first h; the derivative of the last h in the first h; and the last hᵢⱼ, had the
-        first hᵢⱼ been zero.
+        Four arrays: the value, gradient and Hessian's upper triangle in one vector; the derivative
+        of that value in the first day's h; the derivative of the h after the tile in the first
+        day's h; and the hᵢⱼ after the tile.
     """
     g, z, root, dh = days.g, days.z, days.root, days.gradient
     count, nothing = len(dh), jnp.zeros((), z.dtype)
@@ -277,11 +293,11 @@ class OnePass(NamedTuple):
 
     @property
     def _count(self) -> int:
-        """How many parameters the recursion has."""
+        """The number of parameters in the variance recursion: 4, or 5 with a `leverage`."""
         return sum(name in Dynamics._fields for name in self.layout.names)
 
     def _jet(self) -> _Jet:
-        """The coefficients of the shock's density, and their derivatives in its shape."""
+        """The shock density's coefficients, with first and second derivatives in its shapes."""
         count, shapes = self._count, len(self.layout) - self._count
 
         def density(step: Array) -> Density:
@@ -306,7 +322,10 @@ class OnePass(NamedTuple):
         )
 
     def _first_variance(self) -> tuple[Array, Array]:
-        """The first day's variance followed by its gradient, in one vector, and its Hessian."""
+        """The first day's variance, with its derivatives in the variance recursion's parameters.
+
+        The result is a pair: a vector of the variance followed by its gradient, and the Hessian.
+        """
         head, tail = jnp.split(self.near.centre, [self._count])
 
         def variance(head: Array) -> Array:
@@ -318,7 +337,11 @@ class OnePass(NamedTuple):
         return jnp.append(value, gradient), hessian
 
     def _reader(self) -> Callable[[Array, Tile, Array], tuple[_DailyTerms, Array]]:
-        """A function that runs `_forward` on a state, a tile and the index of its first day."""
+        """A function that runs the variance recursion over one tile of consecutive returns.
+
+        The function takes a state (the variance and its gradient), the tile and the index of its
+        first day. It returns each day's likelihood terms, and the state after the tile.
+        """
         dynamics, jet = Dynamics.of(self.layout.unpack(self.near.centre)), self._jet()
         return lambda state, tile, start: _forward(
             self.shock, dynamics, jet, tile.values, self.first - start, state
@@ -345,7 +368,10 @@ class OnePass(NamedTuple):
         return Expansion(value=sums[0], gradient=sums[1 : 1 + size], hessian=hessian)
 
     def score_products(self) -> Array:
-        """The sum over the days of each score's outer product, (entries, entries)."""
+        """The sum over the days of each score's outer product, (parameters, parameters).
+
+        A score is the gradient of one day's log-likelihood, in the scaled units of `near`.
+        """
         read, size = self._reader(), len(self.layout)
 
         def step(carry: tuple, tile: Tile, start: Array) -> tuple:

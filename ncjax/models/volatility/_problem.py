@@ -63,11 +63,11 @@ class GarchProblem(SumProblem):
         return self.region.parameters(values)
 
     def _params(self, values: Array) -> Params:
-        """The model's parameters by name, at the point `values` of the box."""
+        """The GARCH parameters by name, converted from the optimiser's vector `values`."""
         return self.model.layout.unpack(self.region.parameters(values))
 
     def presample(self, params: Params) -> Array:
-        """The variance before the first day: the caller's, or else the mean of (y − mu)²."""
+        """The variance before the first day: `start` if given, else the mean of (return − mu)²."""
         if "start" in params:
             return params["start"]
         total, mu = self.series.observations.total, params["mu"]
@@ -80,7 +80,12 @@ class GarchProblem(SumProblem):
         return -laws.log_prob(filled(days)), frequencies(days)
 
     def one_pass(self, values: Array) -> tuple[OnePass, Array]:
-        """The `OnePass` about `values`, and a step of zero that carries their derivatives."""
+        """Prepare a second-order expansion of minus the log-likelihood about the point `values`.
+
+        Returns:
+            A `OnePass`, which computes the expansion with gradients stopped; and the step at which
+            to evaluate it, a vector of zeros that carries the parameters' derivatives in `values`.
+        """
         layout = Layout(each for each in self.model.layout if each.name != "start")
         parameters = self.region.parameters(values)
         start = self.model.layout.unpack(parameters).get("start")
@@ -114,9 +119,11 @@ class GarchProblem(SumProblem):
         return coordinates_about(start, bounds, self.region, self.model.shock.typical_df)
 
     def start(self, index: Array | int, init: Array) -> Array:
-        """The point of the box for the model's start number `index`.
+        """The optimiser's starting vector, from the model's default start number `index`.
 
-        Any value in `init`, (entries,), that is not NaN overrides the start's own.
+        `init` has a value for each parameter, which overrides the default unless it is NaN, or is
+        an `omega` of zero. The result holds `arch`, `leverage` and `garch` as shares of their
+        feasible ranges.
         """
         layout = self.model.layout
         # omega moves in units of its start, so it could not leave a start of zero.
@@ -144,14 +151,20 @@ class GarchProblem(SumProblem):
         return jnp.clip(self.start(index + 1, jnp.full_like(bounds.lower, jnp.nan)), *bounds)
 
     def may_have_several_minima(self) -> Array:
-        """Whether the series has an outlier, or the shocks are normal.
+        """Whether restarts are always needed: true if the series has an outlier or normal shocks.
 
-        An outlier can make a local maximum that looks sharp. With normal shocks a mild one can too.
+        An outlier can make a local maximum of the likelihood that looks sharp. With normal shocks a
+        mild one can too.
         """
         return self.moves.has_outlier | (self.model.shock.base == "normal")
 
     def is_doubtful(self, values: Array, covariance_root: Array) -> Array:
-        """Whether a better maximum may exist: the clustering is weak, or `garch` is imprecise."""
+        """Whether a search that ended at `values` may have missed a higher likelihood elsewhere.
+
+        That is so if the volatility clustering is weak, `garch` is imprecise or at its lower limit,
+        or `omega` is almost zero. The covariance of `values` is `covariance_root` times its
+        transpose.
+        """
         dynamics = Dynamics.of(self._params(values))
         persistence = dynamics.persistence()
         # For a small arch, Var h/(E h)² is in proportion to this.
@@ -164,7 +177,11 @@ class GarchProblem(SumProblem):
         return ~is_sharp | (self.count * strength < FAINT) | may_be_collapsed
 
     def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
-        """Whether the law has collapsed onto stale days."""
+        """Whether the fit at `values` is degenerate, its law having shrunk onto repeated returns.
+
+        The likelihood then keeps rising as the law narrows about days whose returns are almost
+        equal. Too many returns far out in the law's tails also count as a sign of that.
+        """
         series, params = lax.stop_gradient(self.series), self._params(values)
         dynamics, least_omega = Dynamics.of(params), bounds.lower[OMEGA]
         start = params.get("start", series.mean_square_about(dynamics.mu))
@@ -176,7 +193,11 @@ class GarchProblem(SumProblem):
         )
 
     def without_effect(self, values: Array) -> Array:
-        """Which entries have no effect: a share whose range is one point, and df at β = 1."""
+        """A mask of the elements of the optimiser's vector `values` that do not affect the fit.
+
+        They are any of `arch`, `leverage` and `garch` whose feasible range is a single value, and
+        `df` when `beta` is 1, which makes the shock normal.
+        """
         layout = self.model.layout
         is_normal = jnp.any(layout.mask(Kind.CUT_OFF) & (values == 1))
         return self.region.has_no_room(values) | (is_normal & layout.mask(Kind.DEGREES))

@@ -21,7 +21,7 @@ MU, OMEGA, ARCH, GARCH, LEVERAGE = range(5)
 
 
 def has_begun(y: Array) -> Array:
-    """Whether each day is on or after the series' first value, with the days on the last axis."""
+    """A mask of the days on or after each series' first non-NaN value, along the last axis."""
     xp = y.__array_namespace__()
     present = ~xp.isnan(y)
     if not y.shape[-1]:
@@ -57,24 +57,36 @@ class Dynamics(NamedTuple):
 
     @classmethod
     def of(cls, params: Params) -> Self:
-        """The recursion's parameters, picked out of a model's. A missing `leverage` is zero."""
+        """Pick `mu`, `omega`, `arch`, `garch` and `leverage` (0 if absent) out of `params`."""
         given = {name: params[name] for name in cls._fields if name in params}
         return cls(**{"leverage": 0 * params["arch"]} | given)
 
     def persistence(self, falls: Array | float = 0.5) -> Array:
-        """The persistence ∂E h[t + 1]/∂h[t], where `falls` is E[z²; z < 0] for the shock z."""
+        """The GARCH persistence, arch + leverage·falls + garch.
+
+        The expected variance of the next day rises by this much for each unit of today's. `falls`
+        is E[z²; z < 0] for the standardised shock z, which is ½ if z is symmetric.
+        """
         return self.arch + self.leverage * falls + self.garch
 
     def weights(self, errors: Array) -> Array:
-        """The factor on each error's square."""
+        """Each squared error's weight in the next variance: `arch`, plus `leverage` for a fall.
+
+        An error is a return less `mu`, and a fall is a negative error.
+        """
         return errors.__array_namespace__().where(errors < 0, self.arch + self.leverage, self.arch)
 
     def first_variance(self, start: Array) -> Array:
-        """The first day's variance h[0], after a day whose variance was `start`."""
+        """The first day's GARCH variance, given the variance `start` of the day before it."""
         return self.omega + self.persistence() * start
 
     def transition(self, y: Array, has_begun: Array) -> Transition:
-        """The variance's update on each day of `y`. `has_begun` is true from the first value on."""
+        """The slope and step, for each return in `y`, of next variance = slope·variance + step.
+
+        The result also has the errors y − mu and the weights on their squares. NaN is a missing
+        day, whose squared error takes its expected value. The mask `has_begun` is true from the
+        series' first value on, and earlier days leave the variance unchanged.
+        """
         xp = y.__array_namespace__()
         missing = xp.isnan(y)
         errors = xp.where(missing, 0, xp.where(missing, 0, y) - self.mu)

@@ -24,30 +24,38 @@ ROUNDING = 2e-7
 
 
 def _ends(layout: Layout, bounds: Bounds) -> tuple[Params, Params]:
-    """The lower and upper bounds by name. A model without leverage has it fixed at zero."""
+    """The lower and the upper bounds, as two dicts by parameter name.
+
+    If `layout` has no `leverage`, both dicts gain one of zero.
+    """
     lower, upper = map(layout.unpack, bounds)
     nothing = {"leverage": 0 * lower["arch"]}
     return nothing | lower, nothing | upper
 
 
 def _least_reaction(lower: Params, upper: Params) -> Array:
-    """The least arch + leverage/2 within the bounds that has arch + leverage ≥ 0."""
+    """The least arch + leverage/2 within the GARCH parameters' bounds, with arch + leverage ≥ 0."""
     xp = lower["arch"].__array_namespace__()
     arch = xp.maximum(lower["arch"], -upper["leverage"])
     return arch + xp.maximum(lower["leverage"], -arch) / 2
 
 
 def is_empty(layout: Layout, bounds: Bounds) -> Array:
-    """Whether no values meet both these bounds, (..., entries), and the constraints."""
+    """Whether `bounds` leave no GARCH parameters that meet the model's joint constraints.
+
+    Those are arch + leverage ≥ 0 and arch + leverage/2 + garch ≤ 1. The bounds have the shape (...,
+    parameters), and the result (...).
+    """
     lower, upper = _ends(layout, bounds)
     is_explosive = _least_reaction(lower, upper) + lower["garch"] > 1 + ROUNDING
     return is_explosive | (upper["arch"] + upper["leverage"] < 0)
 
 
 def box(layout: Layout, bounds: Bounds) -> Bounds:
-    """The search's bounds, (..., entries): `bounds`, with [0, 1] for each free tied parameter.
+    """The optimiser's bounds: `bounds`, with [0, 1] for each of `arch`, `leverage` and `garch`.
 
-    The share of a fixed one is fixed at 0.
+    The optimiser moves each of those three as a share of its feasible range. The share of a fixed
+    one is fixed at 0. The arrays have the shape (..., parameters).
     """
     is_share = jnp.broadcast_to(layout.mask(*TIED), bounds.lower.shape)
     most = bounds.free.astype(bounds.upper.dtype)
@@ -55,9 +63,12 @@ def box(layout: Layout, bounds: Bounds) -> Bounds:
 
 
 def _range(name: str, lower: Params, upper: Params, garch_last: bool) -> tuple[Array, Array]:
-    """The least and greatest values of `name` that leave the other tied parameters feasible.
+    """The least and greatest feasible values of `name`, which is "arch", "leverage" or "garch".
 
-    The limits come from Fourier–Motzkin elimination.
+    Feasible means within its bounds, and leaving the other two room in theirs for arch + leverage ≥
+    0 and arch + leverage/2 + garch ≤ 1. A parameter that is chosen already has equal bounds, and
+    `garch_last` says that `garch` is chosen after the other two. The limits come from
+    Fourier–Motzkin elimination.
     """
     room = 1 - lower["garch"]
     if name == "arch":
@@ -88,9 +99,10 @@ class Region:
     garch_first: bool = dataclasses.field(metadata=STATIC)
 
     def _choose(self, share_of: Callable[[str, Array, Array], Array]) -> tuple[Params, Params]:
-        """Choose the tied parameters in turn, and return their values and their shares by name.
+        """Set `arch`, `leverage` and `garch` in turn, each within the range that the others leave.
 
-        `share_of(name, least, most)` gives each parameter's share of the range that is left to it.
+        `share_of(name, least, most)` says where in that range a parameter lies, from 0 to 1. The
+        result is two dicts by name: the values, and those shares.
         """
         lower, upper = _ends(self.layout, self.bounds)
         values, shares = {}, {}
@@ -103,12 +115,20 @@ class Region:
         return values, shares
 
     def parameters(self, point: Array) -> Array:
-        """The model's parameters at a point of the box. Both are (entries,)."""
+        """The vector of GARCH parameters that the optimiser's vector `point` stands for.
+
+        `point` holds `arch`, `leverage` and `garch` as shares, in [0, 1], of their feasible ranges.
+        Its other values pass through unchanged.
+        """
         given = self.layout.unpack(point)
         return self.layout.pack(given | self._choose(lambda name, *_: given[name])[0])
 
     def point(self, parameters: Array, margin: Array) -> Array:
-        """The point of the box for these parameters, with shares kept `margin` from 0 and 1."""
+        """The optimiser's vector for a vector of GARCH parameters: the inverse of `parameters`.
+
+        Each of `arch`, `leverage` and `garch` becomes a share of its feasible range, clipped to
+        [margin, 1 − margin]. `margin` has a value for each parameter.
+        """
         given, margins = map(self.layout.unpack, (parameters, margin))
 
         def share_of(name: str, least: Array, most: Array) -> Array:
@@ -118,7 +138,11 @@ class Region:
         return self.layout.pack(given | self._choose(share_of)[1])
 
     def has_no_room(self, point: Array) -> Array:
-        """A mask, (entries,), of the tied parameters whose range at `point` is a single value."""
+        """A mask over the parameters: which of `arch`, `leverage` and `garch` have no room to move.
+
+        One has none if its bounds and the joint constraints leave it a single value, given those
+        chosen before it at the optimiser's vector `point`.
+        """
         given, single = self.layout.unpack(point), dict.fromkeys(self.layout.names, jnp.bool(False))
 
         def share_of(name: str, least: Array, most: Array) -> Array:

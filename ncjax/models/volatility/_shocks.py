@@ -84,14 +84,20 @@ class Shock:
 
     @property
     def start(self) -> dict[str, float]:
-        """Starting shapes typical of standardised daily returns, some unused by this family."""
+        """Starting values of `df`, `skew` and `beta` for a fit, even those that this family lacks.
+
+        They are typical of standardised daily returns.
+        """
         return {"df": 6.0, "skew": 0.0, "beta": 0.2} | (
             {"df": 3.0, "beta": 0.1} if self.base == "normal-t" else {}
         )
 
     @property
     def typical_df(self) -> float | Array:
-        """Roughly the degrees of freedom of the family's power law. It is exact for an NC law."""
+        """The degrees of freedom of the shock's power-law part, as known before a fit.
+
+        They are exactly 2n − 1 for an NC law of order n, and a nominal 3 for any other family.
+        """
         return 2 * self.order - 1 if self.base == "nc" else 3.0
 
     def _symmetric(self, params: Params) -> SymmetricDistribution:
@@ -111,9 +117,13 @@ class Shock:
         return TwoPiece(self._symmetric(params), 1 - params["skew"], 1 + params["skew"])
 
     def _rough_masses(self, params: Params) -> tuple[Array, Array]:
-        """The kernel's mass about each of LOG_NODES, and its standard deviation, without a skew.
+        """A coarse quadrature of the shock's unnormalised density on x > 0, ignoring any skew.
 
         The trapezoid rule in log x gives the masses of `local_density` at a fraction of the cost.
+
+        Returns:
+            The mass about each node of the grid LOG_NODES, and the standard deviation of the law
+            before it is standardised.
         """
         zero = jnp.zeros_like(params["mu"])
         beta, df = params.get("beta", zero), zero + params.get("df", self.typical_df)
@@ -123,7 +133,7 @@ class Shock:
         return masses, jnp.sqrt(jnp.sum(seconds) / jnp.sum(masses))
 
     def rough_peak(self, params: Params) -> Array:
-        """The standardised law's density at its centre, within a tenth, as if it had no skew."""
+        """The shock's highest density at a variance of 1, to within a tenth, ignoring any skew."""
         if self.base == "normal":
             return jnp.full_like(params["mu"], 1 / math.sqrt(2 * math.pi))
         masses, stddev = self._rough_masses(params)
@@ -144,10 +154,14 @@ class Shock:
         return REACH_MARGIN * reach / stddev
 
     def local_density(self, params: Params) -> Density:
-        """The standardised law's `Density`, right to second order in scalar `params` with β > 0.
+        """The coefficients of minus the shock's log density, at mean 0 and variance 1.
 
-        With M(p) = ∫ xᵖ⁻¹·k(x) dx over x > 0, the kernel's mass in p dimensions, a law whose sides
-        are stretched by 1 ∓ s has the density k/(2·M(1)), and
+        The value and the first two derivatives in `params` are right, but not higher ones. `params`
+        must hold scalars, and any `beta` must be positive.
+
+        Let k be the symmetric unnormalised density, and M(p) = ∫ xᵖ⁻¹·k(x) dx over x > 0, its mass
+        in p dimensions. With the skew s, a variable X whose sides are stretched by 1 ∓ s has the
+        density k/(2·M(1)), and
 
             E X = 2s·M(2)/M(1),    E X² = (1 + 3s²)·M(3)/M(1).
         """

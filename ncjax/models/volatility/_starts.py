@@ -57,7 +57,11 @@ SQUARE_OVER_MEDIAN = 3.0
 
 
 def recursion_starts(series: Series, has_leverage: bool) -> list[dict[str, ArrayLike]]:
-    """The recursion's parameters at each of STARTS, in standard units."""
+    """Starting values of `mu`, `omega`, `arch`, `garch` and `leverage`: a dict for each start.
+
+    The ordinary starts come first, and then those for a series with outliers. The values are in the
+    units of `series`, which is centred on its median and divided by its median deviation.
+    """
 
     def start(guess: Guess, mu: ArrayLike, variance: Array | float) -> dict[str, ArrayLike]:
         reaction, garch, falls = guess
@@ -73,5 +77,8 @@ def recursion_starts(series: Series, has_leverage: bool) -> list[dict[str, Array
 
 
 def margin_of(index: Array | int, dtype: DTypeLike) -> Array:
-    """The share of its range that the start of this index keeps from each end."""
+    """How far start number `index` must stay from the ends of a parameter's range, as a fraction.
+
+    The margin is smaller for the later starts, which are meant for series with outliers.
+    """
     return jnp.where(index < len(ORDINARY), MARGIN, OUTLIER_MARGIN).astype(dtype)
