@@ -116,17 +116,20 @@ class Distribution(Batch, abc.ABC):
 
     @abc.abstractmethod
     def _draws(self, keys: Keys) -> Array:
-        """One draw for each key, of shape (*keys.shape, *event_shape).
+        """One random draw from the law for each key, of shape (*keys.shape, *event_shape).
 
         The law's parameters must already have as many batch axes as the keys.
         """
 
     def draws_for(self, keys: Keys) -> Array:
-        """For implementers: one draw for each key, for use by a law that is built from this one."""
+        """For implementers: one random draw for each key, of shape (*keys.shape, *event_shape).
+
+        A law that is built from this one, such as a mixture, calls this method to sample from it.
+        """
         return self._draws(keys)
 
     def draw(self, key: Array, shape: tuple[int, ...]) -> Array:
-        """For implementers: draws of shape (*shape, *event_shape).
+        """For implementers: random draws from the law, of shape (*shape, *event_shape).
 
         Unlike `sample_shape`, `shape` includes the batch axes: `batch_shape` must broadcast to it.
         """
@@ -159,10 +162,10 @@ class Distribution(Batch, abc.ABC):
         """The standard deviation of each component, of shape (*batch, *event)."""
 
     def _with_mean(self, mean: Array, factor: Array) -> Self:
-        """The law of mean + factor·(X − E X).
+        """The law of mean + factor·(X − E X), where X has this law.
 
         Both arrays have the result's rank. They and the law's leaves are either all NumPy arrays or
-        all JAX arrays.
+        all JAX arrays. Unless a subclass overrides it, this method raises `NotImplementedError`.
         """
         raise NotImplementedError(f"{type(self).__name__} cannot be moved or stretched")
 

@@ -77,11 +77,17 @@ class Batch:
         return law
 
     def _batch_axes(self, name: str, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """The shape of the parameter or part `name`, without its event axes."""
+        """The batch axes of `shape`, which is the shape of the parameter or inner law `name`.
+
+        The trailing event axes, such as a vector's one or a matrix's two, are dropped.
+        """
         return shape[: len(shape) - self.event_ranks.get(name, 0)]
 
     def _store(self, **parameters: ArrayLike) -> None:
-        """For `__init__`: check the parameters, and keep them in one dtype and at one rank."""
+        """For `__init__`: check the parameters' ranges, and set them as attributes.
+
+        They are converted to one dtype, and given the same number of batch axes.
+        """
         converted = PromotedArrays.from_values(parameters)
         for name, value in parameters.items():
             self._ranges[name].check(name, value)
@@ -92,7 +98,10 @@ class Batch:
         vars(self).update(zip(arrays, converted.to_jax(ranked), strict=True))
 
     def _store_parts(self, **parts: "Batch") -> None:
-        """For `__init__`, after `_store`: keep the parts, with all leaves in one dtype and rank."""
+        """For `__init__`, after `_store`: set the laws that this one is built from as attributes.
+
+        All the leaves, theirs and this law's, get one dtype and the same number of batch axes.
+        """
         shapes = {name: part.batch_shape for name, part in parts.items()}
         shapes |= {name: getattr(self, name).shape for name in self._ranges}
         broadcast_or_explain({name: self._batch_axes(name, own) for name, own in shapes.items()})
@@ -103,7 +112,10 @@ class Batch:
 
     @property
     def sharing(self) -> SharedWork:
-        """For implementers: how much work the points of one law share. It affects speed alone."""
+        """For implementers: how much work is shared when one law is evaluated at many points.
+
+        The answer selects how calls are batched and compiled, and affects speed alone.
+        """
         return max(
             (getattr(self, name).sharing for name in self._parts), default=SharedWork.A_TABLE
         )
@@ -117,12 +129,16 @@ class Batch:
         return replace(self, **{name: getattr(self, name).prepared() for name in self._parts})
 
     def for_programs(self) -> Any:
-        """For implementers: an equal law with fewer static values, so that it shares programs."""
+        """For implementers: an equal law in a form that lets more laws share compiled code.
+
+        A subclass may turn a static value into a pytree leaf, as `Sum` does with n. By default only
+        the laws that this one is built from are converted.
+        """
         parts = {name: getattr(self, name).for_programs() for name in self._parts}
         return replace(self, **parts) if parts else self
 
     def without_nan(self) -> Self:
-        """For implementers: the law with each NaN parameter replaced by a harmless value.
+        """For implementers: the law with each NaN parameter replaced by a valid placeholder.
 
         A failed fit gives NaN parameters. A formula is run on the replacements, since 0·NaN would
         spoil the derivatives of the batch's other laws.
@@ -142,7 +158,7 @@ class Batch:
         self.__setattr__(name, None)
 
     def is_valid(self) -> Array:
-        """For implementers: which laws of the batch have valid parameters.
+        """For implementers: a boolean mask of the laws in the batch whose parameters are valid.
 
         Traced parameters cannot raise, so results are made NaN by this mask. A law extends it
         with any rule that ties two parameters together.
@@ -229,7 +245,7 @@ class Batch:
         return with_names(picked, **names_at(self, axes)._asdict())
 
     def __iter__(self) -> Iterator[Self]:
-        """Iterate over the batch's first axis. Raises `TypeError` if there is none."""
+        """Iterate over the laws along the batch's first axis; a `TypeError` if there is none."""
         if not self.batch_shape:
             raise TypeError("a distribution without batch axes cannot be iterated over")
         return (self[index] for index in range(self.batch_shape[0]))

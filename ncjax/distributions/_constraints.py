@@ -23,7 +23,10 @@ _checking = contextvars.ContextVar("checking", default=True)
 
 @contextlib.contextmanager
 def unchecked() -> Iterator[None]:
-    """A context in which a concrete invalid parameter gives NaN, as a traced one does."""
+    """A context in which a law accepts a concrete invalid parameter without raising.
+
+    The law's methods then give NaN, as they do for an invalid traced parameter.
+    """
     token = _checking.set(False)
     try:
         with np.errstate(all="ignore"):
@@ -33,7 +36,10 @@ def unchecked() -> Iterator[None]:
 
 
 def is_checking() -> bool:
-    """Whether a concrete invalid parameter raises, so that a costly check is worth making."""
+    """Whether a concrete invalid parameter raises an error: true except within `unchecked()`.
+
+    A caller uses this to skip a costly check.
+    """
     return _checking.get()
 
 
@@ -58,7 +64,10 @@ class Interval:
         return (value > self.lower) & (value < self.upper)
 
     def check(self, name: str, value: ArrayLike) -> None:
-        """Raise a ValueError if a concrete value is outside the range. Skip a traced value."""
+        """Raise a ValueError that mentions `name` if any element of `value` is out of range.
+
+        Nothing is checked if `value` is traced, or within `unchecked()`.
+        """
         if _checking.get() and not is_traced(value):
             value = np.asarray(with_nan(value), dtype=float)
             if not (inside := self.contains(value)).all():
@@ -70,7 +79,10 @@ class Interval:
 
 
 def require(holds: np.ndarray, rule: str, value: np.ndarray) -> None:
-    """Raise a ValueError unless `holds` is all true, showing `rule` and the first bad value."""
+    """Raise a ValueError unless `holds` is all true; within `unchecked()`, do nothing.
+
+    The message shows `rule`, and the first element of `value` at which `holds` is false.
+    """
     if _checking.get() and not np.all(holds):
         index = tuple(np.argwhere(~holds)[0].tolist())
         place = f" at index {list(index)}" if index else ""
@@ -78,7 +90,11 @@ def require(holds: np.ndarray, rule: str, value: np.ndarray) -> None:
 
 
 def check_integrable(name: str, value: ArrayLike, above: float, beta: ArrayLike) -> None:
-    """Require `value` > `above` where β = 0: with no cut-off, the power must fall fast enough."""
+    """Raise a ValueError unless the parameter `value` exceeds `above` wherever `beta` is 0.
+
+    At `beta` = 0 a density's tail is a pure power, which must fall fast enough to be integrable.
+    Nothing is checked if either array is traced, or within `unchecked()`.
+    """
     if not is_traced(value, beta):
         value = np.asarray(value, dtype=float)
         holds = (value > above) | (np.asarray(beta) > 0)
@@ -92,7 +108,11 @@ UNIT = Interval(0, 1, closed=True)
 
 
 def check_level(level: ArrayLike, stacklevel: int = 3) -> None:
-    """Refuse a risk measure's level unless it is a probability, and warn of one below ½."""
+    """Raise a ValueError unless a risk measure's confidence `level` is in (0, 1).
+
+    Warn if it is below ½, since the caller probably passed the tail's probability. A traced level
+    is not checked.
+    """
     Interval(0, 1).check("level, a probability such as 0.99,", level)
     if not is_traced(level) and (least := np.min(np.asarray(level), initial=1)) < 0.5:
         message = (
@@ -103,9 +123,10 @@ def check_level(level: ArrayLike, stacklevel: int = 3) -> None:
 
 
 def check_one_level(level: ArrayLike) -> None:
-    """Refuse a level that is not a single number, and then apply `check_level`.
+    """Raise a ValueError unless a risk measure's confidence `level` is one number in (0, 1).
 
-    The warning's stack level suits a caller that is decorated with `without_debug_checks`.
+    Warn if it is below ½. Of a traced level, only the shape is checked. The warning's stack level
+    suits a caller that is decorated with `without_debug_checks`.
     """
     if np.ndim(level):
         raise ValueError(f"level must be one number, but has the shape {np.shape(level)}")

@@ -53,7 +53,11 @@ TINY_POWER, HUGE_POWER = 0.4, 0.9
 
 
 def _log_tail_integral(kernel: RadialKernel, x: Array) -> Array:
-    """The log of the module's tail integral I(x) at a scalar x, up to a term that is free of x."""
+    """log P(X > x) plus a constant, for one coordinate X of a spherical law and a scalar x ≥ 0.
+
+    `kernel` is the unnormalised density of that law's radius. The result is the log of the integral
+    I(x) in the module's docstring, by the trapezoid rule, up to a term free of x.
+    """
     beta, c, a = kernel.beta, 1 - kernel.beta, kernel.dimension / 2
     log_rho, cut = log1p_square(c, x), (beta * x) * x
     base = beta + c * cut
@@ -62,7 +66,10 @@ def _log_tail_integral(kernel: RadialKernel, x: Array) -> Array:
     gamma, fixed_c, fixed_base = lax.stop_gradient((kernel.gamma, c, base))
 
     def peak(base: Array) -> Array:
-        """The w at which w^γ·exp(−w)·σ^(−a) is largest: the root of a quadratic."""
+        """The w > 0 that maximises w^γ·exp(−w)·(base + 2cw)^(−a): the root of a quadratic.
+
+        γ is the kernel's power, c is 1 − β, and a is half of the dimension.
+        """
         linear = base - fixed_c * lax.stop_gradient(kernel.df)
         root = jnp.hypot(linear, jnp.sqrt(8 * fixed_c * gamma) * jnp.sqrt(base))
         return jnp.where(
@@ -75,7 +82,10 @@ def _log_tail_integral(kernel: RadialKernel, x: Array) -> Array:
     least = TINY_POWER * math.log(smallest(x))
 
     def log_terms(s: Array, kernel: RadialKernel, base: Array) -> tuple[Array, Array]:
-        """The integrand's logarithm without erfcx, and σ, at w = unit·exp(s)."""
+        """The log of the tail integrand without its erfcx factor, and σ = base + 2(1−β)w.
+
+        Both are taken where the variable of integration w is unit·exp(s).
+        """
         # At β = 0, σ would underflow long before a low power of it does.
         floored = jnp.where(base == 0, jnp.maximum(s, least), s)
         sigma = base + 2 * (1 - kernel.beta) * unit * jnp.exp(floored)
@@ -135,7 +145,10 @@ class Coordinate(UnivariateDistribution):
         return super().is_valid() & (self._kernel.gamma > 0) & ((self.beta > 0) | (self.df > 0))
 
     def _log_marginal(self, x: Array, hidden: int) -> Array:
-        """The log density at radius |x|, with `hidden` coordinates integrated out."""
+        """The log density of a marginal of the spherical law, at the distance abs(x) from zero.
+
+        `hidden` is the number of coordinates that are integrated out.
+        """
         kernel = self._kernel
         log_rho = log1p_square(1 - self.beta, x)
         return (
@@ -188,9 +201,9 @@ class Coordinate(UnivariateDistribution):
 
     @law_method
     def variance(self) -> Array:
-        """The variance E[R²]/p for the radius R, of shape `batch_shape`.
+        """The variance, of shape `batch_shape`; ∞ if it diverges, and NaN if there is no mean.
 
-        The result is ∞ if E[R²] diverges, and NaN if there is no mean either.
+        It is E[R²]/p, where R is the radius of the spherical law in p dimensions.
         """
         kernel = self._kernel
         value = (
@@ -207,7 +220,8 @@ class Coordinate(UnivariateDistribution):
     def excess_kurtosis(self) -> Array:
         """The excess kurtosis, of shape `batch_shape`; ∞ or NaN if there is none.
 
-        It follows from E[X⁴] = 3·E[R⁴]/(p·(p + 2)), for the radius R.
+        It follows from E[X⁴] = 3·E[R⁴]/(p·(p + 2)), where R is the radius of the spherical law in p
+        dimensions.
         """
         kernel, p = self._kernel, self.dimension
         second, fourth = jax.vmap(kernel.log_shape_moment)(jnp.array([2, 4], self.df.dtype))

@@ -34,7 +34,10 @@ class DoubleTKernel(Kernel):
     factors: tuple[tuple[Array, Array], ...]
 
     def _bends(self, x: Array) -> list[tuple[Array, Array]]:
-        """Each factor's γ, and the slope of its log(1 + c·x²) against x²."""
+        """For each of the two factors (1 + c·x²)^(−γ), the pair (γ, c/(1 + c·x²)).
+
+        γ is (df + 1)/2, and the second value is the slope of log(1 + c·x²) against x².
+        """
         return [((df + 1) / 2, c / (1 + c * x * x)) for c, df in self.factors]
 
     def log(self, x: Array) -> Array:
@@ -123,7 +126,10 @@ class DoubleT(SymmetricDistribution):
 
     @property
     def _log_knee_ratio(self) -> Array:
-        """L = log(a₁²/a₂²), where aᵢ = scaleᵢ·√dfᵢ is the distance at which factor i bends."""
+        """log(a₁²/a₂²), where aᵢ = scaleᵢ·√dfᵢ is the knee of the density's i-th t factor.
+
+        The knee is the distance from the centre at which that factor turns into a power tail.
+        """
         return 2 * jnp.log(self.scale1 / self.scale2) + jnp.log(self.df1 / self.df2)
 
     @property

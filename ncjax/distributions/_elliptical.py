@@ -60,7 +60,10 @@ POINTS_FOR_ONE_MATRIX = 256
 
 
 def _check_shapes(loc: Array | np.ndarray, scale_tril: Array | np.ndarray) -> None:
-    """Raise unless the shapes agree and a concrete `scale_tril` is a Cholesky factor."""
+    """Raise a ValueError unless `loc` is (..., p) and `scale_tril` is (..., p, p).
+
+    A concrete `scale_tril` must also be lower triangular, with a positive diagonal.
+    """
     if (
         scale_tril.ndim < 2
         or scale_tril.shape[-1] != scale_tril.shape[-2]
@@ -82,12 +85,16 @@ def _check_shapes(loc: Array | np.ndarray, scale_tril: Array | np.ndarray) -> No
 
 
 def _times(matrix: Array, vectors: Array) -> Array:
-    """matrix·vector over the batch, in full precision, which an accelerator would not use."""
+    """The batched matrix-vector product, at full precision even on an accelerator."""
     return jnp.einsum("...ij,...j->...i", matrix, vectors, precision=lax.Precision.HIGHEST)
 
 
 def _marked(law: Law, converted: PromotedArrays) -> Law:
-    """The law, with a NaN location where it is traced and invalid, so derived laws are NaN too."""
+    """The law with `loc` set to NaN wherever its parameters are invalid.
+
+    Laws derived from it are then NaN too. `scale_tril` is also cut to its lower triangle. If
+    `converted` holds NumPy arrays, as in an eager call, the law is returned unchanged.
+    """
     if converted.xp is np:
         return law
     loc = jnp.where(law.is_valid()[..., None], law.loc, jnp.nan)
@@ -110,7 +117,11 @@ class Elliptical(Distribution):
     scale_tril: Array
 
     def _store_all(self, loc: ArrayLike, scale_tril: ArrayLike, **shape: ArrayLike) -> None:
-        """Store the parameters, after checking `loc` and `scale_tril` against each other."""
+        """For `__init__`: check the parameters, and set them as attributes.
+
+        `loc` and `scale_tril` must agree in dimension. `shape` holds the shape parameters, such as
+        `beta`.
+        """
         named = {"loc": loc, "scale_tril": scale_tril}
         _check_shapes(
             *((as_real if is_traced(v) else as_real_on_host)(v, k) for k, v in named.items())
@@ -120,16 +131,23 @@ class Elliptical(Distribution):
     @property
     @abc.abstractmethod
     def radial_df(self) -> Array:
-        """For implementers: 2γ − p, the power of the radius's tail at β = 0."""
+        """For implementers: the degrees of freedom of the multivariate t that results at β = 0.
+
+        They are 2γ − p, where the density in p dimensions has the factor (1 + (1−β)r²)^(−γ) at the
+        radius r.
+        """
 
     @property
     def event_shape(self) -> tuple[int, ...]:
-        """The shape of one draw: (p,)."""
+        """The shape of one draw: (p,), for a law with p components."""
         return jnp.shape(self.loc)[-1:]
 
     @property
     def kernel(self) -> RadialKernel:
-        """For implementers: the unnormalised density of the radius."""
+        """For implementers: the unnormalised density of the Mahalanobis distance from `loc`.
+
+        For a marginal law, the distance is that of the whole law from which it came.
+        """
         return RadialKernel(
             beta=self.beta, df=self.radial_df, dimension=self.event_shape[0] + self.hidden
         )
@@ -151,7 +169,7 @@ class Elliptical(Distribution):
         return replace(law, scale_tril=factor)
 
     def _log_volume(self) -> Array:
-        """The logarithm of the unit sphere's area times det L."""
+        """log(the unit sphere's area · det `scale_tril`), a term of the density's normaliser."""
         diagonal = jnp.diagonal(self.scale_tril, axis1=-2, axis2=-1)
         return log_sphere(self.kernel.dimension) + jnp.sum(jnp.log(diagonal), axis=-1)
 
@@ -225,14 +243,15 @@ class Elliptical(Distribution):
 
     @law_method
     def mean(self) -> Array:
-        """The mean, of shape (*batch_shape, p): `loc`, or NaN if there is none."""
+        """The mean vector, of shape (*batch_shape, *event_shape): `loc`, or NaN if undefined."""
         return jnp.where(self.kernel.tail_power[..., None] > 1, self.loc, jnp.nan)
 
     @law_method
     def covariance(self) -> Array:
-        """The covariance matrix, of shape (*batch_shape, p, p).
+        """The covariance matrix of the p components, of shape (*batch_shape, p, p).
 
-        The result is infinite if the second moments diverge, and NaN if there is no mean either.
+        If the second moments diverge, an element is ±∞, or NaN where the scale matrix has a zero.
+        All are NaN if there is no mean either.
         """
         # E[U·Uᵀ] = I/p, so the covariance is L·Lᵀ·E[R²]/p.
         kernel, factor = self.kernel, self._factor
@@ -248,10 +267,11 @@ class Elliptical(Distribution):
         return self.kernel.entropy() + self._log_volume()
 
     def _projected(self, t: ArrayLike) -> tuple[Array, Array, Array]:
-        """t·loc, |Lᵀt|², and whether t is infinite, each of shape (*batch,).
+        """t·loc, the squared norm of scale_trilᵀ·t, and a mask of where t is infinite.
 
-        R·U has no preferred direction, so the mgf and the characteristic function depend on t
-        through these alone.
+        Each has the shape (*batch,). The mask also covers a squared norm that overflows, and that
+        norm is zero where the mask holds. By elliptical symmetry, the mgf and the characteristic
+        function depend on t through these alone.
         """
         infinite = jnp.isinf(t)
         t = jnp.where(infinite, 0, t)
@@ -315,8 +335,10 @@ class Elliptical(Distribution):
     ) -> tuple[PromotedArrays, Self, Array]:
         """Convert the law and a batch of vectors to one array library, dtype and batch rank.
 
-        `vector` has an element for each of the components at `places`. The result is the
-        conversion, whose `to_jax` returns to JAX arrays, then the law and the vectors.
+        `vector` has an element for each of the components at the indices `places`, and is called
+        `name` in errors. A pandas object is matched by label if the law has names. The result is
+        the record of the conversion, whose `to_jax` returns to JAX arrays, then the law and the
+        vectors.
         """
         length, components = len(places), names_of(self).components
         if components is not None and is_pandas(vector):
@@ -346,8 +368,8 @@ class Elliptical(Distribution):
     def project(self, weights: ArrayLike) -> UnivariateDistribution:
         """The univariate law of weights·X, such as a portfolio's return.
 
-        The result is exact, and is not an N-t law. The kernel's power γ, which is n or (df + p)/2,
-        must be positive, as every fit's is by default.
+        The result is exact, and is not a `NormalT`. The density's power γ, which is n or
+        (df + p)/2 in p dimensions, must be positive, as every fit's is by default.
 
         Args:
             weights: The components' weights, of shape (..., p), and not all zero.
@@ -428,7 +450,7 @@ class Elliptical(Distribution):
                 `indices` is a single int.
 
         Returns:
-            A law of the same class, whose kernel has the same power γ. Its batch is this law's
+            A law of the same class, whose density has the same power γ. Its batch is this law's
             broadcast against the leading axes of `values`.
 
         Raises:
@@ -490,7 +512,11 @@ class Marginal(Elliptical):
         return self.df
 
     def _standard_entropy(self) -> Array:
-        """For one law: −E[log of the marginal kernel], by quadrature over its own radius."""
+        """The entropy of one marginal law, without its log normaliser, by quadrature.
+
+        This is −E[log k], where k is the unnormalised density as a function of the Mahalanobis
+        distance from `loc`.
+        """
 
         def log_kernel(r: Array) -> Array:
             return log_marginal(

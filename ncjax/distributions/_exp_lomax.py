@@ -35,7 +35,7 @@ class LomaxKernel(CutOffKernel):
         return self.beta
 
     def _bend(self, x: Array) -> Array:
-        """The slope of log(1 + (1−β)x)."""
+        """The derivative in x of log(1 + (1−β)x), where β is `self.beta`."""
         return (1 - self.beta) / (1 + (1 - self.beta) * x)
 
     def log(self, x: Array) -> Array:
@@ -49,10 +49,14 @@ class LomaxKernel(CutOffKernel):
         return 1 / (self.beta + (jnp.abs(self.gamma) + 1) * self._bend(x))
 
     def log_tilted_mills(self, t: Array, x: Array) -> Array:
-        """log ∫₀^∞ exp(tu)·k(x + u)/k(x) du, which is Mills' ratio at t = 0.
+        """log ∫₀^∞ exp(tu)·k(x + u)/k(x) du, for this unnormalised density k; ∞ if it diverges.
 
-        The integrand is exp(−rate·u)·(1 + bend·u)^(−γ). With v = (bend + 2·rate)·u it becomes
-        exp(−bv/2)·(1 + (1−b)v)^(−γ) for b = 2·rate/(bend + 2·rate), whose integral is R(1).
+        At t = 0 this is the log of Mills' ratio, the survival function over the density.
+
+        With rate = β − t and bend = (1−β)/(1 + (1−β)x), the integrand is
+        exp(−rate·u)·(1 + bend·u)^(−γ). With v = (bend + 2·rate)·u it becomes
+        exp(−bv/2)·(1 + (1−b)v)^(−γ) for b = 2·rate/(bend + 2·rate), whose integral `log_r`
+        computes.
         """
         rate, bend = self.beta - t, self._bend(x)
         diverges = (rate < 0) | (rate + bend == 0)

@@ -91,22 +91,29 @@ class KernelDistribution(UnivariateDistribution):
     @property
     @abc.abstractmethod
     def kernel(self) -> Kernel:
-        """For implementers: the unnormalised density of the distance from the centre."""
+        """For implementers: the unnormalised density of the scaled distance from the centre."""
 
     @property
     @abc.abstractmethod
     def centre(self) -> Array:
-        """For implementers: where the two sides meet."""
+        """For implementers: the point at which the law's left and right halves meet."""
 
     @property
     @abc.abstractmethod
     def units(self) -> Sides:
-        """For implementers: each side's scale, the length in the data's units of a kernel unit."""
+        """For implementers: the scales below and above the centre, in the data's units.
+
+        A point's distance from the centre is divided by its side's scale to give the argument of
+        `kernel`, the unnormalised density.
+        """
 
     @property
     @abc.abstractmethod
     def shares(self) -> Sides:
-        """For implementers: each side's probability, which is zero or in proportion to its unit."""
+        """For implementers: the probabilities of falling below and above the centre.
+
+        Each is either zero or in proportion to that side's scale in `units`.
+        """
 
     def _with_mean(self, mean: Array, factor: Array) -> Any:
         # Taken at a centre of zero, the mean's offset loses no digits to a large location.
@@ -124,7 +131,10 @@ class KernelDistribution(UnivariateDistribution):
         return self.centre, jnp.minimum(*self.units) * self.kernel.central_width
 
     def score_edges(self) -> Array:
-        """For implementers: the panels' ends for a CRPS. NC(n) with n > 1 needs few panels."""
+        """For implementers: the sorted ends of the quadrature panels for one law's CRPS.
+
+        An NC(n) density with n > 1 needs only a few panels. Any other gets the base class's.
+        """
         fixed: KernelDistribution = lax.stop_gradient(self)
         if not isinstance(kernel := fixed.kernel, NCKernel) or kernel.n == 1:
             return super().score_edges()
@@ -136,7 +146,10 @@ class KernelDistribution(UnivariateDistribution):
         return fixed.centre + jnp.concatenate([-left * distances[:0:-1], right * distances])
 
     def _standardise(self, x: ArrayLike) -> StandardPoint:
-        """Each point's side of the centre, and its distance in that side's unit."""
+        """Each point's side of the centre, and its distance from it over that side's scale.
+
+        An infinite distance is returned as zero, and flagged in the result's `infinite`.
+        """
         x = jnp.asarray(x)
         below = x < self.centre
         unit = self.units.pick(below)
@@ -145,7 +158,10 @@ class KernelDistribution(UnivariateDistribution):
         return StandardPoint(below=below, distance=absolute(offset) / unit, infinite=infinite)
 
     def _from_distance(self, below: Array, distance: Array) -> Array:
-        """The point at `distance` units from the centre on one side. The distance may be ∞."""
+        """The point that lies `distance` scales from the centre: under it where `below`, else over.
+
+        The scale is that side's own. The distance may be ∞.
+        """
         infinite = jnp.isinf(distance)
         offset = self.units.pick(below) * jnp.where(infinite, 0, distance)
         offset = jnp.where(infinite, jnp.inf, offset)
@@ -154,9 +170,10 @@ class KernelDistribution(UnivariateDistribution):
     # The density, tails, quantiles and draws.
 
     def _log_normaliser(self) -> Array:
-        """log(M·unit/share), for the kernel's mass M. Both sides have the same unit/share.
+        """The log of the constant by which `kernel`, the unnormalised density, is divided.
 
-        The density at the distance d is k(d)·share/(M·unit).
+        The constant is M·unit/share, for the kernel's integral M over x ≥ 0 and a side's scale
+        `unit` and probability `share`. It is the same on both sides of the centre.
         """
         return self.kernel.log_mass() + log(self.units.right / self.shares.right)
 
@@ -182,11 +199,12 @@ class KernelDistribution(UnivariateDistribution):
         return jnp.where(infinite, -jnp.inf, self.kernel.log(distance) - self._log_normaliser())
 
     def _tail(self, x: Array, lower: ArrayLike, logarithm: ArrayLike) -> Array:
-        """P(X ≤ x) where `lower` and elsewhere P(X > x), or its logarithm.
+        """P(X ≤ x) where `lower` and elsewhere P(X > x); its log where `logarithm` holds.
 
-        With `own` the share of x's side, the outer tail is own·exp(−Λ), and the inner tail, which
-        holds the centre, is 1 − outer = other + own·(1 − exp(−Λ)). The second form keeps the
-        digits of a small inner tail, which a symmetric law never has.
+        Let `own` be the probability of x's side of the centre, `other` that of the other side, and
+        Λ the cumulative hazard of x's distance from the centre. The outer tail is own·exp(−Λ), and
+        the inner tail, which holds the centre, is 1 − outer = other + own·(1 − exp(−Λ)). The second
+        form keeps the digits of a small inner tail, which a symmetric law never has.
         """
         below, distance, infinite = self._standardise(x)
         hazard = jnp.where(infinite, jnp.inf, cumulative_hazard(self.kernel, distance))
@@ -204,9 +222,11 @@ class KernelDistribution(UnivariateDistribution):
         return self._tail(x, lower, logarithm=True)
 
     def _quantile(self, p: Array, lower: ArrayLike) -> Array:
-        """The quantile, by solving Λ(d) = −log S on the side of the centre where it lies.
+        """The x with P(X ≤ x) = p where `lower` holds, else P(X > x) = p; NaN unless 0 ≤ p ≤ 1.
 
-        Let `near` be the share of the side from which p is counted, and `far` the other's.
+        It solves Λ(d) = −log S for the distance d from the centre, where Λ is that distance's
+        cumulative hazard and S is the value that its survival function must take. Let `near` be the
+        probability of the side from which p is counted, and `far` the other's.
 
             p < near:   S = p/near,         1 − S = (near − p)/near,
             otherwise:  S = (1 − p)/far,    1 − S = (p − near)/far.
@@ -227,11 +247,15 @@ class KernelDistribution(UnivariateDistribution):
         return self._from_distance(on_near_side == lower, jnp.where(at_end, jnp.inf, distance))
 
     def _draws(self, keys: Keys) -> Array:
-        """Draw by inversion where many draws share a table of Λ, and otherwise by rejection.
+        """One random draw for each key: by inversion if many share their shape parameters.
 
-        A choice of side has no derivative, so autodiff would miss the shares' term. A draw is
-        instead given the derivative of the quantile at its own tail probability, u = share·S(d).
-        With u held fixed, Λ(d) = log share − log u changes as log share does.
+        Inversion uses a table of the cumulative hazard Λ = −log S, where S is the survival function
+        of the distance d from the centre. Fewer draws are made by rejection, with a random side.
+
+        A choice of side has no derivative, so autodiff would miss the term from that side's
+        probability, `share`. A draw is instead given the derivative of the quantile at its own tail
+        probability, u = share·S(d). With u held fixed, Λ(d) = log share − log u changes as log
+        share does.
         """
         kernel = self.kernel
         if uses_table(kernel, keys.shape) if keys.are_many is None else keys.are_many:
@@ -245,7 +269,7 @@ class KernelDistribution(UnivariateDistribution):
 
     @property
     def _moments(self) -> TwoPieceMoments:
-        """The moments of X − centre."""
+        """An object whose methods compute the moments of X − centre, where X has this law."""
         left, right = self.units
         return TwoPieceMoments(kernel=self.kernel, left=left, right=right, symmetric=self.symmetric)
 
@@ -327,9 +351,12 @@ class KernelDistribution(UnivariateDistribution):
     # Transforms.
 
     def _log_tilted_tail(self, t: Array, below: Array, distance: Array, log_mass: Array) -> Array:
-        """log E[exp(t·(X − centre)); X lies beyond `distance` on one side].
+        """log E[exp(t·(X − centre)); X is in a tail], for the lower tail where `below`, else upper.
 
-        The expectation is share·∫ exp(±t·unit·u)·k(u) du / M, from `distance` to ∞.
+        The tail starts `distance` scales from the centre. `log_mass` is log M, where M is the
+        integral over u ≥ 0 of the unnormalised density k. For a side with the probability `share`
+        and the scale `unit`, the expectation is share·∫ exp(±t·unit·u)·k(u) du / M, from `distance`
+        to ∞.
         """
         tilt = jnp.where(below, -t, t) * self.units.pick(below)
         share = self.shares.pick(below)
@@ -337,7 +364,10 @@ class KernelDistribution(UnivariateDistribution):
         return jnp.where(share == 0, -jnp.inf, log(share) + integral)
 
     def _log_central_mgf(self, t: Array, log_mass: Array) -> Array:
-        """log E[exp(t·(X − centre))]. At t = 0 it is exactly 0, and keeps its derivatives."""
+        """log E[exp(t·(X − centre))]. At t = 0 it is exactly 0, and keeps its derivatives.
+
+        `log_mass` is the log of the integral of `kernel`, the unnormalised density of one side.
+        """
         origin = self.kernel.origin
         sides = jax.vmap(lambda below: self._log_tilted_tail(t, below, origin, log_mass))
         value = log_add(*sides(jnp.array([True, False])))
@@ -352,7 +382,7 @@ class KernelDistribution(UnivariateDistribution):
 
         Returns:
             An array of the shape to which `t` and the batch broadcast. It stays finite where `mgf`
-            overflows, but a power tail makes it ∞.
+            overflows, and is ∞ where the expectation diverges, as for t towards a power tail.
 
         Raises:
             ValueError: If `t` does not broadcast against the batch, or has a fitted law's names in
@@ -370,7 +400,11 @@ class KernelDistribution(UnivariateDistribution):
 
     @law_method
     def mgf_limit(self, lower: ArrayLike = False) -> Array:
-        """For implementers: the |t| beyond which one tail makes E[exp(tX)] infinite."""
+        """For implementers: the size of t beyond which one tail makes E[exp(tX)] infinite.
+
+        That is the lower tail, for negative t, where `lower` holds, and elsewhere the upper. The
+        limit is ∞ for a side that has no probability.
+        """
         below = jnp.asarray(lower, bool)
         limit = self.kernel.tilt_limit / self.units.pick(below)
         return jnp.where(self.shares.pick(below) == 0, jnp.inf, limit)
@@ -427,7 +461,11 @@ class KernelDistribution(UnivariateDistribution):
 
     @tail_method
     def exponential_tail(self, log_cut: ArrayLike) -> ExponentialTail:
-        """For implementers: the tail of Y = exp(X)/E[exp X] on one side of log Y = `log_cut`."""
+        """For implementers: a tail's probability and partial mean, for Y = exp(X)/E[exp X].
+
+        The tail starts at log Y = `log_cut`, and points away from the law's centre. The result's
+        `side` says which way that is.
+        """
         # The tail is the outer one, and the kernel's mass is computed once for all three results.
         normalised, one = NormalisedKernel.of(self.kernel), self.kernel.origin + 1
         log_mean = self._log_central_mgf(one, normalised.log_mass)

@@ -92,7 +92,11 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
 
 
 def tail_method(formula: Method) -> Method:
-    """Apply `law_method` to a formula that computes tails or quantiles, which may be tabulated."""
+    """Turn a formula for a law's tails or quantiles into a compiled method, like `law_method`.
+
+    An eager call also groups points that share their shape parameters, if there are many, so that
+    the formula can interpolate in one table for them all.
+    """
     return law_method(set_width=POINTS_FOR_A_TABLE)(formula)
 
 
@@ -105,8 +109,9 @@ def _apply(
 ) -> object:
     """Run `formula` on the law with this pytree structure, giving NaN where the law is invalid.
 
-    `arrays` holds the law's leaves, then the arguments. An eager call is not differentiable, so it
-    is spared the work of keeping NaN out of derivatives.
+    `arrays` holds the law's leaves, then the formula's array arguments, and `static` its keyword
+    arguments. Only if `is_differentiable` is a law with NaN parameters kept from spoiling the
+    derivatives; an eager call is spared that work.
     """
     arrays, count = promoted(arrays), structure.num_leaves
     law, args = jax.tree.unflatten(structure, arrays[:count]), arrays[count:]
@@ -139,17 +144,24 @@ _compiled = jax.jit(_apply, static_argnums=(0, 1, 2, 3))
 
 
 def shape_leaves(law: "Batch") -> list[int]:
-    """The indices of the leaves that do more than shift or rescale the law."""
+    """The indices of the law's pytree leaves that set its shape, and not just location or scale."""
     return [place for place, role in enumerate(roles_of(law)) if not role.is_placement]
 
 
 def most_sets(law: "Batch") -> int:
-    """How many laws a traced call takes at once. A prepared one may hold a table of 100 kB."""
+    """The most laws of this kind, with different shape parameters, to process at once when traced.
+
+    The limit is low for a law with costly precomputation, since each may hold a table of 100 kB.
+    """
     return PREPARED_LAWS if law.sharing is SharedWork.MOST_OF_THE_WORK else MOST_AT_ONCE
 
 
 def operands_of(law: "Batch", leaves: list[np.ndarray]) -> list[Operand]:
-    """An `Operand` for each of the law's leaves, which describes it to `sweep`."""
+    """Describe each of the law's `leaves` for `sweep`, which runs eager calls of any shape.
+
+    Each `Operand` has the leaf's event shape and dtype. It is marked `early`, for work that many
+    points share, unless the leaf only shifts or rescales the law.
+    """
     return [
         Operand(leaf.shape[leaf.ndim - role.event_rank :], leaf.dtype, early=not role.is_placement)
         for role, leaf in zip(roles_of(law), leaves, strict=True)
@@ -160,7 +172,13 @@ def operands_of(law: "Batch", leaves: list[np.ndarray]) -> list[Operand]:
 def _eager_plan(
     formula: Callable, set_width: int | None, structure: Any, dtype: np.dtype, *shapes: Shape
 ) -> tuple[tuple[Operand, ...], int | None, bool]:
-    """Check a call's shapes, and return `operands`, `set_width` and `always_by_set` for `sweep`."""
+    """Check the shapes in an eager call of a law's method, and plan how `sweep` batches it.
+
+    `shapes` are those of the law's leaves and then of the arguments. The result is three arguments
+    of `sweep`: `operands`, which describe the arrays; `set_width`, the number of points to evaluate
+    together for one set of shape parameters, or None; and `always_by_set`, whether to group points
+    so even when there are fewer.
+    """
     arrays = [np.broadcast_to(np.zeros((), dtype), shape) for shape in shapes]
     leaves, points = arrays[: structure.num_leaves], arrays[structure.num_leaves :]
     law = jax.tree.unflatten(structure, leaves)
@@ -179,7 +197,11 @@ def _eager_plan(
 def _common_batch(
     formula: Callable, law: "Batch", arguments: Sequence[Array | np.ndarray]
 ) -> Shape:
-    """The batch shape of a call, whose arguments each have the shape (*batch, *event)."""
+    """The shape to which the law's batch and the arguments' leading axes broadcast.
+
+    Each argument must end in the law's event shape. Otherwise, or if they do not broadcast, a
+    ValueError names the argument, from the signature of `formula`.
+    """
     event_rank, shapes = len(law.event_shape), {"the law's batch": law.batch_shape}
     for name, array in zip(argument_names(formula)[1:], arguments, strict=False):
         if array.shape[max(array.ndim - event_rank, 0) :] != law.event_shape:
@@ -191,7 +213,10 @@ def _common_batch(
 
 
 def nan_unless(valid: Array, value: Array, shape: Shape) -> Array:
-    """`value`, broadcast to `shape` and its own further axes, and NaN where not `valid`."""
+    """`value` with its leading axes broadcast to `shape`, and NaN where `valid` is false.
+
+    Any axes of `value` after the first `len(shape)` are kept.
+    """
     event = value.shape[len(shape) :]
     valid = valid.reshape(valid.shape + (1,) * len(event))
     # A product, unlike `where`, also makes that element's derivatives NaN.
@@ -206,7 +231,10 @@ def promoted(tree: Tree) -> Tree:
 
 
 def as_shape(shape: int | Sequence[int]) -> Shape:
-    """Convert a user's size or sizes to a tuple of Python ints, or raise a ValueError."""
+    """Convert a size or sizes to a tuple of Python ints; symbolic sizes pass through.
+
+    Raise a ValueError if any other size is not a whole number ≥ 0.
+    """
     sizes = tuple(shape) if isinstance(shape, Sequence) else (shape,)
     if not all(is_symbolic(n) or (isinstance(n, int | np.integer) and n >= 0) for n in sizes):
         raise ValueError(f"a shape must be a tuple of whole numbers >= 0, but is {shape!r}")

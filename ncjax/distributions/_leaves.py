@@ -47,7 +47,10 @@ class LeafRole(NamedTuple):
 
 
 def _roles_in(law: "Batch") -> Iterator[LeafRole]:
-    """Each leaf's role, for a law whose leaves have been replaced by ints."""
+    """For each leaf, its number of event axes and whether it only shifts or rescales the law.
+
+    The law's leaves must have been replaced by ints.
+    """
     for path, child in jax.tree.leaves_with_path(law, is_leaf=lambda node: node is not law):
         name = path[0].name
         rank, is_placement = law.event_ranks.get(name, 0), name in law.placement
@@ -64,12 +67,12 @@ def _roles_for(structure: jax.tree_util.PyTreeDef) -> list[LeafRole]:
 
 
 def roles_of(law: "Batch") -> list[LeafRole]:
-    """The role of each of the law's leaves, in the pytree's order."""
+    """For each of the law's leaves, its event rank and whether it only shifts or rescales."""
     return _roles_for(jax.tree.structure(law))
 
 
 def leaf_batch_shapes(law: "Batch") -> list[Shape]:
-    """The batch shape of each leaf, in the pytree's order."""
+    """The shape of each of the law's leaves without its event axes, in the pytree's order."""
     leaves, structure = jax.tree.flatten(law)
     pairs = zip(map(np.shape, leaves), _roles_for(structure), strict=True)
     return [shape[: len(shape) - role.event_rank] for shape, role in pairs]
@@ -82,20 +85,26 @@ def map_leaves(function: Callable[[Array, int], Array], law: Law) -> Law:
 
 
 def at_rank(law: Law, rank: int) -> Law:
-    """The same law, with one number of batch axes on every leaf: at least `rank`."""
+    """The same law, with leading axes of length 1 added so that all leaves have one batch rank.
+
+    That rank is `rank`, or the largest that a leaf already has if that is more.
+    """
     rank = max(rank, *map(len, leaf_batch_shapes(law)))
     return map_leaves(lambda leaf, own: leaf.reshape((1,) * (rank - own) + leaf.shape), law)
 
 
 def assembled(cls: type[Law], **attributes: object) -> Law:
-    """A law with these parameters and parts, which are neither checked nor converted."""
+    """An instance of the law class `cls` with these attributes, built without `__init__`.
+
+    The attributes are neither checked nor converted.
+    """
     law = object.__new__(cls)
     vars(law).update(attributes)
     return law
 
 
 def replace(law: Law, **children: "Array | Batch") -> Law:
-    """A copy of `law` with other parameters or parts, which are neither checked nor converted."""
+    """A copy of `law` with these parameters or inner laws replaced, unchecked and unconverted."""
     return assembled(type(law), **vars(law) | children)
 
 

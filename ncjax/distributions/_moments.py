@@ -42,15 +42,23 @@ class TwoPieceMoments(NamedTuple):
     symmetric: bool
 
     def exists(self, order: int) -> Array:
-        """Whether E|Z|^order is finite."""
+        """Whether the law's absolute moment of this order is finite."""
         return self.kernel.tail_power > order
 
     def _log_moment(self, order: int) -> Array:
-        """log E[D^order], or zero where that is infinite, so that no NaN reaches a gradient."""
+        """log E[D^order], where D ≥ 0 is the distance from zero before either side is stretched.
+
+        The result is zero where the moment is infinite, so that no NaN reaches a gradient.
+        """
         return jnp.where(self.exists(order), self.kernel.log_moment(float(order)), 0)
 
     def _standard(self, *orders: int) -> tuple[Array, Array, list[Array]]:
-        """d = r − l, p = l·r and mₖ = E[Dᵏ] for each order, scaled so that l + r = m₂ = 1."""
+        """The scale-free terms (d, p, [mₖ for k in `orders`]) of the law's central moments.
+
+        d is right − left and p is left·right, for the two stretches scaled to add up to 1. mₖ is
+        E[Dᵏ] for the unstretched distance D from zero, scaled so that m₂ = 1. A symmetric law needs
+        no mₖ, and gets zeros.
+        """
         if self.symmetric:
             zero = jnp.zeros_like(self.left)
             return zero, zero + 0.25, [zero] * len(orders)
@@ -64,14 +72,18 @@ class TwoPieceMoments(NamedTuple):
         return (self.right - self.left) / total, product, moments
 
     def mean(self) -> Array:
-        """The mean of Z, (r − l)·E[D], or ∞ if there is none."""
+        """The two-piece law's mean, or ∞ if there is none.
+
+        It is (right − left)·E[D], where D ≥ 0 is the distance from zero before it is stretched.
+        """
         value = (self.right - self.left) * jnp.exp(self._log_moment(1))
         return jnp.where(self.exists(1), value, jnp.inf)
 
     def stddev(self) -> Array:
-        """The standard deviation of Z.
+        """The two-piece law's standard deviation.
 
-        The variance is c₂ − (c₁m₁)² = d²·(1 − m₁²) + p, in units of (l + r)²·m₂.
+        It is ∞ if the variance diverges, and NaN if a two-sided law has no mean either. In the
+        module's notation, the variance is c₂ − (c₁m₁)² = d²·(1 − m₁²) + p, in units of (l + r)²·m₂.
         """
         d, p, (m1,) = self._standard(1)
         size = (self.left + self.right) * jnp.exp(self._log_moment(2) / 2)
@@ -80,9 +92,10 @@ class TwoPieceMoments(NamedTuple):
         return jnp.where(self.exists(2), size * jnp.sqrt(variance), missing)
 
     def skewness(self) -> Array:
-        """The skewness of Z.
+        """The two-piece law's skewness, or NaN if it has no third moment.
 
-        The third cumulant is c₃m₃ − 3c₂·c₁m₁ + 2(c₁m₁)³, here expanded in powers of d.
+        In the module's notation, the third cumulant is c₃m₃ − 3c₂·c₁m₁ + 2(c₁m₁)³. Here it is
+        expanded in powers of d, the difference of the two sides' stretches.
         """
         d, p, (m1, m3) = self._standard(1, 3)
         third = d * (d * d * (m3 - 3 * m1 + 2 * m1**3) + p * (2 * m3 - 3 * m1))
@@ -90,10 +103,13 @@ class TwoPieceMoments(NamedTuple):
         return jnp.where(self.exists(3), third / variance**1.5, jnp.nan)
 
     def excess_kurtosis(self) -> Array:
-        """The excess kurtosis of Z.
+        """The two-piece law's excess kurtosis.
 
-        The fourth cumulant is c₄m₄ − 4c₃m₃·c₁m₁ − 3c₂² + 12c₂·(c₁m₁)² − 6(c₁m₁)⁴. Expanded in
-        powers of d, m₄ enters only as m₄ − 3: the excess kurtosis of ±D, which the kernel gives
+        Without a fourth moment, it is ∞ for a two-sided law that has a variance, and otherwise NaN.
+
+        In the module's notation, the fourth cumulant is
+        c₄m₄ − 4c₃m₃·c₁m₁ − 3c₂² + 12c₂·(c₁m₁)² − 6(c₁m₁)⁴. Expanded in powers of d, m₄ enters only
+        as m₄ − 3: the excess kurtosis of the unstretched symmetric law, which the kernel gives
         without cancellation near a normal law.
         """
         d, p, (m1, m3) = self._standard(1, 3)
@@ -106,10 +122,12 @@ class TwoPieceMoments(NamedTuple):
         return jnp.where(self.exists(4), fourth / variance**2, missing)
 
     def raw_moment(self, loc: Array, order: int) -> Array:
-        """E[(loc + Z)ⁿ] = Σⱼ C(n, j)·cⱼ·mⱼ·loc^(n−j), for n = `order`, by Horner's rule in loc.
+        """E[(loc + Z)ⁿ] for n = `order`, where Z has the two-piece law; ∞ or NaN if there is none.
 
-        A term's size is taken in logarithms, since its factors can overflow where it does not.
-        `sizes` has the shape (n + 1, *batch), and cⱼ is in units of the larger stretch.
+        The sum Σⱼ C(n, j)·E[Zʲ]·loc^(n−j) is taken by Horner's rule in loc, with E[Zʲ] = cⱼ·mⱼ in
+        the module's notation. A term's size is taken in logarithms, since its factors can overflow
+        where it does not. `sizes` has the shape (n + 1, *batch), and cⱼ is in units of the larger
+        stretch.
         """
         total = self.left + self.right
         larger = jnp.where(self.left > self.right, self.left, self.right)

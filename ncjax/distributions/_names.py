@@ -29,19 +29,26 @@ class LawNames(NamedTuple):
 
 
 def names_of(law: "Batch") -> LawNames:
-    """The law's names, which are None unless a fit gave it some."""
+    """The labels of the law's series and components; each is None unless a fit supplied it."""
     return LawNames(*vars(law).get("_names", ()))
 
 
 def with_names(law: Law, **names: Names | None) -> Law:
-    """The law with these names for its `series` or `components`. Pickles hold plain tuples."""
+    """The law with new labels for its `series` or `components`; the original is not changed.
+
+    The labels are stored as a plain tuple, so that pickles name no private class.
+    """
     if (new := names_of(law)._replace(**names)) == names_of(law):
         return law
     return assembled(type(law), **vars(law) | {"_names": tuple(new)})
 
 
 def names_at(law: "Batch", index: Any) -> LawNames:
-    """The names of `law[index]`. The series keep their names if they stay on the first axis."""
+    """The labels of the series and components of `law[index]`.
+
+    The components keep theirs. The series' labels are None unless `index` is concrete and leaves
+    distinct series along the first axis.
+    """
     series, components = names_of(law)
     if series is not None and not is_traced(index):
         places = np.indices(law.batch_shape)[0][index]
@@ -52,7 +59,7 @@ def names_at(law: "Batch", index: Any) -> LawNames:
 
 
 def _last_labels(value: DataLike) -> Names:
-    """The labels along the last axis of `value`, or () if it has none."""
+    """The labels along the last axis of a data frame or labelled array, or () if it has none."""
     if is_pandas(value):
         return tuple(value.axes[-1])
     if is_xarray(value):
@@ -61,7 +68,12 @@ def _last_labels(value: DataLike) -> Names:
 
 
 def check_same_order(law: "Batch", argument: str, value: DataLike) -> None:
-    """Raise a ValueError if the labels on an argument's last axis misorder the law's names."""
+    """Raise a ValueError if `value`'s last axis has the fitted law's labels in another order.
+
+    The law's labels are those of its components if it is multivariate, and otherwise those of its
+    series. Nothing is checked unless both have labels, in equal numbers. `argument` is the name of
+    `value` in the message.
+    """
     series, components = vars(law).get("_names", (None, None))
     if (names := components if law.event_shape else series) is None:
         return

@@ -111,7 +111,11 @@ class Normal(SymmetricDistribution):
         return jnp.where(infinite, jnp.inf, self.scale * (mean_distance - 1 / math.sqrt(math.pi)))
 
     def _log_tilted_tail(self, t: Array, below: Array, distance: Array, log_mass: Array) -> Array:
-        """log E[exp(t·(X − loc)); X lies beyond `distance` on one side], by completing a square."""
+        """log E[exp(t·(X − loc)); X is in a tail], for the lower tail where `below`, else upper.
+
+        The tail starts `distance` standard deviations from `loc`. The closed form comes from
+        completing a square, and does not need `log_mass`.
+        """
         tilt = jnp.where(below, -t, t) * self.scale
         return tilt * tilt / 2 + log_ndtr(tilt - distance)
 

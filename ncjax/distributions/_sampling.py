@@ -55,10 +55,12 @@ def draws_of(
     shape: Shape,
     set_width: int | None = None,
 ) -> Array:
-    """Draws from `sampler`, of shape (*shape, *event_shape), and NaN where the law is invalid.
+    """Random draws from `law`, of shape (*shape, *event_shape), and NaN where the law is invalid.
 
-    The law's batch must broadcast to `shape`. `set_width` is the number of draws that must share
-    their shape parameters for the sampler to switch to a faster algorithm, if it has one.
+    They are made by `sampler(*static, law, keys)`, with one key for each draw. The law's batch must
+    broadcast to `shape`. `set_width` is the number of draws that must share their shape parameters
+    for the sampler to switch to a faster algorithm, if it has one. More than 2³² draws raise a
+    ValueError.
     """
     if not is_symbolic(*shape) and math.prod(shape) > MOST_DRAWS:
         raise ValueError(f"one key gives at most 2**32 draws, not {shape}: split the key")
@@ -82,7 +84,10 @@ def draws_of(
 
 
 def _seed_program(impl: str, shape: Shape) -> Program:
-    """The program that makes a seed from a random key's raw data."""
+    """A function, ready to compile, from a JAX random key's raw data to two uint32 seed words.
+
+    `impl` is the key's PRNG implementation, and `shape` is the shape of its data.
+    """
     return Program(
         lambda words: seed_from(jax.random.wrap_key_data(words, impl=impl)),
         np.zeros(shape, np.uint32),
@@ -98,7 +103,12 @@ def _at(
     places: Array,
     *leaves: Array,
 ) -> Array:
-    """The draws at the flat indices `places`, from the law with this structure and these leaves."""
+    """The random draws that belong at the flat indices `places` of a whole sample.
+
+    `sampler` makes them from `seed`, for the law with this pytree structure and these leaves. They
+    are NaN where the law is invalid. `are_many` tells the sampler whether enough draws share their
+    shape parameters to repay a table; with None it decides for itself.
+    """
     law = at_rank(promoted(jax.tree.unflatten(structure, leaves)), places.ndim)
     return nan_unless(
         law.is_valid(), sampler(*static, law, Keys(seed.reshape(2), places, are_many)), places.shape
@@ -114,7 +124,10 @@ def _compiled(
     law: "Distribution",
     key: Array,
 ) -> Array:
-    """The traced path of `draws_of`: all the draws, in one jitted call."""
+    """Random draws from `law` by `sampler`, of shape (*shape, *event_shape), in one jitted call.
+
+    This is the path that `draws_of` takes under tracing, and has the same arguments.
+    """
     leaves, structure = jax.tree.flatten(at_rank(promoted(law), len(shape)))
     places = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
     arrays = with_leading_axes(seed_from(key), len(shape)), places, *leaves

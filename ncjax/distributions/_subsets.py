@@ -20,7 +20,11 @@ class Subset(NamedTuple):
 
     @classmethod
     def of(cls, indices: int | Sequence[int], p: int) -> Self:
-        """Check a user's indices, which may count from the end, and split p components by them."""
+        """Split the indices of p components into the chosen `indices` and the others.
+
+        A negative index counts from the end. Indices that are traced, empty, repeated, out of range
+        or not ints raise an error.
+        """
         if is_traced(indices):
             raise TypeError("indices set the result's shape, so they must not be traced")
         array = np.atleast_1d(np.asarray(indices))
@@ -45,10 +49,10 @@ def _qr(matrix: Array) -> tuple[Array, Array]:
 
 @_qr.defjvp
 def _qr_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple, tuple]:
-    """The derivative of the decomposition A = Q·R.
+    """The reduced QR decomposition (Q, R) of a matrix A, and its tangents (dQ, dR).
 
-    With B = dA·R⁻¹, QᵀB is the antisymmetric QᵀdQ plus the upper triangular U = dR·R⁻¹. So dR =
-    U·R, and dQ = B − Q·U.
+    With B = dA·R⁻¹, QᵀB is the antisymmetric QᵀdQ plus the upper triangular U = dR·R⁻¹. So
+    dR = U·R, and dQ = B − Q·U.
     """
     q, r = _qr(*primals)
     b = lax.linalg.triangular_solve(r, *tangents)

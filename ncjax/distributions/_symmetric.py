@@ -29,7 +29,10 @@ class SymmetricDistribution(KernelDistribution):
     @property
     @abc.abstractmethod
     def unit(self) -> Array:
-        """For implementers: the scale, the length in the data's units of one kernel unit."""
+        """For implementers: the scale by which x − loc is divided to standardise a point x.
+
+        The size of the quotient is the argument of `kernel`, the unnormalised density.
+        """
 
     @property
     def centre(self) -> Array:

@@ -115,18 +115,21 @@ class UnivariateDistribution(Distribution):
 
     @abc.abstractmethod
     def _quantile(self, p: Array, lower: ArrayLike) -> Array:
-        """The x whose lower or upper tail holds p. It is NaN unless 0 ≤ p ≤ 1."""
+        """The x with P(X ≤ x) = p where `lower` holds, else P(X > x) = p; NaN unless 0 ≤ p ≤ 1."""
 
     # Tails, quantiles and draws.
 
     def _tail(self, x: Array, lower: ArrayLike, logarithm: ArrayLike) -> Array:
-        """The probability of the tail that `lower` picks, or its log where `logarithm` holds."""
+        """P(X ≤ x) where `lower` and elsewhere P(X > x); its log where `logarithm` holds."""
         log_tail = self._log_tail(x, lower)
         return jnp.where(logarithm, log_tail, jnp.exp(log_tail))
 
     @tail_method
     def _any_tail(self, x: ArrayLike, lower: ArrayLike, logarithm: ArrayLike) -> Array:
-        """A tail probability or its log. The flags are traced, so all tails share one program."""
+        """P(X ≤ x) where `lower` and elsewhere P(X > x); its log where `logarithm` holds.
+
+        The flags are traced, so the cdf, the survival function and their logs compile only once.
+        """
         return self._tail(jnp.asarray(x), jnp.asarray(lower, bool), jnp.asarray(logarithm, bool))
 
     def log_tail(self, x: ArrayLike, lower: ArrayLike) -> Array:
@@ -202,7 +205,7 @@ class UnivariateDistribution(Distribution):
 
     @tail_method
     def either_quantile(self, p: ArrayLike, lower: ArrayLike) -> Array:
-        """For implementers: `icdf` where `lower` holds, else `inverse_survival_function`."""
+        """For implementers: the x with P(X ≤ x) = p where `lower` holds, else with P(X > x) = p."""
         return self._quantile(jnp.asarray(p), jnp.asarray(lower, bool))
 
     def icdf(self, p: ArrayLike) -> Array:
@@ -239,7 +242,11 @@ class UnivariateDistribution(Distribution):
 
     @law_method
     def tail_and_density(self, x: ArrayLike, lower: ArrayLike) -> tuple[Array, Array]:
-        """For implementers: `log_tail` and `log_prob`, for a law that finds the two together."""
+        """For implementers: the pair (log tail probability, log density) at `x`.
+
+        The tail is P(X ≤ x) where `lower` holds, and elsewhere P(X > x). A law that finds the two
+        together overrides this method.
+        """
         return self.log_tail(x, lower), self.log_prob(x)
 
     @law_method
@@ -248,11 +255,14 @@ class UnivariateDistribution(Distribution):
         return _tails.log_mass_between(self.prepared(), jnp.asarray(low), jnp.asarray(high))
 
     def constant(self, value: float) -> Array:
-        """For implementers: a constant in the parameters' dtype and at the batch's rank."""
+        """For implementers: `value` in the parameters' dtype, of length 1 on every batch axis."""
         return jnp.full((1,) * len(self.batch_shape), value, jax.tree.leaves(self)[0].dtype)
 
     def _draws(self, keys: Keys) -> Array:
-        """Draw by inversion. The noise's sign picks the tail, so both are equally well resolved."""
+        """One random draw for each key, by applying the quantile function to uniform noise.
+
+        The noise's sign picks the tail, so both are equally well resolved.
+        """
         noise = signed_uniform(keys, self.constant(0).dtype)
         return self._quantile(jnp.abs(noise) / 2, lower=noise < 0)
 
@@ -277,7 +287,7 @@ class UnivariateDistribution(Distribution):
 
         Returns:
             A law whose batch is broadcast against both arguments. It is of this law's own class,
-            unless that class has no location, as `ExpLomax` has none.
+            unless that class cannot express the change, as `ExpLomax`, with no location, cannot.
 
         Raises:
             ValueError: If a concrete argument is not finite, a concrete `factor` is zero, the
@@ -342,21 +352,29 @@ class UnivariateDistribution(Distribution):
         return merged(edges, within(marks, edges[0], edges[-1]))
 
     def score_edges(self) -> Array:
-        """For implementers: the panels' ends for a CRPS, to which a far tail adds very little."""
+        """For implementers: the sorted ends of the quadrature panels for one law's CRPS.
+
+        By default they cover the whole support. An override may use fewer, since a far tail adds
+        very little to this score.
+        """
         return self.edges(*limits_within(self, -jnp.inf, jnp.inf))
 
     def density_panels(self) -> Panels:
-        """For implementers: the density on panels for a Fourier integral, one group per bump."""
+        """For implementers: one law's density as a piecewise polynomial, for Fourier integrals.
+
+        The arrays' first axis has one group of panels for each component of a mixture, and
+        otherwise has length 1.
+        """
         return _spectrum.density_panels(self)
 
     @law_method
     def _rule_between(self, low: ArrayLike, high: ArrayLike) -> ExpectationRule:
-        """Each law's quadrature rule for E[f(X); low < X ≤ high]."""
+        """Quadrature nodes and weights for E[f(X); low < X ≤ high], for each law of the batch."""
         return each_law(rule_between, self.prepared(), jnp.asarray(low), jnp.asarray(high))
 
     @law_method
     def _whole_rule(self) -> ExpectationRule:
-        """Each law's quadrature rule for E[f(X)]."""
+        """Quadrature nodes and weights for E[f(X)], for each law of the batch."""
         return each_law(whole_rule, self.prepared())
 
     def expect(self, f: Integrand) -> Array:
@@ -533,10 +551,11 @@ class UnivariateDistribution(Distribution):
 
     @law_method
     def mgf_limit(self, lower: ArrayLike = False) -> Array:
-        """For implementers: the |t| beyond which one tail makes E[exp(tX)] infinite.
+        """For implementers: the size of t beyond which one tail makes E[exp(tX)] infinite.
 
-        `lower` picks the tail. By default the limit is estimated from the slope of the log tail
-        between two far points. So a power tail's 0 comes out as tiny, and a Gaussian's ∞ as huge.
+        That is the lower tail, for negative t, where `lower` holds, and elsewhere the upper. By
+        default the limit is estimated from the slope of the log tail between two far points. So a
+        power tail's 0 comes out as tiny, and a Gaussian's ∞ as huge.
         """
         fixed: UnivariateDistribution = lax.stop_gradient(self).prepared()
         (centre, width), below = fixed.centre_and_width(), jnp.asarray(lower, bool)
@@ -558,7 +577,7 @@ class UnivariateDistribution(Distribution):
 
         Returns:
             An array of the shape to which `t` and the batch broadcast. It stays finite where `mgf`
-            overflows, but a power tail makes it ∞.
+            overflows, and is ∞ where the expectation diverges, as for t towards a power tail.
 
         Raises:
             ValueError: If `t` does not broadcast against the batch, or has a fitted law's names in
@@ -606,16 +625,17 @@ class UnivariateDistribution(Distribution):
 
     @tail_method
     def lower_tail_mean(self, level: ArrayLike) -> Array:
-        """For implementers: E[X | X ≤ q], where P(X > q) = `level`; −∞ if there is no mean."""
+        """For implementers: E[X | X ≤ q], where P(X > q) = `level`; −∞ if that tail has no mean."""
         law, level = self.prepared(), jnp.asarray(level)
         quantile = law.inverse_survival_function(level)
         return quantile - law.excess_mean(quantile, True) / (1 - level)
 
     @law_method
     def exponential_tail(self, log_cut: ArrayLike) -> ExponentialTail:
-        """For implementers: the tail of Y = exp(X)/E[exp X] on one side of log Y = `log_cut`.
+        """For implementers: a tail's probability and partial mean, for Y = exp(X)/E[exp X].
 
-        One method gives both the probability and the partial mean, so that a law can share its
+        The tail starts at log Y = `log_cut`. The law chooses the more accurate direction, and
+        reports it as the result's `side`. One method gives both values, so that a law can share its
         normaliser between them and E[exp X].
         """
         law, log_mean = self.prepared(), self.log_mgf(self.constant(1))

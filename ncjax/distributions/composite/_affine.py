@@ -24,7 +24,10 @@ def is_whole_line(law: UnivariateDistribution) -> bool:
 
 
 def moved(x: Array, shift: Array, factor: Array) -> Array:
-    """shift + factor·x, in NumPy or JAX. An infinite x has no derivatives."""
+    """shift + factor·x, in NumPy or JAX.
+
+    An infinite x gives ±∞, with zero derivatives in `shift` and `factor` rather than NaN.
+    """
     xp = factor.__array_namespace__()
     infinite = xp.isinf(x)
     return xp.where(
@@ -67,26 +70,26 @@ class Affine(UnivariateDistribution):
         return converted.to_jax(moved_range(*common_rank(*converted.arrays)))
 
     def _outer(self, x: Array) -> Array:
-        """Map a point of the base to this law: shift + factor·x."""
+        """Map a value x of the base law to the transformed law's value, shift + factor·x."""
         return moved(x, self.shift, self.factor)
 
     def _inner(self, x: ArrayLike) -> Array:
-        """Map a point of this law to the base: (x − shift)/factor."""
+        """Map a value x of the transformed law back to the base law's, (x − shift)/factor."""
         infinite = jnp.isinf(x)
         finite = (jnp.where(infinite, 0, x) - self.shift) / self.factor
         return jnp.where(infinite, jnp.where(self.factor < 0, jnp.negative(x), x), finite)
 
     def _inner_range(self, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
-        """Map a range of this law to the base, with its ends in order."""
+        """Map both ends of a range back to the base law by (x − shift)/factor, the lower first."""
         low, high = self._inner(low), self._inner(high)
         return jnp.where(self.factor < 0, high, low), jnp.where(self.factor < 0, low, high)
 
     def _side(self, lower: ArrayLike) -> Array:
-        """Whether the tail of this law that `lower` picks is the base's lower tail."""
+        """Whether a tail of this law is the base's lower tail: `lower`, flipped if factor < 0."""
         return jnp.asarray(lower, bool) ^ (self.factor < 0)
 
     def _stretched(self, length: Array, power: int = 1) -> Array:
-        """length·|factor|^power: a quantity of the base in this law's units. It may be ∞."""
+        """`length`, a quantity of the base law that may be ∞, times abs(factor) to this power."""
         return moved(length, 0 * self.factor, jnp.abs(self.factor) ** power)
 
     @property

@@ -34,9 +34,11 @@ MOST_LAG = 1.5
 
 
 def chernoff_exponent(base: UnivariateDistribution, n: Array, y: Array) -> Array:
-    """Chernoff's exponent Λ(y) for the sum of n draws from one law, in the tail on y's side.
+    """Chernoff's estimate of minus the log tail probability at y, for a sum of n draws from `base`.
 
-    The sum must be centred near zero.
+    The estimate is the maximum over θ of θ·y − n·log E[exp(θX)], where the draw X is truncated at
+    ±y. The tail is the lower one if y < 0, and otherwise the upper. The sum must be centred near
+    zero.
     """
     sign, distance = jnp.where(y < 0, -1, 1).astype(y.dtype), jnp.abs(y)
     centre, width = lax.stop_gradient(base.centre_and_width())
@@ -60,7 +62,10 @@ def chernoff_exponent(base: UnivariateDistribution, n: Array, y: Array) -> Array
     )
 
     def tilted(exponent: Array) -> tuple[Array, Array]:
-        """The nodes' tilted probabilities at this θ·y, and their mean offset: 0 at the best θ."""
+        """The nodes' probabilities after tilting by exp(θx), and their mean offset from y/n.
+
+        `exponent` is θ·y. The mean offset is 0 at the θ that maximises Chernoff's exponent.
+        """
         shares = jax.nn.softmax(log_masses + exponent * offsets)
         return shares, jnp.sum(shares * offsets)
 
@@ -78,11 +83,12 @@ def chernoff_exponent(base: UnivariateDistribution, n: Array, y: Array) -> Array
 
 
 def far_fall(base: UnivariateDistribution, n: Array, start: Array, y: Array, gaps: Array) -> Array:
-    """How much the log of the sum's tail falls from `start` to each y, of shape (points,).
+    """An estimate of how far the log tail probability of a sum falls from `start` to each y.
 
-    Near a finite end of the support no nodes are fine enough, but there the tail is proportional to
-    gapⁿ. `gaps` are the points' distances to that end as fractions of the start's distance, or ones
-    if the end is infinite.
+    The sum is of n draws from `base`, and the result has y's shape, (points,). Near a finite end of
+    the support no quadrature nodes are fine enough, but there the tail is proportional to gapⁿ.
+    `gaps` are the points' distances to that end as fractions of the start's distance, or ones if
+    the end is infinite.
     """
     points = jnp.append(y, start)
     exponents = jax.vmap(lambda at: chernoff_exponent(base, n, at))(points)
@@ -94,11 +100,12 @@ def far_fall(base: UnivariateDistribution, n: Array, start: Array, y: Array, gap
 
 
 def log_tail_near_end(base: UnivariateDistribution, n: Array, end: Array, gaps: Array) -> Array:
-    """An upper bound on the log of a sum's mass within each of `gaps` of n·`end`, (points,).
+    """An upper bound on log P(a sum of n draws from `base` is within a gap of n·`end`).
 
-    Every draw must be within the gap of the base's `end`, so the mass is at most (f·gap)ⁿ/n!, where
-    f is the highest density there. The bound becomes exact as the gap closes, and is ∞ if no
-    positive f is found.
+    `end` is a finite end of the base's support. `gaps` and the result have the shape (points,).
+    Every draw must be within the gap of `end`, so the mass is at most (f·gap)ⁿ/n!, where f is the
+    highest density there. The bound becomes exact as the gap closes, and is ∞ if no positive f is
+    found.
     """
     inward = lax.stop_gradient(base.centre_and_width()[0] - end)
     # Rounding may leave the end itself outside the support.

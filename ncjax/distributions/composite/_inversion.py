@@ -91,7 +91,11 @@ class ResidualTable(NamedTuple):
 
 
 def _log_cf(spectrum: Spectrum, t: Array) -> tuple[Array, Array, Array]:
-    """log|φ|, arg φ, and the log of the spectrum's bound, each with t's shape."""
+    """The log modulus and the phase of a characteristic function at t, and a log upper bound.
+
+    `spectrum` evaluates the function. The bound is on its modulus, and lets no components of a
+    mixture cancel. Each result has t's shape, and a vanishing modulus is floored.
+    """
     (real, imag), bound = jax.vmap(spectrum.at, out_axes=-1)(t.ravel())
     change = real * (2 + real) + imag * imag
     is_near, square = change > -0.5, (1 + real) ** 2 + imag * imag
@@ -109,7 +113,13 @@ def _log_cf(spectrum: Spectrum, t: Array) -> tuple[Array, Array, Array]:
 def _residual(
     n: Array, spectrum: Spectrum, frame: SumPlacement, lower: Array, upper: Array
 ) -> tuple[Array, Array, Array]:
-    """Re r and Im r at the panels' nodes, and how much of |g| a mixture's parts have cancelled."""
+    """The real and imaginary parts of g(t) − exp(−t²/2), and how much of abs(g) has cancelled.
+
+    g is the characteristic function of the sum of n draws from the law in `spectrum`, centred and
+    scaled by `frame`. The third result is an upper bound on abs(g), in which a mixture's components
+    cannot cancel, less abs(g). All are taken at the nodes of the panels in t from `lower` to
+    `upper`, and have the shape (panels, nodes).
+    """
     t, origin = nodes_between(lower, upper), jnp.where(lower < KINK_ONLY, frame.drift, frame.kink)
     log_modulus, phase, log_bound = _log_cf(spectrum, t / frame.spread)
     sine, versine = sine_and_versine(n * phase - t * (origin / frame.spread)[:, None])
@@ -120,7 +130,11 @@ def _residual(
 
 
 def _all_residuals(arguments: tuple) -> tuple[Array, Array]:
-    """Re r and Im r on every panel, (panels, nodes), as a function that JAX can differentiate."""
+    """The real and imaginary parts of g(t) − exp(−t²/2) on every panel in t, differentiably.
+
+    g is the characteristic function of a standardised sum of n draws. `arguments` are those of
+    `_residual`, and each result has the shape (panels, nodes).
+    """
     n, spectrum, frame, lower, upper = arguments
     residual = functools.partial(_residual, n, spectrum, frame)
     real, imag, _ = in_used_groups(residual, lower, upper)
@@ -128,7 +142,12 @@ def _all_residuals(arguments: tuple) -> tuple[Array, Array]:
 
 
 def _coarse_scan(n: Array, spectrum: Spectrum, tolerance: Array) -> tuple[Array, Array, Array]:
-    """Scan φ coarsely for the drift, the spread, and the t (in Y's units) where g dies out."""
+    """A rough centre and width of a sum of n draws, and the highest frequency that matters.
+
+    They come from one draw's characteristic function, `spectrum`, on a coarse grid. Beyond that
+    frequency, the characteristic function of the sum divided by its width is negligible against
+    `tolerance`. The frequency is at least 2·KINK_ONLY.
+    """
     like = spectrum.groups.half
     t = jnp.asarray(2.0 ** np.array(SCAN_EXPONENTS[0 if is_double(like) else 1]), like.dtype)
     log_modulus, phase, log_bound = _log_cf(spectrum, t)
@@ -141,7 +160,10 @@ def _coarse_scan(n: Array, spectrum: Spectrum, tolerance: Array) -> tuple[Array,
 
 
 def _roughest_point(base: UnivariateDistribution) -> Array:
-    """The end of the support at which the density jumps the most, or else the centre."""
+    """The end of the support at which the density jumps the most, or 0 if neither has a jump.
+
+    A jump below LEAST_JUMP does not count. `base` is one law, centred on 0.
+    """
     if is_whole_line(base):
         return base.constant(0)
     ends = jnp.stack(limits_within(base, -jnp.inf, jnp.inf))
@@ -151,7 +173,11 @@ def _roughest_point(base: UnivariateDistribution) -> Array:
 
 
 def tabulate(n: Array, base: UnivariateDistribution) -> ResidualTable:
-    """Tabulate the residual for n draws of one prepared law, with centre 0 and width 1."""
+    """Tabulate g(t) − exp(−t²/2) on adaptive panels in t, for Fourier inversion.
+
+    g is the characteristic function of the standardised sum of n draws from `base`. That is a
+    single law, as `prepared()` returns it, with centre 0 and width 1.
+    """
     spectrum = Spectrum.of(base)
     n, fixed = lax.stop_gradient((n, spectrum))
     noise = NOISE * epsilon(n) * (jnp.sqrt(n) - 1) * (0.0 if base.symmetric else 1.0)

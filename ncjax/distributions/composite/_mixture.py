@@ -38,7 +38,7 @@ from ncjax.runtime.eager._arrays import PromotedArrays
 
 
 def _log_sum(terms: Array, axis: int = -1) -> Array:
-    """log Σ exp over an axis. An infinite result has no derivatives, where JAX's has NaN."""
+    """log Σ exp(terms) over an axis. An infinite result has zero derivatives, not JAX's NaN."""
     size = lax.stop_gradient(jnp.max(terms, axis, keepdims=True))
     infinite = jnp.isinf(size)
     terms = jnp.where(infinite, 0, terms - jnp.where(infinite, 0, size))
@@ -46,12 +46,15 @@ def _log_sum(terms: Array, axis: int = -1) -> Array:
 
 
 def _at_each_part(*arrays: ArrayLike) -> list[Array]:
-    """Give each array a last axis of length 1, to broadcast against a mixture's parts."""
+    """Give each array a last axis of length 1, to broadcast against a mixture's components."""
     return [jnp.asarray(array)[..., None] for array in arrays]
 
 
 def _picked(components: UnivariateDistribution, index: Array) -> UnivariateDistribution:
-    """The parts at `index`, of shape (*batch, count). A parameter that they share is not copied."""
+    """The mixture components at `index`, of shape (*batch, count), along the last batch axis.
+
+    A parameter that all the components share is not copied.
+    """
 
     def pick(leaf: Array, rank: int) -> Array:
         if leaf.shape[rank - 1] == 1:
@@ -120,9 +123,10 @@ class Mixture(Composite):
     # The parts that are in use.
 
     def _are_absent(self) -> Array:
-        """Which parts have no weight, as a mask whose last axis indexes the parts.
+        """Which components have no weight, as a mask whose last axis indexes the components.
 
-        A valid part whose weight has only underflowed is not absent: it may still count far out.
+        A component is absent if its logit is −∞, or if its weight underflows and its parameters are
+        invalid. A valid one whose weight has only underflowed may still count far out.
         """
         gaps = self.logits - jnp.max(self.logits, axis=-1, keepdims=True)
         return (gaps == -jnp.inf) | ((jnp.exp(gaps) == 0) & ~self.components.is_valid())
@@ -137,9 +141,10 @@ class Mixture(Composite):
         return Composite.without_nan(replace(self, logits=logits))
 
     def _in_use(self) -> "_InUse":
-        """An equal mixture with normalised logits, whose absent parts are copies of the heaviest.
+        """An equal mixture with normalised logits, and no invalid parameters in unused components.
 
-        The copies have no weight, and keep NaN out of the gradient.
+        Each component of zero weight becomes a copy of the heaviest. The copies have no weight
+        either, and keep NaN out of the gradient.
         """
         absent, heaviest = self._are_absent(), jnp.argmax(self.logits, axis=-1, keepdims=True)
         places = lax.broadcasted_iota(heaviest.dtype, absent.shape, absent.ndim - 1)
@@ -152,7 +157,7 @@ class Mixture(Composite):
         return replace(law, components=law.components.prepared())
 
     def _side_by_side(self) -> UnivariateDistribution:
-        """The parts of one mixture, with every parameter given for each part, as `vmap` needs."""
+        """One mixture's components, with each parameter broadcast to all of them, for `vmap`."""
         return map_leaves(
             lambda a, _: jnp.broadcast_to(a, self.logits.shape + a.shape[1:]), self.components
         )
@@ -161,7 +166,7 @@ class Mixture(Composite):
 
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
-        """The ends (low, high) of the range that the parts cover together."""
+        """The ends (low, high) of the range that the mixture's components cover together."""
 
         def outermost(end: ArrayLike, sign: int) -> ArrayLike:
             if isinstance(end, float):
@@ -194,9 +199,10 @@ class Mixture(Composite):
         return merged(jax.vmap(lambda part: part.score_edges())(self._side_by_side()))
 
     def _crps_by_quadrature(self, y: Array) -> Array:
-        """The CRPS of one mixture that `_in_use` has returned.
+        """The continuous ranked probability score of a finite scalar outcome y, by quadrature.
 
-        The parts lie along the first axis, so that the arithmetic vectorises over the nodes.
+        The law must be a single mixture with normalised logits, as `_in_use` returns. The
+        components lie along the first axis, so that the arithmetic vectorises over the nodes.
         """
 
         def log_density(x: Array) -> Array:
@@ -235,7 +241,11 @@ class Mixture(Composite):
         return law.log_mean_of(law.components.log_mass_between(*_at_each_part(low, high)))
 
     def _draws(self, keys: Keys) -> Array:
-        """Draw from a randomly chosen part, with the derivatives of the mixture's quantile."""
+        """One random draw for each key, with the derivatives of the mixture's quantile.
+
+        Each draw comes from a randomly chosen component. If the components need costly
+        precomputation, as sums do, the mixture's own cdf is inverted instead.
+        """
         if self.sharing is SharedWork.MOST_OF_THE_WORK:  # Each draw would prepare its part anew.
             return super()._draws(keys)
         law = self._in_use()
@@ -257,7 +267,7 @@ class Mixture(Composite):
         return law.mean_of(law.components.mean())
 
     def _central_moments(self, *orders: int) -> list[Array]:
-        """The central moments, by the binomial theorem from the parts' moments and means."""
+        """E[(X − E X)ᵏ] for each order k from 2 to 4, from the components' moments and means."""
         law = self._in_use()
         parts, means = law.components, law.components.mean()
         offsets, variance = means - law.mean_of(means)[..., None], parts.variance()
@@ -348,14 +358,17 @@ class _InUse(Mixture):
         return self
 
     def mean_of(self, values: Array) -> Array:
-        """The weighted mean of one value for each part. The values may be infinite."""
+        """The mean of `values` under the mixture's weights, over a last axis of components.
+
+        The values may be infinite.
+        """
         weights = jnp.exp(self.logits)
         is_finite = ~jnp.isinf(values)
         infinite = jnp.where(is_finite | (self.logits == -jnp.inf), 0, lax.stop_gradient(values))
         return jnp.sum(weights * jnp.where(is_finite, values, 0) + infinite, axis=-1)
 
     def log_mean_of(self, logs: Array) -> Array:
-        """The log of the weighted mean over the parts, given the log of each part's value.
+        """The log of the mean of exp(`logs`) under the mixture's weights, over the last axis.
 
         If every log is zero, the result is exactly zero.
         """

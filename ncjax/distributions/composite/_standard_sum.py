@@ -75,7 +75,10 @@ def _normal_tail(y: Array) -> Array:
 
 
 def support_of_sum(base: UnivariateDistribution, n: ArrayLike) -> tuple[ArrayLike, ArrayLike]:
-    """The support of a sum: n times the base's ends. An end that n cannot move stays a float."""
+    """The ends (low, high) of the support of a sum of n draws: n times those of `base`.
+
+    An end that is the Python float 0 or ±∞ stays a Python float.
+    """
 
     def multiplied(end: ArrayLike) -> ArrayLike:
         if isinstance(end, float) and end in (-math.inf, 0, math.inf):
@@ -126,7 +129,11 @@ class StandardSum(Composite):
 
     @classmethod
     def of(cls, base: UnivariateDistribution, n: Array, table: ResidualTable) -> Self:
-        """Build the sum for one law `base`, which is in the units in which `table` was made."""
+        """The law of the sum of n draws from the single law `base`, divided by the sum's width.
+
+        `table` is the tabulated characteristic function that `tabulate(n, base)` returns, and holds
+        that width as `frame.spread`.
+        """
         fields = table._asdict()
         drift, spread, kink = fields.pop("frame")
         fields |= {"drift": drift / spread, "kink": kink / spread, "joins": jnp.zeros(2, n.dtype)}
@@ -164,7 +171,12 @@ class StandardSum(Composite):
     # The methods of this section take one law and scalars.
 
     def _inverse(self, weighting: Weighting, z: Array) -> Array:
-        """(1/π)·Re ∫₀^∞ m(t)·r(t)·exp(−ity) dt at y = z − drift, where `weighting` gives m·r."""
+        """The Fourier integral (1/π)·Re ∫₀^∞ m(t)·r(t)·exp(−ity) dt, at y = z − `self.drift`.
+
+        r is the tabulated characteristic function of the centred sum, less a standard normal's.
+        `weighting` maps (t, Re r, Im r) to the real and imaginary parts of m·r. Its multiplier m
+        decides whether the integral corrects a normal law's density, tail or partial mean.
+        """
 
         def of_group(lower: Array, upper: Array, real: Array, imag: Array) -> Array:
             panels = Panels.through(
@@ -177,7 +189,10 @@ class StandardSum(Composite):
         return jnp.sum(in_used_groups(of_group, lower, upper, self.real, self.imag)) / math.pi
 
     def _inverted(self, z: Array, is_tail: Array) -> Array:
-        """By inversion, the tail on z's side of the drift if `is_tail`, and else the density."""
+        """The sum's tail probability at z if `is_tail`, and else its density, by Fourier inversion.
+
+        The tail is the lower one if z is below the centre, `self.drift`, and otherwise the upper.
+        """
         y = z - self.drift
 
         def weighting(t: Array, real: Array, imag: Array) -> tuple[Array, Array]:
@@ -191,7 +206,11 @@ class StandardSum(Composite):
         )
 
     def found_joins(self) -> Array:
-        """The z on each side where the tail falls to the least that is inverted, of shape (2,)."""
+        """The lowest and highest points at which Fourier inversion gives the sum's tails, (2,).
+
+        Bisection finds where each tail's probability falls to a threshold set by the inversion's
+        estimated error. Beyond these points the tails are extrapolated.
+        """
         precision, sides = 0 if is_double(self.drift) else 1, np.array([-1, 1], self.drift.dtype)
         tails = jax.vmap(lambda u: self._inverted(self.drift + jnp.sinh(u), jnp.bool(True)))
         outside = jnp.asarray(FARTHEST_JOIN[precision] * sides)
@@ -206,7 +225,12 @@ class StandardSum(Composite):
         )
 
     def _far_out(self, join: Array, log_tail: Array, end: Array, z: Array) -> tuple[Array, Array]:
-        """How much the log tail falls from `join` to z, and the log of that fall's slope at z."""
+        """Extrapolate the sum's log tail probability: its fall from `join` to z, and its log slope.
+
+        `join` is the last point at which Fourier inversion is accurate, and `log_tail` is the log
+        probability there. `end` is the end of the support on that side. The slope is that of the
+        fall at z, which is the density over the tail probability.
+        """
         width = lax.stop_gradient(self.base.centre_and_width()[1])
         most = largest(z) / OVERFLOW_ROOM * jnp.minimum(width, 1)
         beyond, z = jnp.log(jnp.maximum(jnp.abs(z), most) / most), jnp.clip(z, -most, most)
@@ -228,7 +252,11 @@ class StandardSum(Composite):
         return fall + slope * (jnp.abs(y) * beyond), log(slope) - beyond
 
     def _at(self, z: Array, lower: Array) -> tuple[Array, Array]:
-        """The log of the tail that `lower` picks, and the log density, at z."""
+        """The sum's log tail probability and log density at a scalar z.
+
+        The tail is the one below z if `lower`, and otherwise the one above. Both come from Fourier
+        inversion, or from extrapolation where they are too small for that.
+        """
         low, high = limits_within(self, -jnp.inf, jnp.inf)
         most = largest(z) ** 0.75  # Its product with any t is finite.
         is_outside, below = (z <= low) | (z >= high), z < self.drift
@@ -254,9 +282,11 @@ class StandardSum(Composite):
         )
 
     def _excess(self, z: Array, lower: Array) -> Array:
-        """E[(z − Z)⁺] if `lower`, and otherwise E[(Z − z)⁺].
+        """E[(z − Z)⁺] if `lower`, and otherwise E[(Z − z)⁺], for the sum Z, by Fourier inversion.
 
-        Y's mean δ gives r/t² a pole, which is handled separately.
+        The result is ∞ if that tail has no mean, and otherwise NaN if its estimated error is too
+        large. The mean δ of the centred sum gives the integrand a pole at t = 0, which is handled
+        separately.
         """
         # The table covers the base as far as its edges. The mass beyond only adds its partial mean.
         nodes, weights = whole_rule(self.base)
@@ -279,9 +309,11 @@ class StandardSum(Composite):
         return jnp.where(is_known, value + lost, jnp.nan)
 
     def _excess_near_end(self, inverted: Array, z: Array, lower: Array) -> Array:
-        """The partial mean `inverted`, replaced near an end of the support, where error swamps it.
+        """Correct the sum's expected excess beyond z where z is near a finite end of the support.
 
-        There the tail T is a power k of the gap to that end, and the excess is T·gap/(k + 1).
+        `inverted` is E[(z − Z)⁺] if `lower`, and otherwise E[(Z − z)⁺], for the sum Z, by Fourier
+        inversion. It is returned as it is except near that end, where error swamps it. There the
+        tail probability T is a power k of the gap to the end, and the excess is T·gap/(k + 1).
         """
         low, high = limits_within(self, -jnp.inf, jnp.inf)
         gap = jnp.where(lower, z - low, high - z)
@@ -295,7 +327,7 @@ class StandardSum(Composite):
         return jnp.where(is_near, jnp.exp(log_tail) * gap / (power + 1), inverted)
 
     def _damped_cdf(self, theta: Array, z: Array) -> Array:
-        """E[exp(θ(Z − z)); Z ≤ z] for one law, by inversion."""
+        """E[exp(θ(Z − z)); Z ≤ z] for a single sum Z and scalars θ > 0, z, by Fourier inversion."""
         y = z - self.drift
 
         def weighting(t: Array, real: Array, imag: Array) -> tuple[Array, Array]:
@@ -323,7 +355,7 @@ class StandardSum(Composite):
 
     @law_method
     def damped_cdf(self, theta: ArrayLike, z: ArrayLike) -> Array:
-        """E[exp(θ(Z − z)); Z ≤ z], for θ > 0."""
+        """E[exp(θ(Z − z)); Z ≤ z], where Z is the sum and θ = `theta` > 0. The inputs broadcast."""
         return each_law(StandardSum._damped_cdf, self, jnp.asarray(theta), jnp.asarray(z))
 
     @law_method

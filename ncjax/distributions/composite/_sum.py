@@ -30,7 +30,11 @@ MOST_ADDED = 64
 
 
 def _inverted(base: UnivariateDistribution, n: Array) -> Affine:
-    """The law of the sum of n draws from one prepared law, by Fourier inversion."""
+    """The law of the sum of n draws from `base`, by inverting the characteristic function.
+
+    `base` is a single law, as `prepared()` returns it. The result shifts and rescales a tabulated,
+    standardised sum.
+    """
     centre, width = base.centre_and_width()
     width = lax.stop_gradient(width)
     standard = base.transformed(-centre / width, 1 / width)
@@ -93,7 +97,7 @@ class Sum(Composite):
 
     @property
     def _count(self) -> Array:
-        """The number of draws n, as an array at the batch's rank."""
+        """The number of draws that are added up, as an array of length 1 on every batch axis."""
         return self.constant(self.n)
 
     @property

@@ -70,7 +70,7 @@ class Truncated(Composite):
 
     @property
     def support(self) -> tuple[Array, Array]:
-        """The ends (low, high) of the range of X: the limits, or the base's ends within them."""
+        """The ends (low, high) of the truncation range's intersection with the base's support."""
         converted = PromotedArrays.from_values(
             dict(enumerate((self.low, self.high, *self.base.support)))
         )
@@ -95,7 +95,7 @@ class Truncated(Composite):
         return assembled(_Normalised, base=base, low=self.low, high=self.high, log_mass=log_mass)
 
     def _clipped(self, *points: ArrayLike) -> list[Array]:
-        """Clip points to the limits. Unlike with `within`, one on a limit keeps its derivatives."""
+        """Clip each array to [low, high]. A point exactly on a limit keeps its own derivatives."""
         return [
             jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
             for x in points

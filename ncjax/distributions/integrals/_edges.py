@@ -44,19 +44,19 @@ def scan_distances(width: Array, room: Array) -> Array:
 
 
 def within(edges: Array, low: Array, high: Array) -> Array:
-    """Clip the edges to the limits. Unlike with `clip`, a tie takes the limit's derivatives."""
+    """Clip `edges` to [low, high]. Unlike with `jnp.clip`, a tie takes the limit's derivatives."""
     return jnp.where(edges <= low, low, jnp.where(edges >= high, high, edges))
 
 
 def merged(*edges: Array) -> Array:
-    """All of these edges, as one sorted vector."""
+    """All the elements of these arrays of quadrature panel ends, as one sorted vector."""
     return jnp.sort(jnp.concatenate([each.ravel() for each in edges]))
 
 
 def graded_edges(
     log_density: LogDensity, centre: Array, width: Array, low: Array, high: Array
 ) -> Array:
-    """Sorted panel edges, from `low` to `high` or to where the density becomes negligible.
+    """The sorted ends of quadrature panels, from `low` to `high` or to where the density dies out.
 
     Args:
         log_density: The log density, as a function of an array of points. It need not be

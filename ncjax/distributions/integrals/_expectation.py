@@ -55,17 +55,18 @@ class ExpectationRule(NamedTuple):
 
 
 def panel_nodes(like: Array) -> int:
-    """The number of nodes in a panel, for this array's dtype."""
+    """The number of Gauss–Legendre nodes in each quadrature panel, for the dtype of `like`."""
     return DOUBLE_NODES if is_double(like) else SINGLE_NODES
 
 
 def scaled_rule(
     log_density: LogDensity, edges: Array, low: Array, high: Array
 ) -> tuple[ExpectationRule, Array]:
-    """A quadrature rule for the density divided by exp(size), and the log scale `size`.
+    """Quadrature nodes and weights for the density divided by exp(size), and that `size`.
 
-    `size` is chosen so that no weight overflows. `low` and `high` are the limits that the edges
-    were found for, and lie in the support.
+    The rule is Gauss–Legendre on the panels between the sorted `edges`, and its weights include the
+    density. `size` is chosen so that no weight overflows. `low` and `high` are the limits that the
+    edges were found for, and lie in the support.
     """
     shares, gauss = (a.astype(edges.dtype)[None] for a in unit_panel(panel_nodes(edges)))
     lengths, fixed = jnp.diff(edges)[:, None], lax.stop_gradient(edges)
@@ -97,7 +98,7 @@ def scaled_rule(
 def limits_within(
     law: "UnivariateDistribution", low: ArrayLike, high: ArrayLike
 ) -> tuple[Array, Array]:
-    """The intersection of a range with the law's support. An empty one has equal ends."""
+    """The ends of the intersection of (low, high) with the law's support; equal if it is empty."""
     first, last = (jnp.asarray(end, law.constant(0).dtype) for end in law.support)
     low, high = (
         jnp.where(jnp.less(x, first), first, jnp.where(jnp.greater(x, last), last, x))
@@ -107,7 +108,7 @@ def limits_within(
 
 
 def rule_between(law: "UnivariateDistribution", low: ArrayLike, high: ArrayLike) -> ExpectationRule:
-    """The quadrature rule for E[f(X); low < X ≤ high]."""
+    """Quadrature nodes and weights for E[f(X); low < X ≤ high], where X has this single law."""
     low, high = limits_within(law, low, high)
     is_empty = jnp.isinf(low) & (low == high)
     low, high = jnp.where(is_empty, 0, low), jnp.where(is_empty, 0, high)
@@ -116,14 +117,15 @@ def rule_between(law: "UnivariateDistribution", low: ArrayLike, high: ArrayLike)
 
 
 def whole_rule(law: "UnivariateDistribution") -> ExpectationRule:
-    """The quadrature rule for E[f(X)]."""
+    """Quadrature nodes and weights for E[f(X)], where X has this single law."""
     return normalised(rule_between(law, -jnp.inf, jnp.inf))
 
 
 def integrate(rule: ExpectationRule, f: Integrand) -> Array:
-    """∫ f·p over a batch, for an f that takes one point for each law, of shape (*batch,).
+    """The integral of f times the density, by a quadrature `rule` for each law of a batch.
 
-    The result's shape is that of f's value broadcast against the batch.
+    f takes one point for each law, of shape (*batch,). The result's shape is that of f's value
+    broadcast against the batch.
     """
     # A NaN law must not reach the gradient of what f closes over.
     nodes = jnp.where(jnp.isnan(rule.nodes), 1, rule.nodes)
@@ -135,9 +137,10 @@ def integrate(rule: ExpectationRule, f: Integrand) -> Array:
 
 @jax.jit
 def normalised(rule: ExpectationRule) -> ExpectationRule:
-    """A rule over the whole support, scaled to a mass of exactly 1.
+    """A quadrature rule over a law's whole support, with its weights scaled to a total mass of 1.
 
-    Nodes far from zero are rounded, and a large constant part of f would magnify that error.
+    Nodes far from zero are rounded, and a large constant part of an integrand would magnify that
+    error.
     """
     mass = weighted_sum(rule.weights, jnp.ones_like(rule.weights))
     return ExpectationRule(nodes=rule.nodes, weights=rule.weights / mass[..., None])
@@ -145,7 +148,12 @@ def normalised(rule: ExpectationRule) -> ExpectationRule:
 
 @jax.jit
 def weighted_sum(weights: Array, values: Array) -> Array:
-    """Σ weights·values over a rule's last axis, plus the extrapolated tail beyond each end."""
+    """Σ weights·values over the last axis of a quadrature rule, plus the tails beyond its ends.
+
+    The last 2·PROBES terms lie beyond the ends. They are not added, but used to extrapolate each
+    tail as a power. The result is infinite if a tail diverges, and NaN if one matters and is not a
+    power.
+    """
     if jnp.iscomplexobj(values):
         return lax.complex(weighted_sum(weights, values.real), weighted_sum(weights, values.imag))
     if not jnp.issubdtype(values.dtype, jnp.floating):
@@ -160,17 +168,22 @@ def weighted_sum(weights: Array, values: Array) -> Array:
 
 
 def split_probes(terms: Array) -> tuple[Array, Array]:
-    """A rule's terms at the panels' nodes, (..., n), and at the probes, (..., 2, PROBES)."""
+    """Split a quadrature rule's terms into its n ordinary ones and those that probe the tails.
+
+    The shapes are (..., n) and (..., 2, PROBES). The probes lie beyond the lower and the upper end
+    of the panels, and are the last along the axis.
+    """
     inside, probes = terms[..., : -2 * PROBES], terms[..., -2 * PROBES :]
     return inside, probes.reshape(*terms.shape[:-1], 2, PROBES)
 
 
 def remainder(probes: Array, size: Array) -> tuple[Array, Array]:
-    """The integral g/r beyond each end of a rule, and the decay rate r, each of shape (..., 2).
+    """The part of ∫ f·p beyond each end of a quadrature rule, and its decay rate, each (..., 2).
 
-    `probes` holds g = distance·f·p at the probes, (..., 2, PROBES), and `size` is ∫|f|·p, (..., 1).
-    The integral is infinite if g does not fall, and NaN if g is too large to drop and is not a
-    power.
+    `probes` holds g = distance·f·p, for the integrand f and the density p, at a few points beyond
+    each end, (..., 2, PROBES). `size` is ∫|f|·p, (..., 1). If g is a power distance^(−r), the rate
+    is r and the part is g/r, or infinite if g does not fall. Otherwise the part is 0 if g is
+    negligible against `size`, and NaN if it is not.
     """
     first, rounding = probes[..., 0], epsilon(probes)
     matters = jnp.abs(first) > rounding * size

@@ -64,7 +64,11 @@ def _last_summit(heights: Array) -> Array:
 
 
 def mode_by_search(law: "UnivariateDistribution") -> Array:
-    """The law's mode, by grid search. A last Newton step, or a limit, gives the derivatives."""
+    """The mode of a single law, by repeatedly refining a grid.
+
+    The derivatives come from a last Newton step or, for a peak on an end of the support or a kink,
+    from that point.
+    """
     edges = law.edges(*limits_within(law, -jnp.inf, jnp.inf))
     shares = np.arange(POINTS_IN_A_PANEL, dtype=edges.dtype)[None] / POINTS_IN_A_PANEL
     points = jnp.append(edges[:-1, None] + jnp.diff(edges)[:, None] * shares, edges[-1])
@@ -82,10 +86,11 @@ def mode_by_search(law: "UnivariateDistribution") -> Array:
 
 
 def log_tilted_mass(law: "UnivariateDistribution", t: Array, low: Array, high: Array) -> Array:
-    """log E[exp(tX); low < X ≤ high], where that is finite.
+    """log E[exp(tX); low < X ≤ high] by quadrature, where X has this single law.
 
-    Tilting can raise a second bump far out, or press the mass against a limit. So the law's own
-    edges are joined by those of the farthest peak in t's direction.
+    The expectation must be finite. The factor exp(tx) can raise a second bump far out, or press the
+    mass against a limit. So panels around the farthest peak in t's direction are added to the law's
+    own.
     """
     low, high = limits_within(law, low, high)
     is_empty = low >= high

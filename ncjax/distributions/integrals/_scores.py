@@ -35,10 +35,11 @@ NEGLIGIBLE_POWER = 0.75
 def crps_by_quadrature(
     law: "UnivariateDistribution", y: Array, log_density: LogDensity | None = None
 ) -> Array:
-    """The CRPS of a finite outcome y: ∫ F² below y, plus ∫ S² above it.
+    """The continuous ranked probability score of a single law, for a finite scalar outcome y.
 
-    The cdf F and the survival function S at every node come from one pass over the density, by
-    Gauss collocation. `log_density`, if given, is a quicker form of the law's `log_prob`.
+    The score is ∫ F² below y plus ∫ S² above it, for the cdf F and the survival function S. At
+    every node both come from one pass over the density, by Gauss collocation. `log_density`, if
+    given, is a quicker form of the law's `log_prob`.
     """
     low, high = limits_within(law, -jnp.inf, jnp.inf)
     own = law.score_edges()
@@ -73,7 +74,10 @@ def crps_by_quadrature(
 
 
 def _rule_for_both(p: "UnivariateDistribution", q: "UnivariateDistribution") -> ExpectationRule:
-    """p's quadrature rule with q's edges added, to resolve log q's peak however narrow or far."""
+    """Quadrature nodes and weights for expectations under the law p of terms such as log q.
+
+    The ends of q's panels are added to p's, to resolve q's peak however narrow or far it is.
+    """
     low, high = limits_within(p, -jnp.inf, jnp.inf)
     edges = p.edges(low, high)
     ends = edges[0], edges[-1]
@@ -86,7 +90,11 @@ def _rule_for_both(p: "UnivariateDistribution", q: "UnivariateDistribution") -> 
 def _mean_of_logs(
     p: "UnivariateDistribution", q: "UnivariateDistribution", with_own: bool
 ) -> Array:
-    """The expectation under p of −log q or, if `with_own`, of log p − log q."""
+    """The expectation under p of −log q or, if `with_own`, of log p − log q.
+
+    These are the cross-entropy and the Kullback–Leibler divergence. The result is ∞ if p's support
+    reaches beyond q's.
+    """
     rule = _rule_for_both(p, q)
     logs = (p.log_prob(rule.nodes) if with_own else 0) - q.log_prob(rule.nodes)
     # p's weights may underflow in a region of its support that q lacks.
@@ -97,7 +105,10 @@ def _mean_of_logs(
 
 
 def _are_equal(p: "UnivariateDistribution", q: "UnivariateDistribution") -> Array:
-    """Whether two laws have the same parameters. Mixtures may have different numbers of them."""
+    """Whether two single laws have the same pytree structure and equal parameters.
+
+    Mixtures whose parameters' shapes do not broadcast are unequal, and raise no error.
+    """
     (mine, structure), (theirs, other) = jax.tree.flatten(p), jax.tree.flatten(q)
     pairs = list(zip(mine, theirs, strict=False))
     sizes = (both for a, b in pairs for both in zip(a.shape, b.shape, strict=True))
@@ -119,12 +130,12 @@ class Pair(Batch):
 
     @law_method
     def cross_entropy(self) -> Array:
-        """−E[log q(X)], where X has the law p."""
+        """The cross-entropy −E[log q(X)] of the pair's laws p and q, where X has the law p."""
         return each_law(lambda pair: _mean_of_logs(pair.p, pair.q, False), self.prepared())
 
     @law_method
     def kl_divergence(self) -> Array:
-        """E[log p(X) − log q(X)], where X has the law p."""
+        """The Kullback–Leibler divergence E[log p(X) − log q(X)], where X has the pair's law p."""
         value = each_law(lambda pair: _mean_of_logs(pair.p, pair.q, True), self.prepared())
         # Rounding must not make it negative, nor tell equal laws apart.
         is_zero = (value < 0) | each_law(lambda pair: _are_equal(pair.p, pair.q), self)

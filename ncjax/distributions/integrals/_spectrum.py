@@ -16,7 +16,10 @@ if TYPE_CHECKING:
 
 
 def density_panels(law: "UnivariateDistribution") -> Panels:
-    """The law's density on panels, as one group: each array gains a first axis of length 1."""
+    """A single law's density as a polynomial on each panel, for Fourier integrals.
+
+    Each array gains a first axis of length 1, along which a mixture would list its components.
+    """
     edges = law.edges(*limits_within(law, -jnp.inf, jnp.inf))
     density = jnp.exp(law.log_prob(nodes_between(edges[:-1], edges[1:])))
     return jax.tree.map(lambda array: array[None], Panels.through(edges[:-1], edges[1:], density))
@@ -36,7 +39,10 @@ class Spectrum:
 
     @classmethod
     def of(cls, law: "UnivariateDistribution") -> Self:
-        """The spectrum of a law centred on zero. A symmetric law needs only half of its panels."""
+        """Build the piecewise polynomial density that gives a single law's characteristic function.
+
+        The law must be centred on zero. Of a symmetric law, only the upper half is kept.
+        """
         groups = law.density_panels()
         if law.symmetric:
             groups = jax.tree.map(lambda array: array[..., array.shape[-1] // 2 :], groups)
@@ -44,25 +50,29 @@ class Spectrum:
 
     @property
     def _masses(self) -> Array:
-        """The probability in each group of panels."""
+        """The probability on the stored panels, for each mixture component or for the one law."""
         return jax.vmap(lambda group: group.masses[0].sum())(self.groups)
 
     @property
     def lost_mass(self) -> Array:
-        """The probability beyond the panels, up to rounding. φ is computed without it."""
+        """The probability outside the density's panels, up to rounding, with gradients stopped.
+
+        The characteristic function is computed without this mass.
+        """
         return lax.stop_gradient(jnp.abs(1 - (2 if self.is_even else 1) * self._masses.sum()))
 
     def mass_beyond(self, distance: float) -> Array:
-        """The mass of the panels that are further than this from zero, without derivatives."""
+        """The probability in panels centred over `distance` from zero, with gradients stopped."""
         masses = jax.vmap(lambda group: group.masses[0])(self.groups)
         total = jnp.sum(jnp.where(jnp.abs(self.groups.middle) > distance, masses, 0))
         return lax.stop_gradient((2 if self.is_even else 1) * total)
 
     def at(self, t: Array) -> tuple[Pair, Array]:
-        """φ(t) − 1 as (real, imaginary), and an upper bound on |φ(t)|.
+        """φ(t) − 1 as (real, imaginary), and an upper bound on |φ(t)|, at a scalar t.
 
-        φ(t) − 1 keeps its digits as t → 0. The bound adds the moduli of a mixture's parts, so that
-        they cannot cancel, and has no derivatives.
+        φ is the law's characteristic function, and φ(t) − 1 keeps its digits as t → 0. The bound
+        adds the moduli of a mixture's components, so that they cannot cancel, and its gradients are
+        stopped.
         """
         masses = self._masses
         changes = jax.vmap(lambda group: group.change(t).sum(axis=1), out_axes=1)(self.groups)

@@ -56,9 +56,9 @@ def log_mass_between(law: "UnivariateDistribution", low: Array, high: Array) -> 
 
 
 def _solve(law: "UnivariateDistribution", level: Array, lower: Array) -> Array:
-    """The least x at which minus the log of a tail is `level`.
+    """The least x with −log P(X ≤ x) = `level` where `lower`, else with −log P(X > x) = `level`.
 
-    The search counts outward, towards that tail's end, so that its function rises.
+    Newton's method counts outward, towards that tail's end, so that its function rises.
     """
     low, high = limits_within(law, -jnp.inf, jnp.inf)
     centre, width = law.centre_and_width()
@@ -77,7 +77,11 @@ def _solve(law: "UnivariateDistribution", level: Array, lower: Array) -> Array:
 
 
 def solve_quantile(law: "UnivariateDistribution", p: Array, lower: ArrayLike) -> Array:
-    """The least x whose lower or upper tail holds p, by Newton's method on the smaller tail."""
+    """The least x with P(X ≤ x) = p where `lower` holds, and elsewhere with P(X > x) = p.
+
+    Newton's method solves for the smaller tail. At p = 0 or 1 the result is an end of the support,
+    and outside [0, 1] it is NaN.
+    """
     is_large = p > 0.5
     p, lower = jnp.where(is_large, 1 - p, p), jnp.not_equal(lower, is_large)
     level = -log(jnp.where(p > 0, p, 0.5))
@@ -88,10 +92,11 @@ def solve_quantile(law: "UnivariateDistribution", p: Array, lower: ArrayLike) ->
 
 
 def at_level(law: "UnivariateDistribution", level: Array, lower: Array, x: Array) -> Array:
-    """`x`, given the derivatives of the point at which minus the log of a tail equals `level`.
+    """Return `x`, with the derivatives of the quantile defined by −log tail(x) = `level`.
 
-    The value of `level` is never read, only its derivatives, so a draw that was made in another way
-    can use this function.
+    The tail is P(X ≤ x) where `lower` holds, and elsewhere P(X > x). The value of `level` is never
+    read, only its derivatives, so a draw that was made in another way can use this function. An `x`
+    on or beyond an end of the support is replaced by that end.
     """
     low, high = limits_within(law, -jnp.inf, jnp.inf)
     x, centre = lax.stop_gradient((x, law.centre_and_width()[0]))
@@ -111,13 +116,17 @@ def at_level(law: "UnivariateDistribution", level: Array, lower: Array, x: Array
 def _implicit(
     law: "UnivariateDistribution", level: Array, lower: Array, is_inside: Array, x: Array
 ) -> Array:
-    """Return `x`, with derivatives by implicit differentiation of −log tail(x) = `level`."""
+    """Return `x`, with derivatives by implicit differentiation of −log tail(x) = `level`.
+
+    The tail is the law's P(X ≤ x) where `lower` is nonzero, and elsewhere P(X > x). `is_inside` is
+    nonzero where x lies strictly within the support.
+    """
     return x
 
 
 @_implicit.defjvp
 def _implicit_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    """The derivative of a quantile x, by implicit differentiation.
+    """A quantile x and its tangent, by implicit differentiation of −log T(x) = level.
 
     With T the tail and p the density, d log T = −d level gives dx = ±(d level + ∂ log T)·T/p.
     """
