@@ -25,9 +25,10 @@ from ncjax.runtime.eager._buffers import as_jax
 
 
 def _counted(sharing: Sharing | None, is_free: Array, failed: Array, dtype: np.dtype) -> Array:
-    """Each entry's contribution to its series' count of parameters, (series, entries).
+    """Each scalar parameter's contribution to its series' parameter count, (series, scalars).
 
-    A free entry counts as 1, a fixed one as 0, and one that N series share as 1/N.
+    A free scalar counts as 1 and a fixed one as 0. A shared one counts as 1/N, where N is the
+    number of series that have not `failed`.
     """
     if sharing is None:
         return is_free.astype(dtype)
@@ -39,10 +40,12 @@ def _counted(sharing: Sharing | None, is_free: Array, failed: Array, dtype: np.d
 def _corrections(
     model: BaseModel, sharing: Sharing | None, counted: Array, n_obs: Array, failed: Array
 ) -> Array | float:
-    """The degrees-of-freedom correction to each standard error, (series, entries, 1).
+    """The degrees-of-freedom factor on each standard error, (series, scalar parameters, 1).
 
-    A curve's parameters get √(n/(n − k)), for n observations and k estimated parameters. For a
-    shared entry, or with a shared scale, n and k are totals over the whole batch.
+    A curve's own parameters get √(n/(n − k)), for n observations and k of them estimated, unless
+    the noise's scale is fixed. For a parameter that the series share, or with a shared scale, n and
+    k are totals over the batch. Other parameters get 1, and a model with none to correct gets the
+    scalar 1.0.
     """
     if not model.corrected.any():
         return 1.0
@@ -128,7 +131,10 @@ def _in_batch_shape(shape: tuple[int, ...], fields: dict[str, Any]) -> dict[str,
 def _on_device(
     shape: tuple[int, ...], model: BaseModel, sharing: Sharing | None, weighted: bool, *arrays: Any
 ) -> dict[str, Any]:
-    """Compute `_fields` under `jit`, in the batch's shape. `arrays` are the bounds and estimate."""
+    """Compute the array fields of a `FitResult` under `jit`, by name, in the batch shape `shape`.
+
+    `arrays` are the parameters' `Bounds` and the solver's `Estimate`.
+    """
     leaves, structure = jax.tree.flatten(arrays)
 
     def fields(*leaves: Array) -> dict[str, Any]:

@@ -29,7 +29,7 @@ def _is_integer(value: object) -> bool:
 
 
 def _is_among(label: object, labels: Ends | None) -> bool:
-    """Whether `label` is one of `labels`. A slice, bool, JAX array or unhashable never is."""
+    """Whether `label` is one of `labels`; False for a slice, bool, JAX array or unhashable."""
     is_plain = isinstance(label, Hashable) and not isinstance(label, slice | bool | Array)
     items_are_plain = not isinstance(label, tuple) or all(
         isinstance(item, Hashable) and not isinstance(item, slice) for item in label
@@ -57,7 +57,8 @@ def _as_text(label: Any) -> Any:
 def _place(label: object, labels: Ends | None, what: str) -> int:
     """The position of `label` among `labels`, or a KeyError unless it matches exactly one.
 
-    A date may be given as text, or as any kind of date. `what` is "series" or "window".
+    A date may be given as text, or as any kind of date. `what` is "series" or "window", for the
+    error message.
     """
     if labels is None:
         raise KeyError(f"{label!r} is not a position, and no {what} has a label")
@@ -92,9 +93,10 @@ def _span(key: slice, labels: Ends | None, what: str) -> slice:
 
 
 def _by_position(key: Any, labels: Ends | None, what: str, are_integers: bool) -> Any:
-    """Convert the key for one axis, which may hold labels, to a NumPy index of positions.
+    """Convert the key for one axis, which may hold `labels`, to a NumPy index of positions.
 
-    A plain integer is read as a label if `are_integers`, and otherwise as a position.
+    An integer, alone or in a list, is read as a label if `are_integers`, and otherwise as a
+    position. `what` is "series" or "window", for error messages.
     """
     if isinstance(key, slice):
         return _span(key, labels, what)
@@ -114,7 +116,11 @@ def _by_position(key: Any, labels: Ends | None, what: str, are_integers: bool) -
 
 
 def _is_a_table(index: tuple, series: np.ndarray, windows: np.ndarray) -> bool:
-    """Whether an index picked the same windows of each series, along its last axis."""
+    """Whether `index` picked the same rolling windows of each series, along the result's last axis.
+
+    `series` and `windows` hold the series number and window number of each picked fit. An index
+    that pairs two arrays, or has an array of several axes, never counts.
+    """
     are_paired = sum(item.ndim for item in index if isinstance(item, np.ndarray)) > 1
     rows = windows.reshape(-1, windows.shape[-1])
     return not are_paired and bool(np.all(series == series[..., :1]) and np.all(rows == rows[0]))
@@ -143,7 +149,10 @@ class BatchLabels(NamedTuple):
         ends: Ends | None,
         numbered_ends: bool = False,
     ) -> Self:
-        """Build the labels, dropping any that do not match `shape`, as after a `vmap`."""
+        """Build a batch's labels, dropping any that do not match its `shape`, as after a `vmap`.
+
+        `names` label the series, and `ends` the rolling windows by their last observations.
+        """
         ends = ends if ends is not None and shape[-1:] == (len(ends),) else None
         series = shape if ends is None else shape[:-1]
         fits = names is not None and len(series) <= 1 and len(names) == math.prod(series)
@@ -151,17 +160,17 @@ class BatchLabels(NamedTuple):
 
     @property
     def size(self) -> int:
-        """How many fits there are."""
+        """The number of fits in the batch: one for each series, or each rolling window of each."""
         return math.prod(self.shape)
 
     @property
     def has_labels(self) -> bool:
-        """Whether the series have names, or the windows dates."""
+        """Whether the series have names, or the rolling windows non-integer labels (dates)."""
         return self.names is not None or not all(map(_is_integer, (self.ends or ())[:1]))
 
     @property
     def series_shape(self) -> tuple[int, ...]:
-        """The batch's shape without its windows."""
+        """The batch's shape, without the last axis of rolling windows if it has one."""
         return self.shape if self.ends is None else self.shape[:-1]
 
     def _series_label(self, place: int) -> Hashable:
@@ -171,7 +180,11 @@ class BatchLabels(NamedTuple):
         return index if len(index) > 1 else place
 
     def label(self, place: int) -> Hashable:
-        """The label of the fit at position `place` in the flattened batch."""
+        """The label of the fit at position `place` in the flattened batch.
+
+        The label is the series' name, or else its index. With rolling windows it is `(series,
+        window end)`, or only the end if there is no axis of series.
+        """
         if self.ends is None:
             return self._series_label(place)
         series, window = divmod(place, len(self.ends))
@@ -180,18 +193,18 @@ class BatchLabels(NamedTuple):
 
     @property
     def headings(self) -> list[str]:
-        """The headings of a table's label columns, which `cells` fills."""
+        """The headings of a table's label columns: "series" and, with rolling windows, "end"."""
         return ["series"] if self.ends is None else ["series", "end"]
 
     def cells(self, place: int) -> list[str]:
-        """The label of the fit at flat position `place`, as one string for each of `headings`."""
+        """Table cells for the fit at flat position `place`: its series and any window end."""
         if self.ends is None:
             return [str(self._series_label(place))]
         series, window = divmod(place, len(self.ends))
         return [str(self._series_label(series)), str(self.ends[window]).removesuffix(" 00:00:00")]
 
     def frame_index(self) -> "Index":
-        """A pandas index of the flattened batch."""
+        """A pandas index that labels the flattened batch by series, window end or both."""
         pandas = import_extra("pandas", "pandas")
         count = math.prod(self.series_shape)
         series = pandas.Index([self._series_label(place) for place in range(count)])
@@ -204,11 +217,14 @@ class BatchLabels(NamedTuple):
         return pandas.MultiIndex.from_product([series.to_flat_index(), ends], names=self.headings)
 
     def has(self, label: object) -> bool:
-        """Whether a series has this name."""
+        """Whether a series in the batch is named `label`."""
         return _is_among(label, self.names)
 
     def first_axis(self) -> list[np.ndarray]:
-        """A key for each position along the first axis: a 0-d array, so never read as a label."""
+        """An index for each position along the batch's first axis; a TypeError if it has no axes.
+
+        Each index is a 0-d array, so that it is never mistaken for an integer label.
+        """
         if not self.shape:
             raise TypeError("the fit of one series cannot be iterated over")
         return [np.array(index) for index in range(self.shape[0])]
@@ -235,7 +251,10 @@ class BatchLabels(NamedTuple):
         return tuple(items)
 
     def pick(self, key: Any) -> "Selection":
-        """Resolve a key of labels or positions to an index, and the labels that remain after it."""
+        """Resolve a key of labels or positions to a positional index and the selected fits' labels.
+
+        A traced key keeps no labels.
+        """
         index = self._positions(key)
         if is_traced(index):
             return Selection(index, len(self.shape), None, None)
@@ -244,7 +263,11 @@ class BatchLabels(NamedTuple):
         return Selection(index, len(self.shape), names, ends)
 
     def _labels_at(self, places: np.ndarray, index: tuple) -> tuple[Names | None, Ends | None]:
-        """The series names and window ends left by `index`, which picks the flat `places`."""
+        """The series names and rolling windows' end labels that remain after indexing by `index`.
+
+        `places` are the picked fits' positions in the flattened batch. Either result is None if the
+        selection has no such labels.
+        """
         ends = None
         if self.ends is not None:
             series, windows = np.divmod(places, len(self.ends))
@@ -277,7 +300,10 @@ class Selection(NamedTuple):
     ends: Ends | None
 
     def of(self, value: Any) -> Any:
-        """Index an array with the batch's shape in front, or each array in a dict or tuple."""
+        """The selected fits' part of `value`, an array with the batch's shape in front.
+
+        A dict or tuple has each of its arrays indexed, and None stays None.
+        """
         if isinstance(value, dict):  # JAX would sort the keys.
             return {name: self.of(item) for name, item in value.items()}
         if value is None or isinstance(value, tuple):

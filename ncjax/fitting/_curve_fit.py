@@ -41,7 +41,7 @@ REFUSED = {
 
 
 def _signature(f: Callable[..., Any]) -> tuple[list[str], list[str], bool]:
-    """Read the names of f's parameters after x.
+    """Read the names of the curve `f`'s parameters, after its first argument x.
 
     Returns:
         The names that f accepts by position, the names that it accepts by keyword, and whether it
@@ -59,9 +59,10 @@ def _signature(f: Callable[..., Any]) -> tuple[list[str], list[str], bool]:
 
 
 def _named_starts(f: Callable[..., Any], init: DataLike) -> tuple[dict[str, DataLike], bool]:
-    """The starting values by name, in order, and whether f takes them by keyword.
+    """The starting values in `init` as an ordered dict by name, and whether `f` takes keywords.
 
-    A value of None asks for the default start.
+    The flag is True if the curve `f` is to get its parameters by keyword, and False if by position.
+    A value of None in the dict asks for the default start.
     """
     positional, keywords, takes_more = _signature(f)
     if is_pandas(init) and (init.ndim == 2 or not is_default(init.index)):
@@ -104,7 +105,10 @@ def _check_signature(f: Callable[..., Any], names: tuple[str, ...], by_keyword: 
 
 
 def _bounds_by_name(bounds: Any, names: tuple[str, ...]) -> Any:
-    """Convert SciPy's `(lower, upper)` pair or `Bounds` object to a dict of pairs by name."""
+    """Convert SciPy's `(lower, upper)` pair or `Bounds` object to a dict of pairs by name.
+
+    A dict or None is returned unchanged.
+    """
     bounds = (bounds.lb.squeeze(), bounds.ub.squeeze()) if hasattr(bounds, "lb") else bounds
     if bounds is None or isinstance(bounds, Mapping):
         return bounds
@@ -118,9 +122,10 @@ def _bounds_by_name(bounds: Any, names: tuple[str, ...]) -> Any:
 
 
 def _default_start(pair: Any, prior: Any) -> DataLike:
-    """SciPy's default start: 1, or the middle of two bounds, or 1 inside a single bound.
+    """SciPy's default starting value for a parameter whose bounds are `pair`, `(lower, upper)`.
 
-    The bounds in `pair` are first narrowed to the support of `prior`.
+    The start is midway between two finite bounds, one unit inside a single one, and 1 with none.
+    The bounds are first narrowed to the support of `prior`.
     """
     lower, upper = (np.asarray(np.nan if end is None else end, float) for end in pair)
     low, high = support_of(prior)
@@ -133,7 +138,10 @@ def _default_start(pair: Any, prior: Any) -> DataLike:
 
 
 def _own_options(options: dict[str, Any]) -> dict[str, Any]:
-    """Rename SciPy's options to `fit`'s, drop the ignored ones, and raise for any unsupported."""
+    """Translate SciPy's `curve_fit` options to `fit`'s names, or raise a TypeError if unsupported.
+
+    Options that are None, or that only tune SciPy's search, are dropped.
+    """
     own: dict[str, Any] = {}
     for name, value in options.items():
         if name in REFUSED:

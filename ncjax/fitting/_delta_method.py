@@ -19,10 +19,12 @@ from ncjax.runtime.eager._user_functions import trace
 
 
 def _error(jacobian: Array, covariance: Array, reported: np.ndarray, is_known: Array) -> Array:
-    """The standard error √(J·C·Jᵀ) for each row of the Jacobian J, (count, entries).
+    """The delta-method standard error √(J·C·Jᵀ) for each row J of `jacobian`, shape (outputs,).
 
-    The covariance C covers only the entries that are `reported`. An entry that `is_known`, being
-    fixed or on a bound, contributes nothing.
+    `jacobian` is (outputs, scalar parameters), and the `covariance` C covers only the parameters in
+    the mask `reported`. A parameter that `is_known`, being fixed or on a bound, contributes
+    nothing. An output's error is infinite if it depends on a parameter of infinite variance, and
+    otherwise NaN if it depends on one that has no variance.
     """
     # A known entry's slope may be infinite, as in β at 0.
     jacobian = jnp.where(is_known[None], 0, jacobian)
@@ -47,7 +49,8 @@ def value_and_error(
 ) -> tuple[Any, Any]:
     """The value of `function(params)` for each series, and its delta-method standard error.
 
-    The arrays have `rank` batch axes. `FitResult.delta_method` documents the results.
+    The arrays have `rank` batch axes. Both results are shaped like the function's, with those axes
+    in front. A parameter on one of its `bounds` counts as known.
     """
 
     def of_vector(values: Array) -> tuple[Any, Any]:

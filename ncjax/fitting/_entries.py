@@ -23,12 +23,19 @@ class EntryNames(NamedTuple):
     components: Names | None
 
     def along(self, parameter: Parameter) -> Names | None:
-        """The labels along each of the parameter's own axes, or None if the data give none."""
+        """The data's column labels that name the elements of an array `parameter`, or None.
+
+        A vector of slopes takes its covariates' labels. Any other parameter takes the labels of a
+        multivariate series' columns.
+        """
         by_kind = {Kind.SLOPE: self.covariates, Kind.SCALE_SLOPE: self.scale_covariates}
         return by_kind.get(parameter.kind, self.components)
 
     def label(self, entry: Entry, by_position: bool = False) -> str:
-        """The entry's name in `parameter_names`, or with numeric indices if `by_position`."""
+        """The display name, such as `beta` or `coef[size]`, of a (parameter name, index) pair.
+
+        The index is shown in numbers if `by_position`, or if the data give it no labels.
+        """
         name, index = entry
         if not index:
             return name
@@ -36,9 +43,10 @@ class EntryNames(NamedTuple):
         return f"{name}[{','.join(str(labels[i] if labels else i) for i in index)}]"
 
     def find(self, label: object, argument: str) -> Entry:
-        """The entry called `label`, or `(label, ())` if that names a whole parameter.
+        """Parse a name such as `coef[size]` to (parameter name, index).
 
-        Any other label raises a ValueError, which names `argument` as the label's source.
+        A whole parameter's index is `()`. An unknown `label`, or an element of a parameter that can
+        only be set whole, raises a ValueError, which names `argument` as the label's source.
         """
         layout = self.model.layout
         if label in layout.names:

@@ -172,9 +172,10 @@ class Call(NamedTuple):
     recipe: Recipe
 
     def result(self, progress: bool) -> FitResult:
-        """Run the job and return its `FitResult`, warning of failed series and other problems.
+        """Run the fit and return its `FitResult`, warning of failed series and other problems.
 
-        The warnings are attributed to the code that called the public function.
+        `progress` shows a progress bar. The warnings are attributed to the code that called the
+        public function.
         """
         estimate = solve_sharing(self.job, progress)
         if not is_traced(estimate.solution.status):
@@ -214,14 +215,18 @@ def _columns(rows: Rows | None) -> int:
 
 
 def _windowed(panel: Panel, data: Data, ends: range) -> tuple[Panel, Data]:
-    """The panel and data with one row for each rolling window of each series."""
+    """The panel and data with one row for each rolling window of each series.
+
+    `ends` are the positions of the windows' last observations. The batch gains a last axis of
+    windows.
+    """
     data = Data._make(in_windows(rows, ends) for rows in data)
     shape = *panel.batch_shape, len(ends)
     return dataclasses.replace(panel, rows=data.values, batch_shape=shape), data
 
 
 def _spread(panel: Panel, data: Data, shape: tuple[int, ...]) -> tuple[Panel, Data]:
-    """Repeat a single series once for each point of a grid of this shape."""
+    """The panel and data with their single series repeated to fill a batch of this `shape`."""
     data = Data._make(take_rows(rows, np.zeros(math.prod(shape), int)) for rows in data)
     return dataclasses.replace(panel, rows=data.values, batch_shape=shape, names=None), data
 
@@ -248,7 +253,7 @@ def read_call(
     shared: str | Iterable[str] | None = None,
     priors: Mapping[str, PriorLike] | None = None,
 ) -> Call:
-    """Check the arguments of `fit`, and return them as a `Call` with a row for each series."""
+    """Check the arguments of `fit`, and return them as a `Call` that is ready to be run."""
     base = family if isinstance(family, BaseModel) else find_family(family)
     panel = (read_multivariate_panel if base.event_rank else read_panel)(data, axis)
     if base.is_ordered or window is not None:

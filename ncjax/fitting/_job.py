@@ -48,18 +48,21 @@ class Job(NamedTuple):
 
     @property
     def arrays(self) -> dict[str, Any]:
-        """The fields that may be traced, by name."""
+        """The job's fields that may hold traced arrays, as a dict by field name."""
         names = "data", "constraints", "limits", "captured", "hyperparameters"
         return {name: getattr(self, name) for name in names}
 
     @property
     def is_on_host(self) -> bool:
-        """Whether nothing is traced or lies on a device, so that the host can stream the series."""
+        """Whether the job's arrays are all untraced and in CPU memory, so NumPy can slice them."""
         return not stays_on_device(self.arrays)
 
     @property
     def lengths(self) -> np.ndarray:
-        """Each series' length, missing values included."""
+        """Each series' length, missing values included, shape (series,).
+
+        If the model takes each series whole, all of a ragged list get the length of its longest.
+        """
         rows = self.data.values
         if isinstance(rows, list):
             lengths = np.array([len(row) for row in rows])

@@ -88,7 +88,10 @@ def read_search(
 
 
 class Options(NamedTuple):
-    """`fixed`, `bounds` and `init`, by entry. A whole parameter's index is `()`."""
+    """`fit`'s `fixed`, `bounds` and `init`, keyed by (parameter name, index within it).
+
+    A whole parameter's index is `()`.
+    """
 
     fixed: dict[Entry, Numbers]
     bounds: dict[Entry, Pair]
@@ -96,19 +99,23 @@ class Options(NamedTuple):
 
     @property
     def constrained(self) -> frozenset[str]:
-        """The parameters of which some entry is fixed or bounded."""
+        """The names of the parameters that the caller fixed or bounded, in whole or in part."""
         return frozenset(name for name, _ in (*self.fixed, *self.bounds))
 
     @property
     def initialised(self) -> frozenset[str]:
-        """The parameters of which some entry has a start."""
+        """The names of the parameters given a starting value in `init`, in whole or in part."""
         return frozenset(name for name, _ in self.init)
 
 
 def by_entry(
     names: EntryNames, option: str, given: Mapping[str, Value] | None
 ) -> dict[Entry, Value]:
-    """Check the names in an option such as `fixed`, and return its values keyed by entry."""
+    """Check the parameter names that key `given`, and rekey it by (parameter name, index).
+
+    A whole parameter's index is `()`, and None gives an empty dict. `option` is the argument's
+    name, such as "fixed".
+    """
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(f"{option} must be a dict by parameter name, not {type(given).__name__}")
     found: dict[Entry, Value] = {}
@@ -127,7 +134,10 @@ def _is_pair(pair: Pair) -> bool:
 
 
 def _own_rank(model: BaseModel, entry: Entry) -> int:
-    """The number of axes of a whole parameter, or 0 for a single entry."""
+    """The number of axes of `entry`, a (parameter name, index) pair, in one series.
+
+    The result is the parameter's rank if the index is `()`, and 0 if it picks one element.
+    """
     return 0 if entry[1] else len(model.layout.find(entry[0]).shape)
 
 
@@ -137,16 +147,21 @@ def _has_any(own: Labels, wanted: Names | range | None) -> bool:
 
 
 def _is_of_windows(own: Labels, panel: Panel) -> bool:
-    """Whether an axis's labels are the windows' ends, and not the series' names."""
+    """Whether an axis's labels, `own`, name the panel's rolling windows and not its series.
+
+    They must include some window's end label and no series' name, and not be pandas' default index.
+    """
     if own is None or _has_any(own, panel.names):
         return False
     return not is_default(own) and _has_any(own, panel.ends)
 
 
 def _windows_last(table: Labelled, panel: Panel, rank: int) -> Labelled:
-    """Move a first axis that is labelled by window ends to follow the series' axes.
+    """Rearrange an option's `table` whose first axis is rolling windows, to put the series first.
 
-    `rank` is the number of the parameter's own axes. Any other table is returned unchanged.
+    `rank` is the number of the parameter's own axes, which stay last. A table whose first axis is
+    not labelled by window ends, or whose second is not the series, is returned unchanged, except
+    that one with only windows gains series axes of length 1.
     """
     values, axes = table
     if values.ndim <= rank or not _is_of_windows(axes[0], panel):
@@ -160,9 +175,10 @@ def _windows_last(table: Labelled, panel: Panel, rank: int) -> Labelled:
 
 
 def _own_row(table: Labelled, panel: Panel, rank: int, label: str) -> Labelled:
-    """For a fit of one named series, pick its value or row of windows from a table of several.
+    """If the panel is one named series, pick that series' row from an option's `table` of several.
 
-    `rank` is the number of the parameter's own axes. Any other table is returned unchanged.
+    `rank` is the number of the parameter's own axes, and `label` names the option in errors. With
+    any other panel, or a table without an axis of series, the table is returned unchanged.
     """
     values, axes = table
     ranks = (rank + 1,) if panel.ends is None else (rank + 1, rank + 2)
@@ -176,10 +192,10 @@ def _own_row(table: Labelled, panel: Panel, rank: int, label: str) -> Labelled:
 
 
 def _wanted_ends(own: Labels, panel: Panel) -> Labels:
-    """The labels to which an option's axis of windows is matched, or None to match by position.
+    """The window-end labels to align an option's axis of rolling windows to, or None for position.
 
-    If the windows' ends are only positions, they are used only when `own` includes some of them and
-    is not pandas' default index of the windows.
+    `own` are that axis's labels. If the panel's window ends are only positions, they are returned
+    only when `own` includes some of them and is not pandas' default index of the windows.
     """
     if not isinstance(panel.ends, range):
         return panel.ends
@@ -197,7 +213,8 @@ def read_options(
     """Read `fixed`, `bounds` and `init` as arrays, with labelled axes put in the data's order.
 
     A value's last axes stand for the parameter's, as in broadcasting. A value with no more batch
-    axes than the series have applies to all of a series' windows, unless window ends label it.
+    axes than the series have applies to all of a series' rolling windows, unless window ends label
+    it.
     """
     has_windows = panel.ends is not None
 
@@ -233,7 +250,10 @@ def read_options(
 
 
 def grid_shape(model: BaseModel, options: Options) -> tuple[int, ...]:
-    """The batch shape of the options' arrays, over which a single series is repeated."""
+    """The broadcast batch shape of the arrays in `fixed`, `bounds` and `init`, or else `()`.
+
+    A single series is fitted once for each element of this shape.
+    """
     shapes = {
         f"{option} of {entry[0]}": array.shape[: max(array.ndim - _own_rank(model, entry), 0)]
         for option, given in zip(Options._fields, options, strict=True)
@@ -245,9 +265,9 @@ def grid_shape(model: BaseModel, options: Options) -> tuple[int, ...]:
 
 
 def _per_series(value: DataLike, label: str, shape: tuple[int, ...]) -> Numbers:
-    """Convert `value` to a scalar, or to an array broadcast to `shape`.
+    """Convert `value` to a float array broadcast to `shape`, except that a scalar stays 0-d.
 
-    A value that is not traced stays on the host, in float64.
+    A value that is not traced stays on the host, in float64. `label` names the value in errors.
     """
     array = as_numbers(value, label)
     # These tables are small, and are packed side by side with others that lie on no mesh.
@@ -261,13 +281,20 @@ def _per_series(value: DataLike, label: str, shape: tuple[int, ...]) -> Numbers:
 
 
 def _within(interval: Interval, value: Numbers, label: str) -> Numbers:
-    """Check that `value` is in `interval`. Outside it, a traced value becomes NaN; others raise."""
+    """Return `value`, checked to lie in `interval`, or raise a ValueError that names `label`.
+
+    A traced value cannot raise, so its elements outside the interval become NaN.
+    """
     interval.check(label, value)
     return jnp.where(interval.contains(value), value, jnp.nan) if is_traced(value) else value
 
 
 def _bounds(parameter: Parameter, pair: Pair, shape: tuple[int, ...]) -> list[Numbers]:
-    """Check a parameter's bounds, and return `[lower, upper]` clipped to its widest range."""
+    """Check a parameter's `(lower, upper)` bounds, and return them as scalars or arrays of `shape`.
+
+    Each is clipped to the widest range that the search allows, and None stands for that range's
+    end. A Cholesky factor's bounds are not checked, and fill a lower triangle of its own shape.
+    """
     label = f"bounds[{parameter.name!r}]"
     if parameter.kind is Kind.SCALE_MATRIX:  # The entries above the diagonal are fixed at 0.
         return [np.tril(np.full(parameter.shape, end)) for end in pair]
@@ -283,7 +310,10 @@ def _bounds(parameter: Parameter, pair: Pair, shape: tuple[int, ...]) -> list[Nu
 
 
 def _check_together(model: BaseModel, options: Options) -> None:
-    """Raise if the fixed values, or a matrix's start, give no density."""
+    """Raise if the fixed parameter values, or a scale matrix's start, define no valid distribution.
+
+    Traced values, and single fixed elements of an array, are not checked.
+    """
     fixed = {name: value for (name, index), value in options.fixed.items() if not index}
     factors = model.layout.named(Kind.SCALE_MATRIX)
     matrices = {name: value for (name, _), value in options.init.items() if name in factors}
@@ -295,9 +325,10 @@ def _check_together(model: BaseModel, options: Options) -> None:
 def read_constraints(
     names: EntryNames, batch_shape: tuple[int, ...], options: Options
 ) -> Constraints:
-    """Convert the options to tables of lower bounds, upper bounds and starts, (series, entries).
+    """Convert `fixed`, `bounds` and `init` to tables of lower bounds, upper bounds and starts.
 
-    A value that is not allowed raises a ValueError, unless it is traced.
+    Each table is (series, scalar parameters). A fixed parameter has equal bounds, and a start that
+    was not given is NaN. A value that is not allowed raises a ValueError, unless it is traced.
     """
     if any(options):
         return _read(names, batch_shape, options)
@@ -308,14 +339,18 @@ def read_constraints(
 
 @functools.lru_cache
 def _defaults(model: BaseModel) -> np.ndarray:
-    """The default lower bounds, upper bounds and starts of one series, (3, 1, entries)."""
+    """The model's default lower bounds, upper bounds and NaN starts, (3, 1, scalar parameters)."""
     return np.array(_read(EntryNames(model, None, None, None), (), Options({}, {}, {})))
 
 
 def _setting(
     parameter: Parameter, entry: Entry, batch_shape: tuple[int, ...], options: Options
 ) -> list[Numbers]:
-    """The lower bound, upper bound and start of a parameter, or of one entry taken as a scalar."""
+    """The `[lower bound, upper bound, start]` that the options or defaults give to `entry`.
+
+    `entry` is (parameter name, index). For a single element, `parameter` must describe it as a
+    scalar. A fixed value becomes both bounds, and a start that was not given is NaN.
+    """
     name, shape = parameter.name, batch_shape + parameter.shape
     lower, upper = _bounds(parameter, options.bounds.get(entry, parameter.bounds), shape)
     start = _per_series(options.init.get(entry, np.nan), f"init[{name!r}]", shape)
@@ -331,7 +366,10 @@ def _setting(
 def _check_start(
     names: EntryNames, parameter: Parameter, setting: list[Numbers], options: Options
 ) -> None:
-    """Raise if a starting value is outside its bounds. A fixed entry's start is not checked."""
+    """Raise if a parameter's start is outside its bounds. `setting` is `[lower, upper, start]`.
+
+    Fixed elements and traced values are not checked.
+    """
     if parameter.name not in options.initialised or is_traced(setting):
         return
     whole: Entry = parameter.name, ()
@@ -354,7 +392,10 @@ def _check_start(
 
 
 def _with_entry(whole: Numbers, shape: tuple[int, ...], entry: Entry, value: Numbers) -> Numbers:
-    """A parameter's bound or start, `whole`, with the value for one entry replaced by `value`."""
+    """A copy of `whole`, an array parameter's bound or start, with one element set to `value`.
+
+    `shape` is the parameter's shape, and `entry` is (its name, the element's index).
+    """
     xp, chosen = jnp if is_traced(whole, value) else np, np.zeros(shape, bool)
     chosen[entry[1]] = True
     value = xp.asarray(value)[(..., *[None] * len(shape))]
@@ -362,7 +403,11 @@ def _with_entry(whole: Numbers, shape: tuple[int, ...], entry: Entry, value: Num
 
 
 def _read(names: EntryNames, batch_shape: tuple[int, ...], options: Options) -> Constraints:
-    """Build the tables of `read_constraints`, without its cache of the defaults."""
+    """Build the tables of lower bounds, upper bounds and starts, each (series, scalar parameters).
+
+    They come from the caller's `fixed`, `bounds` and `init` in `options`, over the model's
+    defaults.
+    """
     layout = names.model.layout
     tables: tuple[dict[str, Numbers], ...] = ({}, {}, {})
     for parameter in layout:

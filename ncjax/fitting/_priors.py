@@ -29,11 +29,14 @@ class JointPrior(abc.ABC):
 
     @abc.abstractmethod
     def __call__(self, value: Array, params: Params) -> Array:
-        """The log density of each entry of the parameter's value, given all the parameters."""
+        """The log prior density of each element of a parameter's `value`, given all `params`."""
 
 
 def priors_by_entry(names: EntryNames, priors: Mapping[str, PriorLike] | None) -> dict[Entry, Any]:
-    """Check the priors' names and types, and key them by entry, with whole parameters first."""
+    """Check the priors' names and types, and rekey them by (parameter name, index within it).
+
+    Priors on whole parameters, whose index is `()`, come first.
+    """
     found = by_entry(names, "priors", priors)
     if found and names.model.event_rank:
         raise ValueError("a multivariate family takes no priors: fix or bound its shape instead")
@@ -47,7 +50,10 @@ def priors_by_entry(names: EntryNames, priors: Mapping[str, PriorLike] | None) -
 
 
 def support_of(prior: Any) -> tuple[Any, Any]:
-    """The ends of an ncjax or NumPyro law's support, or (−∞, ∞) for any other prior."""
+    """The `(lower, upper)` ends of a prior's support, infinite where it does not state them.
+
+    The `support` attributes of ncjax and NumPyro distributions are understood.
+    """
     support = getattr(prior, "support", None)
     if isinstance(support, tuple):
         return support
@@ -55,7 +61,11 @@ def support_of(prior: Any) -> tuple[Any, Any]:
 
 
 def within_supports(names: EntryNames, priors: dict[Entry, Any], options: Options) -> Options:
-    """The options, with bounds that keep each entry within the range of its prior."""
+    """The options, with each parameter's bounds narrowed to the support of its prior.
+
+    Fixed parameters are left alone. A support wholly outside the bounds raises a ValueError, unless
+    either is traced.
+    """
     bounds = dict(options.bounds)
     for entry, prior in priors.items():
         parameter, whole = names.model.layout.find(entry[0]), (entry[0], ())
@@ -80,7 +90,11 @@ def within_supports(names: EntryNames, priors: dict[Entry, Any], options: Option
 
 
 def _log_density(prior: Any, value: Array, label: str) -> Array:
-    """The prior's log density at each entry of `value`, with the same shape as `value`."""
+    """The prior's log density at each element of `value`, in the shape of `value`.
+
+    `prior` is a distribution with `log_prob`, or a function of one number. `label` names it in
+    errors.
+    """
     with explaining_tracers(label):
         if hasattr(prior, "log_prob"):
             shape = tuple(getattr(prior, "batch_shape", ()))
@@ -105,9 +119,10 @@ def _is_number(leaf: object) -> bool:
 def read_priors(
     names: EntryNames, priors: dict[Entry, Any], dtype: np.dtype
 ) -> tuple[Prior | None, list[Numbers]]:
-    """Trace the priors as one function of all the entries, and extract their hyperparameters.
+    """Trace the priors as one log-density function of the flat parameter vector.
 
-    Without priors the result is `(None, [])`.
+    The result is that `Prior` and the arrays that it needs: a vector of the priors'
+    hyperparameters, then any traced values that they close over. Without priors it is `(None, [])`.
     """
     if not priors:
         return None, []

@@ -83,10 +83,10 @@ class Recipe:
         scale_covariates: DataLike | None,
         panel: Panel | None = None,
     ) -> list[tuple[str, DataLike, int, tuple[Hashable, ...] | None]]:
-        """Check that the caller gave exactly the kinds of covariate that the fit had.
+        """Check that the caller gave location and scale covariates just where the fit had them.
 
-        A curve's covariates are its x and its sigma, for the data in `panel` or else for new
-        points.
+        For a `curve_fit` result the two are x and sigma, and are converted to columns for the data
+        in `panel`, or for new points if it is None. A mismatch raises a ValueError.
 
         Returns:
             `(argument name, value, number of columns, column labels)` for each kind that the fit
@@ -131,7 +131,10 @@ class Recipe:
             )
 
     def search_options(self) -> SearchOptions:
-        """The search's arguments for a refit, with a warning if pickling lost the optimiser."""
+        """The `optimizer`, `max_steps` and `tol` that the caller gave, as keywords for a refit.
+
+        If pickling dropped the caller's optimiser, it is missing and a warning says so.
+        """
         if self.lost_optimizer:
             message = "a pickle cannot hold the fit's optimizer, so the refits use ncjax.newton()"
             warnings.warn(message, RuntimeWarning, stacklevel=2)
@@ -162,7 +165,11 @@ class Recipe:
 
     @classmethod
     def restore(cls, stored: "Recipe | tuple", entries: Entries) -> "Recipe":
-        """The recipe of a result with these entries, from whichever form was stored."""
+        """Rebuild a `Recipe` from a pickled tuple of any version. A `Recipe` is returned as is.
+
+        `entries` are the result's scalar parameters as (name, index), from which the oldest
+        format's numbers of covariates and components are recovered.
+        """
         if isinstance(stored, Recipe):
             return stored
         if isinstance(stored, RecipeVersion1):

@@ -24,7 +24,7 @@ TIED_SHARE = 0.1
 
 
 def describe_failures(status: np.ndarray, job: Job, panel: Panel, recipe: Recipe) -> str:
-    """A warning that counts the failures in the flat array `status`, and suggests remedies."""
+    """Warning text that counts the failed fits in the flat array `status`, with remedies."""
     codes, counts = np.unique(status[status > Status.BOUNDARY], return_counts=True)
     kinds = ", ".join(f"{n} {Status(code).name}" for code, n in zip(codes, counts, strict=True))
     summary = f"{counts.sum()} of {status.size} series failed to fit ({kinds}): see the status"
@@ -48,7 +48,10 @@ def describe_failures(status: np.ndarray, job: Job, panel: Panel, recipe: Recipe
 
 
 def describe_extreme_scales(params: Params, job: Job) -> str | None:
-    """A warning if a scale, at zero `scale_covariates`, nears the dtype's limits; else None."""
+    """Warning text if a fitted scale in `params` is near underflow or overflow; else None.
+
+    In a regression on `scale_covariates`, those scales are the ones where the covariates are zero.
+    """
     limits = np.finfo(job.dtype)
     # The margin is for the factor that takes the scale back to the data's rows.
     least, most = limits.tiny / limits.eps, limits.max * limits.eps
@@ -63,7 +66,10 @@ def describe_extreme_scales(params: Params, job: Job) -> str | None:
 
 
 def describe_incomplete_rows(panel: Panel) -> str | None:
-    """A warning if missing components remove most rows of one multivariate series; else None."""
+    """Warning text if most rows of a single multivariate series are partly missing; else None.
+
+    Wholly missing rows are not counted. A batch or traced data gives None.
+    """
     if not panel.event_shape or panel.batch_shape or is_traced(panel.rows):
         return None
     missing = np.isnan(np.asarray(panel.rows[0]))
@@ -79,7 +85,7 @@ def describe_incomplete_rows(panel: Panel) -> str | None:
 
 
 def _is_sideways(panel: Panel) -> bool:
-    """Whether the data's shape suggests that the series were meant to be its columns."""
+    """Whether the data look transposed: a matrix read as many very short series, one to a row."""
     if isinstance(panel.rows, list | RowView):
         return False
     if panel.event_shape or len(panel.batch_shape) != 1 or panel.axis == 0:
@@ -89,7 +95,7 @@ def _is_sideways(panel: Panel) -> bool:
 
 
 def _remedy(status: Status, series: Data, job: Job, recipe: Recipe) -> str | None:
-    """The likeliest remedy for one series that failed with `status`."""
+    """Advice, as text, on the likeliest remedy for one series whose fit failed with `status`."""
     if status is Status.INVALID_DATA:
         return _for_invalid_data(series, job)
     used = _used(series)
@@ -138,7 +144,7 @@ def _used(series: Data) -> np.ndarray:
 
 
 def _for_invalid_data(series: Data, job: Job) -> str:
-    """The remedy for a series whose status is `INVALID_DATA`."""
+    """Advice, as text, on which weights, values or censoring codes made a series `INVALID_DATA`."""
     if series.weights is not None and not np.all((series.weights >= 0) & (series.weights < np.inf)):
         return "Weights must be at least 0, finite and not NaN"
     if any(field is not None and np.isinf(field).any() for field in series):
@@ -153,7 +159,11 @@ def _for_invalid_data(series: Data, job: Job) -> str:
 def _for_collinearity(
     covariates: np.ndarray, names: Names | None, argument: str, intercept: str
 ) -> str | None:
-    """The remedy if the covariates, (rows, k), are collinear or one is constant; else None."""
+    """Advice, as text, if the columns of `covariates` are collinear or one is constant; else None.
+
+    The text calls the columns by `names`, the covariates `argument`, and the parameter that acts as
+    their constant term `intercept`.
+    """
     if not covariates.size:
         return None
     offsets = np.subtract(covariates, covariates[:1], dtype=float)
@@ -168,7 +178,11 @@ def _for_collinearity(
 
 
 def _for_censored_group(exact: np.ndarray, names: Names | None, argument: str) -> str | None:
-    """The remedy if the covariates of the exact values, (rows, k), leave a slope undetermined."""
+    """Advice, as text, if the uncensored rows leave a regression slope undetermined; else None.
+
+    `exact` holds those rows' covariates, (rows, columns), which fail if constant or collinear. The
+    text calls the columns by `names`, and the covariates `argument`.
+    """
     offsets = np.subtract(exact, exact[:1], dtype=float)
     spreads = np.abs(offsets).max(axis=0, initial=0)
     if len(constant := np.flatnonzero(spreads == 0)):
@@ -185,7 +199,10 @@ def _for_censored_group(exact: np.ndarray, names: Names | None, argument: str) -
 
 
 def _is_exact_line(covariates: np.ndarray, values: np.ndarray) -> bool:
-    """Whether the covariates and values are affinely dependent, as when the residuals are zero."""
+    """Whether the covariates and values are affinely dependent, as when the residuals are zero.
+
+    The result is False if the values or any covariate is constant.
+    """
     table = np.column_stack([covariates, values])
     offsets = table - table[:1]
     spreads = np.abs(offsets).max(axis=0, initial=0)
@@ -198,7 +215,7 @@ def _most_ties(values: np.ndarray) -> int:
 
 
 def _for_collapse(values: np.ndarray, job: Job) -> str | None:
-    """The remedy for a series whose fitted scale collapsed to zero, as it may on tied values."""
+    """Advice, as text, for a series whose fitted scale collapsed to zero, as on tied `values`."""
     commonest = _most_ties(values)
     if commonest == len(values):
         return "A constant series has no scale"

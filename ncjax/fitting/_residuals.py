@@ -56,7 +56,11 @@ def _fitted_columns(value: DataLike, names: Names | None) -> DataLike:
 def new_covariates(
     recipe: Recipe, covariates: DataLike | None, scale_covariates: DataLike | None
 ) -> Numbers:
-    """The location's and scale's covariates at new rows, joined in fit order: (..., rows, k)."""
+    """Check the covariates of new rows, and join them as one array, (..., rows, columns).
+
+    The location's columns come first and then the scale's, each in the order of the fit that
+    `recipe` describes. A curve's scale covariate, sigma, is 1 by default.
+    """
     arrays = {}
     if isinstance(recipe.definition, Curve) and recipe.design.scale_covariates:
         scale_covariates = 1.0 if scale_covariates is None else scale_covariates
@@ -82,9 +86,9 @@ def new_covariates(
 
 @elementwise_function
 def _normal_score(log_below: Array, log_above: Array) -> Array:
-    """The normal score Φ⁻¹(F), given log F and log(1 − F).
+    """The standard normal quantile of a probability F, given log F and log(1 − F).
 
-    For the smaller tail p, this solves log Φ(z) = log p for z ≤ 0, and then sets the sign.
+    The quantile is solved for from the smaller tail's logarithm, so it stays accurate far out.
     """
     log_below, log_above = promote(log_below, log_above)
     is_low = log_below < log_above
@@ -104,7 +108,11 @@ def _normal_score(log_below: Array, log_above: Array) -> Array:
 def _aligned_covariates(
     panel: Panel, recipe: Recipe, covariates: DataLike | None, scale_covariates: DataLike | None
 ) -> Rows | None:
-    """Both kinds of covariate, aligned with the panel's rows and joined in the fit's order."""
+    """The location's and scale's covariates, aligned with the panel's series and joined by column.
+
+    The columns are in the order of the fit that `recipe` describes. The result is None if that fit
+    had no covariates.
+    """
     kinds = []
     for argument, value, k, names in recipe.regressors(covariates, scale_covariates, panel):
         rows, own = align_covariates(panel, _fitted_columns(value, names), argument)
@@ -117,7 +125,11 @@ def _aligned_covariates(
 
 
 def _pairs(batch: BatchLabels, panel: Panel) -> tuple[np.ndarray, ...]:
-    """Match fits to series of data: the flat indices of each, broadcast to their common batch."""
+    """Match a batch of fits to the panel's series, by name or else by broadcasting.
+
+    The result is two arrays of one shape: each pair's flat index among the fits, and among the
+    series.
+    """
     fits = np.arange(batch.size).reshape(batch.shape)
     has_choice = batch.shape or panel.batch_shape  # One fit takes one series of any name.
     if has_choice and (places := panel.places_among(batch.names, "the fit")) is not None:
@@ -127,7 +139,11 @@ def _pairs(batch: BatchLabels, panel: Panel) -> tuple[np.ndarray, ...]:
 
 
 def _like(data: DataLike, panel: Panel, scores: Numbers) -> Any:
-    """Rearrange scores of shape (*batch, length) into the layout of `data`, with its labels."""
+    """Rearrange `scores`, (*batch, length), into the layout and labels of the caller's `data`.
+
+    `panel` is `data` as it was read. If the scores' batch shape is not the panel's, they stay a
+    plain array with the observations last.
+    """
     is_alike = scores.shape[:-1] == panel.batch_shape
     pandas = None if is_traced(scores) else sys.modules.get("pandas")
     if is_alike and (panel.ragged or (panel.indices and panel.names)):
@@ -191,9 +207,10 @@ def pair_with_fits(
 
 
 def fitted_laws(model: BaseModel, paired: Paired, components: Names | None) -> Any:
-    """Each observation's fitted law, with the batch shape (*batch, observations).
+    """Each observation's fitted distribution, with the batch shape (*batch, observations).
 
-    `components` are the names of a multivariate fit's columns.
+    `components` are the names of a multivariate fit's columns. Another library's distribution is
+    returned as the model built it, so its last batch axis may have length 1.
     """
     laws, shape = model.laws(paired.params, paired.data), paired.data.values.shape
     if not isinstance(laws, Batch):
@@ -206,6 +223,10 @@ def fitted_laws(model: BaseModel, paired: Paired, components: Names | None) -> A
 
 
 def normal_scores(model: BaseModel, paired: Paired, data: DataLike) -> Any:
-    """The normal score Φ⁻¹(F(y)) of each observation under its fitted law, laid out like `data`."""
+    """The normal score Φ⁻¹(F(y)) of each observation y, laid out like `data`.
+
+    F is the observation's fitted CDF, and Φ the standard normal's. `paired` holds the data as read,
+    with each series' estimates.
+    """
     scores = _normal_score(*model.log_tails(paired.params, paired.data))
     return _like(data, paired.panel, np.array(scores) if is_eager(scores) else scores)

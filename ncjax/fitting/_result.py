@@ -206,7 +206,10 @@ class FitResult:
         return model.laws(params, Data(xp.full(x.shape[:-1], np.nan, x.dtype), covariates=x))
 
     def _paired(self, *data: Any) -> Paired:
-        """Pair each series with its fit. `data` is `(data, axis, covariates, scale_covariates)`."""
+        """Read a data set, and pair each of its series with that series' estimates in this result.
+
+        `data` is `(data, axis, covariates, scale_covariates)`.
+        """
         fitted = model_of(self), params_and_state(self), batch_of(self), self._setting
         return pair_with_fits(*fitted, *data)
 
@@ -256,11 +259,12 @@ class FitResult:
         covariates: DataLike | None = None,
         scale_covariates: DataLike | None = None,
     ) -> Any:
-        """Normal scores Φ⁻¹(F(y)), which are standard normal if the fitted law is right.
+        """Each observation's normal score, which is standard normal if the fitted law is right.
 
-        The scores are computed from log tail probabilities, so they stay finite however far out a
-        value is. Every value counts as exact, so a censored fit warns. Named series are matched to
-        their fits by name.
+        The score of y is Φ⁻¹(F(y)), for the fitted CDF F and the standard normal CDF Φ. It is
+        computed from log tail probabilities, so it stays finite however far into a tail a value is.
+        Every value counts as exact, so a censored fit warns. Named series are matched to their fits
+        by name.
 
         Args:
             data: The fit's data or new ones, in any form that `fit` takes. For GARCH, or a `Model`
@@ -317,9 +321,10 @@ class FitResult:
         return value_and_error(function, model_of(self), self.status.ndim, *given)
 
     def conf_int(self, level: float = 0.95) -> dict[str, tuple[Array, Array]]:
-        """Wald confidence intervals: the estimate ± z standard errors, clipped to the bounds.
+        """Wald confidence intervals for the parameters, clipped to their bounds.
 
-        An interval is NaN where the standard error is. For a shape such as β, use `ncjax.profile`.
+        Each is the estimate ± z standard errors, where z is the normal quantile for `level`. An
+        interval is NaN where the standard error is. For a shape such as β, use `ncjax.profile`.
 
         Args:
             level: The intervals' nominal coverage.
@@ -371,7 +376,10 @@ class FitResult:
         return frame_of(self._coefficients(level), index)
 
     def _coefficients(self, level: float) -> dict[str, np.ndarray]:
-        """The columns of `coefficients`, as flat NumPy arrays."""
+        """The estimates, errors, z statistics, p-values and Wald limits at `level`, by column name.
+
+        Each column is a flat NumPy array with a value for each scalar parameter of each series.
+        """
 
         def flat(values: Mapping[str, Array]) -> np.ndarray:
             host = jax.device_get(values)
@@ -394,9 +402,10 @@ class FitResult:
         }
 
     def to_frame(self) -> "DataFrame":
-        """A pandas DataFrame with a row for each series, and standard errors in `<name>_stderr`.
+        """A pandas DataFrame of the estimates, scores and status, with a row for each series.
 
-        Windows are indexed by `series` and by `end`, the label of their last observation.
+        Standard errors are in the columns `<name>_stderr`. Rolling windows have a row each, indexed
+        by `end`, the label of their last observation, and in a batch by `series` too.
         """
         return frame_of(columns_of(self), batch_of(self).frame_index())
 
@@ -404,7 +413,8 @@ class FitResult:
         """A text table of the estimates and their errors, within 80 columns.
 
         One series has a row for each parameter. A batch has a row for each series, and a count of
-        each status.
+        each status. A long table leaves out its middle rows, and a batch shows at most 12
+        parameters.
         """
         batch, columns, names = batch_of(self), columns_of(self), self.parameter_names
         errors = ", with robust errors" * self._setting.robust
@@ -426,7 +436,7 @@ class FitResult:
 
 
 def recipe_of(result: FitResult) -> Recipe:
-    """The static part of the call that gave the result."""
+    """The non-array settings of the `fit` call that gave `result`, as needed to repeat it."""
     return result._setting
 
 
@@ -443,17 +453,17 @@ def model_of(result: FitResult) -> BaseModel:
 
 
 def params_and_state(result: FitResult) -> dict[str, Array]:
-    """The estimates, and any state before the first observation that the fit has chosen."""
+    """The estimates by name, plus a GARCH fit's presample value, if it has one, as `start`."""
     return result.params | model_of(result).initial_state(result.distribution)
 
 
 def bounds_of(result: FitResult) -> Bounds:
-    """The bounds of the search, (*batch, entries)."""
+    """The lower and upper parameter bounds that the fit used, each (*batch, scalar parameters)."""
     return Bounds._make(result._bounds)
 
 
 def batch_of(result: FitResult) -> BatchLabels:
-    """The batch's shape and labels."""
+    """The shape of the result's batch of fits, with its series' names and windows' labels."""
     recipe = result._setting
     return BatchLabels.of(
         result.status.shape, result.series_names, recipe.ends, recipe.numbered_ends
@@ -461,7 +471,10 @@ def batch_of(result: FitResult) -> BatchLabels:
 
 
 def columns_of(result: FitResult) -> dict[str, np.ndarray]:
-    """The columns of `FitResult.to_frame` by name, each a vector with a value for each series."""
+    """The result as table columns by name: estimates, errors, scores, counts and status.
+
+    Each is a NumPy vector with a value for each fit in the flattened batch, as in `to_frame`.
+    """
     host = jax.device_get(result)
     names = np.array([status.name.lower() for status in Status])
     columns = {"n_obs": host.n_obs, "status": names[host.status]}
@@ -474,7 +487,7 @@ def columns_of(result: FitResult) -> dict[str, np.ndarray]:
 
 
 def is_printable(tree: object) -> bool:
-    """Whether every leaf is an array with a value. JAX also fills pytrees with placeholders."""
+    """Whether the pytree has leaves, all concrete arrays and not tracers or JAX's placeholders."""
     leaves = jax.tree.leaves(tree)
     arrays = all(isinstance(leaf, Array | np.ndarray | np.generic) for leaf in leaves)
     return bool(leaves) and arrays and not is_traced(leaves)

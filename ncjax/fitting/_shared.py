@@ -20,13 +20,17 @@ FEWEST_POINTS = 5
 
 
 def _is_scale(parameter: Parameter) -> bool:
-    """Whether a parameter is a scale, or is of unknown kind and may take any positive value."""
+    """Whether a parameter is a scale, or a user-defined one that is non-negative and unbounded."""
     is_positive = parameter.allowed.lower >= 0 and parameter.allowed.upper == math.inf
     return parameter.kind is Kind.SCALE or (parameter.kind is Kind.UNKNOWN and is_positive)
 
 
 def _transform(parameter: Parameter, is_tail_shape: bool) -> Transform:
-    """The coordinate in which the search moves a shared parameter."""
+    """The transform under which the optimiser moves a parameter that all the series share.
+
+    A tail shape gets a square root if it lies in [0, 1], and otherwise x/(|x| + 2). Of the other
+    parameters, a scale gets a logarithm and the rest are left linear.
+    """
     if not is_tail_shape:
         return Transform.LOGARITHM if _is_scale(parameter) else Transform.LINEAR
     is_a_share = parameter.allowed.lower >= 0 and parameter.allowed.upper <= 1
@@ -40,9 +44,10 @@ def read_shared(
     design: Design,
     dtype: np.dtype,
 ) -> Sharing | None:
-    """Check `shared`, and describe the entries that it names; None if it names none.
+    """Check `shared`, the names of parameters common to all series, and say how to search them.
 
-    A single entry that is fixed is left out of its shared parameter.
+    The result is None if `shared` names nothing. A fixed element of a shared array parameter stays
+    fixed, and is not shared.
     """
     if shared is not None and (not isinstance(shared, Iterable) or isinstance(shared, dict)):
         raise TypeError(f"shared must be a list of parameters' names, not {shared!r}")
@@ -76,7 +81,7 @@ def read_shared(
 
 
 def describe_short_series(job: Job, estimate: Estimate) -> str | None:
-    """A warning if the series are too short to estimate a shared tail shape well; else None."""
+    """Warning text if the series are too short to estimate their common tail shape; else None."""
     if (sharing := job.method.sharing) is None or not sharing.is_adjusted.any():
         return None
     if not (usable := np.asarray(estimate.solution.status) <= Status.BOUNDARY).any():

@@ -16,7 +16,11 @@ MOST_ACROSS, MOST_DOWN = 12, 120
 
 
 def panel_summary(title: str, batch: BatchLabels, columns: Columns, names: Sequence[str]) -> str:
-    """The text summary of a batch, with a row for each series. `columns` are `to_frame`'s."""
+    """The text summary of a batch of fits: a row for each series, and a count of each status.
+
+    `columns` are those of `FitResult.to_frame`, and `names` the parameters' names. Many series or
+    parameters are abridged.
+    """
     shown, scores = list(names[:MOST_ACROSS]), ["n_obs", "log_likelihood", "status"]
     formats = dict(zip(scores, (".10g", ".3f", ""), strict=True))
 
@@ -42,9 +46,10 @@ def panel_summary(title: str, batch: BatchLabels, columns: Columns, names: Seque
 
 
 def series_summary(title: str, columns: Columns, names: Sequence[str], table: Columns) -> str:
-    """The text summary of one series, with a row for each parameter.
+    """The text summary of one series' fit, with a row for each parameter in `names`.
 
-    `columns` are the columns of `to_frame`, and `table` the columns of `coefficients` at 95%.
+    `columns` are the columns of `FitResult.to_frame`, and `table` those of `FitResult.coefficients`
+    at 95%.
     """
 
     def row(i: int) -> list[str]:

@@ -26,7 +26,10 @@ def frame_of(columns: dict[str, np.ndarray], index: "Index") -> "DataFrame":
 
 
 def estimate_text(value: float, error: float) -> str:
-    """Format an estimate with enough digits to reach the first digit of its standard error."""
+    """Format an estimate with 4 to 16 significant digits: enough to resolve its standard error.
+
+    Without a finite, positive `error`, the estimate gets 6 digits.
+    """
     if not (math.isfinite(value) and math.isfinite(error) and error > 0):
         return f"{value:.6g}"
     digits = max(4, math.ceil(math.log10(max(abs(value), error) / error)) + 2)
@@ -34,13 +37,13 @@ def estimate_text(value: float, error: float) -> str:
 
 
 def with_error(value: float, error: float) -> str:
-    """An estimate ± its standard error, if it has one."""
+    """The text "value ± error", or only the value if it is not finite or `error` is NaN or zero."""
     has_error = math.isfinite(value) and error > 0
     return estimate_text(value, error) + (f" ± {error:.3g}" if has_error else "")
 
 
 def paragraph(text: str) -> str:
-    """Wrap text to `WIDTH` characters, with a hanging indent."""
+    """Wrap text to 80 columns, with a hanging indent."""
     return textwrap.fill(text, WIDTH, subsequent_indent="  ", break_on_hyphens=False)
 
 
@@ -56,9 +59,9 @@ def _widths(rows: Sequence[Sequence[str]]) -> list[int]:
 
 
 def split_by_width(rows: Sequence[Sequence[str]], labels: int) -> list[list[list[str]]]:
-    """Split a table, header first, by columns into tables that each fit in `WIDTH` characters.
+    """Split a table of text cells, header first, by columns into tables of at most 80 characters.
 
-    Each table repeats the first `labels` columns.
+    Each table repeats the first `labels` columns. Cells that are too wide are shortened.
     """
     most = _widths(rows)
     while sum(most[:labels]) > LABELS_WIDTH:

@@ -137,14 +137,15 @@ class Comparison:
         return label in _first(self)
 
     def to_frame(self) -> "DataFrame":
-        """A pandas DataFrame with a row for each series and family."""
+        """A pandas DataFrame of the scores and estimates, with a row for each series and family."""
         index = batch_of(_first(self)).frame_index().repeat(len(self.families))
         return frame_of(comparison_columns(self), index)
 
     def summary(self) -> str:
-        """Text tables within 80 columns, in which a star marks the best family of each series.
+        """The comparison as text tables within 80 columns, with a star on each series' least AIC.
 
-        For several series, the text starts with how often each family is the best.
+        For several series, the text starts with how often each family is the best, and a long table
+        leaves out its middle rows.
         """
         columns, batch, count = comparison_columns(self), batch_of(_first(self)), len(self.families)
         shown = ["log_likelihood", "aic", "bic", "excess_kurtosis"]
@@ -212,7 +213,7 @@ def comparison_columns(comparison: Comparison) -> dict[str, np.ndarray]:
 
 
 def _kurtosis(values: Numbers, weights: Numbers, xp: ModuleType) -> Numbers:
-    """The excess kurtosis along the last axis."""
+    """The weighted sample excess kurtosis of `values` along the last axis, leaving out NaNs."""
     weights = xp.where(xp.isnan(values), 0.0, weights)
     values, shares = xp.where(weights == 0, 0.0, values), weights / weights.sum(-1, keepdims=True)
     values = xp.where(weights == 0, 0.0, values - (shares * values).sum(-1, keepdims=True))
@@ -221,9 +222,10 @@ def _kurtosis(values: Numbers, weights: Numbers, xp: ModuleType) -> Numbers:
 
 
 def _sample_kurtosis(call: Call, first: FitResult) -> Numbers:
-    """The excess kurtosis of each series' residuals under the fit `first`, in the batch's shape.
+    """The sample excess kurtosis of each of the call's series, in the batch's shape.
 
-    The series are taken a few at a time, to bound the memory.
+    In a regression it is that of the residuals under the fit `first`. The series are taken a few at
+    a time, to bound the memory.
     """
     panel, whole, model = call.panel, call.job.data, model_of(first)
     xp = jnp if is_traced(whole, first) else np
@@ -245,9 +247,10 @@ def _sample_kurtosis(call: Call, first: FitResult) -> Numbers:
 
 
 def _law_kurtosis(law: UnivariateDistribution) -> Array:
-    """The law's excess kurtosis.
+    """The distribution's excess kurtosis.
 
-    NC laws and the t are N-t laws except for their scales, so one program serves all three.
+    An `NC` or `StudentT` is a `NormalT` except for its scale, and is converted to one so that all
+    three share a compilation.
     """
     with unchecked():
         if isinstance(law, NC):
@@ -258,9 +261,9 @@ def _law_kurtosis(law: UnivariateDistribution) -> Array:
 
 
 def _compile_together(calls: list[Call]) -> None:
-    """Start compiling the calls' programs together, the largest first, to keep the cores busy.
+    """Start compiling all the calls' fits at once, the largest first, to keep the cores busy.
 
-    The program for the fitted laws' kurtosis is compiled meanwhile.
+    If an eager call fits "normal-t", that distribution's kurtosis is compiled meanwhile.
     """
     for call in sorted(calls, key=lambda call: -len(call.job.model.layout)):
         start_compiling(call.job)
@@ -269,9 +272,10 @@ def _compile_together(calls: list[Call]) -> None:
 
 
 def _contains(normal_t: FitResult, student: FitResult, xp: ModuleType) -> Numbers:
-    """Whether the N-t's bounds allow the fitted t, which is the N-t at β = 0 and scale·√df.
+    """Whether, for each series, the bounds of the fit `normal_t` admit the fitted Student t.
 
-    Both fits have the same bounds on the other parameters.
+    That t is the normal-t distribution with β = 0 and the t's scale times √df. Both fits have the
+    same bounds on the other parameters.
     """
     layout, (scale, df) = model_of(normal_t).layout, (student.params[n] for n in ("scale", "df"))
     lower, upper = (layout.unpack(xp.asarray(end)) for end in bounds_of(normal_t))
@@ -280,7 +284,11 @@ def _contains(normal_t: FitResult, student: FitResult, xp: ModuleType) -> Number
 
 
 def _ratio(student: FitResult, normal_t: FitResult) -> Array:
-    """The likelihood ratio statistic. It is NaN unless the t is nested, and both found maxima."""
+    """Each series' likelihood ratio statistic: twice the log-likelihood gain of normal-t over t.
+
+    The statistic is NaN if either fit did not converge, the normal-t's bounds exclude the fitted t,
+    or the gain is negative by more than the tolerance. A smaller negative gain gives 0.
+    """
     xp = np if is_eager(student.aic, normal_t.aic) else jnp
     ratio = 2 * xp.subtract(normal_t.log_likelihood, student.log_likelihood)
     size = xp.add(xp.abs(student.log_likelihood), xp.asarray(student.n_obs).astype(ratio.dtype))
@@ -292,7 +300,11 @@ def _ratio(student: FitResult, normal_t: FitResult) -> Array:
 
 
 def _p_value(pair: list[FitResult], key: Array, draws: int, call: Call) -> Array:
-    """The likelihood ratio's p-value, from refitting `pair`, the t and N-t, to draws from the t."""
+    """Each series' Monte Carlo p-value for the likelihood ratio of normal-t against Student t.
+
+    `pair` holds the t fit and then the normal-t fit. Both are repeated on `draws` series simulated
+    from the fitted t.
+    """
     simulated = refit_simulated(
         pair[0], pair, key, draws, used_design(call), lambda _, *refits: _ratio(*refits)
     )
@@ -319,9 +331,10 @@ def _by_name(families: Sequence[str | Model] | str | Model) -> dict[str, str | M
 def _options_by_family(
     data: DataLike, families: dict[str, str | Model], options: dict[str, Any]
 ) -> dict[str, dict[str, Any]]:
-    """The options of `fit` for each family.
+    """Split the keyword `options` of `fit` into a dict of options for each family, by its name.
 
-    In `fixed`, `bounds`, `init`, `priors` and `shared`, a family keeps only its own parameters.
+    In `fixed`, `bounds`, `init`, `priors` and `shared`, a family keeps only its own parameters. An
+    option that names a parameter of no family is passed on whole, for `fit` to reject.
     """
     by_name = *Options._fields, "priors", "shared"
     plain = {key: value for key, value in options.items() if key not in by_name}
@@ -356,8 +369,9 @@ def compare(
 ) -> Comparison:
     """Fit several families to each series, and set them side by side.
 
-    The t is the N-t at β = 0. That null lies on a boundary, and the usual half-χ² law for the
-    likelihood ratio needs a fourth moment that a t with df ≤ 4 lacks. So the p-value is simulated.
+    With a `key`, `"normal-t"` is also tested against `"t"`, which is its special case β = 0. That
+    null lies on a boundary, and the usual half-χ² law for the likelihood ratio needs a fourth
+    moment that a t with df ≤ 4 lacks. So the p-value is simulated.
 
     Args:
         data: The series, in any form that `fit` takes.

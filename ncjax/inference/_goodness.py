@@ -76,15 +76,16 @@ class GoodnessOfFit(BySeries):
         )
 
     def to_frame(self) -> "DataFrame":
-        """A pandas DataFrame with a row for each series."""
+        """A pandas DataFrame of `statistic`, `p_value` and `n_converged`, with a row per series."""
         names = ("statistic", "p_value", "n_converged")
         return frame_of({n: np.ravel(getattr(self, n)) for n in names}, self._batch().frame_index())
 
 
 def _ranked_mean(logs: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-    """Σ (2i − 1)·logsᵢ/n over the sorted last axis, and the count n. NaNs are left out.
+    """The Anderson–Darling sum Σ (2i − 1)·logsᵢ/n along the last axis, and the count n.
 
-    `weights`, if given, are frequencies.
+    Here i is a value's rank from 1, in rising order, and NaNs are left out. `weights`, if given,
+    are frequencies.
     """
     if weights is None:
         logs = np.sort(logs, axis=-1)
@@ -108,7 +109,7 @@ def _flat(result: FitResult, arrays: Any) -> Any:
 
 
 def _statistic(model: BaseModel, params: Params, data: Data) -> np.ndarray:
-    """The statistic A² of each series, for parameters and data with one leading axis of series."""
+    """Each series' Anderson–Darling statistic, for parameters and data with one axis of series."""
     with np.errstate(all="ignore"):
         (below, n), (above, _) = (
             _ranked_mean(np.asarray(logs, float), data.weights)
@@ -123,13 +124,20 @@ def _if_converged(result: FitResult, statistic: np.ndarray) -> np.ndarray:
 
 
 def _of_draws(data: Data, result: FitResult) -> np.ndarray:
-    """The statistic A² of each simulated series in `data`, under its own refit in `result`."""
+    """The Anderson–Darling statistic of each simulated series, under its own refit in `result`.
+
+    The statistic is NaN where the refit did not converge.
+    """
     params, rows = _flat(result, (result.params, data))
     return _if_converged(result, _statistic(model_of(result), params, rows))
 
 
 def _observed(job: Job, result: FitResult) -> np.ndarray:
-    """The statistic A² of each of the job's series under its fit, computed in bounded memory."""
+    """The Anderson–Darling statistic of each of the job's series, under its fit in `result`.
+
+    The statistic is NaN where the fit did not converge. A few series are taken at a time, to bound
+    the memory.
+    """
     model, params = model_of(result), _flat(result, result.params)
 
     def block(series: np.ndarray) -> np.ndarray:

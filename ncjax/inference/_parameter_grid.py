@@ -27,7 +27,9 @@ from ncjax.runtime._trees import is_traced
 
 
 class GridScale(NamedTuple):
-    """An increasing and concave function u of a parameter, for arrays of (series, points).
+    """An increasing, concave transform u of a parameter, in which a grid of its values is spaced.
+
+    Both functions take arrays of (series, points).
 
     Attributes:
         of: The function from a parameter's value to its coordinate u.
@@ -40,9 +42,9 @@ class GridScale(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class ParameterGrid:
-    """Refits a call's series with one entry of the parameters held at each point of a grid.
+    """Refits a call's series with one scalar parameter, `entry`, held at each point of a grid.
 
-    The array attributes are (series, 1), and have no derivatives.
+    The array attributes are (series, 1), and their gradients are stopped.
 
     Attributes:
         call: The checked call of `fit`.
@@ -66,7 +68,10 @@ class ParameterGrid:
 
     @classmethod
     def of(cls, call: Call, result: FitResult, entry: Entry) -> Self:
-        """Set up a grid for `entry`, around its estimate in the call's `result`."""
+        """Set up refits along one scalar parameter, around its estimate in the call's `result`.
+
+        `entry` is (parameter name, index within it).
+        """
         xp, (name, index) = jnp if is_traced(result) else np, entry
         place = call.model.layout.entries.index(entry)
 
@@ -81,14 +86,16 @@ class ParameterGrid:
 
     @property
     def kind(self) -> Kind:
-        """The kind of the parameter that the entry belongs to."""
+        """The role, such as location, scale or degrees of freedom, of the parameter on the grid."""
         return self.call.job.model.layout.find(self.entry[0]).kind
 
     @property
     def coordinate(self) -> GridScale:
-        """The grid's coordinate u: β^¼, −1/df, the log of a scale, or else the value itself.
+        """The transform of the parameter in which the grid is spaced, and its inverse.
 
-        A df whose lower bound is not positive is first shifted, so that the bound is at 1.
+        The transform is β^¼ for the tail cut-off β, −1/df for degrees of freedom, the logarithm for
+        a scale, and otherwise the identity. A df whose lower bound is not positive is first
+        shifted, so that the bound is at 1.
         """
         xp = self.xp
         if self.kind is Kind.CUT_OFF:
@@ -102,7 +109,10 @@ class ParameterGrid:
 
     @property
     def width(self) -> Numbers:
-        """One standard error of the entry, measured in u, (series, 1); NaN if there is none."""
+        """One standard error of the grid's parameter, on the grid's transformed scale, (series, 1).
+
+        The width is NaN unless it is positive and finite.
+        """
         of = self.coordinate.of
         width = of(self.estimate + self.error) - of(self.estimate)
         return self.xp.where((width > 0) & (width < np.inf), width, np.nan)
@@ -112,7 +122,11 @@ class ParameterGrid:
         return self.xp.asarray(values).reshape(-1, 1)
 
     def values_at(self, offsets: Numbers) -> Numbers:
-        """The parameter at these distances in u from its estimate, (series, points)."""
+        """The parameter's values at `offsets` from its estimate, clipped to its bounds.
+
+        The offsets, (series, points), are measured on the grid's transformed scale, such as the log
+        of a scale parameter.
+        """
         of, value_at = self.coordinate
         return self.xp.clip(value_at(of(self.estimate) + offsets), self.lower, self.upper)
 
@@ -124,13 +138,14 @@ class ParameterGrid:
         tol: float | None = None,
         is_warm: np.ndarray | None = None,
     ) -> FitResult:
-        """Refit every series at each point, with these bounds on the entry. No failure warns.
+        """Refit every series at each grid point, with these bounds on the grid's parameter.
 
-        A point whose bounds are NaN is not searched, and nor is a series whose own fit failed.
+        A point whose bounds are NaN is not searched, and nor is a series whose own fit did not
+        converge. Failed refits give no warning.
 
         Args:
-            lower: The entry's lower bound at each point, (series, points).
-            upper: The entry's upper bound at each point. Equal bounds fix the entry.
+            lower: The parameter's lower bound at each point, (series, points).
+            upper: The parameter's upper bound at each point. Equal bounds fix it.
             progress: Whether to show a progress bar.
             tol: A tolerance to replace the default. The caller's own `tol` takes precedence.
             is_warm: Which points start from the fit's estimates, and not where `fit` would,
@@ -172,9 +187,10 @@ class ParameterGrid:
 
 
 def require_plain_likelihood(call: Call, function: str) -> None:
-    """Raise a ValueError, in the name of `function`, for `shared`, `priors` or robust errors.
+    """Raise a ValueError, naming `function`, if the call has `shared`, `priors` or robust errors.
 
-    A grid needs each series' own plain likelihood, which has no robust form.
+    Refits along a grid of a parameter need each series' own plain likelihood, which has no robust
+    form.
     """
     call.recipe.refuse_shared_or_priors(function)
     if call.job.method.robust:

@@ -38,7 +38,11 @@ MISSED = 3.0
 
 
 def _shape_name(call: Call) -> str:
-    """The name of the shape to average over, or a ValueError if the model is unsuitable."""
+    """The name of the tail-shape parameter, β or df, over which `predictive` averages.
+
+    A ValueError is raised unless the model is built-in and univariate, without covariates, and has
+    one such parameter to choose.
+    """
     model = call.job.model
     if call.recipe.definition is not None:
         raise ValueError("predictive needs a built-in family: for a Model, use its fit's .fitted")
@@ -64,7 +68,11 @@ def _shape_name(call: Call) -> str:
 
 
 def _grid(parameter_grid: ParameterGrid) -> tuple[Numbers, Numbers]:
-    """The parts' shapes and the logarithms of their prior weights, each (series, PARTS)."""
+    """The tail-shape values of the predictive mixture's components, and their log prior weights.
+
+    Each array is (series, components). The values are densest near the estimate, and the weights
+    are not normalised.
+    """
     xp, of, lower = parameter_grid.xp, parameter_grid.coordinate.of, parameter_grid.lower
     if parameter_grid.kind is Kind.DEGREES:
         lower = xp.maximum(lower, xp.minimum(LEAST_DF, parameter_grid.estimate / 2))
@@ -83,8 +91,9 @@ def _grid(parameter_grid: ParameterGrid) -> tuple[Numbers, Numbers]:
 
 @without_debug_checks
 def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixture:
-    """The law of each series' next value: fits along a grid of β, weighted by their likelihoods.
+    """The predictive distribution of each series' next value, averaged over the tail shape.
 
+    The result mixes fits along a grid of the shape, β or the t's df, weighted by their likelihoods.
     A law with one estimated β gives almost no probability to values much larger than the sample's
     largest, and so scores very badly when one comes. Averaging over β avoids that.
 
@@ -101,7 +110,7 @@ def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixtu
             `cov_type="robust"`.
 
     Returns:
-        A mixture of 16 parts, with the batch's shape. It is NaN for a series whose fit failed.
+        A mixture of 16 laws, with the batch's shape. It is NaN for a series whose fit failed.
         A law has no labels: index it by position, in the data's order.
 
     Raises:

@@ -102,13 +102,17 @@ class ProfileResult(BySeries):
         return BatchLabels.of(self.lower.shape, self.series_names, self._ends, self._numbered_ends)
 
     def to_frame(self) -> "DataFrame":
-        """A pandas DataFrame with a row for each series."""
+        """A pandas DataFrame with a row per series: the estimate, the ends, and which are open."""
         names = ("estimate", "lower", "upper", "open_below", "open_above")
         return frame_of({n: np.ravel(getattr(self, n)) for n in names}, self._batch().frame_index())
 
 
 def _entry(call: Call, name: str) -> Entry:
-    """The single entry that `name` refers to, or a ValueError if it cannot be profiled."""
+    """The scalar parameter that `name` refers to, as (parameter name, index within it).
+
+    A ValueError is raised if the name is unknown, or is of several numbers or of a multivariate
+    location or scale.
+    """
     model, recipe = call.job.model, call.recipe
     labels = recipe.covariate_names, recipe.scale_covariate_names, call.panel.components
     names = EntryNames(model, *labels)
@@ -124,7 +128,13 @@ def _entry(call: Call, name: str) -> Entry:
 
 
 def _offsets(parameter_grid: ParameterGrid, progress: bool) -> tuple[Numbers, Numbers]:
-    """The grid's distances in u below and above the estimate, each (series, 1 + POINTS)."""
+    """The distances of the profile's grid points below the estimate, and those above it.
+
+    Each array is (series, points), starts at 0 and is on the grid's transformed scale. The spacing
+    widens towards the parameter's bound, or towards a cap on the distance. If the caller bounded a
+    parameter other than a shape, one refit without those bounds supplies any missing standard
+    error.
+    """
     xp, kind, width = parameter_grid.xp, parameter_grid.kind, parameter_grid.width
     if kind not in SHAPES and parameter_grid.entry[0] in parameter_grid.call.recipe.constrained:
         # An estimate on the caller's bound has no error, but one without that bound does.
@@ -155,7 +165,10 @@ def _offsets(parameter_grid: ParameterGrid, progress: bool) -> tuple[Numbers, Nu
 
 
 def _rough_width(parameter_grid: ParameterGrid) -> Numbers:
-    """A stand-in for the standard error in u, if the fit failed or its information is singular."""
+    """A stand-in for a missing standard error on the grid's transformed scale, (series, 1).
+
+    For n observations it is |estimate|/√(n + 1), or 1/√(n + 1) for the logarithm of a scale.
+    """
     size = (
         1 if parameter_grid.kind is Kind.SCALE else parameter_grid.xp.abs(parameter_grid.estimate)
     )
@@ -165,12 +178,12 @@ def _rough_width(parameter_grid: ParameterGrid) -> Numbers:
 
 
 class _Crossing(NamedTuple):
-    """Where r, the root of the deviance, first passes its limit on one side of the estimate.
+    """Where the square root of the deviance first passes its limit, on one side of the estimate.
 
     A field is (series, 1) unless it says otherwise.
 
     Attributes:
-        offset: The crossing's distance from the estimate, in the grid's coordinate u.
+        offset: The crossing's distance from the estimate, on the grid's transformed scale.
         is_missing: Whether no successful refit passes the limit, so that the interval ends at the
             bound.
         is_rough: Whether the refit just before the crossing failed, so that the offset is the next
@@ -190,10 +203,10 @@ class _Crossing(NamedTuple):
 
 
 def _cubic_root(x: Numbers, y: Numbers, start: Numbers, xp: ModuleType) -> tuple[Numbers, Numbers]:
-    """The root in [0, 1] of the cubic through four points, (series, 4), by divided differences.
+    """The root in [0, 1] of the rising cubic through four points (x, y), and an error estimate.
 
-    The second result estimates the error in y: the size of the cubic term, plus the residual of
-    Newton's method.
+    `x` and `y` are (series, 4), and Newton's method runs from `start`. The error is in y: the size
+    of the cubic term, plus Newton's residual. Both results are (series, 1).
     """
     coefficients = [y[:, :1]]
     for order in range(1, 4):
@@ -209,10 +222,10 @@ def _cubic_root(x: Numbers, y: Numbers, start: Numbers, xp: ModuleType) -> tuple
 
 
 def _crossing(offsets: Numbers, fall: Numbers, limit: float, xp: ModuleType) -> _Crossing:
-    """Find where the root of the deviance first passes `limit`, on one side of the estimate.
+    """Find one end of a profile-likelihood interval: where √(2·`fall`) first passes `limit`.
 
-    `fall` is the log-likelihood's fall from its maximum at each of `offsets`, (series, points). It
-    is NaN where a refit failed.
+    `fall` is the log-likelihood's fall from its maximum at each of `offsets`, the distances from
+    the estimate, (series, points). It is NaN where a refit failed.
     """
     failed, has_fallen, last = xp.isnan(fall), fall > 0, fall.shape[1] - 1
     excess = xp.where(has_fallen, xp.sqrt(2 * xp.where(has_fallen, fall, 1)), 0) - limit
@@ -259,7 +272,11 @@ def _likelihoods(parameter_grid: ParameterGrid, grid: Numbers, progress: bool) -
 def _refined(
     parameter_grid: ParameterGrid, crossings: list[_Crossing], limit: float, progress: bool
 ) -> list[_Crossing]:
-    """The lower and the upper crossing, from a finer grid in each bracket that needs one."""
+    """Locate a profile-likelihood interval's lower and upper ends more precisely, by more refits.
+
+    Each of the two `crossings` that is marked unsettled gets a finer grid between the points around
+    it, and the others are unchanged. `limit` is the square root of the deviance at an end.
+    """
     xp, shares = parameter_grid.xp, np.linspace(0, 1, FINER_POINTS + 2)[None]
     offsets = [c.bracket[:, :1] * (1 - shares) + c.bracket[:, 1:] * shares for c in crossings]
     grids = [
@@ -280,7 +297,11 @@ def _refined(
 def _warn_of_doubts(
     falls: list[Numbers], crossings: list[_Crossing], limit: float, converged: Numbers
 ) -> None:
-    """Warn if the profile rises above the fit's maximum, or refits failed near an end."""
+    """Warn if the profile likelihood exceeds the fit's maximum, or refits failed near a limit.
+
+    `falls` are the log-likelihood's falls along the grid, and `crossings` the interval's ends, each
+    for below and above the estimate. A rise counts only inside the interval.
+    """
 
     def is_higher(fall: Numbers) -> Numbers:
         is_within = np.cumsum(fall > limit**2 / 2, axis=1) == 0

@@ -91,9 +91,10 @@ def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
 def _of_one_kind(
     source: FitResult, covariates: DataLike, argument: str, names: Names | None
 ) -> np.ndarray:
-    """The location's or the scale's covariates, as an array of shape (series, length, k).
+    """Read the location's or the scale's covariates for the fit `source`, as (series, length, k).
 
-    The array is padded with NaN, and is in the fit's order of series and of columns.
+    The array is padded with NaN, and is in the fit's order of series and of its k columns, whose
+    labels are `names`. `argument` names the covariates in errors.
     """
     count = source.status.size
     panel = Panel(
@@ -115,7 +116,11 @@ def _counts(source: FitResult) -> np.ndarray:
 
 
 def _checked(source: FitResult, design: np.ndarray) -> np.ndarray:
-    """Return `design`, or raise unless its columns and complete rows are as many as the fit's."""
+    """Return the covariates `design`, (series, length, columns), if they match the fit `source`.
+
+    A ValueError is raised unless the columns, and each series' rows without NaN, are as many as the
+    fit used.
+    """
     columns = recipe_of(source).design.covariates + recipe_of(source).design.scale_covariates
     complete = np.sum(~np.isnan(design).any(axis=2), axis=1)
     if design.shape[2] != columns or np.any(complete != _counts(source)):
@@ -129,9 +134,10 @@ def _checked(source: FitResult, design: np.ndarray) -> np.ndarray:
 def given_design(
     source: FitResult, covariates: DataLike | None, scale_covariates: DataLike | None
 ) -> DesignOf | None:
-    """Check the covariates that a caller gives again for `source`, and return their look-up.
+    """Check the covariates that a caller gives again for the fit `source`, and return a look-up.
 
-    The result is None if the fit had no covariates.
+    The look-up maps series' flat indices to their location and scale covariates, joined as (series,
+    length, columns). The result is None if the fit had no covariates.
     """
     kinds = recipe_of(source).regressors(covariates, scale_covariates)
     if kinds and batch_of(source).ends is not None:
@@ -144,7 +150,7 @@ def given_design(
 
 
 def data_at(job: Job, series: np.ndarray) -> Data[Numbers]:
-    """A copy of these series alone, padded with NaN to the length of the job's longest."""
+    """A copy of the job's series at the indices `series`, NaN-padded to the job's longest."""
     length = int(job.lengths.max())
     return Data._make(
         None if rows is None else padded(take_rows(rows, series), float, length=length)
@@ -153,9 +159,9 @@ def data_at(job: Job, series: np.ndarray) -> Data[Numbers]:
 
 
 def blocks_of(job: Job) -> Iterator[np.ndarray]:
-    """Yield the series' flat indices, in groups small enough that their data can be copied.
+    """Yield the indices of the job's series, in groups small enough that their data can be copied.
 
-    Overlapping windows are views, and a copy of them all might not fit in memory.
+    Overlapping rolling windows are views, and a copy of them all might not fit in memory.
     """
     lengths = job.lengths
     size = max(BLOCK_VALUES // int(lengths.max(initial=1)), 1)
@@ -164,13 +170,13 @@ def blocks_of(job: Job) -> Iterator[np.ndarray]:
 
 
 def _is_used(data: Data) -> np.ndarray:
-    """Which rows have a value and a weight, (series, length)."""
+    """A mask, (series, length), of the non-missing values whose weight, if any, is positive."""
     is_present = ~np.isnan(data.values).any(axis=tuple(range(2, data.values.ndim)))
     return is_present if data.weights is None else is_present & (data.weights > 0)
 
 
 def has_frequencies(job: Job) -> bool:
-    """Whether any observation that is used has a finite weight other than 1."""
+    """Whether any of the job's non-missing values has a positive, finite weight other than 1."""
     if job.data.weights is None:
         return False
     for series in blocks_of(job):
@@ -182,7 +188,11 @@ def has_frequencies(job: Job) -> bool:
 
 
 def used_design(call: Call) -> DesignOf | None:
-    """A look-up of the call's covariates by series, with NaN in unused rows; None without any."""
+    """A function from series' flat indices to their covariates, or None if the call has none.
+
+    The covariates are (series, length, columns), with NaN in rows whose value is missing or whose
+    weight is not positive.
+    """
 
     def design_of(series: np.ndarray) -> np.ndarray:
         data = data_at(call.job, series)
@@ -192,7 +202,11 @@ def used_design(call: Call) -> DesignOf | None:
 
 
 def check_simulation(arrays: object, recipe: Recipe, count: int, key: Array, draws: int) -> None:
-    """Raise unless a fit of `count` series, with these arrays, can be simulated."""
+    """Raise unless new series can be simulated from a fit of `count` series, and refitted.
+
+    Neither the pytree `arrays` nor `key` may be traced, `draws` and `count` must be positive, and
+    the fit's settings, `recipe`, must have no censoring, priors or shared parameters.
+    """
     if is_traced(arrays, key):
         raise TypeError("simulation works in blocks from the host, so it cannot be traced")
     if not isinstance(key, Array | np.ndarray):
@@ -208,7 +222,11 @@ def check_simulation(arrays: object, recipe: Recipe, count: int, key: Array, dra
 
 
 def check_call(call: Call, key: Array, draws: int) -> None:
-    """Raise unless the call's fit can be simulated, without first running that slow fit."""
+    """Raise unless series can be simulated from the call's fit, without first running that fit.
+
+    Tracing, censoring, priors, shared parameters, an empty batch, a bad `key` or `draws`, and a
+    regression with weights other than 0 and 1 are refused.
+    """
     job = call.job
     arrays = job.data, job.constraints, job.limits
     check_simulation(arrays, call.recipe, len(job.lengths), key, draws)
@@ -220,10 +238,10 @@ def check_call(call: Call, key: Array, draws: int) -> None:
 
 
 def monte_carlo_p_value(observed: np.ndarray, simulated: np.ndarray) -> np.ndarray:
-    """The share of simulated statistics, along the last axis, that reach the observed one.
+    """The Monte Carlo p-value (1 + b)/(1 + n), where b of n simulated statistics reach `observed`.
 
-    NaNs are left out. The observed statistic counts as one more draw, which makes the p-value
-    valid.
+    The simulations lie along the last axis, and NaNs are left out. The p-value is NaN if `observed`
+    is, or if n is 0. Counting the observed statistic as one more draw makes the p-value valid.
     """
     extreme = np.sum(simulated >= observed[..., None], axis=-1)
     count = np.sum(~np.isnan(simulated), axis=-1)
@@ -232,7 +250,12 @@ def monte_carlo_p_value(observed: np.ndarray, simulated: np.ndarray) -> np.ndarr
 
 
 def _length(source: FitResult, counts: np.ndarray) -> int:
-    """The length at which to simulate series without covariates, which have these counts."""
+    """The length at which to simulate from the fit `source`, whose series have `counts` values.
+
+    The fit has no covariates. The length is the largest count, and for a user's model at least the
+    length that was fitted. A ValueError is raised if such a model's law may depend on position and
+    values were missing.
+    """
     recipe, longest = recipe_of(source), max(int(counts.max()), 1)
     if recipe.definition is None:
         return longest

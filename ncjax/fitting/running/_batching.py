@@ -24,7 +24,10 @@ Run = Callable[[Block, Data, Constraints], Estimate]
 
 
 def _gather(rows: Rows | None, block: Block) -> Numbers:
-    """The block's series as one array, padded with NaN. Rows of an array are not copied."""
+    """The series of `rows` that `block` selects, as one array; None if `rows` is None.
+
+    Series from a ragged list are padded with NaN to one length. Rows of an array are not copied.
+    """
     if rows is None:
         return None
     if isinstance(rows, RowView):
@@ -36,9 +39,10 @@ def _gather(rows: Rows | None, block: Block) -> Numbers:
 
 
 def _is_narrowed(job: Job) -> bool:
-    """Whether a float32 fit has host data of another dtype, to be standardised before the cast.
+    """Whether to centre and scale the job's data in NumPy before they are cast to float32.
 
-    float32 might not hold such data in the caller's units.
+    That applies to a float32 fit of host data of another dtype, which float32 might not hold in the
+    caller's units. It does not if priors or shared parameters need those units.
     """
     if (
         job.dtype != np.float32
@@ -51,7 +55,11 @@ def _is_narrowed(job: Job) -> bool:
 
 
 def _fit_block(job: Job, run: Run, narrowed: bool, block: Block) -> Estimate:
-    """Gather one block's data and fit it with `run`, standardising on the host if `narrowed`."""
+    """Gather the data and constraints of the series in `block`, and fit them with `run`.
+
+    If `narrowed`, the data are first centred and scaled in float64, so that they survive a cast to
+    float32. The estimates are in the caller's units either way.
+    """
     data: Data[Numbers] = Data._make(_gather(rows, block) for rows in job.data)
     if isinstance(job.data.values, list):
         constraints = Constraints._make(table[block.series] for table in job.constraints)
@@ -69,19 +77,28 @@ def _fit_block(job: Job, run: Run, narrowed: bool, block: Block) -> Estimate:
 
 
 def _is_tiled(job: Job) -> bool:
-    """Whether the job can use the CPU's program for any shape."""
+    """Whether the job can use the eager CPU fitter, which is compiled once for data of any shape.
+
+    Its arrays must be untraced and on the host, with no mesh and no JAX debugging switches.
+    """
     return job.is_on_host and job.mesh is None and has_eager_programs()
 
 
 def start_compiling(job: Job) -> None:
-    """Begin to compile what `solve_all` will need, so that several jobs' programs overlap."""
+    """Start compiling the job's fit in the background, so that several jobs' compilations overlap.
+
+    Nothing happens unless the job runs eagerly on a CPU.
+    """
     if _is_tiled(job):
         TiledRunner(job).compile(wait=False)
 
 
 @repeated_after_eviction
 def solve_all(job: Job, show_progress: bool) -> Estimate:
-    """Fit every series. The result has NumPy arrays, unless the job's stay on their device."""
+    """Fit every series of the job, and return the estimates with one leading axis of series.
+
+    They are NumPy arrays, unless some of the job's arrays are traced or on an accelerator.
+    """
     run: Run = functools.partial(run_traced, job)
     if is_tiled := _is_tiled(job):
         runner = TiledRunner(job)

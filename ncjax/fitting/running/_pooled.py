@@ -40,47 +40,66 @@ class SharedOutcome(NamedTuple):
 
 
 def sharing_of(job: Job) -> Sharing:
-    """The description of a job's shared entries. The job must have some."""
+    """The description of the parameters that all the job's series share. There must be some."""
     assert job.method.sharing is not None
     return job.method.sharing
 
 
 def profile_in(estimate: Estimate) -> Profile:
-    """Each series' profile likelihood in the shared entries, from the estimate of one pass."""
+    """Each series' profile objective, expanded to second order in the parameters that all share.
+
+    `estimate` must come from a job that has shared parameters.
+    """
     assert estimate.profile is not None
     return estimate.profile
 
 
 def is_usable(estimate: Estimate) -> Array:
-    """Which series count towards the shared entries, (series,)."""
+    """A mask, (series,), of the series that count towards the estimate of the shared parameters.
+
+    A series counts if its fit converged, and its profile likelihood has finite derivatives.
+    """
     xp, own = estimate.n_obs.__array_namespace__(), profile_in(estimate).own
     is_finite = xp.isfinite(own.gradient.sum(axis=1) + own.hessian.sum(axis=(1, 2)))
     return (estimate.solution.status <= Status.BOUNDARY) & is_finite
 
 
 def where_usable(estimate: Estimate, rows: Array) -> Array:
-    """The rows, with zeros for each series that does not count."""
+    """`rows`, one for each series, with zeros for the series that cannot inform shared parameters.
+
+    Those are the fits in `estimate` that did not converge, or whose profile likelihood has
+    derivatives that are not finite.
+    """
     usable = is_usable(estimate).reshape(-1, *[1] * (rows.ndim - 1))
     return rows.__array_namespace__().where(usable, rows, 0)
 
 
 def added_up(estimate: Estimate, rows: Array) -> Array:
-    """The sum of the rows of the series that count."""
+    """The sum of `rows` over its leading axis of series, leaving out the unusable series.
+
+    A series is unusable if its fit in `estimate` did not converge, or its profile likelihood has
+    derivatives that are not finite.
+    """
     # NumPy adds up in pairs only along the last axis, so elsewhere it needs the wider type.
     wide = np.float64 if isinstance(rows, np.ndarray) else None
     return where_usable(estimate, rows).sum(axis=0, dtype=wide).astype(rows.dtype)
 
 
 def _prior_of(estimate: Estimate) -> Expansion:
-    """The negative log prior of the shared entries, averaged over the series' copies of it."""
+    """The negative log prior of the parameters that all series share, with gradient and Hessian.
+
+    Every series holds a copy, so this is the mean over the usable series.
+    """
     count = added_up(estimate, 0 * estimate.n_obs + 1).clip(1, None)
     return Expansion._make(added_up(estimate, term) / count for term in profile_in(estimate).prior)
 
 
 def total_of(estimate: Estimate) -> Expansion:
-    """The gradient and Hessian of the batch's objective in the shared coordinates.
+    """The gradient and Hessian of the whole batch's objective in the parameters that it shares.
 
-    The expansion's value is only the shared entries' negative log prior.
+    They sum the usable series' profile objectives, Cox and Reid's adjustments and the prior, in the
+    search's transformed coordinates. The expansion's value is only the shared parameters' negative
+    log prior.
     """
     prior, (own, adjustment, *_) = _prior_of(estimate), profile_in(estimate)
     return Expansion(
@@ -96,9 +115,11 @@ def _product(left: Array, right: Array) -> Array:
 
 
 def _robust_root(estimate: Estimate, own: Array, moved: Array, root: Array) -> list[Array]:
-    """A square root of the sandwich covariance, as two groups of columns.
+    """A square root of each series' sandwich covariance with shared parameters, as two matrices.
 
-    The first group comes from a series' own scores, and the second from all the other series'.
+    The first matrix's columns come from the series' own scores, and the second's from all the other
+    series' and the prior. `own` is the root with the shared parameters fixed, `root` is a root of
+    their inverse Hessian, and `moved` is how each series' estimates move along its columns.
     """
     xp, root, scores = root.__array_namespace__(), root[None], profile_in(estimate).scores
     assert scores is not None
@@ -111,9 +132,10 @@ def _robust_root(estimate: Estimate, own: Array, moved: Array, root: Array) -> l
 
 
 def pooled(job: Job, estimate: Estimate, ending: SharedOutcome) -> Estimate:
-    """The batch's final estimate, from fits that held the shared entries fixed.
+    """The batch's final estimate, from fits that held the parameters common to all series fixed.
 
-    Each series gets the shared estimates, and a covariance that allows for their uncertainty.
+    Each series gets the shared estimates in `ending`, and a covariance that allows for their
+    uncertainty.
     """
     sharing, solution, xp = sharing_of(job), estimate.solution, estimate.n_obs.__array_namespace__()
     size, both = len(sharing.places), solution.covariance_root

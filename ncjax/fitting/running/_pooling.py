@@ -89,19 +89,22 @@ class _SharedState(NamedTuple):
 
     @property
     def goes_on(self) -> Array:
-        """Whether the search should take another pass."""
+        """Whether the search for the shared parameters should refit the series once more.
+
+        It stops once it has converged, run out of passes, or shrunk its step to almost nothing.
+        """
         return ~self.converged & (self.passes < MOST_PASSES) & (self.share > LEAST_SHARE)
 
 
 def _median(xp: Any, table: Array, chosen: Array | np.ndarray) -> Array:
-    """The lower median of each column's chosen and finite values, or else ∞."""
+    """The lower median of each column's finite values in the mask `chosen`, or ∞ if it has none."""
     chosen = chosen & xp.isfinite(table)
     ordered = xp.sort(xp.where(chosen, table, xp.inf), axis=0)
     return xp.take_along_axis(ordered, xp.maximum(chosen.sum(axis=0) - 1, 0)[None] // 2, axis=0)[0]
 
 
 class _SharedSearch:
-    """Newton's method for one job's shared entries, in which each pass refits every series."""
+    """Newton's method for the parameters that a job's series share. Each pass refits them all."""
 
     def __init__(self, job: Job, show_progress: bool) -> None:
         self.job, self.show_progress, self.sharing = job, show_progress, sharing_of(job)
@@ -118,9 +121,10 @@ class _SharedSearch:
         self.opens = ~self.sharing.is_adjusted
 
     def fits(self, held: Array, init: Array, is_opening: Array | bool = False) -> Estimate:
-        """Fit every series from the starts `init`, with the shared entries fixed at `held`.
+        """Fit every series from the starts `init`, with the parameters they share fixed at `held`.
 
-        In the opening pass, the entries marked in `self.opens` are left free.
+        If `is_opening`, only shared tail shapes are fixed, and each series estimates the other
+        shared parameters for itself.
         """
         sharing, given, shape = self.sharing, self.given, self.job.constraints.init.shape
         is_released = is_opening & self.opens
@@ -136,16 +140,20 @@ class _SharedSearch:
         return jax.device_get(estimate)
 
     def warm(self, estimate: Estimate, is_known: Array | bool = True) -> Array:
-        """Starting values from an earlier pass's estimates, (series, entries).
+        """Starts for a refit, from the earlier fits `estimate`, (series, scalar parameters).
 
-        A series that failed gets its original starts, as do all series unless `is_known`.
+        A series that did not converge gets its original starts, as do all series unless `is_known`.
         """
         solution, init = estimate.solution, self.given.init
         is_kept = is_known & (solution.status <= Status.BOUNDARY)[:, None]
         return self.xp.where(is_kept, solution.values.astype(init.dtype), init)
 
     def _start(self, *candidates: Array) -> Array:
-        """Starting coordinates: each entry's first finite candidate, or else its default."""
+        """The shared parameters' starting point, in the search's transformed coordinates.
+
+        Each takes its first finite value among the vectors `candidates`, or else a default, and is
+        clipped to lie within its bounds.
+        """
         xp, (lower, upper) = self.xp, self.range
         start = np.array([STARTS.get(each, 0) for each in self.sharing.transforms], self.job.dtype)
         for values in reversed(candidates):
@@ -155,7 +163,11 @@ class _SharedSearch:
         return xp.clip(start, lower + margin, upper - margin)
 
     def _pass(self, position: Array, estimate: Estimate) -> _Pass:
-        """Compute the tolerance and Newton's step for the fits `estimate` at `position`."""
+        """Record the fits `estimate` with the Newton step and stopping tolerance that they give.
+
+        `position` is where the shared parameters were held for those fits, in the search's
+        coordinates.
+        """
         xp, own = self.xp, self.job.limits.tolerance
         tolerance = xp.minimum(own * len(estimate.n_obs), xp.maximum(own, MOST_TOLERANCE))
         tolerance = xp.maximum(tolerance, added_up(estimate, profile_in(estimate).rounding ** 2))
@@ -166,10 +178,11 @@ class _SharedSearch:
         return _Pass(position, estimate, jax.tree.map(xp.asarray, step), tolerance)
 
     def _improves(self, found: _Pass, best: _Pass) -> Array:
-        """Whether the objective has fallen, for the series that were fitted at both points.
+        """Whether the fits `found` have a lower total objective than `best`, to within a tolerance.
 
-        Cox and Reid's adjustment applies only to the tail shapes, so its change is found by
-        integrating its gradient along the step.
+        Only series that were fitted both times count, and `found` must have at least half as many
+        usable fits as `best`. Cox and Reid's adjustment applies only to the tail shapes, so its
+        change is found by integrating its gradient along the step.
         """
         xp, (new, old) = self.xp, (each.estimate for each in (found, best))
         rises = (new.solution.objective - old.solution.objective) + (
@@ -183,7 +196,11 @@ class _SharedSearch:
         return (rise < slack) & (2 * is_usable(new).sum() >= is_usable(old).sum())
 
     def _advance(self, state: _SharedState) -> _SharedState:
-        """Run a pass at `state.trial`, keep it if it improves, and choose the next trial point."""
+        """Take one step of the search for the shared parameters, and return the next state.
+
+        Every series is refitted with those parameters at `state.trial`. The fits are kept if they
+        are the best so far, and the next trial point is chosen.
+        """
         xp, sharing, best = self.xp, self.sharing, state.best
         init = self.given.init
         init = init if best is None else self.warm(best.estimate, state.passes > 0)
@@ -216,7 +233,11 @@ class _SharedSearch:
         return _SharedState(best, trial, share, state.passes + 1, is_close & ~is_opening)
 
     def run(self) -> tuple[Estimate, SharedOutcome]:
-        """Search to the end, and return the fits of the best pass and how the search ended."""
+        """Optimise the parameters that the series share, refitting every series at each step.
+
+        The result is the series' fits at the best step, and the shared estimates with their
+        convergence.
+        """
         xp, given = self.xp, self.sharing.take(self.given.init)
         start = self._start(_median(xp, given, np.array([[True]])))
         state = _SharedState(None, start, xp.ones((), self.job.dtype), xp.int32(0), xp.bool(False))
@@ -237,7 +258,7 @@ class _SharedSearch:
         return estimate, SharedOutcome(values, change, side, undetermined, state.converged)
 
     def about(self, found: tuple[Estimate, SharedOutcome], values: Array) -> tuple[Estimate, Array]:
-        """Refit near the solution `found` with the shared entries at `values`, differentiably.
+        """Refit differentiably from the solution `found`, with the shared parameters at `values`.
 
         Returns:
             The batch's estimate, and the residuals, (shared,), of the equations that the shared
@@ -258,7 +279,11 @@ class _SharedSearch:
 def _attach(
     search_of: Callable[[Traced], _SharedSearch], estimate: Estimate, found: tuple, traced: Traced
 ) -> tuple[Estimate, Array]:
-    """The estimate and the shared values, with derivatives by the implicit function theorem."""
+    """Return `estimate` and the shared parameters' values, with implicit derivatives in `traced`.
+
+    `found` is the finished search's result, `traced` holds the job's traced arrays, and `search_of`
+    rebuilds the search from them.
+    """
     return estimate, found[1].values
 
 
@@ -281,7 +306,7 @@ def _attach_jvp(
 
 
 def solve_sharing(job: Job, show_progress: bool) -> Estimate:
-    """Fit every series as `solve_all` does, and also estimate any shared entries."""
+    """Fit every series of the job, jointly estimating any parameters that they all share."""
     if job.method.sharing is None:
         return solve_all(job, show_progress)
     if not len(job.data.values):

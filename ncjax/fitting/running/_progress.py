@@ -24,9 +24,10 @@ def _show(line: str, stays: bool) -> None:
 
 @contextlib.contextmanager
 def compiling(label: str, shown: bool) -> Iterator[None]:
-    """A context that, if `shown`, displays the seconds elapsed during a long compilation.
+    """A context that, if `shown`, prints "compiling `label`" and the seconds elapsed to stderr.
 
-    A thread does the counting, since XLA reports no progress.
+    Nothing is printed in the first second. A thread does the counting, since XLA reports no
+    progress.
     """
     if not shown:
         yield
@@ -63,7 +64,7 @@ class Progress:
         self._draw("fitting")
 
     def advance(self, count: int) -> None:
-        """Count this many more series as done."""
+        """Count `count` more series as done, and redraw the bar if it is due or complete."""
         self.done += count
         now = time.monotonic()
         interval = TERMINAL_INTERVAL if self.terminal else LOG_INTERVAL

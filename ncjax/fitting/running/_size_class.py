@@ -14,7 +14,7 @@ from ncjax.models._units import Estimate
 
 
 def _widened(rows: Numbers, places: np.ndarray, size: int) -> Numbers:
-    """Pad the last axis of `rows` to `size`, with the given values at `places` and 0 elsewhere."""
+    """Widen the last axis of `rows` to `size`, with its columns at `places` and zeros elsewhere."""
     shared = compact_broadcast_rows(np.asarray(rows))
     # Each column lies together in memory, as it will in a program's buffer.
     wide = np.zeros((size, *shared.shape[:-1]), shared.dtype)
@@ -41,10 +41,10 @@ class SizeClass(NamedTuple):
 
     @classmethod
     def of(cls, job: Job) -> Self:
-        """The job's size class.
+        """Pad the job's model to a standard number of covariates, so jobs share compilations.
 
-        A job with priors or shared entries is not padded, since those are traced for its own
-        entries.
+        A job is not padded if it needs no spare covariates, or has priors or shared parameters,
+        which are traced for its own parameter vector.
         """
         model, columns = job.model.in_size_class()
         spare = len(model.layout.entries) - len(job.model.layout.entries)
@@ -57,7 +57,10 @@ class SizeClass(NamedTuple):
         )
 
     def widened(self, data: Data, constraints: Constraints) -> tuple[Data, Constraints]:
-        """A block's data and constraints, padded with the spare covariates and entries."""
+        """The data and constraints, padded with all-zero covariates whose slopes are fixed at zero.
+
+        They are returned unchanged if the compiled model has no more covariates than the job.
+        """
         if self.columns is None or self.entries is None:
             return data, constraints
         (count,), size = self.event_shapes.covariates or (0,), len(self.model.layout.entries)
@@ -65,7 +68,7 @@ class SizeClass(NamedTuple):
         return data._replace(covariates=_widened(data.covariates, self.columns, count)), tables
 
     def narrowed(self, estimate: Estimate) -> Estimate:
-        """The model's estimates, without the spare entries."""
+        """The estimates without the slopes of any all-zero covariates added as padding."""
         if self.entries is None:
             return estimate
         own = jax.tree.map(lambda a: a[:, self.entries] if a.ndim > 1 else a, estimate.solution)

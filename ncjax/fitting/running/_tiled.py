@@ -70,7 +70,7 @@ class _Geometry(NamedTuple):
     def for_length(
         cls, model: BaseModel, event_shapes: Data, dtype: np.dtype, length: int
     ) -> "_Geometry":
-        """The sizes of the program that fits this model to series of `length` observations."""
+        """The buffer and loop sizes at which to compile `model`'s fit for this series length."""
         entries = sum(parameter.size for parameter in model.layout)
         if model.takes_whole_series and not model.fits_series_singly:
             # The program suits one length anyway, so a tile is a series.
@@ -91,15 +91,19 @@ class _Geometry(NamedTuple):
         return cls(lanes=lanes, width=TILE, capacity=capacity, most_chunks=most_chunks)
 
     def tiles(self, length: int) -> int:
-        """The number of tiles that a series of this length takes."""
+        """How many tiles of `width` observations cover a series of this length; at least 1."""
         return max(-(-length // self.width), 1)
 
     def series_in_a_block(self, length: int) -> int:
-        """The most series of this length that one call of the program can fit."""
+        """The most series of this length that one call of the compiled fit has room for."""
         return self.lanes * min(self.capacity // self.width // self.tiles(length), self.most_chunks)
 
     def buffer_shapes(self, event_shapes: Data) -> Data:
-        """The shape of each field's buffer. The covariates' buffer is laid out `ByColumn`."""
+        """The shape of the compiled fit's input buffer for each data field, or None if absent.
+
+        A buffer is (lanes, length, *event shape), where the lanes hold the series that are fitted
+        side by side. The covariates' buffer has the length last.
+        """
         # With one tile more, the lanes do not all fall in the same sets of a cache.
         lanes, length = self.lanes, self.capacity + self.width
         shapes: Data = Data._make(None if e is None else (lanes, length, *e) for e in event_shapes)
@@ -120,7 +124,7 @@ class _Fitter(NamedTuple):
     estimate: Estimate
 
     def unflatten(self, rows: np.ndarray) -> Estimate:
-        """Rebuild a batched `Estimate` from the program's output, (series, numbers)."""
+        """Rebuild a batched `Estimate` from `rows`, each one series' leaves laid end to end."""
         avals, structure = jax.tree.flatten(self.estimate)
         leaves, start = [], 0
         for aval in avals:
@@ -130,7 +134,11 @@ class _Fitter(NamedTuple):
 
 
 def _marks_gaps(model: BaseModel, data: Data) -> bool:
-    """Whether the host marks rows with missing covariates, so no pass of the program need check."""
+    """Whether values with a missing covariate are set to NaN before the compiled fit sees them.
+
+    That spares the fit a check. It applies to data with covariates, unless the model takes each
+    series whole.
+    """
     return data.covariates is not None and not model.takes_whole_series
 
 
@@ -142,7 +150,10 @@ def _build(
     dtype: np.dtype,
     method: Method,
 ) -> _Fitter:
-    """Build the program that fits blocks of this geometry. An `optimizer` of None is `newton()`."""
+    """Compile the CPU program that fits many series in a call, with the sizes in `geometry`.
+
+    An `optimizer` of None means `newton()`.
+    """
     avals = []  # Tracing finds the shapes of an estimate, and leaves them here.
     first_of_prior = 1 + len(model.template()[1])
 
@@ -182,7 +193,10 @@ def _build(
 
 
 def _fill_lanes(rows: np.ndarray, places: np.ndarray, filler: float) -> None:
-    """Copy series i to `places[i % lanes, i // lanes]`, and `filler` to any unused last lanes."""
+    """Deal `rows[i]` into `places[i % n, i // n]` in place, where n is `len(places)`.
+
+    If the last column is only partly filled, the rest of it is set to `filler`.
+    """
     lanes = len(places)
     whole, rest = divmod(len(rows), lanes)
     if whole:
@@ -193,14 +207,14 @@ def _fill_lanes(rows: np.ndarray, places: np.ndarray, filler: float) -> None:
 
 
 def _with_gaps_marked(data: Data) -> Data:
-    """The block's data, with each value set to NaN wherever one of its covariates is NaN."""
+    """The data, with each value set to NaN wherever one of its covariates is NaN."""
     if not np.isnan(covariates := compact_broadcast_rows(np.asarray(data.covariates))).any():
         return data
     return data._replace(values=np.where(np.isnan(covariates).any(-1), np.nan, data.values))
 
 
 class TiledRunner:
-    """A job's blocks, and the programs that fit them, which do not depend on the job's shape."""
+    """Fits a job eagerly on a CPU, in blocks of series, with programs compiled for any shape."""
 
     def __init__(self, job: Job) -> None:
         self._job, self._class = job, SizeClass.of(job)
@@ -217,9 +231,10 @@ class TiledRunner:
         self._fitters: dict[_Geometry, _Fitter] = {}
 
     def _cut(self, lengths: np.ndarray) -> list[Block]:
-        """Split the series into blocks of similar lengths, the longest first.
+        """Split series of these `lengths` into blocks, one for each call of the compiled fit.
 
-        An empty job has one empty block.
+        A block's series have similar lengths, and the longest come first. An empty job has one
+        empty block.
         """
         if len(lengths) == 1:
             return [Block(series=np.arange(1), length=int(lengths[0]), room=1)]
@@ -237,7 +252,10 @@ class TiledRunner:
         return blocks
 
     def compile(self, wait: bool) -> None:
-        """Compile or load the programs that the blocks need. Without `wait`, only start to."""
+        """Compile the programs that fit the job's series, or load them from the cache.
+
+        Without `wait`, this only starts the work in the background.
+        """
         if not wait or len(self._recipes) > 1:
             for recipe in self._recipes.values():
                 start_building(_build, *recipe)
@@ -245,7 +263,11 @@ class TiledRunner:
             self._fitters = {key: built(_build, *recipe) for key, recipe in self._recipes.items()}
 
     def run(self, block: Block, data: Data, constraints: Constraints) -> Estimate:
-        """Fit one block, whose NumPy arrays have the shape (series, length, ...)."""
+        """Fit the series in `block`, and return their estimates as NumPy arrays.
+
+        `data` holds just those series, (series, length, ...), and `constraints` their bounds and
+        starts. Call `compile(wait=True)` first.
+        """
         if _marks_gaps(self._job.model, data):
             data = _with_gaps_marked(data)
         data, constraints = self._class.widened(data, constraints)
@@ -265,9 +287,10 @@ class TiledRunner:
     def _estimate(
         self, geometry: _Geometry, data: Data, constraints: Constraints, defers: bool
     ) -> Estimate:
-        """Copy the series into the program's buffers, call it once, and unpack the estimates.
+        """Copy the series into the compiled fit's buffers, call it once, and unpack the estimates.
 
-        If `defers`, a series that needs restarts is not finished, and has `steps` of `DEFERRED`.
+        If `defers`, a series that needs further starts is left unfinished, with the marker
+        `DEFERRED` as its `steps`.
         """
         (count, length), dtype, lanes = data.values.shape[:2], self._job.dtype, geometry.lanes
         chunks, tiles, input_buffers = -(-count // lanes), geometry.tiles(length), []

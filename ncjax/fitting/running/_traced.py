@@ -65,7 +65,10 @@ class _SeriesInputs(NamedTuple):
 
 
 def _values_in_a_series(length: int, event_shapes: Data) -> int:
-    """How many numbers one series' values and covariates hold, once padded to whole tiles."""
+    """How many numbers one series' values and covariates hold, once its `length` is padded.
+
+    The padding rounds up to whole tiles, the runs of observations that the inner loop reads.
+    """
     shapes = [
         shape for shape in (event_shapes.values, event_shapes.covariates) if shape is not None
     ]
@@ -73,7 +76,7 @@ def _values_in_a_series(length: int, event_shapes: Data) -> int:
 
 
 def _chunk_size(length: int, event_shapes: Data) -> int:
-    """The number of series in a chunk on a CPU."""
+    """How many series of this `length` a CPU fits side by side, so that they stay in its cache."""
     values = _values_in_a_series(length, event_shapes)
     values *= 1 if event_shapes.censored is None else CENSORED_COST
     return min(max(CPU_CHUNK_VALUES // values, 1), CPU_CHUNK_SERIES)
@@ -87,7 +90,10 @@ def _for_each(count: int, rows: Array) -> Array:
 def _over_series(
     function: Callable[[_SeriesInputs], Result], chunk: int, rows: _SeriesInputs
 ) -> Result:
-    """Compute `function(rows)` in chunks of series, on whichever devices hold them."""
+    """Compute `function(rows)` a group of series at a time, and join the results along the series.
+
+    `chunk` is the size of a group on a CPU. A leaf with one row is repeated for every series.
+    """
     leaves, structure = jax.tree.flatten(rows)
 
     def plain(*leaves: Array) -> Result:
@@ -128,7 +134,10 @@ def _traced_fit(
     chunk = 1 if model.fits_series_singly else _chunk_size(window.length, event_shapes)
 
     def observed(rows: _SeriesInputs) -> Observations:
-        """Pad one chunk to whole tiles. Padding each chunk avoids a copy of all the data."""
+        """Wrap a group of series as `Observations`, NaN-padded to the length that the loops read.
+
+        Padding each group avoids a copy of all the data.
+        """
 
         def lengthen(array: Array) -> Array:
             extra = [(0, 0), (0, window.length - array.shape[1])] + [(0, 0)] * (array.ndim - 2)
@@ -184,7 +193,10 @@ def _traced_fit(
 
 
 def groups_by_length(lengths: np.ndarray) -> Iterator[Block]:
-    """Split the series into groups that are padded to one length, and so share a compilation."""
+    """Split series of these `lengths` into groups, longest first, each to be padded to one length.
+
+    Each group costs a compilation, so a new one starts only where it saves much padding.
+    """
     order = np.argsort(-lengths, kind="stable")
     while True:
         sizes = lengths[order]
@@ -198,7 +210,11 @@ def groups_by_length(lengths: np.ndarray) -> Iterator[Block]:
 
 
 def traced_blocks(job: Job) -> list[Block]:
-    """The job's blocks. Series on the host go in blocks of one size, which bounds the memory."""
+    """Split the job's series into blocks, one for each call of the jitted, static-shape fit.
+
+    Series are grouped by length. If they are on the host, each group is cut further into blocks of
+    one size, which bounds the memory.
+    """
     groups = list(groups_by_length(job.lengths))
     if not job.is_on_host:
         return groups
@@ -220,7 +236,11 @@ def traced_blocks(job: Job) -> list[Block]:
 
 
 def run_traced(job: Job, block: Block, data: Data, constraints: Constraints) -> Estimate:
-    """Fit one block with the traced program. If the job is on the host, so are the estimates."""
+    """Fit the series in `block`, given their data and constraints, by the jitted static-shape fit.
+
+    The estimates are NumPy arrays if the job's arrays are untraced and on the host, and otherwise
+    are differentiable JAX arrays.
+    """
     fit = functools.partial(_traced_fit, job.model, job.optimizer, job.mesh, job.method, job.limits)
     common = job.captured, job.hyperparameters
     if not job.is_on_host:
