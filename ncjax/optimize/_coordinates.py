@@ -33,7 +33,7 @@ class Bounds(NamedTuple):
 
     @property
     def free(self) -> Array:
-        """A mask of the entries that are not fixed, in the shape of the bounds."""
+        """A mask of the parameter entries whose two bounds differ, so that they may vary."""
         return self.lower != self.upper
 
 
@@ -54,25 +54,41 @@ class Angle(NamedTuple):
 
     @classmethod
     def between(cls, to_lower: Array, to_upper: Array) -> Self:
-        """The point at these distances from its bounds, which a unit step moves by about one."""
+        """The `Angle` of a point that lies at these distances from its lower and upper bounds.
+
+        Its `rate` is chosen so that a unit step of the optimiser's unbounded coordinate moves the
+        point by at most about one. Distances are capped at `FAR`, so they may be infinite.
+        """
         below, above = (jnp.sqrt(jnp.minimum(distance, FAR)) for distance in (to_lower, to_upper))
         # d(r²·sin²θ)/dθ is 2·below·above. That vanishes on a bound, where the distance is (rθ)².
         speed = jnp.maximum(jnp.maximum(2 * below * above, below + above), 1)
         return cls(below=below, above=above, rate=1 / speed)
 
     def legs(self, coordinate: Array) -> tuple[Array, Array]:
-        """`below` and `above` at `coordinate`. One is negative once the point passes a bound."""
+        """The signed square roots of the point's distances to its lower and upper bounds.
+
+        They are taken after a step of `coordinate`, the unbounded variable that the optimiser
+        moves. A root changes sign each time that the point reaches its bound and turns back.
+        """
         cos, sin = jnp.cos(self.rate * coordinate), jnp.sin(self.rate * coordinate)
         return self.below * cos + self.above * sin, self.above * cos - self.below * sin
 
     def displacement(self, coordinate: Array) -> Array:
-        """The change in below² at `coordinate`, expanded so that a far bound costs no precision."""
+        """How far the bounded point moves towards its upper bound in a step of `coordinate`.
+
+        `coordinate` is the unbounded variable that the optimiser moves. The formula is expanded so
+        that a far bound costs no precision.
+        """
         below, above, rate = self
         cos, sin = jnp.cos(rate * coordinate), jnp.sin(rate * coordinate)
         return sin * (2 * below * above * cos + (above - below) * (above + below) * sin)
 
     def to_nearest_bound(self, coordinate: Array) -> Array:
-        """The approximate step to the nearer bound (as tan θ ≈ θ), negative for the lower bound."""
+        """The approximate distance from `coordinate` to the nearer bound, negated for the lower.
+
+        The distance is in the optimiser's unbounded coordinate. It takes tan θ ≈ θ for the angle θ
+        that is left to turn, so it is accurate only near the bound.
+        """
         below, above = map(jnp.abs, self.legs(coordinate))
         distance = jnp.minimum(below, above) / (jnp.maximum(below, above) * self.rate)
         return jnp.where(below < above, -distance, distance)
@@ -92,10 +108,13 @@ class Axis(abc.ABC):
 
     @abc.abstractmethod
     def at(self, coordinate: Array) -> Array:
-        """The parameter at this coordinate."""
+        """The parameter's value at `coordinate`, the unbounded variable the optimiser moves."""
 
     def displacement(self, coordinate: Array) -> Array:
-        """The offset from the start: `coordinate` itself, turned back at any bounds."""
+        """The offset from the start, before scaling, at the optimiser's unbounded `coordinate`.
+
+        Without bounds the offset is `coordinate` itself. With bounds it oscillates between them.
+        """
         if self.angle is None:
             return coordinate
         return materialise(self.angle.displacement(coordinate))
@@ -109,7 +128,11 @@ class LinearAxis(Axis):
 
     @classmethod
     def about(cls, start: Array, unit: Array, bounds: Bounds | None) -> Self:
-        """The linear axis with its origin at `start`. Without bounds it computes no sine."""
+        """An axis that maps an unbounded coordinate to a parameter, with zero mapped to `start`.
+
+        Without `bounds` the parameter is start + unit·coordinate. With them it turns back at each
+        bound, which costs a sine.
+        """
         if bounds is None:
             return cls(start=start, angle=None, unit=unit)
         angle = Angle.between((start - bounds.lower) / unit, (bounds.upper - start) / unit)
@@ -125,14 +148,18 @@ class LogAxis(Axis):
 
     @classmethod
     def about(cls, start: Array, bounds: Bounds | None) -> Self:
-        """The logarithmic axis with its origin at `start`. Without bounds it computes no sine."""
+        """An axis that maps an unbounded coordinate to a positive parameter, zero to `start`.
+
+        Without `bounds` the parameter is start·exp(coordinate). With them it turns back at each
+        bound, which costs a sine.
+        """
         if bounds is None:
             return cls(start=start, angle=None)
         angle = Angle.between(jnp.log(start / bounds.lower), jnp.log(bounds.upper / start))
         return cls(start=start, angle=angle)
 
     def at(self, coordinate: Array, log_factor: Array | float = 0.0) -> Array:
-        """The parameter at this coordinate, times exp(`log_factor`)."""
+        """The parameter at the optimiser's unbounded `coordinate`, times exp(`log_factor`)."""
         return materialise(self.start * jnp.exp(self.displacement(coordinate) + log_factor))
 
 
@@ -164,7 +191,12 @@ class OddsAxis(Axis):
     def about(
         cls, start: Array, bounds: Bounds, *, warp: Array, rate: Array, reflected: Array
     ) -> Self:
-        """The axis with its origin at `start`, on which a unit step turns the angle by `rate`."""
+        """An axis that maps an unbounded coordinate into finite `bounds`, with zero at `start`.
+
+        A unit step of the coordinate turns an angle θ by `rate`, and the odds (value −
+        lower)/(upper − value) are `warp`·tan²θ. If `reflected`, the value meets the upper bound
+        linearly in θ, and not quadratically.
+        """
         lower, upper = bounds
         below, above = start - lower, jnp.where(lower == upper, 1, warp * (upper - start))
         inverse = 1 / (below + above)
@@ -203,7 +235,7 @@ class Coordinates:
     free: Array
 
     def _split(self, position: Array) -> list[Array]:
-        """`position` cut into one array for each axis, in the shape of that axis's parameter."""
+        """The flat vector `position` cut into one array for each parameter, in its shape."""
         ends = np.cumsum([axis.start.size for axis in self.axes]).tolist()
         return [
             position[end - axis.start.size : end].reshape(axis.start.shape)
@@ -211,16 +243,23 @@ class Coordinates:
         ]
 
     def parameters_at(self, coordinates: list[Array]) -> list[Array]:
-        """Each axis's parameter, from each axis's coordinate."""
+        """Each parameter's value, given a list of each one's unbounded coordinates."""
         return [axis.at(own) for axis, own in zip(self.axes, coordinates, strict=True)]
 
     def at(self, position: Array) -> Array:
-        """The values at `position`."""
+        """The flat vector of bounded parameter values at the optimiser's unbounded `position`.
+
+        A parameter entry that is not `free` is taken at coordinate zero, its start.
+        """
         parameters = self.parameters_at(self._split(jnp.where(self.free, position, 0)))
         return jnp.concatenate([parameter.ravel() for parameter in parameters])
 
     def nearest_bound(self, position: Array) -> tuple[Array, Array]:
-        """Each entry's nearer bound (−1 lower, 1 upper), and its rough distance in coordinates."""
+        """Each parameter entry's nearer bound (−1 lower, 1 upper), and its rough distance from it.
+
+        Both are vectors. `position` and the distances are in the optimiser's unbounded coordinates,
+        and the distance is ∞ along an axis without bounds.
+        """
         steps = [
             jnp.full_like(own, jnp.inf) if axis.angle is None else axis.angle.to_nearest_bound(own)
             for axis, own in zip(self.axes, self._split(position), strict=True)

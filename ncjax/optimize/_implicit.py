@@ -45,9 +45,10 @@ class _Smooth(NamedTuple):
 
 
 def with_implicit_derivatives(problem: Problem, bounds: Bounds, solution: Solution) -> Solution:
-    """One problem's solution, made differentiable in the problem's data and in the bounds.
+    """`solution`, made differentiable in the problem's data and in the bounds.
 
-    A solution that did not converge has zero derivatives.
+    Its values, covariance root and objective get their derivatives from the implicit function
+    theorem. A solution that did not converge has zero derivatives.
     """
     found = _Smooth(
         values=solution.values,
@@ -64,9 +65,10 @@ def with_implicit_derivatives(problem: Problem, bounds: Bounds, solution: Soluti
 def _attach(
     found: _Smooth, interior: Array, converged: Array, problem: Problem, held: Array
 ) -> _Smooth:
-    """Return `found` unchanged, with the implicit derivatives in `problem` and `held`.
+    """Return the minimum `found` unchanged, with implicit derivatives in `problem` and `held`.
 
-    `held` has the bound of each entry that lies on one, and zero elsewhere.
+    `held` has the bound of each parameter entry that lies on one, and zero elsewhere. `interior`
+    marks the entries in which the gradient vanishes. Unless `converged`, the derivatives are zero.
     """
     return found
 
@@ -93,12 +95,12 @@ def _attach_jvp(primals: tuple, tangents: tuple) -> tuple[_Smooth, _Smooth]:
         return jax.jvp(lambda values: gradient(values, problem), (values,), (vector,))[1]
 
     def whitened_hessian(values: Array, problem: Problem) -> Array:
-        """Rᵀ·H·R, for the constant R."""
+        """Rᵀ·H·R, for the linearised problem's Hessian H and the constant covariance root R."""
         linear = problem.linearised(values)
         return dot(jax.vmap(lambda column: hessian_times(values, linear, column))(root.T), root)
 
     def rough_covariance(vector: Array) -> Array:
-        """An approximation to H⁻¹·vector, which preconditions the conjugate gradients."""
+        """Roughly the inverse Hessian times `vector`, to precondition conjugate gradients."""
         rest = jnp.where(interior, problem.unreported_covariance(values, vector), 0)
         return dot(root, dot(vector, root)) + rest
 
@@ -130,9 +132,10 @@ class _Iterate(NamedTuple):
 
 
 def _conjugate_gradients(matrix: LinearMap, preconditioner: LinearMap, right: Array) -> Array:
-    """The x with matrix(x) = right, by Algorithm 5.3 of Nocedal and Wright (2006).
+    """The x with matrix(x) = right, by preconditioned conjugate gradients.
 
-    JAX's solver stops by the Euclidean norm of the residual, which mixes the entries' units. This
+    This is Algorithm 5.3 of Nocedal and Wright (2006), for at most MOST_SOLVER_STEPS steps. JAX's
+    solver stops by the Euclidean norm of the residual, which mixes the units of x's elements. This
     one stops by the preconditioner's norm, which has no units.
     """
 

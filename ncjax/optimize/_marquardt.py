@@ -44,19 +44,22 @@ class Residuals(abc.ABC):
     @property
     @abc.abstractmethod
     def weights(self) -> Array:
-        """The residuals' frequencies, (observations,)."""
+        """How many times each observation's residual counts in the fit, (observations,)."""
 
     @abc.abstractmethod
     def at(self, values: Array) -> Array:
-        """The residuals, (observations,)."""
+        """The data minus the curve with the parameter vector `values`, (observations,)."""
 
     @abc.abstractmethod
     def with_slopes(self, values: Array) -> tuple[Array, Array, list[Array]]:
-        """The residuals, the curve, and the curve's derivative in each entry."""
+        """The residuals, the curve, and a list of the curve's derivatives in each of `values`.
+
+        `values` is the curve's parameter vector. Every array has shape (observations,).
+        """
 
     @abc.abstractmethod
     def penalties(self, values: Array) -> Array:
-        """Minus each entry's log prior, (entries,)."""
+        """Minus the log prior density of each scalar in the parameter vector `values`."""
 
 
 class MarquardtState(NamedTuple):
@@ -88,9 +91,10 @@ class MarquardtState(NamedTuple):
 
 
 def initial_marquardt_state(residuals: Residuals, start: Array) -> MarquardtState:
-    """The state of a search at `start`, before any step.
+    """The state of a Levenberg–Marquardt search at the parameters `start`, before any step.
 
-    The scale is the geometric mean of the absolute residuals, which an outlier hardly moves.
+    The residuals' scale starts as the geometric mean of the non-zero absolute residuals, which an
+    outlier hardly moves. If there are none, it is a tiny positive number.
     """
     errors, _, columns = residuals.with_slopes(start)
     weights, eps = jnp.where(errors == 0, 0, residuals.weights), epsilon(start)
@@ -116,9 +120,10 @@ def initial_marquardt_state(residuals: Residuals, start: Array) -> MarquardtStat
 def _advance(
     residuals: Residuals, bounds: Bounds, inverse_df: Array, tolerance: Array, state: MarquardtState
 ) -> MarquardtState:
-    """Try one damped step, and return the updated state.
+    """Try one Levenberg–Marquardt step within `bounds`, and return the updated state.
 
-    Residuals are measured in units of the scale, and steps in units of scale/norms.
+    The residuals are weighted as for a Student's t with 1/`inverse_df` degrees of freedom. They are
+    measured in units of `state.scale`, and steps in units of `state.scale / state.norms`.
     """
     values, scale, eps = state.values, state.scale, epsilon(state.values)
     errors, curve, columns = residuals.with_slopes(values)
@@ -183,10 +188,11 @@ def _advance(
 def descend(
     residuals: Residuals, bounds: Bounds, inverse_df: Array, limits: Limits, start: MarquardtState
 ) -> MarquardtState:
-    """Step from `start` until the likelihood stops rising, and return the last state.
+    """Take Levenberg–Marquardt steps from `start` within `bounds`, and return the last state.
 
-    The residuals follow a Student's t with 1/`inverse_df` degrees of freedom, so an `inverse_df` of
-    zero gives least squares.
+    The search ends when the likelihood stops rising, the residuals' scale is not finite, or
+    `limits.max_steps` is reached. The residuals follow a Student's t with 1/`inverse_df` degrees of
+    freedom, so an `inverse_df` of zero gives least squares.
     """
 
     def goes_on(state: MarquardtState) -> Array:

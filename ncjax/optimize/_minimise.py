@@ -77,7 +77,7 @@ class Minimum(NamedTuple):
 
     @property
     def steps(self) -> Array:
-        """The steps taken from the start."""
+        """How many steps the optimiser tried: the points evaluated, not counting the start."""
         return jnp.maximum(self.evaluations - 1, 0)
 
 
@@ -108,8 +108,9 @@ def minimise(
 ) -> Minimum:
     """Minimise a batch of problems, each from the origin of its coordinates.
 
-    A problem for which `wanted`, (series,), is false is not searched, and delays no other. The loop
-    is batched by hand, because `vmap` of a loop would trace its body several times.
+    Returns each problem's best point, whether or not it converged. A problem for which `wanted`,
+    (series,), is false is not searched, and delays no other. The loop is batched by hand, because
+    `vmap` of a loop would trace its body several times.
     """
     # A line search would pass an argument that it does not know on to the objective.
     takes_hessian = optimizer is newton()

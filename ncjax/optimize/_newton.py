@@ -57,12 +57,14 @@ def if_derivatives_finite(value: Array, model: FactoredQuadratic) -> Array:
 
 
 def trust_step(model: FactoredQuadratic, radius: Array | float) -> tuple[Array, Array]:
-    """A step, (entries,), of at most `radius` along each direction, and the predicted fall.
+    """A trust-region step for the quadratic `model`, and the fall that the model predicts.
 
-    Along a direction the model is slope·t + curvature·t²/2. The step is Newton's,
-    t = −slope/curvature, if the curvature is positive and that stays inside. Otherwise it goes
-    downhill by the whole radius, and so leaves a saddle even if the gradient is zero. It stays
-    put where both the slope and the curvature are rounding error.
+    The step is a vector that goes at most `radius` along each of the model's conjugate directions.
+    At a distance t along one, the model is slope·t + curvature·t²/2. The step is Newton's, t =
+    −slope/curvature, if the curvature is positive and that stays within the radius. Otherwise it
+    goes downhill by the whole radius, and so leaves a saddle even if the gradient is zero. The
+    exception is a direction whose slope and curvature are both rounding error, along which it stays
+    put.
     """
     slopes, curvatures = model.slopes, model.curvatures
     lengths = jnp.max(jnp.abs(model.directions), axis=1)
@@ -95,7 +97,7 @@ class NewtonState(NamedTuple):
 
 
 def _init(params: optax.Params) -> NewtonState:
-    """The optimiser's state at `params`, before any evaluation."""
+    """The trust-region Newton optimiser's state at `params`, before any evaluation."""
     position = ravel_pytree(params)[0]
     size, dtype = len(position), position.dtype
     return NewtonState(
@@ -110,8 +112,9 @@ def _init(params: optax.Params) -> NewtonState:
 def _next_radius(state: NewtonState, position: Array, value: Array, moved: Array) -> Array:
     """The trust radius after a step to `position`, where the objective was `value`.
 
-    The radius shrinks if the step was rejected (`moved` is false) or fell by less than POOR times
-    the prediction. It may grow if the fall was more than GOOD times the prediction.
+    The radius shrinks if a step of non-zero length was rejected (`moved` is false), or if the
+    objective fell by less than the share POOR of the predicted fall. It may grow if the objective
+    fell by more than the share GOOD.
     """
     length = jnp.minimum(jnp.max(jnp.abs(position - state.position)), state.radius)
     fall = jnp.where(moved, state.value - value + rounding_error(state.value), -1)
@@ -130,9 +133,11 @@ def _update(
     hessian: Array | FactoredQuadratic | None = None,
     **_: object,
 ) -> tuple[optax.Updates, NewtonState]:
-    """Judge the point `params`, whose gradient is `updates`, and propose the next.
+    """One trust-region Newton update: accept or reject `params`, and propose the next point.
 
-    Returns the change to add to `params`, and the new state.
+    `updates` and `value` are the objective's gradient and value at `params`. Its curvature comes
+    from `hessian`, or else by differentiating `value_fn`. Returns the change to add to `params`,
+    and the new state.
     """
     if params is None or value is None:
         raise TypeError("newton needs the parameters and value=, with value_fn= or hessian=")

@@ -20,21 +20,22 @@ class Problem(abc.ABC):
     @property
     @abc.abstractmethod
     def count(self) -> Array:
-        """The number of terms in the objective, which divided by this number is of order one."""
+        """The number of terms summed in the objective. Their mean should be of order one."""
 
     @abc.abstractmethod
     def objective(self, values: Array) -> Array:
-        """The scalar to minimise: minus a log-likelihood, so that its Hessian is an information.
+        """The scalar to minimise: minus the log-likelihood at the parameter vector `values`.
 
-        This form has no fast path, and is differentiable to any order in the values and in the
-        data.
+        Its Hessian is thus an information matrix. Unlike `local_objective`, this form takes no
+        short cuts, and is differentiable to any order in the values and in the data.
         """
 
     def local_objective(self, values: Array) -> Array:
-        """`objective / count`, of which only the value, gradient and Hessian need be right.
+        """`objective(values) / count`, of which only the value, gradient and Hessian must be right.
 
         The search calls only this form, and never differentiates it in the data. So a fast path may
-        read the data once, outside autodiff, and return a Taylor polynomial about `values`.
+        read the data once, outside autodiff, and return a second-order Taylor polynomial about
+        `values`.
         """
         # An eager call's loops have no reverse mode, which a line search would ask for.
         problem, present = lax.stop_gradient((self, values))
@@ -47,47 +48,60 @@ class Problem(abc.ABC):
 
     @property
     def ridge_steps(self) -> int | None:
-        """The steps after which a search is taken to be on a flat ridge, or None for never.
+        """The number of steps after which a search loosens its tolerance, or None for never.
 
-        From then on, the search uses a looser tolerance.
+        A search that takes so long is assumed to be on a flat ridge of the objective.
         """
         return None
 
     @property
     def rounding(self) -> Array | float:
-        """The error in `objective` from rounded data. No search seeks a smaller gain than this."""
+        """The error in `objective` from rounded data, zero by default.
+
+        The search's tolerance is raised to at least this.
+        """
         return 0.0
 
     def parameters(self, values: Array) -> Array:
-        """The model's parameters at `values`, which differ if the problem is reparametrised."""
+        """The model's parameter vector for the vector `values` that the optimiser searches.
+
+        By default the two are the same. A reparametrised problem converts one to the other.
+        """
         return values
 
     def penalties(self, values: Array) -> Array:
-        """Minus each entry's log prior, (entries,), which `objective` includes for a free entry."""
+        """Minus the log prior density of each scalar in `values`, zero by default.
+
+        `objective` includes these penalties for the scalars that are not fixed.
+        """
         return jnp.zeros_like(values)
 
     def linearised(self, values: Array) -> "Problem":
-        """A problem with the same gradient at `values`, whose Hessian gives the standard errors."""
+        """A problem with the same gradient at `values`, whose Hessian gives the standard errors.
+
+        By default that is this problem. A curve fit replaces its curve by the tangent at `values`.
+        """
         return self
 
     def score_products(self, values: Array, directions: Array) -> Array:
-        """Σ uuᵀ over the objective's terms, for robust standard errors, of shape (k, k).
+        """The sum of the scores' outer products, (k, k), for robust standard errors.
 
-        u is a term's derivative along each of the k `directions`, (entries, k). A term with a
-        frequency counts that often. As in `objective`, the data must stay differentiable.
+        A score is the derivative of one term of the objective at `values`, along each of the k
+        columns of `directions`. A term with a frequency weight counts that often. An override must
+        stay differentiable in the data. The default raises a ValueError.
         """
         raise ValueError(f"cov_type='robust' is not available for a {type(self).__name__}")
 
     def search_bounds(self, bounds: Bounds) -> Bounds:
-        """The bounds, moved inwards from any end at which the derivatives are not finite.
+        """`bounds`, moved inwards from any end at which the objective's derivatives are not finite.
 
-        The move must be too small to change the objective noticeably, since a search that stops
-        there is reported as lying on the bound itself.
+        By default they are unchanged. The move must be too small to change the objective
+        noticeably, since a search that stops there is reported as lying on the bound itself.
         """
         return bounds
 
     def coordinates(self, start: Array, bounds: Bounds) -> Coordinates:
-        """Coordinates about `start` that keep the values within `bounds`."""
+        """A map from unbounded coordinates to parameters within `bounds`, with zero at `start`."""
         axis = LinearAxis.about(start, jnp.ones((), start.dtype), bounds)
         return Coordinates(axes=(axis,), free=bounds.free)
 
@@ -104,35 +118,49 @@ class Problem(abc.ABC):
 
     @property
     def restarts(self) -> int:
-        """How many further starts `restart` offers. The number must not depend on the data."""
+        """How many further starting points the method `restart` offers, zero by default.
+
+        The number must not depend on the data.
+        """
         return 0
 
     def useful_restarts(self) -> Array:
-        """How many of the `restarts`, counted from the first, are worth trying on these data."""
+        """How many of the further starting points, from the first, are worth trying on these data.
+
+        By default all `restarts` of them are.
+        """
         return jnp.int32(self.restarts)
 
     def may_have_several_minima(self) -> Array:
-        """Whether the data call for restarts, wherever the first search ends."""
+        """Whether the data call for searches from further starts, wherever the first one ends."""
         return jnp.bool(False)
 
     def is_doubtful(self, values: Array, covariance_root: Array) -> Array:
         """Whether a search that ends at `values` may have missed a lower minimum.
 
-        If so, the problem is searched again from its restarts.
+        If so, and restarts are allowed, the problem is searched again from further starting points.
+        `covariance_root` times its transpose is the covariance of the estimates at `values`.
         """
         return jnp.bool(False)
 
     def restart(self, index: Array, bounds: Bounds) -> Array:
-        """The further start with this index, (entries,), within the bounds."""
+        """The further starting point numbered `index`: a parameter vector within `bounds`.
+
+        The default raises NotImplementedError, since it offers none.
+        """
         raise NotImplementedError(f"{type(self).__name__} has no restarts")
 
     def without_effect(self, values: Array) -> Array:
-        """A mask of the entries with no effect at `values`, which get no standard error."""
+        """A mask of the scalars in `values` that do not affect the objective there.
+
+        They get no standard error. By default there are none.
+        """
         return jnp.zeros(values.shape, bool)
 
     def unreported_covariance(self, values: Array, vector: Array) -> Array:
         """The approximate covariance that `Solution.covariance_root` leaves out, times `vector`.
 
-        It only preconditions the implicit derivative of a problem too large for a dense Hessian.
+        It is zero by default. It only preconditions the implicit derivative of a problem too large
+        for a dense Hessian, whose root covers just some of the parameters.
         """
         return jnp.zeros_like(vector)

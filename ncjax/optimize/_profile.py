@@ -60,7 +60,11 @@ class Profile(NamedTuple):
 
 
 def _stencil(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Points in the positive orthant, and the weights that give a gradient and a Hessian at 0."""
+    """The points and weights of one-sided finite differences at the origin, in `size` variables.
+
+    Returns n points, (n, size), and the weights on a function's values there that give its
+    gradient, (size, n), and its Hessian, (size, size, n).
+    """
     axes, pairs = np.eye(size), list(itertools.combinations_with_replacement(range(size), 2))
     points = np.array([0 * axes[0], *axes, *(axes[i] + axes[j] for i, j in pairs)])
     squares = [points[:, i] * points[:, j] / (1 + (i == j)) for i, j in pairs]
@@ -72,7 +76,10 @@ def _stencil(size: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 
 
 def _differences(function: Callable[[Array], Array], steps: Array) -> tuple[Array, Array]:
-    """`function`'s gradient and Hessian at zero, in units of `steps`, by one-sided differences."""
+    """`function`'s gradient and Hessian at zero, in units of `steps`, by one-sided differences.
+
+    Both are zero if the function is not finite at some point that is tried.
+    """
     points, first, second = (part.astype(steps.dtype) for part in _stencil(len(steps)))
     values = lax.map(function, points * steps[None])
     values = jnp.where(jnp.all(jnp.isfinite(values)), values - values[0], 0)
@@ -103,14 +110,21 @@ class _NearSolution(NamedTuple):
     factor: Array
 
     def at(self, step: Array) -> Array:
-        """The values that lie `step` from the centre, (entries,)."""
+        """The parameter vector that lies `step` from the problem's solution.
+
+        `step` is in `Sharing.units` for the parameters that the batch shares, and in rough standard
+        errors for the rest.
+        """
         sharing, start = self.sharing, self.position
         end = start + lax.stop_gradient(sharing.units(start)) * sharing.take(step)
         change = (sharing.values_at(end) - sharing.values_at(start)) / self.factor
         return self.centre + sharing.put(self.sizes * step, change)
 
     def expansion(self, step: Array, moving: np.ndarray) -> Expansion:
-        """The objective's Taylor expansion about `step`, in the entries indexed by `moving`."""
+        """The objective's value, gradient and Hessian at the point `step` from the solution.
+
+        The derivatives are in the elements of `step` whose indices are in `moving`.
+        """
 
         def objective(change: Array) -> Array:
             values = self.at(step + dot(np.eye(len(step), dtype=step.dtype)[:, moving], change))
@@ -124,7 +138,14 @@ class _NearSolution(NamedTuple):
 def _adjustment(
     near: _NearSolution, first: Expansion, covariance: Array, paths: Array, interior: Array
 ) -> Expansion:
-    """The derivatives of Cox and Reid's adjustment in the shared tail shapes."""
+    """The gradient and Hessian of Cox and Reid's adjustment to one problem's profile likelihood.
+
+    The adjustment is half the log determinant of the information in the problem's own, unshared
+    parameters. The result is an expansion in the shared parameters, with a value of zero, and its
+    derivatives are zero except in the tail shapes. `first` is the objective's expansion at the
+    solution, `covariance` is that of the own parameters, and `paths` says how the minimum moves
+    with each shared one. `interior` marks the parameters that have a standard error.
+    """
     sharing, dtype = near.sharing, paths.dtype
     pick = np.eye(len(sharing.places), dtype=dtype)[:, sharing.is_adjusted]
     own = np.flatnonzero(~sharing.is_shared)
@@ -133,7 +154,10 @@ def _adjustment(
     counted = interior & ~np.array(sharing.is_tail_shape)
 
     def improve(step: Array, _: object) -> tuple[Array, Array]:
-        """A Newton step in the own entries, and the adjustment before it."""
+        """`step` after a Newton step in the unshared parameters, and the adjustment before it.
+
+        The adjustment is Cox and Reid's: half the log determinant of their information.
+        """
         _, gradient, hessian = near.expansion(step, own)
         # The ridge keeps rounding out of the pivots of entries that are nearly confounded.
         hessian += jnp.diag(epsilon(hessian) ** 0.5 * jnp.diagonal(hessian))
@@ -145,7 +169,10 @@ def _adjustment(
         return step - dot(covariance[:, own], gradient), adjustment
 
     def at(change: Array) -> Array:
-        """The adjustment after `change` in the tail shapes, with the own entries refitted."""
+        """Cox and Reid's adjustment after `change` in the shared tail shapes.
+
+        The problem's unshared parameters are refitted first.
+        """
         step = dot(paths, dot(pick, change)) - dot(covariance, first.gradient)
         # The start has no derivative in the data, and one step more makes up for that.
         # Storing a loop's intermediate values for reverse mode would take thousands of kernels.
@@ -173,9 +200,11 @@ def profile_of(
     solution: Solution,
     factor: Array,
 ) -> tuple[Solution, Profile]:
-    """One problem's solution, with its covariance root extended, and its `Profile`.
+    """One problem's solution, and its minimum expanded in the parameters that a batch shares.
 
-    The root gains a last column for each shared entry: the derivative of the minimum in that entry.
+    The expansion is the `Profile`. The solution's covariance root gains a last column for each
+    shared parameter entry: the derivative of the minimising values in that entry. Standard units
+    are those of the series once it has been centred and scaled.
 
     Args:
         sharing: Which entries are shared. The search for `solution` held them fixed.

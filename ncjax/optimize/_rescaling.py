@@ -64,7 +64,10 @@ class SumProblem(Problem):
         return dot(*self.terms(values))
 
     def scores(self, values: Array, directions: Array) -> tuple[Array, Array, Array]:
-        """The `terms`, their weights, and their derivatives along each column of `directions`."""
+        """Each observation's term of the objective at `values`, its weight, and its derivatives.
+
+        The derivatives are along each of the k columns of `directions`, of shape (k, observations).
+        """
         along = functools.partial(jax.jvp, self.terms, (values,), has_aux=True)
         terms, scores, weights = jax.vmap(along, 1, (None, 0, None))((directions,))
         return terms, weights, scores
@@ -116,9 +119,11 @@ class _Scores(NamedTuple):
 
 
 def _measure(problem: SumProblem, values: Array, free: Array, units: Array) -> _Scores:
-    """A summary of the scores at `values`, with the units that they imply.
+    """A summary of the scores (each term's gradient) at `values`, with the units they imply.
 
-    An entry whose scores are zero or not finite keeps its previous `units`.
+    A parameter's unit is the step that changes a typical term of the objective by about one, or by
+    more where the terms are very large. A parameter that is not `free`, or whose scores are zero or
+    not finite, keeps its previous `units`.
     """
     terms, weights, scores = problem.scores(values, jnp.diag(jnp.where(free, units, 0)))
     shares = weights / problem.count
@@ -139,19 +144,29 @@ def _measure(problem: SumProblem, values: Array, free: Array, units: Array) -> _
 
 
 def _within_range(units: Array, bounds: Bounds) -> Array:
-    """`units`, with that of each free entry cut to at most half of the range between its bounds."""
+    """The parameters' step lengths `units`, each cut to at most half the width of its bounds.
+
+    The unit of a parameter that is fixed by equal bounds is unchanged.
+    """
     return jnp.where(bounds.free, jnp.minimum(units, (bounds.upper - bounds.lower) / 2), units)
 
 
 def moved_inside(start: Array, bounds: Bounds) -> Array:
-    """`start` clipped to the bounds, and moved a little off a bound if both are finite."""
+    """`start`, with each value that is on or beyond a bound moved just inside it.
+
+    If either of a value's bounds is infinite, the value is only clipped.
+    """
     margin = jnp.nan_to_num(START_MARGIN * (bounds.upper - bounds.lower), posinf=0)
     inside = jnp.where(start >= bounds.upper, bounds.upper - margin, start)
     return jnp.where(start <= bounds.lower, bounds.lower + margin, inside)
 
 
 def coordinates_in_units(start: Array, units: Array, bounds: Bounds) -> Coordinates:
-    """Linear coordinates about `start`, with a margin so that rounding cannot pass a bound."""
+    """A map from unbounded coordinates to parameters within `bounds`, with zero at `start`.
+
+    A unit step moves each parameter by up to about its element of `units`. The bounds are narrowed
+    by a margin, so that rounding cannot pass them.
+    """
     margin = ROUNDINGS * epsilon(start) * jnp.abs(start)
     inner = Bounds(
         jnp.minimum(bounds.lower + margin, start), jnp.maximum(bounds.upper - margin, start)
@@ -198,7 +213,10 @@ def solve_rescaling(
     optimizer: optax.GradientTransformation,
     limits: Limits,
 ) -> Solution:
-    """The minimum that each problem's start leads to. A failure is a status, never an exception.
+    """Minimise a batch of problems whose parameters have unknown scales, each from one start.
+
+    The search goes in rounds, and measures the scales anew for each. Returns each problem's
+    `Solution`, in which a failure is a status, never an exception.
 
     Args:
         problems: A batch, with `series` as the first axis of each leaf.
@@ -214,7 +232,11 @@ def solve_rescaling(
     round_steps, eps = ROUND_STEPS if optimizer is newton() else limits.max_steps, epsilon(start)
 
     def take_round(search: _RescalingState) -> _RescalingState:
-        """Measure the units where the last round ended, and search again where that is needed."""
+        """Measure the parameters' scales at each problem's latest point, and search on from it.
+
+        A problem is left alone once it has converged with its scales little changed, has failed, or
+        is out of steps.
+        """
         last, is_first = search.minimum, search.steps < 0
         values = jnp.clip(jax.vmap(Coordinates.at)(search.coordinates, last.position), *bounds)
         scores = jax.vmap(_measure)(problems, values, bounds.free, search.units)
@@ -268,8 +290,9 @@ def _runs_away(
 ) -> Array:
     """Whether the objective only levels off, as it does when a parameter's best value is infinite.
 
-    The search cannot tell, since the gain soon falls below any tolerance. But one standard error
-    further along Newton's direction the objective is still level, and one back it has risen.
+    The search cannot tell, since the gain soon falls below any tolerance. The test is that one
+    standard error further along Newton's direction the point is within `bounds` and the objective
+    is still level, while one standard error back it has risen.
     """
     whitened = dot(gradient, solution.covariance_root)
     step = -dot(solution.covariance_root, whitened / jnp.linalg.norm(whitened))
@@ -281,9 +304,11 @@ def _runs_away(
 
 
 def _undetermined(search: _RescalingState, jacobian: Array, interior: Array) -> tuple[Array, Array]:
-    """Masks of the entries that are redundant given earlier ones, and of all that are confounded.
+    """Two masks of the parameters that the data do not determine, among those marked `interior`.
 
-    Each zero pivot of the scores' correlations gives a direction along which no term changes. A
+    The first marks each that is redundant given earlier ones, and the second all that take part in
+    such a redundancy. Each zero pivot of the correlations of the scores (the terms' gradients)
+    gives a direction along which no term changes. The objective must be flat along it too: a
     parameter that fits one observation exactly has no score either, but it has a curvature.
     """
     eps, hessian = epsilon(jacobian), search.minimum.hessian
@@ -303,7 +328,11 @@ def _undetermined(search: _RescalingState, jacobian: Array, interior: Array) -> 
 def _solution(
     tolerance: Array, problem: SumProblem, bounds: Bounds, screened: Array, search: _RescalingState
 ) -> Solution:
-    """The solution of one problem. With redundant entries held, the others keep their errors."""
+    """One problem's `Solution`, with its status, from the final state of its rescaling search.
+
+    Parameters that the data do not determine are marked `undetermined`. The covariance is found
+    with the redundant ones held fixed, so that the others keep their standard errors.
+    """
     coordinates, minimum = search.coordinates, search.minimum
     found = report(tolerance, problem, bounds, screened, coordinates, minimum)
     runs_away = _runs_away(problem, bounds, found, search.scores.gradient, tolerance)

@@ -19,7 +19,11 @@ RIDGE = 8.0
 
 
 def score_root(problem: Problem, values: Array, directions: Array) -> Array:
-    """A square root of M = RᵀBR, where R is `directions` and B sums the scores' outer products."""
+    """A matrix that times its transpose is `problem.score_products(values, directions)`.
+
+    That is the sum of the outer products of the observations' scores along the k columns of
+    `directions`. The root has shape (k, k). A tiny ridge is added first, so that it always exists.
+    """
     middle = problem.score_products(values, directions)
     ridge = RIDGE * epsilon(middle) * (jnp.diagonal(middle) + epsilon(middle))
     middle += jnp.diag(lax.stop_gradient(ridge))
@@ -30,7 +34,10 @@ def score_root(problem: Problem, values: Array, directions: Array) -> Array:
 
 
 def with_robust_covariance(problem: Problem, solution: Solution) -> Solution:
-    """One problem's solution with a root of the sandwich covariance, which is differentiable."""
+    """`solution`, with its `covariance_root` replaced by a root of the sandwich covariance.
+
+    The new root is differentiable, except that its gradients are stopped if the search failed.
+    """
     problem, values, root = solution.guarded((problem, solution.values, solution.covariance_root))
     robust = dot(root, score_root(problem, values, root))
     return solution._replace(covariance_root=solution.guarded(robust))

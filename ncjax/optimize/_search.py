@@ -84,7 +84,10 @@ def solve(
     optimizer: optax.GradientTransformation,
     limits: Limits,
 ) -> Solution:
-    """The best minimum from the stages and restarts. A failure is a status, never an exception.
+    """Minimise a batch of problems from several starts, and return the best solution of each.
+
+    The starts are those of `stages` and, where needed, each problem's own restarts. A failure is a
+    status, never an exception.
 
     Args:
         problems: A batch, with `series` as the first axis of each leaf.
@@ -102,7 +105,10 @@ def solve(
     turns = turns_of(stages, problems.restarts)
 
     def holding(start: Array, held: Array | np.ndarray) -> Bounds:
-        """The bounds of a search that fixes the `held` entries at `start`."""
+        """The bounds of a search that fixes the parameter entries marked `held` at `start`.
+
+        If there is only one stage (one starting point), `held` is ignored.
+        """
         if not is_staged:
             return inner
         return Bounds._make(jnp.where(held[None], start, end) for end in inner)
@@ -134,12 +140,21 @@ def solve(
         return lax.cond(turn.restart < 0, lambda: start, lambda: restart(problems, ends))
 
     def stands(solution: Solution) -> Array:
-        """Whether `solution` is sound enough that only a lower point may replace it."""
+        """Whether each best `solution` so far is sound, so that only a lower point may replace it.
+
+        It is if it converged, or ran out of steps, unless Newton's method took NEWTON_STEPS or more
+        without converging.
+        """
         is_lost = solution.steps >= NEWTON_STEPS if optimizer is newton() else False
         return solution.status <= jnp.where(is_lost, Status.BOUNDARY, Status.MAX_STEPS)
 
     def next_lead(lead: _Lead, found: Solution, turn: Turn, wanted: Array, noise: Array) -> _Lead:
-        """The lead after a search: `found`, if a stage found it and it is clearly lower."""
+        """Update `lead`, the best point so far from which to search with the parameters freed.
+
+        `found`, the result of the search `turn`, replaces it for each `wanted` problem if that
+        search began from a stage or restart, ended soundly, and is lower. Unless the search was a
+        rough one, it must be lower by more than `noise` and a margin.
+        """
         is_release, least = turn.stage < 0, jnp.where(turn.is_opening, jnp.inf, lead.objective)
         margin = jnp.where(turn.is_rough, 0, noise + SAME_MINIMUM * ROUGH_TOLERANCE)
         worst = jnp.where(turn.is_rough, Status.MAX_STEPS, Status.BOUNDARY)
@@ -151,7 +166,7 @@ def solve(
         )
 
     def take_turn(state: _ScheduleState) -> _ScheduleState:
-        """Run the search that is due, keep its result where better, and choose the next search."""
+        """Run the schedule's next search, keep its result where better, and choose another."""
         turn, best = Turn._make(jnp.asarray(column)[state.turn] for column in table), state.solution
         found = search(start_of(turn, state.lead), turn, state.wanted)
         noise = count * rounding_error(found.objective / count) + SAME_MINIMUM * limits.tolerance

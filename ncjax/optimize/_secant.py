@@ -39,11 +39,19 @@ class Secant(NamedTuple):
 
     @classmethod
     def blank(cls, origin: Array) -> Self:
-        """A zero estimate, before any point is evaluated. `origin` is a vector of zeros."""
+        """A zero estimate of a Hessian's missing terms, before any point is evaluated.
+
+        `origin` is a vector of zeros, one for each coordinate.
+        """
         return cls(jnp.diag(origin), origin + jnp.nan, origin, jnp.diag(origin))
 
     def after(self, position: Array, gradient: Array, hessian: Array) -> "Secant":
-        """The estimate, updated with the gradient and partial Hessian at a new `position`."""
+        """The estimate of the Hessian's missing terms, updated with a newly evaluated `position`.
+
+        `gradient` and `hessian` are the gradient and the partial Hessian there. The symmetric
+        rank-one update is skipped for the first point, and for a step that is too short or
+        ill-conditioned, but the point is always recorded.
+        """
         step = position - self.position
         mismatch = gradient - self.gradient - dot((hessian + self.hessian) / 2 + self.missing, step)
         along, length, size = dot(mismatch, step), dot(step, step), dot(mismatch, mismatch)

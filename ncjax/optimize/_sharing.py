@@ -39,7 +39,10 @@ class Transform(enum.Enum):
     RATIO = 0.3  # For degrees of freedom: x/(|x| + 2).
 
     def coordinate(self, value: Any) -> Array:
-        """The coordinate of a parameter's value, which may be a NumPy or a JAX array."""
+        """A parameter's `value` x, transformed for the search: x, log x, √x or x/(|x| + 2).
+
+        These are LINEAR, LOGARITHM, ROOT and RATIO. `value` may be a NumPy or a JAX array.
+        """
         xp = value.__array_namespace__()
         if self is Transform.RATIO:
             return xp.where(value < 0, 2 / (2 + abs(value)) - 1, 1 - 2 / (2 + abs(value)))
@@ -48,7 +51,7 @@ class Transform(enum.Enum):
         return xp.sqrt(value) if self is Transform.ROOT else xp.log(value)
 
     def value_at(self, coordinate: Array) -> Array:
-        """The parameter's value at a coordinate: the inverse of the method `coordinate`."""
+        """The parameter's value, given its transformed `coordinate`: this transform's inverse."""
         if self is Transform.RATIO:
             return 2 * coordinate / (1 - abs(coordinate))
         if self is Transform.LINEAR:
@@ -76,48 +79,64 @@ class Sharing(NamedTuple):
 
     @property
     def selector(self) -> np.ndarray:
-        """A boolean matrix, (entries, shared), whose columns each mark one shared entry."""
+        """A boolean matrix that picks, from the parameter vector, the entries that a batch shares.
+
+        It has a row for each entry of the vector, and a one-hot column for each shared entry.
+        """
         return np.eye(len(self.is_scale), dtype=bool)[:, self.places]
 
     @property
     def is_shared(self) -> np.ndarray:
-        """A mask of the shared entries, (entries,)."""
+        """A mask over the parameter vector of the entries that all problems of a batch share."""
         return np.isin(np.arange(len(self.is_scale)), self.places)
 
     @property
     def is_adjusted(self) -> np.ndarray:
-        """A mask, (shared,), of the shared tail shapes, which get Cox and Reid's adjustment."""
+        """For each shared parameter, whether it is a shape of the distribution's tails.
+
+        The profile likelihood gets Cox and Reid's bias adjustment in those parameters.
+        """
         return np.array(self.is_tail_shape)[list(self.places)]
 
     def take(self, table: Array) -> Array:
-        """The shared entries, (..., shared), of a table of shape (..., entries)."""
+        """The columns of `table` for the parameters that a batch shares: (..., shared).
+
+        The last axis of `table` runs over the whole parameter vector.
+        """
         return table[..., np.array(self.places)]
 
     def put(self, table: Array, shared: Array) -> Array:
-        """A copy of `table`, (..., entries), with its shared entries replaced by `shared`.
+        """A copy of `table` with the columns of the batch's shared parameters set to `shared`.
 
-        `shared` has shape (shared,) or (..., shared).
+        The last axis of `table` runs over the whole parameter vector. `shared` has shape (shared,)
+        or (..., shared).
         """
         xp = jnp if isinstance(table, Array) or isinstance(shared, Array) else np
         spread = xp.broadcast_to(shared[..., self.selector.argmax(axis=1)], table.shape)
         return xp.where(self.is_shared[(None,) * (table.ndim - 1)], spread, table)
 
     def coordinates(self, values: Array) -> Array:
-        """The coordinates of the shared entries, given their values. Both are (shared,)."""
+        """The shared parameters' `values`, each under its own `Transform`, such as a logarithm.
+
+        Both vectors have one element for each parameter entry that the batch shares.
+        """
         parts = [each.coordinate(values[i]) for i, each in enumerate(self.transforms)]
         return values.__array_namespace__().stack(parts)
 
     def units(self, position: Array) -> Array:
-        """The length of a unit step in each coordinate at `position`, (shared,).
+        """The length of a unit step in each shared parameter's transformed value, at `position`.
 
-        It is 1, except that a non-zero linear coordinate uses its own size, so that nothing
-        overflows.
+        It is 1, except that an untransformed (linear), non-zero parameter uses its own absolute
+        value, so that nothing overflows.
         """
         is_linear = np.array([each is Transform.LINEAR for each in self.transforms])
         return position.__array_namespace__().where(is_linear & (position != 0), abs(position), 1)
 
     def values_at(self, position: Array) -> Array:
-        """The values of the shared entries, given their coordinates. Both are (shared,)."""
+        """The shared parameters' values, from the vector `position` of their transformed values.
+
+        This is the inverse of the method `coordinates`.
+        """
         parts = [each.value_at(position[i]) for i, each in enumerate(self.transforms)]
         return position.__array_namespace__().stack(parts)
 
@@ -139,7 +158,11 @@ class SharedStep(NamedTuple):
 
 
 def _factored(gradient: Array, hessian: Array, free: Array) -> tuple[FactoredQuadratic, Array]:
-    """The quadratic, factored in units that give its Hessian a unit diagonal, and those units."""
+    """The quadratic with this gradient and Hessian in the `free` variables, scaled and factored.
+
+    Returns the LDLᵀ-factored quadratic and each variable's unit, which is chosen to make the
+    Hessian's non-zero diagonal elements ±1.
+    """
     sizes = jax.lax.stop_gradient(jnp.sqrt(jnp.abs(jnp.diagonal(hessian))))
     units = 1 / jnp.where(sizes > 0, sizes, 1)
     scaled = restrict(hessian * units[:, None] * units[None], free)
@@ -148,12 +171,20 @@ def _factored(gradient: Array, hessian: Array, free: Array) -> tuple[FactoredQua
 
 
 def _is_flat(model: FactoredQuadratic) -> Array:
-    """Whether the curvature along each of the model's directions is only rounding error."""
+    """For each conjugate direction of a factored quadratic, whether its curvature is negligible.
+
+    The quadratic must be scaled so that its Hessian's diagonal is of order one.
+    """
     return jnp.abs(model.curvatures) < FLAT_ROUNDINGS * epsilon(model.table)
 
 
 def _downhill(gradient: Array, hessian: Array, free: Array) -> tuple[Array, Array, Array]:
-    """Newton's step in the free entries; whether it starts from a saddle; and the flat entries."""
+    """A downhill Newton step in the `free` variables, a flag for a saddle, and a mask of flatness.
+
+    The flag says whether any direction has negative curvature, along which the step goes downhill
+    and further than Newton's. The mask marks the variables that take part in a direction with
+    neither slope nor curvature, along which the step is zero.
+    """
     model, units = _factored(gradient, hessian, free)
     least = FLAT_ROUNDINGS * epsilon(units)
     sizes, is_flat = jnp.maximum(jnp.abs(model.curvatures), least), _is_flat(model)
@@ -167,7 +198,9 @@ def _downhill(gradient: Array, hessian: Array, free: Array) -> tuple[Array, Arra
 
 @jax.jit
 def shared_step(total: Expansion, room: Bounds, longest: Array, tolerance: Array) -> SharedStep:
-    """The safeguarded Newton step in the shared entries, from the centre of an expansion.
+    """A safeguarded Newton step in the parameters that a batch of problems shares.
+
+    The step starts at the point about which `total` is expanded, and stays within the bounds.
 
     Args:
         total: The expansion of the batch's objective, in the shared coordinates.
@@ -205,7 +238,11 @@ def shared_step(total: Expansion, room: Bounds, longest: Array, tolerance: Array
 
 @jax.jit
 def inverse_root(hessian: Array, interior: Array) -> Array:
-    """A matrix that times its transpose is the inverse Hessian in the interior entries."""
+    """A matrix that times its transpose is the inverse of `hessian` in the `interior` variables.
+
+    The other rows are zero. Directions of negligible curvature are left out, and a negative
+    curvature counts by its size.
+    """
     model, units = _factored(0 * hessian[0], hessian, interior)
     lengths = jnp.where(_is_flat(model), 0, jnp.abs(model.curvatures) ** -0.5)
     return jnp.where(interior[:, None], units[:, None] * model.directions.T * lengths[None], 0)

@@ -49,7 +49,7 @@ class Solution(NamedTuple):
     undetermined: Array | None = None
 
     def guarded(self, tree: Tree) -> Tree:
-        """`tree`, with its gradients stopped if the search failed.
+        """`tree` with the same values, but with gradients stopped unless this solution converged.
 
         This keeps a failed series' NaN out of the gradient of anything that the series share.
         """
@@ -58,7 +58,10 @@ class Solution(NamedTuple):
 
 
 def blank_solutions(values: Array, status: Array) -> Solution:
-    """Placeholder solutions for a batch not yet searched, with `values`, (series, entries)."""
+    """Placeholder solutions for a batch not yet searched, with the given `values` and `status`.
+
+    `values` has a parameter vector for each series. The other arrays are zero.
+    """
     zeros = jnp.zeros_like(values)
     return Solution(
         values=values,
@@ -72,10 +75,11 @@ def blank_solutions(values: Array, status: Array) -> Solution:
 
 
 def covariance_root(jacobian: Array, minimum: Minimum, interior: Array) -> Array:
-    """A root of J·H⁻¹·Jᵀ, for the Hessian H in the coordinates and J = ∂values/∂coordinates.
+    """A matrix that times its transpose is the inverse Hessian in the `interior` parameters.
 
-    That is the inverse Hessian in the values, since the gradient vanishes. With H = LDLᵀ, the
-    root is J·L⁻ᵀ·D^(−1/2).
+    The other rows are zero. With H = `minimum.hessian`, in the optimiser's coordinates, and J =
+    `jacobian` = ∂parameters/∂coordinates, that inverse is J·H⁻¹·Jᵀ, since the gradient vanishes.
+    With H = LDLᵀ, the root is J·L⁻ᵀ·D^(−1/2).
     """
     no_slope = jnp.zeros(len(interior), jacobian.dtype)
     model = factor_quadratic(no_slope, restrict(minimum.hessian, interior))
@@ -95,9 +99,10 @@ def report(
     coordinates: Coordinates,
     minimum: Minimum,
 ) -> Solution:
-    """One problem's `Solution`: its minimum snapped to bounds, with its covariance and status.
+    """One problem's `Solution`, from the `minimum` that a search found in `coordinates`.
 
-    This is the one rule by which a search's ending becomes a status.
+    Values very near a bound are moved onto it, and the covariance and `Status` are worked out.
+    `screened`, the status from the checks of the data, prevails unless it is CONVERGED.
     """
     side, distance = coordinates.nearest_bound(minimum.position)
     diagonal = np.eye(len(side), dtype=bool)

@@ -31,7 +31,7 @@ class Expansion(NamedTuple):
     hessian: Array
 
     def at(self, step: Array) -> Array:
-        """The Taylor polynomial, `step` away from the point."""
+        """The value of the quadratic Taylor polynomial, `step` away from the point of expansion."""
         bend = jnp.sum(self.hessian * step[None], axis=1)
         return self.value + jnp.sum(step * (self.gradient + bend / 2))
 
@@ -39,10 +39,11 @@ class Expansion(NamedTuple):
 def expand_with_extra(
     function: Callable[[Array], tuple[Array, Extra]], point: Array, in_reverse: bool = False
 ) -> tuple[Expansion, Extra]:
-    """The expansion of a function's first output, and its second output, from one trace.
+    """For a `function` that returns (scalar, extra): the scalar's expansion at `point`, and extra.
 
-    Forward mode suits a few entries, and works through a loop of unknown length. Taking the
-    gradient `in_reverse` saves a factor of the number of entries.
+    The expansion is the value, gradient and Hessian, and the extra is not differentiated. Both come
+    from one trace. Forward mode suits a short `point`, and works through a loop of unknown length.
+    Taking the gradient `in_reverse` saves a factor of `point`'s length.
     """
 
     def with_value(point: Array) -> tuple[Array, tuple[Array, Extra]]:
@@ -80,15 +81,19 @@ class Neighbourhood(NamedTuple):
 
     @classmethod
     def of(cls, vector: Array, units: Array) -> Self:
-        """The neighbourhood of `vector`. An entry whose unit is zero does not move."""
+        """Local coordinates centred on `vector`, in which a unit step moves it by `units`.
+
+        The result's `step` is zero, but carries `vector`'s derivatives. An element whose unit is
+        zero does not move.
+        """
         centre, units = lax.stop_gradient((vector, units))
         step = (vector - centre) * jnp.where(units > 0, 1 / units, 0)
         return cls(centre=centre, units=units, step=step)
 
     def at(self, step: Array) -> Array:
-        """The vector that lies `step` from the centre."""
+        """The vector centre + units·`step`, for a `step` in the scaled local coordinates."""
         return self.centre + self.units * step
 
     def expand(self, function: Callable[[Array], Array]) -> Expansion:
-        """The expansion in the step, about the centre, of a function of the vector."""
+        """The value, gradient and Hessian of `function(centre + units·step)` in step, at zero."""
         return expand(lambda step: function(self.at(step)), jnp.zeros_like(self.centre))

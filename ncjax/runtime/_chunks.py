@@ -65,19 +65,19 @@ class _Body:
 
     @property
     def chunks(self) -> int:
-        """The number of chunks that cover the rows."""
+        """How many chunks of `chunk` consecutive rows the loop needs to cover all `count` rows."""
         return -(-self.count // self.chunk)
 
     @functools.cached_property
     def chunk_footprint(self) -> int:
-        """The estimated bytes for one chunk: its temporaries and its rows of the operands."""
+        """The estimated bytes to process one chunk of rows: temporaries, and those input rows."""
         inputs: list[Any] = [variable.aval for variable in self.jaxpr.invars]
         rows = (a for a, cut in zip(inputs[::-1], self.cut[::-1], strict=False) if cut)
         return max(footprint(self.jaxpr) + sum(a.size * a.dtype.itemsize for a in rows), 1)
 
     @property
     def footprint(self) -> int:
-        """The estimated bytes for all chunks at once, so an outer loop leaves room for them."""
+        """The estimated bytes to process all rows at once, for which an outer loop makes room."""
         return self.chunks * self.chunk_footprint
 
 
@@ -87,7 +87,7 @@ def _resized(shape: tuple[int, ...], axis: int, *lengths: int) -> tuple[int, ...
 
 
 def _chunk_aval(array: Any, is_cut: bool, axis: int, chunk: int) -> jax.ShapeDtypeStruct:
-    """The shape and dtype of an operand as one chunk sees it."""
+    """`array`'s shape and dtype, with the length of `axis` changed to `chunk` if `is_cut`."""
     shape = _resized(array.shape, axis, chunk) if is_cut else array.shape
     return jax.ShapeDtypeStruct(shape, array.dtype)
 
@@ -100,9 +100,11 @@ def _run(
     axis: int,
     chunk: int,
 ) -> list[Array]:
-    """Trace `function` for one chunk, and loop it over the operands' rows.
+    """Trace `function(fresh, *operands)` for `chunk` rows, and loop it over all rows along `axis`.
 
-    `cut` and `joined` are the fields of `_Body`. If `joined` is None, every result is concatenated.
+    `fresh` masks the rows that are not repeats or padding. `cut` says of each operand whether it is
+    sliced into rows or passed whole. `joined` says of each result whether its pieces are
+    concatenated or summed, and None concatenates them all.
     """
     pairs = list(zip(operands, cut, strict=True))
     avals = [_chunk_aval(array, is_cut, axis, chunk) for array, is_cut in pairs]
@@ -119,9 +121,10 @@ def _run(
 
 
 def in_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int, axis: int = 0) -> Result:
-    """`function(rows)`, computed `chunk` rows at a time. `function` must treat each row alone.
+    """`function(rows)`, computed on `chunk` rows at a time. `function` must treat each row alone.
 
-    Every leaf of `rows` and of the result has the same length along `axis`, at least `chunk`.
+    An accelerator takes as many such chunks at once as fit in memory. Every leaf of `rows` and of
+    the result has the same length along `axis`, at least `chunk`.
     """
     leaves, takes = jax.tree.flatten(rows)
     structures = []  # Tracing appends the result's tree structure.
@@ -144,7 +147,7 @@ def _aval_beside(operand: Any, shape: tuple[int, ...], dtype: Any) -> jax.core.S
 
 
 def _result_avals(*operands: Any, body: _Body) -> list[jax.core.ShapedArray]:
-    """The loop's abstract evaluation rule: the abstract values of its results over all rows."""
+    """The abstract values of the results of the loop over chunks of rows, for all its rows."""
     rows = operands[body.cut.index(True)]
     results: list[Any] = [variable.aval for variable in body.jaxpr.outvars]
     return [
@@ -158,13 +161,16 @@ def _pick(items: Sequence, places: Sequence[int]) -> list:
 
 
 def _put(items: Sequence, places: Sequence[int], others: Sequence) -> list:
-    """A copy of `items` with `others` in these places."""
+    """A list of `items`, with those at the indices `places` replaced by `others`."""
     replaced = dict(zip(places, others, strict=True))
     return [replaced.get(place, item) for place, item in enumerate(items)]
 
 
 def _jvp(primals: Sequence[Array], tangents: Sequence, *, body: _Body) -> tuple[list, list]:
-    """The loop's JVP rule: a second loop, which recomputes each chunk to find its tangents."""
+    """The JVP rule of the loop over chunks of rows: its results, and their tangents.
+
+    The tangents come from a second loop, which recomputes each chunk.
+    """
     results = _loop.bind(*primals, body=body)
     moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, ad.Zero)]
     smooth = [i for i, result in enumerate(results) if jnp.issubdtype(result.dtype, jnp.inexact)]
@@ -186,7 +192,11 @@ def _jvp(primals: Sequence[Array], tangents: Sequence, *, body: _Body) -> tuple[
 
 
 def _transpose(cotangents: Sequence, *operands: Any, body: _Body) -> list:
-    """The loop's transpose rule: a loop that transposes the body for each chunk."""
+    """The transpose rule of the loop over chunks of rows: a loop of the transposed body.
+
+    Returns the cotangent of each linear operand, and None for the others. All are None if every
+    given cotangent is a symbolic zero.
+    """
     linear = [i for i, operand in enumerate(operands) if ad.is_undefined_primal(operand)]
     known = [i for i in range(len(operands)) if i not in linear]
     wanted = [i for i, cotangent in enumerate(cotangents) if not isinstance(cotangent, ad.Zero)]
@@ -217,9 +227,10 @@ def _transpose(cotangents: Sequence, *operands: Any, body: _Body) -> list:
 
 
 def _batch(_: object, operands: Sequence[Array], axes: Sequence, *, body: _Body) -> tuple:
-    """The loop's batching rule, which puts `vmap`'s axis first.
+    """The `vmap` rule of the loop over chunks of rows: its results, and their batch axes.
 
-    An unbatched operand with rows gets a first axis of length 1, so that all rows share an axis.
+    The batch axis comes first, unless no operand is batched. An unbatched operand with rows gets a
+    first axis of length 1, so that all rows share an axis.
     """
     if all(axis is None for axis in axes):
         return _loop.bind(*operands, body=body), [None] * len(body.joined)
@@ -245,7 +256,11 @@ def _batch(_: object, operands: Sequence[Array], axes: Sequence, *, body: _Body)
 
 
 def _side_by_side(body: _Body, group: int, fresh: Array, *operands: Array) -> list[Array]:
-    """Apply `body` to `group` consecutive chunks at once, by `vmap`."""
+    """Apply the loop's `body` to `group` consecutive chunks of rows at once, by `vmap`.
+
+    `fresh` masks the rows that are not repeats or padding. Each result is concatenated or summed
+    over the chunks, as `body.joined` says.
+    """
     if group == 1:
         return body(fresh, *operands)
     axis = body.axis
@@ -263,7 +278,11 @@ def _side_by_side(body: _Body, group: int, fresh: Array, *operands: Array) -> li
 
 
 def _lower(on_cpu: bool, *operands: Array, body: _Body) -> list[Array]:
-    """The loop in JAX operations: one chunk a step on a CPU, and elsewhere as many as fit."""
+    """Run `body` over all chunks of rows in plain JAX operations, to lower the loop's primitive.
+
+    Each step takes one chunk on a CPU, and elsewhere as many as fit in ACCELERATOR_BYTES, or at
+    least one.
+    """
     most = 1 if on_cpu else max(ACCELERATOR_BYTES // body.chunk_footprint, 1)
     steps = -(-body.chunks // most)
     group = -(-body.chunks // steps)

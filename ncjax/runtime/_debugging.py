@@ -26,7 +26,8 @@ def is_debugging() -> bool:
 def without_debug_checks(function: Function) -> Function:
     """Wrap a function whose results hold NaN by design, to run with JAX's debugging switches off.
 
-    Every public computation passes through here, so the wrapper also raises in a process that was
+    The switches are `jax_disable_jit`, `jax_debug_nans` and `jax_debug_infs`. Every public
+    computation passes through here, so the wrapper also raises a RuntimeError in a process that was
     forked after JAX had started.
     """
 
@@ -42,7 +43,11 @@ def without_debug_checks(function: Function) -> Function:
 
 
 def debugged_as_one_step(function: Function) -> Function:
-    """Wrap a function to run with JAX's debugging switches off, except on its final results."""
+    """Wrap a function so that `jax_debug_nans` and `jax_debug_infs` check only its results.
+
+    Inside the function, those and `jax_disable_jit` are off. The wrapper raises a RuntimeError in a
+    process that was forked after JAX had started.
+    """
     unchecked = without_debug_checks(function)
 
     @functools.wraps(function)

@@ -33,7 +33,10 @@ def _is_explicit(array: Array) -> bool:
 
 
 def _on_each_shard(function: Callable[..., Result], arrays: Sequence[Array], rank: int) -> Result:
-    """Apply `function` to each device's shard of the batch, along the mesh axes that split it."""
+    """`function(*arrays)` by `shard_map`, so that each device computes its shard of the batch.
+
+    The batch is the first `rank` axes. At least one array must be sharded over an explicit mesh.
+    """
     shardings = [jax.typeof(array).sharding for array in arrays if _is_explicit(array)]
     mesh, parts, taken = shardings[0].mesh, [], set[str]()
     for axis in range(rank):
@@ -65,9 +68,10 @@ def _varying(array: Array) -> frozenset[str]:
 
 
 def _as_plain(function: Callable[..., Result], arrays: Sequence[Array]) -> Result:
-    """Apply `function` within `shard_map`, to arrays whose types have no varying axes.
+    """`function(*arrays)` within `shard_map`, with the varying mesh axes hidden from `function`.
 
-    The call is made the body of a loop of one chunk, since such a body sees plain arrays.
+    The call is made the body of an `in_chunks` loop of one step, since such a body is traced for
+    bare shapes and dtypes.
     """
     names = frozenset().union(*map(_varying, arrays))
     rows = [lax.pcast(a, tuple(names - _varying(a)), to="varying")[None] for a in arrays]
@@ -81,7 +85,10 @@ def _as_plain(function: Callable[..., Result], arrays: Sequence[Array]) -> Resul
 def _in_parts(
     function: Callable[..., Result], arrays: Sequence[Array], axis: int, parts: int
 ) -> Result:
-    """`function(*arrays)`, in about `parts` chunks along `axis`. An axis of length 1 is not cut."""
+    """`function(*arrays)`, computed in about `parts` slices along `axis`, and joined again.
+
+    An array whose length along `axis` is 1 goes whole to every slice.
+    """
     rows = {i: array for i, array in enumerate(arrays) if array.shape[axis] > 1}
     length = next(iter(rows.values())).shape[axis]
 
@@ -101,8 +108,9 @@ def unsharded(array: Array) -> Array:
 def on_plain_arrays(function: Callable[..., Result], arrays: Sequence[Array], rank: int) -> Result:
     """`function(*arrays)`, where `function` sees no explicit sharding and no `shard_map` axes.
 
-    The first `rank` axes are the batch, as in `over_batch`. Here a large batch is not cut into
-    chunks, so `function` must bound its own memory.
+    The first `rank` axes of the arrays broadcast to a batch, whose elements `function` must treat
+    separately. Unlike `over_batch`, this does not cut up a large batch, so `function` must bound
+    its own memory.
     """
     if any(map(_is_explicit, arrays)):
         return _on_each_shard(lambda *shares: on_plain_arrays(function, shares, rank), arrays, rank)
@@ -118,14 +126,15 @@ def over_batch(
     early: Sequence[int] = (),
     most_sets: int = MOST_AT_ONCE,
 ) -> Result:
-    """`function(*arrays)` on any mesh and in bounded memory. It must treat each element alone.
+    """`function(*arrays)` on any mesh, with a large batch cut into slices to bound the memory.
 
     The first `rank` axes of each array broadcast to the batch's shape, and those of each leaf of
-    the result have it. The function closes over no traced value.
+    the result have it. The function must treat each element alone, and close over no traced value.
+    A batch of symbolic shape is not cut.
 
     `early` has the indices of the arrays on which the function does work that elements share, such
     as building a table. Their axes are cut first, so that none of that work is repeated, and into
-    chunks of at most `most_sets` values.
+    slices of at most `most_sets` values.
     """
 
     def bounded(*arrays: Array) -> Result:

@@ -23,7 +23,10 @@ def has_x64() -> bool:
 
 
 def as_real(value: object, name: str = "the argument") -> Array:
-    """`value` as a JAX array, or a TypeError if it does not hold real numbers."""
+    """`value` as a JAX array, with NaN for masked or missing items.
+
+    Raises a TypeError that calls the value `name` if it does not hold real numbers.
+    """
     try:
         array = jnp.asarray(float(value) if isinstance(value, int) else with_nan(value))
     except (TypeError, ValueError) as error:
@@ -34,9 +37,10 @@ def as_real(value: object, name: str = "the argument") -> Array:
 
 
 def as_real_on_host(value: object, name: str = "the argument") -> np.ndarray:
-    """A concrete `value` as a NumPy array, or a TypeError if it does not hold real numbers.
+    """An untraced `value` as a NumPy array, with NaN for masked or missing items.
 
-    The array may share `value`'s memory.
+    The array may share `value`'s memory. Raises a TypeError that calls the value `name` if it does
+    not hold real numbers.
     """
     try:
         array = np.asarray(float(value) if isinstance(value, int) else with_nan(value))
@@ -60,7 +64,11 @@ def _is_plain_double(value: Any) -> bool:
 
 
 def promote_on_host(*values: object) -> list[np.ndarray]:
-    """Concrete values as NumPy arrays of the dtype that `promote` gives, with no weak types."""
+    """Untraced `values` as NumPy arrays of one floating dtype: the NumPy form of `promote`.
+
+    The dtype is float32 if JAX's 64-bit mode is off, or if there are strongly typed floats and all
+    are narrower than float64. Otherwise it is float64.
+    """
     if has_x64() and all(map(_is_plain_double, values)):  # The usual case, which needs no checks.
         return [np.asarray(value, np.float64) for value in values]
     arrays = [as_real_on_host(value) for value in values]
@@ -72,10 +80,10 @@ def promote_on_host(*values: object) -> list[np.ndarray]:
 
 
 def promote(*values: object) -> list[Array]:
-    """Cast to the widest floating dtype among `values`, and at least float32.
+    """`values` as JAX arrays of the widest floating dtype among them, and at least float32.
 
-    Python numbers and integers adapt to the others. Alone, Python numbers stay weakly typed,
-    so that they can still adapt later.
+    Python numbers and integer arrays adapt to the others. If there are no others, the dtype is
+    JAX's default float, and Python numbers stay weakly typed, so that they can still adapt later.
     """
     arrays = [as_real(value) for value in values]
     widths = [

@@ -12,9 +12,9 @@ def _bytes(variable: Any) -> int:
 
 
 def _inside(equation: core.JaxprEqn) -> int:
-    """The bytes that an operation needs beyond its operands, for the jaxprs nested in it.
+    """The estimated bytes of temporaries in the largest jaxpr nested in an operation, or 0.
 
-    A parameter of the operation may state its own `footprint`.
+    A parameter of the operation may state its own `footprint`, which counts if it is larger.
     """
     stated = [getattr(parameter, "footprint", 0) for parameter in equation.params.values()]
     return max([0, *stated, *map(footprint, core.jaxprs_in_params(equation.params))])

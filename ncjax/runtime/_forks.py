@@ -26,9 +26,9 @@ _started_before_fork = False
 
 
 def _before_fork() -> None:
-    """Record, in the parent, whether JAX has started.
+    """Record, in the parent process just before a fork, whether JAX has started.
 
-    Asking JAX takes a lock that a child may never get.
+    The child cannot ask JAX itself, since that takes a lock that it may never get.
     """
     global _started_before_fork
     # If JAX cannot be asked, a child is refused rather than left to hang.

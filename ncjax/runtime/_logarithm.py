@@ -22,7 +22,7 @@ SERIES_TERMS = 10
 
 
 def split_float(x: Array, least: float = 1.0) -> tuple[Array, Array]:
-    """The mantissa m in [least, 2·least) and the integer e of a positive, finite x = m·2ᵉ."""
+    """The mantissa m in [least, 2·least) and the integer e of a positive, normal x = m·2ᵉ."""
     info = np.finfo(x.dtype)
     integer = np.dtype(f"int{info.bits}")
     bits = lax.bitcast_convert_type(x, integer)
@@ -33,7 +33,9 @@ def split_float(x: Array, least: float = 1.0) -> tuple[Array, Array]:
 
 @jax.jit(inline=True)  # So that it is traced once, and not for each program that is lowered.
 def _by_series(x: Array, above_one: Array) -> Array:
-    """log x, where `above_one` is x − 1. With x = m·2ᵉ and r = (m − 1)/(m + 1),
+    """log x by a series in plain arithmetic, which vectorises. `above_one` is x − 1.
+
+    With x = m·2ᵉ, m in [√½, √2), and r = (m − 1)/(m + 1),
 
     log x = e·log 2 + 2·atanh r = e·log 2 + 2·(r + r³/3 + r⁵/5 + …).
     """
@@ -70,7 +72,7 @@ def _fastest(cpu: Callable[..., Array], plain: Callable[..., Array], *arrays: Ar
 
 @jax.custom_jvp
 def log_near_one(x: Array, above_one: Array) -> Array:
-    """log x, given also x − 1, which may be the more accurate of the two.
+    """log x, accurate near 1 because it also takes `above_one`, which is x − 1 to more digits.
 
     The derivative is taken through `x` alone.
     """

@@ -27,7 +27,8 @@ CPU_ELEMENTS = 512
 def map_chunks(function: Callable[[Rows], Result], rows: Rows, chunk: int) -> Result:
     """`function(rows)`, at most `chunk` rows at a time on a CPU. It must treat each row alone.
 
-    Every leaf of `rows` and of the result has shape (count, ...), with one count.
+    Every leaf of `rows` and of the result has shape (count, ...), with one count. If that count is
+    symbolic, as under `jax.export`, all rows are taken at once.
     """
     count = jax.tree.leaves(rows)[0].shape[0]
     if is_symbolic(count) or count <= chunk:

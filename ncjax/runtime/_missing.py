@@ -51,7 +51,7 @@ def _is_pandas_na(value: object) -> bool:
 def _from_objects(array: np.ndarray) -> np.ndarray:
     """An object array as floats if every item is a number or missing, and otherwise unchanged.
 
-    Text stays text, even if it spells a number.
+    None and `pandas.NA` become NaN. Text stays text, even if it spells a number.
     """
     if any(isinstance(item, str | bytes | np.datetime64 | np.timedelta64) for item in array.flat):
         return array

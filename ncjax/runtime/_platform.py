@@ -20,7 +20,11 @@ TUNE_FOR_CPU = True
 
 
 def lower_by_platform(primitive: Primitive, function: Callable[..., Any]) -> None:
-    """Lower the primitive as `function(on_cpu, *operands, **parameters)`."""
+    """Register `function(on_cpu, *operands, **parameters)` as a JAX primitive's implementation.
+
+    `function` is written in JAX operations. It is called when the primitive is lowered, with
+    `on_cpu` saying whether the target is a CPU. An eager call of the primitive goes through `jit`.
+    """
 
     def rule(is_cpu: bool, context: Any, *operands: Any, **parameters: Any) -> Any:
         chosen = functools.partial(function, is_cpu and TUNE_FOR_CPU)

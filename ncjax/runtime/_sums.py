@@ -33,14 +33,14 @@ def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
 
 
 def gram(a: Vectors, b: Vectors) -> Array:
-    """The dot product of each of m vectors with each of n others, as an (m, n) matrix."""
+    """The dot product of each of the m vectors in `a` with each of the n in `b`, shape (m, n)."""
     if len(a) * len(b) > FEW_PRODUCTS:
         return dot(jnp.asarray(a), jnp.asarray(b).T)
     return jnp.stack(add_up([row * other for row in a for other in b])).reshape(len(a), len(b))
 
 
 def symmetric_gram(weights: Array, vectors: Vectors) -> Array:
-    """The weighted dot product of each of n vectors with each, as an (n, n) matrix."""
+    """The (n, n) matrix whose element (i, j) is sum(weights·vectors[i]·vectors[j])."""
     pairs = list(itertools.combinations_with_replacement(range(len(vectors)), 2))
     if not 0 < len(pairs) <= FEW_PRODUCTS:
         if isinstance(vectors, Array):
@@ -66,7 +66,7 @@ def pad(values: Array, multiple: int, filler: float) -> Array:
 
 
 def reduce_together(terms: Sequence[Array], axis: int, products: int = 0) -> list[Array]:
-    """Reduce the first `products` arrays by product, and the rest by sum.
+    """Reduce `terms` along `axis` in one pass: the first `products` by product, the rest by sum.
 
     The arrays have one shape, and each result has that shape without `axis`.
     """
@@ -81,11 +81,11 @@ def reduce_together(terms: Sequence[Array], axis: int, products: int = 0) -> lis
 
 
 def reduce_groups(terms: Sequence[Array], products: int = 0) -> list[Array]:
-    """Reduce each of several vectors of one length over groups of GROUP evenly spaced elements.
+    """Shorten each of several vectors of one length by combining its elements in groups of GROUP.
 
-    The first `products` vectors are reduced by product, and the rest by sum. Each result has shape
-    (⌈length / GROUP⌉,). Neighbours go to neighbouring groups, so that the CPU loads whole vectors
-    of them.
+    The first `products` vectors are combined by product, and the rest by sum. Each result has shape
+    (⌈length / GROUP⌉,). A group's elements are evenly spaced: neighbours go to neighbouring groups,
+    so that the CPU loads whole vectors of them.
     """
     groups = [pad(term, GROUP, i < products).reshape(GROUP, -1) for i, term in enumerate(terms)]
     return reduce_together(groups, 0, products)

@@ -36,7 +36,10 @@ class ByColumn(NamedTuple):
 
 
 def _rows(arrays: Arrays, start: int | Array, count: int) -> Arrays:
-    """`count` rows from `start` of each array, or of each matrix that is stored `ByColumn`."""
+    """`count` consecutive rows, from row `start`, of each array in the pytree `arrays`.
+
+    A matrix that is stored transposed, as `ByColumn`, gives an ordinary (count, columns) array.
+    """
 
     def rows(array: Any) -> Array:
         cut = functools.partial(lax.dynamic_slice_in_dim, allow_negative_indices=False)
@@ -53,9 +56,10 @@ def _zeros_like(aval: Result, count: tuple[int, ...] = ()) -> Result:
 
 
 def stack_results(function: Callable[[Array], Result], count: Array, room: int | Result) -> Result:
-    """`function(i)` for each i below a run-time `count`, along a new first axis.
+    """`function(i)` for each i below a run-time `count`, stacked along a new first axis.
 
-    `room` is that axis's length, or else the arrays to write into.
+    `room` is that axis's length, or else the arrays to write into. Rows from `count` onwards are
+    zero, or keep what those arrays held.
     """
     if isinstance(room, int):
         function = jax.jit(function)  # It is traced once, though it is called twice.
@@ -119,21 +123,34 @@ class Window:
 
     @classmethod
     def covering(cls, length: int) -> Self:
-        """The static window with the fewest equal tiles that hold `length` rows."""
+        """A window that cuts `length` rows into the fewest equal tiles (runs of consecutive rows).
+
+        Its count of tiles is static. Their width is at most WIDEST_TILE and a multiple of
+        WIDTH_STEP, so the arrays may need padding.
+        """
         count = max(-(-length // WIDEST_TILE), 1)
         return cls(width=max(-(-length // (count * WIDTH_STEP)), 1) * WIDTH_STEP, count=count)
 
     @property
     def length(self) -> int:
-        """The length to which the arrays of a static window must be padded."""
+        """The number of rows in all the window's tiles, to which the arrays must be padded.
+
+        The count of tiles (runs of `width` consecutive rows) must not be traced.
+        """
         return self.width * int(self.count)
 
     def _stacked(self, arrays: Arrays) -> Arrays:
-        """The arrays of a static window, reshaped to (count, width, ...)."""
+        """Each array with its rows cut into `count` runs of `width`: shape (count, width, ...).
+
+        `count` must be a Python int.
+        """
         return jax.tree.map(lambda a: a.reshape(self.count, self.width, *a.shape[1:]), arrays)
 
     def _each(self, function: Callable[[Arrays], Result], arrays: Arrays) -> Result:
-        """`function(tile)` for each of a static window's tiles, stacked along a new first axis."""
+        """`function(tile)` for each tile of `width` consecutive rows, stacked on a new first axis.
+
+        The count of tiles must be a Python int.
+        """
 
         def one(stack: Arrays) -> Result:
             result = function(jax.tree.map(lambda array: array[0], stack))
@@ -145,13 +162,20 @@ class Window:
         return _rows(arrays, self.start + self.width * index, self.width)
 
     def first(self, length: int, arrays: Arrays) -> Arrays:
-        """The first `length` rows of the data, as one slice. The tiles must hold that many."""
+        """The first `length` rows of each of `arrays`, from the row at which the window starts.
+
+        The window must hold at least that many rows.
+        """
         return _rows(arrays, self.start, length)
 
     def fold(
         self, step: Callable[[Result, Arrays, Array], Result], carry: Result, arrays: Arrays
     ) -> Result:
-        """The last carry of `step(carry, tile, index of the tile's first row)` over the tiles."""
+        """Carry a state through `arrays` in order, a tile of `width` consecutive rows at a time.
+
+        Each tile gives `carry = step(carry, tile, offset)`, where `offset` is the index of its
+        first row within the window. Returns the last carry.
+        """
         if not isinstance(self.count, int):
             return lax.fori_loop(
                 np.int32(0),
@@ -166,7 +190,10 @@ class Window:
         return lax.scan(lambda carry, turn: (step(carry, *turn), None), carry, turns)[0]
 
     def total(self, function: Callable[[Arrays], Result], arrays: Arrays) -> Result:
-        """The sum over the tiles of `function(tile)`, leaf by leaf; for booleans, whether any."""
+        """The sum of `function(tile)` over the tiles, of `width` consecutive rows, of `arrays`.
+
+        The sum is taken leaf by leaf. For a boolean leaf it is whether any tile gives true.
+        """
         if not isinstance(self.count, int):
             return total_of(lambda index: function(self._tile(arrays, index)), self.count)
         if self.count == 1:
@@ -175,7 +202,10 @@ class Window:
         return jax.tree.map(lambda part: jnp.sum(part, axis=0, dtype=part.dtype), parts)
 
     def map(self, function: Callable[[Arrays], Result], arrays: Arrays) -> tuple[Result, "Window"]:
-        """Arrays whose tiles are `function(tile)`, and their window."""
+        """Apply `function` to each tile of `width` consecutive rows, and concatenate the results.
+
+        Returns the new arrays, and the window that says which of their rows hold the results.
+        """
         if not isinstance(self.count, int):
             most = len(jax.tree.leaves(arrays)[0]) // self.width
             parts = stack_results(lambda i: function(self._tile(arrays, i)), self.count, most)

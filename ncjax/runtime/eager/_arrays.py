@@ -34,10 +34,11 @@ class PromotedArrays(NamedTuple):
 
     @classmethod
     def from_values(cls, values: Mapping[Any, object], also: object = None) -> Self:
-        """Promote `values` to one dtype. Their keys name them in any TypeError.
+        """Promote `values` to one floating dtype. Their keys name them in any TypeError.
 
-        `also` is a pytree of anything else that the work will involve. NumPy is used only if both
-        it and the values allow an eager call.
+        They become NumPy arrays if `is_eager` allows (chiefly, on a CPU with nothing traced), and
+        otherwise JAX arrays. `also` is a pytree of anything else that the work will involve, which
+        must pass the same test.
         """
         given = list(values.values())
         weak = all(map(is_weak, given))
@@ -49,9 +50,11 @@ class PromotedArrays(NamedTuple):
         return cls(xp=np, arrays=promote_on_host(*given), weak=weak)
 
     def to_jax(self, tree: Tree, weak: bool = True) -> Tree:
-        """`tree`, computed from these arrays, as JAX arrays that share no memory with the caller's.
+        """`tree`, a result computed from these arrays, as JAX arrays.
 
-        The results are weakly typed if the values were, unless `weak` is false.
+        NumPy results are copied, so that they share no memory with the caller's, and are weakly
+        typed if the original values were, unless `weak` is false. If the arrays are JAX's already,
+        `tree` is returned unchanged.
         """
         if self.xp is jnp:
             return tree

@@ -35,7 +35,11 @@ MOST_KEPT_BYTES = 2**23
 
 
 def aligned(shape: Shape, dtype: DTypeLike) -> np.ndarray:
-    """An uninitialised array that XLA can use in place. Untouched pages cost nothing."""
+    """An uninitialised NumPy array, aligned so that XLA can read it without a copy.
+
+    An array of fewer than FEWEST_ALIGNED numbers is quicker to copy, and is not aligned. Untouched
+    pages cost nothing.
+    """
     dtype = np.dtype(dtype)
     if math.prod(shape) < FEWEST_ALIGNED:
         return np.empty(shape, dtype)
@@ -44,7 +48,10 @@ def aligned(shape: Shape, dtype: DTypeLike) -> np.ndarray:
 
 
 def _public_put(array: np.ndarray, weak: bool) -> Array:
-    """`array` as a JAX array, by JAX's public API. Only a single number can be made `weak`."""
+    """`array` as a JAX array, by JAX's public API.
+
+    The result is weakly typed if `weak` is true and the array holds a single number.
+    """
     if weak and array.size == 1:
         return jnp.full(array.shape, array.item())
     return jax.device_put(array)
@@ -80,7 +87,10 @@ def _quickest_put(device: jax.Device) -> Callable[[np.ndarray, bool], Array]:
 
 
 def to_device(tree: PyTree, weak: bool = False) -> PyTree:
-    """JAX arrays for the NumPy arrays of an eager call. They may share their memory."""
+    """A pytree of NumPy arrays as JAX arrays on the CPU, which may share their memory.
+
+    `weak` asks for weakly typed arrays. Without JAX's 64-bit mode, dtypes are narrowed to 32 bits.
+    """
     put, (leaves, structure) = _quickest_put(host_device()), jax.tree_util.tree_flatten(tree)
     arrays = [np.asarray(leaf) for leaf in leaves]
     if not has_x64():
@@ -89,7 +99,7 @@ def to_device(tree: PyTree, weak: bool = False) -> PyTree:
 
 
 def as_jax(tree: PyTree) -> PyTree:
-    """`jax.device_put(tree)`, by the quicker `to_device` if the call is eager."""
+    """`jax.device_put(tree)`, by a quicker route on a CPU when nothing is being traced."""
     return to_device(tree) if is_eager(tree) else jax.device_put(tree)
 
 
@@ -99,7 +109,7 @@ _kept_outputs: dict[tuple[Shape, np.dtype], list[Array]] = collections.defaultdi
 
 
 def borrow_input(shape: Shape, dtype: np.dtype) -> np.ndarray:
-    """A reusable input buffer with arbitrary contents, to fill and pass to a program.
+    """A reusable NumPy buffer with arbitrary contents, to fill and pass to a compiled program.
 
     It must not go to `to_device`, since a later call will overwrite it.
     """
@@ -110,7 +120,7 @@ def borrow_input(shape: Shape, dtype: np.dtype) -> np.ndarray:
 
 
 def borrow_output(shape: Shape, dtype: np.dtype) -> Array:
-    """A reusable output buffer to donate to a program, which overwrites it without clearing it."""
+    """A reusable JAX array with arbitrary contents, to donate to a compiled program for output."""
     try:
         # People free memory by deleting all of `jax.live_arrays()`.
         if not (kept := _kept_outputs[shape, dtype].pop()).is_deleted():
@@ -121,7 +131,11 @@ def borrow_output(shape: Shape, dtype: np.dtype) -> Array:
 
 
 def give_back(input_buffers: list[np.ndarray], output_buffers: list[Array]) -> None:
-    """Keep buffers for the next call. The program must have finished, and no view may remain."""
+    """Return borrowed buffers to their pools, for later calls to reuse.
+
+    An input buffer of more than MOST_KEPT_BYTES is dropped. The compiled program that used the
+    buffers must have finished, and no view of them may remain.
+    """
     for input_buffer in input_buffers:
         if input_buffer.nbytes <= MOST_KEPT_BYTES:
             _kept_inputs[input_buffer.shape, input_buffer.dtype].append(input_buffer)

@@ -23,12 +23,16 @@ _PROBE = np.zeros((), np.float32)
 
 
 def host_device() -> jax.Device:
-    """The device on which eager programs run."""
+    """JAX's first local device, on which untraced calls run their compiled programs."""
     return jax.local_devices()[0]
 
 
 def has_eager_programs() -> bool:
-    """Whether JAX's settings allow eager programs: the default CPU, no mesh and no debugging."""
+    """Whether JAX's settings let untraced calls use ncjax's compiled programs for any shape.
+
+    They do if the default device is the first CPU, no mesh is set, and `jax_disable_jit`,
+    `jax_debug_nans` and `jax_debug_infs` are off.
+    """
     settings: Any = jax.config  # Its attributes are made at run time.
     return (
         jax.default_backend() == "cpu"
@@ -56,10 +60,11 @@ def _is_staging() -> bool:
 
 
 def is_eager(*trees: object) -> bool:
-    """Whether a call on these values can be made from the host, with no change in its meaning.
+    """Whether a call on these pytrees can be run at once, through NumPy and compiled CPU programs.
 
-    It cannot if a value is traced or lies on another device, or if a caller's `jit` is being
-    staged.
+    It cannot if a leaf is traced or committed to another device, or if a caller's `jit` is being
+    traced. Nor can it if JAX's default device is not the first CPU, a mesh is set, or a debugging
+    switch such as `jax_debug_nans` is on.
     """
     for leaf in jax.tree_util.tree_leaves(trees):
         if isinstance(leaf, jax.core.Tracer):
@@ -88,7 +93,10 @@ def _start(pool: ThreadPoolExecutor, task: Callable[[], Result]) -> Callable[[],
 
 
 def in_background(task: Callable[[], Result]) -> Callable[[], Result]:
-    """Start a task in a thread of its own, and return a function that waits for its result."""
+    """Start a task in a thread of its own, and return a function that waits for its result.
+
+    If no thread can start, as when Python is exiting, that function runs the task itself.
+    """
     pool = ThreadPoolExecutor(1)
     wait = _start(pool, task)
     pool.shutdown(wait=False)
@@ -96,9 +104,10 @@ def in_background(task: Callable[[], Result]) -> Callable[[], Result]:
 
 
 def in_threads(function: Callable[[Item], Result], items: Sequence[Item]) -> Iterator[Result]:
-    """`map(function, items)`, in threads unless there is only one item.
+    """Yield `function(item)` for each item in order, computed in a pool of threads.
 
-    There is one more thread than there are cores, which keeps them busy while one runs Python.
+    There is one more thread than there are cores, which keeps them busy while one runs Python. A
+    single item, or a call from within such a pool, runs in the calling thread.
     """
     if len(items) <= 1 or getattr(_thread, "is_worker", False):
         yield from map(function, items)

@@ -61,7 +61,10 @@ class ForeignCodeError(Exception):
 
 @functools.cache
 def _processor() -> str:
-    """The CPU's features or, where they cannot be read, the machine's own name."""
+    """Text that identifies the operating system, the architecture and the CPU's features.
+
+    Where the features cannot be read, the machine's host name stands in for them.
+    """
     try:
         with open("/proc/cpuinfo", encoding="ascii", errors="replace") as file:
             first = itertools.takewhile(str.strip, file)
@@ -72,7 +75,7 @@ def _processor() -> str:
 
 
 def settings() -> str:
-    """The values in this thread of the JAX settings that affect a program.
+    """This thread's values of the JAX settings that may affect a compiled program, as one string.
 
     They are returned as text, since some may not be hashable.
     """
@@ -88,19 +91,24 @@ except ImportError:
 
 @functools.lru_cache
 def _settings_within(_: Hashable) -> str:
-    """`settings()`, cached for each of JAX's trace contexts."""
+    """The JAX settings that affect compilation, as text, cached under the given trace context."""
     return settings()
 
 
 def remembered_settings() -> str:
-    """`settings()`, read again only when `jax.jit` would retrace, to keep small calls quick."""
+    """The JAX settings that affect compilation, as text, from a cache to keep small calls quick.
+
+    They are read again when JAX's trace context changes, as when `jax.jit` would retrace. If this
+    JAX does not reveal that context, they are read at every call.
+    """
     return _settings_within(_trace_context())
 
 
 def _xla_flags() -> object:
-    """The flags that XLA is using, and the present XLA_FLAGS, which `Optimisation` defers to.
+    """A pair: the flags that XLA is using, serialised, and the present XLA_FLAGS or None.
 
-    XLA reads the variable once, so the two can differ.
+    XLA reads that environment variable once, so the two can differ. The present value matters since
+    ncjax leaves alone any compiler option that it names.
     """
     # Blank options hold XLA's flags alone. JAX's also hold harmless settings, such as its folders.
     blank = type(get_compile_options(num_replicas=1, num_partitions=1))()
@@ -150,9 +158,11 @@ def _spelled(thing: object) -> object:
 
 
 def stored_name(identity: object) -> str | None:
-    """A stored program's name: a digest of `identity` and of all else that affects the program.
+    """The name under which a compiled program is kept on disk: a SHA-256 digest in hexadecimal.
 
-    Returns None if no reliable name exists, in which case the program is not stored.
+    It covers `identity`, which says what is compiled, and also ncjax's source, the libraries'
+    versions, the processor and the settings. Returns None if no reliable name exists, as when ncjax
+    was patched or `identity` holds code from outside it. The program is then not stored.
     """
     if (source := source_digest()) is None:
         _logger.debug("a program is not kept: ncjax was patched or reloaded, or has no source")

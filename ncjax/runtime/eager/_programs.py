@@ -51,12 +51,12 @@ class Optimisation(enum.Enum):
 
     @property
     def options(self) -> dict[str, Any]:
-        """XLA's options for the CPU, except any that the user has set in XLA_FLAGS."""
+        """XLA's CPU compiler options for this level, except any that are named in XLA_FLAGS."""
         flags = os.environ.get("XLA_FLAGS", "")
         return {name: value for name, value in self._wanted().items() if name not in flags}
 
     def _wanted(self) -> dict[str, Any]:
-        """XLA's options for this level, whatever XLA_FLAGS says."""
+        """XLA's CPU compiler options for this level, even those that XLA_FLAGS also sets."""
         # Each further module costs LLVM time to set up, and helps only if a core is idle.
         options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32)}
         # Each operation that is moved out of a loop is a kernel more to compile, and saves little.
@@ -96,7 +96,11 @@ def _noting(failure: str) -> Iterator[None]:
 
 
 def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.stages.Compiled:
-    """Compile with those of XLA's options that this jaxlib accepts. They only ever save time."""
+    """Compile `lowered` with XLA's `options`, which affect only speed, dropping any that fail.
+
+    After an error it tries again without the options that the error names, or without any if it
+    names none. An error with no options left is raised.
+    """
     try:
         return lowered.compile(options)
     except Exception as error:
@@ -113,9 +117,10 @@ class _Evicted(Exception):
 
 
 def repeated_after_eviction(function: Function) -> Function:
-    """Wrap a function that runs programs from `built`, to call it again if a stored one fails.
+    """Wrap a function that runs cached compiled programs, to call it again if one from disk fails.
 
-    Only a program that came from the disk is tried again, so a real error is raised in the end.
+    The failed program's file is deleted, and it is compiled afresh. The failure of a freshly
+    compiled program is raised, so a real error comes out in the end.
     """
 
     @functools.wraps(function)
@@ -223,14 +228,20 @@ class _Entry(Generic[Built]):
             _is_to_be_stored.reset(token)
 
     def _evict(self) -> None:
-        """Delete the stored file after a loaded program fails, so that `ready` compiles afresh."""
+        """Delete the file from which failing compiled programs were loaded, so `ready` recompiles.
+
+        This does nothing if they have been compiled afresh already.
+        """
         with self._lock:
             if self._is_loaded and self._name:  # Another thread may have replaced it already.
                 _store.delete(self._name)
                 self._is_ready, self._has_failed = False, True
 
     def _finish(self) -> None:
-        """Wait for the programs to load or, failing that, compile and store them."""
+        """Wait for this cache entry's executables to load from disk or, failing that, to compile.
+
+        Newly compiled ones are then written to disk, if they can be.
+        """
         if self._is_loaded and not self._has_failed:
             with _noting("a stored program did not load"):
                 for program in _programs_in(self._value):
@@ -246,7 +257,11 @@ class _Entry(Generic[Built]):
                 _store.write(self._name, pickle.dumps(self._value))
 
     def ready(self) -> Built:
-        """The builder's result, with all its programs loaded, or else compiled and stored."""
+        """The cached result of `build(*arguments)`, once all the executables in it can be run.
+
+        The first call waits for them to load from disk, or else to compile and, if possible, be
+        stored.
+        """
         with self._lock:
             if not self._is_ready:
                 self._finish()
@@ -256,17 +271,27 @@ class _Entry(Generic[Built]):
 
 @functools.lru_cache(MOST_IN_MEMORY)
 def _entry(build: Callable[..., Built], arguments: tuple, settings: Hashable) -> _Entry[Built]:
-    """The in-memory cache of builders' results. `settings` serves only as a key."""
+    """The in-memory cache entry for the compiled programs that `build(*arguments)` returns.
+
+    A new entry starts to load or compile them. `settings` serves only as part of the cache's key.
+    """
     return _Entry(build, arguments)
 
 
 def start_building(build: Callable[..., object], *arguments: Hashable) -> None:
-    """Start to load or compile `built(build, *arguments)`, without waiting for XLA."""
+    """Start to load or compile the programs of `build(*arguments)`, without waiting for XLA.
+
+    A later call of `built` with the same arguments returns them.
+    """
     refuse_if_forked()
     _entry(build, arguments, remembered_settings())
 
 
 def built(build: Callable[..., Built], *arguments: Hashable) -> Built:
-    """The result of `build(*arguments)`, from memory or the disk if it is cached there."""
+    """The result of `build(*arguments)`, which holds compiled programs, ready to run.
+
+    It comes from memory or the disk if it is cached there. Otherwise `build` is called, and the
+    result is cached.
+    """
     refuse_if_forked()
     return _entry(build, arguments, remembered_settings()).ready()

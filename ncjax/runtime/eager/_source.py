@@ -37,7 +37,10 @@ _records: list[tuple[Mapping[str, object], bool, dict[str, tuple[object, object]
 
 
 def _namespaces() -> Iterator[tuple[Mapping[str, object], bool]]:
-    """The namespace of each of ncjax's modules and classes, and whether it is a class's."""
+    """Yield the namespace of each imported ncjax module and class, and whether it is a class's.
+
+    The modules in STATEFUL, whose globals change in normal use, are left out.
+    """
     for name, module in list(sys.modules.items()):
         if name.startswith("ncjax.") and name not in STATEFUL:
             yield vars(module), False
@@ -47,7 +50,11 @@ def _namespaces() -> Iterator[tuple[Mapping[str, object], bool]]:
 
 
 def _contents(namespace: Mapping[str, object]) -> dict[str, tuple[object, object]]:
-    """Each name's value with its `__code__`, which IPython's autoreload replaces in place."""
+    """A snapshot of a namespace, which maps each name to (value, its `__code__` or None).
+
+    Names that start with two underscores are left out. The code is recorded since IPython's
+    autoreload replaces it in place.
+    """
     items = [item for item in list(namespace.items()) if not item[0].startswith("__")]
     return {name: (value, getattr(value, "__code__", None)) for name, value in items}
 
@@ -59,7 +66,10 @@ def record_namespaces() -> None:
 
 
 def _is_unchanged() -> bool:
-    """Whether the namespaces were recorded, and nothing in them has been patched or reloaded."""
+    """Whether no ncjax module or class has been patched or reloaded since `record_namespaces`.
+
+    It is False if that has not been called.
+    """
     for namespace, is_class, before in _records:
         now = _contents(namespace)
         # A module gains names as others are imported. A class's new name may be an override.
@@ -72,9 +82,10 @@ def _is_unchanged() -> bool:
 
 
 def source_digest() -> str | None:
-    """A digest of the running code, or None if that was patched or reloaded, or has no source.
+    """A digest of ncjax's source, or None if the code was patched or reloaded, or has no files.
 
-    After one change it stays None, since JAX may have kept a trace of the changed code.
+    It is also None if `record_namespaces` has not been called. Once None it stays None, since JAX
+    may have kept a trace of the changed code.
     """
     global _digest
     if _digest is not None and not _is_unchanged():

@@ -74,10 +74,11 @@ def _inner_functions(equation: core.JaxprEqn) -> Iterator[Any]:
 
 
 def _record(function: Any, arguments: Sequence[Value], seen: dict[Hashable, Any]) -> list[Value]:
-    """Add a closed or open jaxpr's operations to the graph, and return the `Value` of each result.
+    """Turn a closed or open jaxpr into a graph of `Step`s, and return the `Value` of each result.
 
-    `seen` gains the jaxpr's literals and steps. Any that is there already is reused, so that the
-    early stage passes no value to the late one twice.
+    `arguments` are the graph's nodes for the jaxpr's inputs. Wrappers such as `jit` are inlined.
+    `seen` gains the jaxpr's literals and steps, and any that is there already is reused, so that no
+    value is computed or passed on twice.
     """
     jaxpr = getattr(function, "jaxpr", function)
     known = dict(zip(jaxpr.invars, arguments, strict=False))
@@ -130,7 +131,11 @@ class FunctionStage(NamedTuple):
 
     @classmethod
     def giving(cls, outputs: Iterable[Value], is_input: Callable[[Value], bool]) -> "FunctionStage":
-        """The stage that computes `outputs` from the nearest values for which `is_input` holds."""
+        """The part of a traced function's graph that computes `outputs`, as a callable stage.
+
+        The graph is walked back from `outputs`. The first values met for which `is_input` holds
+        become the stage's inputs.
+        """
         outputs = list(outputs)
         # Dicts serve as sets that keep their order.
         inputs: dict[Value, None] = {}
@@ -147,7 +152,10 @@ class FunctionStage(NamedTuple):
 
     @property
     def largest_array(self) -> int:
-        """The size of the largest array that the stage computes, which is a guide to its cost."""
+        """The size of the largest array that these operations compute, as a guide to their cost.
+
+        Operations on constants alone are ignored, and the result is 1 if there are no others.
+        """
         varying = (step for step in self.steps if step.outputs[0].when != When.ALWAYS)
         return max((_largest_array(step.equation) for step in varying), default=1)
 
@@ -187,11 +195,12 @@ def split(
     early: Sequence[bool],
     largest_shared: float = math.inf,
 ) -> StagedFunction:
-    """Trace `function` for `avals`, and split off the work on the arguments marked `early` alone.
+    """Trace `function` for `avals`, and split it into two stages that run one after the other.
 
-    An early array of more than `largest_shared` numbers, such as a quadrature's nodes, is computed
-    again in the late stage. The limit is for callers that must copy the early results to every
-    point.
+    The early stage is the costly work that depends only on the arguments marked `early`, so that
+    many points can share it. The late stage is the rest. An early array of more than
+    `largest_shared` numbers, such as a quadrature's nodes, is computed again in the late stage. The
+    limit is for callers that must copy the early results to every point.
     """
     traced, result = jax.make_jaxpr(function, return_shape=True)(*avals)
     arguments = [

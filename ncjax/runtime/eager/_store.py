@@ -27,7 +27,10 @@ _default_parent: str | None = None
 
 @contextlib.contextmanager
 def default_parent(path: str | None) -> Iterator[None]:
-    """A context in which the folder of programs defaults to `path`/ncjax, if `path` is given."""
+    """A context in which compiled programs are cached in `path`/ncjax, unless `path` is None.
+
+    The environment variable NCJAX_CACHE_DIR still takes precedence.
+    """
     global _default_parent
     before, _default_parent = _default_parent, path
     try:
@@ -37,7 +40,11 @@ def default_parent(path: str | None) -> Iterator[None]:
 
 
 def _folder() -> pathlib.Path | None:
-    """The path of the folder of programs, or None if an empty NCJAX_CACHE_DIR turns storing off."""
+    """The path of the cache folder for compiled programs, or None if NCJAX_CACHE_DIR is empty.
+
+    That variable gives the path if it is set. Otherwise the folder is `ncjax`, within the path
+    given to `default_parent` or else the user's cache folder.
+    """
     if (chosen := os.environ.get("NCJAX_CACHE_DIR")) is not None:
         return pathlib.Path(chosen).expanduser() if chosen else None
     parent = _default_parent or os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
@@ -45,7 +52,10 @@ def _folder() -> pathlib.Path | None:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """Whether a file or folder belongs to this user, and no other can write to it."""
+    """Whether a file or folder belongs to this user, and no other can write to it.
+
+    On Windows, which has no such owner or mode, the answer is always True.
+    """
     if not hasattr(os, "getuid"):
         return True  # Windows has no such owner or mode, and a user's own folders are private.
     return status.st_uid == os.getuid() and not status.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
@@ -61,7 +71,11 @@ def _warn_once(folder: pathlib.Path) -> None:
 
 
 def _private_folder(create: bool) -> pathlib.Path | None:
-    """The folder of programs, or None if it is turned off, missing or not private."""
+    """The cache folder for compiled programs, which is first made if `create` is true.
+
+    Returns None if caching is turned off, or the folder is missing or cannot be reached. If another
+    user owns it or can write to it, the result is None too, and one warning is logged.
+    """
     try:
         if (folder := _folder()) is None:
             return None
@@ -81,7 +95,11 @@ def _checksum(name: str, contents: bytes) -> bytes:
 
 
 def read(name: str) -> bytes | None:
-    """The contents stored under `name`, or None if the file is missing, corrupt or not private."""
+    """The bytes of the compiled program that is cached on disk under `name`, or None.
+
+    The result is None if caching is off, the file is missing, unreadable or corrupt, or another
+    user owns or can write to the file or its folder. Reading marks the file as recently used.
+    """
     if (folder := _private_folder(create=False)) is None:
         return None
     path = folder / (name + SUFFIX)
@@ -98,7 +116,10 @@ def read(name: str) -> bytes | None:
 
 
 def can_write() -> bool:
-    """Whether programs can be stored. The folder is created if it does not exist."""
+    """Whether there is a private, writable cache folder in which to store compiled programs.
+
+    The folder is created if it is missing, unless caching is turned off.
+    """
     folder = _private_folder(create=True)
     if folder is not None and not os.access(folder, os.W_OK):
         _logger.debug("a program is not kept: %s is read-only", folder)
@@ -107,7 +128,10 @@ def can_write() -> bool:
 
 
 def write(name: str, contents: bytes) -> None:
-    """Store `contents` under `name` if possible, and then trim the folder to MOST_BYTES."""
+    """Store a compiled program's `contents` in the cache folder under `name`, if possible.
+
+    The least recently used files are then deleted until the folder holds at most MOST_BYTES.
+    """
     if (folder := _private_folder(create=True)) is None:
         return
     draft = None
@@ -126,14 +150,17 @@ def write(name: str, contents: bytes) -> None:
 
 
 def delete(name: str) -> None:
-    """Delete the file stored under `name`, if there is one."""
+    """Delete the compiled program that is cached on disk under `name`, if there is one."""
     if (folder := _private_folder(create=False)) is not None:
         with contextlib.suppress(OSError):
             (folder / (name + SUFFIX)).unlink()
 
 
 def _trim(folder: pathlib.Path) -> None:
-    """Delete the least recently used files until the rest fit. Other processes may do so too."""
+    """Delete the least recently used compiled programs in `folder`, to leave at most MOST_BYTES.
+
+    Errors are ignored, since other processes may be doing the same.
+    """
     entries = []
     with contextlib.suppress(OSError):
         for path in folder.glob("*" + SUFFIX):

@@ -80,7 +80,11 @@ class _Route(NamedTuple):
 
 
 def _vectorised(stage: FunctionStage, optimisation: Optimisation, widest: int) -> Sweep:
-    """The sweep of a stage that was traced for one element."""
+    """Compile a loop that applies `stage`, a function traced for one element, to a whole batch.
+
+    Each turn of the loop takes at most `widest` elements by `vmap`, and fewer if the stage's
+    temporaries are large.
+    """
     width = 2 ** int(math.log2(max(TILE_NUMBERS // stage.largest_array, NARROWEST_TILE)))
     width = min(width, widest)
     inputs, outputs = (
@@ -97,9 +101,11 @@ def _by_set(
     operands: tuple[Operand, ...],
     width: int,
 ) -> _Route | None:
-    """The programs for one set of early arguments and `width` points, which share the early work.
+    """Compile `function(*static, ...)` for many points that share one value of some arguments.
 
-    Returns None if the function does no costly work on the early arguments alone.
+    Those arguments are the `operands` marked `early`. One program does the work on them alone, and
+    another does the rest, `width` points at a time. Returns None if the function does no costly
+    work on the early arguments alone.
     """
     function = functools.partial(function, *static)
     avals = [
@@ -143,7 +149,11 @@ def _by_element(
     optimisation: Optimisation,
     widest: int,
 ) -> _Route:
-    """The programs for a batch of any shape, in which each element has its own early arguments."""
+    """Compile `function(*static, ...)`, a function of one element, for a batch of any shape.
+
+    Any costly work that depends only on the `operands` marked `early` gets its own loop, which runs
+    over just their batch shape. Each loop takes at most `widest` elements at a time.
+    """
     avals = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
     is_early = [o.early for o in operands]
     most = max((math.prod(o.event_shape) for o in operands if o.early), default=1)
@@ -155,9 +165,10 @@ def _by_element(
 
 @functools.lru_cache(REMEMBERED_SETS)
 def _for_one_set(early: Sweep, reads: tuple[bytes, ...]) -> list[np.ndarray]:
-    """The early stage's results for one set of arguments, given as bytes so as to be cached.
+    """The cached results of the compiled loop `early` on one element, given its inputs as bytes.
 
-    A small call is all overhead, so the cache halves the time of a repeated one.
+    That loop does the work that all points share, such as a law's normaliser. A small call is all
+    overhead, so the cache halves the time of a repeated one.
     """
     pairs = zip(reads, early.places, strict=True)
     arrays = [np.frombuffer(read, early.buffers[place.buffer].dtype) for read, place in pairs]
@@ -167,7 +178,11 @@ def _for_one_set(early: Sweep, reads: tuple[bytes, ...]) -> list[np.ndarray]:
 def _run_by_element(
     route: _Route, arrays: list[np.ndarray], sets: Shape, shape: Shape
 ) -> list[np.ndarray]:
-    """Run the early stage over the batch shape `sets`, and then the late stage over `shape`."""
+    """Run a function's compiled stages on `arrays`, and return the leaves of its result.
+
+    The early stage, if any, does the work that points share, over the batch shape `sets` of the
+    shared arguments. The late stage does the rest, over the whole batch `shape`.
+    """
     if route.early is not None:
         reads = [arrays[i] for i in route.early_reads]
         if math.prod(sets) == 1:
@@ -180,7 +195,12 @@ def _run_by_element(
 def _run_by_set(
     route: _Route, arrays: list[np.ndarray], operands: Sequence[Operand], sets: Shape, shape: Shape
 ) -> list[np.ndarray]:
-    """For each set of early arguments, run the early stage, then the late stage over its points."""
+    """Run a function's compiled stages once for each value of the arguments that points share.
+
+    Those arguments are the `operands` marked `early`, of batch shape `sets`. For each value, the
+    early stage does the work on them alone, and the late stage the rest for the points that share
+    it. Returns the leaves of the result, of batch shape `shape`.
+    """
     results, sets = route.late.results(shape), (1,) * (len(shape) - len(sets)) + sets
 
     def run(place: Shape) -> None:
@@ -210,7 +230,11 @@ def sweep(
     set_width: int | None = None,
     always_by_set: bool = False,
 ) -> Any:
-    """`function(*static, *one element of each array)` for every element, in NumPy arrays.
+    """`function(*static, *one element of each array)` for every element, as NumPy arrays.
+
+    A new batch shape needs no compilation. An early argument is one that many points tend to share,
+    such as a law's shape parameter, and a set is one value of each early argument. The early stage,
+    the costly work on those alone, runs once for each set.
 
     Args:
         function: A JAX function that returns a pytree. It must not close over any data.
@@ -241,7 +265,10 @@ def sweep(
 
 @functools.lru_cache
 def _batch_shapes(operands: tuple[Operand, ...], *shapes: Shape) -> tuple[Shape, Shape]:
-    """The batch shape to which the early arrays broadcast, and the one to which all do."""
+    """The broadcast batch shape of the operands marked `early`, and that of all the operands.
+
+    `shapes` has each operand's full shape, which is its batch shape and then its `event_shape`.
+    """
     pairs = list(zip(shapes, operands, strict=True))
     batches = [(shape[: len(shape) - len(o.event_shape)], o.early) for shape, o in pairs]
     sets = np.broadcast_shapes(*(batch for batch, is_early in batches if is_early))
@@ -277,7 +304,11 @@ def map_user_function(function: Callable[..., Any], rank: int, *arguments: Any) 
 
 @debugged_as_one_step
 def elementwise_call(function: Callable[..., Array], static: tuple, *values: object) -> Array:
-    """`function(*static, *values)`, compiled, for a function of real numbers that broadcast."""
+    """`function(*static, *values)`, compiled, for an elementwise function of real `values`.
+
+    The values must broadcast together. On a CPU, an untraced call reuses compiled code for any
+    shape. Any other call goes through `jax.jit`.
+    """
     eager = is_eager(values)
     arrays: list[Any] = promote_on_host(*values) if eager else list(map(as_real, values))
     names = argument_names(function)[len(static) :]
@@ -295,7 +326,10 @@ def _jitted(function: Callable[..., Array], static: tuple, *arrays: Array) -> Ar
 
 
 def elementwise_function(function: Function) -> Function:
-    """Like `jax.jit` for an elementwise function, but an eager call compiles for no new shape."""
+    """Like `jax.jit` for an elementwise function, but without compiling for each new shape.
+
+    The saving applies to untraced calls on a CPU. Any other call goes through `jax.jit`.
+    """
     signature = inspect.signature(function)
 
     @functools.wraps(function)

@@ -72,11 +72,12 @@ class _Place(NamedTuple):
 
 
 def _packed(inputs: list[Operand], capacity: int) -> tuple[list[_Place], list[Operand]]:
-    """Lay the inputs end to end in one buffer for each dtype. Returns their places and the buffers.
+    """Plan flat buffers, one for each dtype, that hold `capacity` elements of each input in turn.
 
-    Passing an array to a program costs more than a small call's arithmetic, so there are few. The
-    first buffer is floating, and opens with a header of integers, which it holds exactly: the count
-    of tiles, and whether each input varies.
+    Returns where each input lies, and each buffer's shape and dtype. Passing an array to a compiled
+    program costs more than a small call's arithmetic, so there are few. The first buffer is
+    floating, and opens with a header of integers, which it holds exactly: the loop's number of
+    turns, and whether each input varies between elements.
     """
     first = np.dtype(np.float64 if any(o.dtype == np.float64 for o in inputs) else np.float32)
     ends = {first: HEADER_STEP * (len(inputs) // HEADER_STEP + 1)}
@@ -122,7 +123,12 @@ class Sweep(NamedTuple):
         width: int,
         optimisation: Optimisation,
     ) -> "Sweep":
-        """Compile the sweep of `function(shared arrays, a tile of each input)`."""
+        """Compile a loop of `function(shared, tiles)` over a batch, `width` elements a turn.
+
+        `shared` describes the arrays that every turn gets whole, and `tiles` holds `width`
+        consecutive elements of each input. `inputs` and `outputs` give the shapes and dtypes for
+        one element.
+        """
         numbers = max(sum(math.prod(o.event_shape) for o in side) for side in (inputs, outputs))
         tiles = max((BLOCK_NUMBERS >> numbers.bit_length()) // width, 1)
         places, buffers = _packed(inputs, tiles * width)
@@ -149,16 +155,16 @@ class Sweep(NamedTuple):
         return cls(program, width, tiles * width, places, buffers, outputs)
 
     def results(self, shape: Shape) -> list[np.ndarray]:
-        """Uninitialised arrays for the outputs of a batch of this shape."""
+        """Uninitialised NumPy arrays, one for each of the function's outputs, of batch `shape`."""
         return [aligned(shape + output.event_shape, output.dtype) for output in self.outputs]
 
     def fill(
         self, results: list[np.ndarray], shared: list[Array], arrays: list[np.ndarray]
     ) -> list[np.ndarray]:
-        """Run the program over a batch, write its outputs into `results`, and return them.
+        """Apply the compiled function to each element of `arrays`, writing into `results`.
 
-        The batch shapes of `arrays` broadcast to that of `results`. Every element sees all of
-        `shared`.
+        Returns `results`. The batch shapes of `arrays` broadcast to that of `results`. Every
+        element sees all of `shared`.
         """
         shape, width = _batch_shape(results[0], self.outputs[0].event_shape), self.width
 

@@ -43,7 +43,10 @@ class _Digest(NamedTuple):
 
     @classmethod
     def joining(cls, parts: Sequence[Self]) -> Self:
-        """The digest of a sequence, from the digests of its items."""
+        """One digest for a sequence of `parts`: a hash of their texts, in order.
+
+        It has each flag that any part has, and the primitives of them all.
+        """
         text = hashlib.sha256("\0".join(part.text for part in parts).encode()).hexdigest()
         flags = any(p.has_own_rules for p in parts), any(p.is_opaque for p in parts)
         return cls(text, *flags, frozenset().union(*(part.primitives for part in parts)))
@@ -54,7 +57,10 @@ _digests: weakref.WeakKeyDictionary[core.Jaxpr, _Digest] = weakref.WeakKeyDictio
 
 
 def _digest_of(value: Any) -> _Digest:
-    """The digest of a trace, of a constant, or of an operation's parameter."""
+    """A digest, for use as a cache key, of a jaxpr, a constant, or an operation's parameter.
+
+    A value that is known only by its memory address gives a digest marked `is_opaque`.
+    """
     if isinstance(value, core.Jaxpr | core.ClosedJaxpr):
         jaxpr: Any = getattr(value, "jaxpr", value)
         if jaxpr not in _digests:
@@ -105,7 +111,11 @@ def _digest_of_operations(jaxpr: core.Jaxpr) -> _Digest:
 
 
 def _derivative(function: Callable[..., Any], in_reverse: bool, *arguments: Array) -> Any:
-    """The function's derivative in all of its floating arguments at once."""
+    """Differentiate `function` in all of its floating `arguments`, for the sake of the trace.
+
+    If `in_reverse`, the result is the Jacobians, by reverse mode. Otherwise it is the value and the
+    JVP, with the arguments as their own tangents.
+    """
     moving = {i: a for i, a in enumerate(arguments) if jnp.issubdtype(a.dtype, jnp.floating)}
 
     def of_moving(moving: dict[int, Array]) -> Any:
@@ -143,7 +153,10 @@ class TracedFunction:
 
     @property
     def captured_count(self) -> int:
-        """The number of captured values that the function takes. It ignores any further ones."""
+        """How many outer tracers the function closed over, which a call must pass as `captured`.
+
+        A call ignores any further ones.
+        """
         return sum(constant is None for constant in self.constants)
 
     def __call__(self, captured: Sequence[Array], *arguments: object) -> list[Array]:
@@ -167,7 +180,12 @@ class Trace(NamedTuple):
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> Trace:
-    """Trace a function as it is now, for pytrees of arrays or of their shapes and dtypes."""
+    """Trace `function` afresh, for `arguments` that are pytrees of arrays or of shapes and dtypes.
+
+    Returns the traced function, the outer tracers that it closes over, and its result's shapes and
+    dtypes. Traced functions that compute the same thing are equal, and so share cached programs,
+    unless they hold something that cannot be compared, such as a callback.
+    """
     # JAX keeps traces by a function's identity, and would miss a change to a global.
     closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*arguments)
     captured = [constant for constant in closed.consts if is_traced(constant)]
