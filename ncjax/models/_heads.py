@@ -40,7 +40,7 @@ ABSENT_LOGIT = 100.0
 
 
 def _count(name: str, value: int | None) -> int | None:
-    """An optional count as an int, or None. Raises ValueError unless it is at least 1."""
+    """Return `value` as an int, or None for None. Raises ValueError unless it is an integer ≥ 1."""
     return None if value is None else check_count(name, value)
 
 
@@ -51,7 +51,11 @@ def _outputs_for(parameter: Parameter) -> int:
 
 
 def _bounded(parameter: Parameter, link: Link, pair: Any) -> Link:
-    """Check the caller's `pair` of bounds on a parameter, and return its link within them."""
+    """Check the caller's (lower, upper) `pair` for a parameter, and return `link` so bounded.
+
+    `link` maps a network's output to the parameter. An end of None keeps the link's own bound, and
+    a lower bound at the edge of the allowed range keeps the link's floor.
+    """
     label, allowed = f"bounds[{parameter.name!r}]", parameter.allowed
     if is_traced(pair) or np.array(pair, object).shape != (2,):
         raise TypeError(f"{label} must be a pair of Python numbers or None, not {pair!r}")
@@ -87,7 +91,10 @@ class _Head(NamedTuple):
         dimension: int | None,
         bounds: Bounds | None = None,
     ) -> tuple[BaseModel, Self]:
-        """Check the arguments of `from_unconstrained`, and return the family's model and head."""
+        """Check the arguments of `from_unconstrained`, and return the family's model and a `_Head`.
+
+        The `_Head` maps a network's outputs to that model's parameters.
+        """
         model, middle_scale = find_model(family), 1.0
         components, dimension = _count("components", components), _count("dimension", dimension)
         if model.event_rank:
@@ -119,14 +126,15 @@ class _Head(NamedTuple):
 
     @property
     def size(self) -> int:
-        """How many outputs the head takes."""
+        """How many network outputs one law takes, counting a mixture's components and logits."""
         own = sum(map(_outputs_for, self.layout))
         return own if self.components is None else self.components * (own + 1)
 
     def offsets(self, outputs: Array) -> np.ndarray:
-        """The offsets that keep a mixture's parts apart, to be added to its `outputs`.
+        """Constants to add to a network's `outputs`, so that a mixture's components start apart.
 
-        The outputs have the shape (..., parts, outputs of each part).
+        `outputs` has the shape (..., components, outputs of each). Only each component's first
+        output is shifted, by amounts spaced evenly between ±PARTS_SPREAD.
         """
         count, each = outputs.shape[-2:]
         spread = PARTS_SPREAD * (2 * np.arange(count) + 1 - count) / max(count - 1, 1)
@@ -159,7 +167,10 @@ def num_parameters(
 
 
 def _parameters(head: _Head, outputs: Array) -> Params:
-    """The parameters, by name, that a head gives for these outputs. A mixture adds `logits`."""
+    """Map a network's unconstrained `outputs` to a law's parameters, by name, as `head` says.
+
+    For a mixture, the result also has the components' `logits`.
+    """
     params, start = {}, 0
     if (count := head.components) is not None:
         outputs = outputs.reshape(*outputs.shape[:-1], count, head.size // count)
@@ -246,7 +257,11 @@ def _as_nc(part: Any) -> Any:
 
 
 def _params_of(family: str, model: BaseModel, law: Any) -> Params:
-    """The parameters from which the family builds this law, or a ValueError if it cannot."""
+    """The parameters, by name, from which the family's `model` would build `law`.
+
+    Raises ValueError if the law is not of that family. Under tracing, a β that the family does not
+    allow gives a `loc` of NaN instead.
+    """
     xp, held = jax.tree.leaves(law)[0].__array_namespace__(), {"normal": 1, "mv-t": 0}
     plain: dict[str, Any] = {parameter.name: parameter.plain_value for parameter in model.layout}
     if len(set(map(jax.tree.structure, (law, fitted_distribution(model, plain))))) > 1:

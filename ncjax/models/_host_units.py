@@ -34,7 +34,12 @@ def _centre_and_spread(rows: np.ndarray, centred: np.ndarray) -> tuple[np.ndarra
 def _standardise(
     array: np.ndarray, unused: np.ndarray | None, centred: bool | np.ndarray
 ) -> tuple[np.ndarray, ...]:
-    """An array of (series, observations, ...) in standard units, and its centre and spread."""
+    """Centre and scale `array`, (series, observations, ...), along its axis of observations.
+
+    Returns the new array, the centre and the spread. The centre is a rough median where `centred`,
+    and otherwise 0. The spread is a rough median distance from it. Both ignore the observations
+    marked `unused`.
+    """
     rows = np.moveaxis(array, 1, -1)
     if unused is not None:
         rows = np.where(unused if rows.ndim == 2 else unused[:, None], np.nan, rows)
@@ -56,10 +61,10 @@ def standardise_on_host(
     centre_covariates: bool | np.ndarray,
     scale_covariates: int = 0,
 ) -> tuple[Data, StandardUnits]:
-    """Put a batch with NumPy values in rough standard units. Returns the data and those units.
+    """Roughly centre and scale a batch of NumPy data, so that it survives rounding to float32.
 
-    Covariates that are being traced stay as they are. The last `scale_covariates` columns are the
-    covariates of the scale.
+    Returns the new data, and the centres and spreads that were used. Covariates that are being
+    traced stay as they are. The last `scale_covariates` columns are the covariates of the scale.
     """
     unused = data.weights == 0 if isinstance(data.weights, np.ndarray) else None
     values, *units = _standardise(data.values, unused, centre_values)

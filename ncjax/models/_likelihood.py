@@ -17,7 +17,11 @@ from ncjax.runtime._trees import STATIC, pytree
 
 
 def log_likelihood_terms(law: Distribution, tile: Tile) -> Array:
-    """Each observation's log-likelihood, (width,); something finite where it is missing."""
+    """The log-likelihood under `law` of each observation in `tile`, a slice of a series.
+
+    A censored value gets its log tail probability, and a missing one a placeholder that the caller
+    must weight by zero. The result has the shape (width,).
+    """
     values, codes = filled(tile), tile.censored
     if codes is None:
         return law.log_prob(values)
@@ -43,7 +47,7 @@ class Likelihood(Problem):
         return self.series.n_obs
 
     def terms(self, values: Array, tile: Tile) -> Array:
-        """The log-likelihood of each observation of a tile, (width,), at a parameter vector."""
+        """The log-likelihood of each observation in `tile`, at the parameter vector `values`."""
         return log_likelihood_terms(self.model.distribution(self.model.layout.unpack(values)), tile)
 
     def objective(self, values: Array) -> Array:

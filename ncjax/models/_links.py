@@ -48,7 +48,10 @@ class Link(NamedTuple):
 
     @classmethod
     def of(cls, parameter: Parameter, middle_scale: float) -> Self:
-        """The link of a parameter that the caller has not bounded."""
+        """The default map from a network's output to this parameter, when no bounds are given.
+
+        `middle_scale` is about the value that a scale takes at an output of zero.
+        """
         if parameter.kind in (Kind.SCALE, Kind.SCALE_MATRIX):
             return cls(LEAST_SCALE, math.inf, middle_scale)
         if parameter.kind is Kind.DEGREES:
@@ -56,7 +59,7 @@ class Link(NamedTuple):
         return cls(LEAST_BETA, 1.0) if parameter.kind is Kind.CUT_OFF else cls(*parameter.bounds)
 
     def value(self, raw: Array) -> Array:
-        """The parameter at these outputs."""
+        """The parameter's value, within its bounds, for the unconstrained network outputs `raw`."""
         lower, upper, middle = self
         if math.isfinite(upper - lower):
             value = lower + (upper - lower) * jax.nn.sigmoid(raw)
@@ -66,12 +69,15 @@ class Link(NamedTuple):
         return upper - middle * (jax.nn.softplus(-raw) / math.log(2)) if upper < math.inf else raw
 
     def holds(self, value: Array) -> Array:
-        """Which values lie within the bounds, allowing for rounding and for β's floor."""
+        """Which values lie within the link's bounds, to within rounding error plus LEAST_BETA."""
         slack = LEAST_BETA + 4 * epsilon(value) * abs(value)
         return (value >= self.lower - slack) & (value <= self.upper + slack)
 
     def raw(self, value: Array) -> Array:
-        """The outputs that give these values."""
+        """The unconstrained network outputs that give these parameter values: the link's inverse.
+
+        A value on a bound is first moved just inside it. Equal bounds give an output of zero.
+        """
         xp, (lower, upper, middle) = value.__array_namespace__(), self
         unit = upper - lower if math.isfinite(upper - lower) else middle / math.log(2)
         if math.isinf(lower) and math.isinf(upper):
@@ -87,7 +93,11 @@ class Link(NamedTuple):
 
 
 def _unrolled_correlation_factor(raw: Array, p: int) -> Array:
-    """`correlation_factor` with its loops unrolled, so that each operation runs along the batch."""
+    """The Cholesky factor, (..., p, p), of the correlation matrix that the outputs `raw` encode.
+
+    This is `correlation_factor` for a small p, with its loops unrolled so that each operation runs
+    along the batch.
+    """
     outputs, one = iter(jnp.unstack(jnp.moveaxis(raw, -1, 0))), jnp.ones(raw.shape[:-1], raw.dtype)
 
     def product(first: list[Array], second: list[Array]) -> Array:
@@ -108,9 +118,10 @@ def _unrolled_correlation_factor(raw: Array, p: int) -> Array:
 
 
 def correlation_factor(raw: Array, p: int) -> Array:
-    """The Cholesky factor of a correlation matrix, (..., p, p), from p·(p − 1)/2 outputs.
+    """The Cholesky factor, (..., p, p), of a correlation matrix, from unconstrained numbers.
 
-    The outputs lie below a unit diagonal, and the rows' directions set the correlations.
+    The p·(p − 1)/2 numbers in `raw` fill a lower triangular matrix below its unit diagonal. The
+    correlations are the cosines between its rows, shrunk slightly towards zero.
     """
     if p <= MOST_UNROLLED:
         return _unrolled_correlation_factor(raw, p)
@@ -125,9 +136,10 @@ def correlation_factor(raw: Array, p: int) -> Array:
 
 
 def correlation_outputs(factor: Array) -> Array:
-    """The outputs from which `correlation_factor` gives this Cholesky factor.
+    """Invert `correlation_factor`: the p·(p − 1)/2 unconstrained numbers that give `factor`.
 
-    A matrix that is too near singular raises ValueError or, under tracing, gives NaN.
+    `factor` is a correlation matrix's Cholesky factor. A matrix that is too near singular raises
+    ValueError for a NumPy array, and gives NaN for a JAX one.
     """
     xp, p = factor.__array_namespace__(), factor.shape[-1]
     identity = with_leading_axes(np.eye(p, dtype=factor.dtype), factor.ndim - 2)

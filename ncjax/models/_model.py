@@ -104,29 +104,31 @@ class BaseModel(abc.ABC):
     # The parameters.
 
     def for_design(self, design: Design) -> "BaseModel":
-        """The model adapted to data of this design, with any parameters that the design adds.
+        """The model adapted to the data's dimension, covariates and censoring, as in `design`.
 
-        Raises ValueError if the model cannot take such data.
+        The result has any parameters that these add, such as slopes. Raises ValueError if the model
+        cannot take such data.
         """
         if design.has_covariates or design.censored:
             raise ValueError(f"{self.name!r} takes neither covariates nor censored values")
         return self
 
     def with_parameters(self, names: Collection[str]) -> "BaseModel":
-        """The model with each of its optional parameters that is among these names."""
+        """The model with the optional parameters that are in `names` added; by default, itself."""
         return self
 
     def for_series(self, design: Design, length: int, dtype: np.dtype) -> tuple["BaseModel", Any]:
-        """The model adapted to a design and a series length, and the traced values it reads.
+        """The model adapted to the data's structure and length, and the traced values it captures.
 
-        `length` is that of the call's longest series.
+        `length` is that of the call's longest series. The captured values are those that a user's
+        functions close over, and by default there are none.
         """
         return self.for_design(design), ()
 
     def check_together(self, given: Params) -> None:
-        """Raise if the `given` fixed values together define no density.
+        """Raise if the parameter values that the caller fixed, `given`, are invalid in combination.
 
-        The law's constructor makes the check.
+        The law's constructor makes the check, with placeholders for the other parameters.
         """
         params: dict[str, Any] = {p.name: p.plain_value for p in self.layout}
         self.distribution(params | {n: v + np.zeros(params[n].shape) for n, v in given.items()})
@@ -134,7 +136,7 @@ class BaseModel(abc.ABC):
     def for_constraints(
         self, constraints: Constraints, constrained: frozenset[str], initialised: frozenset[str]
     ) -> Self:
-        """The model without the work that a call's constraints make needless.
+        """The model specialised to the caller's `fixed`, `bounds` and `init`; by default, itself.
 
         `constrained` names the parameters that the caller fixed or bounded, and `initialised` those
         for which the caller gave starting values.
@@ -142,9 +144,10 @@ class BaseModel(abc.ABC):
         return self
 
     def for_priors(self, covers: tuple[bool, ...]) -> Self:
-        """The model for a call in which the entries marked in `covers` have priors.
+        """The model adapted to a fit with priors; by default, itself.
 
-        Those entries need no check that the data determine them.
+        `covers` says which scalars of the flat parameter vector have a prior. Those need no check
+        that the data determine them.
         """
         return self
 
@@ -153,56 +156,67 @@ class BaseModel(abc.ABC):
         return self.layout.named(Kind.CUT_OFF, Kind.DEGREES, Kind.SHAPE)
 
     def template(self) -> tuple["BaseModel", tuple[float, ...]]:
-        """A more general model, and the constants with which `with_constants` matches this one.
+        """A generic model that similar models share, and the numbers that single this one out.
 
-        Models with one template share an eager program, to which the numbers are arguments.
+        All NC(n), for example, give one generic model and their own n. So they share a compiled
+        program, which takes the numbers as arguments and passes them to `with_constants`. By
+        default the result is the model itself and no numbers.
         """
         return self, ()
 
     def in_size_class(self) -> tuple["BaseModel", np.ndarray | None]:
         """The model padded to a standard number of covariates, and the indices of the real ones.
 
-        With the extra covariates zero, and their entries fixed at zero, the padded model fits as
-        this one does. So one eager program serves many numbers of covariates. A model without
+        With the extra covariates zero, and their slopes fixed at zero, the padded model fits as
+        this one does. So one compiled program serves many numbers of covariates. A model without
         covariates returns itself and None.
         """
         return self, None
 
     def with_constants(self, constants: Array) -> "BaseModel":
-        """The model that this template stands for, given its traced `constants`, (count,)."""
+        """The specific model that this generic one becomes, given traced `constants`, (count,).
+
+        This undoes `template`: the constant n, for example, gives NC(n). By default the model is
+        returned unchanged.
+        """
         return self
 
     @property
     def is_centred(self) -> bool:
-        """Whether the data are centred in standard units, which needs a location parameter."""
+        """Whether the data are centred before the fit: true if there is a location parameter."""
         return bool(self.layout.named(Kind.LOCATION))
 
     @property
     def reported(self) -> np.ndarray:
-        """Which entries have a row in the covariance, (entries,)."""
+        """A mask of the scalars in the flat parameter vector that the covariance matrix covers.
+
+        By default it covers them all.
+        """
         return ~self.layout.mask()
 
     @property
     def corrected(self) -> np.ndarray:
-        """A mask, (entries,), of the k entries whose standard errors are scaled by √(n/(n − k)).
+        """A mask over the flat parameter vector of the standard errors to scale by √(n/(n − k)).
 
-        The correction is not made if the scale is known.
+        Here n counts the observations and k the free parameters in the mask, as in least squares.
+        The correction is not made if the scale is known. By default the mask is all false.
         """
         return self.layout.mask()
 
     @abc.abstractmethod
     def distribution(self, params: Params) -> Any:
-        """The `distribution` of a fit's result at these parameters: any pytree, or None.
+        """The law at these parameters, which a fit reports as `distribution`: any pytree, or None.
 
         By default `laws` takes it to be every observation's law. The parameters are NumPy's or
         JAX's arrays, and may have batch axes.
         """
 
     def initial_state(self, distribution: Any) -> Params:
-        """The values, other than parameters, that the methods after a fit need from `distribution`.
+        """The values, other than parameters, that residuals and simulation need from a fitted law.
 
-        They are returned by name, and are passed on among the parameters. An estimate's `presample`
-        reaches the method `distribution` in the same way, as "start".
+        An example is a GARCH model's first variance, and by default there are none. They are
+        returned by name, and are passed on among the parameters. An estimate's `presample` reaches
+        the method `distribution` in the same way, as "start".
         """
         return {}
 
@@ -210,19 +224,28 @@ class BaseModel(abc.ABC):
     # `starts`, and `_solve.py` calls the others.
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        """Put one series in standard units and summarise it. `bounds` is in the caller's units."""
+        """Centre and scale one series for the search, and compute its summary statistics.
+
+        A model without a location is only scaled. `bounds` is in the data's original units.
+        """
         return standardise(observations, centred=self.is_centred, one_sided=self.one_sided)
 
     def has_too_few(self, n_obs: Array, free: Array) -> Array:
-        """Whether `n_obs` observations are too few to determine `free` free entries."""
+        """Whether `n_obs` observations are too few to estimate `free` scalar parameters."""
         return n_obs <= free
 
     @abc.abstractmethod
     def problem(self, series: Series, bounds: Bounds) -> Problem:
-        """Minus the log-likelihood of one series. Both arguments are in standard units."""
+        """Minus the log-likelihood of one series, as a `Problem` for the optimiser to minimise.
+
+        `series` and `bounds` are in the centred and scaled units that `prepare` chose.
+        """
 
     def starts(self, series: Series) -> list[Start]:
-        """One start or more, for one series. The caller's `init` overrides their values."""
+        """The starting points of one series' search. The caller's `init` overrides their values.
+
+        A subclass must implement this, unless it overrides `maximise`.
+        """
         raise NotImplementedError(f"{self.name!r} must state its starts, or override maximise")
 
     def maximise(
@@ -234,9 +257,10 @@ class BaseModel(abc.ABC):
         optimizer: optax.GradientTransformation,
         limits: Limits,
     ) -> Solution:
-        """Maximise each likelihood of a batch, in standard units and without derivatives.
+        """Maximise each likelihood of a batch of standardised series. Not differentiable.
 
-        A series whose status in `screened`, (series,), is not CONVERGED must keep it.
+        `screened`, (series,), holds each series' status from the checks on its data. Any status
+        other than CONVERGED marks a rejected series, and must be kept in the solution.
         """
         init = constraints.init
 
@@ -251,14 +275,18 @@ class BaseModel(abc.ABC):
         return solve(problems, constraints.bounds, stages, screened, unguided, optimizer, limits)
 
     def searched(self, bounds: Bounds) -> Bounds:
-        """Convert a batch's bounds on the parameters to bounds on the values of its `problem`.
+        """Convert a batch's bounds on the parameters to bounds on the variables that are optimised.
 
-        The two differ only if the problem is posed in other variables than the parameters.
+        The two differ only if the model's `problem` is posed in other variables than the
+        parameters, so by default the bounds are returned unchanged.
         """
         return bounds
 
     def finished(self, problem: Problem, estimate: Estimate) -> Estimate:
-        """Convert one series' estimate of its `problem`'s values to one of the parameters."""
+        """Convert one series' estimate from the optimised variables to the model's parameters.
+
+        By default the two are the same, and the estimate is returned unchanged.
+        """
         return estimate
 
     def standardise_on_host(self, data: Data) -> tuple[Data, StandardUnits]:
@@ -289,19 +317,23 @@ class BaseModel(abc.ABC):
         return fitted_distribution(self, at_rows)
 
     def log_tails(self, params: Params, data: Data) -> tuple[Array, Array]:
-        """log F(y) and log(1 − F(y)) for each value y, under its own law."""
+        """log F(y) and log(1 − F(y)) for each value y in `data`, where F is that value's cdf."""
         laws = self.laws(params, data)
         return laws.log_tail(data.values, 1), laws.log_tail(data.values, 0)
 
     def simulate(self, params: Params, key: Array, draws: int, blank: Data) -> np.ndarray:
-        """Simulate new values, (draws, series, length, *event), for a batch with one batch axis.
+        """Simulate `draws` new data sets at `params`, of shape (draws, series, length, *event).
 
-        `blank` gives the shape and any covariates. Its values are NaN.
+        The parameters have one batch axis, of series. `blank` gives the data's shape and any
+        covariates, and its values are NaN.
         """
         return np.array(self.laws(params, blank).draw(key, (draws, *blank.values.shape[:2])))
 
     def residuals(self, params: Params, data: Data) -> Array:
-        """The data's values, less any location and scale that covariates explain."""
+        """The data's values, unchanged unless the model is a regression.
+
+        A regression subtracts each observation's location and divides by its scale.
+        """
         return data.values
 
 

@@ -40,22 +40,22 @@ Tile = Data[Array]
 
 
 def is_missing(tile: Tile) -> Array:
-    """Which observations are left out, (width,)."""
+    """Which observations of `tile`, a slice of a series, are missing or padding (NaN), (width,)."""
     return jnp.isnan(tile.values if tile.values.ndim == 1 else tile.values[:, 0])
 
 
 def frequencies(tile: Tile) -> Array:
-    """How many times each observation counts, (width,): zero if it is left out."""
+    """Each observation's weight, (width,): 1 if there are no weights, and 0 if it is missing."""
     return (~is_missing(tile)).astype(tile.values.dtype) if tile.weights is None else tile.weights
 
 
 def filled(tile: Tile, filler: float = 1.0) -> Array:
-    """The values, with `filler` for the missing ones. A NaN times zero would spoil a sum."""
+    """The values of `tile` with `filler` in place of NaN, which would spoil a weighted sum."""
     return jnp.where(jnp.isnan(tile.values), filler, tile.values)
 
 
 def leave_out(tile: Tile, unwanted: Array) -> Tile:
-    """The tile without the observations that are `unwanted`, (width,)."""
+    """A copy of `tile` with the `unwanted` rows marked missing: NaN values, other fields zero."""
 
     def mark(array: Array, filler: float) -> Array:
         return jnp.where(unwanted.reshape((-1,) + (1,) * (array.ndim - 1)), filler, array)
@@ -65,9 +65,10 @@ def leave_out(tile: Tile, unwanted: Array) -> Tile:
 
 
 def _with_gaps(raw: Tile, keeps_weightless: bool, are_gaps_marked: bool) -> Tile:
-    """The tile with each observation left out that lacks a component or a covariate.
+    """A copy of `raw` in which each row with a NaN component or covariate is marked missing.
 
-    Observations of weight zero are left out too, unless `keeps_weightless` is true.
+    Rows of weight zero are marked too, unless `keeps_weightless`. If `are_gaps_marked`, the values
+    are already NaN wherever a covariate is, and the covariates are not checked.
     """
     if raw.values.ndim == 1 and all(array is None for array in raw[1:]):
         return raw
@@ -114,7 +115,10 @@ class StandardUnits(NamedTuple):
     covariates: CovariateUnits | None = None
 
     def applied_to(self, tile: Tile) -> Tile:
-        """The tile in these units."""
+        """The observations in `tile`, with their values and any covariates centred and scaled.
+
+        With covariates, the rough regression line is first subtracted from the values.
+        """
         values = tile.values
         if self.covariates is not None and tile.covariates is not None:
             centre, spread, removed, _ = self.covariates
@@ -162,43 +166,52 @@ class Observations:
 
     @property
     def is_censored(self) -> bool:
-        """Whether the tiles have censoring codes."""
+        """Whether the data came with censoring codes, even if every code says "exact"."""
         return self.arrays.censored is not None
 
     def _read(self, raw: Tile) -> Tile:
-        """A raw tile as models see it: with gaps left out, in `units`, and through `view`."""
+        """Prepare a slice of the stored data: mark missing rows, and apply `units` and `view`."""
         tile = _with_gaps(raw, self.keeps_weightless, self.are_gaps_marked)
         tile = tile if self.units is None else self.units.applied_to(tile)
         return tile if self.view is None else self.view(tile)
 
     def as_given(self, length: int) -> Tile:
-        """The first `length` observations as one tile, in the caller's units and none left out."""
+        """The first `length` rows of the data as given: not standardised, and with none masked."""
         return self.window.first(length, self.arrays)
 
     def whole(self) -> Tile:
-        """All the observations of a static window, as one tile."""
+        """All the rows at once, with gaps marked and any `units` and `view` applied.
+
+        The `window` must be static, so that the arrays hold this series alone.
+        """
         return self._read(self.arrays)
 
     def in_units(self, units: StandardUnits) -> Self:
-        """The same observations, read in these units."""
+        """The same observations, to be centred and scaled by `units` whenever they are read."""
         return dataclasses.replace(self, units=units)
 
     def viewed(self, view: Callable[[Tile], Tile]) -> Self:
-        """The observations whose tiles are `view(tile)`, computed whenever they are read."""
+        """The observations transformed lazily: `view` is applied to each tile of rows when read."""
         first = self.view
         return dataclasses.replace(self, view=view if first is None else lambda t: view(first(t)))
 
     def stored(self, function: Callable[[Tile], Tile]) -> "Observations":
-        """The observations whose tiles are `function(tile)`, computed now and kept."""
+        """New observations that hold `function` of each tile of rows, computed now and kept."""
         arrays, window = self.window.map(lambda raw: function(self._read(raw)), self.arrays)
         return Observations(arrays=arrays, window=window)
 
     def total(self, function: Callable[[Tile], Result]) -> Result:
-        """The sum over the tiles of `function(tile)`, leaf by leaf; for booleans, whether any."""
+        """The sum of `function(tile)` over the series, which is read in tiles of consecutive rows.
+
+        A pytree is summed leaf by leaf, and a boolean leaf is combined with "or".
+        """
         return self.window.total(lambda raw: function(self._read(raw)), self.arrays)
 
     def fold(self, step: Callable[[Result, Tile, Array], Result], carry: Result) -> Result:
-        """Apply `step(carry, tile, the index of its first observation)` to the tiles in order."""
+        """Thread `carry` through the series' tiles of consecutive rows, and return its last value.
+
+        `step(carry, tile, start)` gives the next carry, where `start` indexes the tile's first row.
+        """
         return self.window.fold(
             lambda carry, raw, start: step(carry, self._read(raw), start), carry, self.arrays
         )

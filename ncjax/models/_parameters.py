@@ -63,12 +63,15 @@ class Parameter:
 
     @property
     def size(self) -> int:
-        """How many entries of the parameter vector this parameter takes."""
+        """How many scalars the parameter holds for one series: the product of its `shape`."""
         return math.prod(self.shape)
 
     @property
     def plain_value(self) -> np.ndarray:
-        """A value that is valid whatever the other parameters are."""
+        """A placeholder value, of the parameter's shape, for building a law without estimates.
+
+        For a built-in family it is valid whatever the other parameters are.
+        """
         if self.kind is Kind.SCALE_MATRIX:
             return np.eye(self.shape[0])
         by_kind = {Kind.DEGREES: 3.0, Kind.SHAPE: sum(self.bounds) / 2}
@@ -76,7 +79,10 @@ class Parameter:
 
     @property
     def may_be_zero(self) -> bool:
-        """Whether zero is an ordinary value, so that a z test of it means something."""
+        """Whether a z test of zero makes sense: zero lies strictly inside the allowed range.
+
+        Always False for degrees of freedom and for a scale matrix.
+        """
         is_signed = self.allowed.lower < 0 < self.allowed.upper
         return is_signed and self.kind not in (Kind.DEGREES, Kind.SCALE_MATRIX)
 
@@ -111,7 +117,7 @@ class Layout(tuple[Parameter, ...]):
 
     @functools.cached_property
     def entries(self) -> tuple[Entry, ...]:
-        """Every entry, in the order of the vector."""
+        """Each scalar in the flat parameter vector, as (parameter name, index within it)."""
         return tuple((p.name, index) for p in self for index in np.ndindex(p.shape))
 
     def named(self, *kinds: Kind) -> list[str]:
@@ -119,12 +125,15 @@ class Layout(tuple[Parameter, ...]):
         return [parameter.name for parameter in self if parameter.kind in kinds]
 
     def mask(self, *wanted: Kind | str) -> np.ndarray:
-        """Which entries belong to the parameters with these kinds or names, (entries,)."""
+        """A boolean mask over the flat parameter vector, true for the `wanted` kinds or names."""
         chosen = np.array([p.kind in wanted or p.name in wanted for p in self])
         return chosen.repeat([parameter.size for parameter in self])
 
     def unpack(self, vector: Array) -> Params:
-        """Split an array of shape (..., entries), NumPy's or JAX's, into parameters by name."""
+        """Split flat parameter vectors, (..., entries), into a dict of arrays by parameter name.
+
+        Each array has the leading axes and then its parameter's shape. NumPy input stays NumPy.
+        """
         ends = itertools.accumulate(parameter.size for parameter in self)
         return {
             p.name: vector[..., end - p.size : end].reshape(vector.shape[:-1] + p.shape)
@@ -134,7 +143,10 @@ class Layout(tuple[Parameter, ...]):
     def pack(
         self, params: Mapping[str, ArrayLike], batch: tuple[int, ...] = (), xp: ModuleType = jnp
     ) -> Array:
-        """Broadcast parameters to `batch`, and join them in an `xp` array, (*batch, entries)."""
+        """Join parameters, given by name, into flat vectors of shape (*batch, entries).
+
+        Each parameter is first broadcast to `batch`. `xp` is NumPy or `jax.numpy`.
+        """
         parts = [
             xp.broadcast_to(params[p.name], batch + p.shape).reshape(*batch, p.size) for p in self
         ]

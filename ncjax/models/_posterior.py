@@ -37,10 +37,11 @@ class Prior(NamedTuple):
     size: int
 
     def determined(self, layout: Layout, bounds: Bounds) -> Array:
-        """Which entries of a batch their priors determine without any data, (series, entries).
+        """A mask, (series, entries), of the parameters that a prior determines without any data.
 
-        A slope with a prior still needs an observation, unless a prior or a bound keeps the scale
-        from collapsing onto an exact fit.
+        These are the parameters with priors, except that regression slopes are left out if some
+        scale has neither a prior nor a positive lower bound, and so could collapse onto an exact
+        fit.
         """
         covers = np.array(self.covers)
         may_vanish = (layout.mask(Kind.SCALE) & ~covers)[None] & ~(bounds.lower > 0)
@@ -74,7 +75,7 @@ class Posterior:
         return getattr(object.__getattribute__(self, "likelihood"), name)
 
     def penalties(self, values: Array) -> Array:
-        """Minus each entry's log prior, (entries,)."""
+        """Minus the log prior density of each scalar parameter, at the search's vector `values`."""
         return self._penalties_at(self._in_callers_units(values))
 
     def _in_callers_units(self, values: Array) -> Array:
@@ -82,12 +83,15 @@ class Posterior:
         return change.values_from_standard(self.likelihood.parameters(values)[None])[0]
 
     def _penalties_at(self, parameters: Array) -> Array:
-        """Minus each entry's log prior, for parameters in the caller's units."""
+        """Minus the log prior density of each of `parameters`, given in the data's own units."""
         numbers, *captured = self.hyperparameters
         return -self.prior.log_densities(captured, numbers, parameters)[0]
 
     def penalty(self, values: Array) -> Array:
-        """What the priors add to the objective. A fixed entry may lie outside its prior's range."""
+        """Minus the log prior at `values`, summed over the free parameters.
+
+        Fixed parameters are left out, so they may lie outside their priors' support.
+        """
         given = self._in_callers_units(values)
         penalties = self._penalties_at(jnp.where(self.free, given, lax.stop_gradient(given)))
         return jnp.sum(jnp.where(self.free, penalties, 0))
@@ -97,26 +101,33 @@ class Posterior:
         return self.likelihood.objective(values) + self.penalty(values)
 
     def local_objective(self, values: Array) -> Array:
-        """`objective / count`, with the right value, gradient and Hessian at `values`."""
+        """Minus the log posterior per observation, right up to second derivatives at `values`."""
         return self.likelihood.local_objective(values) + self.penalty(values) / self.count
 
     def linearised(self, values: Array) -> Self:
-        """The posterior with its likelihood linearised at `values`, for the standard errors."""
+        """The posterior in the form from which standard errors at `values` are computed.
+
+        A curve's likelihood replaces its function by the tangent at `values`. The priors are
+        unchanged.
+        """
         return dataclasses.replace(self, likelihood=self.likelihood.linearised(values))
 
     def score_products(self, values: Array, directions: Array) -> Array:
-        """The likelihood's sum of products of scores along `directions`, plus the priors' Hessian.
+        """The middle matrix of the sandwich covariance, in the basis of `directions`' columns.
 
-        With that term, the sandwich equals the posterior's covariance if the family is right.
+        The matrix is the sum of the outer products of the observations' scores, plus the Hessian of
+        minus the log prior. With that term, the sandwich equals the posterior's covariance if the
+        family is right.
         """
         origin = jnp.zeros(directions.shape[1], values.dtype)
         along = expand(lambda step: self.penalty(values + dot(directions, step)), origin)
         return self.likelihood.score_products(values, directions) + along.hessian
 
     def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
-        """Whether the objective falls for ever, holding any location, scale or slope with a prior.
+        """Whether minus the log posterior falls for ever in some direction, as censoring can cause.
 
-        Censored values cannot drive an entry that has a prior to infinity.
+        The likelihood's own test is run with each location, scale or slope that has a prior fixed
+        at `values`, since the prior keeps it from running to infinity.
         """
         may_run = self.layout.mask(Kind.LOCATION, Kind.SLOPE, Kind.SCALE, Kind.SCALE_SLOPE)
         stays = may_run & np.array(self.prior.covers)

@@ -24,7 +24,10 @@ def register(model: BaseModel) -> None:
 
 
 def find_model(family: str, design: Design | None = None) -> BaseModel:
-    """The family's model, adapted to a `design` if one is given. An unknown name raises."""
+    """The model registered as `family`, adapted to the data's structure if `design` is given.
+
+    Raises ValueError for an unknown name.
+    """
     if not isinstance(family, str) or family not in _MODELS:
         if isinstance(family, Model):
             raise ValueError("family must be the name of a built-in family here, not a Model")

@@ -53,9 +53,10 @@ def _higher(one: _Ranked, other: _Ranked) -> _Ranked:
 
 
 def _tile_subsample(values: Array, start: Array) -> _Ranked:
-    """A tile's pseudo-random choice of one value, not NaN, for each index modulo SUBSAMPLE_SIZE.
+    """Pick SUBSAMPLE_SIZE of `values` pseudo-randomly, and return them with their priorities.
 
-    `start` is the index in the series of the tile's first value.
+    One value is picked for each row index modulo SUBSAMPLE_SIZE: that with the highest hash of its
+    index, preferring any number to NaN. `start` is the index in the series of the first row.
     """
     index = (start + lax.broadcasted_iota(np.int32, values.shape, 0)).astype(np.uint32)
     hashed = ((index * np.uint32(GOLDEN_MULTIPLIER)) >> 1).astype(np.int32)
@@ -75,9 +76,10 @@ def _tile_subsample(values: Array, start: Array) -> _Ranked:
 def _subsample(
     observations: Observations, function: Callable[[Tile], Array], shape: tuple[int, ...]
 ) -> Array:
-    """A pseudo-random subsample, (SUBSAMPLE_SIZE, *shape), of `function(tile)`, (width, *shape).
+    """A pseudo-random subsample, (SUBSAMPLE_SIZE, *shape), of a quantity computed for each row.
 
-    The subsample has one value for each index modulo SUBSAMPLE_SIZE, or NaN if there is none.
+    `function` maps a tile of consecutive rows to that quantity, (width, *shape). The subsample has
+    one value for each row index modulo SUBSAMPLE_SIZE, or NaN if there is none.
     """
     nothing = _Ranked(
         priorities=jnp.full((SUBSAMPLE_SIZE, *shape), -1, np.int32),
@@ -89,10 +91,10 @@ def _subsample(
 
 
 def _lower_median(values: Array) -> _Ranked:
-    """The lower median along the first axis, ignoring NaN.
+    """The lower median along the first axis, ignoring NaN, as the `values` of a `_Ranked`.
 
     The median is the largest value with more values at or above it than below it. The result's
-    priority is the number below it.
+    `priorities` count the values below it.
     """
     others, own = values[:, None], values[None, :]
     sides = [(others < own).astype(np.int32), (others >= own).astype(np.int32)]
@@ -103,7 +105,10 @@ def _lower_median(values: Array) -> _Ranked:
 def rough_median(
     observations: Observations, function: Callable[[Tile], Array], shape: tuple[int, ...] = ()
 ) -> Array:
-    """The median of a spread-out subsample of `function(tile)`, (width, *shape), ignoring NaN.
+    """An approximate median over a series of a quantity computed for each row, ignoring NaN.
+
+    `function` maps a tile of consecutive rows to that quantity, (width, *shape), and the median is
+    that of a pseudo-random subsample.
 
     Sorting would cost more than the whole fit. The result is always one of the values, so tied
     values centre to exactly zero, and it does not depend on how the data are tiled.
@@ -112,7 +117,7 @@ def rough_median(
 
 
 def rough_centre(observations: Observations) -> Array:
-    """A median of each component, or 0 if there is no finite one."""
+    """An approximate median of each component of the values, or 0 where it is not finite."""
     centre = rough_median(observations, lambda tile: tile.values, observations.event_shape)
     return jnp.where(jnp.isfinite(centre), centre, 0)
 
@@ -170,17 +175,21 @@ class Series(NamedTuple):
     invalid: Array
 
     def mean_square_about(self, loc: Array) -> Array:
-        """The mean of (z − loc)²."""
+        """The weighted mean of (z − loc)² over the series' standardised values z."""
         return self.mean_square + loc * (loc - 2 * self.mean)
 
 
 def is_within_reach(z: Array) -> Array:
-    """Which standard values are small enough for sums of squares to stay finite. NaN is not."""
+    """Which standardised values are small enough that sums of squares stay finite; NaN is not."""
     return jnp.abs(z) <= (DOUBLE_RANGE if is_double(z) else SINGLE_RANGE)
 
 
 def _is_invalid(tile: Tile, one_sided: bool) -> Array:
-    """Which observations have a standard value, weight or censoring code that is not allowed."""
+    """Which rows of standardised data have an invalid value, weight or censoring code.
+
+    A value must not be huge or infinite, a weight must be finite and at least 0, and a code 0 or
+    ±1. If `one_sided`, a value must not be negative, or a zero that is censored from the left.
+    """
     z = filled(tile, 0).reshape(len(tile.values), -1)
     bad, z = ~jnp.all(is_within_reach(z), axis=1), z[:, 0]
     if one_sided:
@@ -218,10 +227,11 @@ def standardise(
     one_sided: bool = False,
     covariates: CovariateUnits | None = None,
 ) -> Series:
-    """Centre a series on its median, scale it by its median deviation, and summarise it.
+    """Centre a series on a rough median, scale it by a rough median deviation, and summarise it.
 
     A series that is not `centred` keeps its zero. If it is also `one_sided`, a negative value is
-    invalid. The estimates do not depend on the choice of units, so those need no derivatives.
+    invalid. `covariates` gives the covariates' units, and a rough line to subtract first. The
+    estimates do not depend on the centre and the spread, so their gradients are stopped.
     """
     raw = lax.stop_gradient(observations)
     zero = jnp.zeros(raw.event_shape, raw.dtype)
@@ -233,7 +243,11 @@ def standardise(
 
 
 def summarise(observations: Observations, units: StandardUnits, one_sided: bool = False) -> Series:
-    """Read a series in these units, and compute its summaries in one pass."""
+    """A `Series` of the observations centred and scaled by `units`, with its summary statistics.
+
+    One pass gives the count, the moments, the share of ties, and the flags for degenerate and
+    invalid data. If `one_sided`, a negative value is invalid.
+    """
 
     def totals(tile: Tile) -> dict[str, Array]:
         z, w = filled(tile, 0).reshape(len(tile.values), -1)[:, 0], frequencies(tile)

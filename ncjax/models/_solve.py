@@ -42,7 +42,11 @@ class Method(NamedTuple):
 
     @property
     def needs_callers_units(self) -> bool:
-        """Whether the program must see the data as the caller gave them."""
+        """Whether the data must reach the compiled fit without being rescaled on the host.
+
+        They must if there are priors, or if the series share any parameter other than a shape of
+        the tails.
+        """
         shares_units = self.sharing is not None and not self.sharing.is_adjusted.all()
         return shares_units or self.prior is not None
 
@@ -71,11 +75,10 @@ def fit_batch(
     method: Method = PLAIN,
     hyperparameters: Sequence[Array] = (),
 ) -> Fitted:
-    """Fit a model to each series of a batch, without derivatives.
+    """Fit a model to each series of a batch. The results are not differentiable.
 
-    The fit never raises or stalls: each series' status says what happened.
-
-    The `hyperparameters` are those of the method's prior, with a row for each series.
+    Bad data and failed searches do not raise: each series' status says what happened.
+    `hyperparameters` are those of `method.prior`, with a row for each series.
     """
     series, change, standard = _standardised(model, observations, constraints)
     unknown = constraints.bounds.free
@@ -103,10 +106,10 @@ def differentiable_estimate(
     method: Method,
     hyperparameters: Sequence[Array],
 ) -> Estimate:
-    """The estimate for `solutions`, as a differentiable function of the data and the bounds.
+    """Rebuild a finished fit's estimates, so that they are differentiable in the data and bounds.
 
-    `solutions` is the `Fitted.standard` of an earlier `fit_batch`. The observations' window must be
-    static.
+    No search is run. `solutions` is the `Fitted.standard` of an earlier `fit_batch`, and the
+    implicit function theorem gives its derivatives. The observations' `window` must be static.
     """
     series, change, standard = _standardised(model, observations, constraints)
     series = with_weightless(series, model.one_sided)
@@ -125,7 +128,7 @@ def _problems(
     change: ChangeOfUnits,
     bounds: Bounds,
 ) -> Problem:
-    """Each series' `Problem`, wrapped in a `Posterior` if the method has priors."""
+    """Each series' objective as a `Problem`, wrapped in a `Posterior` if `method` has priors."""
     problems = jax.vmap(model.problem)(series, bounds)
     if method.prior is None:
         return problems
@@ -151,9 +154,10 @@ def _estimate(
     solutions: Solution,
     is_plain: bool,
 ) -> Estimate:
-    """Turn a batch's solutions into estimates in the caller's units.
+    """Turn the optimiser's `solutions` for a batch into estimates in the data's original units.
 
-    Adds any profiles or robust covariance, and takes any priors out of the objective.
+    Adds the profile likelihoods of any parameters that the series share, applies any robust
+    covariance, and takes the priors' penalty out of the objective.
     """
     profiles = None
     if method.sharing is not None:
@@ -170,7 +174,11 @@ def _estimate(
 def _standardised(
     model: BaseModel, observations: Observations, constraints: Constraints
 ) -> tuple[Series, ChangeOfUnits, Constraints]:
-    """A batch's series in standard units, the change of units, and the standard constraints."""
+    """Centre and scale each series of a batch, as the model chooses.
+
+    Returns the standardised series, the map from their parameters back to the original units, and
+    the constraints converted to the standardised units.
+    """
     series = jax.vmap(model.prepare)(observations, lax.stop_gradient(constraints.bounds))
     assert series.observations.units is not None, "`prepare` must choose standard units"
     change = ChangeOfUnits.of(model.layout, series.observations.units)
@@ -178,7 +186,7 @@ def _standardised(
 
 
 def _counts(series: Series) -> tuple[Array, Array]:
-    """The numbers of observations and of uncensored ones, differentiable in the weights."""
+    """The weighted counts of all observations and of uncensored ones, differentiable in weights."""
     observations = series.observations
     if observations.arrays.weights is None and not observations.is_censored:
         return series.n_obs, series.n_obs

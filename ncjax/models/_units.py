@@ -67,7 +67,7 @@ class ChangeOfUnits(NamedTuple):
 
     @classmethod
     def of(cls, layout: Layout, units: StandardUnits) -> Self:
-        """The change of these parameters that goes with putting the data in `units`."""
+        """The map of `layout`'s parameters that undoes centring and scaling the data by `units`."""
         centre, spread, covariates = units
         xp, batch = centre.__array_namespace__(), centre.shape[:1]
         zero = xp.zeros(batch, dtype=centre.dtype)
@@ -104,10 +104,10 @@ class ChangeOfUnits(NamedTuple):
         )
 
     def to_standard(self, constraints: Constraints) -> Constraints:
-        """The constraints in standard units.
+        """Convert bounds and starting values from the data's original units to standardised ones.
 
-        Covariates are centred only if the intercept has no bounds, so only its start is sheared.
-        In the same way, only the scales' starts are tilted.
+        Centring the covariates mixes the slopes into the intercept and the scales. Only the starts
+        are corrected for that, since covariates are not centred if those parameters have bounds.
         """
         lower, upper, init = constraints
         if self.shear is not None:
@@ -121,13 +121,17 @@ class ChangeOfUnits(NamedTuple):
         return Constraints._make((end - self.offset) / self.factor for end in (lower, upper, init))
 
     def _shrinkage(self, values: Array) -> Array:
-        """exp(−b·c) for each scale and 1 elsewhere, from the scale's slopes b in `values`."""
+        """The factor on each parameter that undoes the centring of the scale's covariates.
+
+        The factor is exp(−b·c) for a scale and 1 for any other parameter, where b holds the log
+        scale's slopes, read from `values`, and c the covariates' centres.
+        """
         assert self.tilt is not None
         exponent = (self.tilt * values).sum(1, keepdims=True)
         return values.__array_namespace__().exp(-self.is_scale.astype(values.dtype) * exponent)
 
     def values_from_standard(self, values: Array) -> Array:
-        """The entries, (series, entries), in the caller's units."""
+        """Convert parameter vectors, (series, entries), from standardised to original units."""
         values = self.offset + self.factor * values
         if self.shear is not None:
             intercept = self.is_intercept.astype(values.dtype)
@@ -135,7 +139,10 @@ class ChangeOfUnits(NamedTuple):
         return values if self.tilt is None else values * self._shrinkage(values)
 
     def from_standard(self, estimate: Estimate) -> Estimate:
-        """The estimate in the caller's units."""
+        """Convert a fit of standardised data to the data's original units.
+
+        The parameters, covariance root, objective and any presample variance are converted.
+        """
         solution = estimate.solution
         values = self.values_from_standard(solution.values)
         root = self.factor[..., None] * solution.covariance_root

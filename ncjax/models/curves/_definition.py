@@ -34,11 +34,15 @@ class Curve(NamedTuple):
 
     @property
     def columns(self) -> int:
-        """How many numbers x has for each observation."""
+        """How many numbers the curve's independent variable x has for each observation."""
         return sum(map(math.prod, self.shapes))
 
     def at(self, parameters: Sequence[Array], covariates: Array) -> Array:
-        """The curve, (observations,), where x has been laid out as (observations, columns)."""
+        """Evaluate the user's function at `parameters`, giving one value for each observation.
+
+        `covariates` is the independent variable flattened to (observations, columns). Its original
+        shapes are restored for the call.
+        """
         parts, first, length = [], 0, len(covariates)
         for shape in self.shapes:
             own = covariates[:, first : (first := first + math.prod(shape))]

@@ -46,7 +46,10 @@ def _likelihood(problem: Problem) -> CurveProblem:
 
 
 def _filled(x: Array) -> Array:
-    """Covariates with the last complete row in each gap, so that padded times never fall."""
+    """`x` with each NaN or infinite number replaced from its last row that is wholly finite.
+
+    The last row is used so that padding never makes a column of times run backwards.
+    """
     is_complete = jnp.all(jnp.isfinite(x), axis=1)
     last = lax.stop_gradient(x[len(x) - 1 - jnp.argmax(is_complete[::-1]), None])
     return jnp.where(jnp.isfinite(x), x, last)
@@ -73,9 +76,9 @@ class CurveModel(BaseModel):
 
     @classmethod
     def of(cls, curve: Curve, noise: BaseModel) -> Self:
-        """The model of a curve with this noise. Raises ValueError if the noise has no location.
+        """The model of a curve whose residuals follow the model `noise`.
 
-        The noise must also be univariate and independent.
+        Raises ValueError unless `noise` is of independent univariate draws, and has a location.
         """
         if not isinstance(noise, IndependentModel) or noise.layout[0] != LOC:
             raise ValueError(
@@ -89,9 +92,9 @@ class CurveModel(BaseModel):
 
     @property
     def fits_series_singly(self) -> bool:
-        """Whether the function has a while loop, as an ODE solver does.
+        """Whether to fit one series at a time: true if the curve's function has a while loop.
 
-        Such a function is costly to run in the unused lanes of a chunk.
+        Such a function, an ODE solver for example, is costly to run on the padding of a batch.
         """
         return self.function is not None and "while" in self.function.primitives
 
@@ -108,7 +111,7 @@ class CurveModel(BaseModel):
         return model, captured
 
     def _of_noise(self, params: Params) -> Params:
-        """The noise's parameters among `params`, by their names without the prefix."""
+        """The noise law's parameters among `params`, with "noise_" removed from their names."""
         names = self.noise.layout.names[1:]
         return {name: params[key] for name in names if (key := NOISE_PREFIX + name) in params}
 
@@ -127,7 +130,7 @@ class CurveModel(BaseModel):
         return dataclasses.replace(self, noise=noise)
 
     def distribution(self, params: Params) -> None:
-        """None, since each point has its own law."""
+        """Return None: a curve fit has no single law, since each point has its own."""
 
     # The fit.
 
@@ -136,7 +139,7 @@ class CurveModel(BaseModel):
         return data, StandardUnits._make([zeros, zeros + 1, None])
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        """Summarise one series in the caller's units, and check its x and sigma.
+        """Summarise one series without rescaling it, and flag invalid values, x or sigma.
 
         The series is never marked degenerate, since even a constant one may lie on a curve.
         """
@@ -150,7 +153,7 @@ class CurveModel(BaseModel):
         return series._replace(degenerate=jnp.bool(False), invalid=invalid)
 
     def has_too_few(self, n_obs: Array, free: Array) -> Array:
-        """Whether there are no points, or fewer points than free entries.
+        """Whether there are no data points, or fewer than the `free` parameters to estimate.
 
         Equal numbers are enough, since one point is then left for the noise's scale.
         """
@@ -212,10 +215,12 @@ class CurveModel(BaseModel):
     def _after_pilot(
         self, series: Series, problem: CurveProblem, constraints: Constraints, screened: Array
     ) -> tuple[list[Array], Array, Array]:
-        """One curve's starts, which entries stay fixed at the first start, and its status so far.
+        """Set up one curve's main search from its preliminary (pilot) fit.
 
-        A redundant parameter stays fixed, so that the others keep their standard errors. So does
-        the noise about an exact fit, whose scale would otherwise shrink for ever.
+        Returns the starting parameter vectors, a mask of the parameters to fix at their values in
+        the first of them, and the status so far. A redundant parameter is fixed, so that the others
+        keep their standard errors. So is the noise about an exact fit, whose scale would otherwise
+        shrink for ever.
         """
         (pilot, errors), noise = problem.about_pilot(), self.noise
         y, factors = problem.data.values, problem.factors(pilot.scale)
@@ -250,7 +255,10 @@ class CurveModel(BaseModel):
         return starts, held & constraints.bounds.free, status
 
     def _mixes_rows(self, series: Series, problem: CurveProblem) -> Array:
-        """Whether the curve at any point in the fit changes when the gaps in x are filled."""
+        """Whether the user's function combines points, as `x.mean()` does, while some x are NaN.
+
+        The test is whether filling those NaNs changes the curve at any point that is being fitted.
+        """
         x: Any = series.observations.as_given(self.length).covariates
         x, pilot = x[:, : self.curve.columns], problem.pilot
         assert pilot is not None
@@ -294,7 +302,10 @@ class CurveModel(BaseModel):
     # After the fit.
 
     def curve_at(self, params: Params, x: Array) -> Array:
-        """Each series' curve at x, (*batch, length), for x of shape (*batch, length, columns)."""
+        """Each series' curve at x, (*batch, length), for x of shape (*batch, length, columns).
+
+        The curve is NaN at a point whose x has a NaN.
+        """
 
         def of_series(parameters: list[Array], x: Array) -> Array:
             return jnp.where(

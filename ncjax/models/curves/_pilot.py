@@ -75,12 +75,16 @@ class Pilot(NamedTuple):
 
     @property
     def is_exact(self) -> Array:
-        """Whether the curve passes through the points that have weight, to within rounding."""
+        """Whether the fit is exact: the residuals' scale is no more than rounding error."""
         return self.scale <= EXACT_RESOLUTIONS * self.resolution
 
 
 def _pilot_at(end: MarquardtState, start: Array, steps: Array) -> Pilot:
-    """The `Pilot` at the end of a search, with each parameter's unit and any redundancy."""
+    """Summarise the final state `end` of a Levenberg–Marquardt search as a `Pilot`.
+
+    The summary adds a natural step size for each parameter, and flags those that the data cannot
+    tell apart.
+    """
     eps, sizes = epsilon(start), jnp.sqrt(jnp.diagonal(end.information))
     divisors = jnp.where(sizes > 0, sizes, 1)
     correlations = end.information / divisors[:, None] / divisors[None]
@@ -132,7 +136,7 @@ def find_pilot(
     tolerance = ROUGH_TOLERANCE if has_fat_tails else FINE_SHARE * limits.tolerance
 
     def cost(end: MarquardtState) -> Array:
-        """Minus the log-likelihood, up to a constant."""
+        """Minus the log-likelihood at `end`, plus any priors' penalty, up to a constant."""
         squares = (residuals.at(end.values) * (1 / end.scale)) ** 2
         terms = (1 + 1 / inverse_df) * log1p(inverse_df * squares) if has_fat_tails else squares
         penalty = jnp.sum(jnp.where(bounds.free, residuals.penalties(end.values), 0))

@@ -83,12 +83,18 @@ class CurveProblem(SumProblem):
         return jnp.sum(frequencies(self.data))
 
     def split(self, values: Array) -> tuple[Array, Array]:
-        """Split a vector into the curve's parameters and the noise law's, with a location of 0."""
+        """Split a parameter vector into the curve's parameters and the noise law's.
+
+        The noise's location is not in `values`, so a 0 is put first among the noise's parameters.
+        """
         size = len(self.model.curve.names)
         return values[:size], jnp.pad(values[size:], (1, 0))
 
     def curve(self, parameters: Array) -> Array:
-        """The value of f at every point, (observations,)."""
+        """The user's curve at every data point, (observations,), for these curve parameters.
+
+        In a linearised problem, the stored tangent approximation is evaluated instead.
+        """
         if self.tangent is not None:
             centre, curve, slopes = self.tangent
             return curve + combination(parameters - centre, slopes)
@@ -96,9 +102,10 @@ class CurveProblem(SumProblem):
         return self.model.function(self.captured, [*parameters], self.data.covariates)[0]
 
     def curve_and_slopes(self, parameters: Array) -> tuple[Array, list[Array]]:
-        """The value of f at every point, and its derivative in each parameter.
+        """The user's curve at every data point, and a list of its derivatives in each parameter.
 
-        A slope of NaN counts as zero. It is 0·∞ where f has reached a limit, as at a dose of zero.
+        A derivative of NaN counts as zero: it is 0·∞ where the curve has reached a limit, as at a
+        dose of zero. In a linearised problem, both results come from the stored tangent.
         """
         if self.tangent is not None:
             return self.curve(parameters), self.tangent[2]
@@ -119,12 +126,15 @@ class CurveProblem(SumProblem):
         return curve, [jnp.where(jnp.isnan(slope), 0, slope) for slope in slopes]
 
     def over_sigma(self, lengths: Array) -> Array:
-        """Divide a value at each point by that point's sigma. A point that is left out gives 0."""
+        """Divide each data point's value in `lengths` by its sigma, if any; 0 if it is missing."""
         lengths = jnp.where(jnp.isnan(self.data.values), 0, lengths)
         return lengths if self.sigma is None else lengths * (1 / self.sigma)
 
     def log_sigmas(self) -> Array | float:
-        """The log sigma to subtract from each point's log density; zero for a censored point."""
+        """The log of each point's sigma, to subtract from its log density.
+
+        The result is zero for a censored point, and a single 0.0 if no sigma was given.
+        """
         if self.sigma is None:
             return 0.0
         logs = jnp.log(self.sigma)
@@ -147,9 +157,10 @@ class CurveProblem(SumProblem):
         return jnp.where(self.model.noise.layout.mask(Kind.SCALE), unit, 1)
 
     def errors(self, curve: Array, unit: Array, levers: Array | None = None) -> IndependentProblem:
-        """The noise's own problem, for the residuals about `curve` divided by `unit`.
+        """The problem of fitting the noise's law alone to the residuals (y − curve)/(sigma·unit).
 
-        `levers` holds the curve's slopes, (observations, parameters), which become the covariates.
+        `levers` holds the curve's derivatives in its parameters, (observations, parameters), which
+        become that problem's covariates.
         """
         residuals = self.over_sigma(self.data.values - curve) * (1 / unit)
         residuals = jnp.where(jnp.isnan(self.data.values), jnp.nan, residuals)
@@ -190,7 +201,10 @@ class CurveProblem(SumProblem):
         return Bounds._make(jnp.where(is_cut_off, jnp.maximum(end, least), end) for end in bounds)
 
     def about_pilot(self) -> tuple[Pilot, IndependentProblem]:
-        """The pilot, and the noise's problem for its residuals in units of its scale."""
+        """The curve's preliminary fit, and the problem of fitting the noise to its residuals.
+
+        The residuals are divided by the preliminary fit's scale.
+        """
         assert self.pilot is not None
         return self.pilot, self.errors(self.curve(self.pilot.values), self.pilot.scale)
 

@@ -39,9 +39,9 @@ def _inverse_root(information: Array) -> Array:
 
 
 def _traceless_basis(p: int) -> np.ndarray:
-    """A basis, (count, p, p), of the traceless lower triangular matrices B.
+    """A basis, (count, p, p), of the lower triangular p × p matrices whose trace is zero.
 
-    The last diagonal element balances the others. Above DENSE_DIMENSION the basis is empty.
+    The last diagonal element balances the others. For p above DENSE_DIMENSION the basis is empty.
     """
     rows, columns = (indices[:-1] for indices in np.tril_indices(p if p <= DENSE_DIMENSION else 1))
     basis = np.zeros((len(rows), p, p))
@@ -51,9 +51,10 @@ def _traceless_basis(p: int) -> np.ndarray:
 
 
 def _traceless(weights: Array, p: int) -> Array:
-    """The combination of the matrices of `_traceless_basis(p)` with these weights, (p, p).
+    """The lower triangular (p, p) matrix of trace zero that `weights` fills row by row.
 
-    Written as a matrix product, it may make XLA's GPU compiler fail.
+    The last diagonal element balances the others. This combines the matrices of
+    `_traceless_basis(p)`, but written as a matrix product it may make XLA's GPU compiler fail.
     """
     lower = jnp.zeros((p, p), weights.dtype).at[np.tril_indices(p)].set(jnp.pad(weights, (0, 1)))
     return lower.at[-1, -1].set(-jnp.trace(lower))
@@ -62,10 +63,12 @@ def _traceless(weights: Array, p: int) -> Array:
 def covariance_root(
     radial: IndependentModel, solution: Solution, frame: WhiteningFrame, observations: Observations
 ) -> Array:
-    """A square root of the covariance of one series' (loc, scale_tril, shapes), as one vector.
+    """A matrix R for which R·Rᵀ is the covariance of one multivariate fit's estimates.
 
-    `solution` is the fit of the `radial` model to the distances in this frame. Above
-    DENSE_DIMENSION the factor's rows hold only the error of its overall scale.
+    R's rows are `loc`, the flattened `scale_tril`, and the shape parameters. `frame` holds the
+    fitted centre and scale matrix, and `solution` is the fit of the `radial` model to the
+    Mahalanobis distances from them. Above DENSE_DIMENSION dimensions, the rows of `scale_tril` hold
+    only the error of its overall scale.
     """
     values, axes, p = solution.values, solution.covariance_root, len(frame.loc)
     basis = _traceless_basis(p).astype(values.dtype)

@@ -29,7 +29,7 @@ from ncjax.runtime._sums import dot
 
 
 def squared_distances(tile: Tile) -> Array:
-    """The squared Mahalanobis distances of a whitened tile, (width,); zero where missing."""
+    """Each whitened observation's squared length (Mahalanobis distance), or 0 if it is missing."""
     return jnp.sum(filled(tile, 0) ** 2, axis=1)
 
 
@@ -65,10 +65,13 @@ class WhiteningFrame(NamedTuple):
     def reweighted(
         self, whitened: Observations, pull: Callable[[Array], Array], n_obs: Array | None
     ) -> tuple["WhiteningFrame", Array]:
-        """The next frame, and the gain in log-likelihood per observation that the step predicts.
+        """Update the centre and the scale matrix by one step of iterative reweighting.
 
-        Without `n_obs` the scatter is divided by Σw, which for a t has the same fixed point and
-        needs no scale to be known (Kent, Tyler and Vardi, 1994).
+        `whitened` holds the data in this frame's axes, and `pull` maps their squared distances to
+        weights. Returns the new frame, and the predicted gain in log-likelihood per observation.
+
+        If `n_obs` is None the scatter is divided by the sum of the weights, which for a t has the
+        same fixed point and needs no scale to be known (Kent, Tyler and Vardi, 1994).
         """
 
         def weights(tile: Tile) -> Array:

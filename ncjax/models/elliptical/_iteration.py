@@ -53,7 +53,11 @@ class AscentState(NamedTuple):
 
 
 def _pilot(layout: Layout, observations: Observations, constraints: Constraints) -> WhiteningFrame:
-    """The starting frame: the caller's centre and factor if given, and otherwise robust ones."""
+    """The starting centre and Cholesky factor of the scale matrix, for one multivariate series.
+
+    Each is the caller's fixed or initial value if there is one, and otherwise a robust estimate
+    from a few steps of reweighting.
+    """
     lower, upper, init = map(layout.unpack, constraints)
     moves, turns = (jnp.any(lower[name] != upper[name]) for name in ("loc", "scale_tril"))
     loc = jnp.where(moves, init["loc"], lower["loc"])
@@ -73,9 +77,10 @@ def _pilot(layout: Layout, observations: Observations, constraints: Constraints)
 
 
 def _radial_constraints(layout: Layout, constraints: Constraints, turns: Array) -> Constraints:
-    """The constraints of the radial fit: on the overall scale, and then on the shapes.
+    """Bounds and starts for the fit to Mahalanobis distances: the overall scale, then the shapes.
 
-    The scale is fixed at 1 if the factor is fixed, and starts at 1 if the factor has a start.
+    `turns` says whether `scale_tril` is free. If not, the scale is fixed at 1. The scale starts at
+    1 if `scale_tril` has a start.
     """
     guessed = turns & jnp.isnan(layout.unpack(constraints.init)["scale_tril"][0, 0])
     scale = Constraints(
@@ -88,7 +93,7 @@ def _radial_constraints(layout: Layout, constraints: Constraints, turns: Array) 
 
 
 def _distances(frame: WhiteningFrame, observations: Observations, wanted: Array) -> Observations:
-    """The Mahalanobis distances of one series in this frame, as observations to fit.
+    """Each observation's Mahalanobis distance under `frame`'s centre and scale, as data to fit.
 
     A series that is not `wanted` has finished. It gets only NaN, so that the radial fit does not
     wait for it.
@@ -109,9 +114,11 @@ def _advance(
     observations: Observations,
     distances: Observations,
 ) -> AscentState:
-    """Finish one series' step: move the scale of the radial fit `found` into the frame.
+    """Finish one iteration of a multivariate fit, and return the series' next state.
 
-    Also sets the status and, unless the search has ended, updates the frame by reweighting.
+    `found` is the univariate fit to the Mahalanobis `distances`, and its scale is multiplied into
+    the scale matrix's factor. The status is then set and, unless the search has ended, the centre
+    and the scale matrix are updated by reweighting.
     """
     solution, p = found.solution, len(state.frame.loc)
     scale, values = solution.values[0], solution.values.at[0].set(1)
@@ -148,9 +155,11 @@ def climb(
     optimizer: optax.GradientTransformation,
     limits: Limits,
 ) -> AscentState:
-    """Search a batch in standard units until every series is done, and return the final states.
+    """Fit a multivariate law to each standardised series of a batch, and return the final states.
 
-    A series whose status in `screened`, (series,), is not CONVERGED keeps it and is not searched.
+    Each iteration fits the `radial` model to the Mahalanobis distances, and then updates the centre
+    and the scale matrix by reweighting. A series whose status in `screened`, (series,), is not
+    CONVERGED keeps it and is not searched.
     """
     frames = jax.vmap(functools.partial(_pilot, layout))(observations, constraints)
     bounds = jax.vmap(functools.partial(_radial_constraints, layout))(constraints, frames.turns)

@@ -50,9 +50,11 @@ class EllipticalProblem(Likelihood):
         return Likelihood.score_products(self, values, directions)
 
     def unreported_covariance(self, values: Array, vector: Array) -> Array:
-        """Roughly the covariance of the entries of `scale_tril`, times `vector`.
+        """Multiply `vector` by a rough covariance matrix of the estimate of `scale_tril`.
 
-        In its own axes, each entry of a normal law's factor has a variance of about 1/n.
+        `vector` and the result are laid out like the parameter vector `values`, and the result is
+        zero outside `scale_tril`. In whitened axes, each element of a normal law's factor has a
+        variance of about 1/n, for n observations.
         """
         layout = self.model.layout
         factor, parts = layout.unpack(values)["scale_tril"], layout.unpack(vector)
@@ -153,7 +155,7 @@ class EllipticalModel(BaseModel):
 
 
 def _layout(p: int, shapes: tuple[Parameter, ...]) -> Layout:
-    """The parameters of a p-dimensional law: `loc`, `scale_tril` and these shapes."""
+    """The parameters of a p-dimensional law: `loc`, `scale_tril` and these shape parameters."""
 
     def in_dimension(shape: Parameter) -> Parameter:
         if shape.kind is not Kind.DEGREES or shape == STUDENT_DF:
@@ -167,7 +169,7 @@ def _layout(p: int, shapes: tuple[Parameter, ...]) -> Layout:
 
 
 def _multivariate_t(df: Array, loc: Array, scale_tril: Array) -> MultivariateNormalT:
-    """The multivariate t, as the N-t with β = 0 and a factor that is larger by √df."""
+    """The multivariate t, built as the N-t law with β = 0 and `scale_tril` multiplied by √df."""
     return MultivariateNormalT(df, 0.0, loc, scale_tril * df[..., None, None] ** 0.5)
 
 

@@ -60,10 +60,11 @@ class StudentRadius(Radius):
 
 
 def pull(radial: IndependentModel, values: Array, squares: Array) -> Array:
-    """The weight w(s) = −2·∂ log f/∂s at squared distances s, for the radial parameters `values`.
+    """Each observation's weight in the estimates of a multivariate centre and scale matrix.
 
-    w is an observation's weight in the estimates of the centre and the scale matrix. In the
-    kernel's unit u, it is β/u² + 2γ·(1−β)/(u² + (1−β)·s).
+    The weight is −2·∂ log f/∂s, for the density f at the squared Mahalanobis distances s in
+    `squares`. `values` are the parameters of `radial`, the model of the distances. With its law's
+    scale u, cut-off β and power γ, the weight is β/u² + 2γ·(1−β)/(u² + (1−β)·s).
     """
     law = radial.distribution(radial.layout.unpack(values))
     assert isinstance(law, Radius)
@@ -78,7 +79,10 @@ def _radial_model(
     law: Callable[..., Radius],
     start: Callable[[Series], Guess],
 ) -> IndependentModel:
-    """The model of distances that follow `law`, whose β is searched as in the family `base`."""
+    """A univariate model of Mahalanobis distances that follow `law`, with a scale and `shapes`.
+
+    `start` gives the starting parameters. The search's coordinates are those of the family `base`.
+    """
     return IndependentModel(
         name=f"radial-{base.name}",
         layout=Layout((SCALE, *shapes)),
@@ -94,7 +98,7 @@ def _radial_model(
 
 
 def student_radius(p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
-    """The model of the distances of a multivariate t."""
+    """The univariate model of the Mahalanobis distances of a p-dimensional Student's t."""
 
     def law(scale: Array, df: Array) -> Radius:
         return StudentRadius(p, df, 0.0, scale * jnp.sqrt(df))
@@ -103,13 +107,13 @@ def student_radius(p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
 
 
 def normal_t_radius(p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
-    """The model of the distances of a multivariate N-t, whose search starts from a t."""
+    """The univariate model of the Mahalanobis distances of a p-dimensional N-t, started at a t."""
     start: Guess = {"scale": math.sqrt(FIRST_DF / p), "beta": 0.0, "df": FIRST_DF}
     return _radial_model(NORMAL_T, shapes, functools.partial(Radius, p), lambda _: start)
 
 
 def nc_radius(n: int, p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
-    """The model of the distances of a multivariate NC(n)."""
+    """The univariate model of the Mahalanobis distances of a p-dimensional NC(n) law."""
     df = 2.0 * n - p
 
     def start(series: Series) -> Guess:

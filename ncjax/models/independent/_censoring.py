@@ -48,7 +48,10 @@ def exact_values(observations: Observations) -> Observations:
 
 
 def total_over_censored(observations: Observations, function: Callable[[Tile], Result]) -> Result:
-    """The sum of `function(tile)` over short tiles that hold the censored values, and no others."""
+    """The sum of `function(tile)` over a series' censored observations only.
+
+    The censored rows are gathered into short tiles, which are padded with missing rows.
+    """
 
     def of_tile(tile: Tile) -> Result:
         assert tile.censored is not None
@@ -68,9 +71,10 @@ def total_over_censored(observations: Observations, function: Callable[[Tile], R
 
 
 def _log_integral(kernel: Kernel, distance: Array, is_head: Array) -> Array:
-    """The log of k's mean on [0, distance] if `is_head`, or else of Mills' ratio at the distance.
+    """The log of an integral of the unnormalised density k of `kernel`, for a scalar `distance`.
 
-    The arguments are scalars.
+    If `is_head`, the integral is k's mean on [0, distance]. Otherwise it is Mills' ratio: k's mass
+    beyond the distance, divided by k(distance).
     """
     fixed, start = lax.stop_gradient(kernel), jnp.where(is_head, 0, distance)
     length = jnp.where(is_head, fixed.central_width, jnp.minimum(fixed.reach(start), fixed.far))
@@ -84,10 +88,10 @@ def _log_integral(kernel: Kernel, distance: Array, is_head: Array) -> Array:
 
 
 def _local_hazard(kernel: Kernel, distance: Array) -> Array:
-    """The cumulative hazard Λ of a kernel at a vector of distances, right to second order.
+    """Minus the log of the share of the kernel's mass that lies beyond each of the distances.
 
-    Λ is minus the log of the share of the kernel's mass that lies beyond the distance. Near zero it
-    comes from the mass below the distance, which avoids cancellation.
+    This cumulative hazard has the right value and first two derivatives, but no higher ones. Near
+    zero it comes from the mass below the distance, which avoids cancellation.
     """
     present = lax.stop_gradient(distance)
     is_head, delta = present < kernel.central_width, distance - present
@@ -102,7 +106,11 @@ def _local_hazard(kernel: Kernel, distance: Array) -> Array:
 
 
 def censored_terms(law: UnivariateDistribution, tile: Tile) -> Array:
-    """`law.log_tail` at a tile of censored values, right to second order in them and in the law."""
+    """The log-likelihood of each censored value in `tile`: the log probability of its tail.
+
+    This is a quicker `law.log_tail`, of which only the first two derivatives, in the values and in
+    the law's parameters, are right.
+    """
     assert isinstance(law, KernelDistribution)
     assert tile.censored is not None
     offsets = filled(tile) - law.centre

@@ -69,7 +69,11 @@ class _Core(NamedTuple):
 
 
 def _trimmed(series: Series, core: _Core) -> _Core:
-    """The clusters after one more round of trimming."""
+    """Recompute three clusters' means and widths from the values within each one's current limits.
+
+    The new limits lie KEPT_DEVIATIONS widths either side of the mean. A cluster with fewer than
+    FEWEST_KEPT values keeps its old mean and width.
+    """
 
     def moments(tile: Tile) -> Array:
         z, terms = filled(tile), []
@@ -89,7 +93,11 @@ def _trimmed(series: Series, core: _Core) -> _Core:
 
 
 def find_clusters(series: Series) -> Clusters:
-    """The clusters of one series. A batch in which none are likely takes one pass over the data."""
+    """Whether a series may be clustered, and the centres and widths of three candidate clusters.
+
+    The candidates lie below, near and above the mean, and are found by repeated trimming. If no
+    series of a batch looks clustered, trimming is skipped and one pass over the data is enough.
+    """
     series = lax.stop_gradient(series)
 
     # The series' summaries are about a rough median, which can lie anywhere between two clusters.

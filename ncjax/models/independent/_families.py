@@ -43,7 +43,11 @@ FACTOR_DF = dataclasses.replace(STUDENT_DF, bounds=(0.05, 1000))
 def symmetric_model(
     name: str, law: Callable[..., SymmetricDistribution], **shapes: tuple[float, float, float]
 ) -> IndependentModel:
-    """The model of `law(loc=, scale=, **shapes)`, given each shape's (lower, start, upper)."""
+    """Build the model that fits the symmetric law `law(loc=, scale=, **shapes)`, under `name`.
+
+    Each keyword in `shapes` names a shape parameter, and gives its (lower bound, start, upper
+    bound).
+    """
     parameters = [shape_parameter(key, lower, upper) for key, (lower, _, upper) in shapes.items()]
     starts = {key: start for key, (_, start, _) in shapes.items()}
     return IndependentModel(
@@ -56,9 +60,9 @@ def symmetric_model(
 
 
 def _log_sharpness(beta: Array, weight: Array | float, degree: int) -> Array:
-    """About minus the log of the width of a kernel's centre.
+    """About minus the log of the width of the peak of an unnormalised density k, at a scale of 1.
 
-    Near zero, −log k is a·x^degree/degree with a = β + (1−β)·weight, and the result is
+    Near zero, −log k(x) is a·x^degree/degree with a = β + (1−β)·weight, and the result is
     log(a)/degree. As a can vanish for short tails, (1−β) is added to it in quadrature.
     """
     return jnp.log((beta + (1 - beta) * weight) ** 2 + (1 - beta) ** 2) / (2 * degree)
@@ -77,12 +81,15 @@ def _exp_lomax_sharpness(params: Params) -> Array:
 
 
 def _at_power(gamma: int | Array, *held: str) -> StartRule:
-    """The rule that starts from the N-t with this power γ, holding the parameters named."""
+    """The rule that starts a search from the N-t law with df = 2·gamma − 1.
+
+    The parameters named in `held` stay fixed until the best start has been chosen.
+    """
     return StartRule(functools.partial(_starts.normal_t_start, gamma), held)
 
 
 def _with_power(n: int | Array) -> IndependentModel:
-    """The model of NC(n) as an N-t, whose normaliser need not know n when it is compiled."""
+    """The model of NC(n), written as the N-t law with df = 2n − 1 so that n may be traced."""
     return IndependentModel(
         name="nc",
         layout=Layout((LOC, SCALE, BETA)),

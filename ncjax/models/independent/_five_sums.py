@@ -57,7 +57,11 @@ class Moments(NamedTuple):
 
 
 def _terms(x: Array, c: Array) -> list[Array]:
-    """1 + cx², and the terms of the other four sums. A zero in x adds nothing to any sum."""
+    """The list [1 + cx², x²r, x⁴r², xr, xr²], with r = 1/(1 + cx²), elementwise in x.
+
+    These, with the log of the first, are summed for the N-t likelihood. A zero in x adds nothing to
+    any sum.
+    """
     base = 1 + c * x * x
     r = 1 / base
     xr = x * r
@@ -70,9 +74,10 @@ def _plain_sums(x: Array, c: Array, weights: Array | float = 1.0) -> FiveSums:
 
 
 def _sums_with_few_logarithms(x: Array, c: Array) -> FiveSums:
-    """The five sums without weights, taking one logarithm for each product of 64 mantissas.
+    """The unweighted sums over x of log(1 + cx²), x²r, x⁴r², xr and xr², with r = 1/(1 + cx²).
 
-    The exponents are added separately, so that nothing overflows.
+    The first sum takes one logarithm for each product of 64 mantissas. The exponents are added
+    separately, so that nothing overflows.
     """
     base, *terms = _terms(x, c)
     terms = [*split_float(base), *terms]
@@ -84,7 +89,10 @@ def _sums_with_few_logarithms(x: Array, c: Array) -> FiveSums:
 
 
 def _sums_over(tile: Tile, chosen: Array, loc: Array, unit: Array, c: Array) -> FiveSums:
-    """The five sums over a tile's `chosen` values, with x = (z − loc)/unit."""
+    """The weighted sums of log(1 + cx²), x²r, x⁴r², xr and xr² over the `chosen` rows of `tile`.
+
+    Here x = (value − loc)/unit and r = 1/(1 + cx²).
+    """
     x = jnp.where(chosen, (tile.values - loc) * reciprocal(unit), 0)
     if tile.weights is None:
         return by_platform(_sums_with_few_logarithms, _plain_sums, x, c)
@@ -92,7 +100,7 @@ def _sums_over(tile: Tile, chosen: Array, loc: Array, unit: Array, c: Array) -> 
 
 
 def _moments_over(tile: Tile, chosen: Array, loc: Array) -> Moments:
-    """The weighted sums of 1, z − loc and (z − loc)² over a tile's `chosen` values."""
+    """The weighted sums of 1, z − loc and (z − loc)² over the `chosen` values z of `tile`."""
     weights = jnp.where(chosen, frequencies(tile), 0)
     offsets = jnp.where(chosen, tile.values - loc, 0)
     return Moments._make(add_up([weights, weights * offsets, weights * offsets * offsets]))
@@ -106,7 +114,13 @@ def _data_term(
     share: Array | float,
     mean_square: Array,
 ) -> Array:
-    """β·mean(x²)/2 + γ·T, over a `share` of the data whose means were taken at these parameters."""
+    """The data's part of minus the mean N-t log-likelihood, right up to second derivatives.
+
+    That part is the mean of β·x²/2 + γ·log(1 + (1−β)x²), for x = (value − loc)/unit and the
+    kernel's β and γ. It covers a `share` of the series, such as one side of `loc`. `means` holds
+    that share's sums at the present parameters, and `mean_square` its sum of (value − loc)², each
+    divided by the whole series' count.
+    """
     c = 1 - kernel.beta
     loc0, unit0, c0 = lax.stop_gradient((loc, unit, c))
     inverse = reciprocal(unit)
@@ -123,7 +137,11 @@ def _data_term(
 
 
 def tile_sums(law: KernelDistribution, tile: Tile) -> Any:
-    """A tile's `FiveSums` or, for a two-piece law, each side's with its `Moments`."""
+    """The sums over the rows of `tile` from which an N-t likelihood and its Hessian follow.
+
+    Returns one `FiveSums` for a symmetric law, and otherwise a (`FiveSums`, `Moments`) pair for
+    each side of the centre, left first. Gradients are stopped.
+    """
     tile, loc, (left, right), c = lax.stop_gradient(
         (tile, law.centre, tuple(law.units), 1 - cast(CutOffKernel, law.kernel).beta)
     )
@@ -136,9 +154,10 @@ def tile_sums(law: KernelDistribution, tile: Tile) -> Any:
 
 
 def five_sums_objective(law: KernelDistribution, series: Series, totals: Any = None) -> Array:
-    """Minus the mean log-likelihood, right to second order in the law's parameters, for β > 0.
+    """Minus the series' mean log-likelihood under an N-t law with β > 0, from five sums.
 
-    `totals` are the series' `tile_sums` added up, if a pass for something else has taken them.
+    Only the value and the first two derivatives in the law's parameters are right. `totals` are the
+    series' `tile_sums` added up, or None to compute them in a pass over the data.
     """
     kernel, loc, (left, right) = law.kernel, law.centre, law.units
     assert isinstance(kernel, CutOffKernel)

@@ -40,7 +40,7 @@ EMPTY_SIDE = 0.05
 
 
 def _log_kernel(law: UnivariateDistribution, tile: Tile) -> Array:
-    """The log kernel at each value of a tile, (width,): the log density less its constant."""
+    """The law's log density at each value of `tile`, (width,), without its normalising constant."""
     assert isinstance(law, KernelDistribution)
     offsets = filled(tile) - law.centre
     return law.kernel.log(absolute(offsets) * reciprocal(law.units.pick(offsets < 0)))
@@ -62,7 +62,7 @@ class KernelProblem(IndependentProblem):
         return jax.tree.map(jnp.add, exact, censored)
 
     def exact_objective(self, values: Array) -> Array:
-        """The `local_objective` of a series in which no value is censored."""
+        """Minus the mean log-likelihood of uncensored data, right up to second derivatives."""
 
         def log_constant(values: Array) -> Array:
             law = self.law(values)
@@ -94,7 +94,11 @@ class KernelProblem(IndependentProblem):
         return count / self.count * exact + tails.at(near.step)
 
     def is_diverging(self, values: Array) -> Array:
-        """Whether the law has collapsed onto a point, or has lost one of its sides."""
+        """Whether the law at `values` is collapsing onto a point or, if two-piece, losing a side.
+
+        Always False unless `may_collapse`, which says that the bounds let the search reach a pole
+        of the likelihood.
+        """
         law, ties = self.law(values), self.series.tied_share
         kernel, units = law.kernel, jnp.stack(law.units)
         width = jnp.max(units) * kernel.central_width
@@ -128,7 +132,11 @@ class FiveSumsProblem(KernelProblem):
         return five_sums_objective(self.law(values), self.series, sums)
 
     def slopes(self, terms: Terms, law: UnivariateDistribution, tile: Tile) -> Array:
-        """The terms' slopes, from that of log k: −x·(β + 2γc/(1 + cx²)), with c = 1 − β."""
+        """The derivative of each row's log-likelihood, `terms(law, tile)`, in its observed value.
+
+        For uncensored values it is −x·(β + 2γc/(1 + cx²))/unit, with x = (value − centre)/unit, the
+        N-t kernel's β and γ, and c = 1 − β. Any other `terms` are differentiated by autodiff.
+        """
         if terms is not _log_kernel:
             return KernelProblem.slopes(self, terms, law, tile)
         assert isinstance(law, KernelDistribution)

@@ -79,9 +79,10 @@ class IndependentModel(BaseModel):
 
     @property
     def tied_sides(self) -> tuple[int, int] | None:
-        """The indices of the left and right scales if a start holds the right one, or else None.
+        """The indices of `left_scale` and `right_scale` among the parameters, if a start ties them.
 
-        While the right scale is held, it equals the left.
+        A start ties the two by holding the right scale, which then moves with the left. Returns
+        None if no start does.
         """
         if not any("right_scale" in rule.held for rule in self.start_rules):
             return None
@@ -124,10 +125,11 @@ class IndependentModel(BaseModel):
         return self.constructor(**params)
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        """Put one series in standard units and summarise it.
+        """Centre and scale one series for the search, and compute its summary statistics.
 
-        A constant series is not degenerate if its scale is fixed or is shared with other series,
-        since its likelihood then has a maximum.
+        A constant series is marked degenerate, unless every scale is fixed or is shared with other
+        series, since its likelihood then has a maximum. That exception is not made for censored
+        data or a law on x ≥ 0.
         """
         series = super().prepare(observations, bounds)
         if self.has_free_scales or self.one_sided or observations.is_censored:

@@ -15,14 +15,18 @@ from ncjax.special._kernel_integral import log_integrand, rule_in_log_t
 
 
 def local_log_mass(kernel: CutOffKernel) -> Array:
-    """`kernel.log_mass()` of a scalar kernel of degree 2, right to second order."""
+    """The log of the integral of an unnormalised N-t density: a quicker `kernel.log_mass()`.
+
+    Only the value and the first two derivatives in β and df are sure to be right. The kernel must
+    have scalar parameters and be of degree 2, that is, a function of x².
+    """
     if isinstance(kernel, NCKernel | StudentKernel | RadialStudentKernel):
         return kernel.log_mass()  # A closed form, which is cheap as it is.
     return _by_moments(kernel)
 
 
 def _masses(kernel: CutOffKernel) -> tuple[Array, Array, Array, Array]:
-    """A quadrature of the kernel's mass, for a β that is not 0.
+    """The terms of a quadrature over x for the integral of an unnormalised N-t density with β > 0.
 
     Returns x² and log(1 + (1−β)x²) at the nodes, the nodes' masses divided by exp(size), and that
     size.
@@ -47,10 +51,11 @@ def _masses(kernel: CutOffKernel) -> tuple[Array, Array, Array, Array]:
 
 
 def _by_moments(moving: CutOffKernel) -> Array:
-    """The log mass as a Taylor polynomial in β and df, from six sums over the quadrature's nodes.
+    """The log of the integral of the N-t kernel k, as a quadratic Taylor polynomial in β and df.
 
-    With ℓ = log k, and means taken under the law itself, the gradient of log ∫k is E[∇ℓ] and its
-    Hessian is E[∇²ℓ] + Cov[∇ℓ]. With q = x²/(1 + (1−β)x²),
+    The coefficients come from six sums over a quadrature's nodes. With ℓ = log k, and means taken
+    under the law itself, the gradient of log ∫k is E[∇ℓ] and its Hessian is E[∇²ℓ] + Cov[∇ℓ]. With
+    γ the kernel's power and q = x²/(1 + (1−β)x²),
 
         ∂ℓ/∂β = γq − x²/2     ∂ℓ/∂df = −log(1 + (1−β)x²)/2     ∂²ℓ/∂β² = γq²     ∂²ℓ/∂β∂df = q/2
     """

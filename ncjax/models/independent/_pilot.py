@@ -68,13 +68,13 @@ class Line(NamedTuple):
 
 
 def covariates_of(tile: Tile) -> Array:
-    """The covariates of a regression's tile, (width, k)."""
+    """The covariates of `tile`, which must have some, with shape (observations, covariates)."""
     assert tile.covariates is not None
     return tile.covariates
 
 
 def columns(tile: Tile) -> Array:
-    """A tile's covariates, each as a row: (k, width)."""
+    """The covariates of `tile` transposed, to the shape (covariates, observations)."""
     return covariates_of(tile).T
 
 
@@ -84,12 +84,15 @@ def with_ones(rows: Array) -> Array:
 
 
 def _on_line(line: Array, x: Array) -> Array:
-    """The line's height at the covariates x, (k, width)."""
+    """line[0] + line[1:]·x for each observation, where x is (covariates, observations)."""
     return line[0] + combination(line[1:], x)
 
 
 def _normal_equations(weights: Array, x: Array, errors: Array) -> tuple[Array, Array]:
-    """Σ w·a·aᵀ and Σ w·a·error, where a is (1, x). Joining the ones to x would cost a copy."""
+    """The matrix Σ w·a·aᵀ and the vector Σ w·a·error of weighted least squares, with a = (1, x).
+
+    `x` has the shape (covariates, observations). Joining the ones to it would cost a copy.
+    """
     total, pull = add_up([weights, weights * errors])
     means, pulls = gram([weights, weights * errors], x)
     rest = jnp.column_stack([means, symmetric_gram(weights, x)])
@@ -99,7 +102,10 @@ def _normal_equations(weights: Array, x: Array, errors: Array) -> tuple[Array, A
 def _mean_and_deviation(
     observations: Observations, centred: bool | np.ndarray
 ) -> tuple[Array, Array, Array]:
-    """The covariates' centre and root mean square about it, both (k,); and whether any is ∞."""
+    """Each covariate's centre, its root mean square about that, and whether any value is infinite.
+
+    The centre is the weighted mean where `centred`, and otherwise 0.
+    """
 
     def first_pass(tile: Tile) -> tuple[Array, Array, Array]:
         weights, x = frequencies(tile), columns(tile)
@@ -121,7 +127,11 @@ def _mean_and_deviation(
 
 
 def _reweighted(observations: Observations, line: Array, free: Array, ridge: np.ndarray) -> Array:
-    """The line, (1 + k,), after one step of least squares with Cauchy weights."""
+    """Update `line`, an intercept and slopes, by one step of least squares with Cauchy weights.
+
+    Only the `free` coefficients move, each under its `ridge` penalty. A step that is not finite is
+    not taken.
+    """
 
     def residuals(tile: Tile) -> Array:
         return materialise(tile.values - _on_line(line, columns(tile)))
@@ -163,9 +173,9 @@ def _degeneracies(observations: Observations, line: Array, free: Array) -> tuple
 def summarise_covariates(
     observations: Observations, centred: bool | np.ndarray
 ) -> CovariateSummary:
-    """Choose standard units for one series' covariates, and find constant or infinite ones.
+    """Choose each covariate's centre and spread, and flag any constant or infinite covariates.
 
-    The observations are in the caller's units. `centred` says which covariates may be centred.
+    The observations are in their original units. `centred` says which covariates may be centred.
     """
     observations = lax.stop_gradient(observations)
     centre, spread, infinite = _mean_and_deviation(observations, centred)

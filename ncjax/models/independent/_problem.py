@@ -96,17 +96,19 @@ class IndependentProblem(Likelihood):
         return self.model.distribution(self.model.layout.unpack(values))
 
     def total(self, function: Callable[[Terms, Tile], Result]) -> Result:
-        """The sum of `function(terms, tile)` over tiles that hold each observation once.
+        """The sum of `function(terms, tile)` over tiles of rows that hold each observation once.
 
-        To second order, `terms` is `log_likelihood_terms`, less anything that does not depend on
-        the observed values.
+        `terms(law, tile)` gives each row's log-likelihood. A subclass may pass a quicker version,
+        which is right only up to second derivatives and drops whatever does not depend on the
+        observed values.
         """
         return self.series.observations.total(lambda tile: function(log_likelihood_terms, tile))
 
     def neighbourhood(self, values: Array) -> Neighbourhood:
-        """The neighbourhood of `values` in which the objective is expanded.
+        """Local coordinates about the parameters `values`, for a Taylor expansion of the objective.
 
-        β moves in units of √β, in which no derivative overflows or underflows as β → 0.
+        The cut-off parameter β moves in units of √β, in which no derivative overflows or underflows
+        as β → 0. The other parameters move in units of 1.
         """
         is_cut_off = self.model.layout.mask(Kind.CUT_OFF)
         return Neighbourhood.of(values, jnp.where(is_cut_off, jnp.sqrt(jnp.abs(values)), 1))
@@ -118,39 +120,50 @@ class IndependentProblem(Likelihood):
         return observations.total(share).at(near.step)
 
     def expanded_share(self, near: Neighbourhood, terms: Terms, tile: Tile) -> Expansion:
-        """A tile's share of minus the mean of the `terms`, expanded by autodiff."""
+        """The second-order Taylor expansion, about `near`, of one tile's share of the objective.
+
+        That share is minus the weighted sum of the log-likelihoods `terms(law, tile)` over the
+        tile's rows, divided by the series' number of observations.
+        """
         shares = frequencies(tile) / self.count
         return near.expand(lambda values: -jnp.sum(shares * terms(self.law(values), tile)))
 
     def tile_sums(self, values: Array, tile: Tile) -> Any:
-        """The sums over a tile that `objective_from` needs, or None if it must read the data.
+        """Sums over the rows of `tile` from which `objective_from` can compute the objective.
 
-        A caller that is already passing over the data can add these up, and so save a pass.
+        A caller that is already passing over the data can add these up, and so save a pass. This
+        base version returns None, which means that `objective_from` reads the data itself.
         """
         return None
 
     def objective_from(self, values: Array, sums: Any) -> Array:
-        """The value of `local_objective`, given the total of `tile_sums` over the series."""
+        """Minus the mean log-likelihood, as `local_objective` gives it, from precomputed `sums`.
+
+        `sums` is the total of `tile_sums` over the series. This base version ignores it.
+        """
         return self.local_objective(values)
 
     def slopes(self, terms: Terms, law: UnivariateDistribution, tile: Tile) -> Array:
-        """The derivative of each of the `terms` in its own value. The tile's values hold no NaN."""
+        """The derivative of each row's log-likelihood, `terms(law, tile)`, in its observed value.
+
+        The tile's values must hold no NaN.
+        """
         point, direction = (tile.values,), (jnp.ones_like(tile.values),)
         return jax.jvp(lambda at: terms(law, tile._replace(values=at)), point, direction)[1]
 
     def objective_with_slopes(
         self, values: Array, change: Array, levers: Columns, others: Columns
     ) -> tuple[Array, Array]:
-        """The local objective of a series of residuals r that each fall by Δ·J.
+        """Minus the mean log-likelihood of residuals, to second order in the law and coefficients.
 
-        Δ is the `change` in some further entries, and J is minus a residual's derivative in them,
-        which `levers` gives. With ψ = ∂ℓ/∂r for one term ℓ, and s the step in the law's parameters,
-        the objective gains
+        The series holds residuals r, and `values` the law's parameters. A `change` Δ in some
+        regression coefficients lowers each r by Δ·J, where `levers(tile)` gives J. With ψ = ∂ℓ/∂r
+        for one row's log-likelihood ℓ, and s the step in the law's parameters, the objective gains
 
             Δ·mean(J·(ψ + s·∂ψ/∂s)) − Δᵀ·mean(JJᵀ·∂ψ/∂r)·Δ/2,
 
-        at O(observations·k²), where autodiff would take every term along every pair of entries.
-        The second result is mean(J·ψ·zᵀ) for the `others` z, from the same pass.
+        at O(observations·k²) for k coefficients, where autodiff would take every term along every
+        pair of parameters. The second result is mean(J·ψ·zᵀ), for z = `others(tile)`.
         """
         near, problem = self.neighbourhood(values), lax.stop_gradient(self)
 
@@ -177,10 +190,11 @@ class IndependentProblem(Likelihood):
         return own + dot(change, gradient - dot(curvature, change) / 2), rest
 
     def search_bounds(self, bounds: Bounds) -> Bounds:
-        """The bounds with β kept just above zero, where its derivatives are finite.
+        """The bounds, with any cut-off parameter β kept just above zero, for finite derivatives.
 
-        The likelihood changes by about β·Σz² through the data, and as √β through the normaliser.
-        At β = ε²/Σz² both are lost in rounding.
+        With standardised values z, the likelihood changes by about β·Σz² through the data, and as
+        √β through the normaliser. At the floor β = ε²/Σz², for the machine epsilon ε, both are lost
+        in rounding.
         """
         series = self.series
         least = epsilon(series.mean) ** 2 / jnp.maximum(series.n_obs * series.mean_square, 1)
@@ -205,7 +219,10 @@ class IndependentProblem(Likelihood):
         )
 
     def _axis(self, parameter: Parameter, start: Array, bounds: Bounds, unit: Array) -> Axis:
-        """The search axis for one parameter about its start, chosen by the parameter's kind."""
+        """The map from an unbounded search coordinate to one parameter, chosen by its kind.
+
+        The map is set up about `start`, and `unit` is the length of a unit step in a location.
+        """
         one = jnp.ones((), start.dtype)
         given = bounds if parameter.name in self.model.constrained else None
         if parameter.kind is Kind.LOCATION:
@@ -227,7 +244,7 @@ class IndependentProblem(Likelihood):
         return OddsAxis.about(start, bounds, warp=warp, rate=rate, reflected=reflected)
 
     def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
-        """Whether censored values drive the scale to zero or infinity.
+        """Whether censoring lets the likelihood rise for ever as the scale goes to 0 or infinity.
 
         `standardise` has already made this check for the location.
         """
@@ -241,18 +258,18 @@ class IndependentProblem(Likelihood):
         return is_separated(self.series.observations, rows, self.log_scale_bounds(bounds))
 
     def centred(self, values: Array, tile: Tile) -> Tile:
-        """The tile less the law's location, if it has one."""
+        """A copy of `tile` less the location, if there is one, in the parameter vector `values`."""
         centre = jnp.sum(jnp.where(self.model.layout.mask(Kind.LOCATION), values, 0))
         return tile._replace(values=tile.values - centre)
 
     def width(self, values: Array) -> Array:
-        """Roughly the width of the law's centre, on its narrower side."""
+        """The rough width of the density's peak, on its narrower side, at parameters `values`."""
         layout, log_sharpness = self.model.layout, self.model.log_sharpness
         scale = jnp.min(values[layout.mask(Kind.SCALE)])
         return scale * jnp.exp(-log_sharpness(layout.unpack(values))) if log_sharpness else scale
 
     def log_scale_bounds(self, bounds: Bounds) -> Bounds:
-        """The tightest bounds on the logarithm of any scale, each of shape (1,)."""
+        """The logs of the scales' largest lower bound and smallest upper bound, each (1,)."""
         lower, upper = (jnp.log(end[self.model.layout.mask(Kind.SCALE)]) for end in bounds)
         return Bounds(jnp.max(lower, keepdims=True), jnp.min(upper, keepdims=True))
 
@@ -271,6 +288,10 @@ class IndependentProblem(Likelihood):
         return restart_values(self.model, self.series, self.clusters, index, bounds)
 
     def without_effect(self, values: Array) -> Array:
-        """Which entries have no effect: the degrees of freedom, if β = 1 removes the power law."""
+        """A mask of the parameters that do not affect the likelihood at `values`.
+
+        The mask marks the degrees of freedom if β = 1, which removes the density's power-law
+        factor, and otherwise nothing.
+        """
         layout = self.model.layout
         return jnp.any(layout.mask(Kind.CUT_OFF) & (values == 1)) & layout.mask(Kind.DEGREES)

@@ -41,7 +41,10 @@ SIZE_CLASSES = (0, 1, 4, 16)
 
 
 def size_class(count: int) -> int:
-    """The number of covariates, at least `count`, for which an eager program is compiled."""
+    """Round a number of covariates up to 0, 1, 4, 16 or a larger power of two.
+
+    Regressions are padded to these sizes, so that they share compiled programs.
+    """
     return next((size for size in SIZE_CLASSES if size >= count), 2 ** (count - 1).bit_length())
 
 
@@ -71,7 +74,10 @@ class RegressionModel(BaseModel):
 
     @classmethod
     def of(cls, errors: "IndependentModel", k: int, m: int) -> Self:
-        """The regression, or a ValueError if k > 0 and `errors` has no location."""
+        """The regression with k covariates of the location, m of the scale, and this error model.
+
+        Raises ValueError if k > 0 and `errors` has no location.
+        """
         if k and LOC not in errors.layout:
             raise ValueError(
                 f"{errors.name!r} has no location for covariates to move: use scale_covariates"
@@ -85,7 +91,7 @@ class RegressionModel(BaseModel):
 
     @property
     def _centred_columns(self) -> np.ndarray:
-        """Which covariates may be centred, (k + m,).
+        """A mask of the covariates that may be centred: the location's, and then the scale's.
 
         Centring would mix slopes into an intercept or a scale that the caller constrained.
         """
@@ -110,7 +116,7 @@ class RegressionModel(BaseModel):
 
     @property
     def _with_priors(self) -> np.ndarray:
-        """Which slopes have priors, (k + m,)."""
+        """A mask of the slopes that have priors: the location's, and then the scale's."""
         return np.array(self.has_prior or [False] * (self.k + self.m))
 
     def template(self) -> tuple[BaseModel, tuple[float, ...]]:
@@ -148,10 +154,11 @@ class RegressionModel(BaseModel):
         return self._with_scale_pilot(series, bounds) if self.m else series
 
     def _with_scale_pilot(self, series: Series, bounds: Bounds) -> Series:
-        """The series with rough slopes for its scale, from a robust line through log |values|.
+        """The series with preliminary slopes of its log scale stored among its covariates' units.
 
-        The spread and the means are recomputed for the values divided by the scale that those
-        slopes give.
+        The slopes are those of a robust regression of log |values| on the scale's covariates. The
+        spread and the means are recomputed for the values divided by the scale that those slopes
+        give.
         """
         units, fixed = _units_of(series), lax.stop_gradient(series)
         assert units.covariates is not None
@@ -218,7 +225,7 @@ class RegressionModel(BaseModel):
         )
 
     def _at_rows(self, params: Params, data: Data) -> Params:
-        """The errors' parameters at each row of the covariates."""
+        """The error law's parameters for each observation, with its covariates' effects applied."""
 
         def linear(name: str, x: Array) -> Array:
             x, slopes = common_rank(x, params[name][..., None, :])

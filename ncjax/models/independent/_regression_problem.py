@@ -45,18 +45,24 @@ def is_exact(tile: Tile) -> Array:
 
 
 def _linear(slopes: Array, design: Array) -> Array:
-    """The linear predictor of `slopes` on the last rows of `design`, or 0 without slopes."""
+    """`slopes` times the last len(slopes) rows of `design`, summed over those rows; 0 if empty."""
     return combination(slopes, design[-len(slopes) :]) if len(slopes) else slopes.sum()
 
 
 def _shrunk(tile: Tile, offsets: Array, slopes: Array) -> Tile:
-    """The tile of offsets·exp(−η). The offsets hold no NaN, which would reach η's gradient."""
+    """A copy of `tile` with the values offsets·exp(−z·slopes), for the scale's covariates z.
+
+    Missing rows stay NaN. `offsets` must hold no NaN, which would reach the slopes' gradient.
+    """
     values = offsets * jnp.exp(-_linear(slopes, columns(tile)))
     return tile._replace(values=jnp.where(is_missing(tile), jnp.nan, values))
 
 
 def shrunk_by(slopes: Array, series: Series) -> Series:
-    """The series with its values divided by exp(η), for these slopes of the scale."""
+    """The series with each value divided by exp(z·slopes), for its covariates z of the scale.
+
+    The series' summary statistics are not updated.
+    """
     shrunk = series.observations.viewed(lambda tile: _shrunk(tile, filled(tile, 0), slopes))
     return series._replace(observations=shrunk) if len(slopes) else series
 
@@ -84,9 +90,10 @@ class RegressionProblem(Likelihood):
 
     @property
     def _is_intercept(self) -> np.ndarray:
-        """Which of the law's entries is the line's intercept.
+        """A mask over the error law's parameters, marking the location if it serves as intercept.
 
-        Without covariates of the scale none is, and the law keeps its location.
+        The location does so only if the scale has covariates. Otherwise the mask is all false, and
+        the law keeps its location.
         """
         return self.errors.model.layout.mask(Kind.LOCATION) & bool(len(self.rough))
 
@@ -94,26 +101,30 @@ class RegressionProblem(Likelihood):
         return Bounds._make(end[: self._law_size] for end in bounds)
 
     def _parts(self, values: Array) -> tuple[Array, Array, Array]:
-        """Split a vector into the law's entries, the line's, and the scale's slopes.
+        """Split a parameter vector into the error law's, the regression line's and the scale's.
 
-        The line's entries are any intercept and then `coef`. The scale's slopes include `rough`.
+        The line's are any intercept, which is then zeroed among the law's, followed by `coef`. The
+        scale's are the slopes of its logarithm, with the preliminary estimates `rough` added back.
         """
         law, slopes, of_scale = jnp.split(values, [self._law_size, len(values) - len(self.rough)])
         line = jnp.append(law[np.flatnonzero(self._is_intercept)], slopes)
         return jnp.where(self._is_intercept, 0, law), line, self.rough + of_scale
 
     def _columns(self, tile: Tile) -> tuple[Array, Array]:
-        """A tile's covariates of the location, (k, width), and of the scale, (m, width)."""
+        """The covariates in `tile`, one to a row: those of the location, and those of the scale."""
         every = columns(tile)
         return every[: len(every) - len(self.rough)], every[len(every) - len(self.rough) :]
 
     def _design(self, tile: Tile) -> Array:
-        """The line's design: a row of ones for any intercept, then the location's covariates."""
+        """The transposed design matrix: ones for any intercept, then the location's covariates."""
         x = self._columns(tile)[0]
         return with_ones(x) if self._is_intercept.any() else x
 
     def _residual(self, line: Array, slopes: Array, tile: Tile) -> Tile:
-        """The tile of residuals r, for these entries of the line and slopes of the scale."""
+        """A copy of `tile` with its values y replaced by (y − x·line)·exp(−z·slopes).
+
+        Here x is any intercept's 1 and the location's covariates, and z the scale's covariates.
+        """
         return _shrunk(tile, filled(tile, 0) - _linear(line, self._design(tile)), slopes)
 
     def _errors_with(self, series: Series) -> IndependentProblem:
@@ -134,9 +145,11 @@ class RegressionProblem(Likelihood):
         )
 
     def local_objective(self, values: Array) -> Array:
-        """`objective / count` to second order, using that the slopes act through the residuals r.
+        """Minus the mean log-likelihood, valid only up to second derivatives at `values`.
 
-        With a = (1, x), −∂r is J = (a·exp(−η), z·r), and ∂²r/∂scale_coef∂(any) is z·J.
+        This is quicker than autodiff, since the slopes act only through the residuals r. With
+        covariates x of the location and z of the scale, and η = z·scale_coef, −∂r is
+        J = ((1, x)·exp(−η), z·r), and ∂²r/∂scale_coef∂(any coefficient) is z·J.
         """
         law, *moving = self._parts(values)
         line, slopes = lax.stop_gradient(moving)
@@ -189,7 +202,7 @@ class RegressionProblem(Likelihood):
         return self.errors.is_diverging(law) | collapsed
 
     def has_no_minimum(self, values: Array, bounds: Bounds) -> Array:
-        """Whether censored values drive the scale or the line away without limit."""
+        """Whether censoring lets the likelihood rise for ever as the scale or the line diverges."""
         errors, observations, layout = self.errors, self.series.observations, self.model.layout
         if not observations.is_censored:
             return jnp.bool(False)

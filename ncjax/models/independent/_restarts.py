@@ -72,12 +72,15 @@ TWO_PIECE_RESTARTS = (
 
 
 def has_lopsided_sides(scales: Array) -> Array:
-    """Whether a fit's scales, (sides,), differ so much that its mode may be the wrong one."""
+    """Whether the largest of a fit's scales exceeds LOPSIDED_SIDES times the smallest.
+
+    A two-piece fit with such unequal sides may have found the wrong mode.
+    """
     return jnp.max(scales) > LOPSIDED_SIDES * jnp.min(scales)
 
 
 def _reach(series: Series, side: Array) -> Array:
-    """How far the values go from the median, on the side with this sign."""
+    """How far the standardised values extend from 0, their median, on the side of sign `side`."""
 
     def farther(reach: Array, tile: Tile, _: Array) -> Array:
         distances = side * tile.values
@@ -89,7 +92,11 @@ def _reach(series: Series, side: Array) -> Array:
 def restart_values(
     model: "IndependentModel", series: Series, clusters: Clusters, index: Array, bounds: Bounds
 ) -> Array:
-    """The model's restart of this index, in standard units and within the bounds, (entries,)."""
+    """The starting parameter vector for an extra search, as `model.restarts[index]` describes it.
+
+    The start moves onto the restart's cluster of values if that cluster is tight. The vector is in
+    the series' standardised units, and is clipped to the bounds.
+    """
     layout = model.layout
     place, is_narrow, cluster = jnp.asarray(np.array(model.restarts, series.mean.dtype))[index]
     is_chosen = clusters.is_tight & (

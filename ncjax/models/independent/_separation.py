@@ -60,10 +60,12 @@ def _normalised(direction: Array) -> Array:
 
 
 def is_separated(observations: Observations, rows: Rows, bounds: Bounds) -> Array:
-    """Whether the likelihood rises for ever along a direction that the bounds leave open.
+    """Whether a censored likelihood rises for ever along a direction that the bounds leave open.
 
-    `rows` gives a tile's design and the sign of the move from which each row gains. `bounds` is for
-    the design's coefficients, and only whether each is finite matters.
+    This is the analogue of separation in logistic regression. `rows` maps a tile of observations to
+    their design matrix, (coefficients, width), and the sign of the change in each one's linear
+    predictor that raises its likelihood, which is 0 for an exact value. `bounds` is for the
+    coefficients, and only whether each bound is finite matters.
     """
     has_floor, has_ceiling = (jnp.isfinite(end) for end in bounds)
     zero = jnp.zeros_like(bounds.lower)
@@ -123,18 +125,21 @@ def is_separated(observations: Observations, rows: Rows, bounds: Bounds) -> Arra
 
 
 def codes_of(tile: Tile) -> Array:
-    """A tile's censoring codes, (width,): the way that each row's location must move to gain."""
+    """The censoring codes of `tile`: 1 if the true value is larger, −1 if smaller, 0 if exact.
+
+    A code is also the direction in which the location must move to raise that row's likelihood.
+    """
     assert tile.censored is not None
     return tile.censored
 
 
 def stretch_signs(residuals: Tile, scales: Array) -> Array:
-    """The way that each row's scale must move to gain, (width,): ±1, or 0 for an exact value.
+    """For each row, whether a larger (1) or smaller (−1) scale raises its likelihood; 0 if exact.
 
-    `scales` is in units of the data's spread.
-
-    A tail that lies beyond the centre gains from a larger scale, and one that holds the centre from
-    a smaller. A vast scale has gained from its rows as a whole, whatever each would do alone.
+    `residuals` holds the values less the law's centre, with their censoring codes. A censored tail
+    that lies beyond the centre gains from a larger scale, and one that holds the centre from a
+    smaller. But a censored row always gets 1 if its scale, given in `scales` in units of the data's
+    spread, has reached VAST_SCALE: such a scale has gained from its rows as a whole.
     """
     codes = codes_of(residuals)
     signs = jnp.where((codes * filled(residuals, 0) < 0) & (scales < VAST_SCALE), -1, 1)

@@ -40,7 +40,11 @@ MEDIAN_STRETCH = 1.25
 
 
 def _mean_size(series: Series) -> Array:
-    """An estimate of E|X − mean|. About a centre that is d away, E|X| is larger by f(0)·d²."""
+    """An estimate of the series' mean absolute deviation about its mean, E|X − mean|.
+
+    The series stores E|X| about its median, which is corrected here: about a centre that is d away,
+    E|X| is larger by d² times the density at the centre.
+    """
     correction = PEAK_DENSITY * (series.mean / series.mean_size) ** 2
     return series.mean_size * (1 - jnp.minimum(correction, LARGEST_CORRECTION))
 
@@ -56,12 +60,12 @@ def mean_deviation(series: Series) -> Array:
 
 
 def _location(series: Series) -> Array:
-    """The starting location: the mean or, if outliers dominate it, the median."""
+    """The starting location: the series' mean or, if outliers dominate that, 0 (its median)."""
     return jnp.where(series.mean_square < WILD_MEAN_SQUARE, series.mean, 0)
 
 
 def plain_start(shapes: Mapping[str, float], series: Series) -> Guess:
-    """A start with the given shapes, a robust centre, and the mean deviation as the scale."""
+    """Starting parameters: a robust `loc`, the mean deviation as `scale`, and these `shapes`."""
     return {"loc": _location(series), "scale": mean_deviation(series), **shapes}
 
 
@@ -71,10 +75,10 @@ def normal_start(series: Series) -> Guess:
 
 
 def student_start(series: Series) -> Guess:
-    """A start for Student's t, from Geary's ratio and the mean deviation.
+    """Starting `loc`, `scale` and `df` for Student's t, by matching moments of the series.
 
-    For a t, Geary's ratio is near (π/2)·(1 + 1/(2df − 4)), and E|X| is near scale·√(2/π)·(1 +
-    0.75/(df − 1)).
+    For a t, Geary's ratio E[X²]/E[|X|]² is near (π/2)·(1 + 1/(2df − 4)), and E|X| is near
+    scale·√(2/π)·(1 + 0.75/(df − 1)).
     """
     df = 2 + 0.5 / jnp.maximum(_geary_ratio(series) * (2 / math.pi) - 1, LEAST_EXCESS_RATIO)
     scale = mean_deviation(series) / (math.sqrt(2 / math.pi) * (1 + 0.75 / (df - 1)))
@@ -83,10 +87,11 @@ def student_start(series: Series) -> Guess:
 
 @functools.cache
 def _moment_table(gamma: float) -> np.ndarray:
-    """A table for the N-t of this power, whose rows are Geary's ratio (rising), β and E|X|.
+    """Moments of the standard N-t law with df = 2·gamma − 1, over a grid of its parameter β.
 
-    The values have the three digits that a start needs. β is spaced as in the search, and the
-    integrals are trapezoid sums in log x.
+    The three rows are Geary's ratio E[X²]/E[|X|]² (rising), β and E|X|. The values have the three
+    digits that a start needs. β is spaced as in the search, and the integrals are trapezoid sums in
+    log x.
     """
     weight = max(2 * gamma - 1, 1)
     share = np.linspace(0.95, 0.05, 19)[:, None] ** 2
@@ -98,7 +103,10 @@ def _moment_table(gamma: float) -> np.ndarray:
 
 
 def normal_t_start(gamma: float | Array, series: Series) -> Guess:
-    """A start at the N-t of this power that has the series' Geary ratio and mean deviation."""
+    """Starting parameters for the N-t law with df = 2·gamma − 1, by matching moments.
+
+    β and the scale roughly match the series' Geary ratio E[X²]/E[|X|]² and its mean deviation.
+    """
     if isinstance(gamma, Array):  # A whole number that is known only at run time.
         tables = np.stack([_moment_table(n + 1) for n in range(LARGEST_ORDER)])
         table = jnp.asarray(tables, gamma.dtype)[gamma.astype(np.int32) - 1]
@@ -115,13 +123,13 @@ def normal_t_start(gamma: float | Array, series: Series) -> Guess:
 
 
 def student_as_normal_t(series: Series) -> Guess:
-    """The t's start, as the N-t at β = 0."""
+    """Starting parameters for the N-t law at β = 0: the start for Student's t, converted."""
     start = student_start(series)
     return start | {"scale": start["scale"] * jnp.sqrt(start["df"]), "beta": 0.0}
 
 
 def short_tailed_start(series: Series) -> Guess:
-    """A start at an N-t law with one mode, and tails shorter than a normal's."""
+    """Starting parameters for an N-t law with one mode, and tails shorter than a normal's."""
     return normal_start(series) | {"beta": 0.8, "df": -3.0}
 
 
@@ -134,7 +142,11 @@ def two_piece_start(
 
 
 def double_t_start(gamma: float, df1: float, series: Series) -> Guess:
-    """The N-t start, with a t of `df1` degrees of freedom in place of its Gaussian factor."""
+    """Starting parameters for a double t, whose density is a product of two t-shaped factors.
+
+    They come from the start for the N-t law with df = 2·gamma − 1, with a t of `df1` degrees of
+    freedom in place of its Gaussian factor.
+    """
     start = normal_t_start(gamma, series)
     beta, scale, df2 = jnp.clip(start["beta"], *DOUBLE_T_BETAS), start["scale"], 2 * gamma - 1
     scales = {"scale1": scale / jnp.sqrt(beta), "scale2": scale / jnp.sqrt((1 - beta) * df2)}
@@ -142,14 +154,19 @@ def double_t_start(gamma: float, df1: float, series: Series) -> Guess:
 
 
 def student_as_double_t(series: Series) -> Guess:
-    """The t's start as a double t, whose other factor is flat far beyond the data."""
+    """Starting parameters for a double t that is nearly a single Student's t.
+
+    The density's second factor is the start for a t, and its first is flat far beyond the data.
+    """
     start = student_start(series)
     flat: Guess = {"df1": 1.0, "scale1": FLAT_SCALE * jnp.sqrt(series.n_obs * series.mean_square)}
     return {"loc": start["loc"], "df2": start["df"], "scale2": start["scale"]} | flat
 
 
 def exp_lomax_start(gamma: float, beta: float, series: Series) -> Guess:
-    """A start with this γ and β, and a scale that roughly matches the series' median of 1.
+    """Starting parameters for `ExpLomax`: this γ and β, and a scale that gives a median near 1.
+
+    The series has been scaled to a median of about 1, and is not read.
 
     The log density falls at the rate β + (1−β)γ at zero, and an exponential law's median is
     log 2 over its rate.
@@ -159,5 +176,8 @@ def exp_lomax_start(gamma: float, beta: float, series: Series) -> Guess:
 
 
 def gamma_law_start(beta: float, series: Series) -> Guess:
-    """A start near the gamma law of shape 1 − γ, the limit as β and the scale vanish together."""
+    """Starting parameters for `ExpLomax` near a gamma law, given a small `beta`. Ignores `series`.
+
+    As β and the scale vanish together, the law tends to the gamma law of shape 1 − `gamma`.
+    """
     return {"gamma": 0.2, "beta": beta, "scale": beta / 2}

@@ -53,7 +53,11 @@ class LawBatch:
         return self.mapped_shape + self.own_shape
 
     def _map(self, function: Callable[..., Any], axis: int, laws: Any, *arrays: Array) -> Any:
-        """Map `function` over the laws. In `arrays` and the result, mapped axes start at `axis`."""
+        """Apply `function(law, *arrays)` to each of the stacked `laws`, by nested `vmap`.
+
+        The mapped axes come first in the laws' leaves, and start at `axis` in `arrays` and the
+        result.
+        """
         for _ in self.mapped_shape:
             function = jax.vmap(function, (0, *[axis] * len(arrays)), axis)
         return function(laws, *arrays)
@@ -94,7 +98,10 @@ def is_pytree(law: object) -> bool:
 
 
 def for_mapping(law: Any, batch_shape: Shape) -> Any:
-    """One series' law, which has this batch shape, in a form that stays right under `vmap`."""
+    """Wrap another library's law in a `LawBatch`, so that it stays usable when `vmap` adds axes.
+
+    `batch_shape` is the law's own. One of ncjax's laws is returned unchanged.
+    """
     if isinstance(law, Batch):
         return law
     return LawBatch(law, jnp.ndim(jax.tree.leaves(law)[0]), batch_shape)

@@ -82,7 +82,10 @@ class Model:
 
 
 def range_of(model: Model, name: str) -> Interval:
-    """The values that the model allows a parameter to take."""
+    """The closed interval that `model.bounds` gives parameter `name`; unbounded if it has none.
+
+    Raises TypeError or ValueError if the pair of bounds is malformed or out of order.
+    """
     pair = (model.bounds or {}).get(name, (None, None))
     is_pair = isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2
     if not is_pair or not all(isinstance(end, numbers.Real | None) for end in pair):

@@ -84,7 +84,7 @@ def _call(model: Model, name: str, **arguments: Any) -> Any:
 
 
 def starts(model: Model, y: Array, x: Array | None) -> Params:
-    """The model's starting values for one series, in the dtype of `y`."""
+    """The model's starting values by name, from its `init` dict or function, in `y`'s dtype."""
     given = model.init if isinstance(model.init, Mapping) else _call(model, "init", y=y, x=x)
     check_names(model, given)
     arrays = {name: jnp.asarray(value).astype(y.dtype) for name, value in given.items()}
@@ -94,7 +94,10 @@ def starts(model: Model, y: Array, x: Array | None) -> Params:
 
 
 def method_of(law: Any, name: str, purpose: str, *arguments: Any) -> Array:
-    """Call a law's method, or raise a TypeError that names the method and what needs it."""
+    """Return `law.<name>(*arguments)` as an array.
+
+    If the law does not implement the method, raises a TypeError that says `purpose` needs it.
+    """
     with contextlib.suppress(NotImplementedError), explaining_tracers(f"the law's {name}"):
         if callable(method := getattr(law, name, None)):
             return jnp.asarray(method(*arguments))
@@ -102,7 +105,10 @@ def method_of(law: Any, name: str, purpose: str, *arguments: Any) -> Array:
 
 
 def log_tail(law: Any, y: Array, lower: Array | bool, purpose: str) -> Array:
-    """log P(Y ≤ y) where `lower` holds, and elsewhere log P(Y > y)."""
+    """log P(Y ≤ y) where `lower` holds, and elsewhere log P(Y > y), for Y from any library's law.
+
+    `purpose` says what needs the tail, in the TypeError for a law without the methods for it.
+    """
     if isinstance(law, UnivariateDistribution):
         return law.log_tail(y, lower)
     # Taken from the cdf, the upper tail rounds to zero far out.
@@ -137,7 +143,10 @@ def batch_shape_of(law: Any, y: Array) -> tuple[int, ...]:
 
 
 def series_law(model: Model, params: Params, y: Array, x: Array | None) -> tuple[Any, bool]:
-    """The law of a model without a state, and whether it has one law for each observation."""
+    """Call a stateless model's `law` function for one series, and check what it returns.
+
+    Returns the law, and whether it is a batch with one law for each observation of `y`.
+    """
     law = _call(model, "law", params=NamedParams(params), x=x)
     return law, batch_shape_of(law, y) == y.shape
 
@@ -152,10 +161,10 @@ def _row_law(model: Model, params: Params, state: Any, y: Array, x: Array | None
 def _scan(
     model: Model, params: Params, value_of: Callable[..., tuple], x: Array | None, rows: Any
 ) -> tuple[Any, Array]:
-    """Run a model's state through a series: the state before each observation, and the values.
+    """Run a model's state through a series: return the state before each row, and each row's value.
 
-    `value_of(state, x, row)` gives a value and whether it is missing. A missing value leaves the
-    state unchanged.
+    `value_of(state, x, row)` gives the value at one row of `x` and `rows`, and whether it is
+    missing. A missing value leaves the state unchanged.
     """
     dtype = next(iter(params.values())).dtype
 
@@ -203,7 +212,9 @@ def over_laws(
     is_missing: Array,
     *others: Array | None,
 ) -> Result:
-    """`function(law, y, *others)` for each observation's law, given the observations before it.
+    """Evaluate `function(law, y, *others)` with each observation's law under a user's model.
+
+    For a model with a state, that law depends on the earlier observations that are not missing.
 
     The function must treat each observation alone, and take one law or a batch of them.
     """
@@ -238,7 +249,7 @@ def tail_shapes(model: Model, params: Any, y: Any, x: Any) -> list[str]:
 
 
 def draw(law: Any, key: Array, shape: tuple[int, ...]) -> Array:
-    """Draws from any library's law, with this shape in front of its own."""
+    """Sample from any library's `law`, giving an array with `shape` before the law's own shape."""
     method = getattr(law, "sample", None)
     if callable(method) and "seed" in inspect.signature(method).parameters:  # distrax's and TFP's.
         return law.sample(seed=key, sample_shape=shape)
@@ -246,7 +257,7 @@ def draw(law: Any, key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def simulate(model: Model, params: Params, key: Array, blank: Array, x: Array | None) -> Array:
-    """A new series of the shape of `blank`, with NaN in the rows that lack a covariate."""
+    """Simulate one series from the model, shaped like `blank`; NaN where a covariate is NaN."""
     gaps = jnp.zeros(blank.shape, bool) if x is None else jnp.isnan(x).any(axis=1)
     if model.next_state is None:
         law, varies = series_law(model, params, blank, x)

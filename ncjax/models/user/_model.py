@@ -63,7 +63,7 @@ class UserModel(BaseModel):
     def of(
         cls, definition: Model, shapes: Mapping[str, tuple[int, ...]], design: Design, length: int
     ) -> Self:
-        """The model whose parameters have these shapes."""
+        """Wrap a user's `Model` for fitting, given its parameter shapes and the series' length."""
         ranges = {name: range_of(definition, name) for name in shapes}
         layout = Layout(
             Parameter(name, Kind.UNKNOWN, ends, (ends.lower, ends.upper), shape=shapes[name])
@@ -85,7 +85,7 @@ class UserModel(BaseModel):
 
     @property
     def fits_series_singly(self) -> bool:
-        """True, since one series' second derivatives fill a core's cache."""
+        """Always True: a CPU fits one series at a time, as its derivatives fill the cache."""
         return True
 
     def for_design(self, design: Design) -> Self:
@@ -119,7 +119,10 @@ class UserModel(BaseModel):
         return _laws.tail_shapes(self.definition, params, y, x)
 
     def template(self) -> tuple[Self, tuple[float, ...]]:
-        """The model without its name and bounds, on which the program does not depend."""
+        """A copy without the name and the bounds, and an empty tuple of constants.
+
+        Models that differ only in their names and bounds thus share a compiled program.
+        """
         layout = Layout(Parameter(p.name, p.kind, shape=p.shape) for p in self.layout)
         return dataclasses.replace(self, name="", layout=layout), ()
 
@@ -133,7 +136,7 @@ class UserModel(BaseModel):
         return data, StandardUnits._make([zeros, zeros + 1, None])
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        """Summarise one series in the caller's units.
+        """Summarise one series and flag invalid data, without centring or scaling it.
 
         The series is never marked degenerate, since even a constant one may have a maximum.
         """
@@ -145,7 +148,7 @@ class UserModel(BaseModel):
         return series._replace(degenerate=jnp.bool(False), invalid=invalid)
 
     def _data(self, series: Series) -> Data:
-        """The whole series as it was given, in one tile without padding."""
+        """The series' values, weights, censoring codes and covariates as given, without padding."""
         return series.observations.as_given(self.length)
 
     def problem(self, series: Series, bounds: Bounds) -> UserProblem:

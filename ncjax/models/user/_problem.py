@@ -36,7 +36,10 @@ class FilledSeries(NamedTuple):
 
     @classmethod
     def of(cls, data: Data) -> Self:
-        """The series with its gaps filled. An infinite value is a gap, and must have no weight."""
+        """The series with each NaN or infinite number replaced from its first complete observation.
+
+        The rows affected are marked in `is_missing`, and the caller must give them no weight.
+        """
         y, _, codes, x = data
         is_missing = ~jnp.isfinite(y) if x is None else ~jnp.isfinite(y) | ~jnp.isfinite(x).all(1)
         first = jnp.argmin(is_missing)
@@ -88,9 +91,10 @@ class UserProblem(SumProblem):
         return jnp.where(counts, -terms, 0), self.weights
 
     def mixes_rows(self, values: Array, x: Any) -> Array:
-        """Whether any term with weight changes when the gaps in the covariates `x` are filled.
+        """Whether the covariates have NaNs, and the user's law mixes rows, as `x.mean(0)` does.
 
-        A change shows that the user's law combines rows of x, as `x.mean(0)` does.
+        The test compares each log-likelihood term of positive weight, at the parameters `values`,
+        between the original covariates `x` and the copy whose NaNs were filled.
         """
 
         def terms_for(x: Array) -> Array:
