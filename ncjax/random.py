@@ -76,7 +76,10 @@ def nc_rejection(
 
 
 def _checked(method: _Method, key: Array, law: NC, shape: int | Sequence[int] | None) -> Array:
-    """Check `shape` against the law's batch shape, and draw with the given rejection method."""
+    """Draw from `law` by the rejection `method`, in the given shape or else the law's batch shape.
+
+    Raises a ValueError unless the batch shape broadcasts to `shape`.
+    """
     shape = law.batch_shape if shape is None else as_shape(shape)
     if broadcast_or_explain({"beta": law.batch_shape, "shape": shape}) != shape:
         raise ValueError(f"beta of shape {law.batch_shape} must broadcast to the shape {shape}")
@@ -84,10 +87,10 @@ def _checked(method: _Method, key: Array, law: NC, shape: int | Sequence[int] | 
 
 
 def _sample(method: _Method, law: NC, keys: Keys) -> Array:
-    """Draw a magnitude by rejection for each key, and give it a random sign.
+    """One draw of `law` at location 0 and scale 1 for each key, by the rejection `method`.
 
-    Autodiff through rejection is biased, so a magnitude is differentiated as a quantile at a fixed
-    probability.
+    It draws a magnitude, and gives it a random sign. Autodiff through rejection is biased, so a
+    magnitude is differentiated as a quantile at a fixed probability.
     """
     kernel = law.kernel
     size = reparameterise(kernel, kernel.origin, _draws.by_rejection(method, keys, kernel))

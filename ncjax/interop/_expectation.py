@@ -18,7 +18,7 @@ SPLITS = np.array([0.05, 0.5, 0.95])
 
 
 def _mass_and_splits(host: HostLaw, low: float, high: float) -> tuple[float, np.ndarray]:
-    """P(low < X < high), and the points that divide it at the shares `SPLITS`.
+    """P(low < X < high) under the law `host`, and X's quantiles within that range at `SPLITS`.
 
     Both are computed from the nearer tail, to keep their digits.
     """
@@ -38,9 +38,10 @@ def expectation(
 ) -> complex:
     """The integral of f times the law's density between the limits, by SciPy's `quad`.
 
-    If `conditional`, it is divided by the range's probability. `options` go to `quad`. The variable
-    of integration is s, where x = median + width·sinh s. It is free of the law's units, and makes a
-    power tail an exponential one.
+    If `conditional`, it is divided by the range's probability, and is NaN if that is zero.
+    Otherwise reversed limits change its sign. `options` go to `quad`, except that a `weight` raises
+    a TypeError. The variable of integration is s, where x = median + width·sinh s. It is free of
+    the law's units, and makes a power tail an exponential one.
     """
     quad = import_extra("scipy.integrate", "scipy").quad
     if options.get("weight") is not None:

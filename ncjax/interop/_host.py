@@ -25,7 +25,7 @@ def check_law(dist: object) -> None:
 
 
 def _widen(leaf: Array | np.ndarray) -> np.ndarray:
-    """A law's leaf as a float64 NumPy array."""
+    """One of a law's parameter arrays, converted to a float64 NumPy array."""
     array = np.asarray(leaf)
     # A Python number such as 0.3 was rounded to float32; its shortest decimal brings it back
     # if it had at most six digits.
@@ -53,9 +53,10 @@ class HostLaw:
         return self.call(method, np.asarray(x, np.float64))
 
     def draw(self, random_bytes: Callable[[int], bytes], shape: tuple[int, ...]) -> np.ndarray:
-        """Draws of shape (*shape, *event), where `shape` includes the batch's.
+        """Random draws from the law, of shape (*shape, *event). `shape` includes the batch shape.
 
-        The key comes from a NumPy generator's `bytes`, so that its seed governs the draws.
+        The JAX key comes from `random_bytes`, a NumPy generator's `bytes` method, so that the
+        generator's seed governs the draws.
         """
         words = jax.device_put(np.frombuffer(random_bytes(KEY_BYTES), np.uint32))
         key = jax.random.wrap_key_data(words, impl="threefry2x32")

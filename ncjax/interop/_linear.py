@@ -81,8 +81,9 @@ def _independent_directions(
 ) -> np.ndarray:
     """A basis, (features, rank), of the slopes that the centred features x can identify.
 
-    `shares` are the rows' weights, which sum to 1, and `mean` is what centring subtracted. For a
-    ridge the basis is orthonormal, so that the penalty is unchanged.
+    `shares` are the rows' weights, which sum to 1, and `mean` is what centring subtracted. Constant
+    and collinear directions are left out. With `is_ridge` the basis is orthonormal, so that a ridge
+    penalty is unchanged.
     """
     x = np.sqrt(shares)[:, None] * x
     deviations = np.sqrt(np.einsum("ij,ij->j", x, x))
@@ -110,7 +111,11 @@ def _by_likelihood(
     alpha: float,
     has_scale_slopes: bool,
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
-    """The parameters and the status of each row of y, from `ncjax.fit`."""
+    """Regress each row of y on the features x with `ncjax.fit`; return parameters and statuses.
+
+    `model` is the noise's family, and `alpha` the strength of a ridge prior on the slopes. With
+    `has_scale_slopes`, the log scale is linear in x too.
+    """
     rank, options = x.shape[1], dict[str, Any]()
     if rank and alpha:
         # A prior keeps the slopes of the extra columns at zero, and few programs serve all ranks.
@@ -133,7 +138,11 @@ def _by_likelihood(
 def _by_least_squares(
     model: BaseModel, x: np.ndarray, y: np.ndarray, weights: np.ndarray, alpha: float
 ) -> dict[str, Any]:
-    """The parameters for one target, with a near-normal law as wide as its leave-one-out errors."""
+    """Regress one target y on the centred features x by ridge least squares; return parameters.
+
+    They are `loc`, the slopes `coef`, and those that make `model`'s noise nearly normal and as wide
+    as the leave-one-out errors. Without features, it is as wide as y itself.
+    """
     centre = np.average(y, weights=weights)
     slopes, variance = np.zeros(0), np.average((y - centre) ** 2, weights=weights)
     if x.shape[1]:
@@ -159,7 +168,13 @@ def fit_lines(
     alpha: float,
     heteroscedastic: bool,
 ) -> Lines:
-    """Fit each row of y, (targets, rows), on the features x. It needs JAX's 64-bit mode."""
+    """Fit a linear regression with `model`'s noise to each row of y, (targets, rows), on x.
+
+    `alpha` is the strength of a ridge prior on the slopes. If `heteroscedastic`, the log scale is
+    linear in the features x too. A target whose likelihood fit fails falls back to a constant
+    scale, and then to least squares, which is also used if rows are too few. It needs JAX's 64-bit
+    mode.
+    """
     if not (is_used := weights > 0).all():
         x, y, weights = x[is_used], y[:, is_used], weights[is_used]
     # The fit treats weights as counts, of which it needs more than it has parameters.

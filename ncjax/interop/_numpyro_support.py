@@ -118,8 +118,8 @@ def _is_finite(end: ArrayLike) -> bool:
 def _half_line() -> constraints.Constraint:
     """NumPyro's `positive` constraint, widened to include zero, where ncjax's laws have density.
 
-    A NumPyro mixture needs its parts' supports to be of one class, and NumPyro's own positive laws
-    have this one. The class's constructor would return the singleton.
+    A NumPyro mixture needs its components' supports to be of one class, and NumPyro's own positive
+    laws have this one. The class's constructor would return the singleton.
     """
     support = object.__new__(type(constraints.positive))
     support.lower_bound = -float(np.finfo(np.float32).tiny)
@@ -129,7 +129,8 @@ def _half_line() -> constraints.Constraint:
 def constraint_for(low: ArrayLike, high: ArrayLike) -> constraints.Constraint:
     """The NumPyro constraint for the range from `low` to `high`.
 
-    It is one of NumPyro's own if it is known which ends are finite, and else a `_TracedInterval`.
+    It is one of NumPyro's own if each end is concrete, and either finite or infinite for the whole
+    batch. Otherwise it is a `_TracedInterval`, which finds the finite ends at run time.
     """
     open_below, open_above = _is_always(low, -np.inf), _is_always(high, np.inf)
     if open_below and open_above:

@@ -12,10 +12,10 @@ from ncjax.distributions._two_piece import TwoPiece
 
 
 def named_parameters(law: Distribution) -> dict[str, object]:
-    """The law's arrays and static values by name, including those of a two-piece law's base.
+    """The law's arrays and static values by name, with a `TwoPiece`'s base's merged in.
 
-    The parameters of any other part stay nested in it, since its `loc` and `scale` need not be
-    those of the whole.
+    Any other law within it stays nested as one value, since that law's `loc` and `scale` need not
+    be those of the whole.
     """
     named = dict(vars(law))
     if isinstance(law, TwoPiece):
@@ -24,14 +24,16 @@ def named_parameters(law: Distribution) -> dict[str, object]:
 
 
 def blank_law(structure: PyTreeDef) -> Distribution:
-    """The law of this structure with each leaf's position in place of the leaf."""
+    """A placeholder law with this pytree structure, whose leaves are the integers 0, 1, 2, …."""
     return jax.tree.unflatten(structure, range(structure.num_leaves))
 
 
 def law_from(structure: PyTreeDef, parameters: Mapping[str, object]) -> Distribution:
-    """The law of this structure with these parameters. Static ones may be left out.
+    """Build the law with this pytree structure from its parameters by name.
 
-    Every array must be given, since a default would silently replace the original law's value.
+    Every array must be given, since a default would silently replace the original law's value. A
+    static parameter may be left out, but not changed. A missing, changed or unknown parameter
+    raises a TypeError.
     """
     blank = blank_law(structure)
     arrays = [path[-1].name for path, _ in jax.tree.leaves_with_path(blank)]

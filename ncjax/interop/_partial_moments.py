@@ -32,16 +32,16 @@ class _Tail(NamedTuple):
     distance: float
 
     def _r(self, a: float, beta: float) -> float:
-        """The integral R(a), with this tail's γ and the given β."""
+        """∫₀^∞ t^(a−1)·exp(−βt/2)·(1 + (1−β)t)^(−γ) dt, for the given β and γ = `self.gamma`."""
         return np.exp(float(log_kernel_integral(a, beta, self.gamma)))
 
     def _height(self) -> float:
-        """The kernel's value k(d) at the start of the tail."""
+        """The unnormalised density exp(−βx²/2)·(1 + (1−β)x²)^(−γ) at x = `self.distance`."""
         square = np.square(self.distance)
         return np.exp(-self.beta * square / 2 - self.gamma * np.log1p((1 - self.beta) * square))
 
     def integral(self, j: int) -> float:
-        """T(j), the integral of xʲ·k(x) from the distance d to ∞."""
+        """∫ xʲ·exp(−βx²/2)·(1 + (1−β)x²)^(−γ) dx from `self.distance` to ∞, for a whole j ≥ 0."""
         if self.distance == 0:
             return self._r((j + 1) / 2, self.beta) / 2
         if not self._height() > 0:
@@ -52,9 +52,11 @@ class _Tail(NamedTuple):
         return self._odd(j // 2) if j % 2 else self._even(j - 2)
 
     def _odd(self, m: int) -> float:
-        """T(2m + 1), by the substitution t = μ·(x² − d²), with μ = β + c/(1 + cd²).
+        """The odd tail moment T(2m + 1), where T(j) = ∫ xʲ·k(x) dx from d = `self.distance` to ∞.
 
-        Then k(x) is k(d) times R's integrand with β/μ for β, and x²ᵐ = (d² + t/μ)ᵐ, so
+        The density is k(x) = exp(−βx²/2)·(1 + cx²)^(−γ), with c = 1 − β. Substitute t = μ·(x² −
+        d²), with μ = β + c/(1 + cd²). Then k(x) is k(d) times the integrand of R, the integral in
+        `_r`, with β/μ for β. And x²ᵐ = (d² + t/μ)ᵐ, so
 
             T(2m + 1) = k(d)/2 · Σᵢ C(m, i)·d^(2(m−i))·R(i + 1)/μ^(i+1).
         """
@@ -67,9 +69,11 @@ class _Tail(NamedTuple):
         return self._height() / 2 * sum(terms)
 
     def _even(self, j: int) -> float:
-        """T(j + 2), from T(j) and its neighbours T₋ and T₊, which have γ ∓ 1.
+        """The even tail moment T(j + 2), where T(j) = ∫ xʲ·k(x) dx from d = `self.distance` to ∞.
 
-        The factor 1 + cx² gives the first identity, and integrating x^(j+1)·k′ by parts the second:
+        The density is k(x) = exp(−βx²/2)·(1 + cx²)^(−γ), with c = 1 − β. T₋ and T₊ are the same
+        integral with γ − 1 and γ + 1. The factor 1 + cx² gives the first identity, and integrating
+        x^(j+1)·k′ by parts the second:
 
             c·T(j + 2) = T₋(j) − T(j),
             β·T(j + 2) = d^(j+1)·k(d) + (j + 1)·T(j) − 2γ·(T(j) − T₊(j)).
@@ -85,7 +89,11 @@ class _Tail(NamedTuple):
 
 
 def partial_moment(law: Distribution, order: int, z: float) -> float:
-    """E[Y^order; Y ≤ z], for one law with β > 0."""
+    """The lower partial moment E[Y^order; Y ≤ z] of Y drawn from `law`.
+
+    The law is a single NC or N-t law, or its two-piece form, with a positive `beta`. It needs JAX's
+    64-bit mode.
+    """
     assert isinstance(law, UnivariateDistribution)
     named = {name: float(np.asarray(value)) for name, value in named_parameters(law).items()}
     loc, gamma = named["loc"], named["n"] if "n" in named else (named["df"] + 1) / 2

@@ -76,6 +76,10 @@ def _standard_law(family: str, **shape: float) -> HostLaw:
 def _bound_penalty(excess: np.ndarray, bounded: np.ndarray) -> float:
     """The penalty on each log-likelihood term for parameters `excess` beyond their bounds.
 
+    `bounded` are the parameters clipped to their bounds. The penalty is quadratic, and applies only
+    just beyond a bound: it is zero within rounding of it, and further out than finite differences
+    go.
+
     arch inverts a Hessian from central differences, which straddle a bound. There the likelihood
     has no maximum, and for df < 4 no finite slope in β, which spoils every standard error. The
     penalty gives that parameter alone a vast curvature, so the others' errors are those with it
@@ -137,11 +141,14 @@ class Innovation(univariate.Distribution):
         self.num_params = len(self._names)
 
     def _law(self, values: np.ndarray) -> HostLaw:
-        """The standardised law with these shape parameters, unchecked."""
+        """The law of mean 0 and variance 1 with these shape parameters, which are not checked."""
         return _standard_law(self._family, **dict(zip(self._names, values.tolist(), strict=True)))
 
     def _with_bounded(self, parameters: _Parameters) -> tuple[np.ndarray, np.ndarray]:
-        """The parameters as an array, and the nearest that are within bounds."""
+        """The shape parameters as an array, and a copy clipped to their bounds.
+
+        Raises a ValueError if there are too many or too few.
+        """
         values = np.atleast_1d(np.asarray(() if parameters is None else parameters, np.float64))
         if values.shape != (self.num_params,):
             raise ValueError(
@@ -151,16 +158,19 @@ class Innovation(univariate.Distribution):
         return values, np.clip(values, self._column("lower"), self._column("upper"))
 
     def _valid(self, parameters: _Parameters) -> np.ndarray:
-        """The parameters, or arch's error if any is out of bounds."""
+        """The shape parameters as an array, with any that rounding put past a bound moved onto it.
+
+        Raises a ValueError if one is further out of bounds, or their number is wrong.
+        """
         values, bounded = self._with_bounded(parameters)
         return self._check_constraints(np.where(abs(values - bounded) > _SLACK, values, bounded))
 
     def _checked(self, parameters: _Parameters) -> HostLaw:
-        """The standardised law with these shape parameters, or arch's error if out of bounds."""
+        """The law of mean 0 and variance 1 with these shape parameters; a ValueError if invalid."""
         return self._law(self._valid(parameters))
 
     def _column(self, field: str) -> np.ndarray:
-        """One field of `_ShapeRange` for each shape parameter, of shape (parameters,)."""
+        """Each shape parameter's "lower" bound, "upper" bound or "start", as `field` says."""
         return np.array([getattr(_RANGES[name], field) for name in self._names])
 
     def parameter_names(self) -> list[str]:
@@ -207,7 +217,7 @@ class Innovation(univariate.Distribution):
 
         Args:
             parameters: The shape parameters, in the order of `parameter_names`. One that is out of
-                bounds counts as its bound, with a steep penalty just beyond it.
+                bounds counts as its bound, with a steep penalty just beyond it, except for β > 1.
             resids: The residuals, (observations,).
             sigma2: The conditional variances σ², (observations,).
             individual: Whether to return each observation's term instead of the sum.
@@ -245,6 +255,7 @@ class Innovation(univariate.Distribution):
         return self._simulator
 
     def _simulator(self, size: int | tuple[int, ...]) -> np.ndarray:
+        """Standardised draws of shape `size`, with the parameters last given to `simulate`."""
         return self._checked(self._parameters).draw(self._generator.bytes, as_shape(size))
 
     def cdf(self, resids: ArrayLike, parameters: _Parameters = None) -> np.ndarray:

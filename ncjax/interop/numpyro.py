@@ -54,7 +54,7 @@ class _Adapter(distributions.Distribution):
         super().__init__(self.law.batch_shape, self.law.event_shape)
 
     def __reduce__(self) -> tuple[Callable[..., object], tuple[Distribution], dict[str, object]]:
-        """Pickle or copy the adapter as a call of the public function `to_numpyro`."""
+        """Pickle or copy this NumPyro distribution as a call of `to_numpyro` on its ncjax law."""
         return to_numpyro, (self.law,), dict(vars(self))
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -64,17 +64,23 @@ class _Adapter(distributions.Distribution):
 
     @property
     def batch_shape(self) -> tuple[int, ...]:
-        """The law's batch shape, which follows `vmap` and `scan`, unless the adapter is pinned."""
+        """The wrapped law's current batch shape, which follows `vmap` and `scan`.
+
+        A copy made by `pinned` gives instead the shape that it stored then.
+        """
         return self._batch_shape if self._pinned else self.law.batch_shape
 
     def pinned(self) -> Self:
-        """A copy that keeps the law's present batch shape, whatever becomes of its leaves."""
+        """A copy whose `batch_shape` is frozen at the wrapped law's present one.
+
+        It stays so even if `vmap` or `scan` later adds axes to the parameters.
+        """
         adapter = copy.copy(self)
         adapter.__dict__.update(_batch_shape=self.law.batch_shape, _pinned=True)
         return adapter
 
     def expand(self, batch_shape: Sequence[int]) -> distributions.Distribution:
-        """The law broadcast to `batch_shape`, as by a plate.
+        """Broadcast the NumPyro distribution to `batch_shape`, as a plate does.
 
         After `scan`, NumPyro finds the time axis of an expanded distribution by comparing its
         base's batch shape before and after `promote_batch_shape`. So the base must keep the earlier
@@ -141,7 +147,10 @@ batch_util.promote_batch_shape.register(_Adapter, _Adapter.promoted)
 
 
 def _law_of(dist: distributions.Distribution) -> UnivariateDistribution:
-    """The univariate ncjax law for an adapter, or for NumPyro's `Normal` or `StudentT`."""
+    """The ncjax law that a `to_numpyro` result wraps, or that equals NumPyro's normal or t.
+
+    Raises NotImplementedError if the wrapped law is multivariate.
+    """
     if isinstance(dist, distributions.Normal):
         return Normal(dist.loc, dist.scale)
     if isinstance(dist, distributions.StudentT):
@@ -162,16 +171,16 @@ for _other in (_Adapter, distributions.Normal, distributions.StudentT):
 
 
 def _parameter(name: str) -> property:
-    """A property that reads the named parameter from an adapter's law."""
+    """A property that reads the named parameter from the ncjax law in its owner's `law`."""
     return property(lambda adapter: named_parameters(adapter.law)[name])
 
 
 @functools.cache
 def _adapter_class(structure: PyTreeDef) -> type[_Adapter]:
-    """The adapter for laws of this structure, with their parameters as attributes.
+    """The NumPyro distribution class that wraps ncjax laws of this pytree structure.
 
-    `LocScaleReparam` reads those, and calls `type(adapter)(loc=…, scale=…)`. So the class must know
-    which law to build.
+    It has the law's parameters as attributes. `LocScaleReparam` reads those, and calls
+    `type(adapter)(loc=…, scale=…)`. So the class must know which law to build.
     """
     names = [
         name

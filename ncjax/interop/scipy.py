@@ -29,6 +29,7 @@ _GLOBAL: np.random.RandomState = np.random.bytes.__self__  # type: ignore[attr-d
 
 
 def _as_generator(seed: _Seed) -> _Generator:
+    """The NumPy generator for a seed or generator; the global one for None or `np.random`."""
     if seed is None or seed is np.random:
         return _GLOBAL
     if isinstance(seed, np.random.RandomState):
@@ -55,12 +56,12 @@ class _Frozen:
 
     @property
     def random_state(self) -> _Generator:
-        """The generator of `rvs`, unless that is given one. It can be set to a seed."""
+        """The NumPy generator that `rvs` uses by default. It can be set to a seed or generator."""
         return self._generator
 
     @random_state.setter
     def random_state(self, seed: _Seed) -> None:
-        """The generator that `rvs` uses by default. It can be set to a seed or a generator."""
+        """Set the generator that `rvs` uses by default, from a seed or a NumPy generator."""
         self._generator = _as_generator(seed)
 
     def pdf(self, x: ArrayLike) -> np.ndarray:

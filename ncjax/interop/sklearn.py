@@ -45,9 +45,9 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
     """Linear regression by maximum likelihood, with fat-tailed noise for outliers in the target.
 
     It computes in float64, whatever JAX's setting. Collinear features share their slope, and a
-    constant one gets none. Where the likelihood has no maximum, the fit is by least squares, with a
-    near-normal law as wide as the leave-one-out errors. Unless that fit is exact, it gives a
-    `ConvergenceWarning`.
+    constant one gets none. Where the likelihood has no maximum, a heteroscedastic fit is tried
+    again with a constant scale. The last resort is least squares, with a near-normal law as wide as
+    the leave-one-out errors. Unless the simpler fit is exact, it gives a `ConvergenceWarning`.
 
     Args:
         family: The distribution of the noise: any univariate family of `ncjax.fit` with a location.
@@ -146,7 +146,10 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return validate_data(self, X, dtype=float, reset=False)
 
     def _law(self, x: np.ndarray) -> UnivariateDistribution:
-        """The predicted law of each row of x. It needs JAX's 64-bit mode."""
+        """The target's predicted distribution for each row of the features x.
+
+        It needs JAX's 64-bit mode.
+        """
         model, params = find_family(self._family), dict(self.noise_)
         if self.scale_coef_.any():
             factors = np.exp((x - self._centre) @ self.scale_coef_.T)

@@ -60,7 +60,7 @@ class CutOffKernel(Kernel):
 
     @property
     def gamma(self) -> Array:
-        """The exponent γ = (df + dimension)/degree."""
+        """The exponent γ = (df + dimension)/degree of the density's power-law factor."""
         return (self.df + self.dimension) / self.degree
 
     @property
@@ -68,10 +68,11 @@ class CutOffKernel(Kernel):
         return jnp.where(self.beta == 0, self.df, jnp.inf)
 
     def mode(self) -> Array:
-        """The x at which k is largest, in one dimension.
+        """The x at which the density k(x) = exp(−βxⁿ/n)·(1 + c·xⁿ)^(−γ) is largest.
 
-        The slope of log k vanishes where β·(1 + c·xⁿ) = −nγc. That has a positive root only for a
-        short tail, with −nγc > β; otherwise the mode is zero.
+        Here c = 1 − β, n is the degree, and the dimension must be one. The slope of log k vanishes
+        where β·(1 + c·xⁿ) = −nγc. That has a positive root only for a short tail, with −nγc > β;
+        otherwise the mode is zero.
         """
         pull = -self.degree * self.gamma * (1 - self.beta)
         apart = pull > self.beta
@@ -87,9 +88,11 @@ class CutOffKernel(Kernel):
     def _as_r(
         self, order: Array | float, exponent: Array | float
     ) -> tuple[Array, Array, Array, Array]:
-        """Express ∫ x^order·kᵉ through R: return (a, β′, γ′ − a) and the μ of t = μ·xⁿ.
+        """The arguments (a, β′, γ′ − a) and μ that make ∫ x^order·k^exponent a standard integral.
 
-        With e the exponent, kᵉ has R's form if β′t/2 = eβxⁿ/n and (1 − β′)t = c·xⁿ. So
+        That integral is R(a) = ∫₀^∞ t^(a−1)·exp(−β′t/2)·(1 + (1−β′)t)^(−γ′) dt, with t = μ·xⁿ. Here
+        k is this density, n its degree, c = 1 − β and e the exponent. kᵉ has R's form if β′t/2 =
+        eβxⁿ/n and (1 − β′)t = c·xⁿ. So
 
             μ = c + 2eβ/n,    β′ = 2eβ/(nμ),    γ′ = eγ,    a = (order + dimension)/n,
 
@@ -102,7 +105,7 @@ class CutOffKernel(Kernel):
         return a, 2 * exponent / n * beta / stretch, excess, stretch
 
     def log_weighted_mass(self, order: Array, exponent: Array) -> Array:
-        """log ∫₀^∞ x^order·k(x)^exponent dx, from the integral R(a).
+        """log ∫₀^∞ x^order·k(x)^exponent dx for this density k, or ∞ if the integral diverges.
 
         The exponent does not apply to the factor x^(dimension−1), as the multivariate entropy
         requires.
@@ -123,10 +126,11 @@ class CutOffKernel(Kernel):
         return jnp.exp((log_peak(a, beta, excess) - log(stretch)) / self.degree)
 
     def log_far_mills(self, x: Array) -> Array:
-        """The logarithm of Mills' ratio far past the knee, where k ∝ x^(−df−1)·exp(−w/n), w = βxⁿ.
+        """The log of Mills' ratio, ∫ₓ^∞ k / k(x), for this density k at a large x.
 
-        Write the ratio as x/H, so that H is the hazard against log x. It obeys x·H′ = H·(H − df −
-        w). Far past the cut-off H is near w and x·H′ near n·w, which leaves
+        There k ∝ x^(−df−1)·exp(−w/n), where n is the degree and w = βxⁿ. Write the ratio as x/H, so
+        that H is the hazard against log x. It obeys x·H′ = H·(H − df − w). Far past the cut-off H
+        is near w and x·H′ near n·w, which leaves
 
             H² − (df + w)·H − n·w = 0.
 
@@ -164,7 +168,11 @@ class NormalTKernel(CutOffKernel):
         return -(self.beta / 2 * x) * x - self.gamma * log1p_square(1 - self.beta, x)
 
     def log_mass(self) -> Array:
-        """log ∫₀^∞ k = log(R(½)/2), by `graded_rule`, which takes fewer nodes than `log_r`."""
+        """The log normaliser, log ∫₀^∞ k(x) dx, of this unnormalised density k.
+
+        At β = 0 it is a beta function. Otherwise it uses `graded_rule`, which takes fewer nodes
+        than `log_r`.
+        """
 
         def inside(kernel: Kernel) -> Array:
             origin = kernel.origin
@@ -177,7 +185,7 @@ class NormalTKernel(CutOffKernel):
         return jnp.where(zero, at_zero - math.log(2), elementwise(inside, safe))
 
     def _bend(self, x: Array) -> Array:
-        """The slope of log(1 + (1−β)x²) against x²."""
+        """(1−β)/(1 + (1−β)x²): the derivative of log(1 + (1−β)x²) with respect to x²."""
         return (1 - self.beta) / (1 + (1 - self.beta) * x * x)
 
     def log_ratio(self, x: Array, u: Array) -> Array:
@@ -189,7 +197,10 @@ class NormalTKernel(CutOffKernel):
         return -beta / 2 * gain - gamma * log1p(bend * gain)
 
     def width(self, x: Array) -> Array:
-        """1/(slope + √curvature), from the sizes of the first two derivatives of log k at x."""
+        """The distance from x over which the density changes appreciably.
+
+        It is 1/(slope + √curvature), from the sizes of the log density's first two derivatives.
+        """
         power = 2 * jnp.abs(self.gamma) * self._bend(x)
         return 1 / ((self.beta + power) * x + jnp.sqrt(self.beta + power + self._bend(x)))
 
@@ -197,18 +208,21 @@ class NormalTKernel(CutOffKernel):
         return self.reach_for(x, depth(x), derivatives=True)
 
     def reach_for(self, x: Array, depth: Array | float, derivatives: bool = False) -> Array:
-        """The distance u over which the tail beyond x falls by exp(−depth), through either factor.
+        """The distance u past x over which the density's tail falls by about exp(−depth).
 
-        In terms of the gain g = (x + u)² − x², the cut-off has fallen by exp(−βg/2), and the power
-        law's tail by about (1 + bend·g)^(−df/2). Each is solved for a fall of exp(−fall), and the
-        nearer is taken. With `derivatives`, the distance also suffices for the first two
-        derivatives in β.
+        In terms of the gain g = (x + u)² − x², the Gaussian factor has fallen by exp(−βg/2), and
+        the power law's tail by about (1 + g·`_bend`(x))^(−df/2). Each is solved for that fall, and
+        the nearer is taken, capped below overflow. With `derivatives`, the distance also suffices
+        for the first two derivatives in β.
         """
         # For γ < 0 the power grows, and the cut-off has further to fall.
         fall = depth + 2 * jnp.maximum(-self.gamma, 0)
 
         def by_power(df: Array) -> Array:
-            """The gain that a tail of this power needs; ∞ if df ≤ 0, or if it would overflow."""
+            """The rise in x² that makes a power tail of index `df` fall far enough.
+
+            It is ∞ if df ≤ 0, or if it would overflow.
+            """
             finite, folds = df * math.log(largest(x) / 4) > 2 * fall, 2 * fall / df
             # This is expm1, near enough, at a tenth of its cost.
             grown = jnp.where(folds < SMALL_FOLDS, folds * (1 + folds), jnp.exp(folds) - 1)
@@ -222,21 +236,23 @@ class NormalTKernel(CutOffKernel):
         return gain / (x + jnp.sqrt(x * x + gain))
 
     def steepened(self) -> tuple[Array, list[tuple[Array, Kernel]]]:
-        """A = β + P and the one pair (Pc, k/(1 + cx²)) that decompose −k′, with P = 2γc.
+        """Write this density's slope as −k′(x) = x·(A·k − x²·b·h), and return A and [(b, h)].
 
-        They come from −k′/k = x·(β + P/(1 + cx²)) = x·(β + P − x²·Pc/(1 + cx²)).
+        With k = exp(−βx²/2)·(1 + cx²)^(−γ), c = 1 − β and P = 2γc, they are A = β + P, b = Pc and h
+        = k/(1 + cx²). They come from −k′/k = x·(β + P/(1 + cx²)) = x·(β + P − x²·Pc/(1 + cx²)).
         """
         pull, c = 2 * self.gamma * (1 - self.beta), 1 - self.beta
         return self.beta + pull, [(pull * c, self._steeper())]
 
     def _steeper(self) -> Kernel:
-        """k/(1 + cx²): the same kernel with γ one larger."""
+        """The unnormalised density divided by 1 + (1−β)x², which makes its df larger by two."""
         return NormalTKernel(beta=self.beta, df=self.df + 2)
 
     def inflections(self) -> tuple[Array, Array]:
-        """The ends of the one interval on which log k is convex, which may be empty.
+        """The ends of the one interval of x ≥ 0, possibly empty, where the log density is convex.
 
-        With y = cx² and P = 2γc, the second derivative is −β − P·(1 − y)/(1 + y)². It vanishes at
+        The density is exp(−βx²/2)·(1 + cx²)^(−γ), with c = 1 − β. With y = cx² and P = 2γc, its
+        logarithm's second derivative is −β − P·(1 − y)/(1 + y)². It vanishes at
 
             β·y² − (P − 2β)·y + β + P = 0,
 
@@ -275,7 +291,7 @@ class NCKernel(NormalTKernel):
     n: int = dataclasses.field(metadata={"static": True})
 
     def ratio(self, x: Array, u: Array) -> Array:
-        """k(x + u)/k(x) for real u, without a logarithm, since the power is a whole number."""
+        """k(x + u)/k(x) for this density k and real u. A whole power needs no logarithm."""
         gain = u * (2 * x + u)
         return jnp.exp(-self.beta / 2 * gain) * reciprocal(1 + self._bend(x) * gain) ** self.n
 

@@ -41,11 +41,14 @@ Proposal = Callable[[list[Array]], tuple[Array, Array]]
 
 
 def mixture(kernel: Kernel) -> Proposal:
-    """The proposal for NC(1): a normal draw divided by a truncated normal one (Robert's method).
+    """Build the rejection sampler's proposal for the NC(1) law, by Robert's method.
 
-    As 1/(1 + (1−β)x²) = ∫₀^∞ exp(−w·(1 + (1−β)x²)) dw, NC(1) is a normal law with a random
-    precision. The precision's square root is √(1−β)·Z, for a standard normal Z beyond √α, where α =
-    β/(1−β).
+    The result maps a list of uniform draws to candidates and a mask of those accepted. A final draw
+    is a normal one divided by a truncated normal one.
+
+    NC(1) has the density exp(−βx²/2)/(1 + (1−β)x²), up to a constant. As 1/(1 + (1−β)x²) = ∫₀^∞
+    exp(−w·(1 + (1−β)x²)) dw, NC(1) is a normal law with a random precision. The precision's square
+    root is √(1−β)·Z, for a standard normal Z beyond √α, where α = β/(1−β).
 
     Robert (1995, "Simulation of truncated normal variables") proposes Z = √α + E/λ, with E standard
     exponential and λ = (√α + √(α + 4))/2. He accepts with probability exp(−(Z − λ)²/2), and Z − λ =
@@ -69,7 +72,10 @@ def mixture(kernel: Kernel) -> Proposal:
 
 
 def t_or_normal(kernel: Kernel) -> Proposal:
-    """The proposal for NC(n): draw from one factor of the density, and accept by the other.
+    """Build the rejection sampler's proposal for the NC(n) law, from a t or a normal law.
+
+    The result maps a list of uniform draws to candidates x ≥ 0 and a mask of those accepted. It
+    draws from one factor of the density exp(−βx²/2)·(1 + (1−β)x²)^(−n), and accepts by the other.
 
     Each factor is at most 1, so it serves as an acceptance probability. Each is also one coordinate
     of a circular law in the plane, so it is drawn as a radius times the sine of a uniform angle.
@@ -95,11 +101,13 @@ def t_or_normal(kernel: Kernel) -> Proposal:
 
 
 def envelope(kernel: Kernel) -> Proposal:
-    """The proposal for any kernel: an envelope with a flat top and exponential sides, in log x.
+    """Build a rejection sampler's proposal for any unnormalised density k = `kernel` on x ≥ 0.
 
-    The log density of s = log x is s + log k(eˢ), called the height. The envelope is level with the
-    height's peak, out to an edge on each side where the height has fallen by about one. Beyond an
-    edge it follows the chord from the peak through that edge, which a concave height stays below.
+    The result maps a list of uniform draws to candidates and a mask of those accepted. In log x,
+    its envelope has a flat top and exponential sides. The log density of s = log x is s + log
+    k(eˢ), called the height. The envelope is level with the height's peak, out to an edge on each
+    side where the height has fallen by about one. Beyond an edge it follows the chord from the peak
+    through that edge, which a concave height stays below.
     """
     peak = log(kernel.peak())
     last_safe = math.log(largest(peak)) / 2 - 2
@@ -113,7 +121,10 @@ def envelope(kernel: Kernel) -> Proposal:
     top = height(peak)
 
     def side(sign: int) -> tuple[Array, Array]:
-        """The distance to where the height has fallen by about one, and the slope to there."""
+        """How far from its peak the log density of log x has fallen by about one, and how fast.
+
+        Returns the distance, to the left if `sign` is −1, and the mean rate of fall over it.
+        """
         least, most = (jnp.full_like(top, end) for end in TOP_RANGE)
         edge = bisect_in_log(lambda d: height(peak + sign * d) > top - 1, least, most, TOP_STEPS)
         # A gentler slope only raises the envelope, so the cap, which keeps it finite, is safe.
@@ -144,10 +155,12 @@ def envelope(kernel: Kernel) -> Proposal:
 
 
 def by_rejection(method: Callable[[Kernel], Proposal], keys: Keys, kernel: Kernel) -> Array:
-    """A draw for each key, from `method`'s proposals. The kernel broadcasts to the keys' shape.
+    """One draw for each key from the unnormalised density `kernel`, by rejection sampling.
 
-    Each round proposes for a whole chunk, and an element keeps the first candidate that it accepts.
-    A NaN candidate also ends its search, so an invalid parameter does not hold up the others.
+    `method` builds the proposal. The kernel broadcasts to the keys' shape, and its gradients are
+    stopped. Each round proposes for many elements at once, and an element keeps the first candidate
+    that it accepts, or the last after `MOST_ROUNDS`. A NaN candidate also ends its search, so an
+    invalid parameter does not hold up the others.
     """
     dtype, shape = kernel.origin.dtype, keys.shape
 
@@ -178,7 +191,10 @@ def by_rejection(method: Callable[[Kernel], Proposal], keys: Keys, kernel: Kerne
 
 
 def draw(keys: Keys, kernel: Kernel) -> Array:
-    """A draw for each key, by the method that suits the kernel."""
+    """One draw x ≥ 0 for each key from the unnormalised density `kernel`, gradients stopped.
+
+    It uses the rejection method that suits the kernel's class.
+    """
     if isinstance(kernel, NCKernel):
         return by_rejection(mixture if kernel.n == 1 else t_or_normal, keys, kernel)
     return by_rejection(envelope, keys, kernel)

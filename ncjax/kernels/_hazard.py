@@ -56,7 +56,7 @@ class TabulatedHazard(NamedTuple):
 
 
 def _quick_log_mass(kernel: NormalTKernel) -> Array:
-    """log ∫₀^∞ k for one kernel, by the shorter rule of `_quick`, without derivatives."""
+    """The log normaliser of one unnormalised density, by a quadrature meant for values only."""
     origin = kernel.origin
     reach = quick_reach(kernel, origin)
     return log(quick_integral(kernel, origin, reach, BOTH_SIDES) + kernel.rest(origin, reach))
@@ -78,7 +78,7 @@ class NormalisedKernel(NamedTuple):
 
     @classmethod
     def of(cls, kernel: Kernel) -> "NormalisedKernel":
-        """Compute the mass and the peak of `kernel`."""
+        """Bundle a density k = `kernel` with its log normaliser and the x where x·k(x) peaks."""
         fixed = lax.stop_gradient(kernel)
         if has_quick_tails(kernel) and type(fixed) is NormalTKernel:  # Its mass has no closed form.
             quick = elementwise(_quick_log_mass, fixed)
@@ -88,10 +88,11 @@ class NormalisedKernel(NamedTuple):
         return cls(kernel=kernel, log_mass=log_mass, peak=fixed.peak())
 
     def by_quadrature(self, x: Array) -> Array:
-        """The cumulative hazard Λ(x) for scalars up to `far`, by quadrature.
+        """The cumulative hazard Λ(x) = −log P(X > x) by quadrature, for a scalar x ≤ `kernel.far`.
 
-        It integrates the side of x that does not hold the peak. That side's share of the mass M is
-        never near one, so nothing cancels:
+        X has the unnormalised density k, of total mass M. The integral is over the side of x that
+        does not hold the peak of x·k(x). That side's share of M is never near one, so nothing
+        cancels:
 
             below the peak,  Λ = −log(1 − ∫₀ˣ k / M);
             from the peak,   Λ = log M − log k(x) − log ∫₀^∞ k(x + u)/k(x) du.
@@ -117,16 +118,19 @@ class NormalisedKernel(NamedTuple):
     def _from_integrals(
         self, near: Array, head: Array, x: Array, reach: Array, total: Array
     ) -> Array:
-        """Assemble the cumulative hazard Λ(x) from the integral over one side of x.
+        """Assemble −log P(X > x) from an integral of X's density k over one side of x.
 
-        Where `near`, it uses `head`, the share of the mass below x. Elsewhere it uses `total`, the
-        integral of k(x + u)/k(x) up to the reach.
+        Where `near`, it uses `head`, the probability below x. Elsewhere it uses `total`, the
+        integral of k(x + u)/k(x) for u from 0 to `reach`, and adds the tail beyond that.
         """
         tail = self.kernel.log(x) + log(jnp.where(near, 1, total) + self.kernel.rest(x, reach))
         return jnp.where(near, -log1p(-head), self.log_mass - tail)
 
     def by_quick_rule(self, x: Array) -> Array:
-        """Λ(x) for scalars up to `far`, by the shorter rule of `_quick`, without derivatives."""
+        """The cumulative hazard −log P(X > x), by a short quadrature meant for values only.
+
+        It takes scalars with x ≤ `kernel.far`, and needs a `NormalTKernel`.
+        """
         kernel, near = self.kernel, x < self.peak
         assert isinstance(kernel, NormalTKernel)
         reach = quick_reach(kernel, x)
@@ -138,24 +142,37 @@ class NormalisedKernel(NamedTuple):
         return self._from_integrals(near, head, x, reach, total)
 
     def far_out(self, x: Array) -> Array:
-        """Λ beyond `far`, where the tail's mass is k(x) times Mills' ratio."""
+        """The cumulative hazard −log P(X > x) by the tail's asymptotic form, for a large x.
+
+        It is meant for x ≥ `kernel.far`. The tail's mass is the density times Mills' ratio.
+        """
         return self.log_mass - self.kernel.log(x) - self.kernel.log_far_mills(x)
 
     def with_far_tail(self, inside: Array, x: Array) -> Array:
-        """Λ at any x, given its value `inside` at `clamped(x)`."""
+        """−log P(X > x): the given `inside` up to `kernel.far`, and its asymptotic form beyond."""
         beyond = x > self.kernel.far
         return jnp.where(beyond, self.far_out(jnp.where(beyond, x, self.kernel.far)), inside)
 
     def clamped(self, x: Array) -> Array:
-        """min(x, far), which at a tie keeps all of x's derivative, as `jnp.minimum` does not."""
+        """x capped at `kernel.far`, the point where the tail's asymptotic form takes over.
+
+        At a tie it keeps all of x's derivative, as `jnp.minimum` does not.
+        """
         return jnp.where(x > self.kernel.far, self.kernel.far, x)
 
     def plain_at(self, x: Array) -> Array:
-        """Λ for scalars, at any finite x ≥ 0, with no table."""
+        """The cumulative hazard −log P(X > x) at a finite scalar x ≥ 0, differentiably.
+
+        It uses the general quadrature up to `kernel.far`, and the tail's asymptotic form beyond.
+        """
         return self.with_far_tail(self.by_quadrature(self.clamped(x)), x)
 
     def at(self, x: Array) -> Array:
-        """Λ(x) for scalars, by a faster method if there is one, with `plain_at`'s derivatives."""
+        """The cumulative hazard −log P(X > x) at a finite scalar x ≥ 0.
+
+        The value comes from a faster formula if the density has one. The derivatives are always
+        those of `plain_at`, the general method.
+        """
         if not has_quick_tails(self.kernel):
             return self.plain_at(x)
         fixed, point = lax.stop_gradient((self, x))
@@ -166,16 +183,17 @@ class NormalisedKernel(NamedTuple):
         return with_derivatives_of(lambda pair: pair[0].plain_at(pair[1]), value, (self, x))
 
     def expansion(self, hazard: Array, x: Array) -> LogDerivatives:
-        """Λ with its first two derivatives in log x, given its value `hazard` at x.
+        """The cumulative hazard Λ(x) = −log P(X > x), with its first two derivatives in log x.
 
-        The derivatives are h = x·Λ′ and h·(1 + x·k′/k + h).
+        `hazard` is the known value of Λ(x). With k for the density, the derivatives are h = x·Λ′
+        and h·(1 + x·k′/k + h).
         """
         slope = jnp.exp(log(x) + self.kernel.log(x) - self.log_mass + hazard)
         bend = 1 + x * self.kernel.log_slope(x) + slope
         return LogDerivatives(value=hazard, slope=slope, curvature=slope * bend)
 
     def guess(self, level: Array) -> Array:
-        """A starting x for solving Λ(x) = `level`."""
+        """A starting x for solving −log P(X > x) = `level` by iteration."""
         if not isinstance(self.kernel, NormalTKernel):
             return self.peak
         # Near zero Λ is x/M. Far out, either factor of k alone would put x a little further.
@@ -184,11 +202,14 @@ class NormalisedKernel(NamedTuple):
         return jnp.maximum(jnp.minimum(central, outer), smallest(level))
 
     def inverse(self, function: Callable[[Array], Array], level: Array, guess: Array) -> Array:
-        """The x at which `function`, one of the methods for Λ, reaches `level`."""
+        """The x at which −log P(X > x), as computed by `function`, equals `level`.
+
+        The search starts at `guess`, and is not differentiable.
+        """
         return solve_rising(lambda x: self.expansion(function(x), x), level, guess)
 
     def tabulate(self) -> TabulatedHazard:
-        """Compute Λ on a grid from zero to `far`, for each set of parameters."""
+        """Compute −log P(X > x) on a grid from 0 to `kernel.far`, for each law in the batch."""
         shape, origin = broadcast_shape(self), self.kernel.origin
         grid = grid_for(origin, self.kernel.doublings)
         column = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).reshape(-1, 1), self)
@@ -201,7 +222,11 @@ class NormalisedKernel(NamedTuple):
 
 
 def uses_table(kernel: Kernel, shape: tuple[int, ...]) -> bool:
-    """Whether points of this shape share their parameters enough for a table to be faster."""
+    """Whether to interpolate tail probabilities in a table, for points of this shape.
+
+    True if enough points share each set of `kernel`'s parameters for that to be faster, unless the
+    kernel has several dimensions or the shape is symbolic.
+    """
     sets = math.prod(broadcast_shape(kernel))
     # In several dimensions, Λ starts as too high a power for the table's polynomials.
     if kernel.dimension > 1 or is_symbolic(*shape):
@@ -210,7 +235,10 @@ def uses_table(kernel: Kernel, shape: tuple[int, ...]) -> bool:
 
 
 def cumulative_hazard(kernel: Kernel, x: Array) -> Array:
-    """Λ(x) = −log P(X > x) for finite x ≥ 0, with the broadcast shape of the kernel and x."""
+    """−log P(X > x) for finite x ≥ 0, where X has the unnormalised density `kernel`.
+
+    The result has the broadcast shape of the kernel and x.
+    """
     kernel, singular = kernel.regular()
     normalised = NormalisedKernel.of(kernel)
     if uses_table(kernel, broadcast_shape(kernel, x)):

@@ -66,50 +66,53 @@ class Kernel(abc.ABC):
 
     @abc.abstractmethod
     def log(self, x: Array) -> Array:
-        """log k(x)."""
+        """log k(x), where k is this kernel: an unnormalised density on x ≥ 0."""
 
     @abc.abstractmethod
     def log_ratio(self, x: Array, u: Array) -> Array:
-        """log k(x + u) − log k(x), without cancellation. `u` may be complex."""
+        """log k(x + u) − log k(x) for this density k, without cancellation. `u` may be complex."""
 
     @abc.abstractmethod
     def width(self, x: Array) -> Array:
-        """The distance from x over which k changes appreciably."""
+        """The distance from x over which this unnormalised density changes appreciably."""
 
     @property
     @abc.abstractmethod
     def tail_power(self) -> Array:
-        """The order from which moments are infinite, or ∞."""
+        """The order from which the density's moments are infinite, or ∞ if all are finite."""
 
     @property
     def tilt_limit(self) -> Array:
-        """The t beyond which the integral of exp(tx)·k(x) diverges."""
+        """The t beyond which ∫₀^∞ exp(tx)·k(x) dx diverges, for this unnormalised density k."""
         return jnp.where(self.tail_power == jnp.inf, jnp.inf, self.origin)
 
     @property
     def origin(self) -> Array:
-        """A scalar zero of the kernel's dtype."""
+        """A scalar zero with the dtype of the first array field; a TypeError if there is none."""
         if not (fields := jax.tree.leaves(self)):
             raise TypeError(f"{type(self).__name__} needs an array field, which sets its dtype")
         return jnp.zeros((), fields[0].dtype)
 
     @property
     def doublings(self) -> int:
-        """The element of `octaves` that applies to the kernel's dtype."""
+        """How often the density's width at zero is doubled to reach the tail's limiting form.
+
+        The count is the element of `octaves` for the fields' dtype.
+        """
         return self.octaves[0 if is_double(self.origin) else 1]
 
     @property
     def central_width(self) -> Array:
-        """The width at zero, without derivatives."""
+        """The distance from zero over which the density changes appreciably, gradients stopped."""
         return lax.stop_gradient(self).width(self.origin)
 
     @property
     def far(self) -> Array:
-        """The x beyond which the tail comes from `log_far_mills` instead of quadrature."""
+        """The x beyond which the tail's mass comes from an asymptotic formula, not quadrature."""
         return self.central_width * (2.0**self.doublings - 1)
 
     def log_far_mills(self, x: Array) -> Array:
-        """The logarithm of Mills' ratio, ∫ₓ^∞ k / k(x), in its limiting form.
+        """The log of Mills' ratio, ∫ₓ^∞ k / k(x), for this density k, in its form for large x.
 
         For a power tail, k ∝ x^(−p−1), the ratio is x/p. For a lighter one it is −k/k′.
         """
@@ -121,34 +124,36 @@ class Kernel(abc.ABC):
         )
 
     def ratio(self, x: Array, u: Array) -> Array:
-        """k(x + u)/k(x), for real u."""
+        """k(x + u)/k(x) for this unnormalised density k, and real u."""
         return jnp.exp(self.log_ratio(x, u))
 
     def rest(self, x: Array, reach: Array, size: Array | float = 0.0) -> Array:
-        """The mass beyond x + reach, divided by k(x)·exp(size).
+        """The integral of this density k beyond x + reach, divided by k(x)·exp(size).
 
-        A quadrature that stops at the reach adds this remainder, which matters for a power tail.
+        It uses the tail's asymptotic form. A quadrature that stops at x + reach adds this
+        remainder, which matters for a power tail.
         """
         return jnp.exp(self.log_ratio(x, reach) + self.log_far_mills(x + reach) - size)
 
     def log_slope(self, x: Array) -> Array:
-        """The derivative of log k, at an x that has the full broadcast shape."""
+        """The log density's derivative at x, which must already be broadcast with the fields."""
         return jax.jvp(self.log, (x,), (jnp.ones_like(x),))[1]
 
     def mode(self) -> Array:
-        """The x at which k is largest."""
+        """The x ≥ 0 at which the density is largest; zero unless a subclass overrides it."""
         return self.origin
 
     def regular(self) -> tuple[Self, Array]:
         """Split off any infinite derivatives in the parameters, which quadrature cannot give.
 
-        Returns the same kernel without those derivatives, and a zero that carries the infinite
-        derivatives of −log(tail probability). A caller integrates the kernel and adds the zero.
+        Returns the same unnormalised density without those derivatives, and a zero that carries the
+        infinite derivatives of −log(tail probability). A caller integrates the density and adds the
+        zero. By default there is nothing to split off.
         """
         return self, self.origin
 
     def peak(self, order: Array | float = 0.0) -> Array:
-        """The x at which x^(order + 1)·k(x) is largest.
+        """The x at which x^(order + 1)·k(x) is largest, for this unnormalised density k.
 
         That function is the integrand of a moment of this order, taken against log x. The mass on
         each side of its peak is not small.
@@ -160,7 +165,10 @@ class Kernel(abc.ABC):
         return bisect_in_log(rising, self.central_width / FLAT_DIVISOR, self.far, PEAK_STEPS)
 
     def reach(self, x: Array) -> Array:
-        """The distance from x beyond which the rest of the tail is negligible."""
+        """The distance from x beyond which the density's tail is negligible in an integral.
+
+        The default searches no further than about `far`, where a power tail may still matter.
+        """
         width = self.width(x)
 
         def matters(u: Array) -> Array:
@@ -170,9 +178,10 @@ class Kernel(abc.ABC):
         return bisect_in_log(matters, width, self.far + width, END_STEPS)
 
     def rule_from(self, x: Array, reach: Array) -> tuple[Rule, Array]:
-        """A quadrature rule in u on [0, reach] for k(x + u)/k(x). It takes scalars.
+        """A quadrature rule in u on [0, reach] for k(x + u)/k(x), where k is this density.
 
-        The second result estimates the largest log of that ratio, for scaling against overflow.
+        It takes scalars. The second result estimates the largest log of that ratio, for scaling
+        against overflow.
         """
         fixed, x, reach = lax.stop_gradient((self, x, reach))
         # A kernel that rises at first is largest near its cut-off.
@@ -180,23 +189,24 @@ class Kernel(abc.ABC):
         return graded_rule(fixed.width(x), reach, self.refine), size
 
     def log_mass(self) -> Array:
-        """log ∫₀^∞ k."""
+        """The log normaliser, log ∫₀^∞ k(x) dx, of this unnormalised density k."""
         return self.log_weighted_mass(self.origin, self.origin + 1)
 
     def log_weighted_mass(self, order: Array, exponent: Array) -> Array:
-        """log ∫₀^∞ x^order·k(x)^exponent dx, or ∞ if the integral diverges.
+        """log ∫₀^∞ x^order·k(x)^exponent dx for this density k, or ∞ if the integral diverges.
 
-        The exponent is always 1. It is an argument so that `entropy` can differentiate in it.
+        Callers always pass an exponent of 1. It is an argument so that `entropy` can differentiate
+        in it.
         """
         return elementwise(_log_weighted_mass, self, order, exponent)
 
     def log_moment(self, order: Array | float) -> Array:
-        """log E[X^order], or ∞ if the moment is infinite."""
+        """log E[X^order] for X drawn from this density, or ∞ if the moment is infinite."""
         order = self.origin + order
         return self.log_weighted_mass(order, self.origin + 1) - self.log_mass()
 
     def entropy(self) -> Array:
-        """The entropy of X, log ∫k − E[log k(X)].
+        """The entropy, log ∫k − E[log k(X)], of X drawn from this unnormalised density k.
 
         The second term is the derivative of log ∫kᵉ in the exponent at e = 1, so one `jvp` gives
         both.
@@ -207,23 +217,28 @@ class Kernel(abc.ABC):
         return log_mass - mean_log
 
     def log_shape_moment(self, order: Array | float) -> Array:
-        """log E[(X/s)^order] for some fixed scale s, which cancels in ratios such as kurtosis."""
+        """log E[(X/s)^order] for X drawn from this density, and an unspecified scale s.
+
+        The scale is the same for every order, so it cancels in ratios such as kurtosis.
+        """
         return self.log_moment(order)
 
     def steepened(self) -> tuple[Array, list[tuple[Array, "Kernel"]]]:
-        """Decompose the slope as −k′(x) = x·(A·k − x²·Σ b·h), and return A and the pairs (b, h).
+        """Write this density's slope as −k′(x) = x·(A·k − x²·Σ b·h); return A and the (b, h).
 
-        A is the curvature of −log k at zero, and each h is a kernel that falls faster than k. The b
-        measure the departure from a normal law, for `mirrored_kurtosis`. A kernel without such a
-        decomposition returns zero and no pairs.
+        A is the curvature of −log k at zero, and each h is an unnormalised density that falls
+        faster than k. The coefficients b measure the departure from a normal law, for
+        `mirrored_kurtosis`. The default, for a k without such a decomposition, returns zero and no
+        pairs.
         """
         return self.origin, []
 
     def mirrored_kurtosis(self) -> Array:
-        """The excess kurtosis of ±X, which is m₄/m₂² − 3 with mⱼ = E[Xʲ].
+        """The excess kurtosis of ±X: a draw X from this density k, given a random sign.
 
-        Near a normal law that difference cancels. Let hⱼ = ∫xʲ·h / ∫k for each pair of `steepened`.
-        Integrating −x·k′ and −x³·k′ by parts gives
+        It is m₄/m₂² − 3 with mⱼ = E[Xʲ], which cancels near a normal law. There it uses
+        `steepened`'s decomposition −k′ = x·(A·k − x²·Σ b·h), if k has one. Let hⱼ = ∫xʲ·h / ∫k for
+        each h. Integrating −x·k′ and −x³·k′ by parts gives
 
             1 = A·m₂ − Σ b·h₄    and    3·m₂ = A·m₄ − Σ b·h₆.
 
@@ -244,7 +259,7 @@ class Kernel(abc.ABC):
         )
 
         def bracket(kernel: Kernel) -> Array:
-            """h₆/m₂² − 3·h₄/m₂."""
+            """h₆/m₂² − 3·h₄/m₂, where hⱼ = ∫xʲ·`kernel` / ∫k and m₂ = E[X²] under the outer k."""
             h4, h6 = jax.vmap(kernel.log_weighted_mass, (0, None))(orders + 2, origin + 1)
             logs = h6 - log_mass - 2 * log_variance, h4 - log_mass - log_variance
             high, low = (jnp.exp(jnp.where(small, value, 0)) for value in logs)
@@ -254,7 +269,7 @@ class Kernel(abc.ABC):
         return jnp.where(small, by_parts / jnp.where(small, curvature, 1), direct)
 
     def log_tilted_tail(self, t: Array, x: Array) -> Array:
-        """log ∫ₓ^∞ exp(t·u)·k(u) du, for the moment generating function.
+        """log ∫ₓ^∞ exp(t·u)·k(u) du for this density k, for the moment generating function.
 
         A power tail gives ∞ for any t, since the law has such a tail on both sides. A kernel with a
         lighter tail must override this method and `tilt_limit`, or the result is NaN.
@@ -263,11 +278,11 @@ class Kernel(abc.ABC):
 
 
 def _log_weighted_mass(kernel: Kernel, order: Array, exponent: Array) -> Array:
-    """log ∫₀^∞ x^order·k(x)^exponent dx for scalars, by quadrature in s = log x.
+    """log ∫₀^∞ x^order·k(x)^exponent dx for the density k = `kernel`, or ∞ if it diverges.
 
-    Beyond each end of the rule the integrand is an exponential in s, whose integral is its value at
-    that end divided by its rate: order + 1 below, and `tail_rate` above. The integral diverges
-    unless `tail_rate` is positive.
+    It takes scalars, and uses quadrature in s = log x. Beyond each end of the rule the integrand is
+    an exponential in s, whose integral is its value at that end divided by its rate: order + 1
+    below, and `tail_rate` above. The integral diverges unless `tail_rate` is positive.
     """
     tail_rate = exponent * (kernel.tail_power + 1) - (order + 1)
     fixed, fixed_order = lax.stop_gradient((kernel, order))

@@ -14,21 +14,23 @@ from ncjax.special._kernel_integral import log_r
 
 
 def log_sphere(dimension: int) -> float:
-    """The logarithm of the unit sphere's area, 2π^(p/2)/Γ(p/2)."""
+    """The log of the unit sphere's area in p = `dimension` dimensions, 2π^(p/2)/Γ(p/2)."""
     return math.log(2) + dimension / 2 * math.log(math.pi) - math.lgamma(dimension / 2)
 
 
 def log_marginal(kernel: RadialKernel, hidden: int, cut: Array, log_rho: Array) -> Array:
-    """The log of the N-t kernel's integral over `hidden` coordinates, or of the kernel if none.
+    """The log of a spherical N-t law's unnormalised density, `hidden` coordinates integrated out.
 
-    The remaining coordinates lie at the squared distance q, which is given as `cut` = βq and as the
-    log of ρ = 1 + (1−β)q, since neither overflows while the result is finite. With t for the hidden
-    coordinates' squared distance, the kernel is
+    `hidden` may be zero. β and γ are `kernel`'s cut-off weight and exponent. The remaining
+    coordinates lie at the squared distance q, which is given as `cut` = βq and as the log of ρ = 1
+    + (1−β)q, since neither overflows while the result is finite. With t for the hidden coordinates'
+    squared distance, the density is
 
         exp(−βq/2)·ρ^(−γ)  ·  exp(−βt/2)·(1 + (1−β)t/ρ)^(−γ).
 
-    In units of μ = β + (1−β)/ρ, the second factor is an N-t kernel with β′ = β/μ. So for
-    a = hidden/2 its integral is R(a)/μᵃ, times half of the sphere's area.
+    In units of μ = β + (1−β)/ρ, the second factor is an N-t density with β′ = β/μ. So for a =
+    hidden/2 its integral is R(a)/μᵃ, times half of the sphere's area, where R is the integral of
+    `log_r`.
     """
     if not hidden:
         return -cut / 2 - kernel.gamma * log_rho
@@ -39,9 +41,9 @@ def log_marginal(kernel: RadialKernel, hidden: int, cut: Array, log_rho: Array) 
 
 
 def spherical_draws(keys: Keys, kernel: RadialKernel) -> Array:
-    """Draws of a spherical law in p dimensions, of shape (*keys.shape, p).
+    """Draws of a spherically symmetric law, of shape (*keys.shape, kernel.dimension).
 
-    Each is a radius drawn from the kernel, times a uniform direction.
+    Each is a radius drawn from the unnormalised density `kernel`, times a uniform direction.
     """
     radius = reparameterise(kernel, kernel.origin, draw(keys, kernel))
     # A normal vector over its length is uniform on the sphere.

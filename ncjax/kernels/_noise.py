@@ -48,7 +48,10 @@ class Keys(NamedTuple):
         return self.places.shape
 
     def derived(self, label: Array | int) -> "Keys":
-        """Independent keys for the same draws, one set per `label`, for a law's parts."""
+        """Keys for the same array of draws, with an independent seed for each value of `label`.
+
+        A law that is built from other laws uses one label for each of them.
+        """
         words = threefry(self.seed, jnp.asarray(label, np.uint32), jnp.asarray(SEED_STREAM))
         return Keys(seed=jnp.stack(words), places=self.places, are_many=False)
 
@@ -59,7 +62,10 @@ def seed_from(key: Array) -> Array:
 
 
 def threefry(seed: Array, first: Array, second: Array) -> tuple[Array, Array]:
-    """Two random words for each counter (first, second). All are uint32, and the two broadcast."""
+    """The Threefry-2x32 generator: two random words for each counter (first, second).
+
+    `seed` is two words. All are uint32, and `first` and `second` broadcast.
+    """
     schedule = seed[0], seed[1], seed[0] ^ seed[1] ^ PARITY
     first, second = jnp.broadcast_arrays(first + schedule[0], second + schedule[1])
     for group, rotations in enumerate(ROTATIONS, start=1):
@@ -86,7 +92,10 @@ def uniform_from(high: Array, low: Array, dtype: DTypeLike) -> Array:
 
 
 def signed_uniform(keys: Keys, dtype: DTypeLike, stream: Array | int = 0) -> Array:
-    """A uniform draw on [−1, 1], never zero, for each key. `stream` broadcasts with the keys."""
+    """A uniform draw on [−1, 1], never zero, for each key.
+
+    Each number `stream` gives independent draws from the same keys, with which it broadcasts.
+    """
     words = threefry(keys.seed, keys.places, jnp.asarray(stream, np.uint32))
     return materialise(uniform_from(*words, dtype))
 

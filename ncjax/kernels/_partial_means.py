@@ -29,13 +29,19 @@ DOUBLE_SQUARE_NODES, SINGLE_SQUARE_NODES = 16, 8
 
 
 def _reach(kernel: Kernel, x: Array) -> Array:
-    """The length over which to integrate from x, which is finite even for a power tail."""
+    """The length from x over which to integrate the density `kernel`, with gradients stopped.
+
+    It ends where the tail is negligible, but is capped at `kernel.far` for a power tail.
+    """
     fixed, x = lax.stop_gradient((kernel, x))
     return jnp.minimum(fixed.reach(x), fixed.far)
 
 
 def cdf_integral(kernel: Kernel, log_mass: Array, x: Array) -> Array:
-    """The integral of the CDF, ∫₀ˣ (1 − S) = ∫₀ˣ (x − u)·f(u) du, with f = k/exp(`log_mass`)."""
+    """The integral from 0 to x of the CDF of the density f = `kernel`/exp(`log_mass`).
+
+    It is computed as ∫₀ˣ (x − u)·f(u) du.
+    """
 
     def one(kernel: Kernel, log_mass: Array, x: Array) -> Array:
         reach = _reach(kernel, kernel.origin)
@@ -52,15 +58,20 @@ def cdf_integral(kernel: Kernel, log_mass: Array, x: Array) -> Array:
 
 
 def _far_excess(kernel: Kernel, x: Array) -> Array:
-    """The mean excess far out: a Pareto law's x/(p − 1), for the power p = x / Mills' ratio."""
+    """The mean excess E[X − x | X > x] at a large x, where X has the density `kernel`.
+
+    It is a Pareto law's x/(p − 1), for the power p = x / Mills' ratio. If p ≤ 1 it returns x, as a
+    finite placeholder.
+    """
     power = jnp.exp(log(x) - kernel.log_far_mills(x))
     return x / jnp.where(power > 1, power - 1, 1)
 
 
 def mean_excess(kernel: Kernel, x: Array) -> Array:
-    """∫ₓ^∞ S / S(x), the mean of X − x beyond x; ∞ if X has no mean.
+    """E[X − x | X > x], where X has the unnormalised density k = `kernel`; ∞ if X has no mean.
 
-    It is ∫₀^∞ u·k(x + u) du / ∫₀^∞ k(x + u) du, with both integrals from one rule.
+    It is ∫₀^∞ u·k(x + u) du / ∫₀^∞ k(x + u) du, with both integrals from one quadrature rule.
+    Beyond `kernel.far` it comes from the tail's asymptotic form.
     """
 
     def one(kernel: Kernel, x: Array) -> Array:
@@ -78,14 +89,20 @@ def mean_excess(kernel: Kernel, x: Array) -> Array:
 
 
 def _plain_upper_mean(pair: tuple[Kernel, Array]) -> Array:
-    """∫ₓ^∞ u·f(u) du = S(x)·(x + mean excess) for `pair` = (kernel, x), with derivatives."""
+    """The partial mean E[X; X > x], differentiably, for `pair` = (X's unnormalised density, x).
+
+    It is P(X > x)·(x + mean excess). If X has no mean, the result is a finite placeholder.
+    """
     kernel, x = pair
     excess = jnp.where(kernel.tail_power > 1, mean_excess(kernel, x), 0)
     return jnp.exp(-cumulative_hazard(kernel, x)) * (x + excess)
 
 
 def _quick_upper_mean(kernel: NormalTKernel, log_mass: Array, x: Array) -> Array:
-    """∫ₓ^∞ u·f(u) du for scalars, by the shorter rule of `_quick`, without derivatives."""
+    """The partial mean E[X; X > x] for scalars, by a short quadrature meant for values only.
+
+    X has the density `kernel`/exp(`log_mass`), and must have a mean.
+    """
     # The factor u takes one from the tail's power.
     reach = quick_reach(NormalTKernel(beta=kernel.beta, df=kernel.df - 1), x)
     end = x + reach
@@ -95,7 +112,7 @@ def _quick_upper_mean(kernel: NormalTKernel, log_mass: Array, x: Array) -> Array
 
 
 def upper_mean(kernel: Kernel, x: Array) -> Array:
-    """The partial mean ∫ₓ^∞ u·f(u) du of the kernel's density f, or ∞ if there is no mean."""
+    """The partial mean E[X; X > x] under the unnormalised density `kernel`; ∞ if X has no mean."""
     has_mean = kernel.tail_power > 1
     if isinstance(kernel, StudentKernel):  # It is (1 + x²)·f(x)/(df − 1).
         log_value = (1 - kernel.gamma) * log1p_square(kernel.origin + 1, x) - kernel.log_mass()
@@ -110,7 +127,10 @@ def upper_mean(kernel: Kernel, x: Array) -> Array:
 
 
 def mean_minimum(kernel: Kernel, log_mass: Array) -> Array:
-    """∫₀^∞ S², the mean of the lesser of two draws; ∞ for a tail's power of ½ or less."""
+    """The mean of the lesser of two independent draws from the density `kernel`/exp(`log_mass`).
+
+    It is ∫₀^∞ S², for the survival function S, and is ∞ if S falls no faster than x^(−½).
+    """
 
     def one(kernel: Kernel, log_mass: Array) -> Array:
         end = _reach(kernel, kernel.origin)

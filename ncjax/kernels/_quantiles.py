@@ -36,10 +36,11 @@ DOUBLE_AGREEMENT, SINGLE_AGREEMENT = 5e-12, 1e-5
 def _checked_table(
     grid: InterpolationGrid, exact: Callable[[Array], Array], dtype: np.dtype
 ) -> InterpolationTable:
-    """An interpolation table of `exact`, whose inaccurate pieces give NaN.
+    """A piecewise polynomial for the functions `exact` on `grid`, whose inaccurate pieces give NaN.
 
-    `exact` maps shape (1, points) to (sets, points). A piece is inaccurate where, for example, a
-    short-tailed law's quantile jumps across the dip between its modes.
+    `exact` maps shape (1, points) to (functions, points). Each piece is tested at one point between
+    its nodes. It is inaccurate where, for example, a short-tailed law's quantile jumps across the
+    dip between its modes.
     """
     nodes = grid.nodes()
     middle = grid.degree // 2
@@ -54,9 +55,10 @@ def _checked_table(
 
 
 def solve_hazard(kernel: Kernel, odds: Array) -> Array:
-    """The x at which Λ(x) = log(1 + `odds`), without derivatives. The arguments broadcast.
+    """The quantile x at which P(X < x)/P(X > x) = `odds`, with gradients stopped.
 
-    The odds are those of X < x, which keep their digits both near zero and far out.
+    X has the unnormalised density `kernel`, and the arguments broadcast. Odds keep their digits
+    both near zero and far out. The equation solved is −log P(X > x) = log(1 + `odds`).
     """
     kernel, odds = lax.stop_gradient((kernel, odds))
     normalised = NormalisedKernel.of(kernel)
@@ -68,12 +70,15 @@ def solve_hazard(kernel: Kernel, odds: Array) -> Array:
     backward, sets = interpolate(grid, values, nodes), first // grid.pieces
 
     def within(first: Array, level: Array) -> Array:
-        """The x at which the table of Λ reaches `level`, or NaN beyond the table's end."""
+        """The x at which the tabulated −log P(X > x) is `level`, or NaN beyond the table's end.
+
+        `first` is the index at which each law's polynomial pieces begin in the table.
+        """
         x = jnp.where(level == 0, 0, backward.search_at(first, grid.pieces, level))
         return jnp.where(level > values[:, -1].reshape(first.shape), jnp.nan, x)
 
     def anywhere(level: Array) -> Array:
-        """The x at which Λ reaches `level`, from the table or else the far tail's formula."""
+        """The x at which −log P(X > x) is `level`, by the table or else the asymptotic form."""
         x = within(first, level)
         beyond = jnp.isnan(x) & (level > 0)
         found = normalised.inverse(normalised.far_out, jnp.where(beyond, level, 0), kernel.far)
@@ -95,9 +100,10 @@ def solve_hazard(kernel: Kernel, odds: Array) -> Array:
 
 @jax.custom_jvp
 def reparameterise(kernel: Kernel, level: Array, x: Array) -> Array:
-    """`x`, with the derivatives that it has as the solution of Λ(x) = `level`.
+    """`x`, with the derivatives that it has as the solution of −log P(X > x) = `level`.
 
-    Differentiating Λ(x; θ) = level, where θ is the kernel's parameters, gives
+    X has the unnormalised density k = `kernel`, with the parameters θ. Write Λ for −log P(X > x).
+    Differentiating Λ(x; θ) = level gives
 
         dx = (d level − ∂Λ/∂θ·dθ) / Λ′(x),
 

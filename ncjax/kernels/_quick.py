@@ -48,25 +48,30 @@ MEETING_OFFSET, MEETING = 16.0, 5.0
 
 
 def has_quick_tails(kernel: Kernel) -> bool:
-    """Whether the faster formulas apply: to an N-t kernel in float64.
+    """Whether the faster formulas for tail integrals apply: to a `NormalTKernel` in float64.
 
-    In float32 the graded rule is already as short.
+    In float32 the general quadrature is already as short.
     """
     return isinstance(kernel, NormalTKernel) and is_double(kernel.origin)
 
 
 def quick_reach(kernel: NormalTKernel, x: Array) -> Array:
-    """The distance from x over which `quick_integral` must run to cover the tail."""
+    """The length from x over which to integrate the density `kernel` to cover its tail.
+
+    It suffices for values, not derivatives, and is capped at `kernel.far` for a power tail.
+    """
     return jnp.minimum(kernel.reach_for(x, DEPTH), kernel.far)
 
 
 def quick_integral(
     kernel: NormalTKernel, x: Array, length: Array, layout: PanelSizes, moment: bool = False
 ) -> Array:
-    """∫ k(x + u)/k(x) du from 0 to a positive length; for a `moment`, with the factor x + u.
+    """∫ k(x + u)/k(x) du from 0 to a positive `length`, for the density k = `kernel`.
 
-    It is the graded rule in v, where 1 + u/width = (1 + v)^(2^SQUARINGS), with as many panels along
-    the power law as it takes. An element's value does not depend on how many its neighbours take.
+    With `moment`, the integrand has the further factor x + u. It takes scalars, and is meant for
+    values only. It uses Gauss–Legendre panels in v, where 1 + u/width = (1 + v)^(2^SQUARINGS), with
+    as many along the power law as it takes. `layout` gives their sizes. Under `vmap`, an element's
+    value does not depend on how many its neighbours take.
     """
     power, width = 2**SQUARINGS, jnp.minimum(kernel.width(x), length)
 
@@ -83,7 +88,11 @@ def quick_integral(
     step = (cutoff - knee) / middles
 
     def add_panel(index: Array, total: Array) -> Array:
-        """Add one panel's integral: the knee's first, then the cut-off's, then those between."""
+        """Add the integral over quadrature panel number `index` to `total`.
+
+        Panel 0 starts the range, panel 1 ends it, and the others lie between. An index beyond this
+        element's panels adds nothing.
+        """
         middle = (index - 2).astype(x.dtype)
         lower = jnp.where(index == 0, 0, jnp.where(index == 1, cutoff, knee + middle * step))
         span = jnp.where(index == 0, knee, jnp.where(index == 1, end - cutoff, step))
@@ -106,9 +115,10 @@ def quick_integral(
 
 
 def student_hazard(kernel: StudentKernel, log_mass: Array, x: Array) -> Array:
-    """The cumulative hazard Λ of Student's t at any finite x ≥ 0, without derivatives.
+    """−log P(X > x) for X = |t|/√df, where t is Student's, at any finite x ≥ 0.
 
-    It comes from the incomplete beta function. With a = df/2,
+    X has the density k/exp(`log_mass`), with k = `kernel`. The formula is meant for values only,
+    and comes from the incomplete beta function. With a = df/2,
 
         ∫₀ˣ k = x·k(x)·₂F₁(1, a + ½; 3/2; y),                  y = x²/(1 + x²),
         ∫ₓ^∞ k = (x + 1/x)·k(x)·₂F₁(1, ½; a + 1; −1/x²)/df.

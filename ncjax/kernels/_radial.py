@@ -45,7 +45,10 @@ class RadialKernel(CutOffKernel):
 
     @property
     def profile(self) -> NormalTKernel:
-        """The kernel along a line through the centre: the same β and γ, in one dimension."""
+        """The spherical law's unnormalised density along a line through its centre.
+
+        It is one-dimensional, with the same cut-off weight β and exponent γ.
+        """
         return NormalTKernel(beta=self.beta, df=self.df + (self.dimension - 1))
 
     def log(self, x: Array) -> Array:
@@ -55,12 +58,18 @@ class RadialKernel(CutOffKernel):
         return (self.dimension - 1) * log(x) if self.dimension > 1 else self.origin
 
     def log_ratio(self, x: Array, u: Array) -> Array:
-        """log k(x + u) − log k(x). At x = 0, where k vanishes, it is log k(u) instead."""
+        """log k(x + u) − log k(x), where k is the radius's unnormalised density.
+
+        At x = 0, where k vanishes in several dimensions, it is log k(u) instead.
+        """
         growth = jnp.where(x > 0, log1p(u / jnp.where(x > 0, x, 1)), log(u))
         return (self.dimension - 1) * growth + self.profile.log_ratio(x, u)
 
     def width(self, x: Array) -> Array:
-        """The profile's width, lengthened where the rise of x^(p−1) offsets its fall."""
+        """The distance from x over which the radius's density changes appreciably.
+
+        It is that of `profile`, lengthened where the rise of x^(dimension−1) offsets its fall.
+        """
         slope = (self.dimension - 1) / jnp.where(x > 0, x, jnp.inf)
         return 1 / (
             1 / self.profile.width(x) - jnp.minimum(slope, MOST_CANCELLED / self.profile.width(x))
@@ -76,12 +85,13 @@ class RadialStudentKernel(RadialKernel):
 
 
 def _cubic_mean(kernel: RadialKernel, precision: Array, square: Array) -> tuple[Array, Array]:
-    """E(1 + (1−β)|X|²)³ for a tilted normal X, as a logarithm and a factor of order one.
+    """E(1 + (1−β)|X|²)³ for a tilted normal vector X, as a logarithm and a factor of order one.
 
-    Tilted by exp(t·X), a normal law of precision τ has the mean t/τ. Then τ|X|² is noncentral
-    chi-square, with p degrees of freedom and the noncentrality λ = t·t/τ. Its first cumulants are p
-    + λ, 2(p + 2λ) and 8(p + 3λ), and a third moment is κ₁³ + 3κ₁κ₂ + κ₃. That is a polynomial in
-    `square` = t·t, so it holds for a negative one too.
+    β and X's dimension p are those of `kernel`, and τ is `precision`. Tilted by exp(t·X), a normal
+    law of precision τ has the mean t/τ. Then τ|X|² is noncentral chi-square, with p degrees of
+    freedom and the noncentrality λ = t·t/τ. Its first cumulants are p + λ, 2(p + 2λ) and 8(p + 3λ),
+    and a third moment is κ₁³ + 3κ₁κ₂ + κ₃. That is a polynomial in `square` = t·t, so it holds for
+    a negative one too.
 
     `precision` and both results have shape (nodes,). The mean is exp(logarithm)·factor.
     """
@@ -97,11 +107,13 @@ def _cubic_mean(kernel: RadialKernel, precision: Array, square: Array) -> tuple[
 
 
 def mean_exponential(kernel: RadialKernel, square: Array) -> tuple[Array, Array]:
-    """E exp(t·X) for t·t = `square`, as exp(logarithm)·factor. It takes and returns scalars.
+    """E exp(t·X) for a spherical N-t vector X and t·t = `square`, as a pair (logarithm, factor).
 
-    A negative `square` gives the characteristic function. For γ > 0, Γ(γ)·(1 + (1−β)|x|²)^(−γ) is
-    the integral of w^(γ−1)·exp(−w·(1 + (1−β)|x|²)) over w > 0. So given w, X is normal with the
-    precision τ = β + 2(1−β)w, and the result is J(t·t)/J(0), where
+    The mean is exp(logarithm)·factor, and all are scalars. `kernel` is the density of X's radius,
+    and gives the cut-off weight β, the exponent γ and the dimension p. A negative `square` gives
+    the characteristic function. For γ > 0, Γ(γ)·(1 + (1−β)|x|²)^(−γ) is the integral of
+    w^(γ−1)·exp(−w·(1 + (1−β)|x|²)) over w > 0. So given w, X is normal with the precision τ = β +
+    2(1−β)w, and the result is J(t·t)/J(0), where
 
         J(s) = ∫ w^γ·exp(−w)·τ^(−p/2)·exp(s/(2τ)) d(log w).
 
@@ -134,7 +146,10 @@ def mean_exponential(kernel: RadialKernel, square: Array) -> tuple[Array, Array]
     mixing -= kernel.dimension / 2 * jnp.log(precision)
 
     def integral(square: Array) -> tuple[Array, Array, Array]:
-        """J(square) up to a constant factor, as the terms of exp(size + tilt)·total."""
+        """∫ exp(t·x) times the density, for t·t = `square`, up to a constant factor.
+
+        Returns (size, tilt, total), of which the integral is exp(size + tilt)·total.
+        """
         log_size, factor = _cubic_mean(kernel, precision, square)
         terms = mixing + jnp.where(stepped, log_size, 0)
         top = jnp.argmax(terms + square / (2 * precision))

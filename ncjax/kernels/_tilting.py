@@ -33,11 +33,12 @@ WEIGHT_POWER = 5
 
 
 def log_tilted_tail(kernel: Kernel, convex: tuple[Array, Array], t: Array, x: Array) -> Array:
-    """log ∫ₓ^∞ exp(t·u)·k(u) du, for a log k that is concave outside the interval `convex`.
+    """log ∫ₓ^∞ exp(t·u)·k(u) du, for scalars and the unnormalised density k = `kernel`.
 
-    The integrand can peak twice: near zero, and near t/β. Any valley between the two lies in
-    `convex`, where the slope of log k rises. The range is split there, and each peak gets a rule of
-    its own. Both must lie well below the square root of the largest number.
+    log k must be concave outside the interval `convex`. The integrand can peak twice: near zero,
+    and near t/β if k has the factor exp(−βu²/2). Any valley between the two lies in `convex`, where
+    the slope of log k rises. The range is split there, and each peak gets a quadrature rule of its
+    own. Both must lie well below the square root of the largest float.
     """
     fixed, tilt, start = lax.stop_gradient((kernel, t, x))
     width, most = fixed.central_width, math.sqrt(largest(x)) / 8
@@ -48,11 +49,11 @@ def log_tilted_tail(kernel: Kernel, convex: tuple[Array, Array], t: Array, x: Ar
         return tilt + fixed.log_slope(u) > 0
 
     def gain(u: Array, step: Array) -> Array:
-        """The rise in the integrand's logarithm from u to u + step."""
+        """The rise in log(exp(t·u)·density) from u to u + step."""
         return tilt * step + fixed.log_ratio(u, step)
 
     def log_bump(lower: Array, upper: Array) -> Array:
-        """The log of the integral over a range with one peak; −∞ if the range is empty."""
+        """log ∫ exp(t·u)·density du over a range with one peak; −∞ if the range is empty."""
         peak = jnp.clip(
             bisect_in_log(rising, lower + least, upper + least, PEAK_STEPS), lower, upper
         )
@@ -90,9 +91,10 @@ def log_add(a: Array, b: Array) -> Array:
 
 
 def fourier_integral(kernel: Kernel, log_mass: Array, t: Array) -> Array:
-    """∫₀^∞ exp(itx)·k(x) dx / exp(log_mass) for t ≥ 0, along a ray where it hardly oscillates.
+    """∫₀^∞ exp(itx)·k(x) dx / exp(log_mass), for the density k = `kernel` and a scalar t ≥ 0.
 
-    The kernels are singular only on the imaginary and the negative axes, and the integrand decays
+    It integrates along a ray in the complex plane, where the integrand hardly oscillates. The
+    kernels are singular only on the imaginary and the negative axes, and the integrand decays
     between the positive axis and `RAY`. So by Cauchy's theorem both paths give the same complex
     number.
     """

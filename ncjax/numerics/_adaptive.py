@@ -42,9 +42,10 @@ class Refinement(NamedTuple):
 
 
 def refine(sample: Callable[[Array, Array], tuple[Any, Array]], edges: Array) -> Refinement:
-    """Split the panel of greatest urgency until none exceeds 1, or there is no more room.
+    """Subdivide a range for quadrature, splitting the worst panel until all are within tolerance.
 
-    The result is not differentiable.
+    It also stops at `MOST_PANELS` panels. The result holds every panel's ends, samples and urgency,
+    and is not differentiable.
 
     Args:
         sample: Maps the lower and upper ends of some panels to their samples (any pytree) and their
@@ -88,7 +89,11 @@ def refine(sample: Callable[[Array, Array], tuple[Any, Array]], edges: Array) ->
 def in_used_groups(
     function: Callable[..., Result], lower: Array, upper: Array, *rest: Array
 ) -> Result:
-    """Stack `function(lower, upper, *rest)` over groups of panels; an unused group gives zeros."""
+    """Apply `function(lower, upper, *rest)` to `GROUP` quadrature panels at a time, and stack.
+
+    Each array has a row for each panel, with those in use first. An unused panel has equal ends,
+    and a group of only such panels is skipped and gives zeros.
+    """
     groups = [array.reshape(-1, GROUP, *array.shape[1:]) for array in (lower, upper, *rest)]
     function = jax.jit(function)
     avals = function.eval_shape(*(group[0] for group in groups))

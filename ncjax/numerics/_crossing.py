@@ -58,7 +58,10 @@ class Chart(NamedTuple):
     high: Array
 
     def at(self, s: Array) -> tuple[Array, Array]:
-        """x and dx/ds at s, written in exp(|s|/2) so as to overflow only when x does."""
+        """The point x between `low` and `high` for the unbounded coordinate s, and dx/ds there.
+
+        The formula is written in exp(|s|/2), so as to overflow only when x does.
+        """
         end = jnp.where(s < 0, self.low, self.high)
         room, large = end - self.centre, jnp.exp(jnp.abs(s) / 2)
         small = 1 / large
@@ -104,7 +107,10 @@ def _next_above(x: Array) -> Array:
 
 
 def _interior(one: Array, other: Array) -> tuple[Array, Array]:
-    """The first and last floats strictly between two numbers; out of order if there is none."""
+    """The ends of the floats strictly between two numbers, each perhaps one float further in.
+
+    They come as (lowest, highest), and are out of order if no float is left between.
+    """
     return _next_above(jnp.minimum(one, other)), -_next_above(-jnp.maximum(one, other))
 
 
@@ -117,8 +123,9 @@ def find_crossing(
 ) -> Array:
     """The x at which a positive, rising function f reaches `level`.
 
-    It is Newton's method for log(f / level) against s. A step that would leave the bracket
-    bisects it instead.
+    It is Newton's method for log(f / level) against s, an unbounded coordinate that `chart` maps to
+    x. It keeps a bracket around the root, and a step that would leave the bracket bisects it
+    instead.
 
     Args:
         function: Gives f at each x, and the reciprocal of its slope.
@@ -129,7 +136,8 @@ def find_crossing(
             first.
 
     Returns:
-        The root. It is ∞ if the root overflows, and NaN if f is NaN at a point that is tried.
+        The root. It is ∞ if the root is above the largest float, and NaN if the level is not
+        positive or f is NaN at a point that is tried.
     """
     rounding, most, precision = epsilon(level), largest(level), 0 if is_double(level) else 1
     last_error, last_step = LAST_ERROR[precision], LAST_STEP[precision]

@@ -32,25 +32,29 @@ class FactoredQuadratic(NamedTuple):
 
     @property
     def directions(self) -> Array:
-        """The rows of L⁻¹ for the Hessian H = LDLᵀ, conjugate under H, of shape (size, size)."""
+        """The directions, as rows of a (size, size) matrix, along which the quadratic separates.
+
+        They are the rows of L⁻¹ for the Hessian H = LDLᵀ, and so are conjugate under H.
+        """
         return self.table[:, :-2]
 
     @property
     def slopes(self) -> Array:
-        """The quadratic's first derivative along each direction, of shape (size,)."""
+        """The quadratic's first derivative at zero along each of `directions`, of shape (size,)."""
         return self.table[:, -2]
 
     @property
     def curvatures(self) -> Array:
-        """The quadratic's second derivative along each direction, of shape (size,)."""
+        """The quadratic's second derivative along each of `directions`, of shape (size,)."""
         return self.table[:, -1]
 
 
 def factor_quadratic(gradient: Array, hessian: Array) -> FactoredQuadratic:
-    """Factor a quadratic with a gradient g of shape (size,) and a Hessian H of (size, size).
+    """Split the quadratic gᵀp + pᵀHp/2 into independent parabolas, by factoring H as LDLᵀ.
 
-    Gaussian elimination without row exchanges multiplies by L⁻¹ from the left, so it takes the
-    table [H | I | g] to [DLᵀ | L⁻¹ | L⁻¹g].
+    The gradient g has shape (size,) and the Hessian H (size, size). L is unit lower triangular, and
+    D diagonal. Gaussian elimination without row exchanges multiplies by L⁻¹ from the left, so it
+    takes the table [H | I | g] to [DLᵀ | L⁻¹ | L⁻¹g].
     """
     size = len(gradient)
     row, identity = jnp.arange(size)[:, None], jnp.eye(size, dtype=hessian.dtype)
@@ -75,8 +79,8 @@ def factor_quadratic(gradient: Array, hessian: Array) -> FactoredQuadratic:
 def restrict(hessian: Array, free: Array) -> Array:
     """The Hessian with the rows and columns that are not `free` replaced by the identity's.
 
-    `free` is a mask of shape (size,). Given a zero gradient there, a Newton step leaves the other
-    coordinates where they are.
+    `free` is a mask of shape (size,). A Newton step then leaves the coordinates that are not free
+    where they are, if their gradient is zero.
     """
     return jnp.where(
         free[:, None] & free[None, :], hessian, jnp.eye(len(free), dtype=hessian.dtype)

@@ -38,7 +38,7 @@ TERMS_PER_NODE = 1.5
 
 
 def node_count(like: Array) -> int:
-    """The number of nodes in a panel, for the dtype of `like`."""
+    """The number of Gauss–Legendre nodes in each quadrature panel, for the dtype of `like`."""
     return DOUBLE_NODES if is_double(like) else SINGLE_NODES
 
 
@@ -50,7 +50,10 @@ def nodes_between(lower: Array, upper: Array) -> Array:
 
 @functools.cache
 def _legendre_matrix(count: int) -> np.ndarray:
-    """The matrix from values at the nodes to Legendre coefficients, (k + ½)·Σ w·Pₖ(u)·f(u)."""
+    """The matrix from f's values at `count` Gauss–Legendre nodes to its Legendre coefficients.
+
+    Coefficient k is (k + ½)·Σ w·Pₖ(u)·f(u), over the nodes u with their weights w.
+    """
     u, weights = np.polynomial.legendre.leggauss(count)
     return (
         (np.arange(count) + 0.5)[:, None]
@@ -61,10 +64,12 @@ def _legendre_matrix(count: int) -> np.ndarray:
 
 @functools.cache
 def _series_matrix(count: int) -> np.ndarray:
-    """The matrix from values at the nodes to the coefficients of the Bessel and Taylor series.
+    """The matrix from f at `count` Gauss–Legendre nodes to two series for ∫ f(u)·exp(iωu) du.
 
-    It takes the real and then the imaginary parts, and gives each coefficient as a `Pair`. The
-    coefficients of the jₖ are 2·iᵏ·cₖ, and those of the powers of ω are iᵏ·∫uᵏ·f du / k!.
+    The integral is over [−1, 1]. The matrix has shape (terms, 2, 2·count): it takes the values'
+    real and then imaginary parts, and gives both parts of each coefficient. First come those of the
+    spherical Bessel functions jₖ(ω), which are 2·iᵏ times f's Legendre coefficients. Then come
+    those of the powers of ω, iᵏ·∫uᵏ·f du / k!.
     """
     u, weights = np.polynomial.legendre.leggauss(count)
     powers = [
@@ -77,13 +82,17 @@ def _series_matrix(count: int) -> np.ndarray:
 
 
 def interpolation_error(values: Array) -> Array:
-    """Estimate the largest error of the polynomial through real `values`, (..., nodes)."""
+    """Estimate the largest error of the polynomial through `values` at Gauss–Legendre nodes.
+
+    `values` is real, of shape (..., nodes). The estimate, of shape (...), is the size of the last
+    two Legendre coefficients.
+    """
     last = _legendre_matrix(values.shape[-1])[-2:].astype(values.dtype)
     return jnp.sum(jnp.abs(dot(values, last.T)), axis=-1)
 
 
 def _turned(value: Pair, sine: Array, cosine: Array) -> Pair:
-    """The complex product of `value` and cosine + i·sine."""
+    """`value` times cosine + i·sine, with real and imaginary parts along the first axis."""
     return cosine[None] * value + sine[None] * jnp.stack([-value[1], value[0]])
 
 
@@ -102,9 +111,10 @@ class Panels(NamedTuple):
 
     @classmethod
     def through(cls, lower: Array, upper: Array, real: Array, imag: Array | None = None) -> Self:
-        """Interpolate a function from its values at `nodes_between(lower, upper)`.
+        """Interpolate a function on each interval from `lower` to `upper`, for Fourier integrals.
 
-        `real` and `imag` are the values' real and imaginary parts, each of shape (panels, nodes).
+        `real` and `imag` are the real and imaginary parts of its values at `nodes_between(lower,
+        upper)`, each of shape (panels, nodes).
         """
         half, count = (upper - lower) / 2, real.shape[-1]
         values = real if imag is None else jnp.concatenate([real, imag], axis=1)
@@ -113,17 +123,24 @@ class Panels(NamedTuple):
 
     @property
     def masses(self) -> Pair:
-        """The integral of f over each panel."""
+        """The interpolated function's integral over each panel, as (real or imaginary, panels)."""
         return self.series[node_count(self.half)]
 
     def transform(self, frequency: Array) -> Pair:
-        """∫ f·exp(iωx) dx over each panel, (2, panels). ω is a scalar, or one for each panel."""
+        """∫ f(x)·exp(iωx) dx over each panel, for the interpolated function f and ω = `frequency`.
+
+        ω is a scalar, or one for each panel. The result, (2, panels), holds the real and imaginary
+        parts.
+        """
         sine, versine = sine_and_versine(frequency * self.middle)
         whole, _ = _about_middles(self, frequency)
         return materialise(_turned(whole, materialise(sine), materialise(1 - versine)))
 
     def change(self, frequency: Array) -> Pair:
-        """∫ f·(exp(iωx) − 1) dx over each panel, which keeps its digits as ω → 0."""
+        """∫ f(x)·(exp(iωx) − 1) dx over each panel, for the interpolated f and ω = `frequency`.
+
+        It keeps its digits as ω → 0. The result, (2, panels), holds the real and imaginary parts.
+        """
         sine, versine = sine_and_versine(frequency * self.middle)
         whole, change = _about_middles(self, frequency)
         return materialise(_turned(whole, materialise(sine), materialise(-versine)) + change)
@@ -131,7 +148,11 @@ class Panels(NamedTuple):
 
 @jax.jit
 def _about_middles(panels: Panels, frequency: Array) -> tuple[Pair, Pair]:
-    """Each panel's Fourier integral about its midpoint, and the same minus the panel's ∫ f."""
+    """∫ f(x)·exp(iω(x − midpoint)) dx over each panel, and the same minus the panel's ∫ f.
+
+    f is the function that `panels` interpolates, and ω is `frequency`. Each result, (2, panels),
+    holds the real and imaginary parts.
+    """
     omega, count = frequency * panels.half, node_count(panels.half)
     terms, is_slow = jnp.unstack(panels.series), jnp.abs(omega) < SERIES_UNTIL
     slow, fast = jnp.where(is_slow, omega, 0)[None], jnp.where(is_slow, SERIES_UNTIL, omega)

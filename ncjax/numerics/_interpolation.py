@@ -40,12 +40,15 @@ class InterpolationGrid(NamedTuple):
 
     @property
     def pieces(self) -> int:
+        """The number of intervals in the grid, each of which gets its own polynomial."""
         return self.octaves << self.bits
 
     def nodes(self) -> np.ndarray:
-        """The Chebyshev–Lobatto points of every piece, in order. Neighbours share their ends.
+        """The points at which to evaluate a function in order to interpolate it on this grid.
 
-        On [0, 1] they are sin²(πj / (2·degree)). The result has shape (pieces·degree + 1,).
+        They are the Chebyshev–Lobatto points of each interval (piece), in order, and neighbours
+        share their ends. On [0, 1] they are sin²(πj / (2·degree)). The result has shape
+        (pieces·degree + 1,).
         """
         octave, step = np.divmod(np.arange(self.pieces + 1), 1 << self.bits)
         edges = 2.0**octave * (1 + step / (1 << self.bits)) - 1
@@ -53,10 +56,11 @@ class InterpolationGrid(NamedTuple):
         return np.append(edges[:-1, None] + np.diff(edges)[:, None] * inner, edges[-1])
 
     def piece_of(self, x: Array) -> Array:
-        """The index of the piece that holds each x, read from the leading bits of 1 + x.
+        """The index of the grid's interval (piece) that holds each x, or else of the nearest one.
 
-        They are float32's bits, since a TPU cannot read float64's. An x that rounds up to the start
-        of the next piece gets that one, whose polynomial is as accurate so near to its end.
+        It is read from the leading bits of 1 + x. They are float32's bits, since a TPU cannot read
+        float64's. An x that rounds up to the start of the next piece gets that one, whose
+        polynomial is as accurate so near to its end.
         """
         info = np.finfo(np.float32)
         bits = lax.bitcast_convert_type((1 + lax.stop_gradient(x)).astype(np.float32), np.int32)
@@ -67,7 +71,7 @@ class InterpolationGrid(NamedTuple):
 
 
 def grid_for(like: Array, octaves: int) -> InterpolationGrid:
-    """A grid that is fine enough for the dtype of `like`."""
+    """An interpolation grid on [0, 2^octaves − 1] that is fine enough for the dtype of `like`."""
     bits, degree = DOUBLE_PIECES if is_double(like) else SINGLE_PIECES
     return InterpolationGrid(octaves=octaves, bits=bits, degree=degree)
 
@@ -101,10 +105,10 @@ class InterpolationTable(NamedTuple):
         return value
 
     def search_at(self, first: Array, count: int, x: Array) -> Array:
-        """The value at x, after a search for its piece among the `count` pieces from `first`.
+        """The piecewise polynomial's value at x, searching `count` pieces from the index `first`.
 
-        The piece is the last that starts at or below x. `first` and x broadcast. The binary search
-        takes the same strides for every point, so it has no branch.
+        The piece used is the last that starts at or below x, or the first if none does. `first` and
+        x broadcast. The binary search takes the same strides for every point, so it has no branch.
         """
         strides = []
         while count > 1:
@@ -126,9 +130,10 @@ class InterpolationTable(NamedTuple):
 
 
 def interpolate(grid: InterpolationGrid, arguments: Array, values: Array) -> InterpolationTable:
-    """The table through `values` at `arguments`, both of shape (..., the grid's nodes).
+    """The piecewise polynomial through `values` at `arguments`, both (..., the grid's nodes).
 
-    With a piece's nodes at the local coordinates z₀ = 0, z₁, …, Newton's form is
+    `grid` gives the number of pieces and their degree. With a piece's nodes at the local
+    coordinates z₀ = 0, z₁, …, Newton's form is
 
         f[z₀] + (z − z₀)·(f[z₀, z₁] + (z − z₁)·(f[z₀, z₁, z₂] + …)),
 

@@ -46,19 +46,22 @@ class Rule(NamedTuple):
 
 
 def depth(like: Array) -> float:
-    """How far an integrand's logarithm must fall before the rest is lost in rounding."""
+    """How far an integrand's logarithm must fall from its peak to be lost in `like`'s rounding."""
     return DOUBLE_DEPTH if is_double(like) else SINGLE_DEPTH
 
 
 @functools.cache
 def unit_panel(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes and weights of the Gauss–Legendre rule on [0, 1]."""
+    """The nodes and weights of the `count`-point Gauss–Legendre rule on [0, 1]."""
     nodes, weights = np.polynomial.legendre.leggauss(count)
     return (nodes + 1) / 2, weights / 2
 
 
 def panels(edges: list[Array], counts: tuple[int, ...]) -> Rule:
-    """A Gauss–Legendre panel of `counts[i]` nodes between the scalar edges i and i + 1."""
+    """A composite Gauss–Legendre rule, with `counts[i]` nodes between the edges i and i + 1.
+
+    The edges are scalars, and their gradients are stopped.
+    """
     edges = lax.stop_gradient(edges)
     dtype = edges[0].dtype
     units = zip(*map(unit_panel, counts), strict=True)
@@ -72,23 +75,27 @@ def panels(edges: list[Array], counts: tuple[int, ...]) -> Rule:
 
 
 def graded_edges(width: Array, reach: Array) -> list[Array]:
-    """The ends of the graded rule's three panels, in v = log(1 + u/width)."""
+    """The four edges that cut 0 ≤ u ≤ reach into three quadrature panels, as log(1 + u/width).
+
+    The panels are for an integrand's flat start, its power-law stretch and its cut-off.
+    """
     end, cutoff = log1p(reach / width), log1p(CUTOFF_SHARE * reach / width)
     return [jnp.zeros_like(end), jnp.minimum(KNEE_FOLDS, cutoff / 2), cutoff, end]
 
 
 def in_folds(width: Array, rule: Rule) -> Rule:
-    """Convert a rule in v = log(1 + u/width) to the equivalent rule in u."""
+    """Convert a quadrature rule in v = log(1 + u/width) to the equivalent rule in u."""
     nodes = width * (jnp.exp(rule.nodes) - 1)
     return Rule(nodes=nodes, weights=rule.weights * (nodes + width))
 
 
 def graded_rule(width: Array, reach: Array, refine: int = 1, for_tail: bool = False) -> Rule:
-    """A rule on [0, reach] for an integrand that varies over `width` near zero.
+    """A quadrature rule for u in [0, reach], for an integrand that varies over `width` near zero.
 
     Nodes are spread in v = log(1 + u/width), which makes a power law smooth over any number of
-    decades, and du = (u + width)·dv. Three panels, for the knee, the power law and the cut-off,
-    crowd the nodes where the integrand's singularities are.
+    decades, and du = (u + width)·dv. Three panels crowd the nodes where the integrand's
+    singularities are: for its bend from a flat start, its power law and its cut-off. The arguments'
+    gradients are stopped.
 
     Args:
         width: The scale on which the integrand varies near zero, a positive scalar.
@@ -103,10 +110,11 @@ def graded_rule(width: Array, reach: Array, refine: int = 1, for_tail: bool = Fa
 
 @functools.cache
 def shares_beyond(count: int) -> np.ndarray:
-    """The matrix whose [i, j] is node i's share in the integral from node j to the panel's end.
+    """The matrix that gives integrals from each of `count` Gauss–Legendre nodes to the range's end.
 
-    The integral is that of the polynomial through the nodes, as in Gauss collocation. Its Legendre
-    coefficients are (k + ½)·Σᵢ wᵢ·Pₖ(xᵢ)·f(xᵢ).
+    Element [i, j] is the share of node i's term wᵢ·f(xᵢ), its weight times the function's value,
+    that counts in the integral from node j. The integral is that of the polynomial through the
+    nodes, as in Gauss collocation. Its Legendre coefficients are (k + ½)·Σᵢ wᵢ·Pₖ(xᵢ)·f(xᵢ).
     """
     legendre = np.polynomial.legendre
     nodes, _ = legendre.leggauss(count)
@@ -115,7 +123,7 @@ def shares_beyond(count: int) -> np.ndarray:
 
 
 def log_integral(log_f: Callable[[Array], Array], rule: Rule, size: Array | None = None) -> Array:
-    """The scalar log ∫ exp(log_f), where `log_f` maps shape (nodes,) to (nodes,).
+    """The scalar log ∫ exp(log_f) by the quadrature `rule`. `log_f` maps (nodes,) to (nodes,).
 
     The terms are divided by exp(size) against overflow. `size`, a rough guess at the peak of
     `log_f`, saves a pass to find it.

@@ -15,22 +15,25 @@ SEGMENT_STEPS = 32
 
 
 def _advance(x: Tree, turn: tuple[Array, Tree]) -> tuple[Tree, Tree]:
+    """One step of `lax.scan`: (slope·x + step, x), for `turn` = (slope, each leaf's step)."""
     slope, steps = turn
     return jax.tree.map(lambda own, step: slope * own + step, x, steps), x
 
 
 def scanned(first: Tree, slopes: Array, steps: Tree, reverse: bool = False) -> tuple[Tree, Tree]:
-    """Run the recurrence along the first axis, and return the final x and the x before each step.
+    """Run x ← slopes[t]·x + steps[t] from `first`; return the final x and the x before each step.
 
-    x may be a pytree of recurrences that share their slopes.
+    t runs along the first axis, backwards if `reverse`. x may be a pytree of recurrences that share
+    their slopes.
     """
     return lax.scan(_advance, first, (slopes, steps), reverse=reverse)
 
 
 def _in_segments(first: np.ndarray, slopes: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Every x of the recurrence, of shape (length + 1, *batch), in NumPy.
+    """Solve x[t + 1] = slopes[t]·x[t] + steps[t] from x[0] = `first`, in NumPy.
 
-    Each segment of `SEGMENT_STEPS` steps is composed into one step of a shorter recurrence.
+    The result has shape (length + 1, *batch). Each segment of `SEGMENT_STEPS` steps is composed
+    into one step of a shorter recurrence.
     """
     length, batch = len(slopes), slopes.shape[1:]
     x = np.empty((length + 1, *batch), slopes.dtype)

@@ -83,14 +83,14 @@ class _HalleySearch(NamedTuple):
 def solve_rising(function: Callable[[Array], LogDerivatives], level: Array, guess: Array) -> Array:
     """The x > 0 at which a positive, rising function f reaches `level`; ∞ if none is finite.
 
-    It is Halley's method for g = log(f / level) against s = log x, which solves a power law in one
-    step:
+    `function` gives f with its first two derivatives in log x. The search is Halley's method for g
+    = log(f / level) against s = log x, which solves a power law in one step:
 
         s ← s − (g/g′) / (1 − g·g″/(2g′²)).
 
-    A step that would leave the bracket bisects it instead. `guess` broadcasts to the level's shape,
-    which is the result's. A level that is zero or NaN is returned as it is. For an f that may be
-    flat, or whose derivatives are inexact, see `_crossing.py`.
+    A step that would leave the bracket around the root bisects it instead. `guess` broadcasts to
+    the level's shape, which is the result's. A level that is not positive is returned as it is. For
+    an f that may be flat, or whose derivatives are inexact, see `_crossing.py`.
     """
     tolerance = DOUBLE_LAST_STEP if is_double(level) else SINGLE_LAST_STEP
     top = math.log(largest(level)) - OVERFLOW_MARGIN

@@ -24,7 +24,10 @@ UNROLLED_TERMS = 8
 
 
 def _series(x: Array) -> Array:
-    """E₁(x) = −γ − log x − Σₖ (−x)ᵏ/(k·k!) for small x, with k from 1 and Euler's γ."""
+    """The exponential integral E₁(x) for small x, by its power series.
+
+    It is −γ − log x − Σₖ (−x)ᵏ/(k·k!), with k from 1 and Euler's constant γ.
+    """
     total = jnp.zeros_like(x)
     for k in range(SERIES_TERMS, 0, -1):
         total = (1 / (k * math.factorial(k)) - total) * x
@@ -32,7 +35,10 @@ def _series(x: Array) -> Array:
 
 
 def _fraction(x: Array) -> Array:
-    """exp(x)·E₁(x) = 1/(x + 1 − 1²/(x + 3 − 2²/(x + 5 − …))) for large x, from the bottom up."""
+    """exp(x) times the exponential integral E₁(x) for large x, by its continued fraction.
+
+    The fraction is 1/(x + 1 − 1²/(x + 3 − 2²/(x + 5 − …))), summed from the bottom up.
+    """
 
     def climb(below: Array, k: Array) -> tuple[Array, None]:
         return x + (2 * k - 1) - k * k / below, None
@@ -42,7 +48,11 @@ def _fraction(x: Array) -> Array:
 
 
 def _split(x: ArrayLike) -> tuple[Array, Array, Array]:
-    """Whether each x takes the fraction, and safe arguments for the fraction and the series."""
+    """Choose between the exponential integral's continued fraction and its series, for each x.
+
+    Returns a mask of where x is large enough for the fraction, then x for the fraction and x for
+    the series, each with a safe constant where it is not chosen.
+    """
     (x,) = promote(x)
     far = x > SERIES_UNTIL
     return far, jnp.where(far, x, SERIES_UNTIL), jnp.where(far, SERIES_UNTIL, x)

@@ -16,7 +16,7 @@ SHIFT = 8
 
 
 def _stirling_remainder(inverse: Array) -> Array:
-    """The sum over k in Stirling's series, given 1/z."""
+    """log Γ(z) − ((z − ½)·log z − z + log(2π)/2) by Stirling's series, given `inverse` = 1/z."""
     total = STIRLING[-1] * inverse
     for coefficient in STIRLING[-2::-1]:
         total = (total * inverse + coefficient) * inverse

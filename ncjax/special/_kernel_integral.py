@@ -37,7 +37,10 @@ CUT_OFF_BRACKET = 4
 
 
 def log_power_integral(a: Array | float, excess: Array) -> Array:
-    """log R(a) at β = 0: the beta function B(a, γ − a), or ∞. The arguments broadcast."""
+    """The log of the beta function B(a, excess), or ∞ if excess ≤ 0. The arguments broadcast.
+
+    It is `log_r` at β = 0, where the integrand is a pure power law.
+    """
     diverges = excess <= 0
     log_gamma = math.lgamma(a) if isinstance(a, float) else lax.lgamma(a)
     value = log_gamma - log_gamma_ratio(jnp.where(diverges, 1, excess), a)
@@ -45,10 +48,11 @@ def log_power_integral(a: Array | float, excess: Array) -> Array:
 
 
 def departure_from_power(a: Array | float, beta: Array, excess: Array) -> Array:
-    """Zero, with the first two one-sided derivatives of log R(a) in β at β = 0.
+    """Zero, with the first two one-sided derivatives of log R in β where β = 0, and none elsewhere.
 
-    Substituting u = (1−β)t gives R = B(a, γ − a)·(1−β)^(−a)·E exp(−αu/2), where α = β/(1−β) and u
-    has the beta prime law with shapes a and γ − a. In terms of u's mean m and variance v,
+    R is ∫₀^∞ t^(a−1)·exp(−βt/2)·(1 + (1−β)t)^(−γ) dt, with γ = a + excess. Substituting u = (1−β)t
+    gives R = B(a, γ − a)·(1−β)^(−a)·E exp(−αu/2), where α = β/(1−β) and u has the beta prime law
+    with shapes a and γ − a. In terms of u's mean m and variance v,
 
         log R − log B = β·(a − m/2) + β²·((a − m)/2 + v/8) + o(β²).
 
@@ -69,9 +73,9 @@ def departure_from_power(a: Array | float, beta: Array, excess: Array) -> Array:
 def log_integrand(
     s: Array, a: Array, beta: Array, excess: Array, shift: Array | float = 0.0
 ) -> Array:
-    """The logarithm of R(a)'s integrand against s = log t, plus excess·shift. All broadcast.
+    """log(tᵃ·exp(−βt/2)·(1 + (1−β)t)^(−γ)) + excess·shift, at t = exp(s) and γ = a + excess.
 
-    a·s − γ·log(1 + (1−β)t) − βt/2 + excess·shift
+    It is the log of `log_r`'s integrand against s = log t. The arguments broadcast.
     """
     gamma, t = a + excess, jnp.exp(s)
     # Past the knee, a·s and γ·log(1 + (1−β)t) nearly cancel, so they are merged by hand,
@@ -84,9 +88,10 @@ def log_integrand(
 
 
 def log_peak(a: Array, beta: Array, excess: Array) -> Array:
-    """The s = log t at which `log_integrand` peaks. The arguments broadcast.
+    """The log of the t at which tᵃ·exp(−βt/2)·(1 + (1−β)t)^(−γ) peaks, for γ = a + excess.
 
-    Its slope, a − γ(1−β)t/(1 + (1−β)t) − βt/2, vanishes at the positive root of
+    The arguments broadcast. The function's log has the slope a − γ(1−β)t/(1 + (1−β)t) − βt/2
+    against log t, which vanishes at the positive root of
 
         β(1−β)/2·t² + (β/2 + (γ − a)(1−β))·t − a = 0.
     """
@@ -97,7 +102,10 @@ def log_peak(a: Array, beta: Array, excess: Array) -> Array:
 
 
 def rule_in_log_t(a: Array, beta: Array, excess: Array) -> tuple[Rule, Array]:
-    """A quadrature rule in s = log t for R(a), and its lower limit, for scalars with β > 0."""
+    """A quadrature rule in s = log t for ∫ tᵃ·exp(−βt/2)·(1 + (1−β)t)^(−a−excess) ds.
+
+    The second result is the s at which the rule starts. It takes scalars with β > 0.
+    """
     a, beta, excess = lax.stop_gradient((a, beta, excess))
     gamma = jnp.abs(a + excess)
     peak = log_peak(a, beta, excess)
@@ -120,7 +128,10 @@ def rule_in_log_t(a: Array, beta: Array, excess: Array) -> tuple[Rule, Array]:
 
 
 def _by_quadrature(a: Array, beta: Array, excess: Array, shift: Array) -> Array:
-    """log R(a) + excess·shift by quadrature, for scalars with β > 0."""
+    """log ∫₀^∞ t^(a−1)·exp(−βt/2)·(1 + (1−β)t)^(−a−excess) dt + excess·shift, by quadrature.
+
+    It takes scalars with β > 0.
+    """
     rule, lower = rule_in_log_t(a, beta, excess)
     values = log_integrand(rule.nodes, a, beta, excess, shift)
     size = lax.stop_gradient(jnp.max(values))
@@ -131,10 +142,11 @@ def _by_quadrature(a: Array, beta: Array, excess: Array, shift: Array) -> Array:
 
 @jax.jit
 def log_r(a: Array, beta: Array, excess: Array, shift: Array | None = None) -> Array:
-    """log R(a) + excess·shift, for valid arguments, which broadcast.
+    """log R(a) + excess·shift, where R(a) = ∫₀^∞ t^(a−1)·exp(−βt/2)·(1 + (1−β)t)^(−γ) dt.
 
-    It takes `excess` = γ − a, which callers know without rounding. A `shift` to where the mass
-    is, in log t, keeps the result small and so its rounding error too.
+    The arguments broadcast, and are not checked. It takes `excess` = γ − a, which callers know
+    without rounding. A `shift` to where the mass is, in log t, keeps the result small and so its
+    rounding error too.
     """
 
     def at_zero(a: Array, beta: Array, excess: Array, shift: Array) -> Array:

@@ -41,13 +41,16 @@ def check_order(n: int) -> int:
 
 
 def _recurrence_until(like: Array) -> float:
-    """The largest α that takes the recurrence, for the dtype of `like`."""
+    """The largest α for which ∫ exp(−αx²/2)·(1 + x²)^(−n) dx is computed by a recurrence in n.
+
+    It depends on the dtype of `like`. A larger α takes the midpoint rule.
+    """
     return DOUBLE_RECURRENCE_UNTIL if is_double(like) else SINGLE_RECURRENCE_UNTIL
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _by_recurrence(n: int, alpha: Array) -> Array:
-    """zₙ(α) for small α.
+    """zₙ(α) = ∫ exp(−αx²/2)·(1 + x²)^(−n) dx over the line, for small α, by a recurrence in n.
 
     The derivative of x·exp(−αx²/2)·(1 + x²)^(1−k) integrates to zero, which gives
 
@@ -74,7 +77,10 @@ def _by_recurrence(n: int, alpha: Array) -> Array:
 def _by_recurrence_jvp(
     n: int, primals: tuple[Array], tangents: tuple[Array]
 ) -> tuple[Array, Array]:
-    """dzₙ/dα = (zₙ − zₙ₋₁)/2, since the factor x² that comes down is (1 + x²) − 1."""
+    """The value and tangent of zₙ(α) = ∫ exp(−αx²/2)·(1 + x²)^(−n) dx.
+
+    dzₙ/dα = (zₙ − zₙ₋₁)/2, since the factor x² that comes down is (1 + x²) − 1.
+    """
     # Autodiff would go through √α, whose singular derivatives cancel only in exact arithmetic.
     (alpha,), (tangent,) = primals, tangents
     value = _by_recurrence(n, alpha)
@@ -84,9 +90,9 @@ def _by_recurrence_jvp(
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _by_midpoints(n: int, order: int, inverse_alpha: Array) -> Array:
-    """√α·zₙ(α) for large α, or its derivative of some `order` m in 1/α.
+    """√α·∫ exp(−αx²/2)·(1 + x²)^(−n) dx for large α, or its derivative of `order` m in 1/α.
 
-    Rescaling x by √α makes that
+    The integral is over the whole line. Rescaling x by √α makes that
 
         n(n+1)…(n+m−1)·∫ exp(−x²/2)·(−x²)^m·(1 + x²/α)^(−n−m) dx.
 
@@ -122,9 +128,10 @@ def _by_midpoints_jvp(
 
 
 def _log_normaliser(n: int, beta: Array, complement: Array) -> Array:
-    """log ∫ exp(−βx²/2)·(1 + (1−β)x²)^(−n) dx. `complement` is 1 − β.
+    """log ∫ exp(−βx²/2)·(1 + (1−β)x²)^(−n) dx over the whole line. `complement` is 1 − β.
 
-    With α = β/(1−β), the integral is zₙ/√(1−β), or equally √α·zₙ/√β, which holds at β = 1 too.
+    With α = β/(1−β) and zₙ = ∫ exp(−αx²/2)·(1 + x²)^(−n) dx, the integral is zₙ/√(1−β), or equally
+    √α·zₙ/√β, which holds at β = 1 too.
     """
     large, zero = beta > _recurrence_until(beta) * complement, beta == 0
     inverse = reciprocal(jnp.where(large, beta, complement))
@@ -142,7 +149,7 @@ def _log_normaliser(n: int, beta: Array, complement: Array) -> Array:
 
 
 def log_nc_normaliser(n: int, beta: Array) -> Array:
-    """The log normaliser of NC(n, β), which is log R(1/2) for the whole number γ = n."""
+    """The NC(n, β) law's log normaliser: log ∫ exp(−βx²/2)·(1 + (1−β)x²)^(−n) dx over the line."""
     return _log_normaliser(n, beta, 1 - beta)
 
 
@@ -171,6 +178,7 @@ def log_mixing_integral(n: int, alpha: ArrayLike) -> Array:
 
 
 def _log_mixing_integral(n: int, alpha: ArrayLike) -> Array:
+    """log ∫ (z² − α)^(n−1)·exp(−z²/2) dz over z > √α, with `n` unchecked; NaN for α < 0."""
     (alpha,) = promote(alpha)
     finite = jnp.where(alpha == jnp.inf, 1, alpha)
     # β = α/(1 + α), and zₙ is the normaliser times √(1−β).
