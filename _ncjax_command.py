@@ -27,7 +27,7 @@ class _ShowVersion(argparse.Action):
 
 
 def _family(name: str) -> str:
-    """Parse `--family` for `fit` and `compare`, which take no GARCH or multivariate family."""
+    """Check and lower-case `--family` for `fit` and `compare`, refusing GARCH and multivariate."""
     from ncjax.models._registry import find_model
     from ncjax.models.volatility._model import GarchModel
 
@@ -220,7 +220,10 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def main() -> int:
-    """Run the command. Help and wrong flags end it before the package is imported."""
+    """Run the `ncjax` command, and return its exit status.
+
+    Help and invalid flags end it before the package is imported.
+    """
     parse_options(sys.argv[1:])
     from ncjax import cli
 

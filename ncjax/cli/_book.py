@@ -33,16 +33,17 @@ class Book(NamedTuple):
 
 
 def _plain(number: float) -> str:
-    """Format a number without an exponent: six significant digits, or all before the point."""
+    """Format a number without an exponent: six significant digits or, from 100,000, whole units."""
     if not np.isfinite(number) or abs(number) >= 1e5:
         return f"{number:,.0f}"
     return np.format_float_positional(number + 0.0, 6, fractional=False, trim="-")
 
 
 def assess_book(book: Book, answer: RiskReport, question: RiskRequest) -> list[Record]:
-    """Compute the book's value at risk and expected shortfall, as one record for each level.
+    """Compute a portfolio's value at risk and expected shortfall, as a dict for each confidence.
 
-    Each series' position and contribution are added to its records in `answer.rows`, in place.
+    Each series' position and its contribution to the shortfall are added to its dicts in
+    `answer.rows`, in place.
     """
     model = with_names(answer.whole.distribution, series=tuple(book.amounts))
     forecaster, records = garch.Forecaster(model, book.returns), []
@@ -74,7 +75,10 @@ def assess_book(book: Book, answer: RiskReport, question: RiskRequest) -> list[R
 def write_book(
     records: list[Record], answer: RiskReport, question: RiskRequest, is_percent: bool
 ) -> None:
-    """Print, for each level, the book's risk measures and its largest contributors."""
+    """Print a portfolio's risk measures and largest contributors, for each confidence level.
+
+    `records` comes from `assess_book`. `is_percent` says that the returns are in per cent.
+    """
     for i, record in enumerate(records):
         at_risk, shortfall = record["value_at_risk"], record["expected_shortfall"]
         text = (

@@ -16,7 +16,7 @@ PANELS = (plot.density, plot.qq, plot.tails)
 
 
 def check_target(path: str) -> None:
-    """Raise `InputError` if `path` has no image suffix or no folder, before any time is spent."""
+    """Raise `InputError` unless `path` has an image suffix and its folder exists."""
     target = pathlib.Path(path)
     if target.suffix[1:].lower() not in FigureCanvasBase.get_supported_filetypes():
         raise InputError(f"--plot needs a name that ends in .png, .svg or .pdf, not {path!r}")
@@ -25,7 +25,10 @@ def check_target(path: str) -> None:
 
 
 def save_figure(path: str, series: dict[str, np.ndarray], fits: list[FitResult]) -> None:
-    """Save a row of density, Q-Q and tail plots for each of the first `MOST_SERIES` fitted."""
+    """Save density, Q-Q and tail plots for the first `MOST_SERIES` series with a converged fit.
+
+    Each series gets a row of plots. `fits` holds one batched result for each family.
+    """
     fitted = np.flatnonzero(np.any([result.converged for result in fits], axis=0))
     shown, names = fitted[:MOST_SERIES], list(series)
     figure = Figure(figsize=(12, 3.6 * len(shown)), layout="constrained")

@@ -30,7 +30,10 @@ MOST_RICH_ROWS = 200
 
 
 def records(names: list[str], fits: list[FitResult]) -> list[Record]:
-    """One output record for each series and family: status, scores, estimates and their errors."""
+    """A dict for each series and family: n_obs, status, log-likelihood, AIC, estimates and errors.
+
+    `names` names the series, and `fits` holds one batched result for each family.
+    """
     tables = []
     for result in fits:
         columns = columns_of(result)
@@ -101,7 +104,7 @@ def _print_by_series(names: list[str], comparison: Comparison) -> None:
 
 
 def status_notes(rows: list[Record]) -> list[str]:
-    """A line of explanation for each status in the records, except "converged"."""
+    """A line of explanation for each fit status that occurs in the `rows`, except "converged"."""
     return [
         f"{status.name.lower()}: {status.description}"
         for status in list(Status)[1:]

@@ -51,7 +51,7 @@ class RiskRequest(NamedTuple):
 
     @property
     def span(self) -> str:
-        """The horizon in words."""
+        """The forecast's horizon in words, such as "the next 10 days"."""
         return "the next day" if self.horizon == 1 else f"the next {self.horizon} days"
 
     @property
@@ -65,7 +65,10 @@ class RiskRequest(NamedTuple):
         return FIT_COST * sum(map(len, series.values())) + simulated
 
     def check(self) -> None:
-        """Raise `InputError` if a level is too high for enough simulated paths to exceed it."""
+        """Raise `InputError` if a confidence level leaves too few simulated paths in the tail.
+
+        A one-day horizon is not simulated, and always passes.
+        """
         if self.horizon > 1 and round(self.paths * (1 - max(self.levels))) < FEWEST_TAIL_PATHS:
             most = 1 - FEWEST_TAIL_PATHS / MOST_PATHS
             raise InputError(
@@ -88,12 +91,12 @@ class RiskReport(NamedTuple):
 
 
 def seen_days(values: np.ndarray) -> int:
-    """How many of a series' first days the backtest's model is fitted to."""
+    """The length of a series' first half, rounded up, to which the backtest's model is fitted."""
     return (len(values) + 1) // 2
 
 
 def _blocks(data: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """Yield blocks of series, longest first, as their indices in `data` and a (series, days) array.
+    """Yield the series in batches, longest first, as indices in `data` and a (series, days) array.
 
     Shorter series are padded with NaN at the start, so that all end in the last column.
     """
@@ -108,9 +111,10 @@ def _blocks(data: list[np.ndarray]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 
 
 def _simulated_totals(model: Garch, values: np.ndarray, question: RiskRequest) -> np.ndarray:
-    """Simulate the total return over the horizon after `values`: shape (paths,), worst first.
+    """Simulate the summed return over the horizon that follows the past returns, `values`.
 
-    Every series uses the same seed, so its result does not depend on its position in the file.
+    The result has shape (paths,), worst first. Every series uses the same seed, so its result does
+    not depend on its position in the file.
     """
     paths, key = question.paths, jax.random.key(SEED)
     parts = math.ceil(paths * question.horizon / BLOCK_VALUES)
@@ -122,7 +126,11 @@ def _simulated_totals(model: Garch, values: np.ndarray, question: RiskRequest) -
 
 
 def is_stale(values: np.ndarray) -> bool:
-    """Whether a series' price has stood still so often, or so lately, as to lower its forecast."""
+    """Whether the returns `values` are zero so often, or so lately, as to lower a risk forecast.
+
+    That is on over `STALE_SHARE` of all days, or on all the last `STALE_RUN`. A series shorter than
+    that run gives False.
+    """
     is_still = values == 0
     return len(values) >= STALE_RUN and (
         is_still[-STALE_RUN:].all() or is_still.mean() > STALE_SHARE
@@ -130,7 +138,10 @@ def is_stale(values: np.ndarray) -> bool:
 
 
 def assess(series: DatedSeries, question: RiskRequest, progress: bool) -> RiskReport:
-    """Forecast each series' risk from a fit to all of it, and backtest a fit to its first half."""
+    """Forecast each series' risk from a GARCH fit to all of it, and backtest the model.
+
+    The backtest fits the first half of the series, and tests one-day forecasts on the second.
+    """
     names, data = list(series.values), list(series.values.values())
     fit = functools.partial(garch.fit, family=question.family, leverage=question.leverage)
     whole = fit(data, progress=progress)
@@ -169,7 +180,11 @@ def _simulate(
     question: RiskRequest,
     progress: bool,
 ) -> None:
-    """Overwrite the one-day risk measures in `rows` with simulated ones for the whole horizon."""
+    """Overwrite the one-day value at risk and shortfall in `rows` with ones for the whole horizon.
+
+    They are simulated from `whole`, the GARCH fits to the returns `data`. A series whose volatility
+    is NaN is left alone.
+    """
     bar = Progress("paths", len(rows), progress)
     for place, by_level in enumerate(rows):
         if not math.isnan(by_level[0]["volatility"]):
@@ -184,7 +199,7 @@ def _simulate(
 
 
 def write_table(by_series: list[list[Record]], question: RiskRequest) -> None:
-    """Print, for each level, a table of forecasts and then one of backtests."""
+    """Print, for each confidence level, a table of risk forecasts and then one of backtests."""
     days = [own[0]["as_of"] for own in by_series]
     # Each series' last day is a column only if they differ.
     dated = ("as_of",) * (len(set(days) - {None}) > 1)

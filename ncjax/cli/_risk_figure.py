@@ -11,7 +11,11 @@ from ncjax.cli.reader._timeline import DatedSeries
 
 
 def save_figure(path: str, series: DatedSeries, answer: RiskReport, question: RiskRequest) -> None:
-    """Save a plot of the backtest at the first level, for up to `MOST_SERIES` series."""
+    """Plot backtested returns against their value at risk, and save the figure to `path`.
+
+    The figure shows the first confidence level, for up to `MOST_SERIES` series. Nothing is saved if
+    no series has a backtest.
+    """
     tested = [place for place, own in enumerate(answer.rows) if own[0]["backtest_days"]]
     if not tested:
         say(f"No series has a backtest, so {path} was not saved.")

@@ -28,7 +28,7 @@ def _shows_progress(values: int) -> bool:
 
 
 def _write(options: argparse.Namespace, rows: list[Record], table: Callable[[], None]) -> None:
-    """Write the records in the format of `--format`. `table` prints them as a table."""
+    """Print the `rows` as JSON or CSV, as `--format` says, or call `table` to print a table."""
     if options.format == "table":
         table()
     else:
@@ -37,7 +37,10 @@ def _write(options: argparse.Namespace, rows: list[Record], table: Callable[[], 
 
 
 def _any_fitted(rows: list[Record]) -> bool:
-    """Whether any record's fit succeeded. Failures are counted on standard error."""
+    """Whether any row's status is "converged" or "boundary".
+
+    The number of other rows, which failed, is reported on standard error.
+    """
     failed = sum(row["status"] not in ("converged", "boundary") for row in rows)
     if failed:
         say(f"{failed:,} of {len(rows):,} fits failed: see their status.")
@@ -66,7 +69,10 @@ def _fit(options: argparse.Namespace, families: list[str]) -> bool:
 
 
 def _note_weak_series(series: DatedSeries, in_file: DatedSeries) -> None:
-    """Name on standard error the series that are short, end early or have stale prices."""
+    """Name on standard error the series that are short, end early or have stale prices.
+
+    `in_file` holds all the file's series, whose latest day is the one to reach.
+    """
     times = [own for own in in_file.times.values() if len(own)]
     last = max((own[-1] for own in times), default=0) * series.timeline.is_shared
     notes = {
@@ -86,7 +92,11 @@ def _note_weak_series(series: DatedSeries, in_file: DatedSeries) -> None:
 
 
 def _assess(options: argparse.Namespace, question: _risk.RiskRequest) -> bool:
-    """Run `ncjax risk`. Return whether any fit succeeded and any book's risk could be computed."""
+    """Run `ncjax risk`, and return whether it succeeded.
+
+    Success needs at least one series to be fitted and, with `--positions`, a value at risk for the
+    portfolio.
+    """
     series = in_file = read_dated_series(options)
     book = None
     if options.positions is not None:

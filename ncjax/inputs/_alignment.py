@@ -35,7 +35,11 @@ def _lengths(panel: Panel) -> list[int]:
 
 
 def _items_by_series(panel: Panel, parts: NamedItems, name: str) -> list[DataLike]:
-    """The items of the argument `name`, one for each series, in the order of the series."""
+    """The items of the argument `name`, one for each series of the data, in the series' order.
+
+    They are matched by name if both sides have names, and otherwise by position. Raises
+    `ValueError` if they do not match.
+    """
     order = positions(parts.names, panel.batch_labels[0], name)
     items = parts.items if order is None else [parts.items[i] for i in order]
     if len(items) != len(panel.rows):
@@ -46,7 +50,10 @@ def _items_by_series(panel: Panel, parts: NamedItems, name: str) -> list[DataLik
 
 
 def _has_items_by_series(panel: Panel, parts: NamedItems) -> bool:
-    """Whether a container holds one item for each series, and is not just a nested-list array."""
+    """Whether an argument's items, `parts`, are to be matched one to each series of the data.
+
+    Otherwise the argument is read as one array, as a plain nested list is.
+    """
     if len(panel.batch_shape) != 1:
         return False
     if parts.names is not None or panel.ragged:
@@ -62,12 +69,16 @@ def _has_own_indices(panel: Panel) -> bool:
 
 
 def _like_rows(panel: Panel, arrays: list[Numbers]) -> Rows:
-    """One array for each series, as a list if the panel is ragged and otherwise stacked."""
+    """One array for each series, kept as a list if the data's lengths differ, or else stacked."""
     return arrays if panel.ragged else stack(arrays)
 
 
 def _align_items(panel: Panel, items: list[DataLike], name: str) -> Rows:
-    """Match each series' item to that series' observations, by label where both have labels."""
+    """Put each series' item of the argument `name` in the order of that series' observations.
+
+    Labels decide where both have them. The result is (series, observations), or a list if the
+    lengths differ. An item of the wrong length raises `ValueError`.
+    """
     pairs = zip(items, _indices(panel), strict=True)
     arrays = [read_labelled(item, name).arranged((index,), name) for item, index in pairs]
     if [array.shape for array in arrays] != [(length,) for length in _lengths(panel)]:
@@ -76,7 +87,10 @@ def _align_items(panel: Panel, items: list[DataLike], name: str) -> Rows:
 
 
 def _align_array(panel: Panel, array: Numbers, name: str) -> Rows:
-    """Broadcast an array against the data, and flatten it to (series, observations)."""
+    """Broadcast the argument `name` against the data, and flatten it to (series, observations).
+
+    The array must be a scalar, have one value for each observation, or have the data's rank.
+    """
     xp, rows_shape = array.__array_namespace__(), panel.rows.shape[:2]
     length = rows_shape[1]
     if array.shape == (length,):
@@ -95,10 +109,10 @@ def _align_array(panel: Panel, array: Numbers, name: str) -> Rows:
 
 
 def align(panel: Panel, value: DataLike | None, name: str) -> Rows | None:
-    """Lay out an argument that has a value for each observation like `panel.rows`.
+    """Lay out an argument with a value for each observation, such as weights, like the data.
 
-    The result has shape (series, observations), or is a list if the panel is ragged. None stays
-    None. Errors call the argument `name`.
+    `panel` holds the data. The result has shape (series, observations), or is a list if the series
+    differ in length. None stays None. Errors call the argument `name`.
     """
     if value is None:
         return None
@@ -124,7 +138,7 @@ def align(panel: Panel, value: DataLike | None, name: str) -> Rows | None:
 
 
 def read_covariates(value: DataLike, argument: str) -> Labelled:
-    """Read covariates as a labelled array of shape (..., observations, k), even if k is 1."""
+    """Read k covariates as a labelled array of shape (..., observations, k), even if k is 1."""
     table = read_labelled(value, argument)
     if table.values.ndim == 0:
         raise ValueError(f"{argument} must have a row for each observation, not be a single number")
@@ -151,7 +165,11 @@ def covariates_of_each(panel: Panel, value: DataLike, argument: str) -> list[Lab
 def _covariates_by_series(
     panel: Panel, tables: list[Labelled], argument: str
 ) -> tuple[Rows, Names | None]:
-    """Match each series' table to its observations. Return the rows and the covariates' names."""
+    """Match each series' table of k covariates to that series' observations.
+
+    Returns an array of (series, observations, k), or a list if the lengths differ, and the
+    covariates' names or None.
+    """
     tables = [
         Labelled(table.arranged((index, None), argument), (None, table.axes[-1]))
         for table, index in zip(tables, _indices(panel), strict=True)
@@ -166,9 +184,10 @@ def _covariates_by_series(
 def align_covariates(
     panel: Panel, value: DataLike | None, argument: str
 ) -> tuple[Rows | None, Names | None]:
-    """Lay out covariates like `panel.rows`, as (series, observations, k), with any names they have.
+    """Lay out k covariates to match the data in `panel`, and return them with their names or None.
 
-    A ragged panel gets a list of (observations, k) arrays. If `value` is None, so are both results.
+    The shape is (series, observations, k), or a list of (observations, k) arrays if the series
+    differ in length. If `value` is None, so are both results.
     """
     if value is None:
         return None, None
@@ -190,9 +209,10 @@ def align_covariates(
 
 
 def joined_covariates(*kinds: Rows | None) -> Rows | None:
-    """Concatenate aligned covariates along their last axis, skipping any that are None.
+    """Concatenate arrays of (series, observations, k), or lists of them by series, along k.
 
-    If every series shares all of them, the result is a broadcast view of a single row.
+    Any that is None is skipped, and if all are, the result is None. NumPy arrays that were all
+    broadcast from one series give a result that is broadcast too.
     """
     given = [rows for rows in kinds if rows is not None]
     if len(given) < 2:

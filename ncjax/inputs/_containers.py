@@ -48,7 +48,7 @@ def labels_of_xarray(array: DataLike) -> tuple["pandas.Index | None", ...]:
 
 
 def with_stored_index(value: DataLike) -> DataLike:
-    """Convert an Arrow table that stores a pandas index to a DataFrame. Leave anything else."""
+    """Convert an Arrow table to a DataFrame if a column is a pandas index. Else return `value`."""
     if not hasattr(type(value), "itercolumns") or not (stored := value.schema.pandas_metadata):
         return value
     has_index = any(name in value.column_names for name in stored["index_columns"])

@@ -41,7 +41,11 @@ class Labelled(NamedTuple):
     axes: tuple[Labels, ...]
 
     def arranged(self, wanted: Sequence[Labels], name: str) -> Numbers:
-        """The values, with their last axes reordered to match the `wanted` labels of each."""
+        """The values, with their last axes selected and reordered to match the `wanted` labels.
+
+        An axis is left alone if either side has no labels. Raises `ValueError`, which calls the
+        array `name`, if the labels cannot be matched.
+        """
         values = self.values
         for axis in range(-min(len(wanted), values.ndim), 0):
             if (order := positions(self.axes[axis], wanted[axis], name)) is not None:
@@ -52,7 +56,8 @@ class Labelled(NamedTuple):
 def _read_dict(mapping: Mapping, name: str) -> Labelled:
     """Read a dict as an array with a column for each key or, for a dict of dicts, a row for each.
 
-    Items with labels are aligned by label, and items without them by position.
+    Dicts are aligned by key, and items that are all pandas Series by label. Any other items go by
+    position, and Series among them must then share one index.
     """
     items = list(mapping.values())
     if items and all(is_pandas(item) and item.ndim == 1 for item in items):
@@ -159,10 +164,10 @@ def positions(own: Labels, wanted: Labels, name: str) -> np.ndarray | None:
 
 
 def shared_columns(tables: list[Labelled], name: str) -> tuple[list[Numbers], Names | None]:
-    """Put several tables' columns in one order. Return the arrays, and the names if they agree.
+    """Put several tables' columns in one order. Return the arrays, and the column names or None.
 
     Tables with different sets of names are matched by position, and the names are then None. That
-    is refused if any name appears at two different positions.
+    raises `ValueError` if any name appears at two different positions.
     """
     named = [tuple(table.axes[-1]) for table in tables if table.axes[-1] is not None]
     if len(set(map(frozenset, named))) == 1:

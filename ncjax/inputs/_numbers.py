@@ -16,7 +16,7 @@ Numbers: TypeAlias = Any
 
 
 def stays_on_device(tree: object) -> bool:
-    """Whether any array is traced, or lies where the host cannot read it in place."""
+    """Whether any array in `tree` is traced, is on an accelerator, or is not fully addressable."""
 
     def stays(leaf: object) -> bool:
         if not isinstance(leaf, jax.Array):
@@ -61,7 +61,7 @@ def stack(arrays: list[Numbers], axis: int = 0) -> Numbers:
 
 
 def side_by_side(columns: NamedItems, name: str) -> Numbers:
-    """Named columns as an array of (rows, columns)."""
+    """Convert named columns to one array of (rows, columns). Errors call the argument `name`."""
     arrays, others = [], []
     for label, column in zip(columns.names or (), columns.items, strict=True):
         try:
@@ -88,6 +88,9 @@ def compact_broadcast_rows(rows: Numbers) -> Numbers:
 
 
 def working_dtype(*arrays: Numbers) -> np.dtype:
-    """The dtype to compute in: float64, unless x64 is off or all arrays are float32 or narrower."""
+    """The dtype to compute in: float32 if x64 is off or all arrays are floats of 32 bits or fewer.
+
+    Otherwise it is float64.
+    """
     narrow = all(a.dtype.itemsize <= 4 and jnp.issubdtype(a.dtype, jnp.floating) for a in arrays)
     return np.dtype(np.float32 if narrow or not has_x64() else np.float64)

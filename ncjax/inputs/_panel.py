@@ -53,21 +53,22 @@ class Panel:
 
     @property
     def dtype(self) -> np.dtype:
-        """The floating type of the fit."""
+        """The floating dtype in which these data are fitted: float32 or float64."""
         return working_dtype(*(self.rows if self.ragged else [self.rows]))
 
     @property
     def batch_labels(self) -> tuple[Labels, ...]:
-        """The labels of each batch axis: the series' names, or None if absent or repeated."""
+        """The series' names, once for each batch axis, with None if absent or repeated."""
         names = self.names or self.item_names
         given = [name for name in names or () if name is not None]
         return (names if given and len(set(given)) == len(given) else None,) * len(self.batch_shape)
 
     def places_among(self, names: Names | None, owner: str) -> np.ndarray | None:
-        """Each series' position in `names`, in the batch's shape. Errors call their holder `owner`.
+        """Each series' position in `names`, as an array of the batch's shape, or None.
 
-        The result is None if the series are matched by position: when either side lacks names, or
-        the batch is in the order of `names` already.
+        None means that the series are matched by position: either side lacks names, the batch has
+        several axes, or it is in the order of `names` already. Raises `ValueError`, which calls the
+        holder of `names` `owner`, if they cannot be matched.
         """
         if names is None or self.names is None or len(self.batch_shape) > 1:
             return None
@@ -78,6 +79,10 @@ class Panel:
         return places.reshape(self.batch_shape)
 
     def check_oldest_first(self, name: str) -> None:
-        """Raise `ValueError` if any series' time labels go backwards, and warn if one repeats."""
+        """Raise `ValueError` if any series' time labels go backwards, and warn if a time repeats.
+
+        Labels that only resemble times, such as "Q1 20", are refused only if most steps go
+        backwards. Messages call the data `name`.
+        """
         for labels in self.indices if self.index is None and self.indices else [self.index]:
             check_oldest_first(name, labels)

@@ -26,17 +26,21 @@ ROUNDING_SHARE = 0.01
 
 
 def is_tuple_of_arrays(x: DataLike) -> bool:
-    """Whether x is several predictors, and not a tuple of numbers."""
+    """Whether a curve's x is a tuple of several predictors' arrays, and not a tuple of numbers."""
     return isinstance(x, tuple) and is_list_of_series(x)
 
 
 def _arrays_of(x: DataLike) -> tuple[DataLike, ...]:
-    """The arrays of x as a tuple, even if there is only one."""
+    """A curve's predictors, x, as a tuple of arrays, even if there is only one."""
     return x if is_tuple_of_arrays(x) else (x,)
 
 
 def _is_like_data(part: DataLike, panel: Panel) -> bool:
-    """Whether an array of x is matched to y as weights are: by its labels, or series by series."""
+    """Whether `part`, one predictor of a curve, is laid out like the responses in `panel`.
+
+    Such a predictor is matched to them by label, series by series, or along their own axis of
+    observations. Any other is a plain array with the observations last.
+    """
     if is_pandas(part) or is_xarray(part) or columns_of_frame(part):
         return True
     if parts := series_in(part):
@@ -46,7 +50,11 @@ def _is_like_data(part: DataLike, panel: Panel) -> bool:
 
 
 def own_shapes(x: DataLike, panel: Panel) -> tuple[Shape, ...]:
-    """For each array of x, the shape of its axes between the batch axes and the observations."""
+    """For each array in a curve's predictors x, the shape that it has at one observation.
+
+    That is its shape without the last axis and any leading batch axes of the responses in `panel`.
+    It is () for an array that is matched to them by label or series by series.
+    """
 
     def of(part: DataLike) -> Shape:
         if _is_like_data(part, panel):
@@ -80,7 +88,11 @@ def _as_columns(part: DataLike, shape: Shape) -> Numbers:
 
 
 def as_one_array(rows: Rows, panel: Panel) -> DataLike:
-    """Aligned covariates in a form that `align_covariates` reads back, without a copy."""
+    """Reshape covariates from (series, observations, k) to the form that a caller would give.
+
+    That is (*batch_shape, observations, k), or (observations, k) if there is one series or all are
+    broadcast from one. A list is returned as it is.
+    """
     if isinstance(rows, list):
         return rows
     is_shared = len(compact_broadcast_rows(rows)) == 1
@@ -88,17 +100,21 @@ def as_one_array(rows: Rows, panel: Panel) -> DataLike:
 
 
 def as_column(value: DataLike, panel: Panel, name: str) -> Rows:
-    """Align an argument that has a value for each observation, as (series, observations, 1)."""
+    """Lay out an argument with a value for each observation of `panel` as one covariate.
+
+    The shape is (series, observations, 1), or a list of (observations, 1) arrays if the series
+    differ in length.
+    """
     rows = align(panel, value, name)
     assert rows is not None
     return [row[:, None] for row in rows] if isinstance(rows, list) else rows[..., None]
 
 
 def as_covariates(x: DataLike, shapes: tuple[Shape, ...], panel: Panel | None) -> DataLike:
-    """Convert a curve's x to the form of the argument `covariates`.
+    """Convert a curve's predictors x to k columns of covariates, shape (..., observations, k).
 
-    `shapes` comes from `own_shapes`. `panel` holds the y to align with, or is None if x holds new
-    points to predict at.
+    `shapes` holds each predictor's shape at one observation. `panel` holds the responses to align
+    with, or is None if x holds new points to predict at. Series that differ in length give a list.
     """
     if len(parts := _arrays_of(x)) != len(shapes):
         raise ValueError(
@@ -120,9 +136,11 @@ def as_covariates(x: DataLike, shapes: tuple[Shape, ...], panel: Panel | None) -
 
 
 def describe_rounded_x(rows: Any, columns: int, dtype: np.dtype) -> str | None:
-    """A warning's text if `dtype` rounds the first curve's x badly, as float32 does Unix times.
+    """A warning's text if float32 rounds a curve's predictors badly, as it does Unix times.
 
-    x is the first `columns` columns of the covariates `rows`. The result is None if all is well.
+    The predictors are the first `columns` columns of the covariates `rows`, and only the first
+    series is checked. The result is None if all is well, if `dtype` is not float32, or if the rows
+    are traced or on an accelerator.
     """
     if dtype != np.float32 or stays_on_device(rows) or not len(rows):
         return None

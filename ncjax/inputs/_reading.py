@@ -40,7 +40,8 @@ def _names(labels: Labels) -> Names | None:
 def _flattened(array: Numbers, rank: int) -> Numbers:
     """Merge an array's first `rank` axes into one.
 
-    JAX can merge axes only if none but the first is sharded, so otherwise the array is unsharded.
+    JAX can merge axes only if none but the first is sharded. A traced array that is sharded on
+    another of them is therefore unsharded first.
     """
     if is_traced(array) and any(jax.typeof(array).sharding.spec[1:rank]):
         array = unsharded(array)
@@ -50,7 +51,11 @@ def _flattened(array: Numbers, rank: int) -> Numbers:
 def _panel_of_items(
     rows: list[Numbers], indices: list[Labels], names: Names | None, components: Names | None = None
 ) -> Panel:
-    """A panel of separately given series. If equally long they are stacked, which runs faster."""
+    """Build a `Panel`, a batch of series, from each series' array and observation labels.
+
+    Equally long series are stacked, which runs faster. `names` labels the series, and `components`
+    the columns of multivariate ones.
+    """
     if not rows:
         raise ValueError("data must hold at least one series")
     is_even = len({row.shape for row in rows}) == 1
@@ -66,7 +71,7 @@ def _panel_of_items(
 
 
 def split_frames(parts: NamedItems) -> NamedItems:
-    """Replace each named data frame among the items by its columns.
+    """Replace each data frame among a container's items by its columns, if the items have names.
 
     A column is named (frame's name, column's name), or just by the frame's name if it is alone.
     """
@@ -83,7 +88,7 @@ def split_frames(parts: NamedItems) -> NamedItems:
 
 
 def _read_named(parts: NamedItems, axis: int, argument: str) -> Panel:
-    """A panel from the items of a dict or a groupby."""
+    """Read the items of a dict or a groupby as a batch of named one-dimensional series."""
     if axis not in (-1, 0):
         raise ValueError("a dict or a groupby holds one series for each name, and takes no axis")
     names, items = split_frames(parts)
@@ -101,7 +106,7 @@ def _read_named(parts: NamedItems, axis: int, argument: str) -> Panel:
 
 
 def _read_list(items: list[DataLike], axis: int, argument: str) -> Panel:
-    """A panel from a list of series, or from a nested list that stands for an array."""
+    """Read a list of series, or a nested list that stands for an array, as a batch of series."""
     series = [read_labelled(item, argument) for item in items]
     if axis in (-1, 1) and all(one.values.ndim == 1 for one in series):
         names = tuple(map(name_of, items))
@@ -114,7 +119,7 @@ def _read_list(items: list[DataLike], axis: int, argument: str) -> Panel:
 
 
 def _read_array(table: Labelled, axis: int, names: Names | None = None) -> Panel:
-    """A panel from an array whose observations lie along `axis`."""
+    """Flatten an array whose observations lie along `axis` to a batch of (series, observations)."""
     array = table.values
     if not isinstance(axis, int | np.integer) or not -array.ndim <= axis < array.ndim:
         raise ValueError(f"axis must be from {-array.ndim} to {array.ndim - 1}, but is {axis!r}")
@@ -126,7 +131,10 @@ def _read_array(table: Labelled, axis: int, names: Names | None = None) -> Panel
 
 
 def _time_axis(data: DataLike) -> int | None:
-    """The one dimension of an xarray that is named or labelled as time, if there is just one."""
+    """The position of the one dimension of a DataArray that is named or labelled as time.
+
+    The result is None if there is no such dimension, or more than one.
+    """
     axes = [
         axis
         for axis, (name, labels) in enumerate(zip(data.dims, labels_of_xarray(data), strict=True))
@@ -136,7 +144,10 @@ def _time_axis(data: DataLike) -> int | None:
 
 
 def _read_xarray(data: DataLike, table: Labelled, axis: int) -> Panel:
-    """A panel from a DataArray. With `axis=-1`, a time dimension is preferred to the last one."""
+    """Read a DataArray, whose values and labels are `table`, as a batch of series along `axis`.
+
+    With `axis=-1`, a single time dimension is preferred to the last one.
+    """
     if axis == -1 and (time := _time_axis(data)) is not None:
         axis = time
     elif axis == -1 and getattr(table.axes[-1], "inferred_type", None) == "string":
@@ -153,7 +164,11 @@ def _read_xarray(data: DataLike, table: Labelled, axis: int) -> Panel:
 
 
 def read_panel(data: DataLike, axis: int, argument: str = "data") -> Panel:
-    """Read univariate series, with observations along `axis`. Errors call the data `argument`."""
+    """Read any container of univariate series as a flat batch, with observations along `axis`.
+
+    By default a data frame's series are its columns, and a DataArray's run along its time dimension
+    if it has one. Errors call the data `argument`.
+    """
     if isinstance(data, Panel):
         return data
     if parts := series_in(data):
@@ -177,7 +192,7 @@ def _is_table(item: DataLike) -> bool:
 
 
 def read_multivariate_panel(data: DataLike, axis: int) -> Panel:
-    """Read multivariate series, as a panel whose rows each have shape (observations, p)."""
+    """Read series of p components as a flat batch, in which each has shape (observations, p)."""
     if axis not in (-1, -2):
         raise ValueError(
             "multivariate data must have shape (..., observations, p), and takes no axis"

@@ -78,7 +78,10 @@ def _fields(label: object) -> list[int]:
 
 
 def _rough_times(level: "pandas.Index") -> list[Any]:
-    """Sort keys that mostly rise with time, for the first labels. Empty if not time-like."""
+    """Sort keys for the first `SAMPLE` labels, which resemble times but need not parse as dates.
+
+    The keys mostly rise with time. The list is empty if the labels do not resemble times.
+    """
     if not len(known := level.dropna()[:SAMPLE]):
         return []
     if level.dtype.kind in "iuf":
@@ -89,7 +92,10 @@ def _rough_times(level: "pandas.Index") -> list[Any]:
 
 
 def _levels(labels: Labels) -> list["pandas.Index"]:
-    """Each level of the labels as an index, with intervals replaced by their left ends."""
+    """Each level of the labels as a pandas index, with intervals replaced by their left ends.
+
+    The list is empty if there are no labels, or pandas has not been imported.
+    """
     if labels is None or (pandas := sys.modules.get("pandas")) is None:
         return []
     index = pandas.Index(labels) if isinstance(labels, tuple) else labels
@@ -109,9 +115,10 @@ def _falls(times: "pandas.Index") -> np.ndarray:
 
 
 def _repeats(times: "pandas.Index", levels: list["pandas.Index"]) -> np.ndarray:
-    """The positions that repeat an earlier time.
+    """The positions in `times` that repeat an earlier time.
 
-    Another level that starts with a digit, such as an hour, tells rows apart. A ticker does not.
+    `levels` holds all levels of the same index. One whose first label starts with a digit, such as
+    an hour, tells rows apart. A ticker does not.
     """
     if times.is_unique:
         return np.zeros(0, int)
@@ -121,7 +128,11 @@ def _repeats(times: "pandas.Index", levels: list["pandas.Index"]) -> np.ndarray:
 
 
 def check_oldest_first(name: str, labels: Labels) -> None:
-    """Raise `ValueError` if time labels go backwards, and warn if a time repeats."""
+    """Raise `ValueError` if time labels go backwards, and warn if a time repeats.
+
+    Labels that only resemble times, such as "Q1 20", are refused only if over two thirds of their
+    steps go backwards. Other labels pass. Messages call the data `name`.
+    """
     levels = _levels(labels)
     remedy = (
         "parse the labels with pandas.to_datetime if they are not dates yet, use .sort_index(), "
@@ -153,9 +164,10 @@ def _calendar_day(label: Any) -> Any:
 
 
 def check_later(name: str, labels: Names, seen: Names) -> None:
-    """Refuse new rows' labels unless each comes after those before it, and after all `seen`.
+    """Raise `ValueError` unless new rows' `labels` strictly rise, from the last label `seen`.
 
-    Labels that are neither times nor integers need only be new.
+    Labels that are neither times nor integers need only be distinct and not among those `seen`. The
+    message calls the rows `name`.
     """
     every, count = (*seen, *labels), len(labels) + bool(seen)
     if seen and all(isinstance(day, datetime.datetime) and not day.hour for day in seen[-3:]):

@@ -53,7 +53,10 @@ def _gathered(rows: Numbers, index: tuple[slice | np.ndarray, ...]) -> Numbers:
 
 
 def take_rows(rows: Rows | None, chosen: np.ndarray) -> Rows | None:
-    """The rows at the indices `chosen`, which may repeat. Rows on the host are not copied."""
+    """Select the series at the indices `chosen`, which may repeat. None stays None.
+
+    A NumPy array gives a lazy `RowView`, and a list gives a list, so neither's data are copied.
+    """
     if rows is None:
         return None
     if isinstance(rows, list):
@@ -66,7 +69,11 @@ def take_rows(rows: Rows | None, chosen: np.ndarray) -> Rows | None:
 
 
 def padded(rows: Rows, dtype: DTypeLike, xp: ModuleType = np, length: int = 0) -> Numbers:
-    """The rows as one array. A list's series are padded with NaN to the longest, or to `length`."""
+    """The series as one array of `dtype`, shape (series, observations, ...), in the module `xp`.
+
+    A list's series are padded at the end with NaN, to the longest or to `length` if that is
+    greater. An array is not padded.
+    """
     if not isinstance(rows, list):
         return xp.asarray(rows[:]).astype(dtype)
     shape = len(rows), max(length, *map(len, rows)), *rows[0].shape[1:]
@@ -119,15 +126,19 @@ def shared_index(panel: Panel) -> Labels:
 
 
 def end_labels(panel: Panel, ends: range) -> Names | range:
-    """The labels of the windows' last observations, or their positions if no labels are shared."""
+    """The labels of the observations at `ends`, the positions at which rolling windows end.
+
+    The result is `ends` itself if the series share no labels, or only pandas' default ones.
+    """
     index = shared_index(panel)
     return ends if index is None or is_default(index) else tuple(index[ends.start :: ends.step])
 
 
 def in_windows(rows: Rows | None, ends: range) -> Rows | None:
-    """Cut each series into windows that end at `ends`: shape (series * windows, length, ...).
+    """Cut each series into rolling windows: shape (series * windows, window length, ...).
 
-    The first window starts at the first observation, which sets the length.
+    `ends` holds the position of each window's last observation. The first window starts at position
+    0, which sets the length. A NumPy array gives a lazy view, and None stays None.
     """
     if rows is None:
         return None

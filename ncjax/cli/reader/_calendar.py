@@ -34,7 +34,7 @@ def is_monotone(values: np.ndarray, strictly: bool = False) -> bool:
 
 
 def _are_months(values: np.ndarray) -> bool:
-    """Whether every value is a valid yyyymm."""
+    """Whether every value reads as yyyymm, with a year from `FIRST_YEAR` to `LAST_YEAR`."""
     return _within(values // 100, FIRST_YEAR, LAST_YEAR) and _within(values % 100, 1, 12)
 
 
@@ -49,9 +49,10 @@ def dotted_months(values: np.ndarray) -> np.ndarray:
 
 
 def _is_unix(values: np.ndarray, named: bool, corner: bool) -> bool:
-    """Whether the values are Unix times. Volumes are as large, but do not move in regular steps.
+    """Whether a column's numbers seem to be Unix times, judged by their size and spacing.
 
-    `named` says that the column's name suggests times, and `corner` that it is first and unnamed.
+    Trading volumes are as large, but do not move in regular steps. Less evidence is needed if the
+    column's name suggests times (`named`), or if it is first and unnamed (`corner`).
     """
     steps = np.diff(np.unique(values))
     tick = next((t for t in TICKS if _within(values / t, FIRST_SECOND, LAST_SECOND)), None)
@@ -67,9 +68,9 @@ def _is_unix(values: np.ndarray, named: bool, corner: bool) -> bool:
 
 
 def date_evidence(name: str, values: np.ndarray, leads: bool) -> str | None:
-    """Why a column's numbers are dates, such as "yyyymmdd", or None if they are not.
+    """A short reason to take a column's numbers as dates, such as "yyyymmdd", or None.
 
-    `leads` says that the column is the first of several.
+    `name` is the column's header, and `leads` says that the column is the first of several.
     """
     if not len(values) or not np.isfinite(values).all():
         return None
@@ -105,7 +106,11 @@ def date_evidence(name: str, values: np.ndarray, leads: bool) -> str | None:
 
 
 def part_values(cells: pd.Series) -> pd.Series:
-    """Convert a part of a date, written as 3, March or Q3, to numbers. Other cells give NaN."""
+    """Convert cells that hold a part of a date, such as 3, March, M03 or Q3, to numbers.
+
+    Any word whose first three letters are an English month's gives that month's number, so "Market"
+    gives 3 too. Other cells that are not numbers give NaN.
+    """
     codes, texts = pd.factorize(cells)
     plain = [
         MONTHS.index(text[:3]) + 1 if text[:3] in MONTHS and text.isalpha() else text.lstrip("qm")
@@ -116,14 +121,22 @@ def part_values(cells: pd.Series) -> pd.Series:
 
 
 def _can_be_date_part(part: str, cells: pd.Series, greatest: int | None = None) -> bool:
-    """Whether most cells are numbers, all valid for `part` of a date, such as "month"."""
+    """Whether a column's cells could be the given `part` of a date, such as "month".
+
+    `part_values` must read over half of them. All that it reads must lie from 0 to `greatest`, by
+    default the part's own limit, and be whole unless they are seconds.
+    """
     values = part_values(cells).dropna().to_numpy()
     in_range = _within(values, 0, greatest or _names.DATE_PARTS[part][0])
     return 2 * len(values) > len(cells) and (_is_whole(values) or part == "second") and in_range
 
 
 def _named_parts(names: Sequence[str], cells: list[pd.Series]) -> dict[str, int]:
-    """The column index of each part of the date that the columns' names or season labels show."""
+    """Map each part of a date, such as "month", to the index of the column that holds it.
+
+    A column qualifies if its name means the part and its cells fit. Beside a year, a column of
+    labels such as Q1 or Jan is the "period", whatever its name.
+    """
     found: dict[str, int] = {}
     tops = [column.to_numpy()[0] for column in cells]
     for i, name in enumerate(names):
@@ -148,7 +161,11 @@ def _named_parts(names: Sequence[str], cells: list[pd.Series]) -> dict[str, int]
 
 
 def _unnamed_parts(cells: list[pd.Series]) -> dict[str, int]:
-    """The column indices of year, month and any day, if the first columns run like a calendar."""
+    """Map "year", "month" and perhaps "day" to column indices, judging by the cells alone.
+
+    The result is empty unless the first two or three columns make valid dates that strictly rise or
+    strictly fall, with at least two rows a year on average.
+    """
     values = []
     for i in range(min(3, len(cells) - 1)):
         if not all(map(str.isdecimal, cells[i])):
@@ -166,7 +183,11 @@ def _unnamed_parts(cells: list[pd.Series]) -> dict[str, int]:
 
 
 def date_parts(names: Sequence[str], cells: list[pd.Series]) -> dict[int, str]:
-    """Map the index of each column that holds a part of the date to that part, such as "year"."""
+    """Map the index of each column that holds a part of the date to that part, such as "year".
+
+    A part that is found alone counts only if it is an hour or smaller, or has a clear name such as
+    "Year".
+    """
     found = _named_parts(names, cells)
     if "year" not in found or len(found) < 2:
         found = _unnamed_parts(cells) or found

@@ -40,9 +40,9 @@ def _kind(cell: str) -> CellType:
 
 
 def _kinds_by_pattern(cells: np.ndarray) -> np.ndarray:
-    """The `CellType` of each cell of a flat array.
+    """The `CellType` of each cell of a flat array of text.
 
-    The type does not depend on which digits a cell has. So all digits become 1, and each of the few
+    For speed, every digit is replaced by 1, which seldom affects the type, and each of the few
     distinct patterns is classified once.
     """
     joined = "\0".join(cells.tolist()).encode(errors="replace").translate(_ALL_ONES)
@@ -54,7 +54,11 @@ def _kinds_by_pattern(cells: np.ndarray) -> np.ndarray:
 
 
 def classify(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
-    """The `CellType` of every cell. A word among the `codes` is a missing value."""
+    """The `CellType` of each cell of an array of text, as integers in the same shape.
+
+    A cell that is neither a number nor a date is MISSING if it is among the missing-value `codes`,
+    ignoring case. Any other damaged number, such as #DIV/0!, is a NUMBER.
+    """
     flat = cells.ravel()
     blocks = (flat[start : start + BLOCK_CELLS] for start in range(0, len(flat), BLOCK_CELLS))
     kinds = np.concatenate([_kinds_by_pattern(block) for block in blocks])
@@ -67,9 +71,11 @@ def classify(cells: np.ndarray, codes: Sequence[str]) -> np.ndarray:
 
 
 def prevailing(kinds: np.ndarray) -> np.ndarray:
-    """The prevailing `CellType` of each column.
+    """One `CellType` for each column, given the types of its cells, shape (rows, columns).
 
-    A column is numeric if a third of its values are, so that stray words in it get reported.
+    Blank and missing cells are ignored, and a column with no others is BLANK. A column is DATE if
+    at least half are dates; else NUMBER if at least a third are numbers, so that stray words in it
+    get reported; else WORD.
     """
     numbers, dates, words = (
         np.count_nonzero(kinds == kind, axis=0)

@@ -37,17 +37,23 @@ class Clock(NamedTuple):
 
     @property
     def name(self) -> str:
-        """The columns' names, for a message."""
+        """The names of the time columns, quoted and joined by commas for a message."""
         return listing([repr(column.name) for column in self.columns])
 
     def moments(self) -> np.ndarray:
-        """An integer for each row, equal where the times are written alike, and -1 if missing."""
+        """An integer code for each row's time, equal for rows whose time cells have the same text.
+
+        The codes are not in time order. A row whose first time column is missing gets -1.
+        """
         codes = joint_codes([column.cells for column in self.columns])
         return np.where(self.columns[0].missing, -1, codes)
 
 
 def joint_codes(keys: list[pd.Series] | list[np.ndarray]) -> np.ndarray:
-    """An integer for each row that numbers the keys' distinct combinations as they first appear."""
+    """Label each row with an integer, equal for rows that agree in all the columns `keys`.
+
+    The labels count from 0, in order of first appearance.
+    """
     codes = np.zeros(len(keys[0]), int)
     for key in keys:
         codes = pd.factorize(codes * (len(key) + 1) + pd.factorize(key)[0])[0]
@@ -71,7 +77,10 @@ def _distinct(columns: list[Column]) -> int:
 
 
 def _date_name_score(column: Column) -> int:
-    """Score from 0 to 2 how clearly a column's name says that it dates the rows."""
+    """Score from 0 to 2 how clearly a column's name says that it dates the rows.
+
+    "Date", or no name at all, scores 2. "Maturity Date", or a part of a date, scores 1.
+    """
     if _names.fold(column.name) in _names.OWN_DATES or not any(column.levels):
         return 2
     is_dated = _names.is_date_name(column.name) and not _names.date_parts_named(column.name)
@@ -79,9 +88,12 @@ def _date_name_score(column: Column) -> int:
 
 
 def find_clock(columns: list[Column], given: Column | None = None) -> Clock | None:
-    """Choose the date columns that tell the most rows apart, or return None if there are none.
+    """Choose the columns that together give each row's time, or return None if none can.
 
-    Times of day are added if dates repeat. `given` is the column that `--date-column` names.
+    `given`, the column that `--date-column` names, always wins. Otherwise the choice is the date
+    column, or the year with its other parts, that tells the most rows apart, or failing those a
+    text column named like a date. Times of day are added if the dates repeat. With no dates at all,
+    any parts without a year and a time of day make a clock marked `cyclic`.
     """
     by_part = {column.evidence: column for column in columns if column.role is ColumnRole.DATE_PART}
     parts = [by_part[part] for part in _names.DATE_PARTS if part in by_part]
@@ -119,7 +131,11 @@ def find_clock(columns: list[Column], given: Column | None = None) -> Clock | No
 
 
 def _sort_key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str | None) -> pd.Series:
-    """Values that sort as the column's times do, for the `rows`. `order` is `--date-order`."""
+    """Parse a time column's cells at the positions `rows`, as numbers or times to sort by.
+
+    `groups` numbers the series of each of those rows, and `order` is `--date-order`. Raises
+    `InputError` if a cell is unreadable or the dates are ambiguous.
+    """
     cells = column.cells.iloc[rows]
     if column.role is ColumnRole.DATE_PART:
         key = _calendar.part_values(cells)
@@ -144,7 +160,11 @@ def _sort_key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str |
 
 
 def _disagrees(rival: Column, rows: np.ndarray, groups: np.ndarray, order: str | None) -> bool:
-    """Whether the dates in `rival` ever go backwards within a group, with the `rows` in order."""
+    """Whether a second date column, `rival`, ever goes backwards within a series.
+
+    `rows` holds row positions in the proposed order, `groups` numbers the series of each, and
+    `order` is `--date-order`. Missing dates are skipped, and an unreadable column gives False.
+    """
     if not (dated := ~rival.missing[rows]).any():
         return False
     try:
@@ -155,7 +175,11 @@ def _disagrees(rival: Column, rows: np.ndarray, groups: np.ndarray, order: str |
 
 
 def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -> None:
-    """Refuse to take the rows as oldest first if a column may hold times of an unknown form."""
+    """Raise `InputError` if, in a table with no known dates, some column may still hold times.
+
+    The rows could then not safely be taken as oldest first. Only the positions `rows` are checked,
+    and `groups` numbers the series of each.
+    """
     series = [column for column in columns if column.role is ColumnRole.SERIES]
     ends = [c for c in series[:1] + series[-1:] if not _names.is_close_name(c.name)]
     for column in [
@@ -185,7 +209,11 @@ def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -
 def time_ranks(
     clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None
 ) -> np.ndarray:
-    """For each of the `rows`, the rank of its time among the distinct times, with 0 the oldest."""
+    """For the rows at the positions `rows`, the rank of each one's time, with 0 the oldest.
+
+    `clock` holds the time columns, and `groups` numbers each row's series. Equal times share a
+    rank, and no rank is skipped.
+    """
     ranks = np.zeros(len(rows), int)
     for key in (_sort_key(column, rows, groups, date_order) for column in clock.columns):
         ranks = pd.factorize(ranks * len(key) + pd.factorize(key, sort=True)[0], sort=True)[0]
@@ -195,7 +223,11 @@ def time_ranks(
 def calendar_times(
     clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None
 ) -> pd.Series | None:
-    """The date of each of the `rows` in the file's time zone, or None without calendar dates."""
+    """The local date, without a time zone, of each row at the positions `rows`.
+
+    The result is None unless the time columns in `clock` give every row a calendar date, which bare
+    years or step counts do not. `groups` numbers each row's series.
+    """
     first = clock.columns[0]
     if first.role is ColumnRole.DATE_PART:
         parts = {c.evidence: _sort_key(c, rows, groups, date_order) for c in clock.columns}
@@ -217,9 +249,10 @@ def calendar_times(
 def oldest_first(
     clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None, labels: list[str]
 ) -> np.ndarray:
-    """Sort the `rows` by group and then by time. Raise `InputError` if the order is ambiguous.
+    """Sort the row positions `rows` by series, as numbered in `groups`, and then by time.
 
-    `labels` names the columns to suggest for `--by` if a date repeats within a group.
+    Raises `InputError` if the time columns in `clock` leave the order in doubt, or if a time
+    repeats within a series. That message suggests the column names `labels` for `--by`.
     """
     ranks = time_ranks(clock, rows, groups, date_order)
     in_order = _dates.are_sorted(pd.Series(ranks), groups)

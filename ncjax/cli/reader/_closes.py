@@ -29,13 +29,17 @@ _Fields = dict[str, set[str]]  # What each column's name may mean.
 
 
 def _whole_names(column: Column) -> set[str]:
-    """The folded names in each header row of a column, and what follows the last dot in each."""
+    """A column's name in each header row, and what follows its last dot, as lower-case letters."""
     suffixes = (level.rpartition(".")[2] for level in column.levels)  # As in AAPL.Close.
     return set(map(fold, (*column.levels, *suffixes)))
 
 
 def _affixes(column: Column) -> set[str]:
-    """The leading and trailing words of a name such as AAPL_adj_close or Volume BTC."""
+    """Each leading and each trailing run of words in a column's name, as lower-case letters.
+
+    AAPL_adj_close gives aapl, aapladj, adjclose and close. A name that suggests a previous day or a
+    time, such as Prev Close, gives none.
+    """
     if _OTHER_DAY.search(column.name):
         return set()
     words = re.split(r"[ _.:-]+", column.name)
@@ -44,12 +48,15 @@ def _affixes(column: Column) -> set[str]:
 
 
 def _having(fields: _Fields, names: set[str]) -> set[str]:
-    """The names of the columns that may mean one of `names`."""
+    """The names of the columns whose possible meanings, in `fields`, include one of `names`."""
     return {name for name, meanings in fields.items() if meanings & names}
 
 
 def _ranked(columns: list[Column], fields: _Fields) -> list[list[Column]]:
-    """The columns named like a closing price, grouped by kind, with adjusted closes first."""
+    """Group the columns named like a closing price: adjusted closes, closes, then last prices.
+
+    `fields` maps each column's name to its possible meanings. Empty groups are left out.
+    """
     groups = [[column for column in columns if fields[column.name] & names] for names in CLOSES]
     return [group for group in groups if group]
 
@@ -67,8 +74,8 @@ def _overnight_gap(opens: np.ndarray, closes: np.ndarray) -> float:
 def _is_bar(prices: Sequence[np.ndarray], named: bool) -> bool:
     """Whether four price series behave as a low, a high and, in either order, an open and a close.
 
-    The last two must lie between the first two, whose range must be narrow. If the columns are
-    `named`, the last two must also cross often, or have small overnight gaps.
+    The last two must lie between the first two, whose range must be narrow. If the columns have a
+    header (`named`), the last two must also cross often, or have small overnight gaps.
     """
     low, high, first, second = prices
     if not np.all((low <= np.minimum(first, second)) & (np.maximum(first, second) <= high)):
@@ -82,7 +89,11 @@ def _is_bar(prices: Sequence[np.ndarray], named: bool) -> bool:
 
 
 def _bars(columns: list[Column], notation: Notation, rows: np.ndarray) -> np.ndarray | None:
-    """A sample, shape (4, rows), of four adjacent columns that form bars in any order, or None."""
+    """Find four adjacent columns that behave as an open, high, low and close, in any order.
+
+    Returns their positive prices in the first few of the `rows`, shape (4, sampled rows). The
+    result is None if there are no such four, or more than `EXPORT_COLUMNS` columns to search.
+    """
     mark, named = notation.given or notation.evident or ".", bool(columns[0].levels)
     for start in range(len(columns) - 3 if len(columns) <= EXPORT_COLUMNS else 0):
         cells = (column.cells.iloc[rows[:SAMPLE_ROWS]] for column in columns[start : start + 4])
@@ -94,7 +105,10 @@ def _bars(columns: list[Column], notation: Notation, rows: np.ndarray) -> np.nda
 
 
 def _ends_in_close(four: np.ndarray | None) -> bool:
-    """Whether four price series, oldest first, have the open first and the close last."""
+    """Whether prices of shape (4, periods), oldest first, have the open first and the close last.
+
+    None gives False.
+    """
     if four is None:
         return False
     spanned = np.array_equal(np.ptp(four[1:3], axis=0), np.ptp(four, axis=0))
@@ -105,9 +119,11 @@ def _ends_in_close(four: np.ndarray | None) -> bool:
 def closing_prices(
     columns: list[Column], notation: Notation, in_order: Callable[[np.ndarray], np.ndarray]
 ) -> list[Column]:
-    """The best closing price of each instrument, or all columns if they are not such an export.
+    """Pick the closing prices from columns of market data, such as open, high, low and volume.
 
-    `in_order` sorts row positions by time. Raises `InputError` if the close cannot be identified.
+    Adjusted closes are preferred. Columns that do not look like such data are all returned.
+    `in_order` sorts row positions by time. Raises `InputError` if they do look like it, but the
+    close cannot be identified.
     """
     whole = {column.name: _whole_names(column) for column in columns}
     fields = {column.name: whole[column.name] | _affixes(column) for column in columns}

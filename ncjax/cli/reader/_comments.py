@@ -48,9 +48,11 @@ def _as_names(
     named: bool,
     given: bool,
 ) -> list[str]:
-    """A comment's words as column names, or an empty list if the comment is not a header.
+    """The cells of a comment `row` as column names, or an empty list if it is not a header.
 
-    `named` says that another row may be the header, and `given` that --header names this one.
+    `columns` are the table's first few columns, and `width` is the usual number of cells in a data
+    row. `named` says that another row may be the header, and `given` that `--header` names this
+    one.
     """
     first = _MARK.sub("", row[0], count=1)
     if row[0][0] == "%" and first and not _names.is_date_name(first):
@@ -83,7 +85,11 @@ def _as_names(
 
 
 def without_comments(rows: FilledRows, delimiter: str | None, header: int | None) -> FilledRows:
-    """Drop the comment rows. One that may be the header is kept, without its comment mark."""
+    """Drop the comment rows, but keep any that may be the header, rewritten as column names.
+
+    `header` is the row number that `--header` gives. If no other row after it holds a number,
+    nothing is dropped.
+    """
     comments = _are_comments(rows)
     numeric = (
         (rows.kinds == CellType.NUMBER).any(axis=1) & ~comments & (rows.numbers > (header or 0))

@@ -39,7 +39,11 @@ AS_THEY_STAND = "if the rows are in order, give --order oldest-first or --order 
 
 
 def _respelled(cell: str, order: str) -> str:
-    """Rewrite a date so that pandas parses it correctly. A quarter or week becomes a day in it."""
+    """Rewrite a date so that pandas parses it correctly. A quarter or week becomes a day in it.
+
+    `order`, such as "dmy", says how to read an all-numeric date that does not start with a
+    four-digit year. Such a date gives "" if its fields are out of range.
+    """
     if period := _PERIOD.fullmatch(cell):
         start, end = period.span(period.lastindex or 0)
         rest = (cell[:start] + cell[end:]).upper()
@@ -73,7 +77,11 @@ def is_date(cell: str) -> bool:
 
 
 def full_years(years: pd.Series) -> pd.Series:
-    """Expand two-digit years into the past, so 65 is 1965, unless they run on into the future."""
+    """Expand two-digit years to four digits, as the latest that are not after next year.
+
+    So 65 is 1965. Years that run on from the present into the future, with no long gap, stay in the
+    future.
+    """
     latest = datetime.date.today().year + 1
     past = np.unique(latest - (latest - years) % 100)
     gaps = np.diff(past, append=past[0] + 100)
@@ -83,7 +91,7 @@ def full_years(years: pd.Series) -> pd.Series:
 
 
 def _by_pandas(cells: pd.Series) -> pd.Series:
-    """Parse cells of any format as UTC times, with NaT for those that are not dates."""
+    """Parse dates of any format as UTC times, with NaT for a non-date or one without a year."""
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         times = pd.to_datetime(cells.astype(str), errors="coerce", utc=True, format="mixed")
@@ -96,7 +104,10 @@ def times_of_day(cells: pd.Series) -> pd.Series:
 
 
 def are_sorted(times: pd.Series, groups: np.ndarray) -> bool:
-    """Whether the times only rise or only fall within groups, whose rows must be adjacent."""
+    """Whether the times never fall within any group, or never rise within any.
+
+    `groups` numbers each row's group, and a group's rows must be adjacent.
+    """
     steps = np.diff(times.rank().to_numpy())[np.diff(groups) == 0]
     return bool(np.all(steps >= 0) or np.all(steps <= 0))
 
@@ -133,10 +144,11 @@ def unclear(name: str, cells: pd.Series) -> InputError:
 def _choose_reading(
     name: str, cells: pd.Series, readings: dict[str, pd.Series], groups: np.ndarray
 ) -> pd.Series:
-    """Choose among `readings`, the parsed dates for each possible order of day, month and year.
+    """Choose among `readings`, a column's parsed dates for each possible order such as "dmy".
 
-    If they sort the rows differently, one under which the rows are already sorted wins. If that
-    does not settle it, an `InputError` asks for `--date-order`.
+    If all sort the rows alike, the first is returned. Otherwise one under which each series, as
+    numbered in `groups`, is already sorted wins. If that does not settle it, an `InputError` asks
+    for `--date-order`.
     """
     every = list(readings.values())
     for rivals in (every, [times for times in every if are_sorted(times, groups)]):
@@ -152,15 +164,17 @@ def _choose_reading(
 
 
 def _readings(cells: pd.Series, orders: Iterable[str]) -> dict[str, pd.Series]:
-    """The parsed dates for each of the `orders`, such as "dmy", in which every cell is a date."""
+    """Parse the cells in each of the `orders`, such as "dmy", keeping those that read them all."""
     readings = {order: _read(cells, order) for order in orders}
     return {order: times for order, times in readings.items() if times.notna().all()}
 
 
 def to_times(name: str, cells: pd.Series, groups: np.ndarray, date_order: str | None) -> pd.Series:
-    """Parse a column of dates written as text, inferring the order of fields if it is not given.
+    """Parse the column `name`, of dates written as text, as UTC times.
 
-    A two-digit year seldom comes first, so that order is tried last.
+    Without a `date_order` such as "dmy", the order of the fields is inferred, with a two-digit year
+    first as the last resort. `groups` numbers each row's series. Raises `InputError` if a date is
+    unreadable or the rows' order is ambiguous.
     """
     whole = _readings(cells, [date_order] if date_order else ["dmy", "mdy"])
     if not date_order and not any(are_sorted(times, groups) for times in whole.values()):
@@ -182,7 +196,12 @@ def to_times(name: str, cells: pd.Series, groups: np.ndarray, date_order: str | 
 def digits_to_times(
     name: str, cells: pd.Series, groups: np.ndarray, date_order: str | None
 ) -> pd.Series:
-    """Sortable times for numbers such as 310124 or 45321, in a column known to hold dates."""
+    """Values to sort by, for the column `name`, whose numbers are known to stand for dates.
+
+    Packed dates such as 310124 become times. Numbers that already sort correctly, such as Excel's
+    serial day 45321, stay numbers. `groups` numbers each row's series. Raises `InputError` if the
+    form is ambiguous.
+    """
     values = pd.to_numeric(cells)
     digits = values.astype("int64").astype(str)
     width, in_order = digits.str.len().max(), are_sorted(values, groups)

@@ -24,7 +24,10 @@ class Header(NamedTuple):
 
 
 def has_numbers_for_names(rows: FilledRows, prices: bool) -> bool:
-    """Whether the first of these rows, which looks like a record, is a header such as 0, 1, 2."""
+    """Whether the first of the `rows`, though numeric, is a header such as 0, 1, 2 or years.
+
+    `prices` says that the values are prices, so that a lone 0 cannot be one of them.
+    """
     first, below = unmarked_years(rows.cells[0]), rows.cells[1:]
     named = np.flatnonzero(rows.kinds[0] == CellType.NUMBER)
     if not len(below) or not len(named) or not all(map(str.isdecimal, first[named])):
@@ -51,7 +54,10 @@ def _names_dates(row: np.ndarray, profile: ColumnContents) -> bool:
 
 
 def _evidence(above: FilledRows, i: int, profile: ColumnContents) -> tuple[int, ...]:
-    """A sort key for how much row `i` is like a header, with the strongest sign first."""
+    """A sort key that is greater the more row `i` of those `above` the data is like a header.
+
+    `profile` says which columns of the data hold dates, numbers and words.
+    """
     row = above.cells[i]
     names = row[profile.values]
     worded = (profile.values | profile.words) & (above.kinds[i] == CellType.WORD)
@@ -81,7 +87,8 @@ def _evidence(above: FilledRows, i: int, profile: ColumnContents) -> tuple[int, 
 def _levels(above: FilledRows, full: list[int], profile: ColumnContents) -> list[int]:
     """The positions of two rows that name the columns together, or an empty list.
 
-    pandas saves fields and tickers in this way. `full` holds the rows that could be a header.
+    pandas saves fields and tickers in this way. `above` holds the rows above the data, and `full`
+    the positions of those with enough cells to be a header.
     """
     labelled = [i for i in full if _names.fold(above.cells[i, 0]) in _names.LEVELS]
     if len(labelled) == 2:
@@ -94,7 +101,11 @@ def _levels(above: FilledRows, full: list[int], profile: ColumnContents) -> list
 
 
 def find_header(above: FilledRows, profile: ColumnContents) -> Header:
-    """The header among the rows `above` the records."""
+    """Choose the row, or pair of rows, that names the columns, among those `above` the data.
+
+    `profile` says which columns hold dates, numbers and words. The result is empty if no row
+    qualifies.
+    """
     count, last = profile.values.sum(), len(above.cells) - 1
     full = [
         i
@@ -117,7 +128,7 @@ def find_header(above: FilledRows, profile: ColumnContents) -> Header:
 
 
 def _rejoined(words: list[str]) -> list[str]:
-    """A header that was split at spaces, with names such as Adj Close made whole again."""
+    """Rejoin names such as Adj Close in a header split at spaces, padding the end with blanks."""
     names: list[str] = []
     for word in words:
         left, right = _names.fold(names[-1] if names else ""), _names.fold(word)
@@ -129,7 +140,12 @@ def _rejoined(words: list[str]) -> list[str]:
 
 
 def aligned(header: list[list[str]], body: FilledRows, delimiter: str | None) -> list[list[str]]:
-    """The header with each name above its column. Raises `InputError` if a record is wider."""
+    """The header's rows, adjusted so that each name stands above its column of the data, `body`.
+
+    Names that were split at spaces are rejoined, and a header with no cell above the row labels is
+    shifted right. Any other delimited row with more fields than there are names raises
+    `InputError`.
+    """
     if not header or not delimiter or not any(header[0]):
         return header
     names = header[0]
@@ -164,7 +180,10 @@ def aligned(header: list[list[str]], body: FilledRows, delimiter: str | None) ->
 
 
 def column_names(header: list[list[str]], width: int) -> list[str]:
-    """A distinct name for each column."""
+    """A name for each of `width` columns, made by joining its cells in the header's rows.
+
+    A blank name becomes "column 3" or the like, and a repeated one gets a suffix such as " (2)".
+    """
     varied = [row for row in header if len(set(row[1:])) > 1] or header[-1:]
     seen: collections.Counter[str] = collections.Counter()
     names = []

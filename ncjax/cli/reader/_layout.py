@@ -59,7 +59,10 @@ class ColumnContents(NamedTuple):
 
 
 def _same_length(dates: np.ndarray) -> int:
-    """How many dates come before a run of shorter ones, as when years follow months."""
+    """The number of leading dates before a final run of shorter ones, as when years follow months.
+
+    The dates are strings of digits. Without such a run, the result is the number of all of them.
+    """
     lengths = np.fromiter(map(len, dates), int, len(dates))
     count = int(np.argmax(lengths != lengths[0]))
     shorter = lengths[0] in (6, 8) and set(lengths[count:]) < {4, 6} and dates[-1].isdecimal()
@@ -69,7 +72,7 @@ def _same_length(dates: np.ndarray) -> int:
 def _holds_numeric_dates(rows: FilledRows, column: int, leads: bool) -> bool:
     """Whether a column's numbers are dates. `leads` says that no filled column comes before it.
 
-    Only the first run of numbers is judged, since a second table may have other dates.
+    Only the first run of two or more numbers is judged, since a second table may have other dates.
     """
     cells, kinds = rows.cells[:SAMPLE_ROWS, column], rows.kinds[:SAMPLE_ROWS, column]
     positions = np.flatnonzero(kinds == CellType.NUMBER)
@@ -82,7 +85,10 @@ def _holds_numeric_dates(rows: FilledRows, column: int, leads: bool) -> bool:
 
 
 def profile_of(rows: FilledRows) -> ColumnContents:
-    """Find which columns mostly hold dates, numbers or words, ignoring the top rows."""
+    """Find which columns hold dates, numbers or words, and how many cells a typical row has.
+
+    The columns are judged without the top rows, which may be titles.
+    """
     kinds = prevailing(rows.kinds[min(len(rows.kinds) // 4, TOP_ROWS) :])
     dates, values = kinds == CellType.DATE, kinds == CellType.NUMBER
     numeric = np.zeros_like(dates)
@@ -108,7 +114,7 @@ def _have_numbers(rows: FilledRows, profile: ColumnContents) -> np.ndarray:
 
 
 def _opens_table(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
-    """Whether row `i` could be the table's first record."""
+    """Whether row `i` could be the table's first row of data, and not a title or a header."""
     row, kinds = rows.cells[i], rows.kinds[i, profile.values]
     if is_date_name(row[0]):
         return False
@@ -132,7 +138,7 @@ def _opens_table(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
 
 
 def _is_heading(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
-    """Whether a row has names where the records have numbers."""
+    """Whether row `i` has no number, and mostly distinct words, in the table's numeric columns."""
     kinds, cells = rows.kinds[i, profile.values], rows.cells[i, profile.values]
     return 2 * len(set(cells[kinds == CellType.WORD])) > len(cells) and not np.any(
         kinds == CellType.NUMBER
@@ -140,7 +146,7 @@ def _is_heading(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
 
 
 def first_record(rows: FilledRows, profile: ColumnContents) -> int:
-    """The position of the first record, or the count of rows if there is none."""
+    """The position of the first row of data, or the number of rows if there is none."""
     count = len(rows.cells)
     records = (i for i in range(count) if _opens_table(rows, i, profile))
     first = next(records, count)
@@ -171,9 +177,10 @@ class _Labels:
         self.seen = set(map(tuple, first.cells[:, self.columns]))
 
     def carry_on(self, block: np.ndarray) -> bool:
-        """Record a run of rows, and return whether it continues the table.
+        """Remember the dates and names in `block`, a run of rows; return whether the table goes on.
 
-        It does not if most of its labels were seen before, or if its dates change resolution.
+        The table does not go on if the run has several distinct labels and most were seen before,
+        or if its dates change resolution, as from months to years.
         """
         labels = set(map(tuple, block[:, self.columns]))
         start_again = len(labels) > 1 and 2 * len(labels & self.seen) > len(labels)
@@ -183,7 +190,7 @@ class _Labels:
 
 
 def _is_summary(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
-    """Whether a label such as Total stands in place of a date or a number."""
+    """Whether row `i` starts with a label such as Total, in a column of dates or numbers."""
     misplaced = (profile.dates | profile.values)[0] and rows.kinds[i, 0] == CellType.WORD
     return bool(misplaced and statistic_named(rows.cells[i, 0]))
 
@@ -191,7 +198,10 @@ def _is_summary(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
 def _interruptions(
     rows: FilledRows, profile: ColumnContents, above: set[tuple[str, ...]]
 ) -> np.ndarray:
-    """A mask of the rows that are not records. `above` holds the rows before the table."""
+    """A mask of the rows that are not data, such as notes, totals and repeated headers.
+
+    `above` holds the cells of each row before the table.
+    """
     dated, numeric = _are_dated(rows, profile), _have_numbers(rows, profile)
     other = ~dated & ~numeric & profile.dates.any()
     if profile.dates.any():
@@ -236,7 +246,7 @@ class Titles(NamedTuple):
 
 
 def block_titles(rows: FilledRows, start: int, profile: ColumnContents) -> Titles:
-    """Find the one-cell titles above sections of records, from just before row `start` on."""
+    """Find the one-cell title rows that stand above sections of data, from row `start - 1` on."""
     lone = (rows.kinds[:, 0] == CellType.WORD) & ~rows.kinds[:, 1:].any(axis=1)
     # Where the first column holds names, a lone one is a record without its value.
     lone &= profile.dates[0] or (profile.values[0] and profile.values.sum() > 1)
@@ -254,7 +264,11 @@ def _next_table(
     profile: ColumnContents,
     above: set[tuple[str, ...]],
 ) -> tuple[int, int] | None:
-    """Where the first table's records end and the second's start, if there is a second."""
+    """The positions just after the first table's data and at the start of a second's, or None.
+
+    None means that there is one table. `other` masks the rows that are not data, `titles` holds the
+    positions of section titles, and `above` the cells of each row before the first table.
+    """
     records = np.flatnonzero(~other)
     seams = np.flatnonzero(np.diff(rows.numbers[records]) > 1) + 1
     if profile.numeric_dates.any() and len(records):
@@ -279,14 +293,14 @@ def _next_table(
 
 
 def _is_header_like(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
-    """Whether row `i` could head a new table, and is not just a remark among dated records."""
+    """Whether row `i` could head a new table, and is not just a remark among dated rows of data."""
     cells = [cell for cell in rows.cells[i, profile.values] if cell]
     is_remark = len(cells) == 1 and profile.dates.any() and _NOTE.fullmatch(cells[0])
     return is_date_name(rows.cells[i, 0]) or (not is_remark and _is_heading(rows, i, profile))
 
 
 def _without_footer(rows: FilledRows, end: int, profile: ColumnContents) -> int:
-    """Move `end`, the position after the last record, back past any notes and summary rows."""
+    """Return `end`, the position after a table's last row, moved back past notes and summaries."""
     dated, numeric = _are_dated(rows, profile), _have_numbers(rows, profile)
     last_dated = np.flatnonzero(dated[:end])[-1] if dated[:end].any() else end
 
@@ -313,7 +327,7 @@ def _without_footer(rows: FilledRows, end: int, profile: ColumnContents) -> int:
 def find_records(
     rows: FilledRows, start: int, profile: ColumnContents
 ) -> tuple[np.ndarray, int | None]:
-    """The positions of the first table's records from `start` on, and of a second table's start.
+    """The positions of the first table's data rows from `start` on, and of a second table's first.
 
     The second result is None if there is only one table.
     """

@@ -17,18 +17,24 @@ _NINES = re.compile(r"-99+(\.9+)?|999+(\.9+)?")
 
 
 def _is_nines(value: float) -> bool:
-    """Whether a value is written with nines alone, as -99, -99.9 and 9999 are."""
+    """Whether a value is all nines like a missing-value code: -99, -99.9 or 999, but not 99."""
     return bool(_NINES.fullmatch(f"{value:.7g}"))
 
 
 def declared_codes(titles: np.ndarray) -> list[str]:
-    """The codes in a title such as "Missing data are indicated by -99.99 or -999"."""
+    """The missing-value codes, such as "-99.99", that the rows above a table declare.
+
+    Only negative numbers made of nines are found, and only in a row with the word "missing".
+    """
     lines = [line for line in map(" ".join, titles) if "missing" in line.lower()]
     return re.findall(r"(?<![\w.])-99+(?:\.9+)?(?!\.?\d)", " ".join(lines))
 
 
 def _given_values(codes: Sequence[str], notation: Notation) -> list[float]:
-    """The numeric codes of `--na`. They may use a decimal point, whatever mark the file uses."""
+    """The numbers among the missing-value `codes` of `--na`, as floats.
+
+    A code may use a decimal point, whatever mark the file uses.
+    """
     mark = notation.given or notation.evident or "."
     readings = ((parse(code, m) for m in (mark if "," in code else ".", ",")) for code in codes)
     found = (next((value for value in pair if value is not None), None) for pair in readings)
@@ -36,14 +42,17 @@ def _given_values(codes: Sequence[str], notation: Notation) -> list[float]:
 
 
 def _equal(values: np.ndarray, code: float) -> np.ndarray:
-    """A mask of the values that equal `code`, either as it is written or as float32 rounds it."""
+    """A mask of the values that equal `code` or, if it is not whole, its rounding to float32."""
     with np.errstate(over="ignore"):
         rounded = float(np.float32(code))
     return (values == code) | (values == (code if code.is_integer() else rounded))
 
 
 def _suspects(values: np.ndarray) -> list[float]:
-    """The minimum and maximum, if they are all nines and far larger in size than the rest."""
+    """The values that may be missing-value codes, such as -999, among the minimum and maximum.
+
+    Each counts if it is written with nines alone, and is far larger in size than the other values.
+    """
     ends = [end for end in (np.fmin.reduce(values), np.fmax.reduce(values)) if _is_nines(end)]
     rest = np.abs(values[~np.isnan(values) & ~np.isin(values, ends)]) if ends else values[:0]
     return [end for end in ends if len(rest) and abs(end) > OUTLYING * rest.max()]
@@ -52,9 +61,10 @@ def _suspects(values: np.ndarray) -> list[float]:
 def blank_codes(
     columns: dict[str, np.ndarray], given: list[str], declared: list[str], notation: Notation
 ) -> None:
-    """Replace missing-value codes by NaN, in place, and point out values that may be codes.
+    """Replace missing-value codes by NaN, in place, and point out other values that may be codes.
 
-    The codes are those `given` with `--na`, those `declared` in the file, and `USUAL_CODE`.
+    The codes are those `given` with `--na` and those `declared` in the file. -99.99 is one too,
+    except in a column with lower values that are not themselves all nines.
     """
     codes, stated = _given_values(given, notation), list(map(float, declared))
     blanked: collections.Counter[float] = collections.Counter()

@@ -7,13 +7,16 @@ import unicodedata
 
 @functools.lru_cache(maxsize=256)
 def fold(name: str) -> str:
-    """A name's letters alone, in lower case, without accents or a unit in brackets."""
+    """Normalise a name to its lower-case letters, without accents or any text in parentheses.
+
+    A % outside parentheses becomes "pct".
+    """
     text = re.sub(r"\(.*\)", "", unicodedata.normalize("NFKD", name).casefold())
     return "".join(filter(str.isalpha, text.replace("%", "pct").replace("\u0131", "i")))
 
 
 def _words(text: str) -> frozenset[str]:
-    """The set of the words in a text, each normalised by `fold`."""
+    """The set of a text's words, each reduced to lower-case letters without accents."""
     return frozenset(map(fold, text.split()))
 
 
@@ -183,7 +186,10 @@ def is_close_name(name: str) -> bool:
 
 @functools.lru_cache(maxsize=256)
 def month_number(word: str) -> int | None:
-    """The month that a name or its first letters stand for, if there is just one."""
+    """The month, from 1 to 12, whose name in any known language is or starts with `word`.
+
+    The result is None if `word` has under three letters, or fits no month or several.
+    """
     start = fold(word)
     found = [i for i, names in enumerate(_MONTHS, 1) if any(n.startswith(start) for n in names)]
     return found[0] if len(found) == 1 and len(start) > 2 else None

@@ -59,7 +59,11 @@ def is_missing(cell: str) -> bool:
 
 
 def parse(cell: str, mark: str) -> float | None:
-    """The number in a cell with this decimal mark, or None."""
+    """The number in a cell whose decimal mark is `mark`, or None if it holds none.
+
+    Thousands separators, currency signs and % are dropped. (5) and 5- are negative, and a suffix K,
+    M or B multiplies.
+    """
     text = cell.translate(_PLAIN).lstrip("='").strip('"\u200b\u200e')
     text = re.sub(r"^([-+(]) +", r"\1", _CURRENCY.sub("", text).strip())
     if text.endswith("-") or (text.startswith("(") and text.endswith(")")):
@@ -86,7 +90,7 @@ def unmarked_years(row: np.ndarray) -> np.ndarray:
 
 
 def evident_mark(cells: Iterable[str]) -> str | None:
-    """The decimal mark that most of the cells need, if any needs one."""
+    """The decimal mark, "." or ",", under which more of the cells are numbers, or None on a tie."""
     votes = sum((parse(cell, ",") is None) - (parse(cell, ".") is None) for cell in cells)
     return "." if votes > 0 else "," if votes < 0 else None
 
@@ -101,15 +105,16 @@ def _plain(cells: np.ndarray) -> np.ndarray | None:
 
 
 def plain_values(cells: np.ndarray) -> np.ndarray:
-    """The numbers, if a point is the decimal mark, and NaN for any other cell."""
+    """Parse cells of text as floats, with a point as the decimal mark and NaN where that fails."""
     values = _plain(cells)
     return np.array([parse(cell, ".") for cell in cells], float) if values is None else values
 
 
 def _advice(cell: str, cells: np.ndarray, mark: str | None, top: int | None) -> str:
-    """The remedy to append to the error for an unreadable cell, which may be empty.
+    """The remedy to append to the error for a `cell` that is not a number. It may be empty.
 
-    `top` is the cell's row number if that row may be the header.
+    `cells` is the whole column, and `mark` its decimal mark. `top` is the cell's row number if that
+    row may be the header.
     """
     if is_number(cell):
         wrong_mark = parse(cell, mark or ".") is None

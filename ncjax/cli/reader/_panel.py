@@ -33,13 +33,13 @@ class RowGroups(NamedTuple):
     groups: np.ndarray  # Each row's group, numbered in order of appearance.
 
     def names(self) -> list[str]:
-        """Each group's name: its values of the keys, joined by spaces."""
+        """Each group's name: its cells in the columns that define the groups, joined by spaces."""
         firsts = np.unique(self.groups, return_index=True)[1]
         return [" ".join(key.cells.iloc[row] for key in self.keys) for row in firsts]
 
 
 def split_by(keys: list[Column]) -> RowGroups:
-    """Group the rows by the `keys`. Raises `InputError` if a row's key is blank."""
+    """Group the rows that agree in all the columns `keys`. A blank in one raises `InputError`."""
     for key in keys:
         for row in key.cells.index[key.cells == ""][:1]:
             raise InputError(f"row {row} has no {key.name!r}, so its series is unknown: fill it in")
@@ -53,13 +53,13 @@ def split_by(keys: list[Column]) -> RowGroups:
 
 
 def _recurs(column: Column) -> bool:
-    """Whether a column has several values, and most rows share their value with another row."""
+    """Whether a column's non-blank cells have several values, and most of those cells recur."""
     cells = column.cells[column.cells != ""]
     return cells.nunique() > 1 and cells.duplicated(keep=False).mean() > 0.5
 
 
 def label_columns(columns: list[Column]) -> list[Column]:
-    """The columns of text or identifiers whose values recur, and so could be keys."""
+    """The columns of text or identifiers whose values recur, and so could name the series."""
     return [
         c for c in columns if c.role in (ColumnRole.TEXT, ColumnRole.IDENTIFIERS) and _recurs(c)
     ]
@@ -79,7 +79,11 @@ def _repeats(codes: np.ndarray) -> int:
 
 
 def _is_key(keys: list[Column], moments: np.ndarray, nearly: bool) -> bool:
-    """Whether the keys make the dates unique, or `nearly` so, and not by chance."""
+    """Whether the columns `keys` plausibly split the rows into series in which no time repeats.
+
+    `moments` has an integer code for each row's time, or -1 if it is missing. With `nearly`, a few
+    repeats may remain. A split that seems to work only by chance gives False.
+    """
     dated = moments >= 0
     groups, moments = joint_codes([key.cells[dated] for key in keys]), moments[dated]
     left = _repeats(joint_codes([groups, moments]))
@@ -97,9 +101,11 @@ def _is_key(keys: list[Column], moments: np.ndarray, nearly: bool) -> bool:
 
 
 def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list[list[Column]]:
-    """The best-ranked keys that make the dates unique, each a list of one or two columns.
+    """The likeliest ways to split the rows into series without repeated times, or an empty list.
 
-    `spare` says whether a column of whole numbers may be a key.
+    Each is a list of one or two columns. A few repeats are allowed if no split removes them all.
+    `moments` has an integer code for each row's time, and `spare` says whether a column of whole
+    numbers may be used.
     """
     labels = label_columns(columns)
     whole = (c for c in columns if spare and c.role is ColumnRole.SERIES and are_whole(c.cells))
@@ -123,7 +129,7 @@ def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list
 
 
 def _undecided(column: Column, other: str) -> InputError:
-    """The error for a column that may name series, or may mean what `other` describes."""
+    """The error for a column that may name several series, or else name `other`, a phrase."""
     return InputError(
         f"{column.name!r} may name several series, or {other}: "
         f"give --by {shlex.quote(column.name)} to split the rows, or --by none for one series"
@@ -131,15 +137,16 @@ def _undecided(column: Column, other: str) -> InputError:
 
 
 def _may_be_times(column: Column) -> bool:
-    """Whether a key could as well number the parts of a day."""
+    """Whether a column that seems to name series could instead number the parts of a day."""
     unnamed = column.role is ColumnRole.SERIES and fold(column.name) not in HOLDINGS
     return names_part_of_day(column.name) or (unnamed and is_cycle(column))
 
 
 def with_periods(clock: Clock, columns: list[Column]) -> Clock:
-    """Extend the clock of a single series by a column that counts periods within each date.
+    """Add to a single series' time columns, `clock`, one that counts the periods within each date.
 
-    The clock is unchanged unless dates repeat and such a column makes them unique.
+    The clock is unchanged unless dates repeat, such a column makes them unique, and another numeric
+    column is left to fit.
     """
     moments = clock.moments()
     if have_repeats(moments) and sum(column.role is ColumnRole.SERIES for column in columns) > 1:
@@ -150,16 +157,21 @@ def with_periods(clock: Clock, columns: list[Column]) -> Clock:
 
 
 def have_repeats(moments: np.ndarray | None) -> bool:
-    """Whether any time appears twice among the codes that `Clock.moments` gives."""
+    """Whether any time repeats among `moments`, the rows' time codes, ignoring -1 for missing.
+
+    None gives False.
+    """
     return moments is not None and bool(pd.Series(moments[moments >= 0]).duplicated().any())
 
 
 def find_split(
     columns: list[Column], moments: np.ndarray | None, spare: bool, prices: bool
 ) -> RowGroups | None:
-    """Group the rows by instrument, or return None if they seem to hold only one.
+    """Group the rows by instrument, or return None if no column seems to name several.
 
-    `spare` says whether a series would be left if a column of numbers were the key.
+    `moments` has an integer code for each row's time, or is None without dates. `spare` says
+    whether a column of numbers may name the instruments and still leave one to fit. `prices` is
+    `--prices`. Raises `InputError` if the grouping is ambiguous.
     """
     found = []
     if moments is not None and have_repeats(moments):
@@ -188,7 +200,11 @@ def find_split(
 
 
 def _jumps(groups: np.ndarray, prices: pd.DataFrame) -> np.ndarray:
-    """For each change of group, whether the prices jump there."""
+    """For each row where the label in `groups` changes, whether any column of prices jumps.
+
+    A jump in log price exceeds both `LEAST_JUMP` and `JUMP_MOVES` times the largest move within a
+    group. Rows without a positive price are skipped.
+    """
     logs = np.log(prices.where(prices > 0)).dropna(how="all")
     groups = groups[prices.index.get_indexer(logs.index)]
     largest = logs.groupby(groups).diff().abs().max().fillna(0)
@@ -199,10 +215,12 @@ def _jumps(groups: np.ndarray, prices: pd.DataFrame) -> np.ndarray:
 def split_runs(
     columns: list[Column], frame: pd.DataFrame, dated: bool, prices: bool
 ) -> RowGroups | None:
-    """Group the rows by a label column although no date repeats, or return None.
+    """Group the rows by a column of labels where repeated dates gave no grouping, or return None.
 
-    The labels may name instruments that follow one another, or phases of one instrument. A jump in
-    price where the label changes shows that they are different instruments.
+    The labels may name instruments that follow one another, or phases of one instrument. With
+    `prices`, the evidence is a jump in the values, `frame`, where the label changes, and doubt
+    raises `InputError`. Otherwise the rows must be `dated`, and the labels must come in runs under
+    a name such as "Company".
     """
     single = any(_is_instrument(column) and _is_constant(column) for column in columns)
     labels = sorted(label_columns(columns), key=lambda column: fold(column.name) not in HOLDINGS)

@@ -42,7 +42,10 @@ def _amounts(column: Column, table: ParsedTable) -> np.ndarray:
 
 
 def _amount_column(columns: list[Column]) -> Column:
-    """The column of amounts, among those that do not hold the names."""
+    """Choose the column of a portfolio's amounts, by its name or as the only plausible one.
+
+    Raises `InputError` unless there is exactly one.
+    """
     named = [[column for column in columns if fold(column.name) in words] for words in AMOUNTS]
     numeric = [column for column in columns if column.role is ColumnRole.SERIES] or columns
     possible = [column for column in numeric if fold(column.name) not in NOT_AMOUNTS]
@@ -56,13 +59,20 @@ def _amount_column(columns: list[Column]) -> Column:
 
 
 def _splits_the_book(column: Column, names: Column) -> bool:
-    """Whether rows that differ in `column`, such as a date or a currency, cannot be added up."""
+    """Whether portfolio rows that differ in `column` cannot be added up.
+
+    That holds for a currency, and for a date if any of the positions' `names` repeats.
+    """
     is_snapshot = column.role is ColumnRole.DATES and names.cells.duplicated().any()
     return is_snapshot or fold(column.name) in ("currency", "ccy")
 
 
 def _pairs(table: ParsedTable, series: list[str]) -> list[tuple[str, float]]:
-    """Each position's name, as the file writes it, with its amount."""
+    """Each position in a portfolio's table, as its name in the file and its signed amount.
+
+    The table has a row for each position, or one row of amounts under their names. `series` holds
+    the names of the return series, by which the positions' names are recognised.
+    """
     columns = [column for column in table.columns if column.role is not ColumnRole.EMPTY]
     known = {name.casefold() for name in series}
 
@@ -95,7 +105,11 @@ def _pairs(table: ParsedTable, series: list[str]) -> list[tuple[str, float]]:
 
 
 def read_positions(options: Namespace, series: list[str]) -> dict[str, float]:
-    """The amounts in the file of `--positions`, by the name of the series that each is held in."""
+    """Read the file of `--positions`, as the amount held in each of the `series` that it names.
+
+    Zero amounts are dropped, and several in one series are added up. Raises `InputError` if a name
+    matches no series, an amount is unreadable, or nothing is held.
+    """
     own = Namespace(**vars(options) | UNSET | {"file": options.positions})
     try:
         table = read_table(grid := read_grid(own), own)

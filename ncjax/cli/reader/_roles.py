@@ -57,7 +57,7 @@ class Column(NamedTuple):
     missing: np.ndarray
 
     def describe(self) -> str:
-        """The column's name for a message, with its role unless it is a series."""
+        """The column's name for a message, with what it holds unless that is a series."""
         reason = ": ".join(filter(None, (self.role.value, self.evidence)))
         return self.name if self.role is ColumnRole.SERIES else f"{self.name} ({reason})"
 
@@ -76,7 +76,11 @@ def is_cycle(column: Column) -> bool:
 
 
 def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[ColumnRole, str]:
-    """The role of a numeric column, and the evidence. `leads` says it is the first of several."""
+    """Decide whether a numeric column is a series, dates, row numbers or identifiers.
+
+    Also returns a short reason, which may be empty. `leads` says that the column is the first of
+    several.
+    """
     timed = may_name_times(name)
     if leads or timed:  # One spoilt date must not make a series of the others.
         cells = cells[[cell.isdecimal() or not is_corrupt(cell) for cell in cells]]
@@ -102,7 +106,11 @@ def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[ColumnR
 
 
 def _counts_steps(column: Column, columns: list[Column]) -> bool:
-    """Whether a column such as t counts the same steps for each label of another column."""
+    """Whether `column` is a time step, such as t, in a table of several series.
+
+    Its whole numbers must repeat, and go up by one, or down by one, within each label of another of
+    the `columns`.
+    """
     if (
         column.role is not ColumnRole.SERIES
         or not are_whole(column.cells)
@@ -119,7 +127,7 @@ def _counts_steps(column: Column, columns: list[Column]) -> bool:
 
 
 def find_columns(body: FilledRows, header: list[list[str]]) -> list[Column]:
-    """Split the records into named columns, and give each its role."""
+    """Split the data rows into named columns, each with its role: series, dates, text and so on."""
     if body.cells.shape[1] > COLUMN_LIMIT:
         raise InputError(f"the table is over the limit of {COLUMN_LIMIT:,} columns: use ncjax.fit")
     frame = pd.DataFrame(body.cells, body.numbers, dtype=object)

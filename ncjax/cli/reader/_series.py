@@ -42,7 +42,11 @@ def _keeps_together(table: ParsedTable, options: Namespace) -> bool:
 def _split(
     table: ParsedTable, free: list[Column], clock: Clock | None, options: Namespace
 ) -> RowGroups | None:
-    """Group the rows as `--by` says, or else by a key among the `free` (not yet used) columns."""
+    """Group the rows into series by the columns of `--by`, or else by one found among `free`.
+
+    `free` holds the columns not yet used, and `clock` the time columns. The result is None for
+    `--by none`, or if no grouping is found.
+    """
     if _keeps_together(table, options):
         return None
     if options.by:
@@ -53,14 +57,17 @@ def _split(
 
 
 def _note_repeats(clock: Clock, groups: np.ndarray) -> None:
-    """Tell the user if a date appears twice within a group."""
+    """Tell the user if a time in the columns `clock` appears twice within one of the `groups`."""
     moments = clock.moments()
     if _panel.have_repeats(np.where(moments < 0, -1, _clock.joint_codes([groups, moments]))):
         say("Some dates appear twice in one series, and both rows were kept (see --by).")
 
 
 def _numeric(table: ParsedTable, free: list[Column]) -> list[Column]:
-    """The series among the `free` (not yet used) columns. Raises `InputError` if there is none."""
+    """The `free` (not yet used) columns that hold numbers to fit.
+
+    Raises `InputError` if there are none.
+    """
     if numeric := [column for column in free if column.role is ColumnRole.SERIES]:
         return numeric
     roles = listing([f"{column.name[:30]!r} ({column.role.value})" for column in table.columns])
@@ -70,7 +77,10 @@ def _numeric(table: ParsedTable, free: list[Column]) -> list[Column]:
 
 
 def _values(table: ParsedTable, chosen: list[Column], options: Namespace) -> pd.DataFrame:
-    """Parse the chosen columns, with NaN for gaps. Empty ones are dropped unless asked for."""
+    """Parse the chosen columns as numbers, with NaN for gaps and missing-value codes.
+
+    Empty columns are dropped, unless `--column` chose them or all are empty.
+    """
     columns = {c.name: np.full(len(c.cells), np.nan) for c in chosen}
     for c in chosen:
         columns[c.name][~c.missing] = read_column(c.name, c.cells[~c.missing], table.notation)
@@ -121,7 +131,11 @@ def _in_time_order(
     options: Namespace,
     rows: np.ndarray,
 ) -> np.ndarray:
-    """The `rows` group by group, with each group's oldest first."""
+    """Sort the row positions `rows` by series, as numbered in `groups`, and then oldest first.
+
+    `--order` decides if it is given, or else the time columns in `clock`. With neither, the file's
+    order is kept, but `InputError` is raised if one of the unused columns, `free`, may hold times.
+    """
     rows = rows[np.lexsort((-rows if options.order == "newest-first" else rows, groups[rows]))]
     if options.order or not len(rows):
         return rows
@@ -135,9 +149,10 @@ def _in_time_order(
 def _gather(
     frame: pd.DataFrame, rows: np.ndarray, split: RowGroups | None
 ) -> dict[str, np.ndarray]:
-    """One named series for each column and group, without gaps.
+    """Cut `frame` into one named series for each column and group of rows, dropping NaN.
 
-    If there are groups and only one column, each series takes just its group's name.
+    `rows` holds the positions to take, sorted by group. A series is named by its column and any
+    group, or just by its group if there is only one column.
     """
     labels = split.names() if split else [""]
     groups = split.groups[rows] if split else np.zeros(len(rows), int)
@@ -158,9 +173,10 @@ def _may_be_prices(values: np.ndarray) -> bool:
 
 
 def _note_prices(series: dict[str, np.ndarray], columns: list[Column], asked_for: bool) -> None:
-    """Point out prices that are about to be fitted as returns.
+    """Point out series that look like prices, but are about to be fitted as returns.
 
-    A closing price that is not positive raises `InputError`, unless `--column` asked for it.
+    Raises `InputError` if such a series is named like a closing price and has a value that is not
+    positive, unless it was `asked_for` with `--column`.
     """
     priced = [name for name, values in series.items() if _may_be_prices(values)]
     for name in [name for name in priced if series[name].min() <= 0]:
@@ -248,12 +264,19 @@ def _returns(read: _Read, options: Namespace) -> dict[str, np.ndarray]:
 
 
 def read_series(options: Namespace) -> dict[str, np.ndarray]:
-    """Read the series by name, without gaps. Say on standard error what was read and skipped."""
+    """Read the file that the options name, as the series to fit, by name and without gaps.
+
+    With `--prices` they are 100 times the log returns. What was read and skipped is said on
+    standard error.
+    """
     return _returns(_read(options, in_time_order=False), options)
 
 
 def read_dated_series(options: Namespace) -> DatedSeries:
-    """Read the series oldest first and up to any `--as-of`, with the time of each value."""
+    """Read the file's series oldest first and up to any `--as-of`, with the time of each value.
+
+    With `--prices` they are 100 times the log returns.
+    """
     _, frame, rows, split, clock = read = _read(options, in_time_order=True)
     groups = split.groups[rows] if split else np.zeros(len(rows), int)
     timeline, ranks = Timeline.of(clock, frame.index, rows, groups, options)

@@ -33,7 +33,11 @@ _STATISTICS: dict[str, list[Callable[[np.ndarray], float]]] = {
 
 
 def _suspects(body: FilledRows, columns: list[Column]) -> dict[int, tuple[str, str]]:
-    """Map each row that has a summary's label, or no label, to its label and likely statistic."""
+    """Map the position of each row that may be a summary to its label and the statistic named.
+
+    Such a row has a label like Total or Mean. One whose label columns are all blank gets ("",
+    "sum").
+    """
     found: dict[int, tuple[str, str]] = {}
     labels = [
         i for i, c in enumerate(columns) if c.role not in (ColumnRole.SERIES, ColumnRole.EMPTY)
@@ -52,7 +56,11 @@ def _suspects(body: FilledRows, columns: list[Column]) -> dict[int, tuple[str, s
 
 
 def _equals(cell: str, value: float, terms: np.ndarray, statistic: str, mark: str) -> bool:
-    """Whether a cell holds the statistic of the terms, to the digits that it shows."""
+    """Whether `value` is the `statistic`, such as "mean", of the `terms`, to within rounding.
+
+    `cell` is the value's text, whose digits after the decimal mark `mark` set the tolerance. NaN
+    terms are skipped, and too few terms give False.
+    """
     terms = terms[~np.isnan(terms)]
     if len(terms) < (1 if statistic == "sum" else 2):
         return False
@@ -69,7 +77,11 @@ def _equals(cell: str, value: float, terms: np.ndarray, statistic: str, mark: st
 def find_summaries(
     body: FilledRows, columns: list[Column], mark: str
 ) -> tuple[list[int], list[str]]:
-    """The positions of the summary rows, and remarks on them and on rows that resemble them."""
+    """Find the data rows that only summarise the others, such as totals and means.
+
+    Returns their positions, and messages for the user on them and on rows that were kept despite a
+    label such as Total. `mark` is the decimal mark.
+    """
     suspects = _suspects(body, columns)
     series = [i for i, c in enumerate(columns) if c.role is ColumnRole.SERIES][:CHECKED_COLUMNS]
     if not suspects or not series:

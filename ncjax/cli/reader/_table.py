@@ -33,7 +33,10 @@ class ParsedTable(NamedTuple):
     remarks: list[str]  # Messages on what was left out, or may have been misread.
 
     def named(self, name: str) -> Column:
-        """The column called `name`, ignoring case if need be. "column 3" means the third."""
+        """The column called `name`, ignoring case if need be.
+
+        Failing that, "column 3" means the third. Raises `InputError` if there is no such column.
+        """
         for same in (str.__eq__, lambda a, b: a.casefold() == b.casefold().strip()):
             if matches := [column for column in self.columns if same(column.name, name)]:
                 return matches[0]
@@ -54,7 +57,7 @@ def _rows(grid: CellGrid, codes: list[str]) -> FilledRows:
 
 
 def _start(rows: FilledRows, options: argparse.Namespace) -> int:
-    """The position of the first record. A row that --header names is the first of the `rows`."""
+    """The position of the first row of data. A row that `--header` names must be `rows`' first."""
     if options.header == 0:
         return 0
     if not np.isin(rows.kinds[0], (CellType.NUMBER, CellType.DATE)).any():
@@ -71,13 +74,20 @@ def _start(rows: FilledRows, options: argparse.Namespace) -> int:
 
 
 def _stands_apart(first: np.ndarray, below: np.ndarray) -> bool:
-    """Whether all of `first` have a form that none below has: a tenor (3M) or ticker (7203)."""
+    """Whether the cells of the `first` row all have a form that no cell `below` has.
+
+    The forms are a number with a suffix, like the tenor 3M, and a whole number, like the ticker
+    7203. Either suggests a header.
+    """
     forms = (re.compile(form).fullmatch for form in (r".*[KMB%]", r"[1-9]\d+"))
     return len(below) > 0 and any(all(map(f, first)) and not any(map(f, below.flat)) for f in forms)
 
 
 def _header_remark(rows: FilledRows, start: int, header: Header) -> list[str]:
-    """A remark, in a list, if the first row could be either names or values."""
+    """A list of one message if the table's first row could be either names or values; else empty.
+
+    `start` is the position of the first row of data.
+    """
     if not header.positions:
         row = rows.numbers[start]
         if list(rows.cells[start]) == ["0"]:
@@ -91,7 +101,11 @@ def _header_remark(rows: FilledRows, start: int, header: Header) -> list[str]:
 
 
 def _second_table(rows: FilledRows, end: int, second: int) -> str:
-    """A remark on the table whose records start at `second`."""
+    """A message that only the first table was read, which says how to read the second.
+
+    `end` is the position just after the first table's data, and `second` that of the second's first
+    data row.
+    """
     below = rows.take(slice(end, None))
     header = find_header(below.take(slice(second - end)), _layout.profile_of(below))
     remark = f"Read only the first table, which ends at row {rows.numbers[end - 1]}: another starts"
@@ -130,7 +144,10 @@ def _transposed_table(
 
 
 def _title_column(rows: FilledRows, records: np.ndarray, titles: _layout.Titles) -> Column | None:
-    """The section titles as a column of labels, or None if all records are in one section."""
+    """A column that gives each data row the title of its section, or None if there is one section.
+
+    `records` holds the positions of the data rows.
+    """
     blocks = np.searchsorted(titles.positions, records)
     if blocks[0] == blocks[-1]:
         return None
@@ -141,7 +158,11 @@ def _title_column(rows: FilledRows, records: np.ndarray, titles: _layout.Titles)
 
 
 def _locate(rows: FilledRows, numbers: np.ndarray, options: argparse.Namespace) -> _LocatedTable:
-    """Find the records and the header. `numbers` holds the numbers of all rows, comments too."""
+    """Find the first table's data rows and header, with messages on what was left out.
+
+    `numbers` holds the file's row numbers for all non-blank rows, comments too. Raises `InputError`
+    if there are no data, or `--header` names no row.
+    """
     if options.header:
         if options.header not in rows.numbers:
             raise InputError(f"--header names row {options.header}, which is empty or past the end")
@@ -171,7 +192,7 @@ def _locate(rows: FilledRows, numbers: np.ndarray, options: argparse.Namespace) 
 
 
 def _file_mark(body: FilledRows, columns: list[Column]) -> str | None:
-    """The decimal mark that a sample of the series' cells shows, or None if it shows neither."""
+    """The decimal mark that a sample of the numeric cells favours, or None on a tie."""
     series = [i for i, column in enumerate(columns) if column.role is ColumnRole.SERIES]
     found = (body.cells[body.kinds[:, i] == CellType.NUMBER, i] for i in series[:SAMPLE_COLUMNS])
     return evident_mark(c for cells in found for c in cells[:: max(len(cells) // SAMPLE_CELLS, 1)])

@@ -33,10 +33,11 @@ class Timeline(NamedTuple):
         groups: np.ndarray,
         options: Namespace,
     ) -> tuple[Self, np.ndarray]:
-        """Build the timeline of the `rows`, and return it with each row's position in it.
+        """Collect the distinct times of the `rows`, and each row's index among them.
 
-        The rows must be in time order within their `groups`. `numbers` holds the file's row numbers
-        for all the table's records.
+        `rows` holds row positions, in time order within each series, and `groups` numbers their
+        series. Without time columns (`clock`), or with `--order`, each row is a time of its own.
+        `numbers` holds the file's row numbers for all the table's data rows.
         """
         labels, ranks, dates = "row " + numbers[rows].astype(str), np.arange(len(rows)), None
         if clock:
@@ -51,7 +52,11 @@ class Timeline(NamedTuple):
         return cls(np.asarray(labels)[firsts], dates, is_dated or not groups.any()), ranks
 
     def last_as_of(self, text: str) -> int:
-        """The position of the last time that is not after `text`, the value of `--as-of`."""
+        """The index of the last time to use, given `text`, the value of `--as-of`.
+
+        That is the last time written exactly as `text`, or else the last on or before that day,
+        given as yyyy-mm-dd. Raises `InputError` if there is none, or if the series share no times.
+        """
         if not self.is_shared:
             raise InputError("--as-of needs dates that order the rows, and no --order")
         if len(written := np.flatnonzero(self.labels == text)):
@@ -84,7 +89,10 @@ class DatedSeries(NamedTuple):
     timeline: Timeline
 
     def last_day(self, name: str) -> str | None:
-        """The label of a series' last value, or None if it has none."""
+        """The time of a series' last value as the file writes it, or None if the series is empty.
+
+        Without dates, the result is a row number such as "row 12".
+        """
         return str(self.timeline.labels[self.times[name][-1]]) if len(self.times[name]) else None
 
     def only(self, names: list[str]) -> Self:
@@ -93,10 +101,11 @@ class DatedSeries(NamedTuple):
         return self._replace(values=values, times=times)
 
     def lined_up(self, are_from_prices: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The series as (series, days) with NaN for gaps, and those days' labels.
+        """The series as one array of (series, days), with NaN for gaps, and those days' labels.
 
-        A return across a gap in the prices spans more days than the other series' returns, so it
-        is NaN.
+        If the returns `are_from_prices`, one that follows a gap is NaN too, since it spans more
+        days than the other series' returns. Raises `InputError` if the series have no dates to line
+        up by, or no values.
         """
         if not self.timeline.is_shared:
             raise InputError("a book needs dates to line up its series by, and no --order")

@@ -10,7 +10,10 @@ from ncjax.cli.reader._numbers import plain_values, unmarked_years
 
 
 def _dates_in(cells: np.ndarray, kinds: np.ndarray) -> np.ndarray:
-    """The positions of the dates in a row. Only a row with a label may have them as numbers."""
+    """The positions of the dates in one row, given its cells and their `CellType`s.
+
+    Numbers, such as years, count as dates only if the row's first cell is not a number.
+    """
     numbers = np.flatnonzero(kinds == CellType.NUMBER)
     if len(numbers) > 1 and numbers[0] and date_evidence("", plain_values(cells[numbers]), True):
         return numbers
@@ -18,7 +21,10 @@ def _dates_in(cells: np.ndarray, kinds: np.ndarray) -> np.ndarray:
 
 
 def transposed(rows: FilledRows) -> tuple[FilledRows, list[list[str]]] | None:
-    """The records and header of the transposed table, or None unless dates run along its top."""
+    """Transpose a table whose dates run along its top, giving the new data rows and header.
+
+    The result is None if the table is not of that form, or if its rows have dates of their own.
+    """
     widths = np.count_nonzero(rows.kinds[:TOP_ROWS], axis=1)
     top = int(np.argmax(widths >= max(widths.max() - 1, 2)))  # Its corner may be blank.
     header = unmarked_years(rows.cells[top])

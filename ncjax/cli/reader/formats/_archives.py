@@ -21,7 +21,11 @@ def is_workbook(content: bytes) -> bool:
 
 
 def unpacked(content: bytes, most: int) -> bytes:
-    """Up to `most` bytes of the file in a gzip or zip archive. Other content is left as it is."""
+    """Up to `most` bytes of the one file in a gzip or zip archive.
+
+    An Excel workbook, and content that is no archive, are returned whole. Raises `InputError`
+    unless a zip holds exactly one file, stored or deflated.
+    """
     if content.startswith(GZIP):
         with gzip.open(io.BytesIO(content)) as stream:
             return stream.read(most)

@@ -30,7 +30,7 @@ UNREADABLE = {
 
 @contextlib.contextmanager
 def _damage_reported(path: str) -> Iterator[None]:
-    """Turn any library's error while reading `path` into an `InputError`."""
+    """Turn any error while reading `path`, except an `ImportError`, into an `InputError`."""
     try:
         yield
     except (InputError, ImportError):
@@ -40,7 +40,10 @@ def _damage_reported(path: str) -> Iterator[None]:
 
 
 def _content(path: str) -> bytes:
-    """The unpacked bytes of a file, or of standard input for "-", within the size limit."""
+    """The unpacked bytes of a file, or of standard input for "-".
+
+    Raises `InputError` if they cannot be read, or are over the size limit.
+    """
     with _damage_reported(path):
         with contextlib.nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
             content = file.read(SIZE_LIMIT + 1)
@@ -79,9 +82,10 @@ def _sheet_rows(page: Any) -> dict[int, list[str]]:
 
 
 def _read_workbook(content: bytes, sheet: str | None) -> CellGrid:
-    """Read the named sheet of an xlsx workbook, or else the only one that holds numbers.
+    """Read the named sheet of an xlsx workbook, or else the one with over three numbers.
 
-    pandas would read a cell such as #DIV/0! as a blank, so openpyxl is called directly.
+    If no sheet has so many, the first is read, and if several do, `InputError` is raised. pandas
+    would read a cell such as #DIV/0! as a blank, so openpyxl is called directly.
     """
     load = import_extra("openpyxl", "cli").load_workbook
     archive, limit = zipfile.ZipFile(io.BytesIO(content)), XML_EXPANSION * SIZE_LIMIT

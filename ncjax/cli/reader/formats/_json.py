@@ -69,7 +69,10 @@ def _from_list(items: list[Any], names: list[str] | None = None) -> CellGrid:
 
 
 def _from_mappings(parts: dict[str, dict[str, Any]]) -> CellGrid:
-    """A grid from `{column: {row: value}}`, as pandas writes it, or `{date: {column: value}}`."""
+    """A grid from `{column: {row: value}}`, as pandas writes it, or `{date: {column: value}}`.
+
+    The row labels or dates become an unnamed first column.
+    """
     if all(key.lstrip("-")[:1].isdigit() for key in parts) and not any(
         re.match(r"-?\d+([-/]|$)", name) for name in next(iter(parts.values()))
     ):
@@ -81,7 +84,10 @@ def _from_mappings(parts: dict[str, dict[str, Any]]) -> CellGrid:
 
 
 def _find(value: Any, chosen: str | None) -> CellGrid:
-    """Find the table in decoded JSON. `chosen` is its key, where there are several."""
+    """Find the table in decoded JSON, as a grid of text.
+
+    `chosen` is the table's key, where there are several.
+    """
     if isinstance(value, list):
         return _from_list(value)
     parts: dict[str, Any] = {k: v for k, v in value.items() if isinstance(v, list | dict) and v}

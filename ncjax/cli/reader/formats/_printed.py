@@ -42,7 +42,10 @@ def check_whole(text: str) -> None:
 
 
 def _column_ends(lines: list[str]) -> list[int]:
-    """Where the columns end. A time of day belongs to the date just before it."""
+    """The character offsets at which the columns of fixed-width `lines` end.
+
+    A time of day belongs to the date just before it.
+    """
     letters = np.array(lines).view(np.uint32).reshape(len(lines), -1)
     inked = np.append((letters > ord(" ")).any(axis=0), False)
     ends = np.flatnonzero(inked[:-1] & ~inked[1:]) + 1
@@ -60,7 +63,11 @@ def _is_prose(line: str) -> bool:
 
 
 def _ends_of_fields(header: str, body: list[str]) -> tuple[list[int], int] | None:
-    """Where the fields end, and how many of them are the index, which the header leaves blank."""
+    """The offsets at which a printed data frame's fields end, and how many fields are its index.
+
+    The header is blank above the index. The result is None if no name ends where a column of the
+    `body` does, or if splitting at spaces would do as well.
+    """
     ends = _column_ends(body)
     word_ends = {word.end() for word in re.finditer(r"\S+", header)}
     index = [end for end in ends if not header[:end].strip()]
@@ -71,7 +78,10 @@ def _ends_of_fields(header: str, body: list[str]) -> tuple[list[int], int] | Non
 
 
 def read_printed(text: str) -> CellGrid | None:
-    """Read a printed frame. Return None if the text is not one, or splitting at spaces suffices."""
+    """Read a data frame that was printed in fixed-width columns, as a grid of text cells.
+
+    The result is None if the text is not one, or if splitting at spaces suffices.
+    """
     lines = {i: line.rstrip() for i, line in enumerate(text.split("\n"), 1) if line.strip()}
     widths = collections.Counter(len(line) for line in lines.values() if " " in line)
     if not widths:

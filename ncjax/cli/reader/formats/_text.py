@@ -44,7 +44,10 @@ def _decode(content: bytes, encoding: str | None) -> str:
 
 
 def _rows(text: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
-    """Each row's number and cells. Without a delimiter there is one column."""
+    """Yield the line number and cells of each row, except blank rows and Markdown code fences.
+
+    Without a delimiter there is one column.
+    """
     reader = csv.reader(io.StringIO(text), delimiter=delimiter or "\0", skipinitialspace=True)
     number = 1
     try:
@@ -67,7 +70,11 @@ def _splits(lines: list[str], delimiter: str) -> bool:
 
 
 def _find_delimiter(text: str, decimal: str | None) -> str | None:
-    """The delimiter that splits most of the first lines, or None for a single column."""
+    """Guess the field delimiter from the first lines, or return None for a single column.
+
+    A comma or space that seems to lie inside numbers is not taken. `decimal` is `--decimal`. Raises
+    `InputError` if lines such as 1,5 could be one number or two.
+    """
     sample = COMMENT.sub("", text[: 2**22]) + "\n"
     lines = [line.strip(" ") for line in sample.split("\n", SAMPLE_LINES)[:-1] if line.strip()]
     for delimiter in "\t;|":
