@@ -171,13 +171,13 @@ def operands_of(law: "Batch", leaves: list[np.ndarray]) -> list[Operand]:
 @functools.lru_cache
 def _eager_plan(
     formula: Callable, set_width: int | None, structure: Any, dtype: np.dtype, *shapes: Shape
-) -> tuple[tuple[Operand, ...], int | None, bool]:
+) -> tuple[tuple[Operand, ...], int | None, bool, bool]:
     """Check the shapes in an eager call of a law's method, and plan how `sweep` batches it.
 
-    `shapes` are those of the law's leaves and then of the arguments. The result is three arguments
+    `shapes` are those of the law's leaves and then of the arguments. The result is four arguments
     of `sweep`: `operands`, which describe the arrays; `set_width`, the number of points to evaluate
-    together for one set of shape parameters, or None; and `always_by_set`, whether to group points
-    so even when there are fewer.
+    together for one set of shape parameters, or None; `always_by_set`, whether to group points so
+    even when there are fewer; and `may_be_narrow`, which is true for tails and quantiles.
     """
     arrays = [np.broadcast_to(np.zeros((), dtype), shape) for shape in shapes]
     leaves, points = arrays[: structure.num_leaves], arrays[structure.num_leaves :]
@@ -185,13 +185,14 @@ def _eager_plan(
     shape = _common_batch(formula, law, points)
     operands = (*operands_of(law, leaves), *[Operand(law.event_shape, dtype)] * len(points))
     if law.sharing is SharedWork.MOST_OF_THE_WORK and points:
-        return operands, COSTLY_TILES[set_width is not None], True
+        return operands, COSTLY_TILES[set_width is not None], True, False
     is_one_law = math.prod(law.batch_shape) == 1 and law.sharing is SharedWork.A_TABLE
     if is_one_law and set_width is None and math.prod(shape) >= MANY_POINTS:
         # Even the work on its scale, such as a logarithm, is then worth doing once.
         shared = (operand._replace(early=True) for operand in operands[: len(leaves)])
-        return (*shared, *operands[len(leaves) :]), MANY_POINTS_TILE, True
-    return operands, (set_width if law.sharing is SharedWork.A_TABLE else None), False
+        return (*shared, *operands[len(leaves) :]), MANY_POINTS_TILE, True, False
+    set_width = set_width if law.sharing is SharedWork.A_TABLE else None
+    return operands, set_width, False, set_width == POINTS_FOR_A_TABLE
 
 
 def _common_batch(

@@ -74,7 +74,7 @@ def check_same_order(law: "Batch", argument: str, value: DataLike) -> None:
     series. Nothing is checked unless both have labels, in equal numbers. `argument` is the name of
     `value` in the message.
     """
-    series, components = vars(law).get("_names", (None, None))
+    series, components = names_of(law)
     if (names := components if law.event_shape else series) is None:
         return
     if len(labels := _last_labels(value)) != len(names):

@@ -1,4 +1,4 @@
-"""A forecaster's warnings. Each `of_` function is called by a public method, on concrete arrays."""
+"""A forecaster's warnings. A public method calls each `warn_of_` function, on concrete arrays."""
 
 import warnings
 

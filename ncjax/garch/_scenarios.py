@@ -170,12 +170,14 @@ def simulated_measures(
     """
     xp = amounts.__array_namespace__()
 
-    def warn_of_books(history: History, amounts: Array, usable: Array) -> tuple[Array, ...]:
+    def measures_of_books(history: History, amounts: Array, usable: Array) -> tuple[Array, ...]:
         returns = history.paths(drawn_days(words, usable), is_summed=True)
         return _tail_measures(amounts, returns, xp.ones((len(amounts), len(words)), bool), tail)
 
     if xp is not np:
-        figures = jax.lax.map(lambda b: warn_of_books(history, b[0][None], b[1]), (amounts, usable))
+        figures = jax.lax.map(
+            lambda b: measures_of_books(history, b[0][None], b[1]), (amounts, usable)
+        )
         return tuple(figure[:, 0] for figure in figures)
     # On the host, books with the same days share their paths, and only held series are simulated.
     at_risk, shortfall = np.zeros((2, len(amounts)), amounts.dtype)
@@ -187,7 +189,7 @@ def simulated_measures(
             jax.tree.map(lambda a, held=held: a.take(held, 1), history),
             np.ix_(books, held),
         )
-        at_risk[books], shortfall[books], contributions[cells] = warn_of_books(
+        at_risk[books], shortfall[books], contributions[cells] = measures_of_books(
             own, amounts[cells], days
         )
     return at_risk, shortfall, contributions

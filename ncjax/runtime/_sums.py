@@ -42,10 +42,8 @@ def gram(a: Vectors, b: Vectors) -> Array:
 def symmetric_gram(weights: Array, vectors: Vectors) -> Array:
     """The (n, n) matrix whose element (i, j) is sum(weights·vectors[i]·vectors[j])."""
     pairs = list(itertools.combinations_with_replacement(range(len(vectors)), 2))
-    if not 0 < len(pairs) <= FEW_PRODUCTS:
-        if isinstance(vectors, Array):
-            return gram(weights[None] * vectors, vectors)
-        return gram([weights * vector for vector in vectors], vectors)
+    if len(pairs) > FEW_PRODUCTS:
+        return gram(weights[None] * jnp.asarray(vectors), vectors)
     terms = [weights * vectors[i] * vectors[j] for i, j in pairs]
     sums, places = dict(zip(pairs, add_up(terms), strict=True)), range(len(vectors))
     entries = [sums[min(i, j), max(i, j)] for i in places for j in places]

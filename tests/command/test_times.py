@@ -96,6 +96,12 @@ def test_a_part_of_a_time_alone_is_a_series(names, read):
     assert list(read(table(f"Date,{names}\n", "{d},7,9"))) == names.split(",")
 
 
+def test_a_label_that_starts_like_a_month_is_no_part_of_a_date(read):
+    rows = "2020,Market,100\n2020,Junk,50\n2021,Market,110\n2021,Junk,52\n"
+    found = read("Year,Tag,Price\n" + rows, "--prices")
+    assert_series(found, {"Market": [100 * np.log(1.1)], "Junk": [100 * np.log(1.04)]})
+
+
 def test_a_twelve_hour_clock_in_two_columns_is_not_sorted(follow):
     times = ["11:00,AM", "12:00,PM", "1:00,PM", "2:00,PM"]
     content = table("Date,Time,half,A\n", "2024-01-02,{d},{p}", times)

@@ -108,12 +108,12 @@ def date_evidence(name: str, values: np.ndarray, leads: bool) -> str | None:
 def part_values(cells: pd.Series) -> pd.Series:
     """Convert cells that hold a part of a date, such as 3, March, M03 or Q3, to numbers.
 
-    Any word whose first three letters are an English month's gives that month's number, so "Market"
-    gives 3 too. Other cells that are not numbers give NaN.
+    A month's name, or its start, must open with the three letters of the English one. Other cells
+    that are not numbers give NaN.
     """
     codes, texts = pd.factorize(cells)
     plain = [
-        MONTHS.index(text[:3]) + 1 if text[:3] in MONTHS and text.isalpha() else text.lstrip("qm")
+        _names.month_number(text) if text[:3] in MONTHS and text.isalpha() else text.lstrip("qm")
         for text in (cell.lower().rstrip(".") for cell in texts)
     ]
     numbers = pd.to_numeric(pd.Series(plain, dtype=object), errors="coerce").to_numpy(float)

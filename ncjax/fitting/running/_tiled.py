@@ -236,8 +236,6 @@ class TiledRunner:
         A block's series have similar lengths, and the longest come first. An empty job has one
         empty block.
         """
-        if len(lengths) == 1:
-            return [Block(series=np.arange(1), length=int(lengths[0]), room=1)]
         order = np.argsort(-lengths, kind="stable")
         blocks: list[Block] = []
         while len(order) or not blocks:

@@ -171,7 +171,8 @@ def climb(
         active = unfinished(state)
         distances = jax.vmap(_distances)(state.frame, observations, active)
         warm = bounds._replace(init=state.radial.values)
-        found = fit_batch(radial, optimizer, limits, distances, warm).estimate
+        own_limits = limits._replace(defers_restarts=None)  # This search counts its own steps.
+        found = fit_batch(radial, optimizer, own_limits, distances, warm).estimate
         advance = jax.vmap(functools.partial(_advance, radial, limits))
         new = advance(state, found, observations, distances)
         return jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: active, new), new, state)

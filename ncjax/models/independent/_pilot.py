@@ -119,7 +119,7 @@ def _mean_and_deviation(
         (size, mean_square), offsets = carry, columns(tile) - centre[:, None]
         larger = jnp.maximum(size, jnp.max(jnp.abs(offsets), axis=1))
         divisor = jnp.where(larger > 0, larger, 1)
-        added = gram((offsets * (1 / divisor)[:, None]) ** 2, [frequencies(tile)])[:, 0] / count
+        added = gram((offsets / divisor[:, None]) ** 2, [frequencies(tile)])[:, 0] / count
         return larger, mean_square * (size / divisor) ** 2 + added
 
     size, mean_square = observations.fold(second_pass, (jnp.zeros_like(centre),) * 2)

@@ -69,7 +69,7 @@ def is_eager(*trees: object) -> bool:
     for leaf in jax.tree_util.tree_leaves(trees):
         if isinstance(leaf, jax.core.Tracer):
             return False
-        if getattr(leaf, "committed", None) is True and leaf.devices() != {host_device()}:
+        if isinstance(leaf, jax.Array) and leaf.committed and leaf.devices() != {host_device()}:
             return False
     return not _is_staging() and has_eager_programs()
 

@@ -18,6 +18,7 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple, TypeVar, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -229,6 +230,7 @@ def sweep(
     operands: tuple[Operand, ...],
     set_width: int | None = None,
     always_by_set: bool = False,
+    may_be_narrow: bool = False,
 ) -> Any:
     """`function(*static, *one element of each array)` for every element, as NumPy arrays.
 
@@ -245,6 +247,8 @@ def sweep(
             points, the length of that vector.
         always_by_set: Whether the early stage is so costly that it should run once for each set
             even when a set has fewer than `set_width` points.
+        may_be_narrow: Whether each point is so costly that a call of fewer than `set_width` points
+            is worth a program of its own, with narrow tiles.
     """
     sets, shape = _batch_shapes(operands, *[array.shape for array in arrays])
     is_shared = set_width is not None and math.prod(shape) >= set_width * math.prod(sets) > 0
@@ -252,13 +256,15 @@ def sweep(
     if wants_sets and (route := built(_by_set, function, static, operands, set_width)):
         results = _run_by_set(route, arrays, operands, sets, shape)
     else:
-        call, options = (function, static, operands), (Optimisation.REDUCED, WIDEST_TILE)
-        if set_width is not None:
-            if math.prod(shape) >= set_width:
+        call, widest = (function, static, operands), WIDEST_TILE
+        if may_be_narrow and set_width is not None and call not in _called_in_bulk:
+            if math.prod(shape) < set_width:
+                widest = SMALL_CALL_TILE
+            else:
                 _called_in_bulk.add(call)
-            # Below full optimisation, XLA does not vectorise the long formulas of a tail.
-            options = Optimisation.FULL, WIDEST_TILE if call in _called_in_bulk else SMALL_CALL_TILE
-        route = built(_by_element, *call, *options)
+        # Below full optimisation, XLA does not vectorise the long formulas of a tail.
+        optimisation = Optimisation.REDUCED if set_width is None else Optimisation.FULL
+        route = built(_by_element, *call, optimisation, widest)
         results = _run_by_element(route, arrays, sets, shape)
     return jax.tree.unflatten(route.structure, results)
 
@@ -271,8 +277,8 @@ def _batch_shapes(operands: tuple[Operand, ...], *shapes: Shape) -> tuple[Shape,
     """
     pairs = list(zip(shapes, operands, strict=True))
     batches = [(shape[: len(shape) - len(o.event_shape)], o.early) for shape, o in pairs]
-    sets = np.broadcast_shapes(*(batch for batch, is_early in batches if is_early))
-    return sets, np.broadcast_shapes(*(batch for batch, _ in batches))
+    sets = jnp.broadcast_shapes(*(batch for batch, is_early in batches if is_early))
+    return sets, jnp.broadcast_shapes(*(batch for batch, _ in batches))
 
 
 def _call_traced(function: TracedFunction, *leaves: Array) -> list[Array]:
@@ -294,11 +300,11 @@ def map_user_function(function: Callable[..., Any], rank: int, *arguments: Any) 
     if is_eager(leaves, captured):
         results = to_device(sweep(_call_traced, (traced,), [*map(np.asarray, leaves)], operands))
     else:
-        shape = jax.numpy.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
+        shape = jnp.broadcast_shapes(*(leaf.shape[:rank] for leaf in leaves))
         each = functools.partial(traced, captured)
         for _ in shape:
             each = jax.vmap(each)
-        results = each([jax.numpy.broadcast_to(a, shape + a.shape[rank:]) for a in leaves])
+        results = each([jnp.broadcast_to(a, shape + a.shape[rank:]) for a in leaves])
     return jax.tree.unflatten(jax.tree.structure(result), results)
 
 

@@ -175,7 +175,7 @@ class Sweep(NamedTuple):
             header = [tiles := -(-count // width)]
             input_buffers = [borrow_input(length, dtype) for length, dtype, _ in self.buffers]
             for array, (buffer, start, size, event_shape) in zip(arrays, self.places, strict=True):
-                if array.size == size == 1:
+                if array.size == size == 1:  # Most inputs of a small call are such numbers.
                     input_buffers[buffer][start : start + width] = array
                     header.append(0)
                     continue
