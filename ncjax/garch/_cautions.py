@@ -66,14 +66,18 @@ def warn_of_new_days(y: ArrayLike, variances: ArrayLike) -> None:
 
 
 def _failures(series: SeriesLabels, failed: np.ndarray) -> str:
-    """The start of a warning, which says that the series in the mask `failed` failed to fit."""
+    """The start of a warning that some series failed to fit or had an infinite return.
+
+    `failed` is the mask of those series, and `series` gives their names.
+    """
     return f"{series.described(failed)} failed to fit, or had an infinite return"
 
 
 def _lacking(series: SeriesLabels, gaps: np.ndarray) -> str:
     """A sentence to append to a warning, naming the series with the most missing days.
 
-    `gaps` is the mask of missing returns, (days, series). If none is missing, the result is "".
+    Every series that lacks at least half as many days as the worst counts. `gaps` is the mask of
+    missing returns, (days, series). If none is missing, the result is "".
     """
     if not (counts := gaps.sum(0)).any():
         return ""
@@ -84,8 +88,9 @@ def _lacking(series: SeriesLabels, gaps: np.ndarray) -> str:
 def warn_of_paths(series: SeriesLabels, failed: ArrayLike, gaps: ArrayLike) -> None:
     """Warn if simulated paths will be NaN for some series, or are drawn from too few past days.
 
-    `failed` is the mask of series whose fit failed, and `gaps` that of missing returns, (days,
-    series). The days are too few if under 90% of them have no missing return.
+    `failed` is the mask of series that failed to fit or had an infinite return, and `gaps` that of
+    missing returns, (days, series). The days are too few if under 90% of them have no missing
+    return.
     """
     failed, gaps = np.asarray(failed), np.asarray(gaps)
     if failed.any():
@@ -102,7 +107,9 @@ def warn_of_books(
     scenarios: ArrayLike,
     level: float,
 ) -> None:
-    """Warn if a book (a portfolio) holds a failed series, or has under five scenarios in its tail.
+    """Warn if a book (a portfolio) has a NaN risk, or under five scenarios in its tail.
+
+    The risk is NaN if the book holds a series that failed to fit or had an infinite return.
 
     Args:
         series: The series' names.

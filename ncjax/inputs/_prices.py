@@ -19,7 +19,12 @@ FEWEST_POSITIVE, FEWEST_SIGNED = 10, 50
 
 
 def looks_like_prices(values: np.ndarray) -> bool:
-    """Whether one series in time order wanders as prices or log prices do. NaN is skipped."""
+    """Whether one series in time order wanders as prices or log prices do.
+
+    It must seldom change sign, and its mean absolute step must be under about 0.45 of its mean
+    distance from its median, in logs if all values are positive. NaN and infinite values are
+    skipped. Fewer than 10 values give False, as do fewer than 50 unless all are positive.
+    """
     values = values[np.isfinite(values)]
     is_positive = values > 0
     # This test is the quick one, and settles nearly all returns.
@@ -35,9 +40,9 @@ def looks_like_prices(values: np.ndarray) -> bool:
 
 
 def describe_prices(panel: Panel) -> str | None:
-    """A warning's text if any series looks like prices, or else None.
+    """A warning's text if any series in `panel` wanders as prices do, or else None.
 
-    Data that are traced or on an accelerator are not checked.
+    Data that are traced or on an accelerator are not checked, and give None.
     """
     if stays_on_device(rows := panel.rows):
         return None

@@ -113,8 +113,9 @@ def _by_likelihood(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Regress each row of y on the features x with `ncjax.fit`; return parameters and statuses.
 
-    `model` is the noise's family, and `alpha` the strength of a ridge prior on the slopes. With
-    `has_scale_slopes`, the log scale is linear in x too.
+    `model` is the noise's family. With `has_scale_slopes`, the log scale is linear in x too.
+    `alpha` is the strength of a ridge prior on the slopes of the location, and on any of the log
+    scale. A failed fit gives no warning, and shows only in its status.
     """
     rank, options = x.shape[1], dict[str, Any]()
     if rank and alpha:
@@ -170,10 +171,10 @@ def fit_lines(
 ) -> Lines:
     """Fit a linear regression with `model`'s noise to each row of y, (targets, rows), on x.
 
-    `alpha` is the strength of a ridge prior on the slopes. If `heteroscedastic`, the log scale is
-    linear in the features x too. A target whose likelihood fit fails falls back to a constant
-    scale, and then to least squares, which is also used if rows are too few. It needs JAX's 64-bit
-    mode.
+    If `heteroscedastic`, the log scale is linear in the features x too. `alpha` is the strength of
+    a ridge prior on all slopes, including the log scale's. A target whose likelihood fit fails
+    falls back, without a warning, to a constant scale and then to least squares, which is also used
+    if rows are too few. It needs JAX's 64-bit mode.
     """
     if not (is_used := weights > 0).all():
         x, y, weights = x[is_used], y[:, is_used], weights[is_used]

@@ -188,7 +188,8 @@ def _is_invalid(tile: Tile, one_sided: bool) -> Array:
     """Which rows of standardised data have an invalid value, weight or censoring code.
 
     A value must not be huge or infinite, a weight must be finite and at least 0, and a code 0 or
-    ±1. If `one_sided`, a value must not be negative, or a zero that is censored from the left.
+    ±1. If the law is `one_sided` (on x ≥ 0), a value must not be negative, or a zero that is
+    censored from the left.
     """
     z = filled(tile, 0).reshape(len(tile.values), -1)
     bad, z = ~jnp.all(is_within_reach(z), axis=1), z[:, 0]
@@ -204,8 +205,10 @@ def _is_invalid(tile: Tile, one_sided: bool) -> Array:
 def with_weightless(series: Series, one_sided: bool) -> Series:
     """The series with its observations of weight zero kept, so that their weights have gradients.
 
-    Such observations add nothing to any sum. One that would be invalid if it had weight is still
-    left out, since zero times its term might be NaN.
+    Such observations add nothing to any sum. One is still left out if zero times its term might be
+    NaN: if it is missing, or has a huge or infinite value or covariate, or a censoring code other
+    than 0 or ±1. If the law is `one_sided` (on x ≥ 0), so is a negative value, or a zero censored
+    from the left. A series without weights is returned unchanged.
     """
     if series.observations.arrays.weights is None:
         return series
@@ -229,9 +232,10 @@ def standardise(
 ) -> Series:
     """Centre a series on a rough median, scale it by a rough median deviation, and summarise it.
 
-    A series that is not `centred` keeps its zero. If it is also `one_sided`, a negative value is
-    invalid. `covariates` gives the covariates' units, and a rough line to subtract first. The
-    estimates do not depend on the centre and the spread, so their gradients are stopped.
+    A series that is not `centred` keeps its zero. If the law is `one_sided` (on x ≥ 0), a negative
+    value sets the result's `invalid` flag. `covariates` gives the covariates' units, and a rough
+    line to subtract first. The estimates do not depend on the centre and the spread, so their
+    gradients are stopped.
     """
     raw = lax.stop_gradient(observations)
     zero = jnp.zeros(raw.event_shape, raw.dtype)
@@ -245,8 +249,10 @@ def standardise(
 def summarise(observations: Observations, units: StandardUnits, one_sided: bool = False) -> Series:
     """A `Series` of the observations centred and scaled by `units`, with its summary statistics.
 
-    One pass gives the count, the moments, the share of ties, and the flags for degenerate and
-    invalid data. If `one_sided`, a negative value is invalid.
+    One pass gives the count, the moments, the share of values at the centre, and two flags.
+    `degenerate` means that the likelihood has no maximum, as for constant data. `invalid` means a
+    huge or infinite value, a bad weight or censoring code or, if the law is `one_sided` (on x ≥ 0),
+    a negative value.
     """
 
     def totals(tile: Tile) -> dict[str, Array]:

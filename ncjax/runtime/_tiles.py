@@ -58,8 +58,9 @@ def _zeros_like(aval: Result, count: tuple[int, ...] = ()) -> Result:
 def stack_results(function: Callable[[Array], Result], count: Array, room: int | Result) -> Result:
     """`function(i)` for each i below a run-time `count`, stacked along a new first axis.
 
-    `room` is that axis's length, or else the arrays to write into. Rows from `count` onwards are
-    zero, or keep what those arrays held.
+    `function` may return any pytree of arrays, which is stacked leaf by leaf. `room` is the new
+    axis's length, or else the arrays to write into. Rows from `count` onwards are zero, or keep
+    what those arrays held.
     """
     if isinstance(room, int):
         function = jax.jit(function)  # It is traced once, though it is called twice.
@@ -78,9 +79,11 @@ def stack_results(function: Callable[[Array], Result], count: Array, room: int |
 
 
 def total_of(function: Callable[[Array], Result], count: Array) -> Result:
-    """The sum of `function(i)` for each i below a run-time `count`; for booleans, whether any.
+    """The sum of `function(i)` for each i below a run-time `count`, taken leaf by leaf.
 
-    Float32 is added by Kahan's method, so that the rounding error does not grow with the count.
+    `function` may return any pytree of arrays, and the result has the same shapes and dtypes. For a
+    boolean leaf it is whether any term is true. If no leaf is float64, all are added in float32 by
+    Kahan's method, so that the rounding error does not grow with the count.
     """
     function = jax.jit(function)
     avals, structure = jax.tree.flatten(function.eval_shape(count))
@@ -192,7 +195,8 @@ class Window:
     def total(self, function: Callable[[Arrays], Result], arrays: Arrays) -> Result:
         """The sum of `function(tile)` over the tiles, of `width` consecutive rows, of `arrays`.
 
-        The sum is taken leaf by leaf. For a boolean leaf it is whether any tile gives true.
+        `function` may return any pytree of arrays, which is summed leaf by leaf. For a boolean leaf
+        the result is whether any tile gives true.
         """
         if not isinstance(self.count, int):
             return total_of(lambda index: function(self._tile(arrays, index)), self.count)

@@ -49,10 +49,12 @@ def dotted_months(values: np.ndarray) -> np.ndarray:
 
 
 def _is_unix(values: np.ndarray, named: bool, corner: bool) -> bool:
-    """Whether a column's numbers seem to be Unix times, judged by their size and spacing.
+    """Whether a column's numbers seem to be Unix times, in seconds, ms, µs or ns.
 
-    Trading volumes are as large, but do not move in regular steps. Less evidence is needed if the
-    column's name suggests times (`named`), or if it is first and unnamed (`corner`).
+    Values from 1973 to 2103 count if the column's name suggests times (`named`), or if it is first
+    and unnamed (`corner`) and has three or more sorted values that vary. Otherwise three or more
+    distinct values must step by whole hours, or regularly by whole minutes, as trading volumes do
+    not. Outside those years, they must step by whole days in seconds.
     """
     steps = np.diff(np.unique(values))
     tick = next((t for t in TICKS if _within(values / t, FIRST_SECOND, LAST_SECOND)), None)
@@ -70,7 +72,9 @@ def _is_unix(values: np.ndarray, named: bool, corner: bool) -> bool:
 def date_evidence(name: str, values: np.ndarray, leads: bool) -> str | None:
     """A short reason to take a column's numbers as dates, such as "yyyymmdd", or None.
 
-    `name` is the column's header, and `leads` says that the column is the first of several.
+    The numbers may be Unix times, packed dates or years, or merely stand under a date's name.
+    `name` is the column's header, and `leads` says that the column is the first of several. Either
+    lowers the evidence needed. An empty column, or any non-finite value, gives None.
     """
     if not len(values) or not np.isfinite(values).all():
         return None
@@ -134,8 +138,10 @@ def _can_be_date_part(part: str, cells: pd.Series, greatest: int | None = None) 
 def _named_parts(names: Sequence[str], cells: list[pd.Series]) -> dict[str, int]:
     """Map each part of a date, such as "month", to the index of the column that holds it.
 
-    A column qualifies if its name means the part and its cells fit. Beside a year, a column of
-    labels such as Q1 or Jan is the "period", whatever its name.
+    A column qualifies if its name means the part and its cells fit. "Date" may mean the day. Beside
+    a year, a column of labels such as Q1 or Jan is the "period", whatever its name. A lone unit of
+    the time of day is dropped, except an hour beside a day, a second beside hh:mm times, or a
+    fraction beside hh:mm:ss times.
     """
     found: dict[str, int] = {}
     tops = [column.to_numpy()[0] for column in cells]
@@ -164,7 +170,7 @@ def _unnamed_parts(cells: list[pd.Series]) -> dict[str, int]:
     """Map "year", "month" and perhaps "day" to column indices, judging by the cells alone.
 
     The result is empty unless the first two or three columns make valid dates that strictly rise or
-    strictly fall, with at least two rows a year on average.
+    strictly fall, with at least two rows a year on average, and another column follows them.
     """
     values = []
     for i in range(min(3, len(cells) - 1)):
@@ -185,8 +191,9 @@ def _unnamed_parts(cells: list[pd.Series]) -> dict[str, int]:
 def date_parts(names: Sequence[str], cells: list[pd.Series]) -> dict[int, str]:
     """Map the index of each column that holds a part of the date to that part, such as "year".
 
-    A part that is found alone counts only if it is an hour or smaller, or has a clear name such as
-    "Year".
+    The columns' `names` are tried first. If they give no year with another part, the leading
+    columns' `cells` may show the parts. A part that is found alone counts only if it is an hour or
+    smaller, or has a clear name such as "Year".
     """
     found = _named_parts(names, cells)
     if "year" not in found or len(found) < 2:

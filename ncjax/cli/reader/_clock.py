@@ -61,6 +61,12 @@ def joint_codes(keys: list[pd.Series] | list[np.ndarray]) -> np.ndarray:
 
 
 def _is_time_of_day(column: Column) -> bool:
+    """Whether a column gives the time within a day.
+
+    It may hold clock times, or an hour or smaller part of a date. It may count repeatedly from 0 or
+    1 under a name such as "Period". Under the name time, hour or minute, it may hold text or start
+    with a whole number.
+    """
     if column.role is ColumnRole.DATE_PART:
         return column.evidence in _calendar.SMALL_PARTS
     if column.role is ColumnRole.TIME_OF_DAY or (
@@ -79,7 +85,8 @@ def _distinct(columns: list[Column]) -> int:
 def _date_name_score(column: Column) -> int:
     """Score from 0 to 2 how clearly a column's name says that it dates the rows.
 
-    "Date", or no name at all, scores 2. "Maturity Date", or a part of a date, scores 1.
+    "Date", or no name at all, scores 2. "Maturity Date", or a column known to hold a part of a
+    date, scores 1. Any other scores 0.
     """
     if _names.fold(column.name) in _names.OWN_DATES or not any(column.levels):
         return 2
@@ -92,8 +99,9 @@ def find_clock(columns: list[Column], given: Column | None = None) -> Clock | No
 
     `given`, the column that `--date-column` names, always wins. Otherwise the choice is the date
     column, or the year with its other parts, that tells the most rows apart, or failing those a
-    text column named like a date. Times of day are added if the dates repeat. With no dates at all,
-    any parts without a year and a time of day make a clock marked `cyclic`.
+    text column named like a date. Times of day are added if the dates repeat. The result is marked
+    `cyclic` (unsortable) if it has only times of day or parts of a date without a year, or if its
+    times of day have a varying AM/PM or zone in a separate column.
     """
     by_part = {column.evidence: column for column in columns if column.role is ColumnRole.DATE_PART}
     parts = [by_part[part] for part in _names.DATE_PARTS if part in by_part]
@@ -177,8 +185,11 @@ def _disagrees(rival: Column, rows: np.ndarray, groups: np.ndarray, order: str |
 def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -> None:
     """Raise `InputError` if, in a table with no known dates, some column may still hold times.
 
-    The rows could then not safely be taken as oldest first. Only the positions `rows` are checked,
-    and `groups` numbers the series of each.
+    The rows could then not safely be taken as oldest first. Suspect columns are text whose distinct
+    values mostly have digits or are months, and row numbers or other labels that ever fall. So is
+    the first or last numeric series, unless named like a close, if it looks like a counter, years
+    or six-digit dates. Only the positions `rows` are checked, and `groups` numbers the series of
+    each.
     """
     series = [column for column in columns if column.role is ColumnRole.SERIES]
     ends = [c for c in series[:1] + series[-1:] if not _names.is_close_name(c.name)]
@@ -223,10 +234,12 @@ def time_ranks(
 def calendar_times(
     clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None
 ) -> pd.Series | None:
-    """The local date, without a time zone, of each row at the positions `rows`.
+    """The local date and time, without a time zone, of each row at the positions `rows`.
 
-    The result is None unless the time columns in `clock` give every row a calendar date, which bare
-    years or step counts do not. `groups` numbers each row's series.
+    The result is None unless every row has a date as text, as packed digits with a day, or as
+    columns of year, month and perhaps day. So bare years, yyyymm, Unix times and step counts give
+    None. `clock` holds the time columns, and `groups` numbers each row's series. A time of day in a
+    separate column is ignored.
     """
     first = clock.columns[0]
     if first.role is ColumnRole.DATE_PART:
@@ -251,8 +264,9 @@ def oldest_first(
 ) -> np.ndarray:
     """Sort the row positions `rows` by series, as numbered in `groups`, and then by time.
 
-    Raises `InputError` if the time columns in `clock` leave the order in doubt, or if a time
-    repeats within a series. That message suggests the column names `labels` for `--by`.
+    Raises `InputError` if the times in `clock` are unreadable or ambiguous, if they wrap around and
+    are not already sorted, or if another date column orders the rows differently. It is also raised
+    if a time repeats within a series, and then suggests the column names `labels` for `--by`.
     """
     ranks = time_ranks(clock, rows, groups, date_order)
     in_order = _dates.are_sorted(pd.Series(ranks), groups)

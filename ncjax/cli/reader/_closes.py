@@ -74,8 +74,10 @@ def _overnight_gap(opens: np.ndarray, closes: np.ndarray) -> float:
 def _is_bar(prices: Sequence[np.ndarray], named: bool) -> bool:
     """Whether four price series behave as a low, a high and, in either order, an open and a close.
 
-    The last two must lie between the first two, whose range must be narrow. If the columns have a
-    header (`named`), the last two must also cross often, or have small overnight gaps.
+    The last two must always lie between the first two, whose mean range must be at most five times
+    the last's mean absolute step. If the columns have a header (`named`), the last two must also
+    cross in over a third of the periods, or each open must on average lie within half such a step
+    of the previous close. A period whose low equals its high counts as a crossing.
     """
     low, high, first, second = prices
     if not np.all((low <= np.minimum(first, second)) & (np.maximum(first, second) <= high)):
@@ -91,8 +93,9 @@ def _is_bar(prices: Sequence[np.ndarray], named: bool) -> bool:
 def _bars(columns: list[Column], notation: Notation, rows: np.ndarray) -> np.ndarray | None:
     """Find four adjacent columns that behave as an open, high, low and close, in any order.
 
-    Returns their positive prices in the first few of the `rows`, shape (4, sampled rows). The
-    result is None if there are no such four, or more than `EXPORT_COLUMNS` columns to search.
+    Returns their prices, shape (4, periods), in those of the first 100 `rows` where all four are
+    positive. The result is None if no four qualify over at least three such rows, or if there are
+    more than 16 columns to search.
     """
     mark, named = notation.given or notation.evident or ".", bool(columns[0].levels)
     for start in range(len(columns) - 3 if len(columns) <= EXPORT_COLUMNS else 0):
@@ -107,7 +110,9 @@ def _bars(columns: list[Column], notation: Notation, rows: np.ndarray) -> np.nda
 def _ends_in_close(four: np.ndarray | None) -> bool:
     """Whether prices of shape (4, periods), oldest first, have the open first and the close last.
 
-    None gives False.
+    The middle two must be every period's high and low. The first must also lie near the previous
+    period's last, as an open does: on average, under 2/3 as far as the last lies from the previous
+    first. Identical first and last series pass that test too. None gives False.
     """
     if four is None:
         return False
@@ -121,9 +126,11 @@ def closing_prices(
 ) -> list[Column]:
     """Pick the closing prices from columns of market data, such as open, high, low and volume.
 
-    Adjusted closes are preferred. Columns that do not look like such data are all returned.
-    `in_order` sorts row positions by time. Raises `InputError` if they do look like it, but the
-    close cannot be identified.
+    Such data are recognised by their names, or by four columns that move as those prices do.
+    Otherwise all the columns are returned. The close is found by name, adjusted closes first.
+    Without a header, the fourth column is taken, with a printed note, if the table behaves as open,
+    high, low, close and at most a volume. Failing both, `InputError` is raised. `in_order` sorts
+    row positions by time.
     """
     whole = {column.name: _whole_names(column) for column in columns}
     fields = {column.name: whole[column.name] | _affixes(column) for column in columns}

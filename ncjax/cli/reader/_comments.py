@@ -19,7 +19,11 @@ LEADING_COLUMNS = 8
 
 
 def _are_comments(rows: FilledRows) -> np.ndarray:
-    """A mask of the rows that are comments."""
+    """A mask of the rows that are comments, which start with a mark such as #, %, // or ;.
+
+    A marked cell that may be data does not count, such as #N/A, or %1.5 among percentages. Below
+    the opening run of marked rows, fewer marks count, and most need a space or digit after them.
+    """
     marked = np.fromiter(map(bool, map(_MARK.match, rows.cells[:, 0])), bool)
     on_top = np.logical_and.accumulate(marked)
     # Among labels, #1 and % are labels too, and among percentages, %1.5 is one.
@@ -50,9 +54,11 @@ def _as_names(
 ) -> list[str]:
     """The cells of a comment `row` as column names, or an empty list if it is not a header.
 
-    `columns` are the table's first few columns, and `width` is the usual number of cells in a data
-    row. `named` says that another row may be the header, and `given` that `--header` names this
-    one.
+    It is a header if `--header` names it (`given`), or if its mark stands above a column of labels,
+    as in "#,Date,Close". Otherwise it must have no prose words such as "the", and either name the
+    date columns or have one non-numeric name for each column. The latter needs a time's name over
+    the dates if another row may be the header (`named`), or if spaces delimit dated rows. `columns`
+    are the table's first few columns, and `width` is the usual number of cells in a data row.
     """
     first = _MARK.sub("", row[0], count=1)
     if row[0][0] == "%" and first and not _names.is_date_name(first):
@@ -87,8 +93,9 @@ def _as_names(
 def without_comments(rows: FilledRows, delimiter: str | None, header: int | None) -> FilledRows:
     """Drop the comment rows, but keep any that may be the header, rewritten as column names.
 
-    `header` is the row number that `--header` gives. If no other row after it holds a number,
-    nothing is dropped.
+    `header` is the row number that `--header` gives. If it is None, any comment above the first row
+    with a number may be the header. If no row outside the comments, and after any `header`, holds a
+    number, nothing is dropped.
     """
     comments = _are_comments(rows)
     numeric = (

@@ -64,6 +64,10 @@ def _respelled(cell: str, order: str) -> str:
 
 
 def is_date(cell: str) -> bool:
+    """Whether a cell has the form of a date, such as 2024-01-31, 3 May 2024 or 2024 Q2.
+
+    The fields' ranges are not checked. A bare number, such as 20240131, gives False.
+    """
     if _PERIOD.fullmatch(cell):
         return True
     cell = _ZONE.sub(" +0000", cell)
@@ -79,8 +83,8 @@ def is_date(cell: str) -> bool:
 def full_years(years: pd.Series) -> pd.Series:
     """Expand two-digit years to four digits, as the latest that are not after next year.
 
-    So 65 is 1965. Years that run on from the present into the future, with no long gap, stay in the
-    future.
+    So 65 is 1965. Years that run on from the present into the future, with gaps of at most five
+    years, stay in the future, provided that a longer gap ends the run.
     """
     latest = datetime.date.today().year + 1
     past = np.unique(latest - (latest - years) % 100)
@@ -99,7 +103,7 @@ def _by_pandas(cells: pd.Series) -> pd.Series:
 
 
 def times_of_day(cells: pd.Series) -> pd.Series:
-    """Parse times of day as times on one arbitrary date, so that they can be sorted."""
+    """Parse times of day as times on one arbitrary date, for sorting, with NaT where that fails."""
     return _by_pandas("2000-01-01 " + cells.astype(str)).where(cells != "")
 
 
@@ -146,9 +150,9 @@ def _choose_reading(
 ) -> pd.Series:
     """Choose among `readings`, a column's parsed dates for each possible order such as "dmy".
 
-    If all sort the rows alike, the first is returned. Otherwise one under which each series, as
-    numbered in `groups`, is already sorted wins. If that does not settle it, an `InputError` asks
-    for `--date-order`.
+    If all sort the rows alike, the first is returned. Otherwise only those are kept under which
+    each series, as numbered in `groups`, is already sorted, either way round. If none is left, or
+    they still disagree, an `InputError` asks for `--date-order`.
     """
     every = list(readings.values())
     for rivals in (every, [times for times in every if are_sorted(times, groups)]):
@@ -198,9 +202,10 @@ def digits_to_times(
 ) -> pd.Series:
     """Values to sort by, for the column `name`, whose numbers are known to stand for dates.
 
-    Packed dates such as 310124 become times. Numbers that already sort correctly, such as Excel's
-    serial day 45321, stay numbers. `groups` numbers each row's series. Raises `InputError` if the
-    form is ambiguous.
+    Packed dates such as 310124 become times. Other numbers stay numbers if they are already sorted
+    within each series, as numbered in `groups`, or look like counts (as Excel's serial day 45321
+    does), or start with a four-digit year. Raises `InputError` otherwise, or if the possible
+    readings leave the rows' order in doubt.
     """
     values = pd.to_numeric(cells)
     digits = values.astype("int64").astype(str)

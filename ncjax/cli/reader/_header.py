@@ -26,7 +26,9 @@ class Header(NamedTuple):
 def has_numbers_for_names(rows: FilledRows, prices: bool) -> bool:
     """Whether the first of the `rows`, though numeric, is a header such as 0, 1, 2 or years.
 
-    `prices` says that the values are prices, so that a lone 0 cannot be one of them.
+    Its numbers must be unsigned integers, with rows below. It is then a header if its first cell is
+    blank above row labels, or if it counts up by one from 0 or a year above values that are seldom
+    or never integers. A lone 0 is a header only if the values are `prices`.
     """
     first, below = unmarked_years(rows.cells[0]), rows.cells[1:]
     named = np.flatnonzero(rows.kinds[0] == CellType.NUMBER)
@@ -56,7 +58,9 @@ def _names_dates(row: np.ndarray, profile: ColumnContents) -> bool:
 def _evidence(above: FilledRows, i: int, profile: ColumnContents) -> tuple[int, ...]:
     """A sort key that is greater the more row `i` of those `above` the data is like a header.
 
-    `profile` says which columns of the data hold dates, numbers and words.
+    What counts most is a name such as "Date", then not being metadata or units, then not running
+    far past the table's width, and then the number of distinct words. `profile` says which columns
+    of the data hold dates, numbers and words.
     """
     row = above.cells[i]
     names = row[profile.values]
@@ -87,8 +91,10 @@ def _evidence(above: FilledRows, i: int, profile: ColumnContents) -> tuple[int, 
 def _levels(above: FilledRows, full: list[int], profile: ColumnContents) -> list[int]:
     """The positions of two rows that name the columns together, or an empty list.
 
-    pandas saves fields and tickers in this way. `above` holds the rows above the data, and `full`
-    the positions of those with enough cells to be a header.
+    pandas saves fields and tickers in this way. The candidates are the positions `full` among the
+    rows `above` the data. If exactly two start with labels such as Price and Ticker, they are
+    chosen. Otherwise the last two are, if they tell the numeric columns apart together but not
+    alone.
     """
     labelled = [i for i in full if _names.fold(above.cells[i, 0]) in _names.LEVELS]
     if len(labelled) == 2:
@@ -103,8 +109,10 @@ def _levels(above: FilledRows, full: list[int], profile: ColumnContents) -> list
 def find_header(above: FilledRows, profile: ColumnContents) -> Header:
     """Choose the row, or pair of rows, that names the columns, among those `above` the data.
 
-    `profile` says which columns hold dates, numbers and words. The result is empty if no row
-    qualifies.
+    A row qualifies if it fills over half the numeric columns, or has a name such as "Date" and a
+    filled cell after its first. So does the last row, if dates come first and it has one name for
+    each of several numeric columns. The most header-like wins, and the result is empty if none
+    qualifies. `profile` says which columns hold dates, numbers and words.
     """
     count, last = profile.values.sum(), len(above.cells) - 1
     full = [
@@ -142,9 +150,9 @@ def _rejoined(words: list[str]) -> list[str]:
 def aligned(header: list[list[str]], body: FilledRows, delimiter: str | None) -> list[list[str]]:
     """The header's rows, adjusted so that each name stands above its column of the data, `body`.
 
-    Names that were split at spaces are rejoined, and a header with no cell above the row labels is
-    shifted right. Any other delimited row with more fields than there are names raises
-    `InputError`.
+    Names that were split at spaces are rejoined if they outnumber the fields, and a header with no
+    cell above the row labels is shifted right. Any other row with more fields than there are names
+    raises `InputError`. Without a `delimiter`, or without names, the header is returned unchanged.
     """
     if not header or not delimiter or not any(header[0]):
         return header
@@ -182,6 +190,7 @@ def aligned(header: list[list[str]], body: FilledRows, delimiter: str | None) ->
 def column_names(header: list[list[str]], width: int) -> list[str]:
     """A name for each of `width` columns, made by joining its cells in the header's rows.
 
+    A row whose cells after the first are all alike is left out, but the last is used if all are so.
     A blank name becomes "column 3" or the like, and a repeated one gets a suffix such as " (2)".
     """
     varied = [row for row in header if len(set(row[1:])) > 1] or header[-1:]

@@ -61,7 +61,8 @@ class ColumnContents(NamedTuple):
 def _same_length(dates: np.ndarray) -> int:
     """The number of leading dates before a final run of shorter ones, as when years follow months.
 
-    The dates are strings of digits. Without such a run, the result is the number of all of them.
+    The dates are strings of digits, of which the first must have 6 or 8. Both runs need at least
+    two dates. Otherwise the result is the number of all of them.
     """
     lengths = np.fromiter(map(len, dates), int, len(dates))
     count = int(np.argmax(lengths != lengths[0]))
@@ -72,7 +73,8 @@ def _same_length(dates: np.ndarray) -> int:
 def _holds_numeric_dates(rows: FilledRows, column: int, leads: bool) -> bool:
     """Whether a column's numbers are dates. `leads` says that no filled column comes before it.
 
-    Only the first run of two or more numbers is judged, since a second table may have other dates.
+    Only the first run of two or more numbers in the top 200 rows is judged, since a second table
+    may have other dates. Without such a run, the result is False.
     """
     cells, kinds = rows.cells[:SAMPLE_ROWS, column], rows.kinds[:SAMPLE_ROWS, column]
     positions = np.flatnonzero(kinds == CellType.NUMBER)
@@ -87,7 +89,9 @@ def _holds_numeric_dates(rows: FilledRows, column: int, leads: bool) -> bool:
 def profile_of(rows: FilledRows) -> ColumnContents:
     """Find which columns hold dates, numbers or words, and how many cells a typical row has.
 
-    The columns are judged without the top rows, which may be titles.
+    The columns are judged without the top quarter of the rows (at most 20), which may be titles.
+    Only if no column has dates as text are the first three numeric columns, except the table's
+    last, tested for dates written as numbers.
     """
     kinds = prevailing(rows.kinds[min(len(rows.kinds) // 4, TOP_ROWS) :])
     dates, values = kinds == CellType.DATE, kinds == CellType.NUMBER
@@ -114,7 +118,13 @@ def _have_numbers(rows: FilledRows, profile: ColumnContents) -> np.ndarray:
 
 
 def _opens_table(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
-    """Whether row `i` could be the table's first row of data, and not a title or a header."""
+    """Whether row `i` could be the table's first row of data, and not a title or a header.
+
+    In a table with dates, it needs a date and a non-blank value, or a mistyped date and only
+    numbers as values. Without dates, its values must be mostly numbers, or include a number under a
+    full row, or all be missing in a row with no label. Metadata and split sentences then give
+    False. A row that starts with a name such as "Date" always does.
+    """
     row, kinds = rows.cells[i], rows.kinds[i, profile.values]
     if is_date_name(row[0]):
         return False
@@ -146,7 +156,11 @@ def _is_heading(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
 
 
 def first_record(rows: FilledRows, profile: ColumnContents) -> int:
-    """The position of the first row of data, or the number of rows if there is none."""
+    """The position of the first row of data, or the number of rows if there is none.
+
+    Numbers in the very first row are passed over as a title if the second or third row is a header
+    after a blank line, and data follow.
+    """
     count = len(rows.cells)
     records = (i for i in range(count) if _opens_table(rows, i, profile))
     first = next(records, count)
@@ -190,7 +204,7 @@ class _Labels:
 
 
 def _is_summary(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
-    """Whether row `i` starts with a label such as Total, in a column of dates or numbers."""
+    """Whether row `i` starts with a label such as Total, in a first column of dates or numbers."""
     misplaced = (profile.dates | profile.values)[0] and rows.kinds[i, 0] == CellType.WORD
     return bool(misplaced and statistic_named(rows.cells[i, 0]))
 
@@ -200,7 +214,10 @@ def _interruptions(
 ) -> np.ndarray:
     """A mask of the rows that are not data, such as notes, totals and repeated headers.
 
-    `above` holds the cells of each row before the table.
+    In a table with dates, these are rows with neither a date nor a value, and runs of undated,
+    labelled rows that include a label such as Total. In any table, they are copies of the rows
+    before it, whose cells `above` holds, unless dated or all numeric. If `above` is not empty, a
+    new header after a blank line counts too, with its titles.
     """
     dated, numeric = _are_dated(rows, profile), _have_numbers(rows, profile)
     other = ~dated & ~numeric & profile.dates.any()
@@ -227,7 +244,10 @@ def _interruptions(
 
 
 def _names_period(title: str) -> bool:
-    """Whether a title names a period of time, such as a month or a quarter."""
+    """Whether a title names a period of time, such as March, Q1 or "Week 3".
+
+    A month in capitals, such as MAR, does not count, since it may be a ticker.
+    """
     is_month = bool(month_number(title)) and not title.isupper()
     return is_month or fold(title) in ("q", "h") or is_date_name(fold(title))
 
@@ -246,7 +266,11 @@ class Titles(NamedTuple):
 
 
 def block_titles(rows: FilledRows, start: int, profile: ColumnContents) -> Titles:
-    """Find the one-cell title rows that stand above sections of data, from row `start - 1` on."""
+    """Find the one-cell title rows that stand above sections of data, from row `start - 1` on.
+
+    A title is a lone word cell in the first column, directly above a row with numbers. None is
+    found unless that column holds dates, or is one of several numeric columns.
+    """
     lone = (rows.kinds[:, 0] == CellType.WORD) & ~rows.kinds[:, 1:].any(axis=1)
     # Where the first column holds names, a lone one is a record without its value.
     lone &= profile.dates[0] or (profile.values[0] and profile.values.sum() > 1)
@@ -266,8 +290,10 @@ def _next_table(
 ) -> tuple[int, int] | None:
     """The positions just after the first table's data and at the start of a second's, or None.
 
-    None means that there is one table. `other` masks the rows that are not data, `titles` holds the
-    positions of section titles, and `above` the cells of each row before the first table.
+    A second table starts at a break in the data that holds a header and is more than a copy of the
+    rows before the first table, whose cells `above` holds. One also starts where the dates change
+    resolution, or start again after a break that has no section title. `other` masks the rows that
+    are not data, and `titles` holds the section titles' positions. None means one table.
     """
     records = np.flatnonzero(~other)
     seams = np.flatnonzero(np.diff(rows.numbers[records]) > 1) + 1
@@ -293,14 +319,24 @@ def _next_table(
 
 
 def _is_header_like(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
-    """Whether row `i` could head a new table, and is not just a remark among dated rows of data."""
+    """Whether row `i` could head a new table, and is not just a remark among dated rows of data.
+
+    It must start with a name such as "Date", or else have no number in the numeric columns and
+    distinct words in over half of them. In a table with dates, a lone phrase or footnote in those
+    columns is a remark.
+    """
     cells = [cell for cell in rows.cells[i, profile.values] if cell]
     is_remark = len(cells) == 1 and profile.dates.any() and _NOTE.fullmatch(cells[0])
     return is_date_name(rows.cells[i, 0]) or (not is_remark and _is_heading(rows, i, profile))
 
 
 def _without_footer(rows: FilledRows, end: int, profile: ColumnContents) -> int:
-    """Return `end`, the position after a table's last row, moved back past notes and summaries."""
+    """Return `end`, the position after a table's last row, moved back past notes and summaries.
+
+    A dated row always stays. A row with numbers goes only if it starts with a label such as Total,
+    or lies past a blank line that follows the last dated row. Any other row goes, unless the table
+    is undated and starts with a numeric column: then it must look like a note or a total.
+    """
     dated, numeric = _are_dated(rows, profile), _have_numbers(rows, profile)
     last_dated = np.flatnonzero(dated[:end])[-1] if dated[:end].any() else end
 

@@ -51,7 +51,8 @@ def _equal(values: np.ndarray, code: float) -> np.ndarray:
 def _suspects(values: np.ndarray) -> list[float]:
     """The values that may be missing-value codes, such as -999, among the minimum and maximum.
 
-    Each counts if it is written with nines alone, and is far larger in size than the other values.
+    Each counts if it is written with nines alone (-99 or 999, but not 99), and is over three times
+    the size of every other value. Without other values, the result is empty.
     """
     ends = [end for end in (np.fmin.reduce(values), np.fmax.reduce(values)) if _is_nines(end)]
     rest = np.abs(values[~np.isnan(values) & ~np.isin(values, ends)]) if ends else values[:0]
@@ -61,10 +62,12 @@ def _suspects(values: np.ndarray) -> list[float]:
 def blank_codes(
     columns: dict[str, np.ndarray], given: list[str], declared: list[str], notation: Notation
 ) -> None:
-    """Replace missing-value codes by NaN, in place, and point out other values that may be codes.
+    """Replace missing-value codes by NaN, in place, and print hints on values that may be codes.
 
     The codes are those `given` with `--na` and those `declared` in the file. -99.99 is one too,
-    except in a column with lower values that are not themselves all nines.
+    except in a column with lower values that are not themselves all nines. A hint is for an outlier
+    made of nines, such as -999, which is kept. Notes also say what was replaced without `--na`, and
+    where -99.99 was kept.
     """
     codes, stated = _given_values(given, notation), list(map(float, declared))
     blanked: collections.Counter[float] = collections.Counter()

@@ -147,6 +147,7 @@ ACTIVITY = _words(
 
 
 def is_date_name(name: str) -> bool:
+    """Whether a column's name means a date or time, as "Trade Date", "Year" and "Datum" do."""
     return bool(_DATE.fullmatch(name.strip("<>")))
 
 
@@ -181,6 +182,7 @@ def statistic_named(label: str) -> str | None:
 
 
 def is_close_name(name: str) -> bool:
+    """Whether a column's name means a closing price, as "Adj Close", "Last" and "Price" do."""
     return any(fold(name) in closes for closes in CLOSES)
 
 
@@ -196,4 +198,5 @@ def month_number(word: str) -> int | None:
 
 
 def is_identifier(name: str) -> bool:
+    """Whether a column's name means an identifier, such as "Ticker", "ISIN" or "firm_id"."""
     return fold(name) in IDENTIFIERS or name.casefold().endswith(("_id", " id"))

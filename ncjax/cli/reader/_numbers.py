@@ -113,8 +113,9 @@ def plain_values(cells: np.ndarray) -> np.ndarray:
 def _advice(cell: str, cells: np.ndarray, mark: str | None, top: int | None) -> str:
     """The remedy to append to the error for a `cell` that is not a number. It may be empty.
 
-    `cells` is the whole column, and `mark` its decimal mark. `top` is the cell's row number if that
-    row may be the header.
+    It suggests `--decimal` for a number with the other decimal mark, and `--na` for a spreadsheet
+    error or a cell without digits. For other text it suggests `--header`, if `top` gives the row's
+    number. `cells` is the whole column, and `mark` its decimal mark.
     """
     if is_number(cell):
         wrong_mark = parse(cell, mark or ".") is None
@@ -129,7 +130,8 @@ def _advice(cell: str, cells: np.ndarray, mark: str | None, top: int | None) -> 
 def read_column(name: str, cells: pd.Series, notation: Notation) -> np.ndarray:
     """Parse a column's cells as numbers. Raises `InputError` if one is unreadable or ambiguous.
 
-    The decimal mark is the one given, or else the one that the column shows, or else the file's.
+    The decimal mark is the one given, or else the one that the column shows, or else the file's. A
+    % sign is dropped without scaling, and a note is printed if only some non-zero numbers have one.
     """
     rows, texts = cells.index, cells.to_numpy()
     given, evident, points_group = notation

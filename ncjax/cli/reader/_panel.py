@@ -39,7 +39,11 @@ class RowGroups(NamedTuple):
 
 
 def split_by(keys: list[Column]) -> RowGroups:
-    """Group the rows that agree in all the columns `keys`. A blank in one raises `InputError`."""
+    """Group the rows that agree in all the columns `keys`. A blank in one raises `InputError`.
+
+    Groups whose names differ only in case, or in outer dots or stars, stay apart, with a printed
+    note.
+    """
     for key in keys:
         for row in key.cells.index[key.cells == ""][:1]:
             raise InputError(f"row {row} has no {key.name!r}, so its series is unknown: fill it in")
@@ -59,7 +63,11 @@ def _recurs(column: Column) -> bool:
 
 
 def label_columns(columns: list[Column]) -> list[Column]:
-    """The columns of text or identifiers whose values recur, and so could name the series."""
+    """The columns of text or identifiers that could name the series.
+
+    Each has several distinct values, and over half of its non-blank cells share theirs with
+    another.
+    """
     return [
         c for c in columns if c.role in (ColumnRole.TEXT, ColumnRole.IDENTIFIERS) and _recurs(c)
     ]
@@ -81,8 +89,10 @@ def _repeats(codes: np.ndarray) -> int:
 def _is_key(keys: list[Column], moments: np.ndarray, nearly: bool) -> bool:
     """Whether the columns `keys` plausibly split the rows into series in which no time repeats.
 
-    `moments` has an integer code for each row's time, or -1 if it is missing. With `nearly`, a few
-    repeats may remain. A split that seems to work only by chance gives False.
+    `moments` has an integer code for each row's time, or -1 if it is missing. With `nearly`, one
+    repeat or 5% of the rows may remain, if most repeats are gone. Unless a key is a ticker or an
+    identifier, the keys must also have no blanks, and the series must either be unbroken runs of
+    rows or largely share their times.
     """
     dated = moments >= 0
     groups, moments = joint_codes([key.cells[dated] for key in keys]), moments[dated]
@@ -103,9 +113,10 @@ def _is_key(keys: list[Column], moments: np.ndarray, nearly: bool) -> bool:
 def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list[list[Column]]:
     """The likeliest ways to split the rows into series without repeated times, or an empty list.
 
-    Each is a list of one or two columns. A few repeats are allowed if no split removes them all.
-    `moments` has an integer code for each row's time, and `spare` says whether a column of whole
-    numbers may be used.
+    Each is a list of one or two columns. Only the first kind that works is returned: permanent
+    identifiers such as ISIN (with any ticker that agrees), tickers, other labels, whole numbers if
+    `spare`, and then pairs of labels. A few repeats are allowed if no split removes them all.
+    `moments` has an integer code for each row's time, and the list is empty if none repeats.
     """
     labels = label_columns(columns)
     whole = (c for c in columns if spare and c.role is ColumnRole.SERIES and are_whole(c.cells))
@@ -137,7 +148,11 @@ def _undecided(column: Column, other: str) -> InputError:
 
 
 def _may_be_times(column: Column) -> bool:
-    """Whether a column that seems to name series could instead number the parts of a day."""
+    """Whether a column that seems to name series could instead number the parts of a day.
+
+    It could if it has a name such as "Hour" or "Period", or if it counts repeatedly from 0 or 1 and
+    has no name such as "Company".
+    """
     unnamed = column.role is ColumnRole.SERIES and fold(column.name) not in HOLDINGS
     return names_part_of_day(column.name) or (unnamed and is_cycle(column))
 
@@ -169,9 +184,13 @@ def find_split(
 ) -> RowGroups | None:
     """Group the rows by instrument, or return None if no column seems to name several.
 
+    Columns that make repeated times unique come first. Failing those, a column named like a ticker
+    is used, unless a permanent identifier such as ISIN is constant. Without dates or `prices`, it
+    also needs at least as many rows per ticker, on average, as there are tickers.
+
     `moments` has an integer code for each row's time, or is None without dates. `spare` says
-    whether a column of numbers may name the instruments and still leave one to fit. `prices` is
-    `--prices`. Raises `InputError` if the grouping is ambiguous.
+    whether a column of numbers may name the instruments and still leave one to fit. Raises
+    `InputError` if the grouping is ambiguous.
     """
     found = []
     if moments is not None and have_repeats(moments):
@@ -202,8 +221,8 @@ def find_split(
 def _jumps(groups: np.ndarray, prices: pd.DataFrame) -> np.ndarray:
     """For each row where the label in `groups` changes, whether any column of prices jumps.
 
-    A jump in log price exceeds both `LEAST_JUMP` and `JUMP_MOVES` times the largest move within a
-    group. Rows without a positive price are skipped.
+    A jump is a change in log price that exceeds both 0.1 and twice the column's largest move within
+    a group. Rows without a positive price are skipped.
     """
     logs = np.log(prices.where(prices > 0)).dropna(how="all")
     groups = groups[prices.index.get_indexer(logs.index)]
@@ -217,10 +236,14 @@ def split_runs(
 ) -> RowGroups | None:
     """Group the rows by a column of labels where repeated dates gave no grouping, or return None.
 
-    The labels may name instruments that follow one another, or phases of one instrument. With
-    `prices`, the evidence is a jump in the values, `frame`, where the label changes, and doubt
-    raises `InputError`. Otherwise the rows must be `dated`, and the labels must come in runs under
-    a name such as "Company".
+    The labels may name successive instruments, or phases of one. With `prices`, the values in
+    `frame` must jump at every change of label, or at any if the column has a name such as
+    "Company". Such a name without a jump, or only some jumps between runs of labels, raises
+    `InputError`. Without `prices`, the rows must be `dated`, and the labels must come in runs under
+    such a name.
+
+    A constant ticker column prevents any split. If a plausible column is left unused, a printed
+    note suggests `--by`.
     """
     single = any(_is_instrument(column) and _is_constant(column) for column in columns)
     labels = sorted(label_columns(columns), key=lambda column: fold(column.name) not in HOLDINGS)

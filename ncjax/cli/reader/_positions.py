@@ -23,7 +23,7 @@ UNSET: dict[str, object] = {
 
 
 def _series_named(name: str, series: list[str]) -> str | None:
-    """The one series that `name` refers to, or None.
+    """The one series that `name` refers to, or None if it fits none or several.
 
     An exact match comes first, then one that ignores case, and then a series with `name` as a word,
     as "Close AAPL" has AAPL.
@@ -44,7 +44,9 @@ def _amounts(column: Column, table: ParsedTable) -> np.ndarray:
 def _amount_column(columns: list[Column]) -> Column:
     """Choose the column of a portfolio's amounts, by its name or as the only plausible one.
 
-    Raises `InputError` unless there is exactly one.
+    Names such as "Amount" come first, then "Weight", and then "Position". Failing those, any
+    numeric column not named like shares or a price will do. Raises `InputError` unless the first
+    kind that is found has exactly one column.
     """
     named = [[column for column in columns if fold(column.name) in words] for words in AMOUNTS]
     numeric = [column for column in columns if column.role is ColumnRole.SERIES] or columns
@@ -71,7 +73,10 @@ def _pairs(table: ParsedTable, series: list[str]) -> list[tuple[str, float]]:
     """Each position in a portfolio's table, as its name in the file and its signed amount.
 
     The table has a row for each position, or one row of amounts under their names. `series` holds
-    the names of the return series, by which the positions' names are recognised.
+    the names of the return series, by which the positions' names are recognised. In the first form,
+    "short" or "sell" in a column of sides makes an amount negative, and the columns used and
+    skipped are printed. Raises `InputError` if the amounts are unclear or missing, or mix
+    currencies or several days' portfolios.
     """
     columns = [column for column in table.columns if column.role is not ColumnRole.EMPTY]
     known = {name.casefold() for name in series}

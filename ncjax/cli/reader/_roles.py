@@ -67,7 +67,10 @@ def are_whole(cells: Iterable[str]) -> bool:
 
 
 def is_cycle(column: Column) -> bool:
-    """Whether a column holds the whole numbers from 0 or 1 up to some limit, with repeats."""
+    """Whether a column holds every whole number from 0 or 1 up to some limit, and nothing else.
+
+    It must have at least two distinct values and a repeat. Their order does not matter.
+    """
     if not are_whole(column.cells):
         return False
     values = np.unique(column.cells.to_numpy(float))
@@ -78,8 +81,10 @@ def is_cycle(column: Column) -> bool:
 def _role_of_numbers(name: str, cells: np.ndarray, leads: bool) -> tuple[ColumnRole, str]:
     """Decide whether a numeric column is a series, dates, row numbers or identifiers.
 
-    Also returns a short reason, which may be empty. `leads` says that the column is the first of
-    several.
+    Row numbers are three or more integers that strictly rise or fall, in steps of one or under a
+    name such as "Index". Identifiers are whole numbers under a name such as "ID". Fractions can be
+    dates only if the name suggests times, or the column is the first of several (`leads`). Also
+    returns a short reason, which may be empty.
     """
     timed = may_name_times(name)
     if leads or timed:  # One spoilt date must not make a series of the others.
@@ -109,7 +114,7 @@ def _counts_steps(column: Column, columns: list[Column]) -> bool:
     """Whether `column` is a time step, such as t, in a table of several series.
 
     Its whole numbers must repeat, and go up by one, or down by one, within each label of another of
-    the `columns`.
+    the `columns`. Those labels must have at least two rows each on average.
     """
     if (
         column.role is not ColumnRole.SERIES
@@ -127,7 +132,10 @@ def _counts_steps(column: Column, columns: list[Column]) -> bool:
 
 
 def find_columns(body: FilledRows, header: list[list[str]]) -> list[Column]:
-    """Split the data rows into named columns, each with its role: series, dates, text and so on."""
+    """Split the data rows into named columns, each with its role: series, dates, text and so on.
+
+    Raises `InputError` if there are more than `COLUMN_LIMIT` columns.
+    """
     if body.cells.shape[1] > COLUMN_LIMIT:
         raise InputError(f"the table is over the limit of {COLUMN_LIMIT:,} columns: use ncjax.fit")
     frame = pd.DataFrame(body.cells, body.numbers, dtype=object)

@@ -35,7 +35,7 @@ def _named(table: ParsedTable, names: list[str]) -> list[Column]:
 
 
 def _keeps_together(table: ParsedTable, options: Namespace) -> bool:
-    """Whether `--by none` asks for the rows not to be split into groups."""
+    """Whether `--by none` asks for the rows not to be split: no column may be named "none"."""
     return options.by == ["none"] and all(column.name != "none" for column in table.columns)
 
 
@@ -57,7 +57,7 @@ def _split(
 
 
 def _note_repeats(clock: Clock, groups: np.ndarray) -> None:
-    """Tell the user if a time in the columns `clock` appears twice within one of the `groups`."""
+    """Print a note if a time in the columns `clock` appears twice within one of the `groups`."""
     moments = clock.moments()
     if _panel.have_repeats(np.where(moments < 0, -1, _clock.joint_codes([groups, moments]))):
         say("Some dates appear twice in one series, and both rows were kept (see --by).")
@@ -168,15 +168,17 @@ def _gather(
 
 
 def _may_be_prices(values: np.ndarray) -> bool:
+    """Whether at least three quarters of the values are positive, and those wander like prices."""
     positive = values[values > 0]
     return len(positive) >= POSITIVE_SHARE * len(values) and looks_like_prices(positive)
 
 
 def _note_prices(series: dict[str, np.ndarray], columns: list[Column], asked_for: bool) -> None:
-    """Point out series that look like prices, but are about to be fitted as returns.
+    """Print a hint on series that look like prices, but are about to be fitted as returns.
 
-    Raises `InputError` if such a series is named like a closing price and has a value that is not
-    positive, unless it was `asked_for` with `--column`.
+    If such a series has a value ≤ 0 and its column is named like a closing price, `InputError` is
+    raised, unless it was `asked_for` with `--column`. Among several `columns`, a series with a
+    value ≤ 0 gets no hint, since it is more often a rate or a volume.
     """
     priced = [name for name, values in series.items() if _may_be_prices(values)]
     for name in [name for name in priced if series[name].min() <= 0]:
@@ -213,7 +215,8 @@ class _Read(NamedTuple):
 def _read(options: Namespace, in_time_order: bool) -> _Read:
     """Read the file, choose the columns to fit, and group and order the rows.
 
-    Prices are always sorted oldest first, and other values only if `in_time_order`.
+    Prices are always sorted oldest first, and other values only if `in_time_order`. What was read,
+    skipped and sorted is printed. A price that is not positive raises `InputError`.
     """
     table = read_table(read_grid(options), options)
     chosen = _named(table, options.column or [])
@@ -252,7 +255,11 @@ def _read(options: Namespace, in_time_order: bool) -> _Read:
 
 
 def _returns(read: _Read, options: Namespace) -> dict[str, np.ndarray]:
-    """The series to fit, by name: the values or, with `--prices`, 100 times their log returns."""
+    """The series to fit, by name: the values or, with `--prices`, 100 times their log returns.
+
+    A note is printed on the conversion, or else on values that look like prices. Such values may
+    raise `InputError` if they are named like a close and one is not positive.
+    """
     series = _gather(read.frame, read.rows, read.split)
     if not options.prices:
         _note_prices(series, read.columns, bool(options.column))

@@ -35,8 +35,8 @@ _STATISTICS: dict[str, list[Callable[[np.ndarray], float]]] = {
 def _suspects(body: FilledRows, columns: list[Column]) -> dict[int, tuple[str, str]]:
     """Map the position of each row that may be a summary to its label and the statistic named.
 
-    Such a row has a label like Total or Mean. One whose label columns are all blank gets ("",
-    "sum").
+    Such a row has a label like Total or Mean in a column that is not a numeric series. If there are
+    such columns and a row is blank in all of them, it gets ("", "sum").
     """
     found: dict[int, tuple[str, str]] = {}
     labels = [
@@ -59,7 +59,8 @@ def _equals(cell: str, value: float, terms: np.ndarray, statistic: str, mark: st
     """Whether `value` is the `statistic`, such as "mean", of the `terms`, to within rounding.
 
     `cell` is the value's text, whose digits after the decimal mark `mark` set the tolerance. NaN
-    terms are skipped, and too few terms give False.
+    terms are skipped. A sum needs one term, and any other statistic two. Fewer terms, or an unknown
+    statistic, give False.
     """
     terms = terms[~np.isnan(terms)]
     if len(terms) < (1 if statistic == "sum" else 2):
@@ -79,8 +80,13 @@ def find_summaries(
 ) -> tuple[list[int], list[str]]:
     """Find the data rows that only summarise the others, such as totals and means.
 
-    Returns their positions, and messages for the user on them and on rows that were kept despite a
-    label such as Total. `mark` is the decimal mark.
+    Such a row has a label such as Total, or a blank one. Its values in the first eight series must
+    also equal that statistic of the other rows, though one match is enough for a labelled total. A
+    statistic that is not checked, such as a skew, must directly follow a summary. A label that
+    fails once is kept in every row.
+
+    Returns the rows' positions, and messages for the user on them and on totals that were kept.
+    `mark` is the decimal mark.
     """
     suspects = _suspects(body, columns)
     series = [i for i, c in enumerate(columns) if c.role is ColumnRole.SERIES][:CHECKED_COLUMNS]

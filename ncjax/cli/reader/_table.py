@@ -48,7 +48,10 @@ class ParsedTable(NamedTuple):
 
 
 def _rows(grid: CellGrid, codes: list[str]) -> FilledRows:
-    """The grid's non-blank rows, with each cell classified. `codes` are the values of `--na`."""
+    """The grid's non-blank rows, with each cell classified. `codes` are the values of `--na`.
+
+    Raises `InputError` if there are none.
+    """
     cells = grid.cells.to_numpy()
     if not cells.size or not (kinds := classify(cells, codes)).any():
         raise InputError("the input is empty")
@@ -57,7 +60,13 @@ def _rows(grid: CellGrid, codes: list[str]) -> FilledRows:
 
 
 def _start(rows: FilledRows, options: argparse.Namespace) -> int:
-    """The position of the first row of data. A row that `--header` names must be `rows`' first."""
+    """The position of the first row of data. A row that `--header` names must be `rows`' first.
+
+    The result is 0 for `--header 0`. With another `--header` it is 1, unless the table has dates
+    and they start later. Otherwise titles and headers, even numeric ones, are skipped, and the
+    result is the number of rows if none holds data. The first row's cell types may be updated in
+    place.
+    """
     if options.header == 0:
         return 0
     if not np.isin(rows.kinds[0], (CellType.NUMBER, CellType.DATE)).any():
@@ -76,8 +85,8 @@ def _start(rows: FilledRows, options: argparse.Namespace) -> int:
 def _stands_apart(first: np.ndarray, below: np.ndarray) -> bool:
     """Whether the cells of the `first` row all have a form that no cell `below` has.
 
-    The forms are a number with a suffix, like the tenor 3M, and a whole number, like the ticker
-    7203. Either suggests a header.
+    The forms are an ending in K, M, B or %, like the tenor 3M, and an integer of two or more
+    digits, like the ticker 7203. Either suggests a header. With no rows below, the result is False.
     """
     forms = (re.compile(form).fullmatch for form in (r".*[KMB%]", r"[1-9]\d+"))
     return len(below) > 0 and any(all(map(f, first)) and not any(map(f, below.flat)) for f in forms)
@@ -86,7 +95,8 @@ def _stands_apart(first: np.ndarray, below: np.ndarray) -> bool:
 def _header_remark(rows: FilledRows, start: int, header: Header) -> list[str]:
     """A list of one message if the table's first row could be either names or values; else empty.
 
-    `start` is the position of the first row of data.
+    That is so if the `header` is all numbers. Without a header, it is so if the first row of data,
+    at position `start`, is a lone 0, or has a form such as 3M or 7203 that the rows below lack.
     """
     if not header.positions:
         row = rows.numbers[start]
@@ -127,9 +137,12 @@ class _LocatedTable(NamedTuple):
 def _transposed_table(
     rows: FilledRows, grid: CellGrid, options: argparse.Namespace
 ) -> _LocatedTable | None:
-    """The transposed table, if `--prices` is given and dates run along the header. Otherwise None.
+    """The table with rows and columns swapped, if it holds prices whose dates run along the header.
 
-    Prices need an order in time, so each row of such a table must be a series.
+    Prices need an order in time, so each row of such a table must be a series. The result is None
+    without `--prices`, with `--header 0`, or without two or more dates above numbers. It is also
+    None if the rows have dates of their own, or if a first column of labels neither looks like
+    names nor has a header such as "Ticker".
     """
     if not options.prices or options.header == 0:
         return None

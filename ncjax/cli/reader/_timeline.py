@@ -54,8 +54,9 @@ class Timeline(NamedTuple):
     def last_as_of(self, text: str) -> int:
         """The index of the last time to use, given `text`, the value of `--as-of`.
 
-        That is the last time written exactly as `text`, or else the last on or before that day,
-        given as yyyy-mm-dd. Raises `InputError` if there is none, or if the series share no times.
+        That is the last time written exactly as `text`. Failing that, if the file has calendar
+        dates, it is the last on or before the day `text`, given as yyyy-mm-dd. Raises `InputError`
+        if there is none, or if there are several series that no dates line up.
         """
         if not self.is_shared:
             raise InputError("--as-of needs dates that order the rows, and no --order")

@@ -12,7 +12,8 @@ from ncjax.cli.reader._numbers import plain_values, unmarked_years
 def _dates_in(cells: np.ndarray, kinds: np.ndarray) -> np.ndarray:
     """The positions of the dates in one row, given its cells and their `CellType`s.
 
-    Numbers, such as years, count as dates only if the row's first cell is not a number.
+    The row's numbers are taken, in place of any dates written as text, if there are at least two,
+    they look like dates (such as consecutive years), and the row's first cell is not a number.
     """
     numbers = np.flatnonzero(kinds == CellType.NUMBER)
     if len(numbers) > 1 and numbers[0] and date_evidence("", plain_values(cells[numbers]), True):
@@ -23,7 +24,10 @@ def _dates_in(cells: np.ndarray, kinds: np.ndarray) -> np.ndarray:
 def transposed(rows: FilledRows) -> tuple[FilledRows, list[list[str]]] | None:
     """Transpose a table whose dates run along its top, giving the new data rows and header.
 
-    The result is None if the table is not of that form, or if its rows have dates of their own.
+    The result is None unless the first row of about full width has at least two dates, with a
+    number under one in the next row. It is also None if dates stand under those dates, or if a
+    first column before them neither looks like names nor has a header such as "Ticker". Rows
+    without a number under any date are dropped.
     """
     widths = np.count_nonzero(rows.kinds[:TOP_ROWS], axis=1)
     top = int(np.argmax(widths >= max(widths.max() - 1, 2)))  # Its corner may be blank.

@@ -16,7 +16,7 @@ if TYPE_CHECKING:
 
 
 def density_panels(law: "UnivariateDistribution") -> Panels:
-    """A single law's density as a polynomial on each panel, for Fourier integrals.
+    """A single law's density as a polynomial on each panel (interval), for Fourier integrals.
 
     Each array gains a first axis of length 1, along which a mixture would list its components.
     """
@@ -50,19 +50,29 @@ class Spectrum:
 
     @property
     def _masses(self) -> Array:
-        """The probability on the stored panels, for each mixture component or for the one law."""
+        """The probability in the intervals on which the density is stored as polynomials.
+
+        There is one value for each mixture component, or one for any other law. With `is_even`,
+        only the upper half of a symmetric density is stored, so the values sum to about 1/2 and not
+        1.
+        """
         return jax.vmap(lambda group: group.masses[0].sum())(self.groups)
 
     @property
     def lost_mass(self) -> Array:
-        """The probability outside the density's panels, up to rounding, with gradients stopped.
+        """The probability outside the intervals on which the density is stored as polynomials.
 
-        The characteristic function is computed without this mass.
+        The characteristic function is computed without this mass. It covers both tails, is right up
+        to rounding, and has its gradients stopped.
         """
         return lax.stop_gradient(jnp.abs(1 - (2 if self.is_even else 1) * self._masses.sum()))
 
     def mass_beyond(self, distance: float) -> Array:
-        """The probability in panels centred over `distance` from zero, with gradients stopped."""
+        """The probability farther than about `distance` from zero, on both sides together.
+
+        The density is stored as polynomials on intervals, and each interval counts in full if its
+        middle is that far out. Gradients are stopped.
+        """
         masses = jax.vmap(lambda group: group.masses[0])(self.groups)
         total = jnp.sum(jnp.where(jnp.abs(self.groups.middle) > distance, masses, 0))
         return lax.stop_gradient((2 if self.is_even else 1) * total)

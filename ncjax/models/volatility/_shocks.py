@@ -119,11 +119,12 @@ class Shock:
     def _rough_masses(self, params: Params) -> tuple[Array, Array]:
         """A coarse quadrature of the shock's unnormalised density on x > 0, ignoring any skew.
 
-        The trapezoid rule in log x gives the masses of `local_density` at a fraction of the cost.
+        It is the trapezoid rule in log x, which is cheap but only approximate. The base must not be
+        "normal".
 
         Returns:
-            The mass about each node of the grid LOG_NODES, and the standard deviation of the law
-            before it is standardised.
+            The unnormalised mass about each node of LOG_NODES, an even grid in log x, and the
+            standard deviation of the law before it is scaled to a variance of 1.
         """
         zero = jnp.zeros_like(params["mu"])
         beta, df = params.get("beta", zero), zero + params.get("df", self.typical_df)
