@@ -61,13 +61,14 @@ class Optimisation(enum.Enum):
         options: dict[str, Any] = {"xla_cpu_parallel_codegen_split_count": min(2 * cores(), 32)}
         # Each operation that is moved out of a loop is a kernel more to compile, and saves little.
         options["xla_disable_hlo_passes"] = "while-loop-invariant-code-motion"
-        # A CPU that has vectors of this many bits is a fifth quicker with them than with XLA's 256.
+        # A CPU that has vectors of this many bits is about a sixth quicker with them than with 256.
         options["xla_cpu_prefer_vector_width"] = 512
         if self is Optimisation.FULL:
             return options
         if has_older_emitters := jax.__version_info__ < (0, 11):
             options["xla_cpu_use_fusion_emitters"] = False
-        if self is Optimisation.LEAST or not has_older_emitters:
+        # With the newer emitters, a lower level would halve a fit's speed and save little time.
+        if self is (Optimisation.LEAST if has_older_emitters else Optimisation.REDUCED):
             options["xla_backend_optimization_level"] = 1
         if self is Optimisation.LEAST:  # The host's threads already keep the cores busy.
             options["xla_disable_hlo_passes"] += ",cpu-parallel-task-assigner"
