@@ -54,7 +54,8 @@ class Distribution(Batch, abc.ABC):
 
         Raises:
             ValueError: If the shape of `x` does not end in `event_shape`, its other axes do not
-                broadcast against the batch, or it has a fitted law's names in another order.
+                broadcast against the batch, or its labels name the fitted series or components in a
+                different order.
         """
 
     @law_method
@@ -69,7 +70,8 @@ class Distribution(Batch, abc.ABC):
 
         Raises:
             ValueError: If the shape of `x` does not end in `event_shape`, its other axes do not
-                broadcast against the batch, or it has a fitted law's names in another order.
+                broadcast against the batch, or its labels name the fitted series or components in a
+                different order.
         """
         return jnp.exp(self.log_prob(x))
 
@@ -94,7 +96,8 @@ class Distribution(Batch, abc.ABC):
 
         Raises:
             ValueError: If the shape of `t` does not end in `event_shape`, its other axes do not
-                broadcast against the batch, or it has a fitted law's names in another order.
+                broadcast against the batch, or its labels name the fitted series or components in a
+                different order.
         """
 
     @law_method
@@ -110,7 +113,8 @@ class Distribution(Batch, abc.ABC):
 
         Raises:
             ValueError: If the shape of `t` does not end in `event_shape`, its other axes do not
-                broadcast against the batch, or it has a fitted law's names in another order.
+                broadcast against the batch, or its labels name the fitted series or components in a
+                different order.
         """
         return jnp.exp(self.log_mgf(t))
 

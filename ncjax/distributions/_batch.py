@@ -70,7 +70,10 @@ class Batch:
 
     @classmethod
     def _unflatten(cls, static: tuple[Hashable, ...], children: Iterable[object]) -> Self:
-        """Rebuild a law without checks or conversion, since JAX may pass placeholder leaves."""
+        """Rebuild a law without checks or conversion, since JAX may pass placeholder leaves.
+
+        `static` is the pytree's auxiliary data, and `children` holds its parameters and inner laws.
+        """
         law = object.__new__(cls)
         names = (*cls._static, *cls._parts, *cls._ranges)
         vars(law).update(zip(names, (*static, *children), strict=True))

@@ -111,7 +111,7 @@ def check_level(level: ArrayLike, stacklevel: int = 3) -> None:
     """Raise a ValueError unless a risk measure's confidence `level` is in (0, 1).
 
     Warn if it is below ½, since the caller probably passed the tail's probability. A traced level
-    is not checked.
+    is not checked. `stacklevel` sets the frame that the warning blames.
     """
     Interval(0, 1).check("level, a probability such as 0.99,", level)
     if not is_traced(level) and (least := np.min(np.asarray(level), initial=1)) < 0.5:

@@ -92,8 +92,9 @@ def _times(matrix: Array, vectors: Array) -> Array:
 def _marked(law: Law, converted: PromotedArrays) -> Law:
     """The law with `loc` set to NaN wherever its parameters are invalid.
 
-    Laws derived from it are then NaN too. `scale_tril` is also cut to its lower triangle. If
-    `converted` holds NumPy arrays, as in an eager call, the law is returned unchanged.
+    Laws derived from it are then NaN too. `scale_tril` is also cut to its lower triangle.
+    `converted` is the record of the law's conversion to one array library. If it holds NumPy
+    arrays, as in an eager call, the law is returned unchanged.
     """
     if converted.xp is np:
         return law
@@ -202,7 +203,7 @@ class Elliptical(Distribution):
 
         Raises:
             ValueError: If the last axis of `x` is not of length p, its other axes do not broadcast
-                against the batch, or it has a fitted law's names in another order.
+                against the batch, or its labels name the fitted components in a different order.
         """
         infinite = jnp.isinf(x)
         z = self._whiten(jnp.where(infinite, 0, x) - self.loc)
@@ -233,7 +234,7 @@ class Elliptical(Distribution):
 
         Raises:
             ValueError: If the last axis of `x` is not of length p, its other axes do not broadcast
-                against the batch, or it has a fitted law's names in another order.
+                against the batch, or its labels name the fitted components in a different order.
         """
         return jnp.exp(self.log_prob(x))
 
@@ -292,7 +293,7 @@ class Elliptical(Distribution):
 
         Raises:
             ValueError: If the last axis of `t` is not of length p, its other axes do not broadcast
-                against the batch, or it has a fitted law's names in another order.
+                against the batch, or its labels name the fitted components in a different order.
         """
         shift, square, infinite = self._projected(t)
         diverges = infinite | ((self.beta == 0) & (square > 0))
@@ -311,7 +312,7 @@ class Elliptical(Distribution):
 
         Raises:
             ValueError: If the last axis of `t` is not of length p, its other axes do not broadcast
-                against the batch, or it has a fitted law's names in another order.
+                against the batch, or its labels name the fitted components in a different order.
         """
         shift, square, infinite = self._projected(t)
         # This is the mgf at the imaginary argument i·t, whose square is negative.

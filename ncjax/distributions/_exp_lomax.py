@@ -142,8 +142,8 @@ class ExpLomax(KernelDistribution):
             The log density, of the shape to which `x` and the batch broadcast.
 
         Raises:
-            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `x` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         return jnp.where(jnp.less(x, 0), -jnp.inf, super().log_prob(x))
 
@@ -167,8 +167,8 @@ class ExpLomax(KernelDistribution):
             The log hazard, of the shape to which `x` and the batch broadcast. It is −∞ below zero.
 
         Raises:
-            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `x` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         below, distance, infinite = self._standardise(x)
         # The hazard is the reciprocal of Mills' ratio, in which the normaliser cancels.
@@ -187,8 +187,8 @@ class ExpLomax(KernelDistribution):
             The hazard, of the shape to which `x` and the batch broadcast. It is 0 below zero.
 
         Raises:
-            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `x` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         return jnp.exp(self.log_hazard(x))
 

@@ -148,7 +148,8 @@ class KernelDistribution(UnivariateDistribution):
     def _standardise(self, x: ArrayLike) -> StandardPoint:
         """Each point's side of the centre, and its distance from it over that side's scale.
 
-        An infinite distance is returned as zero, and flagged in the result's `infinite`.
+        Returns (below, distance, infinite): whether the point is below the centre, the distance,
+        and whether that is infinite, in which case zero is given in its place.
         """
         x = jnp.asarray(x)
         below = x < self.centre
@@ -188,8 +189,8 @@ class KernelDistribution(UnivariateDistribution):
             The log density, of the shape to which `x` and the batch broadcast.
 
         Raises:
-            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `x` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
 
         Examples:
             >>> print(f"{ncjax.NC(1, 0.3).log_prob(1.0):.4f}")
@@ -329,8 +330,8 @@ class KernelDistribution(UnivariateDistribution):
             Scores in the data's units, of the shape to which `y` and the batch broadcast.
 
         Raises:
-            ValueError: If `y` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `y` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
 
         Examples:
             >>> print(f"{ncjax.NC(1, 1.0).crps(0.0):.4f}")
@@ -385,8 +386,8 @@ class KernelDistribution(UnivariateDistribution):
             overflows, and is ∞ where the expectation diverges, as for t towards a power tail.
 
         Raises:
-            ValueError: If `t` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `t` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
 
         Examples:
             >>> print(f"{ncjax.NC(1, 0.3).log_mgf(0.5):.4f}")
@@ -420,8 +421,8 @@ class KernelDistribution(UnivariateDistribution):
             A complex array, of the shape to which `t` and the batch broadcast.
 
         Raises:
-            ValueError: If `t` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `t` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         # With φ the characteristic function of D, the result is exp(it·centre) times the sum over
         # sides of share·φ(±t·unit), and φ(−t) is the conjugate of φ(t).
@@ -463,8 +464,9 @@ class KernelDistribution(UnivariateDistribution):
     def exponential_tail(self, log_cut: ArrayLike) -> ExponentialTail:
         """For implementers: a tail's probability and partial mean, for Y = exp(X)/E[exp X].
 
-        The tail starts at log Y = `log_cut`, and points away from the law's centre. The result's
-        `side` says which way that is.
+        The tail starts at log Y = `log_cut`, and points away from the law's centre. Returns (side,
+        probability, partial_mean): −1 for the lower tail or +1 for the upper, the tail's
+        probability, and E[Y; Y is in the tail].
         """
         # The tail is the outer one, and the kernel's mass is computed once for all three results.
         normalised, one = NormalisedKernel.of(self.kernel), self.kernel.origin + 1

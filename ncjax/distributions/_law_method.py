@@ -174,10 +174,11 @@ def _eager_plan(
 ) -> tuple[tuple[Operand, ...], int | None, bool, bool]:
     """Check the shapes in an eager call of a law's method, and plan how `sweep` batches it.
 
-    `shapes` are those of the law's leaves and then of the arguments. The result is four arguments
-    of `sweep`: `operands`, which describe the arrays; `set_width`, the number of points to evaluate
-    together for one set of shape parameters, or None; `always_by_set`, whether to group points so
-    even when there are fewer; and `may_be_narrow`, which is true for tails and quantiles.
+    `structure` is the law's pytree structure, and `shapes` are those of its leaves and then of the
+    arguments of the method's `formula`. The result is four arguments of `sweep`: `operands`, which
+    describe the arrays; `set_width`, the number of points to evaluate together for one set of shape
+    parameters, or None; `always_by_set`, whether to group points so even when there are fewer; and
+    `may_be_narrow`, which is true for tails and quantiles.
     """
     arrays = [np.broadcast_to(np.zeros((), dtype), shape) for shape in shapes]
     leaves, points = arrays[: structure.num_leaves], arrays[structure.num_leaves :]

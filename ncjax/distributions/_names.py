@@ -29,7 +29,7 @@ class LawNames(NamedTuple):
 
 
 def names_of(law: "Batch") -> LawNames:
-    """The labels of the law's series and components; each is None unless a fit supplied it."""
+    """The law's labels, as (series, components); each is None unless a fit supplied it."""
     return LawNames(*vars(law).get("_names", ()))
 
 
@@ -44,7 +44,7 @@ def with_names(law: Law, **names: Names | None) -> Law:
 
 
 def names_at(law: "Batch", index: Any) -> LawNames:
-    """The labels of the series and components of `law[index]`.
+    """The labels of `law[index]`, as the pair (series, components).
 
     The components keep theirs. The series' labels are None unless `index` is concrete and leaves
     distinct series along the first axis.
@@ -68,7 +68,7 @@ def _last_labels(value: DataLike) -> Names:
 
 
 def check_same_order(law: "Batch", argument: str, value: DataLike) -> None:
-    """Raise a ValueError if `value`'s last axis has the fitted law's labels in another order.
+    """Raise a ValueError if `value`'s last axis lists a fitted law's labels in a different order.
 
     The law's labels are those of its components if it is multivariate, and otherwise those of its
     series. Nothing is checked unless both have labels, in equal numbers. `argument` is the name of

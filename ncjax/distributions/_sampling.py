@@ -105,9 +105,10 @@ def _at(
 ) -> Array:
     """The random draws that belong at the flat indices `places` of a whole sample.
 
-    `sampler` makes them from `seed`, for the law with this pytree structure and these leaves. They
-    are NaN where the law is invalid. `are_many` tells the sampler whether enough draws share their
-    shape parameters to repay a table; with None it decides for itself.
+    `sampler`, whose first arguments are `static`, makes them from `seed`, for the law with this
+    pytree structure and these leaves. They are NaN where the law is invalid. `are_many` tells the
+    sampler whether enough draws share their shape parameters to repay a table; with None it decides
+    for itself.
     """
     law = at_rank(promoted(jax.tree.unflatten(structure, leaves)), places.ndim)
     return nan_unless(
@@ -126,7 +127,9 @@ def _compiled(
 ) -> Array:
     """Random draws from `law` by `sampler`, of shape (*shape, *event_shape), in one jitted call.
 
-    This is the path that `draws_of` takes under tracing, and has the same arguments.
+    This is the path that `draws_of` takes under tracing, and has the same arguments. The draws are
+    `sampler(*static, law, keys)`, with one key for each. `set_width` is how many must share their
+    shape parameters for the sampler to use a faster algorithm.
     """
     leaves, structure = jax.tree.flatten(at_rank(promoted(law), len(shape)))
     places = jnp.arange(math.prod(shape), dtype=np.uint32).reshape(shape)

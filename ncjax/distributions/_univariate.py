@@ -149,8 +149,8 @@ class UnivariateDistribution(Distribution):
             Probabilities, of the shape to which `x` and the batch broadcast.
 
         Raises:
-            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `x` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         return self._any_tail(x, True, False)
 
@@ -164,8 +164,8 @@ class UnivariateDistribution(Distribution):
             Log probabilities, of the shape to which `x` and the batch broadcast.
 
         Raises:
-            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `x` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         return self.log_tail(x, lower=True)
 
@@ -179,8 +179,8 @@ class UnivariateDistribution(Distribution):
             Probabilities, of the shape to which `x` and the batch broadcast.
 
         Raises:
-            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `x` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         return self._any_tail(x, False, False)
 
@@ -194,8 +194,8 @@ class UnivariateDistribution(Distribution):
             Log probabilities, of the shape to which `x` and the batch broadcast.
 
         Raises:
-            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `x` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
 
         Examples:
             >>> print(f"{ncjax.NC(1, 0.3).log_survival_function(100.0):.1f}")
@@ -219,8 +219,8 @@ class UnivariateDistribution(Distribution):
             ≤ 1.
 
         Raises:
-            ValueError: If `p` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `p` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         return self.either_quantile(p, True)
 
@@ -235,8 +235,8 @@ class UnivariateDistribution(Distribution):
             ≤ 1.
 
         Raises:
-            ValueError: If `p` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `p` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         return self.either_quantile(p, False)
 
@@ -291,7 +291,8 @@ class UnivariateDistribution(Distribution):
 
         Raises:
             ValueError: If a concrete argument is not finite, a concrete `factor` is zero, the
-                shapes do not broadcast, or an argument has a fitted law's names in another order.
+                shapes do not broadcast, or an argument's labels name the fitted series in a
+                different order.
 
         Examples:
             >>> ncjax.NC(2, 0.1, loc=0.05, scale=1.5).affine(factor=0.01)
@@ -424,7 +425,7 @@ class UnivariateDistribution(Distribution):
         return each_law(_peaks.mode_by_search, self.prepared())
 
     def _central_moments(self, *orders: int) -> list[Array]:
-        """E[(X − E X)ᵏ] for each order k."""
+        """The central moments E[(X − E X)ᵏ], as a list with an array for each order k given."""
 
         def of_one(law: UnivariateDistribution) -> list[Array]:
             # Near zero, the nodes of a narrow law keep their digits.
@@ -540,8 +541,8 @@ class UnivariateDistribution(Distribution):
             Scores in the data's units, of the shape to which `y` and the batch broadcast.
 
         Raises:
-            ValueError: If `y` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `y` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         infinite = jnp.isinf(y)
         score = each_law(crps_by_quadrature, self.prepared(), jnp.where(infinite, 0, y))
@@ -580,8 +581,8 @@ class UnivariateDistribution(Distribution):
             overflows, and is ∞ where the expectation diverges, as for t towards a power tail.
 
         Raises:
-            ValueError: If `t` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `t` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         t = jnp.asarray(t)
         diverges, infinite = jnp.abs(t) > self.mgf_limit(t < 0), jnp.isinf(t)
@@ -602,8 +603,8 @@ class UnivariateDistribution(Distribution):
             A complex array, of the shape to which `t` and the batch broadcast.
 
         Raises:
-            ValueError: If `t` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `t` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         infinite = jnp.isinf(t)
         value = each_law(
@@ -634,9 +635,10 @@ class UnivariateDistribution(Distribution):
     def exponential_tail(self, log_cut: ArrayLike) -> ExponentialTail:
         """For implementers: a tail's probability and partial mean, for Y = exp(X)/E[exp X].
 
-        The tail starts at log Y = `log_cut`. The law chooses the more accurate direction, and
-        reports it as the result's `side`. One method gives both values, so that a law can share its
-        normaliser between them and E[exp X].
+        The tail starts at log Y = `log_cut`. The law chooses the more accurate direction. Returns
+        (side, probability, partial_mean): −1 for the lower tail or +1 for the upper, the tail's
+        probability, and E[Y; Y is in the tail]. One method gives both values, so that a law can
+        share its normaliser between them and E[exp X].
         """
         law, log_mean = self.prepared(), self.log_mgf(self.constant(1))
         has_mean = log_mean < jnp.inf

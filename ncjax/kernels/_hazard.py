@@ -185,8 +185,8 @@ class NormalisedKernel(NamedTuple):
     def expansion(self, hazard: Array, x: Array) -> LogDerivatives:
         """The cumulative hazard Λ(x) = −log P(X > x), with its first two derivatives in log x.
 
-        `hazard` is the known value of Λ(x). With k for the density, the derivatives are h = x·Λ′
-        and h·(1 + x·k′/k + h).
+        Returns (value, slope, curvature). `hazard` is the known value of Λ(x). With k for the
+        density, the derivatives are h = x·Λ′ and h·(1 + x·k′/k + h).
         """
         slope = jnp.exp(log(x) + self.kernel.log(x) - self.log_mass + hazard)
         bend = 1 + x * self.kernel.log_slope(x) + slope
@@ -209,7 +209,11 @@ class NormalisedKernel(NamedTuple):
         return solve_rising(lambda x: self.expansion(function(x), x), level, guess)
 
     def tabulate(self) -> TabulatedHazard:
-        """Compute −log P(X > x) on a grid from 0 to `kernel.far`, for each law in the batch."""
+        """Compute −log P(X > x) on a grid from 0 to `kernel.far`, for each law in the batch.
+
+        Returns the grid, its points x and the values there, both (laws, points), and the index at
+        which each law's polynomial pieces begin in a joint table.
+        """
         shape, origin = broadcast_shape(self), self.kernel.origin
         grid = grid_for(origin, self.kernel.doublings)
         column = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, shape).reshape(-1, 1), self)

@@ -180,8 +180,8 @@ class Kernel(abc.ABC):
     def rule_from(self, x: Array, reach: Array) -> tuple[Rule, Array]:
         """A quadrature rule in u on [0, reach] for k(x + u)/k(x), where k is this density.
 
-        It takes scalars. The second result estimates the largest log of that ratio, for scaling
-        against overflow.
+        It takes scalars. The first result is the rule's (nodes, weights), and the second estimates
+        the largest log of that ratio, for scaling against overflow.
         """
         fixed, x, reach = lax.stop_gradient((self, x, reach))
         # A kernel that rises at first is largest near its cut-off.

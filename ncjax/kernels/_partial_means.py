@@ -31,7 +31,8 @@ DOUBLE_SQUARE_NODES, SINGLE_SQUARE_NODES = 16, 8
 def _reach(kernel: Kernel, x: Array) -> Array:
     """The length from x over which to integrate the density `kernel`, with gradients stopped.
 
-    It ends where the tail is negligible, but is capped at `kernel.far` for a power tail.
+    It ends where the tail is negligible, but is always at most `kernel.far`, the point where the
+    tail's asymptotic form takes over.
     """
     fixed, x = lax.stop_gradient((kernel, x))
     return jnp.minimum(fixed.reach(x), fixed.far)
@@ -40,7 +41,7 @@ def _reach(kernel: Kernel, x: Array) -> Array:
 def cdf_integral(kernel: Kernel, log_mass: Array, x: Array) -> Array:
     """The integral from 0 to x of the CDF of the density f = `kernel`/exp(`log_mass`).
 
-    It is computed as ∫₀ˣ (x − u)·f(u) du.
+    f lives on x ≥ 0, so the CDF is zero at 0. The result is computed as ∫₀ˣ (x − u)·f(u) du.
     """
 
     def one(kernel: Kernel, log_mass: Array, x: Array) -> Array:

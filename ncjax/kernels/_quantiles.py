@@ -38,9 +38,9 @@ def _checked_table(
 ) -> InterpolationTable:
     """A piecewise polynomial for the functions `exact` on `grid`, whose inaccurate pieces give NaN.
 
-    `exact` maps shape (1, points) to (functions, points). Each piece is tested at one point between
-    its nodes. It is inaccurate where, for example, a short-tailed law's quantile jumps across the
-    dip between its modes.
+    `exact` maps shape (1, points), in `dtype`, to (functions, points). Each piece is tested at one
+    point between its nodes. It is inaccurate where, for example, a short-tailed law's quantile
+    jumps across the dip between its modes.
     """
     nodes = grid.nodes()
     middle = grid.degree // 2

@@ -58,7 +58,8 @@ def has_quick_tails(kernel: Kernel) -> bool:
 def quick_reach(kernel: NormalTKernel, x: Array) -> Array:
     """The length from x over which to integrate the density `kernel` to cover its tail.
 
-    It suffices for values, not derivatives, and is capped at `kernel.far` for a power tail.
+    It suffices for values, not derivatives, and is always at most `kernel.far`, the point where the
+    tail's asymptotic form takes over.
     """
     return jnp.minimum(kernel.reach_for(x, DEPTH), kernel.far)
 

@@ -54,7 +54,8 @@ def factor_quadratic(gradient: Array, hessian: Array) -> FactoredQuadratic:
 
     The gradient g has shape (size,) and the Hessian H (size, size). L is unit lower triangular, and
     D diagonal. Gaussian elimination without row exchanges multiplies by L⁻¹ from the left, so it
-    takes the table [H | I | g] to [DLᵀ | L⁻¹ | L⁻¹g].
+    takes the table [H | I | g] to [DLᵀ | L⁻¹ | L⁻¹g]. The result gives each parabola's direction (a
+    row of L⁻¹), slope (in L⁻¹g) and curvature (in D).
     """
     size = len(gradient)
     row, identity = jnp.arange(size)[:, None], jnp.eye(size, dtype=hessian.dtype)

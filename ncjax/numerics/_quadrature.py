@@ -60,7 +60,7 @@ def unit_panel(count: int) -> tuple[np.ndarray, np.ndarray]:
 def panels(edges: list[Array], counts: tuple[int, ...]) -> Rule:
     """A composite Gauss–Legendre rule, with `counts[i]` nodes between the edges i and i + 1.
 
-    The edges are scalars, and their gradients are stopped.
+    The edges are scalars, and their gradients are stopped. Returns the vectors (nodes, weights).
     """
     edges = lax.stop_gradient(edges)
     dtype = edges[0].dtype
@@ -125,8 +125,8 @@ def shares_beyond(count: int) -> np.ndarray:
 def log_integral(log_f: Callable[[Array], Array], rule: Rule, size: Array | None = None) -> Array:
     """The scalar log ∫ exp(log_f) by the quadrature `rule`. `log_f` maps (nodes,) to (nodes,).
 
-    The terms are divided by exp(size) against overflow. `size`, a rough guess at the peak of
-    `log_f`, saves a pass to find it.
+    `rule` is (nodes, weights). The terms are divided by exp(size) against overflow. `size`, a rough
+    guess at the peak of `log_f`, saves a pass to find it.
     """
     values = log_f(rule.nodes)
     size = lax.stop_gradient(jnp.max(values) if size is None else size)

@@ -104,7 +104,7 @@ def _run(
 
     `fresh` masks the rows that are not repeats or padding. `cut` says of each operand whether it is
     sliced into rows or passed whole. `joined` says of each result whether its pieces are
-    concatenated or summed, and None concatenates them all.
+    concatenated or summed, and None concatenates them all. Returns the list of those whole results.
     """
     pairs = list(zip(operands, cut, strict=True))
     avals = [_chunk_aval(array, is_cut, axis, chunk) for array, is_cut in pairs]
@@ -258,8 +258,8 @@ def _batch(_: object, operands: Sequence[Array], axes: Sequence, *, body: _Body)
 def _side_by_side(body: _Body, group: int, fresh: Array, *operands: Array) -> list[Array]:
     """Apply the loop's `body` to `group` consecutive chunks of rows at once, by `vmap`.
 
-    `fresh` masks the rows that are not repeats or padding. Each result is concatenated or summed
-    over the chunks, as `body.joined` says.
+    `fresh` masks the rows that are not repeats or padding. Each result is concatenated over the
+    chunks if its flag in `body.joined` is true, and otherwise summed.
     """
     if group == 1:
         return body(fresh, *operands)
@@ -280,8 +280,9 @@ def _side_by_side(body: _Body, group: int, fresh: Array, *operands: Array) -> li
 def _lower(on_cpu: bool, *operands: Array, body: _Body) -> list[Array]:
     """Run `body` over all chunks of rows in plain JAX operations, to lower the loop's primitive.
 
-    Each step takes one chunk on a CPU, and elsewhere as many as fit in ACCELERATOR_BYTES, or at
-    least one.
+    Returns the body's results, each concatenated over the chunks if its flag in `body.joined` is
+    true, and otherwise summed. Each step takes one chunk if `on_cpu`, and elsewhere as many as fit
+    in ACCELERATOR_BYTES, or at least one.
     """
     most = 1 if on_cpu else max(ACCELERATOR_BYTES // body.chunk_footprint, 1)
     steps = -(-body.chunks // most)

@@ -26,9 +26,8 @@ def is_debugging() -> bool:
 def without_debug_checks(function: Function) -> Function:
     """Wrap a function whose results hold NaN by design, to run with JAX's debugging switches off.
 
-    The switches are `jax_disable_jit`, `jax_debug_nans` and `jax_debug_infs`. Every public
-    computation passes through here, so the wrapper also raises a RuntimeError in a process that was
-    forked after JAX had started.
+    The switches are `jax_disable_jit`, `jax_debug_nans` and `jax_debug_infs`. The wrapper also
+    raises a RuntimeError in a process that was forked after JAX had started.
     """
 
     @functools.wraps(function)

@@ -116,9 +116,9 @@ def _residual(
     """The real and imaginary parts of g(t) − exp(−t²/2), and how much of abs(g) has cancelled.
 
     g is the characteristic function of the sum of n draws from the law in `spectrum`, centred and
-    scaled by `frame`. The third result is an upper bound on abs(g), in which a mixture's components
-    cannot cancel, less abs(g). All are taken at the nodes of the panels in t from `lower` to
-    `upper`, and have the shape (panels, nodes).
+    scaled by the shift and width in `frame`. The third result is an upper bound on abs(g), in which
+    a mixture's components cannot cancel, less abs(g). All are taken at the nodes of the panels in t
+    from `lower` to `upper`, and have the shape (panels, nodes).
     """
     t, origin = nodes_between(lower, upper), jnp.where(lower < KINK_ONLY, frame.drift, frame.kink)
     log_modulus, phase, log_bound = _log_cf(spectrum, t / frame.spread)
@@ -132,8 +132,9 @@ def _residual(
 def _all_residuals(arguments: tuple) -> tuple[Array, Array]:
     """The real and imaginary parts of g(t) − exp(−t²/2) on every panel in t, differentiably.
 
-    g is the characteristic function of a standardised sum of n draws. `arguments` are those of
-    `_residual`, and each result has the shape (panels, nodes).
+    g is the characteristic function of a standardised sum of n draws. `arguments` holds n, one
+    draw's characteristic function, the sum's shift and width, and the panels' lower and upper ends.
+    Each result has the shape (panels, nodes).
     """
     n, spectrum, frame, lower, upper = arguments
     residual = functools.partial(_residual, n, spectrum, frame)
@@ -176,7 +177,9 @@ def tabulate(n: Array, base: UnivariateDistribution) -> ResidualTable:
     """Tabulate g(t) − exp(−t²/2) on adaptive panels in t, for Fourier inversion.
 
     g is the characteristic function of the standardised sum of n draws from `base`. That is a
-    single law, as `prepared()` returns it, with centre 0 and width 1.
+    single law, as `prepared()` returns it, with centre 0 and width 1. The result holds the sum's
+    shift and width, the panels' ends, the real and imaginary parts at their nodes, and error
+    estimates.
     """
     spectrum = Spectrum.of(base)
     n, fixed = lax.stop_gradient((n, spectrum))

@@ -112,8 +112,8 @@ class Truncated(Composite):
             The log density, of the shape to which `x` and the batch broadcast.
 
         Raises:
-            ValueError: If `x` does not broadcast against the batch, or has a fitted law's names in
-                another order.
+            ValueError: If `x` does not broadcast against the batch, or its labels name the fitted
+                series in a different order.
         """
         law = self.prepared()
         inside = law.base.log_prob(*self._clipped(x)) - law.log_mass

@@ -124,8 +124,8 @@ def whole_rule(law: "UnivariateDistribution") -> ExpectationRule:
 def integrate(rule: ExpectationRule, f: Integrand) -> Array:
     """The integral of f times the density, by a quadrature `rule` for each law of a batch.
 
-    f takes one point for each law, of shape (*batch,). The result's shape is that of f's value
-    broadcast against the batch.
+    The rule's weights include the density. f takes one point for each law, of shape (*batch,). The
+    result's shape is that of f's value broadcast against the batch.
     """
     # A NaN law must not reach the gradient of what f closes over.
     nodes = jnp.where(jnp.isnan(rule.nodes), 1, rule.nodes)

@@ -76,7 +76,8 @@ def crps_by_quadrature(
 def _rule_for_both(p: "UnivariateDistribution", q: "UnivariateDistribution") -> ExpectationRule:
     """Quadrature nodes and weights for expectations under the law p of terms such as log q.
 
-    The ends of q's panels are added to p's, to resolve q's peak however narrow or far it is.
+    The ends of q's panels are added to p's, to resolve q's peak however narrow or far it is. The
+    weights include p's density.
     """
     low, high = limits_within(p, -jnp.inf, jnp.inf)
     edges = p.edges(low, high)

@@ -274,7 +274,8 @@ class _Entry(Generic[Built]):
 def _entry(build: Callable[..., Built], arguments: tuple, settings: Hashable) -> _Entry[Built]:
     """The in-memory cache entry for the compiled programs that `build(*arguments)` returns.
 
-    A new entry starts to load or compile them. `settings` serves only as part of the cache's key.
+    A new entry starts to load or compile them. `settings`, the JAX settings as text, serves only as
+    part of the cache's key.
     """
     return _Entry(build, arguments)
 

@@ -198,7 +198,8 @@ def split(
     """Trace `function` for `avals`, and split it into two stages that run one after the other.
 
     The early stage is the costly work that depends only on the arguments marked `early`, so that
-    many points can share it. The late stage is the rest. An early array of more than
+    many points can share it. The late stage is the rest. The result holds the function's arguments,
+    both stages, and the pytree structure of its output. An early array of more than
     `largest_shared` numbers, such as a quadrature's nodes, is computed again in the late stage. The
     limit is for callers that must copy the early results to every point.
     """

@@ -84,7 +84,7 @@ def _vectorised(stage: FunctionStage, optimisation: Optimisation, widest: int) -
     """Compile a loop that applies `stage`, a function traced for one element, to a whole batch.
 
     Each turn of the loop takes at most `widest` elements by `vmap`, and fewer if the stage's
-    temporaries are large.
+    temporaries are large. `optimisation` selects XLA's compiler options.
     """
     width = 2 ** int(math.log2(max(TILE_NUMBERS // stage.largest_array, NARROWEST_TILE)))
     width = min(width, widest)
@@ -105,8 +105,9 @@ def _by_set(
     """Compile `function(*static, ...)` for many points that share one value of some arguments.
 
     Those arguments are the `operands` marked `early`. One program does the work on them alone, and
-    another does the rest, `width` points at a time. Returns None if the function does no costly
-    work on the early arguments alone.
+    another does the rest, `width` points at a time. Returns both programs, the indices of their
+    inputs and the result's pytree structure, or None if the function does no costly work on the
+    early arguments alone.
     """
     function = functools.partial(function, *static)
     avals = [
@@ -153,7 +154,9 @@ def _by_element(
     """Compile `function(*static, ...)`, a function of one element, for a batch of any shape.
 
     Any costly work that depends only on the `operands` marked `early` gets its own loop, which runs
-    over just their batch shape. Each loop takes at most `widest` elements at a time.
+    over just their batch shape. Each loop takes at most `widest` elements at a time. Returns that
+    early loop (or None), the loop for the rest, the indices of their inputs, and the result's
+    pytree structure.
     """
     avals = [jax.ShapeDtypeStruct(o.event_shape, o.dtype) for o in operands]
     is_early = [o.early for o in operands]
@@ -181,8 +184,9 @@ def _run_by_element(
 ) -> list[np.ndarray]:
     """Run a function's compiled stages on `arrays`, and return the leaves of its result.
 
-    The early stage, if any, does the work that points share, over the batch shape `sets` of the
-    shared arguments. The late stage does the rest, over the whole batch `shape`.
+    `route` holds the two stages. The early stage, if any, does the work that points share, over the
+    batch shape `sets` of the shared arguments. The late stage does the rest, over the whole batch
+    `shape`.
     """
     if route.early is not None:
         reads = [arrays[i] for i in route.early_reads]
@@ -198,9 +202,9 @@ def _run_by_set(
 ) -> list[np.ndarray]:
     """Run a function's compiled stages once for each value of the arguments that points share.
 
-    Those arguments are the `operands` marked `early`, of batch shape `sets`. For each value, the
-    early stage does the work on them alone, and the late stage the rest for the points that share
-    it. Returns the leaves of the result, of batch shape `shape`.
+    Those arguments are the `operands` marked `early`, of batch shape `sets`. `route` holds the two
+    stages. For each value, the early stage does the work on them alone, and the late stage the rest
+    for the points that share it. Returns the leaves of the result, of batch shape `shape`.
     """
     results, sets = route.late.results(shape), (1,) * (len(shape) - len(sets)) + sets
 

@@ -127,7 +127,7 @@ class Sweep(NamedTuple):
 
         `shared` describes the arrays that every turn gets whole, and `tiles` holds `width`
         consecutive elements of each input. `inputs` and `outputs` give the shapes and dtypes for
-        one element.
+        one element. `optimisation` selects XLA's compiler options.
         """
         numbers = max(sum(math.prod(o.event_shape) for o in side) for side in (inputs, outputs))
         tiles = max((BLOCK_NUMBERS >> numbers.bit_length()) // width, 1)
