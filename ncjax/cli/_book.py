@@ -42,8 +42,9 @@ def _plain(number: float) -> str:
 def assess_book(book: Book, answer: RiskReport, question: RiskRequest) -> list[Record]:
     """Compute a portfolio's value at risk and expected shortfall, as a dict for each confidence.
 
-    Each series' position and its contribution to the shortfall are added to its dicts in
-    `answer.rows`, in place.
+    `book` holds the positions and their returns, `answer` the series' GARCH fits and output rows,
+    and `question` the levels and horizon. Each series' position and its contribution to the
+    shortfall are added to its dicts in `answer.rows`, in place.
     """
     model = with_names(answer.whole.distribution, series=tuple(book.amounts))
     forecaster, records = garch.Forecaster(model, book.returns), []

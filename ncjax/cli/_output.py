@@ -113,7 +113,11 @@ def status_notes(rows: list[Record]) -> list[str]:
 
 
 def write_table(rows: list[Record], comparison: Comparison | None) -> None:
-    """Print a table of the fits' scores and statuses, and then one of their estimates."""
+    """Print a table of the fits' scores and statuses, and then one of their estimates.
+
+    `rows` holds a dict for each series and family. A `comparison` adds kurtoses, a star on each
+    least AIC, and a table by series.
+    """
     fields = _fields(rows)
     parameters = [field for field in fields if f"{field}_stderr" in fields]
     labels = [[row["series"], row["family"]] for row in rows]

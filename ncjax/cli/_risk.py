@@ -141,6 +141,8 @@ def assess(series: DatedSeries, question: RiskRequest, progress: bool) -> RiskRe
     """Forecast each series' risk from a GARCH fit to all of it, and backtest the model.
 
     The backtest fits the first half of the series, and tests one-day forecasts on the second.
+    `question` gives the family, levels and horizon. The result holds an output dict for each series
+    and confidence level, the fits to the whole series, and the fits to their first halves.
     """
     names, data = list(series.values), list(series.values.values())
     fit = functools.partial(garch.fit, family=question.family, leverage=question.leverage)
@@ -199,7 +201,10 @@ def _simulate(
 
 
 def write_table(by_series: list[list[Record]], question: RiskRequest) -> None:
-    """Print, for each confidence level, a table of risk forecasts and then one of backtests."""
+    """Print, for each confidence level, a table of risk forecasts and then one of backtests.
+
+    `by_series` holds, for each series, an output dict for each level in `question`.
+    """
     days = [own[0]["as_of"] for own in by_series]
     # Each series' last day is a column only if they differ.
     dated = ("as_of",) * (len(set(days) - {None}) > 1)

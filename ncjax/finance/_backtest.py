@@ -224,7 +224,11 @@ def _forecasts_from_numbers(
 
 
 def _scored(panel: Panel, y: Array, forecasts: _Forecasts, level: ArrayLike) -> Backtest:
-    """The `Backtest` of `forecasts` against the returns `y`: its counts, p-values and scores."""
+    """The `Backtest` of `forecasts` against the returns `y`: its counts, p-values and scores.
+
+    `forecasts` holds each day's value at risk and shortfall at the confidence `level`, and the cdf
+    and log density at `y`, all with the days last. `panel` supplies the series' names.
+    """
     xp: Any = y.__array_namespace__()
     dtype, rank = forecasts.log_density.dtype, max(array.ndim for array in forecasts)
     ranked = (with_leading_axes(a.astype(dtype), rank - a.ndim) for a in (y, *forecasts))

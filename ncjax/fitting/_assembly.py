@@ -28,7 +28,8 @@ def _counted(sharing: Sharing | None, is_free: Array, failed: Array, dtype: np.d
     """Each scalar parameter's contribution to its series' parameter count, (series, scalars).
 
     A free scalar counts as 1 and a fixed one as 0. A shared one counts as 1/N, where N is the
-    number of series that have not `failed`.
+    number of series that have not `failed`. `is_free` masks the scalars that are not fixed, and
+    `sharing` says which are common to all series, if any.
     """
     if sharing is None:
         return is_free.astype(dtype)
@@ -45,7 +46,8 @@ def _corrections(
     A curve's own parameters get √(n/(n − k)), for n observations and k of them estimated, unless
     the noise's scale is fixed. For a parameter that the series share, or with a shared scale, n and
     k are totals over the batch. Other parameters get 1, and a model with none to correct gets the
-    scalar 1.0.
+    scalar 1.0. `counted` is each scalar's contribution to k, and `failed` masks the series left out
+    of the totals.
     """
     if not model.corrected.any():
         return 1.0
@@ -69,7 +71,9 @@ def _fields(
 ) -> dict[str, Any]:
     """The array fields of a `FitResult` by name, with one leading axis of series.
 
-    NumPy inputs are processed in NumPy, which avoids a compilation.
+    They come from the solver's `estimate`. `sharing` says which parameters are common to all
+    series, and `weighted` whether the data had weights, so that `n_obs` stays a float. NumPy inputs
+    are processed in NumPy, which avoids a compilation.
     """
     solution, presample = estimate.solution, estimate.presample
     xp = solution.values.__array_namespace__()
@@ -133,7 +137,8 @@ def _on_device(
 ) -> dict[str, Any]:
     """Compute the array fields of a `FitResult` under `jit`, by name, in the batch shape `shape`.
 
-    `arrays` are the parameters' `Bounds` and the solver's `Estimate`.
+    `arrays` are the parameters' `Bounds` and the solver's `Estimate`. `sharing` says which
+    parameters are common to all series, and `weighted` whether the data had weights.
     """
     leaves, structure = jax.tree.flatten(arrays)
 
@@ -144,7 +149,11 @@ def _on_device(
 
 
 def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitResult:
-    """Build the job's `FitResult` from an estimate with one leading axis of series."""
+    """Build the job's `FitResult` from an estimate with one leading axis of series.
+
+    `panel` supplies the batch's shape and labels, and `recipe` the call's settings, which the
+    result keeps for refits.
+    """
     model, dtype, weighted = job.model, job.dtype, job.data.weights is not None
     bounds, on_host = job.constraints.bounds, isinstance(estimate.n_obs, np.ndarray)
     bounds = bounds if on_host else jax.tree.map(compact_broadcast_rows, bounds)

@@ -253,7 +253,8 @@ class BatchLabels(NamedTuple):
     def pick(self, key: Any) -> "Selection":
         """Resolve a key of labels or positions to a positional index and the selected fits' labels.
 
-        A traced key keeps no labels.
+        The result holds that index, the number of batch axes before indexing, and the selected
+        series' names and window ends, each None if absent. A traced key keeps no labels.
         """
         index = self._positions(key)
         if is_traced(index):

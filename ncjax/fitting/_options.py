@@ -60,7 +60,11 @@ def read_search(
     tol: float | None,
     dtype: np.dtype,
 ) -> SearchSettings:
-    """Check `optimizer`, `max_steps` and `tol`, and fill in their defaults."""
+    """Check `optimizer`, `max_steps` and `tol`, and fill in their defaults.
+
+    The result holds the optimiser, the step limit and tolerance as arrays, and a dict of the
+    untraced options that the caller set.
+    """
     given = SearchOptions()
     if optimizer is not None and optimizer is not newton():
         if not isinstance(optimizer, optax.GradientTransformation):
@@ -212,9 +216,9 @@ def read_options(
 ) -> Options:
     """Read `fixed`, `bounds` and `init` as arrays, with labelled axes put in the data's order.
 
-    A value's last axes stand for the parameter's, as in broadcasting. A value with no more batch
-    axes than the series have applies to all of a series' rolling windows, unless window ends label
-    it.
+    The result holds the three as dicts keyed by (parameter name, index within it). A value's last
+    axes stand for the parameter's, as in broadcasting. A value with no more batch axes than the
+    series have applies to all of a series' rolling windows, unless window ends label it.
     """
     has_windows = panel.ends is not None
 

@@ -186,7 +186,12 @@ def pair_with_fits(
     covariates: DataLike | None,
     scale_covariates: DataLike | None,
 ) -> Paired:
-    """Read the data, and match their series to a result's by name, or else by broadcasting."""
+    """Read the data, and match their series to a result's by name, or else by broadcasting.
+
+    `model`, `params`, `batch` and `recipe` are the result's model, estimates, batch shape and
+    labels, and call settings. The returned record holds the data and covariates as read, with the
+    estimates matched to each series.
+    """
     if batch.ends is not None:
         raise ValueError("each window has its own law: pick one first, as in result[..., -1]")
     panel = (read_multivariate_panel if model.event_rank else read_panel)(data, axis)
@@ -209,8 +214,9 @@ def pair_with_fits(
 def fitted_laws(model: BaseModel, paired: Paired, components: Names | None) -> Any:
     """Each observation's fitted distribution, with the batch shape (*batch, observations).
 
-    `components` are the names of a multivariate fit's columns. Another library's distribution is
-    returned as the model built it, so its last batch axis may have length 1.
+    `paired` holds the data as read, with each series' estimates. `components` are the names of a
+    multivariate fit's columns. Another library's distribution is returned as the model built it, so
+    its last batch axis may have length 1.
     """
     laws, shape = model.laws(paired.params, paired.data), paired.data.values.shape
     if not isinstance(laws, Batch):

@@ -208,7 +208,8 @@ class FitResult:
     def _paired(self, *data: Any) -> Paired:
         """Read a data set, and pair each of its series with that series' estimates in this result.
 
-        `data` is `(data, axis, covariates, scale_covariates)`.
+        `data` is `(data, axis, covariates, scale_covariates)`. The returned record holds the data
+        and covariates as read, and the matched estimates.
         """
         fitted = model_of(self), params_and_state(self), batch_of(self), self._setting
         return pair_with_fits(*fitted, *data)

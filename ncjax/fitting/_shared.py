@@ -46,8 +46,9 @@ def read_shared(
 ) -> Sharing | None:
     """Check `shared`, the names of parameters common to all series, and say how to search them.
 
-    The result is None if `shared` names nothing. A fixed element of a shared array parameter stays
-    fixed, and is not shared.
+    The result holds the shared scalars' positions in the flat parameter vector, and the transform
+    under which the optimiser moves each. It is None if `shared` names nothing. A fixed element of a
+    shared array parameter stays fixed, and is not shared.
     """
     if shared is not None and (not isinstance(shared, Iterable) or isinstance(shared, dict)):
         raise TypeError(f"shared must be a list of parameters' names, not {shared!r}")

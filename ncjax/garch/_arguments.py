@@ -195,7 +195,9 @@ class Books(NamedTuple):
 def read_positions(positions: DataLike, series: SeriesLabels) -> Books:
     """Read one portfolio's positions, or a table, list or dict of portfolios, as `Books`.
 
-    The amounts are put in the order of `series`, with 0 for a series that is left out.
+    The result holds the amounts, (*portfolios, series), whether they were given by name, and the
+    portfolios' labels or None. The amounts are in the order of `series`, with 0 for a series that
+    is left out.
     """
     items = list(positions.values()) if isinstance(positions, Mapping) else positions
     if isinstance(items, list | tuple) and any(

@@ -303,7 +303,7 @@ def _p_value(pair: list[FitResult], key: Array, draws: int, call: Call) -> Array
     """Each series' Monte Carlo p-value for the likelihood ratio of normal-t against Student t.
 
     `pair` holds the t fit and then the normal-t fit. Both are repeated on `draws` series simulated
-    from the fitted t.
+    from the fitted t. `call` is the checked call of `fit`, which supplies any covariates.
     """
     simulated = refit_simulated(
         pair[0], pair, key, draws, used_design(call), lambda _, *refits: _ratio(*refits)
@@ -314,7 +314,11 @@ def _p_value(pair: list[FitResult], key: Array, draws: int, call: Call) -> Array
 
 
 def _by_name(families: Sequence[str | Model] | str | Model) -> dict[str, str | Model]:
-    """The distinct families by name. Unnamed models are called "model", "model-2" and so on."""
+    """The families, each a name or a `Model`, in a dict by name, without exact repeats.
+
+    Unnamed models are called "model", "model-2" and so on. Two different families with one name
+    raise a ValueError.
+    """
     named: dict[str, str | Model] = {}
     numbers = itertools.count(1)
     for family in dict.fromkeys([families] if isinstance(families, str | Model) else families):

@@ -225,7 +225,9 @@ def _crossing(offsets: Numbers, fall: Numbers, limit: float, xp: ModuleType) -> 
     """Find one end of a profile-likelihood interval: where √(2·`fall`) first passes `limit`.
 
     `fall` is the log-likelihood's fall from its maximum at each of `offsets`, the distances from
-    the estimate, (series, points). It is NaN where a refit failed.
+    the estimate, (series, points). It is NaN where a refit failed. The result holds each series'
+    distance to the crossing, the offsets and falls of the two grid points around it, and masks of
+    where it is missing, is next to a failed refit, or needs a finer grid.
     """
     failed, has_fallen, last = xp.isnan(fall), fall > 0, fall.shape[1] - 1
     excess = xp.where(has_fallen, xp.sqrt(2 * xp.where(has_fallen, fall, 1)), 0) - limit
@@ -275,7 +277,8 @@ def _refined(
     """Locate a profile-likelihood interval's lower and upper ends more precisely, by more refits.
 
     Each of the two `crossings` that is marked unsettled gets a finer grid between the points around
-    it, and the others are unchanged. `limit` is the square root of the deviance at an end.
+    it, and the others are unchanged. `limit` is the square root of the deviance at an end. The
+    result is the two updated crossings, lower first.
     """
     xp, shares = parameter_grid.xp, np.linspace(0, 1, FINER_POINTS + 2)[None]
     offsets = [c.bracket[:, :1] * (1 - shares) + c.bracket[:, 1:] * shares for c in crossings]
@@ -300,7 +303,8 @@ def _warn_of_doubts(
     """Warn if the profile likelihood exceeds the fit's maximum, or refits failed near a limit.
 
     `falls` are the log-likelihood's falls along the grid, and `crossings` the interval's ends, each
-    for below and above the estimate. A rise counts only inside the interval.
+    for below and above the estimate. A rise counts only inside the interval. `limit` is the square
+    root of the deviance at an end, and `converged` masks the series whose original fit converged.
     """
 
     def is_higher(fall: Numbers) -> Numbers:

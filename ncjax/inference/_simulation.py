@@ -55,7 +55,7 @@ def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
     """A function that fits simulated data with the settings that gave `result`.
 
     The function takes data, (draws, series, length, ...), and those series' flat indices in
-    `result`.
+    `result`. It returns their `FitResult`, of batch shape (draws, series).
     """
     layout, recipe = model_of(result).layout, recipe_of(result)
     search, names = recipe.search_options(), recipe.constrained
@@ -150,7 +150,11 @@ def given_design(
 
 
 def data_at(job: Job, series: np.ndarray) -> Data[Numbers]:
-    """A copy of the job's series at the indices `series`, NaN-padded to the job's longest."""
+    """A copy of the job's series at the indices `series`, NaN-padded to the job's longest.
+
+    The result holds their values, weights, censoring codes and covariates, each (series, length,
+    ...) or None if absent.
+    """
     length = int(job.lengths.max())
     return Data._make(
         None if rows is None else padded(take_rows(rows, series), float, length=length)

@@ -62,7 +62,7 @@ def name_of(series: DataLike) -> Hashable:
 
 
 def columns_of_frame(value: DataLike) -> NamedItems | None:
-    """The columns of any library's data frame, or of a record array. None for anything else."""
+    """The names and the columns of any library's data frame, or of a record array; else None."""
     kind = type(value := with_stored_index(value))  # An instance may fake any attribute.
     if is_pandas(value):
         return (
@@ -120,7 +120,10 @@ def is_list_of_series(value: object) -> bool:
 
 
 def series_in(value: DataLike) -> NamedItems | None:
-    """The items of a dict, a pandas groupby or a list of series. None for anything else."""
+    """The items of a dict, a pandas groupby or a list of series. None for anything else.
+
+    The result is a pair: their names, or None for a list, and the items.
+    """
     if isinstance(value, Mapping):
         return NamedItems(tuple(value), list(value.values()))
     if _is_grouped(value):

@@ -77,7 +77,8 @@ def _read_dict(mapping: Mapping, name: str) -> Labelled:
 def read_labelled(value: DataLike, name: str) -> Labelled:
     """Read any container of numbers as an array with labels. Errors call it `name`.
 
-    The keys of a dict of numbers or series label the last axis.
+    The result is the array and each axis's labels, with None for an axis that has none. The keys of
+    a dict of numbers or series label the last axis.
     """
     if isinstance(value, Mapping):
         return _read_dict(value, name)

@@ -38,10 +38,11 @@ def expectation(
 ) -> complex:
     """The integral of f times the law's density between the limits, by SciPy's `quad`.
 
-    If `conditional`, it is divided by the range's probability, and is NaN if that is zero.
-    Otherwise reversed limits change its sign. `options` go to `quad`, except that a `weight` raises
-    a TypeError. The variable of integration is s, where x = median + width·sinh s. It is free of
-    the law's units, and makes a power tail an exponential one.
+    `host` is the law, and `limits` is (lower, upper). If `conditional`, the integral is divided by
+    the range's probability, and is NaN if that is zero. Otherwise reversed limits change its sign.
+    `options` go to `quad`, except that a `weight` raises a TypeError. The variable of integration
+    is s, where x = median + width·sinh s. It is free of the law's units, and makes a power tail an
+    exponential one.
     """
     quad = import_extra("scipy.integrate", "scipy").quad
     if options.get("weight") is not None:

@@ -113,9 +113,11 @@ def _by_likelihood(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """Regress each row of y on the features x with `ncjax.fit`; return parameters and statuses.
 
-    `model` is the noise's family. With `has_scale_slopes`, the log scale is linear in x too.
-    `alpha` is the strength of a ridge prior on the slopes of the location, and on any of the log
-    scale. A failed fit gives no warning, and shows only in its status.
+    The parameters are arrays by name, and like the statuses have a row for each row of y. `weights`
+    are the observations' frequencies, or None. `model` is the noise's family. With
+    `has_scale_slopes`, the log scale is linear in x too. `alpha` is the strength of a ridge prior
+    on the slopes of the location, and on any of the log scale. A failed fit gives no warning, and
+    shows only in its status.
     """
     rank, options = x.shape[1], dict[str, Any]()
     if rank and alpha:
@@ -142,7 +144,8 @@ def _by_least_squares(
     """Regress one target y on the centred features x by ridge least squares; return parameters.
 
     They are `loc`, the slopes `coef`, and those that make `model`'s noise nearly normal and as wide
-    as the leave-one-out errors. Without features, it is as wide as y itself.
+    as the leave-one-out errors. Without features, it is as wide as y itself. `weights` weight the
+    rows, and `alpha` is the ridge's strength.
     """
     centre = np.average(y, weights=weights)
     slopes, variance = np.zeros(0), np.average((y - centre) ** 2, weights=weights)
@@ -171,10 +174,12 @@ def fit_lines(
 ) -> Lines:
     """Fit a linear regression with `model`'s noise to each row of y, (targets, rows), on x.
 
-    If `heteroscedastic`, the log scale is linear in the features x too. `alpha` is the strength of
-    a ridge prior on all slopes, including the log scale's. A target whose likelihood fit fails
-    falls back, without a warning, to a constant scale and then to least squares, which is also used
-    if rows are too few. It needs JAX's 64-bit mode.
+    x is (rows, features), and `weights`, (rows,), are the rows' frequencies. The result holds the
+    features' mean and, for each target, its law's parameters at that mean, the slopes of its
+    location and log scale, and its status. If `heteroscedastic`, the log scale is linear in the
+    features x too. `alpha` is the strength of a ridge prior on all slopes, including the log
+    scale's. A target whose likelihood fit fails falls back, without a warning, to a constant scale
+    and then to least squares, which is also used if rows are too few. It needs JAX's 64-bit mode.
     """
     if not (is_used := weights > 0).all():
         x, y, weights = x[is_used], y[:, is_used], weights[is_used]

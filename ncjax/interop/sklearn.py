@@ -125,7 +125,11 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
         return self
 
     def _warn_of_failures(self, x: np.ndarray, targets: np.ndarray, status: np.ndarray) -> None:
-        """Warn of the targets that fell back to a simpler fit, unless that fit is exact."""
+        """Warn of the targets that fell back to a simpler fit, unless that fit is exact.
+
+        `x` and `targets` are the training data, and `status` holds each target's likelihood fit's
+        status.
+        """
         failed = status > Status.BOUNDARY
         if failed.any():
             misses = np.abs(targets - x @ self.coef_.T - self.intercept_).max(axis=0)

@@ -84,8 +84,9 @@ def _sheet_rows(page: Any) -> dict[int, list[str]]:
 def _read_workbook(content: bytes, sheet: str | None) -> CellGrid:
     """Read the named sheet of an xlsx workbook, or else the one with over three numbers.
 
-    If no sheet has so many, the first is read, and if several do, `InputError` is raised. pandas
-    would read a cell such as #DIV/0! as a blank, so openpyxl is called directly.
+    The result is its cells as text. Any cell that ends in a digit counts as a number. If no sheet
+    has so many, the first is read, and if several do, `InputError` is raised. pandas would read a
+    cell such as #DIV/0! as a blank, so openpyxl is called directly.
     """
     load = import_extra("openpyxl", "cli").load_workbook
     archive, limit = zipfile.ZipFile(io.BytesIO(content)), XML_EXPANSION * SIZE_LIMIT
@@ -126,7 +127,11 @@ def _read_npy(content: bytes) -> CellGrid:
 
 
 def read_grid(options: argparse.Namespace) -> CellGrid:
-    """Read `options.file` as a grid of text, telling its format from its content."""
+    """Read `options.file` as a grid of text, telling its format from its content.
+
+    The result holds the cells, indexed by row number, the header rows if the format itself names
+    the columns, and the delimiter if the text was split at one.
+    """
     content = _content(options.file)
     for magic, what in UNREADABLE.items():
         if content.startswith(magic):

@@ -71,7 +71,9 @@ def _from_list(items: list[Any], names: list[str] | None = None) -> CellGrid:
 def _from_mappings(parts: dict[str, dict[str, Any]]) -> CellGrid:
     """A grid from `{column: {row: value}}`, as pandas writes it, or `{date: {column: value}}`.
 
-    The row labels or dates become an unnamed first column.
+    The row labels or dates become an unnamed first column. The second form is assumed if every
+    outer key starts with a digit, after any minus sign, and no key of the first inner dict looks
+    like an integer or a date.
     """
     if all(key.lstrip("-")[:1].isdigit() for key in parts) and not any(
         re.match(r"-?\d+([-/]|$)", name) for name in next(iter(parts.values()))

@@ -33,7 +33,11 @@ def undecorated(text: str) -> str:
 
 
 def check_whole(text: str) -> None:
-    """Raise `InputError` if a printed frame is wrapped, or has rows or columns left out."""
+    """Raise `InputError` if a printed frame is wrapped, or has rows or columns left out.
+
+    The evidence is an ellipsis in place of rows or between numbers, or a backslash that ends a line
+    after two spaces.
+    """
     if ("..." in text or "…" in text or "\\" in text) and (found := _ELISION.search(text)):
         row = text.count("\n", 0, found.start()) + 1
         raise InputError(
@@ -66,7 +70,8 @@ def _ends_of_fields(header: str, body: list[str]) -> tuple[list[int], int] | Non
     """The offsets at which a printed data frame's fields end, and how many fields are its index.
 
     The header is blank above the index. The result is None if no name ends where a column of the
-    `body` does, or if splitting at spaces would do as well.
+    `body` does, or if there is no index and the header has as many words as the first line of
+    `body`, so that splitting at spaces would do.
     """
     ends = _column_ends(body)
     word_ends = {word.end() for word in re.finditer(r"\S+", header)}
@@ -80,7 +85,9 @@ def _ends_of_fields(header: str, body: list[str]) -> tuple[list[int], int] | Non
 def read_printed(text: str) -> CellGrid | None:
     """Read a data frame that was printed in fixed-width columns, as a grid of text cells.
 
-    The result is None if the text is not one, or if splitting at spaces suffices.
+    The grid has a row for each non-blank line, including the header, into which a line of index
+    names is merged. The result is None if the text does not look like such a frame, or if it has no
+    index and as many header words as fields, so that splitting at spaces suffices.
     """
     lines = {i: line.rstrip() for i, line in enumerate(text.split("\n"), 1) if line.strip()}
     widths = collections.Counter(len(line) for line in lines.values() if " " in line)

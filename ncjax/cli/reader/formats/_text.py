@@ -46,7 +46,8 @@ def _decode(content: bytes, encoding: str | None) -> str:
 def _rows(text: str, delimiter: str | None) -> Iterator[tuple[int, list[str]]]:
     """Yield the line number and cells of each row, except blank rows and Markdown code fences.
 
-    Without a delimiter there is one column.
+    Without a delimiter there is one column. Raises `InputError` if a row cannot be split, or a
+    quotation makes it span more than six lines.
     """
     reader = csv.reader(io.StringIO(text), delimiter=delimiter or "\0", skipinitialspace=True)
     number = 1
@@ -100,7 +101,12 @@ def _find_delimiter(text: str, decimal: str | None) -> str | None:
 
 
 def read_text(content: bytes, options: argparse.Namespace) -> CellGrid:
-    """Read JSON, a printed data frame or delimited text as a grid of cells."""
+    """Read JSON, a printed data frame or delimited text as a grid of cells.
+
+    `options` supplies the command line's `encoding`, `delimiter`, `decimal` and `sheet`. The result
+    holds the cells, indexed by row number, any header that JSON names, and the delimiter if the
+    text was split at one.
+    """
     text, delimiter = _decode(content, options.encoding), options.delimiter
     if not delimiter and is_json(text):
         return read_json(text, options.sheet)
