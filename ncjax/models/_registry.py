@@ -58,7 +58,7 @@ def find_family(family: str | Model | Curve) -> BaseModel:
 
 
 def find_univariate_model(family: str) -> BaseModel:
-    """The family's model, or a ValueError if it is multivariate."""
+    """The model registered as `family`. Raises ValueError if it is unknown or multivariate."""
     model = find_model(family)
     if model.event_rank:
         raise ValueError(f"family must be univariate here, such as 'nc2', not {family!r}")

@@ -77,7 +77,8 @@ def fit_batch(
 ) -> Fitted:
     """Fit a model to each series of a batch. The results are not differentiable.
 
-    Bad data and failed searches do not raise: each series' status says what happened.
+    Returns the estimates in the data's original units, and the optimiser's solutions in centred and
+    scaled units. Bad data and failed searches do not raise: each series' status says what happened.
     `hyperparameters` are those of `method.prior`, with a row for each series.
     """
     series, change, standard = _standardised(model, observations, constraints)
@@ -128,7 +129,11 @@ def _problems(
     change: ChangeOfUnits,
     bounds: Bounds,
 ) -> Problem:
-    """Each series' objective as a `Problem`, wrapped in a `Posterior` if `method` has priors."""
+    """Each series' objective as a `Problem`, wrapped in a `Posterior` if `method` has priors.
+
+    `hyperparameters` are the priors', and `change` maps the standardised parameters back to the
+    original units, in which the priors are stated.
+    """
     problems = jax.vmap(model.problem)(series, bounds)
     if method.prior is None:
         return problems
@@ -157,7 +162,9 @@ def _estimate(
     """Turn the optimiser's `solutions` for a batch into estimates in the data's original units.
 
     Adds the profile likelihoods of any parameters that the series share, applies any robust
-    covariance, and takes the priors' penalty out of the objective.
+    covariance, and takes the priors' penalty out of the objective. `change` maps parameters back to
+    the original units, in which `bounds` is given. `is_plain` says that the profiles must be
+    differentiable in the data.
     """
     profiles = None
     if method.sharing is not None:

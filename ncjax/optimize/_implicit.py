@@ -67,8 +67,9 @@ def _attach(
 ) -> _Smooth:
     """Return the minimum `found` unchanged, with implicit derivatives in `problem` and `held`.
 
-    `held` has the bound of each parameter entry that lies on one, and zero elsewhere. `interior`
-    marks the entries in which the gradient vanishes. Unless `converged`, the derivatives are zero.
+    `found` holds the parameter values, the covariance root and the objective. `held` has the bound
+    of each parameter entry that lies on one, and zero elsewhere. `interior` marks the entries in
+    which the gradient vanishes. Unless `converged`, the derivatives are zero.
     """
     return found
 

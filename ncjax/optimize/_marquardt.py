@@ -124,6 +124,7 @@ def _advance(
 
     The residuals are weighted as for a Student's t with 1/`inverse_df` degrees of freedom. They are
     measured in units of `state.scale`, and steps in units of `state.scale / state.norms`.
+    `tolerance` is the gain in log-likelihood below which the search counts as converged.
     """
     values, scale, eps = state.values, state.scale, epsilon(state.values)
     errors, curve, columns = residuals.with_slopes(values)
@@ -192,7 +193,8 @@ def descend(
 
     The search ends when the likelihood stops rising, the residuals' scale is not finite, or
     `limits.max_steps` is reached. The residuals follow a Student's t with 1/`inverse_df` degrees of
-    freedom, so an `inverse_df` of zero gives least squares.
+    freedom, so an `inverse_df` of zero gives least squares. The state holds the best parameters,
+    the residuals' scale, the count of steps, and whether the search converged.
     """
 
     def goes_on(state: MarquardtState) -> Array:

@@ -110,7 +110,9 @@ def minimise(
 
     Returns each problem's best point, whether or not it converged. A problem for which `wanted`,
     (series,), is false is not searched, and delays no other. The loop is batched by hand, because
-    `vmap` of a loop would trace its body several times.
+    `vmap` of a loop would trace its body several times. Each result has the point's coordinates,
+    the objective and Hessian there, the count of evaluations, and whether the search converged or
+    was abandoned.
     """
     # A line search would pass an argument that it does not know on to the objective.
     takes_hessian = optimizer is newton()

@@ -144,7 +144,8 @@ def _adjustment(
     parameters. The result is an expansion in the shared parameters, with a value of zero, and its
     derivatives are zero except in the tail shapes. `first` is the objective's expansion at the
     solution, `covariance` is that of the own parameters, and `paths` says how the minimum moves
-    with each shared one. `interior` marks the parameters that have a standard error.
+    with each shared one. `interior` marks the parameters that have a standard error. `near`
+    evaluates the objective near the solution.
     """
     sharing, dtype = near.sharing, paths.dtype
     pick = np.eye(len(sharing.places), dtype=dtype)[:, sharing.is_adjusted]

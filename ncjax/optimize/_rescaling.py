@@ -121,9 +121,10 @@ class _Scores(NamedTuple):
 def _measure(problem: SumProblem, values: Array, free: Array, units: Array) -> _Scores:
     """A summary of the scores (each term's gradient) at `values`, with the units they imply.
 
-    A parameter's unit is the step that changes a typical term of the objective by about one, or by
-    more where the terms are very large. A parameter that is not `free`, or whose scores are zero or
-    not finite, keeps its previous `units`.
+    The result holds the units, the objective's gradient, the scores' correlations and the mean size
+    of a term. A parameter's unit is the step that changes a typical term of the objective by about
+    one, or by more where the terms are very large. A parameter that is not `free`, or whose scores
+    are zero or not finite, keeps its previous `units`.
     """
     terms, weights, scores = problem.scores(values, jnp.diag(jnp.where(free, units, 0)))
     shares = weights / problem.count
@@ -310,6 +311,7 @@ def _undetermined(search: _RescalingState, jacobian: Array, interior: Array) -> 
     such a redundancy. Each zero pivot of the correlations of the scores (the terms' gradients)
     gives a direction along which no term changes. The objective must be flat along it too: a
     parameter that fits one observation exactly has no score either, but it has a curvature.
+    `search` is the search's final state, and `jacobian` is ∂parameters/∂coordinates there.
     """
     eps, hessian = epsilon(jacobian), search.minimum.hessian
     ridge = eps * jnp.eye(len(interior), dtype=jacobian.dtype)
@@ -331,7 +333,8 @@ def _solution(
     """One problem's `Solution`, with its status, from the final state of its rescaling search.
 
     Parameters that the data do not determine are marked `undetermined`. The covariance is found
-    with the redundant ones held fixed, so that the others keep their standard errors.
+    with the redundant ones held fixed, so that the others keep their standard errors. `screened` is
+    the status from the checks on the data.
     """
     coordinates, minimum = search.coordinates, search.minimum
     found = report(tolerance, problem, bounds, screened, coordinates, minimum)

@@ -75,8 +75,9 @@ class Turn(NamedTuple):
 def turns_of(stages: Sequence[Stage], restarts: int) -> list[Turn]:
     """The ordered list of every search that some problem may need, one `Turn` for each.
 
-    `stages` are the starting points, each with the parameters that its search holds fixed.
-    `restarts` is the number of further starting points that a problem offers.
+    A `Turn` says which problems need the search, where it starts, and what it holds fixed. `stages`
+    are the starting points, each with the parameters that its search holds fixed. `restarts` is the
+    number of further starting points that a problem offers.
     """
     main = {i: stage.held for i, stage in enumerate(stages) if not stage.is_last_resort}
     last = {i: stage.held for i, stage in enumerate(stages) if stage.is_last_resort}

@@ -200,7 +200,9 @@ def _downhill(gradient: Array, hessian: Array, free: Array) -> tuple[Array, Arra
 def shared_step(total: Expansion, room: Bounds, longest: Array, tolerance: Array) -> SharedStep:
     """A safeguarded Newton step in the parameters that a batch of problems shares.
 
-    The step starts at the point about which `total` is expanded, and stays within the bounds.
+    The step starts at the point about which `total` is expanded, and stays within the bounds. The
+    result holds the step, the predicted fall in the objective, the bound on which each parameter
+    ends (−1 lower, 1 upper, 0 neither), and a mask of those in which the objective is flat.
 
     Args:
         total: The expansion of the batch's objective, in the shared coordinates.

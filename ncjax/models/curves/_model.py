@@ -220,7 +220,7 @@ class CurveModel(BaseModel):
         Returns the starting parameter vectors, a mask of the parameters to fix at their values in
         the first of them, and the status so far. A redundant parameter is fixed, so that the others
         keep their standard errors. So is the noise about an exact fit, whose scale would otherwise
-        shrink for ever.
+        shrink for ever. `screened` is the status from the checks on the data.
         """
         (pilot, errors), noise = problem.about_pilot(), self.noise
         y, factors = problem.data.values, problem.factors(pilot.scale)

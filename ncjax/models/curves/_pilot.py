@@ -83,7 +83,7 @@ def _pilot_at(end: MarquardtState, start: Array, steps: Array) -> Pilot:
     """Summarise the final state `end` of a Levenberg–Marquardt search as a `Pilot`.
 
     The summary adds a natural step size for each parameter, and flags those that the data cannot
-    tell apart.
+    tell apart. `start` is the starting parameter vector, and `steps` the count of steps to record.
     """
     eps, sizes = epsilon(start), jnp.sqrt(jnp.diagonal(end.information))
     divisors = jnp.where(sizes > 0, sizes, 1)
@@ -115,6 +115,9 @@ def find_pilot(
     has_fat_tails: bool,
 ) -> Pilot:
     """Find the preliminary fit of one curve, as the best of several searches.
+
+    The result holds the curve's parameters, the residuals' scale, a natural step size for each
+    parameter, and masks of those that the data do not determine.
 
     Args:
         residuals: The curve and its data.

@@ -159,7 +159,8 @@ def climb(
 
     Each iteration fits the `radial` model to the Mahalanobis distances, and then updates the centre
     and the scale matrix by reweighting. A series whose status in `screened`, (series,), is not
-    CONVERGED keeps it and is not searched.
+    CONVERGED keeps it and is not searched. A state holds the centre, the scale matrix, the last
+    radial fit, the count of iterations and the status.
     """
     frames = jax.vmap(functools.partial(_pilot, layout))(observations, constraints)
     bounds = jax.vmap(functools.partial(_radial_constraints, layout))(constraints, frames.turns)

@@ -98,7 +98,10 @@ def _radial_model(
 
 
 def student_radius(p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
-    """The univariate model of the Mahalanobis distances of a p-dimensional Student's t."""
+    """The univariate model of the Mahalanobis distances of a p-dimensional Student's t.
+
+    The model's parameters are a scale and `shapes`, which describes `df`.
+    """
 
     def law(scale: Array, df: Array) -> Radius:
         return StudentRadius(p, df, 0.0, scale * jnp.sqrt(df))
@@ -107,13 +110,20 @@ def student_radius(p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
 
 
 def normal_t_radius(p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
-    """The univariate model of the Mahalanobis distances of a p-dimensional N-t, started at a t."""
+    """The univariate model of the Mahalanobis distances of a p-dimensional N-t (normal-t) law.
+
+    The model's parameters are a scale and `shapes`, which describes `beta` and `df`. Its search
+    starts at β = 0, where the law is a Student's t.
+    """
     start: Guess = {"scale": math.sqrt(FIRST_DF / p), "beta": 0.0, "df": FIRST_DF}
     return _radial_model(NORMAL_T, shapes, functools.partial(Radius, p), lambda _: start)
 
 
 def nc_radius(n: int, p: int, shapes: tuple[Parameter, ...]) -> IndependentModel:
-    """The univariate model of the Mahalanobis distances of a p-dimensional NC(n) law."""
+    """The univariate model of the Mahalanobis distances of a p-dimensional NC(n) law.
+
+    The model's parameters are a scale and `shapes`, which describes `beta`.
+    """
     df = 2.0 * n - p
 
     def start(series: Series) -> Guess:

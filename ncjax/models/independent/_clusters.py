@@ -71,8 +71,9 @@ class _Core(NamedTuple):
 def _trimmed(series: Series, core: _Core) -> _Core:
     """Recompute three clusters' means and widths from the values within each one's current limits.
 
-    The new limits lie KEPT_DEVIATIONS widths either side of the mean. A cluster with fewer than
-    FEWEST_KEPT values keeps its old mean and width.
+    `core` and the result each hold the clusters' means, widths, and lower and upper limits. The new
+    limits lie KEPT_DEVIATIONS widths either side of the mean. A cluster with fewer than FEWEST_KEPT
+    values keeps its old mean and width.
     """
 
     def moments(tile: Tile) -> Array:
@@ -96,7 +97,8 @@ def find_clusters(series: Series) -> Clusters:
     """Whether a series may be clustered, and the centres and widths of three candidate clusters.
 
     The candidates lie below, near and above the mean, and are found by repeated trimming. If no
-    series of a batch looks clustered, trimming is skipped and one pass over the data is enough.
+    series of a batch looks clustered, trimming is skipped and one pass over the data is enough. The
+    result also marks the tight ones, which are far narrower than the series.
     """
     series = lax.stop_gradient(series)
 

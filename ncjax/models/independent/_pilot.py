@@ -156,7 +156,10 @@ def _reweighted(observations: Observations, line: Array, free: Array, ridge: np.
 
 
 def _degeneracies(observations: Observations, line: Array, free: Array) -> tuple[Array, Array]:
-    """Whether the free covariates are collinear, and whether no observation lies off the line."""
+    """Whether the free covariates are collinear, and whether no observation lies off the line.
+
+    `line` holds an intercept and then slopes, and `free` marks those that are estimated.
+    """
     eps = epsilon(line)
 
     def totals(tile: Tile) -> tuple[Array, Array]:
@@ -176,6 +179,7 @@ def summarise_covariates(
     """Choose each covariate's centre and spread, and flag any constant or infinite covariates.
 
     The observations are in their original units. `centred` says which covariates may be centred.
+    The result also holds the observations with their covariates so standardised.
     """
     observations = lax.stop_gradient(observations)
     centre, spread, infinite = _mean_and_deviation(observations, centred)
@@ -189,6 +193,9 @@ def summarise_covariates(
 
 def fit_line(standard: Observations, bounds: Bounds, spread: Array, has_prior: np.ndarray) -> Line:
     """Fit a robust line to one series, by a few rounds of reweighted least squares.
+
+    Returns the slopes in the covariates' original units, (k,), whether the covariates with free
+    slopes and no prior are collinear, and whether every observation lies on the line.
 
     Args:
         standard: Observations with standard covariates, and without derivatives.

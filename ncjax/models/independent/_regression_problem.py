@@ -39,7 +39,7 @@ COLLAPSED_POWER = 2 / 3
 
 
 def is_exact(tile: Tile) -> Array:
-    """1 for each value that is not censored, and 0 for the others."""
+    """0 for each censored value of `tile`, and 1 for every other, even a missing one."""
     ones = jnp.ones_like(tile.values)
     return ones if tile.censored is None else jnp.where(tile.censored == 0, ones, 0)
 
@@ -124,6 +124,7 @@ class RegressionProblem(Likelihood):
         """A copy of `tile` with its values y replaced by (y − x·line)·exp(−z·slopes).
 
         Here x is any intercept's 1 and the location's covariates, and z the scale's covariates.
+        `line` and `slopes` are their coefficients.
         """
         return _shrunk(tile, filled(tile, 0) - _linear(line, self._design(tile)), slopes)
 

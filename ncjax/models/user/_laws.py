@@ -214,7 +214,8 @@ def over_laws(
 ) -> Result:
     """Evaluate `function(law, y, *others)` with each observation's law under a user's model.
 
-    For a model with a state, that law depends on the earlier observations that are not missing.
+    For a model with a state, that law depends on the earlier observations that are not missing. The
+    results have the observations on their first axis. `x` holds any covariates.
 
     The function must treat each observation alone, and take one law or a batch of them.
     """

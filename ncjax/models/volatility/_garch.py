@@ -127,7 +127,10 @@ def _filter(
 
 
 def _laws(past: _Filtered, days: slice) -> UnivariateDistribution:
-    """The distribution of the return on each day in the slice `days`, given `past.variances`."""
+    """The distribution of the return on each day in the slice `days`, given `past.variances`.
+
+    `past` holds a GARCH model's parameters and the daily variances that it gives a series.
+    """
     with unchecked():
         factor = past.converted.xp.sqrt(past.variances[..., days]) / past.constants.stddev
         return past.shock.affine(past.dynamics.mu - factor * past.constants.mean, factor)

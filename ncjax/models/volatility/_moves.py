@@ -38,10 +38,11 @@ class Moves(NamedTuple):
 
     @classmethod
     def of(cls, observations: Observations) -> Self:
-        """Find a series' first day, and its typical large and its largest absolute return.
+        """Summarise one series of returns as the three scalars `first`, `large` and `largest`.
 
-        The series must be centred on its median and divided by its median deviation. Gradients are
-        stopped.
+        These are the index of its first non-missing day, a large but ordinary absolute return (near
+        two standard deviations), and its largest absolute return. The series must be centred on its
+        median and divided by its median deviation. Gradients are stopped.
         """
 
         def step(carry: tuple, tile: Tile, start: Array) -> tuple:
