@@ -134,7 +134,10 @@ def _pairs(batch: BatchLabels, panel: Panel) -> tuple[np.ndarray, ...]:
     has_choice = batch.shape or panel.batch_shape  # One fit takes one series of any name.
     if has_choice and (places := panel.places_among(batch.names, "the fit")) is not None:
         fits = fits.ravel()[places]
-    broadcast_or_explain({"the fit's batch": fits.shape, "the data's": panel.batch_shape})
+    try:
+        broadcast_or_explain({"the fit's batch": fits.shape, "the data's": panel.batch_shape})
+    except ValueError as error:
+        raise ValueError(f"{error}. If each column is a series, pass axis=0") from None
     return np.broadcast_arrays(fits, np.arange(len(panel.rows)).reshape(panel.batch_shape))
 
 

@@ -1,11 +1,14 @@
 """A forecaster's warnings. A public method calls each `warn_of_` function, on concrete arrays."""
 
+import datetime
+import itertools
 import warnings
 
 import numpy as np
 from jax.typing import ArrayLike
 
 from ncjax.garch._arguments import SeriesLabels
+from ncjax.inputs._containers import Names
 from ncjax.inputs._panel import Panel
 from ncjax.inputs._prices import describe_prices
 
@@ -51,7 +54,7 @@ def warn_of_history(
             "give all the returns since then, and add later days with update"
         )
     elif 2 * is_small.sum() > len(days):
-        _warn("returns is far smaller than the model expects: give it in the units of the fit")
+        _warn("the returns are far smaller than the model expects: give them in the fit's units")
 
 
 def warn_of_new_days(y: ArrayLike, variances: ArrayLike) -> None:
@@ -62,7 +65,23 @@ def warn_of_new_days(y: ArrayLike, variances: ArrayLike) -> None:
     """
     rises = np.ravel(np.asarray(y)[:, :1] / np.sqrt(np.ravel(variances))[:, None])
     if 2 * np.sum(rises > LARGEST_RISE) > np.sum(~np.isnan(rises)):
-        _warn("rows is far larger than the model expects: give returns, in the units of the fit")
+        _warn("the new rows are far larger than expected: give returns, in the fit's units")
+
+
+def warn_of_skipped_days(first: object, seen: Names) -> None:
+    """Warn if the date `first` follows the dates `seen` by more than any of them followed another.
+
+    The calendar is not known, so a shorter gap may be a holiday. Labels other than dates pass.
+    """
+    if len(seen) < FEWEST_DAYS or not all(isinstance(d, datetime.date) for d in (first, *seen[-2:])):
+        return
+    ordinals = (d.toordinal() for d in (first, *seen[::-1]) if isinstance(d, datetime.date))
+    gaps = (later - earlier for later, earlier in itertools.pairwise(ordinals))
+    if (newest := next(gaps)) > 1 and all(newest > gap for gap in gaps):
+        _warn(
+            f"the new rows begin {newest} days after {seen[-1]}, a longer gap than any before, and "
+            "count as the next day: give every day since then, with NaN for a missing return"
+        )
 
 
 def _failures(series: SeriesLabels, failed: np.ndarray) -> str:

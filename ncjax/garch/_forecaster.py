@@ -191,7 +191,10 @@ class Forecaster:
 
     @without_debug_checks
     def update(self, rows: DataLike) -> "Forecaster":
-        """Advance the forecaster by one or more days of returns.
+        """Advance the forecaster by one or more days of returns, in the units of the fit.
+
+        Each row counts as one day, whatever its date, so give every day since `as_of`. A
+        `RuntimeWarning` says if the first date follows `as_of` by a longer gap than any before.
 
         Args:
             rows: One day, as a pandas Series by name whose own name is the date, as a dict of
@@ -212,6 +215,7 @@ class Forecaster:
             days = None
         if days:
             check_later("rows", days, seen)
+            _cautions.warn_of_skipped_days(days[0], self._days)
         if not is_traced(self, y):
             _cautions.warn_of_new_days(y, self._variances)
         return self._after(y, days)

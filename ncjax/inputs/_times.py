@@ -182,8 +182,8 @@ def check_later(name: str, labels: Names, seen: Names) -> None:
         steps = [np.asarray(t[len(t) - count + 1 :] > t[len(t) - count : -1]) for t in readings]
         wrong = list(itertools.compress(every[len(every) - count + 1 :], ~max(steps, key=np.sum)))
     if wrong:
-        last = f", which end on {seen[-1]}" if seen else ""
+        last = f" The last day seen is {seen[-1]}." if seen else ""
         raise ValueError(
-            f"{name} must be new days, oldest first, and labelled like those already seen{last}; "
-            f"but it has {listed(wrong)}"
+            f"{name} must be new days, oldest first, and labelled like those already seen, which "
+            f"rules out {listed(wrong)}.{last}"
         )

@@ -200,6 +200,15 @@ def test_what_cannot_be_the_fits_returns_is_named(forecaster):
     assert np.isnan(Forecaster(unfinished, FRAME).laws.scale).all()
 
 
+def test_skipped_days_are_named(forecaster):
+    """The history's longest gap is a weekend's three days."""
+    last, row = FRAME.index[-1], FRAME.iloc[-1]
+    assert forecaster.update(row.rename(last + pd.Timedelta(days=3))).as_of > last
+    with pytest.warns(RuntimeWarning, match="begin 8 days after") as caught:
+        forecaster.update(row.rename(last + pd.Timedelta(days=8)))
+    assert caught[0].filename == __file__
+
+
 def test_a_pickle_goes_on_where_it_stopped(forecaster):
     loaded = pickle.loads(pickle.dumps(Forecaster(MODEL, FRAME.iloc[:-1])))
     assert_allclose(

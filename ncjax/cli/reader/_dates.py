@@ -21,9 +21,8 @@ _NUMERIC = re.compile(
 _PERIOD = re.compile(r"(?i)(\d{4})[-/:._ ]?[HQMW]\d\d?|(?:[HQ]\d[-/' ]+|\d[HQ][-/' ]*)(\d{4}|\d\d)")
 _DAYS = {"H": 182, "Q": 91, "M": 31, "W": 7}
 _OTHER = re.compile(rf"\d{{4}}[-/:]\d\d?|\d\d?/\d{{4}}|(?=.*\d\d).*(?<![a-z]){_MONTH}(?![a-z]).*")
-_WORDS = re.compile(
-    rf"{_MONTH}|(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|[ap]m|utc|gmt|st|nd|rd|th|t|z"
-)
+# The words that a date may have besides its month.
+_WORDS = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*|[ap]m|utc|gmt|st|nd|rd|th|t|z")
 # A month's name in any language, as in "lundi 3 févr. 2024", "3 de mayo de 2024" or "out/24".
 _WORDED = re.compile(
     r"(?:(?:[^\W\d]+[., ]+)?(?P<day>\d\d?)(?:er)?[-./ ]+(?:de )?)?(?P<month>[^\W\d]{3,})"
@@ -76,7 +75,8 @@ def is_date(cell: str) -> bool:
         # The whole form is a date even in an unknown language, but "Set 12" is none.
         if (day and full) or (month_number(worded["month"]) and (day or full or " " not in cell)):
             return True
-    known = all(map(_WORDS.fullmatch, re.findall(r"[a-z]+", cell.lower())))
+    words = re.findall(r"[a-z]+", cell.lower())
+    known = all(word in MONTHS or month_number(word) or _WORDS.fullmatch(word) for word in words)
     return known and bool(_NUMERIC.match(cell) or _OTHER.fullmatch(cell.lower()))
 
 
