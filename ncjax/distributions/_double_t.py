@@ -58,7 +58,7 @@ class DoubleTKernel(Kernel):
         first, second = (2 * gamma * bend for gamma, bend in self._bends(x))
         return 1 / ((first + second) * x + jnp.sqrt(2 * (first + second)))
 
-    def steepened(self) -> tuple[Array, list[tuple[Array, Kernel]]]:
+    def slope_decomposition(self) -> tuple[Array, list[tuple[Array, Kernel]]]:
         # −k′/(x·k) = Σ pull/(1 + c·x²) = Σ pull − x²·Σ pull·c/(1 + c·x²), and to divide k by
         # 1 + c·x² raises that factor's df by 2.
         pulls = [(df + 1) * c for c, df in self.factors]

@@ -29,7 +29,7 @@ from ncjax.runtime._devices import over_batch
 from ncjax.runtime._dtypes import promote_on_host, with_leading_axes
 from ncjax.runtime.eager._buffers import to_device
 from ncjax.runtime.eager._host import is_eager
-from ncjax.runtime.eager._programs import Program, built, repeated_after_eviction
+from ncjax.runtime.eager._programs import Program, cached_build, repeated_after_eviction
 from ncjax.runtime.eager._sweeps import sweep
 from ncjax.runtime.eager._tile_loop import Operand
 
@@ -70,7 +70,7 @@ def draws_of(
     leaves, structure = jax.tree.flatten(law)
     arrays = promote_on_host(*leaves)
     words = jax.random.key_data(key)
-    seed = built(_seed_program, jax.random.key_impl(key), words.shape)(words)
+    seed = cached_build(_seed_program, jax.random.key_impl(key), words.shape)(words)
     places = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
     operands = (
         Operand(event_shape=seed.shape, dtype=seed.dtype, early=True),

@@ -290,7 +290,7 @@ def read_call(
         censored=align(panel, censored, "censored"),
         covariates=joined_covariates(x, z),
     )
-    is_shared = Data(
+    is_broadcast = Data(
         values=False,
         weights=ends is None and _is_one_array(weights, rank=1),
         censored=ends is None and _is_one_array(censored, rank=1),
@@ -312,7 +312,7 @@ def read_call(
         optimizer=search.optimizer,
         limits=search.limits,
         data=rows,
-        is_shared=is_shared,
+        is_broadcast=is_broadcast,
         constraints=constraints,
         dtype=panel.dtype,
         mesh=mesh,

@@ -25,7 +25,7 @@ class Job(NamedTuple):
         limits: The step limit and tolerance of each search.
         data: The observations. Each field is an array of series, a `RowView`, a list of series, or
             None. The arrays have the caller's dtypes, and may be memory maps.
-        is_shared: Which fields of `data` are one JAX array, broadcast over the series.
+        is_broadcast: Which fields of `data` are one JAX array, broadcast over the series.
         constraints: The lower bounds, upper bounds and starts, each (series, entries).
         dtype: The floating type of the fit.
         mesh: The devices over which the series are sharded, or None.
@@ -38,7 +38,7 @@ class Job(NamedTuple):
     optimizer: optax.GradientTransformation
     limits: Limits
     data: Data[Rows]
-    is_shared: Data[bool]
+    is_broadcast: Data[bool]
     constraints: Constraints
     dtype: np.dtype
     mesh: Mesh | None
@@ -89,9 +89,9 @@ class Block(NamedTuple):
     Attributes:
         series: The series' indices in the job. They are consecutive if the data are one array.
         length: The length of the block's longest series.
-        room: The number of series that the program expects, which is at least `len(series)`.
+        padded_count: The number of series that the program expects, at least `len(series)`.
     """
 
     series: np.ndarray
     length: int
-    room: int
+    padded_count: int

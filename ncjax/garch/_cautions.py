@@ -73,7 +73,8 @@ def warn_of_skipped_days(first: object, seen: Names) -> None:
 
     The calendar is not known, so a shorter gap may be a holiday. Labels other than dates pass.
     """
-    if len(seen) < FEWEST_DAYS or not all(isinstance(d, datetime.date) for d in (first, *seen[-2:])):
+    are_dates = all(isinstance(day, datetime.date) for day in (first, *seen[-2:]))
+    if len(seen) < FEWEST_DAYS or not are_dates:
         return
     ordinals = (d.toordinal() for d in (first, *seen[::-1]) if isinstance(d, datetime.date))
     gaps = (later - earlier for later, earlier in itertools.pairwise(ordinals))

@@ -178,7 +178,7 @@ class ParameterGrid:
             model=model,
             limits=limits,
             data=Data._make(take_rows(field, rows) for field in job.data),
-            is_shared=Data(False, False, False, False),
+            is_broadcast=Data(False, False, False, False),
             constraints=constraints,
         )
         panel = dataclasses.replace(self.call.panel, batch_shape=(count, points), names=None)

@@ -52,7 +52,8 @@ class _Ridge(JointPrior):
         if self.noise is not None:
             law = self.noise.distribution({name: params[name] for name in self.noise.layout.names})
             assert isinstance(law, KernelDistribution)
-            curvature, unit = law.kernel.steepened()[0], (law.units.left + law.units.right) / 2
+            curvature, _ = law.kernel.slope_decomposition()
+            unit = (law.units.left + law.units.right) / 2
             return -self.alpha * curvature * (value / unit) ** 2 / 2
         return -self.alpha * value * value / 2
 

@@ -235,7 +235,7 @@ class NormalTKernel(CutOffKernel):
         # √(x² + g) − x, without its cancellation.
         return gain / (x + jnp.sqrt(x * x + gain))
 
-    def steepened(self) -> tuple[Array, list[tuple[Array, Kernel]]]:
+    def slope_decomposition(self) -> tuple[Array, list[tuple[Array, Kernel]]]:
         """Write this density's slope as −k′(x) = x·(A·k − x²·b·h), and return A and [(b, h)].
 
         With k = exp(−βx²/2)·(1 + cx²)^(−γ), c = 1 − β and P = 2γc, they are A = β + P, b = Pc and h

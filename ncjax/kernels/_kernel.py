@@ -223,7 +223,7 @@ class Kernel(abc.ABC):
         """
         return self.log_moment(order)
 
-    def steepened(self) -> tuple[Array, list[tuple[Array, "Kernel"]]]:
+    def slope_decomposition(self) -> tuple[Array, list[tuple[Array, "Kernel"]]]:
         """Write this density's slope as −k′(x) = x·(A·k − x²·Σ b·h); return A and the (b, h).
 
         A is the curvature of −log k at zero, and each h is an unnormalised density that falls
@@ -237,7 +237,7 @@ class Kernel(abc.ABC):
         """The excess kurtosis of ±X: a draw X from this density k, given a random sign.
 
         It is m₄/m₂² − 3 with mⱼ = E[Xʲ], which cancels near a normal law. There it uses
-        `steepened`'s decomposition −k′ = x·(A·k − x²·Σ b·h), if k has one. Let hⱼ = ∫xʲ·h / ∫k for
+        `slope_decomposition`, −k′ = x·(A·k − x²·Σ b·h), if k has one. Let hⱼ = ∫xʲ·h / ∫k for
         each h. Integrating −x·k′ and −x³·k′ by parts gives
 
             1 = A·m₂ − Σ b·h₄    and    3·m₂ = A·m₄ − Σ b·h₆.
@@ -250,7 +250,7 @@ class Kernel(abc.ABC):
         orders = jnp.array([2, 4], self.origin.dtype)
         second, fourth = jax.vmap(self.log_shape_moment)(orders)
         direct = jnp.exp(fourth - 2 * second) - 3
-        curvature, steeper = self.steepened()
+        curvature, steeper = self.slope_decomposition()
         if not steeper:
             return direct
         log_variance, log_mass, origin = self.log_moment(2.0), self.log_mass(), self.origin

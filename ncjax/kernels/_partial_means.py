@@ -16,7 +16,13 @@ from ncjax.kernels._hazard import NormalisedKernel, cumulative_hazard
 from ncjax.kernels._kernel import Kernel, log1p_square
 from ncjax.kernels._quick import BOTH_SIDES, has_quick_tails, quick_integral, quick_reach
 from ncjax.numerics._derivatives import with_derivatives_of
-from ncjax.numerics._quadrature import graded_edges, graded_rule, in_folds, panels, shares_beyond
+from ncjax.numerics._quadrature import (
+    graded_edges,
+    graded_rule,
+    on_log_scale,
+    panels,
+    shares_beyond,
+)
 from ncjax.runtime._dtypes import is_double
 from ncjax.runtime._logarithm import log
 from ncjax.runtime._mapping import elementwise
@@ -142,7 +148,7 @@ def mean_minimum(kernel: Kernel, log_mass: Array) -> Array:
         for (lower, upper), parts in spans:
             parts *= kernel.refine
             edges += [lower + (upper - lower) * (i / parts) for i in range(1, parts + 1)]
-        nodes, weights = in_folds(width, panels(edges, (count,) * (len(edges) - 1)))
+        nodes, weights = on_log_scale(width, panels(edges, (count,) * (len(edges) - 1)))
         masses = (weights * jnp.exp(kernel.log(nodes) - log_mass)).reshape(-1, count)
         # S at a node is the rest of its panel, the later panels, and what lies beyond the end.
         # That is Gauss collocation, so ∫S² has the full order of the rule.

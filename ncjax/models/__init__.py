@@ -14,7 +14,7 @@ through the maps of `_links.py`.
 
 The models are in `user/` (a user's `Model`), `curves/` (a user's curve), `independent/` (draws from
 one univariate law, with covariates or censoring), `elliptical/` (the multivariate laws) and
-`volatility/` (GARCH).
+`volatility/` (GARCH). The first two share the base class of `_whole_series.py`.
 
 Shapes are written with `entries` for the length of the parameter vector, `series` for the number of
 series in a batch, and `width` for the number of observations in a tile. A record holds one series

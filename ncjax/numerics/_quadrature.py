@@ -83,7 +83,7 @@ def graded_edges(width: Array, reach: Array) -> list[Array]:
     return [jnp.zeros_like(end), jnp.minimum(KNEE_FOLDS, cutoff / 2), cutoff, end]
 
 
-def in_folds(width: Array, rule: Rule) -> Rule:
+def on_log_scale(width: Array, rule: Rule) -> Rule:
     """Convert a quadrature rule in v = log(1 + u/width) to the equivalent rule in u."""
     nodes = width * (jnp.exp(rule.nodes) - 1)
     return Rule(nodes=nodes, weights=rule.weights * (nodes + width))
@@ -105,7 +105,8 @@ def graded_rule(width: Array, reach: Array, refine: int = 1, for_tail: bool = Fa
     """
     width, reach = lax.stop_gradient((jnp.minimum(width, reach), reach))
     counts = (TAIL_NODES if for_tail else DOUBLE_NODES) if is_double(reach) else SINGLE_NODES
-    return in_folds(width, panels(graded_edges(width, reach), tuple(refine * n for n in counts)))
+    rule = panels(graded_edges(width, reach), tuple(refine * n for n in counts))
+    return on_log_scale(width, rule)
 
 
 @functools.cache

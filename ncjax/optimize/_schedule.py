@@ -51,7 +51,7 @@ class Need(enum.IntEnum):
     UNSOLVED_OR_SMALL = 4
 
 
-class Turn(NamedTuple):
+class Attempt(NamedTuple):
     """One search of the schedule. In a stacked table, each field has a row for each search.
 
     Attributes:
@@ -72,29 +72,29 @@ class Turn(NamedTuple):
     is_opening: bool | Array = False
 
 
-def turns_of(stages: Sequence[Stage], restarts: int) -> list[Turn]:
-    """The ordered list of every search that some problem may need, one `Turn` for each.
+def schedule_of(stages: Sequence[Stage], restarts: int) -> list[Attempt]:
+    """The ordered list of every search that some problem may need, one `Attempt` for each.
 
-    A `Turn` says which problems need the search, where it starts, and what it holds fixed. `stages`
-    are the starting points, each with the parameters that its search holds fixed. `restarts` is the
-    number of further starting points that a problem offers.
+    An `Attempt` says which problems need the search, where it starts, and what it holds fixed.
+    `stages` are the starting points, each with the parameters that its search holds fixed.
+    `restarts` is the number of further starting points that a problem offers.
     """
     main = {i: stage.held for i, stage in enumerate(stages) if not stage.is_last_resort}
     last = {i: stage.held for i, stage in enumerate(stages) if stage.is_last_resort}
     nothing = np.zeros_like(stages[0].held)
     if len(main) == 1:
-        again = [Turn(Need.DOUBTFUL, nothing, 0, restart) for restart in range(restarts)]
-        return [Turn(Need.ALWAYS, nothing, 0), *again]
-    turns = [Turn(Need.ALWAYS, held, i, is_rough=True) for i, held in main.items()]
-    turns += [Turn(Need.ALWAYS, nothing)]
-    turns += [Turn(Need.DOUBTFUL_OR_UNSOLVED, held, i) for i, held in main.items()]
+        again = [Attempt(Need.DOUBTFUL, nothing, 0, restart) for restart in range(restarts)]
+        return [Attempt(Need.ALWAYS, nothing, 0), *again]
+    schedule = [Attempt(Need.ALWAYS, held, i, is_rough=True) for i, held in main.items()]
+    schedule += [Attempt(Need.ALWAYS, nothing)]
+    schedule += [Attempt(Need.DOUBTFUL_OR_UNSOLVED, held, i) for i, held in main.items()]
     holds = [*main.items(), (0, nothing)]
-    turns += [Turn(Need.DOUBTFUL, held, i, r) for r in range(restarts) for i, held in holds]
-    turns += [Turn(Need.NEW_LEAD, nothing)]
+    schedule += [Attempt(Need.DOUBTFUL, held, i, r) for r in range(restarts) for i, held in holds]
+    schedule += [Attempt(Need.NEW_LEAD, nothing)]
     if last:
-        turns += [
-            Turn(Need.UNSOLVED_OR_SMALL, held, i, is_opening=i == min(last))
+        schedule += [
+            Attempt(Need.UNSOLVED_OR_SMALL, held, i, is_opening=i == min(last))
             for i, held in last.items()
         ]
-        turns += [Turn(Need.NEW_LEAD, np.all(list(last.values()), axis=0))]
-    return turns
+        schedule += [Attempt(Need.NEW_LEAD, np.all(list(last.values()), axis=0))]
+    return schedule

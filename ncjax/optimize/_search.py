@@ -24,7 +24,7 @@ from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._minimise import DEFERRED, Limits, minimise
 from ncjax.optimize._newton import newton, rounding_error
 from ncjax.optimize._problem import Problem
-from ncjax.optimize._schedule import Need, Stage, Turn, turns_of
+from ncjax.optimize._schedule import Attempt, Need, Stage, schedule_of
 from ncjax.optimize._solution import Solution, blank_solutions, report
 from ncjax.optimize._status import Status
 from ncjax.runtime._fusion import materialise
@@ -56,10 +56,10 @@ class _Lead(NamedTuple):
 
 
 class _ScheduleState(NamedTuple):
-    """The state of a batch between searches. Every field except `turn` has `series` in front.
+    """The state of a batch between searches. Every field except `next_attempt` is by series.
 
     Attributes:
-        turn: The index of the next search in the schedule.
+        next_attempt: The index of the next search in the schedule.
         wanted: A mask of the problems that need the next search.
         lead: The best point of the stages, where the next release starts.
         solution: The best solution so far.
@@ -67,7 +67,7 @@ class _ScheduleState(NamedTuple):
         doubtful: Whether there may be a lower minimum than the first that is found.
     """
 
-    turn: Array
+    next_attempt: Array
     wanted: Array
     lead: _Lead
     solution: Solution
@@ -102,7 +102,7 @@ def solve(
     inner = jax.vmap(lambda problem, bounds: problem.search_bounds(bounds))(problems, bounds)
     starts = [materialise(jnp.clip(stage.start, *inner)) for stage in stages]
     usable, is_staged = screened == Status.CONVERGED, len(stages) > 1
-    turns = turns_of(stages, problems.restarts)
+    schedule = schedule_of(stages, problems.restarts)
 
     def holding(start: Array, held: Array | np.ndarray) -> Bounds:
         """The bounds of a search that fixes the parameter entries marked `held` at `start`.
@@ -113,31 +113,31 @@ def solve(
             return inner
         return Bounds._make(jnp.where(held[None], start, end) for end in inner)
 
-    def search(start: Array, turn: Turn, wanted: Array) -> Solution:
-        ends = holding(start, turn.held)
+    def search(start: Array, attempt: Attempt, wanted: Array) -> Solution:
+        ends = holding(start, attempt.held)
         coordinates = jax.vmap(lambda own, *rest: own.coordinates(*rest))(problems, start, ends)
-        tolerance = jnp.maximum(limits.tolerance, jnp.where(turn.is_rough, ROUGH_TOLERANCE, 0))
+        tolerance = jnp.maximum(limits.tolerance, jnp.where(attempt.is_rough, ROUGH_TOLERANCE, 0))
         own_limits = limits._replace(tolerance=tolerance)
         minima = minimise(problems, coordinates, wanted, optimizer, own_limits)
         solution_of = functools.partial(report, limits.tolerance)
         return jax.vmap(solution_of)(problems, bounds, screened, coordinates, minima)
 
-    if len(turns) == 1:
-        return search(starts[0], turns[0], usable)
+    if len(schedule) == 1:
+        return search(starts[0], schedule[0], usable)
 
-    table = Turn._make(jnp.asarray(np.array(column)) for column in zip(*turns, strict=True))
-    first_full = next(i for i, turn in enumerate(turns) if not turn.is_rough)
+    table = Attempt._make(jnp.asarray(np.array(column)) for column in zip(*schedule, strict=True))
+    first_full = next(i for i, attempt in enumerate(schedule) if not attempt.is_rough)
     count = jax.vmap(lambda problem: problem.count)(problems)
     useful = jax.vmap(lambda problem: problem.useful_restarts())(problems)
     defers = False if limits.defers_restarts is None else limits.defers_restarts
 
-    def start_of(turn: Turn, lead: _Lead) -> Array:
-        start = jnp.where(turn.stage < 0, lead.values, jnp.stack(starts)[turn.stage])
+    def start_of(attempt: Attempt, lead: _Lead) -> Array:
+        start = jnp.where(attempt.stage < 0, lead.values, jnp.stack(starts)[attempt.stage])
         if not problems.restarts:
             return start
-        restart = jax.vmap(lambda own, ends: own.restart(turn.restart, ends))
-        ends = holding(start, turn.held)
-        return lax.cond(turn.restart < 0, lambda: start, lambda: restart(problems, ends))
+        restart = jax.vmap(lambda own, ends: own.restart(attempt.restart, ends))
+        ends = holding(start, attempt.held)
+        return lax.cond(attempt.restart < 0, lambda: start, lambda: restart(problems, ends))
 
     def stands(solution: Solution) -> Array:
         """Whether each best `solution` so far is sound, so that only a lower point may replace it.
@@ -148,16 +148,21 @@ def solve(
         is_lost = solution.steps >= NEWTON_STEPS if optimizer is newton() else False
         return solution.status <= jnp.where(is_lost, Status.BOUNDARY, Status.MAX_STEPS)
 
-    def next_lead(lead: _Lead, found: Solution, turn: Turn, wanted: Array, noise: Array) -> _Lead:
+    def next_lead(
+        lead: _Lead, found: Solution, attempt: Attempt, wanted: Array, noise: Array
+    ) -> _Lead:
         """Update `lead`, the best point so far from which to search with the parameters freed.
 
-        `found`, the result of the search `turn`, replaces it for each `wanted` problem if that
+        `found`, the result of the search `attempt`, replaces it for each `wanted` problem if that
         search began from a stage or restart, ended soundly, and is lower. Unless the search was a
         rough one, it must be lower by more than `noise` and a margin.
         """
-        is_release, least = turn.stage < 0, jnp.where(turn.is_opening, jnp.inf, lead.objective)
-        margin = jnp.where(turn.is_rough, 0, noise + SAME_MINIMUM * ROUGH_TOLERANCE)
-        worst = jnp.where(turn.is_rough, Status.MAX_STEPS, Status.BOUNDARY)
+        is_release, least = (
+            attempt.stage < 0,
+            jnp.where(attempt.is_opening, jnp.inf, lead.objective),
+        )
+        margin = jnp.where(attempt.is_rough, 0, noise + SAME_MINIMUM * ROUGH_TOLERANCE)
+        worst = jnp.where(attempt.is_rough, Status.MAX_STEPS, Status.BOUNDARY)
         leads = wanted & ~is_release & (found.status <= worst) & (found.objective + margin < least)
         return _Lead(
             values=jnp.where(leads[:, None], jnp.clip(found.values, *inner), lead.values),
@@ -165,12 +170,13 @@ def solve(
             is_new=leads | (lead.is_new & ~is_release),
         )
 
-    def take_turn(state: _ScheduleState) -> _ScheduleState:
+    def run_attempt(state: _ScheduleState) -> _ScheduleState:
         """Run the schedule's next search, keep its result where better, and choose another."""
-        turn, best = Turn._make(jnp.asarray(column)[state.turn] for column in table), state.solution
-        found = search(start_of(turn, state.lead), turn, state.wanted)
+        attempt = Attempt._make(jnp.asarray(column)[state.next_attempt] for column in table)
+        best = state.solution
+        found = search(start_of(attempt, state.lead), attempt, state.wanted)
         noise = count * rounding_error(found.objective / count) + SAME_MINIMUM * limits.tolerance
-        held = jnp.sum(turn.held[None] & bounds.free, axis=1, dtype=jnp.int32)
+        held = jnp.sum(attempt.held[None] & bounds.free, axis=1, dtype=jnp.int32)
         # Of two searches that reach one minimum, the one that held fewer entries is preferred,
         # since it has more standard errors.
         is_lower = (
@@ -178,15 +184,15 @@ def solve(
         )
         wins = state.wanted & (found.status <= Status.BOUNDARY) & (is_lower | ~stands(best))
         # The first full search is kept even if it fails, since its status says why.
-        wins |= state.turn <= first_full
+        wins |= state.next_attempt <= first_full
         best = jax.tree.map(lambda new, old: jax.vmap(jnp.where)(wins, new, old), found, best)
         held, lead, doubtful = jnp.where(wins, held, state.held_count), state.lead, state.doubtful
         if is_staged:
-            lead = next_lead(lead, found, turn, state.wanted, noise)
+            lead = next_lead(lead, found, attempt, state.wanted, noise)
         if problems.restarts:
             doubt = jax.vmap(lambda own, *ending: own.is_doubtful(*ending))
             doubts = doubt(problems, found.values, found.covariance_root)
-            doubtful |= may_restart & doubts & (turn.need == Need.ALWAYS)
+            doubtful |= may_restart & doubts & (attempt.need == Need.ALWAYS)
 
         is_unsolved = ~stands(best) | (held > 0)
         needs = {
@@ -199,15 +205,15 @@ def solve(
         is_taken = usable & ~(defers & doubtful)
         wanted = is_taken[None] & jnp.stack([needs[need] for need in Need])[table.need]
         wanted &= jnp.asarray(table.restart, useful.dtype)[:, None] < useful[None]
-        places = jnp.arange(len(turns), dtype=jnp.int32)
-        is_due = (places > state.turn) & jnp.any(wanted, axis=1)
-        following = jnp.min(jnp.where(is_due, places, len(turns)))
+        places = jnp.arange(len(schedule), dtype=jnp.int32)
+        is_due = (places > state.next_attempt) & jnp.any(wanted, axis=1)
+        following = jnp.min(jnp.where(is_due, places, len(schedule)))
         wanted = wanted[following]
         return _ScheduleState(following, wanted, lead, best, held, doubtful)
 
     doubtful = may_restart & jax.vmap(lambda own: own.may_have_several_minima())(problems)
     first = _ScheduleState(
-        turn=jnp.int32(0),
+        next_attempt=jnp.int32(0),
         wanted=usable & ~(defers & doubtful),
         lead=_Lead(
             values=starts[0], objective=jnp.full_like(count, jnp.inf), is_new=jnp.zeros_like(usable)
@@ -216,6 +222,6 @@ def solve(
         held_count=jnp.zeros_like(screened),
         doubtful=doubtful,
     )
-    last = lax.while_loop(lambda state: state.turn < len(turns), take_turn, first)
+    last = lax.while_loop(lambda state: state.next_attempt < len(schedule), run_attempt, first)
     steps = jnp.where(usable & defers & last.doubtful, DEFERRED, last.solution.steps)
     return last.solution._replace(steps=steps)

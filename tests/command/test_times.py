@@ -96,10 +96,11 @@ def test_a_part_of_a_time_alone_is_a_series(names, read):
     assert list(read(table(f"Date,{names}\n", "{d},7,9"))) == names.split(",")
 
 
-def test_a_label_that_starts_like_a_month_is_no_part_of_a_date(read):
-    rows = "2020,Market,100\n2020,Junk,50\n2021,Market,110\n2021,Junk,52\n"
+@pytest.mark.parametrize(("a", "b"), [("Market", "Junk"), ("Decile 10", "Decile 11")])
+def test_a_label_that_starts_like_a_month_is_no_part_of_a_date(a, b, read):
+    rows = f"2020,{a},100\n2020,{b},50\n2021,{a},110\n2021,{b},52\n"
     found = read("Year,Tag,Price\n" + rows, "--prices")
-    assert_series(found, {"Market": [100 * np.log(1.1)], "Junk": [100 * np.log(1.04)]})
+    assert_series(found, {a: [100 * np.log(1.1)], b: [100 * np.log(1.04)]})
 
 
 def test_a_twelve_hour_clock_in_two_columns_is_not_sorted(follow):

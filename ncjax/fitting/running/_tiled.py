@@ -27,7 +27,7 @@ from ncjax.optimize._minimise import DEFERRED, Limits
 from ncjax.optimize._newton import newton
 from ncjax.runtime._tiles import ByColumn, Window, stack_results
 from ncjax.runtime.eager._buffers import borrow_input, give_back
-from ncjax.runtime.eager._programs import Optimisation, Program, built, start_building
+from ncjax.runtime.eager._programs import Optimisation, Program, cached_build, start_building
 
 # One program takes every series up to this length. A longer series gets the first larger capacity
 # that holds it, each this many times the last.
@@ -245,7 +245,7 @@ class TiledRunner:
             # A chunk costs as much with one series as when full, so a block ends with a full one.
             leaders = lengths[series[:: geometry.lanes]] + geometry.width
             series = series[: geometry.lanes * np.sum(leaders >= LEAST_FILL * length)]
-            blocks.append(Block(series=series, length=length, room=len(series)))
+            blocks.append(Block(series=series, length=length, padded_count=len(series)))
             order = order[len(series) :]
         return blocks
 
@@ -258,7 +258,9 @@ class TiledRunner:
             for recipe in self._recipes.values():
                 start_building(_build, *recipe)
         if wait:
-            self._fitters = {key: built(_build, *recipe) for key, recipe in self._recipes.items()}
+            self._fitters = {
+                key: cached_build(_build, *recipe) for key, recipe in self._recipes.items()
+            }
 
     def run(self, block: Block, data: Data, constraints: Constraints) -> Estimate:
         """Fit the series in `block`, and return their estimates as NumPy arrays.

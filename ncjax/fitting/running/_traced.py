@@ -204,7 +204,7 @@ def groups_by_length(lengths: np.ndarray) -> Iterator[Block]:
         saved = (longest - sizes) * np.arange(len(order), 0, -1)
         worthwhile = (saved > PADDING_WORTH_A_COMPILATION) & (2 * sizes <= longest)
         count = int(np.argmax(worthwhile)) if worthwhile.any() else len(order)
-        yield Block(series=order[:count], length=longest, room=count)
+        yield Block(series=order[:count], length=longest, padded_count=count)
         if not len(order := order[count:]):
             return
 
@@ -229,9 +229,9 @@ def traced_blocks(job: Job) -> list[Block]:
         most = (
             _chunk_size(group.length, job.event_shapes) * CPU_CHUNKS_PER_BLOCK if is_cpu else most
         )
-        room = devices * min(max(-(-group.room // devices), 1), most)
-        starts = range(0, max(group.room, 1), room)
-        blocks += [Block(group.series[i : i + room], group.length, room) for i in starts]
+        size = devices * min(max(-(-group.padded_count // devices), 1), most)
+        starts = range(0, max(group.padded_count, 1), size)
+        blocks += [Block(group.series[i : i + size], group.length, size) for i in starts]
     return blocks
 
 
@@ -244,16 +244,16 @@ def run_traced(job: Job, block: Block, data: Data, constraints: Constraints) -> 
     fit = functools.partial(_traced_fit, job.model, job.optimizer, job.mesh, job.method, job.limits)
     common = job.captured, job.hyperparameters
     if not job.is_on_host:
-        fields: Any = zip(data[1:], job.data[1:], job.is_shared[1:], strict=True)
+        fields: Any = zip(data[1:], job.data[1:], job.is_broadcast[1:], strict=True)
         others = (
-            rows[:1] if is_shared and rows is given else compact_broadcast_rows(rows)
-            for rows, given, is_shared in fields
+            rows[:1] if is_broadcast and rows is given else compact_broadcast_rows(rows)
+            for rows, given, is_broadcast in fields
         )
         arrays = Data(data.values, *others), jax.tree.map(compact_broadcast_rows, constraints)
         return fit(*jax.tree.map(lambda array: array.astype(job.dtype), arrays), *common)
 
     def placed(rows: np.ndarray, length: int) -> np.ndarray | Array:
-        full = np.full((block.room, length, *rows.shape[2:]), np.nan, job.dtype)
+        full = np.full((block.padded_count, length, *rows.shape[2:]), np.nan, job.dtype)
         full[: len(rows), : rows.shape[1]] = rows
         if job.mesh is None:
             return full

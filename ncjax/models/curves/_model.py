@@ -1,8 +1,8 @@
-"""The `BaseModel` for a user's curve and the noise about it."""
+"""The model of a user's curve and the noise about it."""
 
 import dataclasses
 import functools
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +12,10 @@ from jax import Array, lax
 
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.models._model import BaseModel, Design, fitted_distribution
-from ncjax.models._observations import Data, Observations, StandardUnits, leave_out
+from ncjax.models._observations import Data, Observations, leave_out
 from ncjax.models._parameters import LOC, Constraints, Kind, Layout, Parameter, Params
-from ncjax.models._series import Series, summarise
+from ncjax.models._series import Series
+from ncjax.models._whole_series import WholeSeriesModel
 from ncjax.models.curves._definition import NOISE_PREFIX, Curve
 from ncjax.models.curves._pilot import find_pilot
 from ncjax.models.curves._problem import CurveProblem, CurveResiduals
@@ -56,21 +57,18 @@ def _filled(x: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class CurveModel(BaseModel):
+class CurveModel(WholeSeriesModel):
     """A curve with noise. The covariates' columns are x and then, if it was given, sigma.
 
     Attributes:
         curve: The user's function. It is not compared, since its trace is.
         noise: The model of the residuals, whose location stays at zero.
-        length: The length of a series. The function sees all of it at once.
         has_sigma: Whether each point has a sigma, which multiplies the noise's scale.
         function: The function's trace, for a model that is about to be fitted.
     """
 
-    takes_whole_series: ClassVar[bool] = True
     curve: Curve = dataclasses.field(compare=False)
     noise: IndependentModel
-    length: int = 0
     has_sigma: bool = False
     function: TracedFunction | None = None
 
@@ -134,23 +132,14 @@ class CurveModel(BaseModel):
 
     # The fit.
 
-    def standardise_on_host(self, data: Data) -> tuple[Data, StandardUnits]:
-        zeros = np.zeros(len(data.values))
-        return data, StandardUnits._make([zeros, zeros + 1, None])
-
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        """Summarise one series without rescaling it, and flag invalid values, x or sigma.
-
-        The series is never marked degenerate, since even a constant one may lie on a curve.
-        """
-        zero = jnp.zeros((), observations.dtype)
-        series = summarise(observations, StandardUnits(centre=zero, spread=zero + 1))
-        y, _, _, x = observations.as_given(self.length)
+        """Summarise one series without rescaling it, and flag invalid values, x or sigma."""
+        series = super().prepare(observations, bounds)
+        if not self.has_sigma:
+            return series
+        y, _, _, x = self.data_of(series)
         assert x is not None
-        invalid = series.invalid | jnp.any(jnp.isinf(x))
-        if self.has_sigma:
-            invalid |= jnp.any((x[:, -1] <= 0) & ~jnp.isnan(y))
-        return series._replace(degenerate=jnp.bool(False), invalid=invalid)
+        return series._replace(invalid=series.invalid | jnp.any((x[:, -1] <= 0) & ~jnp.isnan(y)))
 
     def has_too_few(self, n_obs: Array, free: Array) -> Array:
         """Whether there are no data points, or fewer than the `free` parameters to estimate.
@@ -160,7 +149,7 @@ class CurveModel(BaseModel):
         return (n_obs < free) | (n_obs == 0)
 
     def problem(self, series: Series, bounds: Bounds) -> CurveProblem:
-        data = series.observations.as_given(self.length)
+        data = self.data_of(series)
         assert data.covariates is not None
         is_missing = ~jnp.isfinite(data.values) | jnp.any(jnp.isnan(data.covariates), axis=1)
         x, sigma = data.covariates[:, : self.curve.columns], data.covariates[:, -1]
@@ -259,7 +248,7 @@ class CurveModel(BaseModel):
 
         The test is whether filling those NaNs changes the curve at any point that is being fitted.
         """
-        x: Any = series.observations.as_given(self.length).covariates
+        x: Any = self.data_of(series).covariates
         x, pilot = x[:, : self.curve.columns], problem.pilot
         assert pilot is not None
 

@@ -156,15 +156,17 @@ class CurveProblem(SumProblem):
         """The unit of each parameter of the noise's law: `unit` for a scale, and otherwise 1."""
         return jnp.where(self.model.noise.layout.mask(Kind.SCALE), unit, 1)
 
-    def errors(self, curve: Array, unit: Array, levers: Array | None = None) -> IndependentProblem:
+    def errors(
+        self, curve: Array, unit: Array, jacobian: Array | None = None
+    ) -> IndependentProblem:
         """The problem of fitting the noise's law alone to the residuals (y − curve)/(sigma·unit).
 
-        `levers` holds the curve's derivatives in its parameters, (observations, parameters), which
-        become that problem's covariates.
+        `jacobian` holds the curve's derivatives in its parameters, (observations, parameters),
+        which become that problem's covariates.
         """
         residuals = self.over_sigma(self.data.values - curve) * (1 / unit)
         residuals = jnp.where(jnp.isnan(self.data.values), jnp.nan, residuals)
-        tile = self.data._replace(values=residuals, covariates=levers)
+        tile = self.data._replace(values=residuals, covariates=jacobian)
         observations = Observations(tile._replace(covariates=None), Window(len(curve), 1)).viewed(
             lambda _: tile
         )
@@ -183,8 +185,8 @@ class CurveProblem(SumProblem):
         slopes = [problem.over_sigma(slope) for slope in slopes]
         sizes = jnp.stack(add_up([jnp.abs(slope) for slope in slopes])) / len(curve)
         sizes = jnp.where(sizes > 0, sizes, 1)
-        levers = jnp.stack([slope * (1 / sizes[i]) for i, slope in enumerate(slopes)]).T
-        objective, _ = problem.errors(curve, unit, levers).objective_with_slopes(
+        jacobian = jnp.stack([slope * (1 / sizes[i]) for i, slope in enumerate(slopes)]).T
+        objective, _ = problem.errors(curve, unit, jacobian).objective_with_slopes(
             of_law / self.factors(unit),
             (parameters - present) * (sizes / unit),
             columns,

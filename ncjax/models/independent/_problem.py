@@ -152,12 +152,12 @@ class IndependentProblem(Likelihood):
         return jax.jvp(lambda at: terms(law, tile._replace(values=at)), point, direction)[1]
 
     def objective_with_slopes(
-        self, values: Array, change: Array, levers: Columns, others: Columns
+        self, values: Array, change: Array, jacobian: Columns, others: Columns
     ) -> tuple[Array, Array]:
         """Minus the mean log-likelihood of residuals, to second order in the law and coefficients.
 
         The series holds residuals r, and `values` the law's parameters. A `change` Δ in some
-        regression coefficients lowers each r by Δ·J, where `levers(tile)` gives J. With ψ = ∂ℓ/∂r
+        regression coefficients lowers each r by Δ·J, where `jacobian(tile)` gives J. With ψ = ∂ℓ/∂r
         for one row's log-likelihood ℓ, and s the step in the law's parameters, the objective gains
 
             Δ·mean(J·(ψ + s·∂ψ/∂s)) − Δᵀ·mean(JJᵀ·∂ψ/∂r)·Δ/2,
@@ -172,7 +172,7 @@ class IndependentProblem(Likelihood):
                 return self.slopes(terms, self.law(near.at(step)), tile._replace(values=at))
 
             tile = tile._replace(values=materialise(tile.values))
-            r, shares, x = filled(tile, 0), frequencies(tile) * (1 / problem.count), levers(tile)
+            r, shares, x = filled(tile, 0), frequencies(tile) * (1 / problem.count), jacobian(tile)
             ones = jnp.ones_like(r)
             score, along = jax.linearize(scores, jnp.zeros_like(near.centre), r)
             directions = np.eye(1 + len(near.centre), dtype=r.dtype)

@@ -156,7 +156,7 @@ class RegressionProblem(Likelihood):
         line, slopes = lax.stop_gradient(moving)
         residuals = self.series.observations.viewed(lambda t: self._residual(line, slopes, t))
 
-        def levers(tile: Tile) -> Array:
+        def jacobian(tile: Tile) -> Array:
             if not len(slopes):
                 return self._design(tile)
             shrinkage, r = jnp.exp(-_linear(slopes, columns(tile))), filled(tile, 0)
@@ -167,7 +167,7 @@ class RegressionProblem(Likelihood):
         errors = self._errors_with(self.series._replace(observations=residuals))
         change = jnp.append(along_line, along_scale)
         linear, bend = errors.objective_with_slopes(
-            law, change, levers, lambda tile: self._columns(tile)[1]
+            law, change, jacobian, lambda tile: self._columns(tile)[1]
         )
         curved = dot(jnp.append(along_line, along_scale / 2), dot(bend, along_scale))
         return linear - curved + dot(moving[1], self.exact_mean)

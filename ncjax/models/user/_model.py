@@ -1,9 +1,9 @@
-"""The `BaseModel` that wraps a user's `Model`, so that it can be fitted."""
+"""The model that wraps a user's `Model`, so that it can be fitted."""
 
 import dataclasses
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any, ClassVar, Self, cast
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -12,10 +12,11 @@ import optax
 from jax import Array
 
 from ncjax.distributions._constraints import unchecked
-from ncjax.models._model import BaseModel, Design
-from ncjax.models._observations import Data, Observations, StandardUnits
+from ncjax.models._model import Design
+from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints, Kind, Layout, Parameter, Params
-from ncjax.models._series import Series, summarise
+from ncjax.models._series import Series
+from ncjax.models._whole_series import WholeSeriesModel
 from ncjax.models.user import _laws
 from ncjax.models.user._batch import for_mapping, is_pytree, unwrapped
 from ncjax.models.user._definition import Model, range_of
@@ -38,12 +39,11 @@ def _gaps(y: Array, x: Array | None) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class UserModel(BaseModel):
+class UserModel(WholeSeriesModel):
     """A user's model, for series of one length. Models with equal traces compare equal.
 
     Attributes:
         definition: The user's functions. They are not compared, since their traces are.
-        length: The length of a series. The functions see all of it at once, and without padding.
         has_covariates: Whether the series have covariates.
         is_censored: Whether the series have censoring codes.
         has_state: Whether each law depends on the observations before it.
@@ -51,9 +51,7 @@ class UserModel(BaseModel):
             them before a fit.
     """
 
-    takes_whole_series: ClassVar[bool] = True
     definition: Model = dataclasses.field(compare=False)
-    length: int = 0
     has_covariates: bool = False
     is_censored: bool = False
     has_state: bool = False
@@ -131,28 +129,8 @@ class UserModel(BaseModel):
 
     # The fit.
 
-    def standardise_on_host(self, data: Data) -> tuple[Data, StandardUnits]:
-        zeros = np.zeros(len(data.values))
-        return data, StandardUnits._make([zeros, zeros + 1, None])
-
-    def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        """Summarise one series and flag invalid data, without centring or scaling it.
-
-        The series is never marked degenerate, since even a constant one may have a maximum.
-        """
-        zero = jnp.zeros((), observations.dtype)
-        series = summarise(observations, StandardUnits(centre=zero, spread=zero + 1))
-        invalid = series.invalid
-        if (x := self._data(series).covariates) is not None:
-            invalid |= jnp.any(jnp.isinf(x))
-        return series._replace(degenerate=jnp.bool(False), invalid=invalid)
-
-    def _data(self, series: Series) -> Data:
-        """The series' values, weights, censoring codes and covariates as given, without padding."""
-        return series.observations.as_given(self.length)
-
     def problem(self, series: Series, bounds: Bounds) -> UserProblem:
-        data, captured = self._data(series), series.observations.captured
+        data, captured = self.data_of(series), series.observations.captured
         filled = FilledSeries.of(data)
         weights = jnp.ones_like(filled.y) if data.weights is None else data.weights
         weights = jnp.where(filled.is_missing, 0, weights)
@@ -170,7 +148,7 @@ class UserModel(BaseModel):
         problems = cast(UserProblem, problems)  # A `Posterior` has its likelihood's attributes.
 
         def start_of(series: Series, problem: UserProblem, constraints: Constraints) -> Array:
-            y, _, _, x = self._data(series)
+            y, _, _, x = self.data_of(series)
             y = jnp.where(problem.weights > 0, y, jnp.nan)
             arrays = self.traces[0](problem.captured[self.traces[1].captured_count :], y, x)
             start = jnp.concatenate([array.ravel() for array in arrays])
@@ -180,7 +158,7 @@ class UserModel(BaseModel):
         def status_of(series: Series, problem: UserProblem, found: Solution) -> Array:
             # Mixing of rows is checked at the solution, since a start with slopes of zero would
             # hide it.
-            is_spoiled = problem.mixes_rows(found.values, self._data(series).covariates)
+            is_spoiled = problem.mixes_rows(found.values, self.data_of(series).covariates)
             is_spoiled &= found.status <= Status.MAX_STEPS
             return jnp.where(is_spoiled, jnp.int32(Status.INVALID_START), found.status)
 

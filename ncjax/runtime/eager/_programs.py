@@ -1,8 +1,8 @@
 """Compiled programs: made once, and kept in memory and on disk.
 
 A caller describes what it needs as `build(*arguments)`: a function that returns a `Program`, or a
-record that holds several. `built` finds that in memory, or else on disk, or else calls it. So the
-arguments must be hashable, and must be all that the programs depend on.
+record that holds several. `cached_build` finds that in memory, or else on disk, or else calls it.
+So the arguments must be hashable, and must be all that the programs depend on.
 
 A stored program can load and then fail when it is run. It is then deleted, and the caller, which is
 marked `repeated_after_eviction`, starts again with one that is compiled afresh.
@@ -114,7 +114,7 @@ def compile_with(lowered: jax.stages.Lowered, options: dict[str, Any]) -> jax.st
 
 
 class _Evicted(Exception):
-    """A stored program failed when it was run, and `built` will now compile it afresh."""
+    """A stored program failed when it was run, and `cached_build` will now compile it afresh."""
 
 
 def repeated_after_eviction(function: Function) -> Function:
@@ -283,13 +283,13 @@ def _entry(build: Callable[..., Built], arguments: tuple, settings: Hashable) ->
 def start_building(build: Callable[..., object], *arguments: Hashable) -> None:
     """Start to load or compile the programs of `build(*arguments)`, without waiting for XLA.
 
-    A later call of `built` with the same arguments returns them.
+    A later call of `cached_build` with the same arguments returns them.
     """
     refuse_if_forked()
     _entry(build, arguments, remembered_settings())
 
 
-def built(build: Callable[..., Built], *arguments: Hashable) -> Built:
+def cached_build(build: Callable[..., Built], *arguments: Hashable) -> Built:
     """The result of `build(*arguments)`, which holds compiled programs, ready to run.
 
     It comes from memory or the disk if it is cached there. Otherwise `build` is called, and the

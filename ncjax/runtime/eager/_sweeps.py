@@ -1,6 +1,6 @@
 """An elementwise function of arrays of any shape, from programs of one shape.
 
-Each program is a `Sweep` of `_tile_loop.py`. Early arguments are those that many points tend to
+Each program is a `TileLoop` of `_tile_loop.py`. Early arguments are those that many points tend to
 share, such as a law's shapes, and a set is one value of each. The early stage is the work on them
 alone, and the late stage is the rest (`_stages.py`). A function is run in one of two ways, each of
 which is compiled when a call first needs it:
@@ -28,9 +28,14 @@ from ncjax.runtime._devices import over_batch
 from ncjax.runtime._dtypes import as_real, common_rank, promote_on_host
 from ncjax.runtime.eager._buffers import to_device
 from ncjax.runtime.eager._host import in_threads, is_eager
-from ncjax.runtime.eager._programs import Optimisation, Program, built, repeated_after_eviction
+from ncjax.runtime.eager._programs import (
+    Optimisation,
+    Program,
+    cached_build,
+    repeated_after_eviction,
+)
 from ncjax.runtime.eager._stages import FunctionStage, StagedFunction, split
-from ncjax.runtime.eager._tile_loop import Operand, Sweep
+from ncjax.runtime.eager._tile_loop import Operand, TileLoop
 from ncjax.runtime.eager._user_functions import TracedFunction, trace
 
 Shape = tuple[int, ...]
@@ -52,8 +57,8 @@ class _Route(NamedTuple):
     """The programs for one way of running a function.
 
     Attributes:
-        early: The early stage: a `Sweep` over elements, a `Program` for one set of early arguments,
-            or None if there is nothing costly to share.
+        early: The early stage: a `TileLoop` over elements, a `Program` for one set of early
+            arguments, or None if there is nothing costly to share.
         early_reads: The early stage's inputs, as indices among the arguments.
         late: The late stage.
         late_reads: The late stage's inputs, as indices among the arguments and then the early
@@ -63,12 +68,14 @@ class _Route(NamedTuple):
 
     early: Any
     early_reads: list[int]
-    late: Sweep
+    late: TileLoop
     late_reads: list[int]
     structure: jax.tree_util.PyTreeDef
 
     @classmethod
-    def of(cls, stages: StagedFunction, early: Sweep | Program | None, late: Sweep) -> "_Route":
+    def of(
+        cls, stages: StagedFunction, early: TileLoop | Program | None, late: TileLoop
+    ) -> "_Route":
         position = [*stages.arguments, *stages.early.outputs].index
         early_reads, late_reads = ([*map(position, s.inputs)] for s in (stages.early, stages.late))
         return cls(
@@ -80,7 +87,7 @@ class _Route(NamedTuple):
         )
 
 
-def _vectorised(stage: FunctionStage, optimisation: Optimisation, widest: int) -> Sweep:
+def _vectorised(stage: FunctionStage, optimisation: Optimisation, widest: int) -> TileLoop:
     """Compile a loop that applies `stage`, a function traced for one element, to a whole batch.
 
     Each turn of the loop takes at most `widest` elements by `vmap`, and fewer if the stage's
@@ -93,7 +100,7 @@ def _vectorised(stage: FunctionStage, optimisation: Optimisation, widest: int) -
         for values in (stage.inputs, stage.outputs)
     )
     each = jax.vmap(lambda *scalars: stage(*scalars), axis_size=width)
-    return Sweep.of(lambda _, tiles: each(*tiles), [], inputs, outputs, width, optimisation)
+    return TileLoop.of(lambda _, tiles: each(*tiles), [], inputs, outputs, width, optimisation)
 
 
 def _by_set(
@@ -133,7 +140,7 @@ def _by_set(
     )
     takes = avals_of(stages.early.inputs)
     early = Program(lambda *arrays: stages.early(*arrays), *takes, optimisation=levels[0])
-    late = Sweep.of(
+    late = TileLoop.of(
         lambda shared, tiles: stages.late(*shared, *tiles),
         avals_of(shared),
         [points[value] for value in tiled],
@@ -168,7 +175,7 @@ def _by_element(
 
 
 @functools.lru_cache(REMEMBERED_SETS)
-def _for_one_set(early: Sweep, reads: tuple[bytes, ...]) -> list[np.ndarray]:
+def _for_one_set(early: TileLoop, reads: tuple[bytes, ...]) -> list[np.ndarray]:
     """The cached results of the compiled loop `early` on one element, given its inputs as bytes.
 
     That loop does the work that all points share, such as a law's normaliser. A small call is all
@@ -257,7 +264,7 @@ def sweep(
     sets, shape = _batch_shapes(operands, *[array.shape for array in arrays])
     is_shared = set_width is not None and math.prod(shape) >= set_width * math.prod(sets) > 0
     wants_sets = always_by_set or is_shared
-    if wants_sets and (route := built(_by_set, function, static, operands, set_width)):
+    if wants_sets and (route := cached_build(_by_set, function, static, operands, set_width)):
         results = _run_by_set(route, arrays, operands, sets, shape)
     else:
         call, widest = (function, static, operands), WIDEST_TILE
@@ -268,7 +275,7 @@ def sweep(
                 _called_in_bulk.add(call)
         # Below full optimisation, XLA does not vectorise the long formulas of a tail.
         optimisation = Optimisation.REDUCED if set_width is None else Optimisation.FULL
-        route = built(_by_element, *call, optimisation, widest)
+        route = cached_build(_by_element, *call, optimisation, widest)
         results = _run_by_element(route, arrays, sets, shape)
     return jax.tree.unflatten(route.structure, results)
 

@@ -91,7 +91,7 @@ def _packed(inputs: list[Operand], capacity: int) -> tuple[list[_Place], list[Op
     return places, [Operand((1 << end.bit_length(),), dtype) for dtype, end in ends.items()]
 
 
-class Sweep(NamedTuple):
+class TileLoop(NamedTuple):
     """A program that maps a function over up to `capacity` elements, `width` at a time.
 
     Attributes:
@@ -122,7 +122,7 @@ class Sweep(NamedTuple):
         outputs: list[Operand],
         width: int,
         optimisation: Optimisation,
-    ) -> "Sweep":
+    ) -> "TileLoop":
         """Compile a loop of `function(shared, tiles)` over a batch, `width` elements a turn.
 
         `shared` describes the arrays that every turn gets whole, and `tiles` holds `width`
