@@ -54,6 +54,8 @@ def nc_rejection(
 ) -> Array:
     """Draw from NC(n, β) by rejection, with a t or a normal proposal, whichever accepts more.
 
+    The density is proportional to exp(−βx²/2)·(1 + (1−β)x²)^(−n).
+
     Args:
         key: A JAX random key.
         n: The power, a Python int of at least 1.

@@ -218,7 +218,8 @@ def read_options(
 
     The result holds the three as dicts keyed by (parameter name, index within it). A value's last
     axes stand for the parameter's, as in broadcasting. A value with no more batch axes than the
-    series have applies to all of a series' rolling windows, unless window ends label it.
+    series have applies to all of a series' rolling windows, unless it is labelled by the windows'
+    last observations.
     """
     has_windows = panel.ends is not None
 

@@ -58,7 +58,7 @@ class Panel:
 
     @property
     def batch_labels(self) -> tuple[Labels, ...]:
-        """The series' names, once for each batch axis, with None if absent or repeated."""
+        """For each batch axis, the series' names, or None if there are none or two are equal."""
         names = self.names or self.item_names
         given = [name for name in names or () if name is not None]
         return (names if given and len(set(given)) == len(given) else None,) * len(self.batch_shape)

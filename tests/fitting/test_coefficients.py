@@ -168,6 +168,8 @@ def test_residuals_stay_finite_and_keep_their_layout(dtype):
     pd.testing.assert_frame_equal(result.residuals(new), expected, rtol=tolerance, atol=tolerance)
     array = new[["a", "b"]].to_numpy()
     assert_allclose(result.residuals(array, axis=0), expected[["a", "b"]], tolerance, tolerance)
+    with pytest.raises(ValueError, match="pass axis=0"):
+        result.residuals(array)
     ragged = result.residuals({"b": array[:3, 1], "a": array[:2, 0]})
     assert_allclose(ragged["a"], expected["a"][:2], rtol=tolerance)
     for fits in (result, result[["b"]]):

@@ -258,7 +258,7 @@ def _returns(read: _Read, options: Namespace) -> dict[str, np.ndarray]:
     """The series to fit, by name: the values or, with `--prices`, 100 times their log returns.
 
     A note is printed on the conversion, or else on values that look like prices. Such values may
-    raise `InputError` if they are named like a close and one is not positive.
+    raise `InputError` if they are named like a closing price and one is not positive.
     """
     series = _gather(read.frame, read.rows, read.split)
     if not options.prices:

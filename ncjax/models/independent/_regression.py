@@ -154,11 +154,11 @@ class RegressionModel(BaseModel):
         return self._with_scale_pilot(series, bounds) if self.m else series
 
     def _with_scale_pilot(self, series: Series, bounds: Bounds) -> Series:
-        """The series with preliminary slopes of its log scale stored among its covariates' units.
+        """A copy of `series` with rough slopes of its log scale, in `units.covariates.stretch`.
 
-        The slopes are those of a robust regression of log |values| on the scale's covariates. The
-        spread and the means are recomputed for the values divided by the scale that those slopes
-        give.
+        The slopes come from a robust regression of log |values| on the scale's covariates, within
+        `bounds`. The spread and the means are recomputed for the values divided by the scale that
+        those slopes give. The series is marked degenerate if those covariates are collinear.
         """
         units, fixed = _units_of(series), lax.stop_gradient(series)
         assert units.covariates is not None

@@ -66,8 +66,9 @@ def _abstract(shape: Shape, dtype: np.dtype, weak: bool) -> jax.core.ShapedArray
 def _quickest_put(device: jax.Device) -> Callable[[np.ndarray, bool], Array]:
     """A function `put(array, weak)` that makes a JAX array on `device` with the least overhead.
 
-    The jaxlib function behind `device_put` is ten times as quick when called directly. It is not
-    public, so it is tested first, and the public API is used if it has changed.
+    The array is weakly typed if `weak`. The jaxlib function behind `device_put` is ten times as
+    quick when called directly. It is not public, so it is tested first, and the public API is used
+    if it has changed.
     """
     try:
         from jaxlib.xla_client import batched_device_put

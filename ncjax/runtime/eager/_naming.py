@@ -91,7 +91,7 @@ except ImportError:
 
 @functools.lru_cache
 def _settings_within(_: Hashable) -> str:
-    """The JAX settings that affect compilation, as text, cached under the given trace context."""
+    """The JAX settings that affect compilation, as text. The argument is only the cache's key."""
     return settings()
 
 
