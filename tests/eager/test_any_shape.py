@@ -191,6 +191,18 @@ def test_series_that_wait_for_restarts_are_fitted_as_if_alone():
     assert np.min(together.steps) == 0
 
 
+@pytest.mark.parametrize("form", [list, jax.device_put])
+def test_the_restarts_of_several_blocks_return_to_their_places(form, capsys):
+    data = draws(10, 60) + 12 * (shares(10, 60) < 0.4) * (np.arange(10) % 3 == 0)[:, None]
+    if form is list:
+        data = [row[: 60 - 4 * i] for i, row in enumerate(data)]
+    few = ncjax.fit(data)
+    many = ncjax.fit(form(data * 120 if form is list else np.tile(data, (120, 1))), progress=True)
+    assert_allclose(many.log_likelihood, np.tile(few.log_likelihood, 120), rtol=1e-12)
+    assert_array_equal(many.steps, np.tile(few.steps, 120))
+    assert capsys.readouterr().err.count("1,200/1,200") == 1
+
+
 def test_one_law_at_many_points():
     x = draws(3, 100_001)
     assert_allclose(ncjax.NC(1, 1.0, 0.5, 2.0).log_prob(x), norm.logpdf(x, 0.5, 2.0), rtol=1e-13)

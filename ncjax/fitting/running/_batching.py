@@ -17,6 +17,7 @@ from ncjax.inputs._views import RowView, padded, take_rows
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints
 from ncjax.models._units import ChangeOfUnits, Estimate
+from ncjax.optimize._minimise import DEFERRED
 from ncjax.runtime.eager._host import has_eager_programs, in_threads
 from ncjax.runtime.eager._programs import repeated_after_eviction
 
@@ -93,25 +94,14 @@ def start_compiling(job: Job) -> None:
         TiledRunner(job).compile(wait=False)
 
 
-@repeated_after_eviction
-def solve_all(job: Job, show_progress: bool) -> Estimate:
-    """Fit every series of the job, and return the estimates with one leading axis of series.
-
-    They are NumPy arrays, unless some of the job's arrays are traced or on an accelerator.
-    """
-    run: Run = functools.partial(run_traced, job)
-    if is_tiled := _is_tiled(job):
-        runner = TiledRunner(job)
-        blocks, run = runner.blocks, runner.run
-        with compiling(job.model.name, show_progress):
-            runner.compile(wait=True)
-    else:
-        blocks = traced_blocks(job)
-    progress = Progress(job.model.name, len(job.data.values), show_progress and job.is_on_host)
+def _solve_blocks(job: Job, blocks: list[Block], run: Run, progress: Progress) -> Estimate:
+    """Fit each of the job's `blocks` with `run`, and join the estimates in the job's order."""
     fit_block, estimates = functools.partial(_fit_block, job, run, _is_narrowed(job)), []
+    is_tiled = _is_tiled(job)
     # Every process of a mesh must launch its blocks in the same order.
     for of_block in in_threads(fit_block, blocks) if is_tiled else map(fit_block, blocks):
-        progress.advance(len(of_block.n_obs))
+        steps = of_block.solution.steps
+        progress.advance(int(np.sum(steps != DEFERRED)) if is_tiled else len(steps))
         estimates.append(of_block)
     xp = estimates[0].n_obs.__array_namespace__()
     estimate = (
@@ -123,3 +113,42 @@ def solve_all(job: Job, show_progress: bool) -> Estimate:
         return estimate
     places = np.argsort(np.concatenate([block.series for block in blocks]))
     return jax.tree.map(lambda leaf: leaf[places], estimate)
+
+
+def _with_deferred(job: Job, estimate: Estimate, progress: Progress) -> Estimate:
+    """`estimate`, completed by fitting the series that it left for their restarts, side by side."""
+    (chosen,) = np.nonzero(estimate.solution.steps == DEFERRED)
+    if not len(chosen):
+        return estimate
+    # Indexing a JAX array would compile.
+    data = (np.asarray(rows) if isinstance(rows, jax.Array) else rows for rows in job.data)
+    rest = job._replace(
+        data=Data._make(take_rows(rows, chosen) for rows in data),
+        constraints=Constraints._make(np.asarray(table)[chosen] for table in job.constraints),
+    )
+    runner = TiledRunner(rest, may_defer=False)
+    runner.compile(wait=True)
+
+    def merged(first: np.ndarray, found: np.ndarray) -> np.ndarray:
+        whole = np.array(first)
+        whole[chosen] = found
+        return whole
+
+    return jax.tree.map(merged, estimate, _solve_blocks(rest, runner.blocks, runner.run, progress))
+
+
+@repeated_after_eviction
+def solve_all(job: Job, show_progress: bool) -> Estimate:
+    """Fit every series of the job, and return the estimates with one leading axis of series.
+
+    They are NumPy arrays, unless some of the job's arrays are traced or on an accelerator.
+    """
+    name, count = job.model.name, len(job.data.values)
+    if not _is_tiled(job):
+        progress = Progress(name, count, show_progress and job.is_on_host)
+        return _solve_blocks(job, traced_blocks(job), functools.partial(run_traced, job), progress)
+    runner = TiledRunner(job)
+    with compiling(name, show_progress):
+        runner.compile(wait=True)
+    progress = Progress(name, count, show_progress)
+    return _with_deferred(job, _solve_blocks(job, runner.blocks, runner.run, progress), progress)

@@ -23,7 +23,7 @@ from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
 from ncjax.models._solve import Method, fit_batch
 from ncjax.models._units import Estimate
-from ncjax.optimize._minimise import DEFERRED, Limits
+from ncjax.optimize._minimise import Limits
 from ncjax.optimize._newton import newton
 from ncjax.runtime._tiles import ByColumn, Window, stack_results
 from ncjax.runtime.eager._buffers import borrow_input, give_back
@@ -47,7 +47,7 @@ CHUNK_VALUES, MOST_LANES = 2048, 32
 RESULT_NUMBERS = 2**15
 # A block of a ragged list ends where the series have shrunk to this share of its first.
 LEAST_FILL = 0.7
-# In a block of more chunks than this, the series that need restarts are deferred to a second call.
+# In a job of more chunks than this, the series that need restarts are deferred.
 FEWEST_DEFERRING = 2
 
 
@@ -214,10 +214,14 @@ def _with_gaps_marked(data: Data) -> Data:
 
 
 class TiledRunner:
-    """Fits a job eagerly on a CPU, in blocks of series, with programs compiled for any shape."""
+    """Fits a job eagerly on a CPU, in blocks of series, with programs compiled for any shape.
 
-    def __init__(self, job: Job) -> None:
-        self._job, self._class = job, SizeClass.of(job)
+    One series' restarts would hold up its whole chunk. So if `may_defer`, a large job's series that
+    need them are left unfinished, with `DEFERRED` as their `steps`, for the caller to fit together.
+    """
+
+    def __init__(self, job: Job, may_defer: bool = True) -> None:
+        self._job, self._class, self._may_defer = job, SizeClass.of(job), may_defer
         (model, constants), event_shapes = self._class.model.template(), self._class.event_shapes
         numbers: list = [job.limits.tolerance, *constants, *job.hyperparameters]
         self._constants = np.concatenate(numbers, axis=None).astype(job.dtype)
@@ -271,27 +275,10 @@ class TiledRunner:
         if _marks_gaps(self._job.model, data):
             data = _with_gaps_marked(data)
         data, constraints = self._class.widened(data, constraints)
-        geometry = self._geometry(block.length)
-        # One series' restarts would hold up its whole chunk, so such series are refitted together.
-        defers = geometry.lanes > 1 and len(block.series) > FEWEST_DEFERRING * geometry.lanes
-        estimate = self._estimate(geometry, data, constraints, defers)
-        if defers and (is_deferred := estimate.solution.steps == DEFERRED).any():
-            data, constraints = jax.tree.map(
-                lambda rows: np.asarray(rows)[is_deferred], (data, constraints)
-            )
-            found = self._estimate(geometry, data, constraints, defers=False)
-            for leaf, rows in zip(jax.tree.leaves(estimate), jax.tree.leaves(found), strict=True):
-                leaf[is_deferred] = rows
-        return self._class.narrowed(estimate)
+        return self._class.narrowed(self._estimate(self._geometry(block.length), data, constraints))
 
-    def _estimate(
-        self, geometry: _Geometry, data: Data, constraints: Constraints, defers: bool
-    ) -> Estimate:
-        """Copy the series into the compiled fit's buffers, call it once, and unpack the estimates.
-
-        If `defers`, a series that needs further starts is left unfinished, with the marker
-        `DEFERRED` as its `steps`.
-        """
+    def _estimate(self, geometry: _Geometry, data: Data, constraints: Constraints) -> Estimate:
+        """Copy the series into the compiled fit's buffers, call it, and unpack the estimates."""
         (count, length), dtype, lanes = data.values.shape[:2], self._job.dtype, geometry.lanes
         chunks, tiles, input_buffers = -(-count // lanes), geometry.tiles(length), []
         padded = tiles * geometry.width
@@ -309,6 +296,8 @@ class TiledRunner:
         input_buffers.append(tables := borrow_input(shape, dtype))
         for table, places in zip(constraints, tables, strict=True):
             _fill_lanes(np.asarray(table), places, 1)
+        is_large = len(self._job.data.values) > FEWEST_DEFERRING * lanes
+        defers = self._may_defer and lanes > 1 and is_large
         counts = np.array([chunks, tiles, self._job.limits.max_steps, defers], np.int32)
         fitter = self._fitters[geometry]
         buffers = jax.tree.map(buffer_of, data, geometry.buffer_shapes(self._class.event_shapes))
