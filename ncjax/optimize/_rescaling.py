@@ -223,13 +223,12 @@ def solve_rescaling(
     Args:
         problems: A batch, with `series` as the first axis of each leaf.
         bounds: The bounds of each entry, (series, entries).
-        start: The starting values, (series, entries). A start outside the bounds is moved inside.
+        start: The starting values, (series, entries), as `moved_inside` gives them.
         screened: Each problem's status from the checks of its data, (series,). A problem with any
             status except CONVERGED keeps it, and is not searched.
         optimizer: Any optax optimiser.
         limits: When each search stops. `max_steps` counts the steps of all rounds together.
     """
-    start = moved_inside(start, bounds)
     # Another optimiser would lose its memory at each round.
     round_steps, eps = ROUND_STEPS if optimizer is newton() else limits.max_steps, epsilon(start)
 

@@ -129,6 +129,19 @@ def test_separation_has_no_maximum(rng):
 
 
 @pytest.mark.thorough
+def test_a_law_that_is_undefined_on_a_bound_is_not_taken_to_mix_rows(rng):
+    x = rng.normal(size=(LENGTH, 1))
+    y = 2 * x[:, 0] + rng.normal(0, 0.1, LENGTH)
+    model = Model(
+        lambda p, x: Normal(x[:, 0] * p["b"], 1 + jnp.sin(p["s"]) ** 2 / p["s"]),
+        {"b": 0, "s": 0.5},
+        bounds={"s": (0, 1)},
+    )
+    result = ncjax.fit(y, model, covariates=np.where(np.arange(LENGTH)[:, None] == 0, np.nan, x))
+    assert (result.status, result.params["s"]) == (Status.BOUNDARY, 0)
+    assert_allclose(result.params["b"], x[1:, 0] @ y[1:] / np.sum(x[1:] ** 2), rtol=1e-6)
+
+
 def test_a_law_that_mixes_rows_refuses_gaps_in_them(rng):
     y, x = line_data(rng)
     model = Model(

@@ -24,7 +24,7 @@ from ncjax.models.user._problem import FilledSeries, UserProblem, log_likelihood
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._problem import Problem
-from ncjax.optimize._rescaling import solve_rescaling
+from ncjax.optimize._rescaling import moved_inside, solve_rescaling
 from ncjax.optimize._solution import Solution
 from ncjax.optimize._status import Status
 from ncjax.runtime.eager._sweeps import map_user_function
@@ -155,18 +155,19 @@ class UserModel(WholeSeriesModel):
             start = jnp.where(jnp.isnan(constraints.init), start, constraints.init)
             return jnp.where(constraints.bounds.free, start, constraints.lower)
 
-        def status_of(series: Series, problem: UserProblem, found: Solution) -> Array:
+        def status_of(series: Series, problem: UserProblem, found: Solution, start: Array) -> Array:
             # Mixing of rows is checked at the solution, since a start with slopes of zero would
-            # hide it.
-            is_spoiled = problem.mixes_rows(found.values, self.data_of(series).covariates)
+            # hide it. On a bound the law may be undefined, so such an entry moves half-way back.
+            values = jnp.where(found.side == 0, found.values, (found.values + start) / 2)
+            is_spoiled = problem.mixes_rows(values, self.data_of(series).covariates)
             is_spoiled &= found.status <= Status.MAX_STEPS
             return jnp.where(is_spoiled, jnp.int32(Status.INVALID_START), found.status)
 
-        start = jax.vmap(start_of)(series, problems, constraints)
+        start = moved_inside(jax.vmap(start_of)(series, problems, constraints), constraints.bounds)
         found = solve_rescaling(problems, constraints.bounds, start, screened, optimizer, limits)
         if self.has_state or not self.has_covariates:
             return found
-        return found._replace(status=jax.vmap(status_of)(series, problems, found))
+        return found._replace(status=jax.vmap(status_of)(series, problems, found, start))
 
     def remedy(self, status: Status) -> str | None:
         if status is Status.DEGENERATE:
@@ -184,7 +185,10 @@ class UserModel(WholeSeriesModel):
             if self.has_covariates and not self.has_state:
                 remedy += ". A law that mixes rows of x, as x.mean(0) does, needs them without gaps"
         elif status is Status.MAX_STEPS:
-            remedy = "Give a better init, or raise max_steps"
+            remedy = (
+                "Give a better init, or raise max_steps. If a parameter nears a bound at which the "
+                "law is inexact or undefined, move that bound inwards"
+            )
         else:
             return None
         return remedy + self.is_censored * (
