@@ -29,7 +29,6 @@ from ncjax.optimize._solution import Solution, covariance_root, report
 from ncjax.optimize._status import Status, first_status
 from ncjax.optimize._taylor import Neighbourhood
 from ncjax.runtime._dtypes import epsilon
-from ncjax.runtime._fusion import materialise
 from ncjax.runtime._sums import dot
 from ncjax.runtime._trees import pytree
 
@@ -128,7 +127,7 @@ def _measure(problem: SumProblem, values: Array, free: Array, units: Array) -> _
     are zero or not finite, keeps its previous `units`.
     """
     terms, weights, scores = problem.scores(values, jnp.diag(jnp.where(free, units, 0)))
-    scores, shares = materialise(scores), weights / problem.count
+    shares = weights / problem.count
     # Each entry's scores are divided by their mean size, so that no square overflows.
     sizes = dot(jnp.abs(scores), shares)
     scores = scores / jnp.where(sizes > 0, sizes, 1)[:, None]
