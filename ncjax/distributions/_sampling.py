@@ -69,7 +69,7 @@ def draws_of(
         return _compiled(sampler, static, shape, set_width, law, key)
     leaves, structure = jax.tree.flatten(law)
     arrays = promote_on_host(*leaves)
-    words = jax.random.key_data(key)
+    words = np.asarray(jax.random.key_data(key))
     seed = cached_build(_seed_program, jax.random.key_impl(key), words.shape)(words)
     places = np.arange(math.prod(shape), dtype=np.uint32).reshape(shape)
     operands = (

@@ -12,7 +12,7 @@ import ncjax
 from ncjax import finance
 from ncjax.interop.arch import Innovation
 from ncjax.interop.scipy import to_scipy
-from ncjax.runtime.eager import _buffers, _programs, _sweeps
+from ncjax.runtime.eager import _buffers, _host, _programs, _sweeps
 
 KEY = jax.random.key(3)
 RNG = np.random.default_rng(5)
@@ -240,6 +240,19 @@ def test_a_guard_against_transfers_is_not_tripped():
 def test_a_call_keeps_to_the_callers_default_device():
     with jax.default_device(device := jax.devices()[1]):
         assert ncjax.special.erfcx(1.0).devices() == {device}
+
+
+def test_results_are_on_jaxs_device_though_programs_have_their_own():
+    law = ncjax.NC(1, 1.0)
+    results = law.log_prob(draws(9)), law.sample(KEY, 3), ncjax.fit(draws(50))
+    assert {leaf.device for leaf in jax.tree.leaves(results)} == {jax.devices()[0]}
+    assert _host.synchronous_device() not in jax.devices()
+
+
+def test_a_users_function_may_name_jaxs_device():
+    place, y = jax.device_put(0.0, jax.devices()[0]).sharding, draws(9)
+    model = ncjax.Model(lambda p, x: ncjax.Normal(jax.device_put(p["mu"], place)), {"mu": 0.0})
+    assert_allclose(ncjax.fit(y, model).residuals(y), y - y.mean(), atol=1e-9)
 
 
 def test_kept_buffers_may_be_deleted():

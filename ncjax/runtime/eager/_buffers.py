@@ -106,7 +106,7 @@ def as_jax(tree: PyTree) -> PyTree:
 
 # Lists are safe to pop from and append to in several threads.
 _kept_inputs: dict[tuple[Shape, np.dtype], list[np.ndarray]] = collections.defaultdict(list)
-_kept_outputs: dict[tuple[Shape, np.dtype], list[Array]] = collections.defaultdict(list)
+_kept_outputs: dict[tuple[Shape, np.dtype, jax.Device], list[Array]] = collections.defaultdict(list)
 
 
 def borrow_input(shape: Shape, dtype: np.dtype) -> np.ndarray:
@@ -120,15 +120,15 @@ def borrow_input(shape: Shape, dtype: np.dtype) -> np.ndarray:
         return aligned(shape, dtype)
 
 
-def borrow_output(shape: Shape, dtype: np.dtype) -> Array:
-    """A reusable JAX array with arbitrary contents, to donate to a compiled program for output."""
+def borrow_output(shape: Shape, dtype: np.dtype, device: jax.Device) -> Array:
+    """A reusable array on `device`, with arbitrary contents, to donate to a program for output."""
     try:
         # People free memory by deleting all of `jax.live_arrays()`.
-        if not (kept := _kept_outputs[shape, dtype].pop()).is_deleted():
+        if not (kept := _kept_outputs[shape, dtype, device].pop()).is_deleted():
             return kept
     except IndexError:
         pass
-    return to_device(np.zeros(shape, dtype))
+    return allowing_transfers(jax.device_put, np.zeros(shape, dtype), device)
 
 
 def give_back(input_buffers: list[np.ndarray], output_buffers: list[Array]) -> None:
@@ -141,4 +141,5 @@ def give_back(input_buffers: list[np.ndarray], output_buffers: list[Array]) -> N
         if input_buffer.nbytes <= MOST_KEPT_BYTES:
             _kept_inputs[input_buffer.shape, input_buffer.dtype].append(input_buffer)
     for output_buffer in output_buffers:
-        _kept_outputs[output_buffer.shape, output_buffer.dtype].append(output_buffer)
+        kind = output_buffer.shape, output_buffer.dtype, output_buffer.device
+        _kept_outputs[kind].append(output_buffer)

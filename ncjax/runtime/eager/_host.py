@@ -18,13 +18,35 @@ from ncjax.runtime._dtypes import has_x64
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_thread = threading.local()
+_thread, _lock = threading.local(), threading.Lock()
 _PROBE = np.zeros((), np.float32)
 
 
 def host_device() -> jax.Device:
-    """JAX's first local device, on which untraced calls run their compiled programs."""
+    """JAX's first local device, which holds the results of untraced calls."""
     return jax.local_devices()[0]
+
+
+def synchronous_device() -> jax.Device:
+    """A CPU device that runs a compiled program in the calling thread.
+
+    JAX's own client hands each program to another thread, and waking that can take twice as long as
+    all the rest of a small call. So this device has a client of its own, without that step.
+    """
+    with _lock:
+        return _make_synchronous_device()
+
+
+@functools.cache
+def _make_synchronous_device() -> jax.Device:
+    """The device of a new synchronous CPU client or, if jaxlib's API has changed, JAX's own."""
+    try:
+        from jaxlib.xla_client import make_cpu_client
+
+        client: Any = make_cpu_client(asynchronous=False, num_devices=1)
+        return client.local_devices()[0]
+    except (ImportError, TypeError):
+        return host_device()
 
 
 def has_eager_programs() -> bool:

@@ -28,7 +28,13 @@ from jax.experimental import serialize_executable
 
 from ncjax.runtime._forks import refuse_if_forked
 from ncjax.runtime.eager import _store
-from ncjax.runtime.eager._host import allowing_transfers, cores, host_device, in_background
+from ncjax.runtime.eager._host import (
+    allowing_transfers,
+    cores,
+    host_device,
+    in_background,
+    synchronous_device,
+)
 from ncjax.runtime.eager._naming import remembered_settings, stored_name
 
 Built = TypeVar("Built")
@@ -135,13 +141,33 @@ def repeated_after_eviction(function: Function) -> Function:
     return cast(Function, call)
 
 
+def _lowered(
+    function: Callable[..., Any], avals: tuple, donate: int | tuple[int, ...]
+) -> tuple[jax.Device, jax.stages.Lowered]:
+    """A device, and `function` lowered for it: the `synchronous_device`, if the function allows.
+
+    A user's function does not if it names one of JAX's own devices, as in a sharding constraint.
+    """
+    with jax.core.eval_context():
+        place = allowing_transfers(jax.device_put, np.int32(0), synchronous_device()).sharding
+    jitted = jax.jit(function, in_shardings=place, out_shardings=place, donate_argnums=donate)
+    try:
+        return synchronous_device(), jitted.lower(*avals)
+    except ValueError as error:
+        if "incompatible devices" not in str(error):
+            raise
+    return host_device(), jax.jit(function, donate_argnums=donate).lower(*avals)
+
+
 class Program:
     """`function`, compiled for arguments with the shapes and dtypes of `avals`.
 
     The function is traced at once, and compiled or loaded in another thread, so that the caller can
-    trace the next program meanwhile.
+    trace the next program meanwhile. It takes NumPy arrays, or arrays on its `device`. Its results
+    are on that device too, and must be copied before they reach a user.
 
     Attributes:
+        device: The CPU device that runs the program.
         evict: For a program that came from the disk, what to call if it fails.
     """
 
@@ -161,7 +187,7 @@ class Program:
             function = functools.partial(function)
             vars(function)["__name__"] = name
         with _without_garbage_collection():
-            lowered = jax.jit(function, donate_argnums=donate).lower(*avals)
+            self.device, lowered = _lowered(function, avals, donate)
         self._compiled = in_background(
             functools.partial(compile_with, lowered, optimisation.options)
         )
@@ -183,16 +209,17 @@ class Program:
             raise _Evicted from error
 
     def __getstate__(self) -> tuple:
-        return serialize_executable.serialize(self.wait())
+        return *serialize_executable.serialize(self.wait()), self.device is host_device()
 
     def __setstate__(self, state: tuple) -> None:
-        code, takes, gives = state
+        code, takes, gives, is_on_host_device = state
+        self.device = host_device() if is_on_host_device else synchronous_device()
         if b"lapack_" in code:
             # JAX finds LAPACK when it lowers a call to it. Without that, this program would crash.
             jax.jit(jnp.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
         load = serialize_executable.deserialize_and_load
         self._compiled = in_background(
-            functools.partial(load, code, takes, gives, execution_devices=[host_device()])
+            functools.partial(load, code, takes, gives, self.device.client, [self.device])
         )
 
 

@@ -167,6 +167,7 @@ class TileLoop(NamedTuple):
         element sees all of `shared`.
         """
         shape, width = _batch_shape(results[0], self.outputs[0].event_shape), self.width
+        device = self.program.device
 
         def run(block: tuple[int | slice, ...]) -> None:
             targets = [result[*block, ...] for result in results]
@@ -190,8 +191,11 @@ class TileLoop(NamedTuple):
                     rows[count:] = rows[count - 1]
                 header.append(array.size != size)
             input_buffers[0][: len(header)] = header
-            room = [borrow_output((self.capacity, *o.event_shape), o.dtype) for o in self.outputs]
-            output_buffers = self.program(shared, input_buffers, room)
+            blanks = [
+                borrow_output((self.capacity, *output.event_shape), output.dtype, device)
+                for output in self.outputs
+            ]
+            output_buffers = self.program(shared, input_buffers, blanks)
             for target, output_buffer in zip(targets, output_buffers, strict=True):
                 target[...] = np.asarray(output_buffer)[:count].reshape(target.shape)
             give_back(input_buffers, output_buffers)
