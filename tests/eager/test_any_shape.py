@@ -255,6 +255,14 @@ def test_a_users_function_may_name_jaxs_device():
     assert_allclose(ncjax.fit(y, model).residuals(y), y - y.mean(), atol=1e-9)
 
 
+def test_a_users_function_may_hold_a_shard_map():
+    mesh, y = jax.sharding.Mesh(jax.devices()[:1], ("one",)), draws(50)
+    twice = jax.shard_map(lambda a: 2 * a, mesh=mesh, in_specs=jax.P(), out_specs=jax.P())
+    result = ncjax.fit(y)
+    expected = [2 * float(each["loc"]) for each in (result.params, result.stderr)]
+    assert_allclose(result.delta_method(lambda p: twice(p["loc"])), expected, rtol=1e-12)
+
+
 def test_kept_buffers_may_be_deleted():
     ncjax.special.erfcx(1.0)
     for kept in _buffers._kept_outputs.values():

@@ -127,6 +127,20 @@ def test_counts_of_covariates_share_a_program(rng, compilations):
     assert [name for name in compilations if "fit_block" in str(name)] == []
 
 
+def test_spare_covariates_do_not_stop_the_restarts(rng):
+    """Two covariates run as four. Nearly half of each series is a tight cluster."""
+    x, y = rng.normal(size=(100, 60, 4)), 4 + 3 * rng.normal(size=(100, 60))
+    y[:, :27] = 0.05 * rng.normal(size=(100, 27))
+    found = ncjax.fit(y, "t", covariates=x[..., :2]).log_likelihood
+    whole = ncjax.fit(y, "t", covariates=x, fixed={"coef[2]": 0, "coef[3]": 0})
+    assert_allclose(found, whole.log_likelihood, rtol=1e-9)
+    # An init turns the restarts off.
+    wide = ncjax.fit(y, "t", covariates=x[..., :2], init={"loc": 2, "scale": 3, "df": 30})
+    gains = np.asarray(found) - np.asarray(wide.log_likelihood)
+    assert gains.min() > -1e-6
+    assert np.median(gains) > 1
+
+
 def test_one_new_row_for_each_regression(rng):
     x = rng.normal(size=(3, 200, 2))
     result = ncjax.fit(x.sum(-1) + rng.standard_t(4, (3, 200)), "t", covariates=x)

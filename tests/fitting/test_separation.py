@@ -32,7 +32,9 @@ def statuses(family, limit, codes, **options):
         ("normal", "covariates"),
         pytest.param("t", "covariates", marks=pytest.mark.thorough),
         pytest.param("normal", "scale_covariates", marks=pytest.mark.thorough),
-        pytest.param("exp-lomax", "scale_covariates", marks=pytest.mark.thorough),
+        pytest.param(
+            "exp-lomax", "scale_covariates", marks=[pytest.mark.thorough, pytest.mark.optimised]
+        ),
     ],
 )
 def test_a_group_needs_one_exact_value(family, option):

@@ -13,11 +13,11 @@ from ncjax.models._parameters import Constraints
 from ncjax.models._units import Estimate
 
 
-def _widened(rows: Numbers, places: np.ndarray, size: int) -> Numbers:
-    """Widen the last axis of `rows` to `size`, with its columns at `places` and zeros elsewhere."""
+def _widened(rows: Numbers, places: np.ndarray, size: int, filler: float = 0) -> Numbers:
+    """Widen the last axis of `rows` to `size`: its columns at `places`, and `filler` elsewhere."""
     shared = compact_broadcast_rows(np.asarray(rows))
     # Each column lies together in memory, as it will in a program's buffer.
-    wide = np.zeros((size, *shared.shape[:-1]), shared.dtype)
+    wide = np.full((size, *shared.shape[:-1]), filler, shared.dtype)
     wide[places] = np.moveaxis(shared, -1, 0)
     return np.broadcast_to(np.moveaxis(wide, 0, -1), (*rows.shape[:-1], size))
 
@@ -64,7 +64,9 @@ class SizeClass(NamedTuple):
         if self.columns is None or self.entries is None:
             return data, constraints
         (count,), size = self.event_shapes.covariates or (0,), len(self.model.layout.entries)
-        tables = Constraints._make(_widened(table, self.entries, size) for table in constraints)
+        lower, upper = (_widened(end, self.entries, size) for end in constraints.bounds)
+        # A number among the starts would count as the caller's, and so turn the restarts off.
+        tables = Constraints(lower, upper, _widened(constraints.init, self.entries, size, np.nan))
         return data._replace(covariates=_widened(data.covariates, self.columns, count)), tables
 
     def narrowed(self, estimate: Estimate) -> Estimate:

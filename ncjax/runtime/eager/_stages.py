@@ -163,9 +163,8 @@ class FunctionStage(NamedTuple):
         known: dict[Value, Any] = dict(zip(self.inputs, arguments, strict=True))
         for step in self.steps:
             primitive, inputs = step.equation.primitive, step.inputs
-            results = primitive.bind(
-                *(known.get(value, value.constant) for value in inputs), **step.equation.params
-            )
+            parameters = primitive.get_bind_params(step.equation.params)
+            results = primitive.bind(*(known.get(v, v.constant) for v in inputs), **parameters)
             results = results if primitive.multiple_results else [results]
             known.update(zip(step.outputs, results, strict=True))
         return [known.get(value, value.constant) for value in self.outputs]
