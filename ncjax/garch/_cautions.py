@@ -3,6 +3,7 @@
 import datetime
 import itertools
 import warnings
+from typing import TypeGuard
 
 import numpy as np
 from jax.typing import ArrayLike
@@ -68,15 +69,18 @@ def warn_of_new_days(y: ArrayLike, variances: ArrayLike) -> None:
         _warn("the new rows are far larger than expected: give returns, in the fit's units")
 
 
+def _is_date(label: object) -> TypeGuard[datetime.date]:
+    return isinstance(label, datetime.date) and label == label  # pandas' NaT equals nothing.
+
+
 def warn_of_skipped_days(first: object, seen: Names) -> None:
     """Warn if the date `first` follows the dates `seen` by more than any of them followed another.
 
     The calendar is not known, so a shorter gap may be a holiday. Labels other than dates pass.
     """
-    are_dates = all(isinstance(day, datetime.date) for day in (first, *seen[-2:]))
-    if len(seen) < FEWEST_DAYS or not are_dates:
+    if len(seen) < FEWEST_DAYS or not all(map(_is_date, (first, *seen[-2:]))):
         return
-    ordinals = (d.toordinal() for d in (first, *seen[::-1]) if isinstance(d, datetime.date))
+    ordinals = (day.toordinal() for day in (first, *seen[::-1]) if _is_date(day))
     gaps = (later - earlier for later, earlier in itertools.pairwise(ordinals))
     if (newest := next(gaps)) > 1 and all(newest > gap for gap in gaps):
         _warn(

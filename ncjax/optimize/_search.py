@@ -157,10 +157,8 @@ def solve(
         search began from a stage or restart, ended soundly, and is lower. Unless the search was a
         rough one, it must be lower by more than `noise` and a margin.
         """
-        is_release, least = (
-            attempt.stage < 0,
-            jnp.where(attempt.is_opening, jnp.inf, lead.objective),
-        )
+        is_release = attempt.stage < 0
+        least = jnp.where(attempt.is_opening, jnp.inf, lead.objective)
         margin = jnp.where(attempt.is_rough, 0, noise + SAME_MINIMUM * ROUGH_TOLERANCE)
         worst = jnp.where(attempt.is_rough, Status.MAX_STEPS, Status.BOUNDARY)
         leads = wanted & ~is_release & (found.status <= worst) & (found.objective + margin < least)

@@ -207,6 +207,9 @@ def test_skipped_days_are_named(forecaster):
     with pytest.warns(RuntimeWarning, match="begin 8 days after") as caught:
         forecaster.update(row.rename(last + pd.Timedelta(days=8)))
     assert caught[0].filename == __file__
+    undated = Forecaster(MODEL, FRAME.set_axis(FRAME.index.where(np.arange(800) != 797)))
+    with pytest.warns(RuntimeWarning, match="begin 8 days after"):
+        undated.update(row.rename(last + pd.Timedelta(days=8)))
 
 
 def test_a_pickle_goes_on_where_it_stopped(forecaster):
