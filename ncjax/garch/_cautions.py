@@ -76,7 +76,8 @@ def _is_date(label: object) -> TypeGuard[datetime.date]:
 def warn_of_skipped_days(first: object, seen: Names) -> None:
     """Warn if the date `first` follows the dates `seen` by more than any of them followed another.
 
-    The calendar is not known, so a shorter gap may be a holiday. Labels other than dates pass.
+    The calendar is not known, so a shorter gap may be a holiday. Labels other than dates pass, and
+    so does a history of under FEWEST_DAYS, which may not yet hold its usual gaps.
     """
     if len(seen) < FEWEST_DAYS or not all(map(_is_date, (first, *seen[-2:]))):
         return

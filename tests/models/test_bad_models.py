@@ -142,6 +142,7 @@ def test_a_law_that_is_undefined_on_a_bound_is_not_taken_to_mix_rows(rng):
     assert_allclose(result.params["b"], x[1:, 0] @ y[1:] / np.sum(x[1:] ** 2), rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_law_that_mixes_rows_refuses_gaps_in_them(rng):
     y, x = line_data(rng)
     model = Model(

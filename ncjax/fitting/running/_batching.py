@@ -94,14 +94,18 @@ def start_compiling(job: Job) -> None:
         TiledRunner(job).compile(wait=False)
 
 
-def _solve_blocks(job: Job, blocks: list[Block], run: Run, progress: Progress) -> Estimate:
-    """Fit each of the job's `blocks` with `run`, and join the estimates in the job's order."""
+def _solve_blocks(job: Job, runner: TiledRunner | None, progress: Progress) -> Estimate:
+    """Fit each block of the job's series, and join the estimates in the job's order.
+
+    `runner` is the job's compiled eager fitter, or None for the traced program.
+    """
+    blocks = runner.blocks if runner else traced_blocks(job)
+    run: Run = runner.run if runner else functools.partial(run_traced, job)
     fit_block, estimates = functools.partial(_fit_block, job, run, _is_narrowed(job)), []
-    is_tiled = _is_tiled(job)
     # Every process of a mesh must launch its blocks in the same order.
-    for of_block in in_threads(fit_block, blocks) if is_tiled else map(fit_block, blocks):
+    for of_block in in_threads(fit_block, blocks) if runner else map(fit_block, blocks):
         steps = of_block.solution.steps
-        progress.advance(int(np.sum(steps != DEFERRED)) if is_tiled else len(steps))
+        progress.advance(int(np.sum(steps != DEFERRED)) if runner else len(steps))
         estimates.append(of_block)
     xp = estimates[0].n_obs.__array_namespace__()
     estimate = (
@@ -134,7 +138,7 @@ def _with_deferred(job: Job, estimate: Estimate, progress: Progress) -> Estimate
         whole[chosen] = found
         return whole
 
-    return jax.tree.map(merged, estimate, _solve_blocks(rest, runner.blocks, runner.run, progress))
+    return jax.tree.map(merged, estimate, _solve_blocks(rest, runner, progress))
 
 
 @repeated_after_eviction
@@ -145,10 +149,9 @@ def solve_all(job: Job, show_progress: bool) -> Estimate:
     """
     name, count = job.model.name, len(job.data.values)
     if not _is_tiled(job):
-        progress = Progress(name, count, show_progress and job.is_on_host)
-        return _solve_blocks(job, traced_blocks(job), functools.partial(run_traced, job), progress)
+        return _solve_blocks(job, None, Progress(name, count, show_progress and job.is_on_host))
     runner = TiledRunner(job)
     with compiling(name, show_progress):
         runner.compile(wait=True)
     progress = Progress(name, count, show_progress)
-    return _with_deferred(job, _solve_blocks(job, runner.blocks, runner.run, progress), progress)
+    return _with_deferred(job, _solve_blocks(job, runner, progress), progress)

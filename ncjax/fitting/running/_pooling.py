@@ -16,9 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 
 from ncjax.fitting._job import Job
 from ncjax.fitting.running._batching import solve_all
-from ncjax.fitting.running._pooled import (
-    pooled,
-)
+from ncjax.fitting.running._pooled import pooled
 from ncjax.fitting.running._shared_search import SharedSearch
 from ncjax.models._units import Estimate
 from ncjax.runtime._sums import dot
