@@ -1,12 +1,15 @@
 """The interface between the optimiser and whatever is fitted."""
 
 import abc
+import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
 from ncjax.optimize._taylor import expand
+from ncjax.runtime._sums import dot
 
 
 class Problem(abc.ABC):
@@ -164,3 +167,27 @@ class Problem(abc.ABC):
         for a dense Hessian, whose root covers just some of the parameters.
         """
         return jnp.zeros_like(vector)
+
+
+class SumProblem(Problem):
+    """A problem whose objective is a weighted sum of terms, all of which are computed at once."""
+
+    @abc.abstractmethod
+    def terms(self, values: Array) -> tuple[Array, Array]:
+        """Each observation's term of the objective, and its weight: both (observations,)."""
+
+    def objective(self, values: Array) -> Array:
+        return dot(*self.terms(values))
+
+    def scores(self, values: Array, directions: Array) -> tuple[Array, Array, Array]:
+        """Each observation's term of the objective at `values`, its weight, and its derivatives.
+
+        The derivatives are along each of the k columns of `directions`, of shape (k, observations).
+        """
+        along = functools.partial(jax.jvp, self.terms, (values,), has_aux=True)
+        terms, scores, weights = jax.vmap(along, 1, (None, 0, None))((directions,))
+        return terms, weights, scores
+
+    def score_products(self, values: Array, directions: Array) -> Array:
+        _, weights, scores = self.scores(values, directions)
+        return dot(scores * weights[None], scores.T)

@@ -11,7 +11,6 @@ parameters only through a combination, or not at all, those scores are exactly c
 point, whereas the Hessian is singular only at the exact minimum.
 """
 
-import abc
 import functools
 from typing import NamedTuple
 
@@ -24,7 +23,7 @@ from ncjax.numerics._elimination import factor_quadratic, restrict
 from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
 from ncjax.optimize._minimise import Limits, Minimum, minimise
 from ncjax.optimize._newton import newton, rounding_error
-from ncjax.optimize._problem import Problem
+from ncjax.optimize._problem import Problem, SumProblem
 from ncjax.optimize._solution import Solution, covariance_root, report
 from ncjax.optimize._status import Status, first_status
 from ncjax.optimize._taylor import Neighbourhood
@@ -51,30 +50,6 @@ FLAT_SHARE = 1e-3
 # One standard error from a true minimum, the objective is higher by about ½. It has risen if it is
 # higher by RISE, and is level if it is within LEVEL times the tolerance.
 RISE, LEVEL = 0.25, 20.0
-
-
-class SumProblem(Problem):
-    """A problem whose objective is a weighted sum of terms, all of which are computed at once."""
-
-    @abc.abstractmethod
-    def terms(self, values: Array) -> tuple[Array, Array]:
-        """Each observation's term of the objective, and its weight: both (observations,)."""
-
-    def objective(self, values: Array) -> Array:
-        return dot(*self.terms(values))
-
-    def scores(self, values: Array, directions: Array) -> tuple[Array, Array, Array]:
-        """Each observation's term of the objective at `values`, its weight, and its derivatives.
-
-        The derivatives are along each of the k columns of `directions`, of shape (k, observations).
-        """
-        along = functools.partial(jax.jvp, self.terms, (values,), has_aux=True)
-        terms, scores, weights = jax.vmap(along, 1, (None, 0, None))((directions,))
-        return terms, weights, scores
-
-    def score_products(self, values: Array, directions: Array) -> Array:
-        _, weights, scores = self.scores(values, directions)
-        return dot(scores * weights[None], scores.T)
 
 
 @pytree

@@ -14,7 +14,7 @@ from ncjax.models._observations import Data, Observations
 from ncjax.models.volatility._coordinates import CutOffAxis
 from ncjax.models.volatility._model import find_garch
 from ncjax.optimize._coordinates import Bounds
-from ncjax.optimize._rescaling import SumProblem
+from ncjax.optimize._problem import SumProblem
 from ncjax.optimize._taylor import expand
 from ncjax.runtime._tiles import Window
 from tests.volatility import oracle

@@ -20,8 +20,8 @@ from ncjax.models.independent._pilot import columns
 from ncjax.models.independent._problem import IndependentProblem, LawCoordinates
 from ncjax.optimize._coordinates import Bounds, Coordinates
 from ncjax.optimize._marquardt import Residuals
-from ncjax.optimize._problem import Problem
-from ncjax.optimize._rescaling import SumProblem, coordinates_in_units
+from ncjax.optimize._problem import Problem, SumProblem
+from ncjax.optimize._rescaling import coordinates_in_units
 from ncjax.runtime._dtypes import epsilon
 from ncjax.runtime._sums import add_up, combination
 from ncjax.runtime._tiles import Window

@@ -11,7 +11,7 @@ from ncjax.models._observations import Data
 from ncjax.models._parameters import Layout
 from ncjax.models.user._definition import Model
 from ncjax.models.user._laws import log_tail, method_of, over_laws
-from ncjax.optimize._rescaling import SumProblem
+from ncjax.optimize._problem import SumProblem
 from ncjax.runtime._dtypes import epsilon
 from ncjax.runtime._trees import STATIC, pytree
 from ncjax.runtime.eager._user_functions import TracedFunction

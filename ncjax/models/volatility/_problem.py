@@ -19,7 +19,7 @@ from ncjax.models.volatility._region import Region
 from ncjax.models.volatility._starts import MARGIN, ORDINARY, STARTS, margin_of
 from ncjax.numerics._derivatives import with_derivatives_of
 from ncjax.optimize._coordinates import Bounds, Coordinates
-from ncjax.optimize._rescaling import SumProblem
+from ncjax.optimize._problem import SumProblem
 from ncjax.optimize._taylor import Neighbourhood
 from ncjax.runtime._dtypes import epsilon
 from ncjax.runtime._sums import dot
