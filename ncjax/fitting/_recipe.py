@@ -142,21 +142,11 @@ class Recipe:
 
     def __reduce__(self) -> tuple[type, tuple]:
         # An optax optimiser is a pair of closures, which pickle refuses.
-        fields = {
+        fields = vars(self) | {
             "design": tuple(self.design),
-            "constrained": self.constrained,
-            "covariate_names": self.covariate_names,
             "search": tuple(item for item in self.search.items() if item[0] != "optimizer"),
             "lost_optimizer": self.lost_optimizer or "optimizer" in self.search,
-            "scale_covariate_names": self.scale_covariate_names,
-            "robust": self.robust,
-            "ends": self.ends,
-            "numbered_ends": self.numbered_ends,
-            "components": self.components,
             "definition": tuple(own) if isinstance(own := self.definition, Curve) else own,
-            "length": self.length,
-            "shared": self.shared,
-            "has_priors": self.has_priors,
         }
         return tuple, (tuple(fields.items()),)
 

@@ -3,6 +3,8 @@
 Only the first series with each status is looked at, so the cost does not grow with the batch.
 """
 
+from collections.abc import Hashable
+
 import numpy as np
 
 from ncjax.fitting._job import Job
@@ -119,7 +121,8 @@ def _remedy(status: Status, series: Data, job: Job, recipe: Recipe) -> str | Non
         names = recipe.scale_covariate_names
         if remedy := _for_collinearity(z, names, "scale_covariates", "the scale"):
             return remedy
-        if _is_exact_line(x, series.values[used]):
+        _, is_exact_line = _redundancy(np.column_stack([x, series.values[used]]))
+        if is_exact_line:
             return "The values are an exact function of the covariates, so there is no error to fit"
     if series.censored is not None:
         if not (exact := used & (series.censored == 0)).any():
@@ -156,6 +159,20 @@ def _for_invalid_data(series: Data, job: Job) -> str:
     return "A value may be too far out to compute with: if it marks a gap, replace it with NaN"
 
 
+def _redundancy(table: np.ndarray, names: Names | None = None) -> tuple[list[Hashable], bool]:
+    """The labels of `table`'s constant columns and, if it has none, whether it is collinear.
+
+    Columns are collinear if a combination of them is constant. Without `names`, a column's label is
+    its position.
+    """
+    offsets = np.subtract(table, table[:1], dtype=float)
+    spreads = np.abs(offsets).max(axis=0, initial=0)
+    constant = [names[i] if names else i for i in np.flatnonzero(spreads == 0).tolist()]
+    if constant or not table.size:
+        return constant, False
+    return [], bool(np.linalg.matrix_rank(offsets / spreads) < len(spreads))
+
+
 def _for_collinearity(
     covariates: np.ndarray, names: Names | None, argument: str, intercept: str
 ) -> str | None:
@@ -164,15 +181,11 @@ def _for_collinearity(
     The text calls the columns by `names`, the covariates `argument`, and the parameter that acts as
     their constant term `intercept`.
     """
-    if not covariates.size:
-        return None
-    offsets = np.subtract(covariates, covariates[:1], dtype=float)
-    spreads = np.abs(offsets).max(axis=0, initial=0)
-    if len(constant := np.flatnonzero(spreads == 0)):
+    constant, is_collinear = _redundancy(covariates, names)
+    if constant and covariates.size:
         why = f"since {intercept} is the intercept"
-        label = names[constant[0]] if names else int(constant[0])
-        return f"Column {label!r} of {argument} is constant: drop it, {why}"
-    if np.linalg.matrix_rank(offsets / spreads) < len(spreads):
+        return f"Column {constant[0]!r} of {argument} is constant: drop it, {why}"
+    if is_collinear:
         return f"The {argument} are collinear with each other or with a constant: drop one"
     return None
 
@@ -183,12 +196,10 @@ def _for_censored_group(exact: np.ndarray, names: Names | None, argument: str) -
     `exact` holds those rows' covariates, (rows, columns), which fail if constant or collinear. The
     text calls the columns by `names`, and the covariates `argument`.
     """
-    offsets = np.subtract(exact, exact[:1], dtype=float)
-    spreads = np.abs(offsets).max(axis=0, initial=0)
-    if len(constant := np.flatnonzero(spreads == 0)):
-        label = names[constant[0]] if names else int(constant[0])
-        cause = f"Column {label!r} of {argument} varies only with censored values"
-    elif exact.size and np.linalg.matrix_rank(offsets / spreads) < len(spreads):
+    constant, is_collinear = _redundancy(exact, names)
+    if constant:
+        cause = f"Column {constant[0]!r} of {argument} varies only with censored values"
+    elif is_collinear:
         cause = f"The {argument} are collinear among the exact values"
     else:
         return None
@@ -196,17 +207,6 @@ def _for_censored_group(exact: np.ndarray, names: Names | None, argument: str) -
         f"{cause}, as when a whole group is censored, so a slope has no maximum: "
         "merge that group with another, drop it, or hold the slope with fixed"
     )
-
-
-def _is_exact_line(covariates: np.ndarray, values: np.ndarray) -> bool:
-    """Whether the covariates and values are affinely dependent, as when the residuals are zero.
-
-    The result is False if the values or any covariate is constant.
-    """
-    table = np.column_stack([covariates, values])
-    offsets = table - table[:1]
-    spreads = np.abs(offsets).max(axis=0, initial=0)
-    return bool(spreads.all() and np.linalg.matrix_rank(offsets / spreads) < len(spreads))
 
 
 def _most_ties(values: np.ndarray) -> int:
