@@ -21,6 +21,7 @@ from ncjax.optimize._sharing import Sharing
 from ncjax.optimize._status import Status
 from ncjax.runtime._devices import on_plain_arrays
 from ncjax.runtime._sums import dot
+from ncjax.runtime._trees import without_gradient
 from ncjax.runtime.eager._buffers import as_jax
 
 
@@ -77,9 +78,7 @@ def _fields(
     """
     solution, presample = estimate.solution, estimate.presample
     xp = solution.values.__array_namespace__()
-    lower, upper = (
-        bounds if xp is np else (xp.broadcast_to(b, solution.values.shape) for b in bounds)
-    )
+    lower, upper = (xp.broadcast_to(end, solution.values.shape) for end in bounds)
     layout, failed = model.layout, xp.asarray(solution.status > Status.MAX_STEPS)
     # An estimate on a bound takes the caller's exact value, without rounding from the units.
     ends = xp.where(solution.side < 0, lower, upper)
@@ -90,17 +89,16 @@ def _fields(
     params = layout.unpack(xp.where(failed[..., None], xp.nan, values))
 
     reported = model.reported
-    known = solution.interior & ~failed[..., None] & reported.reshape((1,) * failed.ndim + (-1,))
+    known = solution.interior & ~failed[..., None] & reported[None]
     counted = _counted(sharing, lower != upper, failed, values.dtype)
     root = solution.covariance_root * _corrections(model, sharing, counted, estimate.n_obs, failed)
     root = xp.where(known[..., None], root, 1)
-    size = xp.max(xp.abs(root), axis=-1)  # The squares of tiny errors would underflow.
-    # A maximum's derivative is 0/0 if XLA rounds two copies of its argument differently.
-    size = size if xp is np else jax.lax.stop_gradient(size)
+    # The squares of tiny errors would underflow. A maximum's derivative is 0/0 if XLA rounds two
+    # copies of its argument differently.
+    size = without_gradient(xp.max(xp.abs(root), axis=-1))
     stderr = size * xp.sqrt(xp.sum((root / size[..., None]) ** 2, axis=-1))
     root, shown = root[..., reported, :], known[..., reported]
-    covariance = root @ root.mT if xp is np else dot(root, root.mT)
-    covariance = xp.where(shown[..., None] & shown[..., None, :], covariance, xp.nan)
+    covariance = xp.where(shown[..., None] & shown[..., None, :], dot(root, root.mT), xp.nan)
     stderr = xp.where(known, stderr, xp.nan)
     if solution.undetermined is not None:
         lost = solution.undetermined & ~failed[..., None]
@@ -167,7 +165,7 @@ def assemble(job: Job, estimate: Estimate, panel: Panel, recipe: Recipe) -> FitR
         else:
             arrays = _on_device(panel.batch_shape, *arguments)
     distribution = fitted_distribution(model, arrays["params"] | arrays.pop("state"))
-    arrays = as_jax(arrays) if on_host else arrays
+    arrays = as_jax(arrays)
     for name in ("params", "stderr"):  # JAX sorts a dict's keys.
         arrays[name] = {key: arrays[name][key] for key in model.layout.names}
     entries = tuple(itertools.compress(model.layout.entries, model.reported))

@@ -17,7 +17,7 @@ from ncjax.models._parameters import Entry, Params
 from ncjax.models._posterior import Prior
 from ncjax.models.user._laws import explaining_tracers
 from ncjax.runtime._dtypes import common_rank
-from ncjax.runtime._trees import is_traced
+from ncjax.runtime._trees import is_traced, partition
 from ncjax.runtime.eager._user_functions import trace
 
 # A law of any library, or a function that gives a log density.
@@ -127,8 +127,7 @@ def read_priors(
     if not priors:
         return None, []
     layout = names.model.layout
-    leaves, structure = jax.tree.flatten(list(priors.values()))
-    numbers = {i: leaf for i, leaf in enumerate(leaves) if _is_number(leaf)}
+    numbers, rebuild = partition(list(priors.values()), _is_number)
     xp = jnp if stays_on_device(numbers) else np
     flattened = [xp.asarray(leaf).astype(dtype).ravel() for leaf in numbers.values()]
     vector = xp.concatenate([np.zeros(0, dtype), *flattened])
@@ -137,9 +136,8 @@ def read_priors(
     def log_densities(vector: Array, values: Array) -> Array:
         pieces = zip(numbers.items(), jnp.split(vector, ends), strict=False)
         given = {i: piece.reshape(np.shape(leaf)) for (i, leaf), piece in pieces}
-        rebuilt = jax.tree.unflatten(structure, (dict(enumerate(leaves)) | given).values())
         params, densities = layout.unpack(values), layout.unpack(jnp.zeros_like(values))
-        for (name, index), prior in zip(priors, rebuilt, strict=True):
+        for (name, index), prior in zip(priors, rebuild(given), strict=True):
             label = f"priors[{names.label((name, index))!r}]"
             value, is_joint = params[name][index], isinstance(prior, JointPrior)
             density = prior(value, params) if is_joint else _log_density(prior, value, label)

@@ -344,8 +344,7 @@ class FitResult:
 
         def end(name: str, sign: int) -> Array:
             value = xp.asarray(self.params[name]) + sign * z * xp.asarray(self.stderr[name])
-            value = xp.clip(value, lower[name], upper[name])
-            return as_jax(value) if xp is np else value
+            return as_jax(xp.clip(value, lower[name], upper[name]))
 
         return {name: (end(name, -1), end(name, 1)) for name in layout.names}
 

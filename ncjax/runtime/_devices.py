@@ -16,6 +16,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 from ncjax.runtime._arguments import is_symbolic
 from ncjax.runtime._chunks import in_chunks
+from ncjax.runtime._trees import partition
 
 Result = TypeVar("Result")
 
@@ -89,13 +90,9 @@ def _in_parts(
 
     An array whose length along `axis` is 1 goes whole to every slice.
     """
-    rows = {i: array for i, array in enumerate(arrays) if array.shape[axis] > 1}
+    rows, rebuild = partition(arrays, lambda array: array.shape[axis] > 1)
     length = next(iter(rows.values())).shape[axis]
-
-    def body(rows: dict[int, Array]) -> Result:
-        return function(*(rows.get(i, array) for i, array in enumerate(arrays)))
-
-    return in_chunks(body, rows, -(-length // parts), axis)
+    return in_chunks(lambda rows: function(*rebuild(rows)), rows, -(-length // parts), axis)
 
 
 def unsharded(array: Array) -> Array:

@@ -9,6 +9,7 @@ all that by itself.
 import functools
 import itertools
 from collections.abc import Sequence
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -28,7 +29,12 @@ FEW_PRODUCTS = 24
 
 
 def dot(a: Array | np.ndarray, b: Array | np.ndarray) -> Array:
-    """`a @ b` at full precision: by default an accelerator would round the inputs."""
+    """`a @ b` at full precision: by default an accelerator would round the inputs.
+
+    Two NumPy arrays are multiplied by NumPy, which compiles nothing.
+    """
+    if isinstance(a, np.ndarray) and isinstance(b, np.ndarray):
+        return cast(Array, a @ b)
     return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 

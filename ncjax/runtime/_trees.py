@@ -1,7 +1,8 @@
-"""Records that JAX can transform, and telling traced values from concrete ones."""
+"""Records that JAX can transform, and picking out the traced or other leaves of a pytree."""
 
 import dataclasses
-from typing import TypeVar, dataclass_transform
+from collections.abc import Callable
+from typing import Any, TypeVar, dataclass_transform
 
 import jax
 
@@ -23,3 +24,22 @@ def pytree(cls: type[T]) -> type[T]:
 def is_traced(*trees: object) -> bool:
     """Whether any leaf of the pytrees is a JAX tracer, so that its value cannot be read."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def without_gradient(tree: T) -> T:
+    """`lax.stop_gradient(tree)`, except that NumPy arrays stay NumPy arrays."""
+    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+
+
+def partition(
+    tree: T, is_chosen: Callable[[Any], bool]
+) -> tuple[dict[int, Any], Callable[[dict[int, Any]], T]]:
+    """The chosen leaves of `tree` by position, and a function that rebuilds it around new ones.
+
+    A transformation such as `jvp` or `vmap` can then act on just those leaves. The function holds
+    no reference to the chosen leaves, so it may outlive their tracers.
+    """
+    leaves, structure = jax.tree.flatten(tree)
+    chosen = {i: leaf for i, leaf in enumerate(leaves) if is_chosen(leaf)}
+    others = {i: None if i in chosen else leaf for i, leaf in enumerate(leaves)}
+    return chosen, lambda new: jax.tree.unflatten(structure, (others | new).values())

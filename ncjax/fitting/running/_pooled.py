@@ -18,6 +18,7 @@ from ncjax.optimize._sharing import Sharing, inverse_root
 from ncjax.optimize._status import Status
 from ncjax.optimize._taylor import Expansion
 from ncjax.runtime._dtypes import epsilon
+from ncjax.runtime._sums import dot
 
 
 class SharedOutcome(NamedTuple):
@@ -109,11 +110,6 @@ def total_of(estimate: Estimate) -> Expansion:
     )
 
 
-def _product(left: Array, right: Array) -> Array:
-    """The matrix products of two batches, at full precision on any device."""
-    return (left[..., None] * right[:, None]).sum(axis=2)
-
-
 def _robust_root(estimate: Estimate, own: Array, moved: Array, root: Array) -> list[Array]:
     """A square root of each series' sandwich covariance with shared parameters, as two matrices.
 
@@ -123,12 +119,12 @@ def _robust_root(estimate: Estimate, own: Array, moved: Array, root: Array) -> l
     """
     xp, root, scores = root.__array_namespace__(), root[None], profile_in(estimate).scores
     assert scores is not None
-    scores = _product(root.mT, where_usable(estimate, scores))
-    products = _product(scores, scores.mT)
-    prior = _product(root.mT, _product(_prior_of(estimate).hessian[None], root))
+    scores = dot(root.mT, where_usable(estimate, scores))
+    products = dot(scores, scores.mT)
+    prior = dot(root.mT, dot(_prior_of(estimate).hessian[None], root))
     sizes, axes = xp.linalg.eigh(xp.nan_to_num(products.sum(axis=0)[None] + prior - products))
     others = axes * xp.sqrt(xp.maximum(sizes, epsilon(sizes)))[:, None]
-    return [own + _product(moved, scores), _product(moved, others)]
+    return [own + dot(moved, scores), dot(moved, others)]
 
 
 def pooled(job: Job, estimate: Estimate, ending: SharedOutcome) -> Estimate:
@@ -151,7 +147,7 @@ def pooled(job: Job, estimate: Estimate, ending: SharedOutcome) -> Estimate:
         objective = objective + (slopes * ending.change[None]).sum(axis=1)
 
     root = xp.asarray(inverse_root(total_of(estimate).hessian.astype(job.dtype), interior))
-    moved = _product(paths, root[None])
+    moved = dot(paths, root[None])
     columns = _robust_root(estimate, own, moved, root) if job.method.robust else [own, moved]
     least = xp.where(xp.all(interior), np.int32(Status.CONVERGED), np.int32(Status.BOUNDARY))
     least = xp.where(ending.converged, least, np.int32(Status.MAX_STEPS))

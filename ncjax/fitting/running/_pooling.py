@@ -20,7 +20,7 @@ from ncjax.fitting.running._pooled import pooled
 from ncjax.fitting.running._shared_search import SharedSearch
 from ncjax.models._units import Estimate
 from ncjax.runtime._sums import dot
-from ncjax.runtime._trees import is_traced
+from ncjax.runtime._trees import is_traced, partition
 
 # The traced leaves of a job's arrays, by their places among all the leaves.
 Traced = dict[int, Array]
@@ -62,13 +62,10 @@ def solve_sharing(job: Job, show_progress: bool) -> Estimate:
         return solve_all(job, show_progress)
     if not len(job.data.values):
         return solve_all(job._replace(method=job.method._replace(sharing=None)), show_progress)
-    leaves, structure = jax.tree.flatten(job.arrays)
-    traced = {i: leaf for i, leaf in enumerate(leaves) if is_traced(leaf)}
-    others = [None if i in traced else leaf for i, leaf in enumerate(leaves)]
+    traced, rebuild = partition(job.arrays, is_traced)
 
     def search_of(traced: Traced) -> SharedSearch:
-        arrays = jax.tree.unflatten(structure, (dict(enumerate(others)) | traced).values())
-        return SharedSearch(job._replace(**arrays), show_progress)
+        return SharedSearch(job._replace(**rebuild(traced)), show_progress)
 
     # If nothing here is traced, run eagerly, so that a caller's `jit` does not record every pass.
     eagerly = contextlib.nullcontext if traced else jax.core.eval_context

@@ -100,7 +100,9 @@ def to_device(tree: PyTree, weak: bool = False) -> PyTree:
 
 
 def as_jax(tree: PyTree) -> PyTree:
-    """`jax.device_put(tree)`, by a quicker route on a CPU when nothing is being traced."""
+    """`tree` with its NumPy arrays as JAX arrays. A tree of JAX arrays is returned unchanged."""
+    if all(isinstance(leaf, Array) for leaf in jax.tree.leaves(tree)):
+        return tree
     return to_device(tree) if is_eager(tree) else jax.device_put(tree)
 
 

@@ -19,7 +19,7 @@ import numpy as np
 from jax import Array
 from jax.extend import core
 
-from ncjax.runtime._trees import is_traced
+from ncjax.runtime._trees import is_traced, partition
 from ncjax.runtime.eager._source import PACKAGE
 
 # A program's name already holds the versions of the code in these folders.
@@ -116,10 +116,10 @@ def _derivative(function: Callable[..., Any], in_reverse: bool, *arguments: Arra
     If `in_reverse`, the result is the Jacobians, by reverse mode. Otherwise it is the value and the
     JVP, with the arguments as their own tangents.
     """
-    moving = {i: a for i, a in enumerate(arguments) if jnp.issubdtype(a.dtype, jnp.floating)}
+    moving, rebuild = partition(arguments, lambda a: jnp.issubdtype(a.dtype, jnp.floating))
 
     def of_moving(moving: dict[int, Array]) -> Any:
-        return function(*(dict(enumerate(arguments)) | moving).values())
+        return function(*rebuild(moving))
 
     if in_reverse:
         return jax.jacrev(of_moving)(moving)
