@@ -97,13 +97,14 @@ def write_book(
         if np.isnan(shortfall):
             continue
         rows = sorted((own[i] for own in answer.rows), key=lambda row: -abs(row["contribution"]))
-        lines = [
-            [
-                row["series"],
-                *(_plain(row[name]) for name in ("position", "contribution")),
-                f"{row['contribution'] / shortfall:.1%}" if shortfall else "",
-            ]
+        shown = [
+            {
+                "series": row["series"],
+                "position": _plain(row["position"]),
+                "contribution": _plain(row["contribution"]),
+                "share": f"{row['contribution'] / shortfall:.1%}" if shortfall else "",
+            }
             for row in rows[:LARGEST_SHOWN]
         ]
         print("\nLargest contributions to the shortfall")
-        print_table(["series", "position", "contribution", "share"], lines)
+        print_table(shown, list(shown[0]))

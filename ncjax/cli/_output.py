@@ -6,13 +6,13 @@ import math
 import sys
 from typing import Any
 
-import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
 from ncjax.cli._errors import printable
+from ncjax.finance._backtest_result import cell_text
 from ncjax.fitting._result import FitResult, columns_of
 from ncjax.fitting._tables import paragraph, split_by_width, text_table, with_error
 from ncjax.inference._compare import Comparison, comparison_columns, tally_of
@@ -21,6 +21,14 @@ from ncjax.optimize._status import Status
 Record = dict[str, Any]
 
 SHARED_FIELDS = ("n_obs", "status", "log_likelihood", "aic")
+# The headings of a comparison's figures that belong to a series, whatever the family.
+BY_SERIES = {
+    "sample_excess_kurtosis": "sample kurtosis",
+    "likelihood_ratio": "likelihood ratio of normal-t against t",
+}
+# How a table rounds the fields that are neither estimates nor figures of a backtest.
+FORMATS = {"log_likelihood": ".3f", "aic": ".2f"}
+FORMATS |= dict.fromkeys(("volatility", "value_at_risk", "expected_shortfall"), "#.4g")
 # A spreadsheet runs a cell that starts with one of these.
 FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r")
 # Wide enough never to cut a number short; a table takes only the width that it needs.
@@ -74,14 +82,26 @@ def write_csv(rows: list[Record]) -> None:
         )
 
 
-def print_table(header: list[str], lines: list[list[str]]) -> None:
-    """Print a table. A wide one is split into several that each repeat the series and family."""
-    labels = 2 if header[1:2] == ["family"] else 1
-    lines = [[*map(printable, line)] for line in lines]
+def _cell(row: Record, field: str) -> str:
+    """A record's `field` as a table shows it: rounded, with any standard error, or else blank."""
+    if field not in row:
+        return ""
+    if f"{field}_stderr" in row:
+        return with_error(row[field], row[f"{field}_stderr"])
+    return format(row[field], FORMATS[field]) if field in FORMATS else cell_text(field, row[field])
+
+
+def print_table(rows: list[Record], fields: list[str]) -> None:
+    """Print the `fields` of the records `rows` as a table.
+
+    A wide table is split into several that each repeat the series and family.
+    """
+    labels = 2 if "family" in fields else 1
+    lines = [[printable(_cell(row, field)) for field in fields] for row in rows]
     if len(lines) > MOST_RICH_ROWS:
-        print(text_table(header, lines.__getitem__, len(lines), len(lines), labels))
+        print(text_table(fields, lines.__getitem__, len(lines), len(lines), labels))
         return
-    for number, (names, *part) in enumerate(split_by_width([header, *lines], labels)):
+    for number, (names, *part) in enumerate(split_by_width([fields, *lines], labels)):
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
         for name in names:
             is_text = name in ("series", "family", "status", "zone")
@@ -92,23 +112,26 @@ def print_table(header: list[str], lines: list[list[str]]) -> None:
         Console(width=TABLE_WIDTH).print(table)
 
 
-def _print_by_series(names: list[str], comparison: Comparison) -> None:
-    """Print each series' sample excess kurtosis and any likelihood ratio of normal-t against t."""
-    figures = {"sample kurtosis": comparison.sample_excess_kurtosis}
-    if comparison.likelihood_ratio is not None:
-        figures["likelihood ratio of normal-t against t"] = comparison.likelihood_ratio
-    table = zip(names, *map(np.asarray, figures.values()), strict=True)
-    print_table(
-        ["series", *figures], [[name, *(f"{x:.2f}" for x in values)] for name, *values in table]
-    )
-
-
-def status_notes(rows: list[Record]) -> list[str]:
-    """A line of explanation for each fit status that occurs in the `rows`, except "converged"."""
-    return [
+def print_notes(rows: list[Record], *notes: str) -> None:
+    """Print the `notes`, and explain each fit status in the `rows` except "converged"."""
+    notes += tuple(
         f"{status.name.lower()}: {status.description}"
         for status in list(Status)[1:]
         if any(row["status"] == status.name.lower() for row in rows)
+    )
+    if notes:
+        print("", *map(paragraph, notes), sep="\n")
+
+
+def _compared(rows: list[Record], comparison: Comparison) -> list[Record]:
+    """The records with the `comparison`'s figures, and a star on each family of least AIC."""
+    columns = comparison_columns(comparison)
+    headings = {"excess_kurtosis": "kurtosis", **BY_SERIES}
+    return [
+        row
+        | {"family": row["family"] + " *" * int(columns["best"][i])}
+        | {headings[name]: f"{columns[name][i]:.2f}" for name in headings if name in columns}
+        for i, row in enumerate(rows)
     ]
 
 
@@ -120,33 +143,18 @@ def write_table(rows: list[Record], comparison: Comparison | None) -> None:
     """
     fields = _fields(rows)
     parameters = [field for field in fields if f"{field}_stderr" in fields]
-    labels = [[row["series"], row["family"]] for row in rows]
-    header = ["n_obs", "log_likelihood", "aic", "status"]
-    scores = [
-        [str(row["n_obs"]), f"{row['log_likelihood']:.3f}", f"{row['aic']:.2f}", row["status"]]
-        for row in rows
-    ]
-    estimates = [
-        [with_error(row[name], row[f"{name}_stderr"]) if name in row else "" for name in parameters]
-        for row in rows
-    ]
-    notes = status_notes(rows)
+    scores, notes = ["n_obs", "log_likelihood", "aic"], []
     if comparison is not None:
-        columns = comparison_columns(comparison)
-        header.insert(-1, "kurtosis")
-        for i, (label, line) in enumerate(zip(labels, scores, strict=True)):
-            label[1] += " *" * int(columns["best"][i])
-            line.insert(-1, f"{columns['excess_kurtosis'][i]:.2f}")
-        notes.insert(0, "* has the least AIC. Kurtosis is the excess over a normal law's.")
+        rows = _compared(rows, comparison)
+        scores.append("kurtosis")
+        notes.append("* has the least AIC. Kurtosis is the excess over a normal law's.")
         if comparison.best.size > 1:
             print(tally_of(comparison), end="\n\n")
-    print_table(["series", "family", *header], [a + b for a, b in zip(labels, scores, strict=True)])
+    print_table(rows, ["series", "family", *scores, "status"])
     print()
-    print_table(
-        ["series", "family", *parameters], [a + b for a, b in zip(labels, estimates, strict=True)]
-    )
+    print_table(rows, ["series", "family", *parameters])
     if comparison is not None:
+        figures = [heading for heading in BY_SERIES.values() if heading in rows[0]]
         print()
-        _print_by_series([row["series"] for row in rows[:: len(comparison.families)]], comparison)
-    if notes:
-        print("", *map(paragraph, notes), sep="\n")
+        print_table(rows[:: len(comparison.families)], ["series", *figures])
+    print_notes(rows, *notes)

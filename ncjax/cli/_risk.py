@@ -10,9 +10,9 @@ import numpy as np
 
 from ncjax import finance, garch
 from ncjax.cli._errors import InputError, printable
-from ncjax.cli._output import Record, print_table, records, status_notes
+from ncjax.cli._output import Record, print_notes, print_table, records
 from ncjax.cli.reader._timeline import DatedSeries
-from ncjax.finance._backtest_result import P_VALUES, SCORES, backtest_columns, cell_text
+from ncjax.finance._backtest_result import P_VALUES, SCORES, backtest_columns
 from ncjax.fitting._result import FitResult
 from ncjax.fitting._tables import paragraph
 from ncjax.fitting.running._progress import Progress
@@ -211,25 +211,15 @@ def write_table(by_series: list[list[Record]], question: RiskRequest) -> None:
     as_of = "each series' last day" if dated else next(filter(None, days), "no day")
     method = f", from {question.paths:,} simulated paths" * (question.horizon > 1)
     for i, level in enumerate(question.levels):
-        rows = [own[i] for own in by_series]
+        rows = [own[i] | {"days": own[i]["backtest_days"]} for own in by_series]
         title = (
             f"{'GJR-' * question.leverage}GARCH(1,1) with {question.family} shocks, as of {as_of}: "
             f"the next day's volatility, and the loss at {100 * level:.6g}% over {question.span}"
         )
         print("\n" * bool(i) + paragraph(printable(title + method)))
         figures = ("volatility", "value_at_risk", "expected_shortfall")
-        lines = [
-            [
-                *(str(row[name]) for name in ("series", *dated, "n_obs")),
-                *(f"{row[name]:#.4g}" for name in figures),
-                row["status"],
-            ]
-            for row in rows
-        ]
-        print_table(["series", *dated, "n_obs", *figures, "status"], lines)
+        print_table(rows, ["series", *dated, "n_obs", *figures, "status"])
         print("\nBacktest of one day's loss on each series' second half, from a fit to its first")
-        tests = ("backtest_days", "exceedances", "zone", *P_VALUES, *SCORES, "shortfall_ratio")
-        lines = [[row["series"], *(cell_text(n, row[n]) for n in tests)] for row in rows]
-        print_table(["series", "days", *tests[1:]], lines)
-    if notes := status_notes([own[0] for own in by_series]):
-        print("", *map(paragraph, notes), sep="\n")
+        tests = ("days", "exceedances", "zone", *P_VALUES, *SCORES, "shortfall_ratio")
+        print_table(rows, ["series", *tests])
+    print_notes([own[0] for own in by_series])
