@@ -3,9 +3,9 @@
 The flags are defined in `_ncjax_command.py`, beside the package.
 
 `_run.py` has `reader/` turn the file into named series. For `ncjax fit` and `ncjax compare` it fits
-them, and hands the results to `_output.py` and `_figure.py`. For `ncjax risk` it uses `_risk.py`,
-`_book.py` (a portfolio's risk) and `_risk_figure.py`. Bad input raises the `InputError` of
-`_errors.py`, which `main` prints as one line.
+them, and for `ncjax risk` it uses `_risk.py` and `_book.py` (a portfolio's risk). `_output.py`
+prints the results, and `_figure.py` draws them. Bad input raises the `InputError` of `_errors.py`,
+which `main` prints as one line.
 """
 
 import gc

@@ -62,9 +62,9 @@ def _fit(options: argparse.Namespace, families: list[str]) -> bool:
     _write(options, rows, lambda: _output.write_table(rows, comparison))
     succeeded = _any_fitted(rows)
     if options.plot and succeeded:
-        from ncjax.cli._figure import save_figure
+        from ncjax.cli._figure import save_fits
 
-        save_figure(options.plot, series, fits)
+        save_fits(options.plot, series, fits)
     return succeeded
 
 
@@ -117,9 +117,9 @@ def _assess(options: argparse.Namespace, question: _risk.RiskRequest) -> bool:
     _write(options, [row for own in answer.rows for row in own] + of_book, table)
     succeeded = _any_fitted([own[0] for own in answer.rows])
     if options.plot and succeeded:
-        from ncjax.cli._risk_figure import save_figure
+        from ncjax.cli._figure import save_backtests
 
-        save_figure(options.plot, series, answer, question)
+        save_backtests(options.plot, series, answer, question)
     return succeeded and not any(np.isnan(row["value_at_risk"]) for row in of_book)
 
 
