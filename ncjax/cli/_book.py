@@ -24,12 +24,12 @@ class Book(NamedTuple):
     Attributes:
         amounts: The amount held in each series, by name.
         returns: The returns, shape (series, days), with NaN for gaps.
-        days: The days' labels, shape (days,).
+        as_of: The label of the last day.
     """
 
     amounts: dict[str, float]
     returns: np.ndarray
-    days: np.ndarray
+    as_of: str
 
 
 def _plain(number: float) -> str:
@@ -66,7 +66,7 @@ def assess_book(book: Book, answer: RiskReport, question: RiskRequest) -> list[R
                 "horizon": question.horizon,
                 "value_at_risk": float(risk.value_at_risk),
                 "expected_shortfall": float(risk.expected_shortfall),
-                "as_of": str(book.days[-1]),
+                "as_of": book.as_of,
                 "scenarios": int(risk.scenarios),
             }
         )

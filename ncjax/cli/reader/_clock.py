@@ -49,15 +49,21 @@ class Clock(NamedTuple):
         return np.where(self.columns[0].missing, -1, codes)
 
 
-def joint_codes(keys: list[pd.Series] | list[np.ndarray]) -> np.ndarray:
+def joint_codes(keys: list[pd.Series] | list[np.ndarray], sort: bool = False) -> np.ndarray:
     """Label each row with an integer, equal for rows that agree in all the columns `keys`.
 
-    The labels count from 0, in order of first appearance.
+    The labels count from 0, in order of first appearance or, with `sort`, of the keys' values.
     """
     codes = np.zeros(len(keys[0]), int)
     for key in keys:
-        codes = pd.factorize(codes * (len(key) + 1) + pd.factorize(key)[0])[0]
+        codes = pd.factorize(codes * (len(key) + 1) + pd.factorize(key, sort)[0], sort)[0]
     return codes
+
+
+def joined_cells(columns: list[Column], rows: np.ndarray) -> list[str]:
+    """For each of the row positions `rows`, its cells in the `columns`, joined by spaces."""
+    cells = (column.cells.to_numpy()[rows] for column in columns)
+    return list(map(" ".join, zip(*cells, strict=True)))
 
 
 def _is_time_of_day(column: Column) -> bool:
@@ -217,23 +223,9 @@ def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -
             )
 
 
-def time_ranks(
-    clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None
-) -> np.ndarray:
-    """For the rows at the positions `rows`, the rank of each one's time, with 0 the oldest.
-
-    `clock` holds the time columns, and `groups` numbers each row's series. Equal times share a
-    rank, and no rank is skipped.
-    """
-    ranks = np.zeros(len(rows), int)
-    for key in (_sort_key(column, rows, groups, date_order) for column in clock.columns):
-        ranks = pd.factorize(ranks * len(key) + pd.factorize(key, sort=True)[0], sort=True)[0]
-    return ranks
-
-
 def calendar_times(
     clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None
-) -> pd.Series | None:
+) -> pd.DatetimeIndex | None:
     """The local date and time, without a time zone, of each row at the positions `rows`.
 
     The result is None unless every row has a date as text, as packed digits with a day, or as
@@ -256,19 +248,22 @@ def calendar_times(
             times = pd.to_datetime(
                 digits.where(digits.str.len() == 8), format="%Y%m%d", errors="coerce"
             )
-    return times.dt.tz_localize(None) if times.notna().all() else None
+    return pd.DatetimeIndex(times).tz_localize(None) if times.notna().all() else None
 
 
 def oldest_first(
     clock: Clock, rows: np.ndarray, groups: np.ndarray, date_order: str | None, labels: list[str]
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """Sort the row positions `rows` by series, as numbered in `groups`, and then by time.
+
+    The result is the sorted positions, and the rank of each one's time among the distinct times.
 
     Raises `InputError` if the times in `clock` are unreadable or ambiguous, if they wrap around and
     are not already sorted, or if another date column orders the rows differently. It is also raised
     if a time repeats within a series, and then suggests the column names `labels` for `--by`.
     """
-    ranks = time_ranks(clock, rows, groups, date_order)
+    keys = [_sort_key(column, rows, groups, date_order) for column in clock.columns]
+    ranks = joint_codes(keys, sort=True)
     in_order = _dates.are_sorted(pd.Series(ranks), groups)
     if clock.cyclic and not in_order:
         raise InputError(
@@ -284,7 +279,7 @@ def oldest_first(
             )
     repeats = np.flatnonzero((np.diff(ranks[order]) == 0) & (np.diff(groups[order]) == 0))
     if not len(repeats):
-        return rows[order]
+        return rows[order], ranks[order]
     remedy = "delete one of them"
     if labels:
         remedy += f", or name the instrument's column with --by, among {listing(labels)}"

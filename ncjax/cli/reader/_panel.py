@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from ncjax.cli._errors import InputError, listing, say
-from ncjax.cli.reader._clock import Clock, joint_codes
+from ncjax.cli.reader._clock import Clock, joined_cells, joint_codes
 from ncjax.cli.reader._names import HOLDINGS, INSTRUMENTS, PERMANENT, fold, names_part_of_day
 from ncjax.cli.reader._roles import Column, ColumnRole, are_whole, is_cycle
 
@@ -27,15 +27,17 @@ JUMP_MOVES, LEAST_JUMP = 2, 0.1
 
 
 class RowGroups(NamedTuple):
-    """A split of the rows into groups, by the values in the columns `keys`."""
+    """A split of the rows into groups, by the values in the columns `keys`.
+
+    Without keys, all rows are one group, whose name is empty.
+    """
 
     keys: list[Column]
     groups: np.ndarray  # Each row's group, numbered in order of appearance.
 
     def names(self) -> list[str]:
         """Each group's name: its cells in the columns that define the groups, joined by spaces."""
-        firsts = np.unique(self.groups, return_index=True)[1]
-        return [" ".join(key.cells.iloc[row] for key in self.keys) for row in firsts]
+        return joined_cells(self.keys, np.unique(self.groups, return_index=True)[1]) or [""]
 
 
 def split_by(keys: list[Column]) -> RowGroups:
@@ -81,9 +83,13 @@ def _is_constant(column: Column) -> bool:
     return not column.missing.any() and column.cells.nunique() == 1
 
 
-def _repeats(codes: np.ndarray) -> int:
-    """The number of codes that repeat an earlier one."""
-    return len(codes) - len(np.unique(codes))
+def count_repeats(moments: np.ndarray, groups: np.ndarray | None = None) -> int:
+    """The number of rows whose time repeats an earlier one, within their group if there are any.
+
+    `moments` has an integer code for each row's time, or -1 if it is missing.
+    """
+    codes = moments if groups is None else joint_codes([groups, moments])
+    return int(pd.Series(codes[moments >= 0]).duplicated().sum())
 
 
 def _is_key(keys: list[Column], moments: np.ndarray, nearly: bool) -> bool:
@@ -96,8 +102,8 @@ def _is_key(keys: list[Column], moments: np.ndarray, nearly: bool) -> bool:
     """
     dated = moments >= 0
     groups, moments = joint_codes([key.cells[dated] for key in keys]), moments[dated]
-    left = _repeats(joint_codes([groups, moments]))
-    few = 0 < left <= max(1, DOUBLED * len(groups)) and 2 * left < _repeats(moments)
+    left = count_repeats(moments, groups)
+    few = 0 < left <= max(1, DOUBLED * len(groups)) and 2 * left < count_repeats(moments)
     if left and not (nearly and few):
         return False
     count = groups.max() + 1
@@ -131,7 +137,9 @@ def _candidates(columns: list[Column], moments: np.ndarray, spare: bool) -> list
         if nearly and options is ranked[0]:  # A row that is copied whole says nothing of the key.
             cells = [c.cells for c in columns if c.role is not ColumnRole.ROW_NUMBERS]
             moments = np.where(pd.Series(joint_codes([moments, *cells])).duplicated(), -1, moments)
-        if have_repeats(moments) and (found := [k for k in options if _is_key(k, moments, nearly)]):
+        if count_repeats(moments) and (
+            found := [k for k in options if _is_key(k, moments, nearly)]
+        ):
             if options is ranked[0]:  # A ticker that gives the same groups has better names.
                 groups = joint_codes([found[0][0].cells])
                 found += [k for k in ranked[1] if np.array_equal(joint_codes([k[0].cells]), groups)]
@@ -164,23 +172,15 @@ def with_periods(clock: Clock, columns: list[Column]) -> Clock:
     column is left to fit.
     """
     moments = clock.moments()
-    if have_repeats(moments) and sum(column.role is ColumnRole.SERIES for column in columns) > 1:
+    if count_repeats(moments) and sum(column.role is ColumnRole.SERIES for column in columns) > 1:
         for c in columns:
             if c.role is ColumnRole.SERIES and is_cycle(c) and _is_key([c], moments, False):
                 return clock._replace(columns=[*clock.columns, c])
     return clock
 
 
-def have_repeats(moments: np.ndarray | None) -> bool:
-    """Whether any time repeats among `moments`, the rows' time codes, ignoring -1 for missing.
-
-    None gives False.
-    """
-    return moments is not None and bool(pd.Series(moments[moments >= 0]).duplicated().any())
-
-
 def find_split(
-    columns: list[Column], moments: np.ndarray | None, spare: bool, prices: bool
+    columns: list[Column], clock: Clock | None, is_chosen: bool, prices: bool
 ) -> RowGroups | None:
     """Group the rows by instrument, or return None if no column seems to name several.
 
@@ -188,12 +188,13 @@ def find_split(
     is used, unless a permanent identifier such as ISIN is constant. Without dates or `prices`, it
     also needs at least as many rows per ticker, on average, as there are tickers.
 
-    `moments` has an integer code for each row's time, or is None without dates. `spare` says
-    whether a column of numbers may name the instruments and still leave one to fit. Raises
+    `clock` holds the time columns. A column of numbers may name the instruments only if that leaves
+    one to fit: another of the `columns`, or one that `is_chosen` already by `--column`. Raises
     `InputError` if the grouping is ambiguous.
     """
     found = []
-    if moments is not None and have_repeats(moments):
+    if clock and count_repeats(moments := clock.moments()):
+        spare = is_chosen or sum(column.role is ColumnRole.SERIES for column in columns) > 1
         found = _candidates(columns, moments, spare)
         if found and (doubtful := list(filter(_may_be_times, found[0]))):
             raise _undecided(doubtful[0], "the parts of a day")
@@ -204,7 +205,7 @@ def find_split(
     found = found or [
         [column]
         for column in [c for c in named if fold(c.name) in PERMANENT] or named
-        if prices or moments is not None or column.cells.nunique() ** 2 <= len(column.cells)
+        if prices or clock or column.cells.nunique() ** 2 <= len(column.cells)
     ]
     if not found:
         return None

@@ -34,35 +34,6 @@ def _named(table: ParsedTable, names: list[str]) -> list[Column]:
     return list({column.name: column for column in map(table.named, names)}.values())
 
 
-def _keeps_together(table: ParsedTable, options: Namespace) -> bool:
-    """Whether `--by none` asks for the rows not to be split: no column may be named "none"."""
-    return options.by == ["none"] and all(column.name != "none" for column in table.columns)
-
-
-def _split(
-    table: ParsedTable, free: list[Column], clock: Clock | None, options: Namespace
-) -> RowGroups | None:
-    """Group the rows into series by the columns of `--by`, or else by one found among `free`.
-
-    `free` holds the columns not yet used, and `clock` the time columns. The result is None for
-    `--by none`, or if no grouping is found.
-    """
-    if _keeps_together(table, options):
-        return None
-    if options.by:
-        return _panel.split_by(_named(table, options.by))
-    moments = clock.moments() if clock else None
-    spare = bool(options.column) or sum(column.role is ColumnRole.SERIES for column in free) > 1
-    return _panel.find_split(free, moments, spare, options.prices)
-
-
-def _note_repeats(clock: Clock, groups: np.ndarray) -> None:
-    """Print a note if a time in the columns `clock` appears twice within one of the `groups`."""
-    moments = clock.moments()
-    if _panel.have_repeats(np.where(moments < 0, -1, _clock.joint_codes([groups, moments]))):
-        say("Some dates appear twice in one series, and both rows were kept (see --by).")
-
-
 def _numeric(table: ParsedTable, free: list[Column]) -> list[Column]:
     """The `free` (not yet used) columns that hold numbers to fit.
 
@@ -89,13 +60,13 @@ def _values(table: ParsedTable, chosen: list[Column], options: Namespace) -> pd.
     return pd.DataFrame(columns if options.column else filled or columns, chosen[0].cells.index)
 
 
-def _report(table: ParsedTable, frame: pd.DataFrame, split: RowGroups | None, noun: str) -> None:
+def _report(table: ParsedTable, frame: pd.DataFrame, split: RowGroups, noun: str) -> None:
     """Say on standard error what was read, skipped and split."""
     rows, columns = counted(len(frame), "row"), counted(frame.shape[1], "column")
     say(f"Read {rows} of {columns}: {listing(list(frame.columns))}.")
     unused = [
         column.describe()
-        for column in _without(table.columns, split.keys if split else [])
+        for column in _without(table.columns, split.keys)
         if column.name not in frame and (column.role is not ColumnRole.EMPTY or any(column.levels))
     ]
     if unused:
@@ -104,7 +75,7 @@ def _report(table: ParsedTable, frame: pd.DataFrame, split: RowGroups | None, no
         say(remark)
     if gaps := int(frame.isna().to_numpy().sum()):
         say(f"Skipped {counted(gaps, 'row' if frame.shape[1] == 1 else 'cell')} without a {noun}.")
-    if split:
+    if split.keys:
         keys = listing([repr(key.name) for key in split.keys])
         say(f"Split the rows by {keys} into {listing(split.names())} (see --by).")
 
@@ -130,37 +101,36 @@ def _in_time_order(
     free: list[Column],
     options: Namespace,
     rows: np.ndarray,
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray]:
     """Sort the row positions `rows` by series, as numbered in `groups`, and then oldest first.
 
     `--order` decides if it is given, or else the time columns in `clock`. With neither, the file's
     order is kept, but `InputError` is raised if one of the unused columns, `free`, may hold times.
+
+    Returns the sorted positions, and the rank of each one's time. Unless the `clock` decides, each
+    row is a time of its own.
     """
     rows = rows[np.lexsort((-rows if options.order == "newest-first" else rows, groups[rows]))]
-    if options.order or not len(rows):
-        return rows
-    if not clock:
+    if len(rows) and not options.order:
+        if clock:
+            labels = [repr(column.name) for column in _panel.label_columns(free)]
+            return _clock.oldest_first(clock, rows, groups[rows], options.date_order, labels)
         _clock.check_undated(free, rows, groups[rows])
-        return rows
-    labels = [repr(column.name) for column in _panel.label_columns(free)]
-    return _clock.oldest_first(clock, rows, groups[rows], options.date_order, labels)
+    return rows, np.arange(len(rows))
 
 
-def _gather(
-    frame: pd.DataFrame, rows: np.ndarray, split: RowGroups | None
-) -> dict[str, np.ndarray]:
+def _gather(frame: pd.DataFrame, rows: np.ndarray, split: RowGroups) -> dict[str, np.ndarray]:
     """Cut `frame` into one named series for each column and group of rows, dropping NaN.
 
     `rows` holds the positions to take, sorted by group. A series is named by its column and any
     group, or just by its group if there is only one column.
     """
-    labels = split.names() if split else [""]
-    groups = split.groups[rows] if split else np.zeros(len(rows), int)
-    starts = np.searchsorted(groups, range(1, len(labels)))
+    labels = split.names()
+    starts = np.searchsorted(split.groups[rows], range(1, len(labels)))
     series: dict[str, np.ndarray] = {}
     for name, values in zip(frame.columns, frame.to_numpy()[rows].T, strict=True):
         for label, part in zip(labels, np.split(values, starts), strict=True):
-            title = label if split and frame.shape[1] == 1 else f"{name} {label}".strip()
+            title = label if split.keys and frame.shape[1] == 1 else f"{name} {label}".strip()
             if title in series:
                 raise InputError(f"two series would be named {title!r}: rename one of them")
             series[title] = part[~np.isnan(part)]
@@ -201,14 +171,16 @@ class _Read(NamedTuple):
         columns: The chosen columns.
         frame: The chosen columns' values, with NaN for gaps.
         rows: The positions of the rows with any value, group by group.
-        split: The groups, if there are several.
+        ranks: The rank of each of those rows' times, if they were sorted by time.
+        split: The rows' groups, one for each instrument.
         clock: The columns that date the rows, if there are any.
     """
 
     columns: list[Column]
     frame: pd.DataFrame
     rows: np.ndarray
-    split: RowGroups | None
+    ranks: np.ndarray
+    split: RowGroups
     clock: Clock | None
 
 
@@ -223,35 +195,40 @@ def _read(options: Namespace, in_time_order: bool) -> _Read:
     free = _without(table.columns, chosen)
     given = table.named(options.date_column) if options.date_column else None
     clock = _clock.find_clock(free, given)
-    if clock and _keeps_together(table, options):
+    # `--by none` keeps the rows together, unless a column has that name.
+    is_one_series = options.by == ["none"] and all(c.name != "none" for c in table.columns)
+    if clock and is_one_series:
         clock = _panel.with_periods(clock, free + chosen)
     free = _without(free, clock.columns if clock else [])
-    split = _split(table, free, clock, options)
-    free = _without(free, split.keys if split else [])
-    groups = split.groups if split else np.zeros(len(table.columns[0].cells), int)
+    split = RowGroups([], np.zeros(len(table.columns[0].cells), int))
+    if not options.by:
+        split = _panel.find_split(free, clock, bool(chosen), options.prices) or split
+    elif not is_one_series:
+        split = _panel.split_by(_named(table, options.by))
+    free = _without(free, split.keys)
     chosen = chosen or _numeric(table, free)
     if options.prices and not options.column:
-        order = functools.partial(_in_time_order, groups, clock, free, options)
-        chosen = closing_prices(chosen, table.notation, order)
+        order = functools.partial(_in_time_order, split.groups, clock, free, options)
+        chosen = closing_prices(chosen, table.notation, lambda rows: order(rows)[0])
     frame = _values(table, chosen, options)
-    if not split and not options.by:
-        split = _panel.split_runs(free, frame, clock is not None, options.prices)
+    if not split.keys and not options.by:
+        split = _panel.split_runs(free, frame, clock is not None, options.prices) or split
     _report(table, frame, split, "price" if options.prices else "value")
 
-    groups = split.groups if split else groups
-    rows = np.flatnonzero(frame.notna().any(axis=1))
-    rows = rows[np.argsort(groups[rows], kind="stable")]
+    written = np.flatnonzero(frame.notna().any(axis=1))
+    written = written[np.argsort(split.groups[written], kind="stable")]
+    rows, ranks = written, np.arange(len(written))
     if options.prices:
         _check_positive(frame)
     if options.prices or in_time_order:
-        written, rows = rows, _in_time_order(groups, clock, free, options, rows)
+        rows, ranks = _in_time_order(split.groups, clock, free, options, written)
         if not options.order and not clock:
             say("There are no dates, so the rows are taken as oldest first (see --order).")
         elif not options.order and clock and not np.array_equal(rows, written):
             say(f"Sorted the rows by {clock.name}, oldest first.")
-    elif clock and not _keeps_together(table, options):
-        _note_repeats(clock, groups)
-    return _Read(chosen, frame, rows, split, clock)
+    elif clock and not is_one_series and _panel.count_repeats(clock.moments(), split.groups):
+        say("Some dates appear twice in one series, and both rows were kept (see --by).")
+    return _Read(chosen, frame, rows, ranks, split, clock)
 
 
 def _returns(read: _Read, options: Namespace) -> dict[str, np.ndarray]:
@@ -279,21 +256,36 @@ def read_series(options: Namespace) -> dict[str, np.ndarray]:
     return _returns(_read(options, in_time_order=False), options)
 
 
+def _timeline(read: _Read, options: Namespace) -> Timeline:
+    """The distinct times of the rows that were `read` in time order.
+
+    Without time columns, or with `--order`, each row is a time of its own.
+    """
+    _, frame, rows, ranks, split, clock = read
+    groups, firsts = split.groups[rows], np.unique(ranks, return_index=True)[1]
+    if clock:
+        labels = _clock.joined_cells(clock.columns, rows[firsts])
+    else:
+        labels = [f"row {number}" for number in frame.index[rows]]
+    if not clock or options.order or not len(rows):
+        return Timeline(labels, None, is_shared=not groups.any())
+    dates = _clock.calendar_times(clock, rows, groups, options.date_order)
+    return Timeline(labels, None if dates is None else dates[firsts], is_shared=True)
+
+
 def read_dated_series(options: Namespace) -> DatedSeries:
     """Read the file's series oldest first and up to any `--as-of`, with the time of each value.
 
     With `--prices` they are 100 times the log returns.
     """
-    _, frame, rows, split, clock = read = _read(options, in_time_order=True)
-    groups = split.groups[rows] if split else np.zeros(len(rows), int)
-    timeline, ranks = Timeline.of(clock, frame.index, rows, groups, options)
+    read = _read(options, in_time_order=True)
+    frame, rows, timeline = read.frame, read.rows, _timeline(read, options)
     times = np.zeros(len(frame))
-    times[rows] = ranks
+    times[rows] = read.ranks
     if options.as_of is not None and len(rows):
-        rows = rows[ranks <= timeline.last_as_of(options.as_of)]
+        rows = rows[read.ranks <= timeline.last_as_of(options.as_of)]
     stamps = pd.DataFrame(np.where(frame.isna(), np.nan, times[:, None]), columns=frame.columns)
     first = int(options.prices)  # A return has the day of its later price.
-    by_series = {
-        name: own[first:].astype(int) for name, own in _gather(stamps, rows, split).items()
-    }
+    stamped = _gather(stamps, rows, read.split)
+    by_series = {name: own[first:].astype(int) for name, own in stamped.items()}
     return DatedSeries(_returns(read._replace(rows=rows), options), by_series, timeline)
