@@ -91,12 +91,15 @@ def _note_weak_series(series: DatedSeries, in_file: DatedSeries) -> None:
             say(f"These {note}: {listing(names)}.")
 
 
-def _assess(options: argparse.Namespace, question: _risk.RiskRequest) -> bool:
+def _assess(options: argparse.Namespace, family: str) -> bool:
     """Run `ncjax risk`, and return whether it succeeded.
 
     Success needs at least one series to be fitted and, with `--positions`, a value at risk for the
     portfolio.
     """
+    levels = tuple(dict.fromkeys(options.level or [0.99]))
+    question = _risk.RiskRequest(family, options.leverage, levels, options.horizon)
+    question.check()
     series = in_file = read_dated_series(options)
     book = None
     if options.positions is not None:
@@ -125,17 +128,12 @@ def _assess(options: argparse.Namespace, question: _risk.RiskRequest) -> bool:
 
 def run(options: argparse.Namespace) -> int:
     """Run the subcommand in float64. Return 0, or 1 if it gave no usable result."""
-    is_comparison, question = options.command == "compare", None
-    families = list(
-        dict.fromkeys(options.family or (DEFAULT_FAMILIES if is_comparison else ["nc2"]))
-    )
+    is_comparison = options.command == "compare"
+    default = DEFAULT_FAMILIES if is_comparison else ["nc2"]
+    families = list(dict.fromkeys(options.family or default))
     if not is_comparison and len(families) > 1:
         remedy = ": use ncjax compare for several" * (options.command == "fit")
         raise InputError(f"{options.command} takes one --family{remedy}")
-    if options.command == "risk":
-        levels = tuple(dict.fromkeys(options.level or [0.99]))
-        question = _risk.RiskRequest(families[0], options.leverage, levels, options.horizon)
-        question.check()
     if options.plot:
         from ncjax.cli._figure import check_target
 
@@ -148,6 +146,6 @@ def run(options: argparse.Namespace) -> int:
         # The command reports statuses and prices itself, and JAX's cache only ever saves time.
         for text in ("series failed to fit", "look like prices", "persistent compilation cache"):
             warnings.filterwarnings("ignore", f".*{text}")
-        if question is None:
-            return int(not _fit(options, families))
-        return int(not _assess(options, question))
+        if options.command == "risk":
+            return int(not _assess(options, families[0]))
+        return int(not _fit(options, families))

@@ -5,21 +5,13 @@ from argparse import Namespace
 
 import numpy as np
 
+from _ncjax_command import parse_options
 from ncjax.cli._errors import InputError, counted, listing, say
 from ncjax.cli.reader._names import AMOUNTS, INSTRUMENTS, NOT_AMOUNTS, SIDES, fold
 from ncjax.cli.reader._numbers import read_column
 from ncjax.cli.reader._roles import Column, ColumnRole
 from ncjax.cli.reader._table import ParsedTable, read_table
 from ncjax.cli.reader.formats._files import read_grid
-
-# The flags that describe the file of returns do not apply to the file of positions.
-UNSET: dict[str, object] = {
-    "header": None,
-    "sheet": None,
-    "delimiter": None,
-    "prices": False,
-    "na": [],
-}
 
 
 def _series_named(name: str, series: list[str]) -> str | None:
@@ -115,7 +107,9 @@ def read_positions(options: Namespace, series: list[str]) -> dict[str, float]:
     Zero amounts are dropped, and several in one series are added up. Raises `InputError` if a name
     matches no series, an amount is unreadable, or nothing is held.
     """
-    own = Namespace(**vars(options) | UNSET | {"file": options.positions})
+    # The other flags describe the file of returns alone, and so keep their defaults.
+    own = parse_options(["risk", "-"])
+    own.file, own.encoding, own.decimal = options.positions, options.encoding, options.decimal
     try:
         table = read_table(grid := read_grid(own), own)
         pairs = _pairs(table, series)

@@ -170,12 +170,16 @@ def _title_column(rows: FilledRows, records: np.ndarray, titles: _layout.Titles)
     return Column(name, (name,), ColumnRole.TEXT, "titles", cells, np.zeros(len(cells), bool))
 
 
-def _locate(rows: FilledRows, numbers: np.ndarray, options: argparse.Namespace) -> _LocatedTable:
+def _locate(
+    rows: FilledRows, numbers: np.ndarray, grid: CellGrid, options: argparse.Namespace
+) -> _LocatedTable:
     """Find the first table's data rows and header, with messages on what was left out.
 
     `numbers` holds the file's row numbers for all non-blank rows, comments too. Raises `InputError`
     if there are no data, or `--header` names no row.
     """
+    if grid.header:
+        return _LocatedTable(rows, grid.header, [])
     if options.header:
         if options.header not in rows.numbers:
             raise InputError(f"--header names row {options.header}, which is empty or past the end")
@@ -201,7 +205,8 @@ def _locate(rows: FilledRows, numbers: np.ndarray, options: argparse.Namespace) 
     if options.header is None:
         remarks += _header_remark(rows, start, header)
     titles = _title_column(rows, records, _layout.block_titles(rows, start, profile))
-    return _LocatedTable(rows.take(records), header.levels, remarks, titles)
+    body = rows.take(records)
+    return _LocatedTable(body, aligned(header.levels, body, grid.delimiter), remarks, titles)
 
 
 def _file_mark(body: FilledRows, columns: list[Column]) -> str | None:
@@ -215,11 +220,8 @@ def read_table(grid: CellGrid, options: argparse.Namespace) -> ParsedTable:
     """Find the first table in a grid, and return its columns without any summary rows."""
     every = _rows(grid, options.na)
     rows = every if grid.header else without_comments(every, grid.delimiter, options.header)
-    found = _transposed_table(rows, grid, options)
-    delimiter = None if found else grid.delimiter
-    found = found or (_LocatedTable(rows, grid.header, []) if grid.header else None)
-    body, header, remarks, titles = found or _locate(rows, every.numbers, options)
-    header = aligned(header, body, delimiter)
+    found = _transposed_table(rows, grid, options) or _locate(rows, every.numbers, grid, options)
+    body, header, remarks, titles = found
     columns = find_columns(body, header)
     mark = _file_mark(body, columns)
     summaries, notes = find_summaries(body, columns, options.decimal or mark or ".")
