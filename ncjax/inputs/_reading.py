@@ -19,13 +19,7 @@ from ncjax.inputs._containers import (
     name_of,
     series_in,
 )
-from ncjax.inputs._labels import (
-    Labelled,
-    Labels,
-    read_labelled,
-    same_labels,
-    shared_columns,
-)
+from ncjax.inputs._labels import Labelled, Labels, read_labelled, same_labels, shared_columns
 from ncjax.inputs._numbers import Numbers, stack
 from ncjax.inputs._panel import Panel
 from ncjax.inputs._times import TIME_NAME, are_times
@@ -92,16 +86,11 @@ def _read_named(parts: NamedItems, axis: int, argument: str) -> Panel:
     if axis not in (-1, 0):
         raise ValueError("a dict or a groupby holds one series for each name, and takes no axis")
     names, items = split_frames(parts)
-    series = [
-        read_labelled(item, f"{argument}[{name!r}]")
-        for name, item in zip(names or (), items, strict=True)
-    ]
-    if others := [
-        name for name, one in zip(names or (), series, strict=True) if len(one.axes) != 1
-    ]:
-        raise ValueError(
-            f"{argument} must hold one-dimensional series, but {argument}[{others[0]!r}] is not"
-        )
+    places = [f"{argument}[{name!r}]" for name in names or ()]
+    series = list(map(read_labelled, items, places))
+    for place, one in zip(places, series, strict=True):
+        if one.values.ndim != 1:
+            raise ValueError(f"{argument} must hold one-dimensional series, but {place} is not")
     return _panel_of_items([one.values for one in series], [one.axes[0] for one in series], names)
 
 
@@ -143,24 +132,20 @@ def _time_axis(data: DataLike) -> int | None:
     return axes[0] if len(axes) == 1 else None
 
 
-def _read_xarray(data: DataLike, table: Labelled, axis: int) -> Panel:
-    """Read a DataArray, whose values and labels are `table`, as a batch of series along `axis`.
+def _default_axis(data: DataLike, table: Labelled) -> int:
+    """The axis of a DataArray's observations: its single time dimension, or else its last.
 
-    With `axis=-1`, a single time dimension is preferred to the last one.
+    `table` holds its values and labels. A warning is given if the last seems to name series.
     """
-    if axis == -1 and (time := _time_axis(data)) is not None:
-        axis = time
-    elif axis == -1 and getattr(table.axes[-1], "inferred_type", None) == "string":
+    if (time := _time_axis(data)) is not None:
+        return time
+    if getattr(table.axes[-1], "inferred_type", None) == "string":
         message = (
             f"the observations are taken along {data.dims[-1]!r}, whose labels look like the "
             f"names of series: give axis as a place among {data.dims}, counted from 0"
         )
         warnings.warn(message, stacklevel=2)
-    panel = _read_array(table, axis)
-    others = np.delete(np.arange(data.ndim), axis)
-    return dataclasses.replace(
-        panel, names=_names(table.axes[others[0]]) if data.ndim == 2 else None
-    )
+    return -1
 
 
 def read_panel(data: DataLike, axis: int, argument: str = "data") -> Panel:
@@ -178,13 +163,14 @@ def read_panel(data: DataLike, axis: int, argument: str = "data") -> Panel:
     table = read_labelled(data, argument)
     if table.values.ndim == 0:
         raise ValueError(f"{argument} must be a series or an array of series, not a single number")
-    if is_xarray(data) and data.ndim > 1:
-        return _read_xarray(data, table, axis)
-    if table.values.ndim == 2 and table.axes[1] is not None:  # A data frame.
-        axis = 0 if axis in (-1, -2) else axis  # The default means columns here.
-        return _read_array(table, axis, _names(table.axes[1 if axis == 0 else 0]))
-    name = name_of(data) if table.values.ndim == 1 else None
-    return _read_array(table, axis, None if name is None else (name,))
+    if table.values.ndim == 1:
+        return _read_array(table, axis, None if (name := name_of(data)) is None else (name,))
+    if is_xarray(data):
+        axis = _default_axis(data, table) if axis == -1 else axis
+    elif table.values.ndim == 2 and table.axes[1] is not None and axis in (-1, -2):
+        axis = 0  # For a data frame, the default means columns.
+    labels = table.axes[1 if axis in (0, -2) else 0] if table.values.ndim == 2 else None
+    return _read_array(table, axis, _names(labels))
 
 
 def _is_table(item: DataLike) -> bool:
