@@ -193,10 +193,8 @@ def _simulate(
             totals = _simulated_totals(whole.distribution[place], data[place], question)
             for row in by_level:
                 worst = totals[: round(question.paths * (1 - row["level"]))]
-                row["value_at_risk"], row["expected_shortfall"] = (
-                    -worst[-1].item(),
-                    -worst.mean().item(),
-                )
+                row["value_at_risk"] = -worst[-1].item()
+                row["expected_shortfall"] = -worst.mean().item()
         bar.advance(1)
 
 

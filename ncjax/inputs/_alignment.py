@@ -27,11 +27,9 @@ def _indices(panel: Panel) -> list[Labels]:
 
 def _lengths(panel: Panel) -> list[int]:
     """The number of observations in each series."""
-    return (
-        [len(row) for row in panel.rows]
-        if panel.ragged
-        else [panel.rows.shape[1]] * len(panel.rows)
-    )
+    if panel.ragged:
+        return [len(row) for row in panel.rows]
+    return [panel.rows.shape[1]] * len(panel.rows)
 
 
 def _items_by_series(panel: Panel, parts: NamedItems, name: str) -> list[DataLike]:
@@ -122,11 +120,8 @@ def align(panel: Panel, value: DataLike | None, name: str) -> Rows | None:
         return _align_items(panel, _items_by_series(panel, split_frames(parts), name), name)
     if panel.indices and (frame := columns_of_frame(value)):
         is_transposed = not panel.ragged and len(frame.items) != len(panel.rows) == len(value)
-        if (
-            is_transposed
-            and is_pandas(value)
-            and set(frame.names or ()).isdisjoint(panel.names or ())
-        ):
+        names_no_series = set(frame.names or ()).isdisjoint(panel.names or ())
+        if is_transposed and is_pandas(value) and names_no_series:
             frame = columns_of_frame(value.T) or frame
         return _align_items(panel, _items_by_series(panel, frame, name), name)
     if panel.ragged or (_has_own_indices(panel) and is_pandas(value)):

@@ -65,11 +65,9 @@ def columns_of_frame(value: DataLike) -> NamedItems | None:
     """The names and the columns of any library's data frame, or of a record array; else None."""
     kind = type(value := with_stored_index(value))  # An instance may fake any attribute.
     if is_pandas(value):
-        return (
-            NamedItems(tuple(value), [part for _, part in value.items()])
-            if value.ndim == 2
-            else None
-        )
+        if value.ndim == 1:
+            return None
+        return NamedItems(tuple(value), [part for _, part in value.items()])
     if hasattr(kind, "collect_schema") and hasattr(kind, "collect"):  # A lazy frame of polars.
         return columns_of_frame(value.collect())
     if hasattr(kind, "column_names") and hasattr(kind, "itercolumns"):  # Arrow.

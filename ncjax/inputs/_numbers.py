@@ -35,7 +35,8 @@ def as_numbers(value: DataLike, name: str) -> Numbers:
     if is_pandas(value):
         types = set(value.dtypes) if value.ndim == 2 else {value.dtype}
         if all(dtype.kind in "fiub" for dtype in types):
-            single = all(dtype.kind == "f" and _width(dtype) == 4 for dtype in types)
+            # A sparse dtype does not state its size.
+            single = all(own.kind == "f" and getattr(own, "itemsize", None) == 4 for own in types)
             return value.to_numpy(dtype=np.float32 if single else np.float64, na_value=np.nan)
     if columns := columns_of_frame(value):
         return side_by_side(columns, name)
@@ -48,11 +49,6 @@ def as_numbers(value: DataLike, name: str) -> Numbers:
     first = next((item for item in array.flat if not isinstance(item, float | int)), None)
     found = "text" if isinstance(first, str | bytes) else type(first).__name__
     raise TypeError(f"{name} must hold real numbers, not {found}")
-
-
-def _width(dtype: object) -> int | None:
-    """A dtype's size in bytes, or None for a sparse pandas dtype, which does not state one."""
-    return getattr(dtype, "itemsize", None)
 
 
 def stack(arrays: list[Numbers], axis: int = 0) -> Numbers:

@@ -149,12 +149,9 @@ def describe_rounded_x(rows: Any, columns: int, dtype: np.dtype) -> str | None:
     if not len(x := x[np.isfinite(x).all(axis=1)]):
         return None
     with np.errstate(over="ignore"):
-        errors, spacing = np.abs(x - x.astype(dtype)).max(axis=0), np.ptp(x, axis=0) / len(x)
-    if not np.any(
-        (errors > ROUNDING_SHARE * spacing)
-        & (errors > ROUNDING_SHARE**2 * np.ptp(x, axis=0))
-        & (spacing > 0)
-    ):
+        errors, extent = np.abs(x - x.astype(dtype)).max(axis=0), np.ptp(x, axis=0)
+    matter = (errors > ROUNDING_SHARE * extent / len(x)) & (errors > ROUNDING_SHARE**2 * extent)
+    if not np.any(matter & (extent > 0)):
         return None
     return (
         "x is so far from zero that float32 rounds it by a large part of its spacing: subtract a "

@@ -30,13 +30,9 @@ def _kind(cell: str) -> CellType:
         return CellType.MISSING if cell else CellType.BLANK
     if is_date(cell):
         return CellType.DATE
-    return (
-        CellType.NUMBER
-        if is_number(cell)
-        else CellType.CORRUPT
-        if is_corrupt(cell)
-        else CellType.WORD
-    )
+    if is_number(cell):
+        return CellType.NUMBER
+    return CellType.CORRUPT if is_corrupt(cell) else CellType.WORD
 
 
 def _kinds_by_pattern(cells: np.ndarray) -> np.ndarray:

@@ -151,14 +151,13 @@ def _sort_key(column: Column, rows: np.ndarray, groups: np.ndarray, order: str |
     `InputError` if a cell is unreadable or the dates are ambiguous.
     """
     cells = column.cells.iloc[rows]
+    has_text_dates = column.role is ColumnRole.DATES and not column.evidence
     if column.role is ColumnRole.DATE_PART:
         key = _calendar.part_values(cells)
         key = _dates.full_years(key) if column.evidence == "year" and key.max() < 100 else key
     elif column.role is ColumnRole.TIME_OF_DAY:
         key = _dates.times_of_day(cells)
-    elif column.role is ColumnRole.TEXT or (
-        column.role is ColumnRole.DATES and not column.evidence
-    ):
+    elif column.role is ColumnRole.TEXT or has_text_dates:
         return _dates.to_times(column.name, cells, groups, order)
     else:
         key = pd.to_numeric(cells, errors="coerce")
@@ -199,9 +198,8 @@ def check_undated(columns: list[Column], rows: np.ndarray, groups: np.ndarray) -
     """
     series = [column for column in columns if column.role is ColumnRole.SERIES]
     ends = [c for c in series[:1] + series[-1:] if not _names.is_close_name(c.name)]
-    for column in [
-        c for c in columns if c.role not in (ColumnRole.SERIES, ColumnRole.EMPTY)
-    ] + ends:
+    labels = [c for c in columns if c.role not in (ColumnRole.SERIES, ColumnRole.EMPTY)]
+    for column in labels + ends:
         cells = column.cells.iloc[rows]
         steps = np.diff(plain_values(cells.to_numpy()))[np.diff(groups) == 0]
         steps = steps[np.abs(steps) > 0]

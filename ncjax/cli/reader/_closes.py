@@ -82,10 +82,8 @@ def _is_bar(prices: Sequence[np.ndarray], named: bool) -> bool:
     low, high, first, second = prices
     if not np.all((low <= np.minimum(first, second)) & (np.maximum(first, second) <= high)):
         return False
-    move, night = (
-        _overnight_gap(second, second),
-        min(_overnight_gap(first, second), _overnight_gap(second, first)),
-    )
+    move = _overnight_gap(second, second)
+    night = min(_overnight_gap(first, second), _overnight_gap(second, first))
     crosses = np.mean((np.diff(np.sign(first - second)) != 0) | (low == high)[1:]) > 1 / 3
     return np.mean(high - low) <= BAR_MOVES * move and (not named or crosses or 2 * night < move)
 

@@ -28,9 +28,8 @@ def _are_comments(rows: FilledRows) -> np.ndarray:
     on_top = np.logical_and.accumulate(marked)
     # Among labels, #1 and % are labels too, and among percentages, %1.5 is one.
     labelled = prevailing(rows.kinds[~marked, :1])[0] == CellType.WORD
-    most = 2 * np.count_nonzero(rows.kinds[marked, 0] == CellType.NUMBER) >= np.count_nonzero(
-        ~marked
-    )
+    numbers = np.count_nonzero(rows.kinds[marked, 0] == CellType.NUMBER)
+    most = 2 * numbers >= np.count_nonzero(~marked)
     in_percent = labelled or most or "%" in "".join(rows.cells[~marked, 0])
     for i in np.flatnonzero(marked):
         cell, (kind, *others) = rows.cells[i, 0], rows.kinds[i]
@@ -98,9 +97,8 @@ def without_comments(rows: FilledRows, delimiter: str | None, header: int | None
     number, nothing is dropped.
     """
     comments = _are_comments(rows)
-    numeric = (
-        (rows.kinds == CellType.NUMBER).any(axis=1) & ~comments & (rows.numbers > (header or 0))
-    )
+    are_candidates = ~comments & (rows.numbers > (header or 0))
+    numeric = are_candidates & (rows.kinds == CellType.NUMBER).any(axis=1)
     if not comments.any() or not numeric.any():
         return rows
     body = rows.take(np.flatnonzero(numeric)[:SAMPLE_ROWS])

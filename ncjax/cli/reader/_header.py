@@ -156,7 +156,7 @@ def aligned(header: list[list[str]], body: FilledRows, delimiter: str | None) ->
     """
     if not header or not delimiter or not any(header[0]):
         return header
-    names = header[0]
+    names, corner = header[0], header[0][0]
     named = max(i + 1 for i, name in enumerate(names) if name)
     if delimiter == " " and not body.kinds[:, named - 1 :].any():
         return [_rejoined(names), *header[1:]]
@@ -172,13 +172,9 @@ def aligned(header: list[list[str]], body: FilledRows, delimiter: str | None) ->
         if delimiter == ",":
             pairs = (row[:-1] + "," + row[1:] for row in body.cells[extra])
             may_be_split = all(any(map(NUMBER_WITH_COMMAS.fullmatch, row)) for row in pairs)
-            labels = dated and not may_be_split and not _names.may_name_times(names[0])
-        heads_dates = dated and _names.is_plain_date_name(names[0])
-        if (
-            labels
-            and last == CellType.NUMBER
-            and not (heads_dates or _names.is_date_name(names[0]))
-        ):
+            labels = dated and not may_be_split and not _names.may_name_times(corner)
+        heads_dates = _names.is_date_name(corner) or (dated and _names.is_plain_date_name(corner))
+        if labels and last == CellType.NUMBER and not heads_dates:
             return [["", *names[:-1]]]
     raise InputError(
         f"row {body.numbers[extra.argmax()]} has more fields than the header has names: name every "

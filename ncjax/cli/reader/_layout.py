@@ -150,9 +150,8 @@ def _opens_table(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
 def _is_heading(rows: FilledRows, i: int, profile: ColumnContents) -> bool:
     """Whether row `i` has no number, and mostly distinct words, in the table's numeric columns."""
     kinds, cells = rows.kinds[i, profile.values], rows.cells[i, profile.values]
-    return 2 * len(set(cells[kinds == CellType.WORD])) > len(cells) and not np.any(
-        kinds == CellType.NUMBER
-    )
+    words = set(cells[kinds == CellType.WORD])
+    return 2 * len(words) > len(cells) and not np.any(kinds == CellType.NUMBER)
 
 
 def first_record(rows: FilledRows, profile: ColumnContents) -> int:

@@ -116,11 +116,8 @@ def _counts_steps(column: Column, columns: list[Column]) -> bool:
     Its whole numbers must repeat, and go up by one, or down by one, within each label of another of
     the `columns`. Those labels must have at least two rows each on average.
     """
-    if (
-        column.role is not ColumnRole.SERIES
-        or not are_whole(column.cells)
-        or column.cells.is_unique
-    ):
+    is_whole = column.role is ColumnRole.SERIES and are_whole(column.cells)
+    if not is_whole or column.cells.is_unique:
         return False
     values = column.cells.astype(float)
     for other in columns:

@@ -34,11 +34,7 @@ def transposed(rows: FilledRows) -> tuple[FilledRows, list[list[str]]] | None:
     header = unmarked_years(rows.cells[top])
     dates = _dates_in(header, rows.kinds[top])
     below = rows.take(slice(top + 1, None))
-    if (
-        len(dates) < 2
-        or not len(below.cells)
-        or not np.any(below.kinds[0, dates] == CellType.NUMBER)
-    ):
+    if len(dates) < 2 or not np.any(below.kinds[:1, dates] == CellType.NUMBER):
         return None
     below = below.take((below.kinds[:, dates] == CellType.NUMBER).any(axis=1))
     names = below.cells[:, 0] if dates[0] else [""] * len(below.cells)
