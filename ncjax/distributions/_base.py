@@ -4,7 +4,6 @@ import abc
 from collections.abc import Sequence
 from typing import ClassVar, Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -13,13 +12,13 @@ from jax.typing import ArrayLike
 from ncjax.distributions._batch import Batch
 from ncjax.distributions._constraints import POSITIVE, REAL, require
 from ncjax.distributions._law_method import as_shape, law_method
+from ncjax.distributions._leaves import promote_law
 from ncjax.distributions._sampling import draws_of
 from ncjax.kernels._hazard import POINTS_FOR_A_TABLE
 from ncjax.kernels._noise import Keys
 from ncjax.runtime._arguments import broadcast_or_explain
 from ncjax.runtime._dtypes import common_rank
 from ncjax.runtime._trees import is_traced
-from ncjax.runtime.eager._arrays import PromotedArrays
 
 
 class Distribution(Batch, abc.ABC):
@@ -196,12 +195,9 @@ class Distribution(Batch, abc.ABC):
         """
         REAL.check("mean", mean)
         POSITIVE.check("stddev", stddev)
-        leaves, structure = jax.tree.flatten(self)
-        converted = PromotedArrays.from_values(
-            {"mean": mean, "stddev": stddev} | dict(enumerate(leaves))
-        )
-        mean, stddev, *leaves = converted.arrays
-        law: Self = jax.tree.unflatten(structure, leaves)
+        converted, promoted = promote_law(self, mean=mean, stddev=stddev)
+        law: Self = promoted
+        mean, stddev = converted.arrays
         spread = converted.xp.asarray(law._component_stddev())
         if not is_traced(spread, stddev):
             shown = np.asarray(spread)

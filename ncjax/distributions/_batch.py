@@ -20,7 +20,14 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._constraints import Interval
 from ncjax.distributions._law_method import as_shape
-from ncjax.distributions._leaves import SharedWork, at_rank, leaf_batch_shapes, map_leaves, replace
+from ncjax.distributions._leaves import (
+    SharedWork,
+    at_rank,
+    leaf_batch_shapes,
+    map_leaves,
+    promote_law,
+    replace,
+)
 from ncjax.distributions._names import names_at, names_of, with_names
 from ncjax.runtime._arguments import broadcast_or_explain, is_symbolic
 from ncjax.runtime._dtypes import with_leading_axes
@@ -108,10 +115,8 @@ class Batch:
         shapes = {name: part.batch_shape for name, part in parts.items()}
         shapes |= {name: getattr(self, name).shape for name in self._ranges}
         broadcast_or_explain({name: self._batch_axes(name, own) for name, own in shapes.items()})
-        leaves, structure = jax.tree.flatten(replace(self, **parts))
-        converted = PromotedArrays.from_values(dict(enumerate(leaves)))
-        law = at_rank(jax.tree.unflatten(structure, converted.arrays), 0)
-        vars(self).update(vars(converted.to_jax(law)))
+        converted, law = promote_law(replace(self, **parts))
+        vars(self).update(vars(converted.to_jax(at_rank(law, 0))))
 
     @property
     def sharing(self) -> SharedWork:
@@ -206,11 +211,9 @@ class Batch:
         whole = own if shape is None else as_shape(shape)
         if broadcast_or_explain({"the law's batch": own, "shape": whole}) != whole:
             raise ValueError(f"the law's batch {own} does not broadcast to the shape {whole}")
-        leaves, structure = jax.tree.flatten(self)
-        converted = PromotedArrays.from_values(dict(enumerate(leaves)))
+        converted, law = promote_law(self)
         law = map_leaves(
-            lambda leaf, rank: converted.xp.broadcast_to(leaf, whole + leaf.shape[rank:]),
-            jax.tree.unflatten(structure, converted.arrays),
+            lambda leaf, rank: converted.xp.broadcast_to(leaf, whole + leaf.shape[rank:]), law
         )
         series, components = names_of(self)
         keeps_series = len(own) == len(whole) and own[:1] == whole[:1]
@@ -232,11 +235,10 @@ class Batch:
         shape = self.batch_shape
         given = index if isinstance(index, tuple) else (index,)
         axes: tuple = tuple(np.asarray(item) if isinstance(item, list) else item for item in given)
-        leaves, structure = jax.tree.flatten(self)
         if not is_traced(axes) and not is_symbolic(*shape):
             axes = tuple(np.asarray(item) if isinstance(item, Array) else item for item in axes)
             np.broadcast_to(False, shape)[axes]  # JAX would clamp an index that is out of range.
-        converted = PromotedArrays.from_values(dict(enumerate(leaves)), also=axes)
+        converted, law = promote_law(self, also=axes)
 
         def pick(leaf: Array, rank: int) -> Array:
             event = leaf.shape[rank:]
@@ -244,7 +246,7 @@ class Batch:
                 axes + (slice(None),) * len(event)
             ]
 
-        picked = converted.to_jax(map_leaves(pick, jax.tree.unflatten(structure, converted.arrays)))
+        picked = converted.to_jax(map_leaves(pick, law))
         return with_names(picked, **names_at(self, axes)._asdict())
 
     def __iter__(self) -> Iterator[Self]:

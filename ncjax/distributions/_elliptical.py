@@ -27,7 +27,7 @@ from ncjax.distributions._base import Distribution
 from ncjax.distributions._constraints import REAL, UNIT, require
 from ncjax.distributions._coordinate import Coordinate
 from ncjax.distributions._law_method import law_method
-from ncjax.distributions._leaves import assembled, at_rank, each_law, replace
+from ncjax.distributions._leaves import assembled, at_rank, each_law, promote_law, replace
 from ncjax.distributions._names import names_of
 from ncjax.distributions._subsets import Subset, triangular_factor
 from ncjax.distributions._univariate import UnivariateDistribution
@@ -352,15 +352,14 @@ class Elliptical(Distribution):
                 f"order of the fitted columns, as in {name}[columns].to_numpy()"
             )
             warnings.warn(message, stacklevel=3)
-        leaves, structure = jax.tree.flatten(self)
-        converted = PromotedArrays.from_values({name: vector} | dict(enumerate(leaves)))
-        array, *leaves = converted.arrays
+        converted, law = promote_law(self, **{name: vector})
+        (array,) = converted.arrays
         if array.shape[-1:] != (length,):
             raise ValueError(f"{name} must have shape (..., {length}), but has shape {array.shape}")
         rank = len(
             broadcast_or_explain({"the law's batch": self.batch_shape, name: array.shape[:-1]})
         )
-        law: Self = at_rank(jax.tree.unflatten(structure, leaves), rank)
+        law = at_rank(law, rank)
         array = with_leading_axes(array, rank + 1 - array.ndim)
         if is_traced(array):
             array = constant_where(jnp.isnan(law.scale_tril[..., 0, :1]), array)
@@ -430,9 +429,8 @@ class Elliptical(Distribution):
             (2,)
         """
         chosen, others = Subset.of(indices, self.event_shape[0])
-        leaves, structure = jax.tree.flatten(self)
-        converted = PromotedArrays.from_values(dict(enumerate(leaves)))
-        law: Self = _marked(jax.tree.unflatten(structure, converted.arrays), converted)
+        converted, law = promote_law(self)
+        law = _marked(law, converted)
         loc, scale_tril = law.loc[..., chosen], triangular_factor(law.scale_tril[..., chosen, :])
         if not len(others):
             return converted.to_jax(replace(law, loc=loc, scale_tril=scale_tril))

@@ -13,6 +13,7 @@ from jax import Array
 
 from ncjax.runtime._arguments import is_symbolic
 from ncjax.runtime._mapping import map_chunks
+from ncjax.runtime.eager._arrays import PromotedArrays
 
 if TYPE_CHECKING:
     from ncjax.distributions._batch import Batch
@@ -91,6 +92,19 @@ def at_rank(law: Law, rank: int) -> Law:
     """
     rank = max(rank, *map(len, leaf_batch_shapes(law)))
     return map_leaves(lambda leaf, own: leaf.reshape((1,) * (rank - own) + leaf.shape), law)
+
+
+def promote_law(law: Law, *, also: object = None, **values: object) -> tuple[PromotedArrays, Law]:
+    """Convert a law's leaves and the named `values` to one floating dtype and one array library.
+
+    The library is NumPy in an eager call, so that light work on the law compiles nothing. `also` is
+    a pytree of any other inputs that must be concrete for that. Returns the record of the
+    conversion, whose `arrays` are the `values` alone, and the converted law.
+    """
+    leaves, structure = jax.tree.flatten(law)
+    converted = PromotedArrays.from_values(values | dict(enumerate(leaves)), also=also)
+    arrays, leaves = converted.arrays[: len(values)], converted.arrays[len(values) :]
+    return converted._replace(arrays=arrays), jax.tree.unflatten(structure, leaves)
 
 
 def assembled(cls: type[Law], **attributes: object) -> Law:

@@ -27,7 +27,7 @@ from jax.typing import ArrayLike
 from ncjax.distributions._base import Distribution
 from ncjax.distributions._constraints import REAL, require
 from ncjax.distributions._law_method import law_method, tail_method
-from ncjax.distributions._leaves import assembled, at_rank, each_law
+from ncjax.distributions._leaves import assembled, at_rank, each_law, promote_law
 from ncjax.distributions._names import check_same_order
 from ncjax.distributions.integrals import _peaks, _spectrum, _tails
 from ncjax.distributions.integrals._edges import graded_edges, merged, within
@@ -47,7 +47,6 @@ from ncjax.numerics._fourier import Panels
 from ncjax.runtime._arguments import broadcast_or_explain, check_count
 from ncjax.runtime._dtypes import common_rank, with_leading_axes
 from ncjax.runtime._trees import is_traced
-from ncjax.runtime.eager._arrays import PromotedArrays
 
 # This many widths out, a tail has its limiting form, and a square still fits in float32.
 FAR_WIDTHS = 2.0**40
@@ -298,10 +297,7 @@ class UnivariateDistribution(Distribution):
             >>> ncjax.NC(2, 0.1, loc=0.05, scale=1.5).affine(factor=0.01)
             NC(n=2, beta=0.1, loc=0.0005, scale=0.015)
         """
-        leaves, structure = jax.tree.flatten(self)
-        converted = PromotedArrays.from_values(
-            {"shift": shift, "factor": factor} | dict(enumerate(leaves))
-        )
+        converted, law = promote_law(self, shift=shift, factor=factor)
         for name, value in (("shift", shift), ("factor", factor)):
             REAL.check(name, value)
             check_same_order(self, name, value)
@@ -309,10 +305,9 @@ class UnivariateDistribution(Distribution):
             require(
                 np.asarray(factor) != 0, "factor must be positive or negative", np.asarray(factor)
             )
-        shift, factor, *leaves = converted.arrays
+        shift, factor = converted.arrays
         shapes = {"the law's batch": self.batch_shape, "shift": shift.shape, "factor": factor.shape}
         rank = len(broadcast_or_explain(shapes))
-        law: UnivariateDistribution = jax.tree.unflatten(structure, leaves)
         shift, factor = (with_leading_axes(a, rank - a.ndim) for a in (shift, factor))
         with np.errstate(all="ignore"):
             moved = law.transformed(shift, factor)

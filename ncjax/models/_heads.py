@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 
 from ncjax.distributions._base import Distribution
 from ncjax.distributions._constraints import require
+from ncjax.distributions._leaves import promote_law
 from ncjax.distributions._nc import NC
 from ncjax.distributions._normal import Normal
 from ncjax.distributions._two_piece import TwoPiece
@@ -316,9 +317,8 @@ def to_unconstrained(family: str, law: Distribution, *, bounds: Bounds | None = 
         )
     if family == "normal":  # The family's laws are NC(1) with a β of 1.
         law = jax.tree.map(_as_nc, law, is_leaf=lambda part: isinstance(part, Normal))
-    leaves, structure = jax.tree.flatten(law.broadcast())
-    converted = PromotedArrays.from_values(dict(enumerate(leaves)))
-    xp, law, columns = converted.xp, jax.tree.unflatten(structure, converted.arrays), []
+    converted, law = promote_law(law.broadcast())
+    xp, columns = converted.xp, []
     parts, count = (
         (law.components, law.logits.shape[-1]) if isinstance(law, Mixture) else (law, None)
     )
