@@ -12,10 +12,9 @@ from ncjax.distributions._constraints import REAL
 from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.distributions._leaves import at_rank, replace
 from ncjax.distributions._univariate import UnivariateDistribution
+from ncjax.distributions.composite._composite import compute_ends
 from ncjax.distributions.integrals._edges import within
 from ncjax.kernels._noise import Keys
-from ncjax.runtime._dtypes import common_rank
-from ncjax.runtime.eager._arrays import PromotedArrays
 
 
 def is_whole_line(law: UnivariateDistribution) -> bool:
@@ -64,10 +63,7 @@ class Affine(UnivariateDistribution):
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         if is_whole_line(self.base):
             return self.base.support
-        converted = PromotedArrays.from_values(
-            dict(enumerate((*self.base.support, self.shift, self.factor)))
-        )
-        return converted.to_jax(moved_range(*common_rank(*converted.arrays)))
+        return compute_ends(moved_range, *self.base.support, self.shift, self.factor)
 
     def _outer(self, x: Array) -> Array:
         """Map a value x of the base law to the transformed law's value, shift + factor·x."""

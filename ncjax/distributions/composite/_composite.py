@@ -1,5 +1,6 @@
-"""What `Mixture`, `Truncated` and `Sum` share."""
+"""What the laws that are built from other laws share."""
 
+from collections.abc import Callable
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -7,9 +8,21 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ncjax.distributions._law_method import tail_method
-from ncjax.distributions._leaves import SharedWork
+from ncjax.distributions._leaves import Result, SharedWork
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.integrals._tails import solve_quantile
+from ncjax.runtime._dtypes import common_rank
+from ncjax.runtime.eager._arrays import PromotedArrays
+
+
+def compute_ends(formula: Callable[..., Result], *values: ArrayLike) -> Result:
+    """The ends of a support, by a `formula` that takes `values` in one dtype and at one rank.
+
+    In an eager call the formula gets NumPy arrays, so that it compiles nothing. The result holds
+    JAX arrays either way.
+    """
+    converted = PromotedArrays.from_values(dict(enumerate(values)))
+    return converted.to_jax(formula(*common_rank(*converted.arrays)))
 
 
 class Composite(UnivariateDistribution):

@@ -24,14 +24,14 @@ from ncjax.distributions._univariate import (
     UnivariateDistribution,
     check_univariate,
 )
-from ncjax.distributions.composite._composite import Composite
+from ncjax.distributions.composite._composite import Composite, compute_ends
 from ncjax.distributions.integrals._edges import merged
 from ncjax.distributions.integrals._scores import crps_by_quadrature
 from ncjax.distributions.integrals._tails import at_level
 from ncjax.kernels._noise import Keys, signed_uniform
 from ncjax.numerics._fourier import Panels
 from ncjax.runtime._arguments import broadcast_or_explain
-from ncjax.runtime._dtypes import as_real, as_real_on_host, common_rank
+from ncjax.runtime._dtypes import as_real, as_real_on_host
 from ncjax.runtime._logarithm import log
 from ncjax.runtime._trees import is_traced
 from ncjax.runtime.eager._arrays import PromotedArrays
@@ -48,6 +48,12 @@ def _log_sum(terms: Array, axis: int = -1) -> Array:
 def _at_each_part(*arrays: ArrayLike) -> list[Array]:
     """Give each array a last axis of length 1, to broadcast against a mixture's components."""
     return [jnp.asarray(array)[..., None] for array in arrays]
+
+
+def _highest(ends: Array, logits: Array) -> Array:
+    """The highest end of a mixture's parts, in NumPy or JAX, except NaN or weightless ones."""
+    xp = logits.__array_namespace__()
+    return xp.where((logits > -np.inf) & ~xp.isnan(ends), ends, -np.inf).max(axis=-1)
 
 
 def _picked(components: UnivariateDistribution, index: Array) -> UnivariateDistribution:
@@ -167,19 +173,12 @@ class Mixture(Composite):
     @property
     def support(self) -> tuple[ArrayLike, ArrayLike]:
         """The ends (low, high) of the range that the mixture's components cover together."""
-
-        def outermost(end: ArrayLike, sign: int) -> ArrayLike:
-            if isinstance(end, float):
-                return end
-            converted = PromotedArrays.from_values({"end": end, "logits": self.logits})
-            ends, logits = common_rank(*converted.arrays)
-            counts = (logits > -np.inf) & ~converted.xp.isnan(ends)
-            return converted.to_jax(
-                sign * converted.xp.where(counts, sign * ends, -np.inf).max(axis=-1)
-            )
-
         low, high = self.components.support
-        return outermost(low, -1), outermost(high, 1)
+        if not isinstance(low, float):
+            low = compute_ends(lambda ends, logits: -_highest(-ends, logits), low, self.logits)
+        if not isinstance(high, float):
+            high = compute_ends(_highest, high, self.logits)
+        return low, high
 
     def transformed(self, shift: Array, factor: Array) -> Self:
         law = at_rank(self, factor.ndim)

@@ -26,7 +26,7 @@ from ncjax.distributions._law_method import law_method
 from ncjax.distributions._leaves import SharedWork, assembled, each_law, replace
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.composite._affine import is_whole_line, moved
-from ncjax.distributions.composite._composite import Composite
+from ncjax.distributions.composite._composite import Composite, compute_ends
 from ncjax.distributions.composite._far_tail import far_fall, log_tail_near_end
 from ncjax.distributions.composite._inversion import KINK_ONLY, ResidualTable
 from ncjax.distributions.integrals._edges import graded_edges, merged, within
@@ -39,10 +39,9 @@ from ncjax.distributions.integrals._expectation import (
 from ncjax.numerics._adaptive import in_used_groups
 from ncjax.numerics._fourier import Panels, nodes_between
 from ncjax.numerics._roots import bisect
-from ncjax.runtime._dtypes import common_rank, epsilon, is_double, largest, smallest
+from ncjax.runtime._dtypes import epsilon, is_double, largest, smallest
 from ncjax.runtime._logarithm import log
 from ncjax.runtime._mapping import largest_in_batch
-from ncjax.runtime.eager._arrays import PromotedArrays
 from ncjax.special._normal import log_ndtr
 
 # Maps (t, Re r, Im r) to the real and imaginary parts of m·r.
@@ -83,9 +82,7 @@ def support_of_sum(base: UnivariateDistribution, n: ArrayLike) -> tuple[ArrayLik
     def multiplied(end: ArrayLike) -> ArrayLike:
         if isinstance(end, float) and end in (-math.inf, 0, math.inf):
             return end
-        converted = PromotedArrays.from_values({"end": end, "n": n})
-        end, count = common_rank(*converted.arrays)
-        return converted.to_jax(moved(end, 0 * count, count))
+        return compute_ends(lambda end, count: moved(end, 0 * count, count), end, n)
 
     low, high = base.support
     return multiplied(low), multiplied(high)

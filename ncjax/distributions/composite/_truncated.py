@@ -13,13 +13,17 @@ from ncjax.distributions._law_method import law_method, tail_method
 from ncjax.distributions._leaves import assembled, at_rank, replace
 from ncjax.distributions._univariate import UnivariateDistribution, check_univariate
 from ncjax.distributions.composite._affine import moved_range
-from ncjax.distributions.composite._composite import Composite
-from ncjax.distributions.integrals._edges import within
-from ncjax.runtime._dtypes import common_rank
+from ncjax.distributions.composite._composite import Composite, compute_ends
+from ncjax.distributions.integrals._edges import clipped, within
 from ncjax.runtime._trees import is_traced
-from ncjax.runtime.eager._arrays import PromotedArrays
 
 EXTENDED = Interval(-math.inf, math.inf, closed=True)
+
+
+def _intersection(low: Array, high: Array, first: Array, last: Array) -> tuple[Array, Array]:
+    """The ends of the range that (low, high) and (first, last) share, in NumPy or JAX."""
+    where = low.__array_namespace__().where
+    return where(low < first, first, low), where(high > last, last, high)
 
 
 class Truncated(Composite):
@@ -71,16 +75,7 @@ class Truncated(Composite):
     @property
     def support(self) -> tuple[Array, Array]:
         """The ends (low, high) of the truncation range's intersection with the base's support."""
-        converted = PromotedArrays.from_values(
-            dict(enumerate((self.low, self.high, *self.base.support)))
-        )
-        low, high, first, last = common_rank(*converted.arrays)
-        return converted.to_jax(
-            (
-                converted.xp.where(low < first, first, low),
-                converted.xp.where(high > last, last, high),
-            )
-        )
+        return compute_ends(_intersection, self.low, self.high, *self.base.support)
 
     def transformed(self, shift: Array, factor: Array) -> Self:
         law = at_rank(self, factor.ndim)
@@ -96,10 +91,7 @@ class Truncated(Composite):
 
     def _clipped(self, *points: ArrayLike) -> list[Array]:
         """Clip each array to [low, high]. A point exactly on a limit keeps its own derivatives."""
-        return [
-            jnp.where(x < self.low, self.low, jnp.where(x > self.high, self.high, x))
-            for x in points
-        ]
+        return [clipped(x, self.low, self.high) for x in points]
 
     @tail_method
     def log_prob(self, x: ArrayLike) -> Array:

@@ -14,6 +14,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from ncjax.runtime._dtypes import is_double
 
@@ -46,6 +47,11 @@ def scan_distances(width: Array, room: Array) -> Array:
 def within(edges: Array, low: Array, high: Array) -> Array:
     """Clip `edges` to [low, high]. Unlike with `jnp.clip`, a tie takes the limit's derivatives."""
     return jnp.where(edges <= low, low, jnp.where(edges >= high, high, edges))
+
+
+def clipped(x: ArrayLike, low: Array, high: Array) -> Array:
+    """Clip `x` to [low, high]. A point exactly on a limit keeps its own derivatives."""
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
 
 
 def merged(*edges: Array) -> Array:

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from ncjax.distributions.integrals._edges import LogDensity, within
+from ncjax.distributions.integrals._edges import LogDensity, clipped, within
 from ncjax.numerics._derivatives import constant_where
 from ncjax.numerics._quadrature import unit_panel
 from ncjax.runtime._dtypes import common_rank, epsilon, is_double
@@ -100,10 +100,7 @@ def limits_within(
 ) -> tuple[Array, Array]:
     """The ends of the intersection of (low, high) with the law's support; equal if it is empty."""
     first, last = (jnp.asarray(end, law.constant(0).dtype) for end in law.support)
-    low, high = (
-        jnp.where(jnp.less(x, first), first, jnp.where(jnp.greater(x, last), last, x))
-        for x in (low, high)
-    )
+    low, high = clipped(low, first, last), clipped(high, first, last)
     return low, jnp.where(high < low, low, high)
 
 
