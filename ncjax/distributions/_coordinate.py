@@ -233,16 +233,14 @@ class Coordinate(UnivariateDistribution):
     def mgf_limit(self, lower: ArrayLike = False) -> Array:
         return self._kernel.tilt_limit
 
-    @law_method
-    def log_mgf(self, t: ArrayLike) -> Array:
+    def _log_mgf(self, t: Array) -> Array:
         # At β = 0 the result is ∞ unless t = 0.
         square = jnp.square(t)
         diverges = jnp.isinf(square) | ((self.beta == 0) & (square > 0))
         size, factor = elementwise(mean_exponential, self._kernel, jnp.where(diverges, 0, square))
         return jnp.where(diverges, jnp.inf, size + jnp.log(factor))
 
-    @law_method
-    def characteristic_function(self, t: ArrayLike) -> Array:
+    def _characteristic_function(self, t: Array) -> Array:
         square = jnp.square(t)
         size, factor = elementwise(
             mean_exponential, self._kernel, -jnp.where(jnp.isinf(square), 0, square)

@@ -374,30 +374,8 @@ class KernelDistribution(UnivariateDistribution):
         value = log_add(*sides(jnp.array([True, False])))
         return jnp.where(t == 0, with_value(origin, jnp.where(jnp.isinf(value), 0, value)), value)
 
-    @law_method
-    def log_mgf(self, t: ArrayLike) -> Array:
-        """The logarithm of the moment generating function, log E[exp(tX)].
-
-        Args:
-            t: Points, of any shape.
-
-        Returns:
-            An array of the shape to which `t` and the batch broadcast. It stays finite where `mgf`
-            overflows, and is ∞ where the expectation diverges, as for t towards a power tail.
-
-        Raises:
-            ValueError: If `t` does not broadcast against the batch, or its labels name the fitted
-                series in a different order.
-
-        Examples:
-            >>> print(f"{ncjax.NC(1, 0.3).log_mgf(0.5):.4f}")
-            0.1696
-        """
-        infinite = jnp.isinf(t)
-        finite = jnp.where(infinite, 0, t)
-        limit = jnp.where(self.shares.pick(jnp.less(t, 0)) == 0, -jnp.inf, jnp.inf)
-        central = self._log_central_mgf(finite, self.kernel.log_mass())
-        return jnp.where(infinite, limit, finite * self.centre + central)
+    def _log_mgf(self, t: Array) -> Array:
+        return t * self.centre + self._log_central_mgf(t, self.kernel.log_mass())
 
     @law_method
     def mgf_limit(self, lower: ArrayLike = False) -> Array:
@@ -410,24 +388,11 @@ class KernelDistribution(UnivariateDistribution):
         limit = self.kernel.tilt_limit / self.units.pick(below)
         return jnp.where(self.shares.pick(below) == 0, jnp.inf, limit)
 
-    @law_method
-    def characteristic_function(self, t: ArrayLike) -> Array:
-        """The characteristic function, E[exp(itX)].
-
-        Args:
-            t: Real frequencies, of any shape.
-
-        Returns:
-            A complex array, of the shape to which `t` and the batch broadcast.
-
-        Raises:
-            ValueError: If `t` does not broadcast against the batch, or its labels name the fitted
-                series in a different order.
-        """
+    def _characteristic_function(self, t: Array) -> Array:
         # With φ the characteristic function of D, the result is exp(it·centre) times the sum over
         # sides of share·φ(±t·unit), and φ(−t) is the conjugate of φ(t).
-        infinite, kernel = jnp.isinf(t), self.kernel
-        t, log_mass = jnp.where(infinite, 0, t), kernel.log_mass()
+        kernel = self.kernel
+        log_mass = kernel.log_mass()
 
         def side(unit: Array, share: Array) -> tuple[Array, Array]:
             value = elementwise(fourier_integral, kernel, log_mass, absolute(t) * unit)
@@ -438,7 +403,7 @@ class KernelDistribution(UnivariateDistribution):
         real = left[0] + right[0]
         real = jnp.where(t == 0, with_value(jnp.ones_like(real), real), real)
         phase = lax.complex(jnp.cos(t * self.centre), jnp.sin(t * self.centre))
-        return jnp.where(infinite, 0, phase * lax.complex(real, right[1] - left[1]))
+        return phase * lax.complex(real, right[1] - left[1])
 
     # The partial means that `finance` needs.
 

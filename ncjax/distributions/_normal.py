@@ -122,12 +122,8 @@ class Normal(SymmetricDistribution):
     def _log_central_mgf(self, t: Array, log_mass: Array) -> Array:
         return (t * self.scale) ** 2 / 2
 
-    @law_method
-    def characteristic_function(self, t: ArrayLike) -> Array:
-        infinite = jnp.isinf(t)
-        t = jnp.where(infinite, 0, t)
-        value = jnp.exp(jax.lax.complex(-((t * self.scale) ** 2) / 2, t * self.loc))
-        return jnp.where(infinite, 0, value)
+    def _characteristic_function(self, t: Array) -> Array:
+        return jnp.exp(jax.lax.complex(-((t * self.scale) ** 2) / 2, t * self.loc))
 
     @tail_method
     def lower_tail_mean(self, level: ArrayLike) -> Array:

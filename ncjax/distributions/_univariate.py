@@ -578,14 +578,22 @@ class UnivariateDistribution(Distribution):
         Raises:
             ValueError: If `t` does not broadcast against the batch, or its labels name the fitted
                 series in a different order.
+
+        Examples:
+            >>> print(f"{ncjax.NC(1, 0.3).log_mgf(0.5):.4f}")
+            0.1696
         """
-        t = jnp.asarray(t)
-        diverges, infinite = jnp.abs(t) > self.mgf_limit(t < 0), jnp.isinf(t)
-        low, high = limits_within(self, -jnp.inf, jnp.inf)
-        value = self.log_tilted_mass(jnp.where(diverges | infinite, 0, t), -jnp.inf, jnp.inf)
+        infinite, (low, high) = jnp.isinf(t), self.support
+        grows = jnp.where(jnp.less(t, 0), jnp.less(low, 0), jnp.greater(high, 0))
+        limit = jnp.where(grows, jnp.inf, -jnp.inf)
+        return jnp.where(infinite, limit, self._log_mgf(jnp.where(infinite, 0, t)))
+
+    def _log_mgf(self, t: Array) -> Array:
+        """log E[exp(tX)] for a finite t, or ∞ where the expectation diverges."""
+        diverges = jnp.abs(t) > self.mgf_limit(t < 0)
+        value = self.log_tilted_mass(jnp.where(diverges, 0, t), -jnp.inf, jnp.inf)
         value = jnp.where(t == 0, with_value(jnp.zeros_like(value), value), value)
-        diverges |= infinite & jnp.where(t < 0, low < 0, high > 0)
-        return jnp.where(diverges, jnp.inf, jnp.where(infinite, -jnp.inf, value))
+        return jnp.where(diverges, jnp.inf, value)
 
     @law_method
     def characteristic_function(self, t: ArrayLike) -> Array:
@@ -602,10 +610,11 @@ class UnivariateDistribution(Distribution):
                 series in a different order.
         """
         infinite = jnp.isinf(t)
-        value = each_law(
-            _spectrum.characteristic_function, self.prepared(), jnp.where(infinite, 0, t)
-        )
-        return jnp.where(infinite, 0, value)
+        return jnp.where(infinite, 0, self._characteristic_function(jnp.where(infinite, 0, t)))
+
+    def _characteristic_function(self, t: Array) -> Array:
+        """E[exp(itX)] for a finite t."""
+        return each_law(_spectrum.characteristic_function, self.prepared(), t)
 
     # The partial means that `finance` needs.
 

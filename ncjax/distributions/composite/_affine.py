@@ -3,7 +3,6 @@
 import math
 from typing import ClassVar, Self, final
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
@@ -168,22 +167,12 @@ class Affine(UnivariateDistribution):
             t * self.factor, *self._inner_range(low, high)
         )
 
-    @law_method
-    def log_mgf(self, t: ArrayLike) -> Array:
-        infinite, (low, high) = jnp.isinf(t), self.support
-        limit = jnp.where(
-            jnp.where(jnp.less(t, 0), jnp.less(low, 0), jnp.greater(high, 0)), jnp.inf, -jnp.inf
-        )
-        t = jnp.where(infinite, 0, t)
-        return jnp.where(infinite, limit, t * self.shift + self.base.log_mgf(t * self.factor))
+    def _log_mgf(self, t: Array) -> Array:
+        return t * self.shift + self.base.log_mgf(t * self.factor)
 
-    @law_method
-    def characteristic_function(self, t: ArrayLike) -> Array:
-        angle = jnp.where(jnp.isinf(t), 0, t) * self.shift
-        inner = self.base.characteristic_function(
-            moved(jnp.asarray(t), 0 * self.factor, self.factor)
-        )
-        return jax.lax.complex(jnp.cos(angle), jnp.sin(angle)) * inner
+    def _characteristic_function(self, t: Array) -> Array:
+        phase = lax.complex(jnp.cos(t * self.shift), jnp.sin(t * self.shift))
+        return phase * self.base.characteristic_function(t * self.factor)
 
     @tail_method
     def excess_mean(self, x: ArrayLike, lower: ArrayLike) -> Array:

@@ -316,13 +316,11 @@ class Mixture(Composite):
         law = self._in_use()
         return law.log_mean_of(law.components.log_tilted_mass(*_at_each_part(t, low, high)))
 
-    @law_method
-    def log_mgf(self, t: ArrayLike) -> Array:
+    def _log_mgf(self, t: Array) -> Array:
         law = self._in_use()
         return law.log_mean_of(law.components.log_mgf(*_at_each_part(t)))
 
-    @law_method
-    def characteristic_function(self, t: ArrayLike) -> Array:
+    def _characteristic_function(self, t: Array) -> Array:
         law = self._in_use()
         values = law.components.characteristic_function(*_at_each_part(t))
         return lax.complex(law.mean_of(values.real), law.mean_of(values.imag))

@@ -189,12 +189,10 @@ class Sum(Composite):
     def mgf_limit(self, lower: ArrayLike = False) -> Array:
         return self.base.mgf_limit(lower)
 
-    @law_method
-    def log_mgf(self, t: ArrayLike) -> Array:
+    def _log_mgf(self, t: Array) -> Array:
         return self._count * self.base.log_mgf(t)
 
-    @law_method
-    def characteristic_function(self, t: ArrayLike) -> Array:
+    def _characteristic_function(self, t: Array) -> Array:
         value = self.base.characteristic_function(t)
         has_vanished = jnp.abs(value) < smallest(value.real) ** 0.25
         logarithm = jnp.log(jnp.where(has_vanished, 1, value))
