@@ -26,10 +26,10 @@ from jax.typing import ArrayLike
 from ncjax.distributions._base import Distribution
 from ncjax.distributions._constraints import REAL, UNIT, require
 from ncjax.distributions._coordinate import Coordinate
-from ncjax.distributions._law_method import law_method
+from ncjax.distributions._law_method import Method, law_method
 from ncjax.distributions._leaves import assembled, at_rank, each_law, promote_law, replace
 from ncjax.distributions._names import names_of
-from ncjax.distributions._subsets import Subset, triangular_factor
+from ncjax.distributions._subsets import split_components, triangular_factor
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.composite._affine import Affine
 from ncjax.distributions.integrals._edges import graded_edges, merged
@@ -57,6 +57,11 @@ LEAST_GAMMA = -9.5
 SQUARE_MARGIN = 64
 # From this many points for each law, an eager call stops copying the matrix to every point.
 POINTS_FOR_ONE_MATRIX = 256
+
+
+def _density_method(formula: Method) -> Method:
+    """A `law_method` for which an eager call groups the points that share a scale matrix."""
+    return law_method(formula, set_width=POINTS_FOR_ONE_MATRIX)
 
 
 def _check_shapes(loc: Array | np.ndarray, scale_tril: Array | np.ndarray) -> None:
@@ -191,7 +196,7 @@ class Elliptical(Distribution):
         )
         return solved.reshape(rows.shape).transpose(*np.argsort(order), len(shape))
 
-    @law_method(set_width=POINTS_FOR_ONE_MATRIX)
+    @_density_method
     def log_prob(self, x: ArrayLike) -> Array:
         """The logarithm of the density at `x`.
 
@@ -222,7 +227,7 @@ class Elliptical(Distribution):
         value -= kernel.log_mass() + self._log_volume()
         return jnp.where(jnp.any(infinite, axis=-1) & ~jnp.isnan(value), -jnp.inf, value)
 
-    @law_method(set_width=POINTS_FOR_ONE_MATRIX)
+    @_density_method
     def prob(self, x: ArrayLike) -> Array:
         """The density at `x`.
 
@@ -428,7 +433,7 @@ class Elliptical(Distribution):
             >>> law.marginal([2, 0]).event_shape
             (2,)
         """
-        chosen, others = Subset.of(indices, self.event_shape[0])
+        chosen, others = split_components(indices, self.event_shape[0])
         converted, law = promote_law(self)
         law = _marked(law, converted)
         loc, scale_tril = law.loc[..., chosen], triangular_factor(law.scale_tril[..., chosen, :])
@@ -464,7 +469,7 @@ class Elliptical(Distribution):
             >>> print(f"{law.conditional([0], [2.0]).beta:.4f}")
             0.5122
         """
-        given, others = Subset.of(indices, self.event_shape[0])
+        given, others = split_components(indices, self.event_shape[0])
         if not len(others):
             raise ValueError("indices must leave at least one component that is not given")
         if not np.ndim(indices):

@@ -65,21 +65,6 @@ class EqualSides(Sides):
         return self.right
 
 
-class StandardPoint(NamedTuple):
-    """Points as a side and a distance from the centre, broadcast against the batch.
-
-    Attributes:
-        below: Whether the point lies below the centre.
-        distance: The distance from the centre, in that side's unit; zero if it is infinite.
-        infinite: Whether the true distance is infinite, so that the caller must substitute the
-            limit.
-    """
-
-    below: Array
-    distance: Array
-    infinite: Array
-
-
 class KernelDistribution(UnivariateDistribution):
     """A law that states a `kernel`, a `centre`, and each side's unit and probability.
 
@@ -145,18 +130,19 @@ class KernelDistribution(UnivariateDistribution):
         left, right = fixed.units
         return fixed.centre + jnp.concatenate([-left * distances[:0:-1], right * distances])
 
-    def _standardise(self, x: ArrayLike) -> StandardPoint:
+    def _standardise(self, x: ArrayLike) -> tuple[Array, Array, Array]:
         """Each point's side of the centre, and its distance from it over that side's scale.
 
         Returns (below, distance, infinite): whether the point is below the centre, the distance,
-        and whether that is infinite, in which case zero is given in its place.
+        and whether that is infinite. Zero is then given in its place, and the caller must
+        substitute the limit. All three are broadcast against the batch.
         """
         x = jnp.asarray(x)
         below = x < self.centre
         unit = self.units.pick(below)
         infinite = jnp.isinf((x - self.centre) / unit)
         offset = jnp.where(infinite, 0, x - self.centre)
-        return StandardPoint(below=below, distance=absolute(offset) / unit, infinite=infinite)
+        return below, absolute(offset) / unit, infinite
 
     def _from_distance(self, below: Array, distance: Array) -> Array:
         """The point that lies `distance` scales from the centre: under it where `below`, else over.

@@ -10,7 +10,7 @@ import functools
 import inspect
 import math
 from collections.abc import Callable, Hashable, Sequence
-from typing import TYPE_CHECKING, Any, TypeVar, overload
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -46,11 +46,7 @@ MANY_POINTS, MANY_POINTS_TILE = 2**17, 4096
 PREPARED_LAWS = 16
 
 
-@overload
-def law_method(formula: Method) -> Method: ...
-@overload
-def law_method(*, set_width: int) -> Callable[[Method], Method]: ...
-def law_method(formula: Callable | None = None, *, set_width: int | None = None) -> Callable:
+def law_method(formula: Method, set_width: int | None = None) -> Method:
     """Turn a formula whose first argument is a law into a compiled method.
 
     The formula receives the law and its arguments in one floating dtype and with one number of
@@ -64,8 +60,6 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
     Pass `set_width` if the formula switches to a faster algorithm, such as a table, once that many
     points share their shape parameters. Otherwise an eager call would never use that algorithm.
     """
-    if formula is None:
-        return functools.partial(law_method, set_width=set_width)
     signature = inspect.signature(formula)
     static_names = [p.name for p in signature.parameters.values() if p.kind is p.KEYWORD_ONLY]
     names = argument_names(formula)[1 : len(signature.parameters) - len(static_names)]
@@ -88,7 +82,7 @@ def law_method(formula: Callable | None = None, *, set_width: int | None = None)
         plan = _eager_plan(formula, set_width, structure, arrays[0].dtype, *shapes)
         return to_device(sweep(_apply, (formula, static, structure, False), arrays, *plan))
 
-    return method
+    return cast(Method, method)
 
 
 def tail_method(formula: Method) -> Method:
@@ -97,7 +91,7 @@ def tail_method(formula: Method) -> Method:
     An eager call also groups points that share their shape parameters, if there are many, so that
     the formula can interpolate in one table for them all.
     """
-    return law_method(set_width=POINTS_FOR_A_TABLE)(formula)
+    return law_method(formula, set_width=POINTS_FOR_A_TABLE)
 
 
 def _apply(

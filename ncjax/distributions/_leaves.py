@@ -3,7 +3,7 @@
 import enum
 import functools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import jax
@@ -47,24 +47,19 @@ class LeafRole(NamedTuple):
     is_placement: bool
 
 
-def _roles_in(law: "Batch") -> Iterator[LeafRole]:
-    """For each leaf, its number of event axes and whether it only shifts or rescales the law.
-
-    The law's leaves must have been replaced by ints.
-    """
+@functools.cache
+def _roles_for(structure: jax.tree_util.PyTreeDef) -> list[LeafRole]:
+    """The role of each leaf in a law with this pytree structure."""
+    law, roles = jax.tree.unflatten(structure, range(structure.num_leaves)), []
     for path, child in jax.tree.leaves_with_path(law, is_leaf=lambda node: node is not law):
         name = path[0].name
         rank, is_placement = law.event_ranks.get(name, 0), name in law.placement
         if isinstance(child, int):
-            yield LeafRole(event_rank=rank, is_placement=is_placement)
+            roles.append(LeafRole(event_rank=rank, is_placement=is_placement))
         else:
-            for role in _roles_in(child):
-                yield LeafRole(rank + role.event_rank, is_placement and role.is_placement)
-
-
-@functools.cache
-def _roles_for(structure: jax.tree_util.PyTreeDef) -> list[LeafRole]:
-    return list(_roles_in(jax.tree.unflatten(structure, range(structure.num_leaves))))
+            for role in roles_of(child):
+                roles.append(LeafRole(rank + role.event_rank, is_placement and role.is_placement))
+    return roles
 
 
 def roles_of(law: "Batch") -> list[LeafRole]:

@@ -1,7 +1,6 @@
 """Choosing some components of a multivariate law, in NumPy or in JAX."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -12,29 +11,22 @@ from ncjax.runtime._sums import dot
 from ncjax.runtime._trees import is_traced
 
 
-class Subset(NamedTuple):
-    """The indices of some of p components, in the caller's order, and of the others, sorted."""
+def split_components(indices: int | Sequence[int], p: int) -> tuple[np.ndarray, np.ndarray]:
+    """Split p components into the chosen `indices`, in the caller's order, and the others, sorted.
 
-    chosen: np.ndarray
-    others: np.ndarray
-
-    @classmethod
-    def of(cls, indices: int | Sequence[int], p: int) -> Self:
-        """Split the indices of p components into the chosen `indices` and the others.
-
-        A negative index counts from the end. Indices that are traced, empty, repeated, out of range
-        or not ints raise an error.
-        """
-        if is_traced(indices):
-            raise TypeError("indices set the result's shape, so they must not be traced")
-        array = np.atleast_1d(np.asarray(indices))
-        if array.ndim != 1 or not len(array) or array.dtype.kind not in "iu":
-            raise ValueError(f"indices must be a list of one or more ints, but is {indices!r}")
-        if np.any((array < -p) | (array >= p)):
-            raise IndexError(f"indices must refer to the {p} components, but are {array.tolist()}")
-        if len(set(array % p)) < len(array):
-            raise ValueError(f"indices must not repeat a component, but are {array.tolist()}")
-        return cls(chosen=array % p, others=np.setdiff1d(np.arange(p), array % p))
+    A negative index counts from the end. Indices that are traced, empty, repeated, out of range or
+    not ints raise an error.
+    """
+    if is_traced(indices):
+        raise TypeError("indices set the result's shape, so they must not be traced")
+    array = np.atleast_1d(np.asarray(indices))
+    if array.ndim != 1 or not len(array) or array.dtype.kind not in "iu":
+        raise ValueError(f"indices must be a list of one or more ints, but is {indices!r}")
+    if np.any((array < -p) | (array >= p)):
+        raise IndexError(f"indices must refer to the {p} components, but are {array.tolist()}")
+    if len(set(array % p)) < len(array):
+        raise ValueError(f"indices must not repeat a component, but are {array.tolist()}")
+    return array % p, np.setdiff1d(np.arange(p), array % p)
 
 
 @jax.custom_jvp

@@ -43,7 +43,7 @@ from ncjax.distributions.integrals._expectation import (
 from ncjax.distributions.integrals._scores import Pair, crps_by_quadrature
 from ncjax.kernels._noise import Keys, signed_uniform
 from ncjax.numerics._derivatives import with_value
-from ncjax.numerics._fourier import Panels
+from ncjax.numerics._fourier import Panels, nodes_between
 from ncjax.runtime._arguments import broadcast_or_explain, check_count
 from ncjax.runtime._dtypes import common_rank, with_leading_axes
 from ncjax.runtime._trees import is_traced
@@ -361,7 +361,10 @@ class UnivariateDistribution(Distribution):
         The arrays' first axis has one group of panels for each component of a mixture, and
         otherwise has length 1.
         """
-        return _spectrum.density_panels(self)
+        edges = self.edges(*limits_within(self, -jnp.inf, jnp.inf))
+        density = jnp.exp(self.log_prob(nodes_between(edges[:-1], edges[1:])))
+        panels = Panels.through(edges[:-1], edges[1:], density)
+        return jax.tree.map(lambda array: array[None], panels)
 
     @law_method
     def _rule_between(self, low: ArrayLike, high: ArrayLike) -> ExpectationRule:

@@ -36,6 +36,13 @@ else:
 __all__ = ["to_numpyro"]
 
 
+def _univariate(law: Distribution) -> UnivariateDistribution:
+    """The law itself, or a NotImplementedError if it is multivariate."""
+    if not isinstance(law, UnivariateDistribution):
+        raise NotImplementedError(f"this method needs a univariate law, not {type(law).__name__}")
+    return law
+
+
 class _Adapter(distributions.Distribution):
     """A NumPyro distribution whose one child is the law, so that its leaves are the law's.
 
@@ -111,10 +118,10 @@ class _Adapter(distributions.Distribution):
         return super()._validate_sample(as_real(value))  # NumPyro's takes no list.
 
     def cdf(self, value: ArrayLike) -> Array:
-        return self._univariate().cdf(value)
+        return _univariate(self.law).cdf(value)
 
     def icdf(self, q: ArrayLike) -> Array:
-        return self._univariate().icdf(q)
+        return _univariate(self.law).icdf(q)
 
     def entropy(self) -> Array:
         return self.law.entropy()
@@ -125,22 +132,14 @@ class _Adapter(distributions.Distribution):
 
     @property
     def mode(self) -> Array:
-        return self._univariate().mode()
+        return _univariate(self.law).mode()
 
     @property
     def variance(self) -> Array:
         """The variance, of each component if the law is multivariate, as in NumPyro."""
         if hasattr(self.law, "covariance"):
             return jnp.diagonal(self.law.covariance(), axis1=-2, axis2=-1)
-        return self._univariate().variance()
-
-    def _univariate(self) -> UnivariateDistribution:
-        """The wrapped law, or a NotImplementedError if it is multivariate."""
-        if not isinstance(self.law, UnivariateDistribution):
-            raise NotImplementedError(
-                f"this method needs a univariate law, not {type(self.law).__name__}"
-            )
-        return self.law
+        return _univariate(self.law).variance()
 
 
 batch_util.promote_batch_shape.register(_Adapter, _Adapter.promoted)
@@ -149,16 +148,14 @@ batch_util.promote_batch_shape.register(_Adapter, _Adapter.promoted)
 def _law_of(dist: distributions.Distribution) -> UnivariateDistribution:
     """The ncjax law that a `to_numpyro` result wraps, or that equals NumPyro's normal or t.
 
-    Raises NotImplementedError if the wrapped law is multivariate.
+    Raises NotImplementedError if the wrapped law is multivariate. NumPyro's losses then sample the
+    divergence.
     """
     if isinstance(dist, distributions.Normal):
         return Normal(dist.loc, dist.scale)
     if isinstance(dist, distributions.StudentT):
         return StudentT(dist.df, dist.loc, dist.scale)
-    law = cast(_Adapter, dist).law
-    if not isinstance(law, UnivariateDistribution):
-        raise NotImplementedError  # NumPyro's losses then sample the divergence.
-    return law
+    return _univariate(cast(_Adapter, dist).law)
 
 
 def _kl_divergence(p: distributions.Distribution, q: distributions.Distribution) -> Array:

@@ -7,22 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from ncjax.distributions.integrals._expectation import limits_within
-from ncjax.numerics._fourier import Pair, Panels, nodes_between
+from ncjax.numerics._fourier import Pair, Panels
 from ncjax.runtime._trees import STATIC, pytree
 
 if TYPE_CHECKING:
     from ncjax.distributions._univariate import UnivariateDistribution
-
-
-def density_panels(law: "UnivariateDistribution") -> Panels:
-    """A single law's density as a polynomial on each panel (interval), for Fourier integrals.
-
-    Each array gains a first axis of length 1, along which a mixture would list its components.
-    """
-    edges = law.edges(*limits_within(law, -jnp.inf, jnp.inf))
-    density = jnp.exp(law.log_prob(nodes_between(edges[:-1], edges[1:])))
-    return jax.tree.map(lambda array: array[None], Panels.through(edges[:-1], edges[1:], density))
 
 
 @pytree
