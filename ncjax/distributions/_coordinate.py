@@ -122,6 +122,7 @@ class Coordinate(UnivariateDistribution):
 
     symmetric: ClassVar[bool] = True
     _has_one_bump: ClassVar[bool] = True
+    sharing = SharedWork.NUMBERS
     _static = ("dimension",)
     _ranges: ClassVar = {"df": REAL, "beta": UNIT}
     dimension: int
@@ -132,10 +133,6 @@ class Coordinate(UnivariateDistribution):
     def support(self) -> tuple[float, float]:
         """The ends (low, high) of the range of X: the whole line."""
         return -math.inf, math.inf
-
-    @property
-    def sharing(self) -> SharedWork:
-        return SharedWork.NUMBERS
 
     @property
     def _kernel(self) -> RadialKernel:

@@ -80,11 +80,6 @@ class Normal(SymmetricDistribution):
         return super(KernelDistribution, self)._draws(keys)  # By inversion, however few they are.
 
     @law_method
-    def mean(self) -> Array:
-        """The mean, of shape `batch_shape`: `loc`."""
-        return self.loc
-
-    @law_method
     def stddev(self) -> Array:
         """The standard deviation, of shape `batch_shape`: `scale`."""
         return self.scale

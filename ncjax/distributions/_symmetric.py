@@ -71,11 +71,6 @@ class SymmetricDistribution(KernelDistribution):
         return jnp.where(has_mean, self.loc - offset, -jnp.inf)
 
     @law_method
-    def skewness(self) -> Array:
-        """The skewness, of shape `batch_shape`: zero, or NaN if there is no third moment."""
-        return jnp.where(self._moments.exists(3), 0 * self.loc, jnp.nan)
-
-    @law_method
     def median(self) -> Array:
         """The median, of shape `batch_shape`: `loc`."""
         return self.loc

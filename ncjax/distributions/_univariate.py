@@ -343,9 +343,12 @@ class UnivariateDistribution(Distribution):
         edges = graded_edges(fixed.log_prob, *fixed.centre_and_width(), first, last)
         if self._has_one_bump:
             return edges
-        levels = np.array(EDGE_PROBABILITIES, edges.dtype)[:, None]
-        marks = fixed.either_quantile(levels, np.array([[True, False]]))
-        return merged(edges, within(marks, edges[0], edges[-1]))
+        return merged(edges, within(self._extra_edges(), edges[0], edges[-1]))
+
+    def _extra_edges(self) -> Array:
+        """Further panel ends, without derivatives, for a law that may have several bumps."""
+        levels = np.array(EDGE_PROBABILITIES, self.constant(0).dtype)[:, None]
+        return lax.stop_gradient(self).either_quantile(levels, np.array([[True, False]]))
 
     def score_edges(self) -> Array:
         """For implementers: the sorted ends of the quadrature panels for one law's CRPS.

@@ -29,7 +29,6 @@ from ncjax.distributions.composite._affine import is_whole_line, moved
 from ncjax.distributions.composite._composite import Composite, compute_ends
 from ncjax.distributions.composite._far_tail import far_fall, log_tail_near_end
 from ncjax.distributions.composite._inversion import KINK_ONLY, ResidualTable
-from ncjax.distributions.integrals._edges import graded_edges, merged, within
 from ncjax.distributions.integrals._expectation import (
     limits_within,
     remainder,
@@ -109,6 +108,7 @@ class StandardSum(Composite):
     """
 
     _parts = ("base",)
+    sharing = SharedWork.MOST_OF_THE_WORK
     event_ranks: ClassVar = {"joins": 1, "starts": 1, "ends": 1, "real": 2, "imag": 2, "errors": 1}
     _ranges: ClassVar = dict.fromkeys(
         ("n", "drift", "kink", *event_ranks), Interval(-math.inf, math.inf)
@@ -144,10 +144,6 @@ class StandardSum(Composite):
     def without_nan(self) -> Self:
         return self  # The leaves are tables, made from parts that have no NaN.
 
-    @property
-    def sharing(self) -> SharedWork:
-        return SharedWork.MOST_OF_THE_WORK
-
     def prepared(self) -> Self:
         return self
 
@@ -158,12 +154,9 @@ class StandardSum(Composite):
     def centre_and_width(self) -> tuple[Array, Array]:
         return self.drift, self.constant(1)
 
-    def edges(self, low: Array, high: Array) -> Array:
-        fixed = lax.stop_gradient(self)
-        first, last = (within(end, low, high) for end in limits_within(self, low, high))
-        edges = graded_edges(fixed.log_prob, *self.centre_and_width(), first, last)
-        marks = jnp.append(fixed.drift + EVEN_EDGES.astype(edges.dtype), fixed.joins)
-        return merged(edges, within(marks, edges[0], edges[-1]))
+    def _extra_edges(self) -> Array:
+        marks = jnp.append(self.drift + EVEN_EDGES.astype(self.drift.dtype), self.joins)
+        return lax.stop_gradient(marks)
 
     # The methods of this section take one law and scalars.
 

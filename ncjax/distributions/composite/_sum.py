@@ -231,6 +231,7 @@ class _AnySum(Sum):
 
     _static = ()
     _ranges: ClassVar = {"n": POSITIVE}
+    sharing = SharedWork.MOST_OF_THE_WORK
 
     def for_programs(self) -> Self:
         return self
@@ -238,10 +239,6 @@ class _AnySum(Sum):
     @property
     def _count(self) -> Array:
         return lax.stop_gradient(jnp.asarray(self.n))
-
-    @property
-    def sharing(self) -> SharedWork:
-        return SharedWork.MOST_OF_THE_WORK
 
     def prepared(self) -> UnivariateDistribution:
         return each_law(_inverted, self.base.prepared(), self._count)
