@@ -31,7 +31,9 @@ class _TracedInterval(_Interval):
 class _OntoTracedInterval(transforms.Transform):
     """The bijection from the real line onto a `_TracedInterval`.
 
-    Each element takes NumPyro's own transform for its kind of range, chosen at run time.
+    Each element takes the usual transform for its kind of range, chosen at run time: a sigmoid if
+    both ends are finite, an exponential if one is, and otherwise the identity. A formula gets
+    harmless arguments where it is not chosen, or its NaN would reach a gradient.
     """
 
     sign = 1
@@ -43,60 +45,33 @@ class _OntoTracedInterval(transforms.Transform):
     def codomain(self) -> constraints.Constraint:
         return self._range
 
-    def _choose(self, u: ArrayLike, formulas: Any) -> Array:
-        """Apply to each element of u the formula `f(u, low, high)` for its kind of range.
-
-        The four `formulas` are for no finite end, a finite lower end, a finite upper end, and both.
-        """
-        u, low, high = common_rank(*promote(u, self._range.lower_bound, self._range.upper_bound))
-        has_low, has_high = low > -jnp.inf, high < jnp.inf
-        cases = ~has_low & ~has_high, has_low & ~has_high, ~has_low & has_high, has_low & has_high
-        # Each formula gets harmless arguments where it is not chosen, or its NaN reaches a
-        # gradient.
-        values = [
-            formula(
-                jnp.where(case, u, 0.5),
-                jnp.where(case & has_low, low, 0),
-                jnp.where(case & has_high, high, 1),
-            )
-            for case, formula in zip(cases, formulas, strict=True)
-        ]
-        return jnp.select(jnp.broadcast_arrays(*cases, *values)[: len(cases)], values)
+    def _with_ends(self, points: ArrayLike) -> tuple[Array, Array, Array, Array, Array]:
+        """The points and the range's ends in one dtype and rank, then which ends are finite."""
+        ends = self._range.lower_bound, self._range.upper_bound
+        points, low, high = common_rank(*promote(points, *ends))
+        return points, low, high, low > -jnp.inf, high < jnp.inf
 
     def __call__(self, x: ArrayLike) -> Array:
-        return self._choose(
-            x,
-            (
-                lambda x, low, high: x,
-                lambda x, low, high: low + jnp.exp(x),
-                lambda x, low, high: high - jnp.exp(-x),
-                lambda x, low, high: low + (high - low) * jax.nn.sigmoid(x),
-            ),
+        x, low, high, has_low, has_high = self._with_ends(x)
+        between = low + jnp.where(has_low & has_high, high - low, 1) * jax.nn.sigmoid(x)
+        above = low + jnp.exp(jnp.where(has_low & ~has_high, x, 0))
+        below = high - jnp.exp(-jnp.where(has_high & ~has_low, x, 0))
+        return jnp.where(
+            has_low, jnp.where(has_high, between, above), jnp.where(has_high, below, x)
         )
 
     def _inverse(self, y: ArrayLike) -> Array:
-        return self._choose(
-            y,
-            (
-                lambda y, low, high: y,
-                lambda y, low, high: jnp.log(y - low),
-                lambda y, low, high: -jnp.log(high - y),
-                lambda y, low, high: jnp.log(y - low) - jnp.log(high - y),
-            ),
-        )
+        y, low, high, has_low, has_high = self._with_ends(y)
+        from_low, to_high = jnp.where(has_low, y - low, 1), jnp.where(has_high, high - y, 1)
+        return jnp.where(has_low | has_high, jnp.log(from_low) - jnp.log(to_high), y)
 
     def log_abs_det_jacobian(
         self, x: ArrayLike, y: ArrayLike, intermediates: object = None
     ) -> Array:
-        return self._choose(
-            x,
-            (
-                lambda x, low, high: 0 * x,
-                lambda x, low, high: x,
-                lambda x, low, high: -x,
-                lambda x, low, high: jnp.log(high - low) - jax.nn.softplus(x) - jax.nn.softplus(-x),
-            ),
-        )
+        x, low, high, has_low, has_high = self._with_ends(x)
+        length = jnp.where(has_low & has_high, high - low, 1)
+        between = jnp.log(length) - jax.nn.softplus(x) - jax.nn.softplus(-x)
+        return jnp.where(has_low, jnp.where(has_high, between, x), jnp.where(has_high, -x, 0 * x))
 
     def tree_flatten(self) -> tuple:
         return (self._range,), (("_range",), {})
