@@ -136,11 +136,9 @@ def _laws(laws: _Laws, count: int) -> Iterator[tuple[str, HostLaw]]:
 
 def _axes(ax: "Axes | None") -> "Axes":
     """`ax`, or the axes of a new figure if it is None."""
-    return (
-        import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
-        if ax is None
-        else ax
-    )
+    if ax is not None:
+        return ax
+    return import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")[1]
 
 
 def _finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":

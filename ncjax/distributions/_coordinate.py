@@ -148,18 +148,14 @@ class Coordinate(UnivariateDistribution):
         """
         kernel = self._kernel
         log_rho = log1p_square(1 - self.beta, x)
-        return (
-            log_marginal(kernel, hidden, (self.beta * x) * x, log_rho)
-            - kernel.log_mass()
-            - log_sphere(self.dimension)
-        )
+        log_kernel = log_marginal(kernel, hidden, (self.beta * x) * x, log_rho)
+        return log_kernel - kernel.log_mass() - log_sphere(self.dimension)
 
     @law_method
     def log_prob(self, x: ArrayLike) -> Array:
         infinite = jnp.isinf(x)
-        return jnp.where(
-            infinite, -jnp.inf, self._log_marginal(jnp.where(infinite, 0, x), self.dimension - 1)
-        )
+        value = self._log_marginal(jnp.where(infinite, 0, x), self.dimension - 1)
+        return jnp.where(infinite, -jnp.inf, value)
 
     def _log_tail(self, x: Array, lower: ArrayLike) -> Array:
         kernel, distance = self._kernel, absolute(x)
@@ -177,9 +173,8 @@ class Coordinate(UnivariateDistribution):
 
     def centre_and_width(self) -> tuple[Array, Array]:
         # An N-t law with the same tail is at most a little wider.
-        return self.constant(0), NormalTKernel(
-            beta=self.beta, df=jnp.maximum(self.df, -1)
-        ).central_width
+        similar = NormalTKernel(beta=self.beta, df=jnp.maximum(self.df, -1))
+        return self.constant(0), similar.central_width
 
     @law_method
     def mean(self) -> Array:
@@ -203,9 +198,8 @@ class Coordinate(UnivariateDistribution):
         It is E[R²]/p, where R is the radius of the spherical law in p dimensions.
         """
         kernel = self._kernel
-        value = (
-            jnp.exp(jnp.where(kernel.tail_power > 2, kernel.log_moment(2.0), 0)) / self.dimension
-        )
+        log_mean_square = jnp.where(kernel.tail_power > 2, kernel.log_moment(2.0), 0)
+        value = jnp.exp(log_mean_square) / self.dimension
         return jnp.where(kernel.tail_power > 2, value, jnp.inf + self.mean())
 
     @law_method
@@ -239,19 +233,16 @@ class Coordinate(UnivariateDistribution):
 
     def _characteristic_function(self, t: Array) -> Array:
         square = jnp.square(t)
-        size, factor = elementwise(
-            mean_exponential, self._kernel, -jnp.where(jnp.isinf(square), 0, square)
-        )
-        value = jnp.where(jnp.isinf(square), 0, jnp.exp(size) * factor)
+        infinite = jnp.isinf(square)
+        size, factor = elementwise(mean_exponential, self._kernel, -jnp.where(infinite, 0, square))
+        value = jnp.where(infinite, 0, jnp.exp(size) * factor)
         return lax.complex(value, jnp.zeros_like(value))
 
     @law_method
     def excess_mean(self, x: ArrayLike, lower: ArrayLike) -> Array:
         # ∫ u·f(u) du beyond |x| is the marginal with two more hidden coordinates, over 2π.
-        outward, has_mean = (
-            jnp.where(jnp.asarray(lower, bool), jnp.negative(x), x),
-            self._kernel.tail_power > 1,
-        )
+        outward = jnp.where(jnp.asarray(lower, bool), jnp.negative(x), x)
+        has_mean = self._kernel.tail_power > 1
         log_moment = jnp.where(has_mean, self._log_marginal(outward, self.dimension + 1), 0)
         beyond = self._tail(outward, lower=False, logarithm=False)
         value = jnp.exp(log_moment) / (2 * math.pi) - outward * beyond

@@ -479,14 +479,11 @@ class Elliptical(Distribution):
         count = len(given)
         if not is_traced(values):
             require(~np.isinf(np.asarray(values)), "values must be finite", np.asarray(values))
-        xp, factor = (
-            converted.xp,
-            triangular_factor(law.scale_tril[..., np.append(given, others), :]),
-        )
+        xp = converted.xp
+        factor = triangular_factor(law.scale_tril[..., np.append(given, others), :])
         with np.errstate(all="ignore"):
-            z = xp.linalg.solve(
-                factor[..., :count, :count], (point - law.loc[..., given])[..., None]
-            )[..., 0]
+            offsets = point - law.loc[..., given]
+            z = xp.linalg.solve(factor[..., :count, :count], offsets[..., None])[..., 0]
             # Given the squared distance q, the kernel in the others is exp(−βt/2)·(1 + ct)^(−γ).
             c = (1 - law.beta) / (1 + (1 - law.beta) * (z * z).sum(-1))
             fields = {

@@ -158,11 +158,8 @@ def _by_least_squares(
     params: dict[str, Any] = {p.name: np.array(NEAR_NORMAL.get(p.kind, 1.0)) for p in model.layout}
     stddev = max(np.sqrt(variance), ROUNDING * (np.abs(y).max() or 1))
     factor = stddev / float(fitted_distribution(model, params).stddev())
-    return (
-        params
-        | dict.fromkeys(model.layout.named(Kind.SCALE), factor)
-        | {"loc": centre, "coef": slopes}
-    )
+    scales = dict.fromkeys(model.layout.named(Kind.SCALE), factor)
+    return params | scales | {"loc": centre, "coef": slopes}
 
 
 def fit_lines(

@@ -114,6 +114,6 @@ def constraint_for(low: ArrayLike, high: ArrayLike) -> constraints.Constraint:
         return constraints.less_than_eq(high)
     if open_above and _is_finite(low):
         return _half_line() if _is_always(low, 0) else constraints.greater_than_eq(low)
-    return (constraints.interval if _is_finite(low) and _is_finite(high) else _TracedInterval)(
-        low, high
-    )
+    if _is_finite(low) and _is_finite(high):
+        return constraints.interval(low, high)
+    return _TracedInterval(low, high)

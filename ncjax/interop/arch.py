@@ -135,9 +135,8 @@ class Innovation(univariate.Distribution):
         if not isinstance(prefix, str):
             raise TypeError(f"prefix must be a string, not {prefix!r}")
         self._family, self._prefix, self._name = family, prefix, f"Standardized {family}"
-        self._names = [name for name in names if name in _RANGES] + ["skew"] * (
-            "left_scale" in names
-        )
+        skew = ["skew"] if "left_scale" in names else []
+        self._names = [name for name in names if name in _RANGES] + skew
         self.num_params = len(self._names)
 
     def _law(self, values: np.ndarray) -> HostLaw:
@@ -191,9 +190,8 @@ class Innovation(univariate.Distribution):
     def constraints(self) -> tuple[np.ndarray, np.ndarray]:
         """The bounds as A·parameters ≥ b: A of shape (2k, k) and b of (2k,), for k parameters."""
         identity = np.eye(self.num_params)
-        return np.vstack([identity, -identity]), np.concatenate(
-            [self._column("lower"), -self._column("upper")]
-        )
+        limits = np.concatenate([self._column("lower"), -self._column("upper")])
+        return np.vstack([identity, -identity]), limits
 
     def starting_values(self, std_resid: ArrayLike) -> np.ndarray:
         """The shape parameters at which arch's optimiser starts.

@@ -135,12 +135,11 @@ class Regressor(MultiOutputMixin, RegressorMixin, BaseEstimator):
             misses = np.abs(targets - x @ self.coef_.T - self.intercept_).max(axis=0)
             failed &= misses > EXACT * (np.ptp(targets, axis=0) + EXACT * np.abs(targets[0]))
         if failed.any():
+            advice = ". With few rows for the features, give a positive alpha"
             message = (
                 f"no maximum of the likelihood was found for {failed.sum()} of {len(failed)} "
                 f"targets ({Status(status[failed][0]).name}), so they got a simpler fit, which may "
-                "not be robust"
-                + ". With few rows for the features, give a positive alpha"
-                * (not self.alpha)
+                f"not be robust{'' if self.alpha else advice}"
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=3)
 

@@ -56,10 +56,8 @@ def chernoff_exponent(base: UnivariateDistribution, n: Array, y: Array) -> Array
     # Very far out the nodes are sparse, so one of small weight is added at y/n, for equal draws.
     each = jnp.minimum(distance / n, x[-1] - margin * width)
     x, log_steps = jnp.append(x, each), jnp.append(jnp.logaddexp(u, -u) + halves, math.log(margin))
-    log_masses, offsets = (
-        jax.nn.log_softmax(base.log_prob(sign * x) + log_steps),
-        (x - each) / distance,
-    )
+    log_masses = jax.nn.log_softmax(base.log_prob(sign * x) + log_steps)
+    offsets = (x - each) / distance
 
     def tilted(exponent: Array) -> tuple[Array, Array]:
         """The nodes' probabilities after tilting by exp(θx), and their mean offset from y/n.

@@ -101,11 +101,8 @@ def _log_cf(spectrum: Spectrum, t: Array) -> tuple[Array, Array, Array]:
     is_near, square = change > -0.5, (1 + real) ** 2 + imag * imag
     least = smallest(t) ** 0.4  # A second derivative divides by its square.
     has_vanished = square < least
-    log_square = jnp.where(
-        is_near,
-        jnp.log1p(jnp.where(is_near, change, 0)),
-        jnp.log(jnp.where(has_vanished, least, square)),
-    )
+    near = jnp.log1p(jnp.where(is_near, change, 0))
+    log_square = jnp.where(is_near, near, jnp.log(jnp.where(has_vanished, least, square)))
     phase = jnp.arctan2(imag, jnp.where(has_vanished, 1, 1 + real))
     return jax.tree.map(lambda a: a.reshape(t.shape), (log_square / 2, phase, jnp.log(bound)))
 

@@ -189,11 +189,8 @@ class StandardSum(Composite):
             return jnp.where(is_tail, imag / t, real), jnp.where(is_tail, -real / t, imag)
 
         rest, size = self._inverse(weighting, z), jnp.where(y < 0, -y, y)
-        return jnp.where(
-            is_tail,
-            _normal_tail(size) + jnp.where(y < 0, -rest, rest),
-            _normal_density(size) + rest,
-        )
+        tail = _normal_tail(size) + jnp.where(y < 0, -rest, rest)
+        return jnp.where(is_tail, tail, _normal_density(size) + rest)
 
     def found_joins(self) -> Array:
         """The lowest and highest points at which Fourier inversion gives the sum's tails, (2,).
@@ -205,14 +202,9 @@ class StandardSum(Composite):
         tails = jax.vmap(lambda u: self._inverted(self.drift + jnp.sinh(u), jnp.bool(True)))
         outside = jnp.asarray(FARTHEST_JOIN[precision] * sides)
         least = jnp.clip(ERROR_MARGIN * self.errors[1], LEAST_INVERTED, MOST_LEFT)
-        return self.drift + jnp.sinh(
-            bisect(
-                lambda u: ~(tails(u) > least),
-                outside,
-                smallest(least) * sides,
-                JOIN_STEPS[precision],
-            )
-        )
+        inside = smallest(least) * sides
+        joins = bisect(lambda u: ~(tails(u) > least), outside, inside, JOIN_STEPS[precision])
+        return self.drift + jnp.sinh(joins)
 
     def _far_out(self, join: Array, log_tail: Array, end: Array, z: Array) -> tuple[Array, Array]:
         """Extrapolate the sum's log tail probability: its fall from `join` to z, and its log slope.
@@ -226,9 +218,8 @@ class StandardSum(Composite):
         beyond, z = jnp.log(jnp.maximum(jnp.abs(z), most) / most), jnp.clip(z, -most, most)
         y, is_open = z - self.drift, jnp.isinf(end)
         end = jnp.where(is_open, 2 * z - self.drift, end)
-        step = (DOUBLE_STEP if is_double(y) else SINGLE_STEP) * jnp.minimum(
-            jnp.abs(y), jnp.abs(end - z)
-        )
+        room = jnp.minimum(jnp.abs(y), jnp.abs(end - z))
+        step = (DOUBLE_STEP if is_double(y) else SINGLE_STEP) * room
         points = jnp.stack([z, z + jnp.sign(y) * step])
         gaps = jnp.where(is_open, 1, (end - points) / (end - join))
         centred = self.base.transformed(-self.drift / self.n, self.constant(1))
@@ -267,9 +258,8 @@ class StandardSum(Composite):
         is_modelled = is_far & (density < DENSITY_MARGIN * (self.errors[0] + epsilon(z)))
         least = epsilon(z) * tail / (1 + jnp.abs(points[0]))
         log_density = jnp.where(is_modelled, outer + log_slope, log(jnp.maximum(density, least)))
-        return jnp.where(below == lower, outer, jnp.log1p(-jnp.exp(outer))), jnp.where(
-            is_outside, -jnp.inf, log_density
-        )
+        log_density = jnp.where(is_outside, -jnp.inf, log_density)
+        return jnp.where(below == lower, outer, jnp.log1p(-jnp.exp(outer))), log_density
 
     def _excess(self, z: Array, lower: Array) -> Array:
         """E[(z − Z)⁺] if `lower`, and otherwise E[(Z − z)⁺], for the sum Z, by Fourier inversion.
@@ -288,10 +278,8 @@ class StandardSum(Composite):
         def weighting(t: Array, real: Array, imag: Array) -> tuple[Array, Array]:
             return -real / t / t, (delta * jnp.exp(-t * t / 2) - imag / t) / t
 
-        outward = jnp.where(lower, -y, y)
-        normal = _normal_density(y) + (jnp.where(lower, -delta, delta) - outward) * _normal_tail(
-            outward
-        )
+        outward, outward_mean = jnp.where(lower, -y, y), jnp.where(lower, -delta, delta)
+        normal = _normal_density(y) + (outward_mean - outward) * _normal_tail(outward)
         value = jnp.maximum(normal + self._inverse(weighting, z), 0)
         if not is_whole_line(self.base):
             value = self._excess_near_end(value, z, lower)
@@ -357,10 +345,7 @@ class StandardSum(Composite):
         limits = (jnp.stack(pair) for pair in zip((low, high), others, strict=True))
         direct, other = super().log_tilted_mass(t[None], *limits)
         whole = self.n * self.base.log_mgf(t)
-        is_most = (
-            jnp.isinf(jnp.where(t < 0, low, high))
-            & (other < whole - math.log(2))
-            & (whole < jnp.inf)
-        )
+        is_open = jnp.isinf(jnp.where(t < 0, low, high))
+        is_most = is_open & (other < whole - math.log(2)) & (whole < jnp.inf)
         whole, other = jnp.where(is_most, whole, 0), jnp.where(is_most, other, -1)
         return jnp.where(is_most, whole + jnp.log1p(-jnp.exp(other - whole)), direct)

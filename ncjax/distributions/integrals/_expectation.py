@@ -70,10 +70,8 @@ def scaled_rule(
     """
     shares, gauss = (a.astype(edges.dtype)[None] for a in unit_panel(panel_nodes(edges)))
     lengths, fixed = jnp.diff(edges)[:, None], lax.stop_gradient(edges)
-    middle, ratios = (
-        fixed[len(fixed) // 2],
-        FIRST_PROBE * PROBE_RATIO ** np.arange(PROBES, dtype=edges.dtype),
-    )
+    middle = fixed[len(fixed) // 2]
+    ratios = FIRST_PROBE * PROBE_RATIO ** np.arange(PROBES, dtype=edges.dtype)
     offsets = ((jnp.stack([fixed[0], fixed[-1]]) - middle)[:, None] * ratios[None]).ravel()
     probes = middle + offsets
     distances = jnp.where((probes > low) & (probes < high), jnp.abs(offsets), 0)
@@ -89,9 +87,8 @@ def scaled_rule(
     weights = steps / units * jnp.exp(logs - size)
     # Where p has vanished a node moves to the heaviest, at which f is surely finite.
     heaviest = lax.stop_gradient(nodes)[jnp.argmax(weights)]
-    has_vanished = (jnp.exp(logs - size) == 0) | jnp.append(
-        np.zeros(len(nodes) - 2 * PROBES, bool), distances == 0
-    )
+    is_past_limit = jnp.append(np.zeros(len(nodes) - 2 * PROBES, bool), distances == 0)
+    has_vanished = (jnp.exp(logs - size) == 0) | is_past_limit
     return ExpectationRule(nodes=jnp.where(has_vanished, heaviest, nodes), weights=weights), size
 
 

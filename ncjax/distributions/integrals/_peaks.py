@@ -43,11 +43,9 @@ def _zoom(log_density: LogDensity, points: Array, choose: Callable[[Array], Arra
         ahead = jnp.sign(points[-1] - points[0]) * (points - best)
         start = points[jnp.argmax(jnp.where(ahead < 0, ahead, -jnp.inf))]
         end = points[-1 - jnp.argmin(jnp.where(ahead > 0, ahead, jnp.inf)[::-1])]
-        return jnp.where(
-            shares < 0.5,
-            best + (start - best) * (1 - 2 * shares),
-            best + (end - best) * (2 * shares - 1),
-        )
+        before = best + (start - best) * (1 - 2 * shares)
+        after = best + (end - best) * (2 * shares - 1)
+        return jnp.where(shares < 0.5, before, after)
 
     return lax.fori_loop(0, ROUNDS, closer, lax.stop_gradient(points))[len(points) // 2]
 

@@ -102,13 +102,8 @@ def at_level(law: "UnivariateDistribution", level: Array, lower: Array, x: Array
     x, centre = lax.stop_gradient((x, law.centre_and_width()[0]))
     # A point that has rounded onto an end has no tail beyond it, and moves with that end.
     is_inside = (x > low) & (x < high)
-    inner = _implicit(
-        law,
-        level,
-        lower.astype(x.dtype),
-        is_inside.astype(x.dtype),
-        jnp.where(is_inside, x, centre),
-    )
+    flags = lower.astype(x.dtype), is_inside.astype(x.dtype)
+    inner = _implicit(law, level, *flags, jnp.where(is_inside, x, centre))
     return jnp.where(is_inside, inner, within(x, low, high))
 
 
