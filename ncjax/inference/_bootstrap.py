@@ -85,7 +85,7 @@ def bootstrap(
     check_simulation(result, recipe_of(result), result.status.size, key, draws)
     design = given_design(result, covariates, scale_covariates)
     params, converged = refit_simulated(
-        result, [result], key, draws, design, lambda _, refit: (refit.params, refit.converged)
+        [result], key, draws, design, lambda _, refit: (refit.params, refit.converged)
     )
     axis, estimates = result.status.ndim, {}
     for name in result.params:

@@ -30,6 +30,7 @@ from ncjax.fitting._result import (
 from ncjax.fitting._tables import MOST_ROWS, frame_of, paragraph, text_table
 from ncjax.fitting.running._batching import start_compiling
 from ncjax.fitting.running._progress import compiling
+from ncjax.inference._blocks import measure_series
 from ncjax.inference._simulation import (
     check_call,
     monte_carlo_p_value,
@@ -38,8 +39,8 @@ from ncjax.inference._simulation import (
 )
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._numbers import Numbers
-from ncjax.inputs._panel import Rows
 from ncjax.models._observations import Data
+from ncjax.models._parameters import Params
 from ncjax.models._registry import find_family
 from ncjax.models.user._definition import Model
 from ncjax.models.user._model import DEFAULT_NAME
@@ -56,8 +57,6 @@ DEFAULT_FAMILIES = ("t", "nc1", "nc2", "normal-t")
 ZERO_RATIO = 1e-3
 # The error of a log-likelihood, in units in the last place of its terms' total size.
 ROUNDING = 32
-# The sample kurtosis is computed over about this many values at a time.
-BLOCK_VALUES = 2**20
 # The fields that have a figure for each series, and not for each family.
 BY_SERIES = ("sample_excess_kurtosis", "likelihood_ratio", "p_value")
 
@@ -212,38 +211,25 @@ def comparison_columns(comparison: Comparison) -> dict[str, np.ndarray]:
     return {name: np.stack([t.get(name, missing) for t in tables], 1).ravel() for name in names}
 
 
-def _kurtosis(values: Numbers, weights: Numbers, xp: ModuleType) -> Numbers:
-    """The weighted sample excess kurtosis of `values` along the last axis, leaving out NaNs."""
-    weights = xp.where(xp.isnan(values), 0.0, weights)
-    values, shares = xp.where(weights == 0, 0.0, values), weights / weights.sum(-1, keepdims=True)
-    values = xp.where(weights == 0, 0.0, values - (shares * values).sum(-1, keepdims=True))
-    squares = (values / xp.abs(values).max(-1, keepdims=True, initial=0)) ** 2
-    return (shares * squares * squares).sum(-1) / (shares * squares).sum(-1) ** 2 - 3
+def _sample_kurtosis(call: Call, result: FitResult) -> Numbers:
+    """The weighted sample excess kurtosis of each of the call's series, in the batch's shape.
 
-
-def _sample_kurtosis(call: Call, first: FitResult) -> Numbers:
-    """The sample excess kurtosis of each of the call's series, in the batch's shape.
-
-    In a regression it is that of the residuals under the fit `first`. The series are taken a few at
-    a time, to bound the memory.
+    In a regression it is that of the residuals under the call's `result`. NaNs are left out.
     """
-    panel, whole, model = call.panel, call.job.data, model_of(first)
-    xp = jnp if is_traced(whole, first) else np
-    count, rank = len(panel.rows), len(panel.batch_shape)
-    params = {k: xp.asarray(v).reshape(count, *v.shape[rank:]) for k, v in first.params.items()}
-    step = 1 if panel.ragged else max(BLOCK_VALUES // max(panel.rows.shape[1], 1), 1)
+    model, xp = model_of(result), jnp if is_traced(call.job.data, result) else np
 
-    def block(start: int) -> Numbers:
-        def sliced(rows: Rows | None) -> Numbers:
-            return None if rows is None else xp.asarray(rows[start : start + step], dtype=float)
-
-        some: Data[Numbers] = Data._make(map(sliced, whole))
-        residuals = model.residuals({name: sliced(value) for name, value in params.items()}, some)
-        return _kurtosis(residuals, 1.0 if some.weights is None else some.weights, xp)
+    def kurtosis(params: Params, data: Data) -> Numbers:
+        values = model.residuals(params, data)
+        weights = xp.where(xp.isnan(values), 0.0, 1.0 if data.weights is None else data.weights)
+        shares, is_unused = weights / weights.sum(-1, keepdims=True), weights == 0
+        values = xp.where(is_unused, 0.0, values)
+        values = xp.where(is_unused, 0.0, values - (shares * values).sum(-1, keepdims=True))
+        squares = (values / xp.abs(values).max(-1, keepdims=True, initial=0)) ** 2
+        weighted = shares * squares
+        return (weighted * squares).sum(-1) / weighted.sum(-1) ** 2 - 3
 
     with np.errstate(all="ignore"):
-        pieces = [block(start) for start in range(0, max(count, 1), step)]
-    return xp.concatenate(pieces).reshape(panel.batch_shape)
+        return measure_series(kurtosis, call.job, result, float, xp)
 
 
 def _law_kurtosis(law: UnivariateDistribution) -> Array:
@@ -306,7 +292,7 @@ def _p_value(pair: list[FitResult], key: Array, draws: int, call: Call) -> Array
     from the fitted t. `call` is the checked call of `fit`, which supplies any covariates.
     """
     simulated = refit_simulated(
-        pair[0], pair, key, draws, used_design(call), lambda _, *refits: _ratio(*refits)
+        pair, key, draws, used_design(call), lambda _, *refits: _ratio(*refits)
     )
     return as_jax(
         monte_carlo_p_value(np.asarray(_ratio(*pair)), np.asarray(simulated) + ZERO_RATIO)

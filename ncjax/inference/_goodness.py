@@ -9,6 +9,7 @@ not apply. It is found by refitting draws from the fitted law.
 """
 
 import dataclasses
+import functools
 import warnings
 from collections.abc import Hashable
 from typing import TYPE_CHECKING, Any, final
@@ -19,21 +20,18 @@ from jax import Array
 
 from ncjax.fitting._batch import BatchLabels, Ends
 from ncjax.fitting._fit import check_fit_options, read_call
-from ncjax.fitting._job import Job
 from ncjax.fitting._result import FitResult, model_of
 from ncjax.fitting._tables import frame_of
+from ncjax.inference._blocks import measure_series, rows_of
 from ncjax.inference._by_series import BySeries
 from ncjax.inference._simulation import (
-    blocks_of,
     check_call,
-    data_at,
     has_frequencies,
     monte_carlo_p_value,
     refit_simulated,
     used_design,
 )
 from ncjax.inputs._containers import DataLike
-from ncjax.inputs._numbers import Numbers
 from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Params
@@ -99,15 +97,6 @@ def _ranked_mean(logs: np.ndarray, weights: np.ndarray | None) -> tuple[np.ndarr
     return np.sum(factors * np.where(weights > 0, logs, 0), axis=-1) / count, count
 
 
-def _flat(result: FitResult, arrays: Any) -> Any:
-    """Merge the result's batch axes into one, in every array of the pytree `arrays`."""
-
-    def flat(array: Numbers) -> Numbers:
-        return np.asarray(array).reshape(result.status.size, *array.shape[result.status.ndim :])
-
-    return jax.tree.map(flat, arrays)
-
-
 def _statistic(model: BaseModel, params: Params, data: Data) -> np.ndarray:
     """Each series' Anderson–Darling statistic, for parameters and data with one axis of series."""
     with np.errstate(all="ignore"):
@@ -118,33 +107,13 @@ def _statistic(model: BaseModel, params: Params, data: Data) -> np.ndarray:
     return -n - below - above
 
 
-def _if_converged(result: FitResult, statistic: np.ndarray) -> np.ndarray:
-    """The flat `statistic` in the result's batch shape, with NaN where the fit did not converge."""
-    return np.where(result.converged, statistic.reshape(result.status.shape), np.nan)
-
-
 def _of_draws(data: Data, result: FitResult) -> np.ndarray:
     """The Anderson–Darling statistic of each simulated series, under its own refit in `result`.
 
     The statistic is NaN where the refit did not converge.
     """
-    params, rows = _flat(result, (result.params, data))
-    return _if_converged(result, _statistic(model_of(result), params, rows))
-
-
-def _observed(job: Job, result: FitResult) -> np.ndarray:
-    """The Anderson–Darling statistic of each of the job's series, under its fit in `result`.
-
-    The statistic is NaN where the fit did not converge. A few series are taken at a time, to bound
-    the memory.
-    """
-    model, params = model_of(result), _flat(result, result.params)
-
-    def block(series: np.ndarray) -> np.ndarray:
-        data = jax.tree.map(lambda array: array.astype(job.dtype), data_at(job, series))
-        return _statistic(model, {name: value[series] for name, value in params.items()}, data)
-
-    return _if_converged(result, np.concatenate([block(series) for series in blocks_of(job)]))
+    statistic = _statistic(model_of(result), *rows_of(result, (result.params, data)))
+    return np.where(result.converged, statistic.reshape(result.status.shape), np.nan)
 
 
 @without_debug_checks
@@ -192,8 +161,10 @@ def goodness_of_fit(
         )
         warnings.warn(message, RuntimeWarning, stacklevel=3)
     result = call.result(progress)
-    simulated = refit_simulated(result, [result], key, draws, used_design(call), _of_draws)
-    observed = _observed(call.job, result)
+    simulated = refit_simulated([result], key, draws, used_design(call), _of_draws)
+    statistic = functools.partial(_statistic, model_of(result))
+    observed = measure_series(statistic, call.job, result, call.job.dtype)
+    observed = np.where(result.converged, observed, np.nan)
     p_value = monte_carlo_p_value(observed, simulated)
     return GoodnessOfFit(
         statistic=as_jax(observed.astype(call.job.dtype)),

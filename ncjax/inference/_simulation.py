@@ -1,9 +1,10 @@
 """Refitting series that are drawn from fitted laws."""
 
 import dataclasses
+import itertools
 import math
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -21,6 +22,7 @@ from ncjax.fitting._result import (
     params_and_state,
     recipe_of,
 )
+from ncjax.inference._blocks import blocks_of, rows_of
 from ncjax.inputs._alignment import (
     align_covariates,
     covariates_of_each,
@@ -28,7 +30,6 @@ from ncjax.inputs._alignment import (
     read_covariates,
 )
 from ncjax.inputs._containers import DataLike, Names
-from ncjax.inputs._numbers import Numbers
 from ncjax.inputs._panel import Panel
 from ncjax.inputs._views import padded, take_rows
 from ncjax.models._observations import Data
@@ -46,11 +47,6 @@ DesignOf = Callable[[np.ndarray], np.ndarray]
 BLOCK_VALUES = 2**23
 
 
-def _flat(result: FitResult, array: Array) -> np.ndarray:
-    """One of the result's arrays, with its batch axes merged."""
-    return np.reshape(np.asarray(array), (result.status.size, *array.shape[result.status.ndim :]))
-
-
 def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
     """A function that fits simulated data with the settings that gave `result`.
 
@@ -59,14 +55,13 @@ def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
     """
     layout, recipe = model_of(result).layout, recipe_of(result)
     search, names = recipe.search_options(), recipe.constrained
-    started = layout.named(Kind.UNKNOWN)
+    # A user's own start may not suit a simulated series, but its true parameters always do.
+    starts = {name: result.params[name] for name in layout.named(Kind.UNKNOWN)}
 
     def refit(data: Data, rows: np.ndarray) -> FitResult:
-        lower, upper = (layout.unpack(_flat(result, end)[rows]) for end in bounds_of(result))
+        lower, upper = map(layout.unpack, rows_of(result, bounds_of(result), rows))
         fixed = {name: lower[name] for name in names if np.all(lower[name] == upper[name])}
         bounds = {name: (lower[name], upper[name]) for name in names - set(fixed)}
-        # A user's own start may not suit a simulated series, but its true parameters always do.
-        init = {name: _flat(result, result.params[name])[rows] for name in started}
         x = z = None
         if data.covariates is not None:
             kinds = np.split(data.covariates, [recipe.design.covariates], axis=-1)
@@ -80,7 +75,7 @@ def _refitter(result: FitResult) -> Callable[[Data, np.ndarray], FitResult]:
                 scale_covariates=z,
                 fixed=fixed,
                 bounds=bounds,
-                init=init,
+                init=rows_of(result, starts, rows),
                 **search,
             )
             return call.result(progress=False)
@@ -112,7 +107,7 @@ def _of_one_kind(
 
 def _counts(source: FitResult) -> np.ndarray:
     """Each series' number of observations, rounded to an integer, (series,); 0 if not finite."""
-    return np.nan_to_num(np.round(_flat(source, source.n_obs)), posinf=0).astype(int)
+    return np.nan_to_num(np.round(rows_of(source, source.n_obs)), posinf=0).astype(int)
 
 
 def _checked(source: FitResult, design: np.ndarray) -> np.ndarray:
@@ -149,30 +144,6 @@ def given_design(
     return None if design is None else _checked(source, design).__getitem__
 
 
-def data_at(job: Job, series: np.ndarray) -> Data[Numbers]:
-    """A copy of the job's series at the indices `series`, NaN-padded to the job's longest.
-
-    The result holds their values, weights, censoring codes and covariates, each (series, length,
-    ...) or None if absent.
-    """
-    length = int(job.lengths.max())
-    return Data._make(
-        None if rows is None else padded(take_rows(rows, series), float, length=length)
-        for rows in job.data
-    )
-
-
-def blocks_of(job: Job) -> Iterator[np.ndarray]:
-    """Yield the indices of the job's series, in groups small enough that their data can be copied.
-
-    Overlapping rolling windows are views, and a copy of them all might not fit in memory.
-    """
-    lengths = job.lengths
-    size = max(BLOCK_VALUES // int(lengths.max(initial=1)), 1)
-    for first in range(0, len(lengths), size):
-        yield np.arange(first, min(first + size, len(lengths)))
-
-
 def _is_used(data: Data) -> np.ndarray:
     """A mask, (series, length), of the non-missing values whose weight, if any, is positive."""
     is_present = ~np.isnan(data.values).any(axis=tuple(range(2, data.values.ndim)))
@@ -183,8 +154,7 @@ def has_frequencies(job: Job) -> bool:
     """Whether any of the job's non-missing values has a positive, finite weight other than 1."""
     if job.data.weights is None:
         return False
-    for series in blocks_of(job):
-        data = data_at(job, series)
+    for _, data in blocks_of(job, float):
         weights = np.asarray(data.weights)[_is_used(data)]
         if np.any(np.isfinite(weights) & (weights != 1)):
             return True
@@ -197,12 +167,18 @@ def used_design(call: Call) -> DesignOf | None:
     The covariates are (series, length, columns), with NaN in rows whose value is missing or whose
     weight is not positive.
     """
+    job = call.job
+    if job.data.covariates is None:
+        return None
+    length = int(job.lengths.max())
 
     def design_of(series: np.ndarray) -> np.ndarray:
-        data = data_at(call.job, series)
+        chosen = (take_rows(rows, series) for rows in job.data)
+        copies = (rows if rows is None else padded(rows, float, length=length) for rows in chosen)
+        data: Data[np.ndarray] = Data._make(copies)
         return np.where(_is_used(data)[..., None], np.asarray(data.covariates), np.nan)
 
-    return None if call.job.data.covariates is None else design_of
+    return design_of
 
 
 def check_simulation(arrays: object, recipe: Recipe, count: int, key: Array, draws: int) -> None:
@@ -274,19 +250,17 @@ def _length(source: FitResult, counts: np.ndarray) -> int:
 
 
 def refit_simulated(
-    source: FitResult,
     fits: Sequence[FitResult],
     key: Array,
     draws: int,
     design_of: DesignOf | None,
     keep: Callable[..., Kept],
 ) -> Kept:
-    """Simulate series from the fit `source`, and refit them, in bounded memory.
+    """Simulate series from the first of `fits`, and refit them, in bounded memory.
 
     Call `check_simulation` first.
 
     Args:
-        source: The fit whose laws the series are drawn from.
         fits: The fits to repeat on every simulated series, each with its own family and settings.
         key: A JAX random key.
         draws: The number of series to simulate from each law.
@@ -297,7 +271,8 @@ def refit_simulated(
     Returns:
         The arrays that `keep` returned, each with shape (*batch, draws, ...).
     """
-    counts = np.where(_flat(source, source.converged), _counts(source), 0)
+    source = fits[0]
+    counts = np.where(rows_of(source, source.converged), _counts(source), 0)
     length = _length(source, counts) if design_of is None else design_of(np.arange(1)).shape[1]
     event_shape = recipe_of(source).design.event_shape
     # A block is `n_draws` draws from each of `n_series` series. All blocks have one shape.
@@ -305,17 +280,15 @@ def refit_simulated(
     n_draws = math.ceil(draws / math.ceil(draws / room))
     n_series = min(max(room // n_draws, 1), len(counts))
     model, refitters = model_of(source), [_refitter(result) for result in fits]
-    dtype = source.aic.dtype
+    dtype, numbers = source.aic.dtype, itertools.count()
 
-    def block(first: int, number: int) -> Kept:
+    def block(first: int) -> Kept:
         rows = np.arange(first, first + n_series) % len(counts)
-        params: dict[str, Numbers] = {
-            name: _flat(source, value)[rows] for name, value in params_and_state(source).items()
-        }
+        params = rows_of(source, params_and_state(source), rows)
         x = None if design_of is None else design_of(rows)
         values = np.broadcast_to(np.array(np.nan, dtype), (n_series, length, *event_shape))
         blank = Data(values, covariates=x if x is None else x.astype(dtype))
-        data = model.simulate(params, jax.random.fold_in(key, number), n_draws, blank)
+        data = model.simulate(params, jax.random.fold_in(key, next(numbers)), n_draws, blank)
         if x is None:
             data[:, np.arange(length) >= counts[rows, None]] = np.nan
         else:
@@ -327,18 +300,12 @@ def refit_simulated(
     def join(axis: int, pieces: list[Kept]) -> Kept:
         return jax.tree.map(lambda *leaves: np.concatenate(leaves, axis), *pieces)
 
-    firsts = range(0, len(counts), n_series)
-    numbers = np.arange(len(firsts) * math.ceil(draws / n_draws)).reshape(len(firsts), -1).tolist()
-    kept = join(
-        1,
-        [
-            join(0, [block(first, n) for n in row])
-            for first, row in zip(firsts, numbers, strict=True)
-        ],
-    )
+    def all_draws(first: int) -> Kept:
+        return join(0, [block(first) for _ in range(0, draws, n_draws)])
 
     def arrange(leaf: np.ndarray) -> np.ndarray:
         leaf = leaf[:draws, : len(counts)].swapaxes(0, 1)
         return leaf.reshape(source.status.shape + leaf.shape[1:])
 
+    kept = join(1, [all_draws(first) for first in range(0, len(counts), n_series)])
     return jax.tree.map(arrange, kept)

@@ -12,7 +12,7 @@ from scipy import integrate, optimize, special, stats
 
 import ncjax
 from ncjax.fitting._fit import read_call
-from ncjax.inference import _goodness, _simulation
+from ncjax.inference import _blocks, _goodness, _simulation
 
 KEY = jax.random.key(0)
 HEIGHTS, LEVELS = ncjax.datasets.athletes(), ncjax.datasets.manaus()
@@ -188,6 +188,7 @@ def test_the_test_takes_windows_a_block_at_a_time(monkeypatch):
         return statistic(model, params, data)
 
     monkeypatch.setattr(_goodness, "_statistic", watched)
+    monkeypatch.setattr(_blocks, "BLOCK_VALUES", 900)
     monkeypatch.setattr(_simulation, "BLOCK_VALUES", 900)
     y = pd.Series(HEIGHTS, np.arange(1, 101))
     found = ncjax.goodness_of_fit(y, "normal", KEY, draws=9, window=90)
