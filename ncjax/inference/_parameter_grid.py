@@ -117,6 +117,15 @@ class ParameterGrid:
         width = of(self.estimate + self.error) - of(self.estimate)
         return self.xp.where((width > 0) & (width < np.inf), width, np.nan)
 
+    @property
+    def rough_width(self) -> Numbers:
+        """A stand-in for `width` where there is no standard error, as on a bound, (series, 1).
+
+        It is 1/√(n + 1) for n observations, since the likelihood of a number without units is
+        seldom narrower.
+        """
+        return (self.flat(self.result.n_obs).astype(float) + 1) ** -0.5
+
     def flat(self, values: Numbers) -> Numbers:
         """Reshape an array of the batch's shape to (series, 1)."""
         return self.xp.asarray(values).reshape(-1, 1)

@@ -67,26 +67,19 @@ def _shape_name(call: Call) -> str:
     return names[0]
 
 
-def _grid(parameter_grid: ParameterGrid) -> tuple[Numbers, Numbers]:
+def _shapes(grid: ParameterGrid) -> tuple[Numbers, Numbers]:
     """The tail-shape values of the predictive mixture's components, and their log prior weights.
 
     Each array is (series, components). The values are densest near the estimate, and the weights
     are not normalised.
     """
-    xp, of, lower = parameter_grid.xp, parameter_grid.coordinate.of, parameter_grid.lower
-    if parameter_grid.kind is Kind.DEGREES:
-        lower = xp.maximum(lower, xp.minimum(LEAST_DF, parameter_grid.estimate / 2))
-    # On a bound there is no standard error, and the likelihood is seldom narrower than 1/√n.
-    count = parameter_grid.flat(parameter_grid.result.n_obs).astype(float)
-    width = WIDTH * xp.where(
-        xp.isnan(parameter_grid.width), (count + 1) ** -0.5, parameter_grid.width
-    )
-    first, last = (
-        xp.arcsinh((of(end) - of(parameter_grid.estimate)) / width)
-        for end in (lower, parameter_grid.upper)
-    )
+    xp, of, lower = grid.xp, grid.coordinate.of, grid.lower
+    if grid.kind is Kind.DEGREES:
+        lower = xp.maximum(lower, xp.minimum(LEAST_DF, grid.estimate / 2))
+    width = WIDTH * xp.where(xp.isnan(grid.width), grid.rough_width, grid.width)
+    first, last = (xp.arcsinh((of(end) - of(grid.estimate)) / width) for end in (lower, grid.upper))
     t = first + (last - first) * ((np.arange(PARTS)[None] + 0.5) / PARTS)
-    return parameter_grid.values_at(width * xp.sinh(t)), xp.log(xp.cosh(t))
+    return grid.values_at(width * xp.sinh(t)), xp.log(xp.cosh(t))
 
 
 @without_debug_checks
@@ -132,25 +125,21 @@ def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixtu
     result = call.result(progress)
     if not isinstance(result.distribution, UnivariateDistribution):
         raise ValueError(f"predictive needs a family of independent draws, not {family!r}")
-    parameter_grid = ParameterGrid.of(call, result, (name, ()))
-    xp, shape = parameter_grid.xp, (*result.status.shape, PARTS)
+    grid = ParameterGrid.of(call, result, (name, ()))
+    xp, shape = grid.xp, (*result.status.shape, PARTS)
     with unchecked():
-        grid, log_prior = _grid(parameter_grid)
-        fits = parameter_grid.refit(grid, grid, progress, TOLERANCE)
-        peak, converged = (
-            parameter_grid.flat(result.log_likelihood),
-            parameter_grid.flat(result.converged),
-        )
-        gains = xp.where(
-            xp.asarray(fits.converged), xp.asarray(fits.log_likelihood) - peak, -np.inf
-        )
+        shapes, log_prior = _shapes(grid)
+        fits = grid.refit(shapes, shapes, progress, TOLERANCE)
+        peak, converged = grid.flat(result.log_likelihood), grid.flat(result.converged)
+        gains = xp.asarray(fits.log_likelihood) - peak
+        gains = xp.where(xp.asarray(fits.converged), gains, -np.inf)
         # If the grid missed the peak, the fit itself replaces the best part.
         best = xp.argmax(gains, axis=1, keepdims=True)
         is_best = best == np.arange(PARTS, dtype=best.dtype)[None]
         is_fit = is_best & (gains < -MISSED) & converged
         logits = xp.where(is_fit, 0, gains) + log_prior.astype(gains.dtype)
         params = {
-            key: xp.where(is_fit, parameter_grid.flat(result.params[key]), xp.asarray(values))
+            key: xp.where(is_fit, grid.flat(result.params[key]), xp.asarray(values))
             for key, values in fits.params.items()
         }
         parts = model_of(result).distribution({k: v.reshape(shape) for k, v in params.items()})
