@@ -1,8 +1,8 @@
 """Inference after a fit: comparing families, confidence intervals, tests and predictive laws.
 
-`_compare.py` compares several families, `_bootstrap.py` gives bootstrap intervals, and
-`_goodness.py` tests a family's fit. All three refit series that are drawn from fitted laws, which
-`_simulation.py` does in bounded memory.
+`_compare.py` compares several families, with the test in `_likelihood_ratio.py`. `_bootstrap.py`
+gives bootstrap intervals, and `_goodness.py` tests a family's fit. All three refit series that are
+drawn from fitted laws, which `_simulation.py` does in bounded memory.
 
 `_profile.py` gives profile-likelihood intervals, whose ends `_interval_ends.py` finds, and
 `_predictive.py` averages laws weighted by their likelihoods. Both refit the data along a grid of

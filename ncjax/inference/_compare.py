@@ -3,7 +3,6 @@
 import dataclasses
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from types import ModuleType
 from typing import TYPE_CHECKING, Any, final
 
 import jax
@@ -18,25 +17,13 @@ from ncjax.distributions._student_t import StudentT
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._options import Options
-from ncjax.fitting._result import (
-    FitResult,
-    batch_of,
-    bounds_of,
-    columns_of,
-    is_printable,
-    model_of,
-    recipe_of,
-)
+from ncjax.fitting._result import FitResult, batch_of, columns_of, is_printable, model_of
 from ncjax.fitting._tables import MOST_ROWS, frame_of, paragraph, text_table
 from ncjax.fitting.running._batching import start_compiling
 from ncjax.fitting.running._progress import compiling
 from ncjax.inference._blocks import measure_series
-from ncjax.inference._simulation import (
-    check_call,
-    monte_carlo_p_value,
-    refit_simulated,
-    used_design,
-)
+from ncjax.inference._likelihood_ratio import likelihood_ratio, simulated_p_value
+from ncjax.inference._simulation import check_call
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._numbers import Numbers
 from ncjax.models._observations import Data
@@ -53,10 +40,6 @@ if TYPE_CHECKING:
     from pandas import DataFrame
 
 DEFAULT_FAMILIES = ("t", "nc1", "nc2", "normal-t")
-# A likelihood ratio this small is within the optimiser's tolerance: the N-t fit is the t.
-ZERO_RATIO = 1e-3
-# The error of a log-likelihood, in units in the last place of its terms' total size.
-ROUNDING = 32
 # The fields that have a figure for each series, and not for each family.
 BY_SERIES = ("sample_excess_kurtosis", "likelihood_ratio", "p_value")
 
@@ -154,12 +137,8 @@ class Comparison:
         def of_fit(i: int) -> list[str]:
             family = columns["family"][i] + " *" * int(columns["best"][i])
             figures = [f"{columns[name][i]:.{2 if name != shown[0] else 3}f}" for name in shown]
-            return [
-                *batch.cells(i // count)[: len(headings)],
-                family,
-                *figures,
-                columns["status"][i],
-            ]
+            labels = batch.cells(i // count)[: len(headings)]
+            return [*labels, family, *figures, columns["status"][i]]
 
         def of_series(i: int) -> list[str]:
             figures = [f"{columns[name][i * count]:.3f}" for name in shared]
@@ -255,48 +234,6 @@ def _compile_together(calls: list[Call]) -> None:
         start_compiling(call.job)
     if any(call.job.model.name == "normal-t" for call in calls) and is_eager():
         _law_kurtosis(NormalT(np.ones((), calls[0].job.dtype), 0))
-
-
-def _contains(normal_t: FitResult, student: FitResult, xp: ModuleType) -> Numbers:
-    """Whether, for each series, the bounds of the fit `normal_t` admit the fitted Student t.
-
-    That t is the normal-t distribution with β = 0 and the t's scale times √df. Both fits have the
-    same bounds on the other parameters.
-    """
-    layout, (scale, df) = model_of(normal_t).layout, (student.params[n] for n in ("scale", "df"))
-    lower, upper = (layout.unpack(xp.asarray(end)) for end in bounds_of(normal_t))
-    scale = xp.multiply(scale, xp.sqrt(df))
-    return (lower["beta"] == 0) & (lower["scale"] <= scale) & (scale <= upper["scale"])
-
-
-def _ratio(student: FitResult, normal_t: FitResult) -> Array:
-    """Each series' likelihood ratio statistic: twice the log-likelihood gain of normal-t over t.
-
-    The statistic is NaN if either fit did not converge, the normal-t's bounds exclude the fitted t,
-    or the gain is negative by more than the tolerance. A smaller negative gain gives 0.
-    """
-    xp = np if is_eager(student.aic, normal_t.aic) else jnp
-    ratio = 2 * xp.subtract(normal_t.log_likelihood, student.log_likelihood)
-    size = xp.add(xp.abs(student.log_likelihood), xp.asarray(student.n_obs).astype(ratio.dtype))
-    slack = ZERO_RATIO + 4 * recipe_of(normal_t).search.get("tol", 0)
-    slack += ROUNDING * np.finfo(ratio.dtype).eps * size
-    both = xp.logical_and(student.converged, normal_t.converged)
-    is_valid = both & _contains(normal_t, student, xp) & (ratio > -slack)
-    return as_jax(xp.where(is_valid, xp.maximum(ratio, 0), np.nan))
-
-
-def _p_value(pair: list[FitResult], key: Array, draws: int, call: Call) -> Array:
-    """Each series' Monte Carlo p-value for the likelihood ratio of normal-t against Student t.
-
-    `pair` holds the t fit and then the normal-t fit. Both are repeated on `draws` series simulated
-    from the fitted t. `call` is the checked call of `fit`, which supplies any covariates.
-    """
-    simulated = refit_simulated(
-        pair, key, draws, used_design(call), lambda _, *refits: _ratio(*refits)
-    )
-    return as_jax(
-        monte_carlo_p_value(np.asarray(_ratio(*pair)), np.asarray(simulated) + ZERO_RATIO)
-    )
 
 
 def _by_name(families: Sequence[str | Model] | str | Model) -> dict[str, str | Model]:
@@ -431,7 +368,7 @@ def compare(
             for name, result in fits.items()
         },
         sample_excess_kurtosis=sample,
-        likelihood_ratio=_ratio(*pair) if nested else None,
-        p_value=None if key is None else _p_value(pair, key, draws, calls[0]),
+        likelihood_ratio=likelihood_ratio(*pair) if nested else None,
+        p_value=None if key is None else simulated_p_value(pair, key, draws, calls[0]),
         families=names,
     )
