@@ -281,9 +281,8 @@ def test_some_zeros_or_a_calm_spell_are_no_collapse(rng):
 )
 def test_the_rough_peak_and_reach_of_a_shock(family, shape):
     shock, params = find_garch(family).shock, shape | {"mu": 0.0}
-    peak = jax.jit(shock.rough_peak)(params)
+    peak, reach = jax.jit(shock.rough_peak_and_reach, static_argnums=1)(params, 0.01)
     assert_allclose(peak, np.exp(oracle.log_density(0.0, **shape)), rtol=0.1)
-    reach = jax.jit(shock.rough_reach, static_argnums=1)(params, 0.01)
     z = np.linspace(0, float(reach), 20_001)
     within = 2 * np.cumsum(np.exp(oracle.log_density(z[1:] - z[1] / 2, **shape))) * z[1]
     assert within[len(z) * 2 // 3] < 0.99 < within[-1]

@@ -13,7 +13,7 @@ from jax import Array
 
 from ncjax.distributions._constraints import NOT_NEGATIVE, POSITIVE, unchecked
 from ncjax.distributions._univariate import UnivariateDistribution
-from ncjax.models._model import BaseModel, Start
+from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints, Kind, Layout, Parameter, Params, shape_parameter
 from ncjax.models._series import Series
@@ -25,7 +25,6 @@ from ncjax.models.volatility._problem import GarchProblem
 from ncjax.models.volatility._recursion import Dynamics
 from ncjax.models.volatility._region import TIED, Region, box, is_empty
 from ncjax.models.volatility._shocks import Shock
-from ncjax.models.volatility._starts import recursion_starts
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._minimise import Limits
 from ncjax.optimize._problem import Problem
@@ -81,11 +80,6 @@ class GarchModel(BaseModel):
         """
         return True
 
-    @property
-    def has_leverage(self) -> bool:
-        """Whether the model has a `leverage`, the variance's extra reaction to a fall (GJR)."""
-        return "leverage" in self.layout.names
-
     def with_parameters(self, names: Collection[str]) -> "GarchModel":
         if START.name not in names:
             return self
@@ -109,7 +103,7 @@ class GarchModel(BaseModel):
     def template(self) -> tuple["GarchModel", tuple[float, ...]]:
         if self.shock.base != "nc":
             return self, ()
-        first = self.of(dataclasses.replace(self.shock, order=1), self.has_leverage)
+        first = self.of(dataclasses.replace(self.shock, order=1), LEVERAGE in self.layout)
         first = dataclasses.replace(first, garch_first=self.garch_first)
         return first.with_parameters(self.layout.names), (float(self.shock.order),)
 
@@ -144,10 +138,6 @@ class GarchModel(BaseModel):
         lower, upper = box(self.layout, bounds)
         is_zero = self.layout.mask(Kind.VARIANCE)[None] & (lower == 0)
         return Bounds(jnp.where(is_zero, jnp.minimum(LEAST_OMEGA, upper), lower), upper)
-
-    def starts(self, series: Series) -> list[Start]:
-        others = self.shock.start | {START.name: 1.0}  # The bounds put `start` at its value.
-        return [Start(own | others) for own in recursion_starts(series, self.has_leverage)]
 
     def maximise(
         self,

@@ -13,11 +13,10 @@ within a tile, and another the weights with which the sᵢⱼ reach the next til
 Autodiff through the scan would carry every hᵢⱼ, twice, and takes several times as long.
 """
 
-import functools
 import itertools
 import operator
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -51,10 +50,6 @@ def _symmetric(entries: Array, count: int) -> Array:
     places = np.zeros((count, count), int)
     places[np.triu_indices(count)] = range(len(entries))
     return entries[np.maximum(places, places.T)]
-
-
-def _total(terms: list[Array]) -> Array:
-    return functools.reduce(operator.add, terms)
 
 
 def _sums_in_runs(terms: list[Array]) -> Array:
@@ -227,7 +222,7 @@ def _source(days: _DailyTerms, i: int, j: int) -> Array:
         (MU, ARCH): -2 * e,
         (MU, LEVERAGE): -2 * jnp.minimum(e, 0),
     }
-    return _total(terms + ([of_steps[i, j]] if (i, j) in of_steps else []) or [0 * e])
+    return sum(terms, of_steps.get((i, j), jnp.zeros_like(e)))
 
 
 def _second_order(days: _DailyTerms) -> tuple[Array, ...]:
@@ -307,14 +302,8 @@ class OnePass(NamedTuple):
         zero = jnp.zeros(shapes, self.near.centre.dtype)
         if not shapes:
             return _Jet(density(zero), [], {})
-
-        def with_first(step: Array) -> tuple[Density, tuple[Density, Density]]:
-            first, value = jax.jacfwd(lambda step: (density(step),) * 2, has_aux=True)(step)
-            return first, (value, first)
-
-        second, (value, first) = jax.tree.map(
-            materialise, jax.jacfwd(with_first, has_aux=True)(zero)
-        )
+        # In forward mode, each coefficient of the density is expanded as a scalar would be.
+        value, first, second = cast(tuple[Density, ...], expand(cast(Any, density), zero))
         return _Jet(
             value=value,
             first=[jax.tree.map(operator.itemgetter(i), first) for i in range(shapes)],

@@ -16,7 +16,7 @@ from ncjax.models.volatility._moves import Moves
 from ncjax.models.volatility._one_pass import OnePass
 from ncjax.models.volatility._recursion import GARCH, OMEGA, Dynamics
 from ncjax.models.volatility._region import Region
-from ncjax.models.volatility._starts import MARGIN, ORDINARY, STARTS, margin_of
+from ncjax.models.volatility._starts import MARGIN, ORDINARY, STARTS, default_start
 from ncjax.numerics._derivatives import with_derivatives_of
 from ncjax.optimize._coordinates import Bounds, Coordinates
 from ncjax.optimize._problem import SumProblem
@@ -128,9 +128,8 @@ class GarchProblem(SumProblem):
         layout = self.model.layout
         # omega moves in units of its start, so it could not leave a start of zero.
         is_default = jnp.isnan(init) | (layout.mask(Kind.VARIANCE) & (init == 0))
-        starts = [layout.pack(start.params) for start in self.model.starts(self.series)]
-        default = jnp.stack(starts).astype(init.dtype)[index]
-        margin = margin_of(index, init.dtype) * is_default.astype(init.dtype)
+        default, margin = default_start(layout, self.model.shock, self.series, index)
+        margin = jnp.where(is_default, margin, 0)
         point = self.region.point(jnp.where(is_default, default, init), margin)
         # The bounds may have changed the persistence, and omega keeps the variance where it was.
         before, after = (
@@ -186,8 +185,7 @@ class GarchProblem(SumProblem):
         dynamics, least_omega = Dynamics.of(params), bounds.lower[OMEGA]
         start = params.get("start", series.mean_square_about(dynamics.mu))
         first_variance = dynamics.first_variance(start)
-        shock = self.model.shock
-        peak, reach = shock.rough_peak(params), shock.rough_reach(params, FAR_SHARE)
+        peak, reach = self.model.shock.rough_peak_and_reach(params, FAR_SHARE)
         return has_collapsed(
             series.observations, self.moves, dynamics, first_variance, peak, reach, least_omega
         )

@@ -116,43 +116,27 @@ class Shock:
             return self._symmetric(params)
         return TwoPiece(self._symmetric(params), 1 - params["skew"], 1 + params["skew"])
 
-    def _rough_masses(self, params: Params) -> tuple[Array, Array]:
-        """A coarse quadrature of the shock's unnormalised density on x > 0, ignoring any skew.
+    def rough_peak_and_reach(self, params: Params, share: float) -> tuple[Array, Array]:
+        """The standardised shock's highest density, and the size that a small `share` exceed.
 
-        It is the trapezoid rule in log x, which is cheap but only approximate. The base must not be
-        "normal".
-
-        Returns:
-            The unnormalised mass about each node of LOG_NODES, an even grid in log x, and the
-            standard deviation of the law before it is scaled to a variance of 1.
+        Both ignore any skew, and come from the trapezoid rule in log x, which is cheap but coarse.
+        The peak is within a tenth. The reach errs on the high side, by up to a half for the
+        lightest tails.
         """
         zero = jnp.zeros_like(params["mu"])
+        if self.base == "normal":
+            return zero + NormalDist().pdf(0), zero + NormalDist().inv_cdf(1 - share / 2)
         beta, df = params.get("beta", zero), zero + params.get("df", self.typical_df)
         logs, squares = (a.astype(zero.dtype) for a in (LOG_NODES, np.exp(2 * LOG_NODES)))
         log_kernel = -beta / 2 * squares - (df + 1) / 2 * log(1 + (1 - beta) * squares)
         masses, seconds = (LOG_STEP * jnp.exp(log_kernel + p * logs) for p in (1, 3))
-        return masses, jnp.sqrt(jnp.sum(seconds) / jnp.sum(masses))
-
-    def rough_peak(self, params: Params) -> Array:
-        """The shock's highest density at a variance of 1, to within a tenth, ignoring any skew."""
-        if self.base == "normal":
-            return jnp.full_like(params["mu"], 1 / math.sqrt(2 * math.pi))
-        masses, stddev = self._rough_masses(params)
-        return stddev / (2 * jnp.sum(masses))
-
-    def rough_reach(self, params: Params, share: float) -> Array:
-        """The absolute value that a small `share` of standardised shocks exceed, ignoring skew.
-
-        The estimate errs on the high side, by up to a half for the lightest tails.
-        """
-        if self.base == "normal":
-            return jnp.full_like(params["mu"], NormalDist().inv_cdf(1 - share / 2))
-        masses, stddev = self._rough_masses(params)
+        total = jnp.sum(masses)
+        stddev = jnp.sqrt(jnp.sum(seconds) / total)
         # Each node's mass is spread evenly over its step. `within` is its share inside the reach.
-        wanted = (1 - share) * jnp.sum(masses) - (jnp.cumsum(masses) - masses)
+        wanted = (1 - share) * total - (jnp.cumsum(masses) - masses)
         within = jnp.clip(wanted / jnp.maximum(masses, jnp.finfo(masses.dtype).tiny), 0, 1)
         reach = jnp.exp(float(LOG_NODES[0]) + LOG_STEP * (jnp.sum(within) - 0.5))
-        return REACH_MARGIN * reach / stddev
+        return stddev / (2 * total), REACH_MARGIN * reach / stddev
 
     def local_density(self, params: Params) -> Density:
         """The coefficients of minus the shock's log density, at mean 0 and variance 1.

@@ -4,9 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import ArrayLike, DTypeLike
 
+from ncjax.models._parameters import Layout
 from ncjax.models._series import Series
+from ncjax.models.volatility._shocks import Shock
 
 
 class Guess(NamedTuple):
@@ -56,29 +57,28 @@ SQUARE_OVER_SIZE = 2.0
 SQUARE_OVER_MEDIAN = 3.0
 
 
-def recursion_starts(series: Series, has_leverage: bool) -> list[dict[str, ArrayLike]]:
-    """Starting values of `mu`, `omega`, `arch`, `garch` and `leverage`: a dict for each start.
+def default_start(
+    layout: Layout, shock: Shock, series: Series, index: Array | int
+) -> tuple[Array, Array]:
+    """The parameter vector of start number `index` in STARTS, and its margin.
 
-    The ordinary starts come first, and then those for a series with outliers. The values are in the
-    units of `series`, which is centred on its median and divided by its median deviation.
+    The values are in the units of `series`, which is centred on its median and divided by its
+    median deviation. The margin is how far the start must stay from the ends of a parameter's
+    range, as a fraction. It is smaller for the later starts, which are for series with outliers.
     """
 
-    def start(guess: Guess, mu: ArrayLike, variance: Array | float) -> dict[str, ArrayLike]:
+    def start(guess: Guess, mu: Array | float, variance: Array | float) -> Array:
         reaction, garch, falls = guess
-        arch = 2 * (1 - falls) * reaction if has_leverage else reaction
+        arch = 2 * (1 - falls) * reaction if "leverage" in layout.names else reaction
         omega, leverage = variance * (1 - reaction - garch), 2 * (reaction - arch)
-        return {"mu": mu, "omega": omega, "arch": arch, "garch": garch, "leverage": leverage}
+        params = {"mu": mu, "omega": omega, "arch": arch, "garch": garch, "leverage": leverage}
+        # The bounds put the variance before the first day, `start`, at its value.
+        return layout.pack(params | shock.start | {"start": 1.0})
 
     variance = jnp.minimum(
         series.mean_square_about(series.mean), SQUARE_OVER_SIZE * series.mean_size**2
     )
-    ordinary = [start(guess, series.mean, variance) for guess in ORDINARY]
-    return ordinary + [start(guess, 0.0, SQUARE_OVER_MEDIAN) for guess in FOR_OUTLIERS]
-
-
-def margin_of(index: Array | int, dtype: DTypeLike) -> Array:
-    """How far start number `index` must stay from the ends of a parameter's range, as a fraction.
-
-    The margin is smaller for the later starts, which are meant for series with outliers.
-    """
-    return jnp.where(index < len(ORDINARY), MARGIN, OUTLIER_MARGIN).astype(dtype)
+    starts = [start(guess, series.mean, variance) for guess in ORDINARY]
+    starts += [start(guess, 0.0, SQUARE_OVER_MEDIAN) for guess in FOR_OUTLIERS]
+    margin = jnp.where(index < len(ORDINARY), MARGIN, OUTLIER_MARGIN)
+    return jnp.stack(starts).astype(variance.dtype)[index], margin.astype(variance.dtype)
