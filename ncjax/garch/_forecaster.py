@@ -39,7 +39,7 @@ from ncjax.inputs._labels import are_integers, is_default
 from ncjax.inputs._numbers import Numbers
 from ncjax.inputs._reading import read_panel
 from ncjax.inputs._times import check_later
-from ncjax.models.volatility._garch import Garch, daily_variances, laws_with_variances
+from ncjax.models.volatility._garch import Garch, daily_variances, dynamics_of, laws_with_variances
 from ncjax.models.volatility._recursion import Dynamics, has_begun
 from ncjax.numerics._recurrence import linear_recurrence
 from ncjax.runtime._arguments import check_count
@@ -167,7 +167,7 @@ class Forecaster:
             The GARCH parameters and the next day's variances, each (series,); then the past
             standardised shocks and the mask of missing returns, each (days, series).
         """
-        given = *(getattr(self._model, name) for name in Dynamics._fields), self._variances
+        given = *dynamics_of(self._model), self._variances
         *dynamics, variances = (xp.asarray(array).reshape(self._series.size) for array in given)
         return Dynamics(*dynamics), variances, xp.asarray(self._shocks), xp.asarray(self._gaps)
 

@@ -70,7 +70,7 @@ class History(NamedTuple):
         `is_summed`, its sum over the steps.
         """
         xp, shocks = self.shocks.__array_namespace__(), self.shocks
-        growth = self.dynamics.weights(shocks) * shocks * shocks + self.dynamics.garch
+        growth = self.dynamics.growth(shocks)
         first, omega, mu = (
             a[..., None] for a in (self.variances, self.dynamics.omega, self.dynamics.mu)
         )
@@ -185,10 +185,8 @@ def simulated_measures(
     for days in np.unique(usable, axis=0):
         books = np.flatnonzero((usable == days).all(1))
         held = np.flatnonzero(amounts[books].any(0))
-        own, cells = (
-            jax.tree.map(lambda a, held=held: a.take(held, 1), history),
-            np.ix_(books, held),
-        )
+        own = jax.tree.map(lambda a, held=held: a.take(held, 1), history)
+        cells = np.ix_(books, held)
         at_risk[books], shortfall[books], contributions[cells] = measures_of_books(
             own, amounts[cells], days
         )

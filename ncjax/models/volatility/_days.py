@@ -1,7 +1,6 @@
 """Aligning a caller's returns with a batch of GARCH models."""
 
 import warnings
-from typing import NamedTuple
 
 import numpy as np
 
@@ -10,31 +9,17 @@ from ncjax.inputs._numbers import Numbers
 from ncjax.inputs._reading import read_panel
 
 
-class AlignedReturns(NamedTuple):
-    """Returns that are laid out to broadcast against a batch of models.
-
-    Attributes:
-        values: The returns, with the days last.
-        names: The names of the series along the first axis, or None.
-        places: The index of each series' model in the batch, or None if they match by position.
-    """
-
-    values: Numbers
-    names: Names | None
-    places: np.ndarray | None
-
-
 def read_days(
     name: str, y: DataLike, batch_shape: tuple[int, ...], names: Names | None
-) -> AlignedReturns:
+) -> tuple[Numbers, Names | None, np.ndarray | None]:
     """Read the returns `y`, days last, and line them up with a batch of GARCH models.
 
     `batch_shape` is the models', and `names` labels its first axis. As in a fit, named series lie
     along that axis, and any axis of windows comes after it. Messages call the returns `name`.
 
     Returns:
-        The returns in a shape that broadcasts against the batch, their series' names, and the index
-        of each series' model if they must be matched by name.
+        The returns, days last, in a shape that broadcasts against the batch; the names of their
+        series, or None; and the index of each series' model, or None if they match by position.
     """
     panel = read_panel(y, -1, name)
     panel.check_oldest_first(name)
@@ -52,8 +37,5 @@ def read_days(
             f"last axis, so for one series pass {name}[..., 0]"
         )
         warnings.warn(message, stacklevel=5)
-    return AlignedReturns(
-        values=panel.rows.reshape(*shape, days),
-        names=panel.names if shape else None,
-        places=panel.places_among(names, "the model"),
-    )
+    places = panel.places_among(names, "the model")
+    return panel.rows.reshape(*shape, days), panel.names if shape else None, places

@@ -66,12 +66,13 @@ def _constants(model: "Garch", *, looks_ahead: bool) -> _Constants:
         falls = shock.partial_expect(lambda x: (x - mean) ** 2, high=mean) / stddev**2
     start = model.start
     if start is None:
-        decay = 1 - _dynamics(model).persistence(falls)
+        decay = 1 - dynamics_of(model).persistence(falls)
         start = model.omega / decay * jnp.where(decay > 0, 1, jnp.nan)
     return _Constants(mean=mean, stddev=stddev, falls=falls, start=start + 0 * stddev)
 
 
-def _dynamics(model: "Garch") -> Dynamics:
+def dynamics_of(model: "Garch") -> Dynamics:
+    """The parameters of the model's variance recursion."""
     return Dynamics._make(getattr(model, name) for name in Dynamics._fields)
 
 
@@ -117,29 +118,26 @@ def _filter(
     rank = len(broadcast_or_explain(shapes))
     model = at_rank(jax.tree.unflatten(structure, leaves), rank)
     model = map_leaves(lambda leaf, _: xp.expand_dims(leaf, rank), model)
-    y, dynamics = with_leading_axes(y, rank + 1 - y.ndim), _dynamics(model)
+    y, dynamics = with_leading_axes(y, rank + 1 - y.ndim), dynamics_of(model)
     if is_traced(y):
         y = constant_where(jnp.isnan(dynamics.omega), y)
     constants = _Constants._make(map(xp.asarray, _constants(model, looks_ahead=looks_ahead)))
-    move = dynamics.transition(y, has_begun(y))
-    variances = linear_recurrence(dynamics.first_variance(constants.start), move.slopes, move.steps)
+    with np.errstate(all="ignore"):
+        move, first = dynamics.transition(y, has_begun(y)), dynamics.first_variance(constants.start)
+        variances = linear_recurrence(first, move.slopes, move.steps)
     return _Filtered(converted, model.shock, dynamics, constants, y, move.errors, variances, names)
 
 
-def _laws(past: _Filtered, days: slice) -> UnivariateDistribution:
-    """The distribution of the return on each day in the slice `days`, given `past.variances`.
-
-    `past` holds a GARCH model's parameters and the daily variances that it gives a series.
-    """
+def _laws(past: _Filtered, variances: Array) -> UnivariateDistribution:
+    """The distribution of a return at each of `variances`, under the GARCH model in `past`."""
     with unchecked():
-        factor = past.converted.xp.sqrt(past.variances[..., days]) / past.constants.stddev
+        factor = past.converted.xp.sqrt(variances) / past.constants.stddev
         return past.shock.affine(past.dynamics.mu - factor * past.constants.mean, factor)
 
 
 def daily_variances(model: "Garch", y: Array) -> Array:
     """The GARCH variance of each of the T returns in `y`, and of the next: `(*batch, T + 1)`."""
-    with unchecked():
-        return _filter(model, y, "returns").variances
+    return _filter(model, y, "returns").variances
 
 
 def laws_with_variances(model: "Garch", variances: Array) -> UnivariateDistribution:
@@ -147,15 +145,13 @@ def laws_with_variances(model: "Garch", variances: Array) -> UnivariateDistribut
 
     Each is the model's shock, shifted and scaled to have the mean `mu` and that variance.
     """
-    with unchecked():
-        past = _filter(model, np.zeros(0, variances.dtype), "returns", also=variances)
-        return _laws(past._replace(variances=variances), slice(None))
+    return _laws(_filter(model, np.zeros(0, variances.dtype), "returns", also=variances), variances)
 
 
 def daily_laws(model: "Garch", y: Array) -> UnivariateDistribution:
     """The law of each day's return in `y`, given the days before it: `(*batch, days)`."""
-    with unchecked():
-        return _laws(_filter(model, y, "data"), slice(-1))
+    past = _filter(model, y, "data")
+    return _laws(past, past.variances[..., :-1])
 
 
 @final
@@ -233,7 +229,7 @@ class Garch(Batch):
 
         The shock needs a finite variance too, and a model without a `start` must be stationary.
         """
-        _, omega, arch, garch, leverage = map(np.asarray, _dynamics(self))
+        _, omega, arch, garch, leverage = map(np.asarray, dynamics_of(self))
         REAL.check("omega", omega)
         REAL.check("arch", arch)
         REAL.check("garch", garch)
@@ -280,7 +276,8 @@ class Garch(Batch):
         with np.errstate(all="ignore"):
             past = _filter(self, y, "y")
             xp, start = past.converted.xp, past.constants.start
-            terms = xp.asarray(_laws(past, slice(-1)).log_prob(past.dynamics.mu + past.errors))
+            laws = _laws(past, past.variances[..., :-1])
+            terms = xp.asarray(laws.log_prob(past.dynamics.mu + past.errors))
             total = xp.where(xp.isnan(past.y), 0, terms).sum(-1) + 0 * start[..., 0]
             total = xp.where(xp.isinf(past.y).any(-1), 0 * start[..., 0] - xp.inf, total)
         return past.converted.to_jax(total, weak=False)
@@ -299,9 +296,8 @@ class Garch(Batch):
             ValueError: If the series differ in length, are not oldest first, or do not match the
                 model's batch.
         """
-        with unchecked():
-            past = _filter(self, y, "y")
-        laws = _laws(past, slice(None))
+        past = _filter(self, y, "y")
+        laws = _laws(past, past.variances)
         # One named column may have been broadcast against many models.
         is_named = len(past.names or ()) == past.variances.shape[0]
         return with_names(laws, series=past.names) if is_named else laws
@@ -369,6 +365,5 @@ class Garch(Batch):
                 (past.variances[..., -1:], past.dynamics, past.constants),
             )
             z = (xp.asarray(past.shock.draw(key, shape)) - constants.mean) / constants.stddev
-            slopes = dynamics.weights(z) * z * z + dynamics.garch
-            variances = linear_recurrence(first, slopes, dynamics.omega)[..., :-1]
+            variances = linear_recurrence(first, dynamics.growth(z), dynamics.omega)[..., :-1]
             return past.converted.to_jax(dynamics.mu + xp.sqrt(variances) * z, weak=False)

@@ -76,6 +76,10 @@ class Dynamics(NamedTuple):
         """
         return errors.__array_namespace__().where(errors < 0, self.arch + self.leverage, self.arch)
 
+    def growth(self, z: Array) -> Array:
+        """The slope in next variance = slope·variance + omega, for each standardised shock `z`."""
+        return self.weights(z) * z * z + self.garch
+
     def first_variance(self, start: Array) -> Array:
         """The first day's GARCH variance, given the variance `start` of the day before it."""
         return self.omega + self.persistence() * start
