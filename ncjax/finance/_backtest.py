@@ -30,15 +30,6 @@ from ncjax.runtime.eager._host import is_eager
 from ncjax.runtime.eager._sweeps import elementwise_call
 
 
-class _Tests(NamedTuple):
-    """The p-values of a backtest's four tests, which `Backtest` describes."""
-
-    kupiec_p: Array
-    independence_p: Array
-    coverage_p: Array
-    shortfall_p: Array
-
-
 def _likelihood_ratio(*cells: tuple[Array, Array]) -> Array:
     """The likelihood-ratio statistic 2·Σ O·log(O/E) of a table of counts.
 
@@ -57,12 +48,13 @@ def _tests(
     firsts: Array,
     seconds: Array,
     both: Array,
-) -> _Tests:
+) -> dict[str, Array]:
     """The p-values of four backtests of value at risk and shortfall, from one series' counts.
 
     The tests are Kupiec's (1995) of the number of exceedances, Christoffersen's (1998) of
     independence and of conditional coverage, and Du and Escanciano's (2017) of the shortfall. An
-    exceedance is a loss beyond the value at risk. Gradients are stopped.
+    exceedance is a loss beyond the value at risk. Gradients are stopped. The result's keys are
+    the names of `Backtest`'s fields.
 
     Args:
         tail: The tail probability a = 1 − level.
@@ -88,13 +80,13 @@ def _tests(
     )
     independence = jnp.where(pairs > 0, independence, jnp.nan)
     z = (depth - days * tail / 2) / jnp.sqrt(days * tail * (1 / 3 - tail / 4))
-    tests = _Tests(
-        kupiec_p=special.erfc(jnp.sqrt(frequency / 2)),  # χ² with one degree of freedom.
-        independence_p=special.erfc(jnp.sqrt(independence / 2)),
-        coverage_p=jnp.exp(-(frequency + independence) / 2),  # χ² with two degrees of freedom.
-        shortfall_p=special.erfc(jnp.abs(z) / math.sqrt(2)),
-    )
-    return _Tests._make(jnp.where(days > 0, each, jnp.nan) for each in tests)
+    tests = {
+        "kupiec_p": special.erfc(jnp.sqrt(frequency / 2)),  # χ² with one degree of freedom.
+        "independence_p": special.erfc(jnp.sqrt(independence / 2)),
+        "coverage_p": jnp.exp(-(frequency + independence) / 2),  # χ² with two degrees of freedom.
+        "shortfall_p": special.erfc(jnp.abs(z) / math.sqrt(2)),
+    }
+    return {name: jnp.where(days > 0, p_value, jnp.nan) for name, p_value in tests.items()}
 
 
 def _broadcasts_to(shape: tuple[int, ...], whole: tuple[int, ...]) -> bool:
@@ -258,9 +250,7 @@ def _scored(panel: Panel, y: Array, forecasts: _Forecasts, level: ArrayLike) -> 
         "level": xp.asarray(level).astype(dtype),
         "_at_most": xp.where(ratio > 0, -ratio, xp.nan),
     }
-    return Backtest(
-        **(as_jax(own) if xp is np else own), **tests._asdict(), series_names=panel.names
-    )
+    return Backtest(**(as_jax(own) if xp is np else own), **tests, series_names=panel.names)
 
 
 @without_debug_checks
@@ -323,10 +313,7 @@ def backtest(
         # An infinite return voids every later forecast, and testing only the rest would mislead.
         y = xp.where(xp.isinf(y).any(-1, keepdims=True), xp.nan, y)
         if laws is None:
-            return _scored(
-                panel,
-                y,
-                _forecasts_from_numbers(panel, y, value_at_risk, expected_shortfall),
-                level,
-            )
-        return _scored(panel, y, _forecasts_from_laws(panel, y, laws, level), level)
+            forecasts = _forecasts_from_numbers(panel, y, value_at_risk, expected_shortfall)
+        else:
+            forecasts = _forecasts_from_laws(panel, y, laws, level)
+        return _scored(panel, y, forecasts, level)

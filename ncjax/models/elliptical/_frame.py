@@ -86,10 +86,8 @@ class WhiteningFrame(NamedTuple):
             offsets = filled(tile, 0) - shift[None]
             return dot(offsets.T, offsets * weights(tile)[:, None])
 
-        divisor, identity = (
-            total if n_obs is None else n_obs,
-            jnp.eye(len(shift), dtype=shift.dtype),
-        )
+        divisor = total if n_obs is None else n_obs
+        identity = jnp.eye(len(shift), dtype=shift.dtype)
         scatter = jnp.where(self.turns, whitened.total(outer_products) / divisor, identity)
         # The minorant's gain, to second order. The overall scale is left to the radial fit.
         anisotropy = scatter - identity * jnp.mean(jnp.diagonal(scatter))

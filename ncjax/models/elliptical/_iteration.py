@@ -176,7 +176,7 @@ def climb(
         found = fit_batch(radial, optimizer, own_limits, distances, warm).estimate
         advance = jax.vmap(functools.partial(_advance, radial, limits))
         new = advance(state, found, observations, distances)
-        return jax.tree.map(jax.vmap(jnp.where), jax.tree.map(lambda _: active, new), new, state)
+        return jax.tree.map(functools.partial(jax.vmap(jnp.where), active), new, state)
 
     status = jnp.where(screened == Status.CONVERGED, jnp.int32(Status.MAX_STEPS), screened)
     unfitted = blank_solutions(bounds.init, status)
