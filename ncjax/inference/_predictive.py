@@ -13,7 +13,6 @@ from typing import Any
 import numpy as np
 
 from ncjax.distributions._constraints import unchecked
-from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.distributions.composite._mixture import Mixture
 from ncjax.fitting._fit import Call, check_fit_options, read_call
 from ncjax.fitting._result import model_of
@@ -123,8 +122,6 @@ def predictive(data: DataLike, family: str = "nc2", **fit_options: Any) -> Mixtu
     require_plain_likelihood(call, "predictive")
     name = _shape_name(call)
     result = call.result(progress)
-    if not isinstance(result.distribution, UnivariateDistribution):
-        raise ValueError(f"predictive needs a family of independent draws, not {family!r}")
     grid = ParameterGrid.of(call, result, (name, ()))
     xp, shape = grid.xp, (*result.status.shape, PARTS)
     with unchecked():

@@ -110,43 +110,37 @@ def _counts(source: FitResult) -> np.ndarray:
     return np.nan_to_num(np.round(rows_of(source, source.n_obs)), posinf=0).astype(int)
 
 
-def _checked(source: FitResult, design: np.ndarray) -> np.ndarray:
-    """Return the covariates `design`, (series, length, columns), if they match the fit `source`.
-
-    A ValueError is raised unless the columns, and each series' rows without NaN, are as many as the
-    fit used.
-    """
-    columns = recipe_of(source).design.covariates + recipe_of(source).design.scale_covariates
-    complete = np.sum(~np.isnan(design).any(axis=2), axis=1)
-    if design.shape[2] != columns or np.any(complete != _counts(source)):
-        raise ValueError(
-            "covariates must hold just the columns and rows that the fit used: "
-            "put NaN in the rows that were left out, and repeat those with weights"
-        )
-    return design
-
-
 def given_design(
     source: FitResult, covariates: DataLike | None, scale_covariates: DataLike | None
 ) -> DesignOf | None:
     """Check the covariates that a caller gives again for the fit `source`, and return a look-up.
 
     The look-up maps series' flat indices to their location and scale covariates, joined as (series,
-    length, columns). The result is None if the fit had no covariates.
+    length, columns). The result is None if the fit had no covariates. A ValueError is raised unless
+    the columns, and each series' rows without NaN, are as many as the fit used.
     """
     kinds = recipe_of(source).regressors(covariates, scale_covariates)
-    if kinds and batch_of(source).ends is not None:
+    if not kinds:
+        return None
+    if batch_of(source).ends is not None:
         raise ValueError("each window has its own covariates: pick one, as in result[..., -1]")
     arrays = [_of_one_kind(source, value, argument, names) for argument, value, _, names in kinds]
     if len({array.shape[:2] for array in arrays}) > 1:
         raise ValueError("covariates and scale_covariates must have the same rows")
-    design = joined_covariates(*arrays)
-    return None if design is None else _checked(source, design).__getitem__
+    design = np.asarray(joined_covariates(*arrays))
+    columns = sum(count for _, _, count, _ in kinds)
+    complete = np.sum(~np.isnan(design).any(axis=2), axis=1)
+    if design.shape[2] != columns or np.any(complete != _counts(source)):
+        raise ValueError(
+            "covariates must hold just the columns and rows that the fit used: "
+            "put NaN in the rows that were left out, and repeat those with weights"
+        )
+    return design.__getitem__
 
 
 def _is_used(data: Data) -> np.ndarray:
-    """A mask, (series, length), of the non-missing values whose weight, if any, is positive."""
-    is_present = ~np.isnan(data.values).any(axis=tuple(range(2, data.values.ndim)))
+    """A mask of univariate data's non-missing values whose weight, if any, is positive."""
+    is_present = ~np.isnan(data.values)
     return is_present if data.weights is None else is_present & (data.weights > 0)
 
 

@@ -125,8 +125,6 @@ class GarchModel(BaseModel):
         return {} if distribution.start is None else {"start": distribution.start}
 
     def prepare(self, observations: Observations, bounds: Bounds) -> Series:
-        if observations.arrays.weights is not None:
-            raise ValueError(f"{self.name!r} takes no weights: mark a day to leave out with NaN")
         series = super().prepare(observations, bounds)
         return series._replace(invalid=series.invalid | is_empty(self.layout, bounds))
 
