@@ -2,6 +2,7 @@
 
 import dataclasses
 import itertools
+import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, final
 
@@ -30,6 +31,7 @@ from ncjax.models._observations import Data
 from ncjax.models._parameters import Params
 from ncjax.models._registry import find_family
 from ncjax.models.user._definition import Model
+from ncjax.models.user._laws import over_laws
 from ncjax.models.user._model import DEFAULT_NAME
 from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._trees import STATIC, is_traced
@@ -236,6 +238,37 @@ def _compile_together(calls: list[Call]) -> None:
         _law_kurtosis(NormalT(np.ones((), calls[0].job.dtype), 0))
 
 
+def _is_discrete(call: Call) -> bool:
+    """Whether the call fits counts by a user's law that `is_discrete`, as NumPyro's may be."""
+    if not isinstance(definition := call.recipe.definition, Model):
+        return False
+    # Fractions are not counts, and spare most models a trace that would slow a small call.
+    if call.job.is_on_host and np.any(np.floor(first := call.panel.rows[:1]) < first):
+        return False
+
+    def if_discrete(law: Any, y: Array) -> Array | None:
+        return y if getattr(law, "is_discrete", False) else None
+
+    def probe(params: Params, y: Array, x: Array | None) -> Array | None:
+        return over_laws(definition, if_discrete, params, y, x, jnp.isnan(y))
+
+    y = jax.ShapeDtypeStruct((call.recipe.length,), call.job.dtype)
+    x = y.update(shape=(*y.shape, k)) if (k := call.recipe.design.covariates) else None
+    params = {p.name: y.update(shape=p.shape) for p in call.model.layout}
+    return jax.eval_shape(probe, params, y, x) is not None
+
+
+def _warn_of_masses(calls: list[Call]) -> None:
+    """Warn if some of the calls' models give probability masses, and others densities."""
+    discrete = [repr(call.model.name) for call in calls if _is_discrete(call)]
+    if 0 < len(discrete) < len(calls):
+        message = (
+            f"the likelihood of {', '.join(discrete)} is a probability, and that of the other "
+            "families a density, so their ranking means nothing: compare discrete laws apart"
+        )
+        warnings.warn(message, RuntimeWarning, stacklevel=4)
+
+
 def _by_name(families: Sequence[str | Model] | str | Model) -> dict[str, str | Model]:
     """The families, each a name or a `Model`, in a dict by name, without exact repeats.
 
@@ -302,7 +335,8 @@ def compare(
 
     Args:
         data: The series, in any form that `fit` takes.
-        families: Family names or `Model`s, which must be all univariate or all multivariate.
+        families: Family names or `Model`s, which must be all univariate or all multivariate. A
+            discrete law of NumPyro's cannot be ranked against a density, so such a mix warns.
         key: A JAX random key, to simulate the p-value of `normal-t` against `t`.
         draws: The number of series to simulate for each p-value.
         **options: Any other argument of `fit`. A name in `fixed`, `bounds`, `init`, `shared` or
@@ -338,6 +372,7 @@ def compare(
         raise ValueError("a grid in fixed, bounds or init must apply to every family")
     if key is not None:
         check_call(calls[0], key, draws)
+    _warn_of_masses(calls)
     with compiling(", ".join(names), progress):
         _compile_together(calls)
     fits = {}

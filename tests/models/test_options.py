@@ -5,6 +5,7 @@ import pickle
 import jax
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 import pandas as pd
 import pytest
 import statsmodels.api as sm
@@ -142,6 +143,18 @@ def test_a_comparison_beside_the_families(rng):
     assert ncjax.compare(y, ["nc2", ar1()]).best_family.tolist() == ["model"] * 2
     with pytest.raises(ValueError, match="its own name"):
         ncjax.compare(y, ["t", ncjax.Model(LINE.law, LINE.init, name="t")])
+
+
+@thorough
+@pytest.mark.usefixtures("lenient_ranks")
+def test_a_comparison_of_masses_with_densities_warns(rng):
+    y, x = rng.poisson(3, LENGTH).astype(float), rng.normal(size=(LENGTH, 1))
+    poisson = ncjax.Model(lambda p, x: dist.Poisson(jnp.exp(p["b"] * x[:, 0] + 1)), {"b": 0.0})
+    with pytest.warns(RuntimeWarning, match="'model' is a probability") as caught:
+        ncjax.compare(y, ["normal", poisson], covariates=x)
+    assert caught[0].filename == __file__
+    ncjax.compare(y, [poisson, ncjax.Model(poisson.law, {"b": 0.1})], covariates=x)
+    ncjax.compare(y, ["nc2", ar1()])  # Densities may be compared on counts.
 
 
 def test_a_profile_is_the_exact_one(rng):
