@@ -24,7 +24,7 @@ from ncjax.inputs._reading import read_panel
 from ncjax.inputs._views import padded
 from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._dtypes import promote, with_leading_axes
-from ncjax.runtime._trees import is_traced
+from ncjax.runtime._trees import is_traced, without_gradient
 from ncjax.runtime.eager._buffers import as_jax
 from ncjax.runtime.eager._host import is_eager
 from ncjax.runtime.eager._sweeps import elementwise_call
@@ -241,7 +241,7 @@ def _scored(panel: Panel, y: Array, forecasts: _Forecasts, level: ArrayLike) -> 
     totals = [total.astype(dtype) for total in (days, count, depth, *transitions)]
     tests: Any = elementwise_call(cast(Any, _tests), (), tail, *totals)
     lost, foreseen = (xp.where(hit, loss, 0).sum(-1) for loss in (-y, shortfall))
-    ratio = lost / foreseen if xp is np else jax.lax.stop_gradient(lost / foreseen)
+    ratio = without_gradient(lost / foreseen)
     own = {
         "n_obs": days,
         "exceedances": count,
@@ -250,7 +250,7 @@ def _scored(panel: Panel, y: Array, forecasts: _Forecasts, level: ArrayLike) -> 
         "level": xp.asarray(level).astype(dtype),
         "_at_most": xp.where(ratio > 0, -ratio, xp.nan),
     }
-    return Backtest(**(as_jax(own) if xp is np else own), **tests, series_names=panel.names)
+    return Backtest(**as_jax(own), **tests, series_names=panel.names)
 
 
 @without_debug_checks

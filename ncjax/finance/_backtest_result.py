@@ -100,8 +100,7 @@ class Backtest:
         """
         xp: Any = np if is_eager(self._at_most) else jnp
         stored = xp.asarray(self._at_most)
-        ratio = xp.where(stored < 0, -stored, xp.nan)
-        return as_jax(ratio) if xp is np else ratio
+        return as_jax(xp.where(stored < 0, -stored, xp.nan))
 
     @property
     def zone(self) -> Any:

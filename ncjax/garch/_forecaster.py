@@ -187,7 +187,7 @@ class Forecaster:
             xp.concatenate([gaps, xp.isnan(y).T]),
         )
         labels = self._names, self._days + ((None,) * y.shape[1] if days is None else days)
-        return self.tree_unflatten(labels, (self._model, *(as_jax(state) if xp is np else state)))
+        return self.tree_unflatten(labels, (self._model, *as_jax(state)))
 
     @without_debug_checks
     def update(self, rows: DataLike) -> "Forecaster":
@@ -265,7 +265,7 @@ class Forecaster:
         paths = history.paths(drawn_days(words, usable))
         paths = xp.where((failed | ~usable.any())[None, :, None], xp.nan, paths)
         paths = paths.reshape(*shape, *self._series.shape, steps)
-        return as_jax(paths) if xp is np else paths
+        return as_jax(paths)
 
     @without_debug_checks
     def risk(
@@ -337,7 +337,7 @@ class Forecaster:
             contributions=(factor[:, None] * figures[2]).reshape(books.amounts.shape),
             scenarios=scenarios.reshape(shape),
         )
-        return _labelled(as_jax(risk) if xp is np else risk, books, self._names)
+        return _labelled(as_jax(risk), books, self._names)
 
 
 def _labelled(risk: BookRisk, books: Books, names: Names | None) -> BookRisk:

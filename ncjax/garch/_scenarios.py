@@ -115,9 +115,7 @@ def _tail_measures(
         factor: A scale by which each series' returns are multiplied before the shift.
     """
     xp, dtype = returns.__array_namespace__(), returns.dtype
-    # BLAS is quicker than `dot`, which would compile for each new shape.
-    product = np.matmul if xp is np else dot
-    gains = product(amounts * factor, returns.T) + (amounts * mu).sum(1, keepdims=True)
+    gains = dot(amounts * factor, returns.T) + (amounts * mu).sum(1, keepdims=True)
     order = xp.argsort(xp.where(usable, gains, xp.inf), axis=1, stable=True)
     last = xp.maximum(usable.sum(1, keepdims=True) - 1, 0)
     place = last.astype(dtype) * xp.asarray(tail).astype(dtype)
@@ -128,7 +126,7 @@ def _tail_measures(
     lower, upper = (at(gains, at(order, xp.minimum(i, last))) for i in (below, below + 1))
     quantile = lower + xp.maximum(place - whole, 0) * (upper - lower)
     is_in_tail = xp.argsort(order, axis=1) <= below
-    means = product(is_in_tail.astype(dtype) / (whole + 1), returns)
+    means = dot(is_in_tail.astype(dtype) / (whole + 1), returns)
     contributions = -amounts * (mu + factor * means)
     return -quantile[:, 0], contributions.sum(1), contributions + 0  # No −0 for what is not held.
 

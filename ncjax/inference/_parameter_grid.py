@@ -10,7 +10,6 @@ from collections.abc import Callable
 from types import ModuleType
 from typing import NamedTuple, Self, cast
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,7 +22,7 @@ from ncjax.inputs._numbers import Numbers
 from ncjax.inputs._views import take_rows
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints, Entry, Kind
-from ncjax.runtime._trees import is_traced
+from ncjax.runtime._trees import is_traced, without_gradient
 
 
 class GridScale(NamedTuple):
@@ -76,8 +75,7 @@ class ParameterGrid:
         place = call.model.layout.entries.index(entry)
 
         def column(values: Numbers, index: tuple[int, ...]) -> Numbers:
-            values = jax.lax.stop_gradient(values) if xp is jnp else values
-            return xp.asarray(values)[..., *index].reshape(-1, 1).astype(float)
+            return xp.asarray(without_gradient(values))[..., *index].reshape(-1, 1).astype(float)
 
         lower, upper = (column(end, (place,)) for end in call.job.constraints.bounds)
         estimate, error = column(result.params[name], index), column(result.stderr[name], index)
@@ -175,7 +173,7 @@ class ParameterGrid:
         constrained = self.call.recipe.constrained | {self.entry[0]}
         model = self.call.model.for_constraints(constraints, constrained, frozenset())
         if is_warm is not None:
-            params = jax.lax.stop_gradient(self.result.params) if xp is jnp else self.result.params
+            params = without_gradient(self.result.params)
             fitted = model.layout.pack(params, self.result.status.shape, xp)
             fitted = fitted.reshape(count, is_chosen.size)[rows].astype(float)
             is_given = np.tile(is_warm, count)[:, None] & ~is_chosen

@@ -28,7 +28,7 @@ def is_traced(*trees: object) -> bool:
 
 def without_gradient(tree: T) -> T:
     """`lax.stop_gradient(tree)`, except that NumPy arrays stay NumPy arrays."""
-    return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
+    return jax.tree.map(lambda leaf: jax.lax.stop_gradient(leaf) if is_traced(leaf) else leaf, tree)
 
 
 def partition(

@@ -19,7 +19,7 @@ from ncjax.distributions._constraints import (
     unchecked,
 )
 from ncjax.distributions._law_method import as_shape, law_method
-from ncjax.distributions._leaves import at_rank, map_leaves, replace
+from ncjax.distributions._leaves import at_rank, map_leaves, promote_law, replace
 from ncjax.distributions._names import names_of, with_names
 from ncjax.distributions._univariate import UnivariateDistribution, check_univariate
 from ncjax.inputs._containers import DataLike, Names
@@ -111,13 +111,11 @@ def _filter(
     """
     y, names, places = read_days(name, y, model.batch_shape, names_of(model).series)
     model = model if places is None else model[places]
-    leaves, structure = jax.tree.flatten(model)
-    converted = PromotedArrays.from_values({name: y} | dict(enumerate(leaves)), also=also)
-    xp, (y, *leaves) = converted.xp, converted.arrays
+    converted, model = promote_law(model, also=also, **{name: y})
+    xp, (y,) = converted.xp, converted.arrays
     shapes = {"the model's batch": model.batch_shape, f"{name} without its last axis": y.shape[:-1]}
     rank = len(broadcast_or_explain(shapes))
-    model = at_rank(jax.tree.unflatten(structure, leaves), rank)
-    model = map_leaves(lambda leaf, _: xp.expand_dims(leaf, rank), model)
+    model = map_leaves(lambda leaf, _: xp.expand_dims(leaf, rank), at_rank(model, rank))
     y, dynamics = with_leading_axes(y, rank + 1 - y.ndim), dynamics_of(model)
     if is_traced(y):
         y = constant_where(jnp.isnan(dynamics.omega), y)
