@@ -1,10 +1,9 @@
 """The fitter's entry points: checking the call, running blocks of series, and the result.
 
 `_fit.py` drives a fit from start to finish. `inputs` reads the data as one row for each series, and
-`_options.py` checks the other arguments, which may name single entries (`_entries.py`).
-`_priors.py` and `_shared.py` check `priors` and `shared`. The checked call is a `Job` (`_job.py`),
-which `running/` solves. `_remedies.py` writes the warning about failed series, and `_assembly.py`
-turns the estimates into the `FitResult` of `_result.py`.
+`reading/` checks the other arguments, which may name single entries (`_entries.py`). The checked
+call is a `Job` (`_job.py`), which `running/` solves. `_remedies.py` writes the warning about failed
+series, and `_assembly.py` turns the estimates into the `FitResult` of `_result.py`.
 
 A result stores the settings needed to refit in a `Recipe` (`_recipe.py`). `_batch.py` indexes it by
 label, `_residuals.py` evaluates it on new data, `_delta_method.py` propagates its standard errors,

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from ncjax.fitting._fit import check_fit_options, read_call
-from ncjax.fitting._priors import support_of
 from ncjax.fitting._result import FitResult
+from ncjax.fitting.reading._priors import support_of
 from ncjax.inputs._containers import DataLike, is_pandas
 from ncjax.inputs._labels import is_default
 from ncjax.inputs._numbers import as_numbers

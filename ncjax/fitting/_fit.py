@@ -15,8 +15,6 @@ from jax.sharding import Mesh
 from ncjax.fitting._assembly import assemble
 from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._job import Job
-from ncjax.fitting._options import Pair, grid_shape, read_constraints, read_options, read_search
-from ncjax.fitting._priors import PriorLike, priors_by_entry, read_priors, within_supports
 from ncjax.fitting._recipe import Recipe
 from ncjax.fitting._remedies import (
     describe_extreme_scales,
@@ -24,7 +22,11 @@ from ncjax.fitting._remedies import (
     describe_incomplete_rows,
 )
 from ncjax.fitting._result import FitResult
-from ncjax.fitting._shared import describe_short_series, read_shared
+from ncjax.fitting.reading._constraints import read_constraints
+from ncjax.fitting.reading._options import Pair, grid_shape, read_options
+from ncjax.fitting.reading._priors import PriorLike, priors_by_entry, read_priors, within_supports
+from ncjax.fitting.reading._search import read_search
+from ncjax.fitting.reading._shared import describe_short_series, read_shared
 from ncjax.fitting.running._pooling import solve_sharing
 from ncjax.inputs._alignment import align, align_covariates, joined_covariates
 from ncjax.inputs._containers import DataLike
@@ -304,13 +306,12 @@ def read_call(
         panel, rows = _spread(panel, rows, shape)
 
     constraints = read_constraints(names, panel.batch_shape, options)
-    search = read_search(optimizer, max_steps, tol, panel.dtype)
+    settings, search_options = read_search(optimizer, max_steps, tol, panel.dtype)
     held = options.constrained | {name for name, _ in shared_entries}
     searched = model.for_constraints(constraints, held, options.initialised)
     job = Job(
         model=searched.for_priors(prior.covers) if prior else searched,
-        optimizer=search.optimizer,
-        limits=search.limits,
+        settings=settings,
         data=rows,
         is_broadcast=is_broadcast,
         constraints=constraints,
@@ -324,7 +325,7 @@ def read_call(
         design=design,
         constrained=options.constrained,
         covariate_names=x_names,
-        search=search.given,
+        search=search_options,
         scale_covariate_names=z_names,
         robust=job.method.robust,
         components=panel.components,

@@ -4,7 +4,6 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import optax
 from jax.sharding import Mesh
 
 from ncjax.inputs._numbers import Numbers, stays_on_device
@@ -13,7 +12,7 @@ from ncjax.models._model import BaseModel
 from ncjax.models._observations import Data
 from ncjax.models._parameters import Constraints
 from ncjax.models._solve import PLAIN, Method
-from ncjax.optimize._minimise import Limits
+from ncjax.optimize._minimise import SearchSettings
 
 
 class Job(NamedTuple):
@@ -21,8 +20,7 @@ class Job(NamedTuple):
 
     Attributes:
         model: The model to fit.
-        optimizer: The caller's optimiser, or `newton()`.
-        limits: The step limit and tolerance of each search.
+        settings: The optimiser, step limit and tolerance of each search.
         data: The observations. Each field is an array of series, a `RowView`, a list of series, or
             None. The arrays have the caller's dtypes, and may be memory maps.
         is_broadcast: Which fields of `data` are one JAX array, broadcast over the series.
@@ -35,8 +33,7 @@ class Job(NamedTuple):
     """
 
     model: BaseModel
-    optimizer: optax.GradientTransformation
-    limits: Limits
+    settings: SearchSettings
     data: Data[Rows]
     is_broadcast: Data[bool]
     constraints: Constraints
@@ -49,7 +46,7 @@ class Job(NamedTuple):
     @property
     def arrays(self) -> dict[str, Any]:
         """The job's fields that may hold traced arrays, as a dict by field name."""
-        names = "data", "constraints", "limits", "captured", "hyperparameters"
+        names = "data", "constraints", "settings", "captured", "hyperparameters"
         return {name: getattr(self, name) for name in names}
 
     @property

@@ -11,9 +11,9 @@ from jax import Array
 from jax.sharding import Mesh
 
 from ncjax.fitting._fit import Call, read_call
-from ncjax.fitting._options import Pair
-from ncjax.fitting._priors import PriorLike
 from ncjax.fitting._result import FitResult
+from ncjax.fitting.reading._options import Pair
+from ncjax.fitting.reading._priors import PriorLike
 from ncjax.inputs._containers import DataLike
 from ncjax.inputs._numbers import stays_on_device
 from ncjax.inputs._panel import Rows

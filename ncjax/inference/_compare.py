@@ -17,9 +17,9 @@ from ncjax.distributions._normal_t import NormalT
 from ncjax.distributions._student_t import StudentT
 from ncjax.distributions._univariate import UnivariateDistribution
 from ncjax.fitting._fit import Call, check_fit_options, read_call
-from ncjax.fitting._options import Options
 from ncjax.fitting._result import FitResult, batch_of, columns_of, is_printable, model_of
 from ncjax.fitting._tables import MOST_ROWS, frame_of, paragraph, text_table
+from ncjax.fitting.reading._options import Options
 from ncjax.fitting.running._batching import start_compiling
 from ncjax.fitting.running._progress import compiling
 from ncjax.inference._blocks import measure_series

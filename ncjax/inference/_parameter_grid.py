@@ -178,12 +178,13 @@ class ParameterGrid:
             fitted = fitted.reshape(count, is_chosen.size)[rows].astype(float)
             is_given = np.tile(is_warm, count)[:, None] & ~is_chosen
             constraints = constraints._replace(init=xp.where(is_given, fitted, constraints.init))
-        limits = job.limits
+        settings = job.settings
         if tol is not None and "tol" not in self.call.recipe.search:
-            limits = limits._replace(tolerance=cast(Array, np.asarray(tol, job.dtype)))
+            tolerance = cast(Array, np.asarray(tol, job.dtype))
+            settings = dataclasses.replace(settings, tolerance=tolerance)
         job = job._replace(
             model=model,
-            limits=limits,
+            settings=settings,
             data=Data._make(take_rows(field, rows) for field in job.data),
             is_broadcast=Data(False, False, False, False),
             constraints=constraints,

@@ -202,7 +202,7 @@ def check_call(call: Call, key: Array, draws: int) -> None:
     regression with weights other than 0 and 1 are refused.
     """
     job = call.job
-    arrays = job.data, job.constraints, job.limits
+    arrays = job.data, job.constraints, job.settings
     check_simulation(arrays, call.recipe, len(job.lengths), key, draws)
     if job.data.covariates is not None and has_frequencies(job):
         raise ValueError(

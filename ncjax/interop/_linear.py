@@ -15,7 +15,7 @@ from jax import Array
 from ncjax._extras import import_extra
 from ncjax.distributions._kernel_distribution import KernelDistribution
 from ncjax.fitting._fit import fit
-from ncjax.fitting._priors import JointPrior
+from ncjax.fitting.reading._priors import JointPrior
 from ncjax.models._model import BaseModel, fitted_distribution
 from ncjax.models._parameters import Kind, Params
 from ncjax.models.independent._regression import size_class

@@ -8,7 +8,6 @@ from typing import Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -19,7 +18,7 @@ from ncjax.models._parameters import Constraints, Kind, Layout, Params
 from ncjax.models._series import Series, standardise
 from ncjax.models._units import Estimate
 from ncjax.optimize._coordinates import Bounds
-from ncjax.optimize._minimise import Limits
+from ncjax.optimize._minimise import SearchSettings
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._schedule import Stage
 from ncjax.optimize._search import solve
@@ -254,8 +253,7 @@ class BaseModel(abc.ABC):
         problems: Problem,
         constraints: Constraints,
         screened: Array,
-        optimizer: optax.GradientTransformation,
-        limits: Limits,
+        settings: SearchSettings,
     ) -> Solution:
         """Maximise each likelihood of a batch of standardised series. Not differentiable.
 
@@ -272,7 +270,7 @@ class BaseModel(abc.ABC):
 
         stages = [packed(start) for start in jax.vmap(self.starts)(series)]
         unguided = jnp.all(jnp.isnan(init), axis=1)  # A caller's start chooses the maximum.
-        return solve(problems, constraints.bounds, stages, screened, unguided, optimizer, limits)
+        return solve(problems, constraints.bounds, stages, screened, unguided, settings)
 
     def searched(self, bounds: Bounds) -> Bounds:
         """Convert a batch's bounds on the parameters to bounds on the variables that are optimised.

@@ -6,7 +6,6 @@ from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from ncjax.models._model import BaseModel
@@ -17,7 +16,7 @@ from ncjax.models._series import Series, with_weightless
 from ncjax.models._units import ChangeOfUnits, Estimate
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._implicit import with_implicit_derivatives
-from ncjax.optimize._minimise import Limits
+from ncjax.optimize._minimise import SearchSettings
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._profile import profile_of
 from ncjax.optimize._sandwich import with_robust_covariance
@@ -68,8 +67,7 @@ class Fitted(NamedTuple):
 
 def fit_batch(
     model: BaseModel,
-    optimizer: optax.GradientTransformation,
-    limits: Limits,
+    settings: SearchSettings,
     observations: Observations,
     constraints: Constraints,
     method: Method = PLAIN,
@@ -94,7 +92,7 @@ def fit_batch(
         (Status.DEGENERATE, series.degenerate),
     )
     problems = _problems(model, method, hyperparameters, series, change, standard.bounds)
-    solutions = model.maximise(series, problems, standard, screened, optimizer, limits)
+    solutions = model.maximise(series, problems, standard, screened, settings)
     found = series, problems, change, constraints.bounds, solutions
     return Fitted(_estimate(model, method, *found, is_plain=False), solutions)
 

@@ -21,7 +21,7 @@ from jax import Array, lax
 
 from ncjax.numerics._elimination import factor_quadratic, restrict
 from ncjax.optimize._coordinates import Bounds
-from ncjax.optimize._minimise import PATIENCE, Limits
+from ncjax.optimize._minimise import PATIENCE
 from ncjax.optimize._newton import NOISE
 from ncjax.runtime._dtypes import epsilon, smallest
 from ncjax.runtime._fusion import materialise
@@ -187,22 +187,25 @@ def _advance(
 
 
 def descend(
-    residuals: Residuals, bounds: Bounds, inverse_df: Array, limits: Limits, start: MarquardtState
+    residuals: Residuals,
+    bounds: Bounds,
+    inverse_df: Array,
+    max_steps: Array,
+    tolerance: Array,
+    start: MarquardtState,
 ) -> MarquardtState:
     """Take Levenberg–Marquardt steps from `start` within `bounds`, and return the last state.
 
     The search ends when the likelihood stops rising, the residuals' scale is not finite, or
-    `limits.max_steps` is reached. The residuals follow a Student's t with 1/`inverse_df` degrees of
+    `max_steps` is reached. The residuals follow a Student's t with 1/`inverse_df` degrees of
     freedom, so an `inverse_df` of zero gives least squares. The state holds the best parameters,
     the residuals' scale, the count of steps, and whether the search converged.
     """
 
     def goes_on(state: MarquardtState) -> Array:
         is_moving = ~state.converged & (state.idle < PATIENCE) & jnp.isfinite(state.scale)
-        return is_moving & (state.steps < limits.max_steps)
+        return is_moving & (state.steps < max_steps)
 
     return lax.while_loop(
-        goes_on,
-        lambda state: _advance(residuals, bounds, inverse_df, limits.tolerance, state),
-        start,
+        goes_on, lambda state: _advance(residuals, bounds, inverse_df, tolerance, state), start
     )

@@ -6,6 +6,7 @@ at its best point predicts a fall below the tolerance within a unit step. Where 
 positive, that is half the square of the Newton decrement, gᵀH⁻¹g/2, which has no units.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -25,6 +26,7 @@ from ncjax.optimize._newton import (
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._secant import Secant
 from ncjax.optimize._taylor import expand_with_extra
+from ncjax.runtime._trees import STATIC, pytree
 
 # After this many steps without progress, rounding error is taken to be the cause, and a point is
 # accepted if it is within STALLED_TOLERANCE times the tolerance.
@@ -41,19 +43,22 @@ MANY_ENTRIES = 40
 DEFERRED = -1
 
 
-class Limits(NamedTuple):
-    """When a search stops. The fields are scalar arrays, so a new value needs no compilation.
+@pytree
+class SearchSettings:
+    """How a search steps, and when it stops. A new value of a scalar array needs no compilation.
 
     Attributes:
         max_steps: The most steps from one start.
         tolerance: The least fall in `Problem.objective` that is worth another step.
         defers_restarts: Whether a problem that needs restarts is left unsolved, with DEFERRED for
             its steps. The caller can then batch such problems, and they hold up no others.
+        optimizer: Any optax optimiser.
     """
 
     max_steps: Array
     tolerance: Array
     defers_restarts: Array | None = None
+    optimizer: optax.GradientTransformation = dataclasses.field(default=newton(), metadata=STATIC)
 
 
 class Minimum(NamedTuple):
@@ -103,8 +108,7 @@ def minimise(
     problems: Problem,
     coordinates: Coordinates,
     wanted: Array,
-    optimizer: optax.GradientTransformation,
-    limits: Limits,
+    settings: SearchSettings,
 ) -> Minimum:
     """Minimise a batch of problems, each from the origin of its coordinates.
 
@@ -115,9 +119,9 @@ def minimise(
     was abandoned.
     """
     # A line search would pass an argument that it does not know on to the objective.
-    takes_hessian = optimizer is newton()
-    optimizer = optax.with_extra_args_support(optimizer)
-    dtype = limits.tolerance.dtype
+    takes_hessian = settings.optimizer is newton()
+    optimizer = optax.with_extra_args_support(settings.optimizer)
+    dtype = settings.tolerance.dtype
 
     def begin(free: Array) -> _StepState:
         origin = jnp.zeros(free.shape, dtype)
@@ -133,7 +137,7 @@ def minimise(
         return _StepState(nothing, origin, optimizer.init(origin), jnp.int32(0), secant)
 
     def unfinished(best: Minimum) -> Array:
-        return wanted & ~best.converged & ~best.abandoned & (best.evaluations <= limits.max_steps)
+        return wanted & ~best.converged & ~best.abandoned & (best.evaluations <= settings.max_steps)
 
     def advance(
         state: _StepState, problem: Problem, coordinates: Coordinates, active: Array
@@ -167,10 +171,11 @@ def minimise(
         idle = jnp.where(value + rounding_error(value) < best.value, 0, state.idle + 1)
         abandoned = jnp.where(moved, hopeless, best.abandoned | (best.evaluations == 0))
         last_step, fall = trust_step(model, 1.0)
-        tolerance = jnp.maximum(limits.tolerance, problem.rounding) / problem.count
+        tolerance = jnp.maximum(settings.tolerance, problem.rounding)
         if (most := problem.ridge_steps) is not None:
-            ridge = jnp.minimum(RIDGE_TOLERANCE * limits.tolerance, MOST_TOLERANCE) / problem.count
+            ridge = jnp.minimum(RIDGE_TOLERANCE * settings.tolerance, MOST_TOLERANCE)
             tolerance = jnp.maximum(tolerance, jnp.where(best.evaluations > most, ridge, 0))
+        tolerance /= problem.count
         close = fall < jnp.where(idle < PATIENCE, tolerance, STALLED_TOLERANCE * tolerance)
         converged = best.converged | (moved & close & ~abandoned)
         polished = converged & (jnp.max(jnp.abs(last_step)) < POLISH_LENGTH)

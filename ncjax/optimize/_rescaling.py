@@ -11,17 +11,17 @@ parameters only through a combination, or not at all, those scores are exactly c
 point, whereas the Hessian is singular only at the exact minimum.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from ncjax.numerics._elimination import factor_quadratic, restrict
 from ncjax.optimize._coordinates import Bounds, Coordinates, LinearAxis
-from ncjax.optimize._minimise import Limits, Minimum, minimise
+from ncjax.optimize._minimise import Minimum, SearchSettings, minimise
 from ncjax.optimize._newton import newton, rounding_error
 from ncjax.optimize._problem import Problem, SumProblem
 from ncjax.optimize._solution import Solution, covariance_root, report
@@ -186,8 +186,7 @@ def solve_rescaling(
     bounds: Bounds,
     start: Array,
     screened: Array,
-    optimizer: optax.GradientTransformation,
-    limits: Limits,
+    settings: SearchSettings,
 ) -> Solution:
     """Minimise a batch of problems whose parameters have unknown scales, each from one start.
 
@@ -200,11 +199,12 @@ def solve_rescaling(
         start: The starting values, (series, entries), as `moved_inside` gives them.
         screened: Each problem's status from the checks of its data, (series,). A problem with any
             status except CONVERGED keeps it, and is not searched.
-        optimizer: Any optax optimiser.
-        limits: When each search stops. `max_steps` counts the steps of all rounds together.
+        settings: The optimiser, and when each search stops. `max_steps` counts the steps of all
+            rounds together.
     """
     # Another optimiser would lose its memory at each round.
-    round_steps, eps = ROUND_STEPS if optimizer is newton() else limits.max_steps, epsilon(start)
+    round_steps = ROUND_STEPS if settings.optimizer is newton() else settings.max_steps
+    eps = epsilon(start)
 
     def take_round(search: _RescalingState) -> _RescalingState:
         """Measure the parameters' scales at each problem's latest point, and search on from it.
@@ -220,16 +220,16 @@ def solve_rescaling(
         has_collapsed = ~is_first & jnp.any(bounds.free & (scores.units < least), axis=1)
         drift = _within_range(scores.units, bounds) / _within_range(search.units, bounds)
         units_hold = jnp.all((drift < UNITS_DRIFT) & (drift > 1 / UNITS_DRIFT), axis=1)
-        left = limits.max_steps - jnp.maximum(search.steps, 0)
+        left = settings.max_steps - jnp.maximum(search.steps, 0)
         goes_on = jnp.where(last.converged, ~units_hold & (last.steps > 0), left > 0)
         wanted = search.wanted & (is_first | (goes_on & ~has_collapsed & ~last.abandoned))
 
         coordinates = jax.vmap(coordinates_in_units)(values, scores.units, bounds)
-        own_limits = limits._replace(max_steps=jnp.minimum(left, round_steps))
+        own_settings = dataclasses.replace(settings, max_steps=jnp.minimum(left, round_steps))
         in_units = _InUnits(
             problems, jnp.where(bounds.free, _within_range(scores.units, bounds), 0)
         )
-        minimum = minimise(in_units, coordinates, wanted, optimizer, own_limits)
+        minimum = minimise(in_units, coordinates, wanted, own_settings)
         # A round may end on a bound at which no other can begin.
         wanted &= is_first | ~minimum.abandoned
         judged = search._replace(
@@ -255,7 +255,7 @@ def solve_rescaling(
         has_collapsed=nothing,
     )
     ended = lax.while_loop(lambda search: jnp.any(search.wanted), take_round, first)
-    return jax.vmap(functools.partial(_solution, limits.tolerance))(
+    return jax.vmap(functools.partial(_solution, settings.tolerance))(
         problems, bounds, screened, ended
     )
 

@@ -10,6 +10,7 @@ So if a release runs into a singularity, a stage's minimum remains the solution,
 fits worse than the restricted models of its stages.
 """
 
+import dataclasses
 import functools
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -17,11 +18,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from ncjax.optimize._coordinates import Bounds
-from ncjax.optimize._minimise import DEFERRED, Limits, minimise
+from ncjax.optimize._minimise import DEFERRED, SearchSettings, minimise
 from ncjax.optimize._newton import newton, rounding_error
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._schedule import Attempt, Need, Stage, schedule_of
@@ -81,8 +81,7 @@ def solve(
     stages: Sequence[Stage],
     screened: Array,
     may_restart: Array,
-    optimizer: optax.GradientTransformation,
-    limits: Limits,
+    settings: SearchSettings,
 ) -> Solution:
     """Minimise a batch of problems from several starts, and return the best solution of each.
 
@@ -96,8 +95,7 @@ def solve(
         screened: Each problem's status from the checks of its data, (series,). A problem with any
             status except CONVERGED keeps it, and is not searched.
         may_restart: Whether each problem is allowed restarts, (series,).
-        optimizer: Any optax optimiser.
-        limits: When each search stops.
+        settings: The optimiser, and when each search stops.
     """
     inner = jax.vmap(lambda problem, bounds: problem.search_bounds(bounds))(problems, bounds)
     starts = [materialise(jnp.clip(stage.start, *inner)) for stage in stages]
@@ -116,10 +114,10 @@ def solve(
     def search(start: Array, attempt: Attempt, wanted: Array) -> Solution:
         ends = holding(start, attempt.held)
         coordinates = jax.vmap(lambda own, *rest: own.coordinates(*rest))(problems, start, ends)
-        tolerance = jnp.maximum(limits.tolerance, jnp.where(attempt.is_rough, ROUGH_TOLERANCE, 0))
-        own_limits = limits._replace(tolerance=tolerance)
-        minima = minimise(problems, coordinates, wanted, optimizer, own_limits)
-        solution_of = functools.partial(report, limits.tolerance)
+        tolerance = jnp.maximum(settings.tolerance, jnp.where(attempt.is_rough, ROUGH_TOLERANCE, 0))
+        own_settings = dataclasses.replace(settings, tolerance=tolerance)
+        minima = minimise(problems, coordinates, wanted, own_settings)
+        solution_of = functools.partial(report, settings.tolerance)
         return jax.vmap(solution_of)(problems, bounds, screened, coordinates, minima)
 
     if len(schedule) == 1:
@@ -129,7 +127,7 @@ def solve(
     first_full = next(i for i, attempt in enumerate(schedule) if not attempt.is_rough)
     count = jax.vmap(lambda problem: problem.count)(problems)
     useful = jax.vmap(lambda problem: problem.useful_restarts())(problems)
-    defers = False if limits.defers_restarts is None else limits.defers_restarts
+    defers = False if settings.defers_restarts is None else settings.defers_restarts
 
     def start_of(attempt: Attempt, lead: _Lead) -> Array:
         start = jnp.where(attempt.stage < 0, lead.values, jnp.stack(starts)[attempt.stage])
@@ -145,7 +143,7 @@ def solve(
         It is if it converged, or ran out of steps, unless Newton's method took NEWTON_STEPS or more
         without converging.
         """
-        is_lost = solution.steps >= NEWTON_STEPS if optimizer is newton() else False
+        is_lost = solution.steps >= NEWTON_STEPS if settings.optimizer is newton() else False
         return solution.status <= jnp.where(is_lost, Status.BOUNDARY, Status.MAX_STEPS)
 
     def next_lead(
@@ -173,7 +171,7 @@ def solve(
         attempt = Attempt._make(jnp.asarray(column)[state.next_attempt] for column in table)
         best = state.solution
         found = search(start_of(attempt, state.lead), attempt, state.wanted)
-        noise = count * rounding_error(found.objective / count) + SAME_MINIMUM * limits.tolerance
+        noise = count * rounding_error(found.objective / count) + SAME_MINIMUM * settings.tolerance
         held = jnp.sum(attempt.held[None] & bounds.free, axis=1, dtype=jnp.int32)
         # Of two searches that reach one minimum, the one that held fewer entries is preferred,
         # since it has more standard errors.

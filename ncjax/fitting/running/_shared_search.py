@@ -158,7 +158,7 @@ class SharedSearch:
         `position` is where the shared parameters were held for those fits, in the search's
         coordinates.
         """
-        xp, own = self.xp, self.job.limits.tolerance
+        xp, own = self.xp, self.job.settings.tolerance
         # Each series adds its own tolerance to the batch's, up to a limit.
         tolerance = xp.minimum(own * len(estimate.n_obs), xp.maximum(own, MOST_TOLERANCE))
         tolerance = xp.maximum(tolerance, added_up(estimate, profile_in(estimate).rounding ** 2))
@@ -183,7 +183,7 @@ class SharedSearch:
         rises += (slopes * (found.position - best.position)[None]).sum(axis=1)
         rise = added_up(new, where_usable(old, xp.where(xp.isfinite(rises), rises, 0)))
         rise += total_of(new).value - total_of(old).value
-        slack = self.job.limits.tolerance * len(rises) + added_up(old, profile_in(old).rounding)
+        slack = self.job.settings.tolerance * len(rises) + added_up(old, profile_in(old).rounding)
         return (rise < slack) & (2 * is_usable(new).sum() >= is_usable(old).sum())
 
     def _advance(self, state: _SharedState) -> _SharedState:

@@ -23,7 +23,7 @@ from ncjax.models._observations import Data, Observations
 from ncjax.models._parameters import Constraints
 from ncjax.models._solve import Method, fit_batch
 from ncjax.models._units import Estimate
-from ncjax.optimize._minimise import Limits
+from ncjax.optimize._minimise import SearchSettings
 from ncjax.optimize._newton import newton
 from ncjax.runtime._tiles import ByColumn, Window, stack_results
 from ncjax.runtime.eager._buffers import borrow_input, give_back
@@ -160,7 +160,7 @@ def _build(
     def fit_block(counts: Array, constants: Array, data: Data, tables: Array) -> Array:
         chunks, tiles, max_steps, defers = counts
         data = data._replace(covariates=jax.tree.map(ByColumn, data.covariates))
-        limits = Limits(max_steps=max_steps, tolerance=constants[0], defers_restarts=defers > 0)
+        settings = SearchSettings(max_steps, constants[0], defers > 0, optimizer or newton())
         chosen = model.with_constants(constants[1:first_of_prior])
         of_prior = jnp.tile(constants[None, first_of_prior:], (geometry.lanes, 1))
 
@@ -168,8 +168,7 @@ def _build(
             window = Window(width=geometry.width, count=tiles, start=index * tiles * geometry.width)
             rows = Constraints._make(lax.dynamic_index_in_dim(tables, index, 2, keepdims=False))
             observations = Observations(data, window, are_gaps_marked=_marks_gaps(model, data))
-            search = optimizer or newton()
-            estimate, _ = fit_batch(chosen, search, limits, observations, rows, method, [of_prior])
+            estimate, _ = fit_batch(chosen, settings, observations, rows, method, [of_prior])
             avals.append(
                 jax.tree.map(lambda a: jax.ShapeDtypeStruct(a.shape[1:], a.dtype), estimate)
             )
@@ -223,10 +222,10 @@ class TiledRunner:
     def __init__(self, job: Job, may_defer: bool = True) -> None:
         self._job, self._class, self._may_defer = job, SizeClass.of(job), may_defer
         (model, constants), event_shapes = self._class.model.template(), self._class.event_shapes
-        numbers: list = [job.limits.tolerance, *constants, *job.hyperparameters]
+        numbers: list = [job.settings.tolerance, *constants, *job.hyperparameters]
         self._constants = np.concatenate(numbers, axis=None).astype(job.dtype)
         self._geometry = functools.partial(_Geometry.for_length, model, event_shapes, job.dtype)
-        optimizer = None if job.optimizer is newton() else job.optimizer
+        optimizer = None if job.settings.optimizer is newton() else job.settings.optimizer
         self.blocks = self._cut(job.lengths)
         self._recipes = {
             geometry: (model, optimizer, geometry, event_shapes, job.dtype, job.method)
@@ -298,7 +297,7 @@ class TiledRunner:
             _fill_lanes(np.asarray(table), places, 1)
         is_large = len(self._job.data.values) > FEWEST_DEFERRING * lanes
         defers = self._may_defer and lanes > 1 and is_large
-        counts = np.array([chunks, tiles, self._job.limits.max_steps, defers], np.int32)
+        counts = np.array([chunks, tiles, self._job.settings.max_steps, defers], np.int32)
         fitter = self._fitters[geometry]
         buffers = jax.tree.map(buffer_of, data, geometry.buffer_shapes(self._class.event_shapes))
         flat = np.asarray(fitter.program(counts, self._constants, buffers, tables))

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 from jax.experimental.layout import Layout, with_layout_constraint
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
@@ -21,7 +20,7 @@ from ncjax.models._parameters import Constraints
 from ncjax.models._solve import Fitted, Method, differentiable_estimate, fit_batch
 from ncjax.models._units import Estimate
 from ncjax.numerics._derivatives import with_derivatives_of
-from ncjax.optimize._minimise import Limits
+from ncjax.optimize._minimise import SearchSettings
 from ncjax.optimize._solution import Solution
 from ncjax.runtime._chunks import ACCELERATOR_BYTES
 from ncjax.runtime._devices import on_plain_arrays
@@ -50,7 +49,7 @@ class _SeriesInputs(NamedTuple):
     Attributes:
         data: The observations. `data.values` is the first leaf, and always has a row per series.
         constraints: The bounds and starts, in the caller's units.
-        limits: The step limit and tolerance, which are the same in every row.
+        settings: The optimiser, step limit and tolerance, which are the same in every row.
         captured: The traced values that a user's functions close over, with one row.
         hyperparameters: The numbers that parameterise the priors, with one row.
         solutions: The searches' solutions in standard units, or None if they are not known.
@@ -58,7 +57,7 @@ class _SeriesInputs(NamedTuple):
 
     data: Data
     constraints: Constraints
-    limits: Limits
+    settings: SearchSettings
     captured: Any
     hyperparameters: Any
     solutions: Solution | None = None
@@ -116,13 +115,12 @@ def _by_series(mesh: Mesh) -> NamedSharding:
     return NamedSharding(mesh, PartitionSpec(mesh.axis_names))
 
 
-@jax.jit(static_argnums=(0, 1, 2, 3))
+@jax.jit(static_argnums=(0, 1, 2))
 def _traced_fit(
     model: BaseModel,
-    optimizer: optax.GradientTransformation,
     mesh: Mesh | None,
     method: Method,
-    limits: Limits,
+    settings: SearchSettings,
     data: Data,
     constraints: Constraints,
     captured: Any,
@@ -146,7 +144,7 @@ def _traced_fit(
         return Observations(jax.tree.map(lengthen, rows.data), window, captured=rows.captured)
 
     def search(rows: _SeriesInputs) -> Fitted:
-        limits = jax.tree.map(lambda limit: limit.max(initial=0), rows.limits)
+        settings = jax.tree.map(lambda leaf: leaf.max(initial=0), rows.settings)
         if model.fits_series_singly:
             # Scans prefer time as the outermost axis, so a GPU would otherwise transpose all the
             # data.
@@ -154,7 +152,7 @@ def _traced_fit(
             values = with_layout_constraint(rows.data.values, by_rows)
             rows = rows._replace(data=rows.data._replace(values=values))
         given = observed(rows), rows.constraints, method, rows.hyperparameters
-        return fit_batch(model, optimizer, limits, *given)
+        return fit_batch(model, settings, *given)
 
     def differentiable(rows: _SeriesInputs) -> Estimate:
         solutions = rows.solutions or search(lax.stop_gradient(rows)).standard
@@ -170,7 +168,7 @@ def _traced_fit(
         again = functools.partial(_over_series, differentiable, chunk)
         return with_derivatives_of(again, estimate, rows)
 
-    common = limits, captured, hyperparameters
+    common = settings, captured, hyperparameters
     if mesh is None:
         return on_one_device(common, (data, constraints))
     count, spec, whole = len(data.values), _by_series(mesh).spec, PartitionSpec()
@@ -241,7 +239,7 @@ def run_traced(job: Job, block: Block, data: Data, constraints: Constraints) -> 
     The estimates are NumPy arrays if the job's arrays are untraced and on the host, and otherwise
     are differentiable JAX arrays.
     """
-    fit = functools.partial(_traced_fit, job.model, job.optimizer, job.mesh, job.method, job.limits)
+    fit = functools.partial(_traced_fit, job.model, job.mesh, job.method, job.settings)
     common = job.captured, job.hyperparameters
     if not job.is_on_host:
         fields: Any = zip(data[1:], job.data[1:], job.is_broadcast[1:], strict=True)

@@ -7,7 +7,6 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array, lax
 
 from ncjax.distributions._univariate import UnivariateDistribution
@@ -21,7 +20,7 @@ from ncjax.models.curves._pilot import find_pilot
 from ncjax.models.curves._problem import CurveProblem, CurveResiduals
 from ncjax.models.independent._model import IndependentModel
 from ncjax.optimize._coordinates import Bounds
-from ncjax.optimize._minimise import Limits
+from ncjax.optimize._minimise import SearchSettings
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._rescaling import moved_inside
 from ncjax.optimize._schedule import Stage
@@ -163,8 +162,7 @@ class CurveModel(WholeSeriesModel):
         problems: Problem,
         constraints: Constraints,
         screened: Array,
-        optimizer: optax.GradientTransformation,
-        limits: Limits,
+        settings: SearchSettings,
     ) -> Solution:
         size, is_scale = len(self.curve.names), self.layout.mask(Kind.SCALE)
 
@@ -175,9 +173,8 @@ class CurveModel(WholeSeriesModel):
                 bounds,
                 moved_inside(constraints.init[:size], bounds),
                 jnp.max(constraints.init[is_scale]),
-                limits._replace(
-                    max_steps=jnp.where(screened == Status.CONVERGED, limits.max_steps, 0)
-                ),
+                jnp.where(screened == Status.CONVERGED, settings.max_steps, 0),
+                settings.tolerance,
                 self.noise.has_poles,
             )
             add = functools.partial(dataclasses.replace, pilot=pilot)
@@ -192,7 +189,7 @@ class CurveModel(WholeSeriesModel):
             for start, r in zip(starts, self.noise.start_rules, strict=True)
         ]
         never = jnp.zeros(screened.shape, bool)
-        found = solve(problems, bounds, stages, status, never, optimizer, limits)
+        found = solve(problems, bounds, stages, status, never, settings)
         assert curves.pilot is not None
         undetermined = jnp.pad(curves.pilot.undetermined, [(0, 0), (0, len(is_scale) - size)])
         return found._replace(

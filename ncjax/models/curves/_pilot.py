@@ -15,7 +15,6 @@ from jax import Array, lax
 from ncjax.numerics._elimination import factor_quadratic
 from ncjax.optimize._coordinates import Bounds
 from ncjax.optimize._marquardt import MarquardtState, Residuals, descend, initial_marquardt_state
-from ncjax.optimize._minimise import Limits
 from ncjax.optimize._rescaling import COLLINEAR_ROUNDINGS
 from ncjax.runtime._dtypes import epsilon
 from ncjax.runtime._logarithm import log1p
@@ -111,7 +110,8 @@ def find_pilot(
     bounds: Bounds,
     start: Array,
     noise_scale: Array,
-    limits: Limits,
+    max_steps: Array,
+    tolerance: Array,
     has_fat_tails: bool,
 ) -> Pilot:
     """Find the preliminary fit of one curve, as the best of several searches.
@@ -125,7 +125,8 @@ def find_pilot(
         start: The caller's start, within the bounds.
         noise_scale: The caller's start for the noise's scale, or NaN. If the residuals at `start`
             are no larger, the start is an earlier fit, and the pilot stays there.
-        limits: The fit's limits. With no steps, the curve is not searched.
+        max_steps: The most steps of each search. With none, the curve is not searched.
+        tolerance: The fit's tolerance, in log-likelihood.
         has_fat_tails: Whether the noise can be anything but normal.
     """
     plans = _FOR_FAT_TAILS if has_fat_tails else _FOR_NORMAL
@@ -136,7 +137,7 @@ def find_pilot(
     inverse_df = jnp.clip((count - free) / (2 * free), epsilon(start), 1 / LEAST_DF)
     first = initial_marquardt_state(residuals, start)
     stays = (first.scale < noise_scale) & has_fat_tails
-    tolerance = ROUGH_TOLERANCE if has_fat_tails else FINE_SHARE * limits.tolerance
+    tolerance = jnp.full_like(count, ROUGH_TOLERANCE if has_fat_tails else FINE_SHARE * tolerance)
 
     def cost(end: MarquardtState) -> Array:
         """Minus the log-likelihood at `end`, plus any priors' penalty, up to a constant."""
@@ -164,11 +165,9 @@ def find_pilot(
             steps=first.steps,
             converged=first.converged,
         )
-        most = jnp.where(
-            wanted, jnp.minimum(limits.max_steps, jnp.where(stays, 1, limits.max_steps)), 0
-        )
-        own = Limits(most, jnp.asarray(tolerance, start.dtype))
-        end = descend(residuals, bounds, jnp.where(plan.is_robust, inverse_df, 0), own, begun)
+        most = jnp.where(wanted, jnp.where(stays, jnp.minimum(max_steps, 1), max_steps), 0)
+        own_inverse_df = jnp.where(plan.is_robust, inverse_df, 0)
+        end = descend(residuals, bounds, own_inverse_df, most, tolerance, begun)
         wins = wanted & counts & ((found := cost(end)) + tolerance < least)
         return (
             end,

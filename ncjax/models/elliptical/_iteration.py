@@ -6,12 +6,12 @@ Maximising the likelihood itself in those few parameters, as in ECME (Liu and Ru
 the slowest directions of plain reweighting.
 """
 
+import dataclasses
 import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 
 from ncjax.models._observations import Observations, Tile, is_missing
@@ -22,7 +22,7 @@ from ncjax.models._units import Estimate
 from ncjax.models.elliptical._frame import WhiteningFrame, squared_distances
 from ncjax.models.elliptical._radius import pull
 from ncjax.models.independent._model import IndependentModel
-from ncjax.optimize._minimise import Limits
+from ncjax.optimize._minimise import SearchSettings
 from ncjax.optimize._solution import Solution, blank_solutions
 from ncjax.optimize._status import Status, first_status
 from ncjax.runtime._dtypes import epsilon
@@ -108,7 +108,7 @@ def _distances(frame: WhiteningFrame, observations: Observations, wanted: Array)
 
 def _advance(
     radial: IndependentModel,
-    limits: Limits,
+    settings: SearchSettings,
     state: AscentState,
     found: Estimate,
     observations: Observations,
@@ -128,7 +128,7 @@ def _advance(
 
     typical = (rough_median(distances, lambda tile: tile.values) / scale) ** 2 / p
     thinnest = jnp.min(jnp.diagonal(moved.factor)) ** 2 * typical
-    close = GAIN_TO_COME * gain * found.n_obs < limits.tolerance
+    close = GAIN_TO_COME * gain * found.n_obs < settings.tolerance
     close |= gain < (FLAT_WIDTH * epsilon(gain) * p) ** 2
     status = first_status(
         (Status.DEGENERATE, solution.status > Status.MAX_STEPS),
@@ -136,7 +136,7 @@ def _advance(
         (Status.MAX_STEPS, ~close),
         (solution.status, True),
     )
-    going = (status == Status.MAX_STEPS) & (state.steps + 1 < limits.max_steps)
+    going = (status == Status.MAX_STEPS) & (state.steps + 1 < settings.max_steps)
     root = solution.covariance_root.at[0].divide(scale)
     return AscentState(
         frame=jax.tree.map(functools.partial(jnp.where, going), moved, frame),
@@ -152,8 +152,7 @@ def climb(
     observations: Observations,
     constraints: Constraints,
     screened: Array,
-    optimizer: optax.GradientTransformation,
-    limits: Limits,
+    settings: SearchSettings,
 ) -> AscentState:
     """Fit a multivariate law to each standardised series of a batch, and return the final states.
 
@@ -166,15 +165,17 @@ def climb(
     bounds = jax.vmap(functools.partial(_radial_constraints, layout))(constraints, frames.turns)
 
     def unfinished(state: AscentState) -> Array:
-        return (state.status == Status.MAX_STEPS) & (state.steps < jnp.maximum(limits.max_steps, 1))
+        has_steps_left = state.steps < jnp.maximum(settings.max_steps, 1)
+        return (state.status == Status.MAX_STEPS) & has_steps_left
 
     def step(state: AscentState) -> AscentState:
         active = unfinished(state)
         distances = jax.vmap(_distances)(state.frame, observations, active)
         warm = bounds._replace(init=state.radial.values)
-        own_limits = limits._replace(defers_restarts=None)  # This search counts its own steps.
-        found = fit_batch(radial, optimizer, own_limits, distances, warm).estimate
-        advance = jax.vmap(functools.partial(_advance, radial, limits))
+        # This search counts its own steps, so it could not report a deferral.
+        own_settings = dataclasses.replace(settings, defers_restarts=None)
+        found = fit_batch(radial, own_settings, distances, warm).estimate
+        advance = jax.vmap(functools.partial(_advance, radial, settings))
         new = advance(state, found, observations, distances)
         return jax.tree.map(functools.partial(jax.vmap(jnp.where), active), new, state)
 

@@ -8,7 +8,6 @@ from typing import ClassVar, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from ncjax.distributions._base import Distribution
@@ -25,7 +24,7 @@ from ncjax.models.elliptical._radius import nc_radius, normal_t_radius, student_
 from ncjax.models.independent._families import NC_MODELS, NORMAL_T_DF, STUDENT_DF
 from ncjax.models.independent._model import IndependentModel
 from ncjax.optimize._coordinates import Bounds
-from ncjax.optimize._minimise import Limits
+from ncjax.optimize._minimise import SearchSettings
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._solution import Solution
 from ncjax.runtime._sums import dot
@@ -119,15 +118,14 @@ class EllipticalModel(BaseModel):
         problems: Problem,
         constraints: Constraints,
         screened: Array,
-        optimizer: optax.GradientTransformation,
-        limits: Limits,
+        settings: SearchSettings,
     ) -> Solution:
         radial = dataclasses.replace(
             self.radius(self.dimension, self.layout[2:]),
             constrained=frozenset({"scale"} if self.has_fixed_factor else ()),
         )
         observations = series.observations
-        ends = climb(self.layout, radial, observations, constraints, screened, optimizer, limits)
+        ends = climb(self.layout, radial, observations, constraints, screened, settings)
         return jax.vmap(functools.partial(self._solution, radial))(ends, observations, problems)
 
     def _solution(

@@ -8,7 +8,6 @@ from typing import Any, Self, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from ncjax.distributions._constraints import unchecked
@@ -22,7 +21,7 @@ from ncjax.models.user._batch import for_mapping, is_pytree, unwrapped
 from ncjax.models.user._definition import Model, range_of
 from ncjax.models.user._problem import FilledSeries, UserProblem, log_likelihoods
 from ncjax.optimize._coordinates import Bounds
-from ncjax.optimize._minimise import Limits
+from ncjax.optimize._minimise import SearchSettings
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._rescaling import moved_inside, solve_rescaling
 from ncjax.optimize._solution import Solution
@@ -142,8 +141,7 @@ class UserModel(WholeSeriesModel):
         problems: Problem,
         constraints: Constraints,
         screened: Array,
-        optimizer: optax.GradientTransformation,
-        limits: Limits,
+        settings: SearchSettings,
     ) -> Solution:
         problems = cast(UserProblem, problems)  # A `Posterior` has its likelihood's attributes.
 
@@ -164,7 +162,7 @@ class UserModel(WholeSeriesModel):
             return jnp.where(is_spoiled, jnp.int32(Status.INVALID_START), found.status)
 
         start = moved_inside(jax.vmap(start_of)(series, problems, constraints), constraints.bounds)
-        found = solve_rescaling(problems, constraints.bounds, start, screened, optimizer, limits)
+        found = solve_rescaling(problems, constraints.bounds, start, screened, settings)
         if self.has_state or not self.has_covariates:
             return found
         return found._replace(status=jax.vmap(status_of)(series, problems, found, start))

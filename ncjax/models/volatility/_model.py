@@ -8,7 +8,6 @@ from typing import Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from ncjax.distributions._constraints import NOT_NEGATIVE, POSITIVE, unchecked
@@ -26,7 +25,7 @@ from ncjax.models.volatility._recursion import Dynamics
 from ncjax.models.volatility._region import TIED, Region, box, is_empty
 from ncjax.models.volatility._shocks import Shock
 from ncjax.optimize._coordinates import Bounds
-from ncjax.optimize._minimise import Limits
+from ncjax.optimize._minimise import SearchSettings
 from ncjax.optimize._problem import Problem
 from ncjax.optimize._schedule import Stage
 from ncjax.optimize._search import solve
@@ -143,15 +142,14 @@ class GarchModel(BaseModel):
         problems: Problem,
         constraints: Constraints,
         screened: Array,
-        optimizer: optax.GradientTransformation,
-        limits: Limits,
+        settings: SearchSettings,
     ) -> Solution:
         starts = jax.vmap(lambda own, init: own.start(0, init))(problems, constraints.init)
         stages, bounds = [Stage(starts, self.layout.mask())], self.searched(constraints.bounds)
         # Local maxima differ in the recursion's parameters, so only a start for those picks one.
         recursion = self.layout.mask("omega", "arch", "garch", "leverage")
         unguided = jnp.all(jnp.isnan(constraints.init) | ~recursion[None], axis=1)
-        return solve(problems, bounds, stages, screened, unguided, optimizer, limits)
+        return solve(problems, bounds, stages, screened, unguided, settings)
 
     def finished(self, problem: Problem, estimate: Estimate) -> Estimate:
         assert isinstance(problem, GarchProblem)

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ncjax.fitting._entries import EntryNames
-from ncjax.fitting._options import Options, by_entry
+from ncjax.fitting.reading._options import Options, by_entry
 from ncjax.inputs._numbers import Numbers, as_numbers, stays_on_device
 from ncjax.models._parameters import Entry, Params
 from ncjax.models._posterior import Prior

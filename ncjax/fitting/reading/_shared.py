@@ -7,7 +7,7 @@ import numpy as np
 
 from ncjax.fitting._entries import EntryNames
 from ncjax.fitting._job import Job
-from ncjax.fitting._options import Options, by_entry
+from ncjax.fitting.reading._options import Options, by_entry
 from ncjax.models._model import Design
 from ncjax.models._parameters import Kind, Parameter
 from ncjax.models._units import Estimate
