@@ -21,6 +21,7 @@ from arch import arch_model
 import ncjax
 from benchmarks.timing import heading, own_memory, race, row, seconds, watch
 
+PEERS = ["arch", "scivol"] if importlib.util.find_spec("scivol") else ["arch"]
 # The peers fit one series at a time, so a few give their rate.
 PEER_SERIES = 32
 
@@ -52,10 +53,10 @@ def against_peers(name, y):
     few = y[:: len(y) // PEER_SERIES][:PEER_SERIES]
     calls = {family: functools.partial(ncjax.garch.fit, y, family) for family in ("t", "nc2")}
     calls["arch"] = lambda: len(by_arch(few))
-    if importlib.util.find_spec("scivol"):
+    if "scivol" in PEERS:
         calls["scivol"] = lambda: len(by_scivol(few))
     times = race(calls, 3)
-    peers = [times.get(peer, np.nan) / len(few) for peer in ("arch", "scivol")]
+    peers = [times[peer] / len(few) for peer in PEERS]
     for family in ("t", "nc2"):
         own = times[family] / len(y)
         ratios = (f"{peer / own:.1f}× ({1e3 * peer:.1f} ms)" for peer in peers)
@@ -110,7 +111,7 @@ def main():
     if options.first:
         return first_calls(options.first)
     warnings.simplefilter("ignore")
-    heading("Data", "Shocks", "ms a series", "Against `arch`", "Against `scivol`")
+    heading("Data", "Shocks", "ms a series", *(f"Against `{peer}`" for peer in PEERS))
     against_peers("512 × 2,000, simulated", simulated(512, 2000))
     if options.closes:
         closes = pd.read_csv(options.closes, index_col=0).dropna(axis=1).to_numpy().T
