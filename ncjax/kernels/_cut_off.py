@@ -231,7 +231,8 @@ class NormalTKernel(CutOffKernel):
         gain = by_power(self.df)
         if derivatives:
             gain = jnp.maximum(gain, jnp.minimum(by_power(self.df - 4), DERIVATIVE_REACH**2))
-        gain = jnp.minimum(jnp.minimum(2 * fall / self.beta, gain), largest(x) / HEADROOM)
+        by_cut_off = 2 * fall / jnp.abs(self.beta)  # β = −0 must give +∞ too.
+        gain = jnp.minimum(jnp.minimum(by_cut_off, gain), largest(x) / HEADROOM)
         # √(x² + g) − x, without its cancellation.
         return gain / (x + jnp.sqrt(x * x + gain))
 
@@ -263,7 +264,7 @@ class NormalTKernel(CutOffKernel):
         root = jnp.sqrt(pull * (pull - 8 * beta))
         # β times one root. The other comes from their product, (β + P)/β, and does not cancel.
         scaled_root = pull / 2 - beta + jnp.where(pull < 0, -root, root) / 2
-        ends = (beta + pull) / scaled_root, scaled_root / beta
+        ends = (beta + pull) / scaled_root, scaled_root / jnp.abs(beta)
         ends = jnp.minimum(*ends) / c, jnp.maximum(*ends) / c
         lower, upper = (jnp.sqrt(jnp.where((end > 0) & (c > 0), end, 0)) for end in ends)
         return lower, upper

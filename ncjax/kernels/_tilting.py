@@ -98,7 +98,7 @@ def fourier_integral(kernel: Kernel, log_mass: Array, t: Array) -> Array:
     between the positive axis and `RAY`. So by Cauchy's theorem both paths give the same complex
     number.
     """
-    fixed, frequency = lax.stop_gradient((kernel, t))
+    fixed, frequency = lax.stop_gradient((kernel, jnp.abs(t)))  # At −0 the reach would be −∞.
     origin = kernel.origin
     # The integrand ends with the kernel, or with |exp(itx)| = exp(−t·Im x) if that is sooner.
     reach = jnp.minimum(

@@ -64,6 +64,13 @@ def test_nc1_formulas():
     )
 
 
+def test_minus_zero_is_zero():
+    """A reflected law's characteristic function at 0 asks for its base's at −0."""
+    assert_allclose(ncjax.NC(1, 0.3).characteristic_function(-0.0), 1, atol=1e-14)
+    law, student = ncjax.NormalT(2.5, -0.0), stats.t(2.5, scale=2.5**-0.5)
+    assert_allclose([law.cdf(0.5), law.icdf(0.3)], [student.cdf(0.5), student.ppf(0.3)], 1e-10)
+
+
 def test_nc1_far_tail_and_slopes():
     assert_allclose(ncjax.NC(1, 0.3).icdf(1e-300), -67.2724872845, rtol=1e-11)
     slopes = jax.jit(jax.grad(lambda beta, x: ncjax.NC(1, beta).cdf(x), (0, 1)))
