@@ -1,5 +1,6 @@
 """The laws of other libraries come back from a batch of fits with each series' own parameters."""
 
+import dataclasses
 import pickle
 from typing import NamedTuple
 
@@ -27,6 +28,24 @@ class Shifted(NamedTuple):
 
     def sample(self, key, shape=()):
         return self.loc + self.scale * jax.random.normal(key, shape + self.loc.shape)
+
+
+def test_a_batchs_shape_does_not_depend_on_the_order_of_leaves():
+    """NumPyro's order follows Python's hash seed, so a pickle may open with another."""
+    laws = jax.vmap(lambda *p: for_mapping(Shifted(*p), (3,)))(np.ones((2, 3)), np.ones(2))
+    reordered = dataclasses.replace(laws, stacked=Shifted(*laws.stacked[::-1]))
+    assert laws.batch_shape == reordered.batch_shape == (2, 3)
+
+
+def test_a_traced_fit_gives_a_laws_constant_as_an_array():
+    model = ncjax.Model(lambda p, x: Shifted(2.0, p["scale"]), {"scale": 1.0})
+
+    def constant(y):
+        loc = ncjax.fit(y, model).distribution.loc
+        assert isinstance(loc, jax.Array)
+        return loc
+
+    assert jax.eval_shape(constant, np.zeros(50)).shape == ()
 
 
 def test_leaves_of_several_ranks_line_up():

@@ -33,19 +33,20 @@ class LawBatch:
 
     Attributes:
         stacked: One law, with the mapped axes in front of each of its leaves.
-        first_rank: The rank of that law's first leaf, without those axes.
+        least_rank: The least rank among that law's leaves, without those axes. No one leaf could
+            serve, since NumPyro orders them differently in each process.
         own_shape: The batch shape of that law itself, which follows the mapped axes.
     """
 
     stacked: Any
-    first_rank: int = dataclasses.field(metadata=STATIC)
+    least_rank: int = dataclasses.field(metadata=STATIC)
     own_shape: Shape = dataclasses.field(metadata=STATIC)
 
     @property
     def mapped_shape(self) -> Shape:
         """The shape of the leading axes that `vmap` has added."""
-        first = jax.tree.leaves(self.stacked)[0]
-        return first.shape[: first.ndim - self.first_rank]
+        shape = min(map(jnp.shape, jax.tree.leaves(self.stacked)), key=len)
+        return shape[: len(shape) - self.least_rank]
 
     @property
     def batch_shape(self) -> Shape:
@@ -104,7 +105,7 @@ def for_mapping(law: Any, batch_shape: Shape) -> Any:
     """
     if isinstance(law, Batch):
         return law
-    return LawBatch(law, jnp.ndim(jax.tree.leaves(law)[0]), batch_shape)
+    return LawBatch(law, min(map(jnp.ndim, jax.tree.leaves(law))), batch_shape)
 
 
 def unwrapped(laws: Any) -> Any:

@@ -316,6 +316,7 @@ def map_user_function(function: Callable[..., Any], rank: int, *arguments: Any) 
         for _ in shape:
             each = jax.vmap(each)
         results = each([jnp.broadcast_to(a, shape + a.shape[rank:]) for a in leaves])
+        results = [*map(jnp.asarray, results)]  # A trace gives a constant as a Python number.
     return jax.tree.unflatten(jax.tree.structure(result), results)
 
 
