@@ -19,7 +19,7 @@ from ncjax.models._observations import Data
 from ncjax.models._parameters import Params
 
 # Values copied at once: 8 MB of float64.
-BLOCK_VALUES = 2**20
+COPIED_VALUES = 2**20
 
 
 def rows_of(
@@ -33,14 +33,14 @@ def rows_of(
 def blocks_of(job: Job, dtype: DTypeLike, xp: ModuleType = np) -> Iterator[tuple[slice, Data]]:
     """Yield each block of the job's series: its slice of the batch, and a copy of its data.
 
-    Series of unequal lengths come one at a time, and are padded only if the model needs that. An
-    empty batch gives one empty block.
+    Series of unequal lengths are padded with NaN to the longest in their block, or in the job if
+    the model needs that. An empty batch gives one empty block.
     """
-    lengths, is_ragged = job.lengths, isinstance(job.data.values, list)
-    size = 1 if is_ragged else max(BLOCK_VALUES // int(lengths.max(initial=1)), 1)
+    lengths = job.lengths
+    size = max(COPIED_VALUES // int(lengths.max(initial=1)), 1)
     for first in range(0, max(len(lengths), 1), size):
         series = slice(first, first + size)
-        length = int(lengths[first]) if is_ragged else 0
+        length = int(lengths[series].max(initial=0))
         copies = [a if a is None else padded(a[series], dtype, xp, length) for a in job.data]
         yield series, Data._make(copies)
 

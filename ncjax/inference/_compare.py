@@ -1,5 +1,6 @@
 """`compare`: several families fitted to the same series, as in the paper's sensitivity analysis."""
 
+import contextlib
 import dataclasses
 import itertools
 import warnings
@@ -242,12 +243,14 @@ def _is_discrete(call: Call) -> bool:
     """Whether the call fits counts by a user's law that `is_discrete`, as NumPyro's may be."""
     if not isinstance(definition := call.recipe.definition, Model):
         return False
-    # Fractions are not counts, and spare most models a trace that would slow a small call.
+    # Tracing the law would slow a small call, so it is skipped if the first series has a fraction.
     if call.job.is_on_host and np.any(np.floor(first := call.panel.rows[:1]) < first):
         return False
 
     def if_discrete(law: Any, y: Array) -> Array | None:
-        return y if getattr(law, "is_discrete", False) else None
+        with contextlib.suppress(NotImplementedError):  # NumPyro cannot tell for every support.
+            return y if getattr(law, "is_discrete", False) is True else None
+        return None
 
     def probe(params: Params, y: Array, x: Array | None) -> Array | None:
         return over_laws(definition, if_discrete, params, y, x, jnp.isnan(y))

@@ -188,13 +188,27 @@ def test_the_test_takes_windows_a_block_at_a_time(monkeypatch):
         return statistic(model, params, data)
 
     monkeypatch.setattr(_goodness, "_statistic", watched)
-    monkeypatch.setattr(_blocks, "BLOCK_VALUES", 900)
+    monkeypatch.setattr(_blocks, "COPIED_VALUES", 900)
     monkeypatch.setattr(_simulation, "BLOCK_VALUES", 900)
     y = pd.Series(HEIGHTS, np.arange(1, 101))
     found = ncjax.goodness_of_fit(y, "normal", KEY, draws=9, window=90)
     assert max(sizes) <= 900
     last = ncjax.goodness_of_fit(HEIGHTS[10:], "normal", KEY, draws=9)
     assert_allclose(found[100].statistic, last.statistic, rtol=1e-6)
+
+
+def test_ragged_series_are_tested_together(monkeypatch):
+    shapes, statistic = [], _goodness._statistic
+
+    def watched(model, params, data):
+        shapes.append(data.values.shape)
+        return statistic(model, params, data)
+
+    series = [HEIGHTS[:length] for length in (40, 100, 70)]
+    alone = [ncjax.goodness_of_fit(each, "normal", KEY, draws=9).statistic for each in series]
+    monkeypatch.setattr(_goodness, "_statistic", watched)
+    assert_allclose(ncjax.goodness_of_fit(series, "normal", KEY, draws=9).statistic, alone, 1e-6)
+    assert (3, 100) in shapes
 
 
 def test_no_refits_give_no_p_value():

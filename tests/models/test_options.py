@@ -14,6 +14,8 @@ from scipy import stats
 
 import ncjax
 from ncjax import Status
+from ncjax.fitting._fit import read_call
+from ncjax.inference import _compare
 from ncjax.models._model import Design
 from ncjax.models._observations import Data
 from ncjax.models.user._model import UserModel
@@ -155,6 +157,14 @@ def test_a_comparison_of_masses_with_densities_warns(rng):
     assert caught[0].filename == __file__
     ncjax.compare(y, [poisson, ncjax.Model(poisson.law, {"b": 0.1})], covariates=x)
     ncjax.compare(y, ["nc2", ar1()])  # Densities may be compared on counts.
+
+    class OfUnknownSupport(dist.Normal):
+        @property
+        def is_discrete(self):
+            raise NotImplementedError
+
+    unknown = ncjax.Model(lambda p, x: OfUnknownSupport(p["loc"], 2.0), {"loc": 0.0})
+    assert not _compare._is_discrete(read_call(y, unknown))
 
 
 def test_a_profile_is_the_exact_one(rng):
