@@ -205,7 +205,11 @@ def _parser() -> argparse.ArgumentParser:
         metavar="FILE",
         help="a file of series names and amounts held: also report that portfolio's risk",
     )
-    add("--as-of", metavar="DATE", help="use no row after this day, such as 2024-01-31")
+    add(
+        "--as-of",
+        metavar="DATE",
+        help="use no row after this day, such as 2024-01-31, or after a row's time as written",
+    )
     add(
         "--horizon",
         type=_horizon,

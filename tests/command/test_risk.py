@@ -190,6 +190,7 @@ def test_as_of_uses_no_later_row(run, form):
     assert run(PAIR, "--format", "csv", "--as-of", "2023-01-08", date_format=form).out == cut
     assert pd.Timestamp("2023-01-06").strftime(form) in cut
     assert "begins on" in run(PAIR, "--as-of", "2019-01-01", status=2, date_format=form).err
+    assert "no row has" in run(PAIR, "--as-of", "20230108", status=2, date_format=form).err
 
 
 def test_stale_prices_are_flagged(run):

@@ -39,8 +39,8 @@ class Timeline(NamedTuple):
         if self.dates is None or day is None:
             example = "a day such as 2024-01-31, or " * (self.dates is not None)
             raise InputError(
-                f"--as-of takes {example}a time as it is in the file, such as "
-                f"{self.labels[-1]!r}, but is {text!r}"
+                f"no row has the time {text!r}: --as-of takes {example}a row's time as it is in "
+                f"the file, such as {self.labels[-1]!r}"
             )
         if not len(before := np.flatnonzero(self.dates.normalize() <= day)):
             raise InputError(f"--as-of is {text}, but the file begins on {self.labels[0]}")
