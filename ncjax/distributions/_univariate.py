@@ -9,7 +9,8 @@ A new law declares its parameters (see `Distribution`), and states:
 
 The tails take a side because each is accurate only where it is small: 1 − cdf rounds to zero.
 Draws come from the quantile, and all else from the general methods of `integrals`. A law overrides
-any of these for which it has a better formula.
+any of these for which it has a better formula: for its transforms, `_log_mgf` and
+`_characteristic_function`, which get only a finite t.
 
 A method under `@law_method` takes anything array-like. An undecorated private one is a bare
 formula, to be called from a decorated one: its arrays already have one dtype and the batch's rank.

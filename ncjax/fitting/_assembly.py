@@ -93,8 +93,8 @@ def _fields(
     counted = _counted(sharing, lower != upper, failed, values.dtype)
     root = solution.covariance_root * _corrections(model, sharing, counted, estimate.n_obs, failed)
     root = xp.where(known[..., None], root, 1)
-    # The squares of tiny errors would underflow. A maximum's derivative is 0/0 if XLA rounds two
-    # copies of its argument differently.
+    # Each row is divided by its size, since the squares of tiny errors would underflow. The size is
+    # held constant: a maximum's derivative is 0/0 if XLA rounds two copies of a value differently.
     size = without_gradient(xp.max(xp.abs(root), axis=-1))
     stderr = size * xp.sqrt(xp.sum((root / size[..., None]) ** 2, axis=-1))
     root, shown = root[..., reported, :], known[..., reported]

@@ -14,7 +14,7 @@ module states, says what it left out, and otherwise stops with the flag that set
 6. `_series.py` makes the series. `_closes.py` picks the closing price from market data,
    `_panel.py` splits a long-format table by instrument, and `_clock.py` sorts the rows by time.
    `_missing.py` turns codes such as −999 into NaN.
-7. For a forecast, `_timeline.py` gives each value its day, and `_positions.py` reads a portfolio.
+7. For a forecast, `_timeline.py` holds the values' days, and `_positions.py` reads a portfolio.
 
 `_names.py` has the words, in many languages, by which these steps recognise a column.
 """

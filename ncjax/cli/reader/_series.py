@@ -171,7 +171,7 @@ class _Read(NamedTuple):
         columns: The chosen columns.
         frame: The chosen columns' values, with NaN for gaps.
         rows: The positions of the rows with any value, group by group.
-        ranks: The rank of each of those rows' times, if they were sorted by time.
+        ranks: The rank of each of those rows' times or, if they were not sorted, its position.
         split: The rows' groups, one for each instrument.
         clock: The columns that date the rows, if there are any.
     """

@@ -1,7 +1,7 @@
 """Laws built from laws. Each takes any univariate law, and knows only its interface.
 
 `_affine.py` moves and stretches a law that has no location of its own. `Mixture`, `Truncated` and
-`Sum` each have a file, and `_composite.py` has what they share. Their methods first call
+`Sum` each have a file, and `_composite.py` has what these laws share. The last three first call
 `prepared`, which computes once what all the points need: a mixture's parts of nonzero weight, a
 truncated law's mass, or a sum's characteristic function.
 

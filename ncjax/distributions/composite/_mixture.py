@@ -51,7 +51,7 @@ def _at_each_part(*arrays: ArrayLike) -> list[Array]:
 
 
 def _highest(ends: Array, logits: Array) -> Array:
-    """The highest end of a mixture's parts, in NumPy or JAX, except NaN or weightless ones."""
+    """The highest of the `ends` of a mixture's parts, leaving out NaN and parts of weight 0."""
     xp = logits.__array_namespace__()
     return xp.where((logits > -np.inf) & ~xp.isnan(ends), ends, -np.inf).max(axis=-1)
 

@@ -172,7 +172,7 @@ def climb(
         active = unfinished(state)
         distances = jax.vmap(_distances)(state.frame, observations, active)
         warm = bounds._replace(init=state.radial.values)
-        # This search counts its own steps, so it could not report a deferral.
+        # The result has this loop's count of steps, so a radial fit's DEFERRED would be lost.
         own_settings = dataclasses.replace(settings, defers_restarts=None)
         found = fit_batch(radial, own_settings, distances, warm).estimate
         advance = jax.vmap(functools.partial(_advance, radial, settings))

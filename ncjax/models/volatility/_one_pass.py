@@ -302,7 +302,7 @@ class OnePass(NamedTuple):
         zero = jnp.zeros(shapes, self.near.centre.dtype)
         if not shapes:
             return _Jet(density(zero), [], {})
-        # In forward mode, each coefficient of the density is expanded as a scalar would be.
+        # `expand` is typed for a scalar, but uses forward mode, which takes a pytree too.
         value, first, second = cast(tuple[Density, ...], expand(cast(Any, density), zero))
         return _Jet(
             value=value,

@@ -72,7 +72,7 @@ def default_start(
         arch = 2 * (1 - falls) * reaction if "leverage" in layout.names else reaction
         omega, leverage = variance * (1 - reaction - garch), 2 * (reaction - arch)
         params = {"mu": mu, "omega": omega, "arch": arch, "garch": garch, "leverage": leverage}
-        # The bounds put the variance before the first day, `start`, at its value.
+        # `start`, the variance before the first day, is fixed by its bounds: 1.0 is a placeholder.
         return layout.pack(params | shock.start | {"start": 1.0})
 
     variance = jnp.minimum(
