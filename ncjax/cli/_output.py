@@ -22,7 +22,7 @@ Record = dict[str, Any]
 
 SHARED_FIELDS = ("n_obs", "status", "log_likelihood", "aic")
 # The headings of a comparison's figures that belong to a series, whatever the family.
-BY_SERIES = {
+SERIES_HEADINGS = {
     "sample_excess_kurtosis": "sample kurtosis",
     "likelihood_ratio": "likelihood ratio of normal-t against t",
 }
@@ -126,7 +126,7 @@ def print_notes(rows: list[Record], *notes: str) -> None:
 def _compared(rows: list[Record], comparison: Comparison) -> list[Record]:
     """The records with the `comparison`'s figures, and a star on each family of least AIC."""
     columns = comparison_columns(comparison)
-    headings = {"excess_kurtosis": "kurtosis", **BY_SERIES}
+    headings = {"excess_kurtosis": "kurtosis", **SERIES_HEADINGS}
     return [
         row
         | {"family": row["family"] + " *" * int(columns["best"][i])}
@@ -154,7 +154,7 @@ def write_table(rows: list[Record], comparison: Comparison | None) -> None:
     print()
     print_table(rows, ["series", "family", *parameters])
     if comparison is not None:
-        figures = [heading for heading in BY_SERIES.values() if heading in rows[0]]
+        figures = [heading for heading in SERIES_HEADINGS.values() if heading in rows[0]]
         print()
         print_table(rows[:: len(comparison.families)], ["series", *figures])
     print_notes(rows, *notes)

@@ -1,6 +1,5 @@
 """`compare`: several families fitted to the same series, as in the paper's sensitivity analysis."""
 
-import contextlib
 import dataclasses
 import itertools
 import warnings
@@ -32,7 +31,6 @@ from ncjax.models._observations import Data
 from ncjax.models._parameters import Params
 from ncjax.models._registry import find_family
 from ncjax.models.user._definition import Model
-from ncjax.models.user._laws import over_laws
 from ncjax.models.user._model import DEFAULT_NAME
 from ncjax.runtime._debugging import without_debug_checks
 from ncjax.runtime._trees import STATIC, is_traced
@@ -240,25 +238,13 @@ def _compile_together(calls: list[Call]) -> None:
 
 
 def _is_discrete(call: Call) -> bool:
-    """Whether the call fits counts by a user's law that `is_discrete`, as NumPyro's may be."""
-    if not isinstance(definition := call.recipe.definition, Model):
+    """Whether the call fits counts by a user's discrete law."""
+    if call.recipe.definition is None:  # A family is continuous, so its data need not be read.
         return False
     # Tracing the law would slow a small call, so it is skipped if the first series has a fraction.
     if call.job.is_on_host and np.any(np.floor(first := call.panel.rows[:1]) < first):
         return False
-
-    def if_discrete(law: Any, y: Array) -> Array | None:
-        with contextlib.suppress(NotImplementedError):  # NumPyro cannot tell for every support.
-            return y if getattr(law, "is_discrete", False) is True else None
-        return None
-
-    def probe(params: Params, y: Array, x: Array | None) -> Array | None:
-        return over_laws(definition, if_discrete, params, y, x, jnp.isnan(y))
-
-    y = jax.ShapeDtypeStruct((call.recipe.length,), call.job.dtype)
-    x = y.update(shape=(*y.shape, k)) if (k := call.recipe.design.covariates) else None
-    params = {p.name: y.update(shape=p.shape) for p in call.model.layout}
-    return jax.eval_shape(probe, params, y, x) is not None
+    return call.model.is_discrete(call.recipe.design, call.job.dtype)
 
 
 def _warn_of_masses(calls: list[Call]) -> None:

@@ -154,6 +154,10 @@ class BaseModel(abc.ABC):
         """The names of the parameters that shape the law's tails."""
         return self.layout.named(Kind.CUT_OFF, Kind.DEGREES, Kind.SHAPE)
 
+    def is_discrete(self, design: Design, dtype: np.dtype) -> bool:
+        """Whether the law is known to give probability masses, and not a density."""
+        return False
+
     def template(self) -> tuple["BaseModel", tuple[float, ...]]:
         """A generic model that similar models share, and the numbers that single this one out.
 

@@ -249,6 +249,23 @@ def tail_shapes(model: Model, params: Any, y: Any, x: Any) -> list[str]:
     return [name for name, used in zip(params, is_used, strict=False) if used]
 
 
+def is_discrete(model: Model, params: Any, y: Any, x: Any) -> bool:
+    """Whether the model's law has an `is_discrete` that is True, as NumPyro's laws of counts do.
+
+    `params`, `y` and `x` may be abstract values.
+    """
+
+    def if_discrete(law: Any, y: Array) -> Array | None:
+        with contextlib.suppress(NotImplementedError):  # NumPyro cannot tell for every support.
+            return y if getattr(law, "is_discrete", False) is True else None
+        return None
+
+    def probe(params: Params, y: Array, x: Array | None) -> Array | None:
+        return over_laws(model, if_discrete, params, y, x, jnp.isnan(y))
+
+    return jax.eval_shape(probe, params, y, x) is not None
+
+
 def draw(law: Any, key: Array, shape: tuple[int, ...]) -> Array:
     """Sample from any library's `law`, giving an array with `shape` before the law's own shape."""
     method = getattr(law, "sample", None)

@@ -108,12 +108,18 @@ class UserModel(WholeSeriesModel):
         model = dataclasses.replace(model, traces=(start.function, terms.function))
         return model, [*terms.captured, *start.captured]
 
-    def tail_shapes(self, design: Design, dtype: np.dtype) -> list[str]:
-        """The names of the parameters from which the law's `beta` or `df` is computed."""
+    def _avals(self, design: Design, dtype: np.dtype) -> tuple[Any, Any, Any]:
+        """The shapes and dtypes of one series' parameters, values and covariates."""
         y = jax.ShapeDtypeStruct((self.length,), dtype)
         x = y.update(shape=(self.length, design.covariates)) if design.covariates else None
-        params = {p.name: y.update(shape=p.shape) for p in self.layout}
-        return _laws.tail_shapes(self.definition, params, y, x)
+        return {p.name: y.update(shape=p.shape) for p in self.layout}, y, x
+
+    def tail_shapes(self, design: Design, dtype: np.dtype) -> list[str]:
+        """The names of the parameters from which the law's `beta` or `df` is computed."""
+        return _laws.tail_shapes(self.definition, *self._avals(design, dtype))
+
+    def is_discrete(self, design: Design, dtype: np.dtype) -> bool:
+        return _laws.is_discrete(self.definition, *self._avals(design, dtype))
 
     def template(self) -> tuple[Self, tuple[float, ...]]:
         """A copy without the name and the bounds, and an empty tuple of constants.
